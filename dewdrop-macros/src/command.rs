@@ -1,0 +1,120 @@
+//! `#[command]`
+
+use darling::FromMeta;
+use darling::util::PathList;
+use proc_macro2::TokenStream;
+use quote::{quote, quote_spanned};
+use syn::ext::IdentExt;
+use syn::spanned::Spanned;
+use syn::{Ident, ItemStruct, Path, parse_quote};
+
+use crate::support::derives::{self, Form, mentions};
+use crate::support::report::{Report, placeholder};
+use crate::support::{dewdrop_name, fields};
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct Options {
+    validate: Option<Ident>,
+    target: Option<Path>,
+    skip_derive: PathList,
+}
+
+pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) -> TokenStream {
+    let options: Options = report.options(options);
+    if let Some(mode) = options.validate.as_ref().filter(|mode| *mode != "manual") {
+        report
+            .error(mode, "expected `validate = manual`; without it, rules run before the handler");
+    }
+    let id = fields::id(item, "aggregate_id", report);
+    derives::add(item, Form::Message, &options.skip_derive, report);
+    let rules = rules(item, report);
+    let (command, name) = (&item.ident, item.ident.unraw().to_string());
+    let (id_type, id_value) = match (&id, &options.target) {
+        (Some(fields::Field { member, ty, .. }), resolver) => {
+            if let Some(resolver) = resolver {
+                report.error(
+                    resolver,
+                    "a command has an `#[aggregate_id]` field or a `target`, not both; remove one",
+                );
+            }
+            (
+                quote!(impl __p::CommandId<#ty> for #command {}),
+                quote_spanned!(ty.span()=> <#ty as __d::Id>::__target(&self.#member)),
+            )
+        }
+        (None, Some(resolver)) => (
+            quote!(impl<__I> __p::CommandId<__I> for #command where #resolver: __d::TargetResolver<Id = __I> {}),
+            quote!(__d::Id::__target(&<#resolver as __d::TargetResolver>::resolve(__context)?)),
+        ),
+        (None, None) => {
+            let error = placeholder(
+                command.span(),
+                "a command needs `#[aggregate_id]` on the field that names its aggregate",
+            );
+            (quote!(impl __p::CommandId<__p::NoId> for #command {}), error)
+        }
+    };
+    let id_field = id.map_or_else(|| "target".to_owned(), |id| id.name);
+    let (names, accessors, is_manual) =
+        (fields::names(item), fields::accessors(item), options.validate.is_some());
+    quote! {
+        impl __d::Command for #command {
+            const NAME: &'static str = #name;
+            const MODULE: &'static str = ::core::module_path!();
+            const FIELDS: &'static [&'static str] = #names;
+            const ID_FIELD: &'static str = #id_field;
+            const VALIDATES_MANUALLY: bool = #is_manual;
+
+            fn target(&self, __context: &__d::CommandContext) -> ::core::result::Result<__p::Target, __d::Error> {
+                ::core::result::Result::Ok(#id_value)
+            }
+        }
+        #id_type
+        #rules
+        #accessors
+    }
+}
+
+/// Hands the `#[validate]` attributes to the `validator` crate.
+fn rules(item: &mut ItemStruct, report: &mut Report) -> TokenStream {
+    let command = item.ident.clone();
+    let is_rule = |attribute: &&syn::Attribute| attribute.path().is_ident("validate");
+    let first_rule = item
+        .attrs
+        .iter()
+        .chain(item.fields.iter().flat_map(|field| &field.attrs))
+        .find(is_rule)
+        .cloned();
+    let Some(first_rule) = first_rule else { return quote!(impl __p::Rules for #command {}) };
+    if !cfg!(feature = "validation") {
+        item.attrs.retain(|attribute| !is_rule(&attribute));
+        item.fields
+            .iter_mut()
+            .for_each(|field| field.attrs.retain(|attribute| !is_rule(&attribute)));
+        let error = placeholder(
+            first_rule.span(),
+            "`#[validate]` needs the cargo feature `validation` of `dewdrop`",
+        );
+        return quote!(#error; impl __p::Rules for #command {});
+    }
+    if !mentions(&item.attrs, "derive", "Validate") {
+        let dewdrop = Ident::new(&dewdrop_name(), proc_macro2::Span::call_site());
+        let validator = format!("::{dewdrop}::validator");
+        item.attrs.insert(0, parse_quote!(#[derive(::#dewdrop::validator::Validate)]));
+        item.attrs.push(parse_quote!(#[validate(crate = #validator)]));
+        if item.fields.iter().any(|field| mentions(&field.attrs, "validate", "nested")) {
+            // That derive calls the trait's method without importing the trait.
+            report
+                .imports
+                .extend(quote!(#[allow(unused_imports)] use ::#dewdrop::validator::Validate as _;));
+        }
+    }
+    quote! {
+        impl __p::Rules for #command {
+            fn broken_rules(&self) -> __d::Validator {
+                __p::broken_rules(self, <Self as __d::Command>::FIELDS)
+            }
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! `#[command_handler]`, on an aggregate's method, an entity's method or a free function.
+
+use darling::FromMeta;
+use darling::util::Flag;
+use proc_macro2::TokenStream;
+use quote::{quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{ItemFn, ItemImpl, Type};
+
+use crate::aggregate::Addition;
+use crate::entity;
+use crate::support::handler::{self, Handler, Shape};
+use crate::support::report::Report;
+
+const SHAPE: Shape = Shape {
+    marker: "command_handler",
+    is_mutable: false,
+    message: Some("command"),
+    must_be_sync: None,
+    context: "CommandContext",
+};
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct Options {
+    init: Flag,
+    create_if_missing: Flag,
+}
+
+pub fn expand_function(
+    options: TokenStream,
+    item: &mut ItemFn,
+    report: &mut Report,
+) -> TokenStream {
+    let options: Options = report.options(options);
+    let Some(handler) = handler::function(item, &SHAPE, report) else { return TokenStream::new() };
+    let mut addition = Addition::to(handler.owner.clone());
+    add(&handler, &options, false, &mut addition, report);
+    addition.finish(quote!(Function))
+}
+
+/// Adds the block's command handlers, which are an entity's if `is_entity`.
+pub fn add_methods(
+    block: &mut ItemImpl,
+    is_entity: bool,
+    addition: &mut Addition,
+    report: &mut Report,
+) {
+    let mut handlers = handler::methods(block, &SHAPE, report);
+    handler::drop_rivals(&mut handlers, report);
+    for (handler, marker) in &handlers {
+        let options = report.options_of(marker);
+        add(handler, &options, is_entity, addition, report);
+    }
+}
+
+fn add(
+    handler: &Handler,
+    options: &Options,
+    is_entity: bool,
+    addition: &mut Addition,
+    report: &mut Report,
+) {
+    let precondition = precondition(options, is_entity, report);
+    let Handler { message, output, conditions, is_async, .. } = handler;
+    let decision = quote!(<#output as __p::Decision>);
+    // As a bound, a wrong return type is not reported a second time here.
+    addition.items.extend(quote! {
+        #conditions
+        impl<__R, __E> __d::HandledBy<__Handler, __R, __E> for #message
+        where
+            #output: __p::Decision<Reply = __R, Error = __E>,
+        {}
+    });
+    if !handler.is_sound {
+        return;
+    }
+    let aggregate: &Type = &addition.aggregate;
+    let find_entity = is_entity.then(|| entity::find_for_command(aggregate, handler));
+    let call = handler.call(quote!(__state, __command));
+    let step = handler
+        .step(quote!(::core::result::Result::Ok(__p::Verdict::of(#decision::into_parts(#call)))));
+    let (info, inferred) = (handler.info(), quote_spanned!(message.span()=> _));
+    addition.statements.extend(quote! {
+        #conditions
+        __definition.command_handlers.push(__p::CommandHandler::new::<#message, #inferred, <#aggregate as __d::Aggregate>::Id>(
+            #info,
+            __p::Precondition::#precondition,
+            #is_async,
+            #decision::add_types,
+            |__state, __command, __context| {
+                let __state = __p::downcast::<#aggregate>(__state)?;
+                let __command = __p::downcast::<#message>(__command)?;
+                #find_entity
+                #step
+            },
+        ));
+    });
+}
+
+fn precondition(
+    Options { init, create_if_missing }: &Options,
+    is_entity: bool,
+    report: &mut Report,
+) -> TokenStream {
+    if init.is_present() && create_if_missing.is_present() {
+        report.error_at(
+            create_if_missing.span(),
+            "`init` needs a new aggregate, and `create_if_missing` takes any; keep one",
+        );
+    } else if let Some(flag) =
+        [init, create_if_missing].into_iter().find(|flag| is_entity && flag.is_present())
+    {
+        report.error_at(flag.span(), "an entity's handler needs the entity to exist; create it in the aggregate's own handlers");
+    }
+    match (init.is_present(), create_if_missing.is_present()) {
+        (true, _) => quote!(New),
+        (false, true) => quote!(Either),
+        (false, false) => quote!(Existing),
+    }
+}

@@ -1,0 +1,98 @@
+//! `#[query]` and `#[query_handler]`
+
+use darling::FromMeta;
+use darling::util::PathList;
+use proc_macro2::TokenStream;
+use quote::{quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{ItemImpl, ItemStruct};
+
+use crate::support::derives::{self, Form};
+use crate::support::handler::{self, Handler, Shape};
+use crate::support::report::Report;
+use crate::support::{fail_at, fields, written};
+
+const SHAPE: Shape = Shape {
+    marker: "query_handler",
+    is_mutable: false,
+    message: Some("query"),
+    must_be_sync: None,
+    context: "QueryContext",
+};
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct Options {
+    skip_derive: PathList,
+}
+
+pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) -> TokenStream {
+    let options: Options = report.options(options);
+    let id = fields::id(item, "aggregate_id", report);
+    derives::add(item, Form::Message, &options.skip_derive, report);
+    let Some(fields::Field { member, ty, .. }) = id else { return TokenStream::new() };
+    let (query, text) =
+        (&item.ident, quote_spanned!(ty.span()=> <#ty as __d::Id>::__text(&self.#member)));
+    quote! {
+        impl __p::QueryTarget for #query {
+            fn id_text(&self) -> ::std::string::String { #text }
+        }
+    }
+}
+
+/// A block's query handlers: the items that type their callers, and the statements that add them
+/// to `__definition`.
+pub fn expand_handlers(block: &mut ItemImpl, report: &mut Report) -> (TokenStream, TokenStream) {
+    let mut handlers = handler::methods(block, &SHAPE, report);
+    handler::drop_rivals(&mut handlers, report);
+    let (mut items, mut statements) = (
+        quote!(
+            use __p::NoQueryTarget as _;
+        ),
+        TokenStream::new(),
+    );
+    for (handler, marker) in &handlers {
+        let options = report.arguments(marker);
+        report.no_options(options, "`#[query_handler]` takes no options");
+        let Handler { message, output, conditions, .. } = handler;
+        items.extend(quote!(#conditions impl __d::AnsweredBy<__Handler, #output> for #message {}));
+        if handler.is_sound {
+            items.extend(check_target(handler));
+            statements.extend(install(handler));
+        }
+    }
+    (items, statements)
+}
+
+fn check_target(Handler { owner, message, conditions, .. }: &Handler) -> TokenStream {
+    let advice = format!(
+        "this model has a stream with `stream_type = Aggregate`, so `{}` needs `#[query]` and an `#[aggregate_id]` field",
+        written(message)
+    );
+    let fail = fail_at(message.span(), &advice);
+    quote! {
+        #conditions
+        const _: () = if __p::StreamSpec::any_is(<#owner as __p::ReadModel>::STREAMS, ::core::option::Option::None, __p::StreamType::Aggregate)
+            && <__p::QueryProbe<#message>>::TARGET.is_none()
+        {
+            #fail
+        };
+    }
+}
+
+fn install(handler: &Handler) -> TokenStream {
+    let Handler { owner, message, output, conditions, .. } = handler;
+    let (info, call) = (handler.info(), handler.call(quote!(__model, __query)));
+    let step = handler.step(quote!(::core::result::Result::Ok(#call)));
+    quote! {
+        #conditions
+        __definition.query_handlers.push(__p::QueryHandler::new::<#message, #output>(
+            #info,
+            <__p::QueryProbe<#message>>::TARGET,
+            |__model, __query, __context| {
+                let __model = __p::downcast::<#owner>(__model)?;
+                #step
+            },
+        ));
+    }
+}

@@ -1,0 +1,168 @@
+//! `#[read_model]`
+
+use darling::FromMeta;
+use darling::util::Flag;
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::spanned::Spanned;
+use syn::{ItemImpl, ItemStruct, LitStr};
+
+use crate::support::fields::{self, Field};
+use crate::support::item::take;
+use crate::support::report::{Report, placeholder};
+use crate::support::{fail_at, register};
+use crate::{event_handler, query, stream};
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct Options {
+    ephemeral: Flag,
+    destroy_after: Option<LitStr>,
+    destroy_immediately: Flag,
+}
+
+pub fn expand_struct(
+    options: TokenStream,
+    item: &mut ItemStruct,
+    report: &mut Report,
+) -> TokenStream {
+    let options = report.options(options);
+    let lifetime = lifetime(&options, report);
+    let model = item.ident.clone();
+    let markers = take(&mut item.attrs, "stream");
+    let streams: Vec<_> =
+        markers.iter().filter_map(|marker| stream::parse(marker, report)).collect();
+    let specs = streams.iter().map(|stream| &stream.spec);
+    let specs = if markers.is_empty() {
+        placeholder(
+            model.span(),
+            "a read model needs a stream; add `#[stream(name = \"..\")]` below `#[read_model]`",
+        )
+    } else {
+        quote!(&[#(#specs),*])
+    };
+    let sources = streams.iter().filter_map(|stream| stream.source.as_ref());
+    let mut caches = TokenStream::new();
+    for (field, marker) in fields::marked(item, "dewdrop_cache") {
+        let options = report.arguments(&marker);
+        report.no_options(options, "`#[dewdrop_cache]` takes no options");
+        caches.extend(install_cache(&model, &field));
+    }
+    let registration = register(
+        &model,
+        quote!(Component(|__registry| {
+            use __p::NoEvent as _;
+            let mut __definition = __p::ReadModelDefinition::new::<#model>(__p::Lifetime::#lifetime);
+            #(__definition.named_events.extend(<__p::EventProbe<#sources>>::event_type());)*
+            #caches
+            __registry.read_models.push(__definition);
+        })),
+    );
+    quote! {
+        impl __p::ReadModel for #model {
+            const STREAMS: &'static [__p::StreamSpec] = #specs;
+
+            fn blank() -> Self {
+                <#model as ::core::default::Default>::default()
+            }
+        }
+        impl __d::Component for #model {}
+        #registration
+    }
+}
+
+fn lifetime(
+    Options { ephemeral, destroy_after, destroy_immediately }: &Options,
+    report: &mut Report,
+) -> TokenStream {
+    let span = destroy_after
+        .as_ref()
+        .map(LitStr::span)
+        .or_else(|| destroy_immediately.is_present().then(|| destroy_immediately.span()));
+    if let Some(span) = span.filter(|_| !ephemeral.is_present()) {
+        report.error_at(span, "only an ephemeral model is destroyed; add `ephemeral`");
+    } else if destroy_after.is_some() && destroy_immediately.is_present() {
+        report.error_at(
+            destroy_immediately.span(),
+            "`destroy_immediately` and `destroy_after` exclude each other; keep one",
+        );
+    }
+    match destroy_after {
+        Some(text) => match humantime::parse_duration(&text.value())
+            .ok()
+            .and_then(|time| u64::try_from(time.as_millis()).ok())
+        {
+            Some(millis @ 1..) => quote!(WhileUsed(::core::time::Duration::from_millis(#millis))),
+            _ => {
+                report.error(
+                    text,
+                    "expected a time of 1 ms or more, such as \"250ms\", \"30s\" or \"60m\"",
+                );
+                quote!(Kept)
+            }
+        },
+        None if destroy_immediately.is_present() => quote!(OneQuery),
+        None if ephemeral.is_present() => quote!(Kept),
+        None => quote!(Permanent),
+    }
+}
+
+fn install_cache(model: &syn::Ident, Field { member, ty, conditions, .. }: &Field) -> TokenStream {
+    let keyless = fail_at(
+        ty.span(),
+        "the entries of a map need a key; put `#[primary_cache_key]` on one of their fields",
+    );
+    let fail = fail_at(
+        ty.span(),
+        "nothing creates this cache's entries; handle a `#[creation_event]` that goes by its primary key, \
+         or name a handled event in `#[primary_cache_key(creation_event = ..)]`",
+    );
+    quote! {
+        #conditions
+        {
+            const CACHE: __p::CacheType = match <#ty as __p::CacheField>::TYPE {
+                __cache if __cache.lacks_primary_key => #keyless,
+                __cache if __cache.lacks_creation_event => #fail,
+                __cache => __cache,
+            };
+            __definition.cache(CACHE, |__model| ::core::result::Result::Ok(&mut __p::downcast_mut::<#model>(__model)?.#member));
+        }
+    }
+}
+
+pub fn expand_block(
+    options: TokenStream,
+    block: &mut ItemImpl,
+    report: &mut Report,
+) -> TokenStream {
+    report.no_options(options, "options go on the struct's `#[read_model]`, not on the block's");
+    let model = block.self_ty.clone();
+    let (items, mut statements) = query::expand_handlers(block, report);
+    statements.extend(stream::expand_start_positions(block, report));
+    for parsed in event_handler::methods(block, None, report) {
+        if parsed.options.remove.is_present() {
+            report.error_at(
+                parsed.options.remove.span(),
+                "`remove` drops a cache's entry, so it goes on a handler of the cache",
+            );
+        }
+        let (event, conditions) = (&parsed.handler.message, &parsed.handler.conditions);
+        let handler = parsed.expand(quote!(__p::EventType::of::<#event>()));
+        statements.extend(quote!(#conditions __definition.event_handlers.push(#handler);));
+    }
+    let registration = register(
+        &model,
+        quote!(Block(|__registry| {
+            let _ = <#model as __p::ReadModel>::STREAMS;
+            let ::core::option::Option::Some(__definition) = __registry.read_model::<#model>() else { return };
+            #statements
+        })),
+    );
+    // A local type in the trait's parameters lets it be implemented for another crate's query.
+    quote! {
+        #[allow(dead_code)]
+        pub struct __Handler;
+        #items
+        #registration
+    }
+}

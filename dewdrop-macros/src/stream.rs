@@ -1,0 +1,201 @@
+//! `#[stream]` and `#[stream_start_position]`
+
+use darling::FromMeta;
+use darling::ast::NestedMeta;
+use darling::util::SpannedValue;
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::spanned::Spanned;
+use syn::{Attribute, Ident, ItemImpl, LitStr, Meta, Path};
+
+use crate::aggregate::dash_advice;
+use crate::event;
+use crate::support::handler::{self, Handler, Shape};
+use crate::support::item::is_named;
+use crate::support::report::Report;
+use crate::support::{fail_at, optional};
+
+const START_POSITION: Shape = Shape {
+    marker: "stream_start_position",
+    is_mutable: false,
+    message: None,
+    must_be_sync: None,
+    context: "QueryContext",
+};
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct StreamOptions {
+    name: Option<LitStr>,
+    stream_type: Option<Ident>,
+    subscribed: Option<bool>,
+    direction: Option<Ident>,
+    limit: Option<SpannedValue<usize>>,
+}
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct StartOptions {
+    name: Option<LitStr>,
+    stream_type: Option<Ident>,
+}
+
+pub struct Stream {
+    /// Its `StreamSpec`.
+    pub spec: TokenStream,
+    /// The Rust type that it names, if it names one.
+    pub source: Option<Path>,
+}
+
+pub fn parse(marker: &Attribute, report: &mut Report) -> Option<Stream> {
+    let (source, options) = split::<StreamOptions>(marker, report)?;
+    let identity = identity(marker, source.as_ref(), options.name, options.stream_type, report)?;
+    let is_subscribed = options.subscribed.unwrap_or(true);
+    let is_backward = match &options.direction {
+        Some(direction) if direction == "Backward" => {
+            if is_subscribed {
+                report.error(
+                    direction,
+                    "a backward stream is read for each query, so it needs `subscribed = false`",
+                );
+            }
+            true
+        }
+        Some(direction) if direction != "Forward" => {
+            report.error(direction, "expected `Forward` or `Backward`");
+            return None;
+        }
+        _ => false,
+    };
+    match options.limit {
+        Some(limit) if !is_backward => report.error_at(
+            limit.span(),
+            "`limit` keeps the newest events, so it needs `direction = Backward`",
+        ),
+        Some(limit) if *limit == 0 => report.error_at(limit.span(), "`limit` is at least 1"),
+        _ => {}
+    }
+    let limit = optional(options.limit.map(|limit| *limit));
+    let spec = quote!({
+        let (name, stream_type) = #identity;
+        __p::StreamSpec { name, stream_type, is_subscribed: #is_subscribed, is_backward: #is_backward, limit: #limit }
+    });
+    Some(Stream { spec, source })
+}
+
+/// Puts a `#[stream]` that stands above `#[read_model]` where that one finds it.
+pub fn move_below(options: TokenStream, item: TokenStream) -> TokenStream {
+    match syn::parse2::<syn::ItemStruct>(item.clone()) {
+        Ok(mut model) if model.attrs.iter().any(|attribute| is_named(attribute, "read_model")) => {
+            model.attrs.push(syn::parse_quote!(#[stream(#options)]));
+            quote!(#model)
+        }
+        _ => item,
+    }
+}
+
+/// Separates a leading Rust type from the options.
+fn split<T: FromMeta>(marker: &Attribute, report: &mut Report) -> Option<(Option<Path>, T)> {
+    let arguments = report.arguments(marker);
+    let list = report.list(arguments)?;
+    match list.split_first() {
+        Some((NestedMeta::Meta(Meta::Path(source)), rest)) => {
+            Some((Some(source.clone()), report.options_in(rest)?))
+        }
+        _ => Some((None, report.options_in(&list)?)),
+    }
+}
+
+/// An expression for the stream's name and `StreamType`.
+fn identity(
+    marker: &Attribute,
+    source: Option<&Path>,
+    name: Option<LitStr>,
+    stream_type: Option<Ident>,
+    report: &mut Report,
+) -> Option<TokenStream> {
+    if let Some(unknown) = stream_type
+        .as_ref()
+        .filter(|kind| !["Category", "Event", "Aggregate"].iter().any(|known| kind == known))
+    {
+        report.error(unknown, "expected `Category`, `Event` or `Aggregate`");
+        return None;
+    }
+    let is_event = stream_type.as_ref().is_some_and(|kind| kind == "Event");
+    let name = match (source, name) {
+        (Some(source), None) if stream_type.is_none() => {
+            return Some(quote!(<#source as __p::StreamSource>::STREAM));
+        }
+        (Some(source), None) if is_event => quote!(<#source as __d::Event>::NAME),
+        (Some(source), None) => quote!(<#source as __d::Aggregate>::NAME),
+        (None, Some(name)) => {
+            if !is_event && name.value().contains('-') {
+                report.error(&name, dash_advice(&name.value()));
+            } else if !is_event && name.value().is_empty() {
+                report.error(&name, "a stream's name cannot be empty");
+            } else {
+                event::check_name(&name.value(), name.span(), report);
+            }
+            quote!(#name)
+        }
+        (Some(_), Some(name)) => {
+            report.error(name, "a stream is given by a type or by a `name`, not both; remove one");
+            return None;
+        }
+        (None, None) => {
+            report.error(marker, "say which stream: `name = \"Account\"`, or the type `Account`");
+            return None;
+        }
+    };
+    let stream_type = stream_type.map_or_else(|| quote!(Category), |kind| quote!(#kind));
+    Some(quote!((#name, __p::StreamType::#stream_type)))
+}
+
+/// The statements that add a block's start positions to `__definition`.
+pub fn expand_start_positions(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
+    let (mut statements, mut taken) = (TokenStream::new(), Vec::new());
+    for (handler, marker) in handler::methods(block, &START_POSITION, report) {
+        let Some((source, options)) = split::<StartOptions>(&marker, report) else { continue };
+        let Some(identity) =
+            identity(&marker, source.as_ref(), options.name, options.stream_type, report)
+        else {
+            continue;
+        };
+        let key = format!("{} {identity}", handler.conditions);
+        if taken.contains(&key) {
+            report.error(&marker, "this stream has a start position already; keep one");
+        } else if handler.is_sound {
+            statements.extend(install(&handler, &marker, &identity));
+        }
+        taken.push(key);
+    }
+    statements
+}
+
+fn install(handler: &Handler, marker: &Attribute, identity: &TokenStream) -> TokenStream {
+    let Handler { owner, output, conditions, .. } = handler;
+    let fail = fail_at(
+        marker.meta.span(),
+        "no `#[stream]` of this model has this `name` and `stream_type`; make them match one",
+    );
+    let (info, call) = (handler.info(), handler.call(quote!(__model)));
+    let step = handler.step(quote!(<#output as __p::StartPosition>::into_outcome(#call)));
+    quote! {
+        #conditions
+        {
+            const STREAM: (&str, __p::StreamType) = #identity;
+            const _: () = if !__p::StreamSpec::any_is(<#owner as __p::ReadModel>::STREAMS, ::core::option::Option::Some(STREAM.0), STREAM.1) {
+                #fail
+            };
+            __definition.start_positions.push(__p::StartPositionHandler {
+                info: #info,
+                name: STREAM.0,
+                stream_type: STREAM.1,
+                call: |__model, __context| {
+                    let __model = __p::downcast::<#owner>(__model)?;
+                    #step
+                },
+            });
+        }
+    }
+}

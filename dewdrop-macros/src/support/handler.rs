@@ -1,0 +1,318 @@
+//! A handler's signature: parsed, checked, and turned into a call.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::visit_mut::{self, VisitMut};
+use syn::{
+    Attribute, FnArg, Ident, ImplItem, ItemFn, ItemImpl, ReceiverKind, ReturnType, Signature, Type,
+    parse_quote, parse_quote_spanned,
+};
+
+use super::item::{conditions, take};
+use super::report::Report;
+use super::written;
+
+/// What one kind of handler has to look like.
+pub struct Shape {
+    pub marker: &'static str,
+    pub is_mutable: bool,
+    /// The kind of message that it takes first, if it takes one.
+    pub message: Option<&'static str>,
+    /// Why it cannot be `async`, if it cannot.
+    pub must_be_sync: Option<&'static str>,
+    /// The type of its context.
+    pub context: &'static str,
+}
+
+pub struct Handler {
+    pub owner: Type,
+    pub message: Type,
+    pub output: Type,
+    pub conditions: TokenStream,
+    pub is_async: bool,
+    /// After an error, only its callers' types are generated.
+    pub is_sound: bool,
+    pub name: Ident,
+    path: TokenStream,
+    label: String,
+    parameters: Vec<Type>,
+    context: Ident,
+}
+
+/// Takes the methods with the shape's marker, each with that marker.
+pub fn methods(
+    block: &mut ItemImpl,
+    shape: &Shape,
+    report: &mut Report,
+) -> Vec<(Handler, Attribute)> {
+    let owner = &*block.self_ty;
+    let mut handlers = Vec::new();
+    for item in &mut block.items {
+        let ImplItem::Fn(method) = item else { continue };
+        let mut markers = take(&mut method.attrs, shape.marker).into_iter();
+        let Some(marker) = markers.next() else { continue };
+        for extra in markers {
+            report
+                .error(extra, format!("this method has `#[{}]` already; remove one", shape.marker));
+        }
+        let mut errors = Report::default();
+        check_receiver(&method.sig, shape, &mut errors);
+        let skipped = usize::from(method.sig.receiver().is_some());
+        let name = &method.sig.ident;
+        let callee = (quote!(<#owner>::#name), format!("{}::{name}", written(owner)));
+        let handler = Handler::parse(
+            &method.sig,
+            &mut method.attrs,
+            skipped,
+            owner.clone(),
+            callee,
+            shape,
+            &mut errors,
+        );
+        report.absorb(errors);
+        handlers.extend(handler.map(|handler| (handler, marker)));
+    }
+    handlers
+}
+
+/// A free function that takes its owner first.
+pub fn function(item: &mut ItemFn, shape: &Shape, report: &mut Report) -> Option<Handler> {
+    let Some(owner) =
+        item.sig.inputs.first().and_then(shared_reference).filter(|_| item.sig.inputs.len() >= 2)
+    else {
+        let advice = "outside an `#[aggregate]` block, a handler takes the aggregate and then the command: \
+                      `fn close(account: &Account, command: &CloseAccount)`";
+        report.error(&item.sig, advice);
+        return None;
+    };
+    let name = &item.sig.ident;
+    let mut errors = Report::default();
+    let callee = (quote!(#name), name.to_string());
+    let handler =
+        Handler::parse(&item.sig, &mut item.attrs, 1, owner.clone(), callee, shape, &mut errors);
+    report.absorb(errors);
+    handler
+}
+
+fn check_receiver(signature: &Signature, shape: &Shape, report: &mut Report) {
+    let is_mutable = signature.receiver().and_then(|receiver| match &receiver.kind {
+        ReceiverKind::Reference(_, _, mutability) => Some(mutability.is_some()),
+        ReceiverKind::Typed(_, ty) => reference(ty).map(|reference| reference.mutability.is_some()),
+        _ => None,
+    });
+    let advice = match (shape.is_mutable, is_mutable) {
+        // A handler that changes nothing may well take `&self`.
+        (true, Some(_)) | (false, Some(false)) => return,
+        (true, None) => "takes `&mut self`",
+        (false, _) => "takes `&self`; only event handlers change state",
+    };
+    let place = signature
+        .receiver()
+        .map_or_else(|| signature.ident.to_token_stream(), ToTokens::to_token_stream);
+    report.error(place, format!("a method with `#[{}]` {advice}", shape.marker));
+}
+
+fn reference(ty: &Type) -> Option<&syn::TypeReference> {
+    match ty {
+        Type::Reference(reference) => Some(reference),
+        Type::Group(group) => reference(&group.elem),
+        Type::Paren(paren) => reference(&paren.elem),
+        _ => None,
+    }
+}
+
+fn shared_reference(argument: &FnArg) -> Option<&Type> {
+    let FnArg::Typed(argument) = argument else { return None };
+    reference(&argument.ty)
+        .filter(|reference| reference.mutability.is_none())
+        .map(|reference| &*reference.elem)
+}
+
+impl Handler {
+    fn parse(
+        signature: &Signature,
+        attributes: &mut Vec<Attribute>,
+        skipped: usize,
+        owner: Type,
+        (path, label): (TokenStream, String),
+        shape: &Shape,
+        report: &mut Report,
+    ) -> Option<Self> {
+        if let Some(parameter) = signature.generics.type_params().next() {
+            report.error(parameter, "a handler cannot be generic; name the type that it handles");
+            return None;
+        }
+        if let (Some(keyword), Some(reason)) = (signature.asyncness, shape.must_be_sync) {
+            report.error(keyword, format!("this handler cannot be `async`: {reason}"));
+        }
+        let mut types =
+            signature.inputs.iter().skip(skipped).filter_map(|argument| match argument {
+                FnArg::Typed(argument) => Some((*argument.ty).clone()),
+                FnArg::Receiver(_) => None,
+            });
+        let mut message = match shape.message {
+            Some(kind) => message_type(types.next(), kind, &signature.ident, report)?,
+            None => parse_quote!(()),
+        };
+        let mut parameters: Vec<Type> = types.collect();
+        let mut output = match &signature.output {
+            ReturnType::Default => parse_quote_spanned!(signature.ident.span()=> ()),
+            ReturnType::Type(_, ty) => (**ty).clone(),
+        };
+        let mut outside = Outside { owner: &owner, opaque: None, borrowed: None };
+        parameters.iter_mut().chain([&mut message]).for_each(|ty| outside.visit_type_mut(ty));
+        outside.borrowed = None;
+        outside.visit_type_mut(&mut output);
+        if let Some(opaque) = outside.opaque {
+            report.error(
+                opaque,
+                "a handler's types have to be named, since callers are checked against them",
+            );
+            return None;
+        }
+        if let Some(borrowed) = outside.borrowed {
+            report.error(
+                borrowed,
+                "a handler's result outlives the call, so it cannot borrow; return an owned value",
+            );
+            return None;
+        }
+        // The signature is ours to dictate, so these would blame the user for our rules.
+        attributes.push(parse_quote! {
+            #[allow(clippy::unused_self, clippy::needless_pass_by_value, clippy::trivially_copy_pass_by_ref)]
+        });
+        Some(Self {
+            owner,
+            message,
+            output,
+            conditions: conditions(attributes),
+            is_async: signature.asyncness.is_some(),
+            is_sound: !report.has_errors(),
+            name: signature.ident.clone(),
+            path,
+            label,
+            parameters,
+            context: Ident::new(shape.context, Span::call_site()),
+        })
+    }
+
+    /// Its `HandlerInfo`.
+    pub fn info(&self) -> TokenStream {
+        let (label, context) = (&self.label, &self.context);
+        let needs =
+            self.parameters.iter().map(|ty| quote!(<#ty as __p::Parameter<__d::#context>>::need()));
+        quote! {
+            __p::HandlerInfo { name: ::core::concat!(::core::module_path!(), "::", #label), needs: ::std::vec![#(#needs),*] }
+        }
+    }
+
+    pub fn takes_parameters(&self) -> bool {
+        !self.parameters.is_empty()
+    }
+
+    /// The call, with `leading` arguments and then those that come from `__context`.
+    pub fn call(&self, leading: TokenStream) -> TokenStream {
+        let (path, context) = (&self.path, &self.context);
+        let names: Vec<_> =
+            (0..self.parameters.len()).map(|index| format_ident!("__argument{index}")).collect();
+        let types = &self.parameters;
+        let wait = self.is_async.then(|| quote!(.await));
+        quote!({
+            #(let #names = <#types as __p::Parameter<__d::#context>>::extract(__context)?;)*
+            #path(#leading #(, #names)*) #wait
+        })
+    }
+
+    /// A `Result<Step>` from `body`, which gives a `Result` and may hold [`Handler::call`].
+    pub fn step(&self, body: TokenStream) -> TokenStream {
+        if self.is_async {
+            quote_spanned!(self.name.span()=> ::core::result::Result::Ok(__p::Step::pending(async move { #body })))
+        } else {
+            quote!(::core::result::Result::map({ #body }, __p::Step::Ready))
+        }
+    }
+}
+
+fn message_type(
+    first: Option<Type>,
+    kind: &str,
+    name: &Ident,
+    report: &mut Report,
+) -> Option<Type> {
+    let Some(ty) = first else {
+        report.error(
+            name,
+            format!("this handler needs its {kind} as the first parameter, by reference"),
+        );
+        return None;
+    };
+    let message = reference(&ty).map_or(&ty, |reference| &reference.elem).clone();
+    let is_context = matches!(&message, Type::Path(path) if path.path.segments.last().is_some_and(|last| {
+        ["CommandContext", "EventContext", "QueryContext", "Inject"].iter().any(|name| last.ident == name)
+    }));
+    if is_context {
+        report.error(&ty, format!("the {kind} comes first, and this after it"));
+        return None;
+    }
+    if reference(&ty).is_none_or(|reference| reference.mutability.is_some()) {
+        report.error(&ty, format!("take the {kind} by shared reference: `&{}`", written(&message)));
+    }
+    Some(message)
+}
+
+/// Reports a second handler for one message, and drops it.
+pub fn drop_rivals<T>(handlers: &mut Vec<(Handler, T)>, report: &mut Report) {
+    let mut taken: Vec<(String, Ident)> = Vec::new();
+    handlers.retain(|(handler, _)| {
+        let key = format!("{} {}", handler.conditions, written(&handler.message));
+        if let Some((_, first)) = taken.iter().find(|(other, _)| *other == key) {
+            report.error(
+                &handler.message,
+                format!(
+                    "`{first}` handles `{}` already; keep one handler",
+                    written(&handler.message)
+                ),
+            );
+            return false;
+        }
+        taken.push((key, handler.name.clone()));
+        true
+    });
+}
+
+/// Rewrites a type from a signature so that it means the same outside it.
+struct Outside<'a> {
+    owner: &'a Type,
+    opaque: Option<Type>,
+    borrowed: Option<Type>,
+}
+
+impl VisitMut for Outside<'_> {
+    fn visit_type_mut(&mut self, ty: &mut Type) {
+        match ty {
+            Type::Path(path) if path.qself.is_none() && path.path.is_ident("Self") => {
+                return *ty = self.owner.clone();
+            }
+            Type::ImplTrait(_) => self.opaque = Some(ty.clone()),
+            Type::Reference(reference)
+                if reference
+                    .lifetime
+                    .as_ref()
+                    .is_none_or(|lifetime| lifetime.ident != "static") =>
+            {
+                self.borrowed = Some(ty.clone());
+            }
+            // Their lifetimes are their own.
+            Type::FnPtr(_) | Type::TraitObject(_) => return,
+            _ => {}
+        }
+        visit_mut::visit_type_mut(self, ty);
+    }
+
+    fn visit_lifetime_mut(&mut self, lifetime: &mut syn::Lifetime) {
+        if lifetime.ident != "static" {
+            *lifetime = syn::Lifetime::new("'_", lifetime.span());
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! What the attributes share.
+
+pub mod derives;
+pub mod fields;
+pub mod handler;
+pub mod item;
+pub mod report;
+
+use proc_macro_crate::{FoundCrate, crate_name};
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, quote, quote_spanned};
+use syn::Ident;
+
+/// The name under which the user's manifest has `dewdrop`.
+pub fn dewdrop_name() -> String {
+    match crate_name("dewdrop") {
+        Ok(FoundCrate::Name(name)) => name,
+        // Our own tests, or a build with no manifest to read.
+        Ok(FoundCrate::Itself) | Err(_) => "dewdrop".to_owned(),
+    }
+}
+
+/// Wraps generated items in an anonymous scope, where `__d` is `dewdrop` and `__p` its hidden module.
+pub fn scope(items: TokenStream) -> TokenStream {
+    let dewdrop = Ident::new(&dewdrop_name(), Span::call_site());
+    // Tokens that carry the user's spans would otherwise be linted as the user's.
+    quote! {
+        #[allow(deprecated, unreachable_pub, unused_imports, unused_qualifications, missing_debug_implementations)]
+        #[allow(clippy::all, clippy::pedantic, clippy::nursery)]
+        const _: () = {
+            use ::#dewdrop::{self as __d, __private as __p};
+            #items
+        };
+    }
+}
+
+/// Adds a registration, in the role that the expression `role` gives, to those that `start()` finds.
+pub fn register(owner: impl ToTokens, role: TokenStream) -> TokenStream {
+    quote! {
+        #[__p::linkme::distributed_slice(__p::REGISTRATIONS)]
+        #[linkme(crate = __p::linkme)]
+        static REGISTRATION: __p::Registration = __p::Registration {
+            module: ::core::module_path!(),
+            line: ::core::line!(),
+            owner: ::core::any::TypeId::of::<#owner>(),
+            role: __p::Role::#role,
+        };
+    }
+}
+
+/// A compile-time panic whose error underlines `span`.
+pub fn fail_at(span: Span, message: &str) -> TokenStream {
+    quote_spanned!(span=> ::core::panic!("{}", #message))
+}
+
+/// A hash that changes when the source does. Snapshots depend on it.
+pub fn source_hash(source: impl ToTokens) -> TokenStream {
+    let text = source.to_token_stream().to_string();
+    let hash = text
+        .bytes()
+        .filter(|byte| *byte != b'\n')
+        .fold(0_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3));
+    quote!(#hash)
+}
+
+/// Source as a person would write it, for messages.
+pub fn written(source: impl ToTokens) -> String {
+    source.to_token_stream().to_string().replace(' ', "")
+}
+
+pub fn optional(value: Option<impl ToTokens>) -> TokenStream {
+    match value {
+        Some(value) => quote!(::core::option::Option::Some(#value)),
+        None => quote!(::core::option::Option::None),
+    }
+}

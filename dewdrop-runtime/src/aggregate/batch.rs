@@ -1,0 +1,203 @@
+//! Commands that are decided, and wait to be stored together. None is answered before that.
+
+use std::any::Any;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::append;
+use super::job::{Answer, Job, Refusal};
+use super::outcome::{CommandError, Committed, Receipt};
+use super::repository::State;
+use crate::error::Error;
+use crate::message::any_event::AnyEvent;
+use crate::message::position::Position;
+use crate::services::Services;
+use crate::store::{ExpectedRevision, KeyRecord, StoreError};
+
+/// Commands share an append up to this size, so that one that is too large for a store fails alone.
+const SHARED_BYTES: usize = 512 << 10;
+
+/// A command that its handler accepted.
+pub(super) struct Accepted {
+    pub reply: Box<dyn Any + Send>,
+    pub events: Vec<AnyEvent>,
+    pub key: Option<KeyRecord>,
+}
+
+impl Accepted {
+    fn size(&self) -> usize {
+        self.events.iter().map(|event| event.data().size()).sum::<usize>()
+            + self.key.as_ref().map_or(0, |key| key.outcome.len())
+    }
+}
+
+enum Outcome {
+    Accepted { reply: Box<dyn Any + Send>, events: Range<usize> },
+    Other(Answer),
+}
+
+/// Why a batch was not stored.
+pub(super) enum Setback {
+    /// The state was behind the store, so these jobs must be decided again.
+    Outdated {
+        jobs: Vec<Box<Job>>,
+        expected: Option<u64>,
+        actual: Option<u64>,
+        is_state_clean: bool,
+    },
+    /// The store failed, and the jobs have been told.
+    Failed,
+}
+
+pub(super) struct Batch {
+    /// The stream's last stored revision and position.
+    revision: Option<u64>,
+    position: Position,
+    /// Whether the store has confirmed that revision since these jobs were queued.
+    is_confirmed: bool,
+    decided: Vec<(Box<Job>, Outcome)>,
+    events: Vec<AnyEvent>,
+    keys: Vec<KeyRecord>,
+    size: usize,
+}
+
+impl Batch {
+    pub(super) fn after(state: &State, is_confirmed: bool) -> Self {
+        Self {
+            revision: state.revision(),
+            position: state.position,
+            is_confirmed,
+            decided: Vec::new(),
+            events: Vec::new(),
+            keys: Vec::new(),
+            size: 0,
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.decided.is_empty()
+    }
+
+    pub(super) fn has_room_for(&self, accepted: &Accepted) -> bool {
+        self.size == 0 || self.size + accepted.size() <= SHARED_BYTES
+    }
+
+    pub(super) fn accept(&mut self, job: Box<Job>, accepted: Accepted) {
+        self.size += accepted.size();
+        let first = self.events.len();
+        self.events.extend(accepted.events);
+        self.keys.extend(accepted.key);
+        self.decided.push((
+            job,
+            Outcome::Accepted { reply: accepted.reply, events: first..self.events.len() },
+        ));
+    }
+
+    /// Holds an answer that stores nothing, since it may rest on events that are not stored yet.
+    pub(super) fn hold(&mut self, job: Box<Job>, answer: Answer) {
+        self.decided.push((job, Outcome::Other(answer)));
+    }
+
+    /// Notes in `state` where the stored events went.
+    pub(super) fn place(&self, state: &mut State) {
+        if let Some(revision) = self.revision {
+            state.reach(revision, self.position);
+        }
+    }
+
+    /// Stores the batch and answers its jobs, leaving it empty.
+    pub(super) async fn flush(
+        &mut self,
+        services: &Services,
+        stream: &Arc<str>,
+    ) -> Result<(), Setback> {
+        if self.is_empty() {
+            return Ok(());
+        }
+        let (events, keys) = (std::mem::take(&mut self.events), std::mem::take(&mut self.keys));
+        self.size = 0;
+        let outcome = if events.is_empty() {
+            self.confirm(services, stream).await
+        } else {
+            append::commit(services, stream, ExpectedRevision::at(self.revision), &events, keys)
+                .await
+        };
+        let actual = match outcome {
+            Ok(()) => {
+                self.is_confirmed = true;
+                self.acknowledge(services, &events);
+                return Ok(());
+            }
+            Err(StoreError::WrongRevision { actual }) => actual,
+            Err(StoreError::DuplicateKey) => self.revision,
+            Err(error) => {
+                self.fail(error.into());
+                return Err(Setback::Failed);
+            }
+        };
+        let jobs = self.decided.drain(..).map(|(job, _)| job).collect();
+        Err(Setback::Outdated {
+            jobs,
+            expected: self.revision,
+            actual,
+            is_state_clean: events.is_empty(),
+        })
+    }
+
+    /// With nothing to append, only a read shows whether another node has moved on.
+    async fn confirm(&mut self, services: &Services, stream: &str) -> Result<(), StoreError> {
+        if self.is_confirmed {
+            return Ok(());
+        }
+        let next = self.revision.map_or(0, |revision| revision.saturating_add(1));
+        match services.store.read_stream(stream, next, 1).await?.events.first() {
+            Some(event) => Err(StoreError::WrongRevision { actual: Some(event.revision) }),
+            None => Ok(()),
+        }
+    }
+
+    fn acknowledge(&mut self, services: &Services, stored: &[AnyEvent]) {
+        for (job, outcome) in self.decided.drain(..) {
+            let answer = match outcome {
+                Outcome::Other(answer) => answer,
+                Outcome::Accepted { reply, events } => {
+                    let events = stored[events].to_vec();
+                    match events.last() {
+                        Some(last) => {
+                            (self.revision, self.position) =
+                                (Some(last.revision()), last.position())
+                        }
+                        None => services.feed.acknowledge(self.position),
+                    }
+                    let message = job.context.as_cause(&services.settings.correlated_keys);
+                    let receipt = Receipt {
+                        position: self.position,
+                        revision: self.revision,
+                        events,
+                        message,
+                        is_duplicate: false,
+                    };
+                    Ok(Committed { receipt, reply })
+                }
+            };
+            job.answer(answer);
+        }
+    }
+
+    fn fail(&mut self, error: Error) {
+        for (job, outcome) in self.decided.drain(..) {
+            let answer: Result<_, Refusal> = match outcome {
+                Outcome::Accepted { events, .. } if !events.is_empty() => {
+                    Err(CommandError::failed(error.clone()))
+                }
+                // An earlier receipt, or a failure of the job's own, holds whatever the store does.
+                Outcome::Other(answer @ (Ok(_) | Err(CommandError::Failed(_)))) => answer,
+                _ => Err(CommandError::Failed(Error::new(
+                    crate::ErrorKind::Store,
+                    format!("the command stored nothing: {error}"),
+                ))),
+            };
+            job.answer(answer);
+        }
+    }
+}

@@ -1,0 +1,330 @@
+//! One aggregate's task: load, decide, append, and retry on a conflict.
+
+use std::collections::VecDeque;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{join_all, poll_immediate};
+
+use super::batch::{Accepted, Batch, Setback};
+use super::cells::{Cached, Cells, Queue};
+use super::command::{Precondition, Verdict};
+use super::job::{Answer, Job, Refusal};
+use super::outcome::CommandError;
+use super::repository::{Repository, State, UpTo};
+use crate::backoff::Backoff;
+use crate::error::{Error, ErrorKind};
+use crate::handler::call::Step;
+use crate::panics;
+
+/// Commands fail with a conflict once other nodes have won this many times in a row.
+const ATTEMPTS: usize = 200;
+
+pub(super) struct Cell {
+    cells: Arc<Cells>,
+    stream: Arc<str>,
+    cached: Option<Cached>,
+    jobs: VecDeque<Box<Job>>,
+}
+
+impl Cell {
+    pub(super) fn new(
+        cells: Arc<Cells>,
+        stream: Arc<str>,
+        cached: Option<Cached>,
+        first: Box<Job>,
+    ) -> Self {
+        Self { cells, stream, cached, jobs: VecDeque::from([first]) }
+    }
+
+    pub(super) async fn run(mut self, mut queue: Queue) {
+        loop {
+            Cells::take_waiting(&mut queue, &mut self.jobs);
+            self.answer_jobs().await;
+            if self.cells.try_retire(&self.stream, &mut queue, &mut self.cached) {
+                return;
+            }
+        }
+    }
+
+    async fn answer_jobs(&mut self) {
+        let mut backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(16));
+        let mut conflicts = 0;
+        while !self.jobs.is_empty() {
+            let waiting = self.jobs.len();
+            let Err(Setback::Outdated { jobs, expected, actual, .. }) =
+                self.round(conflicts > 0).await
+            else {
+                continue;
+            };
+            jobs.into_iter().rev().for_each(|job| self.jobs.push_front(job));
+            conflicts = if self.jobs.len() < waiting { 1 } else { conflicts + 1 };
+            if conflicts == ATTEMPTS {
+                let stream = self.stream.to_string();
+                self.refuse_all(|| CommandError::Conflict {
+                    stream: stream.clone(),
+                    expected,
+                    actual,
+                });
+            } else if conflicts > 1 {
+                backoff.pause().await;
+            }
+        }
+    }
+
+    /// Decides as many jobs as one state can serve, and stores their events.
+    async fn round(&mut self, is_retry: bool) -> Result<(), Setback> {
+        let (mut state, is_confirmed) = match self.current_state(is_retry).await {
+            Ok(current) => current,
+            Err(error) => {
+                self.refuse_all(|| CommandError::Failed(error.clone()));
+                return Err(Setback::Failed);
+            }
+        };
+        let cells = Arc::clone(&self.cells);
+        let mut round = Round {
+            repository: &cells.repository,
+            stream: &self.stream,
+            batch: Batch::after(&state, is_confirmed),
+        };
+        match round.decide_all(&mut state, &mut self.jobs).await {
+            Ok(Health::Sound) => {
+                round.batch.place(&mut state);
+                cells.repository.snapshot_if_due(&self.stream, &mut state);
+                // Where another node writes too, looking first is cheaper than loading again.
+                self.cached = Some(Cached { state, is_behind: is_retry });
+                Ok(())
+            }
+            Ok(Health::Torn) => Ok(()),
+            Err(setback) => {
+                if matches!(setback, Setback::Outdated { is_state_clean: true, .. }) {
+                    self.cached = Some(Cached { state, is_behind: true });
+                }
+                Err(setback)
+            }
+        }
+    }
+
+    /// The state, and whether it was read from the store just now.
+    async fn current_state(&mut self, is_retry: bool) -> Result<(State, bool), Error> {
+        let repository = &self.cells.repository;
+        let job = self.jobs.front().ok_or_else(Error::mismatch::<Job>)?;
+        let handler = &repository.definition.command_handlers[job.handler];
+        let host = &job.context.message.host;
+        match self.cached.take() {
+            Some(Cached { state, is_behind: false }) => Ok((state, false)),
+            Some(Cached { mut state, is_behind: true }) => {
+                Box::pin(repository.catch_up(host, &self.stream, &mut state, UpTo::default()))
+                    .await?;
+                Ok((state, true))
+            }
+            // A new id is nearly always new, and the append checks that. An `async` handler is not
+            // run on a guess, since it may have side effects.
+            None if handler.precondition == Precondition::New
+                && !is_retry
+                && self.jobs.len() == 1
+                && !handler.is_async =>
+            {
+                Ok((repository.blank(&job.target)?, false))
+            }
+            None => Ok((
+                Box::pin(repository.load(host, &self.stream, &job.target, UpTo::default())).await?,
+                true,
+            )),
+        }
+    }
+
+    fn refuse_all(&mut self, refusal: impl Fn() -> Refusal) {
+        self.jobs.drain(..).for_each(|job| job.answer(Err(refusal())));
+    }
+}
+
+/// Whether the state may be used again.
+enum Health {
+    Sound,
+    Torn,
+}
+
+struct Round<'a> {
+    repository: &'a Repository,
+    stream: &'a Arc<str>,
+    batch: Batch,
+}
+
+impl Round<'_> {
+    async fn decide_all(
+        &mut self,
+        state: &mut State,
+        jobs: &mut VecDeque<Box<Job>>,
+    ) -> Result<Health, Setback> {
+        let mut earlier = self.earlier_answers(jobs).await.into_iter();
+        let mut keys: Vec<String> = Vec::new();
+        let mut health = Health::Sound;
+        while let Some(job) = jobs.pop_front() {
+            if let Some(answer) = earlier.next().flatten() {
+                self.batch.hold(job, answer);
+                continue;
+            }
+            if job.caller.is_closed() {
+                continue;
+            }
+            if let Some(key) = &job.key {
+                // Its twin is being stored now, and the next round will find the receipt.
+                if keys.contains(&key.key) {
+                    jobs.push_front(job);
+                    break;
+                }
+                keys.push(key.key.clone());
+            }
+            let decision = match self.decide(state, &job).await {
+                Ok(decision) => decision,
+                Err(setback) => {
+                    jobs.push_front(job);
+                    return Err(setback);
+                }
+            };
+            let host = &job.context.message.host;
+            let applied = decision.and_then(|accepted| {
+                let apply = |event| self.repository.apply(host, state, event, false);
+                accepted
+                    .events
+                    .iter()
+                    .try_for_each(apply)
+                    .inspect_err(|_| health = Health::Torn)
+                    .map_err(CommandError::Failed)?;
+                Ok(accepted)
+            });
+            match applied {
+                Ok(accepted) => self.batch.accept(job, accepted),
+                Err(refusal) => {
+                    // A handler that panicked or timed out may have changed the state through a lock.
+                    if matches!(&refusal, CommandError::Failed(error) if matches!(error.kind(), ErrorKind::Handler | ErrorKind::TimedOut))
+                    {
+                        health = Health::Torn;
+                    }
+                    self.batch.hold(job, Err(refusal));
+                }
+            }
+            if matches!(health, Health::Torn) {
+                break;
+            }
+        }
+        match self.flush().await {
+            Err(Setback::Outdated { jobs, expected, actual, .. })
+                if matches!(health, Health::Torn) =>
+            {
+                Err(Setback::Outdated { jobs, expected, actual, is_state_clean: false })
+            }
+            outcome => outcome.map(|()| health),
+        }
+    }
+
+    /// For each job with an idempotency key, the answer that the key already settles.
+    /// This follows the load, so a key that is not found is not part of the state either.
+    async fn earlier_answers(&mut self, jobs: &mut VecDeque<Box<Job>>) -> Vec<Option<Answer>> {
+        if jobs.iter().all(|job| job.key.is_none()) {
+            return Vec::new();
+        }
+        let (services, stream) = (&*self.repository.services, self.stream);
+        let lookups = jobs.iter().map(|job| job.key.as_deref()).map(|key| async move {
+            key?.earlier(services, stream).await.map_err(CommandError::Failed).transpose()
+        });
+        join_all(lookups.collect::<Vec<_>>()).await
+    }
+
+    /// Runs the job's handler. The batch is stored meanwhile if the handler has to wait, and before
+    /// the job's events if they are large.
+    async fn decide(
+        &mut self,
+        state: &State,
+        job: &Job,
+    ) -> Result<Result<Accepted, Refusal>, Setback> {
+        let (repository, stream) = (self.repository, self.stream);
+        if let Err(refusal) = admit(repository, stream, state, job) {
+            return Ok(Err(refusal));
+        }
+        let handler = &repository.definition.command_handlers[job.handler];
+        let name = handler.info.name;
+        let verdict = match panics::catch(name, || {
+            (handler.decide)(&*state.value, &*job.command, &job.context)
+        })
+        .flatten()
+        {
+            Err(error) => Err(error),
+            Ok(Step::Ready(verdict)) => Ok(verdict),
+            Ok(Step::Pending(call)) => {
+                let mut call = pin!(repository.services.run_handler(stream, name, call));
+                match poll_immediate(&mut call).await {
+                    Some(verdict) => verdict,
+                    None => {
+                        let (verdict, flushed) = tokio::join!(call, self.flush());
+                        flushed?;
+                        verdict
+                    }
+                }
+            }
+        };
+        let decision = verdict
+            .map_err(CommandError::Failed)
+            .and_then(|verdict| prepare(repository, stream, state, job, verdict));
+        if decision.as_ref().is_ok_and(|accepted| !self.batch.has_room_for(accepted)) {
+            self.flush().await?;
+        }
+        Ok(decision)
+    }
+
+    async fn flush(&mut self) -> Result<(), Setback> {
+        self.batch.flush(&self.repository.services, self.stream).await
+    }
+}
+
+/// Checks that the aggregate is as the command needs it.
+fn admit(repository: &Repository, stream: &str, state: &State, job: &Job) -> Result<(), Refusal> {
+    let is_missing = match repository.definition.command_handlers[job.handler].precondition {
+        Precondition::New if state.exists => {
+            return Err(CommandError::AlreadyExists { stream: stream.to_owned() });
+        }
+        Precondition::Existing => repository.has_init && !state.exists,
+        Precondition::New | Precondition::Either => false,
+    };
+    if is_missing || state.is_deleted {
+        return Err(CommandError::NotFound { stream: stream.to_owned(), entity: None });
+    }
+    if job.expected_revision.is_some() && job.expected_revision != state.revision() {
+        return Err(CommandError::Conflict {
+            stream: stream.to_owned(),
+            expected: job.expected_revision,
+            actual: state.revision(),
+        });
+    }
+    Ok(())
+}
+
+/// Encodes what a handler decided.
+fn prepare(
+    repository: &Repository,
+    stream: &Arc<str>,
+    state: &State,
+    job: &Job,
+    verdict: Verdict,
+) -> Result<Accepted, Refusal> {
+    let (reply, events) = match verdict {
+        Verdict::Accepted(reply, events) => (reply, events),
+        Verdict::Rejected(error) => return Err(CommandError::Rejected(error)),
+        Verdict::NoEntity(entity) => {
+            return Err(CommandError::NotFound {
+                stream: stream.to_string(),
+                entity: Some(entity),
+            });
+        }
+    };
+    let events = repository
+        .encode(stream, state.next_revision, &events, &job.context)
+        .map_err(CommandError::Failed)?;
+    let key = job.key.as_ref().filter(|_| !events.is_empty());
+    let key = key.map(|key| {
+        key.record(&repository.services, &job.context, state.next_revision, events.len(), &*reply)
+    });
+    Ok(Accepted { key: key.transpose().map_err(CommandError::Failed)?, reply, events })
+}

@@ -1,0 +1,133 @@
+//! One aggregate type's queues, and its cache of idle states.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::mpsc::{self, error::TrySendError};
+
+use super::cell::Cell;
+use super::job::Job;
+use super::repository::{Repository, State};
+
+/// The most commands that are decided and stored together.
+const BATCH_COMMANDS: usize = 256;
+
+pub(super) type Queue = mpsc::Receiver<Box<Job>>;
+
+pub(crate) struct Cells {
+    pub repository: Repository,
+    table: Mutex<Table>,
+}
+
+struct Table {
+    /// A stream is here exactly while a task works on it. Sending and closing both take the lock,
+    /// so no job is left in a closed queue.
+    busy: HashMap<Arc<str>, mpsc::Sender<Box<Job>>>,
+    idle: LruCache<Arc<str>, Cached>,
+}
+
+/// A state that is right up to its revision. The store may have more.
+pub(crate) struct Cached {
+    pub state: State,
+    /// The store is known, or likely, to have more.
+    pub is_behind: bool,
+}
+
+impl Cells {
+    pub(crate) fn new(repository: Repository) -> Arc<Self> {
+        let capacity = NonZeroUsize::new(repository.services.settings.aggregate_cache)
+            .unwrap_or(NonZeroUsize::MIN);
+        let mut idle = LruCache::unbounded();
+        idle.resize(capacity);
+        Arc::new(Self { repository, table: Mutex::new(Table { busy: HashMap::default(), idle }) })
+    }
+
+    /// Queues a command, waiting for room if its aggregate's queue is full.
+    pub(crate) async fn submit(self: &Arc<Self>, stream: &Arc<str>, job: Box<Job>) {
+        let mut waiting = self.try_submit(stream, job);
+        while let Some((queue, job)) = waiting {
+            let room = queue.reserve().await;
+            let table = self.table.lock();
+            match room {
+                Ok(room) if !queue.is_closed() => return room.send(job),
+                _ => drop(table),
+            }
+            waiting = self.try_submit(stream, job);
+        }
+    }
+
+    /// Gives the job back, with its queue, if that is full.
+    fn try_submit(
+        self: &Arc<Self>,
+        stream: &Arc<str>,
+        mut job: Box<Job>,
+    ) -> Option<(mpsc::Sender<Box<Job>>, Box<Job>)> {
+        let mut table = self.table.lock();
+        if let Some(queue) = table.busy.get(stream) {
+            match queue.try_send(job) {
+                Ok(()) => return None,
+                Err(TrySendError::Full(job)) => return Some((queue.clone(), job)),
+                // The runtime that ran its task has gone.
+                Err(TrySendError::Closed(returned)) => job = returned,
+            }
+        }
+        let services = &self.repository.services;
+        let (sender, queue) = mpsc::channel(services.settings.command_queue);
+        table.busy.insert(Arc::clone(stream), sender);
+        let cell = Cell::new(Arc::clone(self), Arc::clone(stream), table.idle.pop(stream), job);
+        drop(table);
+        services.writers.spawn(cell.run(queue));
+        None
+    }
+
+    /// Moves waiting jobs to `jobs`.
+    pub(super) fn take_waiting(queue: &mut Queue, jobs: &mut std::collections::VecDeque<Box<Job>>) {
+        while jobs.len() < BATCH_COMMANDS
+            && let Ok(job) = queue.try_recv()
+        {
+            jobs.push_back(job);
+        }
+    }
+
+    /// Ends a cell and caches its state, unless more jobs have come.
+    pub(super) fn try_retire(
+        &self,
+        stream: &Arc<str>,
+        queue: &mut Queue,
+        cached: &mut Option<Cached>,
+    ) -> bool {
+        let mut table = self.table.lock();
+        if !queue.is_empty() {
+            return false;
+        }
+        queue.close();
+        let sender = table.busy.remove(stream);
+        // Ids that do not exist must not push real aggregates out of the cache.
+        let evicted = cached
+            .take()
+            .filter(|cached| cached.state.exists)
+            .and_then(|cached| table.idle.push(Arc::clone(stream), cached));
+        // A user's `Drop` must not run under the lock.
+        drop(table);
+        drop((sender, evicted));
+        true
+    }
+
+    /// Notes that `stream` was written to from outside its cell.
+    pub(crate) fn mark_behind(&self, stream: &str) {
+        if let Some(cached) = self.table.lock().idle.peek_mut(stream) {
+            cached.is_behind = true;
+        }
+    }
+
+    pub(crate) fn take_cached(&self, stream: &str) -> Option<Cached> {
+        self.table.lock().idle.pop(stream)
+    }
+
+    pub(crate) fn put_cached(&self, stream: Arc<str>, cached: Cached) {
+        self.table.lock().idle.put(stream, cached);
+    }
+}

@@ -1,0 +1,130 @@
+//! Commands and their handlers.
+
+use std::any::{Any, TypeId};
+
+use serde::Serialize;
+
+use crate::error::Error;
+use crate::handler::call::{HandlerInfo, Step};
+use crate::handler::context::CommandContext;
+use crate::message::Erased;
+
+use crate::message::event::{EventType, Events};
+use crate::message::fields::{Id, SameId, Target};
+use crate::message::validation::Rules;
+
+/// A request to change one aggregate. `#[command]` implements this.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a command",
+    label = "put `#[command]` on its struct"
+)]
+pub trait Command: Rules + Serialize + Send + Sync + 'static {
+    /// The struct's name.
+    const NAME: &'static str;
+    #[doc(hidden)]
+    const MODULE: &'static str;
+    #[doc(hidden)]
+    const FIELDS: &'static [&'static str];
+    /// What a bad id is reported against.
+    #[doc(hidden)]
+    const ID_FIELD: &'static str;
+    #[doc(hidden)]
+    const VALIDATES_MANUALLY: bool;
+    #[doc(hidden)]
+    fn target(&self, context: &CommandContext) -> Result<Target, Error>;
+}
+
+/// A command whose target has the type `I`, which is a parameter so that it may be private.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a command",
+    label = "put `#[command]` on its struct"
+)]
+pub trait CommandId<I>: Command {}
+
+/// Finds the aggregate of a command that has no `#[aggregate_id]` field. Name the resolver in
+/// `#[command(target = ..)]`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot find a command's aggregate",
+    label = "implement `dewdrop::TargetResolver` for it"
+)]
+pub trait TargetResolver {
+    /// The type of the aggregate's id.
+    type Id: Id;
+
+    /// The id, usually from the command's metadata. Interceptors have run by then.
+    ///
+    /// # Errors
+    /// Usually [`Error::refused`], if the command names no aggregate.
+    fn resolve(context: &CommandContext) -> Result<Self::Id, Error>;
+}
+
+/// What a command needs of its aggregate.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Precondition {
+    /// `init`: it must be new.
+    New,
+    /// It must exist, if the aggregate has an `init` handler.
+    Existing,
+    /// `create_if_missing`: either will do.
+    Either,
+}
+
+/// A handler's decision, with its types erased.
+pub enum Verdict {
+    /// The reply, and the events to store.
+    Accepted(Box<dyn Any + Send>, Events),
+    /// The handler's own error.
+    Rejected(Box<dyn Any + Send>),
+    /// The entity that the command names is missing.
+    NoEntity(String),
+}
+
+impl Verdict {
+    /// What a handler returned.
+    pub fn of<R: Send + 'static, E: Send + 'static>(decision: Result<(R, Events), E>) -> Self {
+        match decision {
+            Ok((reply, events)) => Self::Accepted(Box::new(reply), events),
+            Err(error) => Self::Rejected(Box::new(error)),
+        }
+    }
+}
+
+type Decide =
+    for<'a> fn(&'a Erased, &'a Erased, &'a CommandContext) -> Result<Step<'a, Verdict>, Error>;
+
+/// One `#[command_handler]`.
+pub struct CommandHandler {
+    pub(crate) info: HandlerInfo,
+    pub(crate) command: TypeId,
+    pub(crate) command_name: &'static str,
+    pub(crate) command_module: &'static str,
+    pub(crate) returns: Vec<EventType>,
+    pub(crate) precondition: Precondition,
+    pub(crate) is_async: bool,
+    /// Takes the aggregate and the command.
+    pub(crate) decide: Decide,
+}
+
+impl CommandHandler {
+    /// A handler of `C`, in an aggregate whose id is an `I`.
+    pub fn new<C: CommandId<T>, T: SameId<I>, I>(
+        info: HandlerInfo,
+        precondition: Precondition,
+        is_async: bool,
+        add_returned_types: fn(&mut Vec<EventType>),
+        decide: Decide,
+    ) -> Self {
+        let mut returns = Vec::new();
+        add_returned_types(&mut returns);
+        Self {
+            info,
+            command: TypeId::of::<C>(),
+            command_name: std::any::type_name::<C>(),
+            command_module: C::MODULE,
+            returns,
+            precondition,
+            is_async,
+            decide,
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! An aggregate type, as its macros describe it.
+
+use std::any::{Any, TypeId, type_name};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::command::CommandHandler;
+use crate::error::Error;
+use crate::handler::call::{EventHandler, HandlerInfo};
+use crate::message::event::EventType;
+use crate::message::fields::Id;
+use crate::message::fields::Target;
+use crate::message::{Erased, downcast, readable};
+
+/// State that decides commands, and that is rebuilt from its own events. `#[aggregate]` implements
+/// this.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an aggregate",
+    label = "put `#[aggregate]` on its struct, as well as on its `impl` block"
+)]
+pub trait Aggregate: Sized + Send + Sync + 'static {
+    /// The type of its `#[aggregate_id]` field.
+    type Id: Id;
+    /// The category of its streams.
+    const NAME: &'static str;
+    #[doc(hidden)]
+    fn with_id(id: Self::Id) -> Self;
+    #[doc(hidden)]
+    fn aggregate_id(&self) -> &Self::Id;
+}
+
+/// What the struct's macro and the blocks' macros contribute.
+pub struct AggregateDefinition {
+    pub(crate) aggregate: TypeId,
+    pub(crate) rust_name: &'static str,
+    pub(crate) name: &'static str,
+    pub(crate) id_field: &'static str,
+    pub(crate) new: fn(&Target) -> Result<Box<Erased>, Error>,
+    pub(crate) snapshots: Option<SnapshotFormat>,
+    /// A hash of the source that decides what state a history gives.
+    pub(crate) source_hash: u64,
+    /// Whether stored events of unknown types are passed over.
+    pub ignores_unknown_events: bool,
+    /// What Java readers know it as.
+    pub java_class: Option<&'static str>,
+    /// Its command handlers, and those of its entities.
+    pub command_handlers: Vec<CommandHandler>,
+    /// Its own event handlers.
+    pub event_handlers: Vec<EventHandler>,
+    /// Its entities' event handlers, which run after its own.
+    pub entity_event_handlers: Vec<EventHandler>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct SnapshotFormat {
+    pub every: u64,
+    pub encode: fn(&Erased) -> Result<Vec<u8>, String>,
+    pub decode: fn(&[u8]) -> serde_json::Result<Box<Erased>>,
+}
+
+impl AggregateDefinition {
+    /// The aggregate `A`, with no handlers yet.
+    #[must_use]
+    pub fn new<A: Aggregate>(id_field: &'static str) -> Self {
+        Self {
+            aggregate: TypeId::of::<A>(),
+            rust_name: type_name::<A>(),
+            name: A::NAME,
+            id_field,
+            new: |target| {
+                let id = (&*target.0 as &dyn Any)
+                    .downcast_ref::<A::Id>()
+                    .ok_or_else(Error::mismatch::<A::Id>)?;
+                Ok(Box::new(A::with_id(id.clone())))
+            },
+            snapshots: None,
+            source_hash: 0,
+            ignores_unknown_events: false,
+            java_class: None,
+            command_handlers: Vec::new(),
+            event_handlers: Vec::new(),
+            entity_event_handlers: Vec::new(),
+        }
+    }
+
+    /// Keeps a snapshot after each `every` events.
+    pub fn snapshot<A: Aggregate + Serialize + DeserializeOwned>(&mut self, every: u64) {
+        self.snapshots = Some(SnapshotFormat {
+            every,
+            encode: |state| {
+                readable::to_json(downcast::<A>(state).map_err(|error| error.to_string())?)
+            },
+            decode: |json| Ok(Box::new(serde_json::from_slice::<A>(json)?)),
+        });
+    }
+
+    /// Makes snapshots depend on a piece of source. The order of the pieces does not matter.
+    pub fn depend_on(&mut self, source_hash: u64) {
+        self.source_hash = self.source_hash.wrapping_add(source_hash);
+    }
+
+    fn all_event_handlers(&self) -> impl Iterator<Item = &EventHandler> {
+        self.event_handlers.iter().chain(&self.entity_event_handlers)
+    }
+
+    /// The events that it handles or is seen to return.
+    pub(crate) fn event_types(&self) -> impl Iterator<Item = EventType> {
+        let returned =
+            self.command_handlers.iter().flat_map(|handler| handler.returns.iter().copied());
+        self.all_event_handlers().map(|handler| handler.event).chain(returned)
+    }
+
+    pub(crate) fn handlers(&self) -> impl Iterator<Item = &HandlerInfo> {
+        let commands = self.command_handlers.iter().map(|handler| &handler.info);
+        commands.chain(self.all_event_handlers().map(|handler| &handler.info))
+    }
+}

@@ -1,0 +1,17 @@
+//! The aggregate cell: commands for one id queue up, are decided in turn and are stored together.
+//!
+//! A command goes from [`cells`] (queues and cache) to [`cell`] (decide, append, retry), which
+//! loads through [`repository`] and stores through [`append`].
+
+pub(crate) mod append;
+mod batch;
+mod cell;
+pub(crate) mod cells;
+pub(crate) mod command;
+pub(crate) mod definition;
+pub(crate) mod entity;
+pub(crate) mod idempotency;
+pub(crate) mod job;
+pub(crate) mod outcome;
+pub(crate) mod repository;
+pub(crate) mod snapshot;

@@ -1,0 +1,264 @@
+//! Builds an aggregate's state from its events.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use uuid::Uuid;
+
+use super::command::Precondition;
+use super::definition::AggregateDefinition;
+use super::snapshot::Snapshots;
+use crate::error::{Error, ErrorKind};
+use crate::handler::call::{Delivery, EventHandler};
+use crate::handler::context::{Host, MessageContext};
+use crate::limits::PAGE_EVENTS;
+use crate::message::Erased;
+use crate::message::any_event::AnyEvent;
+use crate::message::catalog::ByKind;
+use crate::message::event::{EventType, Events};
+use crate::message::fields::Target;
+use crate::message::metadata::{AGGREGATE_CLASS, Stamp};
+use crate::message::position::Position;
+use crate::panics;
+use crate::services::Services;
+use crate::store::{RecordedEvent, Store, StoreError};
+
+/// An aggregate after some of its events.
+pub(crate) struct State {
+    pub value: Box<Erased>,
+    pub next_revision: u64,
+    /// Of its last stored event.
+    pub position: Position,
+    pub last_event: Uuid,
+    pub exists: bool,
+    pub is_deleted: bool,
+    /// A test gave the state, so the stream alone does not lead to it.
+    pub is_given: bool,
+    pub events_since_snapshot: u64,
+}
+
+impl State {
+    pub(crate) fn new(value: Box<Erased>) -> Self {
+        Self {
+            value,
+            next_revision: 0,
+            position: Position::START,
+            last_event: Uuid::nil(),
+            exists: false,
+            is_deleted: false,
+            is_given: false,
+            events_since_snapshot: 0,
+        }
+    }
+
+    pub(crate) fn revision(&self) -> Option<u64> {
+        self.next_revision.checked_sub(1)
+    }
+
+    /// Notes the place of an event that is applied and stored.
+    pub(super) fn reach(&mut self, revision: u64, position: Position) {
+        self.next_revision = revision.saturating_add(1);
+        self.position = position;
+    }
+}
+
+/// How much of a stream to load.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct UpTo {
+    pub revision: Option<u64>,
+    pub time: Option<SystemTime>,
+}
+
+impl UpTo {
+    pub(super) fn includes(self, event: &RecordedEvent) -> bool {
+        self.revision.is_none_or(|last| event.revision <= last)
+            && self.time.is_none_or(|last| event.data.time() <= last)
+    }
+}
+
+pub(crate) struct Repository {
+    pub services: Arc<Services>,
+    pub definition: AggregateDefinition,
+    /// The events that it handles or is seen to return.
+    pub event_types: Vec<EventType>,
+    pub(super) has_init: bool,
+    event_handlers: ByKind<Vec<EventHandler>>,
+    snapshots: Option<Arc<Snapshots>>,
+}
+
+impl Repository {
+    pub(crate) fn new(services: Arc<Services>, mut definition: AggregateDefinition) -> Self {
+        let event_types = definition.event_types().collect();
+        let mut handlers = Vec::new();
+        for level in [&mut definition.event_handlers, &mut definition.entity_event_handlers] {
+            level.sort_by_key(|handler| handler.priority);
+            handlers.append(level);
+        }
+        let event_handlers = ByKind::group(handlers, &services.catalog, |handler| handler.event.id);
+        let snapshots = definition.snapshots.map(|format| {
+            let readings = event_handlers.kinds().map(|kind| services.catalog.reading_hash(kind));
+            Snapshots::new(
+                Arc::clone(&services),
+                format,
+                readings.fold(definition.source_hash, u64::wrapping_add),
+            )
+        });
+        let has_init = definition
+            .command_handlers
+            .iter()
+            .any(|handler| handler.precondition == Precondition::New);
+        Self { services, definition, event_types, has_init, event_handlers, snapshots }
+    }
+
+    /// The stream of an id, or what is wrong with the id.
+    pub(crate) fn stream(&self, target: &Target) -> Result<Arc<str>, String> {
+        self.services.naming.stream(self.definition.name, &target.0)
+    }
+
+    /// The state before any event.
+    pub(crate) fn blank(&self, target: &Target) -> Result<State, Error> {
+        panics::catch(self.definition.rust_name, || (self.definition.new)(target))?.map(State::new)
+    }
+
+    pub(crate) async fn load(
+        &self,
+        host: &Arc<dyn Host>,
+        stream: &Arc<str>,
+        target: &Target,
+        up_to: UpTo,
+    ) -> Result<State, Error> {
+        let snapshot = match &self.snapshots {
+            // Clocks differ between nodes, so only a replay finds the first event after a time.
+            Some(snapshots) if up_to.time.is_none() => snapshots.restore(stream, up_to).await,
+            _ => None,
+        };
+        let mut state = snapshot.map_or_else(|| self.blank(target), Ok)?;
+        self.catch_up(host, stream, &mut state, up_to).await?;
+        if up_to.revision.is_none() && up_to.time.is_none() {
+            self.snapshot_if_due(stream, &mut state);
+        }
+        Ok(state)
+    }
+
+    /// Applies the stored events that `state` lacks. After an error, `state` must be dropped.
+    pub(crate) async fn catch_up(
+        &self,
+        host: &Arc<dyn Host>,
+        stream: &str,
+        state: &mut State,
+        up_to: UpTo,
+    ) -> Result<(), Error> {
+        loop {
+            let page =
+                self.services.store.read_stream(stream, state.next_revision, PAGE_EVENTS).await;
+            let page = page.map_err(|error| {
+                Error::from(error).during(format_args!("cannot load {stream:?}"))
+            })?;
+            for event in page.events {
+                if !up_to.includes(&event) {
+                    return Ok(());
+                }
+                // A stream may start above 0, where a store truncates streams. It has no holes.
+                if state.next_revision != 0 && event.revision != state.next_revision {
+                    let message = format!(
+                        "the stream {stream:?} lacks revision {}; restore it from a backup",
+                        state.next_revision
+                    );
+                    return Err(Error::new(ErrorKind::Decoding, message));
+                }
+                let event = AnyEvent::read(event, &self.services.catalog);
+                if event.kind().is_some() || !self.definition.ignores_unknown_events {
+                    event.value()?;
+                }
+                self.apply(host, state, &event, true)?;
+                state.position = event.position();
+            }
+            if page.is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    /// After an error, `state` must be dropped.
+    pub(super) fn apply(
+        &self,
+        host: &Arc<dyn Host>,
+        state: &mut State,
+        event: &AnyEvent,
+        is_replay: bool,
+    ) -> Result<(), Error> {
+        let delivery =
+            Delivery { event, host, added_metadata: None, position: Position::START, is_replay };
+        for handler in self.event_handlers.get(event.kind()).into_iter().flatten() {
+            panics::catch(handler.info.name, || handler.call_now(&mut *state.value, delivery))
+                .flatten()
+                .map_err(|error| error.during(format_args!("cannot apply the {event}")))?;
+            state.is_deleted |= handler.removes;
+        }
+        state.next_revision = event.revision().saturating_add(1);
+        state.last_event = event.id();
+        state.exists = true;
+        state.events_since_snapshot += 1;
+        Ok(())
+    }
+
+    pub(crate) fn encode(
+        &self,
+        stream: &Arc<str>,
+        first_revision: u64,
+        events: &Events,
+        cause: &MessageContext,
+    ) -> Result<Vec<AnyEvent>, Error> {
+        encode(&self.services, stream, first_revision, events, cause, self.definition.java_class)
+    }
+
+    /// `state` must hold stored events only.
+    pub(super) fn snapshot_if_due(&self, stream: &Arc<str>, state: &mut State) {
+        if let Some(snapshots) = &self.snapshots {
+            snapshots.save_if_due(stream, state);
+        }
+    }
+}
+
+/// Makes `events` ready to store in `stream`, with the ids and metadata of `cause`.
+pub(crate) fn encode(
+    services: &Services,
+    stream: &Arc<str>,
+    first_revision: u64,
+    events: &Events,
+    cause: &MessageContext,
+    java_class: Option<&str>,
+) -> Result<Vec<AnyEvent>, Error> {
+    if events.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut stamp = Stamp::new(cause.correlation_id(), cause.message_id(), &cause.metadata);
+    if let Some(class) = java_class {
+        stamp.add(AGGREGATE_CLASS, class);
+    }
+    let catalog = &services.catalog;
+    let encoded = catalog.encode(events, &stamp, services.settings.clock.now());
+    let encoded =
+        encoded.map_err(|error| error.during(format_args!("cannot write to {stream:?}")))?;
+    let place = |(event, revision)| AnyEvent::written(Arc::clone(stream), revision, event, catalog);
+    Ok(encoded.into_iter().zip(first_revision..).map(place).collect())
+}
+
+/// Up to `count` events from revision `from` on, however many pages they take.
+pub(super) async fn read_events(
+    store: &dyn Store,
+    stream: &str,
+    mut from: u64,
+    count: usize,
+) -> Result<Vec<RecordedEvent>, StoreError> {
+    let mut events = Vec::new();
+    while events.len() < count {
+        let page = store.read_stream(stream, from, PAGE_EVENTS.min(count - events.len())).await?;
+        events.extend(page.events);
+        match events.last() {
+            Some(last) if !page.is_last => from = last.revision.saturating_add(1),
+            _ => break,
+        }
+    }
+    Ok(events)
+}

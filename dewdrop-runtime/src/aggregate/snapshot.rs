@@ -1,0 +1,179 @@
+//! Snapshots: a cache of aggregate state, in slots. Whatever is wrong with one means a replay.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use uuid::Uuid;
+
+use super::definition::SnapshotFormat;
+use super::repository::{State, UpTo};
+use crate::limits::SNAPSHOT_BYTES;
+use crate::message::fields::hash;
+use crate::panics;
+use crate::services::Services;
+use crate::store::StoreError;
+
+const SLOT_KIND: &str = "snapshot";
+
+/// While this much waits to be written, further snapshots are put off.
+const MOST_WAITING_BYTES: usize = 64 << 20;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Snapshot<'a> {
+    /// Of the source that built the state.
+    fingerprint: u64,
+    revision: u64,
+    /// Ties the snapshot to this history, should the log be restored or replaced.
+    event_id: Uuid,
+    checksum: u64,
+    #[serde(borrow)]
+    state: &'a RawValue,
+}
+
+pub(super) struct Snapshots {
+    services: Arc<Services>,
+    format: SnapshotFormat,
+    fingerprint: u64,
+    waiting: Mutex<Waiting>,
+}
+
+#[derive(Default)]
+struct Waiting {
+    /// Only the newest snapshot of a stream is worth writing.
+    by_stream: HashMap<Arc<str>, Vec<u8>>,
+    size: usize,
+    has_writer: bool,
+}
+
+impl Snapshots {
+    pub(super) fn new(
+        services: Arc<Services>,
+        format: SnapshotFormat,
+        fingerprint: u64,
+    ) -> Arc<Self> {
+        Arc::new(Self { services, format, fingerprint, waiting: Mutex::default() })
+    }
+
+    pub(super) async fn restore(&self, stream: &str, up_to: UpTo) -> Option<State> {
+        self.try_restore(stream, up_to).await.unwrap_or_else(|cause| {
+            tracing::warn!(stream, cause, "the snapshot cannot be used, so the stream is replayed");
+            None
+        })
+    }
+
+    async fn try_restore(&self, stream: &str, up_to: UpTo) -> Result<Option<State>, String> {
+        let store = &self.services.store;
+        let Some(slot) =
+            store.read_slot(SLOT_KIND, stream).await.map_err(|error| error.to_string())?
+        else {
+            return Ok(None);
+        };
+        let snapshot: Snapshot<'_> =
+            serde_json::from_slice(&slot.data).map_err(|error| error.to_string())?;
+        let json = snapshot.state.get().as_bytes();
+        if snapshot.fingerprint != self.fingerprint {
+            return Ok(None);
+        }
+        if snapshot.checksum != hash(json) {
+            return Err("its checksum is wrong".to_owned());
+        }
+        let page = store
+            .read_stream(stream, snapshot.revision, 1)
+            .await
+            .map_err(|error| error.to_string())?;
+        let last = page.events.first().filter(|event| event.data.id() == snapshot.event_id);
+        let last = last.ok_or("it belongs to another history")?;
+        if !up_to.includes(last) {
+            return Ok(None);
+        }
+        let value = panics::catch(stream, || (self.format.decode)(json))
+            .map_err(|panic| panic.to_string())?;
+        let mut state = State::new(value.map_err(|error| error.to_string())?);
+        state.reach(last.revision, last.position);
+        state.last_event = snapshot.event_id;
+        state.exists = true;
+        Ok(Some(state))
+    }
+
+    pub(super) fn save_if_due(self: &Arc<Self>, stream: &Arc<str>, state: &mut State) {
+        if state.events_since_snapshot < self.format.every
+            || state.is_deleted
+            || self.waiting.lock().size > MOST_WAITING_BYTES
+        {
+            return;
+        }
+        state.events_since_snapshot = 0;
+        let data = match self.encode(stream, state) {
+            Ok(data) => data,
+            Err(cause) => {
+                return tracing::warn!(
+                    stream = &**stream,
+                    cause,
+                    "the aggregate cannot be snapshotted"
+                );
+            }
+        };
+        let mut waiting = self.waiting.lock();
+        waiting.size += data.len();
+        waiting.size -=
+            waiting.by_stream.insert(Arc::clone(stream), data).map_or(0, |older| older.len());
+        if !std::mem::replace(&mut waiting.has_writer, true) {
+            self.services.writers.spawn(Arc::clone(self).write_waiting());
+        }
+    }
+
+    fn encode(&self, stream: &str, state: &State) -> Result<Vec<u8>, String> {
+        let json = panics::catch(stream, || (self.format.encode)(&*state.value))
+            .map_err(|panic| panic.to_string())??;
+        if json.len() > SNAPSHOT_BYTES {
+            return Err(format!("it has {} bytes, and the limit is {SNAPSHOT_BYTES}", json.len()));
+        }
+        let snapshot = Snapshot {
+            fingerprint: self.fingerprint,
+            revision: state.revision().unwrap_or_default(),
+            event_id: state.last_event,
+            checksum: hash(&json),
+            state: serde_json::from_slice(&json).map_err(|error| error.to_string())?,
+        };
+        serde_json::to_vec(&snapshot).map_err(|error| error.to_string())
+    }
+
+    async fn write_waiting(self: Arc<Self>) {
+        loop {
+            let snapshots = {
+                let mut waiting = self.waiting.lock();
+                waiting.has_writer = !waiting.by_stream.is_empty();
+                waiting.size = 0;
+                std::mem::take(&mut waiting.by_stream)
+            };
+            if snapshots.is_empty() {
+                return;
+            }
+            let snapshots: Vec<_> = snapshots.into_iter().collect();
+            // Several at once share a commit; too many would crowd out commands.
+            for group in snapshots.chunks(16) {
+                futures_util::future::join_all(
+                    group.iter().map(|(stream, data)| self.write(stream, data)),
+                )
+                .await;
+            }
+        }
+    }
+
+    async fn write(&self, stream: &str, data: &[u8]) {
+        let store = &self.services.store;
+        let write = async {
+            let version = store.read_slot(SLOT_KIND, stream).await?.map(|slot| slot.version);
+            store.write_slot(SLOT_KIND, stream, version, data).await
+        };
+        match write.await {
+            // Another node's snapshot will do as well.
+            Ok(_) | Err(StoreError::SlotChanged) => {}
+            Err(error) => tracing::warn!(stream, %error, "the snapshot was not stored"),
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! The handle through which an application is called.
+
+use std::any::{Any, TypeId};
+use std::fmt;
+use std::sync::Arc;
+
+use super::builder::Builder;
+use super::command_call::{CommandCall, HandledBy};
+use super::node::Node;
+use super::query_call::{AnsweredBy, QueryCall};
+
+use crate::aggregate::outcome::Committed;
+use crate::error::Error;
+use crate::handler::context::{Cause, Host, MessageContext};
+use crate::message::Erased;
+use crate::message::metadata::Metadata;
+use crate::store::MemoryStore;
+
+/// A running application. Clones share it.
+///
+/// Call [`Dewdrop::shutdown`] to end it in order. Dropping the last clone also stops it, without
+/// waiting; what was acknowledged is durable either way.
+pub struct Dewdrop {
+    pub(super) handle: Arc<Handle>,
+}
+
+/// Each clone of a `Dewdrop` has its own, so that calls on different threads count references in
+/// different places.
+#[derive(Clone)]
+#[repr(align(128))]
+pub(super) struct Handle {
+    pub node: Arc<Node>,
+    /// Absent from the handles that the application's own tasks hold.
+    _owner: Option<Arc<Owner>>,
+}
+
+struct Owner(Arc<Node>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.abandon();
+    }
+}
+
+impl Dewdrop {
+    /// Configures an application.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// Starts every linked component on the store at `url`.
+    ///
+    /// # Errors
+    /// As [`Builder::start`].
+    pub fn open(url: impl Into<String>) -> impl Future<Output = Result<Self, Error>> + Send {
+        Self::builder().store(url.into()).start()
+    }
+
+    /// Starts every linked component on a new store in memory.
+    ///
+    /// # Errors
+    /// As [`Builder::start`].
+    pub async fn in_memory() -> Result<Self, Error> {
+        Self::builder().store(MemoryStore::new()).start().await
+    }
+
+    /// Sends a command to its aggregate. Await the call, after setting any of its options.
+    ///
+    /// The compiler infers the type parameters from the command's handler.
+    pub fn execute_command<C: HandledBy<H, R, E>, H, R, E>(
+        &self,
+        command: C,
+    ) -> CommandCall<C, R, E> {
+        CommandCall::new(Arc::clone(&self.handle), command, None)
+    }
+
+    /// Sends a command that is caused by an earlier one, and shares its correlation id.
+    pub fn execute_subsequent_command<C: HandledBy<H, R, E>, H, R, E, P>(
+        &self,
+        command: C,
+        previous: &Committed<P>,
+    ) -> CommandCall<C, R, E> {
+        CommandCall::new(Arc::clone(&self.handle), command, Some(previous.receipt.message.clone()))
+    }
+
+    /// Asks a read model. The answer reflects every command that this application has acknowledged.
+    ///
+    /// The compiler infers the type parameters from the query's handler.
+    pub fn execute_query<Q: AnsweredBy<H, A>, H, A>(&self, query: Q) -> QueryCall<Q, A> {
+        QueryCall::new(Arc::clone(&self.handle), query, None)
+    }
+
+    /// Stops taking calls, finishes the commands under way, lets live read models apply them, and
+    /// closes the store if the application opened it. Calling it again gives the same result.
+    ///
+    /// # Errors
+    /// If work outlasts [`Builder::handler_timeout`], or the store fails to close.
+    pub async fn shutdown(&self) -> Result<(), Error> {
+        self.handle.node.shutdown().await
+    }
+
+    pub(super) fn run(node: Node) -> Result<Self, Error> {
+        let node = Arc::new(node);
+        let app = Self {
+            handle: Arc::new(Handle { _owner: Some(Arc::new(Owner(Arc::clone(&node)))), node }),
+        };
+        app.handle.node.start(&app.handle.detached())?;
+        Ok(app)
+    }
+}
+
+impl Clone for Dewdrop {
+    fn clone(&self) -> Self {
+        Self { handle: Arc::new(Handle::clone(&self.handle)) }
+    }
+}
+
+impl fmt::Debug for Dewdrop {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Dewdrop").finish_non_exhaustive()
+    }
+}
+
+impl Handle {
+    /// The context of a call that is made now.
+    pub(super) fn context(
+        self: &Arc<Self>,
+        cause: Option<&Cause>,
+        metadata: Metadata,
+    ) -> MessageContext {
+        MessageContext::of_call(
+            Arc::clone(self) as _,
+            cause,
+            metadata,
+            self.node.services.settings.clock.now(),
+        )
+    }
+
+    fn without_owner(&self) -> Arc<Self> {
+        Arc::new(Self { node: Arc::clone(&self.node), _owner: None })
+    }
+}
+
+impl Host for Handle {
+    fn tenant(&self) -> &str {
+        "default"
+    }
+
+    fn provided(&self, value: TypeId) -> Option<Arc<Erased>> {
+        if value == TypeId::of::<Dewdrop>() {
+            return Some(Arc::new(Dewdrop { handle: self.without_owner() }));
+        }
+        self.node.provided.get(&value).cloned()
+    }
+
+    fn detached(&self) -> Arc<dyn Host> {
+        self.without_owner()
+    }
+}
+
+impl MessageContext {
+    /// Sends a command that is caused by this message, and waits for it.
+    ///
+    /// It is not undone if the handler then fails, and it is sent again if the handler runs again.
+    /// A handler that would wait for itself gets an error at once.
+    pub fn execute<C: HandledBy<H, R, E>, H, R, E>(&self, command: C) -> CommandCall<C, R, E> {
+        let (handle, cause) = self.application();
+        CommandCall::new(handle, command, Some(cause))
+    }
+
+    /// Asks a read model, in this message's correlation. In an event handler, the answer reflects
+    /// that event too.
+    pub fn query<Q: AnsweredBy<H, A>, H, A>(&self, query: Q) -> QueryCall<Q, A> {
+        let (handle, cause) = self.application();
+        QueryCall::new(handle, query, Some(cause)).after(self.log_position())
+    }
+
+    fn application(&self) -> (Arc<Handle>, Cause) {
+        let host: Arc<dyn Any + Send + Sync> = Arc::clone(&self.host) as _;
+        let Ok(handle) = host.downcast::<Handle>() else {
+            unreachable!("`Handle` is the only `Host`")
+        };
+        let cause = self.as_cause(&handle.node.services.settings.correlated_keys);
+        (handle, cause)
+    }
+}

@@ -1,0 +1,165 @@
+//! Selects the linked components, and checks that they fit together.
+
+use std::any::TypeId;
+use std::hash::Hash;
+
+use foldhash::{HashMap, HashSet};
+
+use super::registry::{REGISTRATIONS, Registration, Registry, Role};
+use crate::error::Error;
+use crate::handler::call::HandlerInfo;
+use crate::message::catalog::Catalog;
+
+#[derive(Default)]
+pub(super) struct Selection {
+    pub scanned: Vec<String>,
+    pub excluded: Vec<String>,
+    pub registered: Vec<TypeId>,
+}
+
+impl Selection {
+    /// The definitions of the selected components. The events that they need go into `catalog`.
+    pub(super) fn discover(&self, catalog: &mut Catalog) -> Result<Registry, Error> {
+        self.check_prefixes()?;
+        let mut registry = Registry::default();
+        let mut parts = Vec::new();
+        let mut all: Vec<&Registration> = REGISTRATIONS.iter().collect();
+        // The linker's order is arbitrary.
+        all.sort_unstable_by_key(|registration| (registration.module, registration.line));
+        for registration in &all {
+            match registration.role {
+                Role::Component(install) if self.selects(registration) => install(&mut registry),
+                Role::Block(install) => parts.push(install),
+                Role::Function(install) if !self.excludes(registration) => parts.push(install),
+                _ => {}
+            }
+        }
+        parts.into_iter().for_each(|install| install(&mut registry));
+        check_names(&registry)?;
+        self.add_events(&all, &mut registry, catalog)?;
+        Ok(registry)
+    }
+
+    fn add_events(
+        &self,
+        all: &[&Registration],
+        registry: &mut Registry,
+        catalog: &mut Catalog,
+    ) -> Result<(), Error> {
+        let Registry { aggregates, read_models, upcasters } = registry;
+        let commands = aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
+        let mut message_modules: HashSet<_> =
+            commands.map(|handler| handler.command_module).collect();
+        let used = aggregates.iter().flat_map(|aggregate| aggregate.event_types());
+        for event in used.chain(read_models.iter().flat_map(|model| model.event_types())) {
+            message_modules.insert(event.options.module);
+            catalog.add(event, upcasters)?;
+        }
+        let mut neighbours = Vec::new();
+        for registration in all {
+            let Role::Event(event) = registration.role else { continue };
+            if self.selects(registration) {
+                catalog.add(event(), upcasters)?;
+            } else if message_modules.contains(registration.module) && !self.excludes(registration)
+            {
+                neighbours.push(event());
+            }
+        }
+        // No macro can see what an `Events` list holds, but those events stand beside the others.
+        for event in neighbours {
+            if let Err(error) = catalog.add(event, upcasters) {
+                tracing::debug!(%error, "an event outside the scan is left out");
+            }
+        }
+        Ok(())
+    }
+
+    fn check_prefixes(&self) -> Result<(), Error> {
+        let is_unused = |prefix: &&String| {
+            !REGISTRATIONS.iter().any(|registration| is_within(registration.module, prefix))
+        };
+        for prefix in self.excluded.iter().filter(is_unused) {
+            tracing::warn!(prefix, "`.exclude(..)` matches nothing");
+        }
+        match self.scanned.iter().find(is_unused) {
+            None => Ok(()),
+            Some(prefix) => Err(Error::configuration(format!(
+                "`.scan({prefix:?})` matches no component; a prefix starts with a crate's name, as `module_path!()` \
+                 does, and a crate that the program never names needs `use that_crate as _;` to be linked"
+            ))),
+        }
+    }
+
+    fn selects(&self, registration: &Registration) -> bool {
+        let is_scanned = self.scanned.is_empty()
+            || self.scanned.iter().any(|prefix| is_within(registration.module, prefix));
+        self.registered.contains(&registration.owner)
+            || (is_scanned && !self.excludes(registration))
+    }
+
+    fn excludes(&self, registration: &Registration) -> bool {
+        !self.registered.contains(&registration.owner)
+            && self.excluded.iter().any(|prefix| is_within(registration.module, prefix))
+    }
+}
+
+fn is_within(module: &str, prefix: &str) -> bool {
+    module
+        .strip_prefix(prefix.trim_end_matches("::"))
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with("::"))
+}
+
+fn check_names(registry: &Registry) -> Result<(), Error> {
+    let leave_out = "leave one out with `.scan(..)` or `.exclude(..)`";
+    let streams = registry
+        .aggregates
+        .iter()
+        .map(|aggregate| (aggregate.name, aggregate.name, aggregate.rust_name));
+    if let Some((name, first, second)) = repeated(streams) {
+        return Err(Error::configuration(format!(
+            "`{first}` and `{second}` are both stored as `{name}`; rename one with `#[aggregate(name = \"..\")]`, or {leave_out}"
+        )));
+    }
+    let commands = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
+    let queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
+    let rivals = repeated(
+        commands.map(|handler| (handler.command, handler.command_name, handler.info.name)),
+    )
+    .or_else(|| {
+        repeated(queries.map(|handler| (handler.query, handler.query_name, handler.info.name)))
+    });
+    match rivals {
+        Some((message, first, second)) => Err(Error::configuration(format!(
+            "`{first}` and `{second}` both handle `{message}`; remove one"
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Takes keys, each with its name and its owner. Gives a repeated key's name and both owners.
+fn repeated<'a, K: Eq + Hash>(
+    claims: impl Iterator<Item = (K, &'a str, &'a str)>,
+) -> Option<(&'a str, &'a str, &'a str)> {
+    let mut owners = HashMap::default();
+    claims
+        .into_iter()
+        .find_map(|(key, name, owner)| Some((name, owners.insert(key, owner)?, owner)))
+}
+
+/// Checks that every `Inject<T>` has its value.
+pub(super) fn check_needs(
+    registry: &Registry,
+    is_provided: impl Fn(TypeId) -> bool,
+) -> Result<(), Error> {
+    let check = |handler: &HandlerInfo| match handler
+        .needs
+        .iter()
+        .flatten()
+        .find(|need| !is_provided(need.value))
+    {
+        Some(need) => Err(need.unmet_in(&format!("`{}`", handler.name))),
+        None => Ok(()),
+    };
+    registry.aggregates.iter().flat_map(|aggregate| aggregate.handlers()).try_for_each(check)?;
+    registry.read_models.iter().flat_map(|model| model.handlers()).try_for_each(check)
+}

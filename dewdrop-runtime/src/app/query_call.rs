@@ -1,0 +1,94 @@
+//! A query, from its caller to its read model.
+
+use std::any::type_name;
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use super::call::{Deferred, Envelope};
+use super::dewdrop::Handle;
+use crate::error::Error;
+use crate::handler::context::{Cause, MessageContext, QueryContext};
+use crate::handler::intercept::{MessageKind, Subject};
+use crate::message::position::Position;
+
+/// A query with the handler `H`, whose answer is an `A`.
+///
+/// `#[query_handler]` implements this. Name it only to write code that is generic over queries.
+#[diagnostic::on_unimplemented(
+    message = "no handler takes the query `{Self}`",
+    label = "add a `#[query_handler]` that takes `&{Self}` to a `#[read_model]` block"
+)]
+pub trait AnsweredBy<H, A>: Send + Sync + 'static {}
+
+/// A query that is asked once this is awaited.
+#[must_use = "a query is not asked until it is awaited"]
+pub struct QueryCall<Q, A>(Deferred<Request<Q>, Result<A, Error>>);
+
+struct Request<Q> {
+    envelope: Envelope,
+    query: Q,
+    after: Position,
+}
+
+impl<Q, A> QueryCall<Q, A> {
+    pub(super) fn new(handle: Arc<Handle>, query: Q, cause: Option<Cause>) -> Self {
+        Self(Deferred::new(Request {
+            envelope: Envelope::new(handle, cause),
+            query,
+            after: Position::START,
+        }))
+    }
+
+    /// Adds a value that the handler can read.
+    pub fn metadata(self, key: impl Into<String>, value: impl Into<String>) -> Self {
+        Self(self.0.with(|request| request.envelope.metadata.insert(key.into(), value.into())))
+    }
+
+    /// Makes the answer reflect the log up to `position` too, such as a write by another node.
+    pub fn after(self, position: Position) -> Self {
+        Self(self.0.with(|request| request.after = request.after.max(position)))
+    }
+}
+
+impl<Q: Send + Sync + 'static, A: Send + 'static> Future for QueryCall<Q, A> {
+    type Output = Result<A, Error>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.get_mut().0.poll(cx, execute)
+    }
+}
+
+impl<Q, A> fmt::Debug for QueryCall<Q, A> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("QueryCall").field(&type_name::<Q>()).finish()
+    }
+}
+
+async fn execute<Q: Send + Sync + 'static, A: Send + 'static>(
+    request: Request<Q>,
+) -> Result<A, Error> {
+    // A query that is answered at once would otherwise let a loop of them starve other tasks.
+    tokio::task::coop::consume_budget().await;
+    let (handle, context) = request.envelope.open();
+    let (node, query, after) = (&*handle.node, &request.query, request.after);
+    node.admit()?;
+    let (model, handler) = node.query_route::<Q>()?;
+    let ask = |message: MessageContext| async move {
+        message.metadata.check()?;
+        model.query(*handler, query, &QueryContext { message }, after).await
+    };
+    let interceptors = &node.services.interceptors;
+    if interceptors.is_empty() {
+        return ask(context).await;
+    }
+    let subject =
+        Subject { kind: MessageKind::Query, name: bare_name(type_name::<Q>()), payload: query };
+    Box::pin(interceptors.wrap(subject, context, ask)).await?
+}
+
+fn bare_name(path: &str) -> &str {
+    let without_generics = path.split('<').next().unwrap_or(path);
+    without_generics.rsplit("::").next().unwrap_or(path)
+}

@@ -1,0 +1,87 @@
+//! One consumer's place in the log.
+
+use std::sync::Arc;
+
+use super::{Feed, Scan};
+use crate::error::Error;
+use crate::message::any_event::AnyEvent;
+use crate::message::catalog::Catalog;
+use crate::message::position::Position;
+use crate::store::{Filter, Page};
+
+/// Consecutive events. They may include some that the consumer did not ask for.
+#[derive(Default)]
+pub(crate) struct Batch {
+    pub events: Vec<AnyEvent>,
+    /// Where the next batch starts.
+    pub next: Position,
+    pub is_last: bool,
+}
+
+impl Batch {
+    pub(crate) fn of(page: Page, catalog: &Arc<Catalog>) -> Self {
+        let events = page.events.into_iter().map(|event| AnyEvent::read(event, catalog)).collect();
+        Self { events, next: page.next, is_last: page.is_last }
+    }
+}
+
+pub(crate) struct Cursor {
+    feed: Arc<Feed>,
+    filter: Arc<Filter>,
+    position: Position,
+    /// Held while catching up.
+    scan: Option<Arc<Scan>>,
+}
+
+impl Cursor {
+    /// A cursor after `position`. `scan`, if given, has a filter that covers this one.
+    pub(crate) fn new(
+        feed: &Arc<Feed>,
+        filter: Arc<Filter>,
+        position: Position,
+        scan: Option<Arc<Scan>>,
+    ) -> Self {
+        feed.recent.lock().cursors += 1;
+        Self { feed: Arc::clone(feed), filter, position, scan }
+    }
+
+    pub(crate) fn position(&self) -> Position {
+        self.position
+    }
+
+    /// Passes over everything up to `position`.
+    pub(crate) fn skip_to(&mut self, position: Position) {
+        if position > self.position {
+            self.position = position;
+            self.scan = None;
+        }
+    }
+
+    /// What follows, which is nothing at the end of the log. After an error the cursor has not moved.
+    pub(crate) async fn next(&mut self) -> Result<Arc<Batch>, Error> {
+        let events = self.feed.recent.lock().following(self.position);
+        let batch = match events.last().map(AnyEvent::position) {
+            Some(next) => {
+                self.scan = None;
+                Arc::new(Batch { events, next, is_last: false })
+            }
+            None => {
+                let scan = self
+                    .scan
+                    .get_or_insert_with(|| Scan::new(&self.feed, Arc::clone(&self.filter)));
+                scan.page_after(self.position).await?
+            }
+        };
+        if batch.is_last {
+            self.scan = None;
+        }
+        self.position = batch.next;
+        Ok(batch)
+    }
+}
+
+impl Drop for Cursor {
+    fn drop(&mut self) {
+        self.feed.recent.lock().cursors -= 1;
+    }
+}

@@ -1,0 +1,126 @@
+//! The feed: one ordered, batched way to read the log from a position, catch up and stay live.
+//!
+//! Consumers pull through a [`Cursor`], so a slow one holds up nobody and buffers nothing.
+
+mod cursor;
+mod recent;
+mod scan;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+pub(crate) use self::cursor::{Batch, Cursor};
+use self::recent::Recent;
+pub(crate) use self::scan::Scan;
+use crate::backoff::Backoff;
+use crate::error::{Error, ErrorKind};
+use crate::message::any_event::AnyEvent;
+use crate::message::catalog::Catalog;
+use crate::message::position::Position;
+use crate::store::Store;
+
+pub(crate) struct Feed {
+    store: Arc<dyn Store>,
+    catalog: Arc<Catalog>,
+    /// How far the log is known to reach.
+    head: watch::Sender<Position>,
+    /// What a query must see: the log at start-up, and every write acknowledged since.
+    acknowledged: AtomicU64,
+    recent: Mutex<Recent>,
+}
+
+impl Feed {
+    pub(crate) fn new(store: Arc<dyn Store>, catalog: Arc<Catalog>, head: Position) -> Self {
+        Self {
+            store,
+            catalog,
+            head: watch::Sender::new(head),
+            acknowledged: AtomicU64::new(head.into()),
+            recent: Mutex::default(),
+        }
+    }
+
+    /// Takes this application's own events once they are durable, before their callers are told.
+    pub(crate) fn committed(&self, events: &[AnyEvent]) {
+        if let Some(last) = events.last() {
+            self.recent.lock().add(events);
+            self.acknowledge(last.position());
+        }
+    }
+
+    pub(crate) fn acknowledge(&self, position: Position) {
+        self.raise_head(position);
+        self.acknowledged.fetch_max(position.into(), Ordering::AcqRel);
+    }
+
+    pub(crate) fn acknowledged(&self) -> Position {
+        self.acknowledged.load(Ordering::Acquire).into()
+    }
+
+    pub(crate) fn head(&self) -> Position {
+        *self.head.borrow()
+    }
+
+    /// Asks the store how far the log reaches now.
+    pub(crate) async fn refresh_head(&self) -> Result<Position, Error> {
+        self.raise_head(self.store.head().await?);
+        Ok(self.head())
+    }
+
+    pub(crate) async fn wait_past(&self, position: Position) {
+        // The sender lives as long as `self`, so the wait cannot fail.
+        let _ = self.head.subscribe().wait_for(|&head| head > position).await;
+    }
+
+    /// Returns once the log is known to reach `position`, which another node may have written.
+    pub(crate) async fn reach(&self, position: Position, patience: Duration) -> Result<(), Error> {
+        if self.head() >= position || self.refresh_head().await? >= position {
+            return Ok(());
+        }
+        let before = u64::from(position) - 1;
+        tokio::time::timeout(patience, self.wait_past(before.into())).await.map_err(|_| {
+            let head = self.head();
+            let message = format!(
+                "the log still ends at position {head} after {patience:?}, and the query asks for {position}; \
+                 check that the position comes from this store"
+            );
+            Error::new(ErrorKind::TimedOut, message)
+        })
+    }
+
+    /// Learns of other nodes' writes, from the store's hints and from a poll. Never returns.
+    pub(crate) async fn watch_store(&self, poll_interval: Duration) {
+        let hints = async {
+            loop {
+                let hint = self.store.next_hint(self.head()).await;
+                self.raise_head(hint);
+                tokio::task::yield_now().await;
+            }
+        };
+        let polls = async {
+            let mut outage: Option<Backoff> = None;
+            loop {
+                tokio::time::sleep(poll_interval).await;
+                match self.refresh_head().await {
+                    Ok(_) if outage.take().is_some() => {
+                        tracing::info!("the store is reachable again")
+                    }
+                    Ok(_) => {}
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot poll the store, so other nodes' events are delayed");
+                        outage.get_or_insert_with(Backoff::for_outage).pause().await;
+                    }
+                }
+            }
+        };
+        tokio::join!(hints, polls);
+    }
+
+    fn raise_head(&self, position: Position) {
+        self.head.send_if_modified(|head| position > std::mem::replace(head, position.max(*head)));
+    }
+}

@@ -1,0 +1,45 @@
+//! This application's newest events, so that live consumers need not read them back.
+
+use std::collections::BTreeMap;
+
+use crate::limits::{PAGE_BYTES, PAGE_EVENTS};
+use crate::message::any_event::AnyEvent;
+use crate::message::position::Position;
+
+#[derive(Default)]
+pub(super) struct Recent {
+    events: BTreeMap<u64, AnyEvent>,
+    size: usize,
+    /// With no cursor open, nothing is kept.
+    pub(super) cursors: usize,
+}
+
+impl Recent {
+    pub(super) fn add(&mut self, events: &[AnyEvent]) {
+        if self.cursors == 0 {
+            return;
+        }
+        for event in events {
+            if self.events.insert(event.position().into(), event.clone()).is_none() {
+                self.size += event.data().size();
+            }
+            while (self.events.len() > PAGE_EVENTS || self.size > PAGE_BYTES)
+                && let Some((_, oldest)) = self.events.pop_first()
+            {
+                self.size -= oldest.data().size();
+            }
+        }
+    }
+
+    /// The events that directly follow `position`. Only consecutive positions prove that no other
+    /// node wrote in between.
+    pub(super) fn following(&self, position: Position) -> Vec<AnyEvent> {
+        let first = u64::from(position).saturating_add(1);
+        let run = self
+            .events
+            .range(first..)
+            .zip(first..)
+            .take_while(|((found, _), wanted)| *found == wanted);
+        run.map(|((_, event), _)| event.clone()).collect()
+    }
+}

@@ -1,0 +1,73 @@
+//! A pass over the stored log that reads a page ahead, and that consumers can share.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+
+use super::{Batch, Feed};
+use crate::error::{Error, ErrorKind};
+use crate::limits::PAGE_EVENTS;
+use crate::message::position::Position;
+use crate::store::{Filter, LogRead};
+
+/// A consumer that falls further behind than this reads its pages again.
+const KEPT_PAGES: usize = 12;
+
+type SharedPage = Shared<BoxFuture<'static, Result<Arc<Batch>, Error>>>;
+
+pub(crate) struct Scan {
+    feed: Arc<Feed>,
+    filter: Arc<Filter>,
+    pages: Mutex<VecDeque<(Position, SharedPage)>>,
+}
+
+impl Scan {
+    pub(crate) fn new(feed: &Arc<Feed>, filter: Arc<Filter>) -> Arc<Self> {
+        Arc::new(Self { feed: Arc::clone(feed), filter, pages: Mutex::default() })
+    }
+
+    pub(super) async fn page_after(self: &Arc<Self>, after: Position) -> Result<Arc<Batch>, Error> {
+        let page = self.request(after).await;
+        let is_alone = Arc::strong_count(self) == 1;
+        if page.is_err() || is_alone {
+            self.pages
+                .lock()
+                .retain(|(start, _)| if is_alone { *start > after } else { *start != after });
+        }
+        page
+    }
+
+    /// Starts the read of a page, unless it has started already.
+    fn request(self: &Arc<Self>, after: Position) -> SharedPage {
+        let mut pages = self.pages.lock();
+        if let Some((_, page)) = pages.iter().find(|(start, _)| *start == after) {
+            return page.clone();
+        }
+        let store = Arc::clone(&self.feed.store);
+        let read = LogRead::forward(after, Arc::clone(&self.filter), PAGE_EVENTS);
+        let read = tokio::spawn(async move { store.read_log(&read).await });
+        let (scan, feed) = (Arc::downgrade(self), Arc::clone(&self.feed));
+        let page = async move {
+            let stopped = |error| {
+                Error::new(ErrorKind::Store, format!("a read of the log did not finish: {error}"))
+            };
+            let page = read.await.map_err(stopped)??;
+            feed.raise_head(page.next);
+            if !page.is_last
+                && let Some(scan) = scan.upgrade()
+            {
+                drop(scan.request(page.next));
+            }
+            Ok(Arc::new(Batch::of(page, &feed.catalog)))
+        };
+        let page = page.boxed().shared();
+        if pages.len() == KEPT_PAGES {
+            pages.pop_front();
+        }
+        pages.push_back((after, page.clone()));
+        page
+    }
+}

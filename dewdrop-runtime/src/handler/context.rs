@@ -1,0 +1,210 @@
+//! What a handler can learn about its message.
+
+use std::any::{Any, TypeId};
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use uuid::Uuid;
+
+use crate::message::Erased;
+use crate::message::any_event::AnyEvent;
+use crate::message::metadata::{CAUSATION_ID, CORRELATION_ID, Metadata};
+use crate::message::position::Position;
+
+/// The application, as far as handlers need it.
+pub(crate) trait Host: Any + Send + Sync {
+    fn tenant(&self) -> &str;
+    fn provided(&self, value: TypeId) -> Option<Arc<Erased>>;
+    /// The same application, through a handle that does not keep it running.
+    fn detached(&self) -> Arc<dyn Host>;
+}
+
+/// What every message has. The contexts of commands, events and queries dereference to this.
+#[derive(Clone)]
+pub struct MessageContext {
+    pub(crate) host: Arc<dyn Host>,
+    origin: Origin,
+    /// For an event, only what interceptors added.
+    pub(crate) metadata: Metadata,
+}
+
+#[derive(Clone)]
+enum Origin {
+    Call { id: Uuid, correlation_id: Uuid, causation_id: Option<Uuid>, time: SystemTime },
+    Event(AnyEvent),
+}
+
+/// The message that led to another.
+#[derive(Clone, Debug)]
+pub(crate) struct Cause {
+    pub message_id: Uuid,
+    pub correlation_id: Uuid,
+    /// The correlated metadata.
+    pub metadata: Metadata,
+}
+
+impl MessageContext {
+    /// The id of this command, event or query.
+    #[must_use]
+    pub fn message_id(&self) -> Uuid {
+        match &self.origin {
+            Origin::Call { id, .. } => *id,
+            Origin::Event(event) => event.id(),
+        }
+    }
+
+    /// The id of the first message in the chain that led to this one.
+    #[must_use]
+    pub fn correlation_id(&self) -> Uuid {
+        match &self.origin {
+            Origin::Call { correlation_id, .. } => *correlation_id,
+            Origin::Event(event) => {
+                event.all_metadata().uuid(CORRELATION_ID).unwrap_or_else(|| event.id())
+            }
+        }
+    }
+
+    /// The id of the message that directly caused this one, if any did.
+    #[must_use]
+    pub fn causation_id(&self) -> Option<Uuid> {
+        match &self.origin {
+            Origin::Call { causation_id, .. } => *causation_id,
+            Origin::Event(event) => event.all_metadata().uuid(CAUSATION_ID),
+        }
+    }
+
+    /// One value of its metadata. An event has the metadata of the command that made it.
+    #[must_use]
+    pub fn metadata(&self, key: &str) -> Option<&str> {
+        self.metadata.get(key).or_else(|| match &self.origin {
+            Origin::Call { .. } => None,
+            Origin::Event(event) => event.metadata(key),
+        })
+    }
+
+    /// When the call was made, or the event happened.
+    #[must_use]
+    pub fn timestamp(&self) -> SystemTime {
+        match &self.origin {
+            Origin::Call { time, .. } => *time,
+            Origin::Event(event) => event.timestamp(),
+        }
+    }
+
+    /// The tenant that the message belongs to.
+    #[must_use]
+    pub fn tenant(&self) -> &str {
+        self.host.tenant()
+    }
+
+    pub(crate) fn of_call(
+        host: Arc<dyn Host>,
+        cause: Option<&Cause>,
+        metadata: Metadata,
+        time: SystemTime,
+    ) -> Self {
+        let id = Uuid::new_v4();
+        let correlation_id = cause.map_or(id, |cause| cause.correlation_id);
+        let causation_id = cause.map(|cause| cause.message_id);
+        Self { host, origin: Origin::Call { id, correlation_id, causation_id, time }, metadata }
+    }
+
+    pub(crate) fn of_event(host: Arc<dyn Host>, event: AnyEvent, metadata: Metadata) -> Self {
+        Self { host, origin: Origin::Event(event), metadata }
+    }
+
+    /// This message as the cause of another, which inherits the metadata under `keys`.
+    pub(crate) fn as_cause(&self, keys: &[String]) -> Cause {
+        let mut metadata = Metadata::default();
+        for key in keys {
+            if let Some(value) = self.metadata(key) {
+                metadata.insert(key.clone(), value.to_owned());
+            }
+        }
+        Cause { message_id: self.message_id(), correlation_id: self.correlation_id(), metadata }
+    }
+
+    /// How far a view must have read to know of this message.
+    pub(crate) fn log_position(&self) -> Position {
+        match &self.origin {
+            Origin::Call { .. } => Position::START,
+            Origin::Event(event) => event.position(),
+        }
+    }
+}
+
+impl fmt::Debug for MessageContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MessageContext")
+            .field("message_id", &self.message_id())
+            .field("correlation_id", &self.correlation_id())
+            .finish_non_exhaustive()
+    }
+}
+
+/// The context of a command.
+#[derive(Clone, Debug)]
+pub struct CommandContext {
+    pub(crate) message: MessageContext,
+}
+
+/// The context of a query.
+#[derive(Clone, Debug)]
+pub struct QueryContext {
+    pub(crate) message: MessageContext,
+}
+
+/// The context of an event.
+#[derive(Clone, Debug)]
+pub struct EventContext {
+    pub(crate) message: MessageContext,
+    pub(crate) event: AnyEvent,
+    pub(crate) position: Position,
+    pub(crate) is_replay: bool,
+}
+
+impl EventContext {
+    /// The stream that holds the event.
+    #[must_use]
+    pub fn stream(&self) -> &str {
+        self.event.stream()
+    }
+
+    /// Its number within that stream, from 0.
+    #[must_use]
+    pub fn revision(&self) -> u64 {
+        self.event.revision()
+    }
+
+    /// Its place in the whole log.
+    ///
+    /// An aggregate applies its events before they are stored, so its own handlers always get
+    /// [`Position::START`].
+    #[must_use]
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// Whether the event is history that is being read again: it was stored before this read model
+    /// was built, or before this aggregate was loaded.
+    #[must_use]
+    pub fn is_replay(&self) -> bool {
+        self.is_replay
+    }
+}
+
+macro_rules! deref_to_message {
+    ($($context:ty),*) => {$(
+        impl Deref for $context {
+            type Target = MessageContext;
+
+            fn deref(&self) -> &MessageContext {
+                &self.message
+            }
+        }
+    )*};
+}
+
+deref_to_message!(CommandContext, QueryContext, EventContext);

@@ -1,0 +1,106 @@
+//! Finds handlers that wait for one another.
+//!
+//! An aggregate or a read model is an actor: it does one thing at a time. While one of its `async`
+//! handlers runs, a task-local names it, and each call that the handler awaits is an edge in a
+//! graph. An edge that would close a cycle is refused. A call made from a spawned task has no such
+//! name, so a cycle through one ends at a time limit instead.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use parking_lot::Mutex;
+
+use crate::error::{Error, ErrorKind};
+
+type Actor = Arc<str>;
+
+tokio::task_local! {
+    /// The address of the application's graph, and the actor whose handler is running.
+    static RUNNING: (usize, Actor);
+}
+
+#[derive(Default)]
+pub(crate) struct Waits {
+    edges: Mutex<HashMap<Actor, Vec<Actor>>>,
+}
+
+impl Waits {
+    /// Runs a handler of `actor`.
+    pub(crate) fn run_as<F: Future>(
+        &self,
+        actor: &Actor,
+        handler: F,
+    ) -> impl Future<Output = F::Output> + use<F> {
+        RUNNING.scope((self.address(), Arc::clone(actor)), handler)
+    }
+
+    /// Whether the caller is one of this application's handlers.
+    pub(crate) fn is_in_handler(&self) -> bool {
+        self.running().is_some()
+    }
+
+    /// Records, until the guard drops, that the running handler waits for `target`.
+    pub(crate) fn begin(&self, target: &Actor) -> Result<Option<Waiting<'_>>, Error> {
+        let Some(waiter) = self.running() else { return Ok(None) };
+        let mut edges = self.edges.lock();
+        if reaches(&edges, target, &waiter) {
+            let cycle = if *target == waiter {
+                "itself".to_owned()
+            } else {
+                format!("{target:?}, which is waiting for it")
+            };
+            return Err(Error::new(
+                ErrorKind::Cycle,
+                format!(
+                    "a handler of {waiter:?} would wait for {cycle}, so neither could finish; \
+                     use the state at hand, or make the call after the handler has returned"
+                ),
+            ));
+        }
+        edges.entry(Arc::clone(&waiter)).or_default().push(Arc::clone(target));
+        Ok(Some(Waiting { waits: self, waiter, target: Arc::clone(target) }))
+    }
+
+    fn running(&self) -> Option<Actor> {
+        RUNNING
+            .try_with(|(address, actor)| (*address == self.address()).then(|| Arc::clone(actor)))
+            .ok()?
+    }
+
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+}
+
+fn reaches(edges: &HashMap<Actor, Vec<Actor>>, from: &Actor, to: &Actor) -> bool {
+    let mut seen = HashSet::default();
+    let mut ahead = vec![from];
+    while let Some(actor) = ahead.pop() {
+        if actor == to {
+            return true;
+        }
+        if seen.insert(actor) {
+            ahead.extend(edges.get(actor).into_iter().flatten());
+        }
+    }
+    false
+}
+
+pub(crate) struct Waiting<'a> {
+    waits: &'a Waits,
+    waiter: Actor,
+    target: Actor,
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        let mut edges = self.waits.edges.lock();
+        let Some(targets) = edges.get_mut(&self.waiter) else { return };
+        if let Some(index) = targets.iter().position(|target| *target == self.target) {
+            targets.swap_remove(index);
+        }
+        if targets.is_empty() {
+            edges.remove(&self.waiter);
+        }
+    }
+}

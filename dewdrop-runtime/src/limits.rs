@@ -1,0 +1,22 @@
+//! Fixed limits on inputs. `docs/guarantees.md` states each of them.
+
+/// One event's payload.
+pub(crate) const EVENT_BYTES: usize = 4 << 20;
+/// Levels of nesting in one stored value; `serde_json` reads no more than 127.
+pub(crate) const NESTING: usize = 100;
+/// The events of one command or one append.
+pub(crate) const APPEND_EVENTS: usize = 100_000;
+/// The payloads and metadata of one command or one append.
+pub(crate) const APPEND_BYTES: usize = 64 << 20;
+/// An aggregate id as text, or an idempotency key. PostgreSQL indexes hold 2,700 bytes.
+pub(crate) const ID_BYTES: usize = 1024;
+/// A stream prefix.
+pub(crate) const PREFIX_BYTES: usize = 128;
+/// The keys and values of one message's metadata.
+pub(crate) const METADATA_BYTES: usize = 64 << 10;
+/// One snapshot; a larger state is replayed instead.
+pub(crate) const SNAPSHOT_BYTES: usize = 64 << 20;
+/// A store ends a page once it holds this much.
+pub(crate) const PAGE_BYTES: usize = 4 << 20;
+/// The events asked for in one read.
+pub(crate) const PAGE_EVENTS: usize = 2048;

@@ -1,0 +1,218 @@
+//! A stored event whose type is known only at run time.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use uuid::Uuid;
+
+use super::Erased;
+use super::catalog::{Catalog, Encoded, Kind};
+use super::event::{Event, EventType};
+use super::metadata::Metadata;
+use super::position::Position;
+use super::stored::{EventData, RecordedEvent};
+use crate::error::{Error, ErrorKind};
+use crate::panics;
+
+/// A stored event of any type. Clones are cheap.
+#[derive(Clone)]
+pub struct AnyEvent(Arc<Shared>);
+
+/// Everyone who reads the event shares one decoding of it.
+struct Shared {
+    stream: Arc<str>,
+    /// An aggregate applies its events before the store has given them their place.
+    revision: AtomicU64,
+    position: AtomicU64,
+    data: EventData,
+    catalog: Arc<Catalog>,
+    kind: Option<Kind>,
+    value: OnceLock<Result<Box<Erased>, Error>>,
+    metadata: OnceLock<Metadata>,
+}
+
+impl AnyEvent {
+    /// The name under which it is stored.
+    #[must_use]
+    pub fn event_type(&self) -> &str {
+        self.0.data.event_type()
+    }
+
+    /// The payload as it is stored: JSON, unless the application has a codec.
+    #[must_use]
+    pub fn payload(&self) -> &[u8] {
+        self.0.data.payload()
+    }
+
+    /// Whether it is an `E`, under its name or an alias.
+    #[must_use]
+    pub fn is<E: Event>(&self) -> bool {
+        EventType::of::<E>().stored_names().any(|name| name == self.event_type())
+    }
+
+    /// The event as an `E`, upcast if it is old.
+    ///
+    /// # Errors
+    /// If it is of another type, or does not decode.
+    pub fn decode<E: Event>(&self) -> Result<E, Error> {
+        if !self.is::<E>() {
+            return Err(self.undecodable(format_args!("it is not a `{}`", E::NAME)));
+        }
+        let value = self.decode_as(&EventType::of::<E>())?;
+        value.downcast().map(|event| *event).map_err(|_| Error::mismatch::<E>())
+    }
+
+    /// The event's own id.
+    #[must_use]
+    pub fn id(&self) -> Uuid {
+        self.0.data.id()
+    }
+
+    /// The stream that holds it.
+    #[must_use]
+    pub fn stream(&self) -> &str {
+        &self.0.stream
+    }
+
+    /// Its number within that stream, from 0.
+    #[must_use]
+    pub fn revision(&self) -> u64 {
+        self.0.revision.load(Ordering::Relaxed)
+    }
+
+    /// Its place in the whole log.
+    #[must_use]
+    pub fn position(&self) -> Position {
+        self.0.position.load(Ordering::Relaxed).into()
+    }
+
+    /// When it happened.
+    #[must_use]
+    pub fn timestamp(&self) -> SystemTime {
+        self.0.data.time()
+    }
+
+    /// One value of its metadata.
+    #[must_use]
+    pub fn metadata(&self, key: &str) -> Option<&str> {
+        self.all_metadata().get(key)
+    }
+
+    pub(crate) fn read(event: RecordedEvent, catalog: &Arc<Catalog>) -> Self {
+        Self::new(event, catalog, OnceLock::new())
+    }
+
+    /// An event on its way to the store.
+    pub(crate) fn written(
+        stream: Arc<str>,
+        revision: u64,
+        event: Encoded,
+        catalog: &Arc<Catalog>,
+    ) -> Self {
+        let recorded = RecordedEvent::new(stream, revision, Position::START, event.data);
+        Self::new(recorded, catalog, OnceLock::from(Ok(event.value)))
+    }
+
+    fn new(
+        event: RecordedEvent,
+        catalog: &Arc<Catalog>,
+        value: OnceLock<Result<Box<Erased>, Error>>,
+    ) -> Self {
+        Self(Arc::new(Shared {
+            kind: catalog.kind_named(event.data.event_type()),
+            stream: event.stream,
+            revision: AtomicU64::new(event.revision),
+            position: AtomicU64::new(event.position.into()),
+            data: event.data,
+            catalog: Arc::clone(catalog),
+            value,
+            metadata: OnceLock::new(),
+        }))
+    }
+
+    pub(crate) fn set_place(&self, revision: u64, position: Position) {
+        self.0.revision.store(revision, Ordering::Relaxed);
+        self.0.position.store(position.into(), Ordering::Relaxed);
+    }
+
+    pub(crate) fn data(&self) -> &EventData {
+        &self.0.data
+    }
+
+    /// `None` if the application does not know the type.
+    pub(crate) fn kind(&self) -> Option<Kind> {
+        self.0.kind
+    }
+
+    pub(crate) fn value(&self) -> Result<&Erased, Error> {
+        let decode = || match self.0.kind {
+            Some(kind) => self.decode_as(self.0.catalog.event_type(kind)),
+            None => Err(self.undecodable(
+                "this program has no such event type; add it, name it as an `alias`, \
+                 or use `#[aggregate(ignore_unknown_events)]`",
+            )),
+        };
+        self.0.value.get_or_init(decode).as_deref().map_err(Error::clone)
+    }
+
+    /// The payload as JSON, whichever codec wrote it.
+    pub(crate) fn json(&self) -> Result<Vec<u8>, Error> {
+        let (_, json) =
+            self.0.catalog.stored_json(self.data()).map_err(|cause| self.undecodable(cause))?;
+        Ok(json.into_owned())
+    }
+
+    pub(crate) fn all_metadata(&self) -> &Metadata {
+        self.0.metadata.get_or_init(|| {
+            // Other writers may store any bytes there, and the event itself is still good.
+            Metadata::parse(self.0.data.metadata()).unwrap_or_else(|error| {
+                tracing::warn!(event = %self, %error, "the metadata is not a JSON object, and reads as empty");
+                Metadata::default()
+            })
+        })
+    }
+
+    fn decode_as(&self, event_type: &EventType) -> Result<Box<Erased>, Error> {
+        let decode = || {
+            let json = self.0.catalog.current_json(event_type, self.data())?;
+            (event_type.decode)(&json).map_err(|cause| {
+                format!(
+                    "{cause}; if its shape has changed, raise its version and add an `#[upcaster]`"
+                )
+            })
+        };
+        panics::catch(event_type.name, decode)
+            .unwrap_or_else(|panic| Err(panic.to_string()))
+            .map_err(|cause| self.undecodable(cause))
+    }
+
+    fn undecodable(&self, cause: impl fmt::Display) -> Error {
+        Error::new(ErrorKind::Decoding, format!("cannot read the {self}: {cause}"))
+    }
+}
+
+impl fmt::Display for AnyEvent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "event {:?} at revision {} of stream {:?}",
+            self.event_type(),
+            self.revision(),
+            self.stream()
+        )
+    }
+}
+
+impl fmt::Debug for AnyEvent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AnyEvent")
+            .field("event_type", &self.event_type())
+            .field("stream", &self.stream())
+            .field("revision", &self.revision())
+            .field("position", &self.position())
+            .field("payload", &String::from_utf8_lossy(self.payload()))
+            .finish()
+    }
+}

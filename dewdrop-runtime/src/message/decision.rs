@@ -1,0 +1,87 @@
+//! What a command handler may return.
+
+use std::convert::Infallible;
+use std::fmt::{Debug, Display};
+
+use super::event::{EventType, Events, IntoEvents};
+
+/// A value for the caller, together with the events to store.
+#[derive(Debug)]
+pub struct Reply<T, E> {
+    value: T,
+    events: E,
+}
+
+impl<T, E> Reply<T, E> {
+    /// Stores `events` and gives the caller `value`, as `Committed::reply`.
+    pub fn new(value: T, events: E) -> Self {
+        Self { value, events }
+    }
+}
+
+/// A handler's own error type.
+pub trait HandlerError: Debug + Display + Send + Sync + 'static {}
+
+impl<T: Debug + Display + Send + Sync + 'static> HandlerError for T {}
+
+/// The return type of a command handler.
+#[diagnostic::on_unimplemented(
+    message = "a command handler cannot return `{Self}`",
+    label = "expected events, or `Reply::new(value, events)`, or either in a `Result`",
+    note = "events are an `#[event]`, `()`, `Events`, or a tuple, `Vec` or `Option` of events",
+    note = "an error type needs `Debug + Display + Send + Sync + 'static`"
+)]
+pub trait Decision {
+    /// What the caller gets.
+    type Reply: Send + 'static;
+    /// Why the handler may refuse.
+    type Error: HandlerError;
+
+    /// The reply and the events, or the refusal.
+    fn into_parts(self) -> Result<(Self::Reply, Events), Self::Error>;
+    /// The event types that the compiler can tell it holds.
+    fn add_types(types: &mut Vec<EventType>);
+}
+
+#[diagnostic::do_not_recommend]
+impl<E: IntoEvents> Decision for E {
+    type Reply = ();
+    type Error = Infallible;
+
+    fn into_parts(self) -> Result<((), Events), Infallible> {
+        Ok(((), Events::new().with(self)))
+    }
+
+    fn add_types(types: &mut Vec<EventType>) {
+        <E as IntoEvents>::add_types(types);
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Send + 'static, E: IntoEvents> Decision for Reply<T, E> {
+    type Reply = T;
+    type Error = Infallible;
+
+    fn into_parts(self) -> Result<(T, Events), Infallible> {
+        Ok((self.value, Events::new().with(self.events)))
+    }
+
+    fn add_types(types: &mut Vec<EventType>) {
+        <E as IntoEvents>::add_types(types);
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<D: Decision<Error = Infallible>, E: HandlerError> Decision for Result<D, E> {
+    type Reply = D::Reply;
+    type Error = E;
+
+    fn into_parts(self) -> Result<(D::Reply, Events), E> {
+        let Ok(parts) = self?.into_parts();
+        Ok(parts)
+    }
+
+    fn add_types(types: &mut Vec<EventType>) {
+        D::add_types(types);
+    }
+}

@@ -1,0 +1,32 @@
+//! Commands, events, and the form in which events are stored.
+
+pub(crate) mod any_event;
+pub(crate) mod catalog;
+pub(crate) mod codec;
+pub(crate) mod decision;
+pub(crate) mod event;
+pub(crate) mod fields;
+pub(crate) mod metadata;
+pub(crate) mod naming;
+pub(crate) mod position;
+pub(crate) mod readable;
+pub(crate) mod stored;
+pub(crate) mod upcast;
+pub(crate) mod validation;
+
+use std::any::Any;
+
+use crate::error::Error;
+
+/// A user's value whose type only its handlers know.
+pub type Erased = dyn Any + Send + Sync;
+
+/// The value as the type that its handler takes.
+pub fn downcast<T: Any>(value: &Erased) -> Result<&T, Error> {
+    value.downcast_ref().ok_or_else(Error::mismatch::<T>)
+}
+
+/// The value as the type that its handler takes.
+pub fn downcast_mut<T: Any>(value: &mut Erased) -> Result<&mut T, Error> {
+    value.downcast_mut().ok_or_else(Error::mismatch::<T>)
+}

@@ -1,0 +1,68 @@
+//! Stream names: `[prefix.]<Category>-<id>`.
+
+use std::fmt::{Display, Write};
+use std::sync::Arc;
+
+use crate::error::Error;
+use crate::limits::{ID_BYTES, PREFIX_BYTES};
+
+/// The category of events that belong to no aggregate. An aggregate's name starts with a letter.
+pub(crate) const PUBLISHED: &str = "_published";
+
+/// The part of a stream's name before its first dash.
+#[must_use]
+pub fn category_of(stream: &str) -> &str {
+    stream.split_once('-').map_or(stream, |(category, _)| category)
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Naming {
+    /// Empty, or ends with a dot.
+    prefix: String,
+}
+
+impl Naming {
+    pub(crate) fn new(prefix: &str) -> Result<Self, Error> {
+        let is_allowed = |c: char| c.is_alphanumeric() || c == '_' || c == '.';
+        if prefix.len() > PREFIX_BYTES || !prefix.chars().all(is_allowed) {
+            return Err(Error::configuration(format!(
+                "the stream prefix {prefix:?} is not allowed: use up to {PREFIX_BYTES} bytes of \
+                 letters, digits, `_` and `.`; a dash would end the category"
+            )));
+        }
+        let dot = if prefix.is_empty() { "" } else { "." };
+        Ok(Self { prefix: prefix.to_lowercase() + dot })
+    }
+
+    pub(crate) fn category(&self, name: &str) -> String {
+        [&self.prefix, name].concat()
+    }
+
+    /// The stream of `id`, or what is wrong with the id.
+    pub(crate) fn stream(&self, name: &str, id: &dyn Display) -> Result<Arc<str>, String> {
+        let mut stream = String::with_capacity(self.prefix.len() + name.len() + 40);
+        stream.extend([&self.prefix, name, "-"]);
+        let id_start = stream.len();
+        write!(stream, "{id}").map_err(|_| "the id cannot be written as text")?;
+        check_identifier("the id", &stream[id_start..])?;
+        Ok(stream.into())
+    }
+
+    /// Whether `stream` has this prefix, and so belongs to this application.
+    pub(crate) fn owns(&self, stream: &str) -> bool {
+        category_of(stream).strip_prefix(&self.prefix).is_some_and(|name| !name.contains('.'))
+    }
+}
+
+/// Checks text that every store has to hold in an index.
+pub(crate) fn check_identifier(what: &str, text: &str) -> Result<(), String> {
+    if text.is_empty() {
+        Err(format!("{what} must not be empty"))
+    } else if text.len() > ID_BYTES {
+        Err(format!("{what} has {} bytes, and the limit is {ID_BYTES}", text.len()))
+    } else if text.contains('\0') {
+        Err(format!("{what} must not hold a NUL character"))
+    } else {
+        Ok(())
+    }
+}

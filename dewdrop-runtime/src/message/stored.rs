@@ -1,0 +1,94 @@
+//! Events as stores take and give them.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use uuid::Uuid;
+
+use super::position::Position;
+
+/// An event's bytes, without a place in the log. Clones share the bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EventData {
+    id: Uuid,
+    event_type: Arc<str>,
+    time: SystemTime,
+    /// The payload, then the metadata.
+    body: Bytes,
+    payload_length: usize,
+}
+
+impl EventData {
+    /// An event with this payload and this metadata, which is a JSON object.
+    pub fn new(
+        id: Uuid,
+        event_type: impl Into<Arc<str>>,
+        time: SystemTime,
+        payload: &[u8],
+        metadata: &[u8],
+    ) -> Self {
+        let body = [payload, metadata].concat().into();
+        Self { id, event_type: event_type.into(), time, body, payload_length: payload.len() }
+    }
+
+    /// The event's own id.
+    #[must_use]
+    pub fn id(&self) -> Uuid {
+        self.id
+    }
+
+    /// The name of its type.
+    #[must_use]
+    pub fn event_type(&self) -> &str {
+        &self.event_type
+    }
+
+    /// When it happened. Stores keep whole microseconds.
+    #[must_use]
+    pub fn time(&self) -> SystemTime {
+        self.time
+    }
+
+    /// The payload, byte for byte as it was written.
+    #[must_use]
+    pub fn payload(&self) -> &[u8] {
+        &self.body[..self.payload_length]
+    }
+
+    /// The metadata, byte for byte as it was written.
+    #[must_use]
+    pub fn metadata(&self) -> &[u8] {
+        &self.body[self.payload_length..]
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.body.len()
+    }
+}
+
+/// An event at its place in the log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RecordedEvent {
+    /// The stream that holds it.
+    pub stream: Arc<str>,
+    /// Its number within that stream, from 0.
+    pub revision: u64,
+    /// Its place in the whole log.
+    pub position: Position,
+    /// What was written.
+    pub data: EventData,
+}
+
+impl RecordedEvent {
+    /// `data` at the given place.
+    pub fn new(
+        stream: impl Into<Arc<str>>,
+        revision: u64,
+        position: Position,
+        data: EventData,
+    ) -> Self {
+        Self { stream: stream.into(), revision, position, data }
+    }
+}

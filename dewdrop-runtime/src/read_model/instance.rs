@@ -1,0 +1,114 @@
+//! One instance of a read model, as its queries see it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::sync::{Notify, watch};
+
+use super::lock::{ReadGuard, ShardedLock};
+use super::state::{Setback, State};
+use crate::error::{Error, ErrorKind};
+use crate::message::position::Position;
+
+pub(super) struct Instance {
+    /// Its name in errors and among waiting handlers.
+    pub name: Arc<str>,
+    pub state: ShardedLock<State>,
+    /// One more than the position up to which it is right; 0 while it cannot answer.
+    serves_below: AtomicU64,
+    /// The furthest position that a query waits for.
+    demand: AtomicU64,
+    pub demanded: Notify,
+    progress: watch::Sender<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    setback: Option<Setback>,
+    setbacks: u64,
+}
+
+impl Instance {
+    pub(super) fn new(name: Arc<str>, state: ShardedLock<State>) -> Self {
+        Self {
+            name,
+            state,
+            serves_below: AtomicU64::new(0),
+            demand: AtomicU64::new(0),
+            demanded: Notify::new(),
+            progress: watch::Sender::default(),
+        }
+    }
+
+    pub(super) fn has_reached(&self, position: Position) -> bool {
+        self.serves_below.load(Ordering::Acquire) > position.into()
+    }
+
+    pub(super) fn is_broken(&self) -> bool {
+        matches!(self.progress.borrow().setback, Some(Setback::Final(_)))
+    }
+
+    pub(super) fn demand(&self) -> Position {
+        self.demand.load(Ordering::Acquire).into()
+    }
+
+    /// The state, if it has reached `position` and is free, without waiting.
+    pub(super) fn try_read(&self, position: Position) -> Option<ReadGuard<'_, State>> {
+        self.has_reached(position).then(|| self.state.try_read()).flatten()
+    }
+
+    /// The state, once it has reached `position`. Waits as long as the model makes progress.
+    pub(super) async fn read(
+        &self,
+        position: Position,
+        patience: Duration,
+    ) -> Result<ReadGuard<'_, State>, Error> {
+        let stuck = |_| {
+            let message = format!(
+                "the read model {} made no progress in {patience:?}; look for a handler that hangs",
+                self.name
+            );
+            Error::new(ErrorKind::TimedOut, message)
+        };
+        let mut progress = self.progress.subscribe();
+        // An old failure may have passed, so only the next attempt counts.
+        let old_setbacks = progress.borrow_and_update().setbacks;
+        self.demand.fetch_max(position.into(), Ordering::AcqRel);
+        self.demanded.notify_one();
+        loop {
+            match &*progress.borrow_and_update() {
+                _ if self.has_reached(position) => break,
+                Progress { setback: Some(Setback::Final(error)), .. } => return Err(error.clone()),
+                Progress { setback: Some(Setback::Passing(error)), setbacks }
+                    if *setbacks > old_setbacks =>
+                {
+                    return Err(error.clone());
+                }
+                _ => {}
+            }
+            // The sender lives as long as `self`, so only the time limit ends this wait badly.
+            let _ = tokio::time::timeout(patience, progress.changed()).await.map_err(stuck)?;
+        }
+        tokio::time::timeout(patience, self.state.read()).await.map_err(stuck)
+    }
+
+    /// Says that it is right up to `position`, or only that it is still working.
+    pub(super) fn report_progress(&self, position: Option<Position>) {
+        if let Some(position) = position {
+            self.serves_below.store(u64::from(position).saturating_add(1), Ordering::Release);
+        }
+        self.progress.send_modify(|progress| progress.setback = None);
+    }
+
+    /// Stops answers, since an event is applied only in part.
+    pub(super) fn withdraw(&self) {
+        self.serves_below.store(0, Ordering::Release);
+    }
+
+    pub(super) fn report_setback(&self, setback: Setback) {
+        self.progress.send_modify(|progress| {
+            *progress = Progress { setback: Some(setback), setbacks: progress.setbacks + 1 }
+        });
+    }
+}

@@ -1,0 +1,117 @@
+//! One foreign key of a keyed cache: who holds each value, and each value's past events.
+
+use std::any::Any;
+use std::hash::Hash;
+
+use foldhash::{HashMap, HashSet};
+
+use super::cache::CacheKey;
+use crate::message::any_event::AnyEvent;
+use crate::message::fields::key_in;
+
+/// An event that a cache keeps, to apply later.
+#[derive(Clone)]
+pub(super) struct Seen {
+    /// Counts the events in the order in which they reached the cache.
+    pub sequence: u64,
+    pub event: AnyEvent,
+    pub is_replay: bool,
+}
+
+/// A foreign key of the entries `V`, whose primary key is a `K`.
+pub struct ForeignKey<K, V>(pub(super) Box<dyn Join<K, V>>);
+
+impl<K: CacheKey, V: 'static> ForeignKey<K, V> {
+    /// The key that `read` finds in an entry.
+    pub fn new<F: CacheKey>(read: fn(&V) -> Option<&F>) -> Self {
+        Self(Box::new(Index { read, held: HashMap::default(), values: HashMap::default() }))
+    }
+}
+
+/// Reads a key field by its type: the inherent method takes an `Option`, and [`PlainKey`] the rest.
+pub struct Peek<'a, T>(pub &'a T);
+
+impl<'a, F> Peek<'a, Option<F>> {
+    /// The key, if it is set.
+    #[must_use]
+    pub fn key(self) -> Option<&'a F> {
+        self.0.as_ref()
+    }
+}
+
+/// See [`Peek`].
+pub trait PlainKey<'a, F> {
+    /// The key.
+    fn key(self) -> Option<&'a F>;
+}
+
+impl<'a, F> PlainKey<'a, F> for Peek<'a, F> {
+    fn key(self) -> Option<&'a F> {
+        Some(self.0)
+    }
+}
+
+pub(super) trait Join<K, V>: Send + Sync {
+    /// Keeps an event whose routing field is `field`, and adds the entries that it reaches now.
+    fn record(&mut self, field: &dyn Any, seen: &Seen, reached: &mut Vec<K>);
+    /// Notes the value that an entry holds. If that has changed, gives the new value's past.
+    fn follow(&mut self, key: &K, entry: &V) -> Option<&[Seen]>;
+    /// Forgets an entry.
+    fn release(&mut self, key: &K);
+}
+
+struct Index<K, V, F> {
+    read: fn(&V) -> Option<&F>,
+    held: HashMap<K, F>,
+    values: HashMap<F, Value<K>>,
+}
+
+struct Value<K> {
+    holders: HashSet<K>,
+    past: Vec<Seen>,
+}
+
+impl<K, V, F: Clone + Eq + Hash> Index<K, V, F> {
+    fn value(&mut self, value: &F) -> &mut Value<K> {
+        self.values
+            .entry(value.clone())
+            .or_insert_with(|| Value { holders: HashSet::default(), past: Vec::new() })
+    }
+}
+
+impl<K, V, F> Join<K, V> for Index<K, V, F>
+where
+    K: Clone + Eq + Hash + Send + Sync,
+    F: CacheKey,
+{
+    fn record(&mut self, field: &dyn Any, seen: &Seen, reached: &mut Vec<K>) {
+        if let Some(value) = key_in::<F>(field) {
+            let value = self.value(value);
+            value.past.push(seen.clone());
+            reached.extend(value.holders.iter().cloned());
+        }
+    }
+
+    fn follow(&mut self, key: &K, entry: &V) -> Option<&[Seen]> {
+        let now = (self.read)(entry);
+        if self.held.get(key) == now {
+            return None;
+        }
+        self.release(key);
+        let Some(now) = now else { return Some(&[]) };
+        self.held.insert(key.clone(), now.clone());
+        let value = self.value(now);
+        value.holders.insert(key.clone());
+        Some(&value.past)
+    }
+
+    fn release(&mut self, key: &K) {
+        let Some(held) = self.held.remove(key) else { return };
+        if let Some(value) = self.values.get_mut(&held) {
+            value.holders.remove(key);
+            if value.holders.is_empty() && value.past.is_empty() {
+                self.values.remove(&held);
+            }
+        }
+    }
+}

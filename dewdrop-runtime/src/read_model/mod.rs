@@ -1,0 +1,16 @@
+//! Read models: state in memory that follows the feed and answers queries.
+//!
+//! A query goes from [`model`] to an [`instance`], which waits until its [`projection`] task has
+//! applied enough of the log.
+
+pub(crate) mod cache;
+pub(crate) mod definition;
+mod instance;
+pub(crate) mod join;
+mod keyed;
+mod lock;
+pub(crate) mod model;
+mod projection;
+pub(crate) mod route;
+mod state;
+pub(crate) mod streams;

@@ -1,0 +1,255 @@
+//! One read model type: its instances, and the way from a query to its answer.
+
+use std::num::NonZeroUsize;
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::Duration;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tokio_util::sync::DropGuard;
+
+use super::definition::{Lifetime, QueryHandler, ReadModelDefinition, TypedQueryHandler};
+use super::instance::Instance;
+use super::lock::ShardedLock;
+use super::projection::{Projection, Setting};
+use super::state::{Blueprint, State};
+use super::streams::{Stream, StreamSpec, StreamType, union};
+use crate::error::Error;
+use crate::feed::Scan;
+use crate::handler::call::Step;
+use crate::handler::context::{Host, QueryContext};
+use crate::message::downcast;
+use crate::message::position::Position;
+use crate::panics;
+use crate::services::Services;
+
+pub(crate) struct Model {
+    blueprint: Arc<Blueprint>,
+    lifetime: Lifetime,
+    is_per_id: bool,
+    /// Whether a query has to ask the store for news, since nothing else brings it.
+    reads_on_demand: bool,
+    permanent: OnceLock<Running>,
+    /// By aggregate id, or under the empty id.
+    on_demand: Mutex<LruCache<String, (Arc<Running>, Instant)>>,
+}
+
+/// An instance whose task stops once this is dropped.
+struct Running {
+    instance: Arc<Instance>,
+    _stop: DropGuard,
+}
+
+impl Model {
+    pub(crate) fn new(services: Arc<Services>, definition: ReadModelDefinition) -> Arc<Self> {
+        let streams = definition.streams;
+        let is_per_id = StreamSpec::any_is(streams, None, StreamType::Aggregate);
+        let lifetime = match definition.lifetime {
+            _ if streams.iter().any(|stream| stream.is_backward) => Lifetime::OneQuery,
+            Lifetime::Permanent if is_per_id => Lifetime::Kept,
+            lifetime => lifetime,
+        };
+        let mut on_demand = LruCache::unbounded();
+        on_demand.resize(
+            NonZeroUsize::new(services.settings.model_instances).unwrap_or(NonZeroUsize::MIN),
+        );
+        Arc::new(Self {
+            lifetime,
+            is_per_id,
+            reads_on_demand: is_per_id || streams.iter().any(|stream| !stream.is_subscribed),
+            permanent: OnceLock::new(),
+            on_demand: Mutex::new(on_demand),
+            blueprint: Arc::new(Blueprint::new(services, definition)),
+        })
+    }
+
+    pub(crate) fn query_handlers(&self) -> &[QueryHandler] {
+        &self.blueprint.definition.query_handlers
+    }
+
+    /// Whether a `#[stream]` names this event type.
+    pub(crate) fn follows_type(&self, name: &str) -> bool {
+        StreamSpec::any_is(self.blueprint.definition.streams, Some(name), StreamType::Event)
+    }
+
+    /// Builds every permanent model, and only then starts them, on one shared pass over the log.
+    pub(crate) fn start_all(
+        models: &[Arc<Self>],
+        services: &Services,
+        host: &Arc<dyn Host>,
+    ) -> Result<(), Error> {
+        let permanent = models.iter().filter(|model| model.lifetime == Lifetime::Permanent);
+        let permanent = permanent
+            .map(|model| Ok((model, model.streams("")?)))
+            .collect::<Result<Vec<_>, Error>>()?;
+        let is_eager = |streams: &[Stream]| streams.iter().any(|stream| stream.spec.is_subscribed);
+        let eager = permanent.iter().filter(|(_, streams)| is_eager(streams));
+        let scan = Scan::new(&services.feed, union(eager.flat_map(|(_, streams)| streams)));
+        let mut projections = Vec::new();
+        for (model, streams) in permanent {
+            let scan = is_eager(&streams).then(|| Arc::clone(&scan));
+            let (running, projection) = model.build("", streams, Arc::clone(host), scan)?;
+            model.permanent.get_or_init(|| running);
+            projections.push(projection);
+        }
+        drop(scan);
+        for projection in projections {
+            services.followers.spawn(projection.run());
+        }
+        for model in models {
+            if let Lifetime::WhileUsed(unused) = model.lifetime {
+                services.follow(Arc::clone(model).drop_unused(unused));
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for a live model to apply what was acknowledged. One that is still replaying, or
+    /// failing, is left where it is.
+    pub(crate) async fn drain(&self, started_at: Position) -> Result<(), Error> {
+        let services = &self.blueprint.services;
+        let is_live = self.blueprint.definition.streams.iter().any(|stream| stream.is_subscribed);
+        match self.permanent.get() {
+            Some(Running { instance, .. })
+                if is_live
+                    && (started_at == Position::START || instance.has_reached(started_at)) =>
+            {
+                instance
+                    .read(services.feed.acknowledged(), services.settings.wait_timeout)
+                    .await
+                    .map(drop)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Answers `query` from a state that has every acknowledged write, and the log up to `after`.
+    pub(crate) async fn query<Q: Sync + 'static, A: 'static>(
+        &self,
+        handler: usize,
+        query: &Q,
+        context: &QueryContext,
+        after: Position,
+    ) -> Result<A, Error> {
+        let services = &*self.blueprint.services;
+        let handler = &self.query_handlers()[handler];
+        let typed = downcast::<TypedQueryHandler<Q, A>>(&*handler.typed)?;
+        let mut position = services.feed.acknowledged();
+        if after > position || self.reads_on_demand || self.lifetime != Lifetime::Permanent {
+            position = Box::pin(self.position_to_reach(position, after)).await?;
+        }
+        let built;
+        let instance = match self.permanent.get() {
+            Some(running) => &running.instance,
+            None => {
+                let id = typed
+                    .target
+                    .filter(|_| self.is_per_id)
+                    .map(|target| target(query))
+                    .unwrap_or_default();
+                built = self.instance_for(id, &context.message.host)?;
+                &built.instance
+            }
+        };
+        let _waiting = services.waits.begin(&instance.name)?;
+        let guard = match instance.try_read(position) {
+            Some(guard) => guard,
+            None => Box::pin(instance.read(position, services.settings.wait_timeout)).await?,
+        };
+        let state = guard.get().ok_or_else(Error::mismatch::<State>)?;
+        if let Some(failure) = &state.failure {
+            return Err(failure.clone());
+        }
+        let name = handler.info.name;
+        let call = match panics::catch(name, || (typed.answer)(&*state.model, query, context))
+            .flatten()?
+        {
+            Step::Ready(answer) => return Ok(answer),
+            Step::Pending(call) => call,
+        };
+        Box::pin(services.run_handler(&instance.name, name, call)).await
+    }
+
+    async fn position_to_reach(
+        &self,
+        acknowledged: Position,
+        after: Position,
+    ) -> Result<Position, Error> {
+        let services = &self.blueprint.services;
+        services.feed.reach(after, services.settings.wait_timeout).await?;
+        if self.reads_on_demand || self.lifetime != Lifetime::Permanent {
+            return services.feed.refresh_head().await;
+        }
+        Ok(acknowledged.max(after))
+    }
+
+    fn instance_for(&self, id: String, host: &Arc<dyn Host>) -> Result<Arc<Running>, Error> {
+        let mut instances = self.on_demand.lock();
+        if let Some((running, used)) = instances.get_mut(&id)
+            && !running.instance.is_broken()
+            && !matches!(self.lifetime, Lifetime::WhileUsed(unused) if used.elapsed() >= unused)
+        {
+            *used = Instant::now();
+            return Ok(Arc::clone(running));
+        }
+        let (running, projection) = self.build(&id, self.streams(&id)?, host.detached(), None)?;
+        self.blueprint.services.followers.spawn(projection.run());
+        let running = Arc::new(running);
+        if self.lifetime != Lifetime::OneQuery {
+            let replaced = instances.push(id, (Arc::clone(&running), Instant::now()));
+            // A user's `Drop` must not run under the lock.
+            drop(instances);
+            drop(replaced);
+        }
+        Ok(running)
+    }
+
+    fn streams(&self, id: &str) -> Result<Vec<Stream>, Error> {
+        let Blueprint { services, definition, .. } = &*self.blueprint;
+        let streams: Result<_, _> =
+            definition.streams.iter().map(|&spec| Stream::new(spec, services, id)).collect();
+        streams.map_err(|problem| {
+            Error::invalid(format!("cannot query `{}`: {problem}", definition.rust_name))
+        })
+    }
+
+    fn build(
+        &self,
+        id: &str,
+        streams: Vec<Stream>,
+        host: Arc<dyn Host>,
+        scan: Option<Arc<Scan>>,
+    ) -> Result<(Running, Projection), Error> {
+        static SHARDS: LazyLock<usize> = LazyLock::new(|| {
+            std::thread::available_parallelism().map_or(1, NonZeroUsize::get).clamp(4, 16)
+        });
+        let Blueprint { services, definition, .. } = &*self.blueprint;
+        let name = definition.rust_name;
+        let state = State { model: panics::catch(name, definition.new)?, failure: None };
+        let shards = if self.lifetime == Lifetime::Permanent { *SHARDS } else { 1 };
+        let name = if id.is_empty() { format!("`{name}`") } else { format!("`{name}` of {id:?}") };
+        let instance = Arc::new(Instance::new(name.into(), ShardedLock::new(state, shards)));
+        let stop = services.stop.child_token();
+        // Waking every id's instance for every event would cost more than it saves.
+        let is_live = !self.is_per_id && self.lifetime != Lifetime::OneQuery;
+        let setting = Setting { host, stop: stop.clone(), scan, is_live };
+        let projection =
+            Projection::new(Arc::clone(&self.blueprint), Arc::clone(&instance), streams, setting);
+        Ok((Running { instance, _stop: stop.drop_guard() }, projection))
+    }
+
+    async fn drop_unused(self: Arc<Self>, unused: Duration) {
+        loop {
+            let (expired, idle_for) = {
+                let mut instances = self.on_demand.lock();
+                let idle_for =
+                    instances.peek_lru().map_or(Duration::ZERO, |(_, (_, used))| used.elapsed());
+                ((idle_for >= unused).then(|| instances.pop_lru()).flatten(), idle_for)
+            };
+            if expired.is_none() {
+                tokio::time::sleep(unused.saturating_sub(idle_for)).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,374 @@
+//! The task that keeps one instance up to date.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio_util::sync::CancellationToken;
+
+use super::instance::Instance;
+use super::state::{Applier, Blueprint, Setback, State};
+use super::streams::{Stream, union};
+use crate::backoff::Backoff;
+use crate::error::Error;
+use crate::feed::{Batch, Cursor, Scan};
+use crate::handler::call::{Delivery, Step};
+use crate::handler::context::{Host, MessageContext, QueryContext};
+use crate::limits::PAGE_EVENTS;
+use crate::message::any_event::AnyEvent;
+use crate::message::metadata::Metadata;
+use crate::message::position::Position;
+use crate::panics;
+use crate::store::LogRead;
+
+/// While `async` handlers run, queries get the state back this often.
+const SLICE: Duration = Duration::from_millis(5);
+
+/// Queries make a failing model try again, but no more often than this.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
+
+/// What, besides a query, sets a model to work.
+pub(super) enum Trigger {
+    Nothing,
+    AnyEvent,
+    /// An event of a subscribed stream, which this second cursor looks out for.
+    Subscribed(Cursor),
+}
+
+pub(super) struct Projection {
+    blueprint: Arc<Blueprint>,
+    instance: Arc<Instance>,
+    host: Arc<dyn Host>,
+    stop: CancellationToken,
+    applier: Applier,
+    streams: Vec<Stream>,
+    trigger: Trigger,
+    cursor: Cursor,
+    /// The batch in hand, and how many of its events are done.
+    batch: Arc<Batch>,
+    done: usize,
+    /// Every event up to here is applied.
+    position: Position,
+    target: Position,
+    replay_ends_at: Position,
+    has_resumed: bool,
+}
+
+/// Where a projection runs.
+pub(super) struct Setting {
+    pub host: Arc<dyn Host>,
+    pub stop: CancellationToken,
+    pub scan: Option<Arc<Scan>>,
+    pub is_live: bool,
+}
+
+impl Projection {
+    pub(super) fn new(
+        blueprint: Arc<Blueprint>,
+        instance: Arc<Instance>,
+        streams: Vec<Stream>,
+        setting: Setting,
+    ) -> Self {
+        let feed = &blueprint.services.feed;
+        let subscribed: Vec<_> =
+            streams.iter().filter(|stream| setting.is_live && stream.spec.is_subscribed).collect();
+        let trigger = match subscribed.len() {
+            0 => Trigger::Nothing,
+            count if count == streams.len() => Trigger::AnyEvent,
+            _ => Trigger::Subscribed(Cursor::new(feed, union(subscribed), Position::START, None)),
+        };
+        let forward = union(streams.iter().filter(|stream| !stream.spec.is_backward));
+        let head = feed.head();
+        let is_lazy = matches!(trigger, Trigger::Nothing)
+            && !streams.iter().any(|stream| stream.spec.is_backward);
+        Self {
+            cursor: Cursor::new(feed, forward, Position::START, setting.scan),
+            applier: Applier::new(Arc::clone(&blueprint), Arc::clone(&instance.name)),
+            blueprint,
+            instance,
+            host: setting.host,
+            stop: setting.stop,
+            streams,
+            trigger,
+            batch: Arc::default(),
+            done: 0,
+            position: Position::START,
+            target: if is_lazy { Position::START } else { head },
+            replay_ends_at: head,
+            has_resumed: false,
+        }
+    }
+
+    pub(super) async fn run(mut self) {
+        let stop = self.stop.clone();
+        let mut backoff = Backoff::for_outage();
+        while !stop.is_cancelled() {
+            let outcome = match self.catch_up().await {
+                Ok(()) => {
+                    backoff = Backoff::for_outage();
+                    stop.run_until_cancelled(self.wait_for_work()).await.unwrap_or(Ok(()))
+                }
+                failed => failed,
+            };
+            let Err(setback) = outcome else { continue };
+            let setback = self.explain(setback);
+            tracing::error!(error = %setback, "a read model is failing");
+            self.instance.report_setback(setback.clone());
+            if matches!(setback, Setback::Final(_)) {
+                return;
+            }
+            stop.run_until_cancelled(async {
+                tokio::time::sleep(SHORTEST_PAUSE).await;
+                tokio::select! { () = backoff.pause() => {}, () = self.instance.demanded.notified() => {} }
+            })
+            .await;
+        }
+        self.instance.report_setback(Setback::Final(Error::shut_down()));
+    }
+
+    fn explain(&self, setback: Setback) -> Setback {
+        let name = &self.instance.name;
+        match setback {
+            Setback::Passing(error) => {
+                Setback::Passing(error.during(format_args!("the read model {name} is retrying")))
+            }
+            Setback::Final(error) => Setback::Final(error.during(format_args!(
+                "the read model {name} has stopped until a fixed program starts"
+            ))),
+        }
+    }
+
+    async fn wait_for_work(&mut self) -> Result<(), Setback> {
+        let services = &self.blueprint.services;
+        while self.instance.demand().max(self.target) <= self.position {
+            let watched = match &mut self.trigger {
+                Trigger::Nothing => u64::MAX.into(),
+                Trigger::AnyEvent => self.position,
+                Trigger::Subscribed(scout) => {
+                    scout.skip_to(self.position);
+                    scout.position()
+                }
+            };
+            tokio::select! {
+                () = self.instance.demanded.notified() => continue,
+                () = services.feed.wait_past(watched) => {}
+            }
+            let Trigger::Subscribed(scout) = &mut self.trigger else {
+                self.target = services.feed.head();
+                continue;
+            };
+            let batch = scout.next().await.map_err(Setback::Passing)?;
+            let is_subscribed = |event: &&AnyEvent| {
+                self.streams
+                    .iter()
+                    .any(|stream| stream.spec.is_subscribed && stream.has(event, &services.naming))
+            };
+            if let Some(event) = batch.events.iter().rfind(is_subscribed) {
+                self.target = event.position();
+            } else if batch.next == watched {
+                tokio::time::sleep(SHORTEST_PAUSE).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn catch_up(&mut self) -> Result<(), Setback> {
+        if !self.has_resumed {
+            self.resume().await?;
+            self.has_resumed = true;
+        }
+        let has_backward = self.streams.iter().any(|stream| stream.spec.is_backward);
+        self.target = self.target.max(self.instance.demand());
+        while self.position < self.target && !self.stop.is_cancelled() {
+            if self.done == self.batch.events.len() && self.cursor.position() <= self.position {
+                let Some(batch) = self.stop.run_until_cancelled(self.cursor.next()).await else {
+                    break;
+                };
+                (self.batch, self.done) = (batch.map_err(Setback::Passing)?, 0);
+                if self.batch.next <= self.position {
+                    // A replica may lag behind a position that is known to exist.
+                    tokio::time::sleep(SHORTEST_PAUSE).await;
+                    continue;
+                }
+            }
+            self.apply_slice().await?;
+            self.instance.report_progress((!has_backward).then_some(self.position));
+            if self.position < self.target {
+                // Other models that share the scan, and commands, get their turn.
+                tokio::task::yield_now().await;
+            }
+        }
+        if has_backward && self.position >= self.target {
+            // A second attempt would apply events twice, and the next query builds a new instance.
+            self.apply_backward()
+                .await
+                .map_err(|setback| Setback::Final(setback.error().clone()))?;
+        }
+        self.instance.report_progress(Some(self.position));
+        Ok(())
+    }
+
+    /// Applies events of the batch in hand up to the target, or for one [`SLICE`].
+    async fn apply_slice(&mut self) -> Result<(), Setback> {
+        let (batch, blueprint, instance) =
+            (Arc::clone(&self.batch), Arc::clone(&self.blueprint), Arc::clone(&self.instance));
+        let mut guard = None;
+        let started = Instant::now();
+        for event in &batch.events[self.done..] {
+            if event.position() > self.target {
+                self.position = self.target;
+                return Ok(());
+            }
+            let naming = &blueprint.services.naming;
+            let is_wanted = blueprint.handles(event)
+                && self
+                    .streams
+                    .iter()
+                    .any(|stream| !stream.spec.is_backward && stream.has(event, naming));
+            let mut has_awaited = false;
+            if is_wanted {
+                let guard = match &mut guard {
+                    Some(guard) => guard,
+                    None => guard.insert(instance.state.write().await),
+                };
+                has_awaited = self.apply(guard.get_mut(), event).await?;
+            }
+            self.done += 1;
+            // Some stores give several events one position, so it is reached only with the last.
+            let is_last_there =
+                batch.events.get(self.done).is_none_or(|next| next.position() > event.position());
+            if has_awaited
+                && is_last_there
+                && (started.elapsed() > SLICE || self.stop.is_cancelled())
+            {
+                self.position = event.position();
+                return Ok(());
+            }
+        }
+        self.position = batch.next;
+        Ok(())
+    }
+
+    async fn apply(
+        &mut self,
+        state: Option<&mut State>,
+        event: &AnyEvent,
+    ) -> Result<bool, Setback> {
+        let state = state.ok_or_else(|| Setback::Final(Error::mismatch::<State>()))?;
+        let position = event.position();
+        let delivery = Delivery {
+            event,
+            host: &self.host,
+            added_metadata: None,
+            position,
+            is_replay: position <= self.replay_ends_at,
+        };
+        let outcome = self.applier.apply(&mut *state.model, delivery).await;
+        state.failure = outcome.as_ref().err().map(|setback| {
+            self.instance.withdraw();
+            self.explain(setback.clone()).error().clone()
+        });
+        outcome
+    }
+
+    /// Applies the backward streams' newest events, newest first.
+    async fn apply_backward(&mut self) -> Result<(), Setback> {
+        let (services, instance) =
+            (Arc::clone(&self.blueprint.services), Arc::clone(&self.instance));
+        let mut wanted: Vec<usize> =
+            self.streams
+                .iter()
+                .map(|stream| {
+                    if stream.spec.is_backward {
+                        stream.spec.limit.unwrap_or(usize::MAX)
+                    } else {
+                        0
+                    }
+                })
+                .collect();
+        let mut newest = self.target;
+        while let Some(&limit) =
+            wanted.iter().max().filter(|&&limit| limit > 0 && !self.stop.is_cancelled())
+        {
+            let filter = union(
+                self.streams
+                    .iter()
+                    .zip(&wanted)
+                    .filter(|(_, wanted)| **wanted > 0)
+                    .map(|(stream, _)| stream),
+            );
+            let page = services
+                .store
+                .read_log(&LogRead::backward(newest, filter, limit.min(PAGE_EVENTS)))
+                .await;
+            let batch =
+                Batch::of(page.map_err(|error| Setback::Passing(error.into()))?, &services.catalog);
+            for event in &batch.events {
+                let (mut is_wanted, mut is_applied) = (false, false);
+                for (stream, wanted) in self
+                    .streams
+                    .iter()
+                    .zip(&mut wanted)
+                    .filter(|(stream, _)| stream.has(event, &services.naming))
+                {
+                    is_applied |= !stream.spec.is_backward;
+                    is_wanted |= *wanted > 0;
+                    *wanted = wanted.saturating_sub(1);
+                }
+                if is_wanted && !is_applied && self.blueprint.handles(event) {
+                    self.apply(instance.state.write().await.get_mut(), event).await?;
+                }
+            }
+            if batch.is_last {
+                break;
+            }
+            newest = batch.next;
+            instance.report_progress(None);
+        }
+        if self.stop.is_cancelled() { Err(Setback::Final(Error::shut_down())) } else { Ok(()) }
+    }
+
+    /// Asks the model where each stream resumes.
+    async fn resume(&mut self) -> Result<(), Setback> {
+        let services = &self.blueprint.services;
+        for handler in &self.blueprint.definition.start_positions {
+            let name = handler.info.name;
+            let message = MessageContext::of_call(
+                Arc::clone(&self.host),
+                None,
+                Metadata::default(),
+                services.settings.clock.now(),
+            );
+            let (context, guard) = (QueryContext { message }, self.instance.state.read().await);
+            let call = async {
+                let state = guard.get().ok_or_else(Error::mismatch::<State>)?;
+                match panics::catch(name, || (handler.call)(&*state.model, &context)).flatten()? {
+                    Step::Ready(position) => Ok(position),
+                    Step::Pending(call) => {
+                        services.run_handler(&self.instance.name, name, call).await
+                    }
+                }
+            };
+            let failed =
+                |error: Error| Setback::Passing(error.during(format_args!("`{name}` failed")));
+            let position = call.await.map_err(failed)?;
+            if position > services.feed.head()
+                && position > services.feed.refresh_head().await.map_err(Setback::Passing)?
+            {
+                let message = format!(
+                    "it gave position {position}, which is past the end of this log; clear the saved position"
+                );
+                return Err(failed(Error::configuration(message)));
+            }
+            let streams = self.streams.iter_mut();
+            for stream in streams.filter(|stream| {
+                (stream.spec.name, stream.spec.stream_type) == (handler.name, handler.stream_type)
+            }) {
+                stream.resumes_after = position;
+            }
+        }
+        let forward = self.streams.iter().filter(|stream| !stream.spec.is_backward);
+        self.position = forward.map(|stream| stream.resumes_after).min().unwrap_or(self.target);
+        self.cursor.skip_to(self.position);
+        Ok(())
+    }
+}

@@ -1,0 +1,188 @@
+//! A read model's dispatch tables, and how one event is applied to its state.
+
+use std::sync::Arc;
+
+use super::cache::{Handlers, Projector};
+use super::definition::{CacheAccess, ReadModelDefinition};
+use crate::error::Error;
+use crate::handler::call::{Delivery, EventHandler, Step};
+use crate::handler::context::MessageContext;
+use crate::handler::intercept::{MessageKind, Subject};
+use crate::message::Erased;
+use crate::message::any_event::AnyEvent;
+use crate::message::catalog::ByKind;
+use crate::panics;
+use crate::services::Services;
+
+/// What queries read.
+pub(super) struct State {
+    pub model: Box<Erased>,
+    /// Set while an event is applied only in part.
+    pub failure: Option<Error>,
+}
+
+/// Why a model stopped applying events.
+#[derive(Clone)]
+pub(super) enum Setback {
+    /// The store or a handler failed, and the same step is tried again.
+    Passing(Error),
+    /// A panic may have torn the state, or the event can never be read.
+    Final(Error),
+}
+
+impl Setback {
+    pub(super) fn error(&self) -> &Error {
+        let (Self::Passing(error) | Self::Final(error)) = self;
+        error
+    }
+
+    pub(super) fn map(self, change: impl FnOnce(Error) -> Error) -> Self {
+        match self {
+            Self::Passing(error) => Self::Passing(change(error)),
+            Self::Final(error) => Self::Final(change(error)),
+        }
+    }
+}
+
+impl std::fmt::Display for Setback {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.error().fmt(f)
+    }
+}
+
+/// What every instance of one model shares.
+pub(super) struct Blueprint {
+    pub services: Arc<Services>,
+    pub definition: ReadModelDefinition,
+    cache_handlers: Vec<Handlers>,
+    event_handlers: ByKind<Vec<EventHandler>>,
+    /// The event types that any handler takes.
+    handled: ByKind<()>,
+}
+
+impl Blueprint {
+    pub(super) fn new(services: Arc<Services>, mut definition: ReadModelDefinition) -> Self {
+        let catalog = &services.catalog;
+        let mut cache_handlers = Vec::new();
+        for cache in &mut definition.caches {
+            cache.handlers.sort_by_key(|cached| cached.handler.priority);
+            let handlers = std::mem::take(&mut cache.handlers);
+            cache_handlers
+                .push(Arc::new(ByKind::group(handlers, catalog, |cached| cached.handler.event.id)));
+        }
+        definition.event_handlers.sort_by_key(|handler| handler.priority);
+        let own = std::mem::take(&mut definition.event_handlers);
+        let event_handlers = ByKind::group(own, catalog, |handler| handler.event.id);
+        let mut handled = ByKind::default();
+        for kind in
+            cache_handlers.iter().flat_map(|table| table.kinds()).chain(event_handlers.kinds())
+        {
+            *handled.entry(kind) = Some(());
+        }
+        Self { services, definition, cache_handlers, event_handlers, handled }
+    }
+
+    pub(super) fn handles(&self, event: &AnyEvent) -> bool {
+        self.handled.get(event.kind()).is_some()
+    }
+}
+
+/// Applies events to one instance.
+pub(super) struct Applier {
+    blueprint: Arc<Blueprint>,
+    actor: Arc<str>,
+    caches: Vec<(CacheAccess, Box<dyn Projector>)>,
+    /// How many steps of the current event are done: the caches, then each of the model's own
+    /// handlers. A retry goes on from there, so that nothing is applied twice.
+    steps_done: usize,
+}
+
+impl Applier {
+    pub(super) fn new(blueprint: Arc<Blueprint>, actor: Arc<str>) -> Self {
+        let caches = blueprint.definition.caches.iter().zip(&blueprint.cache_handlers);
+        let caches = caches
+            .map(|(cache, table)| (cache.access, (cache.projector)(Arc::clone(table))))
+            .collect();
+        Self { blueprint, actor, caches, steps_done: 0 }
+    }
+
+    /// Gives whether anything `async` ran, and so may have taken long.
+    pub(super) async fn apply(
+        &mut self,
+        model: &mut Erased,
+        delivery: Delivery<'_>,
+    ) -> Result<bool, Setback> {
+        let payload = delivery.event.value().map_err(Setback::Final)?;
+        let outcome = if self.blueprint.services.interceptors.is_empty() {
+            self.run_handlers(model, delivery).await
+        } else {
+            Box::pin(self.run_intercepted(model, payload, delivery)).await.map(|_| true)
+        };
+        outcome.map_err(|setback| {
+            setback.map(|error| error.during(format_args!("cannot apply the {}", delivery.event)))
+        })
+    }
+
+    async fn run_intercepted(
+        &mut self,
+        model: &mut Erased,
+        payload: &Erased,
+        delivery: Delivery<'_>,
+    ) -> Result<bool, Setback> {
+        let (services, actor) = (Arc::clone(&self.blueprint.services), Arc::clone(&self.actor));
+        let name = delivery.event.kind().map_or("", |kind| services.catalog.event_type(kind).name);
+        let handler = |context: MessageContext| async move {
+            self.run_handlers(
+                model,
+                Delivery { added_metadata: Some(&context.metadata), ..delivery },
+            )
+            .await
+        };
+        let subject = Subject { kind: MessageKind::Event, name, payload };
+        let wrapped = services.interceptors.wrap(subject, delivery.context().message, handler);
+        services.waits.run_as(&actor, wrapped).await.map_err(Setback::Passing)?
+    }
+
+    async fn run_handlers(
+        &mut self,
+        model: &mut Erased,
+        delivery: Delivery<'_>,
+    ) -> Result<bool, Setback> {
+        let blueprint = &*self.blueprint;
+        if self.steps_done == 0 {
+            let apply = || {
+                self.caches
+                    .iter_mut()
+                    .try_for_each(|(access, cache)| cache.apply(access(model)?, delivery))
+            };
+            panics::catch(blueprint.definition.rust_name, apply)
+                .flatten()
+                .map_err(Setback::Final)?;
+            self.steps_done = 1;
+        }
+        let mut has_awaited = false;
+        for handler in blueprint
+            .event_handlers
+            .get(delivery.event.kind())
+            .into_iter()
+            .flatten()
+            .skip(self.steps_done - 1)
+        {
+            let name = handler.info.name;
+            let failed =
+                |error: Error| Setback::Passing(error.during(format_args!("`{name}` failed")));
+            let state = &mut *model;
+            let step = panics::catch(name, move || (handler.call)(state, delivery))
+                .map_err(Setback::Final)?;
+            if let Step::Pending(call) = step.map_err(failed)? {
+                has_awaited = true;
+                let call =
+                    blueprint.services.waits.run_as(&self.actor, panics::catch_async(name, call));
+                call.await.map_err(Setback::Final)?.map_err(failed)?;
+            }
+            self.steps_done += 1;
+        }
+        self.steps_done = 0;
+        Ok(has_awaited)
+    }
+}

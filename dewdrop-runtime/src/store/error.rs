@@ -1,0 +1,53 @@
+//! How a store fails.
+
+use std::fmt;
+
+use crate::error::{Error, ErrorKind};
+
+/// Why a store did not do what was asked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// The stream is not at the expected revision. Nothing was written.
+    WrongRevision {
+        /// The revision of its last event, if it has one.
+        actual: Option<u64>,
+    },
+    /// An idempotency key is stored already. Nothing was written.
+    DuplicateKey,
+    /// The slot is not at the expected version. Nothing was written.
+    SlotChanged,
+    /// The write may have been stored, or may yet be.
+    OutcomeUnknown(String),
+    /// The call failed. Nothing was written.
+    Failed(String),
+}
+
+impl fmt::Display for StoreError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::WrongRevision { actual: Some(actual) } => {
+                write!(f, "the stream is at revision {actual}")
+            }
+            Self::WrongRevision { actual: None } => f.write_str("the stream has no events"),
+            Self::DuplicateKey => f.write_str("the idempotency key is stored already"),
+            Self::SlotChanged => f.write_str("another writer changed the slot"),
+            Self::OutcomeUnknown(cause) | Self::Failed(cause) => f.write_str(cause),
+        }
+    }
+}
+
+impl std::error::Error for StoreError {}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        let kind = match error {
+            StoreError::WrongRevision { .. }
+            | StoreError::DuplicateKey
+            | StoreError::SlotChanged => ErrorKind::Conflict,
+            StoreError::OutcomeUnknown(_) => ErrorKind::OutcomeUnknown,
+            StoreError::Failed(_) => ErrorKind::Store,
+        };
+        Self::with_source(kind, error)
+    }
+}

@@ -1,0 +1,187 @@
+//! A store that lives as long as the process.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+use super::log::PageBuilder;
+use super::{
+    Append, Appended, Direction, KeyLookup, KeyRecord, LogRead, Page, RecordedEvent, Slot,
+    SlotVersion, Store, StoreError,
+};
+use crate::message::position::Position;
+
+/// A store in memory, for tests. Clones share their data, so each can serve one application.
+#[derive(Clone, Default)]
+pub struct MemoryStore {
+    data: Arc<RwLock<Data>>,
+    head: watch::Sender<Position>,
+}
+
+#[derive(Default)]
+struct Data {
+    /// The event at index `n` has position `n + 1`.
+    log: Vec<RecordedEvent>,
+    streams: HashMap<Arc<str>, Stream>,
+    slots: HashMap<String, BTreeMap<String, Slot>>,
+}
+
+#[derive(Default)]
+struct Stream {
+    log_indexes: Vec<usize>,
+    keys: HashMap<String, KeyRecord>,
+}
+
+impl MemoryStore {
+    /// An empty store.
+    #[must_use]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Replaces the slot at version `expected`; `None` deletes it.
+    fn swap_slot(
+        &self,
+        kind: &str,
+        key: &str,
+        expected: Option<SlotVersion>,
+        new: Option<Slot>,
+    ) -> Result<(), StoreError> {
+        let mut data = self.data.write();
+        let slots = data.slots.entry(kind.to_owned()).or_default();
+        if slots.get(key).map(|slot| slot.version) != expected {
+            return Err(StoreError::SlotChanged);
+        }
+        match new {
+            Some(slot) => slots.insert(key.to_owned(), slot),
+            None => slots.remove(key),
+        };
+        Ok(())
+    }
+}
+
+impl fmt::Debug for MemoryStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MemoryStore")
+            .field("events", &self.data.read().log.len())
+            .finish_non_exhaustive()
+    }
+}
+
+fn fill<'a>(events: impl Iterator<Item = &'a RecordedEvent>, limit: usize) -> PageBuilder {
+    let mut page = PageBuilder::new(limit);
+    for event in events {
+        page.push(event.clone());
+        if page.is_full() {
+            break;
+        }
+    }
+    page
+}
+
+#[async_trait]
+impl Store for MemoryStore {
+    async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
+        let Data { log, streams, .. } = &mut *self.data.write();
+        let stream = streams.entry(Arc::clone(&append.stream)).or_default();
+        let first_revision =
+            append.expected.check((stream.log_indexes.len() as u64).checked_sub(1))?;
+        let is_taken = |new: &KeyRecord| {
+            stream.keys.get(&new.key).is_some_and(|old| old.expires_at > new.stored_at)
+        };
+        if append.keys.iter().any(is_taken) {
+            return Err(StoreError::DuplicateKey);
+        }
+        stream.keys.extend(append.keys.iter().map(|record| (record.key.clone(), record.clone())));
+        let appended = Appended::following(log.len() as u64, first_revision, append.events.len());
+        for ((data, &position), revision) in
+            append.events.iter().zip(&appended.positions).zip(first_revision..)
+        {
+            stream.log_indexes.push(log.len());
+            log.push(RecordedEvent::new(
+                Arc::clone(&append.stream),
+                revision,
+                position,
+                data.clone(),
+            ));
+        }
+        self.head.send_replace((log.len() as u64).into());
+        Ok(appended)
+    }
+
+    async fn read_stream(&self, stream: &str, from: u64, limit: usize) -> Result<Page, StoreError> {
+        let data = self.data.read();
+        let from = usize::try_from(from).unwrap_or(usize::MAX);
+        let indexes = data.streams.get(stream).and_then(|stream| stream.log_indexes.get(from..));
+        Ok(fill(indexes.unwrap_or_default().iter().map(|&index| &data.log[index]), limit)
+            .finish_stream())
+    }
+
+    async fn read_log(&self, read: &LogRead) -> Result<Page, StoreError> {
+        let log = &self.data.read().log;
+        let (older, newer) = log.split_at(log.partition_point(|event| event.position <= read.from));
+        let is_wanted =
+            |event: &&RecordedEvent| read.filter.matches(&event.stream, event.data.event_type());
+        let page = match read.direction {
+            Direction::Forward => fill(newer.iter().filter(is_wanted), read.limit),
+            Direction::Backward => fill(older.iter().rev().filter(is_wanted), read.limit),
+        };
+        Ok(page.finish_log(read, (log.len() as u64).into()))
+    }
+
+    async fn head(&self) -> Result<Position, StoreError> {
+        Ok(*self.head.borrow())
+    }
+
+    async fn next_hint(&self, after: Position) -> Position {
+        self.head.subscribe().wait_for(|&head| head > after).await.map_or(after, |head| *head)
+    }
+
+    async fn find_key(&self, lookup: &KeyLookup) -> Result<Option<KeyRecord>, StoreError> {
+        let data = self.data.read();
+        let record =
+            data.streams.get(&lookup.stream).and_then(|stream| stream.keys.get(&lookup.key));
+        Ok(record.filter(|record| record.expires_at > lookup.now).cloned())
+    }
+
+    async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
+        Ok(self.data.read().slots.get(kind).and_then(|slots| slots.get(key)).cloned())
+    }
+
+    async fn write_slot(
+        &self,
+        kind: &str,
+        key: &str,
+        expected: Option<SlotVersion>,
+        data: &[u8],
+    ) -> Result<SlotVersion, StoreError> {
+        let version = SlotVersion::random();
+        self.swap_slot(kind, key, expected, Some(Slot::new(key, version, data.to_vec())))?;
+        Ok(version)
+    }
+
+    async fn delete_slot(
+        &self,
+        kind: &str,
+        key: &str,
+        expected: SlotVersion,
+    ) -> Result<(), StoreError> {
+        self.swap_slot(kind, key, Some(expected), None)
+    }
+
+    async fn list_slots(
+        &self,
+        kind: &str,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<Slot>, StoreError> {
+        let data = self.data.read();
+        let slots =
+            data.slots.get(kind).into_iter().flat_map(|slots| slots.range(from.to_owned()..));
+        Ok(slots.take(limit).map(|(_, slot)| slot.clone()).collect())
+    }
+}

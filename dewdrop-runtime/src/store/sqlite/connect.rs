@@ -1,0 +1,123 @@
+//! Opens the file, and creates or checks its schema.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
+
+use crate::error::{Error, ErrorKind};
+use crate::store::sql::check_schema_version;
+
+/// Another process is given this many pauses of a millisecond to finish its write.
+const BUSY_PAUSES: i32 = 30_000;
+
+/// Makes the file ready, and gives its absolute path and the writer's connection.
+pub(super) fn prepare(location: &str) -> Result<(PathBuf, Connection), Error> {
+    if location.is_empty() || location.contains('?') || location == ":memory:" {
+        return Err(Error::configuration(
+            "a SQLite URL is a file's path with no options, such as `sqlite://data/app.db` or \
+             `sqlite:///var/lib/app.db`; for a store in memory use `memory://`",
+        ));
+    }
+    let unusable = |error| {
+        Error::new(ErrorKind::Store, format!("cannot use {location:?} as a SQLite file: {error}"))
+    };
+    let path = std::path::absolute(location).map_err(unusable)?;
+    if let Some(folder) = path.parent() {
+        std::fs::create_dir_all(folder).map_err(unusable)?;
+    }
+    let failed = |error| Error::new(ErrorKind::Store, describe(&path, &error));
+    let mut connection = open(&path, OpenFlags::SQLITE_OPEN_CREATE).map_err(failed)?;
+    // Checked before anything is written, so that a newer file stays as it is.
+    let place = format!("the SQLite file {path:?}");
+    let found = schema_version(&connection).map_err(failed)?;
+    check_schema_version(&place, found)?;
+    if !use_wal(&connection).map_err(failed)? {
+        return Err(Error::new(
+            ErrorKind::Store,
+            format!("{place} cannot use a write-ahead log; move it to a local disk"),
+        ));
+    }
+    connection
+        .execute_batch(
+            "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA cache_size = -65536",
+        )
+        .map_err(failed)?;
+    if found.is_none() {
+        check_schema_version(&place, create_schema(&mut connection).map_err(failed)?)?;
+    }
+    Ok((path, connection))
+}
+
+pub(super) fn reader(path: &Path) -> rusqlite::Result<Connection> {
+    let connection = open(path, OpenFlags::empty())?;
+    connection.execute_batch("PRAGMA query_only = ON")?;
+    Ok(connection)
+}
+
+fn open(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
+    let flags = flags | OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    #[allow(unused_mut, reason = "only newer rusqlite versions need it")]
+    let mut connection = Connection::open_with_flags(path, flags)?;
+    connection.busy_handler(Some(pause_while_busy))?;
+    connection.set_prepared_statement_cache_capacity(64);
+    Ok(connection)
+}
+
+/// SQLite's own handler backs off to 100 ms, so a busy process would starve this one.
+fn pause_while_busy(pauses: i32) -> bool {
+    std::thread::sleep(Duration::from_millis(1));
+    pauses < BUSY_PAUSES
+}
+
+/// Changing the journal mode can report a busy file without calling the busy handler.
+fn use_wal(connection: &Connection) -> rusqlite::Result<bool> {
+    let started = std::time::Instant::now();
+    loop {
+        match connection.query_row("PRAGMA journal_mode = WAL", [], |row| row.get::<_, String>(0)) {
+            Err(error)
+                if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)
+                    && pause_while_busy(
+                        started.elapsed().as_millis().try_into().unwrap_or(i32::MAX),
+                    ) => {}
+            outcome => return outcome.map(|mode| mode == "wal"),
+        }
+    }
+}
+
+fn schema_version(connection: &Connection) -> rusqlite::Result<Option<i64>> {
+    let has_schema = "SELECT EXISTS (SELECT 1 FROM sqlite_schema WHERE name = 'dewdrop_schema')";
+    if !connection.query_row(has_schema, [], |row| row.get::<_, bool>(0))? {
+        return Ok(None);
+    }
+    connection.query_row("SELECT version FROM dewdrop_schema", [], |row| row.get(0)).map(Some)
+}
+
+/// Gives the version that another process created meanwhile, if one did.
+fn create_schema(connection: &mut Connection) -> rusqlite::Result<Option<i64>> {
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    let found = schema_version(&transaction)?;
+    if found.is_none() {
+        transaction.execute_batch(include_str!("schema.sql"))?;
+    }
+    transaction.commit()?;
+    Ok(found)
+}
+
+pub(super) fn describe(path: &Path, error: &rusqlite::Error) -> String {
+    let advice = match error.sqlite_error_code() {
+        Some(ErrorCode::NotADatabase) => {
+            "; point the store URL at a database, or at a file that does not exist yet"
+        }
+        Some(ErrorCode::DatabaseCorrupt) => "; restore it from a backup",
+        Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure) => {
+            "; check that the disk has room, then retry"
+        }
+        Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly) => {
+            "; check that it is a file, and that it and its folder can be written"
+        }
+        Some(ErrorCode::DatabaseBusy) => "; another program has held a write open for 30 seconds",
+        _ => "",
+    };
+    format!("the SQLite file {path:?} failed: {error}{advice}")
+}

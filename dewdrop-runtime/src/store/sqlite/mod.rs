@@ -1,0 +1,152 @@
+//! SQLite: one writer thread, and readers on connections of their own.
+
+mod connect;
+mod read;
+mod write;
+mod writer;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use rusqlite::Connection;
+use tokio::sync::Semaphore;
+
+use self::writer::Writer;
+use super::{
+    Append, Appended, KeyLookup, KeyRecord, LogRead, Page, Slot, SlotVersion, Store, StoreError,
+};
+use crate::error::Error;
+use crate::message::position::Position;
+
+const READERS: u32 = 4;
+
+pub(super) struct SqliteStore {
+    path: Arc<PathBuf>,
+    writer: Writer,
+    idle_readers: Arc<Mutex<Vec<Connection>>>,
+    reader_permits: Arc<Semaphore>,
+}
+
+impl SqliteStore {
+    /// `location` is what follows `sqlite://`.
+    pub(super) async fn open(location: &str) -> Result<Self, Error> {
+        let location = location.to_owned();
+        let (path, connection) = blocking(move || connect::prepare(&location)).await??;
+        let path = Arc::new(path);
+        Ok(Self {
+            writer: Writer::start(connection, Arc::clone(&path))?,
+            path,
+            idle_readers: Arc::default(),
+            reader_permits: Arc::new(Semaphore::new(READERS as usize)),
+        })
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let permit =
+            Arc::clone(&self.reader_permits).acquire_owned().await.map_err(|_| closed())?;
+        let (path, idle) = (Arc::clone(&self.path), Arc::clone(&self.idle_readers));
+        let read = move || {
+            let _permit = permit;
+            let reused = idle.lock().pop();
+            let connection = reused.map_or_else(|| connect::reader(&path), Ok)?;
+            let answer = query(&connection)?;
+            idle.lock().push(connection);
+            Ok(answer)
+        };
+        blocking(read)
+            .await?
+            .map_err(|error| StoreError::Failed(connect::describe(&self.path, &error)))
+    }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, StoreError> {
+    let outcome = tokio::task::spawn_blocking(work).await;
+    outcome.map_err(|error| StoreError::Failed(format!("a call to SQLite did not finish: {error}")))
+}
+
+fn closed() -> StoreError {
+    StoreError::Failed("the SQLite store is closed".to_owned())
+}
+
+#[async_trait]
+impl Store for SqliteStore {
+    async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
+        self.writer.write(append.size(), move |connection| write::append(connection, &append)).await
+    }
+
+    async fn read_stream(&self, stream: &str, from: u64, limit: usize) -> Result<Page, StoreError> {
+        let stream = stream.into();
+        self.read(move |connection| read::stream(connection, stream, from, limit)).await
+    }
+
+    async fn read_log(&self, read: &LogRead) -> Result<Page, StoreError> {
+        let read = read.clone();
+        self.read(move |connection| read::log(connection, &read)).await
+    }
+
+    async fn head(&self) -> Result<Position, StoreError> {
+        self.read(read::head).await
+    }
+
+    async fn find_key(&self, lookup: &KeyLookup) -> Result<Option<KeyRecord>, StoreError> {
+        let KeyLookup { stream, key, now, .. } = lookup.clone();
+        self.read(move |connection| read::key(connection, &stream, &key, now)).await
+    }
+
+    async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
+        let (kind, key) = (kind.to_owned(), key.to_owned());
+        self.read(move |connection| read::slot(connection, &kind, &key)).await
+    }
+
+    async fn write_slot(
+        &self,
+        kind: &str,
+        key: &str,
+        expected: Option<SlotVersion>,
+        data: &[u8],
+    ) -> Result<SlotVersion, StoreError> {
+        let (kind, slot) = (kind.to_owned(), Slot::new(key, SlotVersion::random(), data.to_vec()));
+        self.writer
+            .write(data.len(), move |connection| write::slot(connection, &kind, &slot, expected))
+            .await
+    }
+
+    async fn delete_slot(
+        &self,
+        kind: &str,
+        key: &str,
+        expected: SlotVersion,
+    ) -> Result<(), StoreError> {
+        let (kind, key) = (kind.to_owned(), key.to_owned());
+        self.writer
+            .write(0, move |connection| write::delete_slot(connection, &kind, &key, expected))
+            .await
+    }
+
+    async fn list_slots(
+        &self,
+        kind: &str,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<Slot>, StoreError> {
+        let (kind, from) = (kind.to_owned(), from.to_owned());
+        self.read(move |connection| read::slots(connection, &kind, &from, limit)).await
+    }
+
+    async fn close(&self) -> Result<(), StoreError> {
+        // The readers go first, so that the writer is last and folds the WAL into the file.
+        if let Ok(_all) = self.reader_permits.acquire_many(READERS).await {
+            self.reader_permits.close();
+            let readers = std::mem::take(&mut *self.idle_readers.lock());
+            blocking(move || drop(readers)).await?;
+        }
+        self.writer.close().await
+    }
+}

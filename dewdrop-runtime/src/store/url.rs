@@ -1,0 +1,96 @@
+//! Chooses a store by its URL.
+
+use std::sync::Arc;
+
+use super::{MemoryStore, Store};
+use crate::error::Error;
+
+/// Opens the store at `url`, as `Builder::store` does.
+///
+/// # Errors
+/// If the URL is wrong, its cargo feature is off, or the store cannot be opened.
+pub async fn open(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
+    let url = url.as_ref().trim();
+    // Only the scheme is ever echoed, because the rest may hold a password.
+    let parts = url.split_once("://").filter(|(scheme, _)| is_scheme(scheme));
+    let Some((scheme, rest)) = parts else {
+        return Err(unknown("the store URL has no scheme"));
+    };
+    match scheme.to_ascii_lowercase().as_str() {
+        "memory" if rest.is_empty() => Ok(Arc::new(MemoryStore::new())),
+        "memory" => Err(Error::configuration(
+            "`memory://` takes no name; to share a memory store, clone a `MemoryStore`",
+        )),
+        #[cfg(feature = "sqlite")]
+        "sqlite" => Ok(Arc::new(super::sqlite::SqliteStore::open(rest).await?)),
+        other => Err(match feature_for(other) {
+            Some(feature) => Error::configuration(format!(
+                "`{other}://` stores need the cargo feature `{feature}`; add it to `dewdrop` in Cargo.toml"
+            )),
+            None => unknown(&format!("`{scheme}://` is not a kind of store")),
+        }),
+    }
+}
+
+fn is_scheme(text: &str) -> bool {
+    (1..=32).contains(&text.len()) && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '+')
+}
+
+fn feature_for(scheme: &str) -> Option<&'static str> {
+    match scheme.strip_suffix("+discover").unwrap_or(scheme) {
+        "sqlite" => Some("sqlite"),
+        "postgres" | "postgresql" => Some("postgres"),
+        "esdb" | "kurrentdb" => Some("eventstore"),
+        _ => None,
+    }
+}
+
+fn unknown(problem: &str) -> Error {
+    Error::configuration(format!(
+        "{problem}; start it with `sqlite://`, `postgres://`, `kurrentdb://`, `esdb://` or `memory://`"
+    ))
+}
+
+/// What [`IntoStore`] gives.
+#[doc(hidden)]
+pub enum StoreSource {
+    Url(String),
+    Value(Arc<dyn Store>),
+}
+
+/// A store's URL, or a store.
+#[diagnostic::on_unimplemented(message = "`{Self}` is neither a store URL nor a `Store`")]
+pub trait IntoStore {
+    #[doc(hidden)]
+    fn into_source(self) -> StoreSource;
+}
+
+impl<S: Store> IntoStore for S {
+    fn into_source(self) -> StoreSource {
+        StoreSource::Value(Arc::new(self))
+    }
+}
+
+impl IntoStore for Arc<dyn Store> {
+    fn into_source(self) -> StoreSource {
+        StoreSource::Value(self)
+    }
+}
+
+impl IntoStore for String {
+    fn into_source(self) -> StoreSource {
+        StoreSource::Url(self)
+    }
+}
+
+impl IntoStore for &String {
+    fn into_source(self) -> StoreSource {
+        StoreSource::Url(self.clone())
+    }
+}
+
+impl IntoStore for &str {
+    fn into_source(self) -> StoreSource {
+        StoreSource::Url(self.to_owned())
+    }
+}

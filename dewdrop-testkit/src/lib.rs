@@ -1,0 +1,16 @@
+//! Tools for testing Dewdrop applications and stores.
+//!
+//! - [`Fixture`] tests domain code as given, when, then.
+//! - [`FaultyStore`] fails, delays or loses calls to a store.
+//! - [`conformance::check`] is the suite that every store passes.
+
+pub mod conformance;
+mod diff;
+mod faults;
+mod fixture;
+mod rig;
+mod then;
+
+pub use crate::faults::{Call, Fault, FaultyStore, Gate};
+pub use crate::fixture::Fixture;
+pub use crate::then::{Answer, Then, When};

@@ -1,0 +1,73 @@
+//! The application under test, on a runtime of its own.
+
+use std::time::SystemTime;
+
+use dewdrop_runtime::__private::{Clock, Harness};
+use dewdrop_runtime::store::MemoryStore;
+use dewdrop_runtime::{Builder, Position};
+use tokio::runtime::{Handle, Runtime};
+
+pub(crate) struct Rig {
+    pub harness: Harness,
+    pub clock: Clock,
+    pub ignored_fields: Vec<String>,
+    driver: Driver,
+}
+
+impl Rig {
+    #[track_caller]
+    pub(crate) fn start(builder: Builder) -> Self {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let driver = Driver(Some(require("cannot start a runtime", runtime)));
+        let clock = Clock::manual(SystemTime::now());
+        let harness = driver.run(Harness::start(builder.store(MemoryStore::new()), clock.clone()));
+        Self {
+            harness: require("the application did not start", harness),
+            clock,
+            ignored_fields: Vec::new(),
+            driver,
+        }
+    }
+
+    pub(crate) fn run<T: Send>(&self, future: impl Future<Output = T> + Send) -> T {
+        self.driver.run(future)
+    }
+
+    /// Lets what was given take effect, and says where the log then ends.
+    #[track_caller]
+    pub(crate) fn settle_given(&self) -> Position {
+        require("what was given made a handler fail", self.run(self.harness.settle()))
+    }
+}
+
+struct Driver(Option<Runtime>);
+
+impl Driver {
+    fn run<T: Send>(&self, future: impl Future<Output = T> + Send) -> T {
+        let runtime = self.0.as_ref().expect("the runtime is taken only on drop");
+        if Handle::try_current().is_err() {
+            return runtime.block_on(future);
+        }
+        // Inside `#[tokio::test]`, this thread belongs to another runtime and may not block on ours.
+        let outcome = std::thread::scope(|scope| scope.spawn(|| runtime.block_on(future)).join());
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        // A plain drop blocks, which panics inside `#[tokio::test]`.
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+/// Fails the test, at the user's line, unless `outcome` is `Ok`.
+#[track_caller]
+pub(crate) fn require<T>(what: &str, outcome: Result<T, impl std::fmt::Display>) -> T {
+    match outcome {
+        Ok(value) => value,
+        Err(error) => panic!("{what}: {error}"),
+    }
+}

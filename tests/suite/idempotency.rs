@@ -1,0 +1,110 @@
+//! Idempotency keys.
+
+use std::time::Duration;
+
+use dewdrop::prelude::*;
+use dewdrop_testkit::Call;
+use futures_util::future::join_all;
+
+use crate::bank::*;
+use crate::support::{Backend, assert_mentions, eventually, scan};
+
+on_every_store!(
+    a_repeat_gets_the_first_receipt_anywhere,
+    rivals_with_one_key_have_one_effect,
+    a_key_expires
+);
+
+async fn a_repeat_gets_the_first_receipt_anywhere(backend: Backend) {
+    let (app, other) = (backend.start("bank").await, backend.start("bank").await);
+    open_with(&other, "a", 1).await;
+    let send = |app: &Dewdrop| {
+        app.execute_command(deposit("a", 5)).idempotency_key("req-1").expected_revision(1)
+    };
+    let first = send(&app).await.unwrap();
+    join_all((0..300).map(|_| app.execute_command(deposit("a", 1))))
+        .await
+        .into_iter()
+        .for_each(|busy| drop(busy.unwrap()));
+    app.execute_command(Close { account_id: "a".into() }).await.unwrap();
+    let facts = |receipt: &Committed<i64>| {
+        (
+            *receipt.reply(),
+            receipt.position(),
+            receipt.revision(),
+            receipt.message_id(),
+            receipt.correlation_id(),
+            receipt.events()[0].id(),
+        )
+    };
+    for node in [&app, &other, &backend.start("bank").await] {
+        let again = send(node).await.unwrap();
+        assert!(again.is_duplicate() && !first.is_duplicate());
+        assert_eq!(facts(&again), facts(&first));
+    }
+    assert_mentions(
+        app.execute_command(deposit("a", 6)).idempotency_key("req-1").await.unwrap_err(),
+        &["req-1", "different command"],
+    );
+    assert_mentions(
+        app.execute_command(withdraw("a", 5)).idempotency_key("req-1").await.unwrap_err(),
+        &["different command"],
+    );
+    assert!(!app.execute_command(open("b")).idempotency_key("req-1").await.unwrap().is_duplicate());
+    assert!(
+        other.execute_command(open("b")).idempotency_key("req-1").await.unwrap().is_duplicate()
+    );
+}
+
+async fn rivals_with_one_key_have_one_effect(backend: Backend) {
+    let nodes = [backend.start("bank").await, backend.start("bank").await];
+    open_with(&nodes[0], "a", 1).await;
+    let sends = (0..40).map(|n| {
+        nodes[n % 2].execute_command(deposit("a", 1)).idempotency_key(format!("k{}", n % 5))
+    });
+    let receipts: Vec<_> = join_all(sends).await.into_iter().map(Result::unwrap).collect();
+    assert_eq!(receipts.iter().filter(|receipt| !receipt.is_duplicate()).count(), 5);
+    assert!(
+        receipts.iter().enumerate().all(|(n, receipt)| receipt.reply() == receipts[n % 5].reply())
+    );
+    assert_eq!(stored_balance(&nodes[1], "a").await, 6);
+}
+
+async fn a_key_expires(backend: Backend) {
+    let app = backend
+        .builder("bank")
+        .idempotency_lifetime(Duration::from_millis(30))
+        .start()
+        .await
+        .unwrap();
+    open_with(&app, "a", 1).await;
+    eventually(async || {
+        *app.execute_command(deposit("a", 1)).idempotency_key("k").await.unwrap().reply() == 3
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_command_that_stored_nothing_is_decided_again() {
+    let app = scan("bank").start().await.unwrap();
+    open_with(&app, "a", 1).await;
+    let send = || app.execute_command(withdraw("a", 5)).idempotency_key("k");
+    assert!(matches!(send().await, Err(CommandError::Rejected(_))));
+    app.execute_command(deposit("a", 9)).await.unwrap();
+    assert!(!send().await.unwrap().is_duplicate());
+    assert_mentions(
+        app.execute_command(deposit("a", 1)).idempotency_key("").await.unwrap_err(),
+        &["empty"],
+    );
+    assert_mentions(
+        app.execute_command(deposit("a", 1)).idempotency_key("k".repeat(1025)).await.unwrap_err(),
+        &["1024"],
+    );
+}
+
+#[tokio::test]
+async fn commands_without_a_key_look_for_none() {
+    let (app, store) = Backend::memory().await.start_faulty("bank").await;
+    open_with(&app, "a", 1).await;
+    assert_eq!(store.calls(Call::FindKey), 0);
+}

@@ -1,0 +1,6 @@
+use dewdrop::prelude::*;
+
+#[aggregate_id]
+fn id() {}
+
+fn main() {}

@@ -1,0 +1,27 @@
+use dewdrop::prelude::*;
+
+#[command]
+struct Open {
+    #[aggregate_id]
+    id: u32,
+}
+
+#[derive(Debug)]
+struct Refused;
+
+#[aggregate]
+#[derive(Default)]
+struct Account {
+    #[aggregate_id]
+    id: u32,
+}
+
+#[aggregate]
+impl Account {
+    #[command_handler]
+    fn open(&self, _: &Open) -> Result<(), Refused> {
+        Err(Refused)
+    }
+}
+
+fn main() {}

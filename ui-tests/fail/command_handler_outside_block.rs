@@ -1,0 +1,21 @@
+use dewdrop::prelude::*;
+
+#[command]
+struct Open {
+    #[aggregate_id]
+    id: u32,
+}
+
+#[aggregate]
+#[derive(Default)]
+struct Account {
+    #[aggregate_id]
+    id: u32,
+}
+
+impl Account {
+    #[command_handler]
+    fn open(&self, _: &Open) {}
+}
+
+fn main() {}

@@ -1,0 +1,9 @@
+use dewdrop::prelude::*;
+
+#[command]
+struct Open {
+    #[aggregate_id]
+    id: Vec<u8>,
+}
+
+fn main() {}

@@ -1,0 +1,22 @@
+use dewdrop::prelude::*;
+
+#[command]
+struct Open {
+    #[aggregate_id]
+    id: String,
+}
+
+#[aggregate]
+#[derive(Default)]
+struct Account {
+    #[aggregate_id]
+    id: u32,
+}
+
+#[aggregate]
+impl Account {
+    #[command_handler]
+    fn open(&self, _: &Open) {}
+}
+
+fn main() {}

@@ -1,0 +1,8 @@
+use dewdrop::prelude::*;
+
+#[command]
+enum Open {
+    Now,
+}
+
+fn main() {}

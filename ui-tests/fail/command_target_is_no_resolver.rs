@@ -1,0 +1,8 @@
+use dewdrop::prelude::*;
+
+struct Me;
+
+#[command(target = Me)]
+struct Open;
+
+fn main() {}

@@ -1,0 +1,20 @@
+use dewdrop::prelude::*;
+
+struct Open {
+    id: u32,
+}
+
+#[aggregate]
+#[derive(Default)]
+struct Account {
+    #[aggregate_id]
+    id: u32,
+}
+
+#[aggregate]
+impl Account {
+    #[command_handler]
+    fn open(&self, _: &Open) {}
+}
+
+fn main() {}

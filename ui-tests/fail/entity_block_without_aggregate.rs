@@ -1,0 +1,22 @@
+use dewdrop::prelude::*;
+
+#[command]
+struct Block {
+    #[aggregate_id]
+    id: u32,
+    card_id: u8,
+}
+
+#[entity]
+struct Card {
+    #[entity_id]
+    card_id: u8,
+}
+
+#[entity]
+impl Card {
+    #[command_handler]
+    fn block(&self, _: &Block) {}
+}
+
+fn main() {}

@@ -1,0 +1,30 @@
+use dewdrop::prelude::*;
+
+#[command]
+struct Open {
+    #[aggregate_id]
+    id: u32,
+}
+
+#[entity]
+struct Card {
+    #[entity_id]
+    card_id: u8,
+}
+
+#[aggregate]
+#[derive(Default)]
+struct Account {
+    #[aggregate_id]
+    id: u32,
+    #[entity_member]
+    cards: Vec<Card>,
+}
+
+#[entity(of = Account)]
+impl Card {
+    #[command_handler]
+    fn open(&self, _: &Open) {}
+}
+
+fn main() {}

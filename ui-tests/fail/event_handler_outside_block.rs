@@ -1,0 +1,21 @@
+use dewdrop::prelude::*;
+
+#[creation_event]
+struct Opened {
+    #[aggregate_id]
+    id: u32,
+}
+
+#[aggregate]
+#[derive(Default)]
+struct Account {
+    #[aggregate_id]
+    id: u32,
+}
+
+impl Account {
+    #[event_handler]
+    fn opened(&mut self, _: &Opened) {}
+}
+
+fn main() {}

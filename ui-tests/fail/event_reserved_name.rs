@@ -1,0 +1,6 @@
+use dewdrop::prelude::*;
+
+#[event(name = "$opened")]
+struct Opened;
+
+fn main() {}

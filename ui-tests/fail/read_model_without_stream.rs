@@ -1,0 +1,15 @@
+use dewdrop::prelude::*;
+
+struct Ask;
+
+#[read_model]
+#[derive(Default)]
+struct View;
+
+#[read_model]
+impl View {
+    #[query_handler]
+    fn ask(&self, _: &Ask) {}
+}
+
+fn main() {}

@@ -1,0 +1,14 @@
+use dewdrop::prelude::*;
+
+#[creation_event]
+struct Opened {
+    #[aggregate_id]
+    id: u32,
+}
+
+#[upcaster]
+fn up(old: Opened) -> Opened {
+    old
+}
+
+fn main() {}
