@@ -69,7 +69,7 @@ fn add(
         #conditions
         impl<__R, __E> __d::HandledBy<__Handler, __R, __E> for #message
         where
-            #output: __p::Decision<Reply = __R, Error = __E>,
+            #output: __p::Decides<__R, __E>,
         {}
     });
     if !handler.is_sound {

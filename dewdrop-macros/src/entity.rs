@@ -81,11 +81,11 @@ pub fn expand_members(item: &mut ItemStruct, report: &mut Report) -> (TokenStrea
         let routing_key = routing_key.map_or_else(|| quote!(__E::ID_FIELD), |key| quote!(#key));
         items.extend(quote! {
             #conditions
-            impl<__E: __p::Entity> __p::HasEntity<__E> for #aggregate where #ty: __p::Members<Entity = __E> {
+            impl<__E: __p::Entity> __p::HasEntity<__E> for #aggregate where #ty: __p::Holds<__E> {
                 const ROUTING_KEY: &'static str = #routing_key;
 
-                fn members(&self) -> &dyn __p::Members<Entity = __E> { &self.#member }
-                fn members_mut(&mut self) -> &mut dyn __p::Members<Entity = __E> { &mut self.#member }
+                fn members(&self) -> &dyn __p::Members<Entity = __E> { __p::Holds::members(&self.#member) }
+                fn members_mut(&mut self) -> &mut dyn __p::Members<Entity = __E> { __p::Holds::members_mut(&mut self.#member) }
             }
         });
         statements.extend(

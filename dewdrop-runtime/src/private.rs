@@ -3,16 +3,16 @@
 pub use linkme;
 pub use serde;
 
-pub use crate::aggregate::command::{CommandHandler, CommandId, Precondition, Verdict};
+pub use crate::aggregate::command::{CommandHandler, CommandId, Precondition, Resolves, Verdict};
 pub use crate::aggregate::definition::AggregateDefinition;
-pub use crate::aggregate::entity::{Entity, HasEntity, Members};
+pub use crate::aggregate::entity::{Entity, HasEntity, Holds, Members};
 pub use crate::app::harness::{Harness, Inspected};
 pub use crate::app::registry::{REGISTRATIONS, Registration, Registry, Role};
 pub use crate::clock::Clock;
 pub use crate::handler::call::{Delivery, EventHandler, Fallible, HandlerInfo, Nothing, Step};
 pub use crate::handler::parameter::{Need, Parameter};
 pub use crate::message::Erased;
-pub use crate::message::decision::{Decision, HandlerError};
+pub use crate::message::decision::{Decides, Decision, HandlerError};
 pub use crate::message::event::{EventId, EventOptions, EventType};
 pub use crate::message::fields::{Field, HoldsKey, NoId, Target, contains, field, key_in, tag};
 pub use crate::message::upcast::{PlainUpcast, Upcast, Upcaster};

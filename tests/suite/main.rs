@@ -6,6 +6,8 @@ mod support;
 
 mod bank;
 mod caches;
+#[cfg(any(feature = "eventstore", feature = "postgres"))]
+mod certificates;
 mod commands;
 mod contention;
 mod discovery;
@@ -15,7 +17,13 @@ mod evolution;
 mod fixture;
 mod idempotency;
 mod interceptors;
+#[cfg(feature = "eventstore")]
+mod kurrent;
+#[cfg(feature = "postgres")]
+mod postgres_only;
 mod process;
+#[cfg(any(feature = "eventstore", feature = "postgres"))]
+mod proxy;
 mod read_models;
 mod snapshots;
 mod sqlite;

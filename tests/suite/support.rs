@@ -13,6 +13,10 @@ macro_rules! on_every_store {
     ($($test:ident),* $(,)?) => {
         on_store!(memory [] $($test)*);
         on_store!(sqlite_file [] $($test)*);
+        #[cfg(feature = "eventstore")]
+        on_store!(kurrentdb [] $($test)*);
+        #[cfg(feature = "postgres")]
+        on_store!(postgres [ignore = "needs a server in DEWDROP_TEST_POSTGRES_URL"] $($test)*);
     };
 }
 
@@ -31,19 +35,23 @@ macro_rules! on_store {
 
 /// An empty store, which several applications can open.
 pub struct Backend {
-    /// Empty for the memory store.
     pub url: String,
-    memory: MemoryStore,
+    /// For a store that has no URL.
+    value: Option<Arc<dyn Store>>,
     _keep: Box<dyn Any + Send + Sync>,
 }
 
 impl Backend {
     pub fn at(url: String, keep: impl Any + Send + Sync) -> Self {
-        Self { url, memory: MemoryStore::new(), _keep: Box::new(keep) }
+        Self { url, value: None, _keep: Box::new(keep) }
+    }
+
+    pub fn of(store: impl Store) -> Self {
+        Self { value: Some(Arc::new(store)), ..Self::at(String::new(), ()) }
     }
 
     pub async fn memory() -> Self {
-        Self::at(String::new(), ())
+        Self::of(MemoryStore::new())
     }
 
     pub async fn sqlite_file() -> Self {
@@ -52,20 +60,17 @@ impl Backend {
     }
 
     pub async fn open(&self) -> Arc<dyn Store> {
-        if self.url.is_empty() {
-            Arc::new(self.memory.clone())
-        } else {
-            dewdrop::store::open(&self.url).await.unwrap()
+        match &self.value {
+            Some(store) => store.clone(),
+            None => dewdrop::store::open(&self.url).await.unwrap(),
         }
     }
 
     /// A builder for the components under one of this binary's modules.
     pub fn builder(&self, module: &str) -> Builder {
-        let builder = scan(module);
-        if self.url.is_empty() {
-            builder.store(self.memory.clone())
-        } else {
-            builder.store(&self.url)
+        match &self.value {
+            Some(store) => scan(module).store(store.clone()),
+            None => scan(module).store(&self.url),
         }
     }
 

@@ -58,6 +58,11 @@ pub trait TargetResolver {
     fn resolve(context: &CommandContext) -> Result<Self::Id, Error>;
 }
 
+/// [`TargetResolver`], in a form that is not reported again where it is a bound.
+pub trait Resolves<I> {}
+
+impl<R: TargetResolver> Resolves<R::Id> for R {}
+
 /// What a command needs of its aggregate.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Precondition {

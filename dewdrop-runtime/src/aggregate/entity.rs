@@ -86,6 +86,24 @@ members!([] Option<E> [], |one, id|
 members!([S: BuildHasher] HashMap<E::Id, E, S> [E::Id: Hash], |map, id| map.get(id), map.get_mut(id), HashMap::remove(map, id));
 members!([] BTreeMap<E::Id, E> [E::Id: Ord], |map, id| map.get(id), map.get_mut(id), BTreeMap::remove(map, id));
 
+/// [`Members`], in a form that is not reported again where it is a bound.
+pub trait Holds<E> {
+    /// Itself.
+    fn members(&self) -> &dyn Members<Entity = E>;
+    /// Itself.
+    fn members_mut(&mut self) -> &mut dyn Members<Entity = E>;
+}
+
+impl<M: Members> Holds<M::Entity> for M {
+    fn members(&self) -> &dyn Members<Entity = M::Entity> {
+        self
+    }
+
+    fn members_mut(&mut self) -> &mut dyn Members<Entity = M::Entity> {
+        self
+    }
+}
+
 /// An aggregate with an `#[entity_member]` that holds `E`s.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` has no `#[entity_member]` that holds `{E}`",

@@ -173,6 +173,10 @@ impl Repository {
                 self.apply(host, state, &event, true)?;
                 state.position = event.position();
             }
+            if let Some(revision) = page.truncated_at {
+                state.reach(revision, state.position);
+                state.exists = true;
+            }
             if page.is_last {
                 return Ok(());
             }

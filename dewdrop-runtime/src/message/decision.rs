@@ -43,6 +43,11 @@ pub trait Decision {
     fn add_types(types: &mut Vec<EventType>);
 }
 
+/// [`Decision`], in a form that is not reported again where it is a bound.
+pub trait Decides<R, E> {}
+
+impl<D: Decision> Decides<D::Reply, D::Error> for D {}
+
 #[diagnostic::do_not_recommend]
 impl<E: IntoEvents> Decision for E {
     type Reply = ();

@@ -266,17 +266,19 @@ pub struct Page {
     pub next: Position,
     /// Whether the read is known to have reached the end.
     pub is_last: bool,
+    /// In a read of a stream whose events have all been truncated away, its last revision.
+    pub truncated_at: Option<u64>,
 }
 
 impl Page {
     /// A page with these parts.
     #[must_use]
     pub fn new(events: Vec<RecordedEvent>, next: Position, is_last: bool) -> Self {
-        Self { events, next, is_last }
+        Self { events, next, is_last, truncated_at: None }
     }
 }
 
-/// Fills a page up to its limits, for stores whose positions are plain numbers.
+/// Fills a page up to its limits.
 pub(crate) struct PageBuilder {
     events: Vec<RecordedEvent>,
     limit: usize,
@@ -295,6 +297,11 @@ impl PageBuilder {
 
     pub(crate) fn is_full(&self) -> bool {
         self.events.len() >= self.limit || self.size >= PAGE_BYTES
+    }
+
+    #[cfg(feature = "eventstore")]
+    pub(crate) fn into_events(self) -> Vec<RecordedEvent> {
+        self.events
     }
 
     pub(crate) fn finish_stream(self) -> Page {

@@ -5,10 +5,16 @@
 //! and run the conformance suite in `dewdrop-testkit` on it.
 
 mod error;
+#[cfg(feature = "eventstore")]
+mod kurrent;
 mod log;
 mod memory;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(any(feature = "eventstore", feature = "postgres"))]
+mod roots;
 mod slot;
-#[cfg(feature = "sqlite")]
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;

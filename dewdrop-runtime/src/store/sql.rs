@@ -1,5 +1,7 @@
 //! What the SQL stores share.
 
+use std::sync::Arc;
+
 use super::{Direction, LogRead};
 use crate::error::Error;
 
@@ -23,32 +25,93 @@ pub(super) fn signed(number: impl TryInto<i64>) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
 
-/// A read of the whole log, in the words of SQL.
-pub(super) struct Selection<'a> {
-    /// The events wanted have positions in `after + 1..=up_to`.
+/// With more selectors than this, one scan is cheaper than merging their indexes.
+const MOST_SELECTORS: usize = 100;
+
+pub(super) const EVENT_COLUMNS: &str = "position, stream, revision, type, id, time, data, metadata";
+
+/// A read of the whole log, in SQL that both stores take.
+pub(super) struct LogQuery<'a> {
+    pub sql: String,
+    /// Parameters 1 to 3: events come from the positions `after + 1..=up_to`, at most `limit`.
     pub after: i64,
     pub up_to: i64,
-    pub order: &'static str,
-    /// Pairs of an indexed column and a value. An event is wanted if it matches any.
-    pub selectors: Vec<(&'static str, &'a str)>,
+    pub limit: i64,
+    /// The parameters from 4 on.
+    pub names: Vec<&'a str>,
 }
 
-impl<'a> Selection<'a> {
-    pub(super) fn of(read: &'a LogRead) -> Self {
+impl<'a> LogQuery<'a> {
+    /// `mark` is what a numbered parameter starts with.
+    pub(super) fn new(read: &'a LogRead, table: &str, mark: char) -> Self {
         let from = signed(u64::from(read.from));
-        let (after, up_to, order) = match read.direction {
+        let (after, up_to, direction) = match read.direction {
             Direction::Forward => (from, i64::MAX, "ASC"),
             Direction::Backward => (0, from, "DESC"),
         };
         let filter = &read.filter;
-        let selectors = [
+        let columns = [
             ("category", &filter.categories),
             ("type", &filter.event_types),
             ("stream", &filter.streams),
-        ]
-        .into_iter()
-        .flat_map(|(column, values)| values.iter().map(move |value| (column, value.as_str())))
-        .collect();
-        Self { after, up_to, order, selectors }
+        ];
+        let mut selectors = Vec::new();
+        let mut names = Vec::new();
+        for (column, values) in columns.into_iter().filter(|_| !filter.everything) {
+            for value in values {
+                names.push(value.as_str());
+                selectors.push((column, format!("{mark}{}", names.len() + 3)));
+            }
+        }
+        let range = format!("position > {mark}1 AND position <= {mark}2");
+        // A planner that cannot see the limit follows the index, even with no statistics.
+        let limit = format!("LIMIT (SELECT {mark}3)");
+        let in_order =
+            |condition: &str| format!("{condition} ORDER BY position {direction} {limit}");
+        let selected = |(column, name): &(&str, String)| match *column {
+            // The stream's own index is by revision, so `after` is turned into one.
+            "stream" => format!(
+                "stream = {name} AND {range} AND revision > coalesce((SELECT revision FROM {table} \
+                 WHERE {mark}1 > 0 AND stream = {name} AND position + 0 <= {mark}1 ORDER BY revision DESC LIMIT 1), -1) \
+                 ORDER BY revision {direction} {limit}"
+            ),
+            _ => in_order(&format!("{column} = {name} AND {range}")),
+        };
+        let selection = match selectors.as_slice() {
+            [] => in_order(&format!("{} AND {range}", filter.everything)),
+            [only] => selected(only),
+            many if many.len() > MOST_SELECTORS => {
+                let lists = many.chunk_by(|a, b| a.0 == b.0).map(|same| {
+                    let names: Vec<_> = same.iter().map(|(_, name)| name.as_str()).collect();
+                    format!("{} || '' IN ({})", same[0].0, names.join(", "))
+                });
+                in_order(&format!("({}) AND {range}", lists.collect::<Vec<_>>().join(" OR ")))
+            }
+            several => {
+                let part = |selector| {
+                    format!(
+                        "SELECT position FROM (SELECT position FROM {table} WHERE {}) part",
+                        selected(selector)
+                    )
+                };
+                let union = several.iter().map(part).collect::<Vec<_>>().join(" UNION ");
+                in_order(&format!("position IN ({union} ORDER BY 1 {direction} {limit})"))
+            }
+        };
+        let sql = format!("SELECT {EVENT_COLUMNS} FROM {table} WHERE {selection}");
+        Self { sql, after, up_to, limit: signed(read.limit.max(1)), names }
+    }
+}
+
+/// Shares one allocation among neighbouring rows that repeat a name.
+#[derive(Default)]
+pub(super) struct Repeated(Arc<str>);
+
+impl Repeated {
+    pub(super) fn share(&mut self, name: &str) -> Arc<str> {
+        if *self.0 != *name {
+            self.0 = name.into();
+        }
+        Arc::clone(&self.0)
     }
 }

@@ -23,6 +23,14 @@ pub async fn open(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
         )),
         #[cfg(feature = "sqlite")]
         "sqlite" => Ok(Arc::new(super::sqlite::SqliteStore::open(rest).await?)),
+        #[cfg(feature = "postgres")]
+        "postgres" | "postgresql" => {
+            Ok(Arc::new(super::postgres::PostgresStore::open(rest).await?))
+        }
+        #[cfg(feature = "eventstore")]
+        scheme if feature_for(scheme) == Some("eventstore") => {
+            Ok(Arc::new(super::kurrent::KurrentStore::open(&format!("{scheme}://{rest}")).await?))
+        }
         other => Err(match feature_for(other) {
             Some(feature) => Error::configuration(format!(
                 "`{other}://` stores need the cargo feature `{feature}`; add it to `dewdrop` in Cargo.toml"

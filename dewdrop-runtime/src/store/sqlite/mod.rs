@@ -82,8 +82,8 @@ impl Store for SqliteStore {
     }
 
     async fn read_stream(&self, stream: &str, from: u64, limit: usize) -> Result<Page, StoreError> {
-        let stream = stream.into();
-        self.read(move |connection| read::stream(connection, stream, from, limit)).await
+        let stream = stream.to_owned();
+        self.read(move |connection| read::stream(connection, &stream, from, limit)).await
     }
 
     async fn read_log(&self, read: &LogRead) -> Result<Page, StoreError> {

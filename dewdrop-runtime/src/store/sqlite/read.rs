@@ -1,6 +1,5 @@
 //! The statements that read.
 
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use rusqlite::types::{FromSqlError, ToSql};
@@ -10,14 +9,8 @@ use uuid::Uuid;
 use crate::clock::{from_micros, to_micros};
 use crate::message::position::Position;
 use crate::store::log::PageBuilder;
-use crate::store::sql::{Selection, signed};
-use crate::store::{EventData, Filter, KeyRecord, LogRead, Page, RecordedEvent, Slot};
-
-const EVENTS: &str =
-    "SELECT position, stream, revision, type, id, time, data, metadata FROM dewdrop_events";
-
-/// With more selectors than this, one scan is cheaper than merging their indexes.
-const MOST_SELECTORS: usize = 100;
+use crate::store::sql::{EVENT_COLUMNS, LogQuery, Repeated, signed};
+use crate::store::{EventData, KeyRecord, LogRead, Page, RecordedEvent, Slot};
 
 pub(super) fn head(connection: &Connection) -> rusqlite::Result<Position> {
     let mut statement =
@@ -36,87 +29,43 @@ pub(super) fn last_revision(
 
 pub(super) fn stream(
     connection: &Connection,
-    stream: Arc<str>,
+    stream: &str,
     from: u64,
     limit: usize,
 ) -> rusqlite::Result<Page> {
-    let mut statement = connection.prepare_cached(&format!(
-        "{EVENTS} WHERE stream = ?1 AND revision >= ?2 ORDER BY revision"
-    ))?;
-    let rows = statement.query(params![&*stream, signed(from)])?;
-    Ok(fill(rows, &Filter::all(), limit)?.finish_stream())
+    let sql = format!(
+        "SELECT {EVENT_COLUMNS} FROM dewdrop_events WHERE stream = ?1 AND revision >= ?2 ORDER BY revision"
+    );
+    Ok(fill(connection.prepare_cached(&sql)?.query(params![stream, signed(from)])?, limit)?
+        .finish_stream())
 }
 
 pub(super) fn log(connection: &Connection, read: &LogRead) -> rusqlite::Result<Page> {
     // Read first and used as a bound, so that the page covers the log exactly up to it.
     let head = head(connection)?;
-    let Selection { after, up_to, order, selectors } = Selection::of(read);
-    let (up_to, limit) = (up_to.min(signed(u64::from(head))), signed(read.limit.max(1)));
-    let mut values: Vec<&dyn ToSql> = vec![&after, &up_to];
-    let range = "position > ?1 AND position <= ?2";
-    let condition = if read.filter.everything || selectors.len() > MOST_SELECTORS {
-        range.to_owned()
-    } else {
-        values.extend(selectors.iter().map(|(_, value)| value as &dyn ToSql));
-        let mut conditions = selectors
-            .iter()
-            .zip(3..)
-            .map(|((column, _), n)| format!("{column} = ?{n} AND {range}"));
-        if selectors.len() <= 1 {
-            conditions.next().unwrap_or_else(|| format!("FALSE AND {range}"))
-        } else {
-            let parts: Vec<_> = conditions
-                .map(|part| format!("SELECT position FROM dewdrop_events WHERE {part}"))
-                .collect();
-            values.push(&limit);
-            format!(
-                "position IN ({} ORDER BY 1 {order} LIMIT ?{})",
-                parts.join(" UNION "),
-                values.len()
-            )
-        }
-    };
-    let mut statement = connection
-        .prepare_cached(&format!("{EVENTS} WHERE {condition} ORDER BY position {order}"))?;
-    Ok(fill(statement.query(&*values)?, &read.filter, read.limit)?.finish_log(read, head))
+    let query = LogQuery::new(read, "dewdrop_events", '?');
+    let up_to = query.up_to.min(signed(u64::from(head)));
+    let mut values: Vec<&dyn ToSql> = vec![&query.after, &up_to, &query.limit];
+    values.extend(query.names.iter().map(|name| name as &dyn ToSql));
+    Ok(fill(connection.prepare_cached(&query.sql)?.query(&*values)?, read.limit)?
+        .finish_log(read, head))
 }
 
-fn fill(mut rows: Rows<'_>, filter: &Filter, limit: usize) -> rusqlite::Result<PageBuilder> {
+fn fill(mut rows: Rows<'_>, limit: usize) -> rusqlite::Result<PageBuilder> {
     let mut page = PageBuilder::new(limit);
-    let (mut last_stream, mut last_type) = (Arc::from(""), Arc::from(""));
+    let (mut streams, mut types) = (Repeated::default(), Repeated::default());
     while !page.is_full()
         && let Some(row) = rows.next()?
     {
-        let (stream, event_type) = (row.get_ref(1)?.as_str()?, row.get_ref(3)?.as_str()?);
-        if !filter.matches(stream, event_type) {
-            continue;
-        }
+        let (stream, event_type) =
+            (streams.share(row.get_ref(1)?.as_str()?), types.share(row.get_ref(3)?.as_str()?));
         let id = Uuid::from_slice(row.get_ref(4)?.as_bytes()?)
             .map_err(|error| FromSqlError::Other(error.into()))?;
         let (payload, metadata) = (row.get_ref(6)?.as_bytes()?, row.get_ref(7)?.as_bytes()?);
-        let data = EventData::new(
-            id,
-            share(&mut last_type, event_type),
-            from_micros(row.get(5)?),
-            payload,
-            metadata,
-        );
-        page.push(RecordedEvent::new(
-            share(&mut last_stream, stream),
-            unsigned(row, 2)?,
-            unsigned(row, 0)?.into(),
-            data,
-        ));
+        let data = EventData::new(id, event_type, from_micros(row.get(5)?), payload, metadata);
+        page.push(RecordedEvent::new(stream, unsigned(row, 2)?, unsigned(row, 0)?.into(), data));
     }
     Ok(page)
-}
-
-/// Neighbouring rows often repeat a name, and can then share its allocation.
-fn share(last: &mut Arc<str>, name: &str) -> Arc<str> {
-    if **last != *name {
-        *last = name.into();
-    }
-    Arc::clone(last)
 }
 
 fn unsigned(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {

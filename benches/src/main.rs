@@ -1,0 +1,107 @@
+//! Dewdrop against cqrs-es and the bare driver. Start it with `benches/run`.
+
+mod alone;
+mod bank;
+mod compare;
+mod compile;
+mod limit;
+mod measure;
+mod ours;
+mod peer;
+mod place;
+mod report;
+
+use std::path::PathBuf;
+
+use clap::{Parser, ValueEnum};
+
+use crate::place::Store;
+
+type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+#[derive(Clone, Copy, PartialEq, Debug, ValueEnum)]
+enum Pick {
+    Spread,
+    Hot,
+    Single,
+    Long,
+    Replay,
+    Query,
+    Delivery,
+    Snapshot,
+    Scale,
+    Compile,
+    Sqlite,
+    Postgres,
+}
+
+/// Measures Dewdrop, cqrs-es 0.5 and the bare driver, interleaved.
+#[derive(Parser)]
+#[command(name = "benches/run", bin_name = "benches/run")]
+struct Arguments {
+    /// Workloads and stores; with none of a kind, all of it
+    picks: Vec<Pick>,
+    /// A workload or a store, as above
+    #[arg(long, aliases = ["store"])]
+    workload: Vec<Pick>,
+    /// Print one line of JSON for each result, and no table
+    #[arg(long)]
+    json: bool,
+    /// Also draw the comparison, as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+    /// Fills the store at a URL for `scale`, in a process whose memory is its own
+    #[arg(long, hide = true, num_args = 2)]
+    fill: Vec<String>,
+}
+
+#[tokio::main]
+async fn main() -> Outcome {
+    let mut arguments = Arguments::parse();
+    if let [url, accounts] = arguments.fill.as_slice() {
+        return alone::fill(url, accounts.parse()?).await;
+    }
+    arguments.picks.append(&mut arguments.workload);
+    let (all_workloads, all_stores) = Pick::value_variants().split_at(Pick::Sqlite as usize);
+    let picked = |all: &[Pick]| -> Vec<Pick> {
+        let is_open = all.iter().all(|pick| !arguments.picks.contains(pick));
+        all.iter().copied().filter(|pick| is_open || arguments.picks.contains(pick)).collect()
+    };
+    let mut rows = Vec::new();
+    for workload in picked(all_workloads) {
+        for store in picked(all_stores) {
+            let store = if store == Pick::Sqlite { Store::Sqlite } else { Store::Postgres };
+            eprint!("{} on {} ", workload.name(), store.name());
+            let row = match workload {
+                Pick::Query => alone::query(store).await?,
+                Pick::Delivery => alone::delivery(store).await?,
+                Pick::Snapshot => alone::snapshot(store).await?,
+                Pick::Scale => alone::scale(store).await?,
+                Pick::Compile => compile::recheck(store)?,
+                _ => compare::run(workload, store).await?,
+            };
+            eprintln!(" {:.0}/s", row.dewdrop);
+            if arguments.json {
+                println!("{}", row.json());
+            }
+            rows.push(row);
+            // No store is involved in compiling.
+            if workload == Pick::Compile {
+                break;
+            }
+        }
+    }
+    if !arguments.json {
+        print!("\n{}", report::table(&rows));
+    }
+    if let Some(file) = arguments.chart {
+        std::fs::write(file, report::chart(&rows))?;
+    }
+    Ok(())
+}
+
+impl Pick {
+    fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+}

@@ -1,0 +1,240 @@
+//! The cqrs-es side: its default pools, with SQLite raised to `synchronous=FULL`.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use cqrs_es::event_sink::EventSink;
+use cqrs_es::persist::{
+    PersistedEventRepository, PersistedEventStore, QueryReplay, SerializedEvent,
+};
+use cqrs_es::{Aggregate, CqrsFramework, DomainEvent, EventEnvelope, EventStore, Query};
+use dewdrop::Uuid;
+use postgres_es::PostgresEventRepository;
+use serde::{Deserialize, Serialize};
+use sqlite_es::SqliteEventRepository;
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
+
+use crate::Outcome;
+use crate::measure::{
+    self, Deposits, Load, PRELOADED_ACCOUNTS, PRELOADED_EVENTS, REFERENCE, check,
+};
+use crate::place::{Place, server_url};
+
+const SNAPSHOT_EVERY: usize = 100;
+
+#[derive(Default, Serialize, Deserialize)]
+struct Account {
+    balance: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Deposited {
+    account_id: Uuid,
+    amount: i64,
+    reference: String,
+}
+
+fn deposited(account_id: Uuid, amount: i64) -> Deposited {
+    Deposited { account_id, amount, reference: REFERENCE.to_owned() }
+}
+
+impl DomainEvent for Deposited {
+    fn event_type(&self) -> String {
+        "Deposited".to_owned()
+    }
+
+    fn event_version(&self) -> String {
+        "1.0".to_owned()
+    }
+}
+
+impl Aggregate for Account {
+    const TYPE: &'static str = "Account";
+    /// The deposits to make. One of 0 opens an account.
+    type Command = Vec<Deposited>;
+    type Event = Deposited;
+    type Error = Infallible;
+    type Services = ();
+
+    async fn handle(
+        &mut self,
+        deposits: Vec<Deposited>,
+        _: &(),
+        sink: &EventSink<Self>,
+    ) -> Result<(), Infallible> {
+        for deposit in deposits {
+            sink.write(deposit, self).await;
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, event: Deposited) {
+        self.balance += event.amount;
+    }
+}
+
+#[derive(Clone, Default)]
+struct Balances(Arc<Mutex<HashMap<Uuid, i64>>>);
+
+#[async_trait::async_trait]
+impl Query<Account> for Balances {
+    async fn dispatch(&self, _: &str, events: &[EventEnvelope<Account>]) {
+        let mut balances = self.0.lock().unwrap();
+        events.iter().for_each(|event| {
+            *balances.entry(event.payload.account_id).or_default() += event.payload.amount
+        });
+    }
+}
+
+/// The tables that its repositories expect, with payloads of the type `json`.
+fn tables(json: &str) -> String {
+    let key = "aggregate_type text NOT NULL, aggregate_id text NOT NULL";
+    format!(
+        "CREATE TABLE events ({key}, sequence bigint NOT NULL, event_type text NOT NULL, event_version text NOT NULL, \
+         payload {json} NOT NULL, metadata {json} NOT NULL, PRIMARY KEY (aggregate_type, aggregate_id, sequence)); \
+         CREATE TABLE snapshots ({key}, last_sequence bigint NOT NULL, current_snapshot bigint NOT NULL, \
+         payload {json} NOT NULL, PRIMARY KEY (aggregate_type, aggregate_id, last_sequence))"
+    )
+}
+
+pub async fn on_sqlite(place: &Place) -> Outcome<Peer<SqliteEventRepository>> {
+    let options = SqliteConnectOptions::new().filename(place.file()).create_if_missing(true);
+    let options = options.journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
+    let pool = SqlitePoolOptions::new().max_connections(10).connect_with(options).await?;
+    sqlx::raw_sql(&tables("text")).execute(&pool).await?;
+    Peer::preloaded(Box::new(move || SqliteEventRepository::new(pool.clone()))).await
+}
+
+pub async fn on_postgres(place: &Place) -> Outcome<Peer<PostgresEventRepository>> {
+    let pool = postgres_es::default_postgress_pool(&format!(
+        "{}?options=-csearch_path%3D{}",
+        server_url()?,
+        place.name
+    ))
+    .await;
+    sqlx::raw_sql(&format!("CREATE SCHEMA {}; {}", place.name, tables("json")))
+        .execute(&pool)
+        .await?;
+    Peer::preloaded(Box::new(move || PostgresEventRepository::new(pool.clone()))).await
+}
+
+pub struct Peer<R> {
+    repository: Box<dyn Fn() -> R>,
+}
+
+type Framework<R> = Arc<CqrsFramework<Account, PersistedEventStore<R, Account>>>;
+
+async fn deposit<R: PersistedEventRepository>(
+    framework: Framework<R>,
+    account: Uuid,
+    amount: i64,
+    count: usize,
+) -> Outcome {
+    let command = vec![deposited(account, amount); count];
+    Ok(framework.execute_with_metadata(&account.to_string(), command, measure::metadata()).await?)
+}
+
+impl<R: PersistedEventRepository + 'static> Peer<R> {
+    async fn preloaded(repository: Box<dyn Fn() -> R>) -> Outcome<Self> {
+        let peer = Self { repository };
+        peer.store(
+            &measure::new_accounts(PRELOADED_ACCOUNTS),
+            PRELOADED_EVENTS / PRELOADED_ACCOUNTS,
+        )
+        .await?;
+        Ok(peer)
+    }
+
+    /// Opens accounts with `length` events each, in a few large transactions.
+    async fn store(&self, accounts: &[Uuid], length: usize) -> Outcome {
+        for accounts in accounts.chunks(500) {
+            let mut events = Vec::new();
+            for (&account, sequence) in accounts
+                .iter()
+                .flat_map(|account| (1..=length).map(move |sequence| (account, sequence)))
+            {
+                let (payload, metadata) = (
+                    serde_json::to_value(deposited(account, i64::from(sequence > 1)))?,
+                    serde_json::to_value(measure::metadata())?,
+                );
+                events.push(SerializedEvent::new(
+                    account.to_string(),
+                    sequence,
+                    "Account".into(),
+                    "Deposited".into(),
+                    "1.0".into(),
+                    payload,
+                    metadata,
+                ));
+            }
+            (self.repository)().persist::<Account>(&events, None).await?;
+        }
+        Ok(())
+    }
+
+    fn framework(&self) -> Framework<R> {
+        Arc::new(CqrsFramework::new(
+            PersistedEventStore::new_event_store((self.repository)()),
+            Vec::new(),
+            (),
+        ))
+    }
+
+    pub async fn load(&self, accounts: &[Uuid]) -> Outcome<Load> {
+        self.store(accounts, 1).await?;
+        let framework = self.framework();
+        let load = measure::load(accounts, move |account| {
+            let call = deposit(framework.clone(), account, 1, 1);
+            async { call.await.is_ok() }
+        })
+        .await?;
+        self.check_balances(&load.deposits).await?;
+        Ok(load)
+    }
+
+    pub async fn single(&self, accounts: &[Uuid]) -> Outcome<f64> {
+        let framework = self.framework();
+        let rate =
+            measure::latency(accounts, move |account| deposit(framework.clone(), account, 1, 1))
+                .await?;
+        self.check_balances(&accounts.iter().map(|&account| (account, 1)).collect()).await?;
+        Ok(rate)
+    }
+
+    pub async fn long(&self, calls: &[Uuid], history: usize) -> Outcome<f64> {
+        let store = PersistedEventStore::new_snapshot_store((self.repository)(), SNAPSHOT_EVERY);
+        let framework = Arc::new(CqrsFramework::new(store, Vec::new(), ()));
+        for _ in 0..history / SNAPSHOT_EVERY {
+            deposit(framework.clone(), calls[0], 1, SNAPSHOT_EVERY).await?;
+        }
+        let rate =
+            measure::latency(calls, move |account| deposit(framework.clone(), account, 1, 1))
+                .await?;
+        self.check_balances(&[(calls[0], (history + calls.len()) as i64)].into()).await?;
+        Ok(rate)
+    }
+
+    pub async fn replay(&self, total: usize) -> Outcome<f64> {
+        let (balances, started) = (Balances::default(), Instant::now());
+        QueryReplay::new((self.repository)(), balances.clone()).replay_all().await?;
+        let seconds = started.elapsed().as_secs_f64();
+        check("the peer's total", total as i64, balances.0.lock().unwrap().values().sum())?;
+        Ok(seconds)
+    }
+
+    /// From the events alone: its snapshots count the event that triggers them twice.
+    async fn check_balances(&self, deposits: &Deposits) -> Outcome {
+        let store = PersistedEventStore::<R, Account>::new_event_store((self.repository)());
+        for (account, &expected) in deposits {
+            let events = store.load_events(&account.to_string()).await?;
+            check(
+                "a balance of the peer",
+                expected,
+                events.iter().map(|event| event.payload.amount).sum(),
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,233 @@
+//! The client's calls, with time limits, and replaced when it has died.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use eventstore::{
+    AppendToStreamOptions, Client, ClientSettings, CurrentRevision, EventData, ReadAllOptions,
+    ReadEvent, ReadStream, ReadStreamOptions, RecordedEvent, StreamPosition, StreamState,
+    WriteResult,
+};
+use tokio::sync::Mutex;
+
+use super::diagnose::connection_problem;
+use crate::error::Error;
+use crate::limits::PAGE_BYTES;
+use crate::panics;
+use crate::store::{Direction, StoreError};
+
+/// The client sets no limit on reads, and can try for ever to reach a silent server.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// A call is sent this many times at most, while leaders change or the client is dead.
+const ATTEMPTS: usize = 3;
+
+pub(super) struct Server {
+    settings: ClientSettings,
+    client: Mutex<Option<Arc<Client>>>,
+    place: String,
+}
+
+/// The records of one read.
+#[derive(Default)]
+pub(super) struct Chunk {
+    pub records: Vec<RecordedEvent>,
+    pub is_last: bool,
+    /// The stream's last revision, if the server gave it.
+    pub last_revision: Option<u64>,
+}
+
+impl Server {
+    pub(super) fn new(url: &str) -> Result<Self, Error> {
+        // The client's own message repeats the URL, password and all.
+        let settings =
+            panics::catch("the URL parser", || url.parse::<ClientSettings>().ok()).ok().flatten();
+        let settings = settings.ok_or_else(|| {
+            Error::configuration(
+                "the KurrentDB URL is wrong; expected `kurrentdb://user:password@host:2113?tls=true`, \
+                 with special characters in the password %-escaped",
+            )
+        })?;
+        let hosts: Vec<_> =
+            settings.hosts().iter().map(|host| format!("{}:{}", host.host, host.port)).collect();
+        Ok(Self {
+            settings,
+            client: Mutex::new(None),
+            place: format!("KurrentDB at {}", hosts.join(", ")),
+        })
+    }
+
+    /// A conflict gives the server's own revision, which counts key records too.
+    pub(super) async fn append(
+        &self,
+        stream: &str,
+        expected: StreamState,
+        events: Vec<EventData>,
+    ) -> Result<WriteResult, StoreError> {
+        let options = AppendToStreamOptions::default().stream_state(expected).requires_leader(true);
+        let (options, events) = (&options, &events);
+        self.call(true, |client| async move {
+            client.append_to_stream(stream, options, events.clone()).await
+        })
+        .await
+    }
+
+    /// Up to `count` records, from `from` inclusive.
+    pub(super) async fn read_stream(
+        &self,
+        stream: &str,
+        direction: Direction,
+        from: StreamPosition<u64>,
+        count: usize,
+    ) -> Result<Chunk, StoreError> {
+        let options =
+            ReadStreamOptions::default().position(from).max_count(count).requires_leader(true);
+        let options =
+            &if direction == Direction::Forward { options.forwards() } else { options.backwards() };
+        self.call(false, |client| async move {
+            collect(client.read_stream(stream, options).await, count).await
+        })
+        .await
+    }
+
+    pub(super) async fn read_all(
+        &self,
+        options: ReadAllOptions,
+        count: usize,
+    ) -> Result<Chunk, StoreError> {
+        // A follower may lag behind a head that the leader gave.
+        let options = &options.max_count(count).requires_leader(true);
+        self.call(
+            false,
+            |client| async move { collect(client.read_all(options).await, count).await },
+        )
+        .await
+    }
+
+    async fn call<T, F>(
+        &self,
+        is_write: bool,
+        call: impl Fn(Arc<Client>) -> F,
+    ) -> Result<T, StoreError>
+    where
+        F: Future<Output = eventstore::Result<T>>,
+    {
+        use eventstore::Error::{
+            ConnectionClosed, GrpcConnectionError, NotLeaderException, ServerError,
+        };
+        let uncertain = |cause: String| {
+            let message = format!("{} failed: {cause}", self.place);
+            if is_write { StoreError::OutcomeUnknown(message) } else { StoreError::Failed(message) }
+        };
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let client = self.client().await?;
+            // The client panics on replies that lack a field.
+            let outcome = tokio::time::timeout(
+                TIMEOUT,
+                panics::catch_async("the KurrentDB client", call(Arc::clone(&client))),
+            )
+            .await;
+            let error = match outcome {
+                Ok(Ok(Ok(value))) => return Ok(value),
+                Ok(Ok(Err(error))) => error,
+                Ok(Err(panic)) => return Err(uncertain(panic.to_string())),
+                Err(_) => {
+                    return Err(uncertain(format!(
+                        "no answer within {TIMEOUT:?}; check the address, and that the server is up"
+                    )));
+                }
+            };
+            if matches!(error, ConnectionClosed | GrpcConnectionError(_)) {
+                // One failed connection ends a client for good.
+                self.client.lock().await.take_if(|current| Arc::ptr_eq(current, &client));
+            }
+            let is_safe_to_repeat = matches!(error, ConnectionClosed | NotLeaderException(_))
+                || (!is_write && matches!(error, ServerError(_)));
+            if !is_safe_to_repeat || attempts == ATTEMPTS {
+                if matches!(error, ConnectionClosed | GrpcConnectionError(_)) {
+                    let cause = connection_problem(&self.settings)
+                        .await
+                        .unwrap_or_else(|| error.to_string());
+                    let advice = "check the address, and the `tls` and `tlsCaFile` options";
+                    return Err(StoreError::Failed(format!(
+                        "cannot connect to {}: {cause}; {advice}",
+                        self.place
+                    )));
+                }
+                return Err(self.certain(&error).unwrap_or_else(|| uncertain(error.to_string())));
+            }
+        }
+    }
+
+    /// The error, if it shows that nothing was written.
+    fn certain(&self, error: &eventstore::Error) -> Option<StoreError> {
+        use eventstore::Error::*;
+        /// The number of `InvalidArgument`, since the client does not export gRPC's codes.
+        const INVALID_ARGUMENT: i32 = 3;
+        let cause = match error {
+            WrongExpectedVersion { current: CurrentRevision::Current(revision), .. } => {
+                return Some(StoreError::WrongRevision { actual: Some(*revision) });
+            }
+            WrongExpectedVersion { .. } => return Some(StoreError::WrongRevision { actual: None }),
+            AccessDenied => "access is denied; check the user and the password, and that the user may read `$all`".to_owned(),
+            ResourceDeleted => "the stream was tombstoned, so it can never be used again".to_owned(),
+            Grpc { code, message } if *code as i32 == INVALID_ARGUMENT => format!("{message}; an append must fit the server's size limit"),
+
+            NotLeaderException(_) => "the cluster has no steady leader; retry".to_owned(),
+            _ => return None,
+        };
+        Some(StoreError::Failed(format!("{} failed: {cause}", self.place)))
+    }
+
+    async fn client(&self) -> Result<Arc<Client>, StoreError> {
+        let mut current = self.client.lock().await;
+        if let Some(client) = &*current {
+            return Ok(Arc::clone(client));
+        }
+        // It reads certificate files, and panics on one that is malformed.
+        let (runtime, settings) = (tokio::runtime::Handle::current(), self.settings.clone());
+        let built = tokio::task::spawn_blocking(move || {
+            Client::with_runtime_handle(runtime, settings).map_err(|error| error.to_string())
+        })
+        .await;
+        let client = built.unwrap_or_else(|panic| Err(panic.to_string())).map_err(|cause| {
+            StoreError::Failed(format!(
+                "cannot set up a client for {}: {cause}; check the certificate files in the URL",
+                self.place
+            ))
+        })?;
+        Ok(Arc::clone(current.insert(Arc::new(client))))
+    }
+}
+
+async fn collect(read: eventstore::Result<ReadStream>, count: usize) -> eventstore::Result<Chunk> {
+    let (mut chunk, mut size) = (Chunk::default(), 0);
+    let read_on = async {
+        let mut read = read?;
+        while let Some(item) = read.next_read_event().await? {
+            match item {
+                ReadEvent::Event(resolved) => {
+                    size += resolved
+                        .event
+                        .as_ref()
+                        .map_or(0, |record| record.data.len() + record.custom_metadata.len());
+                    chunk.records.extend(resolved.event);
+                }
+                ReadEvent::LastStreamPosition(revision) => chunk.last_revision = Some(revision),
+                ReadEvent::FirstStreamPosition(_) | ReadEvent::LastAllStreamPosition(_) => {}
+            }
+            // A read may start with a record that its caller has, so one record is no progress.
+            if size >= PAGE_BYTES && chunk.records.len() > 1 {
+                return Ok(false);
+            }
+        }
+        Ok(chunk.records.len() < count)
+    };
+    chunk.is_last = match read_on.await {
+        Err(eventstore::Error::ResourceNotFound) => true,
+        outcome => outcome?,
+    };
+    Ok(chunk)
+}

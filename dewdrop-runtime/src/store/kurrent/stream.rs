@@ -1,0 +1,90 @@
+//! Reads of one stream.
+
+use std::ops::ControlFlow;
+
+use eventstore::{RecordedEvent, StreamPosition};
+
+use super::client::Server;
+use super::record;
+use crate::clock::to_micros;
+use crate::limits::PAGE_EVENTS;
+use crate::store::log::PageBuilder;
+use crate::store::{Direction, KeyLookup, KeyRecord, Page, StoreError};
+
+/// Shows `visit` the records from `from` on, until it breaks. Later reads ask for more at once.
+///
+/// If the stream has no records left at all, this gives its last revision.
+pub(super) async fn scan(
+    server: &Server,
+    stream: &str,
+    direction: Direction,
+    mut from: StreamPosition<u64>,
+    mut count: usize,
+    mut visit: impl FnMut(&RecordedEvent) -> ControlFlow<()>,
+) -> Result<Option<u64>, StoreError> {
+    loop {
+        let chunk = server.read_stream(stream, direction, from, count).await?;
+        let Some(last) = chunk.records.last() else {
+            return Ok(chunk
+                .last_revision
+                .filter(|_| matches!(from, StreamPosition::Start | StreamPosition::End)));
+        };
+        let next = if direction == Direction::Forward {
+            last.revision.checked_add(1)
+        } else {
+            last.revision.checked_sub(1)
+        };
+        let has_stopped = chunk.records.iter().try_for_each(&mut visit).is_break();
+        match next {
+            Some(next) if !has_stopped && !chunk.is_last => from = StreamPosition::Position(next),
+            _ => return Ok(None),
+        }
+        count = count.saturating_mul(8).min(PAGE_EVENTS);
+    }
+}
+
+pub(super) async fn read(
+    server: &Server,
+    stream: &str,
+    from: u64,
+    limit: usize,
+) -> Result<Page, StoreError> {
+    let mut page = PageBuilder::new(limit);
+    let start = match from {
+        0 => StreamPosition::Start,
+        // The server's revisions are signed.
+        _ if i64::try_from(from).is_err() => return Ok(page.finish_stream()),
+        // A record's number is never below its revision.
+        _ => StreamPosition::Position(from),
+    };
+    let truncated_at =
+        scan(server, stream, Direction::Forward, start, limit.clamp(1, PAGE_EVENTS), |stored| {
+            if let Some(event) = record::decode(stored).filter(|event| event.revision >= from) {
+                page.push(event);
+            }
+            if page.is_full() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        })
+        .await?;
+    Ok(Page { truncated_at, ..page.finish_stream() })
+}
+
+/// The server has no index of keys, so this reads the stream back as far as the key could be.
+pub(super) async fn find_key(
+    server: &Server,
+    lookup: &KeyLookup,
+) -> Result<Option<KeyRecord>, StoreError> {
+    /// Allows for clocks that differ between the nodes which wrote the stream.
+    const SKEW_MICROS: i64 = 10 * 60 * 1_000_000;
+    let (mut found, oldest) = (None, to_micros(lookup.since).saturating_sub(SKEW_MICROS));
+    scan(server, &lookup.stream, Direction::Backward, StreamPosition::End, 32, |stored| {
+        let (_, extra) = record::split(stored);
+        found = extra.keys.into_iter().find(|key| key.key == lookup.key);
+        if found.is_some() || extra.time < oldest {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
+    })
+    .await?;
+    Ok(found.filter(|key| key.holds_at(lookup.now)).map(record::Key::into_record))
+}

@@ -1,0 +1,112 @@
+//! Tells other nodes of new events, with NOTIFY and LISTEN on a channel named as the schema.
+
+use std::sync::{Arc, Once};
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio_postgres::types::Type;
+use tokio_util::sync::CancellationToken;
+
+use super::database::Database;
+use super::read;
+use crate::backoff::Backoff;
+use crate::message::position::Position;
+use crate::store::StoreError;
+
+/// Commits that follow one another within this time share a notification.
+const NOTIFY_GAP: Duration = Duration::from_millis(10);
+
+pub(super) struct Hints {
+    database: Arc<Database>,
+    /// The position in the latest notification.
+    heard: watch::Sender<u64>,
+    listener: Once,
+    stop: CancellationToken,
+}
+
+impl Hints {
+    /// Also gives the sender for this node's own positions.
+    pub(super) fn start(database: &Arc<Database>) -> (Self, watch::Sender<u64>) {
+        let (announcer, written) = watch::channel(0);
+        let hints = Self {
+            database: Arc::clone(database),
+            heard: watch::Sender::new(0),
+            listener: Once::new(),
+            stop: CancellationToken::new(),
+        };
+        tokio::spawn(
+            hints.stop.clone().run_until_cancelled_owned(announce(Arc::clone(database), written)),
+        );
+        (hints, announcer)
+    }
+
+    pub(super) async fn next(&self, after: Position) -> Position {
+        self.listener.call_once(|| {
+            tokio::spawn(
+                self.stop.clone().run_until_cancelled_owned(listen(
+                    Arc::clone(&self.database),
+                    self.heard.clone(),
+                )),
+            );
+        });
+        let mut heard = self.heard.subscribe();
+        loop {
+            // Anyone may notify, so the position is only a reason to look.
+            if *heard.borrow_and_update() > after.into() {
+                match read::head(&self.database).await {
+                    Ok(head) if head > after => return head,
+                    Ok(_) => {}
+                    Err(error) => tracing::debug!(%error, "a notification is left to the poll"),
+                }
+            }
+            // The sender is `self`, so the wait cannot fail.
+            let _ = heard.changed().await;
+        }
+    }
+
+    pub(super) fn stop(&self) {
+        self.stop.cancel();
+    }
+}
+
+impl Drop for Hints {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// Apart from the append, because NOTIFY takes a lock on the whole server until its commit.
+async fn announce(database: Arc<Database>, mut written: watch::Receiver<u64>) {
+    while written.changed().await.is_ok() {
+        let position = written.borrow_and_update().to_string();
+        let parameters = [(&database.schema_name as _, Type::TEXT), (&position as _, Type::TEXT)];
+        if let Err(error) = database.write("SELECT pg_notify($1, $2)", &parameters).await {
+            tracing::warn!(%error, "cannot notify other nodes, which will poll instead");
+        }
+        tokio::time::sleep(NOTIFY_GAP).await;
+    }
+}
+
+async fn listen(database: Arc<Database>, heard: watch::Sender<u64>) {
+    let mut backoff = Backoff::for_outage();
+    loop {
+        let sender = heard.clone();
+        let session = async {
+            let notified = move |payload: &str| {
+                sender.send_modify(|heard| *heard = payload.parse().unwrap_or(u64::MAX))
+            };
+            let mut connection = database.connector().connect(notified).await?;
+            database
+                .in_time(connection.client.batch_execute(&format!("LISTEN {}", database.schema)))
+                .await?;
+            // Something may have been written while nobody listened.
+            heard.send_replace(u64::MAX);
+            connection.closed().await;
+            Ok::<(), StoreError>(())
+        };
+        if let Err(error) = session.await {
+            tracing::warn!(%error, "cannot listen for other nodes' events, and polling instead");
+        }
+        backoff.pause().await;
+    }
+}

@@ -1,0 +1,70 @@
+//! Creates or checks the schema.
+
+use tokio_postgres::types::Type;
+use tokio_postgres::{Client, Error as DriverError};
+
+use super::database::{Database, discard};
+use crate::error::Error;
+use crate::message::fields::hash;
+use crate::store::sql::{PURGED_PER_KEY, check_schema_version};
+
+pub(super) async fn prepare(database: &Database) -> Result<(), Error> {
+    let connection = database.connection().await?;
+    let outcome = database.in_time(find_or_create(&connection.client, database)).await;
+    if outcome.is_err() {
+        // It may be inside a transaction.
+        discard(connection);
+    }
+    let place = database.place();
+    match outcome.map_err(|error| crate::store::StoreError::Failed(error.to_string()))? {
+        Found::Encoding(encoding) => Err(Error::configuration(format!(
+            "the database on {place} has the encoding {encoding}; create one with UTF8"
+        ))),
+        Found::Version(version) => {
+            check_schema_version(&format!("the schema {} on {place}", database.schema), version)
+        }
+    }
+}
+
+enum Found {
+    /// One that cannot hold every id.
+    Encoding(String),
+    Version(Option<i64>),
+}
+
+async fn find_or_create(client: &Client, database: &Database) -> Result<Found, DriverError> {
+    let (schema, name) = (&database.schema, &database.schema_name);
+    let look = async || {
+        let sql = "SELECT current_setting('server_encoding'), EXISTS (SELECT FROM pg_namespace WHERE nspname = $1), \
+                   EXISTS (SELECT FROM pg_tables WHERE schemaname = $1 AND tablename = 'schema_version')";
+        let row = client.query_typed_one(sql, &[(name, Type::TEXT)]).await?;
+        Ok::<(String, bool, bool), DriverError>((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?))
+    };
+    let (encoding, _, has_tables) = look().await?;
+    if !matches!(encoding.as_str(), "UTF8" | "SQL_ASCII") {
+        return Ok(Found::Encoding(encoding));
+    }
+    if !has_tables {
+        let lock = hash(format!("dewdrop {name}").as_bytes()) >> 1;
+        // Nodes that start together take turns, and all but the first find the work done.
+        let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '20s'";
+        client.batch_execute(&format!("{begin}; SELECT pg_advisory_xact_lock({lock})")).await?;
+        let (_, has_schema, has_tables) = look().await?;
+        if !has_schema {
+            client.batch_execute(&format!("CREATE SCHEMA {schema}")).await?;
+        }
+        if !has_tables {
+            let sql = include_str!("schema.sql")
+                .replace("{schema}", schema)
+                .replace("{lock}", &lock.to_string());
+            client
+                .batch_execute(&sql.replace("{purged_per_key}", &PURGED_PER_KEY.to_string()))
+                .await?;
+        }
+        client.batch_execute("COMMIT").await?;
+    }
+    let version = client
+        .query_typed_one(&format!("SELECT version FROM {schema}.schema_version"), &[])
+        .await?;
+    Ok(Found::Version(version.try_get(0)?))
+}

@@ -1,0 +1,177 @@
+//! Reads the URLs that `psql` takes. No error repeats a value, since it may be part of a password.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use percent_encoding::percent_decode_str;
+use tokio_postgres::Config;
+use tokio_postgres::config::Host;
+
+use super::tls::TlsOptions;
+use crate::error::Error;
+
+const DEFAULT_SCHEMA: &str = "dewdrop";
+const DEFAULT_POOL_SIZE: usize = 8;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// PostgreSQL would cut a longer name short, so two could meet.
+const SCHEMA_BYTES: usize = 63;
+
+/// The variables that fill in what a URL leaves out.
+const VARIABLES: [(&str, &str); 7] = [
+    ("host", "PGHOST"),
+    ("port", "PGPORT"),
+    ("user", "PGUSER"),
+    ("password", "PGPASSWORD"),
+    ("dbname", "PGDATABASE"),
+    ("sslmode", "PGSSLMODE"),
+    ("sslrootcert", "PGSSLROOTCERT"),
+];
+
+pub(super) struct Options {
+    pub config: Config,
+    pub tls: TlsOptions,
+    pub schema: String,
+    pub pool_size: usize,
+    pub timeout: Duration,
+    pub connect_timeout: Duration,
+    /// The servers, for errors.
+    pub place: String,
+}
+
+pub(super) fn parse(location: &str) -> Result<Options, Error> {
+    let mut values = split(location)?;
+    for (key, variable) in VARIABLES {
+        if let Ok(value) = std::env::var(variable) {
+            values.entry(key.to_owned()).or_insert(value);
+        }
+    }
+    values.retain(|_, value| !value.is_empty());
+    let schema = values.remove("schema").unwrap_or_else(|| DEFAULT_SCHEMA.to_owned());
+    if schema.len() > SCHEMA_BYTES
+        || !schema.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-'))
+    {
+        return Err(wrong(&format!(
+            "`schema` takes up to {SCHEMA_BYTES} bytes of letters, digits, `_` and `-`"
+        )));
+    }
+    let mut number = |key: &str| {
+        let parsed = values.remove(key).map(|text| text.parse::<u16>());
+        parsed
+            .transpose()
+            .map(|number| number.filter(|&number| number > 0))
+            .map_err(|_| wrong(&format!("`{key}` takes a number up to 65535")))
+    };
+    let seconds = |seconds: u16| Duration::from_secs(seconds.into());
+    let pool_size = number("pool_size")?.map_or(DEFAULT_POOL_SIZE, usize::from);
+    let timeout = number("timeout")?.map_or(DEFAULT_TIMEOUT, seconds);
+    let connect_timeout = number("connect_timeout")?.map_or(DEFAULT_CONNECT_TIMEOUT, seconds);
+    let mut tls = TlsOptions::take(&mut values).map_err(|problem| wrong(&problem))?;
+    let config = configure(values, connect_timeout)?;
+    let (mut names, mut is_local) = (Vec::new(), config.get_hostaddrs().is_empty());
+    for (index, host) in config.get_hosts().iter().enumerate() {
+        let port = config.get_ports().get(index).or(config.get_ports().first()).unwrap_or(&5432);
+        names.push(match host {
+            Host::Tcp(name) => {
+                is_local = false;
+                format!("{name}:{port}")
+            }
+            #[cfg(unix)]
+            Host::Unix(folder) => format!("{}:{port}", folder.display()),
+        });
+    }
+    if is_local {
+        tls.disable();
+    }
+    names.extend(config.get_hostaddrs().iter().map(ToString::to_string));
+    Ok(Options {
+        config,
+        tls,
+        schema,
+        pool_size,
+        timeout,
+        connect_timeout,
+        place: format!("PostgreSQL at {}", names.join(", ")),
+    })
+}
+
+/// The URL's parts under libpq's keywords. As there, a parameter wins over the part before it.
+fn split(location: &str) -> Result<BTreeMap<String, String>, Error> {
+    let decode = |text: &str| {
+        let text = percent_decode_str(text).decode_utf8().ok().filter(|text| !text.contains('\0'));
+        text.map(String::from).ok_or_else(|| wrong("a `%` escape is not UTF-8 text"))
+    };
+    let authority_end = location.find('/').unwrap_or(location.len());
+    let (credentials, rest) = location[..authority_end]
+        .find('@')
+        .map_or(("", location), |at| (&location[..at], &location[at + 1..]));
+    let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
+    if rest.contains('@') {
+        return Err(wrong("write `@` and `/` in a password as `%40` and `%2F`"));
+    }
+    let (servers, database) = rest.split_once('/').unwrap_or((rest, ""));
+    let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
+    let (mut hosts, mut ports) = (Vec::new(), Vec::new());
+    for server in servers.split(',') {
+        let (host, port) =
+            server.rsplit_once(':').filter(|(_, port)| !port.contains(']')).unwrap_or((server, ""));
+        hosts.push(host.trim_matches(['[', ']']));
+        ports.push(port);
+    }
+    let (hosts, ports) = (hosts.join(","), ports.join(","));
+    let parts = [
+        ("user", user),
+        ("password", password),
+        ("host", &hosts),
+        ("port", &ports),
+        ("dbname", database),
+    ];
+    let mut values = BTreeMap::new();
+    for (key, value) in parts.into_iter().filter(|(_, value)| !value.is_empty()) {
+        values.insert(key.to_owned(), decode(value)?);
+    }
+    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+        let is_keyword = |(key, _): &(&str, &str)| {
+            !key.is_empty() && key.chars().all(|c| c.is_ascii_alphabetic() || c == '_')
+        };
+        let (key, value) = pair
+            .split_once('=')
+            .filter(is_keyword)
+            .ok_or_else(|| wrong("each parameter is written `name=value`"))?;
+        values.insert(key.to_owned(), decode(value)?);
+    }
+    Ok(values)
+}
+
+fn configure(
+    mut values: BTreeMap<String, String>,
+    connect_timeout: Duration,
+) -> Result<Config, Error> {
+    if !values.contains_key("hostaddr") {
+        let sockets = if cfg!(unix) { "/var/run/postgresql,/tmp" } else { "localhost" };
+        values.entry("host".to_owned()).or_insert_with(|| sockets.to_owned());
+    }
+    let fallback_name =
+        values.remove("fallback_application_name").unwrap_or_else(|| "dewdrop".to_owned());
+    values.entry("application_name".to_owned()).or_insert(fallback_name);
+    values.entry("keepalives_idle".to_owned()).or_insert_with(|| "30".to_owned());
+    // The driver always speaks UTF-8, and never GSSAPI.
+    values.retain(|key, value| {
+        key != "client_encoding" && (key != "gssencmode" || value == "require")
+    });
+    let pairs = values.iter().map(|(key, value)| {
+        format!("{key}='{}' ", value.replace('\\', "\\\\").replace('\'', "\\'"))
+    });
+    let mut config: Config = pairs
+        .collect::<String>()
+        .parse()
+        .map_err(|error| wrong(&super::database::causes(&error)))?;
+    // Each server gets its share, so that one which does not answer leaves time for the next.
+    let servers = u32::try_from(config.get_hosts().len()).unwrap_or(u32::MAX);
+    config.connect_timeout(connect_timeout / servers.max(1));
+    Ok(config)
+}
+
+fn wrong(problem: &str) -> Error {
+    Error::configuration(format!("the PostgreSQL URL is wrong: {problem}"))
+}

@@ -1,0 +1,30 @@
+//! The manual's examples, with a module for each page.
+
+#![allow(dead_code, unused_variables, reason = "examples stop short of using what they show")]
+
+include!(concat!(env!("OUT_DIR"), "/pages.rs"));
+
+/// What the examples take a reader to have.
+mod stand_ins {
+    use dewdrop::Position;
+
+    pub struct Mailer;
+
+    impl Mailer {
+        pub fn new() -> Self {
+            Self
+        }
+    }
+
+    pub struct Repo;
+
+    impl Repo {
+        pub async fn last_position(&self) -> std::io::Result<Option<Position>> {
+            Ok(None)
+        }
+
+        pub async fn save(&self, amount: i64, position: Position) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+}

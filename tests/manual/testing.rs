@@ -1,0 +1,11 @@
+//! The manual's tests of the README's program, and that program run.
+
+include!(concat!(env!("OUT_DIR"), "/readme.rs"));
+include!(concat!(env!("OUT_DIR"), "/testing.rs"));
+
+#[test]
+fn the_readme_prints_its_balance() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut readme = std::process::Command::new(env!("CARGO_BIN_EXE_readme"));
+    assert_eq!(readme.current_dir(folder.path()).output().unwrap().stdout, b"balance: 70\n");
+}

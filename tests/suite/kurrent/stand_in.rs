@@ -1,0 +1,137 @@
+//! A gRPC server that stands in for KurrentDB, so that the real client can be tested.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::{Context, Poll};
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use tokio::task::JoinSet;
+use tonic::codec::ProstCodec;
+use tonic::codegen::{Service, http};
+use tonic::server::{ClientStreamingService, Grpc, NamedService, ServerStreamingService};
+use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Server, ServerTlsConfig};
+use tonic::{Request, Response, Status, Streaming};
+
+use super::model::Model;
+use super::wire::{Append, AppendReply, Read, ReadReply};
+
+/// `admin:changeit`
+const CREDENTIALS: &str = "Basic YWRtaW46Y2hhbmdlaXQ=";
+
+/// What becomes of one append.
+pub enum Mishap {
+    Refused(Status),
+    StoredThenFailed(Status),
+    StoredThenEmptyReply,
+}
+
+#[derive(Clone, Default)]
+struct Streams {
+    model: Arc<Mutex<Model>>,
+    mishaps: Arc<Mutex<VecDeque<Mishap>>>,
+}
+
+pub struct StandIn {
+    pub port: u16,
+    streams: Streams,
+    _server: JoinSet<Result<(), tonic::transport::Error>>,
+}
+
+impl StandIn {
+    pub fn start(tls: Option<ServerTlsConfig>) -> Self {
+        let incoming =
+            TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
+        let (port, streams, mut task) =
+            (incoming.local_addr().unwrap().port(), Streams::default(), JoinSet::new());
+        let mut server =
+            tls.map_or_else(Server::builder, |tls| Server::builder().tls_config(tls).unwrap());
+        task.spawn(server.add_service(streams.clone()).serve_with_incoming(incoming));
+        Self { port, streams, _server: task }
+    }
+
+    pub fn url(&self) -> String {
+        format!("kurrentdb://admin:changeit@127.0.0.1:{}?tls=false&discoveryInterval=1", self.port)
+    }
+
+    pub fn model(&self) -> MutexGuard<'_, Model> {
+        self.streams.model.lock().unwrap()
+    }
+
+    pub fn spoil_next_append(&self, mishap: Mishap) {
+        self.streams.mishaps.lock().unwrap().push_back(mishap);
+    }
+}
+
+impl NamedService for Streams {
+    const NAME: &'static str = "event_store.client.streams.Streams";
+}
+
+impl Service<http::Request<tonic::body::Body>> for Streams {
+    type Response = http::Response<tonic::body::Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<tonic::body::Body>) -> Self::Future {
+        let streams = self.clone();
+        Box::pin(async move {
+            if request.headers().get("authorization").is_none_or(|given| given != CREDENTIALS) {
+                return Ok(Status::unauthenticated("").into_http());
+            }
+            Ok(match request.uri().path().rsplit('/').next() {
+                Some("Read") => {
+                    Grpc::new(ProstCodec::default()).server_streaming(streams, request).await
+                }
+                Some("Append") => {
+                    Grpc::new(ProstCodec::default()).client_streaming(streams, request).await
+                }
+                _ => Status::unimplemented("").into_http(),
+            })
+        })
+    }
+}
+
+impl ServerStreamingService<Read> for Streams {
+    type Response = ReadReply;
+    type ResponseStream = BoxStream<'static, Result<ReadReply, Status>>;
+    type Future = std::future::Ready<Result<Response<Self::ResponseStream>, Status>>;
+
+    fn call(&mut self, request: Request<Read>) -> Self::Future {
+        let replies = self.model.lock().unwrap().read(&request.into_inner().options.unwrap());
+        std::future::ready(
+            replies.map(|replies| Response::new(stream::iter(replies).map(Ok).boxed())),
+        )
+    }
+}
+
+impl ClientStreamingService<Append> for Streams {
+    type Response = AppendReply;
+    type Future = BoxFuture<'static, Result<Response<AppendReply>, Status>>;
+
+    fn call(&mut self, request: Request<Streaming<Append>>) -> Self::Future {
+        let (streams, mut messages) = (self.clone(), request.into_inner());
+        Box::pin(async move {
+            let (options, mut events) =
+                (messages.message().await?.unwrap().options.unwrap(), Vec::new());
+            while let Some(message) = messages.message().await? {
+                events.extend(message.proposed);
+            }
+            let mishap = streams.mishaps.lock().unwrap().pop_front();
+            if let Some(Mishap::Refused(status)) = mishap {
+                return Err(status);
+            }
+            let reply = streams.model.lock().unwrap().append(&options, events)?;
+            match mishap {
+                Some(Mishap::StoredThenFailed(status)) => Err(status),
+                Some(_) => Ok(Response::new(AppendReply::default())),
+                None => Ok(Response::new(reply)),
+            }
+        })
+    }
+}

@@ -1,0 +1,137 @@
+//! URLs, TLS, roles and schemas.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use futures_util::future::join_all;
+
+use super::cluster::Cluster;
+use crate::bank::*;
+use crate::certificates;
+use crate::proxy::Proxy;
+use crate::support::{assert_mentions, scan};
+
+async fn refusal(url: impl Into<String>) -> String {
+    let error = scan("bank").store(url.into()).start().await.unwrap_err();
+    let text = format!("{error} {error:?}");
+    assert!(!text.contains("secret") && !text.contains("hunter2"), "{text}");
+    text
+}
+
+#[tokio::test]
+async fn a_wrong_url_is_explained_and_never_echoed() {
+    for (url, advice) in [
+        ("postgres://u:hunter2@x@127.0.0.1/db", "%40"),
+        ("postgres://u:x/hunter2@127.0.0.1/db", "%2F"),
+        ("postgres://u:hunter2", "port"),
+        ("postgres://u:1/2?hunter2@127.0.0.1/db", "name=value"),
+        ("postgres://u:%ff@127.0.0.1/db", "UTF-8"),
+        ("postgres://u:hunter2@127.0.0.1/db?sslmode=hunter2", "verify-full"),
+        ("postgres://u:hunter2@127.0.0.1/db?sslmode=require&sslrootcert=system", "verify-full"),
+        (
+            "postgres://u:hunter2@127.0.0.1/db?sslmode=verify-ca&sslrootcert=missing.crt",
+            "missing.crt",
+        ),
+        ("postgres://u:hunter2@127.0.0.1/db?colour=red", "colour"),
+        ("postgres://u:hunter2@127.0.0.1/db?schema=a%22;b", "`schema`"),
+        ("postgres://u:hunter2@127.0.0.1/db?pool_size=many", "`pool_size`"),
+    ] {
+        assert_mentions(refusal(url).await, &[advice]);
+    }
+}
+
+server_tests! {
+    async fn it_takes_the_urls_that_psql_takes() {
+        let cluster = Cluster::start();
+        let (port, folder) = (cluster.port(), cluster.folder().to_str().unwrap());
+        cluster.sql(r"CREATE ROLE odd SUPERUSER LOGIN PASSWORD 'p@:/?#% ''\ü'");
+        for (number, url) in [
+            format!("postgresql://odd:p%40%3A%2F%3F%23%25%20'%5C%C3%BC@127.0.0.1:{port}/postgres"),
+            format!("postgres:///postgres?host={folder}&port={port}&user=dewdrop&password=secret&sslmode=verify-full"),
+            format!("postgres://dewdrop:secret@{}:{port}/postgres", folder.replace('/', "%2F")),
+            format!("postgres://dewdrop:secret@:{port}/postgres?host={folder}"),
+            format!("postgres://dewdrop:secret@localhost:1/other?port={port}&dbname=postgres&application_name=x&connect_timeout=5"),
+        ].into_iter().enumerate() {
+            open_with(&scan("bank").store(&url).start().await.expect(&url), &number.to_string(), 1).await;
+        }
+        assert_eq!(cluster.sql("SELECT count(*) FROM dewdrop.events"), "10");
+        assert_mentions(refusal(cluster.url.replace("secret", "hunter2")).await, &["password authentication failed"]);
+        assert_mentions(refusal(cluster.url.clone() + "_missing").await, &["postgres_missing", "create the database"]);
+        assert_mentions(refusal(cluster.url.clone() + "?sslmode=require").await, &["does not support TLS"]);
+        cluster.sql("CREATE DATABASE postgres_old ENCODING LATIN1 TEMPLATE template0");
+        assert_mentions(refusal(cluster.url.clone() + "_old").await, &["LATIN1"]);
+        cluster.script("stop");
+        assert_mentions(refusal(&cluster.url).await, &[&format!("127.0.0.1:{port}"), "refused"]);
+    }
+
+    async fn each_sslmode_checks_what_it_should() {
+        let serving = |folder: &std::path::Path, name: &str| {
+            format!("ssl = on\nssl_cert_file = '{0}/{name}.crt'\nssl_key_file = '{0}/{name}.key'\n", folder.display())
+        };
+        let cluster = Cluster::start_with(|folder| {
+            certificates::write(folder);
+            serving(folder, "server")
+        });
+        let url = |host: &str, options: &str| {
+            let options = options.replace("cert=", &format!("cert={}/", cluster.folder().display()));
+            format!("{}?{options}", cluster.url.replace("127.0.0.1", host))
+        };
+        for (number, (host, options, is_encrypted)) in [
+            ("127.0.0.1", "sslmode=disable", "f"),
+            ("127.0.0.1", "", "t"),
+            ("127.0.0.1", "sslmode=require", "t"),
+            ("127.0.0.1", "sslmode=verify-ca&sslrootcert=ca.crt", "t"),
+            ("localhost", "sslmode=verify-full&sslrootcert=ca.crt", "t"),
+        ].into_iter().enumerate() {
+            let app = scan("bank").store(url(host, &format!("{options}&application_name=n{number}"))).start().await.expect(options);
+            open_with(&app, &number.to_string(), 1).await;
+            let sql = format!("SELECT bool_or(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE application_name = 'n{number}'");
+            assert_eq!(cluster.sql(&sql), is_encrypted, "{options}");
+        }
+        for (host, options, cause) in [
+            ("127.0.0.1", "sslmode=verify-full&sslrootcert=ca.crt", "not valid for name"),
+            ("localhost", "sslmode=verify-ca&sslrootcert=other.crt", "UnknownIssuer"),
+            ("localhost", "sslmode=require&sslrootcert=other.crt", "UnknownIssuer"),
+            ("localhost", "sslmode=verify-full&sslrootcert=port", "no PEM certificate"),
+        ] {
+            assert_mentions(refusal(url(host, options)).await, &["certificate", cause]);
+        }
+        // A self-signed certificate, given as its own root.
+        cluster.script("stop");
+        std::fs::write(cluster.folder().join("extra.conf"), serving(cluster.folder(), "other")).unwrap();
+        cluster.script("start");
+        scan("bank").store(url("localhost", "sslmode=verify-full&sslrootcert=other.crt")).start().await.unwrap();
+        assert_mentions(refusal(url("localhost", "sslmode=verify-full&sslrootcert=ca.crt")).await, &["certificate"]);
+    }
+
+    async fn nodes_create_one_schema_together_and_a_plain_role_can_use_it() {
+        let cluster = Cluster::start_with(|_| "default_transaction_isolation = serializable\nsynchronous_commit = off\n".to_owned());
+        let url = cluster.url.clone() + "?schema=Bank-1";
+        let plain = url.replace("//dewdrop", "//app");
+        cluster.sql("CREATE ROLE app LOGIN PASSWORD 'secret'");
+        assert_mentions(refusal(&plain).await, &["permission denied", "grant"]);
+        let nodes = join_all((0..8).map(async |_| scan("bank").store(&url).start().await.unwrap())).await;
+        join_all(nodes.iter().zip(0..).map(async |(node, n)| open_with(node, &format!("a{n}"), 1).await)).await;
+        cluster.sql(
+            r#"GRANT USAGE ON SCHEMA "Bank-1" TO app;
+               GRANT SELECT ON "Bank-1".schema_version TO app;
+               GRANT SELECT, INSERT ON "Bank-1".events TO app;
+               GRANT SELECT, INSERT, UPDATE, DELETE ON "Bank-1".keys, "Bank-1".slots TO app"#,
+        );
+        dewdrop_testkit::conformance::check(dewdrop::store::open(&plain).await.unwrap()).await;
+        cluster.sql(r#"UPDATE "Bank-1".schema_version SET version = 99"#);
+        assert_mentions(refusal(&url).await, &["Bank-1", "schema version 99"]);
+    }
+
+    async fn a_silent_server_meets_the_time_limits() {
+        let cluster = Cluster::start();
+        let proxy = Proxy::start(cluster.port()).await;
+        let url = cluster.url.replace(&cluster.port().to_string(), &proxy.port.to_string()) + "?timeout=2&connect_timeout=2";
+        let store = dewdrop::store::open(&url).await.unwrap();
+        proxy.switches.is_silent.store(true, SeqCst);
+        let (connecting, reading) = tokio::join!(refusal(&url), store.head());
+        assert_mentions(connecting, &["no answer within 2s"]);
+        assert_mentions(reading.unwrap_err(), &["within 2s"]);
+        proxy.switches.is_silent.store(false, SeqCst);
+        assert_eq!(store.head().await, Ok(dewdrop::Position::START));
+    }
+}

@@ -1,0 +1,14 @@
+//! What only PostgreSQL has.
+
+/// Each test has a server of its own.
+macro_rules! server_tests {
+    ($($test:item)*) => {$(
+        #[tokio::test(flavor = "multi_thread")]
+        #[ignore = "needs PostgreSQL's programs: scripts/postgres install"]
+        $test
+    )*};
+}
+
+mod cluster;
+mod connecting;
+mod faults;

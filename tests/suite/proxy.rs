@@ -1,0 +1,104 @@
+//! A TCP proxy before one of the tests' own servers, which can lose what passes through it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+
+#[derive(Default)]
+pub struct Switches {
+    /// The next request that mentions an account reaches the server, and then its connection dies.
+    pub loses_reply: AtomicBool,
+    /// Connections end, and new ones do as soon as they are made.
+    pub is_down: tokio::sync::watch::Sender<bool>,
+    /// Connections stay open and nothing passes.
+    pub is_silent: AtomicBool,
+    pub connections: AtomicUsize,
+}
+
+pub struct Proxy {
+    pub port: u16,
+    pub switches: Arc<Switches>,
+    _task: JoinSet<()>,
+}
+
+impl Proxy {
+    pub async fn start(server_port: u16) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (port, switches, mut task) =
+            (listener.local_addr().unwrap().port(), Arc::<Switches>::default(), JoinSet::new());
+        let shared = switches.clone();
+        task.spawn(async move {
+            let mut connections = JoinSet::new();
+            while let Ok((client, _)) = listener.accept().await {
+                shared.connections.fetch_add(1, SeqCst);
+                connections.spawn(relay(client, server_port, shared.clone()));
+            }
+        });
+        Self { port, switches, _task: task }
+    }
+}
+
+async fn relay(
+    mut client: TcpStream,
+    server_port: u16,
+    switches: Arc<Switches>,
+) -> std::io::Result<()> {
+    let mut server = TcpStream::connect(("127.0.0.1", server_port)).await?;
+    let (mut request, mut reply, mut is_doomed) = (vec![0; 1 << 16], vec![0; 1 << 16], false);
+    let mut is_down = switches.is_down.subscribe();
+    loop {
+        let (bytes, to) = tokio::select! {
+            biased;
+            () = async { drop(is_down.wait_for(|&is_down| is_down).await) } => return Ok(()),
+            length = client.read(&mut request) => {
+                let bytes = &request[..length?];
+                is_doomed |= bytes.windows(9).any(|word| word == b"accountId") && switches.loses_reply.swap(false, SeqCst);
+                (bytes, &mut server)
+            }
+            length = server.read(&mut reply) => (&reply[..if is_doomed { 0 } else { length? }], &mut client),
+        };
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        if !switches.is_silent.load(SeqCst) {
+            to.write_all(bytes).await?;
+        }
+    }
+}
+
+/// The connection dies after a commit; then the server goes away, and comes back.
+pub async fn check_outages(
+    proxy: &Proxy,
+    url_through_proxy: &str,
+    direct: &crate::support::Backend,
+) {
+    use crate::bank::*;
+    use crate::support::{assert_mentions, eventually, scan};
+
+    let app = scan("bank").store(url_through_proxy).start().await.unwrap();
+    open_with(&app, "a", 1).await;
+    proxy.switches.loses_reply.store(true, SeqCst);
+    assert_eq!(app.execute_command(deposit("a", 1)).await.unwrap().revision(), Some(2));
+    assert!(!proxy.switches.loses_reply.load(SeqCst), "a reply was lost");
+    assert_eq!(direct.log().await.len(), 3);
+
+    proxy.switches.is_down.send_replace(true);
+    let address = format!("127.0.0.1:{}", proxy.port);
+    assert_mentions(
+        scan("bank").store(url_through_proxy).start().await.unwrap_err(),
+        &[&address, "cannot connect"],
+    );
+    let connections = proxy.switches.connections.load(SeqCst);
+    assert_mentions(
+        app.execute_command(deposit("a", 100)).await.unwrap_err(),
+        &[&address, "Account-a"],
+    );
+    assert!(proxy.switches.connections.load(SeqCst) - connections < 100, "it does not spin");
+    direct.start("bank").await.execute_command(deposit("a", 10)).await.unwrap();
+    proxy.switches.is_down.send_replace(false);
+    eventually(async || balance(&app, "a").await == Some(12)).await;
+    assert_eq!(*app.execute_command(deposit("a", 1)).await.unwrap().reply(), 13);
+}
