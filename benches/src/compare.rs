@@ -62,7 +62,7 @@ async fn against<R: PersistedEventRepository + 'static>(
                 let (events, total) =
                     (PRELOADED_EVENTS as f64, PRELOADED_EVENTS - PRELOADED_ACCOUNTS);
                 our_rates.push(events / ours::replay(&our_place, total).await?);
-                peer_rates.push(events / peer.replay(total).await?);
+                peer_rates.push(events / peer.replay().await?);
                 // A connection of its own, so that it starts as cold as Dewdrop does.
                 limit_rates.push(events / Limit::open(&limit_place).await?.replay(total).await?);
             }

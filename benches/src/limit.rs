@@ -36,7 +36,7 @@ impl Limit {
             Store::Sqlite => {
                 let connection = Connection::open(place.file())?;
                 connection
-                    .execute_batch("PRAGMA synchronous = FULL; PRAGMA cache_size = -65536")?;
+                    .execute_batch("PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 8000; PRAGMA cache_size = -16000")?;
                 (Driver::Sqlite(connection), "dewdrop_events".to_owned())
             }
             Store::Postgres => {

@@ -72,6 +72,7 @@ async fn main() -> Outcome {
         for store in picked(all_stores) {
             let store = if store == Pick::Sqlite { Store::Sqlite } else { Store::Postgres };
             eprint!("{} on {} ", workload.name(), store.name());
+            let started = std::time::Instant::now();
             let row = match workload {
                 Pick::Query => alone::query(store).await?,
                 Pick::Delivery => alone::delivery(store).await?,
@@ -80,7 +81,7 @@ async fn main() -> Outcome {
                 Pick::Compile => compile::recheck(store)?,
                 _ => compare::run(workload, store).await?,
             };
-            eprintln!(" {:.0}/s", row.dewdrop);
+            eprintln!(" {:.0}/s, in {:.0?}", row.dewdrop, started.elapsed());
             if arguments.json {
                 println!("{}", row.json());
             }

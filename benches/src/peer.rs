@@ -52,7 +52,7 @@ impl DomainEvent for Deposited {
 
 impl Aggregate for Account {
     const TYPE: &'static str = "Account";
-    /// The deposits to make. One of 0 opens an account.
+    /// The deposits to make.
     type Command = Vec<Deposited>;
     type Event = Deposited;
     type Error = Infallible;
@@ -99,12 +99,25 @@ fn tables(json: &str) -> String {
     )
 }
 
+/// Completes the preload in SQL, since the peer inserts row by row.
+fn repeat_events() -> String {
+    let length = PRELOADED_EVENTS / PRELOADED_ACCOUNTS;
+    format!(
+        "WITH RECURSIVE later(n) AS (SELECT 2 UNION ALL SELECT n + 1 FROM later WHERE n < {length}) INSERT INTO events \
+         SELECT aggregate_type, aggregate_id, n, event_type, event_version, payload, metadata FROM events CROSS JOIN later"
+    )
+}
+
 pub async fn on_sqlite(place: &Place) -> Outcome<Peer<SqliteEventRepository>> {
     let options = SqliteConnectOptions::new().filename(place.file()).create_if_missing(true);
     let options = options.journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
     let pool = SqlitePoolOptions::new().max_connections(10).connect_with(options).await?;
     sqlx::raw_sql(&tables("text")).execute(&pool).await?;
-    Peer::preloaded(Box::new(move || SqliteEventRepository::new(pool.clone()))).await
+    let shared = pool.clone();
+    let peer = Peer { repository: Box::new(move || SqliteEventRepository::new(shared.clone())) };
+    peer.open_all(&measure::new_accounts(PRELOADED_ACCOUNTS)).await?;
+    sqlx::raw_sql(&repeat_events()).execute(&pool).await?;
+    Ok(peer)
 }
 
 pub async fn on_postgres(place: &Place) -> Outcome<Peer<PostgresEventRepository>> {
@@ -117,7 +130,11 @@ pub async fn on_postgres(place: &Place) -> Outcome<Peer<PostgresEventRepository>
     sqlx::raw_sql(&format!("CREATE SCHEMA {}; {}", place.name, tables("json")))
         .execute(&pool)
         .await?;
-    Peer::preloaded(Box::new(move || PostgresEventRepository::new(pool.clone()))).await
+    let shared = pool.clone();
+    let peer = Peer { repository: Box::new(move || PostgresEventRepository::new(shared.clone())) };
+    peer.open_all(&measure::new_accounts(PRELOADED_ACCOUNTS)).await?;
+    sqlx::raw_sql(&repeat_events()).execute(&pool).await?;
+    Ok(peer)
 }
 
 pub struct Peer<R> {
@@ -137,41 +154,14 @@ async fn deposit<R: PersistedEventRepository>(
 }
 
 impl<R: PersistedEventRepository + 'static> Peer<R> {
-    async fn preloaded(repository: Box<dyn Fn() -> R>) -> Outcome<Self> {
-        let peer = Self { repository };
-        peer.store(
-            &measure::new_accounts(PRELOADED_ACCOUNTS),
-            PRELOADED_EVENTS / PRELOADED_ACCOUNTS,
-        )
-        .await?;
-        Ok(peer)
-    }
-
-    /// Opens accounts with `length` events each, in a few large transactions.
-    async fn store(&self, accounts: &[Uuid], length: usize) -> Outcome {
-        for accounts in accounts.chunks(500) {
-            let mut events = Vec::new();
-            for (&account, sequence) in accounts
-                .iter()
-                .flat_map(|account| (1..=length).map(move |sequence| (account, sequence)))
-            {
-                let (payload, metadata) = (
-                    serde_json::to_value(deposited(account, i64::from(sequence > 1)))?,
-                    serde_json::to_value(measure::metadata())?,
-                );
-                events.push(SerializedEvent::new(
-                    account.to_string(),
-                    sequence,
-                    "Account".into(),
-                    "Deposited".into(),
-                    "1.0".into(),
-                    payload,
-                    metadata,
-                ));
-            }
-            (self.repository)().persist::<Account>(&events, None).await?;
+    /// Opens accounts with a deposit of 1 each, in one transaction.
+    async fn open_all(&self, accounts: &[Uuid]) -> Outcome {
+        let mut events = Vec::new();
+        for &account in accounts {
+            let (payload, metadata) = (serde_json::to_value(deposited(account, 1))?, serde_json::to_value(measure::metadata())?);
+            events.push(SerializedEvent::new(account.to_string(), 1, "Account".into(), "Deposited".into(), "1.0".into(), payload, metadata));
         }
-        Ok(())
+        Ok((self.repository)().persist::<Account>(&events, None).await?)
     }
 
     fn framework(&self) -> Framework<R> {
@@ -183,14 +173,14 @@ impl<R: PersistedEventRepository + 'static> Peer<R> {
     }
 
     pub async fn load(&self, accounts: &[Uuid]) -> Outcome<Load> {
-        self.store(accounts, 1).await?;
+        self.open_all(accounts).await?;
         let framework = self.framework();
         let load = measure::load(accounts, move |account| {
             let call = deposit(framework.clone(), account, 1, 1);
             async { call.await.is_ok() }
         })
         .await?;
-        self.check_balances(&load.deposits).await?;
+        self.check_balances(&load.deposits.iter().map(|(&account, sum)| (account, sum + 1)).collect()).await?;
         Ok(load)
     }
 
@@ -216,11 +206,11 @@ impl<R: PersistedEventRepository + 'static> Peer<R> {
         Ok(rate)
     }
 
-    pub async fn replay(&self, total: usize) -> Outcome<f64> {
+    pub async fn replay(&self) -> Outcome<f64> {
         let (balances, started) = (Balances::default(), Instant::now());
         QueryReplay::new((self.repository)(), balances.clone()).replay_all().await?;
         let seconds = started.elapsed().as_secs_f64();
-        check("the peer's total", total as i64, balances.0.lock().unwrap().values().sum())?;
+        check("the peer's total", PRELOADED_EVENTS as i64, balances.0.lock().unwrap().values().sum())?;
         Ok(seconds)
     }
 

@@ -60,6 +60,9 @@ impl Scan {
                 && let Some(scan) = scan.upgrade()
             {
                 drop(scan.request(page.next));
+                drop(scan);
+                // A task spawned here waits for this thread, which is about to be busy with the page.
+                tokio::task::yield_now().await;
             }
             Ok(Arc::new(Batch::of(page, &feed.catalog)))
         };

@@ -33,10 +33,10 @@ pub(super) const EVENT_COLUMNS: &str = "position, stream, revision, type, id, ti
 /// A read of the whole log, in SQL that both stores take.
 pub(super) struct LogQuery<'a> {
     pub sql: String,
-    /// Parameters 1 to 3: events come from the positions `after + 1..=up_to`, at most `limit`.
+    /// Parameters 1 to 3: events come from the positions `after + 1..=up_to`, and then a limit.
     pub after: i64,
     pub up_to: i64,
-    pub limit: i64,
+
     /// The parameters from 4 on.
     pub names: Vec<&'a str>,
 }
@@ -99,7 +99,7 @@ impl<'a> LogQuery<'a> {
             }
         };
         let sql = format!("SELECT {EVENT_COLUMNS} FROM {table} WHERE {selection}");
-        Self { sql, after, up_to, limit: signed(read.limit.max(1)), names }
+        Self { sql, after, up_to, names }
     }
 }
 

@@ -86,17 +86,13 @@ impl Database {
         self.pool.close();
     }
 
-    /// Runs a statement that changes nothing, so that a dead connection is worth one more try.
+    /// Runs a statement that changes nothing.
     pub(super) async fn read(
         &self,
         sql: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>, StoreError> {
-        let outcome = match self.write(sql, parameters).await {
-            Err(StoreError::OutcomeUnknown(_)) => self.write(sql, parameters).await,
-            outcome => outcome,
-        };
-        outcome.map_err(|error| StoreError::Failed(error.to_string()))
+        once_more(|| self.write(sql, parameters)).await
     }
 
     /// Runs a statement in a transaction of its own.
@@ -160,6 +156,17 @@ impl Database {
             self.place()
         ))
     }
+}
+
+/// Runs a read, for which a dead connection is worth one more try.
+pub(super) async fn once_more<T, F: Future<Output = Result<T, StoreError>>>(
+    read: impl Fn() -> F,
+) -> Result<T, StoreError> {
+    let outcome = match read().await {
+        Err(StoreError::OutcomeUnknown(_)) => read().await,
+        outcome => outcome,
+    };
+    outcome.map_err(|error| StoreError::Failed(error.to_string()))
 }
 
 /// Closes a connection whose state is unknown, even if its server no longer answers.

@@ -3,8 +3,10 @@
 //! No statement is prepared by name and no state is kept in a session, so a pooler in transaction
 //! mode works too.
 
+mod append;
 mod database;
 mod hints;
+mod pages;
 mod read;
 mod schema;
 mod tls;
@@ -18,6 +20,7 @@ use tokio_postgres::types::Type;
 
 use self::database::{Database, Parameter};
 use self::hints::Hints;
+use self::pages::Pages;
 use self::writer::Writer;
 use super::sql::signed;
 use super::{
@@ -30,6 +33,7 @@ pub(super) struct PostgresStore {
     database: Arc<Database>,
     writer: Writer,
     hints: Hints,
+    pages: Pages,
 }
 
 impl PostgresStore {
@@ -43,7 +47,12 @@ impl PostgresStore {
             Arc::new(database.map_err(|error| Error::new(ErrorKind::Store, error.to_string()))??);
         schema::prepare(&database).await?;
         let (hints, announcer) = Hints::start(&database);
-        Ok(Self { writer: Writer::start(Arc::clone(&database), announcer), hints, database })
+        Ok(Self {
+            writer: Writer::start(Arc::clone(&database), announcer),
+            hints,
+            pages: Pages::default(),
+            database,
+        })
     }
 
     /// Runs a statement that returns a row if it changed the slot.
@@ -67,11 +76,11 @@ impl Store for PostgresStore {
     }
 
     async fn read_stream(&self, stream: &str, from: u64, limit: usize) -> Result<Page, StoreError> {
-        read::stream(&self.database, stream, from, limit).await
+        self.pages.stream(&self.database, stream, from, limit).await
     }
 
     async fn read_log(&self, read: &LogRead) -> Result<Page, StoreError> {
-        read::log(&self.database, read).await
+        self.pages.log(&self.database, read).await
     }
 
     async fn head(&self) -> Result<Position, StoreError> {

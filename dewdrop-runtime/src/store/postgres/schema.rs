@@ -8,6 +8,10 @@ use crate::error::Error;
 use crate::message::fields::hash;
 use crate::store::sql::{PURGED_PER_KEY, check_schema_version};
 
+/// A function keeps its plans, and one that was made for an empty table has to stay good.
+const FUNCTION_SETTINGS: &str = "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off \
+    SET plan_cache_mode = force_generic_plan SET lock_timeout = '20s'";
+
 pub(super) async fn prepare(database: &Database) -> Result<(), Error> {
     let connection = database.connection().await?;
     let outcome = database.in_time(find_or_create(&connection.client, database)).await;
@@ -55,6 +59,7 @@ async fn find_or_create(client: &Client, database: &Database) -> Result<Found, D
         }
         if !has_tables {
             let sql = include_str!("schema.sql")
+                .replace("{settings}", FUNCTION_SETTINGS)
                 .replace("{schema}", schema)
                 .replace("{lock}", &lock.to_string());
             client

@@ -34,6 +34,17 @@ CREATE TABLE {schema}.slots (
 CREATE TABLE {schema}.schema_version (version bigint NOT NULL);
 INSERT INTO {schema}.schema_version VALUES (1);
 
+-- Held until the commit, so that positions have no gaps and become visible in order. That commit
+-- is durable, whatever the session's default.
+CREATE FUNCTION {schema}.lock_log() RETURNS boolean LANGUAGE plpgsql AS $lock$
+BEGIN
+    IF current_setting('synchronous_commit') = 'off' THEN
+        PERFORM set_config('synchronous_commit', 'on', true);
+    END IF;
+    RETURN pg_advisory_xact_lock({lock}) IS NOT NULL;
+END
+$lock$;
+
 -- Stores a group of appends, each to a different stream. The events and the keys name their append
 -- by its number. The result has two numbers for each append: the revision that its stream was at
 -- (-1 for none), and the position before its first event (-1 for a wrong revision, -2 for a key
@@ -44,25 +55,16 @@ CREATE FUNCTION {schema}.append(
     payloads bytea[], metadatas bytea[],
     key_appends int[], key_names text[], outcomes text[], stored_ats bigint[], expiries bigint[]
 ) RETURNS bigint[]
-LANGUAGE plpgsql
--- Plans are kept, and one made for an empty table has to stay good.
-SET enable_seqscan = off
-SET enable_bitmapscan = off
-SET jit = off
-SET plan_cache_mode = force_generic_plan
-SET lock_timeout = '20s'
+LANGUAGE plpgsql {settings}
 AS $append$
 DECLARE
     head   bigint;
     actual bigint[] := '{}';
     before bigint[] := '{}';
     taken  int[]    := '{}';
+    is_locked boolean;
 BEGIN
-    IF current_setting('synchronous_commit') = 'off' THEN
-        PERFORM set_config('synchronous_commit', 'on', true);
-    END IF;
-    -- Held until the commit, so positions have no gaps and become visible in order.
-    PERFORM pg_advisory_xact_lock({lock});
+    is_locked := {schema}.lock_log();
     SELECT coalesce(max(position), 0),
            ARRAY(SELECT coalesce((SELECT revision FROM {schema}.events e WHERE e.stream = s.name ORDER BY revision DESC LIMIT 1), -1)
                  FROM unnest(streams) AS s(name))
@@ -106,3 +108,28 @@ BEGIN
     RETURN actual || before;
 END
 $append$;
+
+-- The same for one event with no key, which is what a node under light load sends.
+CREATE FUNCTION {schema}.append_one(
+    name text, its_category text, expected bigint,
+    its_type text, its_id uuid, its_time timestamptz, payload bytea, its_metadata bytea
+) RETURNS bigint[]
+LANGUAGE plpgsql {settings}
+AS $append_one$
+DECLARE
+    is_locked boolean := {schema}.lock_log();
+    result    bigint[];
+BEGIN
+    INSERT INTO {schema}.events (position, revision, time, id, stream, category, type, data, metadata)
+    SELECT head + 1, actual + 1, its_time, its_id, name, its_category, its_type, payload, its_metadata
+    FROM (SELECT coalesce((SELECT position FROM {schema}.events ORDER BY position DESC LIMIT 1), 0) AS head,
+                 coalesce((SELECT revision FROM {schema}.events WHERE stream = name ORDER BY revision DESC LIMIT 1), -1) AS actual
+          OFFSET 0) log
+    WHERE expected IS NULL OR expected = actual
+    RETURNING ARRAY[revision - 1, position - 1] INTO result;
+    IF result IS NULL THEN
+        result := ARRAY[coalesce((SELECT max(revision) FROM {schema}.events WHERE stream = name), -1), -1];
+    END IF;
+    RETURN result;
+END
+$append_one$;

@@ -5,21 +5,16 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio_postgres::types::Type;
 use tokio_util::sync::CancellationToken;
 
-use super::database::{Database, Parameter};
-use crate::clock::to_micros;
-use crate::store::sql::signed;
-use crate::store::{Append, Appended, ExpectedRevision, StoreError, category_of};
+use super::append::{self, Outcome};
+use super::database::Database;
+use crate::store::{Append, StoreError};
 
 const QUEUE: usize = 4096;
 const GROUP_APPENDS: usize = 512;
 const GROUP_BYTES: usize = 8 << 20;
 
-const WRONG_REVISION: i64 = -1;
-
-type Outcome = Result<Appended, StoreError>;
 type Job = (Arc<Append>, oneshot::Sender<Outcome>);
 
 pub(super) struct Writer {
@@ -65,8 +60,6 @@ async fn serve(
     announcer: &watch::Sender<u64>,
     closing: &CancellationToken,
 ) {
-    let parameters: Vec<_> = (1..=16).map(|number| format!("${number}")).collect();
-    let sql = format!("SELECT {}.append({})", database.schema, parameters.join(", "));
     let mut waiting = VecDeque::new();
     loop {
         if waiting.is_empty() {
@@ -83,7 +76,7 @@ async fn serve(
             waiting.push_back(job);
         }
         let (appends, callers): (Vec<_>, Vec<_>) = take_group(&mut waiting).into_iter().unzip();
-        let outcomes = store(database, &sql, &appends)
+        let outcomes = append::store(database, &appends)
             .await
             .unwrap_or_else(|error| vec![Err(error); appends.len()]);
         if let Some(&last) =
@@ -111,71 +104,4 @@ fn take_group(waiting: &mut VecDeque<Job>) -> Vec<Job> {
         }
     }
     group
-}
-
-async fn store(
-    database: &Database,
-    sql: &str,
-    appends: &[Arc<Append>],
-) -> Result<Vec<Outcome>, StoreError> {
-    fn column<R, T>(rows: &[R], value: impl Fn(&R) -> T) -> Vec<T> {
-        rows.iter().map(value).collect()
-    }
-    let appends: Vec<&Append> = appends.iter().map(AsRef::as_ref).collect();
-    let numbered = || appends.iter().zip(1_i32..);
-    let events: Vec<_> = numbered()
-        .flat_map(|(append, n)| {
-            append.events.iter().zip(1_i64..).map(move |(event, place)| (n, place, event))
-        })
-        .collect();
-    let keys: Vec<_> =
-        numbered().flat_map(|(append, n)| append.keys.iter().map(move |key| (n, key))).collect();
-    let expected = |append: &&Append| match append.expected {
-        ExpectedRevision::Any => None,
-        ExpectedRevision::NoStream => Some(-1),
-        ExpectedRevision::Exact(revision) => Some(signed(revision)),
-    };
-    let parameters: [Parameter<'_>; 16] = [
-        (&column(&appends, |&append| &*append.stream), Type::TEXT_ARRAY),
-        (&column(&appends, |&append| category_of(&append.stream)), Type::TEXT_ARRAY),
-        (&column(&appends, expected), Type::INT8_ARRAY),
-        (&column(&appends, |append| signed(append.events.len())), Type::INT8_ARRAY),
-        (&column(&events, |&(n, ..)| n), Type::INT4_ARRAY),
-        (&column(&events, |&(_, place, _)| place), Type::INT8_ARRAY),
-        (&column(&events, |&(.., event)| event.event_type()), Type::TEXT_ARRAY),
-        (&column(&events, |&(.., event)| event.id()), Type::UUID_ARRAY),
-        (&column(&events, |&(.., event)| event.time()), Type::TIMESTAMPTZ_ARRAY),
-        (&column(&events, |&(.., event)| event.payload()), Type::BYTEA_ARRAY),
-        (&column(&events, |&(.., event)| event.metadata()), Type::BYTEA_ARRAY),
-        (&column(&keys, |&(n, _)| n), Type::INT4_ARRAY),
-        (&column(&keys, |&(_, key)| key.key.as_str()), Type::TEXT_ARRAY),
-        (&column(&keys, |&(_, key)| key.outcome.as_str()), Type::TEXT_ARRAY),
-        (&column(&keys, |&(_, key)| to_micros(key.stored_at)), Type::INT8_ARRAY),
-        (&column(&keys, |&(_, key)| to_micros(key.expires_at)), Type::INT8_ARRAY),
-    ];
-    let rows = database.write(sql, &parameters).await?;
-    let numbers = rows
-        .first()
-        .and_then(|row| row.try_get::<_, Vec<i64>>(0).ok())
-        .filter(|numbers| numbers.len() == 2 * appends.len());
-    let numbers = numbers.ok_or_else(|| {
-        StoreError::OutcomeUnknown(format!(
-            "the append function on {} gave a strange result",
-            database.place()
-        ))
-    })?;
-    let (revisions, heads) = numbers.split_at(appends.len());
-    let outcome = |(append, (&revision, &head)): (&&Append, (&i64, &i64))| {
-        let actual = u64::try_from(revision).ok();
-        match u64::try_from(head) {
-            Ok(head) => Ok(Appended::following(
-                head,
-                actual.map_or(0, |actual| actual + 1),
-                append.events.len(),
-            )),
-            Err(_) if head == WRONG_REVISION => Err(StoreError::WrongRevision { actual }),
-            Err(_) => Err(StoreError::DuplicateKey),
-        }
-    };
-    Ok(appends.iter().zip(revisions.iter().zip(heads)).map(outcome).collect())
 }

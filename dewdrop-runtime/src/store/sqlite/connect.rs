@@ -11,6 +11,11 @@ use crate::store::sql::check_schema_version;
 /// Another process is given this many pauses of a millisecond to finish its write.
 const BUSY_PAUSES: i32 = 30_000;
 
+/// A checkpoint copies each page once however often it changed, so a longer log (32 MB) saves
+/// writes. A commit that splits a page walks the whole cache, so a larger one than 16 MB is slower.
+const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; \
+    PRAGMA wal_autocheckpoint = 8000; PRAGMA cache_size = -16000";
+
 /// Makes the file ready, and gives its absolute path and the writer's connection.
 pub(super) fn prepare(location: &str) -> Result<(PathBuf, Connection), Error> {
     if location.is_empty() || location.contains('?') || location == ":memory:" {
@@ -38,11 +43,7 @@ pub(super) fn prepare(location: &str) -> Result<(PathBuf, Connection), Error> {
             format!("{place} cannot use a write-ahead log; move it to a local disk"),
         ));
     }
-    connection
-        .execute_batch(
-            "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA cache_size = -65536",
-        )
-        .map_err(failed)?;
+    connection.execute_batch(WRITER_SETTINGS).map_err(failed)?;
     if found.is_none() {
         check_schema_version(&place, create_schema(&mut connection).map_err(failed)?)?;
     }

@@ -45,7 +45,8 @@ pub(super) fn log(connection: &Connection, read: &LogRead) -> rusqlite::Result<P
     let head = head(connection)?;
     let query = LogQuery::new(read, "dewdrop_events", '?');
     let up_to = query.up_to.min(signed(u64::from(head)));
-    let mut values: Vec<&dyn ToSql> = vec![&query.after, &up_to, &query.limit];
+    let limit = signed(read.limit.max(1));
+    let mut values: Vec<&dyn ToSql> = vec![&query.after, &up_to, &limit];
     values.extend(query.names.iter().map(|name| name as &dyn ToSql));
     Ok(fill(connection.prepare_cached(&query.sql)?.query(&*values)?, read.limit)?
         .finish_log(read, head))

@@ -1,0 +1,118 @@
+//! Calls the schema's append functions, and reads their result.
+
+use std::sync::Arc;
+
+use tokio_postgres::Row;
+use tokio_postgres::types::Type;
+
+use super::database::{Database, Parameter};
+use crate::clock::to_micros;
+use crate::store::sql::signed;
+use crate::store::{Append, Appended, EventData, ExpectedRevision, StoreError, category_of};
+
+const WRONG_REVISION: i64 = -1;
+
+pub(super) type Outcome = Result<Appended, StoreError>;
+
+/// Stores appends to different streams in one statement.
+pub(super) async fn store(
+    database: &Database,
+    appends: &[Arc<Append>],
+) -> Result<Vec<Outcome>, StoreError> {
+    let rows = match appends {
+        [only] if only.keys.is_empty() && only.events.len() == 1 => {
+            store_one(database, only, &only.events[0]).await?
+        }
+        _ => store_many(database, appends).await?,
+    };
+    let numbers = rows
+        .first()
+        .and_then(|row| row.try_get::<_, Vec<i64>>(0).ok())
+        .filter(|numbers| numbers.len() == 2 * appends.len());
+    let numbers = numbers.ok_or_else(|| {
+        StoreError::OutcomeUnknown(format!(
+            "the append function on {} gave a strange result",
+            database.place()
+        ))
+    })?;
+    let (revisions, heads) = numbers.split_at(appends.len());
+    let outcome = |(append, (&revision, &head)): (&Arc<Append>, (&i64, &i64))| {
+        let actual = u64::try_from(revision).ok();
+        match u64::try_from(head) {
+            Ok(head) => Ok(Appended::following(
+                head,
+                actual.map_or(0, |actual| actual + 1),
+                append.events.len(),
+            )),
+            Err(_) if head == WRONG_REVISION => Err(StoreError::WrongRevision { actual }),
+            Err(_) => Err(StoreError::DuplicateKey),
+        }
+    };
+    Ok(appends.iter().zip(revisions.iter().zip(heads)).map(outcome).collect())
+}
+
+fn expected(append: &Append) -> Option<i64> {
+    match append.expected {
+        ExpectedRevision::Any => None,
+        ExpectedRevision::NoStream => Some(-1),
+        ExpectedRevision::Exact(revision) => Some(signed(revision)),
+    }
+}
+
+async fn store_one(
+    database: &Database,
+    append: &Append,
+    event: &EventData,
+) -> Result<Vec<Row>, StoreError> {
+    let parameters: [Parameter<'_>; 8] = [
+        (&&*append.stream, Type::TEXT),
+        (&category_of(&append.stream), Type::TEXT),
+        (&expected(append), Type::INT8),
+        (&event.event_type(), Type::TEXT),
+        (&event.id(), Type::UUID),
+        (&event.time(), Type::TIMESTAMPTZ),
+        (&event.payload(), Type::BYTEA),
+        (&event.metadata(), Type::BYTEA),
+    ];
+    database
+        .write(
+            &format!("SELECT {}.append_one($1, $2, $3, $4, $5, $6, $7, $8)", database.schema),
+            &parameters,
+        )
+        .await
+}
+
+async fn store_many(database: &Database, appends: &[Arc<Append>]) -> Result<Vec<Row>, StoreError> {
+    fn column<R, T>(rows: &[R], value: impl Fn(&R) -> T) -> Vec<T> {
+        rows.iter().map(value).collect()
+    }
+    let appends: Vec<&Append> = appends.iter().map(AsRef::as_ref).collect();
+    let numbered = || appends.iter().zip(1_i32..);
+    let events: Vec<_> = numbered()
+        .flat_map(|(append, n)| {
+            append.events.iter().zip(1_i64..).map(move |(event, place)| (n, place, event))
+        })
+        .collect();
+    let keys: Vec<_> =
+        numbered().flat_map(|(append, n)| append.keys.iter().map(move |key| (n, key))).collect();
+    let parameters: [Parameter<'_>; 16] = [
+        (&column(&appends, |&append| &*append.stream), Type::TEXT_ARRAY),
+        (&column(&appends, |&append| category_of(&append.stream)), Type::TEXT_ARRAY),
+        (&column(&appends, |append| expected(append)), Type::INT8_ARRAY),
+        (&column(&appends, |append| signed(append.events.len())), Type::INT8_ARRAY),
+        (&column(&events, |&(n, ..)| n), Type::INT4_ARRAY),
+        (&column(&events, |&(_, place, _)| place), Type::INT8_ARRAY),
+        (&column(&events, |&(.., event)| event.event_type()), Type::TEXT_ARRAY),
+        (&column(&events, |&(.., event)| event.id()), Type::UUID_ARRAY),
+        (&column(&events, |&(.., event)| event.time()), Type::TIMESTAMPTZ_ARRAY),
+        (&column(&events, |&(.., event)| event.payload()), Type::BYTEA_ARRAY),
+        (&column(&events, |&(.., event)| event.metadata()), Type::BYTEA_ARRAY),
+        (&column(&keys, |&(n, _)| n), Type::INT4_ARRAY),
+        (&column(&keys, |&(_, key)| key.key.as_str()), Type::TEXT_ARRAY),
+        (&column(&keys, |&(_, key)| key.outcome.as_str()), Type::TEXT_ARRAY),
+        (&column(&keys, |&(_, key)| to_micros(key.stored_at)), Type::INT8_ARRAY),
+        (&column(&keys, |&(_, key)| to_micros(key.expires_at)), Type::INT8_ARRAY),
+    ];
+    let arguments = "$1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16";
+    database.write(&format!("SELECT {}.append({arguments})", database.schema), &parameters).await
+}
