@@ -158,8 +158,19 @@ impl<R: PersistedEventRepository + 'static> Peer<R> {
     async fn open_all(&self, accounts: &[Uuid]) -> Outcome {
         let mut events = Vec::new();
         for &account in accounts {
-            let (payload, metadata) = (serde_json::to_value(deposited(account, 1))?, serde_json::to_value(measure::metadata())?);
-            events.push(SerializedEvent::new(account.to_string(), 1, "Account".into(), "Deposited".into(), "1.0".into(), payload, metadata));
+            let (payload, metadata) = (
+                serde_json::to_value(deposited(account, 1))?,
+                serde_json::to_value(measure::metadata())?,
+            );
+            events.push(SerializedEvent::new(
+                account.to_string(),
+                1,
+                "Account".into(),
+                "Deposited".into(),
+                "1.0".into(),
+                payload,
+                metadata,
+            ));
         }
         Ok((self.repository)().persist::<Account>(&events, None).await?)
     }
@@ -180,7 +191,10 @@ impl<R: PersistedEventRepository + 'static> Peer<R> {
             async { call.await.is_ok() }
         })
         .await?;
-        self.check_balances(&load.deposits.iter().map(|(&account, sum)| (account, sum + 1)).collect()).await?;
+        self.check_balances(
+            &load.deposits.iter().map(|(&account, sum)| (account, sum + 1)).collect(),
+        )
+        .await?;
         Ok(load)
     }
 
@@ -210,7 +224,11 @@ impl<R: PersistedEventRepository + 'static> Peer<R> {
         let (balances, started) = (Balances::default(), Instant::now());
         QueryReplay::new((self.repository)(), balances.clone()).replay_all().await?;
         let seconds = started.elapsed().as_secs_f64();
-        check("the peer's total", PRELOADED_EVENTS as i64, balances.0.lock().unwrap().values().sum())?;
+        check(
+            "the peer's total",
+            PRELOADED_EVENTS as i64,
+            balances.0.lock().unwrap().values().sum(),
+        )?;
         Ok(seconds)
     }
 

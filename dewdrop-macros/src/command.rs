@@ -45,7 +45,7 @@ pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) 
         }
         (None, Some(resolver)) => (
             quote!(impl<__I> __p::CommandId<__I> for #command where #resolver: __p::Resolves<__I> {}),
-            quote!(__d::Id::__target(&<#resolver as __d::TargetResolver>::resolve(__context)?)),
+            quote!(<#resolver as __d::TargetResolver>::__target(__context)?),
         ),
         (None, None) => {
             let error = placeholder(

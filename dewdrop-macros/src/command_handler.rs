@@ -78,8 +78,7 @@ fn add(
     let aggregate: &Type = &addition.aggregate;
     let find_entity = is_entity.then(|| entity::find_for_command(aggregate, handler));
     let call = handler.call(quote!(__state, __command));
-    let step = handler
-        .step(quote!(::core::result::Result::Ok(__p::Verdict::of(#decision::into_parts(#call)))));
+    let step = handler.step(quote!(::core::result::Result::Ok(#decision::into_verdict(#call))));
     let (info, inferred) = (handler.info(), quote_spanned!(message.span()=> _));
     addition.statements.extend(quote! {
         #conditions

@@ -10,7 +10,7 @@ use syn::spanned::Spanned;
 
 use crate::support::derives::{self, Form};
 use crate::support::report::Report;
-use crate::support::{fields, optional, register};
+use crate::support::{fields, optional, register, source_hash};
 
 const NAME_BYTES: usize = 255;
 const LAST_VERSION: u32 = 10_000;
@@ -38,6 +38,7 @@ pub fn expand(
     report: &mut Report,
     is_creation: bool,
 ) -> TokenStream {
+    let hash = source_hash(quote!(#options #item));
     let options: Options = report.options(options);
     for name in options.name.iter().chain(&options.alias) {
         check_name(&name.value(), name.span(), report);
@@ -71,6 +72,7 @@ pub fn expand(
                 aliases: &[#(#aliases),*],
                 java_class: #java_class,
                 is_creation: #is_creation,
+                source_hash: #hash,
                 fields: #names,
                 id_field: #id_field,
             };

@@ -3,7 +3,7 @@
 pub use linkme;
 pub use serde;
 
-pub use crate::aggregate::command::{CommandHandler, CommandId, Precondition, Resolves, Verdict};
+pub use crate::aggregate::command::{CommandHandler, CommandId, Precondition, Resolves};
 pub use crate::aggregate::definition::AggregateDefinition;
 pub use crate::aggregate::entity::{Entity, HasEntity, Holds, Members};
 pub use crate::app::harness::{Harness, Inspected};

@@ -1,6 +1,7 @@
 //! What the mechanisms of one application share.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -28,6 +29,8 @@ pub(crate) struct Services {
     /// Tasks that follow the log, until `stop`.
     pub followers: TaskTracker,
     pub stop: CancellationToken,
+    /// Events up to this position are a test's history, and are delivered as a replay.
+    pub given_up_to: AtomicU64,
 }
 
 impl Services {

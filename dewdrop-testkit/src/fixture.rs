@@ -31,7 +31,7 @@ impl Fixture {
     /// A fixture with your configuration. Its store is replaced, so no real data is touched.
     #[track_caller]
     pub fn with(builder: Builder) -> Self {
-        Self { rig: Rig::start(builder) }
+        Self { rig: Rig::start(builder).begin_given() }
     }
 
     /// Leaves a field out when events are compared, such as a generated id.
@@ -91,10 +91,10 @@ impl Fixture {
         self
     }
 
-    /// Makes an aggregate exist in this state, with no events. Read models do not hear of it.
+    /// Makes an aggregate exist in this state, whatever its events so far. Read models do not hear of it.
     #[track_caller]
     pub fn given_state(mut self, aggregate: impl Aggregate) -> Self {
-        require("`given_state` failed", self.rig.harness.set_state(aggregate));
+        require("`given_state` failed", self.rig.set_state(aggregate));
         self
     }
 

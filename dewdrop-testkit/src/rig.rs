@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use dewdrop_runtime::__private::{Clock, Harness};
 use dewdrop_runtime::store::MemoryStore;
-use dewdrop_runtime::{Builder, Position};
+use dewdrop_runtime::{Aggregate, Builder, Error, Position};
 use tokio::runtime::{Handle, Runtime};
 
 pub(crate) struct Rig {
@@ -36,7 +36,19 @@ impl Rig {
     /// Lets what was given take effect, and says where the log then ends.
     #[track_caller]
     pub(crate) fn settle_given(&self) -> Position {
-        require("what was given made a handler fail", self.run(self.harness.settle()))
+        let end = require("what was given made a handler fail", self.run(self.harness.settle()));
+        self.harness.mark_given(end);
+        end
+    }
+
+    /// Starts a round: what is stored from now until its `when` step is history.
+    pub(crate) fn begin_given(self) -> Self {
+        self.harness.mark_given(u64::MAX.into());
+        self
+    }
+
+    pub(crate) fn set_state(&mut self, aggregate: impl Aggregate) -> Result<(), Error> {
+        self.driver.run(self.harness.set_state(aggregate))
     }
 }
 

@@ -79,7 +79,7 @@ impl<T, F: Display> Then<T, F> {
 
     /// Starts another round, on the state that this one left.
     pub fn and(self) -> Fixture {
-        Fixture { rig: self.rig }
+        Fixture { rig: self.rig.begin_given() }
     }
 
     #[track_caller]

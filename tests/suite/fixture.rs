@@ -244,6 +244,29 @@ fn every_kind_of_given_builds_state() {
         .then_error(|error| matches!(error, CommandError::AlreadyExists { .. }));
 }
 
+#[test]
+fn a_given_state_replaces_the_history_before_it() {
+    with_100()
+        .given_state(Account { account_id: "a".into(), balance: 7 })
+        .when(deposit("a", 1))
+        .then_reply(8);
+}
+
+#[test]
+fn given_events_are_a_replay() {
+    let journal = crate::support::Journal::default();
+    let builder = scan("bank").scan("suite::streams::resuming").provide(journal.clone());
+    Fixture::with(builder.provide(crate::streams::resuming::Saved(None)))
+        .given((opened("a"), deposited("a", 1)))
+        .when(deposit("a", 2))
+        .then_success()
+        .and()
+        .given_command(deposit("a", 3))
+        .when_event(deposited("a", 4))
+        .then_success();
+    assert_eq!(journal.entries(), ["1 true", "2 false", "3 true", "4 false"]);
+}
+
 #[event]
 struct Stray;
 

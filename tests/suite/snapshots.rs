@@ -10,11 +10,16 @@ on_every_store!(a_snapshot_spares_the_replay, an_outdated_or_damaged_snapshot_me
 #[event]
 struct Added(#[aggregate_id] u8, i64);
 
-/// Versions of one aggregate, which differ in their options or in an event handler's body.
+/// The same event, now also known by another name.
+#[event(name = "Added", alias = "Summed")]
+struct Aliased(#[aggregate_id] u8, i64);
+
+/// Versions of one aggregate, which differ in their options, their event, or a handler's body.
 macro_rules! ledger {
-    ($module:ident, [$($option:tt)*], $factor:literal) => {
+    ($module:ident, [$($option:tt)*], $factor:literal $(, $event:ident)?) => {
         pub mod $module {
             use super::*;
+            $(use super::$event as Added;)?
 
             #[command]
             pub struct Add(#[aggregate_id] pub u8, pub Vec<i64>);
@@ -62,6 +67,7 @@ ledger!(plain, [], 1);
 ledger!(first, [snapshot_every = 10], 1);
 ledger!(changed_body, [snapshot_every = 10], 2);
 ledger!(changed_version, [snapshot_every = 10, snapshot_version = 2], 1);
+ledger!(changed_event, [snapshot_every = 10], 1, Aliased);
 ledger!(ordered, [snapshot_every = 3], 31);
 
 const NOW: u64 = u64::MAX;
@@ -106,6 +112,10 @@ async fn an_outdated_or_damaged_snapshot_means_a_replay(backend: Backend) {
     );
     assert_eq!(
         changed_version::load(&backend.start("snapshots::changed_version").await, NOW).await,
+        (25, 25)
+    );
+    assert_eq!(
+        changed_event::load(&backend.start("snapshots::changed_event").await, NOW).await,
         (25, 25)
     );
     let (app, store) = (backend.start("snapshots::first").await, backend.open().await);

@@ -67,6 +67,25 @@ async fn damaged_rows_are_errors() {
     }
 }
 
+#[read_model]
+#[stream(name = "Other")]
+#[derive(Default)]
+struct Others;
+
+#[tokio::test]
+async fn a_damaged_row_stops_only_the_models_that_need_it() {
+    let backend = Backend::sqlite_file().await;
+    backend.write_raw("Other-1", "Noted", "{}", "{}").await;
+    open_with(&backend.start("bank").await, "a", 1).await;
+    let file = rusqlite::Connection::open(&backend.url["sqlite://".len()..]).unwrap();
+    file.execute_batch("UPDATE dewdrop_events SET id = 'short' WHERE position = 1").unwrap();
+    let app = backend.builder("bank").register::<Others>().start().await.unwrap();
+    eventually(async || {
+        app.execute_query(Balance("a".into())).await.is_ok_and(|balance| balance == Some(1))
+    })
+    .await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn nodes_can_create_one_file_at_once() {
     let backend = Backend::sqlite_file().await;

@@ -94,6 +94,17 @@ impl Users {
     }
 }
 
+#[tokio::test]
+async fn an_idempotency_key_tells_huge_numbers_apart() {
+    let app = Backend::memory().await.start("stored_values").await;
+    let keep = |huge| {
+        app.execute_command(Keep("u".into(), Kept { huge, ..Kept::default() })).idempotency_key("k")
+    };
+    keep(u128::MAX).await.unwrap();
+    assert!(keep(u128::MAX).await.unwrap().is_duplicate());
+    assert_mentions(keep(u128::MAX - 1).await.unwrap_err(), &["different command"]);
+}
+
 fn nest(levels: usize) -> Value {
     (0..levels).fold(json!(1), |inner, _| json!([inner]))
 }

@@ -178,7 +178,7 @@ async fn models_share_their_pass_over_the_log_at_start() {
     );
 }
 
-mod resuming {
+pub mod resuming {
     use super::*;
 
     pub struct Saved(pub Option<Position>);

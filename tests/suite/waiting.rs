@@ -19,6 +19,8 @@ struct Call {
 #[command]
 struct Ring(#[aggregate_id] u8);
 #[command]
+struct Scribble(#[aggregate_id] u8);
+#[command]
 struct Wait(#[aggregate_id] u8);
 #[event]
 struct Rang(#[aggregate_id] u8);
@@ -44,6 +46,12 @@ impl Phone {
             context.execute(Ring(command.to)).await?
         };
         Ok(Reply::new(rang.correlation_id(), ()))
+    }
+
+    #[command_handler]
+    async fn scribble(&self, _: &Scribble, app: Inject<Dewdrop>) -> Result<Rang, Error> {
+        app.append::<Self>(self.0, ExpectedRevision::Any, Rang(self.0)).await?;
+        Ok(Rang(self.0))
     }
 
     #[command_handler]
@@ -115,6 +123,8 @@ async fn a_handler_that_waits_for_itself_gets_an_error() {
     };
     assert_eq!(error.kind(), ErrorKind::Cycle);
     assert_mentions(error, &["Phone-1", "itself"]);
+    assert_mentions(app.execute_command(Scribble(1)).await.unwrap_err(), &["Phone-1", "itself"]);
+    assert!(app.load::<Phone>(1).await.unwrap().is_none());
     assert_eq!(app.execute_query(Recurse).await.unwrap(), Some(ErrorKind::Cycle));
 }
 

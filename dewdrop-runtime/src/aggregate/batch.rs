@@ -1,6 +1,7 @@
 //! Commands that are decided, and wait to be stored together. None is answered before that.
 
 use std::any::Any;
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -40,7 +41,7 @@ enum Outcome {
 pub(super) enum Setback {
     /// The state was behind the store, so these jobs must be decided again.
     Outdated {
-        jobs: Vec<Box<Job>>,
+        jobs: VecDeque<Box<Job>>,
         expected: Option<u64>,
         actual: Option<u64>,
         is_state_clean: bool,

@@ -9,13 +9,14 @@ use futures_util::future::{join_all, poll_immediate};
 
 use super::batch::{Accepted, Batch, Setback};
 use super::cells::{Cached, Cells, Queue};
-use super::command::{Precondition, Verdict};
+use super::command::Precondition;
 use super::job::{Answer, Job, Refusal};
 use super::outcome::CommandError;
 use super::repository::{Repository, State, UpTo};
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
 use crate::handler::call::Step;
+use crate::message::decision::Verdict;
 use crate::panics;
 
 /// Commands fail with a conflict once other nodes have won this many times in a row.

@@ -1,5 +1,6 @@
 //! One aggregate type's queues, and its cache of idle states.
 
+use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
@@ -84,7 +85,7 @@ impl Cells {
     }
 
     /// Moves waiting jobs to `jobs`.
-    pub(super) fn take_waiting(queue: &mut Queue, jobs: &mut std::collections::VecDeque<Box<Job>>) {
+    pub(super) fn take_waiting(queue: &mut Queue, jobs: &mut VecDeque<Box<Job>>) {
         while jobs.len() < BATCH_COMMANDS
             && let Ok(job) = queue.try_recv()
         {

@@ -1,6 +1,6 @@
 //! Commands and their handlers.
 
-use std::any::{Any, TypeId};
+use std::any::TypeId;
 
 use serde::Serialize;
 
@@ -9,7 +9,8 @@ use crate::handler::call::{HandlerInfo, Step};
 use crate::handler::context::CommandContext;
 use crate::message::Erased;
 
-use crate::message::event::{EventType, Events};
+use crate::message::decision::Verdict;
+use crate::message::event::EventType;
 use crate::message::fields::{Id, SameId, Target};
 use crate::message::validation::Rules;
 
@@ -56,6 +57,11 @@ pub trait TargetResolver {
     /// # Errors
     /// Usually [`Error::refused`], if the command names no aggregate.
     fn resolve(context: &CommandContext) -> Result<Self::Id, Error>;
+
+    #[doc(hidden)]
+    fn __target(context: &CommandContext) -> Result<Target, Error> {
+        Self::resolve(context).map(Target::new)
+    }
 }
 
 /// [`TargetResolver`], in a form that is not reported again where it is a bound.
@@ -72,26 +78,6 @@ pub enum Precondition {
     Existing,
     /// `create_if_missing`: either will do.
     Either,
-}
-
-/// A handler's decision, with its types erased.
-pub enum Verdict {
-    /// The reply, and the events to store.
-    Accepted(Box<dyn Any + Send>, Events),
-    /// The handler's own error.
-    Rejected(Box<dyn Any + Send>),
-    /// The entity that the command names is missing.
-    NoEntity(String),
-}
-
-impl Verdict {
-    /// What a handler returned.
-    pub fn of<R: Send + 'static, E: Send + 'static>(decision: Result<(R, Events), E>) -> Self {
-        match decision {
-            Ok((reply, events)) => Self::Accepted(Box::new(reply), events),
-            Err(error) => Self::Rejected(Box::new(error)),
-        }
-    }
 }
 
 type Decide =

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::fmt::Display;
 use std::hash::{BuildHasher, Hash};
 
-use super::command::Verdict;
 use crate::error::Error;
+use crate::message::decision::Verdict;
 use crate::message::fields::{HoldsKey, key_in};
 
 /// A struct with `#[entity]`.

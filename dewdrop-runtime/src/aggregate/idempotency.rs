@@ -1,12 +1,12 @@
 //! Idempotency keys: a repeated command gets the first one's receipt.
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
@@ -16,7 +16,7 @@ use super::repository::read_events;
 use crate::clock::from_micros;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::{Cause, MessageContext};
-use crate::limits::EVENT_BYTES;
+use crate::limits::{EVENT_BYTES, NESTING};
 use crate::message::any_event::AnyEvent;
 use crate::message::naming::check_identifier;
 use crate::message::readable;
@@ -70,7 +70,7 @@ impl IdempotencyKey {
         reply: ReplyFormat,
     ) -> Result<Self, Error> {
         check_identifier("the idempotency key", &key).map_err(Error::invalid)?;
-        let json = serde_json::to_vec(command).map_err(|cause| {
+        let json = serde_json::to_string(command).map_err(|cause| {
             Error::new(
                 ErrorKind::Encoding,
                 format!("`{}` cannot carry an idempotency key: {cause}", C::NAME),
@@ -130,7 +130,7 @@ impl IdempotencyKey {
         services: &Services,
         stream: &Arc<str>,
     ) -> Result<Option<Committed<AnyReply>>, Error> {
-        let now: SystemTime = services.settings.clock.now();
+        let now = services.settings.clock.now();
         let since = now.checked_sub(services.settings.idempotency_lifetime).unwrap_or(UNIX_EPOCH);
         let lookup = KeyLookup::new(Arc::clone(stream), &self.key, since, now);
         let Some(record) = services.store.find_key(&lookup).await? else { return Ok(None) };
@@ -171,14 +171,29 @@ impl IdempotencyKey {
 }
 
 /// The same for equal commands, in whatever order a `HashMap` gives its items.
-fn fingerprint(name: &str, json: &[u8]) -> Uuid {
-    let mut text = name.as_bytes().to_vec();
-    match serde_json::from_slice::<Value>(json) {
-        Ok(mut value) => {
-            value.sort_all_objects();
-            text.extend(value.to_string().bytes());
+fn fingerprint(name: &str, json: &str) -> Uuid {
+    let mut text = name.to_owned();
+    write_sorted(json, NESTING, &mut text);
+    Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes())
+}
+
+/// Copies JSON with each object's keys in order. Numbers stay text, so that none is rounded.
+fn write_sorted(json: &str, levels: usize, text: &mut String) {
+    let members: Option<Vec<(String, &RawValue)>> = match json.as_bytes().first() {
+        Some(b'{') if levels > 0 => {
+            serde_json::from_str::<BTreeMap<_, _>>(json).ok().map(Vec::from_iter)
         }
-        Err(_too_deep) => text.extend(json),
+        Some(b'[') if levels > 0 => serde_json::from_str::<Vec<_>>(json)
+            .ok()
+            .map(|items| items.into_iter().map(|item| (String::new(), item)).collect()),
+        _ => None,
+    };
+    let Some(members) = members else { return text.push_str(json) };
+    text.push_str(&json[..1]);
+    for (key, value) in members {
+        text.push_str(&format!("{}:{key}", key.len()));
+        write_sorted(value.get(), levels - 1, text);
+        text.push(',');
     }
-    Uuid::new_v5(&Uuid::NAMESPACE_OID, &text)
+    text.push(';');
 }

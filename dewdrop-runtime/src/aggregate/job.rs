@@ -29,7 +29,7 @@ pub(crate) struct Job {
 }
 
 impl Job {
-    pub(crate) fn answer(self: Box<Self>, answer: Answer) {
+    pub(crate) fn answer(self, answer: Answer) {
         // The caller may have given up.
         let _ = self.caller.send(answer);
     }

@@ -56,7 +56,7 @@ impl State {
     }
 
     /// Notes the place of an event that is applied and stored.
-    pub(super) fn reach(&mut self, revision: u64, position: Position) {
+    pub(crate) fn reach(&mut self, revision: u64, position: Position) {
         self.next_revision = revision.saturating_add(1);
         self.position = position;
     }
@@ -249,7 +249,7 @@ pub(crate) fn encode(
 }
 
 /// Up to `count` events from revision `from` on, however many pages they take.
-pub(super) async fn read_events(
+pub(crate) async fn read_events(
     store: &dyn Store,
     stream: &str,
     mut from: u64,

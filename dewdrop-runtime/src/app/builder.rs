@@ -185,6 +185,7 @@ impl Builder {
             writers: TaskTracker::new(),
             followers: TaskTracker::new(),
             stop: CancellationToken::new(),
+            given_up_to: 0.into(),
         };
         Dewdrop::run(Node::new(Arc::new(services), registry, self.provided, owns_store))
     }

@@ -88,6 +88,8 @@ pub(super) async fn write(
     let definition = cells.as_ref().map(|cells| &cells.repository.definition);
     let category = definition.map_or(PUBLISHED, |definition| definition.name);
     let stream = services.naming.stream(category, &id).map_err(Error::invalid)?;
+    // A handler that wrote to its own stream would conflict with itself, and so run again and again.
+    drop(services.waits.begin(&stream)?);
     let context = handle.context(None, Metadata::default());
     let java_class = definition.and_then(|definition| definition.java_class);
     let events = repository::encode(&services, &stream, 0, &events, &context, java_class)?;

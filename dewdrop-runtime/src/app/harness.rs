@@ -1,6 +1,7 @@
 //! What the testkit needs beyond the public API.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use uuid::Uuid;
 
@@ -10,7 +11,7 @@ use super::direct;
 use super::node::Node;
 use crate::aggregate::cells::{Cached, Cells};
 use crate::aggregate::definition::Aggregate;
-use crate::aggregate::repository::{State, UpTo};
+use crate::aggregate::repository::{State, UpTo, read_events};
 use crate::clock::Clock;
 use crate::error::{Error, ErrorKind};
 use crate::feed::Batch;
@@ -155,13 +156,16 @@ impl Harness {
     }
 
     /// Makes `aggregate` the state that its stream's later events build on.
-    pub fn set_state<A: Aggregate>(&mut self, aggregate: A) -> Result<(), Error> {
+    pub async fn set_state<A: Aggregate>(&mut self, aggregate: A) -> Result<(), Error> {
         let cells = self.app.handle.node.aggregate::<A>()?;
-        let stream = cells
-            .repository
-            .stream(&Target::new(aggregate.aggregate_id().clone()))
-            .map_err(Error::invalid)?;
-        let state = State { exists: true, is_given: true, ..State::new(Box::new(aggregate)) };
+        let target = Target::new(aggregate.aggregate_id().clone());
+        let stream = cells.repository.stream(&target).map_err(Error::invalid)?;
+        let mut state = State { exists: true, is_given: true, ..State::new(Box::new(aggregate)) };
+        if let Some(last) =
+            read_events(&*cells.repository.services.store, &stream, 0, usize::MAX).await?.last()
+        {
+            state.reach(last.revision, last.position);
+        }
         cells.put_cached(Arc::clone(&stream), Cached { state, is_behind: true });
         self.given_states.push(stream);
         Ok(())
@@ -214,6 +218,11 @@ impl Harness {
             ErrorKind::Cycle,
             format!("handlers are still setting one another off after {ROUNDS} rounds"),
         ))
+    }
+
+    /// Makes the events up to `position` history, which read models get as a replay.
+    pub fn mark_given(&self, position: Position) {
+        self.app.handle.node.services.given_up_to.store(position.into(), Ordering::Release);
     }
 
     /// Every event after `position`.

@@ -69,7 +69,9 @@ impl Cursor {
                 let scan = self
                     .scan
                     .get_or_insert_with(|| Scan::new(&self.feed, Arc::clone(&self.filter)));
-                scan.page_after(self.position).await?
+                // A shared scan may fail on a row that this consumer does not need.
+                let page = scan.page_after(self.position).await;
+                page.inspect_err(|_| self.scan = None)?
             }
         };
         if batch.is_last {

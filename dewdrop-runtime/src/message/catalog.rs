@@ -87,7 +87,7 @@ impl Catalog {
     /// Changes whenever the way that this type is read changes.
     pub(crate) fn reading_hash(&self, kind: Kind) -> u64 {
         let (event, chain) = &self.types[kind];
-        chain.0.iter().fold(event.options.version.into(), |hash: u64, step| {
+        chain.0.iter().fold(event.options.source_hash, |hash: u64, step| {
             hash.rotate_left(7) ^ step.source_hash
         })
     }

@@ -1,5 +1,6 @@
 //! What a command handler may return.
 
+use std::any::Any;
 use std::convert::Infallible;
 use std::fmt::{Debug, Display};
 
@@ -24,6 +25,16 @@ pub trait HandlerError: Debug + Display + Send + Sync + 'static {}
 
 impl<T: Debug + Display + Send + Sync + 'static> HandlerError for T {}
 
+/// A handler's decision, with its types erased.
+pub enum Verdict {
+    /// The reply, and the events to store.
+    Accepted(Box<dyn Any + Send>, Events),
+    /// The handler's own error.
+    Rejected(Box<dyn Any + Send>),
+    /// The entity that the command names is missing.
+    NoEntity(String),
+}
+
 /// The return type of a command handler.
 #[diagnostic::on_unimplemented(
     message = "a command handler cannot return `{Self}`",
@@ -31,7 +42,7 @@ impl<T: Debug + Display + Send + Sync + 'static> HandlerError for T {}
     note = "events are an `#[event]`, `()`, `Events`, or a tuple, `Vec` or `Option` of events",
     note = "an error type needs `Debug + Display + Send + Sync + 'static`"
 )]
-pub trait Decision {
+pub trait Decision: Sized {
     /// What the caller gets.
     type Reply: Send + 'static;
     /// Why the handler may refuse.
@@ -41,6 +52,14 @@ pub trait Decision {
     fn into_parts(self) -> Result<(Self::Reply, Events), Self::Error>;
     /// The event types that the compiler can tell it holds.
     fn add_types(types: &mut Vec<EventType>);
+
+    /// The same, with its types erased.
+    fn into_verdict(self) -> Verdict {
+        match self.into_parts() {
+            Ok((reply, events)) => Verdict::Accepted(Box::new(reply), events),
+            Err(error) => Verdict::Rejected(Box::new(error)),
+        }
+    }
 }
 
 /// [`Decision`], in a form that is not reported again where it is a bound.

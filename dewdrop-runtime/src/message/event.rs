@@ -39,6 +39,7 @@ pub struct EventOptions {
     pub aliases: &'static [&'static str],
     pub java_class: Option<&'static str>,
     pub is_creation: bool,
+    pub source_hash: u64,
     pub fields: &'static [&'static str],
     pub id_field: Option<&'static str>,
 }

@@ -33,7 +33,6 @@ pub trait Cached: Sized + Send + Sync + 'static {
 }
 
 /// A cache whose primary key has the type `K`.
-
 pub trait PrimaryKey<K> {}
 
 /// The key at an index of a [`Route`] has the type `K`.

@@ -1,6 +1,7 @@
 //! The task that keeps one instance up to date.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
@@ -20,8 +21,11 @@ use crate::message::position::Position;
 use crate::panics;
 use crate::store::LogRead;
 
-/// While `async` handlers run, queries get the state back this often.
+/// While handlers run, queries get the state back, and hear of progress, this often.
 const SLICE: Duration = Duration::from_millis(5);
+
+/// With synchronous handlers, the clock is read after this many events.
+const EVENTS_PER_LOOK: usize = 16;
 
 /// Queries make a failing model try again, but no more often than this.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
@@ -103,13 +107,13 @@ impl Projection {
         let mut backoff = Backoff::for_outage();
         while !stop.is_cancelled() {
             let outcome = match self.catch_up().await {
-                Ok(()) => {
-                    backoff = Backoff::for_outage();
-                    stop.run_until_cancelled(self.wait_for_work()).await.unwrap_or(Ok(()))
-                }
+                Ok(()) => stop.run_until_cancelled(self.wait_for_work()).await.unwrap_or(Ok(())),
                 failed => failed,
             };
-            let Err(setback) = outcome else { continue };
+            let Err(setback) = outcome else {
+                backoff = Backoff::for_outage();
+                continue;
+            };
             let setback = self.explain(setback);
             tracing::error!(error = %setback, "a read model is failing");
             self.instance.report_setback(setback.clone());
@@ -214,7 +218,7 @@ impl Projection {
         let mut guard = None;
         let started = Instant::now();
         for event in &batch.events[self.done..] {
-            if event.position() > self.target {
+            if event.position() > self.target && !matches!(self.trigger, Trigger::Nothing) {
                 self.position = self.target;
                 return Ok(());
             }
@@ -236,7 +240,7 @@ impl Projection {
             // Some stores give several events one position, so it is reached only with the last.
             let is_last_there =
                 batch.events.get(self.done).is_none_or(|next| next.position() > event.position());
-            if has_awaited
+            if (has_awaited || self.done.is_multiple_of(EVENTS_PER_LOOK))
                 && is_last_there
                 && (started.elapsed() > SLICE || self.stop.is_cancelled())
             {
@@ -244,7 +248,8 @@ impl Projection {
                 return Ok(());
             }
         }
-        self.position = batch.next;
+        // An idle instance must not hold on to a batch.
+        (self.position, self.batch, self.done) = (batch.next, Arc::default(), 0);
         Ok(())
     }
 
@@ -260,7 +265,10 @@ impl Projection {
             host: &self.host,
             added_metadata: None,
             position,
-            is_replay: position <= self.replay_ends_at,
+            is_replay: position
+                <= self
+                    .replay_ends_at
+                    .max(self.blueprint.services.given_up_to.load(Ordering::Acquire).into()),
         };
         let outcome = self.applier.apply(&mut *state.model, delivery).await;
         state.failure = outcome.as_ref().err().map(|setback| {
@@ -285,7 +293,7 @@ impl Projection {
                     }
                 })
                 .collect();
-        let mut newest = self.target;
+        let mut newest = self.position;
         while let Some(&limit) =
             wanted.iter().max().filter(|&&limit| limit > 0 && !self.stop.is_cancelled())
         {

@@ -23,6 +23,7 @@ async fn a_wrong_url_is_explained_and_never_echoed() {
         ("postgres://u:hunter2@x@127.0.0.1/db", "%40"),
         ("postgres://u:x/hunter2@127.0.0.1/db", "%2F"),
         ("postgres://u:hunter2", "port"),
+        ("postgres://127.0.0.1?user=app@corp&password=hunter2&colour=red", "colour"),
         ("postgres://u:1/2?hunter2@127.0.0.1/db", "name=value"),
         ("postgres://u:%ff@127.0.0.1/db", "UTF-8"),
         ("postgres://u:hunter2@127.0.0.1/db?sslmode=hunter2", "verify-full"),

@@ -38,6 +38,16 @@ server_tests! {
         assert!(backend.log().await.iter().map(|event| u64::from(event.position)).eq(1..=204), "positions have no gaps");
     }
 
+    async fn a_late_notification_does_not_hide_an_earlier_one() {
+        let cluster = Cluster::start();
+        let store = cluster.backend().open().await;
+        let position = cluster.backend().write_raw("Other-1", "Noted", "{}", "{}").await;
+        assert_eq!(store.next_hint(Position::START).await, position);
+        cluster.sql("SELECT dewdrop.append_one('Other-2', 'Other', NULL, 'Noted', gen_random_uuid(), now(), '', ''); \
+                     NOTIFY dewdrop, '2'; NOTIFY dewdrop, '1'");
+        assert_eq!(crate::support::in_time(store.next_hint(position)).await, 2.into());
+    }
+
     async fn it_works_behind_a_pooler_in_transaction_mode() {
         let cluster = Cluster::start();
         let pooled = Backend::at(cluster.script("pool"), ());

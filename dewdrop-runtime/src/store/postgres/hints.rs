@@ -18,7 +18,7 @@ const NOTIFY_GAP: Duration = Duration::from_millis(10);
 
 pub(super) struct Hints {
     database: Arc<Database>,
-    /// The position in the latest notification.
+    /// The furthest position in any notification. Those of different nodes come in any order.
     heard: watch::Sender<u64>,
     listener: Once,
     stop: CancellationToken,
@@ -87,20 +87,22 @@ async fn announce(database: Arc<Database>, mut written: watch::Receiver<u64>) {
     }
 }
 
+fn raise(heard: &watch::Sender<u64>, position: u64) {
+    heard.send_modify(|heard| *heard = position.max(*heard));
+}
+
 async fn listen(database: Arc<Database>, heard: watch::Sender<u64>) {
     let mut backoff = Backoff::for_outage();
     loop {
         let sender = heard.clone();
         let session = async {
-            let notified = move |payload: &str| {
-                sender.send_modify(|heard| *heard = payload.parse().unwrap_or(u64::MAX))
-            };
+            let notified = move |payload: &str| raise(&sender, payload.parse().unwrap_or(0));
             let mut connection = database.connector().connect(notified).await?;
             database
                 .in_time(connection.client.batch_execute(&format!("LISTEN {}", database.schema)))
                 .await?;
             // Something may have been written while nobody listened.
-            heard.send_replace(u64::MAX);
+            raise(&heard, read::head(&database).await?.into());
             connection.closed().await;
             Ok::<(), StoreError>(())
         };

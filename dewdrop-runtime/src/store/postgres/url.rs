@@ -101,7 +101,13 @@ fn split(location: &str) -> Result<BTreeMap<String, String>, Error> {
         let text = percent_decode_str(text).decode_utf8().ok().filter(|text| !text.contains('\0'));
         text.map(String::from).ok_or_else(|| wrong("a `%` escape is not UTF-8 text"))
     };
-    let authority_end = location.find('/').unwrap_or(location.len());
+    // A `?` that is followed by `name=` starts the parameters, even with no `/` before it.
+    let starts_query = |&(at, _): &(usize, &str)| {
+        location[at + 1..].trim_start_matches(is_in_keyword).starts_with('=')
+    };
+    let query_start =
+        location.match_indices('?').find(starts_query).map_or(location.len(), |(at, _)| at);
+    let authority_end = location[..query_start].find('/').unwrap_or(query_start);
     let (credentials, rest) = location[..authority_end]
         .find('@')
         .map_or(("", location), |at| (&location[..at], &location[at + 1..]));
@@ -131,9 +137,8 @@ fn split(location: &str) -> Result<BTreeMap<String, String>, Error> {
         values.insert(key.to_owned(), decode(value)?);
     }
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        let is_keyword = |(key, _): &(&str, &str)| {
-            !key.is_empty() && key.chars().all(|c| c.is_ascii_alphabetic() || c == '_')
-        };
+        let is_keyword =
+            |(key, _): &(&str, &str)| !key.is_empty() && key.chars().all(is_in_keyword);
         let (key, value) = pair
             .split_once('=')
             .filter(is_keyword)
@@ -141,6 +146,10 @@ fn split(location: &str) -> Result<BTreeMap<String, String>, Error> {
         values.insert(key.to_owned(), decode(value)?);
     }
     Ok(values)
+}
+
+fn is_in_keyword(c: char) -> bool {
+    c.is_ascii_alphabetic() || c == '_'
 }
 
 fn configure(
