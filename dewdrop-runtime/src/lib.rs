@@ -29,6 +29,7 @@ pub use crate::app::dewdrop::Dewdrop;
 pub use crate::app::direct::{LoadCall, Loaded};
 pub use crate::app::query_call::{AnsweredBy, QueryCall};
 pub use crate::app::registry::Component;
+pub use crate::app::subscription::{Answers, Subscription};
 pub use crate::error::{Error, ErrorKind};
 pub use crate::handler::context::{CommandContext, EventContext, MessageContext, QueryContext};
 pub use crate::handler::intercept::{Handled, Intercepted, Interceptor, LogMessages, MessageKind};

@@ -76,6 +76,17 @@ async fn an_outcome_that_cannot_be_found_out_is_unknown() {
     assert_eq!((blind.kind(), stored_balance(&app, "a").await), (ErrorKind::OutcomeUnknown, 2));
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_command_is_acknowledged_only_after_a_delayed_append() {
+    let (app, store) = Backend::memory().await.start_faulty("bank").await;
+    let (delay, started) = (std::time::Duration::from_secs(7), tokio::time::Instant::now());
+    store.inject(Call::Append, 2, Fault::Delay(delay));
+    app.execute_command(open("a")).await.unwrap();
+    assert!(started.elapsed().is_zero());
+    app.execute_command(deposit("a", 1)).await.unwrap();
+    assert!(started.elapsed() >= delay, "on the paused clock");
+}
+
 #[tokio::test]
 async fn a_lost_request_that_another_node_overtakes_is_decided_again() {
     let backend = Backend::memory().await;

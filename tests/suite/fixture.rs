@@ -1,6 +1,8 @@
 //! Every step of the fixture, passing and failing.
 
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Once;
 use std::time::{Duration, UNIX_EPOCH};
 
 use dewdrop::prelude::*;
@@ -28,13 +30,18 @@ fn closed() -> Closed {
 
 #[track_caller]
 fn fails<T>(test: impl FnOnce() -> T, parts: &[&str]) {
-    let panic = catch_unwind(AssertUnwindSafe(|| drop(test()))).expect_err("the fixture passed");
-    assert_mentions(
-        panic
-            .downcast_ref::<String>()
-            .map_or_else(|| *panic.downcast_ref::<&str>().unwrap(), String::as_str),
-        parts,
-    );
+    thread_local!(static LAST_PANIC: Cell<String> = Cell::default());
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            LAST_PANIC.set(panic.to_string());
+            usual(panic);
+        }));
+    });
+    catch_unwind(AssertUnwindSafe(|| drop(test()))).expect_err("the fixture passed");
+    // Every failure points at the test's own line.
+    assert_mentions(LAST_PANIC.take(), &[parts, &[file!()]].concat());
 }
 
 #[test]

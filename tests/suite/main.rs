@@ -29,6 +29,7 @@ mod snapshots;
 mod sqlite;
 mod stored_values;
 mod streams;
+mod subscriptions;
 mod waiting;
 
 async fn conforms(backend: support::Backend) {

@@ -190,6 +190,17 @@ impl Worker {
     }
 }
 
+/// Kills one node after another under load.
+pub async fn check_kills(backend: &Backend) {
+    let mut acknowledged = Vec::new();
+    for round in 0..5 {
+        let mut worker = Worker::start(&backend.url, None);
+        worker.wait_for(40 + round * 17).await;
+        acknowledged.extend(worker.kill().await);
+    }
+    assert_stored_once(backend, &acknowledged).await;
+}
+
 /// Every acknowledged command is in the log once, no command by halves, and a view equals a replay.
 pub async fn assert_stored_once(backend: &Backend, acknowledged: &[Uuid]) -> HashMap<String, i64> {
     let (mut events_by_command, mut replay) = (HashMap::new(), HashMap::new());

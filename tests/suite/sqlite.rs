@@ -128,14 +128,7 @@ async fn fifty_tasks_checkpoints_and_a_second_process_never_meet_a_lock() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_acknowledged_command_survives_kill_9() {
-    let backend = Backend::sqlite_file().await;
-    let mut acknowledged = Vec::new();
-    for round in 0..5 {
-        let mut worker = Worker::start(&backend.url, None);
-        worker.wait_for(40 + round * 17).await;
-        acknowledged.extend(worker.kill().await);
-    }
-    crate::process::assert_stored_once(&backend, &acknowledged).await;
+    crate::process::check_kills(&Backend::sqlite_file().await).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

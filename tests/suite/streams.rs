@@ -17,7 +17,7 @@ on_every_store!(
 /// A model that lists the amounts of the deposits that it gets, and notes each in the journal.
 macro_rules! amounts {
     ($module:ident, $(#[$attribute:meta])*) => {
-        mod $module {
+        pub mod $module {
             use super::*;
 
             #[query]

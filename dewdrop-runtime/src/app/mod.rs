@@ -10,3 +10,4 @@ pub(crate) mod harness;
 mod node;
 pub(crate) mod query_call;
 pub(crate) mod registry;
+pub(crate) mod subscription;

@@ -1,8 +1,8 @@
 //! A running application's routing tables and life cycle.
 
 use std::any::TypeId;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Once};
 
 use foldhash::HashMap;
 use futures_util::future::join_all;
@@ -32,6 +32,7 @@ pub(super) struct Node {
     started_at: Position,
     /// A store that was given as a value may serve other applications too.
     owns_store: bool,
+    watcher: Once,
     is_closing: AtomicBool,
     closed: OnceCell<Result<(), Error>>,
 }
@@ -79,19 +80,27 @@ impl Node {
             queries,
             started_at,
             owns_store,
+            watcher: Once::new(),
             is_closing: false.into(),
             closed: OnceCell::new(),
         }
     }
 
     pub(super) fn start(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
-        let services = &self.services;
-        Model::start_all(&self.models, services, host)?;
+        Model::start_all(&self.models, &self.services, host)?;
         if !self.models.is_empty() {
-            let (feed, interval) = (Arc::clone(&services.feed), services.settings.poll_interval);
-            services.follow(async move { feed.watch_store(interval).await });
+            self.watch_store();
         }
         Ok(())
+    }
+
+    /// Starts to look out for other nodes' events, once something follows the log.
+    pub(super) fn watch_store(&self) {
+        self.watcher.call_once(|| {
+            let (feed, interval) =
+                (Arc::clone(&self.services.feed), self.services.settings.poll_interval);
+            self.services.follow(async move { feed.watch_store(interval).await });
+        });
     }
 
     pub(super) fn command_route<C: 'static>(&self) -> Result<&Route<Cells>, Error> {

@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 
 use super::call::{Deferred, Envelope};
 use super::dewdrop::Handle;
+use super::node::Node;
 use crate::error::Error;
 use crate::handler::context::{Cause, MessageContext, QueryContext};
 use crate::handler::intercept::{MessageKind, Subject};
@@ -72,7 +73,15 @@ async fn execute<Q: Send + Sync + 'static, A: Send + 'static>(
     // A query that is answered at once would otherwise let a loop of them starve other tasks.
     tokio::task::coop::consume_budget().await;
     let (handle, context) = request.envelope.open();
-    let (node, query, after) = (&*handle.node, &request.query, request.after);
+    ask(&handle.node, context, &request.query, request.after).await
+}
+
+pub(super) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
+    node: &Node,
+    context: MessageContext,
+    query: &Q,
+    after: Position,
+) -> Result<A, Error> {
     node.admit()?;
     let (model, handler) = node.query_route::<Q>()?;
     let ask = |message: MessageContext| async move {

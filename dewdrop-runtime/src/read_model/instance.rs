@@ -17,6 +17,7 @@ pub(super) struct Instance {
     pub state: ShardedLock<State>,
     /// One more than the position up to which it is right; 0 while it cannot answer.
     serves_below: AtomicU64,
+    last_applied: AtomicU64,
     /// The furthest position that a query waits for.
     demand: AtomicU64,
     pub demanded: Notify,
@@ -35,6 +36,7 @@ impl Instance {
             name,
             state,
             serves_below: AtomicU64::new(0),
+            last_applied: AtomicU64::new(0),
             demand: AtomicU64::new(0),
             demanded: Notify::new(),
             progress: watch::Sender::default(),
@@ -91,6 +93,20 @@ impl Instance {
             let _ = tokio::time::timeout(patience, progress.changed()).await.map_err(stuck)?;
         }
         tokio::time::timeout(patience, self.state.read()).await.map_err(stuck)
+    }
+
+    /// Returns once it has applied an event after `position`, or is failing.
+    pub(super) async fn changed_after(&self, position: Position) {
+        let has_changed = |progress: &Progress| {
+            progress.setback.is_some()
+                || self.last_applied.load(Ordering::Acquire) > position.into()
+        };
+        // The sender lives as long as `self`, so the wait cannot fail.
+        let _ = self.progress.subscribe().wait_for(has_changed).await;
+    }
+
+    pub(super) fn note_applied(&self, position: Position) {
+        self.last_applied.store(position.into(), Ordering::Release);
     }
 
     /// Says that it is right up to `position`, or only that it is still working.

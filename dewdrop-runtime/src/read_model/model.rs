@@ -171,6 +171,17 @@ impl Model {
         Box::pin(services.run_handler(&instance.name, name, call)).await
     }
 
+    /// Returns once an answer that reflects the log up to `position` may be out of date.
+    pub(crate) async fn changed_after(&self, position: Position) {
+        match self.permanent.get() {
+            Some(running) if !self.reads_on_demand => {
+                running.instance.changed_after(position).await
+            }
+            // Nothing but a query brings such a model up to date.
+            _ => self.blueprint.services.feed.wait_past(position).await,
+        }
+    }
+
     async fn position_to_reach(
         &self,
         acknowledged: Position,

@@ -271,6 +271,7 @@ impl Projection {
                     .max(self.blueprint.services.given_up_to.load(Ordering::Acquire).into()),
         };
         let outcome = self.applier.apply(&mut *state.model, delivery).await;
+        self.instance.note_applied(position);
         state.failure = outcome.as_ref().err().map(|setback| {
             self.instance.withdraw();
             self.explain(setback.clone()).error().clone()

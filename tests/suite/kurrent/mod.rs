@@ -197,6 +197,12 @@ async fn it_outlasts_an_outage_that_kills_the_client() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn every_acknowledged_command_survives_kill_9() {
+    let (_server, backend) = start();
+    crate::process::check_kills(&backend).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_refused_connection_names_its_cause_and_hides_the_password() {
     let folder = tempfile::tempdir().unwrap();
     certificates::write(folder.path());
