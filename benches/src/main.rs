@@ -81,7 +81,7 @@ async fn main() -> Outcome {
                 Pick::Compile => compile::recheck(store)?,
                 _ => compare::run(workload, store).await?,
             };
-            eprintln!(" {:.0}/s, in {:.0?}", row.dewdrop, started.elapsed());
+            eprintln!(" {:.1}/s, in {:.0?}", row.dewdrop, started.elapsed());
             if arguments.json {
                 println!("{}", row.json());
             }

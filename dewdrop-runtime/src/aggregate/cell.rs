@@ -42,12 +42,7 @@ impl Cell {
     pub(super) async fn run(mut self, mut queue: Queue) {
         loop {
             Cells::take_waiting(&mut queue, &mut self.jobs);
-            let is_busy = self.jobs.len() > 1;
             self.answer_jobs().await;
-            if is_busy {
-                // The callers just answered may have more, which can then share one append.
-                tokio::task::yield_now().await;
-            }
             if self.cells.try_retire(&self.stream, &mut queue, &mut self.cached) {
                 return;
             }
