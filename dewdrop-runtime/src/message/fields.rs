@@ -129,7 +129,7 @@ pub fn key_in<K: Any>(field: &dyn Any) -> Option<&K> {
     field.downcast_ref::<K>().or_else(|| field.downcast_ref::<Option<K>>()?.as_ref())
 }
 
-/// Stands for a name where only a number can: FNV-1a, never [`NO_FIELD`].
+/// Stands for a name where only a number can: FNV-1a, never 0, which is no field.
 #[must_use]
 pub const fn tag(name: &str) -> u64 {
     hash(name.as_bytes()) | 1

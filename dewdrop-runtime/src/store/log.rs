@@ -71,6 +71,7 @@ impl Append {
         self
     }
 
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn size(&self) -> usize {
         self.events.iter().map(EventData::size).sum::<usize>()
             + self.keys.iter().map(|key| key.outcome.len()).sum::<usize>()
