@@ -162,8 +162,7 @@ impl<E: Event> Stream for Subscription<E> {
         let Self { handle, after, now, events } = self.get_mut();
         let start = || {
             handle.node.watch_store();
-            let filter =
-                EventType::of::<E>().stored_names().fold(Filter::default(), Filter::or_event_type);
+            let filter = Filter::of_type(&EventType::of::<E>());
             let cursor = Cursor::new(&handle.node.services.feed, Arc::new(filter), *after, None);
             let reader = Reader {
                 handle: Arc::clone(handle),

@@ -107,11 +107,7 @@ impl Stream {
                 Filter::default().or_stream(&*services.naming.stream(spec.name, &id)?)
             }
             StreamType::Event => match services.catalog.kind_named(spec.name) {
-                Some(kind) => services
-                    .catalog
-                    .event_type(kind)
-                    .stored_names()
-                    .fold(Filter::default(), Filter::or_event_type),
+                Some(kind) => Filter::of_type(services.catalog.event_type(kind)),
                 None => Filter::default().or_event_type(spec.name),
             },
         };

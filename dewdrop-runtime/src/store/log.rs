@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use super::StoreError;
 use crate::limits::PAGE_BYTES;
+use crate::message::event::EventType;
 use crate::message::naming::category_of;
 use crate::message::position::Position;
 use crate::message::stored::{EventData, RecordedEvent};
@@ -202,6 +203,11 @@ impl Filter {
             || has(&self.categories, category_of(stream))
             || has(&self.streams, stream)
             || has(&self.event_types, event_type)
+    }
+
+    /// Matches an event type under its name and its aliases.
+    pub(crate) fn of_type(event: &EventType) -> Self {
+        event.stored_names().fold(Self::default(), Self::or_event_type)
     }
 
     pub(crate) fn union<'a>(filters: impl IntoIterator<Item = &'a Self>) -> Self {
