@@ -8,6 +8,8 @@
 
 #[path = "pass/hygiene.rs"]
 pub mod hygiene;
+#[path = "pass/limits.rs"]
+pub mod limits;
 #[path = "pass/ordinary_rust.rs"]
 pub mod ordinary_rust;
 #[path = "pass/own_derives.rs"]

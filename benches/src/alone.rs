@@ -16,7 +16,7 @@ use crate::place::{Place, Store};
 use crate::report::Row;
 use crate::{Outcome, Pick, ours};
 
-fn row(workload: Pick, store: Store, dewdrop: f64, note: String) -> Row {
+pub fn row(workload: Pick, store: Store, dewdrop: f64, note: String) -> Row {
     Row { workload, store, dewdrop, peer: None, limit: None, note }
 }
 

@@ -13,7 +13,7 @@ pub mod accounts {
         pub deposits: usize,
     }
 
-    #[command]
+    #[command(expose)]
     pub struct Deposit {
         #[aggregate_id]
         pub account_id: Uuid,

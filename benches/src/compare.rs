@@ -10,7 +10,7 @@ use crate::measure::{
 use crate::peer::{self, Peer};
 use crate::place::{Place, Store};
 use crate::report::Row;
-use crate::{Outcome, Pick, ours};
+use crate::{Outcome, Pick, ours, tables};
 
 pub async fn run(workload: Pick, store: Store) -> Outcome<Row> {
     let place = Place::new(store)?;
@@ -57,6 +57,11 @@ async fn against<R: PersistedEventRepository + 'static>(
                 let calls = new_accounts(1).repeat(LATENCY_COMMANDS);
                 our_rates.push(ours::long(&app, &calls, LONG_HISTORY).await?);
                 peer_rates.push(peer.long(&calls, LONG_HISTORY).await?);
+            }
+            Pick::Table => {
+                let total = PRELOADED_EVENTS - PRELOADED_ACCOUNTS;
+                our_rates.push(PRELOADED_EVENTS as f64 / tables::build(&our_place, total).await?);
+                peer_rates.push(peer.table().await?);
             }
             _ => {
                 let (events, total) =

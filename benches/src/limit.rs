@@ -40,7 +40,8 @@ impl Limit {
                 (Driver::Sqlite(connection), "dewdrop_events".to_owned())
             }
             Store::Postgres => {
-                let (client, table) = (place::connect().await?, format!("{}.events", place.name));
+                let (client, table) =
+                    (place::connect().await?, format!("{}.dewdrop_events", place.name));
                 let insert = format!(
                     "INSERT INTO {table} ({COLUMNS}, category) SELECT $1 + n, stream, revision, 'Deposited', id, $2, data, metadata, 'Account' \
                      FROM unnest($3::text[], $4::bigint[], $5::uuid[], $6::bytea[], $7::bytea[]) WITH ORDINALITY AS e(stream, revision, id, data, metadata, n)"

@@ -4,12 +4,16 @@ mod alone;
 mod bank;
 mod compare;
 mod compile;
+mod http;
 mod limit;
 mod measure;
 mod ours;
 mod peer;
 mod place;
 mod report;
+mod sagas;
+mod tables;
+mod tenants;
 
 use std::path::PathBuf;
 
@@ -26,11 +30,17 @@ enum Pick {
     Single,
     Long,
     Replay,
+    Table,
+    Http,
+    Transfers,
+    Sagas,
     Query,
     Delivery,
     Snapshot,
     Scale,
     Compile,
+    // Last, since it leaves PostgreSQL with thousands of tables to look after.
+    Tenants,
     Sqlite,
     Postgres,
 }
@@ -53,6 +63,9 @@ struct Arguments {
     /// Fills the store at a URL for `scale`, in a process whose memory is its own
     #[arg(long, hide = true, num_args = 2)]
     fill: Vec<String>,
+    /// Serves the tenants at a URL, in a process of their own
+    #[arg(long, hide = true)]
+    tenants: Option<String>,
 }
 
 #[tokio::main]
@@ -60,6 +73,9 @@ async fn main() -> Outcome {
     let mut arguments = Arguments::parse();
     if let [url, accounts] = arguments.fill.as_slice() {
         return alone::fill(url, accounts.parse()?).await;
+    }
+    if let Some(url) = &arguments.tenants {
+        return tenants::serve(url).await;
     }
     arguments.picks.append(&mut arguments.workload);
     let (all_workloads, all_stores) = Pick::value_variants().split_at(Pick::Sqlite as usize);
@@ -74,6 +90,10 @@ async fn main() -> Outcome {
             eprint!("{} on {} ", workload.name(), store.name());
             let started = std::time::Instant::now();
             let row = match workload {
+                Pick::Http => http::spread(store).await?,
+                Pick::Transfers => sagas::transfers(store).await?,
+                Pick::Sagas => sagas::scale(store).await?,
+                Pick::Tenants => tenants::run(store).await?,
                 Pick::Query => alone::query(store).await?,
                 Pick::Delivery => alone::delivery(store).await?,
                 Pick::Snapshot => alone::snapshot(store).await?,

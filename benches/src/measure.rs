@@ -16,7 +16,7 @@ pub const PRELOADED_EVENTS: usize = 200_000;
 pub const LONG_HISTORY: usize = 10_000;
 
 /// A round ends after this long, or after its number of commands.
-const ROUND_TIME: Duration = Duration::from_millis(1500);
+pub const ROUND_TIME: Duration = Duration::from_millis(1500);
 const LOAD_COMMANDS: usize = 40_000;
 pub const LATENCY_COMMANDS: usize = 1000;
 

@@ -90,7 +90,7 @@ pub async fn replay(place: &Place, total: usize) -> Outcome<f64> {
     Ok(seconds)
 }
 
-async fn check_balances(app: &Dewdrop, deposits: &Deposits) -> Outcome {
+pub async fn check_balances(app: &Dewdrop, deposits: &Deposits) -> Outcome {
     for (account, &expected) in deposits {
         check(
             "a balance",

@@ -2,18 +2,19 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use cqrs_es::event_sink::EventSink;
 use cqrs_es::persist::{
-    PersistedEventRepository, PersistedEventStore, QueryReplay, SerializedEvent,
+    GenericQuery, PersistedEventRepository, PersistedEventStore, QueryReplay, SerializedEvent,
 };
-use cqrs_es::{Aggregate, CqrsFramework, DomainEvent, EventEnvelope, EventStore, Query};
+use cqrs_es::{Aggregate, CqrsFramework, DomainEvent, EventEnvelope, EventStore, Query, View};
 use dewdrop::Uuid;
-use postgres_es::PostgresEventRepository;
+use postgres_es::{PostgresEventRepository, PostgresViewRepository};
 use serde::{Deserialize, Serialize};
-use sqlite_es::SqliteEventRepository;
+use sqlite_es::{SqliteEventRepository, SqliteViewRepository};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 
 use crate::Outcome;
@@ -114,7 +115,13 @@ pub async fn on_sqlite(place: &Place) -> Outcome<Peer<SqliteEventRepository>> {
     let pool = SqlitePoolOptions::new().max_connections(10).connect_with(options).await?;
     sqlx::raw_sql(&tables("text")).execute(&pool).await?;
     let shared = pool.clone();
-    let peer = Peer { repository: Box::new(move || SqliteEventRepository::new(shared.clone())) };
+    sqlx::raw_sql(&view_table("text")).execute(&pool).await?;
+    let table =
+        GenericQuery::new(Arc::new(SqliteViewRepository::<Row, _>::new("balances", pool.clone())));
+    let peer = Peer {
+        repository: Box::new(move || SqliteEventRepository::new(shared.clone())),
+        table: Arc::new(table),
+    };
     peer.open_all(&measure::new_accounts(PRELOADED_ACCOUNTS)).await?;
     sqlx::raw_sql(&repeat_events()).execute(&pool).await?;
     Ok(peer)
@@ -131,7 +138,15 @@ pub async fn on_postgres(place: &Place) -> Outcome<Peer<PostgresEventRepository>
         .execute(&pool)
         .await?;
     let shared = pool.clone();
-    let peer = Peer { repository: Box::new(move || PostgresEventRepository::new(shared.clone())) };
+    sqlx::raw_sql(&view_table("json")).execute(&pool).await?;
+    let table = GenericQuery::new(Arc::new(PostgresViewRepository::<Row, _>::new(
+        "balances",
+        pool.clone(),
+    )));
+    let peer = Peer {
+        repository: Box::new(move || PostgresEventRepository::new(shared.clone())),
+        table: Arc::new(table),
+    };
     peer.open_all(&measure::new_accounts(PRELOADED_ACCOUNTS)).await?;
     sqlx::raw_sql(&repeat_events()).execute(&pool).await?;
     Ok(peer)
@@ -139,6 +154,35 @@ pub async fn on_postgres(place: &Place) -> Outcome<Peer<PostgresEventRepository>
 
 pub struct Peer<R> {
     repository: Box<dyn Fn() -> R>,
+    table: Arc<dyn Query<Account>>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Row {
+    balance: i64,
+}
+
+impl View<Account> for Row {
+    fn update(&mut self, event: &EventEnvelope<Account>) {
+        self.balance += event.payload.amount;
+    }
+}
+
+fn view_table(json: &str) -> String {
+    format!(
+        "CREATE TABLE balances (view_id text PRIMARY KEY, version bigint NOT NULL, payload {json} NOT NULL)"
+    )
+}
+
+/// Counts the events that a query has taken.
+struct Counted(Arc<dyn Query<Account>>, Arc<AtomicUsize>);
+
+#[async_trait::async_trait]
+impl Query<Account> for Counted {
+    async fn dispatch(&self, id: &str, events: &[EventEnvelope<Account>]) {
+        self.0.dispatch(id, events).await;
+        self.1.fetch_add(events.len(), Ordering::Relaxed);
+    }
 }
 
 type Framework<R> = Arc<CqrsFramework<Account, PersistedEventStore<R, Account>>>;
@@ -230,6 +274,26 @@ impl<R: PersistedEventRepository + 'static> Peer<R> {
             balances.0.lock().unwrap().values().sum(),
         )?;
         Ok(seconds)
+    }
+
+    /// Events per second into its view table. A whole replay takes minutes, so it is cut short, and
+    /// the time counts from its first event.
+    pub async fn table(&self) -> Outcome<f64> {
+        let count = Arc::new(AtomicUsize::new(0));
+        let replay =
+            QueryReplay::new((self.repository)(), Counted(self.table.clone(), count.clone()));
+        let round = async {
+            while count.load(Ordering::Relaxed) == 0 {
+                tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+            }
+            let (before, started) = (count.load(Ordering::Relaxed), Instant::now());
+            tokio::time::sleep(measure::ROUND_TIME).await;
+            (count.load(Ordering::Relaxed) - before) as f64 / started.elapsed().as_secs_f64()
+        };
+        tokio::select! {
+            outcome = replay.replay_all() => Err(format!("the peer's replay ended early: {outcome:?}").into()),
+            rate = round => Ok(rate),
+        }
     }
 
     /// From the events alone: its snapshots count the event that triggers them twice.

@@ -17,6 +17,7 @@ use crate::support::{dewdrop_name, fields};
 struct Options {
     validate: Option<Ident>,
     target: Option<Path>,
+    expose: crate::expose::Expose,
     skip_derive: PathList,
 }
 
@@ -29,6 +30,9 @@ pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) 
     let id = fields::id(item, "aggregate_id", report);
     derives::add(item, Form::Message, &options.skip_derive, report);
     let rules = rules(item, report);
+    let command = &item.ident;
+    let kind = quote!(Command(__p::CommandType::of::<#command>()));
+    let exposed = crate::expose::expand(options.expose, None, item, &kind, report);
     let (command, name) = (&item.ident, item.ident.unraw().to_string());
     let (id_type, id_value) = match (&id, &options.target) {
         (Some(fields::Field { member, ty, .. }), resolver) => {
@@ -72,6 +76,7 @@ pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) 
         }
         #id_type
         #rules
+        #exposed
         #accessors
     }
 }

@@ -9,7 +9,7 @@ use syn::{ItemFn, ItemImpl, Type};
 
 use crate::aggregate::Addition;
 use crate::entity;
-use crate::support::handler::{self, Handler, Shape};
+use crate::support::handler::{self, Handler, Loan, Shape};
 use crate::support::report::Report;
 
 const SHAPE: Shape = Shape {
@@ -18,6 +18,7 @@ const SHAPE: Shape = Shape {
     message: Some("command"),
     must_be_sync: None,
     context: "CommandContext",
+    loan: Loan::None,
 };
 
 #[derive(Default, FromMeta)]
@@ -80,6 +81,13 @@ fn add(
     let call = handler.call(quote!(__state, __command));
     let step = handler.step(quote!(::core::result::Result::Ok(#decision::into_verdict(#call))));
     let (info, inferred) = (handler.info(), quote_spanned!(message.span()=> _));
+    let encoder = crate::expose::encoder(&quote!(#decision::Reply));
+    let wire = cfg!(feature = "edge").then(|| quote! {
+        #conditions
+        if let ::core::option::Option::Some(__added) = __definition.command_handlers.last_mut() {
+            __added.encoder = #encoder;
+        }
+    });
     addition.statements.extend(quote! {
         #conditions
         __definition.command_handlers.push(__p::CommandHandler::new::<#message, #inferred, <#aggregate as __d::Aggregate>::Id>(
@@ -94,6 +102,7 @@ fn add(
                 #step
             },
         ));
+        #wire
     });
 }
 

@@ -23,6 +23,7 @@ struct Options {
     #[darling(multiple)]
     alias: Vec<syn::LitStr>,
     java_class: Option<String>,
+    expose: crate::expose::Expose,
     skip_derive: PathList,
 }
 
@@ -55,6 +56,13 @@ pub fn expand(
     derives::add(item, Form::Message, &options.skip_derive, report);
     let event = &item.ident;
     let name = options.name.map_or_else(|| event.unraw().to_string(), |name| name.value());
+    let exposed = crate::expose::expand(
+        options.expose,
+        Some(&name),
+        item,
+        &quote!(event::<#event>()),
+        report,
+    );
     let (version, aliases) = (options.version.map_or(1, |version| *version), options.alias);
     let (java_class, id_field) =
         (optional(options.java_class), optional(id.as_ref().map(|id| &id.name)));
@@ -84,6 +92,7 @@ pub fn expand(
         impl __p::EventId<#id_type> for #event {}
         impl __d::Component for #event {}
         #accessors
+        #exposed
         #registration
     }
 }

@@ -6,7 +6,7 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{Expr, ItemImpl};
 
-use crate::support::handler::{self, Handler, Shape};
+use crate::support::handler::{self, Handler, Loan, Shape};
 use crate::support::report::Report;
 
 #[derive(Default, FromMeta)]
@@ -35,13 +35,20 @@ pub fn methods(
         message: Some("event"),
         must_be_sync: must_be_pure,
         context: "EventContext",
+        loan: Loan::None,
     };
     let handlers = handler::methods(block, &shape, report).into_iter();
-    let handlers = handlers.map(|(handler, marker)| EventHandler {
+    let handlers = handlers.map(|(mut handler, marker)| {
+        if handler::is_named(&handler.message, "AnyEvent") {
+            let advice = "only an `#[event_processor]` or a SQL read model takes `&AnyEvent`; name the event's type";
+            report.error(&handler.message, advice);
+            handler.is_sound = false;
+        }
+        EventHandler {
         handler,
         options: report.options_of(&marker),
         has_effects: must_be_pure.is_none(),
-    });
+    }});
     handlers.filter(|parsed| parsed.handler.is_sound).collect()
 }
 

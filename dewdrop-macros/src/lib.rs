@@ -12,8 +12,11 @@ mod command_handler;
 mod entity;
 mod event;
 mod event_handler;
+mod expose;
+mod processor;
 mod query;
 mod read_model;
+mod saga;
 mod stream;
 mod support;
 mod upcaster;
@@ -47,6 +50,22 @@ pub fn read_model(options: TokenStream, item: TokenStream) -> TokenStream {
         read_model::expand_struct,
         read_model::expand_block,
     )
+}
+
+#[proc_macro_attribute]
+pub fn event_processor(options: TokenStream, item: TokenStream) -> TokenStream {
+    on_struct_or_block(
+        "event_processor",
+        options,
+        item,
+        processor::expand_struct,
+        processor::expand_block,
+    )
+}
+
+#[proc_macro_attribute]
+pub fn saga(options: TokenStream, item: TokenStream) -> TokenStream {
+    on_struct_or_block("saga", options, item, saga::expand_struct, saga::expand_block)
 }
 
 #[proc_macro_attribute]
@@ -96,7 +115,8 @@ pub fn upcaster(options: TokenStream, item: TokenStream) -> TokenStream {
 
 #[proc_macro_attribute]
 pub fn stream(options: TokenStream, item: TokenStream) -> TokenStream {
-    let advice = "`#[stream]` goes on a read model's struct, below `#[read_model]`";
+    let advice =
+        "`#[stream]` goes on a struct, below `#[read_model]`, `#[event_processor]` or `#[saga]`";
     misplaced(advice, stream::move_below(options.into(), item.into()).into())
 }
 
@@ -111,7 +131,12 @@ macro_rules! markers {
 }
 
 markers! {
-    event_handler: "goes on a method whose `impl` block has `#[aggregate]`, `#[entity]`, `#[read_model]` or `#[dewdrop_cache]`",
+    event_handler: "goes on a method whose `impl` block has `#[aggregate]`, `#[entity]`, `#[read_model]`, `#[dewdrop_cache]` or `#[event_processor]`",
+    setup_handler: "goes on a method whose `impl` block has `#[read_model]`",
+    reset_handler: "goes on a method whose `impl` block has `#[read_model]` or `#[event_processor]`",
+    saga_event_handler: "goes on a method whose `impl` block has `#[saga]`",
+    deadline_handler: "goes on a method whose `impl` block has `#[saga]`",
+    rejection_handler: "goes on a method whose `impl` block has `#[saga]`",
     query_handler: "goes on a method whose `impl` block has `#[read_model]`",
     stream_start_position: "goes on a method whose `impl` block has `#[read_model]`",
 

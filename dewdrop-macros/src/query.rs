@@ -7,8 +7,9 @@ use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ItemImpl, ItemStruct};
 
+use crate::expose;
 use crate::support::derives::{self, Form};
-use crate::support::handler::{self, Handler, Shape};
+use crate::support::handler::{self, Handler, Loan, Shape};
 use crate::support::report::Report;
 use crate::support::{fail_at, fields, written};
 
@@ -18,11 +19,13 @@ const SHAPE: Shape = Shape {
     message: Some("query"),
     must_be_sync: None,
     context: "QueryContext",
+    loan: Loan::Connection,
 };
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
 struct Options {
+    expose: expose::Expose,
     skip_derive: PathList,
 }
 
@@ -30,10 +33,13 @@ pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) 
     let options: Options = report.options(options);
     let id = fields::id(item, "aggregate_id", report);
     derives::add(item, Form::Message, &options.skip_derive, report);
-    let Some(fields::Field { member, ty, .. }) = id else { return TokenStream::new() };
-    let (query, text) =
-        (&item.ident, quote_spanned!(ty.span()=> <#ty as __d::Id>::__text(&self.#member)));
+    let query = &item.ident;
+    let exposed = expose::expand(options.expose, None, item, &quote!(query::<#query>()), report)
+        .unwrap_or_default();
+    let Some(fields::Field { member, ty, .. }) = id else { return exposed };
+    let text = quote_spanned!(ty.span()=> <#ty as __d::Id>::__text(&self.#member));
     quote! {
+        #exposed
         impl __p::QueryTarget for #query {
             fn id_text(&self) -> ::std::string::String { #text }
         }
@@ -83,16 +89,25 @@ fn check_target(Handler { owner, message, conditions, .. }: &Handler) -> TokenSt
 fn install(handler: &Handler) -> TokenStream {
     let Handler { owner, message, output, conditions, .. } = handler;
     let (info, call) = (handler.info(), handler.call(quote!(__model, __query)));
+    let (borrow, encoder) = (handler.borrow(), expose::encoder(&quote!(#output)));
+    let wire = cfg!(feature = "edge").then(|| quote! {
+        #conditions
+        if let ::core::option::Option::Some(__added) = __definition.query_handlers.last_mut() {
+            __added.wire = ::core::option::Option::Some(__p::edge::exposure::WireQuery::boxed::<#message, #output>(#encoder));
+        }
+    });
     let step = handler.step(quote!(::core::result::Result::Ok(#call)));
     quote! {
         #conditions
         __definition.query_handlers.push(__p::QueryHandler::new::<#message, #output>(
             #info,
             <__p::QueryProbe<#message>>::TARGET,
-            |__model, __query, __context| {
+            |__model, __query, __context, __lent| {
                 let __model = __p::downcast::<#owner>(__model)?;
+                #borrow
                 #step
             },
         ));
+        #wire
     }
 }

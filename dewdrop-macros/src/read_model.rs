@@ -1,17 +1,18 @@
 //! `#[read_model]`
 
 use darling::FromMeta;
-use darling::util::Flag;
+use darling::util::{Flag, SpannedValue};
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::spanned::Spanned;
 use syn::{ItemImpl, ItemStruct, LitStr};
 
 use crate::support::fields::{self, Field};
+use crate::support::handler::{Loan, uses_database};
 use crate::support::item::take;
 use crate::support::report::{Report, placeholder};
-use crate::support::{fail_at, register};
-use crate::{event_handler, query, stream};
+use crate::support::{duration, fail_at, register};
+use crate::{event_handler, processor, query, stream};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -19,6 +20,10 @@ struct Options {
     ephemeral: Flag,
     destroy_after: Option<LitStr>,
     destroy_immediately: Flag,
+    inline: Flag,
+    name: Option<LitStr>,
+    segments: Option<SpannedValue<u32>>,
+    sequence_by: Option<syn::Ident>,
 }
 
 pub fn expand_struct(
@@ -26,7 +31,7 @@ pub fn expand_struct(
     item: &mut ItemStruct,
     report: &mut Report,
 ) -> TokenStream {
-    let options = report.options(options);
+    let options: Options = report.options(options);
     let lifetime = lifetime(&options, report);
     let model = item.ident.clone();
     let markers = take(&mut item.attrs, "stream");
@@ -42,6 +47,21 @@ pub fn expand_struct(
         quote!(&[#(#specs),*])
     };
     let sources = streams.iter().filter_map(|stream| stream.source.as_ref());
+    let Options { inline, name, segments, sequence_by, .. } = options;
+    if let Some(segments) = segments.filter(|_| inline.is_present()) {
+        report.error_at(
+            segments.span(),
+            "an `inline` model runs inside commands, so it has no segments",
+        );
+    }
+    let table = processor::Options {
+        name,
+        segments,
+        sequence_by,
+        start: Some(syn::parse_quote!(Beginning)),
+    };
+    let table =
+        table.spec(&model, &quote!(<Self as __p::ReadModel>::STREAMS), inline.is_present(), report);
     let mut caches = TokenStream::new();
     for (field, marker) in fields::marked(item, "dewdrop_cache") {
         let options = report.arguments(&marker);
@@ -62,6 +82,7 @@ pub fn expand_struct(
         impl __p::ReadModel for #model {
             const STREAMS: &'static [__p::StreamSpec] = #specs;
 
+            const TABLE: __p::ProcessorSpec = #table;
             fn blank() -> Self {
                 <#model as ::core::default::Default>::default()
             }
@@ -72,7 +93,7 @@ pub fn expand_struct(
 }
 
 fn lifetime(
-    Options { ephemeral, destroy_after, destroy_immediately }: &Options,
+    Options { ephemeral, destroy_after, destroy_immediately, .. }: &Options,
     report: &mut Report,
 ) -> TokenStream {
     let span = destroy_after
@@ -88,19 +109,7 @@ fn lifetime(
         );
     }
     match destroy_after {
-        Some(text) => match humantime::parse_duration(&text.value())
-            .ok()
-            .and_then(|time| u64::try_from(time.as_millis()).ok())
-        {
-            Some(millis @ 1..) => quote!(WhileUsed(::core::time::Duration::from_millis(#millis))),
-            _ => {
-                report.error(
-                    text,
-                    "expected a time of 1 ms or more, such as \"250ms\", \"30s\" or \"60m\"",
-                );
-                quote!(Kept)
-            }
-        },
+        Some(text) => duration(text, report).map_or(quote!(Kept), |time| quote!(WhileUsed(#time))),
         None if destroy_immediately.is_present() => quote!(OneQuery),
         None if ephemeral.is_present() => quote!(Kept),
         None => quote!(Permanent),
@@ -137,7 +146,15 @@ pub fn expand_block(
 ) -> TokenStream {
     report.no_options(options, "options go on the struct's `#[read_model]`, not on the block's");
     let model = block.self_ty.clone();
+    let is_sql = uses_database(block);
     let (items, mut statements) = query::expand_handlers(block, report);
+    let mut table = processor::chores(block, "setup_handler", Loan::Transaction, report);
+    table.extend(processor::chores(block, "reset_handler", Loan::Transaction, report));
+    if is_sql {
+        let spec = quote!(<#model as __p::ReadModel>::TABLE);
+        table.extend(processor::reactions(block, &spec, Loan::Transaction, report));
+    }
+    statements.extend(quote!(let __processor = &mut __definition.table; #table));
     statements.extend(stream::expand_start_positions(block, report));
     for parsed in event_handler::methods(block, None, report) {
         if parsed.options.remove.is_present() {

@@ -10,7 +10,7 @@ use syn::{Attribute, Ident, ItemImpl, LitStr, Meta, Path};
 
 use crate::aggregate::dash_advice;
 use crate::event;
-use crate::support::handler::{self, Handler, Shape};
+use crate::support::handler::{self, Handler, Loan, Shape};
 use crate::support::item::is_named;
 use crate::support::report::Report;
 use crate::support::{fail_at, optional};
@@ -21,6 +21,7 @@ const START_POSITION: Shape = Shape {
     message: None,
     must_be_sync: None,
     context: "QueryContext",
+    loan: Loan::None,
 };
 
 #[derive(Default, FromMeta)]
@@ -31,6 +32,7 @@ struct StreamOptions {
     subscribed: Option<bool>,
     direction: Option<Ident>,
     limit: Option<SpannedValue<usize>>,
+    context: Option<String>,
 }
 
 #[derive(Default, FromMeta)]
@@ -45,10 +47,13 @@ pub struct Stream {
     pub spec: TokenStream,
     /// The Rust type that it names, if it names one.
     pub source: Option<Path>,
+    /// Whether it is a whole category or event type, which is followed as it grows.
+    pub is_plain: bool,
 }
 
 pub fn parse(marker: &Attribute, report: &mut Report) -> Option<Stream> {
     let (source, options) = split::<StreamOptions>(marker, report)?;
+    let is_per_id = options.stream_type.as_ref().is_some_and(|kind| kind == "Aggregate");
     let identity = identity(marker, source.as_ref(), options.name, options.stream_type, report)?;
     let is_subscribed = options.subscribed.unwrap_or(true);
     let is_backward = match &options.direction {
@@ -76,17 +81,21 @@ pub fn parse(marker: &Attribute, report: &mut Report) -> Option<Stream> {
         _ => {}
     }
     let limit = optional(options.limit.map(|limit| *limit));
+    let context = optional(options.context);
     let spec = quote!({
         let (name, stream_type) = #identity;
-        __p::StreamSpec { name, stream_type, is_subscribed: #is_subscribed, is_backward: #is_backward, limit: #limit }
+        __p::StreamSpec { name, stream_type, is_subscribed: #is_subscribed, is_backward: #is_backward, limit: #limit, context: #context }
     });
-    Some(Stream { spec, source })
+    Some(Stream { spec, source, is_plain: is_subscribed && !is_per_id })
 }
 
 /// Puts a `#[stream]` that stands above `#[read_model]` where that one finds it.
 pub fn move_below(options: TokenStream, item: TokenStream) -> TokenStream {
+    let is_follower = |attribute: &Attribute| {
+        ["read_model", "event_processor", "saga"].iter().any(|name| is_named(attribute, name))
+    };
     match syn::parse2::<syn::ItemStruct>(item.clone()) {
-        Ok(mut model) if model.attrs.iter().any(|attribute| is_named(attribute, "read_model")) => {
+        Ok(mut model) if model.attrs.iter().any(is_follower) => {
             model.attrs.push(syn::parse_quote!(#[stream(#options)]));
             quote!(#model)
         }

@@ -1,5 +1,6 @@
 //! The error that every call returns.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ pub struct Error(Arc<Details>);
 struct Details {
     kind: ErrorKind,
     message: String,
-    source: Option<Box<dyn std::error::Error + Send + Sync>>,
+    source: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 /// The class of an [`Error`].
@@ -47,8 +48,35 @@ pub enum ErrorKind {
     Cycle,
     /// A wait passed its time limit.
     TimedOut,
+    /// A processor is stopped or paused, or no node runs it.
+    Stopped,
     /// The application has shut down.
     ShutDown,
+}
+
+impl ErrorKind {
+    /// Its name in snake case, as metrics and the HTTP gateway give it.
+    #[must_use]
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Configuration => "configuration",
+            Self::Store => "store",
+            Self::OutcomeUnknown => "outcome_unknown",
+            Self::Conflict => "conflict",
+            Self::NotFound => "not_found",
+            Self::AlreadyExists => "already_exists",
+            Self::Rejected => "rejected",
+            Self::Invalid => "invalid",
+            Self::Refused => "refused",
+            Self::Encoding => "encoding",
+            Self::Decoding => "decoding",
+            Self::Handler => "handler",
+            Self::Cycle => "cycle",
+            Self::TimedOut => "timed_out",
+            Self::Stopped => "stopped",
+            Self::ShutDown => "shut_down",
+        }
+    }
 }
 
 impl Error {
@@ -70,13 +98,10 @@ impl Error {
 
     pub(crate) fn with_source(
         kind: ErrorKind,
-        source: impl std::error::Error + Send + Sync + 'static,
+        source: impl fmt::Display + Send + Sync + 'static,
     ) -> Self {
-        Self(Arc::new(Details {
-            kind,
-            message: source.to_string(),
-            source: Some(Box::new(source)),
-        }))
+        let message = describe(&source);
+        Self(Arc::new(Details { kind, message, source: Some(Arc::new(source)) }))
     }
 
     pub(crate) fn configuration(message: impl Into<String>) -> Self {
@@ -101,14 +126,55 @@ impl Error {
 
     /// The same kind of error, saying what was under way.
     pub(crate) fn during(&self, activity: impl fmt::Display) -> Self {
-        Self::new(self.kind(), format!("{activity}: {self}"))
+        let (message, source) = (format!("{activity}: {self}"), self.0.source.clone());
+        Self(Arc::new(Details { kind: self.kind(), message, source }))
     }
 
-    /// The typed error that this one was made from, such as a `CommandError<E>`.
+    /// Whether it says nothing about the work that failed, so that trying again is all there is to do.
+    pub(crate) fn is_outage(&self) -> bool {
+        use ErrorKind::{Conflict, OutcomeUnknown, ShutDown, Store};
+        matches!(self.kind(), Store | OutcomeUnknown | Conflict | ShutDown)
+    }
+
+    /// A driver's error that a handler returned, bare or in a box.
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    pub(crate) fn drivers<E: std::error::Error + 'static>(&self) -> Option<&E> {
+        self.downcast_ref().or_else(|| {
+            let boxed: &dyn std::error::Error =
+                &**self.downcast_ref::<Box<dyn std::error::Error + Send + Sync>>()?;
+            std::iter::successors(Some(boxed), |error| error.source())
+                .find_map(|error| error.downcast_ref())
+        })
+    }
+
+    /// The typed error that this one was made from, such as a `CommandError<E>` or a handler's own.
     #[must_use]
-    pub fn downcast_ref<E: std::error::Error + 'static>(&self) -> Option<&E> {
+    pub fn downcast_ref<E: 'static>(&self) -> Option<&E> {
         self.0.source.as_ref()?.downcast_ref()
     }
+}
+
+fn describe<E: fmt::Display + 'static>(error: &E) -> String {
+    // The driver's own text for a failed statement is just "db error".
+    #[cfg(feature = "postgres")]
+    if let Some(error) = (error as &dyn Any).downcast_ref() {
+        return causes(error);
+    }
+    error.to_string()
+}
+
+/// An error with what led to it. A server's detail is left out, because it may quote stored data.
+#[cfg(feature = "postgres")]
+pub(crate) fn causes(error: &tokio_postgres::Error) -> String {
+    if let Some(error) = error.as_db_error() {
+        return error.message().to_owned()
+            + &error.hint().map(|hint| format!(" ({hint})")).unwrap_or_default();
+    }
+    let chain =
+        std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
+    let mut texts: Vec<_> = chain.map(ToString::to_string).collect();
+    texts.dedup_by(|cause, effect| effect.contains(cause.as_str()));
+    texts.join(": ")
 }
 
 impl fmt::Display for Error {

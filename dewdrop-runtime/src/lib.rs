@@ -5,16 +5,25 @@ mod aggregate;
 mod app;
 mod backoff;
 mod clock;
+mod config;
 mod error;
 mod feed;
 mod handler;
 mod limits;
 mod message;
 mod panics;
+mod processor;
+mod random;
 mod read_model;
-mod services;
-mod settings;
+mod saga;
+
+pub mod sql;
 pub mod store;
+mod telemetry;
+mod text;
+#[cfg(feature = "transfer")]
+mod transfer;
+mod work;
 
 #[doc(hidden)]
 #[path = "private.rs"]
@@ -27,9 +36,12 @@ pub use crate::app::builder::Builder;
 pub use crate::app::command_call::{CommandCall, HandledBy};
 pub use crate::app::dewdrop::Dewdrop;
 pub use crate::app::direct::{LoadCall, Loaded};
+pub use crate::app::processor::Processor;
 pub use crate::app::query_call::{AnsweredBy, QueryCall};
-pub use crate::app::registry::Component;
+pub use crate::app::registry::{Component, Exposed};
+pub use crate::app::scope::Addressed;
 pub use crate::app::subscription::{Answers, Subscription};
+pub use crate::config::processor::{Failure, FailureAction, ProcessorOptions};
 pub use crate::error::{Error, ErrorKind};
 pub use crate::handler::context::{CommandContext, EventContext, MessageContext, QueryContext};
 pub use crate::handler::intercept::{Handled, Intercepted, Interceptor, LogMessages, MessageKind};
@@ -41,12 +53,9 @@ pub use crate::message::event::{Event, Events, IntoEvents};
 pub use crate::message::fields::{Id, IntoId};
 pub use crate::message::position::Position;
 pub use crate::message::validation::{ValidationErrors, Validator, Violation};
+pub use crate::processor::letters::DeadLetter;
+pub use crate::processor::status::{ProcessorStatus, SegmentStatus};
+pub use crate::saga::context::SagaContext;
+pub use crate::saga::record::RunningSaga;
 pub use crate::store::ExpectedRevision;
-
-#[doc(no_inline)]
-pub use uuid::Uuid;
-#[cfg(feature = "validation")]
-#[doc(no_inline)]
-pub use validator;
-#[doc(no_inline)]
-pub use {serde, serde_json, uuid};
+pub use crate::work::effect::{Rejection, ScheduleToken};

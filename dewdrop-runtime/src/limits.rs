@@ -16,6 +16,14 @@ pub(crate) const PREFIX_BYTES: usize = 128;
 pub(crate) const METADATA_BYTES: usize = 64 << 10;
 /// One snapshot; a larger state is replayed instead.
 pub(crate) const SNAPSHOT_BYTES: usize = 64 << 20;
+/// One slot, such as a saga's state with its unsent commands.
+pub(crate) const SLOT_BYTES: usize = 64 << 20;
+/// What one run of a handler sends and schedules, and a saga's associations or deadlines.
+pub(crate) const HANDLER_EFFECTS: usize = 10_000;
+/// The stored text of an error.
+pub(crate) const ERROR_BYTES: usize = 8 << 10;
+/// The segments of one processor.
+pub(crate) const SEGMENTS: u32 = 256;
 /// A store ends a page once it holds this much.
 pub(crate) const PAGE_BYTES: usize = 4 << 20;
 /// The events asked for in one read.

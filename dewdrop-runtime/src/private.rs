@@ -1,16 +1,26 @@
-//! What generated code and the testkit use. Nothing here is public API.
+//! What generated code, the testkit and the edges use. Nothing here is public API.
 
-pub use linkme;
-pub use serde;
+#[cfg(feature = "validation")]
+pub use validator;
+pub use {linkme, serde, serde_json, uuid};
 
-pub use crate::aggregate::command::{CommandHandler, CommandId, Precondition, Resolves};
+pub use crate::aggregate::command::{
+    CommandHandler, CommandId, CommandType, Precondition, Resolves,
+};
+pub use crate::aggregate::command_list::IntoCommands;
 pub use crate::aggregate::definition::AggregateDefinition;
 pub use crate::aggregate::entity::{Entity, HasEntity, Holds, Members};
+#[cfg(feature = "edge")]
+pub use crate::app::edge;
 pub use crate::app::harness::{Harness, Inspected};
 pub use crate::app::registry::{REGISTRATIONS, Registration, Registry, Role};
 pub use crate::clock::Clock;
+pub use crate::config::processor::Retry;
+pub use crate::config::trial::Seen;
 pub use crate::handler::call::{Delivery, EventHandler, Fallible, HandlerInfo, Nothing, Step};
 pub use crate::handler::parameter::{Need, Parameter};
+pub use crate::handler::query::{NoQueryTarget, QueryHandler, QueryProbe, QueryTarget};
+pub use crate::handler::streams::{EventProbe, NoEvent, StreamSource, StreamSpec, StreamType};
 pub use crate::message::Erased;
 pub use crate::message::decision::{Decides, Decision, HandlerError};
 pub use crate::message::event::{EventId, EventOptions, EventType};
@@ -20,14 +30,27 @@ pub use crate::message::validation::Rules;
 #[cfg(feature = "validation")]
 pub use crate::message::validation::attributes::broken_rules;
 pub use crate::message::{downcast, downcast_mut};
+pub use crate::processor::definition::{
+    Chore, EventProcessor, ProcessorDefinition, ProcessorSpec, Reaction, any_event_of, event_of,
+    lent, text_of,
+};
+pub use crate::random::seed_thread;
 pub use crate::read_model::cache::{
     CacheField, CacheHandler, CacheHandlers, CacheKey, CacheType, Cached, KeyAt, PrimaryKey,
     check_key,
 };
 pub use crate::read_model::definition::{
-    Lifetime, NoQueryTarget, QueryHandler, QueryProbe, QueryTarget, ReadModel, ReadModelDefinition,
-    StartPosition, StartPositionHandler,
+    Lifetime, ReadModel, ReadModelDefinition, StartPosition, StartPositionHandler,
 };
 pub use crate::read_model::join::{ForeignKey, Peek, PlainKey};
 pub use crate::read_model::route::{Keys, Route};
-pub use crate::read_model::streams::{EventProbe, NoEvent, StreamSource, StreamSpec, StreamType};
+pub use crate::saga::definition::{
+    EventTrigger, Saga, SagaCall, SagaDefinition, SagaHandler, Trigger,
+};
+pub use crate::store::session::{Database, Dialect};
+
+/// For the `dewdrop` command.
+#[cfg(feature = "transfer")]
+pub mod transfer {
+    pub use crate::transfer::*;
+}

@@ -8,7 +8,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dewdrop_runtime::Position;
 use dewdrop_runtime::store::{
-    Append, Appended, KeyLookup, KeyRecord, LogRead, Page, Slot, SlotVersion, Store, StoreError,
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
+    StoreError,
 };
 use tokio::sync::watch;
 
@@ -20,11 +21,11 @@ pub enum Call {
     Append,
     /// A read of one stream.
     ReadStream,
-    /// A read of the whole log.
+    /// A read of the whole log, or a listing of its streams.
     ReadLog,
     /// A request for the log's head.
     Head,
-    /// A search for an idempotency key.
+    /// A search for an idempotency key, or a listing of them.
     FindKey,
     /// A read or a listing of slots.
     ReadSlot,
@@ -210,6 +211,18 @@ impl Store for FaultyStore {
         self.spoil(Call::FindKey, self.inner.find_key(lookup)).await
     }
 
+    async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
+        self.spoil(Call::FindKey, self.inner.list_keys(from)).await
+    }
+
+    async fn list_streams(
+        &self,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<(String, u64)>, StoreError> {
+        self.spoil(Call::ReadLog, self.inner.list_streams(from, limit)).await
+    }
+
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
         self.spoil(Call::ReadSlot, self.inner.read_slot(kind, key)).await
     }
@@ -240,6 +253,10 @@ impl Store for FaultyStore {
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError> {
         self.spoil(Call::ReadSlot, self.inner.list_slots(kind, from, limit)).await
+    }
+
+    fn database(&self) -> Option<&dyn dewdrop_runtime::__private::Database> {
+        self.inner.database()
     }
 
     async fn close(&self) -> Result<(), StoreError> {

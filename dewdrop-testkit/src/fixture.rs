@@ -1,9 +1,9 @@
 //! The `given` and `when` steps.
 
 use std::fmt::{self, Debug, Display};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use dewdrop_runtime::serde::Serialize;
+use dewdrop_runtime::__private::serde::Serialize;
 use dewdrop_runtime::{
     Aggregate, AnsweredBy, Builder, Command, CommandError, Committed, Dewdrop, Error, Event,
     Events, HandledBy, IntoEvents, IntoId, Position,
@@ -98,8 +98,10 @@ impl Fixture {
         self
     }
 
-    /// Sets the clock, which stamps messages and events.
+    /// Sets the clock, which stamps messages and events, and which deadlines count from.
+    #[track_caller]
     pub fn given_time(self, time: SystemTime) -> Self {
+        require("what was given made a handler fail", self.rig.run(self.rig.harness.settle()));
         self.rig.clock.set(time);
         self
     }
@@ -159,6 +161,25 @@ impl Fixture {
         let before = self.rig.settle_given();
         let outcome = self.rig.run(self.rig.harness.app.execute_query(query));
         self.conclude(before, outcome.map(Answer), |error| error)
+    }
+
+    /// Lets time pass, with no real waiting. Each deadline and schedule fires at its own moment.
+    #[track_caller]
+    pub fn when_time_elapses(self, time: Duration) -> When<(), Error> {
+        let end = self.rig.clock.now().checked_add(time).ok_or("it is too long");
+        self.when_time_advances_to(require("cannot let this time pass", end))
+    }
+
+    /// As [`Fixture::when_time_elapses`], up to a moment that is not in the past.
+    #[track_caller]
+    pub fn when_time_advances_to(self, time: SystemTime) -> When<(), Error> {
+        assert!(
+            time >= self.rig.clock.now(),
+            "time only advances; set the clock with `given_time` first"
+        );
+        let before = self.rig.settle_given();
+        let outcome = self.rig.run(self.rig.harness.advance_to(time));
+        self.conclude(before, outcome, |error| error)
     }
 
     /// A handler that fails while the step settles counts as the step's failure.

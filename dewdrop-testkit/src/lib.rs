@@ -14,3 +14,5 @@ mod then;
 pub use crate::faults::{Call, Fault, FaultyStore, Gate};
 pub use crate::fixture::Fixture;
 pub use crate::then::{Answer, Then, When};
+#[doc(inline)]
+pub use dewdrop_runtime::__private::IntoCommands;

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use dewdrop_runtime::__private::{Clock, Harness};
-use dewdrop_runtime::store::MemoryStore;
+
 use dewdrop_runtime::{Aggregate, Builder, Error, Position};
 use tokio::runtime::{Handle, Runtime};
 
@@ -20,7 +20,7 @@ impl Rig {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let driver = Driver(Some(require("cannot start a runtime", runtime)));
         let clock = Clock::manual(SystemTime::now());
-        let harness = driver.run(Harness::start(builder.store(MemoryStore::new()), clock.clone()));
+        let harness = driver.run(Harness::start(builder, clock.clone()));
         Self {
             harness: require("the application did not start", harness),
             clock,
@@ -38,6 +38,7 @@ impl Rig {
     pub(crate) fn settle_given(&self) -> Position {
         let end = require("what was given made a handler fail", self.run(self.harness.settle()));
         self.harness.mark_given(end);
+        drop(self.harness.take_seen());
         end
     }
 

@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 use std::fmt::{self, Debug, Display};
 use std::panic::Location;
+use std::time::Duration;
 
-use dewdrop_runtime::__private::Harness;
+use dewdrop_runtime::__private::{Harness, Seen};
 use dewdrop_runtime::{
     Aggregate, AnsweredBy, AnyEvent, CommandError, Committed, Error, Events, IntoEvents, IntoId,
 };
 
+use crate::IntoCommands;
 use crate::diff;
 use crate::fixture::Fixture;
 use crate::rig::{Rig, require};
@@ -24,6 +26,7 @@ pub struct Then<T, F> {
     rig: Rig,
     outcome: Result<T, F>,
     events: Vec<AnyEvent>,
+    seen: Seen,
     duty: Duty,
 }
 
@@ -56,6 +59,7 @@ impl<T, F: Display> When<T, F> {
     pub(crate) fn new(rig: Rig, outcome: Result<T, F>, events: Vec<AnyEvent>) -> Self {
         let unexpected_failure = outcome.as_ref().err().map(ToString::to_string);
         Self(Then {
+            seen: rig.harness.take_seen(),
             rig,
             outcome,
             events,
@@ -97,6 +101,11 @@ impl<T, F: Display> Then<T, F> {
             );
         };
         failure
+    }
+
+    #[track_caller]
+    fn deadlines(&self) -> Vec<(String, Duration)> {
+        require("cannot list the deadlines", self.rig.run(self.rig.harness.deadlines()))
     }
 
     #[track_caller]
@@ -204,6 +213,35 @@ steps! {
     fn then_error[][](then, predicate: impl FnOnce(&F) -> bool) {
         let failure = then.failure("an error");
         assert!(predicate(failure), "the predicate does not hold for the error: {failure}");
+    }
+
+    /// Sagas, processors and handlers sent exactly these commands, in this order, whether or not
+    /// they were accepted.
+    fn then_commands[][](then, commands: impl IntoCommands) {
+        let mut expected = Vec::new();
+        require("an expected command cannot be stored", commands.add_to(&mut expected));
+        if let Some(differences) = diff::lists(&expected, &then.seen.commands, &then.rig.ignored_fields) {
+            panic!("the commands are not as expected:\n{differences}");
+        }
+    }
+
+    /// A saga has a deadline of this name, which is due this long from now.
+    fn then_deadline[][](then, name: impl AsRef<str>, after: Duration) {
+        let (expected, deadlines) = ((name.as_ref().to_owned(), after), then.deadlines());
+        assert!(deadlines.contains(&expected), "expected the deadline {expected:?}, but there are {deadlines:?}");
+    }
+
+    /// No saga has a deadline.
+    fn then_no_deadlines[][](then) {
+        let deadlines = then.deadlines();
+        assert!(deadlines.is_empty(), "expected no deadlines, but there are {deadlines:?}");
+    }
+
+    /// Exactly these deadlines fired, in this order.
+    fn then_deadlines_fired[][](then, names: impl IntoIterator<Item: AsRef<str>>) {
+        let expected: Vec<_> = names.into_iter().map(|name| name.as_ref().to_owned()).collect();
+        let fired = &then.seen.deadlines;
+        assert!(expected == *fired, "expected the deadlines {expected:?} to fire, but {fired:?} did");
     }
 
     /// The aggregate exists, and `check` does not panic on its state.

@@ -45,9 +45,23 @@
 //! | `validation` (default) | `#[validate]` rules on commands |
 //! | `postgres` | `postgres://` stores |
 //! | `eventstore` | `kurrentdb://` and `esdb://` stores |
+//! | `http` | `dewdrop::http`: a gateway for other languages, and the console |
+//! | `amqp` | `dewdrop::amqp`: events to and from a broker |
+//! | `opentelemetry` | W3C trace context in metadata |
+//! | `cli` | the `dewdrop` command |
 
+#[cfg(feature = "amqp")]
+pub mod amqp;
+#[cfg(feature = "http")]
+pub mod http;
 pub mod java;
+pub mod sql;
 
+#[cfg(feature = "validation")]
+#[doc(no_inline)]
+pub use dewdrop_runtime::__private::validator;
+#[doc(no_inline)]
+pub use dewdrop_runtime::__private::{serde, serde_json, uuid, uuid::Uuid};
 pub use dewdrop_runtime::*;
 
 /// Re-exports each attribute with its page from `attributes/`, and adds it to the prelude.
@@ -64,7 +78,7 @@ macro_rules! attributes {
             #[doc(no_inline)]
             pub use crate::{
                 AnyEvent, CommandContext, CommandError, Committed, Dewdrop, EventContext, Events,
-                ExpectedRevision, Inject, Position, QueryContext, Reply, Uuid, ValidationErrors,
+                ExpectedRevision, Inject, Position, QueryContext, Rejection, Reply, SagaContext, ScheduleToken, Uuid, ValidationErrors,
                 Validator, $($name),*
             };
         }
@@ -75,4 +89,6 @@ attributes! {
     aggregate aggregate_id command command_handler creation_event dewdrop_cache entity entity_id
     entity_member event event_handler event_shape foreign_cache_key primary_cache_key query
     query_handler read_model stream stream_start_position upcaster
+    deadline_handler event_processor rejection_handler reset_handler saga saga_event_handler
+    setup_handler
 }

@@ -14,6 +14,9 @@ fn main() -> io::Result<()> {
         if name == "testing" {
             fs::write(output.join("testing.rs"), code_of(&page)?)?;
         } else if page.extension().is_some_and(|extension| extension == "md") {
+            if name == "production" {
+                modules += "#[cfg(feature = \"amqp\")]\n";
+            }
             modules += &format!("mod {name} {{\n{}}}\n", code_of(&page)?);
         }
     }

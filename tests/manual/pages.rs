@@ -10,7 +10,22 @@ mod stand_ins {
 
     pub struct Mailer;
 
+    #[derive(Debug)]
+    pub enum Bounced {
+        NoSuchAddress,
+    }
+
+    impl std::fmt::Display for Bounced {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("no such address")
+        }
+    }
+
     impl Mailer {
+        pub async fn send(&self, to: &str) -> Result<(), Bounced> {
+            Ok(())
+        }
+
         pub fn new() -> Self {
             Self
         }

@@ -87,6 +87,7 @@ async fn the_stored_form_is_shared_with_java(backend: Backend) {
     let expected = json!({
         "correlationId": correlation, "$correlationId": correlation,
         "causationId": cause, "$causationId": cause, "commitId": cause, "user": "u\"7",
+        "dewdropCausedBy": correlation,
     });
     assert_eq!(serde_json::from_slice::<Value>(stored.data.metadata()).unwrap(), expected);
     assert_eq!(
@@ -257,9 +258,9 @@ async fn every_violation_is_reported_and_no_input_is_echoed() {
         lines: vec![Line { quantity: 1 }, Line { quantity: 0 }],
     };
     let expected = [
-        "secret breaks the `length` rule (min = 8)",
+        "secret must have a length of at least 8",
         "secret is no address",
-        "lines[1].quantity breaks the `range` rule (min = 1, max = 9)",
+        "lines[1].quantity must be at least 1 and at most 9",
     ];
     assert_eq!(violations(app.execute_command(order).await), expected);
     let valid = Order { id: 1, secret: "ada@example.com".into(), lines: Vec::new() };

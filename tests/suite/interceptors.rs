@@ -1,7 +1,5 @@
 //! Interceptors, correlated metadata, users' own parameters, and targets from metadata.
 
-use std::sync::{Arc, Mutex};
-
 use dewdrop::prelude::*;
 use dewdrop::{
     Error, ErrorKind, FromContext, Handled, Intercepted, Interceptor, LogMessages, MessageContext,
@@ -116,30 +114,13 @@ async fn a_command_that_may_be_stored_is_never_reported_as_failed() {
     ));
 }
 
-#[derive(Clone, Default)]
-struct Output(Arc<Mutex<Vec<u8>>>);
-
-impl std::io::Write for Output {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
-}
-
 #[tokio::test]
 async fn the_logging_interceptor_shows_outcomes_and_no_payloads() {
-    let output = Output::default();
-    let writer = output.clone();
-    let _guard = tracing::subscriber::set_default(
-        tracing_subscriber::fmt().with_writer(move || writer.clone()).finish(),
-    );
+    let log = crate::support::Log::capture();
     let app = scan("bank").intercept(LogMessages).start().await.unwrap();
     let receipt = app.execute_command(open("a")).await.unwrap();
     app.execute_command(withdraw("a", 3)).await.unwrap_err();
-    let log = String::from_utf8(output.0.lock().unwrap().clone()).unwrap();
+    let log = log.text();
     assert_mentions(&log, &["name=\"Open\"", &receipt.message_id().to_string(), "short by 3"]);
     assert!(!log.contains("Ada"));
 }

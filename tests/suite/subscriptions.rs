@@ -8,7 +8,25 @@ use crate::bank::*;
 use crate::streams::by_id;
 use crate::support::{Backend, Journal, assert_mentions, in_time, scan};
 
-on_every_store!(a_subscription_misses_no_event, answers_come_when_they_differ);
+on_every_store!(
+    a_subscription_misses_no_event,
+    answers_come_when_they_differ,
+    a_query_reflects_what_a_subscriber_has_seen
+);
+
+async fn a_query_reflects_what_a_subscriber_has_seen(backend: Backend) {
+    let builder = backend.builder("bank").poll_interval(std::time::Duration::from_millis(5));
+    let (app, other) = (builder.start().await.unwrap(), backend.start("bank").await);
+    let mut deposits = app.subscribe::<Deposited>();
+    for amount in 1..=20 {
+        let id = amount.to_string();
+        let (_, seen) = tokio::join!(open_with(&other, &id, amount), async {
+            deposits.next().await.unwrap().unwrap();
+            balance(&app, &id).await
+        });
+        assert_eq!(seen, Some(amount));
+    }
+}
 
 async fn a_subscription_misses_no_event(backend: Backend) {
     let (app, other) = (

@@ -162,3 +162,41 @@ impl Journal {
         self.0.lock().unwrap().clone()
     }
 }
+
+/// What is logged on this thread while it lives.
+pub struct Log {
+    output: Output,
+    _guard: tracing::subscriber::DefaultGuard,
+    /// With one subscriber only, `tracing` lets another thread's lack of one switch a line off.
+    _second: tracing::Dispatch,
+}
+
+impl Log {
+    pub fn capture() -> Self {
+        let output = Output::default();
+        let writer = output.clone();
+        let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone()).finish();
+        Self {
+            output,
+            _second: tracing::Dispatch::new(tracing_subscriber::registry()),
+            _guard: tracing::subscriber::set_default(subscriber),
+        }
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8(self.output.0.lock().unwrap().clone()).unwrap()
+    }
+}
+
+#[derive(Clone, Default)]
+struct Output(Arc<Mutex<Vec<u8>>>);
+
+impl std::io::Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0.lock().unwrap().write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,6 +1,6 @@
 //! A handler's signature: parsed, checked, and turned into a call.
 
-use proc_macro2::{Span, TokenStream};
+use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::visit_mut::{self, VisitMut};
@@ -23,6 +23,84 @@ pub struct Shape {
     pub must_be_sync: Option<&'static str>,
     /// The type of its context.
     pub context: &'static str,
+    pub loan: Loan,
+}
+
+/// What a handler may borrow besides its context. It is known by its type's name, since it cannot
+/// pass through the context as other parameters do.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Loan {
+    None,
+    Transaction,
+    Connection,
+    Saga,
+}
+
+/// Each lent type, with the kind of database that it belongs to.
+const LENT: [(&str, Loan, Option<&str>); 5] = [
+    ("SqliteTransaction", Loan::Transaction, Some("Sqlite")),
+    ("PostgresTransaction", Loan::Transaction, Some("Postgres")),
+    ("SqliteConnection", Loan::Connection, Some("Sqlite")),
+    ("PostgresConnection", Loan::Connection, Some("Postgres")),
+    ("SagaContext", Loan::Saga, None),
+];
+
+/// Whether a type, or what it refers to, has this name.
+pub fn is_named(ty: &Type, name: &str) -> bool {
+    match reference(ty).map_or(ty, |reference| &reference.elem) {
+        Type::Path(path) => path.path.segments.last().is_some_and(|last| last.ident == name),
+        Type::Group(group) => is_named(&group.elem, name),
+        _ => false,
+    }
+}
+
+fn loan_in(ty: &Type) -> Option<(Loan, Option<&'static str>)> {
+    LENT.iter().find(|(name, ..)| is_named(ty, name)).map(|&(_, loan, database)| (loan, database))
+}
+
+/// Whether a marked method of the block takes a transaction or a connection.
+pub fn uses_database(block: &ItemImpl) -> bool {
+    let is_marker = |attribute: &Attribute| {
+        attribute
+            .path()
+            .segments
+            .last()
+            .is_some_and(|last| last.ident.to_string().ends_with("_handler"))
+    };
+    let is_database = |argument: &FnArg| matches!(argument, FnArg::Typed(typed) if loan_in(&typed.ty).is_some_and(|(_, kind)| kind.is_some()));
+    block.items.iter().any(|item| {
+        matches!(item, ImplItem::Fn(method) if method.attrs.iter().any(is_marker) && method.sig.inputs.iter().any(is_database))
+    })
+}
+
+fn check_loans(parameters: &[Type], signature: &Signature, shape: &Shape, report: &mut Report) {
+    for (index, (ty, (loan, database))) in
+        parameters.iter().filter_map(|ty| Some((ty, loan_in(ty)?))).enumerate()
+    {
+        let advice = match (loan, shape.loan) {
+            (Loan::Saga, wanted) if wanted != loan => "only a saga's handlers get this",
+            (Loan::Transaction, Loan::Connection) => {
+                "a query handler only reads; take `&SqliteConnection` or `&PostgresConnection`"
+            }
+            (Loan::Connection, Loan::Transaction) => {
+                "this handler writes; take `&SqliteTransaction` or `&PostgresTransaction`"
+            }
+            (_, wanted) if wanted != loan => {
+                "only the handlers of a `#[read_model]` get a database"
+            }
+            _ if index > 0 => "a handler takes only one of these",
+            (Loan::Saga, _) if reference(ty).is_none() => "take it as `&mut SagaContext`",
+            (Loan::Saga, _) => continue,
+            _ if reference(ty).is_none_or(|reference| reference.mutability.is_some()) => {
+                "take it by shared reference"
+            }
+            _ if database == Some("Sqlite") && signature.asyncness.is_some() => {
+                "SQLite blocks, so this handler runs on a thread of its own; remove `async`"
+            }
+            _ => continue,
+        };
+        report.error(ty, advice);
+    }
 }
 
 pub struct Handler {
@@ -36,8 +114,9 @@ pub struct Handler {
     pub name: Ident,
     path: TokenStream,
     label: String,
+    sends: Vec<String>,
     parameters: Vec<Type>,
-    context: Ident,
+    context: TokenStream,
 }
 
 /// Takes the methods with the shape's marker, each with that marker.
@@ -71,7 +150,8 @@ pub fn methods(
             &mut errors,
         );
         report.absorb(errors);
-        handlers.extend(handler.map(|handler| (handler, marker)));
+        let sends = sent_in(method.block.to_token_stream(), false);
+        handlers.extend(handler.map(|handler| (Handler { sends, ..handler }, marker)));
     }
     handlers
 }
@@ -93,6 +173,25 @@ pub fn function(item: &mut ItemFn, shape: &Shape, report: &mut Report) -> Option
         Handler::parse(&item.sig, &mut item.attrs, 1, owner.clone(), callee, shape, &mut errors);
     report.absorb(errors);
     handler
+        .map(|handler| Handler { sends: sent_in(item.block.to_token_stream(), false), ..handler })
+}
+
+/// The capitalised names among the arguments of `send` and its kin.
+fn sent_in(tokens: TokenStream, is_argument: bool) -> Vec<String> {
+    let (mut names, mut is_sending) = (Vec::new(), false);
+    for token in tokens {
+        match &token {
+            TokenTree::Group(group) => names.extend(sent_in(group.stream(), is_sending)),
+            TokenTree::Ident(name)
+                if is_argument && name.to_string().starts_with(char::is_uppercase) =>
+            {
+                names.push(name.to_string())
+            }
+            _ => {}
+        }
+        is_sending = matches!(&token, TokenTree::Ident(name) if name == "send" || name == "execute" || name == "schedule_command");
+    }
+    names
 }
 
 fn check_receiver(signature: &Signature, shape: &Shape, report: &mut Report) {
@@ -105,6 +204,9 @@ fn check_receiver(signature: &Signature, shape: &Shape, report: &mut Report) {
         // A handler that changes nothing may well take `&self`.
         (true, Some(_)) | (false, Some(false)) => return,
         (true, None) => "takes `&mut self`",
+        (false, _) if shape.marker == "event_handler" => {
+            "takes `&self` here: a processor or a SQL read model moves between nodes, so it keeps no state in its fields"
+        }
         (false, _) => "takes `&self`; only event handlers change state",
     };
     let place = signature
@@ -156,6 +258,7 @@ impl Handler {
             None => parse_quote!(()),
         };
         let mut parameters: Vec<Type> = types.collect();
+        check_loans(&parameters, signature, shape, report);
         let mut output = match &signature.output {
             ReturnType::Default => parse_quote_spanned!(signature.ident.span()=> ()),
             ReturnType::Type(_, ty) => (**ty).clone(),
@@ -192,19 +295,39 @@ impl Handler {
             name: signature.ident.clone(),
             path,
             label,
+            sends: Vec::new(),
             parameters,
-            context: Ident::new(shape.context, Span::call_site()),
+            context: match Ident::new(shape.context, Span::call_site()) {
+                hidden if shape.loan == Loan::Saga => quote!(__p::#hidden),
+                public => quote!(__d::#public),
+            },
         })
     }
 
     /// Its `HandlerInfo`.
     pub fn info(&self) -> TokenStream {
-        let (label, context) = (&self.label, &self.context);
-        let needs =
-            self.parameters.iter().map(|ty| quote!(<#ty as __p::Parameter<__d::#context>>::need()));
+        let (label, context, sends) = (&self.label, &self.context, &self.sends);
+        let extracted = self.parameters.iter().filter(|ty| loan_in(ty).is_none());
+        let needs = extracted.map(|ty| quote!(<#ty as __p::Parameter<#context>>::need()));
+        let database = self
+            .parameters
+            .iter()
+            .find_map(|ty| loan_in(ty)?.1)
+            .map(|kind| format_ident!("{kind}"));
+        let database = super::optional(database.map(|kind| quote!(__p::Dialect::#kind)));
         quote! {
-            __p::HandlerInfo { name: ::core::concat!(::core::module_path!(), "::", #label), needs: ::std::vec![#(#needs),*] }
+            __p::HandlerInfo { name: ::core::concat!(::core::module_path!(), "::", #label), needs: ::std::vec![#(#needs),*], database: #database, sends: &[#(#sends),*] }
         }
+    }
+
+    pub fn parameter_named(&self, name: &str) -> Option<&Type> {
+        self.parameters.iter().find(|ty| is_named(ty, name))
+    }
+
+    /// Gives `__lent` the type that the handler takes. It comes before any `async` block.
+    pub fn borrow(&self) -> Option<TokenStream> {
+        let lent = &reference(self.parameters.iter().find(|ty| loan_in(ty).is_some())?)?.elem;
+        Some(quote!(let __lent = __p::lent::<#lent>(__lent)?;))
     }
 
     pub fn takes_parameters(&self) -> bool {
@@ -216,10 +339,13 @@ impl Handler {
         let (path, context) = (&self.path, &self.context);
         let names: Vec<_> =
             (0..self.parameters.len()).map(|index| format_ident!("__argument{index}")).collect();
-        let types = &self.parameters;
+        let values = self.parameters.iter().map(|ty| match loan_in(ty) {
+            Some(_) => quote!(__lent),
+            None => quote!(<#ty as __p::Parameter<#context>>::extract(__context)?),
+        });
         let wait = self.is_async.then(|| quote!(.await));
         quote!({
-            #(let #names = <#types as __p::Parameter<__d::#context>>::extract(__context)?;)*
+            #(let #names = #values;)*
             #path(#leading #(, #names)*) #wait
         })
     }
@@ -248,10 +374,8 @@ fn message_type(
         return None;
     };
     let message = reference(&ty).map_or(&ty, |reference| &reference.elem).clone();
-    let is_context = matches!(&message, Type::Path(path) if path.path.segments.last().is_some_and(|last| {
-        ["CommandContext", "EventContext", "QueryContext", "Inject"].iter().any(|name| last.ident == name)
-    }));
-    if is_context {
+    let contexts = ["CommandContext", "EventContext", "QueryContext", "Inject"];
+    if contexts.iter().any(|name| is_named(&ty, name)) || loan_in(&ty).is_some() {
         report.error(&ty, format!("the {kind} comes first, and this after it"));
         return None;
     }

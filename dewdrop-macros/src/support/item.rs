@@ -9,17 +9,22 @@ use super::report::Report;
 use super::scope;
 
 /// The attributes that only mark something for another one, and what they belong on.
-const MARKERS: [(&str, &str); 11] = [
+const MARKERS: [(&str, &str); 16] = [
+    ("deadline_handler", "a method of a `#[saga]` block"),
+    ("rejection_handler", "a method of a `#[saga]` block"),
+    ("saga_event_handler", "a method of a `#[saga]` block"),
+    ("reset_handler", "a method of a `#[read_model]` or `#[event_processor]` block"),
+    ("setup_handler", "a method of a `#[read_model]` block"),
     ("aggregate_id", "a field of a command, an event, a query or an aggregate"),
     ("command_handler", "a method of an `#[aggregate]` or `#[entity]` block"),
     ("dewdrop_cache", "a field of a `#[read_model]`"),
     ("entity_id", "a field of an `#[entity]`"),
     ("entity_member", "a field of an `#[aggregate]`"),
-    ("event_handler", "a method of a component's `impl` block"),
+    ("event_handler", "a method of a component's `impl` block; a saga has `#[saga_event_handler]`"),
     ("foreign_cache_key", "a field of a `#[dewdrop_cache]` struct"),
     ("primary_cache_key", "a field of a `#[dewdrop_cache]` struct"),
     ("query_handler", "a method of a `#[read_model]` block"),
-    ("stream", "the struct of a `#[read_model]`"),
+    ("stream", "the struct of a `#[read_model]`, an `#[event_processor]` or a `#[saga]`"),
     ("stream_start_position", "a method of a `#[read_model]` block"),
 ];
 

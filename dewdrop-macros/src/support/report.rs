@@ -52,8 +52,12 @@ impl Report {
     }
 
     pub fn options_of<T: FromMeta + Default>(&mut self, attribute: &Attribute) -> T {
+        self.try_options_of(attribute).unwrap_or_default()
+    }
+
+    pub fn try_options_of<T: FromMeta>(&mut self, attribute: &Attribute) -> Option<T> {
         let options = self.arguments(attribute);
-        self.options(options)
+        self.list(options).and_then(|list| self.options_in(&list))
     }
 
     /// What stands in an attribute's parentheses.

@@ -1,20 +1,25 @@
 //! Appends exactly once, even when the store's reply is lost.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::repository::read_events;
 use crate::backoff::Backoff;
+use crate::handler::services::Services;
 use crate::limits::PAGE_EVENTS;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
-use crate::services::Services;
 use crate::store::{
-    Append, Appended, ExpectedRevision, Filter, KeyRecord, LogRead, RecordedEvent, Store,
-    StoreError,
+    Append, Appended, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogRead, RecordedEvent,
+    Store, StoreError,
 };
 
 /// Looks at the store, with pauses that add up to a few seconds, before the outcome is called unknown.
 const LOOKS: usize = 7;
+/// A silent store makes each look slow, and none begins after this long.
+const LAST_LOOK: Duration = Duration::from_secs(30);
 
 /// Stores `events`, gives each its place, and hands them to the feed.
 pub(crate) async fn commit(
@@ -27,9 +32,9 @@ pub(crate) async fn commit(
     let data = events.iter().map(|event| event.data().clone()).collect();
     let append = Arc::new(Append { stream: Arc::clone(stream), expected, events: data, keys });
     let head_before = services.feed.acknowledged();
-    let appended = match services.store.append(Arc::clone(&append)).await {
+    let appended = match send(services, &append).await {
         Err(StoreError::OutcomeUnknown(cause)) => {
-            Box::pin(settle(&*services.store, &append, head_before, cause)).await
+            Box::pin(settle(services, &append, head_before, cause)).await
         }
         Err(StoreError::Failed(cause)) => {
             Err(StoreError::Failed(format!("nothing was stored in {stream:?}: {cause}")))
@@ -45,24 +50,37 @@ pub(crate) async fn commit(
     Ok(())
 }
 
+async fn send(services: &Services, append: &Arc<Append>) -> Result<Appended, StoreError> {
+    match services.inline.get().map(Weak::upgrade) {
+        Some(None) => Err(StoreError::Failed("the application has shut down".to_owned())),
+        Some(Some(inline)) if inline.follows(append) => inline.append(Arc::clone(append)).await,
+        _ => services.store.append(Arc::clone(append)).await,
+    }
+}
+
 async fn settle(
-    store: &dyn Store,
+    services: &Services,
     append: &Arc<Append>,
     head_before: Position,
     mut cause: String,
 ) -> Result<Appended, StoreError> {
-    let mut backoff = Backoff::for_outage();
-    for look in 0..LOOKS {
+    let (mut backoff, started) = (Backoff::for_outage(), Instant::now());
+    for look in (0..LOOKS).take_while(|_| started.elapsed() < LAST_LOOK) {
         if look > 0 {
             backoff.pause().await;
         }
-        let outcome = match find(store, append, head_before).await {
+        let found = if append.events.is_empty() {
+            find_keys(&*services.store, append).await
+        } else {
+            find(&*services.store, append, head_before).await
+        };
+        let outcome = match found {
             Ok(Some(appended)) => return Ok(appended),
-            Err(conflict @ StoreError::WrongRevision { .. }) => return Err(conflict),
-            // The first attempt may still be on its way. Both expect one revision, so only one can win.
-            Ok(None) if append.expected != ExpectedRevision::Any => {
-                store.append(Arc::clone(append)).await
+            Err(lost @ (StoreError::WrongRevision { .. } | StoreError::DuplicateKey)) => {
+                return Err(lost);
             }
+            // The first attempt may still be on its way. Both expect one revision, so only one can win.
+            Ok(None) if append.expected != ExpectedRevision::Any => send(services, append).await,
             Ok(None) => continue,
             Err(error) => Err(error),
         };
@@ -76,6 +94,28 @@ async fn settle(
         "the write to {:?} may have been stored: {cause}; look at the aggregate, or retry with the same idempotency key",
         append.stream
     )))
+}
+
+/// As [`find`], for an append that has only keys.
+async fn find_keys(store: &dyn Store, append: &Append) -> Result<Option<Appended>, StoreError> {
+    let next = if let ExpectedRevision::Exact(last) = append.expected { last + 1 } else { 0 };
+    // Read first: once the stream has moved on, keys that are missing can no longer come.
+    let newer = store.read_stream(&append.stream, next, 1).await?.events.pop();
+    let mut missing = 0;
+    for ours in &append.keys {
+        let at = ours.stored_at;
+        let lookup = KeyLookup::new(Arc::clone(&append.stream), &ours.key, at, at);
+        match store.find_key(&lookup).await? {
+            Some(stored) if stored.outcome != ours.outcome => return Err(StoreError::DuplicateKey),
+            Some(_) => {}
+            None => missing += 1,
+        }
+    }
+    match newer {
+        _ if missing == 0 => Ok(Some(Appended::new(next, []))),
+        Some(newer) => Err(StoreError::WrongRevision { actual: Some(newer.revision) }),
+        None => Ok(None),
+    }
 }
 
 /// Where the append's events are, if they were stored. A conflict means that they never will be.

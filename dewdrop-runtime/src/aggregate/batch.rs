@@ -5,15 +5,16 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::append;
 use super::job::{Answer, Job, Refusal};
 use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::State;
+use super::{append, follow_up};
 use crate::error::Error;
+use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
-use crate::services::Services;
 use crate::store::{ExpectedRevision, KeyRecord, StoreError};
+use crate::work::effect::{Effect, Rejection};
 
 /// Commands share an append up to this size, so that one that is too large for a store fails alone.
 const SHARED_BYTES: usize = 512 << 10;
@@ -23,18 +24,37 @@ pub(super) struct Accepted {
     pub reply: Box<dyn Any + Send>,
     pub events: Vec<AnyEvent>,
     pub key: Option<KeyRecord>,
+    pub follow_ups: Vec<Effect>,
 }
 
 impl Accepted {
     fn size(&self) -> usize {
         self.events.iter().map(|event| event.data().size()).sum::<usize>()
+            + self.follow_ups.iter().map(|effect| effect.action.size()).sum::<usize>()
             + self.key.as_ref().map_or(0, |key| key.outcome.len())
     }
 }
 
 enum Outcome {
-    Accepted { reply: Box<dyn Any + Send>, events: Range<usize> },
+    Accepted { reply: Box<dyn Any + Send>, events: Range<usize>, has_follow_ups: bool },
     Other(Answer),
+}
+
+/// `None` for a failure, which may pass.
+pub(crate) fn rejection_in(refusal: &Refusal) -> Option<Rejection> {
+    let CommandError::Rejected(error) = refusal else {
+        return Rejection::of(refusal.kind(), refusal);
+    };
+    let error: &dyn Any = &**error;
+    if let Some(rejection) = error.downcast_ref::<Rejection>() {
+        return Some(rejection.clone());
+    }
+    // A handler that passes on a failure of the store has not refused anything.
+    if error.downcast_ref::<Error>().is_some_and(Error::is_outage) {
+        return None;
+    }
+    let is_invalid = crate::message::validation::errors_in(error).is_some();
+    Rejection::of(if is_invalid { crate::ErrorKind::Invalid } else { refusal.kind() }, refusal)
 }
 
 /// Why a batch was not stored.
@@ -59,6 +79,7 @@ pub(super) struct Batch {
     decided: Vec<(Box<Job>, Outcome)>,
     events: Vec<AnyEvent>,
     keys: Vec<KeyRecord>,
+    follow_ups: Vec<Effect>,
     size: usize,
 }
 
@@ -71,6 +92,7 @@ impl Batch {
             decided: Vec::new(),
             events: Vec::new(),
             keys: Vec::new(),
+            follow_ups: Vec::new(),
             size: 0,
         }
     }
@@ -88,10 +110,24 @@ impl Batch {
         let first = self.events.len();
         self.events.extend(accepted.events);
         self.keys.extend(accepted.key);
-        self.decided.push((
-            job,
-            Outcome::Accepted { reply: accepted.reply, events: first..self.events.len() },
-        ));
+        let (events, has_follow_ups) = (first..self.events.len(), !accepted.follow_ups.is_empty());
+        self.follow_ups.extend(accepted.follow_ups);
+        self.decided
+            .push((job, Outcome::Accepted { reply: accepted.reply, events, has_follow_ups }));
+    }
+
+    /// Holds a refusal. If Dewdrop sent the command, the refusal is stored too, so that a late copy
+    /// of the command is never accepted.
+    pub(super) fn refuse(&mut self, services: &Services, job: Box<Job>, refusal: Refusal) {
+        let key = job.key.as_ref().filter(|key| key.is_frameworks());
+        let refusal = match key.and_then(|key| Some((key, rejection_in(&refusal)?))) {
+            Some((key, rejection)) => {
+                self.keys.push(key.verdict(services, Some(&rejection)));
+                CommandError::Rejected(Box::new(rejection) as _)
+            }
+            None => refusal,
+        };
+        self.hold(job, Err(refusal));
     }
 
     /// Holds an answer that stores nothing, since it may rest on events that are not stored yet.
@@ -117,7 +153,9 @@ impl Batch {
         }
         let (events, keys) = (std::mem::take(&mut self.events), std::mem::take(&mut self.keys));
         self.size = 0;
-        let outcome = if events.is_empty() {
+        let outcome = if !self.follow_ups.is_empty() {
+            Box::pin(self.commit_with_follow_ups(services, stream, &events, keys)).await
+        } else if events.is_empty() && keys.is_empty() {
             self.confirm(services, stream).await
         } else {
             append::commit(services, stream, ExpectedRevision::at(self.revision), &events, keys)
@@ -145,6 +183,32 @@ impl Batch {
         })
     }
 
+    async fn commit_with_follow_ups(
+        &mut self,
+        services: &Services,
+        stream: &Arc<str>,
+        events: &[AnyEvent],
+        mut keys: Vec<KeyRecord>,
+    ) -> Result<(), StoreError> {
+        let effects = std::mem::take(&mut self.follow_ups);
+        let (timer, guard) = follow_up::prepare(services, stream, self.revision, effects);
+        keys.push(guard);
+        let outcome = match services.outbox.put(&timer).await {
+            Ok(_) => {
+                let expected = ExpectedRevision::at(self.revision);
+                append::commit(services, stream, expected, events, keys).await
+            }
+            Err(error) => {
+                Err(StoreError::Failed(format!("nothing was stored in {stream:?}: {error}")))
+            }
+        };
+        if !matches!(outcome, Ok(()) | Err(StoreError::OutcomeUnknown(_))) {
+            follow_up::withdraw(services, &timer).await;
+        }
+        services.outbox.added.notify_one();
+        outcome
+    }
+
     /// With nothing to append, only a read shows whether another node has moved on.
     async fn confirm(&mut self, services: &Services, stream: &str) -> Result<(), StoreError> {
         if self.is_confirmed {
@@ -161,7 +225,7 @@ impl Batch {
         for (job, outcome) in self.decided.drain(..) {
             let answer = match outcome {
                 Outcome::Other(answer) => answer,
-                Outcome::Accepted { reply, events } => {
+                Outcome::Accepted { reply, events, .. } => {
                     let events = stored[events].to_vec();
                     match events.last() {
                         Some(last) => {
@@ -188,7 +252,9 @@ impl Batch {
     fn fail(&mut self, error: Error) {
         for (job, outcome) in self.decided.drain(..) {
             let answer: Result<_, Refusal> = match outcome {
-                Outcome::Accepted { events, .. } if !events.is_empty() => {
+                Outcome::Accepted { events, has_follow_ups, .. }
+                    if has_follow_ups || !events.is_empty() =>
+                {
                     Err(CommandError::failed(error.clone()))
                 }
                 // An earlier receipt, or a failure of the job's own, holds whatever the store does.

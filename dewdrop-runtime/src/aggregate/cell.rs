@@ -18,6 +18,9 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::call::Step;
 use crate::message::decision::Verdict;
 use crate::panics;
+use crate::telemetry::Busy;
+use crate::work::effect::Rejection;
+use tracing::Instrument;
 
 /// Commands fail with a conflict once other nodes have won this many times in a row.
 const ATTEMPTS: usize = 200;
@@ -42,7 +45,12 @@ impl Cell {
     pub(super) async fn run(mut self, mut queue: Queue) {
         loop {
             Cells::take_waiting(&mut queue, &mut self.jobs);
+            let name = self.cells.repository.definition.name;
+            let busy = Busy::new(name);
+            metrics::histogram!("dewdrop_command_batch_size", "aggregate" => name)
+                .record(self.jobs.len() as f64);
             self.answer_jobs().await;
+            drop(busy);
             if self.cells.try_retire(&self.stream, &mut queue, &mut self.cached) {
                 return;
             }
@@ -59,6 +67,7 @@ impl Cell {
             else {
                 continue;
             };
+            metrics::counter!("dewdrop_conflicts_total", "aggregate" => self.cells.repository.definition.name).increment(1);
             jobs.into_iter().rev().for_each(|job| self.jobs.push_front(job));
             conflicts = if self.jobs.len() < waiting { 1 } else { conflicts + 1 };
             if conflicts == ATTEMPTS {
@@ -113,6 +122,8 @@ impl Cell {
         let job = self.jobs.front().ok_or_else(Error::mismatch::<Job>)?;
         let handler = &repository.definition.command_handlers[job.handler];
         let host = &job.context.message.host;
+        let outcome = if self.cached.is_some() { "hit" } else { "miss" };
+        metrics::counter!("dewdrop_aggregate_cache_total", "aggregate" => repository.definition.name, "outcome" => outcome).increment(1);
         match self.cached.take() {
             Some(Cached { state, is_behind: false }) => Ok((state, false)),
             Some(Cached { mut state, is_behind: true }) => {
@@ -178,7 +189,7 @@ impl Round<'_> {
                 }
                 keys.push(key.key.clone());
             }
-            let decision = match self.decide(state, &job).await {
+            let decision = match self.decide(state, &job).instrument(job.span.clone()).await {
                 Ok(decision) => decision,
                 Err(setback) => {
                     jobs.push_front(job);
@@ -204,7 +215,7 @@ impl Round<'_> {
                     {
                         health = Health::Torn;
                     }
-                    self.batch.hold(job, Err(refusal));
+                    self.batch.refuse(&self.repository.services, job, refusal);
                 }
             }
             if matches!(health, Health::Torn) {
@@ -228,8 +239,10 @@ impl Round<'_> {
             return Vec::new();
         }
         let (services, stream) = (&*self.repository.services, self.stream);
-        let lookups = jobs.iter().map(|job| job.key.as_deref()).map(|key| async move {
-            key?.earlier(services, stream).await.map_err(CommandError::Failed).transpose()
+        let keys = jobs.iter().map(|job| (job.key.as_deref(), &job.context));
+        let lookups = keys.map(|(key, context)| async move {
+            let earlier = key?.earlier(services, stream, context).await;
+            earlier.unwrap_or_else(|error| Some(Err(CommandError::Failed(error))))
         });
         join_all(lookups.collect::<Vec<_>>()).await
     }
@@ -247,6 +260,7 @@ impl Round<'_> {
         }
         let handler = &repository.definition.command_handlers[job.handler];
         let name = handler.info.name;
+        job.context.outgoing.reopen();
         let verdict = match panics::catch(name, || {
             (handler.decide)(&*state.value, &*job.command, &job.context)
         })
@@ -269,7 +283,12 @@ impl Round<'_> {
         let decision = verdict
             .map_err(CommandError::Failed)
             .and_then(|verdict| prepare(repository, stream, state, job, verdict));
-        if decision.as_ref().is_ok_and(|accepted| !self.batch.has_room_for(accepted)) {
+        // An inline read model may refuse a command's events, which must not fail its neighbours.
+        let stands_alone = repository.services.inline.get().is_some() && !self.batch.is_empty();
+        if decision
+            .as_ref()
+            .is_ok_and(|accepted| stands_alone || !self.batch.has_room_for(accepted))
+        {
             self.flush().await?;
         }
         Ok(decision)
@@ -282,6 +301,9 @@ impl Round<'_> {
 
 /// Checks that the aggregate is as the command needs it.
 fn admit(repository: &Repository, stream: &str, state: &State, job: &Job) -> Result<(), Refusal> {
+    if let Some(refusal) = &job.refusal {
+        return Err(CommandError::Rejected(Box::<Rejection>::clone(refusal)));
+    }
     let is_missing = match repository.definition.command_handlers[job.handler].precondition {
         Precondition::New if state.exists => {
             return Err(CommandError::AlreadyExists { stream: stream.to_owned() });
@@ -310,6 +332,7 @@ fn prepare(
     job: &Job,
     verdict: Verdict,
 ) -> Result<Accepted, Refusal> {
+    let follow_ups = job.context.outgoing.close();
     let (reply, events) = match verdict {
         Verdict::Accepted(reply, events) => (reply, events),
         Verdict::Rejected(error) => return Err(CommandError::Rejected(error)),
@@ -323,9 +346,11 @@ fn prepare(
     let events = repository
         .encode(stream, state.next_revision, &events, &job.context)
         .map_err(CommandError::Failed)?;
-    let key = job.key.as_ref().filter(|_| !events.is_empty());
+    let follow_ups = follow_ups.map_err(CommandError::Failed)?;
+    let stores_nothing = events.is_empty() && follow_ups.is_empty();
+    let key = job.key.as_ref().filter(|key| !stores_nothing || key.is_frameworks());
     let key = key.map(|key| {
         key.record(&repository.services, &job.context, state.next_revision, events.len(), &*reply)
     });
-    Ok(Accepted { key: key.transpose().map_err(CommandError::Failed)?, reply, events })
+    Ok(Accepted { key: key.transpose().map_err(CommandError::Failed)?, reply, events, follow_ups })
 }

@@ -1,8 +1,10 @@
 //! Commands and their handlers.
 
-use std::any::TypeId;
+use std::any::{Any, TypeId};
+use std::sync::Arc;
 
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::error::Error;
 use crate::handler::call::{HandlerInfo, Step};
@@ -12,14 +14,14 @@ use crate::message::Erased;
 use crate::message::decision::Verdict;
 use crate::message::event::EventType;
 use crate::message::fields::{Id, SameId, Target};
-use crate::message::validation::Rules;
+use crate::message::validation::{Rules, ValidationErrors};
 
 /// A request to change one aggregate. `#[command]` implements this.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a command",
     label = "put `#[command]` on its struct"
 )]
-pub trait Command: Rules + Serialize + Send + Sync + 'static {
+pub trait Command: Rules + Serialize + DeserializeOwned + Send + Sync + 'static {
     /// The struct's name.
     const NAME: &'static str;
     #[doc(hidden)]
@@ -33,6 +35,72 @@ pub trait Command: Rules + Serialize + Send + Sync + 'static {
     const VALIDATES_MANUALLY: bool;
     #[doc(hidden)]
     fn target(&self, context: &CommandContext) -> Result<Target, Error>;
+}
+
+/// A command of any type.
+pub(crate) trait AnyCommand: Any + Send + Sync {
+    fn name(&self) -> &'static str;
+    fn id_field(&self) -> &'static str;
+    fn rust_name(&self) -> &'static str {
+        std::any::type_name::<Self>()
+    }
+    /// Checks the rules that are not left to the handler.
+    fn check(&self) -> Result<(), ValidationErrors>;
+    fn find_target(&self, context: &CommandContext) -> Result<Target, Error>;
+    fn to_json(&self) -> serde_json::Result<String>;
+}
+
+impl<C: Command> AnyCommand for C {
+    fn name(&self) -> &'static str {
+        C::NAME
+    }
+
+    fn id_field(&self) -> &'static str {
+        C::ID_FIELD
+    }
+
+    fn check(&self) -> Result<(), ValidationErrors> {
+        if C::VALIDATES_MANUALLY { Ok(()) } else { self.broken_rules().validate() }
+    }
+
+    fn find_target(&self, context: &CommandContext) -> Result<Target, Error> {
+        self.target(context)
+    }
+
+    fn to_json(&self) -> serde_json::Result<String> {
+        serde_json::to_string(self)
+    }
+}
+
+/// A command's type, as a value.
+#[derive(Clone, Copy)]
+pub struct CommandType {
+    pub(crate) id: TypeId,
+    pub(crate) rust_name: &'static str,
+    pub(crate) name: &'static str,
+    pub(crate) module: &'static str,
+    pub(crate) decode: fn(&[u8]) -> serde_json::Result<Arc<dyn AnyCommand>>,
+}
+
+impl CommandType {
+    /// The type `C`.
+    #[must_use]
+    pub fn of<C: Command>() -> Self {
+        Self {
+            id: TypeId::of::<C>(),
+            rust_name: std::any::type_name::<C>(),
+            name: C::NAME,
+            module: C::MODULE,
+            decode: |json| Ok(Arc::new(serde_json::from_slice::<C>(json)?)),
+        }
+    }
+
+    pub(crate) fn decode(&self, json: &[u8]) -> Result<Arc<dyn AnyCommand>, Error> {
+        crate::panics::catch(self.name, || (self.decode)(json))?.map_err(|cause| {
+            let message = format!("cannot read the command `{}`: {cause}", self.name);
+            Error::new(crate::ErrorKind::Decoding, message)
+        })
+    }
 }
 
 /// A command whose target has the type `I`, which is a parameter so that it may be private.
@@ -86,14 +154,15 @@ type Decide =
 /// One `#[command_handler]`.
 pub struct CommandHandler {
     pub(crate) info: HandlerInfo,
-    pub(crate) command: TypeId,
-    pub(crate) command_name: &'static str,
-    pub(crate) command_module: &'static str,
+    pub(crate) command: CommandType,
     pub(crate) returns: Vec<EventType>,
     pub(crate) precondition: Precondition,
     pub(crate) is_async: bool,
     /// Takes the aggregate and the command.
     pub(crate) decide: Decide,
+    /// Writes its reply as JSON, if that can be done.
+    #[cfg(feature = "edge")]
+    pub encoder: Option<crate::message::codec::Encoder>,
 }
 
 impl CommandHandler {
@@ -109,13 +178,13 @@ impl CommandHandler {
         add_returned_types(&mut returns);
         Self {
             info,
-            command: TypeId::of::<C>(),
-            command_name: std::any::type_name::<C>(),
-            command_module: C::MODULE,
+            command: CommandType::of::<C>(),
             returns,
             precondition,
             is_async,
             decide,
+            #[cfg(feature = "edge")]
+            encoder: None,
         }
     }
 }

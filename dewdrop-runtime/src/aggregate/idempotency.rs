@@ -3,47 +3,63 @@
 use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
-use super::command::Command;
-use super::outcome::{Committed, Receipt};
+use super::command::AnyCommand;
+use super::job::Answer;
+use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::read_events;
 use crate::clock::from_micros;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::{Cause, MessageContext};
+use crate::handler::context::MessageContext;
+use crate::handler::services::Services;
 use crate::limits::{EVENT_BYTES, NESTING};
 use crate::message::any_event::AnyEvent;
+use crate::message::cause::Cause;
 use crate::message::naming::check_identifier;
 use crate::message::readable;
 use crate::panics;
-use crate::services::Services;
 use crate::store::{KeyLookup, KeyRecord};
+use crate::work::effect::{Effect, Rejection};
 
 type AnyReply = Box<dyn Any + Send>;
 
 pub(crate) struct IdempotencyKey {
     pub key: String,
-    /// Tells a repeat from another command under the same key.
-    fingerprint: Uuid,
-    reply: ReplyFormat,
+    holder: Holder,
+}
+
+enum Holder {
+    /// The fingerprint tells a repeat from another command under the same key.
+    Caller { fingerprint: Uuid, reply: ReplyFormat },
+    /// Dewdrop sends the command. The key never expires, and records a refusal too.
+    Framework { decided_at: SystemTime },
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct ReplyFormat {
-    encode: fn(&dyn Any) -> Result<Vec<u8>, String>,
+    encode: fn(&dyn Any) -> Result<Vec<u8>, Error>,
     decode: fn(&str) -> serde_json::Result<AnyReply>,
 }
 
 impl ReplyFormat {
+    /// A repeat gets the first reply as raw JSON.
+    #[cfg(feature = "edge")]
+    pub(crate) fn as_json(encode: fn(&dyn Any) -> Result<Vec<u8>, Error>) -> Self {
+        Self { encode, ..Self::of::<Box<RawValue>>() }
+    }
+
     pub(crate) fn of<R: Serialize + DeserializeOwned + Send + 'static>() -> Self {
         Self {
             encode: |reply| {
-                readable::to_json(reply.downcast_ref::<R>().ok_or("the reply has another type")?)
+                let json =
+                    readable::to_json(reply.downcast_ref::<R>().ok_or_else(Error::mismatch::<R>)?);
+                json.map_err(|cause| Error::new(ErrorKind::Encoding, cause))
             },
             decode: |json| Ok(Box::new(serde_json::from_str::<R>(json)?)),
         }
@@ -64,19 +80,38 @@ struct Outcome<'a> {
 }
 
 impl IdempotencyKey {
-    pub(crate) fn new<C: Command>(
+    pub(crate) fn of_effect(effect: &Effect) -> Self {
+        let holder = Holder::Framework { decided_at: from_micros(effect.decided_at) };
+        Self { key: format!("dewdrop:{}", effect.id), holder }
+    }
+
+    pub(super) fn is_frameworks(&self) -> bool {
+        matches!(self.holder, Holder::Framework { .. })
+    }
+
+    /// The record of a command that Dewdrop sent.
+    pub(crate) fn verdict(&self, services: &Services, refusal: Option<&Rejection>) -> KeyRecord {
+        let outcome = serde_json::json!(refusal).to_string();
+        KeyRecord::lasting(&self.key, outcome, services.settings.clock.now())
+    }
+
+    pub(crate) fn new(
         key: String,
-        command: &C,
+        command: &dyn AnyCommand,
         reply: ReplyFormat,
     ) -> Result<Self, Error> {
         check_identifier("the idempotency key", &key).map_err(Error::invalid)?;
-        let json = serde_json::to_string(command).map_err(|cause| {
+        if key.starts_with("dewdrop:") {
+            return Err(Error::invalid("idempotency keys that start with `dewdrop:` are reserved"));
+        }
+        let name = command.name();
+        let json = command.to_json().map_err(|cause| {
             Error::new(
                 ErrorKind::Encoding,
-                format!("`{}` cannot carry an idempotency key: {cause}", C::NAME),
+                format!("`{name}` cannot carry an idempotency key: {cause}"),
             )
         })?;
-        Ok(Self { key, fingerprint: fingerprint(C::NAME, &json), reply })
+        Ok(Self { key, holder: Holder::Caller { fingerprint: fingerprint(name, &json), reply } })
     }
 
     /// What to store beside the command's events.
@@ -88,8 +123,11 @@ impl IdempotencyKey {
         events: usize,
         reply: &dyn Any,
     ) -> Result<KeyRecord, Error> {
+        let Holder::Caller { fingerprint, reply: format } = self.holder else {
+            return Ok(self.verdict(services, None));
+        };
         let encode = || {
-            let reply = (self.reply.encode)(reply)?;
+            let reply = (format.encode)(reply).map_err(|cause| cause.to_string())?;
             if reply.len() > EVENT_BYTES {
                 return Err(format!(
                     "it has {} bytes, and the limit is {EVENT_BYTES}",
@@ -98,11 +136,11 @@ impl IdempotencyKey {
             }
             let reply: &RawValue =
                 serde_json::from_slice(&reply).map_err(|cause| cause.to_string())?;
-            (self.reply.decode)(reply.get())
+            (format.decode)(reply.get())
                 .map_err(|cause| format!("it would not read back: {cause}"))?;
             let (message_id, correlation_id) = (context.message_id(), context.correlation_id());
             let outcome = Outcome {
-                command: self.fingerprint,
+                command: fingerprint,
                 message_id,
                 correlation_id,
                 first_revision,
@@ -124,49 +162,91 @@ impl IdempotencyKey {
         Ok(KeyRecord::new(&self.key, outcome, now, expires_at))
     }
 
-    /// The receipt of an earlier command with this key, if there was one.
+    pub(crate) async fn find(
+        &self,
+        services: &Services,
+        stream: &Arc<str>,
+    ) -> Result<Option<KeyRecord>, Error> {
+        let now = services.settings.clock.now();
+        let since = match self.holder {
+            Holder::Framework { decided_at } => decided_at,
+            Holder::Caller { .. } => {
+                now.checked_sub(services.settings.idempotency_lifetime).unwrap_or(UNIX_EPOCH)
+            }
+        };
+        let lookup = KeyLookup::new(Arc::clone(stream), &self.key, since, now);
+        Ok(services.store.find_key(&lookup).await?)
+    }
+
+    /// The answer to an earlier command with this key, if there was one.
     pub(super) async fn earlier(
         &self,
         services: &Services,
         stream: &Arc<str>,
-    ) -> Result<Option<Committed<AnyReply>>, Error> {
-        let now = services.settings.clock.now();
-        let since = now.checked_sub(services.settings.idempotency_lifetime).unwrap_or(UNIX_EPOCH);
-        let lookup = KeyLookup::new(Arc::clone(stream), &self.key, since, now);
-        let Some(record) = services.store.find_key(&lookup).await? else { return Ok(None) };
+        context: &MessageContext,
+    ) -> Result<Option<Answer>, Error> {
+        let Some(record) = self.find(services, stream).await? else { return Ok(None) };
         let key = format!("the idempotency key {:?} of {stream:?}", self.key);
         let damaged = |cause: &dyn std::fmt::Display| {
             Error::new(ErrorKind::Decoding, format!("cannot read {key}: {cause}"))
         };
+        let Holder::Caller { fingerprint, reply: format } = self.holder else {
+            let refusal: Option<Rejection> =
+                serde_json::from_str(&record.outcome).map_err(|cause| damaged(&cause))?;
+            // Nobody reads this receipt.
+            let receipt = Receipt {
+                position: services.feed.acknowledged(),
+                revision: None,
+                events: Vec::new(),
+                message: context.cause(),
+                is_duplicate: true,
+            };
+            return Ok(Some(match refusal {
+                Some(refusal) => Err(CommandError::Rejected(Box::new(refusal))),
+                None => Ok(Committed { receipt, reply: Box::new(()) }),
+            }));
+        };
         let outcome: Outcome<'_> =
             serde_json::from_str(&record.outcome).map_err(|cause| damaged(&cause))?;
-        if outcome.command != self.fingerprint {
+        if outcome.command != fingerprint {
             return Err(Error::invalid(format!(
                 "{key} was used for a different command; give each command its own key"
             )));
         }
-        let stored =
-            read_events(&*services.store, stream, outcome.first_revision, outcome.events).await?;
-        let events: Vec<_> =
+        // A command that stored only follow-ups has the place of the event before it.
+        let (from, count) = match outcome.events {
+            0 => {
+                (outcome.first_revision.saturating_sub(1), usize::from(outcome.first_revision > 0))
+            }
+            count => (outcome.first_revision, count),
+        };
+        let stored = read_events(&*services.store, stream, from, count).await?;
+        let mut events: Vec<_> =
             stored.into_iter().map(|event| AnyEvent::read(event, &services.catalog)).collect();
-        let last = events.last().ok_or_else(|| damaged(&"its events are gone"))?;
-        let metadata = last.all_metadata().only(&services.settings.correlated_keys);
+        let last = events.last().cloned();
+        if last.is_none() && count > 0 {
+            return Err(damaged(&"its events are gone"));
+        }
+        events.truncate(outcome.events);
+        let metadata = events.last().map_or(&context.metadata, AnyEvent::all_metadata);
+        let metadata = metadata.only(&services.settings.correlated_keys);
         let message = Cause {
             message_id: outcome.message_id,
             correlation_id: outcome.correlation_id,
+            tenant: services.tenant.clone(),
             metadata,
         };
         let receipt = Receipt {
-            position: last.position(),
-            revision: Some(last.revision()),
+            position: last.as_ref().map(AnyEvent::position).unwrap_or_default(),
+            revision: last.as_ref().map(AnyEvent::revision),
             events,
             message,
             is_duplicate: true,
         };
         services.feed.acknowledge(receipt.position);
         let reply =
-            panics::catch("the reply's serde code", || (self.reply.decode)(outcome.reply.get()))?;
-        Ok(Some(Committed { receipt, reply: reply.map_err(|cause| damaged(&cause))? }))
+            panics::catch("the reply's serde code", || (format.decode)(outcome.reply.get()))?;
+        Ok(Some(Ok(Committed { receipt, reply: reply.map_err(|cause| damaged(&cause))? })))
     }
 }
 

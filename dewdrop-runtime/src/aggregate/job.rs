@@ -9,10 +9,12 @@ use super::idempotency::IdempotencyKey;
 use super::outcome::{CommandError, Committed};
 use crate::handler::context::CommandContext;
 use crate::message::Erased;
+use crate::message::decision::HandlerError;
 use crate::message::fields::Target;
+use crate::work::effect::Rejection;
 
 /// Why a command did not commit, with the handler's error erased.
-pub(crate) type Refusal = CommandError<Box<dyn Any + Send>>;
+pub(crate) type Refusal = CommandError<Box<dyn HandlerError>>;
 
 /// A command's outcome, with the handler's reply erased.
 pub(crate) type Answer = Result<Committed<Box<dyn Any + Send>>, Refusal>;
@@ -25,6 +27,10 @@ pub(crate) struct Job {
     pub context: CommandContext,
     pub expected_revision: Option<u64>,
     pub key: Option<Box<IdempotencyKey>>,
+    /// A refusal that came before the queue, and has only to be made final.
+    pub refusal: Option<Box<Rejection>>,
+    /// The handler runs in it.
+    pub span: tracing::Span,
     pub caller: oneshot::Sender<Answer>,
 }
 

@@ -4,12 +4,14 @@
 //! loads through [`repository`] and stores through [`append`].
 
 pub(crate) mod append;
-mod batch;
+pub(crate) mod batch;
 mod cell;
 pub(crate) mod cells;
 pub(crate) mod command;
+pub(crate) mod command_list;
 pub(crate) mod definition;
 pub(crate) mod entity;
+pub(crate) mod follow_up;
 pub(crate) mod idempotency;
 pub(crate) mod job;
 pub(crate) mod outcome;

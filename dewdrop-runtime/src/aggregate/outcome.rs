@@ -5,8 +5,8 @@ use std::fmt;
 use uuid::Uuid;
 
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::Cause;
 use crate::message::any_event::AnyEvent;
+use crate::message::cause::Cause;
 use crate::message::decision::HandlerError;
 use crate::message::position::Position;
 use crate::message::validation::ValidationErrors;
@@ -128,6 +128,17 @@ impl<E> CommandError<E> {
         }
     }
 
+    pub(crate) fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Rejected(_) => ErrorKind::Rejected,
+            Self::Invalid(_) => ErrorKind::Invalid,
+            Self::NotFound { .. } => ErrorKind::NotFound,
+            Self::AlreadyExists { .. } => ErrorKind::AlreadyExists,
+            Self::Conflict { .. } => ErrorKind::Conflict,
+            Self::OutcomeUnknown { cause: error } | Self::Failed(error) => error.kind(),
+        }
+    }
+
     pub(crate) fn or_rejection<F>(
         self,
         convert: impl FnOnce(E) -> CommandError<F>,
@@ -178,16 +189,9 @@ impl<E: fmt::Debug + fmt::Display> std::error::Error for CommandError<E> {}
 
 impl<E: HandlerError> From<CommandError<E>> for Error {
     fn from(error: CommandError<E>) -> Self {
-        let kind = match error {
-            CommandError::Rejected(_) => ErrorKind::Rejected,
-            CommandError::Invalid(_) => ErrorKind::Invalid,
-            CommandError::NotFound { .. } => ErrorKind::NotFound,
-            CommandError::AlreadyExists { .. } => ErrorKind::AlreadyExists,
-            CommandError::Conflict { .. } => ErrorKind::Conflict,
-            CommandError::OutcomeUnknown { cause: error } | CommandError::Failed(error) => {
-                return error;
-            }
-        };
-        Self::with_source(kind, error)
+        match error {
+            CommandError::OutcomeUnknown { cause: error } | CommandError::Failed(error) => error,
+            refusal => Self::with_source(refusal.kind(), refusal),
+        }
     }
 }

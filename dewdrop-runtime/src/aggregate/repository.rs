@@ -11,16 +11,16 @@ use super::snapshot::Snapshots;
 use crate::error::{Error, ErrorKind};
 use crate::handler::call::{Delivery, EventHandler};
 use crate::handler::context::{Host, MessageContext};
+use crate::handler::services::Services;
 use crate::limits::PAGE_EVENTS;
 use crate::message::Erased;
 use crate::message::any_event::AnyEvent;
 use crate::message::catalog::ByKind;
 use crate::message::event::{EventType, Events};
 use crate::message::fields::Target;
-use crate::message::metadata::{AGGREGATE_CLASS, Stamp};
+use crate::message::metadata::{AGGREGATE_CLASS, CAUSED_BY, Stamp};
 use crate::message::position::Position;
 use crate::panics;
-use crate::services::Services;
 use crate::store::{RecordedEvent, Store, StoreError};
 
 /// An aggregate after some of its events.
@@ -72,7 +72,7 @@ pub(crate) struct UpTo {
 impl UpTo {
     pub(super) fn includes(self, event: &RecordedEvent) -> bool {
         self.revision.is_none_or(|last| event.revision <= last)
-            && self.time.is_none_or(|last| event.data.time() <= last)
+            && self.time.is_none_or(|last| event.data.timestamp() <= last)
     }
 }
 
@@ -237,6 +237,9 @@ pub(crate) fn encode(
         return Ok(Vec::new());
     }
     let mut stamp = Stamp::new(cause.correlation_id(), cause.message_id(), &cause.metadata);
+    if let Some(earlier) = cause.causation_id() {
+        stamp.add(CAUSED_BY, earlier.to_string());
+    }
     if let Some(class) = java_class {
         stamp.add(AGGREGATE_CLASS, class);
     }

@@ -10,10 +10,10 @@ use uuid::Uuid;
 
 use super::definition::SnapshotFormat;
 use super::repository::{State, UpTo};
+use crate::handler::services::Services;
 use crate::limits::SNAPSHOT_BYTES;
 use crate::message::fields::hash;
 use crate::panics;
-use crate::services::Services;
 use crate::store::StoreError;
 
 const SLOT_KIND: &str = "snapshot";

@@ -1,46 +1,42 @@
 //! Configures and starts an application.
 
 use std::any::TypeId;
-use std::env::VarError;
+use std::collections::BTreeSet;
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 use super::dewdrop::Dewdrop;
-use super::discovery::{Selection, check_needs};
-use super::node::Node;
+use super::discovery::Selection;
+use super::plan::Provider;
 use super::registry::Component;
+use super::scope::Addressed;
+use super::tenants::Tenancy;
+use crate::config::processor::ProcessorOptions;
+use crate::config::settings::{Secret, Settings};
 use crate::error::Error;
-use crate::feed::Feed;
 use crate::handler::intercept::{Interceptor, Interceptors};
-use crate::handler::waits::Waits;
-use crate::message::Erased;
 use crate::message::catalog::Catalog;
 use crate::message::codec::Codec;
-use crate::message::metadata::is_reserved;
-use crate::message::naming::Naming;
-use crate::services::Services;
-use crate::settings::Settings;
 use crate::store::{self, IntoStore, StoreSource};
-
-const STORE_VARIABLE: &str = "DEWDROP_STORE";
-const DEFAULT_STORE: &str = "sqlite://dewdrop.db";
 
 /// Configures an application. [`Dewdrop::builder`] makes one.
 #[derive(Default)]
 #[must_use = "call `.start().await` to run the application"]
 pub struct Builder {
-    store: Option<StoreSource>,
-    selection: Selection,
-    provided: HashMap<TypeId, Arc<Erased>>,
-    prefix: String,
-    catalog: Catalog,
-    interceptors: Interceptors,
+    /// A store that was given as a value; a URL is among the settings.
+    pub(super) store: Option<Arc<dyn store::Store>>,
+    pub(super) selection: Selection,
+    pub(super) providers: HashMap<TypeId, Provider>,
+    pub(super) catalog: Catalog,
+    pub(super) interceptors: Interceptors,
     pub(super) settings: Settings,
+    pub(super) explicit: BTreeSet<&'static str>,
+    pub(super) config_file: Option<PathBuf>,
+    pub(super) tenancy: Tenancy,
 }
 
 impl Builder {
@@ -48,13 +44,89 @@ impl Builder {
     ///
     /// The default is the URL in `DEWDROP_STORE`, or else `sqlite://dewdrop.db`.
     pub fn store(mut self, store: impl IntoStore) -> Self {
-        self.store = Some(store.into_source());
+        let url;
+        (self.store, url) = match store.into_source() {
+            StoreSource::Url(url) => (None, Some(Secret(url))),
+            StoreSource::Value(store) => (Some(store), None),
+        };
+        self.set("store", |settings| settings.store_url = url)
+    }
+
+    /// Reads settings from a TOML file, which has to exist. `DEWDROP_*` variables win over it, and
+    /// the builder's own calls over both.
+    pub fn config_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.config_file = Some(path.into());
         self
     }
 
     /// A value for handlers that take `Inject<T>`. It replaces an earlier one of the same type.
     pub fn provide<T: Send + Sync + 'static>(mut self, value: T) -> Self {
-        self.provided.insert(TypeId::of::<T>(), Arc::new(value));
+        let value = Arc::new(value);
+        self.providers.insert(TypeId::of::<T>(), Box::new(move |_| Arc::clone(&value) as _));
+        self
+    }
+
+    /// As [`Builder::provide`], with a value for each tenant, which is made from its name.
+    pub fn provide_per_tenant<T: Send + Sync + 'static>(
+        mut self,
+        make: impl Fn(&str) -> T + Send + Sync + 'static,
+    ) -> Self {
+        self.providers.insert(TypeId::of::<T>(), Box::new(move |tenant| Arc::new(make(tenant))));
+        self
+    }
+
+    /// Tenants that exist from the start. Each needs a store of its own: put `{tenant}` in the
+    /// store's URL or in the stream prefix, or use [`Builder::tenant_stores`].
+    pub fn tenants(self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        let names = names.into_iter().map(|name| name.as_ref().to_owned());
+        self.set("tenants", |settings| settings.tenants.get_or_insert_default().extend(names))
+    }
+
+    /// Which other names can be created here, and which of the stored tenants this node serves.
+    pub fn tenant_filter(mut self, filter: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
+        self.tenancy.filter = Some(Box::new(filter));
+        self
+    }
+
+    /// Gives each tenant's store, and under the name `_system` the one that keeps the set of tenants.
+    pub fn tenant_stores<S: IntoStore>(
+        mut self,
+        store: impl Fn(&str) -> S + Send + Sync + 'static,
+    ) -> Self {
+        self.tenancy.stores = Some(Box::new(move |tenant| store(tenant).into_source()));
+        self
+    }
+
+    /// Names the tenant or context of a call on a handle that is not confined. With `None`, the
+    /// metadata key `tenantId` decides.
+    pub fn tenant_resolver(
+        mut self,
+        resolver: impl Fn(&Addressed<'_>) -> Option<String> + Send + Sync + 'static,
+    ) -> Self {
+        self.tenancy.resolver = Some(Box::new(resolver));
+        self
+    }
+
+    /// How many tenants poll their stores and run their processors at once. The default is 20.
+    pub fn active_tenants(self, tenants: usize) -> Self {
+        self.set("active_tenants", |settings| settings.active_tenants = tenants)
+    }
+
+    /// A bounded context: a tenant that has the components under these module paths, and no others.
+    pub fn context(
+        mut self,
+        name: impl Into<String>,
+        module_prefixes: impl IntoIterator<Item: Into<String>>,
+    ) -> Self {
+        let modules = self.selection.contexts.entry(name.into()).or_default();
+        modules.extend(module_prefixes.into_iter().map(Into::into));
+        self
+    }
+
+    /// Lets handlers in the tenant or context `from` command and query the context `to`. With `"*"`
+    /// as `from`, those of every tenant may.
+    pub fn route(mut self, from: impl Into<String>, to: impl Into<String>) -> Self {
+        self.tenancy.routes.push((from.into(), to.into()));
         self
     }
 
@@ -78,10 +150,9 @@ impl Builder {
     }
 
     /// Names streams `prefix.Account-<id>`, so that applications can share a store.
-    /// The prefix is lower-cased, and holds letters, digits, `_` and `.`.
-    pub fn stream_prefix(mut self, prefix: impl Into<String>) -> Self {
-        self.prefix = prefix.into();
-        self
+    /// The prefix is lower-cased, and holds letters, digits, `_`, `.` and `{tenant}`.
+    pub fn stream_prefix(self, prefix: impl Into<String>) -> Self {
+        self.set("stream_prefix", |settings| settings.stream_prefix = prefix.into())
     }
 
     /// Wraps every command, query and event delivery. The first one added is the outermost.
@@ -110,84 +181,77 @@ impl Builder {
     }
 
     /// How many idle aggregates of each type stay in memory. The default is 10,000.
-    pub fn aggregate_cache(mut self, aggregates: usize) -> Self {
-        self.settings.aggregate_cache = aggregates;
-        self
+    pub fn aggregate_cache(self, aggregates: usize) -> Self {
+        self.set("aggregate_cache", |settings| settings.aggregate_cache = aggregates)
     }
 
     /// How many commands queue for one aggregate before callers wait for room. The default is 1,024.
-    pub fn command_queue(mut self, commands: usize) -> Self {
-        self.settings.command_queue = commands;
-        self
+    pub fn command_queue(self, commands: usize) -> Self {
+        self.set("command_queue", |settings| settings.command_queue = commands)
     }
 
     /// How many instances a read model with `stream_type = Aggregate` keeps. The default is 1,000.
-    pub fn model_instances(mut self, instances: usize) -> Self {
-        self.settings.model_instances = instances;
-        self
+    pub fn model_instances(self, instances: usize) -> Self {
+        self.set("model_instances", |settings| settings.model_instances = instances)
     }
 
     /// How often the store is asked for other nodes' events, should its notifications be missing.
     /// The default is 200 ms.
-    pub fn poll_interval(mut self, interval: Duration) -> Self {
-        self.settings.poll_interval = interval;
-        self
+    pub fn poll_interval(self, interval: Duration) -> Self {
+        self.set("poll_interval", |settings| settings.poll_interval = interval)
     }
 
     /// How long a query waits for a read model that makes no progress. The default is 10 s.
-    pub fn wait_timeout(mut self, timeout: Duration) -> Self {
-        self.settings.wait_timeout = timeout;
-        self
+    pub fn wait_timeout(self, timeout: Duration) -> Self {
+        self.set("wait_timeout", |settings| settings.wait_timeout = timeout)
     }
 
-    /// How long an `async` command or query handler may run, and how long shutdown waits for work
-    /// under way. The default is 30 s.
-    pub fn handler_timeout(mut self, timeout: Duration) -> Self {
-        self.settings.handler_timeout = timeout;
-        self
+    /// How long an `async` handler of a command, a query, a processor or a saga may run, and how
+    /// long shutdown waits for work under way. The default is 30 s.
+    pub fn handler_timeout(self, timeout: Duration) -> Self {
+        self.set("handler_timeout", |settings| settings.handler_timeout = timeout)
     }
 
     /// How long an idempotency key holds. The default is 24 hours.
-    pub fn idempotency_lifetime(mut self, lifetime: Duration) -> Self {
-        self.settings.idempotency_lifetime = lifetime;
+    pub fn idempotency_lifetime(self, lifetime: Duration) -> Self {
+        self.set("idempotency_lifetime", |settings| settings.idempotency_lifetime = lifetime)
+    }
+
+    /// How long a node that has gone silent keeps its processors' segments. The default is 6 s.
+    /// The nodes' clocks have to agree within a third of it.
+    pub fn lease(self, lease: Duration) -> Self {
+        self.set("lease", |settings| settings.lease = lease)
+    }
+
+    /// Whether this node takes a share of the processors, sagas, SQL read models and the outbox.
+    /// [`ProcessorOptions::run_here`] wins over it.
+    pub fn run_processors(self, runs_processors: bool) -> Self {
+        self.set("run_processors", |settings| settings.runs_processors = runs_processors)
+    }
+
+    /// Settings for the processor, saga or SQL read model of this name. They add to earlier ones.
+    pub fn processor(mut self, name: impl Into<String>, options: ProcessorOptions) -> Self {
+        let known = self.settings.processors.entry(name.into()).or_default();
+        *known = options.over(known.clone());
         self
     }
 
-    /// Checks the components, opens the store and starts the read models.
+    /// Checks the components, opens the store, and starts the read models and processors.
     ///
     /// It returns before they have caught up; their queries wait for that.
     ///
     /// # Errors
     /// If the components do not fit together, an `Inject<T>` has no value, or the store cannot be
     /// opened. The store is opened last.
-    pub async fn start(mut self) -> Result<Dewdrop, Error> {
-        check_settings(&self.settings)?;
-        let naming = Naming::new(&self.prefix)?;
-        let registry = self.selection.discover(&mut self.catalog)?;
-        check_needs(&registry, |value| {
-            value == TypeId::of::<Dewdrop>() || self.provided.contains_key(&value)
-        })?;
-        let (store, owns_store) = match self.store.map_or_else(default_store, Ok)? {
-            StoreSource::Url(url) => (store::open(url).await?, true),
-            StoreSource::Value(store) => (store, false),
-        };
-        let catalog = Arc::new(self.catalog);
-        let feed =
-            Arc::new(Feed::new(Arc::clone(&store), Arc::clone(&catalog), store.head().await?));
-        let services = Services {
-            store,
-            catalog,
-            naming,
-            settings: self.settings,
-            feed,
-            interceptors: self.interceptors,
-            waits: Waits::default(),
-            writers: TaskTracker::new(),
-            followers: TaskTracker::new(),
-            stop: CancellationToken::new(),
-            given_up_to: 0.into(),
-        };
-        Dewdrop::run(Node::new(Arc::new(services), registry, self.provided, owns_store))
+    pub async fn start(self) -> Result<Dewdrop, Error> {
+        futures_util::FutureExt::boxed(super::start::start(self)).await
+    }
+
+    /// Marks a setting as made here, so that the file and the variables leave it alone.
+    fn set(mut self, key: &'static str, change: impl FnOnce(&mut Settings)) -> Self {
+        self.explicit.insert(key);
+        change(&mut self.settings);
+        self
     }
 }
 
@@ -195,44 +259,5 @@ impl fmt::Debug for Builder {
     // The store's URL may hold a password.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder").field("settings", &self.settings).finish_non_exhaustive()
-    }
-}
-
-fn default_store() -> Result<StoreSource, Error> {
-    match std::env::var(STORE_VARIABLE) {
-        Ok(url) if !url.trim().is_empty() => Ok(StoreSource::Url(url)),
-        Ok(_) | Err(VarError::NotPresent) => Ok(StoreSource::Url(DEFAULT_STORE.to_owned())),
-        Err(VarError::NotUnicode(_)) => Err(Error::configuration(format!(
-            "{STORE_VARIABLE} is not UTF-8; set it to a store's URL"
-        ))),
-    }
-}
-
-fn check_settings(settings: &Settings) -> Result<(), Error> {
-    const MOST: usize = 1 << 28;
-    let sizes = [
-        ("aggregate_cache", settings.aggregate_cache),
-        ("command_queue", settings.command_queue),
-        ("model_instances", settings.model_instances),
-    ];
-    if let Some((name, size)) = sizes.iter().find(|(_, size)| !(1..=MOST).contains(size)) {
-        return Err(Error::configuration(format!(
-            "`.{name}({size})` is out of range; use 1 to {MOST}"
-        )));
-    }
-    let times = [
-        ("poll_interval", settings.poll_interval),
-        ("wait_timeout", settings.wait_timeout),
-        ("handler_timeout", settings.handler_timeout),
-        ("idempotency_lifetime", settings.idempotency_lifetime),
-    ];
-    if let Some((name, _)) = times.iter().find(|(_, time)| time.is_zero()) {
-        return Err(Error::configuration(format!("`.{name}(..)` must be longer than zero")));
-    }
-    match settings.correlated_keys.iter().find(|key| is_reserved(key)) {
-        Some(key) => Err(Error::configuration(format!(
-            "`.correlate(..)` cannot copy {key:?}, which Dewdrop sets itself"
-        ))),
-        None => Ok(()),
     }
 }

@@ -6,7 +6,10 @@ use std::task::{Context, Poll};
 use futures_util::future::BoxFuture;
 
 use super::dewdrop::Handle;
-use crate::handler::context::{Cause, MessageContext};
+use super::scope::{Addressed, Scope};
+use crate::error::Error;
+use crate::handler::context::MessageContext;
+use crate::message::cause::Cause;
 use crate::message::metadata::Metadata;
 
 /// A future that is made from its options `O` when it is first polled.
@@ -45,20 +48,27 @@ impl<O, T> Deferred<O, T> {
 
 /// Where a command or a query comes from.
 pub(super) struct Envelope {
-    pub handle: Arc<Handle>,
+    scope: Scope,
     cause: Option<Cause>,
     pub metadata: Metadata,
 }
 
 impl Envelope {
-    pub(super) fn new(handle: Arc<Handle>, mut cause: Option<Cause>) -> Self {
+    pub(super) fn new(scope: Scope, mut cause: Option<Cause>) -> Self {
         let metadata =
             cause.as_mut().map(|cause| std::mem::take(&mut cause.metadata)).unwrap_or_default();
-        Self { handle, cause, metadata }
+        Self { scope, cause, metadata }
     }
 
-    pub(super) fn open(self) -> (Arc<Handle>, MessageContext) {
-        let context = self.handle.context(self.cause.as_ref(), self.metadata);
-        (self.handle, context)
+    /// Finds the message's tenant, and makes its context there.
+    pub(super) async fn open(
+        self,
+        call: Addressed<'_>,
+    ) -> Result<(Arc<Handle>, MessageContext), Error> {
+        let earlier = self.cause.as_ref().and_then(|cause| cause.tenant.as_deref());
+        let handle =
+            self.scope.enter(Addressed { metadata: Some(&self.metadata), earlier, ..call }).await?;
+        let context = handle.context(self.cause.as_ref(), self.metadata);
+        Ok((handle, context))
     }
 }

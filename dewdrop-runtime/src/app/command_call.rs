@@ -5,24 +5,29 @@ use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
+use tracing::Instrument;
 
 use super::call::{Deferred, Envelope};
-use super::dewdrop::Handle;
 use super::node::Node;
-use crate::aggregate::command::Command;
+use super::scope::{Addressed, Scope};
+use crate::aggregate::command::{AnyCommand, Command};
 use crate::aggregate::idempotency::{IdempotencyKey, ReplyFormat};
 use crate::aggregate::job::{Answer, Job};
 use crate::aggregate::outcome::{CommandError, Committed};
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::{Cause, CommandContext, MessageContext};
+use crate::handler::context::{CommandContext, MessageContext};
 use crate::handler::intercept::{MessageKind, Subject};
+use crate::handler::outgoing::Outgoing;
+use crate::message::cause::Cause;
 use crate::message::decision::HandlerError;
-use crate::message::validation::ValidationErrors;
-use crate::panics;
+use crate::message::validation::{ValidationErrors, errors_in};
+use crate::work::effect::Rejection;
+use crate::{panics, telemetry};
 
 /// A command with the handler `H`, whose reply is an `R` and whose error is an `E`.
 ///
@@ -46,15 +51,22 @@ struct Request<C> {
 }
 
 #[derive(Default)]
-struct Options {
-    expected_revision: Option<u64>,
-    key: Option<(String, ReplyFormat)>,
+pub(super) struct Options {
+    pub expected_revision: Option<u64>,
+    pub key: Option<Key>,
+    /// A refusal that has only to be made final.
+    pub refusal: Option<Box<Rejection>>,
+}
+
+pub(super) enum Key {
+    Given(String, ReplyFormat),
+    Ready(Box<IdempotencyKey>),
 }
 
 impl<C, R, E> CommandCall<C, R, E> {
-    pub(super) fn new(handle: Arc<Handle>, command: C, cause: Option<Cause>) -> Self {
+    pub(super) fn new(scope: Scope, command: C, cause: Option<Cause>) -> Self {
         Self(Deferred::new(Request {
-            envelope: Envelope::new(handle, cause),
+            envelope: Envelope::new(scope, cause),
             command,
             options: Options::default(),
         }))
@@ -76,9 +88,9 @@ impl<C, R, E> CommandCall<C, R, E> {
     where
         R: Serialize + DeserializeOwned + Send + 'static,
     {
-        Self(
-            self.0.with(|request| request.options.key = Some((key.into(), ReplyFormat::of::<R>()))),
-        )
+        Self(self.0.with(|request| {
+            request.options.key = Some(Key::Given(key.into(), ReplyFormat::of::<R>()))
+        }))
     }
 }
 
@@ -99,62 +111,92 @@ impl<C: Command, R, E> fmt::Debug for CommandCall<C, R, E> {
 async fn execute<C: Command, R: Send + 'static, E: HandlerError>(
     request: Request<C>,
 ) -> Result<Committed<R>, CommandError<E>> {
-    let (handle, context) = request.envelope.open();
-    let (node, command, options) = (&*handle.node, Arc::new(request.command), request.options);
-    node.admit().map_err(CommandError::Failed)?;
-    let send = |context| {
-        let command = Arc::clone(&command);
-        async move { restore_types(send(node, command, context, options).await) }
-    };
+    let (handle, context) = request
+        .envelope
+        .open(Addressed::of(&request.command))
+        .await
+        .map_err(CommandError::Failed)?;
+    let (node, command) = (&*handle.node, Arc::new(request.command));
+    if let Some(trial) = &node.services.settings.trial
+        && node.services.waits.is_in_handler()
+        && let Ok(json) = command.to_json()
+    {
+        trial.seen.lock().commands.push((C::NAME.to_owned(), json.into_bytes()));
+    }
+    restore_types(dispatch(node, command, context, request.options).await)
+}
+
+/// Takes a command through the interceptors to its aggregate.
+pub(super) async fn dispatch(
+    node: &Node,
+    command: Arc<dyn AnyCommand>,
+    mut context: MessageContext,
+    options: Options,
+) -> Answer {
+    let (name, started) = (command.name(), Instant::now());
+    let span = telemetry::span_of("command", name, &mut context);
+    let answer = intercept(node, command, context, options).instrument(span).await;
+    telemetry::COMMANDS.record(name, started, answer.as_ref().err().map(CommandError::kind));
+    answer
+}
+
+async fn intercept(
+    node: &Node,
+    command: Arc<dyn AnyCommand>,
+    context: MessageContext,
+    options: Options,
+) -> Answer {
     let interceptors = &node.services.interceptors;
     if interceptors.is_empty() {
-        return send(context).await;
+        return enqueue(node, command, context, options).await;
     }
-    let subject = Subject { kind: MessageKind::Command, name: C::NAME, payload: &*command };
+    let subject = Subject { kind: MessageKind::Command, name: command.name(), payload: &*command };
+    let send = |context| enqueue(node, Arc::clone(&command), context, options);
     Box::pin(interceptors.wrap(subject, context, send)).await.map_err(CommandError::failed)?
 }
 
-async fn send<C: Command>(
+pub(super) async fn enqueue(
     node: &Node,
-    command: Arc<C>,
+    command: Arc<dyn AnyCommand>,
     message: MessageContext,
-    options: Options,
+    Options { expected_revision, key, refusal }: Options,
 ) -> Answer {
-    let (cells, handler) = node.command_route::<C>().map_err(CommandError::Failed)?;
+    let (cells, handler) = node.route_of(&*command).map_err(CommandError::Failed)?;
     message.metadata.check().map_err(CommandError::Failed)?;
-    let context = CommandContext { message };
+    let context =
+        CommandContext { outgoing: Outgoing::of(message.message_id(), ["", ""]), message };
     let check = || {
-        if !C::VALIDATES_MANUALLY {
-            command.broken_rules().validate().map_err(CommandError::Invalid)?;
+        if refusal.is_none() {
+            command.check().map_err(CommandError::Invalid)?;
         }
-        let target = command.target(&context).map_err(CommandError::Failed)?;
+        let target = command.find_target(&context).map_err(CommandError::Failed)?;
         let stream = cells.repository.stream(&target);
         let stream = stream.map_err(|problem| {
-            CommandError::Invalid(ValidationErrors::single(C::ID_FIELD, problem))
+            CommandError::Invalid(ValidationErrors::single(command.id_field(), problem))
         })?;
-        let key = options
-            .key
-            .map(|(key, reply)| IdempotencyKey::new(key, &*command, reply).map(Box::new));
+        let key = key.map(|key| match key {
+            Key::Given(key, reply) => IdempotencyKey::new(key, &*command, reply).map(Box::new),
+            Key::Ready(key) => Ok(key),
+        });
         Ok((target, stream, key.transpose().map_err(CommandError::Failed)?))
     };
-    let (target, stream, key) = panics::catch(C::NAME, check).map_err(CommandError::Failed)??;
+    let (target, stream, key) =
+        panics::catch(command.name(), check).map_err(CommandError::Failed)??;
+
     let _waiting = node.services.waits.begin(&stream).map_err(CommandError::Failed)?;
     let (caller, answer) = oneshot::channel();
-    let expected_revision = options.expected_revision;
-    cells
-        .submit(
-            &stream,
-            Box::new(Job {
-                command,
-                handler: *handler,
-                target,
-                context,
-                expected_revision,
-                key,
-                caller,
-            }),
-        )
-        .await;
+    let job = Job {
+        command,
+        handler: *handler,
+        target,
+        context,
+        expected_revision,
+        key,
+        refusal,
+        caller,
+        span: tracing::Span::current(),
+    };
+    cells.submit(&stream, Box::new(job)).await;
     answer.await.unwrap_or_else(|_| {
         let message = format!(
             "the task of {stream:?} ended with the command under way, so it may have been stored"
@@ -165,9 +207,9 @@ async fn send<C: Command>(
 
 fn restore_types<R: 'static, E: 'static>(answer: Answer) -> Result<Committed<R>, CommandError<E>> {
     let Committed { receipt, reply } = answer.map_err(|refusal| {
-        refusal.or_rejection(|error| match validation_errors(&*error) {
+        refusal.or_rejection(|error| match errors_in(&*error) {
             Some(errors) => CommandError::Invalid(errors.clone()),
-            None => error.downcast().map_or_else(
+            None => (error as Box<dyn Any>).downcast().map_or_else(
                 |_| CommandError::Failed(Error::mismatch::<E>()),
                 |error| CommandError::Rejected(*error),
             ),
@@ -175,11 +217,4 @@ fn restore_types<R: 'static, E: 'static>(answer: Answer) -> Result<Committed<R>,
     })?;
     let reply = reply.downcast().map_err(|_| CommandError::Failed(Error::mismatch::<R>()))?;
     Ok(Committed { receipt, reply: *reply })
-}
-
-/// Finds violations that a handler returned, as they are or through `?` into a general error.
-fn validation_errors(error: &dyn Any) -> Option<&ValidationErrors> {
-    error.downcast_ref().or_else(|| error.downcast_ref::<Error>()?.downcast_ref()).or_else(|| {
-        error.downcast_ref::<Box<dyn std::error::Error + Send + Sync>>()?.downcast_ref()
-    })
 }

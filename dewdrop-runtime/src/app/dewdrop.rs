@@ -4,24 +4,31 @@ use std::any::{Any, TypeId};
 use std::fmt;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+
 use super::builder::Builder;
 use super::command_call::{CommandCall, HandledBy};
 use super::node::Node;
+use super::plan::DEFAULT_TENANT;
 use super::query_call::{AnsweredBy, QueryCall};
+use super::scope::Scope;
 
 use crate::aggregate::outcome::Committed;
 use crate::error::Error;
-use crate::handler::context::{Cause, Host, MessageContext};
+use crate::handler::context::{Host, MessageContext};
+use crate::handler::services::Services;
 use crate::message::Erased;
+use crate::message::cause::Cause;
 use crate::message::metadata::Metadata;
 use crate::store::MemoryStore;
+use crate::work::effect::{Effect, Rejection};
 
 /// A running application. Clones share it.
 ///
 /// Call [`Dewdrop::shutdown`] to end it in order. Dropping the last clone also stops it, without
 /// waiting; what was acknowledged is durable either way.
 pub struct Dewdrop {
-    pub(super) handle: Arc<Handle>,
+    pub(super) scope: Scope,
 }
 
 /// Each clone of a `Dewdrop` has its own, so that calls on different threads count references in
@@ -71,7 +78,7 @@ impl Dewdrop {
         &self,
         command: C,
     ) -> CommandCall<C, R, E> {
-        CommandCall::new(Arc::clone(&self.handle), command, None)
+        CommandCall::new(self.scope.clone(), command, None)
     }
 
     /// Sends a command that is caused by an earlier one, and shares its correlation id.
@@ -80,38 +87,50 @@ impl Dewdrop {
         command: C,
         previous: &Committed<P>,
     ) -> CommandCall<C, R, E> {
-        CommandCall::new(Arc::clone(&self.handle), command, Some(previous.receipt.message.clone()))
+        CommandCall::new(self.scope.clone(), command, Some(previous.receipt.message.clone()))
     }
 
     /// Asks a read model. The answer reflects every command that this application has acknowledged.
     ///
     /// The compiler infers the type parameters from the query's handler.
     pub fn execute_query<Q: AnsweredBy<H, A>, H, A>(&self, query: Q) -> QueryCall<Q, A> {
-        QueryCall::new(Arc::clone(&self.handle), query, None)
+        QueryCall::new(self.scope.clone(), query, None)
     }
 
-    /// Stops taking calls, finishes the commands under way, lets live read models apply them, and
-    /// closes the store if the application opened it. Calling it again gives the same result.
+    /// Stops taking calls, finishes the commands and handlers under way, saves the checkpoints,
+    /// hands over the leases, and closes the store if the application opened it. Calling it again
+    /// gives the same result.
     ///
     /// # Errors
-    /// If work outlasts [`Builder::handler_timeout`], or the store fails to close.
+    /// If work outlasts [`Builder::handler_timeout`], the store fails to close, or this handle
+    /// is confined to a tenant.
     pub async fn shutdown(&self) -> Result<(), Error> {
-        self.handle.node.shutdown().await
+        match &self.scope {
+            Scope::Node(handle) | Scope::Handler(handle) => handle.node.shutdown().await,
+            Scope::All(owner) => owner.0.shutdown().await,
+            Scope::Tenant(..) => Err(Error::refused(
+                "a handle that is confined to a tenant cannot shut the application down",
+            )),
+        }
     }
 
-    pub(super) fn run(node: Node) -> Result<Self, Error> {
-        let node = Arc::new(node);
-        let app = Self {
-            handle: Arc::new(Handle { _owner: Some(Arc::new(Owner(Arc::clone(&node)))), node }),
-        };
-        app.handle.node.start(&app.handle.detached())?;
-        Ok(app)
+    /// The settings in force, as TOML. Passwords are left out.
+    #[must_use]
+    pub fn settings(&self) -> String {
+        let mut settings = self.scope.settings().clone();
+        if matches!(self.scope, Scope::Tenant(..)) {
+            settings.tenants = None;
+        }
+        crate::config::describe(&settings)
     }
 }
 
 impl Clone for Dewdrop {
     fn clone(&self) -> Self {
-        Self { handle: Arc::new(Handle::clone(&self.handle)) }
+        match &self.scope {
+            Scope::Node(handle) => Self { scope: Scope::Node(Arc::new(Handle::clone(handle))) },
+            scope => Self { scope: scope.clone() },
+        }
     }
 }
 
@@ -122,6 +141,16 @@ impl fmt::Debug for Dewdrop {
 }
 
 impl Handle {
+    pub(super) fn around(node: Arc<Node>) -> Arc<Self> {
+        Arc::new(Self { node, _owner: None })
+    }
+
+    /// A handle whose last clone stops the node.
+    pub(super) fn owning(node: Node) -> Arc<Self> {
+        let node = Arc::new(node);
+        Arc::new(Self { _owner: Some(Arc::new(Owner(Arc::clone(&node)))), node })
+    }
+
     /// The context of a call that is made now.
     pub(super) fn context(
         self: &Arc<Self>,
@@ -136,19 +165,34 @@ impl Handle {
         )
     }
 
-    fn without_owner(&self) -> Arc<Self> {
-        Arc::new(Self { node: Arc::clone(&self.node), _owner: None })
+    pub(super) fn without_owner(&self) -> Arc<Self> {
+        Self::around(Arc::clone(&self.node))
     }
 }
 
 impl Host for Handle {
     fn tenant(&self) -> &str {
-        "default"
+        self.node.services.tenant.as_deref().unwrap_or(DEFAULT_TENANT)
+    }
+
+    fn services(&self) -> &Arc<Services> {
+        &self.node.services
+    }
+
+    fn perform(
+        self: Arc<Self>,
+        effect: &Effect,
+    ) -> BoxFuture<'_, Result<Option<Rejection>, Error>> {
+        Box::pin(super::perform::perform(self, effect))
     }
 
     fn provided(&self, value: TypeId) -> Option<Arc<Erased>> {
         if value == TypeId::of::<Dewdrop>() {
-            return Some(Arc::new(Dewdrop { handle: self.without_owner() }));
+            let scope = match self.node.tenant() {
+                Some(tenant) => Scope::Tenant(tenant, None),
+                None => Scope::Node(self.without_owner()),
+            };
+            return Some(Arc::new(Dewdrop { scope }));
         }
         self.node.provided.get(&value).cloned()
     }
@@ -165,14 +209,14 @@ impl MessageContext {
     /// A handler that would wait for itself gets an error at once.
     pub fn execute<C: HandledBy<H, R, E>, H, R, E>(&self, command: C) -> CommandCall<C, R, E> {
         let (handle, cause) = self.application();
-        CommandCall::new(handle, command, Some(cause))
+        CommandCall::new(Scope::Handler(handle), command, Some(cause))
     }
 
     /// Asks a read model, in this message's correlation. In an event handler, the answer reflects
     /// that event too.
     pub fn query<Q: AnsweredBy<H, A>, H, A>(&self, query: Q) -> QueryCall<Q, A> {
         let (handle, cause) = self.application();
-        QueryCall::new(handle, query, Some(cause)).after(self.log_position())
+        QueryCall::new(Scope::Handler(handle), query, Some(cause)).seeing(self.log_position())
     }
 
     fn application(&self) -> (Arc<Handle>, Cause) {
@@ -180,7 +224,6 @@ impl MessageContext {
         let Ok(handle) = host.downcast::<Handle>() else {
             unreachable!("`Handle` is the only `Host`")
         };
-        let cause = self.as_cause(&handle.node.services.settings.correlated_keys);
-        (handle, cause)
+        (handle, self.cause())
     }
 }

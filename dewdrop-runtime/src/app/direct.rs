@@ -9,6 +9,7 @@ use std::time::SystemTime;
 
 use super::call::Deferred;
 use super::dewdrop::{Dewdrop, Handle};
+use super::scope::{Addressed, Scope};
 use crate::aggregate::append;
 use crate::aggregate::cells::Cells;
 use crate::aggregate::definition::Aggregate;
@@ -16,6 +17,7 @@ use crate::aggregate::outcome::{CommandError, Committed, Receipt};
 use crate::aggregate::repository::{self, UpTo};
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
+use crate::message::any_event::AnyEvent;
 use crate::message::event::{Event, Events, IntoEvents};
 use crate::message::fields::IntoId;
 use crate::message::fields::Target;
@@ -27,7 +29,7 @@ impl Dewdrop {
     /// Reads an aggregate from the store. The result is `None` if it has no events or is deleted.
     pub fn load<A: Aggregate>(&self, id: impl IntoId<A::Id>) -> LoadCall<A> {
         LoadCall(Deferred::new(Load {
-            handle: Arc::clone(&self.handle),
+            scope: self.scope.clone(),
             target: Target::new(id.into_id()),
             up_to: UpTo::default(),
         }))
@@ -44,9 +46,10 @@ impl Dewdrop {
         expected: ExpectedRevision,
         events: impl IntoEvents,
     ) -> impl Future<Output = Result<Committed, Error>> + Send + 'static {
-        let (handle, id, events) =
-            (Arc::clone(&self.handle), id.into_id().to_string(), Events::new().with(events));
+        let (scope, id, events) =
+            (self.scope.clone(), id.into_id().to_string(), Events::new().with(events));
         async move {
+            let handle = scope.enter(Addressed::to::<A>()).await?;
             let cells = Arc::clone(handle.node.aggregate::<A>()?);
             write(handle, Some(cells), &id, expected, events).await
         }
@@ -61,18 +64,16 @@ impl Dewdrop {
         &self,
         event: impl Event,
     ) -> impl Future<Output = Result<Committed, Error>> + Send + 'static {
-        publish(Arc::clone(&self.handle), Events::new().with(event))
+        let scope = self.scope.clone();
+        async move {
+            publish(scope.enter(Addressed::of(&event)).await?, Events::new().with(event)).await
+        }
     }
 }
 
 /// `events` holds one event.
 pub(super) async fn publish(handle: Arc<Handle>, events: Events) -> Result<Committed, Error> {
-    let id = events.0.first().map(|event| {
-        event
-            .target()
-            .map_or_else(|| event.event_type().name.to_owned(), |target| target.0.to_string())
-    });
-    write(handle, None, &id.unwrap_or_default(), ExpectedRevision::Any, events).await
+    write(handle, None, &events.published_id(), ExpectedRevision::Any, events).await
 }
 
 /// Appends to the stream of an aggregate, or to one of published events.
@@ -83,7 +84,6 @@ pub(super) async fn write(
     expected: ExpectedRevision,
     events: Events,
 ) -> Result<Committed, Error> {
-    handle.node.admit()?;
     let services = Arc::clone(&handle.node.services);
     let definition = cells.as_ref().map(|cells| &cells.repository.definition);
     let category = definition.map_or(PUBLISHED, |definition| definition.name);
@@ -96,20 +96,26 @@ pub(super) async fn write(
     let Some(last) = events.last().cloned() else {
         return Err(Error::invalid(format!("an append to {stream:?} needs at least one event")));
     };
+    commit(&handle, cells, stream, expected, events.clone()).await?;
+    let (position, revision) = (last.position(), Some(last.revision()));
+    let receipt =
+        Receipt { position, revision, events, message: context.as_cause(&[]), is_duplicate: false };
+    Ok(Committed { receipt, reply: () })
+}
+
+pub(super) async fn commit(
+    handle: &Handle,
+    cells: Option<Arc<Cells>>,
+    stream: Arc<str>,
+    expected: ExpectedRevision,
+    events: Vec<AnyEvent>,
+) -> Result<(), Error> {
+    let services = Arc::clone(&handle.node.services);
     // In a task of its own, so that a caller who gives up leaves no stored event unannounced.
     let task = handle.node.services.writers.spawn(async move {
         let outcome = append::commit(&services, &stream, expected, &events, Vec::new()).await;
         cells.inspect(|cells| cells.mark_behind(&stream));
-        outcome.map_err(|error| explain(error, &stream, expected))?;
-        let message = context.as_cause(&[]);
-        let receipt = Receipt {
-            position: last.position(),
-            revision: Some(last.revision()),
-            events,
-            message,
-            is_duplicate: false,
-        };
-        Ok(Committed { receipt, reply: () })
+        outcome.map_err(|error| explain(error, &stream, expected))
     });
     task.await.map_err(|error| {
         Error::new(ErrorKind::OutcomeUnknown, format!("an append did not finish: {error}"))
@@ -157,7 +163,7 @@ impl<A> Deref for Loaded<A> {
 pub struct LoadCall<A>(Deferred<Load, Result<Option<Loaded<A>>, Error>>);
 
 struct Load {
-    handle: Arc<Handle>,
+    scope: Scope,
     target: Target,
     up_to: UpTo,
 }
@@ -178,8 +184,8 @@ impl<A: Aggregate> Future for LoadCall<A> {
     type Output = Result<Option<Loaded<A>>, Error>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.get_mut().0.poll(cx, |Load { handle, target, up_to }| async move {
-            handle.node.admit()?;
+        self.get_mut().0.poll(cx, |Load { scope, target, up_to }| async move {
+            let handle = scope.enter(Addressed::to::<A>()).await?;
             let repository = &handle.node.aggregate::<A>()?.repository;
             let stream = repository.stream(&target).map_err(Error::invalid)?;
             let state = repository

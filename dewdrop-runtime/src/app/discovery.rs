@@ -1,6 +1,7 @@
 //! Selects the linked components, and checks that they fit together.
 
 use std::any::TypeId;
+use std::collections::BTreeMap;
 use std::hash::Hash;
 
 use foldhash::{HashMap, HashSet};
@@ -15,28 +16,67 @@ pub(super) struct Selection {
     pub scanned: Vec<String>,
     pub excluded: Vec<String>,
     pub registered: Vec<TypeId>,
+    /// Each bounded context's module prefixes.
+    pub contexts: BTreeMap<String, Vec<String>>,
 }
 
 impl Selection {
-    /// The definitions of the selected components. The events that they need go into `catalog`.
-    pub(super) fn discover(&self, catalog: &mut Catalog) -> Result<Registry, Error> {
+    /// The components of the tenants, and then those of each context. The events that they need go
+    /// into `catalog`.
+    pub(super) fn discover(
+        &self,
+        catalog: &mut Catalog,
+    ) -> Result<Vec<(Option<String>, Registry)>, Error> {
         self.check_prefixes()?;
+        let mut registries = Vec::new();
+        for context in [None].into_iter().chain(self.contexts.keys().cloned().map(Some)) {
+            let mut registry = self.components(context.as_deref())?;
+            self.add_events(&sorted_registrations(), &mut registry, catalog)?;
+            registries.push((context, registry));
+        }
+        Ok(registries)
+    }
+
+    /// Puts every context's components with the others.
+    pub(super) fn merge_contexts(&mut self) {
+        let modules = std::mem::take(&mut self.contexts).into_values().flatten();
+        if !self.scanned.is_empty() {
+            self.scanned.extend(modules);
+        }
+    }
+
+    fn claimants(&self, registration: &Registration) -> impl Iterator<Item = &str> {
+        let module = registration.module;
+        let claims =
+            move |modules: &Vec<String>| modules.iter().any(|prefix| is_within(module, prefix));
+        self.contexts
+            .iter()
+            .filter(move |(_, modules)| claims(modules))
+            .map(|(name, _)| name.as_str())
+    }
+
+    pub(super) fn components(&self, context: Option<&str>) -> Result<Registry, Error> {
+        let belongs = |registration: &Registration| {
+            let mut claimants = self.claimants(registration);
+            self.selects(registration)
+                && match context {
+                    Some(context) => claimants.any(|claimant| claimant == context),
+                    None => claimants.next().is_none(),
+                }
+        };
         let mut registry = Registry::default();
         let mut parts = Vec::new();
-        let mut all: Vec<&Registration> = REGISTRATIONS.iter().collect();
-        // The linker's order is arbitrary.
-        all.sort_unstable_by_key(|registration| (registration.module, registration.line));
-        for registration in &all {
+        for registration in sorted_registrations() {
             match registration.role {
-                Role::Component(install) if self.selects(registration) => install(&mut registry),
+                Role::Component(install) if belongs(registration) => install(&mut registry),
                 Role::Block(install) => parts.push(install),
                 Role::Function(install) if !self.excludes(registration) => parts.push(install),
                 _ => {}
             }
         }
         parts.into_iter().for_each(|install| install(&mut registry));
+        registry.read_models.iter_mut().try_for_each(|model| model.classify())?;
         check_names(&registry)?;
-        self.add_events(&all, &mut registry, catalog)?;
         Ok(registry)
     }
 
@@ -46,12 +86,12 @@ impl Selection {
         registry: &mut Registry,
         catalog: &mut Catalog,
     ) -> Result<(), Error> {
-        let Registry { aggregates, read_models, upcasters } = registry;
-        let commands = aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
+        let commands = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
         let mut message_modules: HashSet<_> =
-            commands.map(|handler| handler.command_module).collect();
-        let used = aggregates.iter().flat_map(|aggregate| aggregate.event_types());
-        for event in used.chain(read_models.iter().flat_map(|model| model.event_types())) {
+            commands.map(|handler| handler.command.module).collect();
+        let used: Vec<_> = registry.event_types().collect();
+        let upcasters = &mut registry.upcasters;
+        for event in used {
             message_modules.insert(event.options.module);
             catalog.add(event, upcasters)?;
         }
@@ -81,7 +121,7 @@ impl Selection {
         for prefix in self.excluded.iter().filter(is_unused) {
             tracing::warn!(prefix, "`.exclude(..)` matches nothing");
         }
-        match self.scanned.iter().find(is_unused) {
+        match self.scanned.iter().chain(self.contexts.values().flatten()).find(is_unused) {
             None => Ok(()),
             Some(prefix) => Err(Error::configuration(format!(
                 "`.scan({prefix:?})` matches no component; a prefix starts with a crate's name, as `module_path!()` \
@@ -92,6 +132,7 @@ impl Selection {
 
     fn selects(&self, registration: &Registration) -> bool {
         let is_scanned = self.scanned.is_empty()
+            || self.claimants(registration).next().is_some()
             || self.scanned.iter().any(|prefix| is_within(registration.module, prefix));
         self.registered.contains(&registration.owner)
             || (is_scanned && !self.excludes(registration))
@@ -101,6 +142,13 @@ impl Selection {
         !self.registered.contains(&registration.owner)
             && self.excluded.iter().any(|prefix| is_within(registration.module, prefix))
     }
+}
+
+/// The linker's order is arbitrary.
+fn sorted_registrations() -> Vec<&'static Registration> {
+    let mut all: Vec<_> = REGISTRATIONS.iter().collect();
+    all.sort_unstable_by_key(|registration| (registration.module, registration.line));
+    all
 }
 
 fn is_within(module: &str, prefix: &str) -> bool {
@@ -122,8 +170,14 @@ fn check_names(registry: &Registry) -> Result<(), Error> {
     }
     let commands = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
     let queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
+    let processors = registry.processor_names().map(|(name, owner)| (name, name, owner));
+    if let Some((name, first, second)) = repeated(processors) {
+        return Err(Error::configuration(format!(
+            "`{first}` and `{second}` would share the checkpoint `{name}`; give one another `name`, or {leave_out}"
+        )));
+    }
     let rivals = repeated(
-        commands.map(|handler| (handler.command, handler.command_name, handler.info.name)),
+        commands.map(|handler| (handler.command.id, handler.command.rust_name, handler.info.name)),
     )
     .or_else(|| {
         repeated(queries.map(|handler| (handler.query, handler.query_name, handler.info.name)))
@@ -161,5 +215,11 @@ pub(super) fn check_needs(
         None => Ok(()),
     };
     registry.aggregates.iter().flat_map(|aggregate| aggregate.handlers()).try_for_each(check)?;
+    registry.processors.iter().flat_map(|processor| processor.handlers()).try_for_each(check)?;
+    registry
+        .sagas
+        .iter()
+        .flat_map(|saga| &saga.handlers)
+        .try_for_each(|handler| check(&handler.info))?;
     registry.read_models.iter().flat_map(|model| model.handlers()).try_for_each(check)
 }

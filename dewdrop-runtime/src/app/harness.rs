@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-
-use uuid::Uuid;
+use std::time::{Duration, SystemTime};
 
 use super::builder::Builder;
-use super::dewdrop::Dewdrop;
+use super::dewdrop::{Dewdrop, Handle};
 use super::direct;
-use super::node::Node;
+use super::node::{Node, Stores};
+use super::registry::Registry;
+use super::scope::Addressed;
 use crate::aggregate::cells::{Cached, Cells};
 use crate::aggregate::definition::Aggregate;
 use crate::aggregate::repository::{State, UpTo, read_events};
-use crate::clock::Clock;
+use crate::clock::{Clock, from_micros, to_micros};
+use crate::config::trial::{Seen, Trial};
 use crate::error::{Error, ErrorKind};
 use crate::feed::Batch;
 use crate::handler::context::Host;
@@ -23,7 +25,9 @@ use crate::message::event::{DynEvent, Events};
 use crate::message::fields::Target;
 use crate::message::metadata::EVENT_VERSION;
 use crate::message::position::Position;
+use crate::store::session::Dialect;
 use crate::store::{Append, EventData, ExpectedRevision, Filter, LogRead};
+use crate::store::{MemoryStore, Store};
 
 /// An application under test.
 pub struct Harness {
@@ -31,20 +35,48 @@ pub struct Harness {
     pub app: Dewdrop,
     /// Streams whose state was given, and so exists only in the cache.
     given_states: Vec<Arc<str>>,
+    trial: Arc<Trial>,
+    handle: Arc<Handle>,
+}
+
+/// Stores in memory, in place of the configured ones. PostgreSQL has none, so its models are left out.
+pub(super) fn stores_for(registry: &mut Registry) -> Result<(Arc<dyn Store>, Stores), Error> {
+    registry.read_models.retain(|model| model.dialect != Some(Dialect::Postgres));
+    let mut stores = Stores { databases: std::collections::BTreeMap::new(), owned: Vec::new() };
+    #[cfg(feature = "sqlite")]
+    if registry.tables().next().is_some() {
+        let database: Arc<dyn Store> = Arc::new(crate::store::sqlite::SqliteStore::in_memory()?);
+        if registry.tables().any(|model| model.table.spec.is_inline) {
+            return Ok((database, stores));
+        }
+        stores.owned.push(database);
+    }
+    let names = registry.tables().map(|model| model.table.spec.name.to_owned());
+    stores.databases.extend(names.zip(stores.owned.iter().cycle().cloned()));
+    Ok((Arc::new(MemoryStore::new()), stores))
 }
 
 impl Harness {
+    /// Gives an ordinary application a clock that the caller moves.
+    pub fn with_clock(mut builder: Builder, clock: Clock) -> Builder {
+        builder.settings.clock = clock;
+        builder
+    }
+
     /// Starts `builder` on `clock`.
     pub async fn start(mut builder: Builder, clock: Clock) -> Result<Self, Error> {
-        builder.settings.clock = clock;
-        Ok(Self { app: builder.start().await?, given_states: Vec::new() })
+        let trial = Arc::new(Trial::default());
+        (builder.settings.clock, builder.settings.trial) = (clock, Some(Arc::clone(&trial)));
+        let app = builder.start().await?;
+        let handle = app.scope.clone().enter(Addressed::to::<Self>()).await?;
+        Ok(Self { app, handle, given_states: Vec::new(), trial })
     }
 
     /// Stores each event in the stream of the aggregate that handles or returns it, or publishes it.
     pub async fn store(&self, events: Events) -> Result<Vec<AnyEvent>, Error> {
         let (mut stored, mut written) = (Vec::with_capacity(events.len()), Vec::new());
         for event in events.0 {
-            let (handle, home) = (Arc::clone(&self.app.handle), self.home_of(&*event)?);
+            let (handle, home) = (Arc::clone(&self.handle), self.home_of(&*event)?);
             let events = Events(vec![event]);
             let committed = match home {
                 Some((cells, target)) => {
@@ -74,7 +106,7 @@ impl Harness {
         if !events.is_empty() {
             self.app.append::<A>(&id, ExpectedRevision::Any, events).await?;
         }
-        self.apply_stored(self.app.handle.node.aggregate::<A>()?, &Target::new(id)).await
+        self.apply_stored(self.handle.node.aggregate::<A>()?, &Target::new(id)).await
     }
 
     /// Stores an event that has no Rust type.
@@ -85,12 +117,12 @@ impl Harness {
         version: u32,
         json: &[u8],
     ) -> Result<(), Error> {
-        let (cells, target) = (self.app.handle.node.aggregate::<A>()?, Target::new(id));
+        let (cells, target) = (self.handle.node.aggregate::<A>()?, Target::new(id));
         let (services, stream) =
             (&cells.repository.services, cells.repository.stream(&target).map_err(Error::invalid)?);
         let metadata = format!(r#"{{"{EVENT_VERSION}":{version}}}"#);
         let event = EventData::new(
-            Uuid::new_v4(),
+            crate::random::id(),
             event_type,
             services.settings.clock.now(),
             json,
@@ -117,11 +149,11 @@ impl Harness {
     }
 
     fn host(&self) -> Arc<dyn Host> {
-        Arc::clone(&self.app.handle) as _
+        Arc::clone(&self.handle) as _
     }
 
     fn home_of(&self, event: &dyn DynEvent) -> Result<Option<(Arc<Cells>, Target)>, Error> {
-        let (node, event_type) = (&self.app.handle.node, event.event_type());
+        let (node, event_type) = (&self.handle.node, event.event_type());
         let has_same_id = |cells: &&Arc<Cells>| {
             let definition = &cells.repository.definition;
             Some(definition.id_field) == event_type.options.id_field
@@ -137,9 +169,9 @@ impl Harness {
         if homes.is_empty() {
             // It may come in an `Events` list, and then only its id field says whose it is.
             homes.extend(node.aggregates.iter().filter(has_same_id));
-            if homes.is_empty()
-                && node.models.iter().any(|model| model.follows_type(event_type.name))
-            {
+            let is_followed = node.models.iter().any(|model| model.follows_type(event_type.name))
+                || node.runners().any(|runner| runner.reads_type(event_type.name));
+            if homes.is_empty() && is_followed {
                 return Ok(None);
             }
         } else if homes.len() > 1 {
@@ -157,7 +189,7 @@ impl Harness {
 
     /// Makes `aggregate` the state that its stream's later events build on.
     pub async fn set_state<A: Aggregate>(&mut self, aggregate: A) -> Result<(), Error> {
-        let cells = self.app.handle.node.aggregate::<A>()?;
+        let cells = self.handle.node.aggregate::<A>()?;
         let target = Target::new(aggregate.aggregate_id().clone());
         let stream = cells.repository.stream(&target).map_err(Error::invalid)?;
         let mut state = State { exists: true, is_given: true, ..State::new(Box::new(aggregate)) };
@@ -173,7 +205,7 @@ impl Harness {
 
     /// An aggregate, if it exists or did once.
     pub async fn inspect<A: Aggregate>(&self, id: A::Id) -> Result<Option<Inspected<A>>, Error> {
-        let cells = self.app.handle.node.aggregate::<A>()?;
+        let cells = self.handle.node.aggregate::<A>()?;
         let (repository, target) = (&cells.repository, Target::new(id));
         let stream = repository.stream(&target).map_err(Error::invalid)?;
         let host = self.host();
@@ -199,19 +231,22 @@ impl Harness {
 
     /// Waits until everything that was set off has ended, and gives the end of the log.
     ///
-    /// Fails if a live read model does.
+    /// Fails if a live read model does, or if a handler of a processor or a saga did.
     pub async fn settle(&self) -> Result<Position, Error> {
         const ROUNDS: usize = 10_000;
-        let Node { services, models, .. } = &*self.app.handle.node;
+        let Node { services, models, .. } = &*self.handle.node;
         services.writers.close();
         for _ in 0..ROUNDS {
             let head = services.feed.acknowledged();
             for model in models {
                 model.drain(Position::START).await?;
             }
+            for runner in self.handle.node.runners().filter(|runner| runner.runs_here) {
+                runner.catch_up(&self.host(), head, services.settings.clock.micros()).await?;
+            }
             services.writers.wait().await;
             if services.feed.acknowledged() == head {
-                return Ok(head);
+                return self.trial.seen.lock().failure.take().map_or(Ok(head), Err);
             }
         }
         Err(Error::new(
@@ -222,12 +257,56 @@ impl Harness {
 
     /// Makes the events up to `position` history, which read models get as a replay.
     pub fn mark_given(&self, position: Position) {
-        self.app.handle.node.services.given_up_to.store(position.into(), Ordering::Release);
+        self.trial.given_up_to.store(position.into(), Ordering::Release);
+    }
+
+    /// The commands that handlers sent and the deadlines that fired, since the last call.
+    #[must_use]
+    pub fn take_seen(&self) -> Seen {
+        std::mem::take(&mut self.trial.seen.lock())
+    }
+
+    /// Moves the clock to `time`, stopping at each timer on the way until all it set off has ended.
+    pub async fn advance_to(&self, time: SystemTime) -> Result<(), Error> {
+        const STOPS: usize = 100_000;
+        let node = &self.handle.node;
+        let clock = &node.services.settings.clock;
+        for _ in 0..STOPS {
+            let mut next = to_micros(time);
+            for runner in node.runners().filter(|runner| runner.runs_here) {
+                next = runner
+                    .timers
+                    .shelf
+                    .first()
+                    .await?
+                    .map_or(next, |timer| timer.value.due.min(next));
+            }
+            clock.set(from_micros(next.max(clock.micros())));
+            self.settle().await?;
+            if next == to_micros(time) {
+                return Ok(());
+            }
+        }
+        Err(Error::new(ErrorKind::Cycle, format!("timers are still firing after {STOPS} of them")))
+    }
+
+    /// Every saga's deadlines: each name, and how long from now it is due.
+    pub async fn deadlines(&self) -> Result<Vec<(String, Duration)>, Error> {
+        let node = &self.handle.node;
+        let (now, mut deadlines) = (node.services.settings.clock.now(), Vec::new());
+        for sagas in node.fixed.iter().filter_map(|durable| durable.sagas.as_ref()) {
+            for saga in sagas.list("", usize::MAX).await? {
+                let left = |due: &SystemTime| due.duration_since(now).unwrap_or_default();
+                deadlines
+                    .extend(saga.deadlines().iter().map(|(name, due)| (name.clone(), left(due))));
+            }
+        }
+        Ok(deadlines)
     }
 
     /// Every event after `position`.
     pub async fn events_after(&self, position: Position) -> Result<Vec<AnyEvent>, Error> {
-        let services = &self.app.handle.node.services;
+        let services = &self.handle.node.services;
         let (mut read, mut events) =
             (LogRead::forward(position, Filter::all(), PAGE_EVENTS), Vec::new());
         loop {

@@ -1,54 +1,114 @@
-//! A running application's routing tables and life cycle.
+//! One tenant's components, and the tables that route messages to them.
 
-use std::any::TypeId;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Once};
+use std::any::{Any, TypeId};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Once, Weak};
 
 use foldhash::HashMap;
 use futures_util::future::join_all;
-use tokio::sync::OnceCell;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::durable::{Durable, Ground, assemble};
 use super::registry::Registry;
+use super::tenants::Tenant;
 use crate::aggregate::cells::Cells;
+use crate::aggregate::command::{AnyCommand, CommandType};
 use crate::aggregate::repository::Repository;
-use crate::error::{Error, ErrorKind};
-use crate::handler::context::Host;
+use crate::error::Error;
+use crate::handler::services::{Services, Sources};
 use crate::message::Erased;
 use crate::message::position::Position;
+use crate::processor::runner::Runner;
 use crate::read_model::model::Model;
-use crate::services::Services;
+use crate::store::Store;
 
 /// A component, and the index of one of its handlers.
 type Route<T> = (Arc<T>, usize);
+
+/// The read model that answers a query.
+pub(super) enum Answerer {
+    Memory(Route<Model>),
+    Table(Route<Durable>),
+}
+
+/// The stores of a node.
+#[derive(Clone)]
+pub(super) struct Stores {
+    /// By the name of each SQL read model that has its own.
+    pub databases: BTreeMap<String, Arc<dyn Store>>,
+    /// Those to close. A store that was given as a value may serve other applications too.
+    pub owned: Vec<Arc<dyn Store>>,
+}
+
+impl Stores {
+    pub(super) async fn close(&self) -> Result<(), Error> {
+        let closings: Vec<_> = self.owned.iter().map(|store| store.close()).collect();
+        Ok(join_all(closings).await.into_iter().collect::<Result<(), _>>()?)
+    }
+}
 
 pub(super) struct Node {
     pub services: Arc<Services>,
     pub aggregates: Vec<Arc<Cells>>,
     pub models: Vec<Arc<Model>>,
+    /// The processors of its components, and those that were added since.
+    pub fixed: Vec<Arc<Durable>>,
+    pub attached: Mutex<Vec<Arc<Durable>>>,
+    pub newly_attached: Notify,
+    #[cfg(feature = "edge")]
+    pub exposed: super::edge::exposure::Exposed,
+    #[cfg(feature = "edge")]
+    pub map: super::edge::Map,
     pub provided: HashMap<TypeId, Arc<Erased>>,
     commands: HashMap<TypeId, Route<Cells>>,
-    queries: HashMap<TypeId, Route<Model>>,
-    started_at: Position,
-    /// A store that was given as a value may serve other applications too.
-    owns_store: bool,
-    watcher: Once,
-    is_closing: AtomicBool,
-    closed: OnceCell<Result<(), Error>>,
+    queries: HashMap<TypeId, Answerer>,
+    tenant: Option<Weak<Tenant>>,
+    pub sources: Sources,
+    pub stores: Stores,
+
+    pub started_at: Position,
+    pub coordinators: TaskTracker,
+    /// Set while its processors run.
+    pub shift: Mutex<Option<super::life::Shift>>,
+    /// How often it has gone to rest.
+    pub turns: AtomicU64,
+    /// Ends the processors, once their handlers have finished.
+    pub closing: CancellationToken,
+    pub watcher: Once,
+    pub is_closing: AtomicBool,
+    pub stopped: OnceCell<Result<(), Error>>,
+    pub closed: OnceCell<Result<(), Error>>,
 }
 
 impl Node {
     pub(super) fn new(
         services: Arc<Services>,
-        registry: Registry,
+        sources: Sources,
+        mut registry: Registry,
         provided: HashMap<TypeId, Arc<Erased>>,
-        owns_store: bool,
-    ) -> Self {
+        stores: Stores,
+        tenant: Option<Weak<Tenant>>,
+    ) -> Result<Self, Error> {
         tracing::info!(
-            aggregates = ?registry.aggregates.iter().map(|aggregate| aggregate.rust_name).collect::<Vec<_>>(),
-            read_models = ?registry.read_models.iter().map(|model| model.rust_name).collect::<Vec<_>>(),
-            "starting"
+        tenant = services.tenant.as_deref(),
+                   aggregates = ?registry.aggregates.iter().map(|aggregate| aggregate.rust_name).collect::<Vec<_>>(),
+                   read_models = ?registry.read_models.iter().map(|model| model.rust_name).collect::<Vec<_>>(),
+                   processors = ?registry.processor_names().map(|(name, _)| name).collect::<Vec<_>>(),
+                   "starting"
+               );
+        #[cfg(feature = "edge")]
+        let (exposed, map) = (
+            super::edge::exposure::Exposed::of(&registry, &services.catalog)?,
+            super::edge::map_of(&registry),
         );
+        let durables = assemble(
+            &mut registry,
+            &Ground { services: &services, sources: &sources, databases: &stores.databases },
+        )?;
         let aggregates = registry.aggregates.into_iter();
         let aggregates: Vec<_> = aggregates
             .map(|definition| Cells::new(Repository::new(Arc::clone(&services), definition)))
@@ -56,7 +116,7 @@ impl Node {
         let models: Vec<_> = registry
             .read_models
             .into_iter()
-            .map(|definition| Model::new(Arc::clone(&services), definition))
+            .map(|definition| Model::new(Arc::clone(&services), sources.clone(), definition))
             .collect();
         let commands = routes(&aggregates, |cells| {
             cells
@@ -64,14 +124,31 @@ impl Node {
                 .definition
                 .command_handlers
                 .iter()
-                .map(|handler| handler.command)
+                .map(|handler| handler.command.id)
                 .collect()
         });
         let queries = routes(&models, |model| {
             model.query_handlers().iter().map(|handler| handler.query).collect()
         });
+        let tables = routes(&durables, |table| {
+            table.query_handlers.iter().map(|handler| handler.query).collect()
+        });
+        let queries = queries.into_iter().map(|(query, route)| (query, Answerer::Memory(route)));
+        let tables = tables.into_iter().map(|(query, route)| (query, Answerer::Table(route)));
+        let queries = queries.chain(tables).collect();
         let started_at = services.feed.head();
-        Self {
+        Ok(Self {
+            fixed: durables,
+            attached: Mutex::default(),
+            newly_attached: Notify::new(),
+            #[cfg(feature = "edge")]
+            exposed,
+            #[cfg(feature = "edge")]
+            map,
+            shift: Mutex::default(),
+            turns: 0.into(),
+            coordinators: TaskTracker::new(),
+            closing: services.stop.child_token(),
             services,
             aggregates,
             models,
@@ -79,99 +156,59 @@ impl Node {
             commands,
             queries,
             started_at,
-            owns_store,
+            tenant,
+            sources,
+            stores,
+            stopped: OnceCell::new(),
             watcher: Once::new(),
             is_closing: false.into(),
             closed: OnceCell::new(),
-        }
+        })
     }
 
-    pub(super) fn start(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
-        Model::start_all(&self.models, &self.services, host)?;
-        if !self.models.is_empty() {
-            self.watch_store();
-        }
-        Ok(())
+    pub(super) fn durables(&self) -> std::vec::IntoIter<Arc<Durable>> {
+        [&self.fixed[..], &self.attached.lock()].concat().into_iter()
     }
 
-    /// Starts to look out for other nodes' events, once something follows the log.
-    pub(super) fn watch_store(&self) {
-        self.watcher.call_once(|| {
-            let (feed, interval) =
-                (Arc::clone(&self.services.feed), self.services.settings.poll_interval);
-            self.services.follow(async move { feed.watch_store(interval).await });
-        });
+    pub(super) fn runners(&self) -> std::vec::IntoIter<Arc<Runner>> {
+        self.durables().flat_map(|durable| durable.runners.clone()).collect::<Vec<_>>().into_iter()
+    }
+
+    pub(super) fn answerer(&self, query: TypeId) -> Option<&Answerer> {
+        self.queries.get(&query)
+    }
+
+    pub(super) fn tenant(&self) -> Option<Arc<Tenant>> {
+        self.tenant.as_ref()?.upgrade()
     }
 
     pub(super) fn command_route<C: 'static>(&self) -> Result<&Route<Cells>, Error> {
         self.commands.get(&TypeId::of::<C>()).ok_or_else(|| left_out::<C>("the handler of "))
     }
 
-    pub(super) fn query_route<Q: 'static>(&self) -> Result<&Route<Model>, Error> {
-        self.queries.get(&TypeId::of::<Q>()).ok_or_else(|| left_out::<Q>("the handler of "))
+    pub(super) fn route_of(&self, command: &dyn AnyCommand) -> Result<&Route<Cells>, Error> {
+        let route = self.commands.get(&(command as &dyn Any).type_id());
+        route.ok_or_else(|| name_left_out("the handler of ", command.rust_name()))
+    }
+
+    /// The type of a stored command. It is still found after its module has moved.
+    pub(super) fn command_named(&self, name: &str, module: &str) -> Result<&CommandType, Error> {
+        let handlers =
+            self.aggregates.iter().flat_map(|cells| &cells.repository.definition.command_handlers);
+        let named = handlers.map(|handler| &handler.command).filter(|command| command.name == name);
+        let named: Vec<_> = named.collect();
+        let found = named.iter().find(|command| named.len() == 1 || command.module == module);
+        found.copied().ok_or_else(|| name_left_out("the handler of ", name))
+    }
+
+    pub(super) fn query_route<Q: 'static>(&self) -> Result<&Answerer, Error> {
+        self.answerer(TypeId::of::<Q>()).ok_or_else(|| left_out::<Q>("the handler of "))
     }
 
     pub(super) fn aggregate<A: 'static>(&self) -> Result<&Arc<Cells>, Error> {
         let is_it =
             |cells: &&Arc<Cells>| cells.repository.definition.aggregate == TypeId::of::<A>();
         self.aggregates.iter().find(is_it).ok_or_else(|| left_out::<A>(""))
-    }
-
-    /// Refuses a new call during shutdown, unless work that is draining makes it.
-    pub(super) fn admit(&self) -> Result<(), Error> {
-        let services = &self.services;
-        if self.is_closing.load(Ordering::Acquire)
-            && (services.stop.is_cancelled() || !services.waits.is_in_handler())
-        {
-            return Err(Error::shut_down());
-        }
-        Ok(())
-    }
-
-    pub(super) async fn shutdown(&self) -> Result<(), Error> {
-        self.is_closing.store(true, Ordering::Release);
-        self.closed.get_or_init(|| self.close()).await.clone()
-    }
-
-    /// Stops the background tasks without waiting for them.
-    pub(super) fn abandon(&self) {
-        self.is_closing.store(true, Ordering::Release);
-        self.services.stop.cancel();
-    }
-
-    async fn close(&self) -> Result<(), Error> {
-        let services = &self.services;
-        let commands = self.finish("commands", &services.writers).await;
-        let drained = join_all(self.models.iter().map(|model| model.drain(self.started_at)));
-        if let Ok(outcomes) = tokio::time::timeout(services.settings.handler_timeout, drained).await
-        {
-            for error in outcomes.into_iter().filter_map(Result::err) {
-                tracing::warn!(%error, "a read model is behind at shutdown, and will catch up at the next start");
-            }
-        }
-        services.stop.cancel();
-        let handlers = self.finish("event handlers", &services.followers).await;
-        // Event handlers may have sent more.
-        let commands = if commands.is_ok() {
-            self.finish("commands", &services.writers).await
-        } else {
-            commands
-        };
-        let store = if self.owns_store { services.store.close().await } else { Ok(()) };
-        commands.and(handlers).and(store.map_err(Error::from))
-    }
-
-    async fn finish(&self, work: &str, tasks: &TaskTracker) -> Result<(), Error> {
-        let limit = self.services.settings.handler_timeout;
-        tasks.close();
-        tokio::time::timeout(limit, tasks.wait()).await.map_err(|_| {
-            Error::new(
-                ErrorKind::TimedOut,
-                format!(
-                    "{work} were still running {limit:?} into the shutdown; look for one that hangs"
-                ),
-            )
-        })
     }
 }
 
@@ -192,7 +229,10 @@ fn routes<T>(
 }
 
 fn left_out<T>(part: &str) -> Error {
-    let name = std::any::type_name::<T>();
+    name_left_out(part, std::any::type_name::<T>())
+}
+
+fn name_left_out(part: &str, name: &str) -> Error {
     Error::configuration(format!(
         "{part}`{name}` is not part of this application; check `.scan(..)` and `.exclude(..)`, or `.register` its component"
     ))

@@ -7,12 +7,16 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::call::{Deferred, Envelope};
-use super::dewdrop::Handle;
-use super::node::Node;
+use super::durable::Durable;
+use super::node::{Answerer, Node};
+use super::scope::{Addressed, Scope};
 use crate::error::Error;
-use crate::handler::context::{Cause, MessageContext, QueryContext};
+use crate::handler::context::{MessageContext, QueryContext};
 use crate::handler::intercept::{MessageKind, Subject};
+use crate::message::cause::Cause;
 use crate::message::position::Position;
+use crate::telemetry;
+use tracing::Instrument;
 
 /// A query with the handler `H`, whose answer is an `A`.
 ///
@@ -31,15 +35,22 @@ struct Request<Q> {
     envelope: Envelope,
     query: Q,
     after: Position,
+    /// Of the event whose handler asks.
+    seen: Position,
 }
 
 impl<Q, A> QueryCall<Q, A> {
-    pub(super) fn new(handle: Arc<Handle>, query: Q, cause: Option<Cause>) -> Self {
+    pub(super) fn new(scope: Scope, query: Q, cause: Option<Cause>) -> Self {
         Self(Deferred::new(Request {
-            envelope: Envelope::new(handle, cause),
+            envelope: Envelope::new(scope, cause),
             query,
             after: Position::START,
+            seen: Position::START,
         }))
+    }
+
+    pub(super) fn seeing(self, position: Position) -> Self {
+        Self(self.0.with(|request| request.seen = position))
     }
 
     /// Adds a value that the handler can read.
@@ -72,32 +83,83 @@ async fn execute<Q: Send + Sync + 'static, A: Send + 'static>(
 ) -> Result<A, Error> {
     // A query that is answered at once would otherwise let a loop of them starve other tasks.
     tokio::task::coop::consume_budget().await;
-    let (handle, context) = request.envelope.open();
-    ask(&handle.node, context, &request.query, request.after).await
+    let (handle, context) = request.envelope.open(Addressed::of(&request.query)).await?;
+    let after = match request.seen {
+        Position::START => request.after,
+        // It may be a place in another context's log.
+        seen => request.after.max(seen.min(handle.node.services.feed.head())),
+    };
+    ask(&handle.node, context, &Arc::new(request.query), after).await
 }
 
 pub(super) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
     node: &Node,
-    context: MessageContext,
-    query: &Q,
+    mut context: MessageContext,
+    query: &Arc<Q>,
     after: Position,
 ) -> Result<A, Error> {
-    node.admit()?;
-    let (model, handler) = node.query_route::<Q>()?;
+    let (name, started) = (bare_name(type_name::<Q>()), std::time::Instant::now());
+    let span = telemetry::span_of("query", name, &mut context);
+    let answer = intercept(node, context, name, query, after).instrument(span).await;
+    telemetry::QUERIES.record(name, started, answer.as_ref().err().map(Error::kind));
+    answer
+}
+
+async fn intercept<Q: Send + Sync + 'static, A: Send + 'static>(
+    node: &Node,
+    context: MessageContext,
+    name: &str,
+    query: &Arc<Q>,
+    after: Position,
+) -> Result<A, Error> {
+    let route = node.query_route::<Q>()?;
     let ask = |message: MessageContext| async move {
         message.metadata.check()?;
-        model.query(*handler, query, &QueryContext { message }, after).await
+        let context = QueryContext { message };
+        match route {
+            Answerer::Memory((model, handler)) => {
+                model.query(*handler, &**query, &context, after).await
+            }
+            Answerer::Table((table, handler)) => {
+                Box::pin(ask_table(table, *handler, Arc::clone(query), context, after)).await
+            }
+        }
     };
     let interceptors = &node.services.interceptors;
     if interceptors.is_empty() {
         return ask(context).await;
     }
-    let subject =
-        Subject { kind: MessageKind::Query, name: bare_name(type_name::<Q>()), payload: query };
+    let subject = Subject { kind: MessageKind::Query, name, payload: &**query };
     Box::pin(interceptors.wrap(subject, context, ask)).await?
 }
 
+async fn ask_table<Q: Send + Sync + 'static, A: Send + 'static>(
+    durable: &Durable,
+    handler: usize,
+    query: Arc<Q>,
+    context: QueryContext,
+    after: Position,
+) -> Result<A, Error> {
+    let services = context.host.services();
+    services.feed.reach(after, services.settings.wait_timeout).await?;
+    for runner in &durable.runners {
+        let feed = &runner.source.feed;
+        runner
+            .reach(if runner.context.is_none() {
+                feed.acknowledged().max(after)
+            } else {
+                feed.head()
+            })
+            .await?;
+    }
+    let table = durable.runners.first().and_then(|runner| runner.consumer.table());
+    table
+        .ok_or_else(Error::mismatch::<Q>)?
+        .query(&durable.query_handlers[handler], query, context)
+        .await
+}
+
 fn bare_name(path: &str) -> &str {
-    let without_generics = path.split('<').next().unwrap_or(path);
-    without_generics.rsplit("::").next().unwrap_or(path)
+    let end = memchr::memchr(b'<', path.as_bytes()).unwrap_or(path.len());
+    &path[memchr::memrchr(b':', &path.as_bytes()[..end]).map_or(0, |colon| colon + 1)..end]
 }

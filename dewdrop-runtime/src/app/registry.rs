@@ -5,14 +5,26 @@ use std::any::TypeId;
 use crate::aggregate::definition::AggregateDefinition;
 use crate::message::event::EventType;
 use crate::message::upcast::Upcaster;
+use crate::processor::definition::ProcessorDefinition;
 use crate::read_model::definition::ReadModelDefinition;
+use crate::saga::definition::SagaDefinition;
 
-/// An aggregate, a read model or an event, which `Builder::register` takes.
+/// An aggregate, a read model, a processor, a saga or an event, which `Builder::register` takes.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be registered",
-    label = "expected a struct with `#[aggregate]`, `#[read_model]` or `#[event]`"
+    label = "expected a struct with `#[aggregate]`, `#[read_model]`, `#[event_processor]`, `#[saga]` or `#[event]`"
 )]
 pub trait Component: 'static {}
+
+/// A command, a query or an event with the option `expose`, which other services can use.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not exposed",
+    label = "add `expose` to its attribute"
+)]
+pub trait Exposed: serde::Serialize {
+    /// Its name on the wire.
+    const WIRE_NAME: &'static str;
+}
 
 /// Every registration in the crates that are linked.
 #[linkme::distributed_slice]
@@ -35,6 +47,9 @@ pub struct Registration {
 pub enum Role {
     /// An event type.
     Event(fn() -> EventType),
+    /// A message with `expose`.
+    #[cfg(feature = "edge")]
+    Exposed(fn() -> super::edge::exposure::Exposure),
     /// A component's struct, which the scan selects.
     Component(fn(&mut Registry)),
     /// An `impl` block, which goes wherever its struct goes.
@@ -49,6 +64,8 @@ pub enum Role {
 pub struct Registry {
     pub aggregates: Vec<AggregateDefinition>,
     pub read_models: Vec<ReadModelDefinition>,
+    pub processors: Vec<ProcessorDefinition>,
+    pub sagas: Vec<SagaDefinition>,
     pub upcasters: Vec<Upcaster>,
 }
 
@@ -56,6 +73,52 @@ impl Registry {
     /// The aggregate `A`, if it is included.
     pub fn aggregate<A: 'static>(&mut self) -> Option<&mut AggregateDefinition> {
         self.aggregates.iter_mut().find(|definition| definition.aggregate == TypeId::of::<A>())
+    }
+
+    /// The processor `P`, if it is included.
+    pub fn processor<P: 'static>(&mut self) -> Option<&mut ProcessorDefinition> {
+        self.processors.iter_mut().find(|definition| definition.component == TypeId::of::<P>())
+    }
+
+    /// The saga `S`, if it is included.
+    pub fn saga<S: 'static>(&mut self) -> Option<&mut SagaDefinition> {
+        self.sagas.iter_mut().find(|definition| definition.saga == TypeId::of::<S>())
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.aggregates.len() + self.read_models.len() + self.processors.len() + self.sagas.len()
+            == 0
+    }
+
+    /// The events that its components handle, name or are seen to return.
+    pub(super) fn event_types(&self) -> impl Iterator<Item = EventType> {
+        let used = self.aggregates.iter().flat_map(AggregateDefinition::event_types);
+        let used = used.chain(self.read_models.iter().flat_map(ReadModelDefinition::event_types));
+        let used = used.chain(self.processors.iter().flat_map(ProcessorDefinition::event_types));
+        used.chain(self.sagas.iter().flat_map(SagaDefinition::event_types))
+    }
+
+    /// The contexts that `#[stream]`s name.
+    pub(super) fn followed_contexts(&self) -> impl Iterator<Item = &'static str> {
+        let streams = self.read_models.iter().map(|model| model.streams);
+        let streams = streams.chain(self.processors.iter().map(|processor| processor.spec.streams));
+        let streams = streams.chain(self.sagas.iter().map(|saga| saga.spec.streams));
+        streams.flatten().filter_map(|stream| stream.context)
+    }
+
+    pub(super) fn tables(&self) -> impl Iterator<Item = &ReadModelDefinition> {
+        self.read_models.iter().filter(|model| model.dialect.is_some())
+    }
+
+    /// The name and the Rust type of everything that has a checkpoint.
+    pub(super) fn processor_names(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let plain = self.processors.iter().chain(self.tables().map(|model| &model.table));
+        let sagas = self.sagas.iter().map(|saga| (saga.spec.name, saga.rust_name));
+        let outbox = (crate::work::timers::OUTBOX, "Dewdrop's own outbox");
+        plain
+            .map(|processor| (processor.spec.name, processor.rust_name))
+            .chain(sagas)
+            .chain([outbox])
     }
 
     /// The read model `M`, if it is included.

@@ -1,16 +1,19 @@
 //! Live subscriptions, to events and to a query's answer. Both do their work only when polled, so a
 //! slow reader holds nothing up, and dropping one frees everything.
 
+use std::any::TypeId;
 use std::fmt;
-use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use futures_util::stream::{self, BoxStream, Stream, StreamExt};
+use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 
 use super::dewdrop::{Dewdrop, Handle};
+use super::node::Answerer;
 use super::query_call::{self, AnsweredBy};
+use super::scope::{Addressed, Destination, Scope};
 use crate::backoff::Backoff;
 use crate::error::Error;
 use crate::feed::{Batch, Cursor};
@@ -31,18 +34,13 @@ impl Dewdrop {
         Q: AnsweredBy<H, A>,
         A: Clone + PartialEq + Send + 'static,
     {
-        let watcher = Watcher {
-            handle: Arc::clone(&self.handle),
-            query: Arc::new(query),
-            last: None,
-            seen: None,
-            backoff: Backoff::for_outage(),
+        let (destination, query) =
+            (self.scope.clone().destination(Addressed::of(&query)), Arc::new(query));
+        let asker = move |handle: Arc<Handle>, after| {
+            let (query, context) = (Arc::clone(&query), handle.context(None, Metadata::default()));
+            async move { query_call::ask(&handle.node, context, &query, after).await }.boxed()
         };
-        Answers(
-            stream::unfold(watcher, async |mut watcher| Some((watcher.next().await?, watcher)))
-                .fuse()
-                .boxed(),
-        )
+        Answers(answers(self.scope.clone(), destination, TypeId::of::<Q>(), Box::new(asker)))
     }
 
     /// Every event of the type `E` from now on, with its context, in log order. It stores nothing.
@@ -51,14 +49,89 @@ impl Dewdrop {
     /// place. After a failure of the store, the stream goes on where it was. It ends when the
     /// application shuts down.
     pub fn subscribe<E: Event>(&self) -> Subscription<E> {
-        let now = self.handle.node.services.feed.head();
-        Subscription { handle: Arc::clone(&self.handle), after: now, now, events: None }
+        Subscription { opening: Opening::new(&self.scope, Addressed::to::<E>()), events: None }
     }
 }
 
-/// The stream of [`Dewdrop::subscribe_query`].
+/// Keeps the application running, and a tenant looking out for other nodes' events.
+#[derive(Clone)]
+struct Listening {
+    _scope: Scope,
+    _tenant: Option<Arc<()>>,
+}
+
+impl Listening {
+    fn to(scope: Scope, destination: &Destination) -> Self {
+        let _tenant = match destination {
+            Destination::Tenant(tenant) => Some(Arc::clone(&tenant.listeners)),
+            Destination::Node(_) => None,
+        };
+        Self { _scope: scope, _tenant }
+    }
+}
+
+/// A subscription to events that has not been read yet.
+#[derive(Clone)]
+pub(super) struct Opening {
+    place: Result<(Destination, Listening), Error>,
+    /// Unknown for a tenant that is not open yet, where it is the log's end once that is opened.
+    now: Option<Position>,
+    pub after: Option<Position>,
+}
+
+impl Opening {
+    pub(super) fn new(scope: &Scope, call: Addressed<'_>) -> Self {
+        let destination = scope.clone().destination(call);
+        let handle = match &destination {
+            Ok(Destination::Node(handle)) => Some(handle),
+            Ok(Destination::Tenant(tenant)) => tenant.opened(),
+            Err(_) => None,
+        };
+        let now = handle.map(|handle| handle.node.services.feed.head());
+        let listen = |destination| {
+            let listening = Listening::to(scope.clone(), &destination);
+            (destination, listening)
+        };
+        Self { place: destination.map(listen), now, after: None }
+    }
+
+    /// The contexts of the events that `filter` matches.
+    pub(super) fn events(
+        self,
+        filter: Filter,
+    ) -> impl Stream<Item = Result<EventContext, Error>> + Send {
+        let open = async move {
+            let (destination, _listening) = self.place?;
+            let handle = destination.enter().await?;
+            handle.node.watch_store();
+            let (now, filter) = (self.now.unwrap_or(handle.node.started_at), Arc::new(filter));
+            let cursor = Cursor::new(
+                &handle.node.services.feed,
+                Arc::clone(&filter),
+                self.after.unwrap_or(now),
+                None,
+            );
+            let reader = Reader {
+                handle,
+                filter,
+                cursor,
+                batch: Arc::default(),
+                done: 0,
+                now,
+                outage: None,
+                _listening,
+            };
+            Ok::<_, Error>(stream::unfold(reader, async |mut reader| {
+                Some((reader.next().await?, reader))
+            }))
+        };
+        stream::once(open).try_flatten().fuse()
+    }
+}
+
+/// The stream of [`Dewdrop::subscribe_query`], or of a processor's status.
 #[must_use = "a subscription does nothing until it is read"]
-pub struct Answers<A>(BoxStream<'static, Result<A, Error>>);
+pub struct Answers<A>(pub(super) BoxStream<'static, Result<A, Error>>);
 
 impl<A> Answers<A> {
     /// The next answer. Dropping this future loses nothing.
@@ -81,43 +154,66 @@ impl<A> fmt::Debug for Answers<A> {
     }
 }
 
-struct Watcher<Q, A> {
+/// Asks one query, for an answer that reflects the log up to a position.
+pub(super) type Asker<A> =
+    Box<dyn Fn(Arc<Handle>, Position) -> BoxFuture<'static, Result<A, Error>> + Send + Sync>;
+
+pub(super) fn answers<A: Clone + PartialEq + Send + 'static>(
+    scope: Scope,
+    destination: Result<Destination, Error>,
+    query: TypeId,
+    ask: Asker<A>,
+) -> BoxStream<'static, Result<A, Error>> {
+    let open = async move {
+        let destination = destination?;
+        let _listening = Listening::to(scope, &destination);
+        let (handle, backoff) = (destination.enter().await?, Backoff::for_outage());
+        let watcher = Watcher { handle, query, ask, last: None, seen: None, backoff, _listening };
+        Ok::<_, Error>(stream::unfold(watcher, async |mut watcher| {
+            Some((watcher.next().await?, watcher))
+        }))
+    };
+    stream::once(open).try_flatten().fuse().boxed()
+}
+
+struct Watcher<A> {
     handle: Arc<Handle>,
-    query: Arc<Q>,
+    query: TypeId,
+    ask: Asker<A>,
     /// What the reader last got.
     last: Option<Result<A, String>>,
     /// How far the log reached when the query was last answered.
     seen: Option<Position>,
     backoff: Backoff,
+    _listening: Listening,
 }
 
-impl<Q: Send + Sync + 'static, A: Clone + PartialEq + Send + 'static> Watcher<Q, A> {
+impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
     async fn next(&mut self) -> Option<Result<A, Error>> {
         let handle = Arc::clone(&self.handle);
         let (node, services) = (&*handle.node, &*handle.node.services);
         loop {
             let (seen, has_failed) = (self.seen, matches!(self.last, Some(Err(_))));
-            let backoff = &mut self.backoff;
+            let (backoff, answerer) = (&mut self.backoff, node.answerer(self.query));
             let change = async move {
-                match (seen, node.query_route::<Q>()) {
+                match (seen, answerer) {
                     _ if has_failed => backoff.pause().await,
-                    (Some(seen), Ok((model, _))) => model.changed_after(seen).await,
+                    (Some(seen), Some(Answerer::Memory((model, _)))) => {
+                        model.changed_after(seen).await
+                    }
+                    // A retried letter or a reset changes rows with no new event.
+                    (Some(seen), Some(Answerer::Table(_))) => {
+                        let event = services.feed.wait_past(seen);
+                        let _ = tokio::time::timeout(services.settings.lease / 3, event).await;
+                    }
                     _ => {}
                 }
             };
             services.stop.run_until_cancelled(change).await?;
+            node.admit().ok()?;
             // In a task of its own, so that a reader who stops polling holds no lock on the model.
-            let (head, asker, query) =
-                (services.feed.head(), Arc::clone(&handle), Arc::clone(&self.query));
-            let asked = tokio::spawn(async move {
-                query_call::ask(
-                    &asker.node,
-                    asker.context(None, Metadata::default()),
-                    &*query,
-                    head,
-                )
-                .await
-            });
+            let head = services.feed.head();
+            let asked = tokio::spawn((self.ask)(Arc::clone(&handle), head));
             let answer = asked.await.ok()?;
             if answer.is_err() && node.admit().is_err() {
                 return None;
@@ -137,16 +233,14 @@ impl<Q: Send + Sync + 'static, A: Clone + PartialEq + Send + 'static> Watcher<Q,
 /// The stream of [`Dewdrop::subscribe`].
 #[must_use = "a subscription does nothing until it is read"]
 pub struct Subscription<E> {
-    handle: Arc<Handle>,
-    after: Position,
-    now: Position,
+    opening: Opening,
     events: Option<BoxStream<'static, Result<(E, EventContext), Error>>>,
 }
 
 impl<E: Event> Subscription<E> {
     /// Starts after `position` instead of now. Events from before now have `is_replay()` set.
     pub fn after(self, position: Position) -> Self {
-        Self { after: position, events: None, ..self }
+        Self { opening: Opening { after: Some(position), ..self.opening }, events: None }
     }
 
     /// The next event. Dropping this future loses nothing.
@@ -159,22 +253,11 @@ impl<E: Event> Stream for Subscription<E> {
     type Item = Result<(E, EventContext), Error>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let Self { handle, after, now, events } = self.get_mut();
+        let Self { opening, events } = self.get_mut();
         let start = || {
-            handle.node.watch_store();
-            let filter = Filter::of_type(&EventType::of::<E>());
-            let cursor = Cursor::new(&handle.node.services.feed, Arc::new(filter), *after, None);
-            let reader = Reader {
-                handle: Arc::clone(handle),
-                cursor,
-                batch: Arc::default(),
-                done: 0,
-                now: *now,
-                outage: None,
-                event: PhantomData,
-            };
-            stream::unfold(reader, async |mut reader| Some((reader.next().await?, reader)))
-                .fuse()
+            let contexts = opening.clone().events(Filter::of_type(&EventType::of::<E>()));
+            contexts
+                .map(|context| context.and_then(|context| Ok((context.event.decode()?, context))))
                 .boxed()
         };
         events.get_or_insert_with(start).poll_next_unpin(cx)
@@ -187,7 +270,8 @@ impl<E: Event> fmt::Debug for Subscription<E> {
     }
 }
 
-struct Reader<E> {
+struct Reader {
+    filter: Arc<Filter>,
     handle: Arc<Handle>,
     cursor: Cursor,
     /// The batch in hand, and how many of its events are done.
@@ -195,16 +279,18 @@ struct Reader<E> {
     done: usize,
     now: Position,
     outage: Option<Backoff>,
-    event: PhantomData<E>,
+    _listening: Listening,
 }
 
-impl<E: Event> Reader<E> {
-    async fn next(&mut self) -> Option<Result<(E, EventContext), Error>> {
+impl Reader {
+    async fn next(&mut self) -> Option<Result<EventContext, Error>> {
         let services = Arc::clone(&self.handle.node.services);
         loop {
             while let Some(event) = self.batch.events.get(self.done) {
                 self.done += 1;
-                if event.is::<E>() && services.naming.owns(event.stream()) {
+                if self.filter.matches(event.stream(), event.event_type())
+                    && services.naming.owns(event.stream())
+                {
                     let (host, position) =
                         (Arc::clone(&self.handle) as Arc<dyn Host>, event.position());
                     let delivery = Delivery {
@@ -214,7 +300,8 @@ impl<E: Event> Reader<E> {
                         position,
                         is_replay: position <= self.now,
                     };
-                    return Some(event.decode().map(|decoded| (decoded, delivery.context())));
+                    services.feed.show(position);
+                    return Some(Ok(delivery.context()));
                 }
             }
             (self.batch, self.done) = (Arc::default(), 0);

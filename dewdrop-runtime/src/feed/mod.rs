@@ -28,7 +28,7 @@ pub(crate) struct Feed {
     catalog: Arc<Catalog>,
     /// How far the log is known to reach.
     head: watch::Sender<Position>,
-    /// What a query must see: the log at start-up, and every write acknowledged since.
+    /// What a query must see: the log at start-up, and what was acknowledged or shown since.
     acknowledged: AtomicU64,
     recent: Mutex<Recent>,
 }
@@ -54,6 +54,11 @@ impl Feed {
 
     pub(crate) fn acknowledge(&self, position: Position) {
         self.raise_head(position);
+        self.acknowledged.fetch_max(position.into(), Ordering::AcqRel);
+    }
+
+    /// The application has been shown this position, so its queries have to reflect it too.
+    pub(crate) fn show(&self, position: Position) {
         self.acknowledged.fetch_max(position.into(), Ordering::AcqRel);
     }
 

@@ -35,6 +35,17 @@ pub struct HandlerInfo {
     pub name: &'static str,
     /// For each parameter after the message, what the builder has to provide.
     pub needs: Vec<Option<Need>>,
+    /// The types that its body seems to send, for the application's map.
+    pub sends: &'static [&'static str],
+    /// The kind of database whose transaction or connection it takes.
+    pub database: Option<crate::store::session::Dialect>,
+}
+
+impl HandlerInfo {
+    /// Its own name, which stays the same when its module moves.
+    pub(crate) fn method(&self) -> &'static str {
+        self.name.rsplit(':').next().unwrap_or(self.name)
+    }
 }
 
 /// One event on its way to a handler.
@@ -62,6 +73,7 @@ impl<'a> Delivery<'a> {
             event: self.event.clone(),
             position: self.position,
             is_replay: self.is_replay,
+            outgoing: None,
         }
     }
 }
@@ -106,7 +118,7 @@ impl Fallible for () {
 #[diagnostic::do_not_recommend]
 impl<E: HandlerError> Fallible for Result<(), E> {
     fn into_outcome(self) -> Result<(), Error> {
-        self.map_err(|error| Error::new(ErrorKind::Handler, error.to_string()))
+        self.map_err(|error| Error::with_source(ErrorKind::Handler, error))
     }
 }
 

@@ -6,16 +6,27 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use futures_util::future::BoxFuture;
+
 use uuid::Uuid;
 
+use crate::error::Error;
+use crate::handler::outgoing::Outgoing;
+use crate::handler::services::Services;
 use crate::message::Erased;
 use crate::message::any_event::AnyEvent;
-use crate::message::metadata::{CAUSATION_ID, CORRELATION_ID, Metadata};
+use crate::message::cause::Cause;
+use crate::message::metadata::{CAUSATION_ID, CORRELATION_ID, Metadata, TENANT_ID};
 use crate::message::position::Position;
+use crate::work::effect::{Effect, Rejection};
 
 /// The application, as far as handlers need it.
 pub(crate) trait Host: Any + Send + Sync {
     fn tenant(&self) -> &str;
+    fn services(&self) -> &Arc<Services>;
+    /// Does what a handler sent, unless that is done already. Gives the refusal, if there is one.
+    fn perform(self: Arc<Self>, effect: &Effect)
+    -> BoxFuture<'_, Result<Option<Rejection>, Error>>;
     fn provided(&self, value: TypeId) -> Option<Arc<Erased>>;
     /// The same application, through a handle that does not keep it running.
     fn detached(&self) -> Arc<dyn Host>;
@@ -34,15 +45,6 @@ pub struct MessageContext {
 enum Origin {
     Call { id: Uuid, correlation_id: Uuid, causation_id: Option<Uuid>, time: SystemTime },
     Event(AnyEvent),
-}
-
-/// The message that led to another.
-#[derive(Clone, Debug)]
-pub(crate) struct Cause {
-    pub message_id: Uuid,
-    pub correlation_id: Uuid,
-    /// The correlated metadata.
-    pub metadata: Metadata,
 }
 
 impl MessageContext {
@@ -105,7 +107,23 @@ impl MessageContext {
         metadata: Metadata,
         time: SystemTime,
     ) -> Self {
-        let id = Uuid::new_v4();
+        Self::with_id(crate::random::id(), host, cause, metadata, time)
+    }
+
+    /// The context of a stored message, which has the same id each time that it is handled.
+    pub(crate) fn of_stored(id: Uuid, host: Arc<dyn Host>, cause: Option<&Cause>) -> Self {
+        let metadata = cause.map(|cause| cause.metadata.clone()).unwrap_or_default();
+        let now = host.services().settings.clock.now();
+        Self::with_id(id, host, cause, metadata, now)
+    }
+
+    fn with_id(
+        id: Uuid,
+        host: Arc<dyn Host>,
+        cause: Option<&Cause>,
+        metadata: Metadata,
+        time: SystemTime,
+    ) -> Self {
         let correlation_id = cause.map_or(id, |cause| cause.correlation_id);
         let causation_id = cause.map(|cause| cause.message_id);
         Self { host, origin: Origin::Call { id, correlation_id, causation_id, time }, metadata }
@@ -117,13 +135,32 @@ impl MessageContext {
 
     /// This message as the cause of another, which inherits the metadata under `keys`.
     pub(crate) fn as_cause(&self, keys: &[String]) -> Cause {
-        let mut metadata = Metadata::default();
+        let (mut metadata, tenant) = (Metadata::default(), self.host.services().tenant.clone());
         for key in keys {
-            if let Some(value) = self.metadata(key) {
+            // What came from another context must not name that one's tenant here.
+            let is_foreign = |value: &&str| {
+                key == TENANT_ID && tenant.as_deref().is_some_and(|own| own != *value)
+            };
+            if let Some(value) = self.metadata(key).filter(|value| !is_foreign(value)) {
                 metadata.insert(key.clone(), value.to_owned());
             }
         }
-        Cause { message_id: self.message_id(), correlation_id: self.correlation_id(), metadata }
+        Cause {
+            message_id: self.message_id(),
+            correlation_id: self.correlation_id(),
+            tenant,
+            metadata,
+        }
+    }
+
+    /// This message as the cause of another, which inherits the correlated metadata.
+    pub(crate) fn cause(&self) -> Cause {
+        self.as_cause(&self.host.services().settings.correlated_keys)
+    }
+
+    /// This message with only its correlated metadata, to stamp an event that it publishes.
+    pub(crate) fn correlated(&self) -> Self {
+        Self { metadata: self.cause().metadata, ..self.clone() }
     }
 
     /// How far a view must have read to know of this message.
@@ -148,6 +185,7 @@ impl fmt::Debug for MessageContext {
 #[derive(Clone, Debug)]
 pub struct CommandContext {
     pub(crate) message: MessageContext,
+    pub(crate) outgoing: Arc<Outgoing>,
 }
 
 /// The context of a query.
@@ -163,6 +201,8 @@ pub struct EventContext {
     pub(crate) event: AnyEvent,
     pub(crate) position: Position,
     pub(crate) is_replay: bool,
+    /// Only processors can send.
+    pub(crate) outgoing: Option<Arc<Outgoing>>,
 }
 
 impl EventContext {
@@ -188,7 +228,7 @@ impl EventContext {
     }
 
     /// Whether the event is history that is being read again: it was stored before this read model
-    /// was built, or before this aggregate was loaded.
+    /// was built or this aggregate was loaded, or this processor had passed it before a reset.
     #[must_use]
     pub fn is_replay(&self) -> bool {
         self.is_replay

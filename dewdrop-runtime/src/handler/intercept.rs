@@ -12,7 +12,7 @@ use crate::error::Error;
 use crate::message::Erased;
 use crate::panics;
 
-/// Wraps every command, query and delivery of an event to a read model.
+/// Wraps every command, query and delivery of an event to a read model, a processor or a saga.
 ///
 /// A closure `|message: &mut Intercepted| -> Result<(), Error>` is an interceptor that runs before
 /// the handler. Implement the trait to await something, or to act afterwards too.
@@ -45,7 +45,7 @@ pub enum MessageKind {
     Command,
     /// A query.
     Query,
-    /// An event, once for each read model that handles it.
+    /// An event, once for each read model, processor or saga that handles it.
     Event,
 }
 
@@ -61,11 +61,11 @@ pub struct Intercepted<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct Subject<'a> {
     pub kind: MessageKind,
-    pub name: &'static str,
+    pub name: &'a str,
     pub payload: &'a Erased,
 }
 
-impl Intercepted<'_> {
+impl<'a> Intercepted<'a> {
     /// Whether it is a command, a query or an event.
     #[must_use]
     pub fn kind(&self) -> MessageKind {
@@ -74,7 +74,7 @@ impl Intercepted<'_> {
 
     /// The name of its type, without the module.
     #[must_use]
-    pub fn name(&self) -> &'static str {
+    pub fn name(&self) -> &'a str {
         self.subject.name
     }
 

@@ -74,7 +74,7 @@ impl Need {
     pub(crate) fn unmet_in(&self, handler: &str) -> Error {
         let name = self.name;
         Error::configuration(format!(
-            "{handler} takes `Inject<{name}>`; give the builder one with `.provide(..)`"
+            "{handler} takes `Inject<{name}>`; give the builder one with `.provide(..)`, and in a test pass that to `Fixture::with`"
         ))
     }
 }

@@ -91,7 +91,7 @@ impl AnyEvent {
     /// When it happened.
     #[must_use]
     pub fn timestamp(&self) -> SystemTime {
-        self.0.data.time()
+        self.0.data.timestamp()
     }
 
     /// One value of its metadata.
@@ -162,6 +162,16 @@ impl AnyEvent {
         let (_, json) =
             self.0.catalog.stored_json(self.data()).map_err(|cause| self.undecodable(cause))?;
         Ok(json.into_owned())
+    }
+
+    /// The payload as JSON, upcast to the version of this program.
+    #[cfg(feature = "edge")]
+    pub(crate) fn current_json(&self) -> Result<Vec<u8>, Error> {
+        let Some(kind) = self.0.kind else { return self.json() };
+        let (catalog, name) = (&self.0.catalog, self.event_type());
+        let json =
+            panics::catch(name, || catalog.current_json(catalog.event_type(kind), self.data()))?;
+        Ok(json.map_err(|cause| self.undecodable(cause))?.into_owned())
     }
 
     pub(crate) fn all_metadata(&self) -> &Metadata {

@@ -7,7 +7,6 @@ use std::time::SystemTime;
 
 use foldhash::HashMap;
 use memchr::memmem::Finder;
-use uuid::Uuid;
 
 use super::Erased;
 use super::codec::{self, Codec};
@@ -84,6 +83,11 @@ impl Catalog {
         &self.types[kind].0
     }
 
+    /// A type's name in metrics. Unknown types share one, since anyone may make them up.
+    pub(crate) fn label_of(&self, kind: Option<Kind>) -> &'static str {
+        kind.map_or("other", |kind| self.event_type(kind).name)
+    }
+
     /// Changes whenever the way that this type is read changes.
     pub(crate) fn reading_hash(&self, kind: Kind) -> u64 {
         let (event, chain) = &self.types[kind];
@@ -157,8 +161,13 @@ impl Catalog {
         if let Some(class) = event_type.options.java_class {
             stamp.add(EVENT_CLASS, class);
         }
-        let data =
-            EventData::new(Uuid::new_v4(), event_type.name, time, &payload, &stamp.into_json());
+        let data = EventData::new(
+            crate::random::id(),
+            event_type.name,
+            time,
+            &payload,
+            &stamp.into_json(),
+        );
         Ok(Encoded { data, value })
     }
 

@@ -36,3 +36,7 @@ pub(crate) fn to_json(codec: &dyn Codec, bytes: &[u8]) -> Result<Vec<u8>, String
     let value = codec.decode(bytes).map_err(|error| error.to_string())?;
     serde_json::to_vec(&value).map_err(|error| error.to_string())
 }
+
+/// Writes a reply or an answer as JSON, for a caller from outside.
+#[cfg(feature = "edge")]
+pub type Encoder = fn(&dyn std::any::Any) -> Result<Vec<u8>, crate::error::Error>;

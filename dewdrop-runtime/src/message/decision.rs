@@ -21,7 +21,7 @@ impl<T, E> Reply<T, E> {
 }
 
 /// A handler's own error type.
-pub trait HandlerError: Debug + Display + Send + Sync + 'static {}
+pub trait HandlerError: Any + Debug + Display + Send + Sync + 'static {}
 
 impl<T: Debug + Display + Send + Sync + 'static> HandlerError for T {}
 
@@ -30,7 +30,7 @@ pub enum Verdict {
     /// The reply, and the events to store.
     Accepted(Box<dyn Any + Send>, Events),
     /// The handler's own error.
-    Rejected(Box<dyn Any + Send>),
+    Rejected(Box<dyn HandlerError>),
     /// The entity that the command names is missing.
     NoEntity(String),
 }

@@ -133,6 +133,16 @@ impl Events {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
+
+    /// The id in the name of the stream that its first event is published to.
+    pub(crate) fn published_id(&self) -> String {
+        let id = self.0.first().map(|event| {
+            event
+                .target()
+                .map_or_else(|| event.event_type().name.to_owned(), |target| target.0.to_string())
+        });
+        id.unwrap_or_default()
+    }
 }
 
 impl Debug for Events {

@@ -16,6 +16,14 @@ pub(crate) const CONTENT_TYPE: &str = "contentType";
 pub(crate) const EVENT_CLASS: &str = "EventFullClassName";
 pub(crate) const AGGREGATE_CLASS: &str = "aggregateClassName";
 
+/// Names the tenant of a call on a handle that is not confined.
+pub(crate) const TENANT_ID: &str = "tenantId";
+
+/// W3C trace context, which is always correlated.
+pub(crate) const TRACE_PARENT: &str = "traceparent";
+/// On an event: the message that caused its command.
+pub(crate) const CAUSED_BY: &str = "dewdropCausedBy";
+
 const RESERVED: [&str; 7] = [
     CORRELATION_ID,
     CAUSATION_ID,
@@ -26,12 +34,17 @@ const RESERVED: [&str; 7] = [
     AGGREGATE_CLASS,
 ];
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Metadata(BTreeMap<String, String>);
 
 impl Metadata {
     pub(crate) fn get(&self, key: &str) -> Option<&str> {
         self.0.get(key).map(String::as_str)
+    }
+
+    #[cfg(feature = "edge")]
+    pub(crate) fn entries(&self) -> &BTreeMap<String, String> {
+        &self.0
     }
 
     pub(crate) fn insert(&mut self, key: String, value: String) {

@@ -2,6 +2,7 @@
 
 pub(crate) mod any_event;
 pub(crate) mod catalog;
+pub(crate) mod cause;
 pub(crate) mod codec;
 pub(crate) mod decision;
 pub(crate) mod event;

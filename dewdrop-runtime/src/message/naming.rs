@@ -25,8 +25,9 @@ impl Naming {
     pub(crate) fn new(prefix: &str) -> Result<Self, Error> {
         let is_allowed = |c: char| c.is_alphanumeric() || c == '_' || c == '.';
         if prefix.len() > PREFIX_BYTES || !prefix.chars().all(is_allowed) {
+            let shown: String = prefix.chars().take(2 * PREFIX_BYTES).collect();
             return Err(Error::configuration(format!(
-                "the stream prefix {prefix:?} is not allowed: use up to {PREFIX_BYTES} bytes of \
+                "the stream prefix {shown:?} is not allowed: use up to {PREFIX_BYTES} bytes of \
                  letters, digits, `_` and `.`; a dash would end the category"
             )));
         }

@@ -46,7 +46,7 @@ impl EventData {
 
     /// When it happened. Stores keep whole microseconds.
     #[must_use]
-    pub fn time(&self) -> SystemTime {
+    pub fn timestamp(&self) -> SystemTime {
         self.time
     }
 

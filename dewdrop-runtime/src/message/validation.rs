@@ -183,17 +183,39 @@ pub(crate) mod attributes {
         found
     }
 
+    const BOUNDS: [(&str, &str); 5] = [
+        ("min", "at least"),
+        ("exclusive_min", "above"),
+        ("max", "at most"),
+        ("exclusive_max", "below"),
+        ("equal", "exactly"),
+    ];
+
     fn describe(error: &ValidationError) -> String {
         if let Some(message) = &error.message {
             return message.to_string();
         }
         // Only the rule's bounds are shown: its other parameters hold input, which may be a secret.
-        let bounds: Vec<_> = ["min", "exclusive_min", "max", "exclusive_max", "equal"]
+        let bounds: Vec<_> = BOUNDS
             .iter()
-            .filter_map(|bound| Some(format!("{bound} = {}", error.params.get(*bound)?)))
+            .filter_map(|(bound, words)| Some(format!("{words} {}", error.params.get(*bound)?)))
             .collect();
-        let bounds =
-            if bounds.is_empty() { String::new() } else { format!(" ({})", bounds.join(", ")) };
-        format!("breaks the `{}` rule{bounds}", error.code)
+        match &*error.code {
+            "range" if !bounds.is_empty() => format!("must be {}", bounds.join(" and ")),
+            "length" if !bounds.is_empty() => {
+                format!("must have a length of {}", bounds.join(" and "))
+            }
+            "email" => "must be an e-mail address".to_owned(),
+            "url" => "must be a URL".to_owned(),
+            "required" => "is required".to_owned(),
+            code => format!("breaks the `{code}` rule"),
+        }
     }
+}
+
+/// Finds violations that a handler returned, as they are or through `?` into a general error.
+pub(crate) fn errors_in(error: &dyn std::any::Any) -> Option<&ValidationErrors> {
+    error.downcast_ref().or_else(|| error.downcast_ref::<crate::Error>()?.downcast_ref()).or_else(
+        || error.downcast_ref::<Box<dyn std::error::Error + Send + Sync>>()?.downcast_ref(),
+    )
 }

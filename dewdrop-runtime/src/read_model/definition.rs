@@ -1,18 +1,21 @@
 //! A read model type, as its macros describe it.
 
 use std::any::{TypeId, type_name};
-use std::marker::PhantomData;
+
 use std::time::Duration;
 
 use super::cache::{CacheHandler, CacheType, Handlers, Projector};
-use super::streams::{StreamSpec, StreamType};
 use crate::error::{Error, ErrorKind};
 use crate::handler::call::{EventHandler, HandlerInfo, Step};
 use crate::handler::context::QueryContext;
+use crate::handler::query::QueryHandler;
+use crate::handler::streams::{StreamSpec, StreamType};
 use crate::message::Erased;
 use crate::message::decision::HandlerError;
 use crate::message::event::EventType;
 use crate::message::position::Position;
+use crate::processor::definition::{ProcessorDefinition, ProcessorSpec, dialect_of};
+use crate::store::session::Dialect;
 
 /// A struct with `#[read_model]`.
 #[diagnostic::on_unimplemented(
@@ -22,6 +25,8 @@ use crate::message::position::Position;
 pub trait ReadModel: Sized + Send + Sync + 'static {
     /// Its `#[stream]`s.
     const STREAMS: &'static [StreamSpec];
+    /// Its options, should it be a SQL read model.
+    const TABLE: ProcessorSpec;
     /// Its `Default`.
     fn blank() -> Self;
 }
@@ -43,7 +48,7 @@ pub enum Lifetime {
 pub struct ReadModelDefinition {
     pub(crate) model: TypeId,
     pub(crate) rust_name: &'static str,
-    pub(super) streams: &'static [StreamSpec],
+    pub(crate) streams: &'static [StreamSpec],
     pub(super) lifetime: Lifetime,
     pub(super) new: fn() -> Box<Erased>,
     pub(super) caches: Vec<CacheDefinition>,
@@ -55,6 +60,10 @@ pub struct ReadModelDefinition {
     pub query_handlers: Vec<QueryHandler>,
     /// Its `#[stream_start_position]`s.
     pub start_positions: Vec<StartPositionHandler>,
+    /// Its handlers that take a transaction.
+    pub table: ProcessorDefinition,
+    /// Set for a SQL read model.
+    pub(crate) dialect: Option<Dialect>,
 }
 
 /// Gives the model's field.
@@ -81,7 +90,40 @@ impl ReadModelDefinition {
             event_handlers: Vec::new(),
             query_handlers: Vec::new(),
             start_positions: Vec::new(),
+            table: ProcessorDefinition::new::<M>(M::TABLE, || Box::new(M::blank())),
+            dialect: None,
         }
+    }
+
+    /// Finds out whether it is a SQL read model, and checks that it is wholly that or not at all.
+    pub(crate) fn classify(&mut self) -> Result<(), Error> {
+        self.dialect = dialect_of(self.handlers())?;
+        let is_plain = |stream: &StreamSpec| {
+            stream.is_subscribed && stream.stream_type != StreamType::Aggregate
+        };
+        let (table, is_sql) = (&self.table, self.dialect.is_some());
+        let problem = if !is_sql
+            && (table.spec.is_inline || table.spec.segments > 1 || table.handlers().count() > 0)
+        {
+            "`inline`, `segments`, `#[setup_handler]` and `#[reset_handler]` are for SQL read models; \
+             let its handlers take a transaction"
+        } else if !is_sql {
+            return Ok(());
+        } else if !self.caches.is_empty() || !self.event_handlers.is_empty() {
+            "it keeps rows in a database, so it cannot keep state in memory too; let every event \
+             handler take the transaction, or split the model"
+        } else if self.lifetime != Lifetime::Permanent || !self.start_positions.is_empty() {
+            "Dewdrop keeps a SQL read model's checkpoint; remove `ephemeral` and `#[stream_start_position]`"
+        } else if !self.streams.iter().all(is_plain) {
+            "a SQL read model follows whole categories and event types; remove `subscribed = false` \
+             and `stream_type = Aggregate`"
+        } else {
+            return Ok(());
+        };
+        Err(Error::configuration(format!(
+            "the read model `{}` is not right: {problem}",
+            self.rust_name
+        )))
     }
 
     /// Adds a cache field.
@@ -103,70 +145,16 @@ impl ReadModelDefinition {
         self.all_event_handlers()
             .map(|handler| handler.event)
             .chain(self.named_events.iter().copied())
+            .chain(self.table.event_types())
     }
 
     pub(crate) fn handlers(&self) -> impl Iterator<Item = &HandlerInfo> {
         let events = self.all_event_handlers().map(|handler| &handler.info);
         let queries = self.query_handlers.iter().map(|handler| &handler.info);
-        events.chain(queries).chain(self.start_positions.iter().map(|handler| &handler.info))
+        let starts = self.start_positions.iter().map(|handler| &handler.info);
+        events.chain(queries).chain(starts).chain(self.table.handlers())
     }
 }
-
-/// Takes the model and the query.
-pub(crate) type Answer<Q, A> =
-    for<'a> fn(&'a Erased, &'a Q, &'a QueryContext) -> Result<Step<'a, A>, Error>;
-
-/// One `#[query_handler]`.
-pub struct QueryHandler {
-    pub(crate) info: HandlerInfo,
-    pub(crate) query: TypeId,
-    pub(crate) query_name: &'static str,
-    /// A `TypedQueryHandler`.
-    pub(super) typed: Box<Erased>,
-}
-
-pub(super) struct TypedQueryHandler<Q, A> {
-    pub target: Option<fn(&Q) -> String>,
-    pub answer: Answer<Q, A>,
-}
-
-impl QueryHandler {
-    /// A handler that answers a `Q` with an `A`. `target` gives the query's aggregate id.
-    pub fn new<Q: Send + Sync + 'static, A: Send + 'static>(
-        info: HandlerInfo,
-        target: Option<fn(&Q) -> String>,
-        answer: Answer<Q, A>,
-    ) -> Self {
-        Self {
-            info,
-            query: TypeId::of::<Q>(),
-            query_name: type_name::<Q>(),
-            typed: Box::new(TypedQueryHandler { target, answer }),
-        }
-    }
-}
-
-/// A `#[query]` with an `#[aggregate_id]`.
-pub trait QueryTarget {
-    /// The id, as text.
-    fn id_text(&self) -> String;
-}
-
-/// Finds out whether `Q` is a [`QueryTarget`]: the inherent constant wins over [`NoQueryTarget`]'s.
-pub struct QueryProbe<Q>(PhantomData<Q>);
-
-impl<Q: QueryTarget> QueryProbe<Q> {
-    /// Gives the query's aggregate id.
-    pub const TARGET: Option<fn(&Q) -> String> = Some(Q::id_text);
-}
-
-/// See [`QueryProbe`].
-pub trait NoQueryTarget<Q> {
-    /// Nothing.
-    const TARGET: Option<fn(&Q) -> String> = None;
-}
-
-impl<Q> NoQueryTarget<Q> for QueryProbe<Q> {}
 
 /// One `#[stream_start_position]`.
 #[expect(missing_docs, reason = "filled in by the macro")]

@@ -14,7 +14,7 @@ use crate::message::position::Position;
 pub(super) struct Instance {
     /// Its name in errors and among waiting handlers.
     pub name: Arc<str>,
-    pub state: ShardedLock<State>,
+    pub state: Arc<ShardedLock<State>>,
     /// One more than the position up to which it is right; 0 while it cannot answer.
     serves_below: AtomicU64,
     last_applied: AtomicU64,
@@ -31,7 +31,7 @@ struct Progress {
 }
 
 impl Instance {
-    pub(super) fn new(name: Arc<str>, state: ShardedLock<State>) -> Self {
+    pub(super) fn new(name: Arc<str>, state: Arc<ShardedLock<State>>) -> Self {
         Self {
             name,
             state,

@@ -9,20 +9,22 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::DropGuard;
 
-use super::definition::{Lifetime, QueryHandler, ReadModelDefinition, TypedQueryHandler};
+use super::definition::{Lifetime, ReadModelDefinition};
 use super::instance::Instance;
 use super::lock::ShardedLock;
 use super::projection::{Projection, Setting};
 use super::state::{Blueprint, State};
-use super::streams::{Stream, StreamSpec, StreamType, union};
+use super::streams::{Stream, union};
 use crate::error::Error;
 use crate::feed::Scan;
 use crate::handler::call::Step;
 use crate::handler::context::{Host, QueryContext};
+use crate::handler::query::{QueryHandler, TypedQueryHandler};
+use crate::handler::services::{Services, Sources};
+use crate::handler::streams::{StreamSpec, StreamType};
 use crate::message::downcast;
 use crate::message::position::Position;
 use crate::panics;
-use crate::services::Services;
 
 pub(crate) struct Model {
     blueprint: Arc<Blueprint>,
@@ -38,11 +40,17 @@ pub(crate) struct Model {
 /// An instance whose task stops once this is dropped.
 struct Running {
     instance: Arc<Instance>,
+    /// The same state, as each other context's log feeds it.
+    others: Vec<(Arc<Instance>, Arc<Services>)>,
     _stop: DropGuard,
 }
 
 impl Model {
-    pub(crate) fn new(services: Arc<Services>, definition: ReadModelDefinition) -> Arc<Self> {
+    pub(crate) fn new(
+        services: Arc<Services>,
+        sources: Sources,
+        definition: ReadModelDefinition,
+    ) -> Arc<Self> {
         let streams = definition.streams;
         let is_per_id = StreamSpec::any_is(streams, None, StreamType::Aggregate);
         let lifetime = match definition.lifetime {
@@ -60,7 +68,7 @@ impl Model {
             reads_on_demand: is_per_id || streams.iter().any(|stream| !stream.is_subscribed),
             permanent: OnceLock::new(),
             on_demand: Mutex::new(on_demand),
-            blueprint: Arc::new(Blueprint::new(services, definition)),
+            blueprint: Arc::new(Blueprint::new(services, sources, definition)),
         })
     }
 
@@ -81,7 +89,7 @@ impl Model {
     ) -> Result<(), Error> {
         let permanent = models.iter().filter(|model| model.lifetime == Lifetime::Permanent);
         let permanent = permanent
-            .map(|model| Ok((model, model.streams("")?)))
+            .map(|model| Ok((model, model.streams("", None)?)))
             .collect::<Result<Vec<_>, Error>>()?;
         let is_eager = |streams: &[Stream]| streams.iter().any(|stream| stream.spec.is_subscribed);
         let eager = permanent.iter().filter(|(_, streams)| is_eager(streams));
@@ -89,9 +97,9 @@ impl Model {
         let mut projections = Vec::new();
         for (model, streams) in permanent {
             let scan = is_eager(&streams).then(|| Arc::clone(&scan));
-            let (running, projection) = model.build("", streams, Arc::clone(host), scan)?;
+            let (running, built) = model.build("", streams, Arc::clone(host), scan)?;
             model.permanent.get_or_init(|| running);
-            projections.push(projection);
+            projections.extend(built);
         }
         drop(scan);
         for projection in projections {
@@ -140,8 +148,8 @@ impl Model {
             position = Box::pin(self.position_to_reach(position, after)).await?;
         }
         let built;
-        let instance = match self.permanent.get() {
-            Some(running) => &running.instance,
+        let Running { instance, others, .. } = match self.permanent.get() {
+            Some(running) => running,
             None => {
                 let id = typed
                     .target
@@ -149,10 +157,21 @@ impl Model {
                     .map(|target| target(query))
                     .unwrap_or_default();
                 built = self.instance_for(id, &context.message.host)?;
-                &built.instance
+                &*built
             }
         };
         let _waiting = services.waits.begin(&instance.name)?;
+        for (other, source) in others {
+            let is_stale = self.reads_on_demand || self.lifetime != Lifetime::Permanent;
+            let head = if is_stale {
+                Box::pin(source.feed.refresh_head()).await?
+            } else {
+                source.feed.head()
+            };
+            if !other.has_reached(head) {
+                Box::pin(other.read(head, services.settings.wait_timeout)).await?;
+            }
+        }
         let guard = match instance.try_read(position) {
             Some(guard) => guard,
             None => Box::pin(instance.read(position, services.settings.wait_timeout)).await?,
@@ -162,7 +181,7 @@ impl Model {
             return Err(failure.clone());
         }
         let name = handler.info.name;
-        let call = match panics::catch(name, || (typed.answer)(&*state.model, query, context))
+        let call = match panics::catch(name, || (typed.answer)(&*state.model, query, context, &()))
             .flatten()?
         {
             Step::Ready(answer) => return Ok(answer),
@@ -173,12 +192,17 @@ impl Model {
 
     /// Returns once an answer that reflects the log up to `position` may be out of date.
     pub(crate) async fn changed_after(&self, position: Position) {
+        let Blueprint { services, sources, definition, .. } = &*self.blueprint;
         match self.permanent.get() {
+            // The position is only one log's.
+            _ if definition.streams.iter().any(|stream| stream.source(sources).is_some()) => {
+                tokio::time::sleep(services.settings.poll_interval).await;
+            }
             Some(running) if !self.reads_on_demand => {
                 running.instance.changed_after(position).await
             }
             // Nothing but a query brings such a model up to date.
-            _ => self.blueprint.services.feed.wait_past(position).await,
+            _ => services.feed.wait_past(position).await,
         }
     }
 
@@ -204,8 +228,11 @@ impl Model {
             *used = Instant::now();
             return Ok(Arc::clone(running));
         }
-        let (running, projection) = self.build(&id, self.streams(&id)?, host.detached(), None)?;
-        self.blueprint.services.followers.spawn(projection.run());
+        let (running, projections) =
+            self.build(&id, self.streams(&id, None)?, host.detached(), None)?;
+        for projection in projections {
+            self.blueprint.services.followers.spawn(projection.run());
+        }
         let running = Arc::new(running);
         if self.lifetime != Lifetime::OneQuery {
             let replaced = instances.push(id, (Arc::clone(&running), Instant::now()));
@@ -216,10 +243,15 @@ impl Model {
         Ok(running)
     }
 
-    fn streams(&self, id: &str) -> Result<Vec<Stream>, Error> {
-        let Blueprint { services, definition, .. } = &*self.blueprint;
-        let streams: Result<_, _> =
-            definition.streams.iter().map(|&spec| Stream::new(spec, services, id)).collect();
+    /// Those in the log of one context.
+    fn streams(&self, id: &str, context: Option<&str>) -> Result<Vec<Stream>, Error> {
+        let Blueprint { services, sources, definition, .. } = &*self.blueprint;
+        let source = context.and_then(|context| sources.get(context)).unwrap_or(services);
+        let specs = definition
+            .streams
+            .iter()
+            .filter(|spec| spec.source(sources).map(|(name, _)| name) == context);
+        let streams: Result<_, _> = specs.map(|&spec| Stream::new(spec, source, id)).collect();
         streams.map_err(|problem| {
             Error::invalid(format!("cannot query `{}`: {problem}", definition.rust_name))
         })
@@ -231,23 +263,41 @@ impl Model {
         streams: Vec<Stream>,
         host: Arc<dyn Host>,
         scan: Option<Arc<Scan>>,
-    ) -> Result<(Running, Projection), Error> {
+    ) -> Result<(Running, Vec<Projection>), Error> {
         static SHARDS: LazyLock<usize> = LazyLock::new(|| {
             std::thread::available_parallelism().map_or(1, NonZeroUsize::get).clamp(4, 16)
         });
-        let Blueprint { services, definition, .. } = &*self.blueprint;
+        let Blueprint { services, sources, definition, .. } = &*self.blueprint;
         let name = definition.rust_name;
         let state = State { model: panics::catch(name, definition.new)?, failure: None };
         let shards = if self.lifetime == Lifetime::Permanent { *SHARDS } else { 1 };
         let name = if id.is_empty() { format!("`{name}`") } else { format!("`{name}` of {id:?}") };
-        let instance = Arc::new(Instance::new(name.into(), ShardedLock::new(state, shards)));
-        let stop = services.stop.child_token();
+        let (name, state) = (Arc::<str>::from(name), Arc::new(ShardedLock::new(state, shards)));
+        let (stop, caches) = (services.stop.child_token(), self.blueprint.new_caches());
         // Waking every id's instance for every event would cost more than it saves.
         let is_live = !self.is_per_id && self.lifetime != Lifetime::OneQuery;
-        let setting = Setting { host, stop: stop.clone(), scan, is_live };
-        let projection =
-            Projection::new(Arc::clone(&self.blueprint), Arc::clone(&instance), streams, setting);
-        Ok((Running { instance, _stop: stop.drop_guard() }, projection))
+        let mut projections = Vec::new();
+        let mut follow = |source: &Arc<Services>, streams, scan| {
+            let instance = Arc::new(Instance::new(Arc::clone(&name), Arc::clone(&state)));
+            let (host, source, caches) =
+                (Arc::clone(&host), Arc::clone(source), Arc::clone(&caches));
+            let setting = Setting { host, source, caches, stop: stop.clone(), scan, is_live };
+            projections.push(Projection::new(
+                Arc::clone(&self.blueprint),
+                Arc::clone(&instance),
+                streams,
+                setting,
+            ));
+            instance
+        };
+        let (instance, mut others) = (follow(services, streams, scan), Vec::new());
+        for (context, source) in sources {
+            let streams = self.streams(id, Some(context))?;
+            if !streams.is_empty() {
+                others.push((follow(source, streams, None), Arc::clone(source)));
+            }
+        }
+        Ok((Running { instance, others, _stop: stop.drop_guard() }, projections))
     }
 
     async fn drop_unused(self: Arc<Self>, unused: Duration) {

@@ -1,19 +1,20 @@
 //! The task that keeps one instance up to date.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+
 use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
 use super::instance::Instance;
-use super::state::{Applier, Blueprint, Setback, State};
+use super::state::{Applier, Blueprint, Caches, Setback, State};
 use super::streams::{Stream, union};
 use crate::backoff::Backoff;
 use crate::error::Error;
 use crate::feed::{Batch, Cursor, Scan};
 use crate::handler::call::{Delivery, Step};
 use crate::handler::context::{Host, MessageContext, QueryContext};
+use crate::handler::services::Services;
 use crate::limits::PAGE_EVENTS;
 use crate::message::any_event::AnyEvent;
 use crate::message::metadata::Metadata;
@@ -42,6 +43,7 @@ pub(super) struct Projection {
     blueprint: Arc<Blueprint>,
     instance: Arc<Instance>,
     host: Arc<dyn Host>,
+    source: Arc<Services>,
     stop: CancellationToken,
     applier: Applier,
     streams: Vec<Stream>,
@@ -60,6 +62,9 @@ pub(super) struct Projection {
 /// Where a projection runs.
 pub(super) struct Setting {
     pub host: Arc<dyn Host>,
+    /// Whose log it reads.
+    pub source: Arc<Services>,
+    pub caches: Caches,
     pub stop: CancellationToken,
     pub scan: Option<Arc<Scan>>,
     pub is_live: bool,
@@ -72,7 +77,7 @@ impl Projection {
         streams: Vec<Stream>,
         setting: Setting,
     ) -> Self {
-        let feed = &blueprint.services.feed;
+        let feed = &setting.source.feed;
         let subscribed: Vec<_> =
             streams.iter().filter(|stream| setting.is_live && stream.spec.is_subscribed).collect();
         let trigger = match subscribed.len() {
@@ -86,10 +91,15 @@ impl Projection {
             && !streams.iter().any(|stream| stream.spec.is_backward);
         Self {
             cursor: Cursor::new(feed, forward, Position::START, setting.scan),
-            applier: Applier::new(Arc::clone(&blueprint), Arc::clone(&instance.name)),
+            applier: Applier::new(
+                Arc::clone(&blueprint),
+                Arc::clone(&instance.name),
+                setting.caches,
+            ),
             blueprint,
             instance,
             host: setting.host,
+            source: setting.source,
             stop: setting.stop,
             streams,
             trigger,
@@ -142,7 +152,7 @@ impl Projection {
     }
 
     async fn wait_for_work(&mut self) -> Result<(), Setback> {
-        let services = &self.blueprint.services;
+        let services = &self.source;
         while self.instance.demand().max(self.target) <= self.position {
             let watched = match &mut self.trigger {
                 Trigger::Nothing => u64::MAX.into(),
@@ -222,7 +232,7 @@ impl Projection {
                 self.position = self.target;
                 return Ok(());
             }
-            let naming = &blueprint.services.naming;
+            let naming = &self.source.naming;
             let is_wanted = blueprint.handles(event)
                 && self
                     .streams
@@ -265,12 +275,20 @@ impl Projection {
             host: &self.host,
             added_metadata: None,
             position,
-            is_replay: position
-                <= self
-                    .replay_ends_at
-                    .max(self.blueprint.services.given_up_to.load(Ordering::Acquire).into()),
+            is_replay: position <= self.replay_ends_at
+                || self.blueprint.services.is_given(position),
         };
+        // A replay is too fast to time each of its events.
+        let started = (!delivery.is_replay).then(Instant::now);
         let outcome = self.applier.apply(&mut *state.model, delivery).await;
+        if let Some(started) = started {
+            let failure = outcome.as_ref().err().map(|setback| setback.error().kind());
+            crate::telemetry::EVENTS.record(
+                self.source.catalog.label_of(event.kind()),
+                started,
+                failure,
+            );
+        }
         self.instance.note_applied(position);
         state.failure = outcome.as_ref().err().map(|setback| {
             self.instance.withdraw();
@@ -281,8 +299,7 @@ impl Projection {
 
     /// Applies the backward streams' newest events, newest first.
     async fn apply_backward(&mut self) -> Result<(), Setback> {
-        let (services, instance) =
-            (Arc::clone(&self.blueprint.services), Arc::clone(&self.instance));
+        let (services, instance) = (Arc::clone(&self.source), Arc::clone(&self.instance));
         let mut wanted: Vec<usize> =
             self.streams
                 .iter()
@@ -340,6 +357,12 @@ impl Projection {
     async fn resume(&mut self) -> Result<(), Setback> {
         let services = &self.blueprint.services;
         for handler in &self.blueprint.definition.start_positions {
+            let is_named = |stream: &Stream| {
+                (stream.spec.name, stream.spec.stream_type) == (handler.name, handler.stream_type)
+            };
+            if !self.streams.iter().any(is_named) {
+                continue;
+            }
             let name = handler.info.name;
             let message = MessageContext::of_call(
                 Arc::clone(&self.host),
@@ -360,18 +383,15 @@ impl Projection {
             let failed =
                 |error: Error| Setback::Passing(error.during(format_args!("`{name}` failed")));
             let position = call.await.map_err(failed)?;
-            if position > services.feed.head()
-                && position > services.feed.refresh_head().await.map_err(Setback::Passing)?
+            if position > self.source.feed.head()
+                && position > self.source.feed.refresh_head().await.map_err(Setback::Passing)?
             {
                 let message = format!(
                     "it gave position {position}, which is past the end of this log; clear the saved position"
                 );
                 return Err(failed(Error::configuration(message)));
             }
-            let streams = self.streams.iter_mut();
-            for stream in streams.filter(|stream| {
-                (stream.spec.name, stream.spec.stream_type) == (handler.name, handler.stream_type)
-            }) {
+            for stream in self.streams.iter_mut().filter(|stream| is_named(stream)) {
                 stream.resumes_after = position;
             }
         }

@@ -8,11 +8,11 @@ use crate::error::Error;
 use crate::handler::call::{Delivery, EventHandler, Step};
 use crate::handler::context::MessageContext;
 use crate::handler::intercept::{MessageKind, Subject};
+use crate::handler::services::{Services, Sources};
 use crate::message::Erased;
 use crate::message::any_event::AnyEvent;
 use crate::message::catalog::ByKind;
 use crate::panics;
-use crate::services::Services;
 
 /// What queries read.
 pub(super) struct State {
@@ -53,6 +53,7 @@ impl std::fmt::Display for Setback {
 /// What every instance of one model shares.
 pub(super) struct Blueprint {
     pub services: Arc<Services>,
+    pub sources: Sources,
     pub definition: ReadModelDefinition,
     cache_handlers: Vec<Handlers>,
     event_handlers: ByKind<Vec<EventHandler>>,
@@ -61,7 +62,11 @@ pub(super) struct Blueprint {
 }
 
 impl Blueprint {
-    pub(super) fn new(services: Arc<Services>, mut definition: ReadModelDefinition) -> Self {
+    pub(super) fn new(
+        services: Arc<Services>,
+        sources: Sources,
+        mut definition: ReadModelDefinition,
+    ) -> Self {
         let catalog = &services.catalog;
         let mut cache_handlers = Vec::new();
         for cache in &mut definition.caches {
@@ -79,7 +84,14 @@ impl Blueprint {
         {
             *handled.entry(kind) = Some(());
         }
-        Self { services, definition, cache_handlers, event_handlers, handled }
+        Self { services, sources, definition, cache_handlers, event_handlers, handled }
+    }
+
+    pub(super) fn new_caches(&self) -> Caches {
+        let caches = self.definition.caches.iter().zip(&self.cache_handlers);
+        let caches =
+            caches.map(|(cache, table)| (cache.access, (cache.projector)(Arc::clone(table))));
+        Arc::new(parking_lot::Mutex::new(caches.collect()))
     }
 
     pub(super) fn handles(&self, event: &AnyEvent) -> bool {
@@ -87,22 +99,21 @@ impl Blueprint {
     }
 }
 
+/// One instance's joins, which the projections of all its logs share.
+pub(super) type Caches = Arc<parking_lot::Mutex<Vec<(CacheAccess, Box<dyn Projector>)>>>;
+
 /// Applies events to one instance.
 pub(super) struct Applier {
     blueprint: Arc<Blueprint>,
     actor: Arc<str>,
-    caches: Vec<(CacheAccess, Box<dyn Projector>)>,
+    caches: Caches,
     /// How many steps of the current event are done: the caches, then each of the model's own
     /// handlers. A retry goes on from there, so that nothing is applied twice.
     steps_done: usize,
 }
 
 impl Applier {
-    pub(super) fn new(blueprint: Arc<Blueprint>, actor: Arc<str>) -> Self {
-        let caches = blueprint.definition.caches.iter().zip(&blueprint.cache_handlers);
-        let caches = caches
-            .map(|(cache, table)| (cache.access, (cache.projector)(Arc::clone(table))))
-            .collect();
+    pub(super) fn new(blueprint: Arc<Blueprint>, actor: Arc<str>, caches: Caches) -> Self {
         Self { blueprint, actor, caches, steps_done: 0 }
     }
 
@@ -152,6 +163,7 @@ impl Applier {
         if self.steps_done == 0 {
             let apply = || {
                 self.caches
+                    .lock()
                     .iter_mut()
                     .try_for_each(|(access, cache)| cache.apply(access(model)?, delivery))
             };

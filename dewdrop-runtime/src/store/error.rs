@@ -17,6 +17,8 @@ pub enum StoreError {
     DuplicateKey,
     /// The slot is not at the expected version. Nothing was written.
     SlotChanged,
+    /// A SQL read model, or one of its constraints, refused the write. Nothing was written.
+    Refused(String),
     /// The write may have been stored, or may yet be.
     OutcomeUnknown(String),
     /// The call failed. Nothing was written.
@@ -32,7 +34,9 @@ impl fmt::Display for StoreError {
             Self::WrongRevision { actual: None } => f.write_str("the stream has no events"),
             Self::DuplicateKey => f.write_str("the idempotency key is stored already"),
             Self::SlotChanged => f.write_str("another writer changed the slot"),
-            Self::OutcomeUnknown(cause) | Self::Failed(cause) => f.write_str(cause),
+            Self::Refused(cause) | Self::OutcomeUnknown(cause) | Self::Failed(cause) => {
+                f.write_str(cause)
+            }
         }
     }
 }
@@ -46,6 +50,7 @@ impl From<StoreError> for Error {
             | StoreError::DuplicateKey
             | StoreError::SlotChanged => ErrorKind::Conflict,
             StoreError::OutcomeUnknown(_) => ErrorKind::OutcomeUnknown,
+            StoreError::Refused(_) => ErrorKind::Refused,
             StoreError::Failed(_) => ErrorKind::Store,
         };
         Self::with_source(kind, error)

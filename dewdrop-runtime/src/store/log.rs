@@ -125,6 +125,11 @@ impl KeyRecord {
     ) -> Self {
         Self { key: key.into(), outcome: outcome.into(), stored_at, expires_at }
     }
+
+    /// A record that never expires, since what it guards may be sent again at any time.
+    pub(crate) fn lasting(key: &str, outcome: impl Into<String>, stored_at: SystemTime) -> Self {
+        Self::new(key, outcome, stored_at, crate::clock::from_micros(i64::MAX))
+    }
 }
 
 /// A search for an idempotency key.

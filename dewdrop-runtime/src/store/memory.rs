@@ -8,9 +8,10 @@ use async_trait::async_trait;
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
+use super::listing::PAGE_KEYS;
 use super::log::PageBuilder;
 use super::{
-    Append, Appended, Direction, KeyLookup, KeyRecord, LogRead, Page, RecordedEvent, Slot,
+    Append, Appended, Direction, KeyLookup, KeyPage, KeyRecord, LogRead, Page, RecordedEvent, Slot,
     SlotVersion, Store, StoreError,
 };
 use crate::message::position::Position;
@@ -146,6 +147,28 @@ impl Store for MemoryStore {
         let record =
             data.streams.get(&lookup.stream).and_then(|stream| stream.keys.get(&lookup.key));
         Ok(record.filter(|record| record.expires_at > lookup.now).cloned())
+    }
+
+    async fn destroy(&self) -> Result<(), StoreError> {
+        *self.data.write() = Data::default();
+        self.head.send_replace(Position::START);
+        Ok(())
+    }
+
+    async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
+        let (data, after) = (self.data.read(), KeyPage::after(from));
+        let mut keys: Vec<_> = data
+            .streams
+            .iter()
+            .flat_map(|(name, stream)| stream.keys.values().map(move |record| (&**name, record)))
+            .filter(|(name, record)| (*name, &*record.key) > after)
+            .collect();
+        keys.sort_unstable_by_key(|&(name, record)| (name, &record.key));
+        let page = keys
+            .into_iter()
+            .take(PAGE_KEYS)
+            .map(|(name, record)| (name.to_owned(), record.clone()));
+        Ok(Some(KeyPage::sorted(page.collect())))
     }
 
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {

@@ -7,17 +7,21 @@
 mod error;
 #[cfg(feature = "eventstore")]
 mod kurrent;
+mod listing;
 mod log;
 mod memory;
 #[cfg(feature = "postgres")]
-mod postgres;
+pub(crate) mod postgres;
+pub(crate) mod resting;
 #[cfg(any(feature = "eventstore", feature = "postgres"))]
 mod roots;
+pub(crate) mod session;
+pub(crate) mod shelf;
 mod slot;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod sql;
 #[cfg(feature = "sqlite")]
-mod sqlite;
+pub(crate) mod sqlite;
 mod url;
 
 use std::sync::Arc;
@@ -25,12 +29,14 @@ use std::sync::Arc;
 pub use async_trait::async_trait;
 
 pub use self::error::StoreError;
+pub use self::listing::KeyPage;
 pub use self::log::{
     Append, Appended, Direction, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogRead, Page,
 };
 pub use self::memory::MemoryStore;
 pub use self::slot::{Slot, SlotVersion};
-pub use self::url::{IntoStore, StoreSource, open};
+pub(crate) use self::url::Sparing;
+pub use self::url::{IntoStore, StoreSource, open, open_existing};
 pub use crate::message::naming::category_of;
 use crate::message::position::Position;
 pub use crate::message::stored::{EventData, RecordedEvent};
@@ -64,6 +70,25 @@ pub trait Store: Send + Sync + 'static {
     /// The record of an idempotency key, unless it has expired.
     async fn find_key(&self, lookup: &KeyLookup) -> Result<Option<KeyRecord>, StoreError>;
 
+    /// A page of all idempotency keys, in any order. Expired ones may be among them.
+    ///
+    /// `from` is the `next` of the page before. The default gives `None`: this store cannot list
+    /// its keys, so an application cannot be copied out of it.
+    async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
+        let _ = from;
+        Ok(None)
+    }
+
+    /// The first `limit` streams with events whose names are at or after `from`, in byte order,
+    /// each with its last revision. The default reads the whole log.
+    async fn list_streams(
+        &self,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<(String, u64)>, StoreError> {
+        listing::streams_in_log(self, from, limit).await
+    }
+
     /// One slot.
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError>;
 
@@ -94,6 +119,19 @@ pub trait Store: Send + Sync + 'static {
         from: &str,
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError>;
+
+    /// The database of a SQL store. A store that wraps another passes this on.
+    #[doc(hidden)]
+    fn database(&self) -> Option<&dyn session::Database> {
+        None
+    }
+
+    /// Closes the store and removes all its data, for `Dewdrop::destroy_tenant`.
+    async fn destroy(&self) -> Result<(), StoreError> {
+        Err(StoreError::Failed(
+            "this kind of store cannot be removed from here; use its own tools".into(),
+        ))
+    }
 
     /// Finishes the writes under way and lets go of files and connections.
     async fn close(&self) -> Result<(), StoreError> {

@@ -27,7 +27,7 @@ impl SlotVersion {
     /// Unlike a counter, this does not repeat when a slot is deleted and made again.
     /// It fits the signed integers of SQL.
     pub(crate) fn random() -> Self {
-        let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+        let (high, low) = crate::random::id().as_u64_pair();
         Self((high ^ low) >> 1)
     }
 }

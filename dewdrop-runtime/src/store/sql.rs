@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Direction, LogRead};
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 
 const SCHEMA_VERSION: i64 = 1;
 
@@ -18,6 +18,10 @@ pub(super) fn check_schema_version(place: &str, found: Option<i64>) -> Result<()
              upgrade Dewdrop to open a newer store"
         ))),
     }
+}
+
+pub(super) fn no_store(place: &str) -> Error {
+    Error::new(ErrorKind::NotFound, format!("there is no Dewdrop store in {place}; check the URL"))
 }
 
 /// SQL integers are signed; a bound past their range is as good as the largest.

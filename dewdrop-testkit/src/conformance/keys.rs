@@ -13,6 +13,8 @@ use super::{Subject, event, time, unique};
 pub(super) async fn check(subject: &Subject) {
     keys_are_stored_with_their_events(subject).await;
     a_key_without_events_is_final_and_unseen(subject).await;
+    an_old_key_hides_no_newer_one(subject).await;
+    every_key_is_listed_once(subject).await;
 }
 
 fn record(key: &str, outcome: &str, stored_at: u64) -> KeyRecord {
@@ -116,4 +118,45 @@ async fn a_key_without_events_is_final_and_unseen(subject: &Subject) {
         from_second.events.iter().map(|event| event.data.event_type()).collect::<Vec<_>>(),
         ["B"]
     );
+}
+
+/// A copy stores keys in another order than they were made.
+async fn an_old_key_hides_no_newer_one(subject: &Subject) {
+    let (stream, day) = (unique() + "-1", 86_400);
+    let keys = [record("first", "", day), record("newest", "", 9 * day), record("old", "", 0)];
+    let both = Append::new(&*stream, NoStream, Vec::new())
+        .with_key(keys[0].clone())
+        .with_key(keys[1].clone());
+    subject.store.append(Arc::new(both)).await.expect("an append of keys");
+    assert_eq!(append(subject, &stream, NoStream, Vec::new(), keys[2].clone()).await, Ok(0));
+    let later = record("older", "", 0);
+    assert_eq!(append(subject, &stream, NoStream, Vec::new(), later).await, Ok(0));
+    for key in keys {
+        let lookup = KeyLookup::new(&*stream, &key.key, key.stored_at, time(10 * day));
+        assert_eq!(subject.store.find_key(&lookup).await, Ok(Some(key)));
+    }
+}
+
+async fn every_key_is_listed_once(subject: &Subject) {
+    let (name, mut stored) = (unique(), Vec::new());
+    for (number, events) in [vec![event("A")], Vec::new()].into_iter().enumerate() {
+        let stream = format!("{name}-{number}");
+        let mut append = Append::new(&*stream, NoStream, events);
+        append.keys.extend((0..700).map(|key| record(&format!("k{key:03}"), "é", key)));
+        stored.extend(append.keys.iter().map(|key| (stream.clone(), key.clone())));
+        subject.store.append(Arc::new(append)).await.expect("an append of keys");
+    }
+    let (mut listed, mut from) = (Vec::new(), None::<String>);
+    loop {
+        let page = subject.store.list_keys(from.as_deref()).await.expect("a listing of keys");
+        // A store need not list its keys.
+        let Some(page) = page else { return assert_eq!(from, None, "a listing has an end") };
+        listed.extend(page.keys.into_iter().filter(|(stream, _)| stream.starts_with(&name)));
+        from = page.next;
+        if from.is_none() {
+            break;
+        }
+    }
+    listed.sort_by(|a, b| (&a.0, &a.1.key).cmp(&(&b.0, &b.1.key)));
+    assert!(listed == stored, "{} keys are stored, and {} listed", stored.len(), listed.len());
 }

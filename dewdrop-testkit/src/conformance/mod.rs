@@ -8,8 +8,9 @@ mod streams;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use dewdrop_runtime::__private::uuid::Uuid;
+use dewdrop_runtime::ExpectedRevision;
 use dewdrop_runtime::store::{Append, Appended, EventData, RecordedEvent, Store, StoreError};
-use dewdrop_runtime::{ExpectedRevision, Uuid};
 
 /// Checks that `store` keeps the contract.
 ///

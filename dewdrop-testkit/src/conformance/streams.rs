@@ -1,13 +1,14 @@
 //! Appends, and reads of one stream.
 
+use dewdrop_runtime::__private::uuid::Uuid;
 use dewdrop_runtime::ExpectedRevision::{Any, Exact, NoStream};
-use dewdrop_runtime::Uuid;
 use dewdrop_runtime::store::{EventData, StoreError};
 use futures_util::future::join_all;
 
 use super::{Subject, event, event_with, time, unique};
 
 pub(super) async fn check(subject: &Subject) {
+    streams_are_listed_in_byte_order(subject).await;
     revisions_are_checked(subject).await;
     bytes_come_back_as_written(subject).await;
     reads_start_at_a_revision(subject).await;
@@ -147,4 +148,16 @@ async fn large_streams_come_in_pages(subject: &Subject) {
             .count(),
         8
     );
+}
+
+async fn streams_are_listed_in_byte_order(subject: &Subject) {
+    let name = unique();
+    let [upper, lower, accented] = ["Z", "a", "é"].map(|id| format!("{name}-{id}"));
+    for stream in [&accented, &lower, &upper, &lower] {
+        subject.add(stream, "A").await;
+    }
+    let first = subject.store.list_streams(&name, 2).await;
+    assert_eq!(first, Ok(vec![(upper, 0), (lower.clone(), 1)]));
+    let rest = subject.store.list_streams(&lower, 2).await;
+    assert_eq!(rest, Ok(vec![(lower, 1), (accented, 0)]));
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use dewdrop::prelude::*;
 
-#[command]
+#[command(expose)]
 pub struct OpenAccount {
     #[aggregate_id]
     pub account_id: Uuid,
@@ -13,7 +13,7 @@ pub struct OpenAccount {
     pub name: String,
 }
 
-#[command]
+#[command(expose)]
 pub struct Deposit {
     #[aggregate_id]
     pub account_id: Uuid,
@@ -21,7 +21,7 @@ pub struct Deposit {
     pub amount: i64,
 }
 
-#[command]
+#[command(expose)]
 pub struct Withdraw {
     #[aggregate_id]
     pub account_id: Uuid,
@@ -29,7 +29,7 @@ pub struct Withdraw {
     pub amount: i64,
 }
 
-#[creation_event]
+#[creation_event(expose)]
 pub struct AccountOpened {
     #[aggregate_id]
     pub account_id: Uuid,
@@ -37,14 +37,14 @@ pub struct AccountOpened {
     pub name: String,
 }
 
-#[event]
+#[event(expose)]
 pub struct FundsAdded {
     #[aggregate_id]
     pub account_id: Uuid,
     pub amount: i64,
 }
 
-#[event]
+#[event(expose)]
 pub struct FundsWithdrawn {
     #[aggregate_id]
     pub account_id: Uuid,
@@ -84,7 +84,7 @@ impl Account {
     }
 
     #[command_handler]
-    fn withdraw(&self, command: &Withdraw) -> Result<FundsWithdrawn, Overdrawn> {
+    pub fn withdraw(&self, command: &Withdraw) -> Result<FundsWithdrawn, Overdrawn> {
         if command.amount > self.balance {
             return Err(Overdrawn { short_by: command.amount - self.balance });
         }

@@ -1,22 +1,38 @@
-//! A small bank: `cargo run -p bank`. It keeps its data in `DEWDROP_STORE`, or else in `dewdrop.db`.
+//! A small bank: `cargo run -p bank`, or `cargo run -p bank -- serve [ADDRESS]` for its HTTP gateway.
+//! It keeps its data in `DEWDROP_STORE`, or else in `dewdrop.db`.
 
 mod accounts;
+mod mail;
+mod serve;
+mod statements;
 #[cfg(test)]
 mod tests;
+mod transfers;
 mod users;
 mod views;
 
 use std::process::ExitCode;
 
 use dewdrop::prelude::*;
+use dewdrop::{Builder, ProcessorOptions};
 
 use crate::accounts::{Deposit, OpenAccount, Withdraw};
+use crate::mail::Mailer;
+use crate::statements::GetStatement;
+use crate::transfers::{RequestTransfer, TransferCredited};
 use crate::users::{RenameUser, SignUp};
 use crate::views::{GetAccount, GetTotals};
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    match run().await {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let outcome = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [] => run().await,
+        ["serve"] => serve::serve(builder(), "127.0.0.1:8080").await,
+        ["serve", address] => serve::serve(builder(), address).await,
+        _ => Err("usage: bank [serve [ADDRESS]]".into()),
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");
@@ -25,13 +41,32 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run() -> Result<(), dewdrop::Error> {
-    let app = Dewdrop::builder().start().await?;
+/// Mail goes to the folder in `BANK_MAIL`, if that is set.
+fn builder() -> Builder {
+    let mailer = Mailer { folder: std::env::var_os("BANK_MAIL").map(Into::into) };
+    let builder = Dewdrop::builder().provide(mailer);
+    // The statements are SQLite tables, so beside another kind of store they get a file of their own.
+    let file = match std::env::var("DEWDROP_STORE") {
+        Ok(url) if url.starts_with("memory:") => {
+            std::env::temp_dir().join(format!("bank-{}.db", Uuid::now_v7()))
+        }
+        Ok(url) if url.contains("://") && !url.starts_with("sqlite:") => "statements.db".into(),
+        _ => return builder,
+    };
+    builder.processor(
+        "statements",
+        ProcessorOptions::new().database(format!("sqlite://{}", file.display())),
+    )
+}
+
+async fn run() -> Result<(), Box<dyn std::error::Error>> {
+    let app = builder().start().await?;
     println!("From earlier runs: {}.\n", app.execute_query(GetTotals).await?);
 
     let (user_id, checking, savings) = (Uuid::now_v7(), Uuid::now_v7(), Uuid::now_v7());
     let signed_up = app.execute_command(SignUp { user_id, name: "Ada Byron".into() }).await?;
     println!("Ada Byron signs up.");
+    app.processor("welcome-mail")?.caught_up().await?;
     for (account_id, name, amount) in [(checking, "Checking", 100), (savings, "Savings", 250)] {
         let open = OpenAccount { account_id, user_id, name: name.into() };
         app.execute_subsequent_command(open, &signed_up).await?;
@@ -48,6 +83,23 @@ async fn run() -> Result<(), dewdrop::Error> {
         }
     }
 
+    let (transfer_id, mut credits) = (Uuid::now_v7(), app.subscribe::<TransferCredited>());
+    app.execute_command(RequestTransfer {
+        account_id: savings,
+        transfer_id,
+        to: checking,
+        amount: 50,
+    })
+    .await?;
+    while credits
+        .next()
+        .await
+        .transpose()?
+        .is_some_and(|(event, _)| event.transfer_id != transfer_id)
+    {}
+    let statement = app.execute_query(GetStatement { account_id: checking }).await??;
+    println!("She transfers 50 from Savings, and Checking's statement reads {statement:?}.");
+
     app.execute_command(RenameUser { user_id, name: "Ada Lovelace".into() }).await?;
     println!("She changes her name, and both accounts show it:\n");
     for account_id in [checking, savings] {
@@ -57,5 +109,5 @@ async fn run() -> Result<(), dewdrop::Error> {
     }
 
     println!("\nThe bank now has {}.", app.execute_query(GetTotals).await?);
-    app.shutdown().await
+    Ok(app.shutdown().await?)
 }

@@ -2,7 +2,7 @@
 
 use dewdrop::prelude::*;
 
-#[command]
+#[command(expose)]
 pub struct SignUp {
     #[aggregate_id]
     pub user_id: Uuid,
@@ -10,7 +10,7 @@ pub struct SignUp {
     pub name: String,
 }
 
-#[command]
+#[command(expose)]
 pub struct RenameUser {
     #[aggregate_id]
     pub user_id: Uuid,

@@ -9,7 +9,7 @@ use crate::accounts::{Account, AccountOpened, FundsAdded, FundsWithdrawn};
 use crate::users::{User, UserRenamed, UserSignedUp};
 
 #[dewdrop_cache]
-#[derive(Default, Clone, Debug, PartialEq)]
+#[derive(Default, Clone, Debug, PartialEq, serde::Serialize)]
 pub struct AccountDetails {
     #[primary_cache_key]
     pub account_id: Uuid,
@@ -50,7 +50,7 @@ impl AccountDetails {
 }
 
 #[dewdrop_cache]
-#[derive(Default, Clone, Debug, PartialEq)]
+#[derive(Default, Clone, Debug, PartialEq, serde::Serialize)]
 pub struct Totals {
     pub accounts: u64,
     pub money: i64,
@@ -80,10 +80,12 @@ impl fmt::Display for Totals {
     }
 }
 
+#[query(expose)]
 pub struct GetAccount {
     pub account_id: Uuid,
 }
 
+#[query(expose)]
 pub struct GetTotals;
 
 #[read_model]

@@ -2,6 +2,7 @@
 
 mod compartment;
 mod model;
+mod prompt;
 mod stand_in;
 mod wire;
 
@@ -23,11 +24,14 @@ impl Backend {
     pub async fn kurrentdb() -> Self {
         match std::env::var("DEWDROP_TEST_EVENTSTORE_URL") {
             Ok(url) => Self::shared(&url).await,
-            Err(_) => {
-                let server = StandIn::start(None);
-                Self::at(server.url(), server)
-            }
+            Err(_) => Self::kurrent_stand_in().await,
         }
+    }
+
+    /// For tests that need a URL, and the whole log to themselves.
+    pub async fn kurrent_stand_in() -> Self {
+        let server = StandIn::start(None);
+        Self::at(server.url(), server)
     }
 
     async fn shared(url: &str) -> Self {
@@ -58,6 +62,13 @@ fn write_foreign(server: &StandIn, stream: &str, events: &[(&str, &str)]) {
     server.model().append(&options, events.iter().map(proposed).collect()).unwrap();
 }
 
+fn led_by(port: u16) -> Mishap {
+    let mut not_leader = model::exception(Code::NotFound, "not-leader");
+    not_leader.metadata_mut().insert("leader-endpoint-host", "127.0.0.1".parse().unwrap());
+    not_leader.metadata_mut().insert("leader-endpoint-port", port.into());
+    Mishap::Refused(not_leader)
+}
+
 const OPENED: (&str, &str) = ("Opened", r#"{"accountId":"a","owner":"Ada"}"#);
 const ONE_MORE: (&str, &str) = ("Deposited", r#"{"accountId":"a","amount":1}"#);
 
@@ -81,7 +92,7 @@ async fn records_are_json_and_foreign_ones_keep_their_exact_time() {
     let app = backend.start("bank").await;
     assert_eq!(*app.execute_command(deposit("a", 1)).await.unwrap().reply(), 2);
     let log = backend.log().await;
-    assert!(log.len() == 3 && log[0].data.time() >= before);
+    assert!(log.len() == 3 && log[0].data.timestamp() >= before);
     let ours = server.model().all.last().cloned().unwrap();
     let metadata: serde_json::Value = serde_json::from_slice(&ours.metadata).unwrap();
     assert_eq!(
@@ -100,7 +111,7 @@ async fn a_legacy_transaction_is_never_split() {
     );
     let commit = server.model().all[5].commit + 9;
     server.model().all[1..=5].iter_mut().for_each(|record| record.commit = commit);
-    let (store, app) = (backend.open().await, backend.start("bank").await);
+    let store = backend.open().await;
     for mut read in [
         LogRead::forward(Position::START, Filter::all(), 1),
         LogRead::backward(store.head().await.unwrap(), Filter::all(), 1),
@@ -116,11 +127,44 @@ async fn a_legacy_transaction_is_never_split() {
         }
         assert_eq!(sizes, [1, 5, 1]);
     }
+    let app = backend.start("bank").await;
     let at_transaction = store.read_stream("Account-a", 1, 1).await.unwrap().events[0].position;
     assert_eq!(
         (at_transaction, balance(&app, "a").await, stored_balance(&app, "a").await),
         (Position::START, Some(6), 6)
     );
+}
+
+#[cfg(feature = "cli")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_copy_keeps_a_letter_apart_from_the_rest_of_its_legacy_transaction() {
+    use crate::processors::{Script, brisk};
+    let ((server, source), target, script) =
+        (start(), Backend::sqlite_file().await, Script::default());
+    let node = async |backend: &Backend| {
+        let builder = brisk(backend.builder("bank")).scan("suite::processors::mail");
+        builder.provide(script.clone()).start().await.unwrap()
+    };
+    node(&source).await.shutdown().await.unwrap();
+    let first = server.model().all.len();
+    let deposits = [1, 2, 3].map(|amount| format!(r#"{{"accountId":"a","amount":{amount}}}"#));
+    write_foreign(&server, "Account-a", &deposits.each_ref().map(|json| ("Deposited", &**json)));
+    let commit = server.model().all[first + 2].commit + 9;
+    server.model().all[first..].iter_mut().for_each(|record| record.commit = commit);
+    script.fail(2, 3);
+    let app = node(&source).await;
+    app.processor("mail").unwrap().caught_up().await.unwrap();
+    app.shutdown().await.unwrap();
+
+    crate::cli::dewdrop(&source.url, &["copy", &target.url]).await.succeeded();
+    let app = node(&target).await;
+    let mail = app.processor("mail").unwrap();
+    let letters = mail.dead_letters().await.unwrap();
+    let positions = letters.iter().map(|letter| u64::from(letter.event().unwrap().position()));
+    assert_eq!(positions.collect::<Vec<_>>(), [2, 3]);
+    mail.retry_dead_letters().await.unwrap();
+    mail.caught_up().await.unwrap();
+    assert_eq!(script.done(), "a1 a2 a3");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -154,11 +198,9 @@ async fn every_way_that_an_append_fails_stores_it_once() {
     let (server, backend) = start();
     let app = backend.start("bank").await;
     app.execute_command(open("a")).await.unwrap();
-    let mut not_leader = model::exception(Code::NotFound, "not-leader");
-    not_leader.metadata_mut().insert("leader-endpoint-host", "127.0.0.1".parse().unwrap());
-    not_leader.metadata_mut().insert("leader-endpoint-port", server.port.into());
+
     let mishaps = [
-        Mishap::Refused(not_leader),
+        led_by(server.port),
         Mishap::Refused(Status::aborted("timeout")),
         Mishap::StoredThenFailed(Status::aborted("timeout")),
         Mishap::StoredThenFailed(Status::deadline_exceeded("")),
@@ -172,7 +214,50 @@ async fn every_way_that_an_append_fails_stores_it_once() {
     let too_large =
         app.execute_command(Open { owner: "x".repeat(2 << 20), ..open("b") }).await.unwrap_err();
     assert_mentions(too_large, &["nothing was stored", "size limit"]);
+    server.spoil_next_append(Mishap::Refused(Status::resource_exhausted(
+        "Received message exceeds the maximum configured message size.",
+    )));
+    assert_mentions(
+        app.execute_command(open("b")).await.unwrap_err(),
+        &["nothing was stored", "size limit"],
+    );
     assert_eq!(backend.log().await.len(), 7);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn it_leaves_a_leader_that_has_died() {
+    let (server, backend) = start();
+    let (app, peer) = (backend.start("bank").await, server.peer());
+    let leader = Proxy::start(peer.port).await;
+    server.spoil_next_append(led_by(leader.port));
+    open_with(&app, "a", 1).await;
+    assert!(leader.switches.connections.load(std::sync::atomic::Ordering::SeqCst) > 0);
+    drop(leader);
+    assert_eq!(*app.execute_command(deposit("a", 1)).await.unwrap().reply(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_model_catches_up_where_the_servers_search_runs_out_of_time() {
+    let (server, backend) = start();
+    write_foreign(&server, "Other-a", &[ONE_MORE; 3000]);
+    write_foreign(&server, "Account-a", &[OPENED, ONE_MORE]);
+    server.model().is_too_long_to_search = true;
+    assert_eq!(balance(&backend.start("bank").await, "a").await, Some(1));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reset_to_a_place_inside_a_record_is_refused() {
+    let ((_server, backend), script) = (start(), crate::processors::Script::default());
+    let builder = backend.builder("bank").scan("suite::processors::mail").provide(script);
+    let app = builder.start().await.unwrap();
+    let (mail, position) =
+        (app.processor("mail").unwrap(), open_with(&app, "a", 1).await.position());
+    let inside = u64::from(position) - 5;
+    assert_mentions(
+        mail.reset_to(inside.into()).await.unwrap_err(),
+        &[&format!("position {inside}")],
+    );
+    mail.caught_up().await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -180,7 +265,7 @@ async fn a_reply_that_makes_the_client_panic_is_an_error() {
     let (server, backend) = start();
     let app = backend.start("bank").await;
     write_foreign(&server, "Account-a", &[OPENED]);
-    server.model().all[0].id = None;
+    server.model().all.last_mut().unwrap().id = None;
     assert_mentions(app.load::<Account>("a").await.unwrap_err(), &["KurrentDB client", "panicked"]);
 }
 
@@ -220,7 +305,7 @@ async fn a_refused_connection_names_its_cause_and_hides_the_password() {
             folder.path().display()
         )
     };
-    open_with(&scan("bank").store(url("changeit", "ca")).start().await.unwrap(), "a", 1).await;
+    open_with(&scan("bank").store(url("p%40ss=", "ca")).start().await.unwrap(), "a", 1).await;
     for (url, cause) in [
         (url("hunter2", "ca"), "access is denied"),
         (url("hunter2", "other"), "UnknownIssuer"),

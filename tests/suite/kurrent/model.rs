@@ -14,6 +14,8 @@ pub struct Model {
     /// `$all`, which keeps the records of deleted streams.
     pub all: Vec<Record>,
     pub streams: HashMap<String, Stream>,
+    /// As if the log were so long that a search by stream name ran out of time.
+    pub is_too_long_to_search: bool,
 }
 
 #[derive(Default)]
@@ -164,6 +166,11 @@ impl Model {
     }
 
     fn read_all(&self, options: &ReadOptions, count: usize) -> Result<Vec<ReadReply>, Status> {
+        if self.is_too_long_to_search
+            && options.filter.as_ref().is_some_and(|filter| filter.by_name.is_some())
+        {
+            return Err(Status::deadline_exceeded(""));
+        }
         let of = options.all.as_ref().unwrap();
         let split = match &of.place {
             Some(place)
@@ -173,6 +180,10 @@ impl Model {
                     .is_err() =>
             {
                 return Err(Status::invalid_argument("the position is not that of a record"));
+            }
+            // A backward read starts before the commit record, and so passes over its events.
+            Some(place) if options.direction != 0 => {
+                self.all.partition_point(|record| record.commit < place.commit)
             }
             Some(place) => self.all.partition_point(|record| {
                 (record.commit, record.prepare) < (place.commit, place.prepare)

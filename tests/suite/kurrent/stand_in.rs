@@ -16,10 +16,11 @@ use tonic::transport::{Server, ServerTlsConfig};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::model::Model;
+use super::prompt::Prompt;
 use super::wire::{Append, AppendReply, Read, ReadReply};
 
-/// `admin:changeit`
-const CREDENTIALS: &str = "Basic YWRtaW46Y2hhbmdlaXQ=";
+/// `admin:p@ss=`
+const CREDENTIALS: &str = "Basic YWRtaW46cEBzcz0=";
 
 /// What becomes of one append.
 pub enum Mishap {
@@ -42,18 +43,27 @@ pub struct StandIn {
 
 impl StandIn {
     pub fn start(tls: Option<ServerTlsConfig>) -> Self {
+        Self::serve(tls, Streams::default())
+    }
+
+    /// Another node of its cluster.
+    pub fn peer(&self) -> Self {
+        Self::serve(None, Streams { model: self.streams.model.clone(), ..Streams::default() })
+    }
+
+    fn serve(tls: Option<ServerTlsConfig>, streams: Streams) -> Self {
         let incoming =
             TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
-        let (port, streams, mut task) =
-            (incoming.local_addr().unwrap().port(), Streams::default(), JoinSet::new());
+        let (port, mut task) = (incoming.local_addr().unwrap().port(), JoinSet::new());
         let mut server =
             tls.map_or_else(Server::builder, |tls| Server::builder().tls_config(tls).unwrap());
+        let incoming = incoming.map(|socket| socket.map(Prompt));
         task.spawn(server.add_service(streams.clone()).serve_with_incoming(incoming));
         Self { port, streams, _server: task }
     }
 
     pub fn url(&self) -> String {
-        format!("kurrentdb://admin:changeit@127.0.0.1:{}?tls=false&discoveryInterval=1", self.port)
+        format!("kurrentdb://admin:p%40ss=@127.0.0.1:{}?tls=false&discoveryInterval=1", self.port)
     }
 
     pub fn model(&self) -> MutexGuard<'_, Model> {

@@ -51,10 +51,13 @@ server_tests! {
             format!("postgres://dewdrop:secret@{}:{port}/postgres", folder.replace('/', "%2F")),
             format!("postgres://dewdrop:secret@:{port}/postgres?host={folder}"),
             format!("postgres://dewdrop:secret@localhost:1/other?port={port}&dbname=postgres&application_name=x&connect_timeout=5"),
+            format!("postgres://dewdrop:secret@/postgres?hostaddr=127.0.0.1&port={port}&keepalives_count=3&target_session_attrs=primary"),
         ].into_iter().enumerate() {
             open_with(&scan("bank").store(&url).start().await.expect(&url), &number.to_string(), 1).await;
         }
-        assert_eq!(cluster.sql("SELECT count(*) FROM dewdrop.events"), "10");
+        assert_eq!(cluster.sql("SELECT count(*) FROM dewdrop.dewdrop_events"), "12");
+        let first_answers = format!("postgres://dewdrop:secret@/missing?host={folder},{folder}/none&port={port}");
+        assert_mentions(refusal(first_answers).await, &["create the database"]);
         assert_mentions(refusal(cluster.url.replace("secret", "hunter2")).await, &["password authentication failed"]);
         assert_mentions(refusal(cluster.url.clone() + "_missing").await, &["postgres_missing", "create the database"]);
         assert_mentions(refusal(cluster.url.clone() + "?sslmode=require").await, &["does not support TLS"]);
@@ -102,6 +105,13 @@ server_tests! {
         cluster.script("start");
         scan("bank").store(url("localhost", "sslmode=verify-full&sslrootcert=other.crt")).start().await.unwrap();
         assert_mentions(refusal(url("localhost", "sslmode=verify-full&sslrootcert=ca.crt")).await, &["certificate"]);
+        // A server with which no handshake succeeds.
+        cluster.script("stop");
+        let old = "ssl_min_protocol_version = 'TLSv1'\nssl_max_protocol_version = 'TLSv1.1'\n";
+        std::fs::write(cluster.folder().join("extra.conf"), serving(cluster.folder(), "server") + old).unwrap();
+        cluster.script("start");
+        scan("bank").store(&cluster.url).start().await.unwrap();
+        assert_mentions(refusal(url("localhost", "sslmode=require")).await, &["TLS handshake"]);
     }
 
     async fn nodes_create_one_schema_together_and_a_plain_role_can_use_it() {
@@ -114,12 +124,12 @@ server_tests! {
         join_all(nodes.iter().zip(0..).map(async |(node, n)| open_with(node, &format!("a{n}"), 1).await)).await;
         cluster.sql(
             r#"GRANT USAGE ON SCHEMA "Bank-1" TO app;
-               GRANT SELECT ON "Bank-1".schema_version TO app;
-               GRANT SELECT, INSERT ON "Bank-1".events TO app;
-               GRANT SELECT, INSERT, UPDATE, DELETE ON "Bank-1".keys, "Bank-1".slots TO app"#,
+               GRANT SELECT ON "Bank-1".dewdrop_schema TO app;
+               GRANT SELECT, INSERT ON "Bank-1".dewdrop_events TO app;
+               GRANT SELECT, INSERT, UPDATE, DELETE ON "Bank-1".dewdrop_keys, "Bank-1".dewdrop_slots TO app"#,
         );
         dewdrop_testkit::conformance::check(dewdrop::store::open(&plain).await.unwrap()).await;
-        cluster.sql(r#"UPDATE "Bank-1".schema_version SET version = 99"#);
+        cluster.sql(r#"UPDATE "Bank-1".dewdrop_schema SET version = 99"#);
         assert_mentions(refusal(&url).await, &["Bank-1", "schema version 99"]);
     }
 
@@ -132,6 +142,8 @@ server_tests! {
         let (connecting, reading) = tokio::join!(refusal(&url), store.head());
         assert_mentions(connecting, &["no answer within 2s"]);
         assert_mentions(reading.unwrap_err(), &["within 2s"]);
+        let both = url.replace("/postgres?", &format!(",127.0.0.1:{}/postgres?", cluster.port()));
+        dewdrop::store::open(both.replace("connect_timeout=2", "connect_timeout=6")).await.expect("the second server answers");
         proxy.switches.is_silent.store(false, SeqCst);
         assert_eq!(store.head().await, Ok(dewdrop::Position::START));
     }

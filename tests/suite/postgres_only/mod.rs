@@ -9,6 +9,8 @@ macro_rules! server_tests {
     )*};
 }
 
+mod chaos;
 mod cluster;
 mod connecting;
 mod faults;
+mod sharing;

@@ -13,7 +13,7 @@ use super::client::Server;
 use super::record::{self, Extra, KEYS_TYPE, Key};
 use super::stream;
 use crate::backoff::Backoff;
-use crate::clock::to_micros;
+use crate::clock::{Micros, from_micros, to_micros};
 use crate::message::fields::hash;
 use crate::message::position::Position;
 use crate::store::{Append, Appended, Direction, EventData, ExpectedRevision, StoreError};
@@ -30,6 +30,8 @@ struct Tail {
     last: Option<u64>,
     /// How many of its records hold only keys.
     skipped: u64,
+    /// The time of its last record.
+    time: Micros,
 }
 
 impl Tail {
@@ -95,10 +97,13 @@ impl Appender {
         let keys_only;
         let events = match (append.events.as_slice(), append.keys.first()) {
             ([], None) => return Ok(Appended::new(next_revision, [])),
-            ([], Some(key)) => {
+            ([], Some(_)) => {
                 skipped += 1;
-                keys_only =
-                    [EventData::new(Uuid::new_v4(), KEYS_TYPE, key.stored_at, b"{}", b"{}")];
+                // A search stops at the first record that is too old, so old keys that are copied
+                // here must not hide newer ones behind them.
+                let times = append.keys.iter().map(|key| to_micros(key.stored_at));
+                let time = from_micros(times.fold(tail.time, Micros::max));
+                keys_only = [EventData::new(Uuid::new_v4(), KEYS_TYPE, time, b"{}", b"{}")];
                 &keys_only
             }
             (events, _) => events,
@@ -106,7 +111,11 @@ impl Appender {
         let mut encode = |event: &EventData| {
             record::encode(
                 event,
-                &Extra { time: to_micros(event.time()), skipped, keys: std::mem::take(&mut keys) },
+                &Extra {
+                    time: to_micros(event.timestamp()),
+                    skipped,
+                    keys: std::mem::take(&mut keys),
+                },
             )
         };
         let records = events.iter().map(&mut encode).collect::<Result<_, _>>()?;
@@ -121,7 +130,8 @@ impl Appender {
             return Ok(Appended::new(next_revision, []));
         }
         let last = written.next_expected_version;
-        self.tails.lock().put(Arc::clone(&append.stream), Tail { last: Some(last), skipped });
+        let time = events.last().map_or(0, |event| to_micros(event.timestamp()));
+        self.tails.lock().put(Arc::clone(&append.stream), Tail { last: Some(last), skipped, time });
         // After a soft delete, a new stream goes on from the old one's numbers.
         let first = (last + 1).saturating_sub(events.len() as u64);
         let positions = match events.len() {
@@ -143,7 +153,11 @@ async fn check_tail(server: &Server, append: &Append) -> Result<Tail, StoreError
         1,
         |stored| {
             let (_, extra) = record::split(stored);
-            tail.get_or_insert(Tail { last: Some(stored.revision), skipped: extra.skipped });
+            tail.get_or_insert(Tail {
+                last: Some(stored.revision),
+                skipped: extra.skipped,
+                time: extra.time,
+            });
             if stored.event_type != KEYS_TYPE {
                 return ControlFlow::Break(());
             }
@@ -155,7 +169,7 @@ async fn check_tail(server: &Server, append: &Append) -> Result<Tail, StoreError
         },
     )
     .await?;
-    let tail = tail.unwrap_or(Tail { last: truncated_at, skipped: 0 });
+    let tail = tail.unwrap_or(Tail { last: truncated_at, ..Tail::default() });
     append.expected.check(tail.revision())?;
     if is_taken { Err(StoreError::DuplicateKey) } else { Ok(tail) }
 }

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use eventstore::{
-    AppendToStreamOptions, Client, ClientSettings, CurrentRevision, EventData, ReadAllOptions,
+    AppendToStreamOptions, ClientSettings, Credentials, CurrentRevision, EventData, ReadAllOptions,
     ReadEvent, ReadStream, ReadStreamOptions, RecordedEvent, StreamPosition, StreamState,
     WriteResult,
 };
-use tokio::sync::Mutex;
+use percent_encoding::percent_decode_str;
+use tokio::sync::{Mutex, oneshot};
 
 use super::diagnose::connection_problem;
 use crate::error::Error;
@@ -22,8 +23,29 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 /// A call is sent this many times at most, while leaders change or the client is dead.
 const ATTEMPTS: usize = 3;
 
+/// The client's own task never ends by itself, so it gets a runtime that ends when this is dropped.
+struct Client {
+    calls: eventstore::Client,
+    _running: oneshot::Sender<()>,
+}
+
+impl Client {
+    /// It reads certificate files, and panics on one that is malformed.
+    fn start(settings: ClientSettings) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let calls = eventstore::Client::with_runtime_handle(runtime.handle().clone(), settings)?;
+        let (_running, dropped) = oneshot::channel();
+        std::thread::Builder::new()
+            .name("dewdrop-kurrent".to_owned())
+            .spawn(move || runtime.block_on(dropped))?;
+        Ok(Self { calls, _running })
+    }
+}
+
 pub(super) struct Server {
     settings: ClientSettings,
+    /// The client would send those in the URL still %-escaped.
+    credentials: Option<Credentials>,
     client: Mutex<Option<Arc<Client>>>,
     place: String,
 }
@@ -52,6 +74,7 @@ impl Server {
             settings.hosts().iter().map(|host| format!("{}:{}", host.host, host.port)).collect();
         Ok(Self {
             settings,
+            credentials: credentials_in(url),
             client: Mutex::new(None),
             place: format!("KurrentDB at {}", hosts.join(", ")),
         })
@@ -64,10 +87,14 @@ impl Server {
         expected: StreamState,
         events: Vec<EventData>,
     ) -> Result<WriteResult, StoreError> {
-        let options = AppendToStreamOptions::default().stream_state(expected).requires_leader(true);
+        let options = AppendToStreamOptions::default()
+            .stream_state(expected)
+            .deadline(TIMEOUT)
+            .requires_leader(true);
+        let options = self.sign(options, AppendToStreamOptions::authenticated);
         let (options, events) = (&options, &events);
         self.call(true, |client| async move {
-            client.append_to_stream(stream, options, events.clone()).await
+            client.calls.append_to_stream(stream, options, events.clone()).await
         })
         .await
     }
@@ -82,10 +109,11 @@ impl Server {
     ) -> Result<Chunk, StoreError> {
         let options =
             ReadStreamOptions::default().position(from).max_count(count).requires_leader(true);
+        let options = self.sign(options, ReadStreamOptions::authenticated);
         let options =
             &if direction == Direction::Forward { options.forwards() } else { options.backwards() };
         self.call(false, |client| async move {
-            collect(client.read_stream(stream, options).await, count).await
+            collect(client.calls.read_stream(stream, options).await, count).await
         })
         .await
     }
@@ -96,12 +124,21 @@ impl Server {
         count: usize,
     ) -> Result<Chunk, StoreError> {
         // A follower may lag behind a head that the leader gave.
-        let options = &options.max_count(count).requires_leader(true);
-        self.call(
-            false,
-            |client| async move { collect(client.read_all(options).await, count).await },
-        )
+        let options = &self
+            .sign(options.max_count(count).requires_leader(true), ReadAllOptions::authenticated);
+        self.call(false, |client| async move {
+            collect(client.calls.read_all(options).await, count).await
+        })
         .await
+    }
+
+    fn sign<O>(&self, options: O, authenticated: fn(O, Credentials) -> O) -> O {
+        self.credentials.iter().cloned().fold(options, authenticated)
+    }
+
+    /// The next call makes a new client, which looks for the leader afresh.
+    async fn replace(&self, client: &Arc<Client>) {
+        self.client.lock().await.take_if(|current| Arc::ptr_eq(current, client));
     }
 
     async fn call<T, F>(
@@ -113,7 +150,8 @@ impl Server {
         F: Future<Output = eventstore::Result<T>>,
     {
         use eventstore::Error::{
-            ConnectionClosed, GrpcConnectionError, NotLeaderException, ServerError,
+            ConnectionClosed, DeadlineExceeded, GrpcConnectionError, NotLeaderException,
+            ServerError,
         };
         let uncertain = |cause: String| {
             let message = format!("{} failed: {cause}", self.place);
@@ -134,14 +172,18 @@ impl Server {
                 Ok(Ok(Err(error))) => error,
                 Ok(Err(panic)) => return Err(uncertain(panic.to_string())),
                 Err(_) => {
+                    self.replace(&client).await;
                     return Err(uncertain(format!(
                         "no answer within {TIMEOUT:?}; check the address, and that the server is up"
                     )));
                 }
             };
-            if matches!(error, ConnectionClosed | GrpcConnectionError(_)) {
-                // One failed connection ends a client for good.
-                self.client.lock().await.take_if(|current| Arc::ptr_eq(current, &client));
+            // One failed connection ends a client for good, and it never leaves a node that has died.
+            if matches!(
+                error,
+                ConnectionClosed | GrpcConnectionError(_) | ServerError(_) | DeadlineExceeded
+            ) {
+                self.replace(&client).await;
             }
             let is_safe_to_repeat = matches!(error, ConnectionClosed | NotLeaderException(_))
                 || (!is_write && matches!(error, ServerError(_)));
@@ -156,16 +198,23 @@ impl Server {
                         self.place
                     )));
                 }
-                return Err(self.certain(&error).unwrap_or_else(|| uncertain(error.to_string())));
+                return Err(self
+                    .certain(&error, is_write)
+                    .unwrap_or_else(|| uncertain(error.to_string())));
             }
         }
     }
 
     /// The error, if it shows that nothing was written.
-    fn certain(&self, error: &eventstore::Error) -> Option<StoreError> {
+    fn certain(&self, error: &eventstore::Error, is_write: bool) -> Option<StoreError> {
         use eventstore::Error::*;
-        /// The number of `InvalidArgument`, since the client does not export gRPC's codes.
+        // The client does not export gRPC's codes.
         const INVALID_ARGUMENT: i32 = 3;
+        const RESOURCE_EXHAUSTED: i32 = 8;
+        let is_too_large = |code: i32, message: &str| {
+            code == INVALID_ARGUMENT
+                || (code == RESOURCE_EXHAUSTED && message.contains("message size"))
+        };
         let cause = match error {
             WrongExpectedVersion { current: CurrentRevision::Current(revision), .. } => {
                 return Some(StoreError::WrongRevision { actual: Some(*revision) });
@@ -173,8 +222,7 @@ impl Server {
             WrongExpectedVersion { .. } => return Some(StoreError::WrongRevision { actual: None }),
             AccessDenied => "access is denied; check the user and the password, and that the user may read `$all`".to_owned(),
             ResourceDeleted => "the stream was tombstoned, so it can never be used again".to_owned(),
-            Grpc { code, message } if *code as i32 == INVALID_ARGUMENT => format!("{message}; an append must fit the server's size limit"),
-
+            Grpc { code, message } if is_write && is_too_large(*code as i32, message) => format!("{message}; an append must fit the server's size limit"),
             NotLeaderException(_) => "the cluster has no steady leader; retry".to_owned(),
             _ => return None,
         };
@@ -186,10 +234,9 @@ impl Server {
         if let Some(client) = &*current {
             return Ok(Arc::clone(client));
         }
-        // It reads certificate files, and panics on one that is malformed.
-        let (runtime, settings) = (tokio::runtime::Handle::current(), self.settings.clone());
+        let settings = self.settings.clone();
         let built = tokio::task::spawn_blocking(move || {
-            Client::with_runtime_handle(runtime, settings).map_err(|error| error.to_string())
+            Client::start(settings).map_err(|error| error.to_string())
         })
         .await;
         let client = built.unwrap_or_else(|panic| Err(panic.to_string())).map_err(|cause| {
@@ -200,6 +247,14 @@ impl Server {
         })?;
         Ok(Arc::clone(current.insert(Arc::new(client))))
     }
+}
+
+fn credentials_in(url: &str) -> Option<Credentials> {
+    let authority = url.split_once("://")?.1.split(['/', '?']).next()?;
+    let pair = authority.rsplit_once('@')?.0;
+    let (user, password) = pair.split_once(':').unwrap_or((pair, ""));
+    let decode = |text| percent_decode_str(text).collect::<Vec<u8>>();
+    (!user.is_empty()).then(|| Credentials::new(decode(user), decode(password)))
 }
 
 async fn collect(read: eventstore::Result<ReadStream>, count: usize) -> eventstore::Result<Chunk> {

@@ -18,7 +18,8 @@ use async_trait::async_trait;
 use self::append::Appender;
 use self::client::Server;
 use super::{
-    Append, Appended, KeyLookup, KeyRecord, LogRead, Page, Slot, SlotVersion, Store, StoreError,
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
+    StoreError,
 };
 use crate::error::Error;
 use crate::message::position::Position;
@@ -26,6 +27,7 @@ use crate::message::position::Position;
 pub(super) struct KurrentStore {
     server: Server,
     appender: Appender,
+    indexes: slots::Indexes,
 }
 
 impl KurrentStore {
@@ -33,7 +35,7 @@ impl KurrentStore {
         let server = Server::new(url)?;
         // The client connects lazily, and this also proves the right to read `$all`.
         log::head(&server).await?;
-        Ok(Self { server, appender: Appender::new() })
+        Ok(Self { server, appender: Appender::new(), indexes: slots::Indexes::default() })
     }
 }
 
@@ -57,6 +59,10 @@ impl Store for KurrentStore {
 
     async fn find_key(&self, lookup: &KeyLookup) -> Result<Option<KeyRecord>, StoreError> {
         stream::find_key(&self.server, lookup).await
+    }
+
+    async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
+        log::keys(&self.server, from).await.map(Some)
     }
 
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
@@ -88,6 +94,6 @@ impl Store for KurrentStore {
         from: &str,
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError> {
-        slots::list(&self.server, kind, from, limit).await
+        self.indexes.list(&self.server, kind, from, limit).await
     }
 }

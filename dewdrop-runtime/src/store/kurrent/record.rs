@@ -140,6 +140,12 @@ pub(super) fn decode(record: &eventstore::RecordedEvent) -> Option<RecordedEvent
     ))
 }
 
+/// The keys that a record holds, each with its stream.
+pub(super) fn keys(record: &eventstore::RecordedEvent) -> Vec<(String, KeyRecord)> {
+    let Some(stream) = panic_free_name(record) else { return Vec::new() };
+    split(record).1.keys.into_iter().map(|key| (stream.to_owned(), key.into_record())).collect()
+}
+
 /// The client's own accessor panics on a name that is not UTF-8, and no stream of ours has one.
 fn panic_free_name(record: &eventstore::RecordedEvent) -> Option<&str> {
     crate::panics::catch("the KurrentDB client", || record.stream_id()).ok()

@@ -3,10 +3,12 @@
 //! An index stream for each kind notes when a key is made and deleted. A key is noted before its
 //! slot exists and after it is gone, so the index may name too many but never too few.
 
-use std::collections::BTreeMap;
-use std::ops::ControlFlow;
+use std::collections::{BTreeMap, HashMap};
+use std::ops::{Bound, ControlFlow};
+use std::sync::Arc;
 
 use eventstore::{RecordedEvent, StreamPosition, StreamState};
+use futures_util::future::try_join_all;
 use uuid::Uuid;
 
 use super::client::Server;
@@ -15,6 +17,7 @@ use super::stream;
 use crate::limits::PAGE_EVENTS;
 use crate::store::{Direction, Slot, SlotVersion, StoreError};
 
+const READS_AT_ONCE: usize = 32;
 const VALUE: &str = "dewdrop.slot";
 const DELETED: &str = "dewdrop.slotDeleted";
 const INDEXED: &str = "dewdrop.slotIndexed";
@@ -127,46 +130,62 @@ pub(super) async fn delete(
     Ok(())
 }
 
-pub(super) async fn list(
-    server: &Server,
-    kind: &str,
-    from: &str,
-    limit: usize,
-) -> Result<Vec<Slot>, StoreError> {
-    let (mut latest, mut damage) = (BTreeMap::<String, (u64, bool)>::new(), None);
-    stream::scan(
-        server,
-        &index_stream(kind),
-        Direction::Forward,
-        StreamPosition::Start,
-        PAGE_EVENTS,
-        |stored| {
+/// Each kind's index as far as it has been read, so that a listing reads only what is new.
+#[derive(Default)]
+pub(super) struct Indexes(parking_lot::Mutex<HashMap<String, Arc<tokio::sync::Mutex<Index>>>>);
+
+#[derive(Default)]
+struct Index {
+    next: u64,
+    /// Each key, and the number of the record that made its slot.
+    keys: BTreeMap<String, u64>,
+}
+
+impl Indexes {
+    pub(super) async fn list(
+        &self,
+        server: &Server,
+        kind: &str,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<Slot>, StoreError> {
+        let index = Arc::clone(self.0.lock().entry(kind.to_owned()).or_default());
+        index.lock().await.catch_up(server, &index_stream(kind)).await?;
+        let (mut slots, mut from) = (Vec::new(), Bound::Included(from.to_owned()));
+        while slots.len() < limit {
+            let index = index.lock().await;
+            let keys = index.keys.range((from, Bound::Unbounded)).map(|(key, _)| key.clone());
+            let keys: Vec<_> = keys.take(READS_AT_ONCE.min(limit - slots.len())).collect();
+            drop(index);
+            let Some(last) = keys.last() else { break };
+            from = Bound::Excluded(last.clone());
+            let found = try_join_all(keys.iter().map(|key| read(server, kind, key))).await?;
+            slots.extend(found.into_iter().flatten());
+        }
+        Ok(slots)
+    }
+}
+
+impl Index {
+    async fn catch_up(&mut self, server: &Server, stream: &str) -> Result<(), StoreError> {
+        let (start, mut damage) = (StreamPosition::Position(self.next), None);
+        let note = |stored: &RecordedEvent| {
             match serde_json::from_slice::<IndexEntry>(&stored.data) {
-                Ok((key, number, exists)) if *key >= *from => {
-                    let known = latest.entry(key).or_default();
-                    *known = (number, exists).max(*known);
-                }
-                Ok(_) => {}
+                Ok((key, number, _)) if self.keys.get(&key) > Some(&number) => {}
+                Ok((key, number, true)) => drop(self.keys.insert(key, number)),
+                Ok((key, _, false)) => drop(self.keys.remove(&key)),
                 Err(error) => {
                     damage = Some(format!(
-                        "record {} of {:?} is damaged: {error}",
-                        stored.revision,
-                        index_stream(kind)
-                    ))
+                        "record {} of {stream:?} is damaged: {error}",
+                        stored.revision
+                    ));
+                    return ControlFlow::Break(());
                 }
             }
+            self.next = stored.revision + 1;
             ControlFlow::Continue(())
-        },
-    )
-    .await?;
-    if let Some(damage) = damage {
-        return Err(StoreError::Failed(damage));
+        };
+        stream::scan(server, stream, Direction::Forward, start, PAGE_EVENTS, note).await?;
+        damage.map_or(Ok(()), |damage| Err(StoreError::Failed(damage)))
     }
-    let mut slots = Vec::new();
-    for (key, (_, exists)) in latest {
-        if exists && slots.len() < limit {
-            slots.extend(read(server, kind, &key).await?);
-        }
-    }
-    Ok(slots)
 }

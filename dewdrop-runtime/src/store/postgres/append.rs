@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
-use super::database::{Database, Parameter};
+use super::database::{Parameter, Statements};
 use crate::clock::to_micros;
 use crate::store::sql::signed;
 use crate::store::{Append, Appended, EventData, ExpectedRevision, StoreError, category_of};
@@ -16,14 +16,14 @@ pub(super) type Outcome = Result<Appended, StoreError>;
 
 /// Stores appends to different streams in one statement.
 pub(super) async fn store(
-    database: &Database,
+    on: &impl Statements,
     appends: &[Arc<Append>],
 ) -> Result<Vec<Outcome>, StoreError> {
     let rows = match appends {
         [only] if only.keys.is_empty() && only.events.len() == 1 => {
-            store_one(database, only, &only.events[0]).await?
+            store_one(on, only, &only.events[0]).await?
         }
-        _ => store_many(database, appends).await?,
+        _ => store_many(on, appends).await?,
     };
     let numbers = rows
         .first()
@@ -32,7 +32,7 @@ pub(super) async fn store(
     let numbers = numbers.ok_or_else(|| {
         StoreError::OutcomeUnknown(format!(
             "the append function on {} gave a strange result",
-            database.place()
+            on.database().place()
         ))
     })?;
     let (revisions, heads) = numbers.split_at(appends.len());
@@ -60,7 +60,7 @@ fn expected(append: &Append) -> Option<i64> {
 }
 
 async fn store_one(
-    database: &Database,
+    on: &impl Statements,
     append: &Append,
     event: &EventData,
 ) -> Result<Vec<Row>, StoreError> {
@@ -70,19 +70,18 @@ async fn store_one(
         (&expected(append), Type::INT8),
         (&event.event_type(), Type::TEXT),
         (&event.id(), Type::UUID),
-        (&event.time(), Type::TIMESTAMPTZ),
+        (&event.timestamp(), Type::TIMESTAMPTZ),
         (&event.payload(), Type::BYTEA),
         (&event.metadata(), Type::BYTEA),
     ];
-    database
-        .write(
-            &format!("SELECT {}.append_one($1, $2, $3, $4, $5, $6, $7, $8)", database.schema),
-            &parameters,
-        )
-        .await
+    on.run(
+        &format!("SELECT {}.append_one($1, $2, $3, $4, $5, $6, $7, $8)", on.database().schema),
+        &parameters,
+    )
+    .await
 }
 
-async fn store_many(database: &Database, appends: &[Arc<Append>]) -> Result<Vec<Row>, StoreError> {
+async fn store_many(on: &impl Statements, appends: &[Arc<Append>]) -> Result<Vec<Row>, StoreError> {
     fn column<R, T>(rows: &[R], value: impl Fn(&R) -> T) -> Vec<T> {
         rows.iter().map(value).collect()
     }
@@ -104,7 +103,7 @@ async fn store_many(database: &Database, appends: &[Arc<Append>]) -> Result<Vec<
         (&column(&events, |&(_, place, _)| place), Type::INT8_ARRAY),
         (&column(&events, |&(.., event)| event.event_type()), Type::TEXT_ARRAY),
         (&column(&events, |&(.., event)| event.id()), Type::UUID_ARRAY),
-        (&column(&events, |&(.., event)| event.time()), Type::TIMESTAMPTZ_ARRAY),
+        (&column(&events, |&(.., event)| event.timestamp()), Type::TIMESTAMPTZ_ARRAY),
         (&column(&events, |&(.., event)| event.payload()), Type::BYTEA_ARRAY),
         (&column(&events, |&(.., event)| event.metadata()), Type::BYTEA_ARRAY),
         (&column(&keys, |&(n, _)| n), Type::INT4_ARRAY),
@@ -114,5 +113,5 @@ async fn store_many(database: &Database, appends: &[Arc<Append>]) -> Result<Vec<
         (&column(&keys, |&(_, key)| to_micros(key.expires_at)), Type::INT8_ARRAY),
     ];
     let arguments = "$1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16";
-    database.write(&format!("SELECT {}.append({arguments})", database.schema), &parameters).await
+    on.run(&format!("SELECT {}.append({arguments})", on.database().schema), &parameters).await
 }

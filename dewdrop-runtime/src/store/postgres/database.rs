@@ -1,73 +1,85 @@
-//! Connections, their time limits, and what their errors mean.
+//! The pool, the time limits of statements, and what their errors mean.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
-use tokio::task::JoinHandle;
+use deadpool::managed::{Object, Pool, PoolError};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+
+use tokio_postgres::Row;
 use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{AsyncMessage, Client, Config, Row};
-use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::commons::Commons;
+use super::connect::{Connector, advice, discard};
 use super::url::Options;
-use crate::error::Error;
+use crate::error::{Error, causes};
 use crate::store::StoreError;
+use crate::store::session::ended_by_handler;
 
 pub(super) type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
-/// The append function reads the log's head after it has the lock, which needs a fresh snapshot.
-/// Slots are as durable as events.
-const SESSION_DEFAULTS: &str = "\
-    SELECT set_config('default_transaction_isolation', 'read committed', false) \
-    WHERE current_setting('default_transaction_isolation') <> 'read committed' \
-    UNION ALL SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+/// Where statements run: each in a transaction of its own, or all in one.
+pub(super) trait Statements: Sync {
+    fn database(&self) -> &Database;
+
+    fn run(
+        &self,
+        sql: &str,
+        parameters: &[Parameter<'_>],
+    ) -> impl Future<Output = Result<Vec<Row>, StoreError>> + Send;
+}
+
+impl Statements for Database {
+    fn database(&self) -> &Self {
+        self
+    }
+
+    async fn run(&self, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError> {
+        self.write(sql, parameters).await
+    }
+}
 
 pub(super) struct Database {
     pool: Pool<Connector>,
+    /// Takes the place of `pool` outside transactions.
+    shared: Option<Arc<Pool<Connector>>>,
+    /// One store that is held up must not take all of `shared`.
+    turns: Semaphore,
+    /// Open transactions leave part of the pool free, since their handlers may need it.
+    sessions: Arc<Semaphore>,
     /// Quoted for SQL.
     pub schema: String,
     pub schema_name: String,
     timeout: Duration,
 }
 
-pub(super) struct Connector {
-    config: Config,
-    tls: MakeRustlsConnect,
-    timeout: Duration,
-    place: String,
-}
-
-pub(super) struct Connection {
-    pub client: Client,
-    driver: JoinHandle<()>,
-}
-
-impl Connection {
-    pub(super) async fn closed(&mut self) {
-        // However the task ended, the connection has.
-        let _ = (&mut self.driver).await;
-    }
-}
-
 impl Database {
-    pub(super) fn new(mut options: Options) -> Result<Self, Error> {
+    pub(super) fn new(mut options: Options, commons: Option<&Commons>) -> Result<Self, Error> {
         let unusable = |problem| {
             Error::configuration(format!("cannot connect to {}: {problem}", options.place))
         };
-        options.config.ssl_mode(options.tls.driver_mode());
+        for server in &mut options.servers {
+            server.ssl_mode(options.tls.driver_mode());
+        }
         let tls = options.tls.connector().map_err(unusable)?;
         let connector = Connector {
-            config: options.config,
+            servers: options.servers,
             tls,
             timeout: options.connect_timeout,
             place: options.place.clone(),
         };
-        let pool = Pool::builder(connector)
-            .max_size(options.pool_size)
-            .build()
-            .map_err(|error| unusable(error.to_string()))?;
+        let build = |size| {
+            let builder = Pool::builder(connector.clone()).max_size(size);
+            builder.build().map_err(|error| unusable(error.to_string()))
+        };
+        let shared =
+            commons.map(|commons| commons.pool_for(options.database, &options.schema, build));
         Ok(Self {
-            pool,
+            shared: shared.transpose()?.flatten(),
+            turns: Semaphore::new(options.pool_size),
+            pool: build(options.pool_size)?,
+            sessions: Arc::new(Semaphore::new((options.pool_size * 3 / 4).max(1))),
             schema: format!("\"{}\"", options.schema),
             schema_name: options.schema,
             timeout: options.timeout,
@@ -84,6 +96,11 @@ impl Database {
 
     pub(super) fn close(&self) {
         self.pool.close();
+        self.turns.close();
+    }
+
+    pub(super) fn shares_connections(&self) -> bool {
+        self.shared.is_some()
     }
 
     /// Runs a statement that changes nothing.
@@ -101,7 +118,7 @@ impl Database {
         sql: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>, StoreError> {
-        let connection = self.connection().await?;
+        let (connection, _turn) = self.connection().await?;
         let outcome = self.in_time(connection.client.query_typed(sql, parameters)).await;
         if matches!(outcome, Err(StoreError::OutcomeUnknown(_))) {
             discard(connection);
@@ -109,18 +126,45 @@ impl Database {
         outcome
     }
 
-    pub(super) async fn connection(&self) -> Result<Object<Connector>, StoreError> {
-        match tokio::time::timeout(self.timeout + self.connector().timeout, self.pool.get()).await {
+    /// For one of Dewdrop's own statements.
+    pub(super) async fn connection(
+        &self,
+    ) -> Result<(Object<Connector>, Option<SemaphorePermit<'_>>), StoreError> {
+        let Some(shared) = &self.shared else { return Ok((self.own_connection().await?, None)) };
+        let turn = tokio::time::timeout(self.timeout, self.turns.acquire())
+            .await
+            .map_err(|_| self.exhausted())?;
+        let turn =
+            turn.map_err(|_| StoreError::Failed("the PostgreSQL store is closed".to_owned()))?;
+        Ok((self.take_from(shared).await?, Some(turn)))
+    }
+
+    /// One that no other store ever has, for a transaction.
+    pub(super) async fn own_connection(&self) -> Result<Object<Connector>, StoreError> {
+        self.take_from(&self.pool).await
+    }
+
+    async fn take_from(&self, pool: &Pool<Connector>) -> Result<Object<Connector>, StoreError> {
+        match tokio::time::timeout(self.timeout + self.connector().timeout, pool.get()).await {
             Ok(Ok(connection)) => Ok(connection),
             Ok(Err(PoolError::Backend(error))) => Err(error),
             Ok(Err(error)) => {
                 Err(StoreError::Failed(format!("no connection to {}: {error}", self.place())))
             }
-            Err(_) => Err(StoreError::Failed(format!(
-                "no connection to {} came free in time; raise `pool_size`",
-                self.place()
-            ))),
+            Err(_) => Err(self.exhausted()),
         }
+    }
+
+    pub(super) async fn session_permit(&self) -> Result<OwnedSemaphorePermit, StoreError> {
+        let permit = tokio::time::timeout(self.timeout, Arc::clone(&self.sessions).acquire_owned());
+        permit.await.ok().and_then(Result::ok).ok_or_else(|| self.exhausted())
+    }
+
+    fn exhausted(&self) -> StoreError {
+        StoreError::Failed(format!(
+            "no connection to {} came free in time; raise `pool_size`",
+            self.place()
+        ))
     }
 
     pub(super) async fn in_time<T>(
@@ -129,6 +173,10 @@ impl Database {
     ) -> Result<T, StoreError> {
         let (place, limit) = (self.place(), self.timeout);
         let Ok(outcome) = tokio::time::timeout(limit, call).await else {
+            // A server that has vanished leaves its other connections just as silent.
+            for pool in self.shared.as_deref().into_iter().chain([&self.pool]) {
+                pool.retain(|_, _| false);
+            }
             return Err(StoreError::OutcomeUnknown(format!(
                 "{place} did not answer within {limit:?}; check the server and the network"
             )));
@@ -141,7 +189,13 @@ impl Database {
                 error.parsed_severity() == Some(Severity::Error)
                     && !error.code().code().starts_with("08")
             });
-            if is_rolled_back {
+            if error.code() == Some(&SqlState::IN_FAILED_SQL_TRANSACTION) {
+                StoreError::Refused(
+                    "a handler went on after a failed statement; return its error".into(),
+                )
+            } else if error.code() == Some(&SqlState::INVALID_CURSOR_NAME) {
+                ended_by_handler()
+            } else if is_rolled_back {
                 StoreError::Failed(message)
             } else {
                 StoreError::OutcomeUnknown(message)
@@ -169,86 +223,9 @@ pub(super) async fn once_more<T, F: Future<Output = Result<T, StoreError>>>(
     outcome.map_err(|error| StoreError::Failed(error.to_string()))
 }
 
-/// Closes a connection whose state is unknown, even if its server no longer answers.
-pub(super) fn discard(connection: Object<Connector>) {
-    Object::take(connection).driver.abort();
-}
-
-impl Connector {
-    /// A connection outside the pool, whose notifications go to `notified`.
-    pub(super) async fn connect(
-        &self,
-        notified: impl Fn(&str) + Send + 'static,
-    ) -> Result<Connection, StoreError> {
-        let connect = async {
-            let (client, mut connection) = self.config.connect(self.tls.clone()).await?;
-            let driver = tokio::spawn(async move {
-                while let Some(message) =
-                    std::future::poll_fn(|cx| connection.poll_message(cx)).await
-                {
-                    match message {
-                        Ok(AsyncMessage::Notification(notification)) => {
-                            notified(notification.payload())
-                        }
-                        Ok(_notice) => {}
-                        Err(error) => {
-                            return tracing::warn!(
-                                error = causes(&error),
-                                "a connection to PostgreSQL has ended"
-                            );
-                        }
-                    }
-                }
-            });
-            client.batch_execute(SESSION_DEFAULTS).await?;
-            Ok(Connection { client, driver })
-        };
-        let cause = match tokio::time::timeout(self.timeout, connect).await {
-            Ok(Ok(connection)) => return Ok(connection),
-            Ok(Err(error)) => causes(&error) + advice(&error),
-            Err(_) => format!(
-                "no answer within {:?}; check the address, and that the server is up",
-                self.timeout
-            ),
-        };
-        Err(StoreError::Failed(format!("cannot connect to {}: {cause}", self.place)))
-    }
-}
-
-impl Manager for Connector {
-    type Type = Connection;
-    type Error = StoreError;
-
-    async fn create(&self) -> Result<Connection, StoreError> {
-        self.connect(|_| {}).await
-    }
-
-    async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<StoreError> {
-        if connection.client.is_closed() { Err(RecycleError::message("closed")) } else { Ok(()) }
-    }
-}
-
-/// An error with what led to it. A server's detail is left out, because it may quote stored data.
-pub(super) fn causes(error: &tokio_postgres::Error) -> String {
-    if let Some(error) = error.as_db_error() {
-        return error.message().to_owned()
-            + &error.hint().map(|hint| format!(" ({hint})")).unwrap_or_default();
-    }
-    let chain =
-        std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
-    let mut texts: Vec<_> = chain.map(ToString::to_string).collect();
-    texts.dedup_by(|cause, effect| effect.contains(cause.as_str()));
-    texts.join(": ")
-}
-
-fn advice(error: &tokio_postgres::Error) -> &'static str {
-    match error.code() {
-        Some(&SqlState::INVALID_PASSWORD) => "; check the user and the password in the store's URL",
-        Some(&SqlState::INVALID_CATALOG_NAME) => "; create the database first",
-        Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
-            "; start once with a role that may create the schema, and grant this one its use"
-        }
-
-        _ => "",
-    }
+/// Whether the server could not do what was asked, however right that was.
+pub(super) fn is_servers_fault(error: &tokio_postgres::Error) -> bool {
+    // A deadlock or a serialisation failure; no disk or memory; I/O; a server that is now a standby.
+    const CODES: [&str; 6] = ["40", "53100", "53200", "57P", "58", "25006"];
+    error.code().is_some_and(|state| CODES.iter().any(|code| state.code().starts_with(code)))
 }

@@ -21,18 +21,22 @@ pub(super) struct Hints {
     /// The furthest position in any notification. Those of different nodes come in any order.
     heard: watch::Sender<u64>,
     listener: Once,
+    /// Ends the listener, and the announcer too, which otherwise ends after its last position.
     stop: CancellationToken,
+    stop_listening: CancellationToken,
 }
 
 impl Hints {
     /// Also gives the sender for this node's own positions.
     pub(super) fn start(database: &Arc<Database>) -> (Self, watch::Sender<u64>) {
         let (announcer, written) = watch::channel(0);
+        let stop = CancellationToken::new();
         let hints = Self {
             database: Arc::clone(database),
             heard: watch::Sender::new(0),
             listener: Once::new(),
-            stop: CancellationToken::new(),
+            stop_listening: stop.child_token(),
+            stop,
         };
         tokio::spawn(
             hints.stop.clone().run_until_cancelled_owned(announce(Arc::clone(database), written)),
@@ -43,7 +47,7 @@ impl Hints {
     pub(super) async fn next(&self, after: Position) -> Position {
         self.listener.call_once(|| {
             tokio::spawn(
-                self.stop.clone().run_until_cancelled_owned(listen(
+                self.stop_listening.clone().run_until_cancelled_owned(listen(
                     Arc::clone(&self.database),
                     self.heard.clone(),
                 )),
@@ -71,7 +75,7 @@ impl Hints {
 
 impl Drop for Hints {
     fn drop(&mut self) {
-        self.stop();
+        self.stop_listening.cancel();
     }
 }
 

@@ -4,11 +4,15 @@
 //! mode works too.
 
 mod append;
+mod commons;
+mod connect;
 mod database;
 mod hints;
 mod pages;
 mod read;
 mod schema;
+pub(crate) mod session;
+mod slots;
 mod tls;
 mod url;
 mod writer;
@@ -16,15 +20,16 @@ mod writer;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use tokio_postgres::types::Type;
 
-use self::database::{Database, Parameter};
+pub(crate) use self::commons::Commons;
+use self::database::Database;
 use self::hints::Hints;
 use self::pages::Pages;
 use self::writer::Writer;
-use super::sql::signed;
+use super::url::IfMissing;
 use super::{
-    Append, Appended, KeyLookup, KeyRecord, LogRead, Page, Slot, SlotVersion, Store, StoreError,
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
+    StoreError,
 };
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
@@ -34,38 +39,33 @@ pub(super) struct PostgresStore {
     writer: Writer,
     hints: Hints,
     pages: Pages,
+    announcer: tokio::sync::watch::Sender<u64>,
 }
 
 impl PostgresStore {
     /// `location` is what follows `postgres://`.
-    pub(super) async fn open(location: &str) -> Result<Self, Error> {
+    pub(super) async fn open(
+        location: &str,
+        if_missing: IfMissing,
+        commons: Option<Commons>,
+    ) -> Result<Self, Error> {
         let location = location.to_owned();
         // Certificates are read from files.
-        let database =
-            tokio::task::spawn_blocking(move || Database::new(url::parse(&location)?)).await;
+        let database = tokio::task::spawn_blocking(move || {
+            Database::new(url::parse(&location)?, commons.as_ref())
+        })
+        .await;
         let database =
             Arc::new(database.map_err(|error| Error::new(ErrorKind::Store, error.to_string()))??);
-        schema::prepare(&database).await?;
+        schema::prepare(&database, if_missing).await?;
         let (hints, announcer) = Hints::start(&database);
         Ok(Self {
-            writer: Writer::start(Arc::clone(&database), announcer),
+            writer: Writer::start(Arc::clone(&database), announcer.clone()),
+            announcer,
             hints,
             pages: Pages::default(),
             database,
         })
-    }
-
-    /// Runs a statement that returns a row if it changed the slot.
-    async fn change_slot(
-        &self,
-        sql: &str,
-        kind: &str,
-        key: &str,
-        more: &[Parameter<'_>],
-    ) -> Result<(), StoreError> {
-        let parameters = [&[(&kind as _, Type::TEXT), (&key as _, Type::TEXT)], more].concat();
-        let changed = self.database.write(&format!("{sql} RETURNING version"), &parameters).await?;
-        if changed.is_empty() { Err(StoreError::SlotChanged) } else { Ok(()) }
     }
 }
 
@@ -95,8 +95,20 @@ impl Store for PostgresStore {
         read::key(&self.database, lookup).await
     }
 
+    async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
+        read::keys(&self.database, from).await.map(Some)
+    }
+
+    async fn list_streams(
+        &self,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<(String, u64)>, StoreError> {
+        read::streams(&self.database, from, limit).await
+    }
+
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
-        Ok(read::slots(&self.database, kind, "=", key, 1).await?.pop())
+        Ok(slots::read(&self.database, kind, "=", key, 1).await?.pop())
     }
 
     async fn write_slot(
@@ -106,25 +118,7 @@ impl Store for PostgresStore {
         expected: Option<SlotVersion>,
         data: &[u8],
     ) -> Result<SlotVersion, StoreError> {
-        let (version, schema) = (SlotVersion::random(), &self.database.schema);
-        let (new, old) =
-            (signed(u64::from(version)), expected.map(|expected| signed(u64::from(expected))));
-        let sql = match expected {
-            None => {
-                format!("INSERT INTO {schema}.slots VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
-            }
-            Some(_) => format!(
-                "UPDATE {schema}.slots SET version = $3, data = $4 WHERE kind = $1 AND key = $2 AND version = $5"
-            ),
-        };
-        self.change_slot(
-            &sql,
-            kind,
-            key,
-            &[(&new, Type::INT8), (&data, Type::BYTEA), (&old, Type::INT8)],
-        )
-        .await?;
-        Ok(version)
+        slots::write(&*self.database, kind, key, expected, data).await
     }
 
     async fn delete_slot(
@@ -133,11 +127,7 @@ impl Store for PostgresStore {
         key: &str,
         expected: SlotVersion,
     ) -> Result<(), StoreError> {
-        let sql = format!(
-            "DELETE FROM {}.slots WHERE kind = $1 AND key = $2 AND version = $3",
-            self.database.schema
-        );
-        self.change_slot(&sql, kind, key, &[(&signed(u64::from(expected)), Type::INT8)]).await
+        slots::delete(&*self.database, kind, key, expected).await
     }
 
     async fn list_slots(
@@ -146,7 +136,18 @@ impl Store for PostgresStore {
         from: &str,
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError> {
-        read::slots(&self.database, kind, ">=", from, limit).await
+        slots::read(&self.database, kind, ">=", from, limit).await
+    }
+
+    fn database(&self) -> Option<&dyn super::session::Database> {
+        Some(self)
+    }
+
+    async fn destroy(&self) -> Result<(), StoreError> {
+        self.database
+            .write(&format!("DROP SCHEMA IF EXISTS {} CASCADE", self.database.schema), &[])
+            .await?;
+        self.close().await
     }
 
     async fn close(&self) -> Result<(), StoreError> {

@@ -7,7 +7,8 @@ use futures_util::TryStreamExt;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
-use super::database::{Database, Parameter, discard, once_more};
+use super::connect::discard;
+use super::database::{Database, Parameter, Statements, once_more};
 use super::read::{Damage, unsigned};
 use crate::limits::PAGE_BYTES;
 use crate::message::position::Position;
@@ -40,7 +41,7 @@ impl Pages {
         limit: usize,
     ) -> Result<Page, StoreError> {
         let sql = format!(
-            "SELECT {EVENT_COLUMNS} FROM {}.events WHERE stream = $1 AND revision >= $2 ORDER BY revision LIMIT (SELECT $3)",
+            "SELECT {EVENT_COLUMNS} FROM {}.dewdrop_events WHERE stream = $1 AND revision >= $2 ORDER BY revision LIMIT (SELECT $3)",
             database.schema
         );
         let limit = self.rows_for(limit);
@@ -54,22 +55,10 @@ impl Pages {
         database: &Database,
         read: &LogRead,
     ) -> Result<Page, StoreError> {
-        let (table, limit) = (format!("{}.events", database.schema), self.rows_for(read.limit));
-        let (query, signed_limit) = (LogQuery::new(read, &table, '$'), signed(limit));
-        // One more row gives the head in the same snapshot.
-        let sql = format!(
-            "SELECT coalesce(max(position), 0), NULL, NULL, NULL, NULL, NULL, NULL, NULL FROM {table} UNION ALL ({})",
-            query.sql
-        );
-        let mut parameters: Vec<Parameter<'_>> = vec![
-            (&query.after, Type::INT8),
-            (&query.up_to, Type::INT8),
-            (&signed_limit, Type::INT8),
-        ];
-        parameters.extend(query.names.iter().map(|name| (name as _, Type::TEXT)));
-        let filled = once_more(|| self.fill(database, &sql, &parameters, limit)).await?;
-        // Only a full page can have been cut short of that row.
-        Ok(filled.page.finish_log(read, filled.head.unwrap_or(u64::MAX.into())))
+        let limit = self.rows_for(read.limit);
+        let (query, signed_limit) = (log_query(database, read), signed(limit));
+        let parameters = log_parameters(&query, &signed_limit);
+        Ok(once_more(|| self.fill(database, &query.sql, &parameters, limit)).await?.finish(read))
     }
 
     fn rows_for(&self, limit: usize) -> usize {
@@ -83,15 +72,8 @@ impl Pages {
         parameters: &[Parameter<'_>],
         limit: usize,
     ) -> Result<Filling, StoreError> {
-        let connection = database.connection().await?;
-        let mut filling = Filling {
-            page: PageBuilder::new(limit),
-            head: None,
-            streams: Repeated::default(),
-            types: Repeated::default(),
-            rows: 0,
-            size: 0,
-        };
+        let (connection, _turn) = database.connection().await?;
+        let mut filling = Filling::new(limit);
         let mut is_drained = false;
         let read = async {
             let mut rows = pin!(connection.client.query_typed_raw(sql, parameters.to_vec()).await?);
@@ -117,7 +99,51 @@ impl Pages {
     }
 }
 
+/// A page of the log as an open transaction sees it.
+pub(super) async fn log_within(on: &impl Statements, read: &LogRead) -> Result<Page, StoreError> {
+    let (query, limit) = (log_query(on.database(), read), signed(read.limit));
+    let mut filling = Filling::new(read.limit);
+    for row in on.run(&query.sql, &log_parameters(&query, &limit)).await? {
+        filling.add(&row).map_err(|cause| on.database().damaged(cause))?;
+    }
+    Ok(filling.finish(read))
+}
+
+fn log_query<'a>(database: &Database, read: &'a LogRead) -> LogQuery<'a> {
+    let table = format!("{}.dewdrop_events", database.schema);
+    let query = LogQuery::new(read, &table, '$');
+    // One more row gives the head in the same snapshot.
+    let sql = format!(
+        "SELECT coalesce(max(position), 0), NULL, NULL, NULL, NULL, NULL, NULL, NULL FROM {table} UNION ALL ({})",
+        query.sql
+    );
+    LogQuery { sql, ..query }
+}
+
+fn log_parameters<'a>(query: &'a LogQuery<'_>, limit: &'a i64) -> Vec<Parameter<'a>> {
+    let mut parameters: Vec<Parameter<'_>> =
+        vec![(&query.after, Type::INT8), (&query.up_to, Type::INT8), (limit, Type::INT8)];
+    parameters.extend(query.names.iter().map(|name| (name as _, Type::TEXT)));
+    parameters
+}
+
 impl Filling {
+    fn new(limit: usize) -> Self {
+        Self {
+            page: PageBuilder::new(limit),
+            head: None,
+            streams: Repeated::default(),
+            types: Repeated::default(),
+            rows: 0,
+            size: 0,
+        }
+    }
+
+    fn finish(self, read: &LogRead) -> Page {
+        // Only a full page can have been cut short of the head's row.
+        self.page.finish_log(read, self.head.unwrap_or(u64::MAX.into()))
+    }
+
     fn add(&mut self, row: &Row) -> Result<(), Damage> {
         let position = unsigned(row, 0)?.into();
         let Some(stream) = row.try_get(1)? else {

@@ -1,13 +1,15 @@
-//! Reads of the head, keys and slots.
+//! Reads of the head, of keys and of stream names.
 
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
 use super::database::Database;
 use crate::clock::{from_micros, to_micros};
+use crate::limits::PAGE_BYTES;
 use crate::message::position::Position;
+use crate::store::listing::PAGE_KEYS;
 use crate::store::sql::signed;
-use crate::store::{KeyLookup, KeyRecord, Slot, StoreError};
+use crate::store::{KeyLookup, KeyPage, KeyRecord, StoreError};
 
 pub(super) type Damage = Box<dyn std::error::Error + Send + Sync>;
 
@@ -17,7 +19,10 @@ pub(super) fn unsigned(row: &Row, column: usize) -> Result<u64, Damage> {
 
 pub(super) async fn head(database: &Database) -> Result<Position, StoreError> {
     let rows = database
-        .read(&format!("SELECT coalesce(max(position), 0) FROM {}.events", database.schema), &[])
+        .read(
+            &format!("SELECT coalesce(max(position), 0) FROM {}.dewdrop_events", database.schema),
+            &[],
+        )
         .await?;
     rows.first()
         .map_or(Ok(0), |row| unsigned(row, 0))
@@ -31,7 +36,7 @@ pub(super) async fn key(
 ) -> Result<Option<KeyRecord>, StoreError> {
     // The sum keeps the planner away from the index on expiry.
     let sql = format!(
-        "SELECT outcome, stored_at, expires_at FROM {}.keys WHERE stream = $1 AND key = $2 AND expires_at + 0 > $3",
+        "SELECT outcome, stored_at, expires_at FROM {}.dewdrop_keys WHERE stream = $1 AND key = $2 AND expires_at + 0 > $3",
         database.schema
     );
     let rows = database
@@ -55,23 +60,40 @@ pub(super) async fn key(
     rows.first().map(record).transpose().map_err(|cause| database.damaged(cause))
 }
 
-/// The slots whose keys stand in the relation `operator` to `key`.
-pub(super) async fn slots(
-    database: &Database,
-    kind: &str,
-    operator: &str,
-    key: &str,
-    limit: usize,
-) -> Result<Vec<Slot>, StoreError> {
+pub(super) async fn keys(database: &Database, from: Option<&str>) -> Result<KeyPage, StoreError> {
     let sql = format!(
-        "SELECT key, version, data FROM {}.slots WHERE kind = $1 AND key {operator} $2 ORDER BY key LIMIT (SELECT $3)",
+        "SELECT stream, key, outcome, stored_at, expires_at FROM (\
+           SELECT *, sum(octet_length(outcome)) OVER (ORDER BY stream, key) - octet_length(outcome) AS before FROM (\
+             SELECT * FROM {}.dewdrop_keys WHERE (stream, key) > ($1, $2) ORDER BY stream, key LIMIT {PAGE_KEYS}\
+           ) page) sized WHERE before < {PAGE_BYTES} ORDER BY stream, key",
         database.schema
     );
-    let rows = database
-        .read(&sql, &[(&kind, Type::TEXT), (&key, Type::TEXT), (&signed(limit), Type::INT8)])
-        .await?;
-    let slot = |row: &Row| -> Result<_, Damage> {
-        Ok(Slot::new(row.try_get::<_, String>(0)?, unsigned(row, 1)?.into(), row.try_get(2)?))
+    let (stream, key) = KeyPage::after(from);
+    let rows = database.read(&sql, &[(&stream, Type::TEXT), (&key, Type::TEXT)]).await?;
+    let entry = |row: &Row| -> Result<_, Damage> {
+        let (key, outcome): (String, String) = (row.try_get(1)?, row.try_get(2)?);
+        let (stored_at, expires_at) = (from_micros(row.try_get(3)?), from_micros(row.try_get(4)?));
+        Ok((row.try_get(0)?, KeyRecord::new(key, outcome, stored_at, expires_at)))
     };
-    rows.iter().map(slot).collect::<Result<_, _>>().map_err(|cause| database.damaged(cause))
+    let keys = rows.iter().map(entry).collect::<Result<_, _>>();
+    keys.map(KeyPage::sorted).map_err(|cause| database.damaged(cause))
+}
+
+/// Seeks from name to name, so a long stream costs no more than a short one.
+pub(super) async fn streams(
+    database: &Database,
+    from: &str,
+    limit: usize,
+) -> Result<Vec<(String, u64)>, StoreError> {
+    let events = format!("{}.dewdrop_events", database.schema);
+    let sql = format!(
+        "WITH RECURSIVE names(name) AS (\
+           SELECT min(stream) FROM {events} WHERE stream >= $1 UNION ALL \
+           SELECT (SELECT min(stream) FROM {events} WHERE stream > name) FROM names WHERE name IS NOT NULL) \
+         SELECT name, (SELECT max(revision) FROM {events} WHERE stream = name) \
+         FROM names WHERE name IS NOT NULL LIMIT $2"
+    );
+    let rows = database.read(&sql, &[(&from, Type::TEXT), (&signed(limit), Type::INT8)]).await?;
+    let stream = |row: &Row| -> Result<_, Damage> { Ok((row.try_get(0)?, unsigned(row, 1)?)) };
+    rows.iter().map(stream).collect::<Result<_, _>>().map_err(|cause| database.damaged(cause))
 }

@@ -3,50 +3,77 @@
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error as DriverError};
 
-use super::database::{Database, discard};
+use super::connect::discard;
+use super::database::Database;
 use crate::error::Error;
 use crate::message::fields::hash;
-use crate::store::sql::{PURGED_PER_KEY, check_schema_version};
+use crate::store::StoreError;
+use crate::store::sql::{PURGED_PER_KEY, check_schema_version, no_store};
+use crate::store::url::IfMissing;
 
 /// A function keeps its plans, and one that was made for an empty table has to stay good.
 const FUNCTION_SETTINGS: &str = "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off \
     SET plan_cache_mode = force_generic_plan SET lock_timeout = '20s'";
 
-pub(super) async fn prepare(database: &Database) -> Result<(), Error> {
-    let connection = database.connection().await?;
-    let outcome = database.in_time(find_or_create(&connection.client, database)).await;
+pub(super) async fn prepare(database: &Database, if_missing: IfMissing) -> Result<(), Error> {
+    let named = format!("the schema {} on {}", database.schema, database.place());
+    if database.shares_connections()
+        && let Some(version) = existing_version(database).await?
+    {
+        return check_schema_version(&named, Some(version));
+    }
+    let connection = database.own_connection().await?;
+    let outcome = database.in_time(find_or_create(&connection.client, database, if_missing)).await;
     if outcome.is_err() {
         // It may be inside a transaction.
         discard(connection);
     }
     let place = database.place();
-    match outcome.map_err(|error| crate::store::StoreError::Failed(error.to_string()))? {
+    match outcome.map_err(|error| StoreError::Failed(error.to_string()))? {
         Found::Encoding(encoding) => Err(Error::configuration(format!(
             "the database on {place} has the encoding {encoding}; create one with UTF8"
         ))),
-        Found::Version(version) => {
-            check_schema_version(&format!("the schema {} on {place}", database.schema), version)
-        }
+        Found::Nothing => Err(no_store(&named)),
+        Found::Version(version) => check_schema_version(&named, version),
     }
+}
+
+/// Needs no connection of the store's own.
+async fn existing_version(database: &Database) -> Result<Option<i64>, StoreError> {
+    let table = format!("{}.dewdrop_schema", database.schema);
+    let exists = "SELECT WHERE to_regclass($1) IS NOT NULL";
+    if database.read(exists, &[(&table, Type::TEXT)]).await?.is_empty() {
+        return Ok(None);
+    }
+    let rows = database.read(&format!("SELECT version FROM {table}"), &[]).await?;
+    rows.first().map(|row| row.try_get(0)).transpose().map_err(|cause| database.damaged(cause))
 }
 
 enum Found {
     /// One that cannot hold every id.
     Encoding(String),
+    Nothing,
     Version(Option<i64>),
 }
 
-async fn find_or_create(client: &Client, database: &Database) -> Result<Found, DriverError> {
+async fn find_or_create(
+    client: &Client,
+    database: &Database,
+    if_missing: IfMissing,
+) -> Result<Found, DriverError> {
     let (schema, name) = (&database.schema, &database.schema_name);
     let look = async || {
         let sql = "SELECT current_setting('server_encoding'), EXISTS (SELECT FROM pg_namespace WHERE nspname = $1), \
-                   EXISTS (SELECT FROM pg_tables WHERE schemaname = $1 AND tablename = 'schema_version')";
+                   EXISTS (SELECT FROM pg_tables WHERE schemaname = $1 AND tablename = 'dewdrop_schema')";
         let row = client.query_typed_one(sql, &[(name, Type::TEXT)]).await?;
         Ok::<(String, bool, bool), DriverError>((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?))
     };
     let (encoding, _, has_tables) = look().await?;
     if !matches!(encoding.as_str(), "UTF8" | "SQL_ASCII") {
         return Ok(Found::Encoding(encoding));
+    }
+    if !has_tables && if_missing == IfMissing::Fail {
+        return Ok(Found::Nothing);
     }
     if !has_tables {
         let lock = hash(format!("dewdrop {name}").as_bytes()) >> 1;
@@ -69,7 +96,7 @@ async fn find_or_create(client: &Client, database: &Database) -> Result<Found, D
         client.batch_execute("COMMIT").await?;
     }
     let version = client
-        .query_typed_one(&format!("SELECT version FROM {schema}.schema_version"), &[])
+        .query_typed_one(&format!("SELECT version FROM {schema}.dewdrop_schema"), &[])
         .await?;
     Ok(Found::Version(version.try_get(0)?))
 }

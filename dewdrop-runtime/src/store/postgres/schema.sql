@@ -1,4 +1,4 @@
-CREATE TABLE {schema}.events (
+CREATE TABLE {schema}.dewdrop_events (
     position bigint           PRIMARY KEY,
     revision bigint           NOT NULL,
     time     timestamptz      NOT NULL,
@@ -10,10 +10,10 @@ CREATE TABLE {schema}.events (
     metadata bytea            NOT NULL,
     UNIQUE (stream, revision)
 );
-CREATE INDEX ON {schema}.events (category, position);
-CREATE INDEX ON {schema}.events (type, position);
+CREATE INDEX ON {schema}.dewdrop_events (category, position);
+CREATE INDEX ON {schema}.dewdrop_events (type, position);
 
-CREATE TABLE {schema}.keys (
+CREATE TABLE {schema}.dewdrop_keys (
     stream     text COLLATE "C" NOT NULL,
     key        text COLLATE "C" NOT NULL,
     outcome    text             NOT NULL,
@@ -21,9 +21,9 @@ CREATE TABLE {schema}.keys (
     expires_at bigint           NOT NULL,
     PRIMARY KEY (stream, key)
 );
-CREATE INDEX ON {schema}.keys (expires_at);
+CREATE INDEX ON {schema}.dewdrop_keys (expires_at);
 
-CREATE TABLE {schema}.slots (
+CREATE TABLE {schema}.dewdrop_slots (
     kind    text COLLATE "C" NOT NULL,
     key     text COLLATE "C" NOT NULL,
     version bigint           NOT NULL,
@@ -31,8 +31,8 @@ CREATE TABLE {schema}.slots (
     PRIMARY KEY (kind, key)
 );
 
-CREATE TABLE {schema}.schema_version (version bigint NOT NULL);
-INSERT INTO {schema}.schema_version VALUES (1);
+CREATE TABLE {schema}.dewdrop_schema (version bigint NOT NULL);
+INSERT INTO {schema}.dewdrop_schema VALUES (1);
 
 -- Held until the commit, so that positions have no gaps and become visible in order. That commit
 -- is durable, whatever the session's default.
@@ -66,14 +66,14 @@ DECLARE
 BEGIN
     is_locked := {schema}.lock_log();
     SELECT coalesce(max(position), 0),
-           ARRAY(SELECT coalesce((SELECT revision FROM {schema}.events e WHERE e.stream = s.name ORDER BY revision DESC LIMIT 1), -1)
+           ARRAY(SELECT coalesce((SELECT revision FROM {schema}.dewdrop_events e WHERE e.stream = s.name ORDER BY revision DESC LIMIT 1), -1)
                  FROM unnest(streams) AS s(name))
-      INTO head, actual FROM {schema}.events;
+      INTO head, actual FROM {schema}.dewdrop_events;
 
     IF cardinality(key_names) > 0 THEN
         taken := ARRAY(
             SELECT k.n FROM unnest(key_appends, key_names, stored_ats) AS k(n, name, now)
-            WHERE (SELECT expires_at FROM {schema}.keys WHERE stream = streams[k.n] AND key = k.name) > k.now);
+            WHERE (SELECT expires_at FROM {schema}.dewdrop_keys WHERE stream = streams[k.n] AND key = k.name) > k.now);
     END IF;
 
     FOR i IN 1..cardinality(streams) LOOP
@@ -88,16 +88,16 @@ BEGIN
         END IF;
     END LOOP;
 
-    INSERT INTO {schema}.events (position, revision, time, id, stream, category, type, data, metadata)
+    INSERT INTO {schema}.dewdrop_events (position, revision, time, id, stream, category, type, data, metadata)
     SELECT before[e.n] + e.place, actual[e.n] + e.place, e.time, e.id, streams[e.n], categories[e.n], e.type, e.data, e.metadata
     FROM unnest(event_appends, event_offsets, types, ids, times, payloads, metadatas) AS e(n, place, type, id, time, data, metadata)
     WHERE before[e.n] >= 0;
 
     IF cardinality(key_names) > 0 THEN
-        DELETE FROM {schema}.keys WHERE ctid = ANY (ARRAY(
-            SELECT ctid FROM {schema}.keys WHERE expires_at <= stored_ats[1]
+        DELETE FROM {schema}.dewdrop_keys WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM {schema}.dewdrop_keys WHERE expires_at <= stored_ats[1]
             ORDER BY expires_at LIMIT {purged_per_key} * cardinality(key_names)));
-        INSERT INTO {schema}.keys
+        INSERT INTO {schema}.dewdrop_keys
         SELECT streams[k.n], k.name, k.outcome, k.stored_at, k.expires_at
         FROM unnest(key_appends, key_names, outcomes, stored_ats, expiries) AS k(n, name, outcome, stored_at, expires_at)
         WHERE before[k.n] >= 0
@@ -120,15 +120,15 @@ DECLARE
     is_locked boolean := {schema}.lock_log();
     result    bigint[];
 BEGIN
-    INSERT INTO {schema}.events (position, revision, time, id, stream, category, type, data, metadata)
+    INSERT INTO {schema}.dewdrop_events (position, revision, time, id, stream, category, type, data, metadata)
     SELECT head + 1, actual + 1, its_time, its_id, name, its_category, its_type, payload, its_metadata
-    FROM (SELECT coalesce((SELECT position FROM {schema}.events ORDER BY position DESC LIMIT 1), 0) AS head,
-                 coalesce((SELECT revision FROM {schema}.events WHERE stream = name ORDER BY revision DESC LIMIT 1), -1) AS actual
+    FROM (SELECT coalesce((SELECT position FROM {schema}.dewdrop_events ORDER BY position DESC LIMIT 1), 0) AS head,
+                 coalesce((SELECT revision FROM {schema}.dewdrop_events WHERE stream = name ORDER BY revision DESC LIMIT 1), -1) AS actual
           OFFSET 0) log
     WHERE expected IS NULL OR expected = actual
     RETURNING ARRAY[revision - 1, position - 1] INTO result;
     IF result IS NULL THEN
-        result := ARRAY[coalesce((SELECT max(revision) FROM {schema}.events WHERE stream = name), -1), -1];
+        result := ARRAY[coalesce((SELECT max(revision) FROM {schema}.dewdrop_events WHERE stream = name), -1), -1];
     END IF;
     RETURN result;
 END

@@ -8,14 +8,16 @@ use tokio_postgres::Config;
 use tokio_postgres::config::Host;
 
 use super::tls::TlsOptions;
-use crate::error::Error;
+use crate::error::{Error, causes};
 
-const DEFAULT_SCHEMA: &str = "dewdrop";
+pub(super) const DEFAULT_SCHEMA: &str = "dewdrop";
 const DEFAULT_POOL_SIZE: usize = 8;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// PostgreSQL would cut a longer name short, so two could meet.
 const SCHEMA_BYTES: usize = 63;
+
+const MOST_SERVERS: usize = 32;
 
 /// The variables that fill in what a URL leaves out.
 const VARIABLES: [(&str, &str); 7] = [
@@ -28,8 +30,13 @@ const VARIABLES: [(&str, &str); 7] = [
     ("sslrootcert", "PGSSLROOTCERT"),
 ];
 
+/// A URL's parts under libpq's keywords.
+pub(super) type Keywords = BTreeMap<String, String>;
+
 pub(super) struct Options {
-    pub config: Config,
+    /// All but the schema.
+    pub database: Keywords,
+    pub servers: Vec<Config>,
     pub tls: TlsOptions,
     pub schema: String,
     pub pool_size: usize,
@@ -55,6 +62,10 @@ pub(super) fn parse(location: &str) -> Result<Options, Error> {
             "`schema` takes up to {SCHEMA_BYTES} bytes of letters, digits, `_` and `-`"
         )));
     }
+    if values.get("dbname").is_some_and(|name| name.len() > SCHEMA_BYTES) {
+        return Err(wrong(&format!("a database's name has up to {SCHEMA_BYTES} bytes")));
+    }
+    let database = values.clone();
     let mut number = |key: &str| {
         let parsed = values.remove(key).map(|text| text.parse::<u16>());
         parsed
@@ -67,25 +78,26 @@ pub(super) fn parse(location: &str) -> Result<Options, Error> {
     let timeout = number("timeout")?.map_or(DEFAULT_TIMEOUT, seconds);
     let connect_timeout = number("connect_timeout")?.map_or(DEFAULT_CONNECT_TIMEOUT, seconds);
     let mut tls = TlsOptions::take(&mut values).map_err(|problem| wrong(&problem))?;
-    let config = configure(values, connect_timeout)?;
-    let (mut names, mut is_local) = (Vec::new(), config.get_hostaddrs().is_empty());
-    for (index, host) in config.get_hosts().iter().enumerate() {
-        let port = config.get_ports().get(index).or(config.get_ports().first()).unwrap_or(&5432);
-        names.push(match host {
+    let servers = configure(values, connect_timeout)?;
+    let (mut names, mut is_local) = (Vec::new(), true);
+    for server in &servers {
+        let port = server.get_ports().first().unwrap_or(&5432);
+        is_local &= server.get_hostaddrs().is_empty();
+        names.extend(server.get_hosts().iter().map(|host| match host {
             Host::Tcp(name) => {
                 is_local = false;
                 format!("{name}:{port}")
             }
             #[cfg(unix)]
             Host::Unix(folder) => format!("{}:{port}", folder.display()),
-        });
+        }));
     }
     if is_local {
         tls.disable();
     }
-    names.extend(config.get_hostaddrs().iter().map(ToString::to_string));
     Ok(Options {
-        config,
+        database,
+        servers,
         tls,
         schema,
         pool_size,
@@ -95,8 +107,8 @@ pub(super) fn parse(location: &str) -> Result<Options, Error> {
     })
 }
 
-/// The URL's parts under libpq's keywords. As there, a parameter wins over the part before it.
-fn split(location: &str) -> Result<BTreeMap<String, String>, Error> {
+/// As in libpq, a parameter wins over the part before it.
+fn split(location: &str) -> Result<Keywords, Error> {
     let decode = |text: &str| {
         let text = percent_decode_str(text).decode_utf8().ok().filter(|text| !text.contains('\0'));
         text.map(String::from).ok_or_else(|| wrong("a `%` escape is not UTF-8 text"))
@@ -152,13 +164,22 @@ fn is_in_keyword(c: char) -> bool {
     c.is_ascii_alphabetic() || c == '_'
 }
 
+/// The driver's settings for each server.
 fn configure(
     mut values: BTreeMap<String, String>,
     connect_timeout: Duration,
-) -> Result<Config, Error> {
-    if !values.contains_key("hostaddr") {
-        let sockets = if cfg!(unix) { "/var/run/postgresql,/tmp" } else { "localhost" };
-        values.entry("host".to_owned()).or_insert_with(|| sockets.to_owned());
+) -> Result<Vec<Config>, Error> {
+    let sockets = if cfg!(unix) { "/var/run/postgresql,/tmp" } else { "localhost" };
+    let fallback_host = values.get("hostaddr").map_or(sockets, String::as_str).to_owned();
+    values.entry("host".to_owned()).or_insert(fallback_host);
+    // The driver has other words for these.
+    if let Some(count) = values.remove("keepalives_count") {
+        values.insert("keepalives_retries".to_owned(), count);
+    }
+    if let Some(target) =
+        values.get_mut("target_session_attrs").filter(|target| *target == "primary")
+    {
+        *target = "read-write".to_owned();
     }
     let fallback_name =
         values.remove("fallback_application_name").unwrap_or_else(|| "dewdrop".to_owned());
@@ -168,17 +189,29 @@ fn configure(
     values.retain(|key, value| {
         key != "client_encoding" && (key != "gssencmode" || value == "require")
     });
-    let pairs = values.iter().map(|(key, value)| {
-        format!("{key}='{}' ", value.replace('\\', "\\\\").replace('\'', "\\'"))
-    });
-    let mut config: Config = pairs
-        .collect::<String>()
-        .parse()
-        .map_err(|error| wrong(&super::database::causes(&error)))?;
-    // Each server gets its share, so that one which does not answer leaves time for the next.
-    let servers = u32::try_from(config.get_hosts().len()).unwrap_or(u32::MAX);
-    config.connect_timeout(connect_timeout / servers.max(1));
-    Ok(config)
+    let count = values.get("host").map_or(1, |hosts| hosts.split(',').count());
+    if count > MOST_SERVERS {
+        return Err(wrong(&format!("it names at most {MOST_SERVERS} servers")));
+    }
+    let server = |index| {
+        let mut pairs = String::new();
+        for (key, value) in &values {
+            let parts: Vec<_> = value.split(',').collect();
+            let value = match key.as_str() {
+                "host" | "hostaddr" | "port" if parts.len() == count => parts[index],
+                "hostaddr" | "port" if parts.len() > 1 || key != "port" => {
+                    return Err(wrong(&format!("it needs as many of `{key}` as of `host`")));
+                }
+                _ => value.as_str(),
+            };
+            pairs += &format!("{key}='{}' ", value.replace('\\', "\\\\").replace('\'', "\\'"));
+        }
+        let mut config: Config = pairs.parse().map_err(|error| wrong(&causes(&error)))?;
+        // Half of the server's share, so that an address which drops packets leaves time for another.
+        config.connect_timeout(connect_timeout / (2 * count as u32));
+        Ok(config)
+    };
+    (0..count).map(server).collect()
 }
 
 fn wrong(problem: &str) -> Error {

@@ -6,18 +6,25 @@ use std::time::Duration;
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
 use crate::error::{Error, ErrorKind};
-use crate::store::sql::check_schema_version;
+use crate::store::sql::{check_schema_version, no_store};
+use crate::store::url::IfMissing;
 
 /// Another process is given this many pauses of a millisecond to finish its write.
 const BUSY_PAUSES: i32 = 30_000;
 
 /// A checkpoint copies each page once however often it changed, so a longer log (32 MB) saves
 /// writes. A commit that splits a page walks the whole cache, so a larger one than 16 MB is slower.
-const WRITER_SETTINGS: &str = "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; \
-    PRAGMA wal_autocheckpoint = 8000; PRAGMA cache_size = -16000";
+const WRITER_SETTINGS: [&str; 4] =
+    ["synchronous = FULL", "fullfsync = ON", "wal_autocheckpoint = 8000", "cache_size = -16000"];
+
+/// Before this version, a checkpoint that races with another connection's commit can lose it.
+const SAFE_FOR_SEVERAL_WRITERS: i32 = 3_051_003;
 
 /// Makes the file ready, and gives its absolute path and the writer's connection.
-pub(super) fn prepare(location: &str) -> Result<(PathBuf, Connection), Error> {
+pub(super) fn prepare(
+    location: &str,
+    if_missing: IfMissing,
+) -> Result<(PathBuf, Connection), Error> {
     if location.is_empty() || location.contains('?') || location == ":memory:" {
         return Err(Error::configuration(
             "a SQLite URL is a file's path with no options, such as `sqlite://data/app.db` or \
@@ -28,26 +35,51 @@ pub(super) fn prepare(location: &str) -> Result<(PathBuf, Connection), Error> {
         Error::new(ErrorKind::Store, format!("cannot use {location:?} as a SQLite file: {error}"))
     };
     let path = std::path::absolute(location).map_err(unusable)?;
-    if let Some(folder) = path.parent() {
-        std::fs::create_dir_all(folder).map_err(unusable)?;
-    }
-    let failed = |error| Error::new(ErrorKind::Store, describe(&path, &error));
-    let mut connection = open(&path, OpenFlags::SQLITE_OPEN_CREATE).map_err(failed)?;
-    // Checked before anything is written, so that a newer file stays as it is.
     let place = format!("the SQLite file {path:?}");
+    let flags = match if_missing {
+        IfMissing::Create => {
+            path.parent().map_or(Ok(()), std::fs::create_dir_all).map_err(unusable)?;
+            OpenFlags::SQLITE_OPEN_CREATE
+        }
+        IfMissing::Fail if path.try_exists().map_err(unusable)? => OpenFlags::empty(),
+        IfMissing::Fail => return Err(no_store(&format!("{path:?}, which does not exist"))),
+    };
+    let failed = |error| Error::new(ErrorKind::Store, describe(&path, &error));
+    let mut connection = open(&path, flags).map_err(failed)?;
+    // Checked before anything is written, so that a newer file stays as it is.
     let found = schema_version(&connection).map_err(failed)?;
     check_schema_version(&place, found)?;
+    if found.is_none() && if_missing == IfMissing::Fail {
+        return Err(no_store(&place));
+    }
     if !use_wal(&connection).map_err(failed)? {
         return Err(Error::new(
             ErrorKind::Store,
             format!("{place} cannot use a write-ahead log; move it to a local disk"),
         ));
     }
-    connection.execute_batch(WRITER_SETTINGS).map_err(failed)?;
+    WRITER_SETTINGS.iter().try_for_each(|setting| pragma(&connection, setting)).map_err(failed)?;
+    if rusqlite::version_number() < SAFE_FOR_SEVERAL_WRITERS {
+        static WARNED: std::sync::Once = std::sync::Once::new();
+        WARNED.call_once(|| tracing::warn!(version = rusqlite::version(), "this SQLite is safe with one writer for each file only; update `rusqlite` to have more"));
+    }
     if found.is_none() {
         check_schema_version(&place, create_schema(&mut connection).map_err(failed)?)?;
     }
     Ok((path, connection))
+}
+
+/// Some pragmas return a row, which older rusqlite versions can refuse in a batch.
+pub(super) fn pragma(connection: &Connection, text: &str) -> rusqlite::Result<()> {
+    connection.prepare(&format!("PRAGMA {text}"))?.query([])?.next().map(drop)
+}
+
+pub(super) fn in_memory() -> Result<Connection, Error> {
+    let open = || {
+        let connection = Connection::open_in_memory()?;
+        connection.execute_batch(include_str!("schema.sql")).map(|()| connection)
+    };
+    open().map_err(|error| Error::new(ErrorKind::Store, describe(":memory:".as_ref(), &error)))
 }
 
 pub(super) fn reader(path: &Path) -> rusqlite::Result<Connection> {

@@ -7,10 +7,12 @@ use rusqlite::{Connection, OptionalExtension, Row, Rows, params};
 use uuid::Uuid;
 
 use crate::clock::{from_micros, to_micros};
+use crate::limits::PAGE_BYTES;
 use crate::message::position::Position;
+use crate::store::listing::PAGE_KEYS;
 use crate::store::log::PageBuilder;
 use crate::store::sql::{EVENT_COLUMNS, LogQuery, Repeated, signed};
-use crate::store::{EventData, KeyRecord, LogRead, Page, RecordedEvent, Slot};
+use crate::store::{EventData, KeyPage, KeyRecord, LogRead, Page, RecordedEvent, Slot};
 
 pub(super) fn head(connection: &Connection) -> rusqlite::Result<Position> {
     let mut statement =
@@ -93,6 +95,45 @@ pub(super) fn key(
         .prepare_cached(sql)?
         .query_row(params![stream, key, to_micros(now)], record)
         .optional()
+}
+
+pub(super) fn keys(connection: &Connection, from: Option<&str>) -> rusqlite::Result<KeyPage> {
+    let sql = "SELECT stream, key, outcome, stored_at, expires_at FROM dewdrop_keys \
+               WHERE (stream, key) > (?1, ?2) ORDER BY stream, key";
+    let mut statement = connection.prepare_cached(sql)?;
+    let (mut rows, mut keys, mut size) = (statement.query(KeyPage::after(from))?, Vec::new(), 0);
+    while keys.len() < PAGE_KEYS
+        && size < PAGE_BYTES
+        && let Some(row) = rows.next()?
+    {
+        let (key, outcome): (String, String) = (row.get(1)?, row.get(2)?);
+        size += outcome.len();
+        let record =
+            KeyRecord::new(key, outcome, from_micros(row.get(3)?), from_micros(row.get(4)?));
+        keys.push((row.get(0)?, record));
+    }
+    Ok(KeyPage::sorted(keys))
+}
+
+/// Seeks from name to name, so a long stream costs no more than a short one.
+pub(super) fn streams(
+    connection: &Connection,
+    mut from: String,
+    limit: usize,
+) -> rusqlite::Result<Vec<(String, u64)>> {
+    let sql = "SELECT stream, revision FROM dewdrop_events \
+               WHERE stream = (SELECT min(stream) FROM dewdrop_events WHERE stream >= ?1) \
+               ORDER BY revision DESC LIMIT 1";
+    let (mut statement, mut streams) = (connection.prepare_cached(sql)?, Vec::new());
+    let stream = |row: &Row<'_>| Ok((row.get::<_, String>(0)?, unsigned(row, 1)?));
+    while streams.len() < limit
+        && let Some(found) = statement.query_row([&from], stream).optional()?
+    {
+        // No name holds a NUL, so this is the least name after it.
+        from = format!("{}\u{1}", found.0);
+        streams.push(found);
+    }
+    Ok(streams)
 }
 
 pub(super) fn slot(

@@ -35,7 +35,7 @@ pub(super) fn append(connection: &Connection, append: &Append) -> Outcome<Append
             category_of(stream),
             event.event_type(),
             event.id().as_bytes(),
-            to_micros(event.time()),
+            to_micros(event.timestamp()),
             text_if_utf8(event.payload()),
             text_if_utf8(event.metadata()),
         ])?;

@@ -1,42 +1,79 @@
-//! What the mechanisms of one application share.
+//! What the mechanisms of one tenant share.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock, Weak};
 
+use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::config::settings::Settings;
 use crate::error::{Error, ErrorKind};
 use crate::feed::Feed;
+use crate::handler::call::Step;
 use crate::handler::intercept::Interceptors;
 use crate::handler::waits::Waits;
 use crate::message::catalog::Catalog;
 use crate::message::naming::Naming;
+use crate::message::position::Position;
 use crate::panics;
-use crate::settings::Settings;
-use crate::store::Store;
+use crate::store::{Append, Appended, Store, StoreError};
+use crate::work::timers::Timers;
+
+/// The other contexts whose logs a tenant follows, by name.
+pub(crate) type Sources = std::collections::BTreeMap<&'static str, Arc<Services>>;
+
+/// The read models that run inside an append's transaction.
+#[async_trait]
+pub(crate) trait Inline: Send + Sync {
+    fn follows(&self, append: &Append) -> bool;
+    async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError>;
+}
 
 pub(crate) struct Services {
+    /// `None` in an application with no tenants.
+    pub tenant: Option<Arc<str>>,
     pub store: Arc<dyn Store>,
     pub catalog: Arc<Catalog>,
     pub naming: Naming,
     pub settings: Settings,
     pub feed: Arc<Feed>,
-    pub interceptors: Interceptors,
+    pub interceptors: Arc<Interceptors>,
     pub waits: Waits,
     /// Tasks that write. They end by themselves, and shutdown waits for them first.
     pub writers: TaskTracker,
     /// Tasks that follow the log, until `stop`.
     pub followers: TaskTracker,
     pub stop: CancellationToken,
-    /// Events up to this position are a test's history, and are delivered as a replay.
-    pub given_up_to: AtomicU64,
+    /// Follow-ups and scheduled messages.
+    pub outbox: Arc<Timers>,
+    /// Set if there are inline read models.
+    pub inline: OnceLock<Weak<dyn Inline>>,
+    /// What leases call this application.
+    pub node_id: String,
 }
 
 impl Services {
+    /// Whether an event is part of a test's history.
+    pub(crate) fn is_given(&self, position: Position) -> bool {
+        self.settings.trial.as_ref().is_some_and(|trial| trial.is_given(position))
+    }
+
     /// Runs `task` until it ends or the application stops.
     pub(crate) fn follow(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.followers.spawn(self.stop.clone().run_until_cancelled_owned(task));
+    }
+
+    /// The result of a handler that has been called, and may be `async`.
+    pub(crate) async fn finish_handler<T>(
+        &self,
+        actor: &Arc<str>,
+        name: &str,
+        step: Result<Step<'_, T>, Error>,
+    ) -> Result<T, Error> {
+        match step? {
+            Step::Ready(result) => Ok(result),
+            Step::Pending(call) => self.run_handler(actor, name, call).await,
+        }
     }
 
     /// Runs an `async` handler of `actor`, which has to end in time and must not panic.

@@ -1,5 +1,10 @@
 //! The example as a person runs it.
 
+mod browser;
+mod console;
+mod gateway;
+mod server;
+
 use std::path::Path;
 use std::process::{Command, Output};
 
@@ -20,7 +25,9 @@ fn a_second_run_finds_the_first_ones_data() {
             assert!(printed.starts_with(&format!("From earlier runs: {earlier}")), "{printed}");
             assert!(
                 printed.contains("refused, the account is 430 short")
-                    && printed.contains("Checking  Ada Lovelace     70")
+                    && printed.contains("Checking  Ada Lovelace    120")
+                    && printed.contains("statement reads [100, -30, 50]")
+                    && printed.matches("(mail) Welcome, Ada Byron!").count() == 1
             );
         }
         assert!(folder.path().join(file).exists());

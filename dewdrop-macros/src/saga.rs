@@ -1,0 +1,226 @@
+//! `#[saga]` and its handlers.
+
+use darling::FromMeta;
+use darling::util::{Flag, PathList, SpannedValue};
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::ext::IdentExt;
+use syn::{Attribute, Ident, ItemImpl, ItemStruct, LitStr};
+
+use crate::processor::{self, field_text, retry};
+use crate::support::derives::{self, Form};
+use crate::support::handler::{self, Handler, Loan, Shape};
+use crate::support::report::Report;
+use crate::support::{fail_at, optional, register, written};
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct Options {
+    name: Option<LitStr>,
+    segments: Option<SpannedValue<u32>>,
+    start: Option<Ident>,
+    skip_derive: PathList,
+}
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct EventOptions {
+    init: Flag,
+    end: Flag,
+    association_property: Option<Ident>,
+    association_key: Option<LitStr>,
+    retry: Option<u32>,
+    retry_delay: Option<LitStr>,
+}
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct DeadlineOptions {
+    name: Option<LitStr>,
+    end: Flag,
+    retry: Option<u32>,
+    retry_delay: Option<LitStr>,
+}
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct RejectionOptions {
+    end: Flag,
+    retry: Option<u32>,
+    retry_delay: Option<LitStr>,
+}
+
+pub fn expand_struct(
+    options: TokenStream,
+    item: &mut ItemStruct,
+    report: &mut Report,
+) -> TokenStream {
+    let Options { name, segments, start, skip_derive } = report.options(options);
+    let (streams, named) = processor::streams(item, report);
+    derives::add(item, Form::State, &skip_derive, report);
+    let saga = &item.ident;
+    let spec = processor::Options { name, segments, start, sequence_by: None }
+        .spec(saga, &streams, false, report);
+    let registration = register(
+        saga,
+        quote!(Component(|__registry| {
+            #[allow(unused_mut)]
+            let mut __definition = __p::SagaDefinition::new::<#saga>(
+                || ::std::boxed::Box::new(<#saga as ::core::default::Default>::default()),
+            );
+            #named
+            __registry.sagas.push(__definition);
+        })),
+    );
+    quote! {
+        impl __p::Saga for #saga {
+            const SPEC: __p::ProcessorSpec = #spec;
+        }
+        impl __d::Component for #saga {}
+        #registration
+    }
+}
+
+pub fn expand_block(
+    options: TokenStream,
+    block: &mut ItemImpl,
+    report: &mut Report,
+) -> TokenStream {
+    report.no_options(options, "options go on the struct's `#[saga]`, not on the block's");
+    let saga = block.self_ty.clone();
+    let mut statements = event_handlers(block, report);
+    statements.extend(deadline_handlers(block, report));
+    statements.extend(rejection_handlers(block, report));
+    register(
+        &saga,
+        quote!(Block(|__registry| {
+            let _ = <#saga as __p::Saga>::SPEC;
+            let ::core::option::Option::Some(__definition) = __registry.saga::<#saga>() else { return };
+            #statements
+        })),
+    )
+}
+
+/// The methods with `marker`. Of the parameters that only some handlers get, these get `own`.
+fn methods(
+    block: &mut ItemImpl,
+    marker: &'static str,
+    message: Option<&'static str>,
+    own: &str,
+    report: &mut Report,
+) -> Vec<(Handler, Attribute)> {
+    let shape = Shape {
+        marker,
+        is_mutable: true,
+        message,
+        must_be_sync: None,
+        context: "SagaCall",
+        loan: Loan::Saga,
+    };
+    let mut handlers = handler::methods(block, &shape, report);
+    for (handler, _) in &mut handlers {
+        for (name, home) in
+            [("EventContext", "saga_event_handler"), ("Rejection", "rejection_handler")]
+        {
+            if let Some(parameter) = handler.parameter_named(name).filter(|_| name != own) {
+                report.error(parameter, format!("only a `#[{home}]` gets this; remove it"));
+                handler.is_sound = false;
+            }
+        }
+    }
+    handlers
+}
+
+fn event_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
+    let mut statements = TokenStream::new();
+    for (handler, marker) in
+        methods(block, "saga_event_handler", Some("event"), "EventContext", report)
+    {
+        let Some(options) = report.try_options_of::<EventOptions>(&marker) else { continue };
+        let Some(property) = &options.association_property else {
+            report.error(
+                &marker,
+                "say which of the event's fields finds the saga: `association_property = order_id`",
+            );
+            continue;
+        };
+        let (event, field) = (&handler.message, property.unraw().to_string());
+        let advice = format!("`{}` has no field `{field}`; name one of its fields", written(event));
+        let value = field_text(event, &optional(Some(&field)), &fail_at(property.span(), &advice));
+        let key = options.association_key.as_ref().map_or_else(|| field.clone(), LitStr::value);
+        let is_init = options.init.is_present();
+        let trigger = quote!(Event(__p::EventTrigger {
+            event: __p::EventType::of::<#event>(),
+            field: #field,
+            key: #key,
+            value: #value,
+            is_init: #is_init,
+        }));
+        let retry = retry(options.retry, options.retry_delay.as_ref(), report);
+        let message = Some(quote!(__context.event::<#event>()?));
+        statements.extend(install(&handler, &trigger, message, options.end, &retry));
+    }
+    statements
+}
+
+fn deadline_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
+    let (mut statements, mut taken) = (TokenStream::new(), Vec::new());
+    for (handler, marker) in methods(block, "deadline_handler", None, "", report) {
+        let Some(options) = report.try_options_of::<DeadlineOptions>(&marker) else { continue };
+        let Some(name) = &options.name else {
+            report.error(&marker, "say which deadline: `name = \"timeout\"`");
+            continue;
+        };
+        let key = format!("{} {}", handler.conditions, name.value());
+        if taken.contains(&key) {
+            report.error(name, "this deadline has a handler already; keep one");
+        }
+        taken.push(key);
+        let retry = retry(options.retry, options.retry_delay.as_ref(), report);
+        statements.extend(install(&handler, &quote!(Deadline(#name)), None, options.end, &retry));
+    }
+    statements
+}
+
+fn rejection_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
+    let mut handlers = methods(block, "rejection_handler", Some("command"), "Rejection", report);
+    handler::drop_rivals(&mut handlers, report);
+    let mut statements = TokenStream::new();
+    for (handler, marker) in handlers {
+        let (options, command): (RejectionOptions, _) =
+            (report.options_of(&marker), &handler.message);
+        let retry = retry(options.retry, options.retry_delay.as_ref(), report);
+        let trigger = quote!(Rejection(__p::CommandType::of::<#command>()));
+        let message = Some(quote!(__context.command::<#command>()?));
+        statements.extend(install(&handler, &trigger, message, options.end, &retry));
+    }
+    statements
+}
+
+fn install(
+    handler: &Handler,
+    trigger: &TokenStream,
+    message: Option<TokenStream>,
+    end: Flag,
+    retry: &TokenStream,
+) -> Option<TokenStream> {
+    let Handler { owner, output, conditions, .. } = handler;
+    let (info, ends, message) = (handler.info(), end.is_present(), message.into_iter());
+    let call = handler.call(quote!(__state #(, #message)*));
+    let step = handler.step(quote!(<#output as __p::Fallible>::into_outcome(#call)));
+    handler.is_sound.then(|| {
+        quote! {
+            #conditions
+            __definition.handlers.push(__p::SagaHandler {
+                info: #info,
+                trigger: __p::Trigger::#trigger,
+                ends: #ends,
+                retry: #retry,
+                call: |__state, __context, __lent| {
+                    let __state = __p::downcast_mut::<#owner>(__state)?;
+                    #step
+                },
+            });
+        }
+    })
+}

@@ -1,0 +1,199 @@
+//! Exposed commands and queries, by name and as JSON.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::stream::BoxStream;
+use serde_json::value::RawValue;
+use uuid::Uuid;
+
+use super::Edge;
+use super::exposure::{ExposedKind, Exposure, WireQuery};
+use crate::aggregate::idempotency::ReplyFormat;
+use crate::aggregate::outcome::CommandError;
+use crate::app::command_call::{Key, Options, dispatch};
+use crate::app::node::Answerer;
+use crate::app::subscription::{self, Asker};
+use crate::error::{Error, ErrorKind};
+use crate::message::Erased;
+use crate::message::codec::Encoder;
+use crate::message::metadata::{Metadata, TENANT_ID};
+use crate::message::position::Position;
+use crate::message::validation::errors_in;
+use crate::panics;
+
+/// A message from outside.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    /// Its name on the wire.
+    pub name: &'a str,
+    /// Its JSON.
+    pub json: &'a [u8],
+    /// Its metadata.
+    pub metadata: &'a BTreeMap<String, String>,
+}
+
+/// The receipt of a command.
+#[expect(missing_docs, reason = "as in `Committed`")]
+pub struct Answered {
+    pub json: Vec<u8>,
+    pub message_id: Uuid,
+    pub position: Position,
+    pub revision: Option<u64>,
+    pub is_duplicate: bool,
+}
+
+/// Marks an error as that of a payload which is not the type that it claims to be.
+#[derive(Debug)]
+struct Unreadable(String);
+
+impl std::fmt::Display for Unreadable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl Call<'_> {
+    pub(super) fn decode<T>(
+        &self,
+        decode: impl Fn(&[u8]) -> serde_json::Result<T>,
+    ) -> Result<T, Error> {
+        // Other languages know no difference between a message with no fields and an empty one.
+        let empty: &[&[u8]] = match self.json.trim_ascii() {
+            b"" | b"null" | b"{}" => &[b"null", b"{}"],
+            _ => &[],
+        };
+        let read = || {
+            empty.iter().find_map(|json| decode(json).ok()).map_or_else(|| decode(self.json), Ok)
+        };
+        panics::catch(self.name, read)?.map_err(|cause| {
+            Error::with_source(
+                ErrorKind::Invalid,
+                Unreadable(format!("this is not a `{}`: {cause}", self.name)),
+            )
+        })
+    }
+
+    pub(super) fn metadata(&self) -> Metadata {
+        let mut metadata = Metadata::default();
+        self.metadata.iter().for_each(|(key, value)| metadata.insert(key.clone(), value.clone()));
+        metadata
+    }
+}
+
+impl Edge {
+    /// Every exposed message.
+    pub fn exposures(&self) -> impl Iterator<Item = &Exposure> {
+        self.handle.node.exposed.by_name.values()
+    }
+
+    /// The exposed message of this name among the `commands`, `queries` or `events`.
+    #[must_use]
+    pub fn exposure(&self, plural: &str, name: &str) -> Option<Exposure> {
+        let by_name: &BTreeMap<(&str, &str), Exposure> = &self.handle.node.exposed.by_name;
+        by_name.get(&(plural, name)).copied()
+    }
+
+    /// Whether a caller from outside may not set this metadata key.
+    #[must_use]
+    pub fn is_reserved(key: &str) -> bool {
+        crate::message::metadata::is_reserved(key) || key == TENANT_ID
+    }
+
+    /// Sends an exposed command. Violations come as an error that holds `ValidationErrors`.
+    pub async fn execute(&self, call: Call<'_>, key: Option<&str>) -> Result<Answered, Error> {
+        let node = &*self.handle.node;
+        let Some(ExposedKind::Command(command)) =
+            self.exposure("commands", call.name).map(|one| one.kind)
+        else {
+            return Err(not_exposed(call.name));
+        };
+        let command = call.decode(command.decode)?;
+        let (cells, handler) = node.route_of(&*command)?;
+        let encoder = cells.repository.definition.command_handlers[*handler].encoder;
+        let encode = encoder.ok_or_else(Error::mismatch::<Encoder>)?;
+        let key = key.map(|key| Key::Given(key.to_owned(), ReplyFormat::as_json(encode)));
+        let context = self.handle.context(None, call.metadata());
+        let committed =
+            match dispatch(node, command, context, Options { key, ..Options::default() }).await {
+                Ok(committed) => committed,
+                Err(CommandError::Invalid(violations)) => {
+                    return Err(Error::with_source(ErrorKind::Invalid, violations));
+                }
+                Err(CommandError::Rejected(error)) => {
+                    let any: &dyn Any = &*error;
+                    return Err(match (errors_in(any), any.downcast_ref::<Error>()) {
+                        (Some(violations), _) => {
+                            Error::with_source(ErrorKind::Invalid, violations.clone())
+                        }
+                        (None, Some(passed_on)) => passed_on.clone(),
+                        (None, None) => Error::new(ErrorKind::Rejected, error.to_string()),
+                    });
+                }
+                Err(other) => return Err(other.into()),
+            };
+        let json = match committed.reply.downcast_ref::<Box<RawValue>>() {
+            Some(earlier) => earlier.get().as_bytes().to_vec(),
+            // The command is stored, so this must not look like a failure that is safe to retry.
+            None => panics::catch(call.name, || encode(&*committed.reply)).flatten().map_err(
+                |error| {
+                    Error::new(
+                        ErrorKind::OutcomeUnknown,
+                        format!("the command is stored, but its reply is lost: {error}"),
+                    )
+                },
+            )?,
+        };
+        let (message_id, position) = (committed.message_id(), committed.position());
+        Ok(Answered {
+            json,
+            message_id,
+            position,
+            revision: committed.revision(),
+            is_duplicate: committed.is_duplicate(),
+        })
+    }
+
+    fn asker(&self, call: Call<'_>) -> Result<(std::any::TypeId, Asker<Vec<u8>>), Error> {
+        let Some(ExposedKind::Query(id, decode)) =
+            self.exposure("queries", call.name).map(|one| one.kind)
+        else {
+            return Err(not_exposed(call.name));
+        };
+        let wire = self.handle.node.answerer(id).and_then(|answerer| match answerer {
+            Answerer::Memory((model, index)) => WireQuery::of(&model.query_handlers()[*index]),
+            Answerer::Table((table, index)) => WireQuery::of(&table.query_handlers[*index]),
+        });
+        let Some(WireQuery { ask, encoder: Some(encode) }) = wire else {
+            return Err(Error::mismatch::<WireQuery>());
+        };
+        let (query, metadata): (Arc<Erased>, _) = (call.decode(decode)?, call.metadata());
+        let asker = move |handle: Arc<super::Handle>, after| {
+            let context = handle.context(None, metadata.clone());
+            ask(handle, context, Arc::clone(&query), after, encode).boxed()
+        };
+        Ok((id, Box::new(asker)))
+    }
+
+    /// Asks an exposed query.
+    pub async fn query(&self, call: Call<'_>, after: Position) -> Result<Vec<u8>, Error> {
+        let answer = self.asker(call)?.1(Arc::clone(&self.handle), after);
+        answer.await
+    }
+
+    /// Its answer now, and each time that it differs.
+    pub fn subscribe_query(
+        &self,
+        call: Call<'_>,
+    ) -> Result<BoxStream<'static, Result<Vec<u8>, Error>>, Error> {
+        let (query, asker) = self.asker(call)?;
+        let destination = self.scope.clone().destination(crate::Addressed::to::<Self>());
+        Ok(subscription::answers(self.scope.clone(), destination, query, asker))
+    }
+}
+
+fn not_exposed(name: &str) -> Error {
+    Error::new(ErrorKind::NotFound, format!("nothing here takes {name:?}"))
+}

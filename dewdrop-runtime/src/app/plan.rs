@@ -1,0 +1,144 @@
+//! What every tenant of an application is built from.
+
+use std::any::TypeId;
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use foldhash::HashMap;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::discovery::Selection;
+use super::node::Stores;
+use super::registry::Registry;
+use crate::config::settings::Settings;
+use crate::error::Error;
+use crate::feed::Feed;
+use crate::handler::intercept::Interceptors;
+use crate::handler::services::Services;
+use crate::handler::waits::Waits;
+use crate::message::Erased;
+use crate::message::catalog::Catalog;
+use crate::message::naming::Naming;
+use crate::panics;
+use crate::store::resting::Room;
+use crate::store::{self, Store, StoreSource};
+use crate::work::timers::{OUTBOX, Timers};
+
+pub(super) const DEFAULT_TENANT: &str = "default";
+/// What a tenant's name replaces, in URLs and in the stream prefix.
+pub(super) const PLACEHOLDER: &str = "{tenant}";
+
+pub(super) type Provider = Box<dyn Fn(&str) -> Arc<Erased> + Send + Sync>;
+
+pub(super) struct Plan {
+    pub selection: Selection,
+    pub catalog: Arc<Catalog>,
+    pub interceptors: Arc<Interceptors>,
+    pub settings: Settings,
+    pub providers: HashMap<TypeId, Provider>,
+    pub node_id: String,
+}
+
+impl Plan {
+    /// The components of a bounded context, or else of any other tenant.
+    pub(super) fn registry(&self, context: Option<&str>) -> Result<Registry, Error> {
+        let mut registry = self.selection.components(context)?;
+        self.set_snapshot_intervals(&mut registry)?;
+        Ok(registry)
+    }
+
+    pub(super) fn set_snapshot_intervals(&self, registry: &mut Registry) -> Result<(), Error> {
+        for aggregate in &mut registry.aggregates {
+            let Some(&every) = self.settings.snapshot_every.get(aggregate.name) else { continue };
+            let snapshots = aggregate.snapshots.as_mut().ok_or_else(|| {
+                Error::configuration(format!(
+                    "`snapshot_every` is set for `{}`, which cannot be stored; give its `#[aggregate]` a `snapshot_every` first",
+                    aggregate.name
+                ))
+            })?;
+            snapshots.every = every;
+        }
+        Ok(())
+    }
+
+    pub(super) fn provided(&self, tenant: &str) -> Result<HashMap<TypeId, Arc<Erased>>, Error> {
+        let provide = |(id, provider): (&TypeId, &Provider)| {
+            Ok((
+                *id,
+                panics::catch("a function given to `provide_per_tenant`", || provider(tenant))?,
+            ))
+        };
+        self.providers.iter().map(provide).collect()
+    }
+
+    pub(super) fn naming(&self, tenant: &str) -> Result<Naming, Error> {
+        // A dash would end the category. No name has a dot, so no two meet.
+        Naming::new(&self.settings.stream_prefix.replace(PLACEHOLDER, &tenant.replace('-', ".")))
+    }
+
+    /// The URLs of these SQL read models' own databases, by the model's name.
+    pub(super) fn databases(&self, tenant: &str, registry: &Registry) -> Vec<(String, String)> {
+        let database = |name: &str| {
+            let url = self.settings.processors.get(name)?.database.as_ref()?;
+            Some((name.to_owned(), url.0.replace(PLACEHOLDER, tenant)))
+        };
+        registry.tables().filter_map(|model| database(model.table.spec.name)).collect()
+    }
+
+    /// Opens a tenant's store and its models' databases, which may rest if there is a `room`.
+    pub(super) async fn open_stores(
+        source: StoreSource,
+        databases: Vec<(String, String)>,
+        room: Option<&Arc<Room>>,
+    ) -> Result<(Arc<dyn Store>, Stores), Error> {
+        let mut opened = BTreeMap::<String, Arc<dyn Store>>::new();
+        let mut open = async |url: String| {
+            let store = match (opened.get(&url), room) {
+                (Some(store), _) => Arc::clone(store),
+                (None, Some(room)) => room.open(&url).await?,
+                (None, None) => store::open(&url).await?,
+            };
+            opened.insert(url, Arc::clone(&store));
+            Ok::<_, Error>(store)
+        };
+        let store = match source {
+            StoreSource::Url(url) => open(url).await?,
+            StoreSource::Value(store) => store,
+        };
+        let mut own = BTreeMap::new();
+        for (name, url) in databases {
+            let failed =
+                |error: Error| error.during(format_args!("cannot open the database of `{name}`"));
+            let database = open(url).await.map_err(failed)?;
+            own.insert(name, database);
+        }
+        Ok((store, Stores { databases: own, owned: opened.into_values().collect() }))
+    }
+
+    pub(super) async fn services(
+        &self,
+        tenant: Option<Arc<str>>,
+        store: Arc<dyn Store>,
+        stop: CancellationToken,
+    ) -> Result<Arc<Services>, Error> {
+        let naming = self.naming(tenant.as_deref().unwrap_or(DEFAULT_TENANT))?;
+        let feed = Feed::new(Arc::clone(&store), Arc::clone(&self.catalog), store.head().await?);
+        Ok(Arc::new(Services {
+            tenant,
+            outbox: Timers::new(&store, &naming.category(OUTBOX)),
+            store,
+            catalog: Arc::clone(&self.catalog),
+            naming,
+            settings: self.settings.clone(),
+            feed: Arc::new(feed),
+            interceptors: Arc::clone(&self.interceptors),
+            waits: Waits::default(),
+            writers: TaskTracker::new(),
+            followers: TaskTracker::new(),
+            stop,
+            inline: OnceLock::new(),
+            node_id: self.node_id.clone(),
+        }))
+    }
+}

@@ -1,0 +1,99 @@
+//! Reads the file and the variables into entries.
+
+use std::io::Read;
+use std::path::Path;
+
+use toml::de::{DeTable, DeValue};
+
+use super::Entry;
+use super::keys::Value;
+use crate::error::Error;
+use crate::text::Decoded;
+
+const FILE_BYTES: u64 = 1 << 20;
+const PREFIX: &str = "DEWDROP_";
+/// Variables for tests, which are not settings.
+const TEST_PREFIX: &str = "TEST_";
+
+pub(super) fn file(path: &Path) -> Result<Vec<Entry>, Error> {
+    let unreadable = |cause: &dyn std::fmt::Display| {
+        Error::configuration(format!("cannot read the settings in {path:?}: {cause}"))
+    };
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| Decoded::new(file)?.take(FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| unreadable(&error))?;
+    if bytes.len() as u64 > FILE_BYTES {
+        return Err(unreadable(&format_args!("it is larger than {FILE_BYTES} bytes")));
+    }
+    let line_at =
+        |bytes: &[u8], at: usize| 1 + bytes.iter().take(at).filter(|&&byte| byte == b'\n').count();
+    let text = std::str::from_utf8(&bytes).map_err(|error| {
+        let line = line_at(&bytes, error.valid_up_to());
+        unreadable(&format_args!("line {line} is not UTF-8; save the file as UTF-8"))
+    })?;
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let place = |at: usize| format!("{}, line {}", path.display(), line_at(text.as_bytes(), at));
+    // The parser's own text quotes the line, which may hold a password.
+    let table = DeTable::parse(&text).map_err(|error| {
+        let place = place(error.span().map_or(0, |span| span.start));
+        Error::configuration(format!("{place}: this is not TOML: {}", error.message()))
+    })?;
+    let mut entries = Vec::new();
+    flatten(table.get_ref(), &[], &place, &mut entries);
+    Ok(entries)
+}
+
+fn flatten(
+    table: &DeTable<'_>,
+    parent: &[String],
+    place: &dyn Fn(usize) -> String,
+    entries: &mut Vec<Entry>,
+) {
+    for (key, value) in table {
+        let path = [parent, &[key.get_ref().to_string()]].concat();
+        match value.get_ref() {
+            DeValue::Table(inner) => flatten(inner, &path, place, entries),
+            value => {
+                let place = place(key.span().start);
+                entries.push(Entry { path, value: value_of(value), place, is_variable: false });
+            }
+        }
+    }
+}
+
+fn value_of(value: &DeValue<'_>) -> Value {
+    match value {
+        DeValue::String(text) => Value::Text(text.trim().to_owned()),
+        DeValue::Boolean(flag) => Value::Text(flag.to_string()),
+        DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
+            .map_or(Value::Other, |number| Value::Text(number.to_string())),
+        DeValue::Array(items) => {
+            Value::List(items.iter().map(|item| value_of(item.get_ref())).collect())
+        }
+        _ => Value::Other,
+    }
+}
+
+pub(super) fn variables() -> Result<Vec<Entry>, Error> {
+    let mut entries = Vec::new();
+    for (name, value) in std::env::vars_os() {
+        let place = name.to_string_lossy().into_owned();
+        let Some(key) = place.strip_prefix(PREFIX).filter(|key| !key.starts_with(TEST_PREFIX))
+        else {
+            continue;
+        };
+        let not_text = || Error::configuration(format!("{place} is not UTF-8; set it to text"));
+        let value = value.to_str().ok_or_else(not_text)?.trim();
+        if !value.is_empty() {
+            let path = key.split("__").map(str::to_owned).collect();
+            entries.push(Entry {
+                path,
+                value: Value::Text(value.to_owned()),
+                place,
+                is_variable: true,
+            });
+        }
+    }
+    Ok(entries)
+}

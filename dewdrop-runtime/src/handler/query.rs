@@ -1,0 +1,74 @@
+//! Query handlers, of read models in memory and in SQL tables.
+
+use std::any::{TypeId, type_name};
+use std::marker::PhantomData;
+
+use super::call::{HandlerInfo, Step};
+use super::context::QueryContext;
+use crate::error::Error;
+use crate::message::Erased;
+
+/// Takes the model, the query, and the connection if there is one.
+pub(crate) type Answer<Q, A> = for<'a> fn(
+    &'a Erased,
+    &'a Q,
+    &'a QueryContext,
+    &'a dyn std::any::Any,
+) -> Result<Step<'a, A>, Error>;
+
+/// One `#[query_handler]`.
+pub struct QueryHandler {
+    pub(crate) info: HandlerInfo,
+    pub(crate) query: TypeId,
+    pub(crate) query_name: &'static str,
+    /// How it is called from outside, in the terms of the application's edge.
+    #[cfg(feature = "edge")]
+    pub wire: Option<Box<Erased>>,
+    /// A `TypedQueryHandler`.
+    pub(crate) typed: Box<Erased>,
+}
+
+pub(crate) struct TypedQueryHandler<Q, A> {
+    pub target: Option<fn(&Q) -> String>,
+    pub answer: Answer<Q, A>,
+}
+
+impl QueryHandler {
+    /// A handler that answers a `Q` with an `A`. `target` gives the query's aggregate id.
+    pub fn new<Q: Send + Sync + 'static, A: Send + 'static>(
+        info: HandlerInfo,
+        target: Option<fn(&Q) -> String>,
+        answer: Answer<Q, A>,
+    ) -> Self {
+        Self {
+            info,
+            query: TypeId::of::<Q>(),
+            query_name: type_name::<Q>(),
+            #[cfg(feature = "edge")]
+            wire: None,
+            typed: Box::new(TypedQueryHandler { target, answer }),
+        }
+    }
+}
+
+/// A `#[query]` with an `#[aggregate_id]`.
+pub trait QueryTarget {
+    /// The id, as text.
+    fn id_text(&self) -> String;
+}
+
+/// Finds out whether `Q` is a [`QueryTarget`]: the inherent constant wins over [`NoQueryTarget`]'s.
+pub struct QueryProbe<Q>(PhantomData<Q>);
+
+impl<Q: QueryTarget> QueryProbe<Q> {
+    /// Gives the query's aggregate id.
+    pub const TARGET: Option<fn(&Q) -> String> = Some(Q::id_text);
+}
+
+/// See [`QueryProbe`].
+pub trait NoQueryTarget<Q> {
+    /// Nothing.
+    const TARGET: Option<fn(&Q) -> String> = None;
+}
+
+impl<Q> NoQueryTarget<Q> for QueryProbe<Q> {}

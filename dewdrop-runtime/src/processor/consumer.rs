@@ -1,0 +1,108 @@
+//! What a processor does with its work.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::ledger::Segment;
+use super::table::Table;
+use super::worker::Worker;
+use crate::config::processor::Retry;
+use crate::error::Error;
+use crate::handler::context::Host;
+use crate::message::any_event::AnyEvent;
+use crate::store::StoreError;
+use crate::work::item::Work;
+
+/// Why work is not done.
+pub(crate) enum Setback {
+    /// The worker has been told to stop, or has lost its segment.
+    Stopped,
+    /// A store fails. The worker starts over from its checkpoint, however often that takes.
+    Outage(Error),
+    /// The work failed, which counts as an attempt. In a batch, `at` is the index to suspect.
+    Failed { error: Error, retry: Retry, at: usize },
+}
+
+impl Setback {
+    /// The failure of a handler, whatever its kind.
+    pub(crate) fn of_handler(error: Error, retry: Retry) -> Self {
+        Self::Failed { error, retry, at: 0 }
+    }
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Self {
+        if error.is_outage() {
+            Self::Outage(error)
+        } else {
+            Self::of_handler(error, Retry::default())
+        }
+    }
+}
+
+impl From<StoreError> for Setback {
+    fn from(error: StoreError) -> Self {
+        Error::from(error).into()
+    }
+}
+
+impl std::fmt::Display for Setback {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Stopped => f.write_str("the processor is stopping"),
+            Self::Outage(error) | Self::Failed { error, .. } => error.fmt(f),
+        }
+    }
+}
+
+#[async_trait]
+pub(crate) trait Consumer: Send + Sync + 'static {
+    /// Whether it has a handler for an event of its streams.
+    fn handles(&self, event: &AnyEvent) -> bool;
+
+    /// The sequence that an event belongs to; if there are several, the likeliest.
+    fn sequence(&self, event: &AnyEvent) -> String {
+        event.stream().to_owned()
+    }
+
+    /// All of them. It is handled once in each.
+    async fn sequences(&self, _: &Segment, event: &AnyEvent) -> Result<Vec<String>, Error> {
+        Ok(vec![self.sequence(event)])
+    }
+
+    /// A worker starts from its checkpoint, which another node may have moved.
+    fn take_over(&self) {}
+
+    /// Handles an event or a deadline. After a crash, it may get the same work again.
+    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), Setback>;
+
+    /// Forgets what it made of the log, while no worker runs.
+    async fn reset(&self, _host: &Arc<dyn Host>) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Narrows parked work to the handlers that a replay will not call, and gives whether any is left.
+    fn keep_for_replay(&self, _work: &mut Work) -> bool {
+        false
+    }
+
+    /// Set for a SQL read model, whose work commits together with its checkpoint.
+    fn table(&self) -> Option<&Table> {
+        None
+    }
+}
+
+/// The consumer of a processor that reads no log, and only sends what its timers hold.
+pub(crate) struct Sender;
+
+#[async_trait]
+impl Consumer for Sender {
+    fn handles(&self, _: &AnyEvent) -> bool {
+        false
+    }
+
+    async fn handle(&self, _: &Worker, work: &mut Work) -> Result<(), Setback> {
+        Err(Error::configuration(format!("the outbox cannot handle `{}`", work.name())).into())
+    }
+}

@@ -1,0 +1,273 @@
+//! Stopping, starting, resetting and cutting a processor, for every node at once.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use tokio::time::Instant;
+
+use super::ledger::{Ledger, Segment, even_starts};
+use super::progress::Watch;
+use super::runner::Runner;
+use super::table::Table;
+use crate::error::{Error, ErrorKind};
+use crate::handler::context::Host;
+use crate::limits::{PAGE_EVENTS, SEGMENTS};
+use crate::message::position::Position;
+use crate::store::LogRead;
+use crate::store::session::Access;
+
+/// Where a reset goes to.
+#[derive(Clone, Copy)]
+pub(crate) enum Rewind {
+    After(Position),
+    Since(SystemTime),
+}
+
+/// A change to the segments.
+#[derive(Clone, Copy)]
+pub(crate) enum Cut {
+    /// The number that the program asks for.
+    Declared(u32),
+    Split(usize),
+    /// With the next one.
+    Merge(usize),
+}
+
+impl Runner {
+    fn refuse_if_inline(&self, action: &str) -> Result<(), Error> {
+        if !self.is_inline {
+            return Ok(());
+        }
+        let name = &self.name;
+        Err(Error::invalid(format!("`{name}` runs inside commands, so it cannot be {action}")))
+    }
+
+    /// After a stop, no handler runs on any node.
+    pub(crate) async fn set_stopped(&self, is_stopped: bool) -> Result<(), Error> {
+        self.refuse_if_inline("stopped or started")?;
+        self.ledger
+            .update(|ledger| {
+                (ledger.is_stopped, ledger.is_resetting) =
+                    (is_stopped, ledger.is_resetting && is_stopped)
+            })
+            .await?;
+        self.announce();
+        if is_stopped { self.wait_for_rest(|ledger| ledger.is_stopped).await } else { Ok(()) }
+    }
+
+    /// Returns once no node has a segment, or there is no longer a reason to wait.
+    async fn wait_for_rest(&self, is_wanted: fn(&Ledger) -> bool) -> Result<(), Error> {
+        let settings = &self.services.settings;
+        let (mut watch, started) = (Watch::new(self, "stop")?, Instant::now());
+        loop {
+            let mut ledger = self.ledger.read().await?;
+            ledger.expire(settings.clock.micros());
+            if ledger.is_at_rest() || !is_wanted(&ledger) {
+                return Ok(());
+            }
+            let patience = settings.handler_timeout.saturating_add(settings.lease);
+            if started.elapsed() > patience {
+                let why =
+                    format!("it still runs after {patience:?}; look for a handler that hangs");
+                return Err(watch.error(ErrorKind::TimedOut, &why));
+            }
+            watch.pause().await;
+        }
+    }
+
+    /// Runs `change` while no node works on the processor.
+    async fn while_paused(
+        &self,
+        change: impl Future<Output = Result<(), Error>>,
+    ) -> Result<(), Error> {
+        let settings = &self.services.settings;
+        let (id, mut watch) = (crate::random::id(), Watch::new(self, "pause")?);
+        // Gives whether the pause is ours; another change may be under way.
+        let extend = async || {
+            let (now, until) = (settings.clock.micros(), settings.clock.after(settings.lease));
+            let take = |ledger: &mut Ledger| {
+                if ledger.paused_by == id || ledger.paused_until <= now {
+                    (ledger.paused_by, ledger.paused_until) = (id, until);
+                }
+            };
+            self.ledger.update(take).await.map(|ledger| ledger.paused_by == id)
+        };
+        while !extend().await? {
+            watch.pause().await;
+        }
+        self.announce();
+        let keep_paused = async {
+            loop {
+                tokio::time::sleep(settings.lease / 3).await;
+                if !extend().await? {
+                    return Err(
+                        watch.error(ErrorKind::Conflict, "another change took over; try again")
+                    );
+                }
+            }
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = async { self.wait_for_rest(|_| true).await?; change.await } => outcome,
+            failure = keep_paused => Result::<Infallible, Error>::map(failure, drop),
+        };
+        let resume = |ledger: &mut Ledger| {
+            if ledger.paused_by == id {
+                ledger.paused_until = 0;
+            }
+        };
+        let resumed = self.ledger.update(resume).await;
+        self.announce();
+        outcome.and(resumed.map(drop))
+    }
+
+    pub(crate) async fn cut(&self, cut: Cut) -> Result<(), Error> {
+        if !matches!(cut, Cut::Declared(_)) {
+            self.refuse_if_inline("split or merged")?;
+        }
+        let change = async {
+            // From the ledger as it is now, so that a repeat after a conflict is the same change.
+            let starts = self.starts_after(cut, &self.ledger.read().await?)?;
+            let apply = |ledger: &mut Ledger| {
+                ledger.cut(&starts);
+                if let Cut::Declared(segments) = cut {
+                    ledger.declared = segments;
+                }
+            };
+            self.ledger.update(apply).await.map(drop)
+        };
+        self.while_paused(change).await
+    }
+
+    fn starts_after(&self, cut: Cut, ledger: &Ledger) -> Result<Vec<u32>, Error> {
+        let mut starts: Vec<_> = ledger.segments.iter().map(|segment| segment.start).collect();
+        let (name, count) = (&self.name, starts.len());
+        let can_split =
+            |segment: &&Segment| segment.end - segment.start > 1 && count < SEGMENTS as usize;
+        match cut {
+            Cut::Declared(segments) => starts = even_starts(segments),
+            Cut::Split(index) => {
+                let segment = ledger.segments.get(index).filter(can_split).ok_or_else(|| {
+                    Error::invalid(format!(
+                        "cannot split segment {index} of `{name}`, which has {count} segments, \
+                         counted from 0, and may have {SEGMENTS}"
+                    ))
+                })?;
+                starts.insert(index + 1, segment.start.midpoint(segment.end));
+            }
+            Cut::Merge(index) if index < count - 1 => drop(starts.remove(index + 1)),
+            Cut::Merge(index) => {
+                return Err(Error::invalid(format!(
+                    "cannot merge segment {index} of `{name}` with the next: it has {count} \
+                     segments, counted from 0"
+                )));
+            }
+        }
+        Ok(starts)
+    }
+
+    /// The position after which a reset goes on.
+    async fn resolve(&self, rewind: Rewind) -> Result<Position, Error> {
+        let head = self.source.feed.refresh_head().await?;
+        let time = match rewind {
+            Rewind::After(position) if position <= head => {
+                // On KurrentDB, most numbers are not the position of any record.
+                let probe = LogRead::forward(position, crate::store::Filter::all(), 1);
+                let unreadable = |error| {
+                    Error::from(error)
+                        .during(format_args!("cannot read the log from position {position}"))
+                };
+                return self
+                    .source
+                    .store
+                    .read_log(&probe)
+                    .await
+                    .map(|_| position)
+                    .map_err(unreadable);
+            }
+            Rewind::After(position) => {
+                let message = format!("position {position} is past the end of the log, at {head}");
+                return Err(Error::invalid(message));
+            }
+            Rewind::Since(time) => time,
+        };
+        let mut read = LogRead::backward(head, Arc::clone(&self.filter), PAGE_EVENTS);
+        loop {
+            let page = self.source.store.read_log(&read).await?;
+            match page.events.iter().find(|event| event.data.timestamp() < time) {
+                Some(older) => return Ok(older.position),
+                None if page.is_last => return Ok(Position::START),
+                None => read.from = page.next,
+            }
+        }
+    }
+
+    /// Resets the runners of one processor together, since they share what it made of the logs.
+    pub(crate) async fn reset(
+        runners: &[Arc<Self>],
+        host: &Arc<dyn Host>,
+        rewind: Rewind,
+    ) -> Result<(), Error> {
+        let mut targets = Vec::new();
+        for runner in runners {
+            targets.push((&**runner, runner.resolve(rewind).await?));
+        }
+        let Some(first) = runners.first() else { return Ok(()) };
+        let mut change: futures_util::future::BoxFuture<'_, _> = match first.consumer.table() {
+            Some(table) => Box::pin(reset_table(table, &targets, host)),
+            None => Box::pin(async {
+                for runner in runners {
+                    runner.ledger.update(|ledger| ledger.is_resetting = true).await?;
+                }
+                first.consumer.reset(host).await?;
+                for &(runner, position) in &targets {
+                    runner.clear_letters_after(position).await?;
+                    runner.ledger.update(|ledger| rewind_to(ledger, position)).await?;
+                }
+                Ok(())
+            }),
+        };
+        for runner in runners.iter().filter(|runner| !runner.is_inline) {
+            change = Box::pin(runner.while_paused(change));
+        }
+        change.await
+    }
+}
+
+async fn reset_table(
+    table: &Table,
+    targets: &[(&Runner, Position)],
+    host: &Arc<dyn Host>,
+) -> Result<(), Error> {
+    if table.definition().resets.is_empty() {
+        return Err(Error::configuration(format!(
+            "`{}` has no `#[reset_handler]`, so a reset would count its events twice; add one that \
+             empties its tables",
+            table.definition().spec.name
+        )));
+    }
+    let mut obsolete = Vec::new();
+    for (runner, _) in targets {
+        let letters = runner.letters_after(None).await?.into_iter();
+        obsolete.extend(letters.map(|letter| runner.letters.deleting(letter.key, letter.version)));
+    }
+    let mut session = table.begin(Access::Write, host.services().settings.lease).await?;
+    for &(runner, position) in targets {
+        runner.ledger.update_in(&mut *session, |ledger| rewind_to(ledger, position)).await?;
+    }
+    table.run_chores(host, &mut *session, |definition| &definition.resets).await?;
+    for change in obsolete {
+        session.change_slot(change).await?;
+    }
+    // Commands rely on an inline model, so they never see it half built.
+    for (runner, _) in targets.iter().filter(|(runner, _)| runner.is_inline) {
+        while !runner.apply_page(host, &mut *session, None).await? {}
+    }
+    Ok(session.commit().await?)
+}
+
+fn rewind_to(ledger: &mut Ledger, position: Position) {
+    ledger.is_resetting = false;
+    ledger.segments.iter_mut().for_each(|segment| segment.rewind_to(position));
+}

@@ -1,0 +1,230 @@
+//! The task that holds one node's lease on a processor: it claims and gives up segments, starts
+//! their workers, and saves their checkpoints.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use futures_util::FutureExt;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::ledger::{Ledger, Owner};
+use super::runner::Runner;
+use super::worker::{Progress, Worker};
+use crate::backoff::Backoff;
+use crate::clock::{Micros, later};
+use crate::error::Error;
+use crate::handler::context::Host;
+
+pub(super) struct Coordinator {
+    runner: Arc<Runner>,
+    host: Arc<dyn Host>,
+    closing: CancellationToken,
+    workers: Vec<Arc<Worker>>,
+    tasks: JoinSet<()>,
+    /// When timers or letters were last seen to be due, and when the next are.
+    last_busy: Option<Instant>,
+    next_due: Micros,
+}
+
+/// What this node would have the ledger say.
+struct Plan<'a> {
+    runner: &'a Runner,
+    now: Micros,
+    is_willing: bool,
+    /// Each worker's claim and progress.
+    reports: Vec<(u64, Progress)>,
+}
+
+impl Coordinator {
+    pub(super) fn new(
+        runner: Arc<Runner>,
+        host: Arc<dyn Host>,
+        closing: CancellationToken,
+    ) -> Self {
+        let (workers, tasks) = (Vec::new(), JoinSet::new());
+        Self { runner, host, closing, workers, tasks, last_busy: None, next_due: Micros::MAX }
+    }
+
+    pub(super) async fn run(mut self) {
+        let runner = Arc::clone(&self.runner);
+        let settings = &runner.services.settings;
+        let tick = settings.poll_interval.min(settings.lease / 6);
+        let (mut backoff, mut has_new_timers) = (Backoff::new(tick, settings.lease / 3), false);
+        while !self.closing.is_cancelled() {
+            let pause = match self.synchronise(has_new_timers).await {
+                Ok(()) => {
+                    (backoff, has_new_timers) = (Backoff::new(tick, settings.lease / 3), false);
+                    tick
+                }
+                Err(error) => {
+                    tracing::warn!(processor = &*runner.name, %error, "cannot renew the lease");
+                    self.next_due = Micros::MAX;
+                    backoff.next_pause()
+                }
+            };
+            tokio::select! {
+                biased;
+                () = self.closing.cancelled() => {}
+                () = runner.timers.added.notified() => has_new_timers = true,
+                () = runner.nudge.notified() => {}
+                Some(_) = self.tasks.join_next() => {}
+                () = settings.clock.wait_until(self.next_due) => {}
+                () = tokio::time::sleep(pause) => {}
+            }
+        }
+        // The lease is kept while handlers finish, and then handed over.
+        loop {
+            let is_last = self.tasks.is_empty();
+            if let Err(error) = self.synchronise(false).await {
+                let activity = format!("cannot save the checkpoint of `{}`", runner.name);
+                tracing::warn!(%error, "{activity}");
+                if is_last && !self.workers.is_empty() {
+                    runner.overrun.lock().get_or_insert(error.during(activity));
+                }
+            }
+            if is_last {
+                // Its workers' last calls are answered.
+                runner.nudge.notified().now_or_never();
+                return;
+            }
+            // Either way, it is time to look again.
+            let _ = tokio::time::timeout(tick, self.tasks.join_next()).await;
+        }
+    }
+
+    async fn synchronise(&mut self, has_new_timers: bool) -> Result<(), Error> {
+        let runner = Arc::clone(&self.runner);
+        let mut ledger = runner.ledger.read().await?;
+        let is_open = !self.closing.is_cancelled();
+        if is_open && (has_new_timers || runner.is_on_demand()) {
+            self.look_for_due_work(&ledger).await?;
+        }
+        let lingers = |since: Instant| since.elapsed() < runner.services.settings.lease / 3;
+        let plan = Plan {
+            runner: &runner,
+            now: runner.services.settings.clock.micros(),
+            is_willing: is_open && (!runner.is_on_demand() || self.last_busy.is_some_and(lingers)),
+            reports: self.workers.iter().map(|worker| (worker.claim, worker.progress())).collect(),
+        };
+        let before = ledger.clone();
+        plan.apply(&mut ledger);
+        let has_changed = ledger != before;
+        if has_changed {
+            ledger = runner.ledger.update(|ledger| plan.apply(ledger)).await?;
+        }
+        self.follow(&mut ledger, &plan);
+        if has_changed {
+            runner.changed.send_replace(());
+        }
+        Ok(())
+    }
+
+    async fn look_for_due_work(&mut self, ledger: &Ledger) -> Result<(), Error> {
+        let timer = self.runner.timers.shelf.first().await?.map(|timer| timer.value.due);
+        for (worker, due) in self.workers.iter().zip(std::iter::repeat(timer)) {
+            due.into_iter().for_each(|due| worker.ring(due));
+        }
+        let letters = ledger.segments.iter().filter_map(|segment| segment.health.wake_at);
+        self.next_due = letters.chain(timer).min().unwrap_or(Micros::MAX);
+        if self.next_due <= self.runner.services.settings.clock.micros() {
+            (self.last_busy, self.next_due) = (Some(Instant::now()), Micros::MAX);
+        }
+        if !self.runner.is_on_demand() {
+            self.next_due = Micros::MAX;
+        }
+        Ok(())
+    }
+
+    /// Makes the workers match the stored ledger.
+    fn follow(&mut self, ledger: &mut Ledger, plan: &Plan<'_>) {
+        let (runner, node) = (&self.runner, &self.runner.services.node_id);
+        self.workers.retain(|worker| {
+            let is_kept = ledger.claimed(worker.claim).is_some();
+            if !is_kept {
+                worker.stop.cancel();
+            }
+            is_kept
+        });
+        for segment in &ledger.segments {
+            if let Some(owner) = segment.owner.as_ref().filter(|owner| owner.node == *node)
+                && self.workers.iter().all(|worker| worker.claim != owner.claim)
+            {
+                let (host, stop) = (Arc::clone(&self.host), self.closing.child_token());
+                let worker = Worker::new(Arc::clone(runner), host, segment, owner.claim, stop);
+                self.tasks.spawn(Arc::clone(&worker).run());
+                self.workers.push(worker);
+            }
+        }
+        let share = if plan.takes_part(ledger) { ledger.share_of(node) } else { 0 };
+        let running = || self.workers.iter().filter(|worker| !worker.stop.is_cancelled());
+        running().skip(share).for_each(|worker| worker.stop.cancel());
+        running().for_each(|worker| worker.hear_of_letters(ledger.letter_changes));
+
+        *runner.workers.lock() = self.workers.iter().map(Arc::downgrade).collect();
+        runner
+            .has_every_segment
+            .store(running().count() == ledger.segments.len(), Ordering::Release);
+        // Only now, so that a worker which has lost its segment is stopped before it sees this.
+        runner.leased_until.send_replace(ledger.nodes.get(node).copied().unwrap_or(Micros::MIN));
+    }
+}
+
+impl Plan<'_> {
+    fn takes_part(&self, ledger: &Ledger) -> bool {
+        self.is_willing
+            && !ledger.is_stopped
+            && !ledger.is_resetting
+            && ledger.paused_until <= self.now
+    }
+
+    fn apply(&self, ledger: &mut Ledger) {
+        let (node, lease) = (&self.runner.services.node_id, self.runner.services.settings.lease);
+        let (before, letter_changes) = (ledger.clone(), ledger.letter_changes);
+        let mut has_progressed = false;
+        for (claim, progress) in &self.reports {
+            let Some(segment) = ledger.claimed(*claim) else { continue };
+            has_progressed |= segment.mark.whole() < progress.last_event;
+            if progress.letter_changes == Some(letter_changes) {
+                segment.health.clone_from(&progress.health);
+            } else {
+                segment.health.trouble.clone_from(&progress.health.trouble);
+            }
+            if progress.has_ended {
+                segment.advance(&progress.mark);
+                (segment.owner, segment.health.trouble) = (None, None);
+            }
+        }
+
+        let takes_part = self.takes_part(ledger);
+        if takes_part || ledger.owned_by(node) > 0 {
+            let until = ledger.nodes.entry(node.clone()).or_insert(Micros::MIN);
+            if *until <= later(self.now, lease * 2 / 3) {
+                *until = later(self.now, lease);
+            }
+        } else {
+            ledger.nodes.remove(node);
+        }
+        ledger.expire(self.now);
+        if takes_part {
+            let wanted = ledger.share_of(node).saturating_sub(ledger.owned_by(node));
+            let free = ledger.segments.iter_mut().filter(|segment| segment.owner.is_none());
+            for segment in free.take(wanted) {
+                ledger.claims += 1;
+                segment.owner = Some(Owner { node: node.clone(), claim: ledger.claims });
+            }
+        }
+
+        // Passing over other events is not worth a write. Where slots are kept in the log, such a
+        // write would also call for the next.
+        if has_progressed || *ledger != before {
+            for (claim, progress) in &self.reports {
+                ledger
+                    .claimed(*claim)
+                    .into_iter()
+                    .for_each(|segment| segment.advance(&progress.mark));
+            }
+        }
+    }
+}

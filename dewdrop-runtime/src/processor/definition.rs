@@ -1,0 +1,149 @@
+//! An event processor or a SQL read model, as its macros describe it.
+
+use std::any::{Any, TypeId, type_name};
+
+use serde::Serialize;
+
+use crate::config::processor::Retry;
+use crate::error::Error;
+use crate::handler::call::{HandlerInfo, Step};
+use crate::handler::context::{EventContext, QueryContext};
+use crate::handler::streams::StreamSpec;
+use crate::message::any_event::AnyEvent;
+use crate::message::event::EventType;
+use crate::message::{Erased, downcast};
+use crate::store::session::Dialect;
+
+/// What the attribute of a processor, a saga or a SQL read model says.
+#[derive(Clone, Copy)]
+#[expect(missing_docs, reason = "filled in by the macros")]
+pub struct ProcessorSpec {
+    pub name: &'static str,
+    pub segments: u32,
+    pub starts_at_end: bool,
+    pub is_inline: bool,
+    pub sequence_by: Option<&'static str>,
+    pub streams: &'static [StreamSpec],
+}
+
+/// A struct with `#[event_processor]`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an event processor",
+    label = "put `#[event_processor]` on its struct, as well as on its `impl` block"
+)]
+pub trait EventProcessor: Send + Sync + 'static {
+    /// Its options and streams.
+    const SPEC: ProcessorSpec;
+}
+
+/// What the struct's macro and the blocks' macros contribute.
+pub struct ProcessorDefinition {
+    pub(crate) component: TypeId,
+    pub(crate) rust_name: &'static str,
+    pub(crate) spec: ProcessorSpec,
+    pub(crate) new: fn() -> Box<Erased>,
+    /// The events that `#[stream]`s name by type.
+    pub named_events: Vec<EventType>,
+    /// Its event handlers.
+    pub reactions: Vec<Reaction>,
+    /// Its `#[setup_handler]`s.
+    pub setups: Vec<Chore>,
+    /// Its `#[reset_handler]`s.
+    pub resets: Vec<Chore>,
+}
+
+impl ProcessorDefinition {
+    /// The component `P`, with no handlers yet.
+    #[must_use]
+    pub fn new<P: 'static>(spec: ProcessorSpec, new: fn() -> Box<Erased>) -> Self {
+        Self {
+            component: TypeId::of::<P>(),
+            rust_name: type_name::<P>(),
+            spec,
+            new,
+            named_events: Vec::new(),
+            reactions: Vec::new(),
+            setups: Vec::new(),
+            resets: Vec::new(),
+        }
+    }
+
+    pub(crate) fn event_types(&self) -> impl Iterator<Item = EventType> {
+        let handled = self.reactions.iter().filter_map(|reaction| reaction.event);
+        handled.chain(self.named_events.iter().copied())
+    }
+
+    pub(crate) fn handlers(&self) -> impl Iterator<Item = &HandlerInfo> {
+        let chores = self.setups.iter().chain(&self.resets).map(|chore| &chore.info);
+        self.reactions.iter().map(|reaction| &reaction.info).chain(chores)
+    }
+}
+
+/// Takes the component, a context, and the transaction or connection if there is one.
+pub(crate) type Lending<C, T> =
+    for<'a> fn(&'a Erased, &'a C, &'a dyn Any) -> Result<Step<'a, T>, Error>;
+/// Reads a field of an event as text, unless it is null.
+pub type FieldText = fn(&Erased) -> Result<Option<String>, Error>;
+
+/// An `#[event_handler]` of a processor or a SQL read model.
+#[expect(missing_docs, reason = "filled in by the macros")]
+pub struct Reaction {
+    pub info: HandlerInfo,
+    /// `None` if it takes `&AnyEvent`.
+    pub event: Option<EventType>,
+    pub priority: i32,
+    pub retry: Retry,
+    pub runs_in_replay: bool,
+    pub sequence_by: Option<&'static str>,
+    pub sequence: FieldText,
+    pub call: Lending<EventContext, ()>,
+}
+
+/// A `#[setup_handler]` or a `#[reset_handler]`.
+#[expect(missing_docs, reason = "filled in by the macros")]
+pub struct Chore {
+    pub info: HandlerInfo,
+    pub call: Lending<QueryContext, ()>,
+}
+
+/// The decoded event of a delivery.
+pub fn event_of<E: 'static>(context: &EventContext) -> Result<&E, Error> {
+    downcast(context.event.value()?)
+}
+
+/// The event of a delivery, as it is stored.
+pub fn any_event_of(context: &EventContext) -> Result<&AnyEvent, Error> {
+    Ok(&context.event)
+}
+
+/// The transaction or connection that a handler takes.
+pub fn lent<T: Any>(lent: &dyn Any) -> Result<&T, Error> {
+    lent.downcast_ref().ok_or_else(Error::mismatch::<T>)
+}
+
+/// A value as the text by which sequences and associations are compared; `None` for null.
+pub fn text_of<T: Serialize + ?Sized>(value: &T) -> Result<Option<String>, Error> {
+    let json = serde_json::to_string(value).map_err(|cause| {
+        Error::new(crate::ErrorKind::Encoding, format!("a key cannot be written as text: {cause}"))
+    })?;
+    Ok(text_in(json))
+}
+
+pub(super) fn text_in(json: String) -> Option<String> {
+    serde_json::from_str(&json).unwrap_or(Some(json))
+}
+
+/// The one kind of database that these handlers take, if any does.
+pub(crate) fn dialect_of<'a>(
+    handlers: impl Iterator<Item = &'a HandlerInfo>,
+) -> Result<Option<Dialect>, Error> {
+    let mut users = handlers.filter(|handler| handler.database.is_some());
+    let Some(first) = users.next() else { return Ok(None) };
+    match users.find(|other| other.database != first.database) {
+        None => Ok(first.database),
+        Some(other) => Err(Error::configuration(format!(
+            "`{}` and `{}` take different kinds of database; give each kind a read model of its own",
+            first.name, other.name
+        ))),
+    }
+}

@@ -1,0 +1,370 @@
+//! The slot in which a processor's nodes share its segments, leases and checkpoints.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::backoff::Backoff;
+use crate::clock::Micros;
+use crate::error::{Error, ErrorKind};
+use crate::message::any_event::AnyEvent;
+use crate::message::fields::hash;
+use crate::message::position::Position;
+use crate::store::Store;
+use crate::store::session::{Access, Session};
+use crate::store::shelf::{Shelf, Stored};
+
+pub(crate) const KIND: &str = "processor";
+/// Each sequence falls on one of this many points, and a segment is a range of them.
+pub(super) const POINTS: u32 = 1 << 16;
+/// A write that keeps losing to other nodes gives up after this many tries.
+const ATTEMPTS: usize = 100;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Ledger {
+    pub is_stopped: bool,
+    /// While it is reset or cut anew. It is a time, in case the node that does so dies.
+    pub paused_until: Micros,
+    pub paused_by: Uuid,
+    /// A reset has begun and not ended, so what it made of the log may be half gone.
+    pub is_resetting: bool,
+    /// The number of segments that the program last asked for.
+    pub declared: u32,
+    /// Whether its checkpoint belongs to rows in the same database.
+    pub has_table: bool,
+    /// The live nodes that would run it, each with the end of its lease.
+    pub nodes: BTreeMap<String, Micros>,
+    pub segments: Vec<Segment>,
+    pub claims: u64,
+    /// Counts changes to the dead letters that their segments' owners did not make.
+    pub letter_changes: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Segment {
+    pub start: u32,
+    pub end: u32,
+    pub owner: Option<Owner>,
+    pub mark: Mark,
+    /// After a merge, the parts that had got further than `mark`.
+    pub ahead: Vec<Part>,
+    /// After a reset, how far its parts had got before.
+    pub replays: Vec<Part>,
+    pub health: Health,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Owner {
+    pub node: String,
+    /// Never the same twice, so it fences an earlier owner, even on the same node.
+    pub claim: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Part {
+    pub start: u32,
+    pub end: u32,
+    pub mark: Mark,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Health {
+    pub trouble: Option<Trouble>,
+    pub letters: usize,
+    /// When a letter is next retried.
+    pub wake_at: Option<Micros>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Trouble {
+    /// A handler failed, and will be tried again.
+    Retrying(String),
+    /// A store fails.
+    Stalled(String),
+    /// There is no room for another letter.
+    Full(String),
+}
+
+impl Trouble {
+    pub(crate) fn text(&self) -> &str {
+        let (Self::Retrying(text) | Self::Stalled(text) | Self::Full(text)) = self;
+        text
+    }
+}
+
+/// How much of a log is handled.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Mark {
+    pub position: Position,
+    /// Where events share a position and only some are handled: those.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub only: Vec<Uuid>,
+}
+
+impl Mark {
+    pub(crate) fn at(position: Position) -> Self {
+        Self { position, only: Vec::new() }
+    }
+
+    /// The position up to which everything is handled.
+    pub(crate) fn whole(&self) -> Position {
+        u64::from(self.position).saturating_sub(u64::from(!self.only.is_empty())).into()
+    }
+
+    pub(crate) fn covers(&self, event: &AnyEvent) -> bool {
+        event.position() <= self.whole() || self.only.contains(&event.id())
+    }
+
+    /// Moves past `event`, though perhaps not past others at its position.
+    pub(crate) fn include(&mut self, event: &AnyEvent) {
+        if event.position() > self.position {
+            *self = Self::at(event.position());
+        }
+        self.only.push(event.id());
+    }
+
+    pub(crate) fn is_before(&self, other: &Self) -> bool {
+        (self.whole(), self.only.len()) < (other.whole(), other.only.len())
+    }
+
+    pub(crate) fn raise(&mut self, other: &Self) {
+        if self.is_before(other) {
+            self.clone_from(other);
+        }
+    }
+}
+
+/// Stored segments rest on this, so it never changes.
+fn point_of(sequence: &str) -> u32 {
+    (hash(sequence.as_bytes()).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u32
+}
+
+impl Part {
+    fn covers(&self, sequence: &str, event: &AnyEvent) -> bool {
+        self.mark.covers(event) && (self.start..self.end).contains(&point_of(sequence))
+    }
+}
+
+impl Segment {
+    pub(crate) fn is_whole(&self) -> bool {
+        self.end - self.start == POINTS
+    }
+
+    pub(crate) fn has(&self, sequence: &str) -> bool {
+        self.is_whole() || (self.start..self.end).contains(&point_of(sequence))
+    }
+
+    /// Whether this event of this sequence is the segment's to handle.
+    pub(crate) fn takes(&self, sequence: &str, event: &AnyEvent) -> bool {
+        self.has(sequence) && !self.ahead.iter().any(|part| part.covers(sequence, event))
+    }
+
+    /// Whether it was delivered before a reset.
+    pub(super) fn has_had(&self, sequence: &str, event: &AnyEvent) -> bool {
+        self.replays.iter().any(|part| part.covers(sequence, event))
+    }
+
+    /// How far each of its parts has got.
+    fn parts(&self) -> impl Iterator<Item = Part> {
+        self.ahead.iter().cloned().chain([Part {
+            start: self.start,
+            end: self.end,
+            mark: self.mark.clone(),
+        }])
+    }
+
+    pub(crate) fn rewind_to(&mut self, position: Position) {
+        let replays = self.parts().chain(self.replays.iter().cloned()).collect();
+        let health = Health { wake_at: Some(0), ..Health::default() };
+        *self = Self { start: self.start, end: self.end, replays, health, ..Self::default() };
+        self.advance(&Mark::at(position));
+    }
+
+    pub(super) fn advance(&mut self, mark: &Mark) {
+        self.mark.raise(mark);
+        for parts in [&mut self.ahead, &mut self.replays] {
+            parts.retain(|part| self.mark.is_before(&part.mark));
+        }
+    }
+}
+
+impl Ledger {
+    pub(super) fn new(segments: u32, start: Position, has_table: bool) -> Self {
+        let whole = Segment { end: POINTS, mark: Mark::at(start), ..Segment::default() };
+        let mut ledger =
+            Self { declared: segments, has_table, segments: vec![whole], ..Self::default() };
+        ledger.cut(&even_starts(segments));
+        ledger.segments.iter_mut().for_each(|segment| segment.health.wake_at = None);
+        ledger
+    }
+
+    /// Makes segments that begin at these points. Each goes on from the least checkpoint among
+    /// those that it overlaps, and remembers where the others were.
+    pub(super) fn cut(&mut self, starts: &[u32]) {
+        let ends = starts.iter().skip(1).copied().chain([POINTS]);
+        let segment = |(&start, end): (&u32, u32)| {
+            let overlaps = |from: u32, to: u32| from < end && start < to;
+            let old = self.segments.iter().filter(|old| overlaps(old.start, old.end));
+            let marks = old.clone().map(|old| &old.mark);
+            let least =
+                marks.reduce(|least, mark| if mark.is_before(least) { mark } else { least });
+            let mark = least.cloned().unwrap_or_default();
+            let matters =
+                |part: &Part| overlaps(part.start, part.end) && mark.is_before(&part.mark);
+            Segment {
+                start,
+                end,
+                owner: None,
+                ahead: old.clone().flat_map(Segment::parts).filter(matters).collect(),
+                replays: old.flat_map(|old| old.replays.clone()).filter(matters).collect(),
+                // Its first owner counts its letters.
+                health: Health { wake_at: Some(0), ..Health::default() },
+                mark,
+            }
+        };
+        self.segments = starts.iter().zip(ends).map(segment).collect();
+    }
+
+    pub(super) fn claimed(&mut self, claim: u64) -> Option<&mut Segment> {
+        let is_it = |owner: &Owner| owner.claim == claim;
+        self.segments.iter_mut().find(|segment| segment.owner.as_ref().is_some_and(is_it))
+    }
+
+    /// Forgets the nodes whose leases have run out, and frees their segments.
+    pub(crate) fn expire(&mut self, now: Micros) {
+        self.nodes.retain(|_, until| *until > now);
+        for segment in &mut self.segments {
+            segment.owner.take_if(|owner| !self.nodes.contains_key(&owner.node));
+        }
+    }
+
+    /// Why nobody may work on it, if a reset was cut short.
+    pub(super) fn unfinished_reset(&self, now: Micros) -> Option<&'static str> {
+        (self.is_resetting && self.paused_until <= now)
+            .then_some("a reset did not finish; reset it again, or start it to go on as it is")
+    }
+
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.segments.iter().all(|segment| segment.owner.is_none())
+    }
+
+    pub(super) fn owned_by(&self, node: &str) -> usize {
+        let owners = self.segments.iter().filter_map(|segment| segment.owner.as_ref());
+        owners.filter(|owner| owner.node == node).count()
+    }
+
+    /// How many segments `node` should have. Each gets the even share, rounded down; the rest stay
+    /// where they are, so that nothing moves without need.
+    pub(super) fn share_of(&self, node: &str) -> usize {
+        let (all, nodes) = (self.segments.len(), self.nodes.len().max(1));
+        let (least, most) = (all / nodes, all.div_ceil(nodes));
+        let others = self.nodes.keys().filter(|other| *other != node);
+        let reserved: usize = others.map(|other| self.owned_by(other).max(least)).sum();
+        all.saturating_sub(reserved).clamp(least, most)
+    }
+
+    /// The position up to which every segment has handled the log.
+    pub(crate) fn position(&self) -> Position {
+        self.segments.iter().map(|segment| segment.mark.whole()).min().unwrap_or_default()
+    }
+
+    fn is_whole(&self) -> bool {
+        let join = |end, segment: &Segment| {
+            (segment.start == end && segment.end > end).then_some(segment.end)
+        };
+        self.segments.iter().try_fold(0, join) == Some(POINTS)
+    }
+}
+
+pub(super) fn even_starts(segments: u32) -> Vec<u32> {
+    (0..segments).map(|index| index * POINTS / segments).collect()
+}
+
+/// Where one ledger is kept.
+pub(super) struct LedgerSlot {
+    pub shelf: Shelf<Ledger>,
+    pub key: String,
+    /// Set where transactions change the ledger so often that a compare-and-swap would starve.
+    locked_in: Option<(Arc<dyn Store>, Duration)>,
+}
+
+impl LedgerSlot {
+    pub(super) fn new(store: &Arc<dyn Store>, key: String, patience: Option<Duration>) -> Self {
+        let locked_in = patience.map(|patience| (Arc::clone(store), patience));
+        Self { shelf: Shelf::new(store, KIND), key, locked_in }
+    }
+
+    fn checked(&self, found: Option<Stored<Ledger>>) -> Result<Stored<Ledger>, Error> {
+        found.filter(|stored| stored.value.is_whole()).ok_or_else(|| {
+            let message = format!(
+                "the checkpoint of {:?} is gone or damaged; restore it from a backup",
+                self.key
+            );
+            Error::new(ErrorKind::Decoding, message)
+        })
+    }
+
+    pub(super) async fn read(&self) -> Result<Ledger, Error> {
+        Ok(self.checked(self.shelf.read(&self.key).await?)?.value)
+    }
+
+    /// Applies `change`, perhaps more than once, and gives the ledger as it is then stored.
+    pub(super) async fn update(
+        &self,
+        mut change: impl FnMut(&mut Ledger) + Send,
+    ) -> Result<Ledger, Error> {
+        if let Some((store, patience)) = &self.locked_in
+            && let Some(database) = store.database()
+        {
+            let mut session = database.begin(Access::Write, *patience).await?;
+            let ledger = self.update_in(&mut *session, change).await?;
+            session.commit().await?;
+            return Ok(ledger);
+        }
+        let mut backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(16));
+        let mut attempts = 0;
+        loop {
+            let stored = self.checked(self.shelf.read(&self.key).await?)?;
+            let mut ledger = stored.value.clone();
+            change(&mut ledger);
+            if ledger == stored.value {
+                return Ok(ledger);
+            }
+            match self.shelf.write(&self.key, Some(stored.version), &ledger).await {
+                Err(error) if error.kind() == ErrorKind::Conflict && attempts < ATTEMPTS => {}
+                outcome => return outcome.map(|_| ledger),
+            }
+            attempts += 1;
+            if attempts > 1 {
+                backoff.pause().await;
+            }
+        }
+    }
+
+    /// The ledger, which nobody else can change until the transaction ends.
+    pub(super) async fn lock(&self, session: &mut dyn Session) -> Result<Stored<Ledger>, Error> {
+        let slot = session.lock_slot(KIND, &self.key).await?;
+        self.checked(slot.map(|slot| self.shelf.decode(slot)).transpose()?)
+    }
+
+    pub(super) async fn update_in(
+        &self,
+        session: &mut dyn Session,
+        change: impl FnOnce(&mut Ledger) + Send,
+    ) -> Result<Ledger, Error> {
+        let Stored { key, version, value: before } = self.lock(session).await?;
+        let mut ledger = before.clone();
+        change(&mut ledger);
+        if ledger != before {
+            session.change_slot(self.shelf.writing(key, Some(version), &ledger)?).await?;
+        }
+        Ok(ledger)
+    }
+}

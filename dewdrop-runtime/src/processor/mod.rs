@@ -1,0 +1,22 @@
+//! The processor: a feed, a lease and a checkpoint, with retries and dead letters.
+//!
+//! A [`runner`] is one processor's reading of one log. Its [`ledger`] is the slot that all nodes
+//! share. On each node a [`coordinator`] claims segments there and starts a [`worker`] for each,
+//! which hands events, timers and letters to a [`consumer`].
+
+pub(crate) mod consumer;
+mod control;
+mod coordinator;
+pub(crate) mod definition;
+pub(crate) mod inline;
+pub(crate) mod ledger;
+pub(crate) mod letters;
+
+mod progress;
+pub(crate) mod reactions;
+pub(crate) mod runner;
+pub(crate) mod status;
+pub(crate) mod table;
+pub(crate) mod worker;
+
+pub(crate) use self::control::{Cut, Rewind};

@@ -1,0 +1,258 @@
+//! Waiting for a processor, on whichever nodes it runs.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::ledger::{Ledger, Trouble};
+use super::runner::Runner;
+use crate::backoff::Backoff;
+use crate::clock::Micros;
+use crate::error::{Error, ErrorKind};
+use crate::feed::Batch;
+use crate::handler::context::Host;
+use crate::handler::waits::Waiting;
+use crate::limits::PAGE_EVENTS;
+use crate::message::any_event::AnyEvent;
+use crate::message::position::Position;
+use crate::store::LogRead;
+use crate::work::timers::AT_ONCE;
+
+/// Paces a wait, and ends it once the processor cannot get on.
+pub(super) struct Watch<'a> {
+    runner: &'a Runner,
+    purpose: &'static str,
+    changes: watch::Receiver<()>,
+    backoff: Backoff,
+    stuck_since: Option<Instant>,
+    _waiting: Option<Waiting<'a>>,
+}
+
+impl<'a> Watch<'a> {
+    pub(super) fn new(runner: &'a Runner, purpose: &'static str) -> Result<Self, Error> {
+        Ok(Self {
+            runner,
+            purpose,
+            changes: runner.changed.subscribe(),
+            backoff: Backoff::new(Duration::from_millis(2), Duration::from_millis(100)),
+            stuck_since: None,
+            _waiting: runner.services.waits.begin(&runner.actor)?,
+        })
+    }
+
+    pub(super) fn error(&self, kind: ErrorKind, why: &str) -> Error {
+        Error::new(kind, format!("cannot {} `{}`: {why}", self.purpose, self.runner.name))
+    }
+
+    /// Fails if the processor is not working. One that is full still retries its letters.
+    pub(super) fn check(&mut self, ledger: &Ledger, needs_room: bool) -> Result<(), Error> {
+        let services = &self.runner.services;
+        let (settings, now) = (&services.settings, services.settings.clock.micros());
+        if services.stop.is_cancelled() {
+            return Err(Error::shut_down());
+        }
+        if ledger.is_stopped {
+            return Err(self.error(ErrorKind::Stopped, "it is stopped; start it first"));
+        }
+        if let Some(why) = ledger.unfinished_reset(now) {
+            return Err(self.error(ErrorKind::Stopped, why));
+        }
+        let is_staffed = self.runner.runs_here
+            || ledger.paused_until > now
+            || ledger.nodes.values().any(|&until| until > now);
+        let unstaffed = "no node runs it; start one that does not leave it off";
+        let mut stuck =
+            (!is_staffed).then_some((ErrorKind::Stopped, unstaffed, settings.lease / 3));
+        for trouble in ledger.segments.iter().filter_map(|segment| segment.health.trouble.as_ref())
+        {
+            stuck = stuck.or(match trouble {
+                // The ledger may not yet show that room has been made.
+                Trouble::Full(why) if needs_room => {
+                    Some((ErrorKind::Stopped, why, settings.lease / 6))
+                }
+                Trouble::Stalled(why) => Some((ErrorKind::Store, why, settings.wait_timeout)),
+                _ => None,
+            });
+        }
+        let Some((kind, why, patience)) = stuck else {
+            self.stuck_since = None;
+            return Ok(());
+        };
+        if self.stuck_since.get_or_insert_with(Instant::now).elapsed() < patience {
+            return Ok(());
+        }
+        Err(self.error(kind, why))
+    }
+
+    /// Returns once something may have changed: at once on this node, and otherwise by polling.
+    pub(super) async fn pause(&mut self) {
+        // Either way, it is time to look again.
+        let _ = tokio::time::timeout(self.backoff.next_pause(), self.changes.changed()).await;
+    }
+}
+
+impl Runner {
+    /// Shows `visit` the events after `position` that it has a handler for, until that gives `false`.
+    pub(super) async fn scan_after(
+        &self,
+        position: Position,
+        mut visit: impl FnMut(&AnyEvent) -> bool + Send,
+    ) -> Result<(), Error> {
+        let mut read = LogRead::forward(position, Arc::clone(&self.filter), 8);
+        while self.reads_log() {
+            let batch = Batch::of(self.source.store.read_log(&read).await?, &self.source.catalog);
+            let mut wanted = batch.events.iter().filter(|event| self.wants(event));
+            if !wanted.all(&mut visit) || batch.is_last {
+                break;
+            }
+            (read.from, read.limit) = (batch.next, PAGE_EVENTS);
+        }
+        Ok(())
+    }
+
+    /// A checkpoint is not saved for events that no handler takes, so it may be behind with nothing
+    /// left to do.
+    async fn has_events_between(&self, after: Position, up_to: Position) -> Result<bool, Error> {
+        let mut first = None;
+        if after < up_to {
+            let note = |event: &AnyEvent| {
+                first = Some(event.position());
+                false
+            };
+            self.scan_after(after, note).await?;
+        }
+        Ok(first.is_some_and(|first| first <= up_to))
+    }
+
+    /// When it next has something to do, as far as the store says.
+    pub(crate) async fn next_work(&self) -> Result<Micros, Error> {
+        let ledger = self.ledger.read().await?;
+        if !self.runs_here || self.is_inline || ledger.is_stopped || ledger.is_resetting {
+            return Ok(Micros::MAX);
+        }
+        let letters = ledger.segments.iter().filter_map(|segment| segment.health.wake_at);
+        let letters = letters.min().unwrap_or(Micros::MAX);
+        if ledger
+            .segments
+            .iter()
+            .any(|segment| segment.health.letters >= self.options.letter_limit())
+        {
+            return Ok(letters);
+        }
+        if self.has_events_between(ledger.position(), u64::MAX.into()).await? {
+            return Ok(AT_ONCE);
+        }
+        Ok(self.timers.shelf.first().await?.map_or(letters, |timer| timer.value.due.min(letters)))
+    }
+
+    /// Returns once something asks for its attention, while it has no coordinator to hear that.
+    pub(crate) async fn called(&self) {
+        tokio::select! { () = self.nudge.notified() => {}, () = self.timers.added.notified() => {} }
+    }
+
+    /// The stored ledger, with what this node's workers have done since.
+    pub(super) async fn freshest_ledger(&self) -> Result<Ledger, Error> {
+        let mut ledger = self.ledger.read().await?;
+        let letter_changes = ledger.letter_changes;
+        for worker in self.local_workers() {
+            let (progress, Some(segment)) = (worker.progress(), ledger.claimed(worker.claim))
+            else {
+                continue;
+            };
+            segment.advance(&progress.mark);
+            if progress.letter_changes == Some(letter_changes) {
+                segment.health = progress.health;
+            }
+        }
+        Ok(ledger)
+    }
+
+    /// How far this node's workers have all got.
+    fn local_position(&self) -> Option<Position> {
+        self.local_workers().iter().map(|worker| worker.mark().whole()).min()
+    }
+
+    /// Returns once the events up to `target`, and the timers due by `now`, are handled or parked,
+    /// and the checkpoint says so.
+    pub(crate) async fn catch_up(
+        &self,
+        host: &Arc<dyn Host>,
+        target: Position,
+        now: Micros,
+    ) -> Result<(), Error> {
+        if self.is_inline {
+            return self.catch_up_inline(host).await;
+        }
+        let mut watch = Watch::new(self, "wait for")?;
+        if !self.reads_log() && self.timers.shelf.first().await?.is_none() {
+            return Ok(());
+        }
+        loop {
+            let ledger = self.ledger.read().await?;
+            if !self.has_events_between(ledger.position(), target).await? {
+                let first = self.timers.shelf.first().await?.map(|timer| timer.value);
+                let is_pending = first.is_some_and(|timer| match timer.due {
+                    AT_ONCE => timer.work.position <= target,
+                    due => due <= now,
+                });
+                if !is_pending {
+                    return Ok(());
+                }
+            }
+            watch.check(&ledger, true)?;
+            if !self.reads_log() || self.local_position().is_none_or(|position| position >= target)
+            {
+                self.nudge.notify_one();
+            }
+            watch.pause().await;
+        }
+    }
+
+    /// Returns once a timer that was just added is handled or parked.
+    #[cfg(feature = "edge")]
+    pub(crate) async fn wait_until_fired(
+        &self,
+        timer: &crate::work::timers::Timer,
+    ) -> Result<(), Error> {
+        let mut watch = Watch::new(self, "feed")?;
+        self.timers.added.notify_one();
+        while self.timers.shelf.read(&timer.key()).await?.is_some() {
+            watch.check(&self.ledger.read().await?, true)?;
+            watch.pause().await;
+        }
+        Ok(())
+    }
+
+    /// Returns once a SQL read model's rows reflect the log up to `target`.
+    pub(crate) async fn reach(&self, target: Position) -> Result<(), Error> {
+        let settings = &self.services.settings;
+        let is_here = self.has_every_segment.load(Ordering::Acquire)
+            && *self.leased_until.borrow() > settings.clock.micros();
+        if self.is_inline || (is_here && self.local_position() >= Some(target)) {
+            return Ok(());
+        }
+        let mut watch = Watch::new(self, "query")?;
+        let (mut reached, mut reached_at) = (None, Instant::now());
+        loop {
+            let ledger = self.freshest_ledger().await?;
+            if !self.has_events_between(ledger.position(), target).await? {
+                return Ok(());
+            }
+            watch.check(&ledger, true)?;
+            if reached.replace(ledger.position()) != Some(ledger.position()) {
+                reached_at = Instant::now();
+                self.nudge.notify_one();
+            } else if reached_at.elapsed() > settings.wait_timeout {
+                let mut troubles =
+                    ledger.segments.iter().flat_map(|segment| &segment.health.trouble);
+                let cause = troubles.next().map_or("look for a handler that hangs", Trouble::text);
+                let why = format!("it made no progress in {:?}; {cause}", settings.wait_timeout);
+                return Err(watch.error(ErrorKind::TimedOut, &why));
+            }
+            watch.pause().await;
+        }
+    }
+}

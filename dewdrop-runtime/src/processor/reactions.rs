@@ -1,0 +1,272 @@
+//! The handlers of an event processor or a SQL read model, and the consumer that just calls them.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde_json::value::RawValue;
+use uuid::Uuid;
+
+use super::consumer::{Consumer, Setback};
+use super::definition::{Chore, ProcessorDefinition, Reaction, text_in};
+use super::worker::Worker;
+use crate::config::processor::Retry;
+use crate::error::Error;
+use crate::handler::call::Step;
+use crate::handler::context::{EventContext, Host, MessageContext, QueryContext};
+use crate::handler::intercept::{MessageKind, Subject};
+use crate::handler::outgoing::Outgoing;
+use crate::handler::services::Services;
+use crate::message::Erased;
+use crate::message::any_event::AnyEvent;
+use crate::message::catalog::{ByKind, Catalog};
+use crate::message::metadata::Metadata;
+use crate::work::effect::derived_id;
+use crate::work::item::{Item, Work};
+use crate::work::timers::{AT_ONCE, Timer};
+use crate::{panics, telemetry};
+use std::time::Instant;
+use tracing::Instrument;
+
+pub(crate) struct Reactions {
+    pub definition: Arc<ProcessorDefinition>,
+    /// Its name among waiting handlers.
+    pub actor: Arc<str>,
+    pub component: Box<Erased>,
+    /// Indexes into the definition's reactions, by priority.
+    by_kind: ByKind<Vec<usize>>,
+    of_any: Vec<usize>,
+}
+
+impl Reactions {
+    pub(crate) fn new(
+        definition: &Arc<ProcessorDefinition>,
+        catalog: &Catalog,
+    ) -> Result<Self, Error> {
+        let reactions = &definition.reactions;
+        let matching = |event| {
+            let takes =
+                |index: &usize| reactions[*index].event.is_none_or(|taken| Some(taken.id) == event);
+            let mut indexes: Vec<_> = (0..reactions.len()).filter(takes).collect();
+            indexes.sort_by_key(|&index| reactions[index].priority);
+            indexes
+        };
+        let mut by_kind = ByKind::default();
+        for event in reactions.iter().filter_map(|reaction| reaction.event) {
+            if let Some(kind) = catalog.kind_of(event.id) {
+                *by_kind.entry(kind) = Some(matching(Some(event.id)));
+            }
+        }
+        Ok(Self {
+            actor: actor_named(definition.spec.name),
+            component: panics::catch(definition.rust_name, definition.new)?,
+            by_kind,
+            of_any: matching(None),
+            definition: Arc::clone(definition),
+        })
+    }
+
+    pub(super) fn of(
+        &self,
+        event: &AnyEvent,
+        is_replay: bool,
+    ) -> impl Iterator<Item = (usize, &Reaction)> + use<'_> {
+        let indexes = self.by_kind.get(event.kind()).unwrap_or(&self.of_any);
+        let reactions = indexes.iter().map(|&index| (index, &self.definition.reactions[index]));
+        reactions.filter(move |(_, reaction)| reaction.runs_in_replay || !is_replay)
+    }
+
+    /// A handler's context, whose effects have the same ids whenever it gets this event.
+    pub(super) fn context(
+        &self,
+        message: &MessageContext,
+        event: &AnyEvent,
+        reaction: &Reaction,
+        is_replay: bool,
+    ) -> EventContext {
+        let spec = &self.definition.spec;
+        let outgoing = (!spec.is_inline)
+            .then(|| Outgoing::of(event.id(), [spec.name, reaction.info.method()]));
+        EventContext {
+            message: message.clone(),
+            event: event.clone(),
+            position: event.position(),
+            is_replay,
+            outgoing,
+        }
+    }
+
+    /// Runs a handler that borrows nothing.
+    async fn call<'a>(
+        &self,
+        services: &Services,
+        name: &'static str,
+        start: impl FnOnce(&'a dyn Any) -> Result<Step<'a, ()>, Error>,
+    ) -> Result<(), Error> {
+        let step = panics::catch(name, || start(&())).flatten();
+        services.finish_handler(&self.actor, name, step).await.map_err(|error| failed(name, &error))
+    }
+
+    async fn react(
+        &self,
+        worker: &Worker,
+        work: &mut Work,
+        event: &AnyEvent,
+        message: MessageContext,
+    ) -> Result<(), Setback> {
+        let (services, is_replay) = (&worker.runner.services, work.is_replay);
+        for (rank, (_, reaction)) in self.of(event, is_replay).enumerate() {
+            let (name, method) = (reaction.info.name, reaction.info.method());
+            if work.done.iter().any(|done| done == method) {
+                continue;
+            }
+            let context = self.context(&message, event, reaction, is_replay);
+            let failed = |error| Setback::of_handler(error, reaction.retry);
+            self.call(services, name, |lent| (reaction.call)(&*self.component, &context, lent))
+                .await
+                .map_err(failed)?;
+            let id = || derived_id(event.id(), method);
+            if let Some(timer) = sent_from(&context, &work.sequence, rank, id).map_err(failed)? {
+                worker.hold_lease().await?;
+                worker.put_timer(&worker.runner.timers, &timer).await?;
+            }
+            work.done.push(method.to_owned());
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Consumer for Reactions {
+    fn handles(&self, event: &AnyEvent) -> bool {
+        self.of(event, false).next().is_some()
+    }
+
+    fn sequence(&self, event: &AnyEvent) -> String {
+        let field = self.of(event, false).find_map(|(_, reaction)| {
+            let name = reaction.sequence_by?;
+            let decoded = reaction.event.and_then(|_| event.value().ok());
+            let read = |value| panics::catch(name, || (reaction.sequence)(value)).flatten().ok();
+            // An event that does not decode must still hold up its own sequence.
+            decoded.and_then(read).unwrap_or_else(|| stored_field(event, name))
+        });
+        field.unwrap_or_else(|| event.stream().to_owned())
+    }
+
+    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), Setback> {
+        let event = work.event().cloned().ok_or_else(Error::mismatch::<AnyEvent>)?;
+        let first = self.of(&event, work.is_replay).next();
+        match first.filter(|_| !worker.runner.source.is_given(event.position())) {
+            None => Ok(()),
+            Some((_, first)) => {
+                intercepted(&worker.host, &self.actor, &event, first.retry, |message| {
+                    self.react(worker, work, &event, message)
+                })
+                .await
+            }
+        }
+    }
+
+    fn keep_for_replay(&self, work: &mut Work) -> bool {
+        let Some(event) = work.event().cloned() else { return false };
+        let methods =
+            |is_replay| self.of(&event, is_replay).map(|(_, reaction)| reaction.info.method());
+        work.done.extend(methods(true).map(str::to_owned));
+        methods(work.is_replay).any(|method| !work.done.iter().any(|done| done == method))
+    }
+
+    async fn reset(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
+        let context = chore_context(host);
+        for Chore { info, call } in &self.definition.resets {
+            self.call(host.services(), info.name, |lent| call(&*self.component, &context, lent))
+                .await?;
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn actor_named(processor: &str) -> Arc<str> {
+    format!("the processor `{processor}`").into()
+}
+
+pub(crate) fn failed(handler: &str, error: &Error) -> Error {
+    if error.to_string().contains(handler) {
+        return error.clone();
+    }
+    error.during(format_args!("`{handler}` failed"))
+}
+
+pub(super) fn chore_context(host: &Arc<dyn Host>) -> QueryContext {
+    QueryContext { message: MessageContext::of_stored(crate::random::id(), Arc::clone(host), None) }
+}
+
+/// The timer that sends what a handler queued. Those of one event fire by the handlers' `rank`.
+pub(super) fn sent_from(
+    context: &EventContext,
+    sequence: &str,
+    rank: usize,
+    id: impl FnOnce() -> Uuid,
+) -> Result<Option<Timer>, Error> {
+    let effects = context.outgoing.as_ref().map_or(Ok(Vec::new()), |outgoing| outgoing.close())?;
+    Ok((!effects.is_empty()).then(|| {
+        let id = Uuid::from_u128((rank as u128) << 112 | id().as_u128() >> 16);
+        let work = Work::new(id, sequence.to_owned(), context.position, Item::Effects(effects));
+        Timer::new(AT_ONCE, context.position.into(), work)
+    }))
+}
+
+/// Delivers `event` inside the interceptors, whose refusal counts as a failed attempt.
+pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, Setback>> + Send>(
+    host: &Arc<dyn Host>,
+    actor: &Arc<str>,
+    event: &AnyEvent,
+    retry: Retry,
+    deliver: impl FnOnce(MessageContext) -> F + Send,
+) -> Result<T, Setback> {
+    let mut message =
+        MessageContext::of_event(Arc::clone(host), event.clone(), Metadata::default());
+    let (span, started) =
+        (telemetry::span_of("event", event.event_type(), &mut message), Instant::now());
+    let outcome =
+        intercept(host.services(), actor, event, retry, message, deliver).instrument(span).await;
+    let failure = match &outcome {
+        Ok(_) => None,
+        Err(Setback::Stopped) => Some(crate::ErrorKind::Stopped),
+        Err(Setback::Outage(error) | Setback::Failed { error, .. }) => Some(error.kind()),
+    };
+    telemetry::EVENTS.record(host.services().catalog.label_of(event.kind()), started, failure);
+    outcome
+}
+
+async fn intercept<T: Send, F: Future<Output = Result<T, Setback>> + Send>(
+    services: &Services,
+    actor: &Arc<str>,
+    event: &AnyEvent,
+    retry: Retry,
+    message: MessageContext,
+    deliver: impl FnOnce(MessageContext) -> F + Send,
+) -> Result<T, Setback> {
+    if services.interceptors.is_empty() {
+        return deliver(message).await;
+    }
+    let name =
+        event.kind().map_or(event.event_type(), |kind| services.catalog.event_type(kind).name);
+    let subject =
+        Subject { kind: MessageKind::Event, name, payload: event.value().unwrap_or(event) };
+    let wrapped = Box::pin(services.interceptors.wrap(subject, message, deliver));
+    services
+        .waits
+        .run_as(actor, wrapped)
+        .await
+        .map_err(|error| Setback::of_handler(error, retry))?
+}
+
+/// A field of an event's stored JSON, by its name in Rust.
+pub(crate) fn stored_field(event: &AnyEvent, name: &str) -> Option<String> {
+    let json = event.json().ok()?;
+    let fields: BTreeMap<String, &RawValue> = serde_json::from_slice(&json).ok()?;
+    let plain = |name: &str| name.replace('_', "").to_lowercase();
+    let (_, value) = fields.into_iter().find(|(key, _)| plain(key) == plain(name))?;
+    text_in(value.get().to_owned())
+}

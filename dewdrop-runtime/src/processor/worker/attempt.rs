@@ -1,0 +1,190 @@
+//! One piece of work, from its first attempt until it is done, parked or skipped.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Worker;
+use crate::config::processor::{Failure, FailureAction, Retry};
+use crate::error::{Error, ErrorKind};
+use crate::panics;
+use crate::processor::consumer::Setback;
+use crate::processor::ledger::{Mark, Trouble};
+use crate::store::StoreError;
+use crate::store::shelf::SlotChange;
+use crate::work::effect::{Effect, Rejection, storable_text};
+use crate::work::item::{Item, Work};
+
+/// With no `retry`, work is parked after this many tries, so that other sequences go on.
+const TRIES_IN_PLACE: u32 = 5;
+
+/// What records that work is done. For a SQL read model it is in the work's transaction.
+#[derive(Clone, Default)]
+pub(crate) struct Entry {
+    pub mark: Option<Mark>,
+    pub changes: Vec<SlotChange>,
+}
+
+impl Entry {
+    pub(super) fn reaching(mark: &Mark) -> Self {
+        Self { mark: Some(mark.clone()), changes: Vec::new() }
+    }
+
+    pub(super) fn of(change: SlotChange) -> Self {
+        Self { mark: None, changes: vec![change] }
+    }
+}
+
+/// What follows a failure.
+pub(super) enum Next {
+    Retry(Duration),
+    /// With the pause after which it is retried from there.
+    Park(Option<Duration>),
+    Skip,
+}
+
+impl Worker {
+    pub(super) async fn process(&self, mut work: Work, entry: Entry) -> Result<(), Setback> {
+        if self.parked.lock().holds_up(&work) {
+            return self.queue_behind(work, entry).await;
+        }
+        for attempts in 1..=u32::MAX {
+            let (error, retry) = match self.commit(std::slice::from_mut(&mut work), &entry).await {
+                Err(Setback::Failed { error, retry, .. }) => (error, retry),
+                outcome => return outcome,
+            };
+            match self.judge(&work, &error, attempts, retry)? {
+                Next::Retry(pause) => {
+                    let text =
+                        format!("attempt {attempts} at {} failed: {error}", described(&work));
+                    self.report(Some(Trouble::Retrying(storable_text(text))));
+                    self.pause(pause).await?;
+                }
+                Next::Park(pause) => return self.park(work, &error, attempts, pause, entry).await,
+                Next::Skip => break,
+            }
+        }
+        self.commit(&mut [], &entry).await
+    }
+
+    pub(super) fn judge(
+        &self,
+        work: &Work,
+        error: &Error,
+        attempts: u32,
+        retry: Retry,
+    ) -> Result<Next, Setback> {
+        let (runner, what) = (&self.runner, described(work));
+        let processor = &*runner.name;
+        tracing::warn!(processor, work = what, attempts, %error, "a handler failed");
+        if self.stop.is_cancelled() {
+            // The stop itself may be the cause, so the next owner starts afresh.
+            if error.kind() == ErrorKind::TimedOut {
+                runner.overrun.lock().get_or_insert_with(|| error.clone());
+            }
+            return Err(Setback::Stopped);
+        }
+        let failure = Failure { error, event: work.event(), attempts };
+        let ask = |policy: &Arc<dyn Fn(&Failure<'_>) -> FailureAction + Send + Sync>| {
+            panics::catch("the failure policy", || policy(&failure)).unwrap_or_else(|error| {
+                tracing::error!(processor, %error, "the failure policy is ignored");
+                FailureAction::Default
+            })
+        };
+        let action = runner.options.policy.as_ref().map_or(FailureAction::Default, ask);
+        if let Some(trial) = &runner.services.settings.trial
+            && action != FailureAction::Skip
+        {
+            let error = error.during(format_args!("`{processor}` cannot handle {what}"));
+            trial.seen.lock().failure.get_or_insert(error);
+            return Ok(Next::Park(None));
+        }
+        let retry = runner.options.retry.over(retry);
+        let pause = retry.pause_after(attempts);
+        // Only another program can read what this one cannot.
+        let is_hopeless = error.kind() == ErrorKind::Decoding;
+        Ok(match (action, retry.limit) {
+            (FailureAction::Skip, _) => {
+                tracing::warn!(processor, work = what, "the failure policy skips it");
+                Next::Skip
+            }
+            (FailureAction::Park, _) => Next::Park(None),
+            (FailureAction::Default, Some(limit)) if is_hopeless || attempts > limit => {
+                Next::Park(None)
+            }
+            (FailureAction::Default, None) if is_hopeless || attempts >= TRIES_IN_PLACE => {
+                Next::Park(Some(pause))
+            }
+            _ => Next::Retry(pause),
+        })
+    }
+
+    /// Makes one attempt at `works`, and records `entry` if it succeeds.
+    pub(super) async fn commit(&self, works: &mut [Work], entry: &Entry) -> Result<(), Setback> {
+        let runner = &self.runner;
+        let permit = self.stop.run_until_cancelled(runner.permits.acquire()).await;
+        let _permit = permit.ok_or(Setback::Stopped)?;
+        self.hold_lease().await?;
+        if self.stop.is_cancelled() {
+            return Err(Setback::Stopped);
+        }
+        let (table, _busy) =
+            (runner.consumer.table(), crate::telemetry::Busy::new(Arc::clone(&runner.name)));
+        for work in &mut *works {
+            match &work.item {
+                Item::Effects(effects) => self.perform_all(&work.sequence, effects).await?,
+                _ if table.is_some() => {}
+                _ => runner.consumer.handle(self, work).await?,
+            }
+        }
+        match table {
+            Some(table) => table.commit(self, works, entry).await?,
+            None => self.record(entry).await?,
+        }
+        entry.mark.iter().for_each(|mark| self.advance(mark));
+        self.report(None);
+        Ok(())
+    }
+
+    async fn record(&self, entry: &Entry) -> Result<(), Setback> {
+        let store = &*self.runner.services.store;
+        for change in &entry.changes {
+            if change.data.is_some() {
+                // A frozen holder must not leave a letter for work that its successor has done.
+                self.save().await?;
+            }
+            match change.apply(store).await {
+                // The work is done, whatever was asked of its letter or timer meanwhile.
+                Err(StoreError::SlotChanged) if change.data.is_none() => {
+                    let slot = store.read_slot(&change.kind, &change.key).await?;
+                    let expected = slot.map(|slot| slot.version);
+                    SlotChange { expected, ..change.clone() }.apply(store).await?;
+                }
+                outcome => outcome?,
+            }
+        }
+        Ok(())
+    }
+
+    async fn perform_all(&self, sequence: &str, effects: &[Effect]) -> Result<(), Setback> {
+        for effect in effects {
+            if let Some(rejection) = self.perform(effect).await? {
+                self.set_aside(sequence, effect.renewed(), &rejection.into()).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn perform(&self, effect: &Effect) -> Result<Option<Rejection>, Setback> {
+        let (runner, host) = (&self.runner, Arc::clone(&self.host));
+        Ok(runner.services.waits.run_as(&runner.actor, host.perform(effect)).await?)
+    }
+}
+
+pub(super) fn described(work: &Work) -> String {
+    match &work.item {
+        Item::Event(event) => format!("the {event}"),
+        Item::Effects(_) => format!("the sending of `{}`", work.name()),
+        Item::Deadline(name) => format!("the deadline {name:?}"),
+        Item::Sweep => "the removal of ended sagas".to_owned(),
+    }
+}

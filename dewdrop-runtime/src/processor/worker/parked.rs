@@ -1,0 +1,277 @@
+//! A worker's dead letters: which sequences they hold up, and their retries.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use uuid::Uuid;
+
+use super::attempt::{Next, described};
+use super::{Entry, Worker};
+use crate::clock::Micros;
+use crate::error::Error;
+use crate::message::position::Position;
+use crate::processor::consumer::Setback;
+use crate::processor::ledger::Trouble;
+use crate::processor::letters::{AT_ITS_TURN, Letter};
+use crate::store::shelf::Stored;
+use crate::work::effect::{Effect, storable_text};
+use crate::work::item::{Item, Work};
+
+/// What is kept in memory of a segment's letters.
+pub(super) struct Parked {
+    queues: BTreeMap<String, VecDeque<Ticket>>,
+    count: usize,
+    next_order: u64,
+    /// No letter is due before this.
+    pub earliest: Micros,
+}
+
+#[derive(Clone, Copy)]
+struct Ticket {
+    id: Uuid,
+    /// Of its event.
+    position: Option<Position>,
+    retry_at: Option<Micros>,
+}
+
+impl Default for Parked {
+    fn default() -> Self {
+        Self { queues: BTreeMap::new(), count: 0, next_order: 0, earliest: Micros::MAX }
+    }
+}
+
+impl Parked {
+    pub(super) fn holds(&self, sequence: &str) -> bool {
+        self.queues.contains_key(sequence)
+    }
+
+    /// What an event's handler sent does not wait for the letter of a later event.
+    pub(super) fn holds_up(&self, work: &Work) -> bool {
+        let is_sent = matches!(work.item, Item::Effects(_));
+        let is_earlier = |ticket: &Ticket| !is_sent || ticket.position <= Some(work.position);
+        self.queues.get(&work.sequence).is_some_and(|queue| queue.iter().any(is_earlier))
+    }
+
+    /// Whether this work is parked already, or came before work that is. A checkpoint can be older
+    /// than a letter.
+    pub(super) fn has_passed(&self, work: &Work) -> bool {
+        self.queues.get(&work.sequence).is_some_and(|queue| {
+            let (id, position) = (work.letter_id(), work.event().map(|_| work.position));
+            let is_later = |ticket: &Ticket| position.is_some() && ticket.position > position;
+            queue.iter().any(|ticket| ticket.id == id || is_later(ticket))
+        })
+    }
+
+    fn add(&mut self, queue: String, ticket: Ticket, order: u64) {
+        let queue = self.queues.entry(queue).or_default();
+        if queue.is_empty() {
+            self.earliest = self.earliest.min(ticket.retry_at.unwrap_or(Micros::MAX));
+        }
+        queue.push_back(ticket);
+        (self.count, self.next_order) = (self.count + 1, self.next_order.max(order + 1));
+    }
+
+    fn due_head(&self, queue: &str, now: Micros) -> Option<Uuid> {
+        let head = self.queues.get(queue)?.front()?;
+        (head.retry_at? <= now).then_some(head.id)
+    }
+
+    /// Removes a queue's first letter, or gives it another time.
+    fn settle_head(&mut self, name: &str, retry_at: Option<Option<Micros>>) {
+        let Some(queue) = self.queues.get_mut(name) else { return };
+        match (retry_at, queue.front_mut()) {
+            (Some(retry_at), Some(head)) => head.retry_at = retry_at,
+            _ => self.count -= usize::from(queue.pop_front().is_some()),
+        }
+        if queue.is_empty() {
+            self.queues.remove(name);
+        }
+    }
+}
+
+fn ticket_for(letter: &Letter) -> Ticket {
+    let Letter { work, retry_at, .. } = letter;
+    Ticket {
+        id: work.letter_id(),
+        position: work.event().map(|_| work.position),
+        retry_at: *retry_at,
+    }
+}
+
+impl Worker {
+    pub(super) fn room(&self) -> usize {
+        self.runner.options.letter_limit().saturating_sub(self.parked.lock().count)
+    }
+
+    /// Any work may have to be parked, so none is begun without room for its letter.
+    pub(super) async fn wait_for_room(&self) -> Result<(), Setback> {
+        while self.room() == 0 {
+            self.report(Some(Trouble::Full(format!(
+                "it is paused at its limit of {} dead letters; retry or discard some",
+                self.runner.options.letter_limit()
+            ))));
+            let due = self.parked.lock().earliest;
+            tokio::select! {
+                () = self.stop.cancelled() => return Err(Setback::Stopped),
+                () = self.wake.notified() => {}
+                () = self.runner.services.settings.clock.wait_until(due) => {}
+            }
+            self.retry_letters().await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn queue_behind(&self, work: Work, entry: Entry) -> Result<(), Setback> {
+        let error = "it waits behind an earlier letter of its sequence".to_owned();
+        self.add_letter(self.letter(work, error, 0, Some(AT_ITS_TURN)), entry).await
+    }
+
+    pub(super) async fn park(
+        &self,
+        work: Work,
+        error: &Error,
+        attempts: u32,
+        pause: Option<Duration>,
+        entry: Entry,
+    ) -> Result<(), Setback> {
+        let (processor, clock) = (&*self.runner.name, &self.runner.services.settings.clock);
+        tracing::error!(processor, work = described(&work), %error, "parked as a dead letter");
+        let retry_at = pause.map(|pause| clock.after(pause));
+        self.add_letter(self.letter(work, storable_text(error), attempts, retry_at), entry).await
+    }
+
+    /// Keeps a command as a letter that holds nothing up.
+    pub(crate) async fn set_aside(
+        &self,
+        sequence: &str,
+        effect: Effect,
+        error: &Error,
+    ) -> Result<(), Setback> {
+        let (processor, command) = (&*self.runner.name, effect.action.name());
+        tracing::error!(processor, command, %error, "a command is parked as a dead letter");
+        let work = Work::new(
+            effect.id,
+            sequence.to_owned(),
+            self.mark().position,
+            Item::Effects(vec![effect]),
+        );
+        let letter = Letter { is_aside: true, ..self.letter(work, storable_text(error), 1, None) };
+        if self.runner.letters.create(&letter.key(), &letter).await? {
+            self.note_letter(&letter);
+        }
+        Ok(())
+    }
+
+    fn letter(&self, work: Work, error: String, attempts: u32, retry_at: Option<Micros>) -> Letter {
+        let (order, parked_at) =
+            (self.parked.lock().next_order, self.runner.services.settings.clock.micros());
+        Letter { work, order, error, attempts, parked_at, retry_at, is_aside: false }
+    }
+
+    async fn add_letter(&self, letter: Letter, mut entry: Entry) -> Result<(), Setback> {
+        entry.changes.insert(0, self.runner.letters.writing(letter.key(), None, &letter)?);
+        self.commit(&mut [], &entry).await?;
+        self.note_letter(&letter);
+        Ok(())
+    }
+
+    fn note_letter(&self, letter: &Letter) {
+        self.parked.lock().add(letter.queue(), ticket_for(letter), letter.order);
+        self.publish_letters();
+    }
+
+    fn publish_letters(&self) {
+        let (parked, mut progress) = (self.parked.lock(), self.progress.lock());
+        progress.health.letters = parked.count;
+        progress.health.wake_at = Some(parked.earliest).filter(|&time| time < Micros::MAX);
+    }
+
+    async fn load_letters(&self) -> Result<(), Setback> {
+        let changes = self.letter_changes.load(Ordering::Acquire);
+        if self.progress.lock().letter_changes == Some(changes) {
+            return Ok(());
+        }
+        let (mut listing, mut tickets) = (self.runner.letters.list(""), Vec::new());
+        while let Some(Stored { value: letter, .. }) = listing.next().await? {
+            if self.segment.has(&letter.work.sequence) {
+                tickets.push((letter.order, letter.queue(), ticket_for(&letter)));
+            }
+        }
+        tickets.sort_unstable_by_key(|&(order, ..)| order);
+        let mut parked = Parked::default();
+        tickets.into_iter().for_each(|(order, queue, ticket)| parked.add(queue, ticket, order));
+        *self.parked.lock() = parked;
+        self.publish_letters();
+        self.progress.lock().letter_changes = Some(changes);
+        Ok(())
+    }
+
+    /// Retries the first letter of each sequence if it is due, and goes on while they succeed.
+    pub(super) async fn retry_letters(&self) -> Result<(), Setback> {
+        self.load_letters().await?;
+        let now = self.runner.services.settings.clock.micros();
+        if self.parked.lock().earliest > now {
+            return Ok(());
+        }
+        let queues: Vec<_> = self.parked.lock().queues.keys().cloned().collect();
+        for queue in queues {
+            let due = || self.parked.lock().due_head(&queue, now);
+            while let Some(id) = due() {
+                let retry_at = self.retry_letter(id).await?;
+                self.parked.lock().settle_head(&queue, retry_at);
+                if retry_at.is_some() {
+                    break;
+                }
+            }
+        }
+        {
+            let mut parked = self.parked.lock();
+            let heads = parked.queues.values().filter_map(|queue| queue.front()?.retry_at);
+            parked.earliest = heads.min().unwrap_or(Micros::MAX);
+        }
+        self.publish_letters();
+        self.runner.announce();
+        Ok(())
+    }
+
+    /// Gives `None` once the letter is gone, and otherwise its next time.
+    async fn retry_letter(&self, id: Uuid) -> Result<Option<Option<Micros>>, Setback> {
+        let (letters, services) = (&self.runner.letters, &self.runner.services);
+        let Some(Stored { key, version, value: mut letter }) =
+            letters.read(&id.to_string()).await?
+        else {
+            return Ok(None);
+        };
+        letter.work.bind(&self.runner.source.catalog);
+        letter.attempts = letter.attempts.saturating_add(1);
+        let done = Entry::of(letters.deleting(key.clone(), version));
+        let outcome = match &mut letter.work.item {
+            Item::Effects(effects) if letter.is_aside => self.resend(effects, &done).await,
+            _ => self.commit(std::slice::from_mut(&mut letter.work), &done).await,
+        };
+        let Err(Setback::Failed { error, retry, .. }) = outcome else {
+            return outcome.map(|()| None);
+        };
+        let pause = match self.judge(&letter.work, &error, letter.attempts, retry)? {
+            Next::Skip => return self.commit(&mut [], &done).await.map(|()| None),
+            _ if letter.is_aside => None,
+            Next::Retry(pause) => Some(pause),
+            Next::Park(pause) => pause,
+        };
+        letter.retry_at = pause.map(|pause| services.settings.clock.after(pause));
+        letter.error = storable_text(error);
+        self.commit(&mut [], &Entry::of(letters.writing(key, Some(version), &letter)?)).await?;
+        Ok(Some(letter.retry_at))
+    }
+
+    async fn resend(&self, effects: &mut [Effect], done: &Entry) -> Result<(), Setback> {
+        for effect in effects {
+            if let Some(rejection) = self.perform(effect).await? {
+                *effect = effect.renewed();
+                return Err(Error::from(rejection).into());
+            }
+        }
+        self.commit(&mut [], done).await
+    }
+}

@@ -1,0 +1,279 @@
+//! Finds the sagas that an event or a deadline is for.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use uuid::Uuid;
+
+use super::definition::{EventTrigger, SagaCall, SagaDefinition, SagaHandler, Trigger};
+use super::lookups::Lookups;
+use super::record::{Record, RunningSaga, key_of};
+use super::step::Turn;
+use crate::error::Error;
+use crate::handler::context::{EventContext, Host, MessageContext};
+use crate::handler::services::Services;
+use crate::message::any_event::AnyEvent;
+use crate::message::catalog::ByKind;
+use crate::panics;
+use crate::processor::consumer::{Consumer, Setback};
+use crate::processor::ledger::{Mark, Segment};
+use crate::processor::reactions::{intercepted, stored_field};
+use crate::processor::worker::Worker;
+use crate::store::shelf::Shelf;
+use crate::work::effect::derived_id;
+use crate::work::item::{Item, Work};
+use crate::work::timers::Timers;
+
+pub(crate) struct Sagas {
+    pub definition: Arc<SagaDefinition>,
+    pub timers: Arc<Timers>,
+    pub(super) records: Shelf<Record>,
+    /// For each association that did not start its saga, the key of that saga's record.
+    pub(super) index: Shelf<String>,
+    pub(super) lookups: Lookups,
+    by_kind: ByKind<Vec<usize>>,
+}
+
+/// A handler of an event, and the event's value for it.
+struct Match<'a> {
+    handler: &'a SagaHandler,
+    trigger: &'a EventTrigger,
+    value: String,
+}
+
+impl Sagas {
+    pub(crate) fn new(services: &Services, definition: &Arc<SagaDefinition>) -> Self {
+        let (store, name) = (&services.store, services.naming.category(definition.spec.name));
+        let mut by_kind = ByKind::<Vec<usize>>::default();
+        for (index, handler) in definition.handlers.iter().enumerate() {
+            if let Trigger::Event(trigger) = &handler.trigger
+                && let Some(kind) = services.catalog.kind_of(trigger.event.id)
+            {
+                by_kind.entry(kind).get_or_insert_default().push(index);
+            }
+        }
+        Self {
+            definition: Arc::clone(definition),
+            timers: Timers::new(store, &name),
+            records: Shelf::new(store, format!("saga:{name}")),
+            index: Shelf::new(store, format!("association:{name}")),
+            lookups: Lookups::default(),
+            by_kind,
+        }
+    }
+
+    /// Up to `limit` running sagas whose ids follow `after`.
+    pub(crate) async fn list(&self, after: &str, limit: usize) -> Result<Vec<RunningSaga>, Error> {
+        let key = after.split('.').next().unwrap_or_default();
+        let (mut listing, mut sagas) = (self.records.list("").starting_at(key), Vec::new());
+        while sagas.len() < limit
+            && let Some(record) = listing.next().await?
+        {
+            let running = RunningSaga::all_in(&record.key, record.value);
+            sagas.extend(running.filter(|saga| saga.id() > after));
+        }
+        sagas.truncate(limit);
+        Ok(sagas)
+    }
+
+    /// How many are running, up to `most`.
+    pub(crate) async fn count(&self, most: usize) -> Result<usize, Error> {
+        let (mut listing, mut count) = (self.records.list(""), 0);
+        while count < most
+            && let Some(record) = listing.next().await?
+        {
+            count += record.value.sagas.iter().filter(|saga| !saga.has_ended).count();
+        }
+        Ok(count)
+    }
+
+    pub(crate) async fn find(
+        &self,
+        property: &str,
+        value: &str,
+    ) -> Result<Vec<RunningSaga>, Error> {
+        let mut sagas = Vec::new();
+        for key in self.keys_of(property, value).await? {
+            let Some(mut record) = self.records.read(&key).await? else { continue };
+            record.value.sagas.retain(|saga| saga.is_associated(property, value));
+            sagas.extend(RunningSaga::all_in(&key, record.value));
+        }
+        Ok(sagas)
+    }
+
+    /// The records that may have this association, beginning with the one that it starts.
+    async fn keys_of(&self, property: &str, value: &str) -> Result<Vec<String>, Error> {
+        let own = key_of(property, value);
+        let hinted = self.index.list(&own).all().await?;
+        Ok(distinct([own].into_iter().chain(hinted.into_iter().map(|hint| hint.value))))
+    }
+
+    fn matches(&self, event: &AnyEvent) -> Vec<Match<'_>> {
+        let handlers = self.by_kind.get(event.kind()).into_iter().flatten();
+        let matched = handlers.filter_map(|&index| {
+            let handler = &self.definition.handlers[index];
+            let Trigger::Event(trigger) = &handler.trigger else { return None };
+            let read = |value| panics::catch(trigger.field, || (trigger.value)(value)).flatten();
+            // An event that does not decode is parked, where possible with its own saga.
+            let value = event.value().and_then(read).unwrap_or_else(|_| {
+                stored_field(event, trigger.field).or_else(|| Some(event.stream().to_owned()))
+            });
+            Some(Match { handler, trigger, value: value? })
+        });
+        matched.collect()
+    }
+
+    /// Whether a saga in another record has, or had, this start event.
+    async fn is_taken(
+        &self,
+        turn: &Turn<'_>,
+        event: &AnyEvent,
+        found: &Match<'_>,
+    ) -> Result<bool, Error> {
+        let (property, value) = (found.trigger.key, &found.value);
+        for key in self.keys_of(property, value).await?.iter().skip(1) {
+            let Some(other) = self.records.read(key).await? else { continue };
+            let has_had = |mark: &Mark| mark.position == event.position() && mark.covers(event);
+            if other.value.handled.get(turn.source()).is_some_and(has_had)
+                || other.value.sagas.iter().any(|saga| saga.is_associated(property, value))
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    async fn deliver(
+        &self,
+        turn: &mut Turn<'_>,
+        event: &AnyEvent,
+        is_replay: bool,
+        matches: Vec<Match<'_>>,
+        message: MessageContext,
+    ) -> Result<(), Setback> {
+        let context = EventContext {
+            message: message.clone(),
+            event: event.clone(),
+            position: event.position(),
+            is_replay,
+            outgoing: None,
+        };
+        let mut is_noted = false;
+        for found in matches {
+            let (property, value) = (found.trigger.key, &found.value);
+            let mut sagas = turn.associated(property, value);
+            if sagas.is_empty() && found.trigger.is_init && turn.key == key_of(property, value) {
+                // Noted either way, so that the event never starts a saga when it comes again.
+                is_noted = true;
+                if !self.is_taken(turn, event, &found).await? {
+                    let id = derived_id(
+                        event.id(),
+                        format_args!("{} {property}", self.definition.spec.name),
+                    );
+                    sagas.push(turn.start(id, property, value)?);
+                }
+            }
+            for saga in sagas {
+                is_noted = true;
+                let call = SagaCall {
+                    message: message.clone(),
+                    event: Some(context.clone()),
+                    refused: None,
+                };
+                turn.run(saga, found.handler, call).await?;
+            }
+        }
+        if is_noted {
+            turn.mark().include(event);
+            turn.save().await?;
+        }
+        Ok(())
+    }
+
+    async fn expire(&self, turn: &mut Turn<'_>, id: Uuid, name: &str) -> Result<(), Setback> {
+        let Some((saga, deadline)) = turn.take_deadline(id) else { return Ok(()) };
+        let handler = self.deadline_handler(name)?;
+        let host = Arc::clone(&turn.worker.host);
+        let message = MessageContext::of_stored(id, host, Some(&deadline.cause));
+        turn.run(saga, handler, SagaCall { message, event: None, refused: None }).await?;
+        let read_to = Mark::at(turn.position);
+        turn.mark().raise(&read_to);
+        turn.save().await?;
+        if let Some(trial) = &turn.worker.runner.services.settings.trial {
+            trial.seen.lock().deadlines.push(deadline.name);
+        }
+        Ok(())
+    }
+
+    pub(super) fn deadline_handler(&self, name: &str) -> Result<&SagaHandler, Error> {
+        let is_it = |handler: &&SagaHandler| matches!(handler.trigger, Trigger::Deadline(own) if own == name);
+        self.definition.handlers.iter().find(is_it).ok_or_else(|| {
+            Error::configuration(format!(
+                "`{}` has no handler for the deadline {name:?}; add `#[deadline_handler(name = {name:?})]`",
+                self.definition.rust_name
+            ))
+        })
+    }
+}
+
+#[async_trait]
+impl Consumer for Sagas {
+    fn handles(&self, event: &AnyEvent) -> bool {
+        self.by_kind.get(event.kind()).is_some()
+    }
+
+    fn sequence(&self, event: &AnyEvent) -> String {
+        let first = self.matches(event).into_iter().next();
+        first.map(|found| key_of(found.trigger.key, &found.value)).unwrap_or_default()
+    }
+
+    async fn sequences(&self, segment: &Segment, event: &AnyEvent) -> Result<Vec<String>, Error> {
+        let search = async {
+            let mut keys = Vec::new();
+            for found in self.matches(event) {
+                keys.extend(self.keys_of(found.trigger.key, &found.value).await?);
+            }
+            Ok(distinct(keys))
+        };
+        if segment.is_whole() { search.await } else { self.lookups.share(event, search).await }
+    }
+
+    fn take_over(&self) {
+        self.lookups.forget();
+    }
+
+    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), Setback> {
+        let mut turn = Turn::open_and_send(self, worker, work).await?;
+        match &work.item {
+            Item::Event(event) if !turn.mark().covers(event) => {
+                let matches = self.matches(event);
+                let retry = matches.first().map(|found| found.handler.retry).unwrap_or_default();
+                event.value().map_err(|error| Setback::of_handler(error, retry))?;
+                let concerns = |found: &Match<'_>| {
+                    found.trigger.is_init
+                        || !turn.associated(found.trigger.key, &found.value).is_empty()
+                };
+                if matches.iter().any(concerns) {
+                    let deliver =
+                        |message| self.deliver(&mut turn, event, work.is_replay, matches, message);
+                    intercepted(&worker.host, &worker.runner.actor, event, retry, deliver).await?;
+                }
+            }
+            Item::Deadline(name) => self.expire(&mut turn, work.id, name).await?,
+            Item::Sweep => return turn.sweep().await,
+            Item::Event(_) | Item::Effects(_) => {}
+        }
+        turn.send().await
+    }
+
+    async fn reset(&self, _: &Arc<dyn Host>) -> Result<(), Error> {
+        self.records.clear().await?;
+        self.index.clear().await?;
+        self.timers.shelf.clear().await
+    }
+}
+
+fn distinct(keys: impl IntoIterator<Item = String>) -> Vec<String> {
+    let mut seen = foldhash::HashSet::default();
+    keys.into_iter().filter(|key| seen.insert(key.clone())).collect()
+}

@@ -1,0 +1,156 @@
+//! Sagas in their stored form, and what users see of them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::SystemTime;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use uuid::Uuid;
+
+use crate::clock::{Micros, from_micros};
+use crate::error::{Error, ErrorKind};
+use crate::message::cause::Cause;
+use crate::processor::ledger::Mark;
+use crate::work::effect::Effect;
+use crate::work::timers;
+
+/// The sagas that one association value has started, which is nearly always one. The slot's key
+/// follows from that value, so the association that starts a saga needs no index.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Record {
+    /// What is handled of each context's log; its own is under the empty name.
+    pub handled: BTreeMap<String, Mark>,
+    pub sagas: Vec<Instance>,
+    /// What is still to be sent, each with the id of its saga.
+    pub outbox: VecDeque<(Uuid, Effect)>,
+    /// The event or deadline that was handled last.
+    pub last_work: Uuid,
+    /// Hints to delete once the outbox is empty. Until then they lead back here after a crash.
+    pub spent: Vec<Hint>,
+    /// With no saga left, the record stays until then, so that a start event which comes again
+    /// starts nothing.
+    pub expires_at: Option<Micros>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Instance {
+    pub id: Uuid,
+    pub state: Box<RawValue>,
+    pub started_at: Micros,
+    pub associations: Vec<Association>,
+    pub deadlines: Vec<Deadline>,
+    /// It is kept only for its rejection handlers.
+    pub has_ended: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Association {
+    pub property: String,
+    pub value: String,
+    /// Its key in the index.
+    pub hint: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Deadline {
+    pub id: Uuid,
+    pub name: String,
+    pub due: Micros,
+    /// Its timer's.
+    pub order: u64,
+    pub cause: Cause,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Hint {
+    Association(String),
+    Timer(String),
+}
+
+impl Deadline {
+    pub(super) fn hint(&self) -> Hint {
+        Hint::Timer(timers::key(self.due, self.order, self.id))
+    }
+}
+
+impl Instance {
+    pub(super) fn is_associated(&self, property: &str, value: &str) -> bool {
+        self.associations.iter().any(|held| held.property == property && held.value == value)
+    }
+}
+
+/// The key of the record that this association starts, and the start of its keys in the index.
+pub(super) fn key_of(property: &str, value: &str) -> String {
+    let text = format!("{}:{property}{value}", property.len());
+    Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes()).simple().to_string()
+}
+
+/// A saga that has started and not ended.
+#[derive(Clone, Debug)]
+pub struct RunningSaga {
+    id: String,
+    state: String,
+    started_at: SystemTime,
+    associations: Vec<(String, String)>,
+    deadlines: Vec<(String, SystemTime)>,
+}
+
+impl RunningSaga {
+    pub(super) fn all_in(key: &str, record: Record) -> impl Iterator<Item = Self> {
+        let mut sagas = record.sagas;
+        sagas.sort_by_key(|saga| saga.id);
+        sagas.into_iter().filter(|saga| !saga.has_ended).map(move |saga| Self {
+            id: format!("{key}.{}", saga.id.simple()),
+            state: saga.state.get().to_owned(),
+            started_at: from_micros(saga.started_at),
+            associations: saga
+                .associations
+                .into_iter()
+                .map(|held| (held.property, held.value))
+                .collect(),
+            deadlines: saga
+                .deadlines
+                .into_iter()
+                .map(|held| (held.name, from_micros(held.due)))
+                .collect(),
+        })
+    }
+
+    /// Its id, which begins with the sequence of its dead letters.
+    #[must_use]
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Its state, as the saga's struct or as a JSON value.
+    ///
+    /// # Errors
+    /// If the state is not an `S`.
+    pub fn state<S: DeserializeOwned>(&self) -> Result<S, Error> {
+        serde_json::from_str(&self.state).map_err(|cause| {
+            Error::new(ErrorKind::Decoding, format!("cannot read the saga {}: {cause}", self.id))
+        })
+    }
+
+    /// When it started.
+    #[must_use]
+    pub fn started_at(&self) -> SystemTime {
+        self.started_at
+    }
+
+    /// Its associations: each property, and its value as text.
+    #[must_use]
+    pub fn associations(&self) -> &[(String, String)] {
+        &self.associations
+    }
+
+    /// Its deadlines: each name, and when it is due.
+    #[must_use]
+    pub fn deadlines(&self) -> &[(String, SystemTime)] {
+        &self.deadlines
+    }
+}

@@ -1,0 +1,47 @@
+//! Lets tenants that are schemas of one database share connections, so that waking one makes none.
+//!
+//! Only Dewdrop's own statements run on them. A handler could leave state in its session.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+
+use deadpool::managed::Pool;
+use parking_lot::Mutex;
+
+use super::connect::Connector;
+use super::url::Keywords;
+use crate::error::Error;
+
+const SHARED_CONNECTIONS: usize = 24;
+
+/// One application's shared pools, by everything in a URL but its schema.
+#[derive(Clone, Default)]
+pub(crate) struct Commons(Arc<Mutex<BTreeMap<Keywords, Common>>>);
+
+struct Common {
+    first_schema: String,
+    pool: Weak<Pool<Connector>>,
+}
+
+impl Commons {
+    /// `None` for a database's first schema, which may stay its only one.
+    pub(super) fn pool_for(
+        &self,
+        database: Keywords,
+        schema: &str,
+        build: impl FnOnce(usize) -> Result<Pool<Connector>, Error>,
+    ) -> Result<Option<Arc<Pool<Connector>>>, Error> {
+        let mut all = self.0.lock();
+        let first = || Common { first_schema: schema.to_owned(), pool: Weak::new() };
+        let common = all.entry(database).or_insert_with(first);
+        if common.first_schema == schema {
+            return Ok(None);
+        }
+        let pool = match common.pool.upgrade() {
+            Some(pool) => pool,
+            None => Arc::new(build(SHARED_CONNECTIONS)?),
+        };
+        common.pool = Arc::downgrade(&pool);
+        Ok(Some(pool))
+    }
+}

@@ -1,0 +1,281 @@
+//! Transactions on a pooled connection.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use deadpool::managed::Object;
+use foldhash::HashMap;
+use futures_util::TryFutureExt;
+use parking_lot::Mutex;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{Client, Error as DriverError, Row, Statement};
+
+use super::connect::{Connector, discard};
+use super::database::{Database, Parameter, Statements, is_servers_fault};
+use super::{PostgresStore, append, pages, slots, url};
+use crate::error::{Error, ErrorKind, causes};
+use crate::store::session::{self, Access, Dialect, Loan, Session};
+use crate::store::shelf::SlotChange;
+use crate::store::{Append, Appended, LogRead, Page, Slot, StoreError};
+
+/// More different statements than this in one transaction are prepared each time.
+const KEPT_STATEMENTS: usize = 64;
+
+/// A held cursor is run at COMMIT, so until it is closed this one makes a handler's COMMIT fail. It
+/// also ends with the transaction, which shows a handler's ROLLBACK.
+const GUARD: &str = "DECLARE dewdrop_guard NO SCROLL CURSOR WITH HOLD FOR \
+    SELECT ('a handler must not COMMIT; Dewdrop does that ' || random())::int";
+
+/// The transaction in which a SQL read model's handler changes its tables. It dereferences to
+/// `tokio_postgres`'s client.
+///
+/// Dewdrop commits it or rolls it back; a handler must do neither.
+#[derive(Debug)]
+pub struct PostgresTransaction(PostgresConnection);
+
+/// The connection through which a SQL read model's query handler reads its tables, in a read-only
+/// transaction. It dereferences to `tokio_postgres`'s client.
+pub struct PostgresConnection {
+    client: Arc<Client>,
+    /// They last for one transaction, so a pooler in transaction mode works too.
+    prepared: Mutex<HashMap<String, Statement>>,
+}
+
+impl PostgresTransaction {
+    /// As [`Client::execute`], but the statement is prepared once for a whole batch of events.
+    ///
+    /// # Errors
+    /// If the statement fails.
+    pub async fn execute(
+        &self,
+        sql: &str,
+        parameters: &[&(dyn ToSql + Sync)],
+    ) -> Result<u64, DriverError> {
+        let known = self.0.prepared.lock().get(sql).cloned();
+        let statement = match known {
+            Some(statement) => statement,
+            None => {
+                let statement = self.prepare(sql).await?;
+                let mut prepared = self.0.prepared.lock();
+                if prepared.len() < KEPT_STATEMENTS {
+                    prepared.insert(sql.to_owned(), statement.clone());
+                }
+                statement
+            }
+        };
+        self.0.execute(&statement, parameters).await
+    }
+}
+
+impl Deref for PostgresTransaction {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.0
+    }
+}
+
+impl Deref for PostgresConnection {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl fmt::Debug for PostgresConnection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PostgresConnection").finish_non_exhaustive()
+    }
+}
+
+struct PostgresSession {
+    database: Arc<Database>,
+    lent: PostgresTransaction,
+    access: Access,
+    /// Taken once the transaction has ended cleanly; otherwise it is closed, which rolls back.
+    connection: Option<Object<Connector>>,
+    announcer: tokio::sync::watch::Sender<u64>,
+    last_appended: Option<u64>,
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+#[async_trait]
+impl session::Database for PostgresStore {
+    fn dialect(&self) -> Dialect {
+        Dialect::Postgres
+    }
+
+    async fn begin(
+        &self,
+        access: Access,
+        patience: Duration,
+    ) -> Result<Box<dyn Session>, StoreError> {
+        let database = Arc::clone(&self.database);
+        let permit = database.session_permit().await?;
+        let connection = database.own_connection().await?;
+        let client = Arc::clone(&connection.client);
+        let mode = match access {
+            Access::Read => "REPEATABLE READ READ ONLY",
+            Access::Write => "READ COMMITTED",
+        };
+        // A frozen node must not hold its locks for ever.
+        let millis = patience.as_millis().clamp(1, i32::MAX as u128);
+        let mut begin = format!(
+            "BEGIN ISOLATION LEVEL {mode}; SET LOCAL idle_in_transaction_session_timeout = {millis}"
+        );
+        if database.schema_name != url::DEFAULT_SCHEMA {
+            begin += &format!("; SET LOCAL search_path = {}, public", database.schema);
+        }
+        if access == Access::Write {
+            begin += &format!("; {GUARD}");
+        }
+        let session = PostgresSession {
+            database,
+            lent: PostgresTransaction(PostgresConnection { client, prepared: Mutex::default() }),
+            access,
+            connection: Some(connection),
+            announcer: self.announcer.clone(),
+            last_appended: None,
+            _permit: Some(permit),
+        };
+        session.database.in_time(session.lent.batch_execute(&begin)).await.map_err(undone)?;
+        Ok(Box::new(session))
+    }
+}
+
+/// Whatever became of a statement, its transaction is not committed.
+fn undone(error: StoreError) -> StoreError {
+    match error {
+        StoreError::OutcomeUnknown(cause) => StoreError::Failed(cause),
+        other => other,
+    }
+}
+
+impl Statements for PostgresSession {
+    fn database(&self) -> &Database {
+        &self.database
+    }
+
+    async fn run(&self, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError> {
+        self.database.in_time(self.lent.query_typed(sql, parameters)).await.map_err(undone)
+    }
+}
+
+#[async_trait]
+impl Session for PostgresSession {
+    fn loan(&mut self) -> Loan<'_> {
+        match self.access {
+            Access::Read => Loan::Shared(&self.lent.0),
+            Access::Write => Loan::Shared(&self.lent),
+        }
+    }
+
+    async fn review(&mut self, failure: Option<&Error>) -> Result<(), StoreError> {
+        let Some(failure) = failure else {
+            if self.access == Access::Write {
+                let probe = self.lent.batch_execute("MOVE 0 IN dewdrop_guard");
+                self.database.in_time(probe).await.map_err(undone)?;
+            }
+            return Ok(());
+        };
+        // Its statement may still be running, and a ROLLBACK would wait behind that.
+        if failure.kind() == ErrorKind::TimedOut
+            && let Some(connection) = self.connection.take()
+        {
+            discard(connection);
+        }
+        let fault = failure.drivers().filter(|error| is_servers_fault(error));
+        let place = self.database.place();
+        fault.map_or(Ok(()), |fault| {
+            Err(StoreError::Failed(format!("{place} failed: {}", causes(fault))))
+        })
+    }
+
+    async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
+        let sql = format!(
+            "SELECT key, version, data FROM {}.dewdrop_slots WHERE kind = $1 AND key = $2 FOR UPDATE",
+            self.database.schema
+        );
+        let rows = self.run(&sql, &[(&kind, Type::TEXT), (&key, Type::TEXT)]).await?;
+        Ok(slots::in_rows(&self.database, &rows)?.pop())
+    }
+
+    async fn change_slot(&mut self, change: SlotChange) -> Result<(), StoreError> {
+        let SlotChange { kind, key, expected, data } = change;
+        match (data, expected) {
+            (Some(data), _) => slots::write(self, &kind, &key, expected, &data).await.map(drop),
+            (None, Some(expected)) => slots::delete(self, &kind, &key, expected).await,
+            (None, None) => Ok(()),
+        }
+    }
+
+    async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError> {
+        let outcome = append::store(self, &[append]).await?.pop();
+        let appended =
+            outcome.ok_or_else(|| self.database.damaged("an append has no result"))??;
+        self.last_appended = appended.positions.last().map(|&last| last.into());
+        Ok(appended)
+    }
+
+    async fn append_all(&mut self, appends: Vec<Arc<Append>>) -> Result<Vec<Appended>, StoreError> {
+        let (mut rest, mut all) = (appends.as_slice(), Vec::with_capacity(appends.len()));
+        while !rest.is_empty() {
+            // One statement takes each stream once.
+            let mut streams = foldhash::HashSet::default();
+            let count = rest.iter().take_while(|append| streams.insert(&*append.stream)).count();
+            let (group, later) = rest.split_at(count);
+            for outcome in append::store(&*self, group).await? {
+                all.push(outcome?);
+            }
+            rest = later;
+        }
+        let last = all.iter().rev().find_map(|appended| appended.positions.last());
+        self.last_appended = last.map(|&last| last.into()).or(self.last_appended);
+        Ok(all)
+    }
+
+    async fn read_log(&mut self, read: LogRead) -> Result<Page, StoreError> {
+        pages::log_within(self, &read).await
+    }
+
+    async fn commit(mut self: Box<Self>) -> Result<(), StoreError> {
+        self.lent.0.prepared.lock().clear();
+        // COMMIT alone would report success for a transaction that a swallowed error has aborted.
+        let mut is_fault = false;
+        let commit = self
+            .lent
+            .batch_execute("CLOSE dewdrop_guard; COMMIT")
+            .inspect_err(|error| is_fault = is_servers_fault(error));
+        self.database.in_time(commit).await.map_err(|error| match error {
+            StoreError::Failed(cause) if !is_fault => StoreError::Refused(cause),
+            other => other,
+        })?;
+        self.connection = None;
+        if let Some(position) = self.last_appended {
+            self.announcer.send_replace(position);
+        }
+        Ok(())
+    }
+
+    async fn roll_back(mut self: Box<Self>) -> Result<(), StoreError> {
+        self.lent.0.prepared.lock().clear();
+        if self.connection.is_some() {
+            self.database.in_time(self.lent.batch_execute("ROLLBACK")).await.map_err(undone)?;
+        }
+        self.connection = None;
+        Ok(())
+    }
+}
+
+impl Drop for PostgresSession {
+    fn drop(&mut self) {
+        if let Some(connection) = self.connection.take() {
+            discard(connection);
+        }
+    }
+}

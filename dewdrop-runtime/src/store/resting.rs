@@ -1,0 +1,250 @@
+//! Stores that are open only while there is room, so that many tenants share few files and
+//! connections.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockReadGuard, Semaphore};
+use tokio::time::Instant;
+
+use super::session::{Access, Database, Dialect, Session};
+use super::{
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Sparing,
+    Store, StoreError,
+};
+use crate::error::{Error, ErrorKind};
+use crate::message::position::Position;
+
+/// Calls that queued behind a failed opening share its error for this long.
+const FAILURE_HOLDS: Duration = Duration::from_millis(200);
+/// A store that waits for room closes another this often.
+const EVICTION_GAP: Duration = Duration::from_millis(200);
+
+/// The stores that are open, of which there may be only so many.
+pub(crate) struct Room {
+    places: Arc<Semaphore>,
+    open: Mutex<Vec<Weak<Resting>>>,
+    opener: Sparing,
+}
+
+pub(crate) struct Resting {
+    url: String,
+    room: Arc<Room>,
+    this: Weak<Self>,
+    dialect: Option<Dialect>,
+    /// A call holds this for reading.
+    state: RwLock<Option<Open>>,
+    failure: Mutex<Option<(Instant, Error)>>,
+    last_used: Mutex<Instant>,
+    is_closed: AtomicBool,
+}
+
+struct Open {
+    store: Arc<dyn Store>,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Room {
+    pub(crate) fn new(stores: usize) -> Arc<Self> {
+        Arc::new(Self {
+            places: Arc::new(Semaphore::new(stores)),
+            open: Mutex::default(),
+            opener: Sparing::default(),
+        })
+    }
+
+    /// Opens `url` as a store that may rest.
+    pub(crate) async fn open(self: &Arc<Self>, url: &str) -> Result<Arc<dyn Store>, Error> {
+        let place = self.place().await?;
+        let store = self.opener.open(url).await?;
+        if url.trim_start().to_ascii_lowercase().starts_with("memory:") {
+            return Ok(store);
+        }
+        let resting = Arc::new_cyclic(|this| Resting {
+            url: url.to_owned(),
+            room: Arc::clone(self),
+            this: Weak::clone(this),
+            dialect: store.database().map(Database::dialect),
+            state: RwLock::new(Some(Open { store, _place: place })),
+            failure: Mutex::default(),
+            last_used: Mutex::new(Instant::now()),
+            is_closed: false.into(),
+        });
+        self.open.lock().push(Arc::downgrade(&resting));
+        Ok(resting)
+    }
+
+    async fn place(&self) -> Result<OwnedSemaphorePermit, Error> {
+        let mut place = std::pin::pin!(Arc::clone(&self.places).acquire_owned());
+        let mut patience = Duration::ZERO;
+        loop {
+            match tokio::time::timeout(patience, &mut place).await {
+                Ok(place) => return place.map_err(|_| Error::shut_down()),
+                Err(_) => self.evict(),
+            }
+            patience = EVICTION_GAP;
+        }
+    }
+
+    /// Closes the store that was used longest ago, once its calls have ended.
+    fn evict(&self) {
+        let mut open = self.open.lock();
+        open.retain(|store| store.strong_count() > 0);
+        let stores = open.iter().enumerate().filter_map(|(at, store)| Some((at, store.upgrade()?)));
+        let age = |(_, store): &(usize, Arc<Resting>)| {
+            (store.state.try_write().is_err(), *store.last_used.lock())
+        };
+        let Some((at, oldest)) = stores.min_by_key(age) else { return };
+        open.swap_remove(at);
+        tokio::spawn(async move {
+            if let Err(error) = oldest.rest().await {
+                tracing::warn!(%error, "a resting tenant's store did not close cleanly");
+            }
+        });
+    }
+}
+
+impl Resting {
+    async fn get(&self) -> Result<RwLockReadGuard<'_, dyn Store>, Error> {
+        *self.last_used.lock() = Instant::now();
+        let mut state = self.state.read().await;
+        if state.is_none() {
+            drop(state);
+            let mut closed = self.state.write().await;
+            if closed.is_none() {
+                *closed = Some(self.reopen().await?);
+                self.room.open.lock().push(Weak::clone(&self.this));
+            }
+            state = closed.downgrade();
+        }
+        let store = RwLockReadGuard::try_map(state, |open| open.as_ref().map(|open| &*open.store));
+        store.map_err(|_| Error::shut_down())
+    }
+
+    async fn reopen(&self) -> Result<Open, Error> {
+        if self.is_closed.load(Ordering::Acquire) {
+            return Err(Error::new(ErrorKind::Store, "the tenant's store is closed"));
+        }
+        if let Some((_, error)) =
+            self.failure.lock().as_ref().filter(|(at, _)| at.elapsed() < FAILURE_HOLDS)
+        {
+            return Err(error.clone());
+        }
+        let place = self.room.place().await?;
+        let opened = self.room.opener.open(&self.url).await;
+        let store = opened
+            .inspect_err(|error| *self.failure.lock() = Some((Instant::now(), error.clone())))?;
+        Ok(Open { store, _place: place })
+    }
+
+    async fn store(&self) -> Result<RwLockReadGuard<'_, dyn Store>, StoreError> {
+        self.get().await.map_err(|error| StoreError::Failed(error.to_string()))
+    }
+
+    async fn rest(&self) -> Result<(), StoreError> {
+        let mut state = self.state.write().await;
+        match state.take() {
+            Some(open) => open.store.close().await,
+            None => Ok(()),
+        }
+    }
+}
+
+/// It gives no hints, since listening for them would take a connection for good.
+#[async_trait]
+impl Store for Resting {
+    async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
+        self.store().await?.append(append).await
+    }
+
+    async fn read_stream(&self, stream: &str, from: u64, limit: usize) -> Result<Page, StoreError> {
+        self.store().await?.read_stream(stream, from, limit).await
+    }
+
+    async fn read_log(&self, read: &LogRead) -> Result<Page, StoreError> {
+        self.store().await?.read_log(read).await
+    }
+
+    async fn head(&self) -> Result<Position, StoreError> {
+        self.store().await?.head().await
+    }
+
+    async fn find_key(&self, lookup: &KeyLookup) -> Result<Option<KeyRecord>, StoreError> {
+        self.store().await?.find_key(lookup).await
+    }
+
+    async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
+        self.store().await?.list_keys(from).await
+    }
+
+    async fn list_streams(
+        &self,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<(String, u64)>, StoreError> {
+        self.store().await?.list_streams(from, limit).await
+    }
+
+    async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
+        self.store().await?.read_slot(kind, key).await
+    }
+
+    async fn write_slot(
+        &self,
+        kind: &str,
+        key: &str,
+        expected: Option<SlotVersion>,
+        data: &[u8],
+    ) -> Result<SlotVersion, StoreError> {
+        self.store().await?.write_slot(kind, key, expected, data).await
+    }
+
+    async fn delete_slot(
+        &self,
+        kind: &str,
+        key: &str,
+        expected: SlotVersion,
+    ) -> Result<(), StoreError> {
+        self.store().await?.delete_slot(kind, key, expected).await
+    }
+
+    async fn list_slots(
+        &self,
+        kind: &str,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<Slot>, StoreError> {
+        self.store().await?.list_slots(kind, from, limit).await
+    }
+
+    fn database(&self) -> Option<&dyn Database> {
+        self.dialect.map(|_| self as _)
+    }
+
+    async fn close(&self) -> Result<(), StoreError> {
+        self.is_closed.store(true, Ordering::Release);
+        self.room.open.lock().retain(|store| !store.ptr_eq(&self.this));
+        self.rest().await
+    }
+}
+
+#[async_trait]
+impl Database for Resting {
+    fn dialect(&self) -> Dialect {
+        self.dialect.unwrap_or(Dialect::Sqlite)
+    }
+
+    /// Both SQL stores let an open transaction finish after they are closed.
+    async fn begin(
+        &self,
+        access: Access,
+        patience: Duration,
+    ) -> Result<Box<dyn Session>, StoreError> {
+        let store = self.store().await?;
+        let gone = || StoreError::Failed("the store has no SQL database".to_owned());
+        store.database().ok_or_else(gone)?.begin(access, patience).await
+    }
+}

@@ -1,0 +1,103 @@
+//! Transactions on a SQL store, in which users' statements commit together with ours.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::shelf::SlotChange;
+use super::{Append, Appended, LogRead, Page, Slot, StoreError};
+use crate::error::Error;
+use crate::message::Erased;
+
+/// A kind of SQL database.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "for the macros")]
+pub enum Dialect {
+    Sqlite,
+    Postgres,
+}
+
+impl Dialect {
+    pub(crate) fn scheme(self) -> &'static str {
+        match self {
+            Self::Sqlite => "sqlite://",
+            Self::Postgres => "postgres://",
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// A store's database.
+#[async_trait]
+pub trait Database: Send + Sync {
+    /// Its kind.
+    fn dialect(&self) -> Dialect;
+
+    /// Starts a transaction, which the server may end once it has been idle for `patience`.
+    async fn begin(
+        &self,
+        access: Access,
+        patience: Duration,
+    ) -> Result<Box<dyn Session>, StoreError>;
+}
+
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+pub(super) fn ended_by_handler() -> StoreError {
+    StoreError::Refused(
+        "a handler ended Dewdrop's transaction; remove its COMMIT or ROLLBACK, or return its error"
+            .into(),
+    )
+}
+
+pub type BlockingTask = Box<dyn FnOnce(&dyn Any) + Send>;
+
+/// What a handler borrows: a transaction, or for reading a connection.
+pub enum Loan<'a> {
+    /// For `async` handlers.
+    Shared(&'a Erased),
+    /// Takes a task, and runs it on a thread that may block.
+    Blocking(&'a mut dyn Lender),
+}
+
+#[async_trait]
+pub trait Lender: Send {
+    async fn run(&mut self, task: BlockingTask) -> Result<(), StoreError>;
+}
+
+/// An open transaction. Dropping it rolls it back.
+#[async_trait]
+pub trait Session: Send {
+    fn loan(&mut self) -> Loan<'_>;
+
+    /// Looks at the transaction once handlers have had it. `failure` is that of the last of them.
+    ///
+    /// Fails with [`StoreError::Refused`] if they have ended it, and otherwise if the database is to
+    /// blame for their failure.
+    async fn review(&mut self, failure: Option<&Error>) -> Result<(), StoreError>;
+
+    /// A slot, which nobody else can change until the transaction ends.
+    async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError>;
+
+    async fn change_slot(&mut self, change: SlotChange) -> Result<(), StoreError>;
+
+    /// Also keeps other writers out of the log until the transaction ends.
+    async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError>;
+
+    /// Stores these in order. After a failure, the transaction must not be committed.
+    async fn append_all(&mut self, appends: Vec<Arc<Append>>) -> Result<Vec<Appended>, StoreError>;
+
+    async fn read_log(&mut self, read: LogRead) -> Result<Page, StoreError>;
+
+    /// Fails with [`StoreError::Refused`] if it was the transaction's content that failed.
+    async fn commit(self: Box<Self>) -> Result<(), StoreError>;
+
+    /// Fails if the connection was lost, which may be why a handler failed.
+    async fn roll_back(self: Box<Self>) -> Result<(), StoreError>;
+}

@@ -1,0 +1,270 @@
+//! Transactions on the writer's connection, and loans of a reader's.
+
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use rusqlite::{Connection, ErrorCode, InterruptHandle, Params};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::connect::describe;
+use super::writer::{Outcome, commit};
+use super::{SqliteStore, blocking, closed, read, write};
+use crate::error::Error;
+use crate::store::session::{
+    Access, BlockingTask, Database, Dialect, Lender, Loan, Session, ended_by_handler,
+};
+use crate::store::shelf::SlotChange;
+use crate::store::{Append, Appended, LogRead, Page, Slot, SlotVersion, StoreError};
+
+/// The transaction in which a SQL read model's handler changes its tables. It dereferences to
+/// `rusqlite`'s connection.
+///
+/// Dewdrop commits it or rolls it back; a handler must do neither.
+#[derive(Debug)]
+pub struct SqliteTransaction(Connection);
+
+/// The connection through which a SQL read model's query handler reads its tables. It dereferences
+/// to `rusqlite`'s.
+#[derive(Debug)]
+pub struct SqliteConnection(Connection);
+
+impl SqliteTransaction {
+    /// As [`Connection::execute`], but the statement is prepared only once.
+    ///
+    /// # Errors
+    /// If the statement fails.
+    pub fn execute(&self, sql: &str, parameters: impl Params) -> rusqlite::Result<usize> {
+        self.0.prepare_cached(sql)?.execute(parameters)
+    }
+}
+
+impl Deref for SqliteTransaction {
+    type Target = Connection;
+
+    fn deref(&self) -> &Connection {
+        &self.0
+    }
+}
+
+impl Deref for SqliteConnection {
+    type Target = Connection;
+
+    fn deref(&self) -> &Connection {
+        &self.0
+    }
+}
+
+/// A connection that goes back to its owner when this is dropped.
+pub(super) struct Borrowed {
+    connection: Option<Connection>,
+    give_back: Option<Box<dyn FnOnce(Connection) + Send>>,
+}
+
+impl Borrowed {
+    pub(super) fn new(
+        connection: Connection,
+        give_back: impl FnOnce(Connection) + Send + 'static,
+    ) -> Self {
+        Self { connection: Some(connection), give_back: Some(Box::new(give_back)) }
+    }
+
+    pub(super) fn connection(&self) -> Result<&Connection, StoreError> {
+        self.connection.as_ref().ok_or_else(closed)
+    }
+
+    fn lend(&mut self, access: Access, task: BlockingTask) {
+        self.connection = self.connection.take().map(|connection| match access {
+            Access::Read => {
+                let lent = SqliteConnection(connection);
+                task(&lent);
+                lent.0
+            }
+            Access::Write => {
+                let mut lent = SqliteTransaction(connection);
+                forbid_commits(&mut lent.0, true);
+                task(&lent);
+                forbid_commits(&mut lent.0, false);
+                lent.0
+            }
+        });
+    }
+}
+
+/// Some failed statements roll the transaction back. Those after them would each commit on their own.
+#[allow(
+    clippy::let_unit_value,
+    reason = "newer rusqlite versions fail for a connection that they do not own"
+)]
+fn forbid_commits(connection: &mut Connection, is_forbidden: bool) {
+    let _ = connection.commit_hook(is_forbidden.then_some(|| true));
+}
+
+/// Stops a query whose caller has gone. The query empties it when it ends.
+struct Interrupter(Arc<Mutex<Option<InterruptHandle>>>);
+
+impl Drop for Interrupter {
+    fn drop(&mut self) {
+        self.0.lock().as_ref().inspect(|running| running.interrupt());
+    }
+}
+
+impl Drop for Borrowed {
+    fn drop(&mut self) {
+        if let Some((connection, give_back)) = self.connection.take().zip(self.give_back.take()) {
+            give_back(connection);
+        }
+    }
+}
+
+struct SqliteSession {
+    /// Absent while a blocking thread has it.
+    borrowed: Option<Borrowed>,
+    access: Access,
+    path: Arc<PathBuf>,
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+#[async_trait]
+impl Database for SqliteStore {
+    fn dialect(&self) -> Dialect {
+        Dialect::Sqlite
+    }
+
+    async fn begin(&self, access: Access, _: Duration) -> Result<Box<dyn Session>, StoreError> {
+        let (_permit, borrowed) = match access {
+            Access::Read => (
+                Arc::clone(&self.query_permits).acquire_owned().await.ok(),
+                self.borrow_reader().await?,
+            ),
+            Access::Write => (None, self.writer.borrow().await?),
+        };
+        let path = Arc::clone(&self.path);
+        Ok(Box::new(SqliteSession { borrowed: Some(borrowed), access, path, _permit }))
+    }
+}
+
+impl SqliteSession {
+    async fn with<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce(&mut Borrowed) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let mut borrowed = self.borrowed.take().ok_or_else(closed)?;
+        let (outcome, borrowed) = blocking(move || (work(&mut borrowed), borrowed)).await?;
+        self.borrowed = Some(borrowed);
+        outcome
+    }
+
+    async fn statements<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce(&Connection) -> Outcome<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let path = Arc::clone(&self.path);
+        self.with(move |borrowed| {
+            work(borrowed.connection()?)
+                .map_err(|error| StoreError::Failed(describe(&path, &error)))?
+        })
+        .await
+    }
+}
+
+#[async_trait]
+impl Lender for SqliteSession {
+    async fn run(&mut self, task: BlockingTask) -> Result<(), StoreError> {
+        let (access, path) = (self.access, Arc::clone(&self.path));
+        let running = Arc::new(Mutex::new(None));
+        let _interrupter = Interrupter(Arc::clone(&running));
+        self.with(move |borrowed| {
+            let execute = |connection: &Connection, sql| {
+                let outcome = connection.execute_batch(sql);
+                outcome.map_err(|error| StoreError::Failed(describe(&path, &error)))
+            };
+            // A query's statements see one state of the tables.
+            let needs_snapshot = access == Access::Read && borrowed.connection()?.is_autocommit();
+            if needs_snapshot {
+                execute(borrowed.connection()?, "BEGIN")?;
+            }
+            if access == Access::Read {
+                *running.lock() = Some(borrowed.connection()?.get_interrupt_handle());
+            }
+            borrowed.lend(access, task);
+            running.lock().take();
+            match borrowed.connection()? {
+                connection if connection.is_autocommit() => Err(ended_by_handler()),
+                connection if needs_snapshot => execute(connection, "ROLLBACK"),
+                _ => Ok(()),
+            }
+        })
+        .await
+    }
+}
+
+#[async_trait]
+impl Session for SqliteSession {
+    fn loan(&mut self) -> Loan<'_> {
+        Loan::Blocking(self)
+    }
+
+    async fn review(&mut self, failure: Option<&Error>) -> Result<(), StoreError> {
+        use ErrorCode::{DatabaseCorrupt, DiskFull, OutOfMemory, SystemIoFailure};
+        let is_fault = |error: &&rusqlite::Error| {
+            matches!(
+                error.sqlite_error_code(),
+                Some(DatabaseCorrupt | DiskFull | OutOfMemory | SystemIoFailure)
+            )
+        };
+        let fault = failure.and_then(Error::drivers).filter(is_fault);
+        fault.map_or(Ok(()), |fault| Err(StoreError::Failed(describe(&self.path, fault))))
+    }
+
+    async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
+        let (kind, key) = (kind.to_owned(), key.to_owned());
+        self.statements(move |connection| read::slot(connection, &kind, &key).map(Ok)).await
+    }
+
+    async fn change_slot(&mut self, change: SlotChange) -> Result<(), StoreError> {
+        let SlotChange { kind, key, expected, data } = change;
+        self.statements(move |connection| match (data, expected) {
+            (Some(data), _) => {
+                let slot = Slot::new(key, SlotVersion::random(), data);
+                Ok(write::slot(connection, &kind, &slot, expected)?.map(drop))
+            }
+            (None, Some(expected)) => write::delete_slot(connection, &kind, &key, expected),
+            (None, None) => Ok(Ok(())),
+        })
+        .await
+    }
+
+    async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError> {
+        self.statements(move |connection| write::append(connection, &append)).await
+    }
+
+    async fn append_all(&mut self, appends: Vec<Arc<Append>>) -> Result<Vec<Appended>, StoreError> {
+        self.statements(move |connection| {
+            appends.iter().map(|append| write::append(connection, append)).collect()
+        })
+        .await
+    }
+
+    async fn read_log(&mut self, read: LogRead) -> Result<Page, StoreError> {
+        self.statements(move |connection| read::log(connection, &read).map(Ok)).await
+    }
+
+    async fn commit(mut self: Box<Self>) -> Result<(), StoreError> {
+        let path = Arc::clone(&self.path);
+        self.with(move |borrowed| {
+            commit(borrowed.connection()?, &path, |error| {
+                error.sqlite_error_code() == Some(ErrorCode::ConstraintViolation)
+            })
+        })
+        .await
+    }
+
+    async fn roll_back(self: Box<Self>) -> Result<(), StoreError> {
+        // The writer does that when it gets its connection back.
+        Ok(())
+    }
+}

@@ -1,0 +1,259 @@
+//! Moves a stopped application to another store: its log, then its keys, then its slots.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::cursor::{Cursor, last_event};
+use super::keys;
+use super::line::Entry;
+use super::log_writer::LogWriter;
+use super::positions::Positions;
+use super::processors::{SlotCopier, encode};
+use super::slots::{self, PLAIN, Pages, kinds_of_work};
+use crate::clock::Clock;
+use crate::error::{Error, ErrorKind};
+use crate::message::position::Position;
+use crate::processor::ledger::{self, Ledger};
+use crate::store::shelf::Shelf;
+use crate::store::{Filter, Store};
+use crate::work::effect::derived_id;
+
+/// The kind and the key of the target's [`Marker`].
+const MARKER: &str = "copy";
+
+/// What a copy is busy with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// The log.
+    Events,
+    /// Idempotency keys.
+    Keys,
+    /// Checkpoints, sagas, timers, letters and snapshots.
+    Slots,
+}
+
+/// What a copy did.
+#[derive(Debug, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Copied {
+    /// An earlier run had finished, so this one wrote nothing.
+    pub was_complete: bool,
+    /// Events that this run wrote.
+    pub written: u64,
+    /// Events that the target had already.
+    pub present: u64,
+    /// Idempotency keys.
+    pub keys: u64,
+    /// Processors whose checkpoints were copied.
+    pub processors: u64,
+    /// Running sagas.
+    pub sagas: u64,
+    /// Deadlines, schedules and unsent commands.
+    pub timers: u64,
+    /// Dead letters.
+    pub dead_letters: u64,
+    /// Snapshots.
+    pub snapshots: u64,
+    /// Whether any event has another position than before.
+    pub positions_changed: bool,
+    /// Whether a stream that had lost its first events now starts at revision 0.
+    pub revisions_changed: bool,
+    /// SQL read models that will replay the log into the target.
+    pub rebuilt: Vec<String>,
+    /// SQL read models for which the target has no database.
+    pub left_out: Vec<String>,
+    /// Processors whose checkpoints are in another context's log, and so were not remapped.
+    pub following_contexts: Vec<String>,
+    /// Whether the source lists tenants, which have stores of their own.
+    pub has_tenants: bool,
+}
+
+/// How far a copy has got. Without it, a second run would undo what the application has since done.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Marker {
+    /// The fingerprint of the source.
+    source: Uuid,
+    /// Where the listing of its keys goes on, and how many came before.
+    keys_from: Option<String>,
+    keys: u64,
+    is_done: bool,
+}
+
+fn refusal(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Conflict, message)
+}
+
+/// Copies `source` to a `target` that is empty, or that holds an unfinished copy of it.
+///
+/// `progress` is told how many things of each stage are done.
+///
+/// # Errors
+/// If either store is in use or fails, or if the target holds anything else.
+pub async fn copy(
+    source: &Arc<dyn Store>,
+    target: &Arc<dyn Store>,
+    progress: &(dyn Fn(Stage, u64) + Sync),
+) -> Result<Copied, Error> {
+    if is_unfinished(source).await? {
+        return Err(refusal("the source is itself an unfinished copy; finish that one first"));
+    }
+    check_at_rest(source, "source").await?;
+    keys::page(&**source, None).await?;
+    let before = fingerprint(&**source).await?;
+    let mut marker = match read_marker(target).await? {
+        Some(Marker { is_done: true, source, .. }) if source == before => {
+            return Ok(Copied { was_complete: true, ..Copied::default() });
+        }
+        Some(Marker { is_done: true, .. }) => {
+            return Err(refusal(
+                "the target holds a finished copy, of another source or of this one as it was \
+                 then; it may have been used since, so copy to an empty store",
+            ));
+        }
+        Some(marker) if marker.source == before => marker,
+        Some(_) => Marker { source: before, ..Marker::default() },
+        None => {
+            check_unused(&**target).await?;
+            Marker { source: before, ..Marker::default() }
+        }
+    };
+    check_at_rest(target, "target").await?;
+
+    let mut report = Copied::default();
+    let positions = copy_log(source, target, &marker, progress, &mut report).await?;
+    loop {
+        let page = keys::page(&**source, marker.keys_from.as_deref()).await?;
+        let count = keys::store(&**target, page.keys).await?;
+        report.keys = marker.keys + count;
+        progress(Stage::Keys, report.keys);
+        let Some(next) = page.next else { break };
+        (marker.keys_from, marker.keys) = (Some(next), report.keys);
+        if count > 0 {
+            write_marker(&**target, &marker).await?;
+        }
+    }
+    // A timer that an earlier run copied may since have fired at the source.
+    for kind in kinds_of_work(&**source).await? {
+        Shelf::<()>::new(target, kind).clear().await?;
+    }
+    let mut copier =
+        SlotCopier { source, target: &**target, positions: &positions, progress, seen: 0 };
+    copier.copy_all(&mut report).await?;
+    if fingerprint(&**source).await? != before {
+        return Err(refusal(
+            "the source changed during the copy, so the target must not be used yet; stop the \
+             application, and run the command again",
+        ));
+    }
+    write_marker(&**target, &Marker { is_done: true, ..marker }).await?;
+    Ok(report)
+}
+
+async fn copy_log<'a>(
+    source: &'a Arc<dyn Store>,
+    target: &'a Arc<dyn Store>,
+    marker: &Marker,
+    progress: &(dyn Fn(Stage, u64) + Sync),
+    report: &mut Copied,
+) -> Result<Positions<'a>, Error> {
+    let (mut writer, mut has_begun) = (LogWriter::new(&**target), false);
+    let mut positions = Positions::new(&**source, &**target);
+    let mut log = Cursor::new(&**source, Position::START, Filter::all());
+    while let Some(events) = log.page().await? {
+        let entries: Vec<_> = events.iter().map(Entry::from).collect();
+        let mut new = writer.pass_over(&entries).await?;
+        if new.len() < entries.len() && !std::mem::replace(&mut has_begun, true) {
+            begin(source, &**target, marker).await?;
+        }
+        new.extend(writer.write(&entries[new.len()..]).await?);
+        for (event, (position, revision)) in events.iter().zip(new) {
+            positions.note(event.position, position);
+            report.revisions_changed |= event.revision != revision;
+        }
+        (report.present, report.written) = writer.counts();
+        progress(Stage::Events, report.present + report.written);
+    }
+    if writer.has_more().await? {
+        return Err(refusal("the target has events that the source lacks; copy to an empty store"));
+    }
+    if !has_begun {
+        begin(source, &**target, marker).await?;
+    }
+    report.positions_changed = !positions.are_same;
+    Ok(positions)
+}
+
+/// Two URLs can name one store, which shows when the marker turns up in the source.
+async fn begin(source: &Arc<dyn Store>, target: &dyn Store, marker: &Marker) -> Result<(), Error> {
+    write_marker(target, marker).await?;
+    if is_unfinished(source).await? {
+        Shelf::<Marker>::new(source, MARKER).remove(MARKER).await?;
+        return Err(refusal("the source and the target are the same store; name another target"));
+    }
+    Ok(())
+}
+
+async fn read_marker(store: &Arc<dyn Store>) -> Result<Option<Marker>, Error> {
+    Ok(Shelf::new(store, MARKER).read(MARKER).await?.map(|stored| stored.value))
+}
+
+async fn write_marker(store: &dyn Store, marker: &Marker) -> Result<(), Error> {
+    slots::put(store, MARKER, MARKER, &encode(marker)?).await
+}
+
+/// Whether a copy into `store` has begun and not ended.
+pub(super) async fn is_unfinished(store: &Arc<dyn Store>) -> Result<bool, Error> {
+    Ok(read_marker(store).await?.is_some_and(|marker| !marker.is_done))
+}
+
+async fn check_at_rest(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> {
+    let (ledgers, now) = (Shelf::<Ledger>::new(store, ledger::KIND), Clock::default().micros());
+    let mut listing = ledgers.list("");
+    while let Some(ledger) = listing.next().await? {
+        if let Some((node, until)) = ledger.value.nodes.iter().find(|(_, until)| **until > now) {
+            return Err(refusal(format!(
+                "the {role} is in use: the node {node:?} runs {:?}; stop the application, or if it \
+                 has just died, wait {} s for its lease to end",
+                ledger.key,
+                (until - now) / 1_000_000 + 1
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// An application that was only started on the empty store has nothing there to lose.
+async fn check_unused(target: &dyn Store) -> Result<(), Error> {
+    let kinds = kinds_of_work(target).await?;
+    let mut is_used = !kinds.is_empty() && last_event(target).await?.is_some();
+    for kind in &kinds {
+        is_used = is_used || !target.list_slots(kind, "", 1).await?.is_empty();
+    }
+    if is_used {
+        return Err(refusal(
+            "an application has already run on the target, so nothing was written; copy to an empty store",
+        ));
+    }
+    Ok(())
+}
+
+/// Changes with the last event, and with any slot that matters.
+async fn fingerprint(store: &dyn Store) -> Result<Uuid, Error> {
+    let mut print = last_event(store).await?.map(|event| event.data.id()).unwrap_or_default();
+    let work = kinds_of_work(store).await?;
+    for kind in work.iter().map(String::as_str).chain(PLAIN).chain([ledger::KIND]) {
+        let mut pages = Pages::new(store, kind);
+        while let Some(page) = pages.next().await? {
+            for slot in page {
+                print = derived_id(
+                    print,
+                    format_args!("{kind} {} {}", slot.key, u64::from(slot.version)),
+                );
+            }
+        }
+    }
+    Ok(print)
+}

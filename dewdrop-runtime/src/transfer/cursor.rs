@@ -1,0 +1,69 @@
+//! A reading of the log, forward to its end.
+
+use std::collections::VecDeque;
+
+use crate::error::Error;
+use crate::limits::PAGE_EVENTS;
+use crate::message::position::Position;
+use crate::store::{Filter, LogRead, RecordedEvent, Store};
+
+/// Reads the log a page at a time.
+pub struct Cursor<'a> {
+    store: &'a dyn Store,
+    read: LogRead,
+    unread: VecDeque<RecordedEvent>,
+    is_at_end: bool,
+}
+
+impl<'a> Cursor<'a> {
+    /// For the events after `after` that match `filter`.
+    pub fn new(store: &'a dyn Store, after: Position, filter: Filter) -> Self {
+        let read = LogRead::forward(after, filter, PAGE_EVENTS);
+        Self { store, read, unread: VecDeque::new(), is_at_end: false }
+    }
+
+    /// For a reader that wants about `events` of them.
+    pub(super) fn expecting(mut self, events: usize) -> Self {
+        self.read.limit = events.clamp(1, PAGE_EVENTS);
+        self
+    }
+
+    /// Lets a cursor that has reached the end look for more.
+    pub fn resume(&mut self) {
+        self.is_at_end = false;
+    }
+
+    async fn fill(&mut self) -> Result<(), Error> {
+        while self.unread.is_empty() && !self.is_at_end {
+            let page = self.store.read_log(&self.read).await?;
+            (self.unread, self.read.from, self.is_at_end) =
+                (page.events.into(), page.next, page.is_last);
+        }
+        Ok(())
+    }
+
+    /// The next events, or `None` at the end.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub async fn page(&mut self) -> Result<Option<Vec<RecordedEvent>>, Error> {
+        self.fill().await?;
+        Ok(Some(Vec::from(std::mem::take(&mut self.unread))).filter(|page| !page.is_empty()))
+    }
+
+    pub(super) async fn event(&mut self) -> Result<Option<RecordedEvent>, Error> {
+        self.fill().await?;
+        Ok(self.unread.pop_front())
+    }
+}
+
+pub(super) async fn last_event(store: &dyn Store) -> Result<Option<RecordedEvent>, Error> {
+    let mut read = LogRead::backward(store.head().await?, Filter::all(), 1);
+    loop {
+        let page = store.read_log(&read).await?;
+        if page.is_last || !page.events.is_empty() {
+            return Ok(page.events.into_iter().next());
+        }
+        read.from = page.next;
+    }
+}

@@ -1,0 +1,232 @@
+//! One event as one line of JSON.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer};
+use serde_json::Value;
+use serde_json::value::RawValue;
+use uuid::Uuid;
+
+use crate::clock::{Micros, from_micros, to_micros};
+use crate::limits::EVENT_BYTES;
+use crate::store::{EventData, RecordedEvent};
+
+/// A stream's name or an event's type. PostgreSQL indexes hold 2,700 bytes.
+const NAME_BYTES: usize = 2048;
+/// The years 1 to 9999, which every store holds.
+const TIMES: Range<Micros> = -62_135_596_800_000_000..253_402_300_800_000_000;
+const HEX: &[u8; 16] = b"0123456789abcdef";
+
+/// An event and its stream, with no place in any log.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub(super) stream: Arc<str>,
+    pub(super) data: EventData,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Form<'a> {
+    stream: String,
+    id: Uuid,
+    #[serde(rename = "type")]
+    event_type: String,
+    time: Value,
+    #[serde(borrow, default, deserialize_with = "even_null")]
+    data: Option<&'a RawValue>,
+    data_text: Option<String>,
+    data_hex: Option<String>,
+    #[serde(borrow, default, deserialize_with = "even_null")]
+    metadata: Option<&'a RawValue>,
+    metadata_text: Option<String>,
+    metadata_hex: Option<String>,
+    /// `read` and `tail` print these two, and the store that takes the line gives its own.
+    #[serde(rename = "position")]
+    _position: Option<IgnoredAny>,
+    #[serde(rename = "revision")]
+    _revision: Option<IgnoredAny>,
+}
+
+fn even_null<'de, D: Deserializer<'de>>(from: D) -> Result<Option<&'de RawValue>, D::Error> {
+    Deserialize::deserialize(from).map(Some)
+}
+
+impl From<&RecordedEvent> for Entry {
+    fn from(event: &RecordedEvent) -> Self {
+        Self { stream: Arc::clone(&event.stream), data: event.data.clone() }
+    }
+}
+
+impl Entry {
+    /// Its line, without the line's end. `place` is a position and a revision to show too.
+    #[must_use]
+    pub fn to_line(&self, place: Option<(u64, u64)>) -> String {
+        let Self { stream, data } = self;
+        let mut line = String::with_capacity(data.size() + 192);
+        line.push('{');
+        if let Some((position, revision)) = place {
+            line += &format!(r#""position":{position},"revision":{revision},"#);
+        }
+        let time = rfc3339(data.timestamp())
+            .map_or_else(|| to_micros(data.timestamp()).to_string(), |time| format!("\"{time}\""));
+        let (stream, id, event_type) = (quoted(stream), data.id(), quoted(data.event_type()));
+        line += &format!(r#""stream":{stream},"id":"{id}","type":{event_type},"time":{time}"#);
+        write_bytes(&mut line, "data", data.payload());
+        write_bytes(&mut line, "metadata", data.metadata());
+        line.push('}');
+        line
+    }
+
+    /// The entry on a line, or what is wrong with the line.
+    pub(super) fn parse(line: &str) -> Result<Self, String> {
+        if !line.trim_ascii_start().starts_with('{') {
+            return Err("it is not a JSON object".to_owned());
+        }
+        let form: Form<'_> = serde_json::from_str(line).map_err(|error| {
+            // Its own "line 1" would mislead, and it may quote a value of any length.
+            let text = error.to_string();
+            let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
+            format!("{} at column {}", &cause[..cause.floor_char_boundary(300)], error.column())
+        })?;
+        let payload = read_bytes("data", form.data, form.data_text, form.data_hex)?;
+        let payload = payload.ok_or("it has none of `data`, `dataText` and `dataHex`")?;
+        let metadata =
+            read_bytes("metadata", form.metadata, form.metadata_text, form.metadata_hex)?;
+        let metadata = metadata.as_deref().unwrap_or(b"{}");
+        let data =
+            EventData::new(form.id, form.event_type, read_time(&form.time)?, &payload, metadata);
+        let entry = Self { stream: form.stream.into(), data };
+        entry.check_names().map(|()| entry)
+    }
+
+    pub(super) fn check_names(&self) -> Result<(), String> {
+        let (stream, event_type) = (&*self.stream, self.data.event_type());
+        for (field, name) in [("stream", stream), ("type", event_type)] {
+            if name.is_empty() || name.len() > NAME_BYTES || name.contains('\0') {
+                return Err(format!("`{field}` must have 1 to {NAME_BYTES} bytes, and no NUL"));
+            }
+        }
+        // On KurrentDB these would not read back, and could change the server's settings.
+        if stream.starts_with('$') || stream.starts_with("_dewdrop_") {
+            return Err(format!("the stream name {stream:?} is reserved"));
+        }
+        if event_type.starts_with('$') || event_type == "dewdrop.keys" {
+            return Err(format!("the type {event_type:?} is reserved"));
+        }
+        Ok(())
+    }
+
+    pub(super) fn is(&self, event: &RecordedEvent) -> bool {
+        let (own, other) = (&self.data, &event.data);
+        self.stream == event.stream
+            && (own.id(), own.event_type(), own.payload(), own.metadata())
+                == (other.id(), other.event_type(), other.payload(), other.metadata())
+    }
+}
+
+/// Whether a terminal would obey this character, or reorder the text around it.
+#[must_use]
+pub fn is_unprintable(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The same value as the compact `json`, with no unprintable character.
+#[must_use]
+pub fn escape_json(json: String) -> String {
+    if !json.contains(is_unprintable) {
+        return json;
+    }
+    let mut escaped = String::with_capacity(json.len() + 16);
+    for c in json.chars() {
+        if is_unprintable(c) {
+            escaped += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
+}
+
+fn quoted(text: &str) -> String {
+    escape_json(Value::from(text).to_string())
+}
+
+fn rfc3339(time: SystemTime) -> Option<String> {
+    let is_in_range = (0..TIMES.end).contains(&to_micros(time));
+    is_in_range.then(|| humantime::format_rfc3339_micros(from_micros(to_micros(time))).to_string())
+}
+
+/// RFC 3339 from 1970 to 9999, and otherwise microseconds since 1970.
+#[must_use]
+pub fn time_text(time: SystemTime) -> String {
+    rfc3339(time).unwrap_or_else(|| to_micros(time).to_string())
+}
+
+fn read_time(time: &Value) -> Result<SystemTime, &'static str> {
+    let micros = match time.as_str() {
+        Some(text) if text.is_ascii() => humantime::parse_rfc3339(text).ok().map(to_micros),
+        _ => time.as_i64(),
+    };
+    micros.filter(|micros| TIMES.contains(micros)).map(from_micros).ok_or(
+        "`time` must be in UTC, such as \"2024-05-01T12:00:00Z\", or microseconds since 1970, in \
+         the years 1 to 9999",
+    )
+}
+
+/// Uses the most readable form that gives the same bytes back.
+fn write_bytes(line: &mut String, field: &str, bytes: &[u8]) {
+    let is_plain_json = |text: &str| {
+        !text.contains(is_unprintable)
+            && serde_json::from_str::<&RawValue>(text)
+                .is_ok_and(|json| json.get().len() == text.len())
+    };
+    line.extend([",\"", field]);
+    match std::str::from_utf8(bytes) {
+        Ok(text) if is_plain_json(text) => line.extend(["\":", text]),
+        Ok(text) => line.extend(["Text\":", &quoted(text)]),
+        Err(_) => {
+            line.push_str("Hex\":\"");
+            let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+            line.extend(digits.map(|digit| char::from(HEX[usize::from(digit)])));
+            line.push('"');
+        }
+    }
+}
+
+fn read_bytes<'a>(
+    field: &str,
+    json: Option<&'a RawValue>,
+    text: Option<String>,
+    hex: Option<String>,
+) -> Result<Option<Cow<'a, [u8]>>, String> {
+    let bytes = match (json, text, hex) {
+        (None, None, None) => return Ok(None),
+        (Some(json), None, None) => Cow::Borrowed(json.get().as_bytes()),
+        (None, Some(text), None) => text.into_bytes().into(),
+        (None, None, Some(hex)) => from_hex(&hex)
+            .ok_or_else(|| format!("`{field}Hex` must be pairs of hexadecimal digits"))?
+            .into(),
+        _ => {
+            return Err(format!(
+                "it has more than one of `{field}`, `{field}Text` and `{field}Hex`"
+            ));
+        }
+    };
+    if bytes.len() > EVENT_BYTES {
+        return Err(format!(
+            "its {field} has {} bytes, and the limit is {EVENT_BYTES}",
+            bytes.len()
+        ));
+    }
+    Ok(Some(bytes))
+}
+
+fn from_hex(hex: &str) -> Option<Vec<u8>> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    let byte = |pair: &[u8]| u8::try_from(digit(pair.first()?)? << 4 | digit(pair.get(1)?)?).ok();
+    hex.as_bytes().chunks(2).map(byte).collect()
+}

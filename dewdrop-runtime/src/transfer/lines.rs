@@ -1,0 +1,70 @@
+//! A file of events, one on each line.
+
+use std::io::{BufRead, BufReader, Read};
+
+use super::line::Entry;
+use crate::error::Error;
+use crate::limits::{PAGE_BYTES, PAGE_EVENTS};
+use crate::text::Decoded;
+
+/// Room for the largest payload and metadata with every byte escaped.
+const LINE_BYTES: usize = 64 << 20;
+
+/// Reads a file of events in batches. It blocks.
+pub struct Lines<R> {
+    input: BufReader<Decoded<R>>,
+    line: Vec<u8>,
+    number: u64,
+}
+
+impl<R: Read> Lines<R> {
+    /// For text in UTF-8 or UTF-16.
+    ///
+    /// # Errors
+    /// If `input` cannot be read, or is not text.
+    pub fn new(input: R) -> Result<Self, Error> {
+        let decoded =
+            Decoded::new(input).map_err(|cause| Error::invalid(format!("line 1: {cause}")))?;
+        Ok(Self { input: BufReader::with_capacity(1 << 16, decoded), line: Vec::new(), number: 0 })
+    }
+
+    /// The next entries, or `None` at the end.
+    ///
+    /// # Errors
+    /// At a bad line, with its number.
+    pub fn batch(&mut self) -> Result<Option<Vec<Entry>>, Error> {
+        let (mut batch, mut size) = (Vec::new(), 0);
+        while batch.len() < PAGE_EVENTS && size < PAGE_BYTES {
+            match self.entry() {
+                Ok(Some(entry)) => {
+                    size += entry.data.size();
+                    batch.push(entry);
+                }
+                Ok(None) => break,
+                Err(problem) => {
+                    return Err(Error::invalid(format!("line {}: {problem}", self.number)));
+                }
+            }
+        }
+        Ok(Some(batch).filter(|batch| !batch.is_empty()))
+    }
+
+    fn entry(&mut self) -> Result<Option<Entry>, String> {
+        loop {
+            self.line.clear();
+            self.number += 1;
+            let mut bounded = (&mut self.input).take(LINE_BYTES as u64 + 1);
+            match bounded.read_until(b'\n', &mut self.line).map_err(|error| error.to_string())? {
+                0 => return Ok(None),
+                1..=LINE_BYTES => {}
+                _ => return Err(format!("it is longer than the limit of {LINE_BYTES} bytes")),
+            }
+            let text = std::str::from_utf8(&self.line).map_err(|_| "it is not UTF-8")?;
+            // Files that were joined have a byte-order mark each.
+            let text = text.trim_start_matches('\u{feff}').trim_ascii_end();
+            if !text.is_empty() {
+                return Entry::parse(text).map(Some);
+            }
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! Makes a store's log equal to a sequence of events, going on from wherever it has got.
+//!
+//! The log itself is the record of progress: it is always a beginning of the sequence.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::cursor::Cursor;
+use super::line::Entry;
+use crate::error::{Error, ErrorKind};
+use crate::message::position::Position;
+use crate::store::session::{Access, Database};
+use crate::store::{Append, ExpectedRevision, Filter, Store};
+
+/// KurrentDB takes 1 MiB in one append, unless it is set up for more.
+pub(super) const APPEND_BYTES: usize = 512 << 10;
+/// About what a record takes besides its payload and metadata.
+pub(super) const RECORD_BYTES: usize = 256;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// An event's position and its revision.
+type Place = (Position, u64);
+
+/// Writes events to a store that is empty, or that has the first of them.
+pub struct LogWriter<'a> {
+    store: &'a dyn Store,
+    /// Behind the events that are accounted for.
+    stored: Cursor<'a>,
+    last: Position,
+    present: u64,
+    written: u64,
+}
+
+impl<'a> LogWriter<'a> {
+    /// A writer at the start of the sequence.
+    pub fn new(store: &'a dyn Store) -> Self {
+        let stored = Cursor::new(store, Position::START, Filter::all());
+        Self { store, stored, last: Position::START, present: 0, written: 0 }
+    }
+
+    /// How many events were there already, and how many it has written.
+    #[must_use]
+    pub fn counts(&self) -> (u64, u64) {
+        (self.present, self.written)
+    }
+
+    /// Takes the next events of the sequence.
+    ///
+    /// # Errors
+    /// If the store has other events, or fails.
+    pub async fn take(&mut self, entries: &[Entry]) -> Result<(), Error> {
+        let present = self.pass_over(entries).await?.len();
+        self.write(&entries[present..]).await.map(drop)
+    }
+
+    /// The places of the first of `entries`, as far as the store has them.
+    pub(super) async fn pass_over(&mut self, entries: &[Entry]) -> Result<Vec<Place>, Error> {
+        let mut places = Vec::new();
+        for entry in entries {
+            let Some(stored) = self.stored.event().await? else { break };
+            if !entry.is(&stored) {
+                return Err(Error::new(
+                    ErrorKind::Conflict,
+                    format!(
+                        "the target holds other events, so nothing was written: its event number \
+                         {} is {} in {:?}, which differs from {} in {:?}; use an empty store",
+                        self.present + 1,
+                        stored.data.id(),
+                        stored.stream,
+                        entry.data.id(),
+                        entry.stream,
+                    ),
+                ));
+            }
+            places.push((stored.position, stored.revision));
+            (self.last, self.present) = (stored.position, self.present + 1);
+        }
+        Ok(places)
+    }
+
+    /// Whether the store has events after the whole sequence.
+    pub(super) async fn has_more(&mut self) -> Result<bool, Error> {
+        let mut rest = Cursor::new(self.store, self.last, Filter::all()).expecting(1);
+        Ok(rest.event().await?.is_some())
+    }
+
+    /// Appends what follows the store's last event, and gives the places.
+    pub(super) async fn write(&mut self, entries: &[Entry]) -> Result<Vec<Place>, Error> {
+        if entries.is_empty() {
+            return Ok(Vec::new());
+        }
+        let places = match self.store.database() {
+            Some(database) => self.write_at_once(database, entries).await,
+            None => self.write_in_turn(entries).await,
+        }?;
+        self.last = places.last().map_or(self.last, |last| last.0);
+        self.written += entries.len() as u64;
+        Ok(places)
+    }
+
+    async fn write_at_once(
+        &self,
+        database: &dyn Database,
+        entries: &[Entry],
+    ) -> Result<Vec<Place>, Error> {
+        let mut session = database.begin(Access::Write, PATIENCE).await?;
+        let appended = session.append_all(appends(entries)).await?;
+        let places: Vec<_> = appended
+            .into_iter()
+            .flat_map(|done| done.positions.into_iter().zip(done.first_revision..))
+            .collect();
+        // Positions have no gaps here, so one shows another writer.
+        if places.first().map(|first| first.0) != Some((u64::from(self.last) + 1).into()) {
+            session.roll_back().await?;
+            return Err(another_writer());
+        }
+        session.commit().await?;
+        Ok(places)
+    }
+
+    async fn write_in_turn(&self, entries: &[Entry]) -> Result<Vec<Place>, Error> {
+        for entry in entries {
+            entry.check_names().map_err(|problem| {
+                Error::invalid(format!(
+                    "the target cannot hold the event {}: {problem}",
+                    entry.data.id()
+                ))
+            })?;
+        }
+        for append in appends(entries) {
+            let stream = Arc::clone(&append.stream);
+            let outcome = self.store.append(append).await;
+            outcome.map_err(|error| {
+                Error::from(error).during(format_args!("cannot append to {stream:?}"))
+            })?;
+        }
+        // With no transaction, only reading back shows another writer.
+        let mut stored = Cursor::new(self.store, self.last, Filter::all()).expecting(entries.len());
+        let mut places = Vec::with_capacity(entries.len());
+        for entry in entries {
+            let event = stored.event().await?.filter(|event| entry.is(event));
+            let event = event.ok_or_else(another_writer)?;
+            places.push((event.position, event.revision));
+        }
+        Ok(places)
+    }
+}
+
+fn another_writer() -> Error {
+    Error::new(
+        ErrorKind::Conflict,
+        "another program is writing to the target; stop it, and use a store that holds nothing else",
+    )
+}
+
+/// One append for each run of events in one stream.
+fn appends(entries: &[Entry]) -> Vec<Arc<Append>> {
+    let (mut appends, mut size) = (Vec::<Append>::new(), 0);
+    for Entry { stream, data } in entries {
+        let own = data.size() + data.event_type().len() + RECORD_BYTES;
+        size += own;
+        match appends.last_mut().filter(|last| last.stream == *stream && size <= APPEND_BYTES) {
+            Some(last) => last.events.push(data.clone()),
+            None => {
+                size = own;
+                appends.push(Append::new(
+                    Arc::clone(stream),
+                    ExpectedRevision::Any,
+                    vec![data.clone()],
+                ));
+            }
+        }
+    }
+    appends.into_iter().map(Arc::new).collect()
+}

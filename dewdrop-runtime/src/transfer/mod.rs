@@ -1,0 +1,20 @@
+//! What the `dewdrop` command needs of the stored forms: events as lines of text, the state of
+//! processors, and moving an application from one store to another.
+
+mod copy;
+mod cursor;
+mod keys;
+mod line;
+mod lines;
+mod log_writer;
+mod positions;
+mod processors;
+mod slots;
+mod status;
+
+pub use self::copy::{Copied, Stage, copy};
+pub use self::cursor::Cursor;
+pub use self::line::{Entry, escape_json, is_unprintable, time_text};
+pub use self::lines::Lines;
+pub use self::log_writer::LogWriter;
+pub use self::status::{Count, LetterSummary, ProcessorSummary, Status, status};

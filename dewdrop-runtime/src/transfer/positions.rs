@@ -1,0 +1,91 @@
+//! Turns a position of one log into that of the same event in its copy.
+
+use uuid::Uuid;
+
+use super::cursor::Cursor;
+use crate::error::{Error, ErrorKind};
+use crate::message::position::Position;
+use crate::processor::ledger::Mark;
+use crate::store::{Filter, Store};
+
+/// 4 MiB of them.
+const MOST_SAMPLES: usize = 1 << 18;
+
+/// Holds evenly spread pairs of positions, and finds the others by reading both logs in step.
+pub(super) struct Positions<'a> {
+    source: &'a dyn Store,
+    target: &'a dyn Store,
+    /// Where events of the source share a position, the pair is that of the last.
+    samples: Vec<(Position, Position)>,
+    stride: usize,
+    since_sample: usize,
+    last: (Position, Position),
+    /// Whether every event has kept its position.
+    pub are_same: bool,
+}
+
+impl<'a> Positions<'a> {
+    pub(super) fn new(source: &'a dyn Store, target: &'a dyn Store) -> Self {
+        let (samples, last) = (Vec::new(), Default::default());
+        Self { source, target, samples, stride: 1, since_sample: 0, last, are_same: true }
+    }
+
+    /// Takes each event's two positions, in order.
+    pub(super) fn note(&mut self, old: Position, new: Position) {
+        self.are_same &= old == new;
+        self.last = (old, new);
+        self.since_sample += 1;
+        if let Some(shared) = self.samples.last_mut().filter(|last| last.0 == old) {
+            shared.1 = new;
+        } else if self.since_sample >= self.stride {
+            if self.samples.len() == MOST_SAMPLES {
+                self.samples = self.samples.iter().copied().step_by(2).collect();
+                self.stride *= 2;
+            }
+            self.samples.push((old, new));
+            self.since_sample = 0;
+        }
+    }
+
+    /// The new position of the last event at or before `old`.
+    pub(super) async fn at(&self, old: Position) -> Result<Position, Error> {
+        self.among(old, &[]).await
+    }
+
+    /// No two events of a copy share a position, so the new mark needs no ids.
+    pub(super) async fn remap(&self, mark: &mut Mark) -> Result<(), Error> {
+        *mark = Mark::at(self.among(mark.position, &mark.only).await?);
+        Ok(())
+    }
+
+    /// As [`Self::at`], but of the events at `old` itself only those in `only` count, if it has any.
+    pub(super) async fn among(&self, old: Position, only: &[Uuid]) -> Result<Position, Error> {
+        if old > self.last.0 || (old == self.last.0 && only.is_empty()) {
+            return Ok(self.last.1);
+        }
+        if self.are_same {
+            return Ok(old);
+        }
+        let is_covered = |at: Position| at < old || (at == old && only.is_empty());
+        let before = self.samples.partition_point(|sample| is_covered(sample.0));
+        let (from, mut found) = self.samples[..before].last().copied().unwrap_or_default();
+        if from == old {
+            return Ok(found);
+        }
+        let read =
+            |store, after| Cursor::new(store, after, Filter::all()).expecting(self.stride + 1);
+        let (mut source, mut target) = (read(self.source, from), read(self.target, found));
+        while let Some(event) = source.event().await?.filter(|event| event.position <= old) {
+            let copy = target.event().await?.filter(|copy| copy.data.id() == event.data.id());
+            let copy = copy.ok_or_else(|| {
+                let problem =
+                    "a log changed during the copy; stop what uses it, and run the command again";
+                Error::new(ErrorKind::Conflict, problem)
+            })?;
+            if is_covered(event.position) || only.contains(&event.data.id()) {
+                found = copy.position;
+            }
+        }
+        Ok(found)
+    }
+}

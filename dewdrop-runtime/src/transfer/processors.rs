@@ -1,0 +1,179 @@
+//! Copies slots, with their positions remapped and their leases cleared.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use uuid::Uuid;
+
+use super::copy::{Copied, Stage};
+use super::log_writer::APPEND_BYTES;
+use super::positions::Positions;
+use super::slots::{self, Kinds, PLAIN, Pages, SNAPSHOTS, TENANTS, context_of};
+use crate::error::{Error, ErrorKind};
+use crate::message::position::Position;
+use crate::processor::ledger::{self, Health, Ledger};
+use crate::processor::letters::Letter;
+use crate::saga::record::Record;
+use crate::store::shelf::{Shelf, Stored};
+use crate::store::{Slot, Store};
+use crate::work::item::{Item, Work};
+use crate::work::timers::{AT_ONCE, Timer};
+
+pub(super) struct SlotCopier<'a> {
+    pub source: &'a Arc<dyn Store>,
+    pub target: &'a dyn Store,
+    pub positions: &'a Positions<'a>,
+    pub progress: &'a (dyn Fn(Stage, u64) + Sync),
+    pub seen: u64,
+}
+
+impl SlotCopier<'_> {
+    pub(super) async fn copy_all(&mut self, report: &mut Copied) -> Result<(), Error> {
+        let ledgers = Shelf::<Ledger>::new(self.source, ledger::KIND);
+        let mut listing = ledgers.list("");
+        while let Some(Stored { key, value, .. }) = listing.next().await? {
+            self.copy_processor(&key, value, report).await?;
+        }
+        for kind in PLAIN {
+            let count = self.copy_plain(kind, usize::MAX).await?;
+            report.has_tenants |= kind == TENANTS && count > 0;
+        }
+        // A snapshot is only a cache, so one that KurrentDB might refuse is not worth a failure.
+        let largest = if self.target.database().is_some() { usize::MAX } else { APPEND_BYTES };
+        report.snapshots = self.copy_plain(SNAPSHOTS, largest).await?;
+        Ok(())
+    }
+
+    async fn copy_processor(
+        &mut self,
+        key: &str,
+        mut ledger: Ledger,
+        report: &mut Copied,
+    ) -> Result<(), Error> {
+        let (kinds, is_rebuilt) = (Kinds::of(key), ledger.has_table);
+        if is_rebuilt && self.target.database().is_none() {
+            // Its slots live beside its tables, for which this store has no place.
+            report.left_out.push(key.to_owned());
+            return Ok(());
+        }
+        let positions = context_of(key).is_none().then_some(self.positions);
+        if positions.is_none() {
+            report.following_contexts.push(key.to_owned());
+        }
+        let letter = async |_: &mut String, letter: &mut Letter| {
+            remap_work(positions, &mut letter.work).await?;
+            // As in a reset, the letters of events that will come again are dropped.
+            Ok(!is_rebuilt || letter.is_aside || matches!(letter.work.item, Item::Effects(_)))
+        };
+        report.dead_letters += self.copy_documents(&kinds.letters, letter).await?;
+        let timer = async |key: &mut String, timer: &mut Timer| {
+            // What an event's handler sent is ordered by that event, and all else by the clock.
+            let is_by_position = timer.due == AT_ONCE
+                && timer.guard.is_none()
+                && timer.order == u64::from(timer.work.position);
+            remap_work(positions, &mut timer.work).await?;
+            if is_by_position {
+                timer.order = timer.work.position.into();
+                *key = timer.key();
+            }
+            Ok(true)
+        };
+        report.timers += self.copy_documents(&kinds.timers, timer).await?;
+        let (own_log, running) = (self.positions, std::sync::atomic::AtomicU64::new(0));
+        let saga = async |_: &mut String, record: &mut Record| {
+            if let Some(mark) = record.handled.get_mut("") {
+                own_log.remap(mark).await?;
+            }
+            let count = record.sagas.iter().filter(|saga| !saga.has_ended).count();
+            running.fetch_add(count as u64, std::sync::atomic::Ordering::Relaxed);
+            Ok(true)
+        };
+        self.copy_documents(&kinds.sagas, saga).await?;
+        report.sagas += running.into_inner();
+        self.copy_plain(&kinds.associations, usize::MAX).await?;
+
+        carry_over(&mut ledger, positions).await?;
+        slots::put(self.target, ledger::KIND, key, &encode(&ledger)?).await?;
+        report.processors += 1;
+        report.rebuilt.extend(is_rebuilt.then(|| key.to_owned()));
+        Ok(())
+    }
+
+    async fn copy_plain(&mut self, kind: &str, largest: usize) -> Result<u64, Error> {
+        let unchanged = async |slot: Slot| Ok((slot.data.len() <= largest).then_some(slot));
+        self.copy_kind(kind, unchanged).await
+    }
+
+    /// `change` may give a document another key, and says whether it is kept.
+    async fn copy_documents<T: Serialize + DeserializeOwned>(
+        &mut self,
+        kind: &str,
+        change: impl AsyncFn(&mut String, &mut T) -> Result<bool, Error>,
+    ) -> Result<u64, Error> {
+        let shelf = Shelf::<T>::new(self.source, kind);
+        let convert = async |slot| {
+            let Stored { mut key, version, mut value } = shelf.decode(slot)?;
+            let is_kept = change(&mut key, &mut value).await?;
+            is_kept.then(|| Ok(Slot::new(key, version, encode(&value)?))).transpose()
+        };
+        self.copy_kind(kind, convert).await
+    }
+
+    async fn copy_kind(
+        &mut self,
+        kind: &str,
+        convert: impl AsyncFn(Slot) -> Result<Option<Slot>, Error>,
+    ) -> Result<u64, Error> {
+        let (mut pages, target, mut count) = (Pages::new(&**self.source, kind), self.target, 0);
+        let copy = async |slot| match convert(slot).await? {
+            Some(slot) => slots::put(target, kind, &slot.key, &slot.data).await.map(|()| 1),
+            None => Ok(0),
+        };
+        while let Some(page) = pages.next().await? {
+            self.seen += page.len() as u64;
+            count += try_join_all(page.into_iter().map(&copy)).await?.into_iter().sum::<u64>();
+            (self.progress)(Stage::Slots, self.seen);
+        }
+        Ok(count)
+    }
+}
+
+pub(super) fn encode(value: &impl Serialize) -> Result<Vec<u8>, Error> {
+    serde_json::to_vec(value).map_err(|cause| Error::new(ErrorKind::Encoding, cause.to_string()))
+}
+
+/// `positions` is `None` for work from another context's log.
+async fn remap_work(positions: Option<&Positions<'_>>, work: &mut Work) -> Result<(), Error> {
+    if let Some(positions) = positions {
+        let own = work.event().map(|event| event.id());
+        work.position = match own {
+            Some(id) => positions.among(work.position, &[id]).await?,
+            None => positions.at(work.position).await?,
+        };
+    }
+    Ok(())
+}
+
+async fn carry_over(ledger: &mut Ledger, positions: Option<&Positions<'_>>) -> Result<(), Error> {
+    ledger.nodes.clear();
+    (ledger.paused_until, ledger.paused_by) = (0, Uuid::nil());
+    ledger.is_resetting &= !ledger.has_table;
+    for segment in &mut ledger.segments {
+        segment.owner = None;
+        segment.health = Health { trouble: None, ..segment.health };
+        if let Some(positions) = positions {
+            positions.remap(&mut segment.mark).await?;
+            for part in segment.ahead.iter_mut().chain(&mut segment.replays) {
+                positions.remap(&mut part.mark).await?;
+            }
+        }
+        if ledger.has_table {
+            // Its rows stay behind. As after a reset, handlers with `replay = false` pass over
+            // what they have had; with no ledger at all they would send everything again.
+            segment.rewind_to(Position::START);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,89 @@
+//! Finds a store's slots. Every processor has a ledger, whose key names its other kinds.
+
+use crate::error::Error;
+use crate::processor::ledger;
+use crate::store::{Slot, Store, StoreError};
+
+/// A slot may be large, and a store does not end a listing early.
+const PAGE: usize = 32;
+
+pub(super) const SNAPSHOTS: &str = "snapshot";
+pub(super) const TENANTS: &str = "tenants";
+/// The kinds that belong to no processor, and hold no position.
+pub(super) const PLAIN: [&str; 2] = [TENANTS, "handlers"];
+
+/// The kinds of one processor's slots.
+pub(super) struct Kinds {
+    pub letters: String,
+    pub timers: String,
+    pub sagas: String,
+    pub associations: String,
+}
+
+impl Kinds {
+    pub(super) fn of(processor: &str) -> Self {
+        let [letters, timers, sagas, associations] =
+            ["letter", "timer", "saga", "association"].map(|kind| format!("{kind}:{processor}"));
+        Self { letters, timers, sagas, associations }
+    }
+
+    pub(super) fn all(self) -> [String; 4] {
+        [self.letters, self.timers, self.sagas, self.associations]
+    }
+}
+
+/// The context whose log a processor reads, unless that is the log beside its ledger.
+pub(super) fn context_of(processor: &str) -> Option<&str> {
+    processor.split_once('<').map(|(_, context)| context)
+}
+
+/// The slots of one kind, a page at a time.
+pub(super) struct Pages<'a> {
+    store: &'a dyn Store,
+    kind: &'a str,
+    from: Option<String>,
+}
+
+impl<'a> Pages<'a> {
+    pub(super) fn new(store: &'a dyn Store, kind: &'a str) -> Self {
+        Self { store, kind, from: Some(String::new()) }
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Option<Vec<Slot>>, Error> {
+        let Some(from) = self.from.take() else { return Ok(None) };
+        let page = self.store.list_slots(self.kind, &from, PAGE).await?;
+        // No key holds a NUL, so this is the least key after the last.
+        self.from = page.get(PAGE - 1).map(|last| format!("{}\u{1}", last.key));
+        Ok(Some(page).filter(|page| !page.is_empty()))
+    }
+}
+
+/// The kinds of every slot of processors, but for their ledgers.
+pub(super) async fn kinds_of_work(store: &dyn Store) -> Result<Vec<String>, Error> {
+    let (mut ledgers, mut kinds) = (Pages::new(store, ledger::KIND), Vec::new());
+    while let Some(page) = ledgers.next().await? {
+        kinds.extend(page.iter().flat_map(|slot| Kinds::of(&slot.key).all()));
+    }
+    Ok(kinds)
+}
+
+/// Writes a slot, whatever is there.
+pub(super) async fn put(
+    store: &dyn Store,
+    kind: &str,
+    key: &str,
+    data: &[u8],
+) -> Result<(), Error> {
+    let outcome = async {
+        match store.write_slot(kind, key, None, data).await {
+            Err(StoreError::SlotChanged) => {}
+            outcome => return outcome,
+        }
+        let version = store.read_slot(kind, key).await?.map(|slot| slot.version);
+        store.write_slot(kind, key, version, data).await
+    };
+    outcome.await.map(drop).map_err(|error| {
+        Error::from(error)
+            .during(format_args!("cannot store the slot {key:?} of the kind {kind:?}"))
+    })
+}

@@ -1,0 +1,197 @@
+//! What a store shows of its processors, without their code.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::copy::is_unfinished;
+use super::cursor::{Cursor, last_event};
+use super::line::time_text;
+use super::slots::{Kinds, context_of};
+use crate::clock::Clock;
+use crate::error::Error;
+use crate::message::position::Position;
+use crate::processor::ledger::{self, Ledger};
+use crate::processor::letters::Letter;
+use crate::saga::record::Record;
+use crate::store::shelf::{Shelf, Stored};
+use crate::store::{Filter, Store};
+use crate::work::timers::{OUTBOX, Timer};
+
+const MOST_COUNTED: u64 = 10_000;
+const LETTERS_SHOWN: usize = 5;
+
+/// The end of the log, and every processor.
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    /// The position of the last event, or 0.
+    pub head: Position,
+    /// When that event happened.
+    pub last_event_at: Option<String>,
+    /// A copy into this store has begun and not ended.
+    pub is_unfinished_copy: bool,
+    /// In the order of their names.
+    pub processors: Vec<ProcessorSummary>,
+}
+
+/// One processor's reading of one log.
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ProcessorSummary {
+    /// `[prefix.]name[<context]`.
+    pub name: String,
+    /// `stopped`, `resetting`, `failing`, `running`, or `idle` while no node has a lease.
+    pub state: &'static str,
+    /// The least checkpoint of its segments. The outbox reads no log, and has none.
+    pub position: Option<Position>,
+    /// The events of any type after that, if they are in this store.
+    pub behind: Option<Count>,
+    /// How many segments it has.
+    pub segments: usize,
+    /// The nodes with a lease.
+    pub nodes: Vec<String>,
+    /// What holds it up.
+    pub error: Option<String>,
+    /// Running sagas.
+    pub sagas: Count,
+    /// Deadlines, schedules and unsent commands.
+    pub timers: Count,
+    /// Dead letters.
+    pub dead_letters: Count,
+    /// The oldest of those that have failed, and do not just wait behind another.
+    pub failures: Vec<LetterSummary>,
+}
+
+/// A dead letter.
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct LetterSummary {
+    /// What retrying or discarding it takes.
+    pub id: Uuid,
+    /// Its event's type, or the name of its command or deadline.
+    pub name: String,
+    /// The stream or the saga that it holds up.
+    pub sequence: String,
+    /// Its event's position, or how far the log had been read.
+    pub position: Position,
+    /// How often it has failed.
+    pub attempts: u32,
+    /// Why it last failed.
+    pub error: String,
+}
+
+/// A number that is counted up to 10,000.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Count(u64);
+
+impl Count {
+    fn has_room(self) -> bool {
+        self.0 < MOST_COUNTED
+    }
+
+    fn add(&mut self, more: usize) {
+        self.0 = MOST_COUNTED.min(self.0 + more as u64);
+    }
+}
+
+impl fmt::Display for Count {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.0, if self.has_room() { "" } else { "+" })
+    }
+}
+
+/// Reads the status of `store`.
+///
+/// # Errors
+/// If the store fails, or a slot is damaged.
+pub async fn status(store: &Arc<dyn Store>) -> Result<Status, Error> {
+    let (ledgers, mut processors) = (Shelf::new(store, ledger::KIND), Vec::new());
+    for Stored { key, value, .. } in ledgers.list("").all().await? {
+        processors.push(summary(store, key, value).await?);
+    }
+    let last = last_event(&**store).await?;
+    Ok(Status {
+        head: last.as_ref().map(|event| event.position).unwrap_or_default(),
+        last_event_at: last.map(|event| time_text(event.data.timestamp())),
+        is_unfinished_copy: is_unfinished(store).await?,
+        processors,
+    })
+}
+
+async fn summary(
+    store: &Arc<dyn Store>,
+    name: String,
+    mut ledger: Ledger,
+) -> Result<ProcessorSummary, Error> {
+    ledger.expire(Clock::default().micros());
+    let trouble = ledger.segments.iter().find_map(|segment| segment.health.trouble.as_ref());
+    let error = trouble.map(|trouble| trouble.text().to_owned());
+    let state = match &ledger {
+        Ledger { is_stopped: true, .. } => "stopped",
+        Ledger { is_resetting: true, .. } => "resetting",
+        Ledger { nodes, .. } if nodes.is_empty() => "idle",
+        _ if error.is_some() => "failing",
+        _ => "running",
+    };
+    let position = (name.rsplit('.').next() != Some(OUTBOX)).then(|| ledger.position());
+    let behind = match position.filter(|_| context_of(&name).is_none()) {
+        Some(position) => Some(events_after(&**store, position).await?),
+        None => None,
+    };
+    let kinds = Kinds::of(&name);
+    let running = |record: Record| record.sagas.iter().filter(|saga| !saga.has_ended).count();
+    let sagas = count(Shelf::new(store, kinds.sagas), running).await?;
+    let timers = count(Shelf::new(store, kinds.timers), |_: Timer| 1).await?;
+    let mut failures = Vec::new();
+    let note = |Letter { work, attempts, error, .. }| {
+        if attempts > 0 {
+            let (id, name) = (work.letter_id(), work.name().to_owned());
+            let (sequence, position) = (work.sequence, work.position);
+            failures.push(LetterSummary { id, name, sequence, position, attempts, error });
+            failures.sort_by_key(|letter| letter.position);
+            failures.truncate(LETTERS_SHOWN);
+        }
+        1
+    };
+    let dead_letters = count(Shelf::new(store, kinds.letters), note).await?;
+    let (segments, nodes) = (ledger.segments.len(), ledger.nodes.into_keys().collect());
+    Ok(ProcessorSummary {
+        name,
+        state,
+        position,
+        behind,
+        segments,
+        nodes,
+        error,
+        sagas,
+        timers,
+        dead_letters,
+        failures,
+    })
+}
+
+async fn events_after(store: &dyn Store, position: Position) -> Result<Count, Error> {
+    let (mut log, mut count) = (Cursor::new(store, position, Filter::all()), Count::default());
+    while count.has_room()
+        && let Some(page) = log.page().await?
+    {
+        count.add(page.len());
+    }
+    Ok(count)
+}
+
+async fn count<T: Serialize + serde::de::DeserializeOwned>(
+    shelf: Shelf<T>,
+    mut weigh: impl FnMut(T) -> usize,
+) -> Result<Count, Error> {
+    let (mut listing, mut count) = (shelf.list(""), Count::default());
+    while count.has_room()
+        && let Some(stored) = listing.next().await?
+    {
+        count.add(weigh(stored.value));
+    }
+    Ok(count)
+}

@@ -1,0 +1,145 @@
+//! One piece of a processor's work.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use uuid::Uuid;
+
+use super::effect::{Effect, derived_id};
+use crate::clock::{Micros, from_micros, to_micros};
+use crate::message::any_event::AnyEvent;
+use crate::message::catalog::Catalog;
+use crate::message::position::Position;
+use crate::store::{EventData, RecordedEvent};
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Work {
+    pub id: Uuid,
+    /// Work with the same sequence is done in order.
+    pub sequence: String,
+    /// The event's position, or how far the log had been read when the work arose.
+    pub position: Position,
+    pub item: Item,
+    /// Whether its event had been delivered before a reset.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_replay: bool,
+    /// The handlers that have succeeded, which a retry passes over.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub done: Vec<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Item {
+    Event(#[serde(with = "whole_event")] AnyEvent),
+    Effects(Vec<Effect>),
+    /// A saga's deadline of this name.
+    Deadline(String),
+    /// The end of the time for which ended sagas are remembered.
+    Sweep,
+}
+
+impl Work {
+    pub(crate) fn new(id: Uuid, sequence: String, position: Position, item: Item) -> Self {
+        Self { id, sequence, position, item, is_replay: false, done: Vec::new() }
+    }
+
+    pub(crate) fn of_event(event: &AnyEvent, sequence: String, is_replay: bool) -> Self {
+        Self {
+            is_replay,
+            ..Self::new(event.id(), sequence, event.position(), Item::Event(event.clone()))
+        }
+    }
+
+    /// One event may be parked for several sagas.
+    pub(crate) fn letter_id(&self) -> Uuid {
+        derived_id(self.id, &self.sequence)
+    }
+
+    pub(crate) fn event(&self) -> Option<&AnyEvent> {
+        if let Item::Event(event) = &self.item { Some(event) } else { None }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        match &self.item {
+            Item::Event(event) => event.event_type(),
+            Item::Effects(effects) => effects.first().map_or("", |effect| effect.action.name()),
+            Item::Deadline(name) => name,
+            Item::Sweep => "sweep",
+        }
+    }
+
+    /// Makes a stored event readable with today's types and upcasters.
+    pub(crate) fn bind(&mut self, catalog: &Arc<Catalog>) {
+        if let Item::Event(event) = &mut self.item {
+            let recorded = RecordedEvent::new(
+                event.stream(),
+                event.revision(),
+                self.position,
+                event.data().clone(),
+            );
+            *event = AnyEvent::read(recorded, catalog);
+        }
+    }
+}
+
+/// Bytes, which are stored as text where they are UTF-8.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub(crate) enum Blob {
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+impl Blob {
+    pub(crate) fn of(bytes: &[u8]) -> Self {
+        String::from_utf8(bytes.to_vec())
+            .map_or_else(|error| Self::Bytes(error.into_bytes()), Self::Text)
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Text(text) => text.as_bytes(),
+            Self::Bytes(bytes) => bytes,
+        }
+    }
+}
+
+mod whole_event {
+    use super::*;
+
+    #[derive(Serialize, Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Form {
+        stream: String,
+        revision: u64,
+        id: Uuid,
+        event_type: String,
+        time: Micros,
+        payload: Blob,
+        metadata: Blob,
+    }
+
+    pub(super) fn serialize<S: Serializer>(event: &AnyEvent, to: S) -> Result<S::Ok, S::Error> {
+        let form = Form {
+            stream: event.stream().to_owned(),
+            revision: event.revision(),
+            id: event.id(),
+            event_type: event.event_type().to_owned(),
+            time: to_micros(event.timestamp()),
+            payload: Blob::of(event.payload()),
+            metadata: Blob::of(event.data().metadata()),
+        };
+        form.serialize(to)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<AnyEvent, D::Error> {
+        let Form { stream, revision, id, event_type, time, payload, metadata } =
+            Form::deserialize(from)?;
+        let data =
+            EventData::new(id, event_type, from_micros(time), payload.bytes(), metadata.bytes());
+        let recorded = RecordedEvent::new(stream, revision, Position::START, data);
+        Ok(AnyEvent::read(recorded, &Arc::default()))
+    }
+}

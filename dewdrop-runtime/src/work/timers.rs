@@ -1,0 +1,132 @@
+//! A processor's work that waits for its time. Keys sort by that time, so finding what is due reads
+//! nothing else.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+use uuid::Uuid;
+
+use super::effect::{Action, Effect, ScheduleToken, derived_id};
+use super::item::{Item, Work};
+use crate::clock::Micros;
+use crate::error::Error;
+use crate::message::position::Position;
+use crate::store::Store;
+use crate::store::shelf::{Shelf, unless_changed};
+
+/// The processor that sends follow-ups and scheduled messages.
+pub(crate) const OUTBOX: &str = "dewdrop-outbox";
+/// The due time of work that only waits for its turn.
+pub(crate) const AT_ONCE: Micros = 0;
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Timer {
+    pub due: Micros,
+    /// Among timers that are due together.
+    pub order: u64,
+    pub work: Work,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub guard: Option<Guard>,
+    /// Set before a schedule fires, so that it can no longer be cancelled.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_firing: bool,
+}
+
+/// Follow-ups are stored before their command's events, and count only if this key is stored with
+/// those.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Guard {
+    pub stream: String,
+    pub key: String,
+    /// The revision that the commit expects.
+    pub revision: Option<u64>,
+    pub written_at: Micros,
+}
+
+impl Guard {
+    /// The key's outcome if the commit stored it.
+    pub(crate) const COMMITTED: &str = "true";
+    /// Its outcome if it was stored to keep the commit out.
+    pub(crate) const VOID: &str = "false";
+}
+
+impl Timer {
+    pub(crate) fn new(due: Micros, order: u64, work: Work) -> Self {
+        Self { due, order, work, guard: None, is_firing: false }
+    }
+
+    pub(crate) fn key(&self) -> String {
+        key(self.due, self.order, self.work.id)
+    }
+}
+
+pub(crate) fn key(due: Micros, order: u64, id: Uuid) -> String {
+    format!("{due:019}-{order:020}-{}", id.simple())
+}
+
+pub(crate) struct Timers {
+    pub shelf: Shelf<Timer>,
+    /// Rung for timers that the processor's own workers did not add.
+    pub added: Notify,
+    last_order: AtomicU64,
+}
+
+impl Timers {
+    /// `processor` has the stream prefix.
+    pub(crate) fn new(store: &Arc<dyn Store>, processor: &str) -> Arc<Self> {
+        Arc::new(Self {
+            shelf: Shelf::new(store, format!("timer:{processor}")),
+            added: Notify::new(),
+            last_order: 0.into(),
+        })
+    }
+
+    pub(crate) async fn put(&self, timer: &Timer) -> Result<(), Error> {
+        self.shelf.create(&timer.key(), timer).await.map(drop)
+    }
+
+    /// An order that follows the clock, and never repeats on this node.
+    pub(crate) fn next_order(&self, now: Micros) -> u64 {
+        self.last_order.fetch_max(now.max(0).unsigned_abs(), Ordering::AcqRel);
+        self.last_order.fetch_add(1, Ordering::AcqRel)
+    }
+
+    pub(crate) async fn schedule(
+        &self,
+        token: ScheduleToken,
+        action: Action,
+        now: Micros,
+    ) -> Result<(), Error> {
+        let effect =
+            Effect { id: derived_id(token.id, "due"), decided_at: token.due.max(now), action };
+        let item = Item::Effects(vec![effect]);
+        let work = Work::new(token.id, token.id.to_string(), Position::START, item);
+        self.put(&Timer::new(token.due, 0, work)).await?;
+        self.added.notify_one();
+        Ok(())
+    }
+
+    /// Gives `false` if it has fired, or was cancelled before.
+    ///
+    /// An empty timer takes its place, since a handler's schedule may not be stored yet, or may be
+    /// stored again after a crash.
+    pub(crate) async fn cancel(&self, token: ScheduleToken, now: Micros) -> Result<bool, Error> {
+        let work =
+            Work::new(token.id, token.id.to_string(), Position::START, Item::Effects(Vec::new()));
+        let empty = Timer { is_firing: true, ..Timer::new(token.due, 0, work) };
+        loop {
+            let expected = match self.shelf.read(&empty.key()).await? {
+                Some(timer) if !timer.value.is_firing => Some(timer.version),
+                None if token.due > now => None,
+                _ => return Ok(false),
+            };
+            if unless_changed(self.shelf.write(&empty.key(), expected, &empty).await)? {
+                return Ok(true);
+            }
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! `export`, `import` and `copy`.
+
+use std::fs::{self, File};
+use std::io::{self, IsTerminal, Read, Seek};
+use std::path::Path;
+
+use dewdrop::__private::transfer::{self, Copied, Cursor, Entry, Lines, LogWriter, Stage};
+use dewdrop::serde_json::{self, json};
+use dewdrop::store::{Filter, Store};
+use dewdrop::{Error, ErrorKind, Position, Uuid};
+
+use crate::Session;
+use crate::failure::Failure;
+use crate::progress::Progress;
+
+/// Where positions have no gaps, the head is the number of events.
+fn total(store: &dyn Store, head: Position) -> Option<u64> {
+    store.database().map(|_| head.into())
+}
+
+pub fn export(session: &mut Session, url: &str) -> Result<(), Failure> {
+    let store = session.open(url)?;
+    // It ends here, however busy the application is.
+    let head = session.runtime.block_on(store.head())?;
+    let progress = if io::stdout().is_terminal() { Progress::default() } else { Progress::start() };
+    let (mut log, mut done) = (Cursor::new(&*store, Position::START, Filter::all()), 0);
+    while let Some(page) = session.runtime.block_on(log.page())? {
+        for event in &page {
+            if event.position > head {
+                return Ok(());
+            }
+            session.output.escaped(&Entry::from(event).to_line(None))?;
+        }
+        done += page.len() as u64;
+        progress.show("Exporting events", done, total(&*store, head));
+    }
+    Ok(())
+}
+
+pub fn import(session: &mut Session, url: &str, path: &Path) -> Result<(), Failure> {
+    let name = if path == "-" { "standard input".to_owned() } else { path.display().to_string() };
+    let unreadable = |error| Failure::Message(format!("cannot read {name}: {error}"));
+    let mut file = rereadable(path).map_err(unreadable)?;
+    let progress = Progress::start();
+
+    let bad = |error| Failure::Message(format!("{name}, {error}; nothing was written"));
+    let (mut lines, mut total) = (Lines::new(&file).map_err(bad)?, 0);
+    while let Some(batch) = lines.batch().map_err(bad)? {
+        total += batch.len() as u64;
+        progress.show("Checking events", total, None);
+    }
+    // What is added to the file from now on has not been checked.
+    let checked = file.stream_position().map_err(unreadable)?;
+    file.rewind().map_err(unreadable)?;
+
+    let store = session.open_or_create(url)?;
+    let changed = |error| Failure::Message(format!("{name} changed during the import: {error}"));
+    let (mut lines, mut writer) =
+        (Lines::new(file.take(checked)).map_err(changed)?, LogWriter::new(&*store));
+    while let Some(batch) = lines.batch().map_err(changed)? {
+        session.runtime.block_on(writer.take(&batch)).map_err(interrupted)?;
+        let (present, written) = writer.counts();
+        progress.show("Importing events", present + written, Some(total));
+    }
+    drop(progress);
+    let (present, written) = writer.counts();
+    if session.output.is_json {
+        return session.output.json(&json!({ "written": written, "present": present }));
+    }
+    session.output.text(&format!("Imported {}.", events(written, present)))
+}
+
+/// The input is read twice, so a pipe is first saved in a temporary file.
+fn rereadable(path: &Path) -> io::Result<File> {
+    let mut pipe: Box<dyn Read> = if path == "-" {
+        Box::new(io::stdin())
+    } else {
+        let file = File::open(path)?;
+        if file.metadata()?.is_file() {
+            return Ok(file);
+        }
+        Box::new(file)
+    };
+    let folder = std::env::temp_dir();
+    let mut save = || {
+        let (path, mut options) =
+            (folder.join(format!("dewdrop-{}", Uuid::new_v4())), File::options());
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let mut file = options.read(true).write(true).create_new(true).open(&path)?;
+        // With no name, it goes when the process ends, however that happens.
+        fs::remove_file(&path)?;
+        io::copy(&mut pipe, &mut file)?;
+        file.rewind().map(|()| file)
+    };
+    save().map_err(|error: io::Error| {
+        io::Error::other(format!("{error}, while it was being saved in {}", folder.display()))
+    })
+}
+
+pub fn copy(session: &mut Session, url: &str, to_url: &str) -> Result<(), Failure> {
+    let side = |role: &'static str| {
+        move |failure| match failure {
+            Failure::Message(cause) => Failure::Message(format!("cannot open the {role}: {cause}")),
+            other => other,
+        }
+    };
+    let source = session.open(url).map_err(side("source"))?;
+    let target = session.open_or_create(to_url).map_err(side("target"))?;
+    let (total, progress) =
+        (total(&*source, session.runtime.block_on(source.head())?), Progress::start());
+    let show = |stage, done| match stage {
+        Stage::Events => progress.show("Copying events", done, total),
+        Stage::Keys => progress.show("Copying keys", done, None),
+        Stage::Slots => progress.show("Copying sagas, timers, letters and snapshots", done, None),
+    };
+    let copied =
+        session.runtime.block_on(transfer::copy(&source, &target, &show)).map_err(interrupted)?;
+    drop(progress);
+    if session.output.is_json {
+        let mut report =
+            serde_json::to_value(&copied).map_err(|error| Failure::Message(error.to_string()))?;
+        report["notes"] = notes(&copied).into();
+        return session.output.json(&report);
+    }
+    let Copied {
+        written, present, keys, processors, sagas, timers, dead_letters, snapshots, ..
+    } = copied;
+    if copied.was_complete {
+        session.output.text("The target already holds a finished copy, so nothing was written.")?;
+    } else {
+        session.output.text(&format!("Copied {}.", events(written, present)))?;
+        session.output.text(&format!(
+            "Checkpoints: {processors}. Keys: {keys}. Sagas: {sagas}. Timers: {timers}. \
+             Dead letters: {dead_letters}. Snapshots: {snapshots}."
+        ))?;
+    }
+    notes(&copied).iter().try_for_each(|note| session.output.text(note))
+}
+
+fn interrupted(error: Error) -> Failure {
+    match error.kind() {
+        ErrorKind::Store | ErrorKind::OutcomeUnknown => Failure::Message(format!(
+            "{error}; the same command goes on from here when it is run again"
+        )),
+        _ => error.into(),
+    }
+}
+
+fn events(written: u64, present: u64) -> String {
+    let noun = if written == 1 { "event" } else { "events" };
+    match present {
+        0 => format!("{written} {noun}"),
+        _ => format!("{written} {noun}, after the {present} already there"),
+    }
+}
+
+/// What the operator still has to see to.
+fn notes(copied: &Copied) -> Vec<String> {
+    let mut notes = vec!["Positions that you saved yourself do not carry over.".to_owned()];
+    if copied.positions_changed {
+        notes.push(
+            "Positions have changed. Give an empty database to each SQL read model that has its \
+             own, and reset the processors of other contexts that follow this one."
+                .to_owned(),
+        );
+    }
+    if copied.revisions_changed {
+        notes.push(
+            "Streams that were truncated now start at revision 0. Revisions that you saved, and \
+             the receipts that their idempotency keys give, are no longer right."
+                .to_owned(),
+        );
+    }
+    let about = [
+        (
+            &copied.rebuilt,
+            "These SQL read models are rebuilt at the next start, as after a reset, so their \
+             handlers run again unless they have `replay = false`",
+        ),
+        (
+            &copied.left_out,
+            "The target has no SQL database, so these SQL read models are left out, with their \
+             letters and unsent commands; each is rebuilt in a database of its own, and all its \
+             handlers run again",
+        ),
+        (
+            &copied.following_contexts,
+            "These checkpoints are in another context's log, and hold only while that keeps its \
+             positions",
+        ),
+    ];
+    let apply = about.into_iter().filter(|(names, _)| !names.is_empty());
+    notes.extend(apply.map(|(names, note)| format!("{note}: {}.", names.join(", "))));
+    if copied.has_tenants {
+        notes.push("Each tenant that has a store of its own needs a copy of its own.".to_owned());
+    }
+    notes
+}

@@ -1,0 +1,51 @@
+//! How the application's parts connect.
+
+use std::sync::Arc;
+
+use axum::routing::get;
+use axum::{Json, Router};
+use serde_json::{Value, json};
+
+use super::AdminOf;
+use crate::__private::edge::{Edge, MapNode};
+use crate::http::gateway::Shared;
+
+pub(super) fn routes() -> Router<Arc<Shared>> {
+    Router::new()
+        .route("/map", get(async |AdminOf(tenant)| Json(as_json(&tenant.edge))))
+        .route("/map.mmd", get(async |AdminOf(tenant)| as_mermaid(&tenant.edge)))
+}
+
+/// The nodes, and the links between them by index.
+fn graph(edge: &Edge) -> (Vec<&MapNode>, Vec<(usize, usize)>) {
+    let nodes: Vec<_> = edge.map().keys().collect();
+    let targets = edge
+        .map()
+        .values()
+        .enumerate()
+        .flat_map(|(from, all)| all.iter().map(move |to| (from, to)));
+    let links =
+        targets.filter_map(|(from, to)| Some((from, nodes.binary_search(&to).ok()?))).collect();
+    (nodes, links)
+}
+
+fn as_json(edge: &Edge) -> Value {
+    let (nodes, links) = graph(edge);
+    json!({ "nodes": nodes.iter().map(|(kind, name)| json!({ "kind": kind, "name": name })).collect::<Value>(), "links": links })
+}
+
+fn as_mermaid(edge: &Edge) -> String {
+    let (nodes, links) = graph(edge);
+    let escape = |c: char| {
+        if c.is_alphanumeric() || " -_.".contains(c) {
+            c.to_string()
+        } else {
+            format!("#{};", u32::from(c))
+        }
+    };
+    let nodes = nodes.iter().enumerate().map(|(index, (kind, name))| {
+        format!("  n{index}[\"{kind}: {}\"]\n", name.chars().map(escape).collect::<String>())
+    });
+    let links = links.iter().map(|(from, to)| format!("  n{from} --> n{to}\n"));
+    ["flowchart LR\n".to_owned()].into_iter().chain(nodes).chain(links).collect()
+}

@@ -1,0 +1,138 @@
+//! Processors, their dead letters, their sagas and their timers.
+
+use std::sync::Arc;
+
+use axum::routing::{delete, get, post};
+use axum::{Json, Router};
+use serde_json::{Value, json};
+
+use super::{AdminOf, Answer, done, log};
+use crate::http::access::Tenant;
+use crate::http::failure::Failure;
+use crate::http::gateway::Shared;
+use crate::http::input::{Parameters, iso};
+use crate::{DeadLetter, Processor, ProcessorStatus, RunningSaga, SegmentStatus, Uuid};
+
+const PAGE_ITEMS: usize = 100;
+
+pub(super) fn routes() -> Router<Arc<Shared>> {
+    Router::new()
+        .route("/processors", get(list))
+        .route("/processors/{name}/{step}", post(control))
+        .route("/dead-letters/{name}", get(letters))
+        .route("/dead-letters/{name}/retry", post(retry))
+        .route("/dead-letters/{name}/{id}/retry", post(retry))
+        .route("/dead-letters/{name}/{id}", delete(discard))
+        .route("/sagas/{name}", get(sagas))
+        .route("/timers", get(timers))
+}
+
+fn named(tenant: &Tenant, parameters: &Parameters) -> Result<Processor, Failure> {
+    tenant
+        .app
+        .processor(parameters.text("name"))
+        .map_err(|error| Failure::not_found(error.to_string()))
+}
+
+fn described(status: &ProcessorStatus) -> Value {
+    let segment = |segment: &SegmentStatus| {
+        json!({
+            "index": segment.index(),
+            "owner": segment.owner(),
+            "position": segment.position().to_string(),
+            "lag": segment.lag(),
+            "replayUntil": segment.replay_until().map(|until| until.to_string()),
+            "error": segment.error(),
+        })
+    };
+    json!({
+        "isStopped": status.is_stopped(),
+        "isReplaying": status.is_replaying(),
+        "lag": status.lag(),
+        "deadLetters": status.dead_letters(),
+        "error": status.error(),
+        "segments": status.segments().iter().map(segment).collect::<Value>(),
+    })
+}
+
+async fn list(AdminOf(tenant): AdminOf) -> Answer {
+    let mut items = Vec::new();
+    for processor in tenant.app.processors() {
+        // One that cannot be read must not hide the others.
+        let unread = |error: crate::Error| json!({ "error": error.to_string(), "segments": [] });
+        let mut item = processor.status().await.map_or_else(unread, |status| described(&status));
+        item["name"] = processor.name().into();
+        items.push(item);
+    }
+    Ok(Json(json!({ "items": items })))
+}
+
+async fn control(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
+    let processor = named(&tenant, &parameters)?;
+    done(match (parameters.text("step"), parameters.parsed::<u64>("position")?) {
+        ("stop", _) => processor.stop().await,
+        ("start", _) => processor.start().await,
+        ("reset", None) => processor.reset().await,
+        ("reset", Some(position)) => processor.reset_to(position.into()).await,
+        _ => return Err(Failure::not_found("a processor can `stop`, `start` and `reset`")),
+    })
+}
+
+async fn letters(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
+    let all = named(&tenant, &parameters)?.dead_letters().await.map_err(Failure::in_full)?;
+    let skipped = parameters.parsed::<usize>("from")?.unwrap_or(0).min(all.len());
+    let letter = |letter: &DeadLetter| {
+        json!({
+            "id": letter.id(),
+            "type": letter.command().unwrap_or(letter.event_type()),
+            "error": letter.error(),
+            "attempts": letter.attempts(),
+            "sequence": letter.sequence(),
+            "parkedAt": iso(letter.parked_at()),
+            "event": letter.event().map(log::shown),
+        })
+    };
+    let next = Some(skipped + PAGE_ITEMS).filter(|next| *next < all.len());
+    Ok(Json(
+        json!({ "items": all.iter().skip(skipped).take(PAGE_ITEMS).map(letter).collect::<Value>(), "next": next }),
+    ))
+}
+
+async fn retry(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
+    let processor = named(&tenant, &parameters)?;
+    done(match parameters.parsed::<Uuid>("id")? {
+        Some(id) => processor.retry_dead_letter(id).await,
+        None => processor.retry_dead_letters().await,
+    })
+}
+
+async fn discard(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
+    let id = parameters.parsed("id")?.ok_or_else(|| Failure::invalid("name a letter"))?;
+    done(named(&tenant, &parameters)?.discard_dead_letter(id).await)
+}
+
+async fn sagas(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
+    let all = named(&tenant, &parameters)?
+        .sagas(parameters.get("from"), PAGE_ITEMS)
+        .await
+        .map_err(Failure::in_full)?;
+    let saga = |saga: &RunningSaga| {
+        json!({
+            "id": saga.id(),
+            "startedAt": iso(saga.started_at()),
+            "associations": saga.associations(),
+            "deadlines": saga.deadlines().iter().map(|(name, due)| json!([name, iso(*due)])).collect::<Value>(),
+            "state": saga.state::<Value>().map_or_else(|error| error.to_string(), |state| state.to_string()),
+        })
+    };
+    let next = all.get(PAGE_ITEMS - 1).map(RunningSaga::id);
+    Ok(Json(json!({ "items": all.iter().map(saga).collect::<Value>(), "next": next })))
+}
+
+async fn timers(AdminOf(tenant): AdminOf) -> Answer {
+    let all = tenant.edge.timers(PAGE_ITEMS).await.map_err(Failure::in_full)?;
+    let items = all.iter().map(
+        |timer| json!({ "processor": timer.processor, "name": timer.name, "due": iso(timer.due) }),
+    );
+    Ok(Json(json!({ "items": items.collect::<Value>() })))
+}

@@ -1,0 +1,263 @@
+//! Sends commands and queries to another service, whose handlers this one does not link.
+
+use std::fmt;
+use std::time::Duration;
+
+use axum::http::HeaderValue;
+use reqwest::Url;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use tokio::sync::OnceCell;
+
+use super::input::header;
+use super::synapse::RECEIPT_HEADERS;
+use crate::{Command, Error, ErrorKind, Exposed, Position, Validator};
+
+const REPLY_BYTES: usize = 64 << 20;
+const KINDS: [ErrorKind; 10] = {
+    use ErrorKind::{
+        AlreadyExists, Conflict, Invalid, NotFound, OutcomeUnknown, Refused, Rejected, Stopped,
+        Store, TimedOut,
+    };
+    [
+        AlreadyExists,
+        Conflict,
+        Invalid,
+        NotFound,
+        OutcomeUnknown,
+        Refused,
+        Rejected,
+        Stopped,
+        Store,
+        TimedOut,
+    ]
+};
+
+/// A client of another service's gateway. It never sends a call twice.
+///
+/// An error has the kind that it had there, and violations come as `ValidationErrors` through
+/// [`Error::downcast_ref`].
+#[derive(Clone)]
+pub struct Client {
+    url: String,
+    tenant: String,
+    key: Option<String>,
+    timeout: Duration,
+    transport: std::sync::Arc<OnceCell<reqwest::Client>>,
+}
+
+/// The receipt for a command that another service has stored.
+#[derive(Clone, Debug)]
+pub struct Receipt<R> {
+    reply: R,
+    position: Position,
+    is_duplicate: bool,
+}
+
+impl<R> Receipt<R> {
+    /// The handler's reply.
+    pub fn reply(&self) -> &R {
+        &self.reply
+    }
+
+    /// Its place in that service's log, for [`Client::execute_query_after`].
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// Whether this is the receipt of an earlier command with the same idempotency key.
+    pub fn is_duplicate(&self) -> bool {
+        self.is_duplicate
+    }
+}
+
+/// Follows no redirect, uses no proxy, and retries nothing.
+pub(super) async fn transport() -> Result<reqwest::Client, Error> {
+    let builder = || {
+        let builder = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
+        // A server closes an idle connection after some seconds, and a call that meets that is lost.
+        builder.no_proxy().retry(reqwest::retry::never()).pool_idle_timeout(Duration::from_secs(2))
+    };
+    let build = move || {
+        builder().build().or_else(|error| {
+            tracing::warn!(
+                ?error,
+                "no root certificates could be loaded, so only `http://` calls work"
+            );
+            builder().tls_certs_only([]).build()
+        })
+    };
+    // It reads certificates from files.
+    let built = tokio::task::spawn_blocking(build).await.map_err(|error| error.to_string());
+    built.and_then(|built| built.map_err(|error| error.to_string())).map_err(|cause| {
+        Error::new(ErrorKind::Configuration, format!("cannot make an HTTP client: {cause}"))
+    })
+}
+
+impl Client {
+    /// A client of the gateway at `url`, for the tenant `default`.
+    pub fn new(url: impl Into<String>) -> Self {
+        let (tenant, timeout) = ("default".to_owned(), Duration::from_secs(60));
+        Self { url: url.into(), tenant, key: None, timeout, transport: std::sync::Arc::default() }
+    }
+
+    /// The key to send.
+    #[must_use]
+    pub fn api_key(self, secret: impl Into<String>) -> Self {
+        Self { key: Some(secret.into()), ..self }
+    }
+
+    /// The tenant or context to call.
+    #[must_use]
+    pub fn tenant(self, name: impl Into<String>) -> Self {
+        Self { tenant: name.into(), ..self }
+    }
+
+    /// How long a call may take. The default is 60 s.
+    #[must_use]
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Sends a command whose handler replies with an `R`, or with `()`.
+    ///
+    /// # Errors
+    /// With [`ErrorKind::OutcomeUnknown`] if no answer came; retry only with an idempotency key.
+    pub async fn execute_command<R: DeserializeOwned>(
+        &self,
+        command: &(impl Command + Exposed),
+    ) -> Result<Receipt<R>, Error> {
+        self.call("commands", command, None).await
+    }
+
+    /// As [`Client::execute_command`], with an idempotency key that makes a retry safe.
+    ///
+    /// # Errors
+    /// As [`Client::execute_command`].
+    pub async fn execute_command_once<R: DeserializeOwned>(
+        &self,
+        command: &(impl Command + Exposed),
+        key: &str,
+    ) -> Result<Receipt<R>, Error> {
+        self.call("commands", command, Some(("idempotency-key", key))).await
+    }
+
+    /// Asks a query whose answer is an `A`.
+    ///
+    /// # Errors
+    /// If it is refused, or fails.
+    pub async fn execute_query<A: DeserializeOwned>(
+        &self,
+        query: &impl Exposed,
+    ) -> Result<A, Error> {
+        self.execute_query_after(query, Position::START).await
+    }
+
+    /// As [`Client::execute_query`], with an answer that reflects that service's log up to `position`.
+    ///
+    /// # Errors
+    /// As [`Client::execute_query`].
+    pub async fn execute_query_after<A: DeserializeOwned>(
+        &self,
+        query: &impl Exposed,
+        position: Position,
+    ) -> Result<A, Error> {
+        Ok(self.call("queries", query, Some(("dewdrop-after", &position.to_string()))).await?.reply)
+    }
+
+    async fn call<M: Exposed, R: DeserializeOwned>(
+        &self,
+        plural: &str,
+        message: &M,
+        extra: Option<(&str, &str)>,
+    ) -> Result<Receipt<R>, Error> {
+        let name = M::WIRE_NAME;
+        let error = |kind, why: &dyn fmt::Display| {
+            Error::new(kind, format!("the call of `{name}` failed: {why}"))
+        };
+        let not_http = || error(ErrorKind::Configuration, &"the client's URL is not an HTTP URL");
+        let mut url = Url::parse(&self.url).map_err(|_| not_http())?;
+        url.path_segments_mut().map_err(|()| not_http())?.pop_if_empty().extend([
+            "v1",
+            "contexts",
+            &self.tenant,
+            plural,
+            name,
+        ]);
+        let body =
+            serde_json::to_vec(message).map_err(|cause| error(ErrorKind::Encoding, &cause))?;
+        let mut request = self
+            .transport
+            .get_or_try_init(transport)
+            .await?
+            .post(url)
+            .timeout(self.timeout)
+            .body(body);
+        let headers = [("content-type", "application/json")]
+            .into_iter()
+            .chain(self.key.as_deref().map(|key| ("x-api-key", key)));
+        for (name, value) in headers.chain(extra) {
+            let mut value = HeaderValue::from_bytes(value.as_bytes())
+                .map_err(|_| error(ErrorKind::Invalid, &"a key holds a control character"))?;
+            value.set_sensitive(true);
+            request = request.header(name, value);
+        }
+        // Where a command has gone out and no verdict has come back, it may have been stored.
+        let unknown =
+            if plural == "commands" { ErrorKind::OutcomeUnknown } else { ErrorKind::Store };
+        let lost = |cause: reqwest::Error| {
+            error(if cause.is_connect() { ErrorKind::Store } else { unknown }, &cause.without_url())
+        };
+        let (mut response, mut body) = (request.send().await.map_err(lost)?, Vec::new());
+        while let Some(chunk) = response.chunk().await.map_err(lost)? {
+            body.extend_from_slice(&chunk);
+            if body.len() > REPLY_BYTES {
+                return Err(error(
+                    unknown,
+                    &format_args!("the reply has more than {REPLY_BYTES} bytes"),
+                ));
+            }
+        }
+        if !response.status().is_success() {
+            let failure = serde_json::from_slice(&body).ok().and_then(|json| failure_in(&json));
+            return Err(failure.unwrap_or_else(|| error(unknown, &response.status())));
+        }
+        let reply = serde_json::from_slice(if body.is_empty() { b"null" } else { &body });
+        let [position, _, duplicate] = RECEIPT_HEADERS.map(|name| header(response.headers(), name));
+        Ok(Receipt {
+            reply: reply.map_err(|cause| {
+                Error::new(
+                    ErrorKind::Decoding,
+                    format!("`{name}` succeeded, but its reply is of another type: {cause}"),
+                )
+            })?,
+            position: position.and_then(|text| text.parse::<u64>().ok()).unwrap_or_default().into(),
+            is_duplicate: duplicate == Some("true"),
+        })
+    }
+}
+
+fn failure_in(json: &Value) -> Option<Error> {
+    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+    let details = json["details"].as_array().into_iter().flatten();
+    let violations = details.fold(Validator::new(), |all, one| {
+        all.rule(text(&one["field"]), false, text(&one["message"]))
+    });
+    if let Err(violations) = violations.validate() {
+        return Some(violations.into());
+    }
+    let kind = match json["code"].as_str()? {
+        "unauthorized" => ErrorKind::Refused,
+        "no_handler" => ErrorKind::NotFound,
+        "busy" | "shut_down" => ErrorKind::Store,
+        "too_large" => ErrorKind::Invalid,
+        code => KINDS.into_iter().find(|kind| kind.code() == code).unwrap_or(ErrorKind::Handler),
+    };
+    Some(Error::new(kind, text(&json["message"])))
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("tenant", &self.tenant).finish_non_exhaustive()
+    }
+}

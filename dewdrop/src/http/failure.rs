@@ -1,0 +1,115 @@
+//! The one shape of an error.
+
+use axum::Json;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde_json::{Value, json};
+
+use crate::store::StoreError;
+use crate::{Error, ErrorKind, ValidationErrors};
+
+#[derive(Debug)]
+pub(super) struct Failure {
+    pub status: StatusCode,
+    pub code: &'static str,
+    pub message: String,
+    /// Each violation's field and message.
+    pub details: Vec<Value>,
+}
+
+impl Failure {
+    pub(super) fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
+        Self { status, code, message: message.into(), details: Vec::new() }
+    }
+
+    pub(super) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, ErrorKind::Invalid.code(), message)
+    }
+
+    pub(super) fn not_found(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::NOT_FOUND, ErrorKind::NotFound.code(), message)
+    }
+
+    pub(super) fn forbidden(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, ErrorKind::Refused.code(), message)
+    }
+
+    pub(super) fn unauthorized() -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, "unauthorized", "send a valid key or token")
+    }
+
+    pub(super) fn unsupported_type() -> Self {
+        Self::new(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            "unsupported_media_type",
+            "send `Content-Type: application/json`",
+        )
+    }
+
+    /// With the error's own text whatever its kind, for admins.
+    pub(super) fn in_full(error: Error) -> Self {
+        Self { message: error.to_string(), ..error.into() }
+    }
+
+    pub(super) fn json(&self) -> Value {
+        json!({ "code": self.code, "message": self.message, "details": self.details })
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        // The text of a failure may name files, servers and stored data, so only the log has it.
+        let (status, hidden) = match error.kind() {
+            ErrorKind::Invalid => (StatusCode::BAD_REQUEST, None),
+            ErrorKind::Refused => (StatusCode::FORBIDDEN, None),
+            ErrorKind::NotFound => (StatusCode::NOT_FOUND, None),
+            ErrorKind::Conflict | ErrorKind::AlreadyExists => (StatusCode::CONFLICT, None),
+            ErrorKind::Rejected => (StatusCode::UNPROCESSABLE_ENTITY, None),
+            ErrorKind::Store | ErrorKind::Stopped | ErrorKind::ShutDown => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                Some("the service cannot do that now, and nothing was stored; try again"),
+            ),
+            ErrorKind::TimedOut => (StatusCode::GATEWAY_TIMEOUT, Some("it took too long")),
+            ErrorKind::OutcomeUnknown => (
+                StatusCode::GATEWAY_TIMEOUT,
+                Some(
+                    "it may have been stored; only a command with an `Idempotency-Key` is safe to retry",
+                ),
+            ),
+            ErrorKind::Handler => (
+                StatusCode::BAD_GATEWAY,
+                Some("the handler failed; the server's log has the cause"),
+            ),
+            _ => (
+                StatusCode::INTERNAL_SERVER_ERROR,
+                Some("the request failed; the server's log has the cause"),
+            ),
+        };
+        if hidden.is_some() {
+            tracing::warn!(%error, "a request failed");
+        }
+        let violations =
+            error.downcast_ref::<ValidationErrors>().into_iter().flat_map(ValidationErrors::iter);
+        let details = violations
+            .map(|one| json!({ "field": one.field(), "message": one.message() }))
+            .collect();
+        Self {
+            status,
+            code: error.kind().code(),
+            message: hidden.map_or_else(|| error.to_string(), str::to_owned),
+            details,
+        }
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Error::from(error).into()
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.status, Json(self.json())).into_response()
+    }
+}

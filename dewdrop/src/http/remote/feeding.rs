@@ -1,0 +1,99 @@
+//! Registered event handlers, each of which is a processor on every node that has a gateway.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use axum::http::HeaderMap;
+
+use super::registration::{Register, Registration};
+use super::{Caller, Remote};
+use crate::__private::edge::{Edge, Sink};
+use crate::http::gateway::Shared;
+use crate::http::synapse::events::outward;
+use crate::store::async_trait;
+use crate::{AnyEvent, Error, ErrorKind};
+
+/// A resting tenant is looked at this seldom for what other nodes have registered.
+const RESTING_GAP: Duration = Duration::from_secs(300);
+
+struct Endpoint {
+    handler: Registration,
+    caller: Arc<Caller>,
+}
+
+#[async_trait]
+impl Sink for Endpoint {
+    fn takes(&self, edge: &Edge, event: &AnyEvent) -> bool {
+        edge.wire_name(event).is_some()
+    }
+
+    async fn deliver(&self, edge: &Edge, event: &AnyEvent) -> Result<(), Error> {
+        if !self.handler.is_enabled() {
+            return Err(Error::new(ErrorKind::Store, "the handler is disabled"));
+        }
+        let Some(message) = outward(edge, event)? else { return Ok(()) };
+        let sent = self.caller.send(&self.handler, "EventName", &message, HeaderMap::new()).await;
+        sent.map(drop).map_err(|failure| Error::new(ErrorKind::Handler, failure.message))
+    }
+}
+
+impl Remote {
+    /// Makes this node's processors match a tenant's registrations.
+    pub(super) async fn attach_registered(&self, edge: &Edge) -> Result<(), Error> {
+        // Held from the read on, so that an older listing never undoes a newer one.
+        let own = Arc::clone(self.attached.lock().entry(edge.tenant().to_owned()).or_default());
+        let mut attached = own.lock().await;
+        let wanted = Register(edge, "events").all().await?;
+        for (_, gone) in attached.extract_if(|id, _| wanted.iter().all(|handler| handler.id != *id))
+        {
+            edge.detach(&gone.processor());
+        }
+        for handler in wanted {
+            if attached.get(&handler.id) != Some(&handler)
+                || !edge.has_attached(&handler.processor())
+            {
+                let (filter, caller) = (edge.filter_for(&handler.names), Arc::clone(&self.caller));
+                let endpoint = Endpoint { handler: handler.clone(), caller };
+                edge.attach(&handler.processor(), filter, handler.start == Some(-1), endpoint)
+                    .await?;
+                attached.insert(handler.id.clone(), handler);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Runs until the router is dropped.
+pub(in crate::http) async fn follow_registrations(shared: Weak<Shared>) {
+    let (mut seen, mut since) = (HashSet::new(), tokio::time::Instant::now());
+    while let Some(shared) = shared.upgrade() {
+        shared.prometheus.iter().for_each(crate::http::monitoring::Prometheus::tidy);
+        if since.elapsed() > RESTING_GAP {
+            (seen, since) = (HashSet::new(), tokio::time::Instant::now());
+        }
+        // With no endpoint allowed, this node could deliver nothing.
+        for name in shared
+            .app
+            .tenants()
+            .into_iter()
+            .filter(|_| !shared.remote.caller.allowed.is_empty())
+            .collect::<Vec<_>>()
+        {
+            let Ok(app) = shared.app.tenant(&name) else { continue };
+            if !seen.insert(name.clone()) && Edge::is_resting(&app) {
+                continue;
+            }
+            match async { shared.remote.attach_registered(&Edge::peek(&app).await?).await }.await {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::ShutDown => return,
+                Err(error) => {
+                    tracing::warn!(tenant = name, %error, "cannot look for registered event handlers")
+                }
+            }
+        }
+        let pause = Edge::poll_interval(&shared.app).min(Duration::from_secs(5));
+        drop(shared);
+        tokio::time::sleep(pause).await;
+    }
+}

@@ -1,0 +1,76 @@
+//! Handlers in other services: their [`registration`]s, and the [`calls`] to them.
+
+mod calls;
+mod feeding;
+mod registration;
+mod routes;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use reqwest::Url;
+use tokio::sync::{OnceCell, Semaphore};
+
+pub(super) use self::feeding::follow_registrations;
+pub(super) use self::routes::{global_routes, routes};
+use super::failure::Failure;
+
+pub(super) struct Remote {
+    pub(super) caller: Arc<Caller>,
+    /// For each command handler, by tenant and id: its concurrency, and the places that are free.
+    places: Mutex<HashMap<(String, String), Places>>,
+    /// The event handlers that are attached on this node, by tenant and id.
+    attached: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Attached>>>>,
+}
+
+type Places = (usize, Arc<Semaphore>);
+type Attached = HashMap<String, registration::Registration>;
+
+/// Makes requests, and only to the endpoints that are allowed.
+pub(super) struct Caller {
+    allowed: Vec<Url>,
+    timeout: Duration,
+    client: OnceCell<reqwest::Client>,
+}
+
+impl Remote {
+    pub(super) fn new(endpoints: &[String], timeout: Duration) -> Self {
+        let parse = |url: &String| {
+            Url::parse(url)
+                .inspect_err(|error| tracing::error!(%error, "an allowed endpoint is not a URL"))
+                .ok()
+        };
+        let caller = Caller {
+            allowed: endpoints.iter().filter_map(parse).collect(),
+            timeout,
+            client: OnceCell::new(),
+        };
+        Self { caller: Arc::new(caller), places: Mutex::default(), attached: Mutex::default() }
+    }
+}
+
+impl Caller {
+    /// The URL as it will be called, so that no spelling of it leads elsewhere.
+    fn check(&self, endpoint: &str) -> Result<Url, Failure> {
+        let url = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or_else(|| Failure::invalid("`endpoint` is not an HTTP URL"))?;
+        let has_credentials = !url.username().is_empty() || url.password().is_some();
+        // Some servers decode these before they resolve the path.
+        let may_climb = ["%2f", "%5c", "%2e", ".."]
+            .iter()
+            .any(|part| url.path().to_ascii_lowercase().contains(part));
+        let covers = |allowed: &Url| {
+            let below = url.path().strip_prefix(allowed.path().trim_end_matches('/'));
+            allowed.origin() == url.origin()
+                && below.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
+        if has_credentials || may_climb || !self.allowed.iter().any(covers) {
+            return Err(Failure::forbidden(
+                "this endpoint is not allowed; add it with `Gateway::allow_endpoint`",
+            ));
+        }
+        Ok(url)
+    }
+}

@@ -1,0 +1,128 @@
+//! The routes that register handlers. They are for admins.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::http::{HeaderMap, StatusCode};
+use axum::routing::get;
+use axum::{Json, Router};
+use serde_json::{Value, json};
+
+use super::registration::{Register, Registration, endpoint_types};
+use crate::__private::edge::Edge;
+use crate::Uuid;
+use crate::http::admin::{Admin, AdminOf};
+use crate::http::failure::Failure;
+use crate::http::gateway::{Shared, State};
+use crate::http::input::{self, Parameters, content_type, is_json};
+
+const REGISTRATION_BYTES: usize = 256 << 10;
+
+pub(in crate::http) fn routes() -> Router<Arc<Shared>> {
+    Router::new()
+        .route("/handlers/{kind}", get(list).post(register))
+        .route("/handlers/{kind}/{id}", get(show).put(register).patch(enable).delete(remove))
+}
+
+pub(in crate::http) fn global_routes() -> Router<Arc<Shared>> {
+    let types = async |_: Admin, parameters: Parameters| {
+        let types = endpoint_types(kind(&parameters)?).iter();
+        Ok::<_, Failure>(Json(
+            types
+                .map(|(name, text)| json!({ "name": name, "description": text }))
+                .collect::<Value>(),
+        ))
+    };
+    Router::new()
+        .route("/v1/handlers/{kind}", get(list_everywhere))
+        .route("/v1/handlers/{kind}/endpointTypes", get(types))
+}
+
+fn kind(parameters: &Parameters) -> Result<&str, Failure> {
+    let kind =
+        parameters.get("kind").filter(|kind| ["commands", "queries", "events"].contains(kind));
+    kind.ok_or_else(|| {
+        Failure::not_found("there are handlers of `commands`, `queries` and `events`")
+    })
+}
+
+async fn list(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Json<Value>, Failure> {
+    Ok(Json(json!({ "items": Register(&tenant.edge, kind(&parameters)?).all().await? })))
+}
+
+async fn list_everywhere(
+    _: Admin,
+    shared: State,
+    parameters: Parameters,
+) -> Result<Json<Value>, Failure> {
+    let mut items = Vec::new();
+    for name in shared.app.tenants() {
+        let edge = Edge::peek(&shared.app.tenant(name)?).await?;
+        items.extend(Register(&edge, kind(&parameters)?).all().await?);
+    }
+    Ok(Json(json!({ "items": items })))
+}
+
+async fn show(
+    AdminOf(tenant): AdminOf,
+    parameters: Parameters,
+) -> Result<Json<Registration>, Failure> {
+    let (mut registration, _) =
+        Register(&tenant.edge, kind(&parameters)?).get(parameters.text("id")).await?;
+    if let Some(processor) = tenant
+        .app
+        .processor(registration.processor())
+        .ok()
+        .filter(|_| parameters.text("kind") == "events")
+    {
+        registration.last_error = processor.status().await?.error().map(str::to_owned);
+    }
+    Ok(Json(registration))
+}
+
+async fn register(
+    AdminOf(tenant): AdminOf,
+    parameters: Parameters,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Registration>, Failure> {
+    let (edge, remote, kind) = (&tenant.edge, &tenant.shared.remote, kind(&parameters)?);
+    if !is_json(content_type(&headers)) {
+        return Err(Failure::unsupported_type());
+    }
+    let given: Registration =
+        input::json(&input::body(body, REGISTRATION_BYTES, tenant.shared.timeout).await?)?;
+    let id = parameters.in_path("id").map_or_else(|| Uuid::new_v4().to_string(), str::to_owned);
+    let (registration, register) =
+        (given.complete(edge, kind, &id, &remote.caller)?, Register(edge, kind));
+    register.put(&registration, register.find(&id).await?.map(|(_, version)| version)).await?;
+    // So that a handler which starts at the end misses nothing that follows this answer.
+    remote.attach_registered(edge).await?;
+    Ok(Json(registration))
+}
+
+async fn enable(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<StatusCode, Failure> {
+    let register = Register(&tenant.edge, kind(&parameters)?);
+    let (mut registration, version) = register.get(parameters.text("id")).await?;
+    registration.enabled = Some(
+        parameters
+            .parsed("enabled")?
+            .ok_or_else(|| Failure::invalid("add `?enabled=true` or `false`"))?,
+    );
+    register.put(&registration, Some(version)).await?;
+    tenant.shared.remote.attach_registered(&tenant.edge).await?;
+    Ok(StatusCode::OK)
+}
+
+async fn remove(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<StatusCode, Failure> {
+    let (edge, remote, kind) = (&tenant.edge, &tenant.shared.remote, kind(&parameters)?);
+    let (registration, version) = Register(edge, kind).get(parameters.text("id")).await?;
+    if kind == "events" {
+        remote.attach_registered(edge).await?;
+        edge.forget(&registration.processor()).await?;
+    }
+    Register(edge, kind).delete(&registration.id, version).await?;
+    remote.places.lock().remove(&(edge.tenant().to_owned(), registration.id));
+    remote.attach_registered(edge).await?;
+    Ok(StatusCode::OK)
+}

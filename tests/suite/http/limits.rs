@@ -1,0 +1,48 @@
+//! Each of the gateway's limits is met exactly, passed by one, and passed by far.
+
+use serde_json::json;
+
+use super::{Served, start};
+use crate::limits::{holds, json_text};
+
+impl Served {
+    /// A refusal may come before the body is read, and then the connection is closed.
+    async fn takes(&self, line: &str, body: String) -> Result<(), String> {
+        let path = line.replace('~', super::DEFAULT);
+        let request = self.client.post(format!("{}{path}", self.url)).header("x-api-key", "user");
+        let request = request.header("content-type", "application/json").body(body);
+        let response = request.send().await.map_err(|_| "closed: at most".to_owned())?;
+        let (status, text) = (response.status(), response.text().await.unwrap());
+        assert!(!status.is_server_error(), "{text}");
+        if status.is_success() { Ok(()) } else { Err(text) }
+    }
+}
+
+#[tokio::test]
+async fn bodies_lists_and_names() {
+    let (_app, served) = start().await;
+    let event = async |body| served.takes("~/events/Rang", body).await;
+    holds(4 << 20, "at most", async |bytes| event(json!(json_text(bytes)).to_string()).await).await;
+    holds(64, "64 levels", async |levels| event("[".repeat(levels) + &"]".repeat(levels)).await)
+        .await;
+    holds(1000, "1000", async |count| {
+        served.takes("~/events", json!(vec![json!({ "name": "Rang" }); count]).to_string()).await
+    })
+    .await;
+    holds(200, "1 to 200 bytes", async |bytes| {
+        served.takes(&format!("~/events/{}", "n".repeat(bytes)), "1".into()).await
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn requests_to_deepstreams_api() {
+    let (_app, served) = start().await;
+    let emit = json!({ "topic": "event", "action": "emit", "eventName": "rang" });
+    let batch = |count| json!({ "body": vec![&emit; count] }).to_string();
+    holds(1000, "1000", async |count| served.takes("/api", batch(count)).await).await;
+    holds(1 << 20, "at most", async |bytes| {
+        served.takes("/api", batch(1) + &" ".repeat(bytes - batch(1).len())).await
+    })
+    .await;
+}

@@ -1,0 +1,6 @@
+use dewdrop::prelude::*;
+
+#[event(expose = "opened/now")]
+struct Opened;
+
+fn main() {}

@@ -1,0 +1,7 @@
+use dewdrop::prelude::*;
+
+#[event_processor(name = "aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa")]
+#[derive(Default)]
+struct Mail;
+
+fn main() {}

@@ -1,0 +1,18 @@
+use dewdrop::prelude::*;
+
+#[event]
+struct Placed {
+    order_id: u32,
+}
+
+#[saga]
+#[derive(Default)]
+struct Order;
+
+#[saga]
+impl Order {
+    #[deadline_handler(name = "late")]
+    fn on(&mut self, _: &Rejection) {}
+}
+
+fn main() {}
