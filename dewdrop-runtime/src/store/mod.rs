@@ -22,7 +22,7 @@ mod slot;
 mod sql;
 #[cfg(feature = "sqlite")]
 pub(crate) mod sqlite;
-mod url;
+pub(crate) mod url;
 
 use std::sync::Arc;
 
@@ -36,7 +36,7 @@ pub use self::log::{
 pub use self::memory::MemoryStore;
 pub use self::slot::{Slot, SlotVersion};
 pub(crate) use self::url::Sparing;
-pub use self::url::{IntoStore, StoreSource, open, open_existing};
+pub use self::url::{IntoStore, StoreSource, open};
 pub use crate::message::naming::category_of;
 use crate::message::position::Position;
 pub use crate::message::stored::{EventData, RecordedEvent};

@@ -30,7 +30,7 @@ struct Session {
 
 impl Session {
     fn open(&mut self, url: &str) -> Result<Arc<dyn Store>, Failure> {
-        let store = self.runtime.block_on(store::open_existing(url))?;
+        let store = self.runtime.block_on(dewdrop::__private::open_existing(url))?;
         self.opened.push(Arc::clone(&store));
         Ok(store)
     }
