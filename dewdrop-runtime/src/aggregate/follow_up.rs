@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::idempotency::RESERVED_PREFIX;
 use crate::clock::{from_micros, later};
 use crate::error::Error;
 use crate::handler::services::Services;
@@ -19,7 +20,7 @@ pub(super) fn prepare(
     effects: Vec<Effect>,
 ) -> (Timer, KeyRecord) {
     let (id, now) = (crate::random::id(), services.settings.clock.micros());
-    let key = format!("dewdrop:{id}");
+    let key = format!("{RESERVED_PREFIX}{id}");
     let record = KeyRecord::lasting(&key, Guard::COMMITTED, from_micros(now));
     let work = Work::new(id, stream.to_owned(), services.feed.head(), Item::Effects(effects));
     let guard = Guard { stream: stream.to_owned(), key, revision, written_at: now };

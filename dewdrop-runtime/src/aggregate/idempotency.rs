@@ -27,6 +27,9 @@ use crate::panics;
 use crate::store::{KeyLookup, KeyRecord};
 use crate::work::effect::{Effect, Rejection};
 
+/// Begins the keys that Dewdrop stores for itself, and no caller's.
+pub(super) const RESERVED_PREFIX: &str = "dewdrop:";
+
 type AnyReply = Box<dyn Any + Send>;
 
 pub(crate) struct IdempotencyKey {
@@ -82,7 +85,7 @@ struct Outcome<'a> {
 impl IdempotencyKey {
     pub(crate) fn of_effect(effect: &Effect) -> Self {
         let holder = Holder::Framework { decided_at: from_micros(effect.decided_at) };
-        Self { key: format!("dewdrop:{}", effect.id), holder }
+        Self { key: format!("{RESERVED_PREFIX}{}", effect.id), holder }
     }
 
     pub(super) fn is_frameworks(&self) -> bool {
@@ -101,8 +104,10 @@ impl IdempotencyKey {
         reply: ReplyFormat,
     ) -> Result<Self, Error> {
         check_identifier("the idempotency key", &key).map_err(Error::invalid)?;
-        if key.starts_with("dewdrop:") {
-            return Err(Error::invalid("idempotency keys that start with `dewdrop:` are reserved"));
+        if key.starts_with(RESERVED_PREFIX) {
+            return Err(Error::invalid(format!(
+                "idempotency keys that start with `{RESERVED_PREFIX}` are reserved"
+            )));
         }
         let name = command.name();
         let json = command.to_json().map_err(|cause| {

@@ -123,11 +123,10 @@ impl Coordinator {
 
     async fn look_for_due_work(&mut self, ledger: &Ledger) -> Result<(), Error> {
         let timer = self.runner.timers.shelf.first().await?.map(|timer| timer.value.due);
-        for (worker, due) in self.workers.iter().zip(std::iter::repeat(timer)) {
-            due.into_iter().for_each(|due| worker.ring(due));
+        if let Some(due) = timer {
+            self.workers.iter().for_each(|worker| worker.ring(due));
         }
-        let letters = ledger.segments.iter().filter_map(|segment| segment.health.wake_at);
-        self.next_due = letters.chain(timer).min().unwrap_or(Micros::MAX);
+        self.next_due = ledger.next_retry().min(timer.unwrap_or(Micros::MAX));
         if self.next_due <= self.runner.services.settings.clock.micros() {
             (self.last_busy, self.next_due) = (Some(Instant::now()), Micros::MAX);
         }

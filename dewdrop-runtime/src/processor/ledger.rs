@@ -251,6 +251,15 @@ impl Ledger {
             .then_some("a reset did not finish; reset it again, or start it to go on as it is")
     }
 
+    /// When a letter of any segment is next retried, or else `Micros::MAX`.
+    pub(super) fn next_retry(&self) -> Micros {
+        self.segments
+            .iter()
+            .filter_map(|segment| segment.health.wake_at)
+            .min()
+            .unwrap_or(Micros::MAX)
+    }
+
     pub(super) fn is_at_rest(&self) -> bool {
         self.segments.iter().all(|segment| segment.owner.is_none())
     }

@@ -133,8 +133,7 @@ impl Runner {
         if !self.runs_here || self.is_inline || ledger.is_stopped || ledger.is_resetting {
             return Ok(Micros::MAX);
         }
-        let letters = ledger.segments.iter().filter_map(|segment| segment.health.wake_at);
-        let letters = letters.min().unwrap_or(Micros::MAX);
+        let letters = ledger.next_retry();
         if ledger
             .segments
             .iter()

@@ -8,7 +8,7 @@ use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
 
 /// Counting a processor's backlog stops at this many events.
-const MOST_COUNTED: u64 = 10_000;
+const MOST_COUNTED: usize = 10_000;
 
 /// A processor's state on all nodes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -151,14 +151,14 @@ impl Runner {
         let now = self.services.settings.clock.micros();
         ledger.expire(now);
         let halt = ledger.unfinished_reset(now);
-        let (mut backlog, mut counted) = (Vec::new(), 0);
+        let mut backlog = Vec::new();
         let count = |event: &AnyEvent| {
             backlog.push((self.consumer.sequence(event), event.position(), event.timestamp()));
-            counted += 1;
-            counted < MOST_COUNTED
+            backlog.len() < MOST_COUNTED
         };
         self.scan_after(ledger.position(), count).await?;
-        let counted_to = backlog.last().filter(|_| counted == MOST_COUNTED).map(|last| last.1);
+        let counted_to =
+            backlog.last().filter(|_| backlog.len() == MOST_COUNTED).map(|last| last.1);
         let status = |(index, segment): (usize, super::ledger::Segment)| {
             let position = segment.mark.whole();
             let mut waiting =

@@ -144,6 +144,10 @@ pub(super) struct Contents {
 }
 
 impl Contents {
+    pub(super) fn has(&self, type_id: TypeId) -> bool {
+        self.types.contains(&type_id)
+    }
+
     fn of(registry: &Registry) -> Self {
         let handlers = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
         let commands: Vec<_> = handlers.map(|handler| handler.command).collect();
@@ -206,7 +210,7 @@ impl Homes {
 
     /// The context that alone has a command, a query, an aggregate or an event.
     pub(super) fn only_context_of(&self, type_id: TypeId) -> Option<&str> {
-        let has_it = |one: &Contents| one.types.contains(&type_id) || one.events.contains(&type_id);
+        let has_it = |one: &Contents| one.has(type_id) || one.events.contains(&type_id);
         let mut homes = self.contents.iter().filter(|(_, contents)| has_it(contents));
         homes.next().filter(|_| homes.next().is_none())?.0.as_deref()
     }
@@ -221,8 +225,9 @@ impl Homes {
         if self.of(from).is_some_and(&takes) {
             return Ok(None);
         }
-        let routes = self.routes.iter().filter(|(start, _)| start == from || start == ANY_TENANT);
-        if let Some((_, to)) = routes.clone().find(|(_, to)| self.of(to).is_some_and(&takes)) {
+        let mut routes =
+            self.routes.iter().filter(|(start, _)| start == from || start == ANY_TENANT);
+        if let Some((_, to)) = routes.find(|(_, to)| self.of(to).is_some_and(&takes)) {
             return Ok(Some(to));
         }
         match self
@@ -235,11 +240,5 @@ impl Homes {
                 "`{message}` is handled in the context {to:?}; let {from:?} reach it with `.route({from:?}, {to:?})`"
             ))),
         }
-    }
-}
-
-impl Contents {
-    pub(super) fn has(&self, type_id: TypeId) -> bool {
-        self.types.contains(&type_id)
     }
 }
