@@ -48,7 +48,24 @@ async fn a_broken_processor_is_found_and_repaired_in_the_browser() {
     gauge("dewdrop_processor_lag_events", "1").await;
     browser.press("Start").await;
     gauge("dewdrop_processor_lag_events", "0").await;
-    assert!(bank.metrics().await.contains("dewdrop_commands_total"));
+    gauge("dewdrop_processor_lag_seconds", "0").await;
+    let metrics = bank.metrics().await;
+    for (name, label, value) in [
+        ("dewdrop_commands_total{", "SignUp", " 2"),
+        ("dewdrop_command_seconds_count{", "SignUp", " 2"),
+        ("dewdrop_command_batch_size_count{", "User", " 2"),
+        ("dewdrop_aggregate_cache_total{", "miss", " 2"),
+        ("dewdrop_open_sagas{", "processor", " 0"),
+    ] {
+        let is_it =
+            |line: &str| line.starts_with(name) && line.contains(label) && line.ends_with(value);
+        assert!(metrics.lines().any(is_it), "no {name}{label}{value} in {metrics}");
+    }
+    assert!(
+        metrics.contains("dewdrop_events_total{")
+            && metrics.contains("dewdrop_event_seconds_count{")
+    );
+    assert!(!metrics.contains(&id.to_string()), "a label holds an id");
 
     browser.press("Events").await;
     browser.type_in("//input[@name='live']", " ").await;
