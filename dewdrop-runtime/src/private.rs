@@ -48,6 +48,7 @@ pub use crate::saga::definition::{
     EventTrigger, Saga, SagaCall, SagaDefinition, SagaHandler, Trigger,
 };
 pub use crate::store::session::{Database, Dialect};
+pub use crate::store::tail::TailGuard;
 pub use crate::store::url::open_existing;
 
 /// For the `dewdrop` command.

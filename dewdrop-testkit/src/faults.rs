@@ -255,6 +255,14 @@ impl Store for FaultyStore {
         self.spoil(Call::ReadSlot, self.inner.list_slots(kind, from, limit)).await
     }
 
+    async fn confirm(&self) -> Result<(), StoreError> {
+        self.inner.confirm().await
+    }
+
+    fn tail_guard(&self) -> Option<&Arc<dewdrop_runtime::__private::TailGuard>> {
+        self.inner.tail_guard()
+    }
+
     fn database(&self) -> Option<&dyn dewdrop_runtime::__private::Database> {
         self.inner.database()
     }

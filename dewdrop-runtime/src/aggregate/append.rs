@@ -30,7 +30,7 @@ pub(crate) async fn commit(
     keys: Vec<KeyRecord>,
 ) -> Result<(), StoreError> {
     let data = events.iter().map(|event| event.data().clone()).collect();
-    let append = Arc::new(Append { stream: Arc::clone(stream), expected, events: data, keys });
+    let append = Arc::new(services.append_to(stream, expected, data, keys));
     let head_before = services.feed.acknowledged();
     let appended = match send(services, &append).await {
         Err(StoreError::OutcomeUnknown(cause)) => {
@@ -65,7 +65,9 @@ async fn settle(
     mut cause: String,
 ) -> Result<Appended, StoreError> {
     let (mut backoff, started) = (Backoff::for_outage(), Instant::now());
-    for look in (0..LOOKS).take_while(|_| started.elapsed() < LAST_LOOK) {
+    let is_worth_it =
+        |_: &usize| started.elapsed() < LAST_LOOK && services.feed.check_intact().is_ok();
+    for look in (0..LOOKS).take_while(is_worth_it) {
         if look > 0 {
             backoff.pause().await;
         }
@@ -75,7 +77,8 @@ async fn settle(
             find(&*services.store, append, head_before).await
         };
         let outcome = match found {
-            Ok(Some(appended)) => return Ok(appended),
+            // It may be visible and yet not durable, as when a standby has not answered.
+            Ok(Some(appended)) => services.store.confirm().await.map(|()| appended),
             Err(lost @ (StoreError::WrongRevision { .. } | StoreError::DuplicateKey)) => {
                 return Err(lost);
             }

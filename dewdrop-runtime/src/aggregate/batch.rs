@@ -258,7 +258,10 @@ impl Batch {
                     Err(CommandError::failed(error.clone()))
                 }
                 // An earlier receipt, or a failure of the job's own, holds whatever the store does.
-                Outcome::Other(answer @ (Ok(_) | Err(CommandError::Failed(_)))) => answer,
+                Outcome::Other(
+                    answer @ (Ok(_)
+                    | Err(CommandError::Failed(_) | CommandError::OutcomeUnknown { .. })),
+                ) => answer,
                 _ => Err(CommandError::Failed(Error::new(
                     crate::ErrorKind::Store,
                     format!("the command stored nothing: {error}"),

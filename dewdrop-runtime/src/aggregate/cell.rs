@@ -88,7 +88,7 @@ impl Cell {
         let (mut state, is_confirmed) = match self.current_state(is_retry).await {
             Ok(current) => current,
             Err(error) => {
-                self.refuse_all(|| CommandError::Failed(error.clone()));
+                self.refuse_all(|| CommandError::failed(error.clone()));
                 return Err(Setback::Failed);
             }
         };
@@ -242,7 +242,7 @@ impl Round<'_> {
         let keys = jobs.iter().map(|job| (job.key.as_deref(), &job.context));
         let lookups = keys.map(|(key, context)| async move {
             let earlier = key?.earlier(services, stream, context).await;
-            earlier.unwrap_or_else(|error| Some(Err(CommandError::Failed(error))))
+            earlier.unwrap_or_else(|error| Some(Err(CommandError::failed(error))))
         });
         join_all(lookups.collect::<Vec<_>>()).await
     }

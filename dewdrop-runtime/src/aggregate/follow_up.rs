@@ -3,11 +3,11 @@
 
 use std::sync::Arc;
 
-use super::idempotency::RESERVED_PREFIX;
+use super::idempotency::{RESERVED_PREFIX, find_durable_key};
 use crate::clock::{from_micros, later};
 use crate::error::Error;
 use crate::handler::services::Services;
-use crate::store::{Append, ExpectedRevision, KeyLookup, KeyRecord, StoreError};
+use crate::store::{ExpectedRevision, KeyLookup, KeyRecord, StoreError};
 use crate::work::effect::Effect;
 use crate::work::item::{Item, Work};
 use crate::work::timers::{AT_ONCE, Guard, Timer};
@@ -44,7 +44,7 @@ pub(crate) async fn is_committed(
     let since = from_micros(guard.written_at);
     let lookup = KeyLookup::new(Arc::clone(&stream), &guard.key, since, from_micros(now));
     let look = async || {
-        let record = services.store.find_key(&lookup).await?;
+        let record = find_durable_key(services, &lookup).await?;
         Ok::<_, Error>(record.map(|record| record.outcome == Guard::COMMITTED))
     };
     let found = look().await?;
@@ -52,10 +52,13 @@ pub(crate) async fn is_committed(
         return Ok(found);
     }
     // Its node may only be frozen, so the key is taken before the follow-ups are dropped.
-    let void = Append::new(stream, ExpectedRevision::at(guard.revision), Vec::new())
-        .with_key(KeyRecord::lasting(&guard.key, Guard::VOID, from_micros(now)));
+    let key = KeyRecord::lasting(&guard.key, Guard::VOID, from_micros(now));
+    let void =
+        services.append_to(&stream, ExpectedRevision::at(guard.revision), Vec::new(), vec![key]);
     match services.store.append(Arc::new(void)).await {
         Ok(_) => Ok(Some(false)),
+        // The store cannot shut the commit out before the stream has moved on.
+        Err(StoreError::Refused(_)) => Ok(None),
         Err(StoreError::WrongRevision { .. } | StoreError::DuplicateKey) => {
             Ok(Some(look().await?.unwrap_or(false)))
         }

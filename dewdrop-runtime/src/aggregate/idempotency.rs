@@ -24,6 +24,7 @@ use crate::message::cause::Cause;
 use crate::message::naming::check_identifier;
 use crate::message::readable;
 use crate::panics;
+use crate::store::shelf::confirm;
 use crate::store::{KeyLookup, KeyRecord};
 use crate::work::effect::{Effect, Rejection};
 
@@ -180,7 +181,7 @@ impl IdempotencyKey {
             }
         };
         let lookup = KeyLookup::new(Arc::clone(stream), &self.key, since, now);
-        Ok(services.store.find_key(&lookup).await?)
+        find_durable_key(services, &lookup).await
     }
 
     /// The answer to an earlier command with this key, if there was one.
@@ -253,6 +254,21 @@ impl IdempotencyKey {
             panics::catch("the reply's serde code", || (format.decode)(outcome.reply.get()))?;
         Ok(Some(Ok(Committed { receipt, reply: reply.map_err(|cause| damaged(&cause))? })))
     }
+}
+
+/// A key that is found stands for a success, so it has to be as durable as one.
+pub(super) async fn find_durable_key(
+    services: &Services,
+    lookup: &KeyLookup,
+) -> Result<Option<KeyRecord>, Error> {
+    let record = services.store.find_key(lookup).await?;
+    if record.is_some() {
+        let unknown = |error: Error| {
+            error.during(format_args!("an earlier write to {:?} has this key", lookup.stream))
+        };
+        confirm(&*services.store).await.map_err(unknown)?;
+    }
+    Ok(record)
 }
 
 /// The same for equal commands, in whatever order a `HashMap` gives its items.

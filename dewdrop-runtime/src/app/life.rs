@@ -50,6 +50,7 @@ impl Node {
             }));
         }
         try_join_all(preparations).await?;
+        self.stop_if_a_log_goes_back();
         Model::start_all(&self.models, &self.services, host)?;
         let runners: Vec<_> = self.runners().filter(|runner| runner.is_inline).collect();
         if !runners.is_empty() {
@@ -63,6 +64,24 @@ impl Node {
             });
         }
         Ok(())
+    }
+
+    /// Whatever was made of the lost events, in Dewdrop's memory or the program's, is now wrong.
+    fn stop_if_a_log_goes_back(&self) {
+        for source in self.logs() {
+            let guard = Arc::clone(&source.feed.guard);
+            let (stop, tenant) = (self.services.stop.clone(), self.services.tenant.clone());
+            self.services.follow(async move {
+                guard.lost().await;
+                tracing::error!(tenant = tenant.as_deref(), "{}", guard.loss().unwrap_or_default());
+                stop.cancel();
+            });
+        }
+    }
+
+    /// Fails once one of its logs has gone back.
+    pub(super) fn check_intact(&self) -> Result<(), Error> {
+        self.logs().try_for_each(|services| services.feed.check_intact())
     }
 
     fn start_processors(&self, host: &Arc<dyn Host>, until: &CancellationToken) -> TaskTracker {
@@ -80,9 +99,11 @@ impl Node {
     }
 
     #[cfg(feature = "edge")]
-    pub(super) fn attach(self: &Arc<Self>, durable: super::durable::Durable) {
+    pub(super) fn attach(self: &Arc<Self>, durable: super::durable::Durable) -> Result<(), Error> {
         let (shift, host) =
             (self.shift.lock(), super::dewdrop::Handle::around(Arc::clone(self)) as _);
+        // Again under the lock, since two calls may have come at once.
+        self.check_name_is_free(&durable.name)?;
         match &*shift {
             Some(shift) => {
                 durable.runners.iter().for_each(|runner| self.start_runner(runner, &host, shift))
@@ -91,6 +112,16 @@ impl Node {
         }
         self.attached.lock().push(Arc::new(durable));
         self.watch_store();
+        Ok(())
+    }
+
+    #[cfg(feature = "edge")]
+    pub(super) fn check_name_is_free(&self, name: &str) -> Result<(), Error> {
+        if self.durables().all(|durable| *durable.name != *name) {
+            return Ok(());
+        }
+        let message = format!("there is a processor {name:?} already; give this one another name");
+        Err(Error::new(ErrorKind::AlreadyExists, message))
     }
 
     pub(super) fn turns(&self) -> u64 {
@@ -122,8 +153,8 @@ impl Node {
         let (until, interval) = (self.closing.child_token(), self.services.settings.poll_interval);
         let processors = self.start_processors(host, &until);
         let watchers: Vec<_> =
-            self.logs().map(|services| services.feed.watch_store(interval)).collect();
-        tokio::select! { () = end => {}, _ = join_all(watchers) => {} }
+            self.logs().map(|services| Box::pin(services.feed.watch_store(interval))).collect();
+        tokio::select! { () = end => {}, _ = select_all(watchers) => {} }
         until.cancel();
         *self.shift.lock() = None;
         processors.close();
@@ -158,6 +189,7 @@ impl Node {
 
     /// Refuses a new call during shutdown, unless work that is draining makes it.
     pub(super) fn admit(&self) -> Result<(), Error> {
+        self.check_intact()?;
         if self.is_closing.load(Ordering::Acquire)
             && (self.is_closed() || !self.services.waits.is_in_handler())
         {
@@ -197,7 +229,12 @@ impl Node {
 
     async fn close(&self) -> Result<(), Error> {
         let (services, limit) = (&self.services, self.services.settings.handler_timeout);
-        let processors = self.stop_working().await.clone();
+        // A log that has gone back takes no checkpoint, and that has been reported.
+        let processors =
+            self.stop_working().await.clone().or_else(|error| match self.check_intact() {
+                Ok(()) => Err(error),
+                Err(_) => Ok(()),
+            });
         let commands = finish("commands", &services.writers, limit).await;
         let drained = join_all(self.models.iter().map(|model| model.drain(self.started_at)));
         if let Ok(outcomes) = tokio::time::timeout(limit, drained).await {

@@ -16,6 +16,7 @@ use crate::handler::context::MessageContext;
 use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
+use crate::store::shelf::confirm;
 use crate::store::{EventData, ExpectedRevision, RecordedEvent, StoreError};
 use crate::work::effect::{Action, Effect, Rejection, ScheduleToken, SentCommand};
 
@@ -106,7 +107,8 @@ async fn publish(
     for _ in 0..ATTEMPTS {
         let keys = vec![key.verdict(services, None)];
         match append::commit(services, stream, expected, &events, keys).await {
-            Ok(()) | Err(StoreError::DuplicateKey) => return Ok(None),
+            Ok(()) => return Ok(None),
+            Err(StoreError::DuplicateKey) => return confirm(&*services.store).await.map(|()| None),
             Err(StoreError::WrongRevision { actual }) => expected = ExpectedRevision::at(actual),
             Err(StoreError::Refused(why)) => return Ok(Rejection::of(ErrorKind::Refused, why)),
             Err(error) => return Err(error.into()),

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
+use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -21,8 +22,10 @@ use crate::message::Erased;
 use crate::message::catalog::Catalog;
 use crate::message::naming::Naming;
 use crate::panics;
+use crate::store::guarded::Guarded;
 use crate::store::resting::Room;
-use crate::store::{self, Store, StoreSource};
+use crate::store::url::{IfMissing, Opener};
+use crate::store::{Store, StoreSource, unfinished};
 use crate::work::timers::{OUTBOX, Timers};
 
 pub(super) const DEFAULT_TENANT: &str = "default";
@@ -37,6 +40,8 @@ pub(super) struct Plan {
     pub interceptors: Arc<Interceptors>,
     pub settings: Settings,
     pub providers: HashMap<TypeId, Provider>,
+    /// The names of the aggregates that have a `java_class`.
+    pub java_aggregates: Vec<&'static str>,
     pub node_id: String,
 }
 
@@ -87,30 +92,34 @@ impl Plan {
     }
 
     /// Opens a tenant's store and its models' databases, which may rest if there is a `room`.
+    /// `if_missing` is for the store alone, since a model's database can be built again from that.
     pub(super) async fn open_stores(
         source: StoreSource,
+        if_missing: IfMissing,
         databases: Vec<(String, String)>,
         room: Option<&Arc<Room>>,
     ) -> Result<(Arc<dyn Store>, Stores), Error> {
         let mut opened = BTreeMap::<String, Arc<dyn Store>>::new();
-        let mut open = async |url: String| {
+        let mut open = async |url: String, if_missing| {
             let store = match (opened.get(&url), room) {
                 (Some(store), _) => Arc::clone(store),
-                (None, Some(room)) => room.open(&url).await?,
-                (None, None) => store::open(&url).await?,
+                (None, Some(room)) => room.open(&url, if_missing).await?,
+                (None, None) => {
+                    Opener::default().open(&url, if_missing, Arc::default()).boxed().await?
+                }
             };
             opened.insert(url, Arc::clone(&store));
             Ok::<_, Error>(store)
         };
         let store = match source {
-            StoreSource::Url(url) => open(url).await?,
+            StoreSource::Url(url) => open(url, if_missing).await?,
             StoreSource::Value(store) => store,
         };
         let mut own = BTreeMap::new();
         for (name, url) in databases {
             let failed =
                 |error: Error| error.during(format_args!("cannot open the database of `{name}`"));
-            let database = open(url).await.map_err(failed)?;
+            let database = open(url, IfMissing::Create).await.map_err(failed)?;
             own.insert(name, database);
         }
         Ok((store, Stores { databases: own, owned: opened.into_values().collect() }))
@@ -123,10 +132,20 @@ impl Plan {
         stop: CancellationToken,
     ) -> Result<Arc<Services>, Error> {
         let naming = self.naming(tenant.as_deref().unwrap_or(DEFAULT_TENANT))?;
-        let feed = Feed::new(Arc::clone(&store), Arc::clone(&self.catalog), store.head().await?);
+        let (store, guard) = Guarded::around(store);
+        unfinished::refuse(&*store).await?;
+        let head = store.head().await?;
+        // Only now, so that a stalled standby does not keep a node from starting.
+        guard.arm();
+        let feed = Feed::new(Arc::clone(&store), guard, Arc::clone(&self.catalog), head);
         Ok(Arc::new(Services {
             tenant,
             outbox: Timers::new(&store, &naming.category(OUTBOX)),
+            java_categories: self
+                .java_aggregates
+                .iter()
+                .map(|name| naming.category(name))
+                .collect(),
             store,
             catalog: Arc::clone(&self.catalog),
             naming,

@@ -142,21 +142,26 @@ async fn ask_table<Q: Send + Sync + 'static, A: Send + 'static>(
 ) -> Result<A, Error> {
     let services = context.host.services();
     services.feed.reach(after, services.settings.wait_timeout).await?;
-    for runner in &durable.runners {
-        let feed = &runner.source.feed;
-        runner
-            .reach(if runner.context.is_none() {
-                feed.acknowledged().max(after)
-            } else {
-                feed.head()
-            })
-            .await?;
+    let first = durable.runners.first().ok_or_else(Error::mismatch::<Q>)?;
+    let table = first.consumer.table().ok_or_else(Error::mismatch::<Q>)?;
+    loop {
+        let server_changes = first.server_changes();
+        for runner in &durable.runners {
+            let feed = &runner.source.feed;
+            if runner.is_apart_from_log() {
+                feed.check_after_outage().await?;
+            }
+            let own = || feed.acknowledged().max(after);
+            runner.reach(if runner.context.is_none() { own() } else { feed.head() }).await?;
+        }
+        let context = QueryContext { message: context.message.clone() };
+        let answer =
+            table.query(&durable.query_handlers[handler], Arc::clone(&query), context).await;
+        // The server that has taken over may lack rows that the one before it had reached.
+        if first.server_changes() == server_changes {
+            return answer;
+        }
     }
-    let table = durable.runners.first().and_then(|runner| runner.consumer.table());
-    table
-        .ok_or_else(Error::mismatch::<Q>)?
-        .query(&durable.query_handlers[handler], query, context)
-        .await
 }
 
 fn bare_name(path: &str) -> &str {

@@ -20,6 +20,7 @@ use crate::error::Error;
 use crate::handler::services::Sources;
 use crate::message::metadata::{TRACE_PARENT, is_reserved};
 use crate::store::StoreSource;
+use crate::store::url::IfMissing;
 
 pub(super) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
     let Builder {
@@ -57,7 +58,12 @@ pub(super) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
     settings.correlated_keys.extend([TRACE_PARENT, "tracestate"].map(str::to_owned));
     check_settings(&settings)?;
     check_processors(&settings, &names, &registries)?;
+    let aggregates = registries.iter().flat_map(|(_, registry)| &registry.aggregates);
     let plan = Plan {
+        java_aggregates: aggregates
+            .filter(|one| one.java_class.is_some())
+            .map(|one| one.name)
+            .collect(),
         selection,
         catalog: Arc::new(catalog),
         interceptors: Arc::new(interceptors),
@@ -97,7 +103,8 @@ pub(super) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
     }
     let (store, stores) = match source.filter(|_| !is_trial) {
         Some(source) => {
-            Plan::open_stores(source, plan.databases(DEFAULT_TENANT, &registry), None).await?
+            let databases = plan.databases(DEFAULT_TENANT, &registry);
+            Plan::open_stores(source, IfMissing::Create, databases, None).await?
         }
         None => super::harness::stores_for(&mut registry)?,
     };

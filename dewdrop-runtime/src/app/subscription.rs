@@ -53,6 +53,11 @@ impl Dewdrop {
     }
 }
 
+/// Ends a stream with an error, if it has ended because the log has gone back.
+fn last_word<T>(handle: Arc<Handle>) -> impl Stream<Item = Result<T, Error>> {
+    stream::once(async move { stream::iter(handle.node.check_intact().err()) }).flatten().map(Err)
+}
+
 /// Keeps the application running, and a tenant looking out for other nodes' events.
 #[derive(Clone)]
 struct Listening {
@@ -121,9 +126,10 @@ impl Opening {
                 outage: None,
                 _listening,
             };
-            Ok::<_, Error>(stream::unfold(reader, async |mut reader| {
-                Some((reader.next().await?, reader))
-            }))
+            let handle = Arc::clone(&reader.handle);
+            let events =
+                stream::unfold(reader, async |mut reader| Some((reader.next().await?, reader)));
+            Ok::<_, Error>(events.chain(last_word(handle)))
         };
         stream::once(open).try_flatten().fuse()
     }
@@ -169,9 +175,10 @@ pub(super) fn answers<A: Clone + PartialEq + Send + 'static>(
         let _listening = Listening::to(scope, &destination);
         let (handle, backoff) = (destination.enter().await?, Backoff::for_outage());
         let watcher = Watcher { handle, query, ask, last: None, seen: None, backoff, _listening };
-        Ok::<_, Error>(stream::unfold(watcher, async |mut watcher| {
-            Some((watcher.next().await?, watcher))
-        }))
+        let handle = Arc::clone(&watcher.handle);
+        let answers =
+            stream::unfold(watcher, async |mut watcher| Some((watcher.next().await?, watcher)));
+        Ok::<_, Error>(answers.chain(last_word(handle)))
     };
     stream::once(open).try_flatten().fuse().boxed()
 }
@@ -286,6 +293,7 @@ impl Reader {
     async fn next(&mut self) -> Option<Result<EventContext, Error>> {
         let services = Arc::clone(&self.handle.node.services);
         loop {
+            self.handle.node.check_intact().ok()?;
             while let Some(event) = self.batch.events.get(self.done) {
                 self.done += 1;
                 if self.filter.matches(event.stream(), event.event_type())

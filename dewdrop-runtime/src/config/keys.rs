@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use crate::config::processor::{MOST_DEAD_LETTERS, MOST_HANDLERS, ProcessorOptions};
-use crate::config::settings::{MOST_ITEMS, Secret, Settings};
+use crate::config::settings::{MOST_ITEMS, Secret, Settings, is_sqlite};
 use crate::limits::SEGMENTS;
 
 pub(super) enum Value {
@@ -63,7 +63,7 @@ impl Setting for String {
 
 impl Setting for Secret {
     fn read(value: &Value) -> Result<Self, String> {
-        let url = text(value, "a URL").ok().filter(|url| url.contains("://"));
+        let url = text(value, "a URL").ok().filter(|url| url.contains("://") || is_sqlite(url));
         let expected = "a URL, and this has no scheme; start it with `sqlite://`, `postgres://` or `kurrentdb://`";
         url.map(|url| Self(url.to_owned())).ok_or_else(|| expected.to_owned())
     }

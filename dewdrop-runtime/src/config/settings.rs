@@ -20,10 +20,10 @@ pub(crate) struct Secret(pub String);
 impl Secret {
     /// Without its credentials, and without the values of parameters that may hold some.
     pub(crate) fn masked(&self) -> String {
-        let Some((scheme, rest)) = self.0.split_once("://") else { return "***".to_owned() };
-        if scheme.eq_ignore_ascii_case("sqlite") {
+        if is_sqlite(&self.0) {
             return self.0.clone();
         }
+        let Some((scheme, rest)) = self.0.split_once("://") else { return "***".to_owned() };
         let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
         let place = match place.rsplit_once('@') {
             // It is not clear which part is the password.
@@ -37,6 +37,11 @@ impl Secret {
         let plain: Vec<_> = query.split('&').filter(is_plain).collect();
         format!("{scheme}://{place}{}{}", if plain.is_empty() { "" } else { "?" }, plain.join("&"))
     }
+}
+
+/// Whether a URL is SQLite's, which needs no slashes after its scheme.
+pub(super) fn is_sqlite(url: &str) -> bool {
+    url.split_once(':').is_some_and(|(scheme, _)| scheme.eq_ignore_ascii_case("sqlite"))
 }
 
 impl std::fmt::Debug for Secret {

@@ -3,6 +3,7 @@
 //! Consumers pull through a [`Cursor`], so a slow one holds up nobody and buffers nothing.
 
 mod cursor;
+mod doubt;
 mod recent;
 mod scan;
 
@@ -14,6 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 pub(crate) use self::cursor::{Batch, Cursor};
+use self::doubt::Doubt;
 use self::recent::Recent;
 pub(crate) use self::scan::Scan;
 use crate::backoff::Backoff;
@@ -22,6 +24,7 @@ use crate::message::any_event::AnyEvent;
 use crate::message::catalog::Catalog;
 use crate::message::position::Position;
 use crate::store::Store;
+use crate::store::tail::TailGuard;
 
 pub(crate) struct Feed {
     store: Arc<dyn Store>,
@@ -31,17 +34,39 @@ pub(crate) struct Feed {
     /// What a query must see: the log at start-up, and what was acknowledged or shown since.
     acknowledged: AtomicU64,
     recent: Mutex<Recent>,
+    pub guard: Arc<TailGuard>,
+    doubt: Doubt,
 }
 
 impl Feed {
-    pub(crate) fn new(store: Arc<dyn Store>, catalog: Arc<Catalog>, head: Position) -> Self {
+    pub(crate) fn new(
+        store: Arc<dyn Store>,
+        guard: Arc<TailGuard>,
+        catalog: Arc<Catalog>,
+        head: Position,
+    ) -> Self {
         Self {
             store,
             catalog,
             head: watch::Sender::new(head),
             acknowledged: AtomicU64::new(head.into()),
             recent: Mutex::default(),
+            guard,
+            doubt: Doubt::default(),
         }
+    }
+
+    /// Fails once the log has gone back, and so no longer has what this application remembers.
+    pub(crate) fn check_intact(&self) -> Result<(), Error> {
+        self.guard.loss().map_or(Ok(()), |loss| Err(Error::new(ErrorKind::ShutDown, loss)))
+    }
+
+    /// Comes before an answer from memory. After a failed poll it waits for another.
+    pub(crate) async fn check_after_outage(&self) -> Result<(), Error> {
+        if self.doubt.is_raised() {
+            Box::pin(self.doubt.wait_for_poll()).await;
+        }
+        self.check_intact()
     }
 
     /// Takes this application's own events once they are durable, before their callers are told.
@@ -97,7 +122,8 @@ impl Feed {
         })
     }
 
-    /// Learns of other nodes' writes, from the store's hints and from a poll. Never returns.
+    /// Learns of other nodes' writes, from the store's hints and from a poll, until the log has
+    /// gone back.
     pub(crate) async fn watch_store(&self, poll_interval: Duration) {
         let hints = async {
             loop {
@@ -109,20 +135,28 @@ impl Feed {
         let polls = async {
             let mut outage: Option<Backoff> = None;
             loop {
-                tokio::time::sleep(poll_interval).await;
-                match self.refresh_head().await {
+                match &mut outage {
+                    Some(outage) => self.doubt.pause(outage.next_pause()).await,
+                    None => tokio::time::sleep(poll_interval).await,
+                }
+                match self.doubt.poll(self.refresh_head()).await {
                     Ok(_) if outage.take().is_some() => {
                         tracing::info!("the store is reachable again")
                     }
                     Ok(_) => {}
+                    Err(_) if self.guard.loss().is_some() => return,
+                    // Queries may bring the polls forward, so one line stands for the whole outage.
+                    Err(error) if outage.is_some() => {
+                        tracing::debug!(%error, "the store is still away")
+                    }
                     Err(error) => {
                         tracing::warn!(%error, "cannot poll the store, so other nodes' events are delayed");
-                        outage.get_or_insert_with(Backoff::for_outage).pause().await;
+                        outage = Some(Backoff::for_outage());
                     }
                 }
             }
         };
-        tokio::join!(hints, polls);
+        tokio::select! { _ = hints => {}, () = polls => {} }
     }
 
     fn raise_head(&self, position: Position) {

@@ -16,7 +16,9 @@ use crate::message::catalog::Catalog;
 use crate::message::naming::Naming;
 use crate::message::position::Position;
 use crate::panics;
-use crate::store::{Append, Appended, Store, StoreError};
+use crate::store::{
+    Append, Appended, EventData, ExpectedRevision, KeyRecord, Store, StoreError, category_of,
+};
 use crate::work::timers::Timers;
 
 /// The other contexts whose logs a tenant follows, by name.
@@ -48,6 +50,8 @@ pub(crate) struct Services {
     pub outbox: Arc<Timers>,
     /// Set if there are inline read models.
     pub inline: OnceLock<Weak<dyn Inline>>,
+    /// The categories of the aggregates that have a `java_class`.
+    pub java_categories: Vec<String>,
     /// What leases call this application.
     pub node_id: String,
 }
@@ -56,6 +60,17 @@ impl Services {
     /// Whether an event is part of a test's history.
     pub(crate) fn is_given(&self, position: Position) -> bool {
         self.settings.trial.as_ref().is_some_and(|trial| trial.is_given(position))
+    }
+
+    pub(crate) fn append_to(
+        &self,
+        stream: &Arc<str>,
+        expected: ExpectedRevision,
+        events: Vec<EventData>,
+        keys: Vec<KeyRecord>,
+    ) -> Append {
+        let is_shared = self.java_categories.iter().any(|category| category == category_of(stream));
+        Append { stream: Arc::clone(stream), expected, events, keys, is_shared }
     }
 
     /// Runs `task` until it ends or the application stops.

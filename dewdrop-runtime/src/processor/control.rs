@@ -268,6 +268,6 @@ async fn reset_table(
 }
 
 fn rewind_to(ledger: &mut Ledger, position: Position) {
-    ledger.is_resetting = false;
+    (ledger.is_resetting, ledger.last_seen) = (false, None);
     ledger.segments.iter_mut().for_each(|segment| segment.rewind_to(position));
 }

@@ -33,8 +33,8 @@ struct Plan<'a> {
     runner: &'a Runner,
     now: Micros,
     is_willing: bool,
-    /// Each worker's claim and progress.
-    reports: Vec<(u64, Progress)>,
+    /// Each worker, and its progress from before the ledger was read.
+    reports: Vec<(Arc<Worker>, Progress)>,
 }
 
 impl Coordinator {
@@ -96,6 +96,8 @@ impl Coordinator {
 
     async fn synchronise(&mut self, has_new_timers: bool) -> Result<(), Error> {
         let runner = Arc::clone(&self.runner);
+        let reports =
+            self.workers.iter().map(|worker| (Arc::clone(worker), worker.progress())).collect();
         let mut ledger = runner.ledger.read().await?;
         let is_open = !self.closing.is_cancelled();
         if is_open && (has_new_timers || runner.is_on_demand()) {
@@ -106,7 +108,7 @@ impl Coordinator {
             runner: &runner,
             now: runner.services.settings.clock.micros(),
             is_willing: is_open && (!runner.is_on_demand() || self.last_busy.is_some_and(lingers)),
-            reports: self.workers.iter().map(|worker| (worker.claim, worker.progress())).collect(),
+            reports,
         };
         let before = ledger.clone();
         plan.apply(&mut ledger);
@@ -140,18 +142,19 @@ impl Coordinator {
     fn follow(&mut self, ledger: &mut Ledger, plan: &Plan<'_>) {
         let (runner, node) = (&self.runner, &self.runner.services.node_id);
         self.workers.retain(|worker| {
-            let is_kept = ledger.claimed(worker.claim).is_some();
-            if !is_kept {
-                worker.stop.cancel();
+            let segment = ledger.claimed(&worker.owner);
+            match &segment {
+                Some(segment) => worker.note_saved(&segment.mark),
+                None => worker.stop.cancel(),
             }
-            is_kept
+            segment.is_some()
         });
         for segment in &ledger.segments {
             if let Some(owner) = segment.owner.as_ref().filter(|owner| owner.node == *node)
-                && self.workers.iter().all(|worker| worker.claim != owner.claim)
+                && self.workers.iter().all(|worker| worker.owner != *owner)
             {
                 let (host, stop) = (Arc::clone(&self.host), self.closing.child_token());
-                let worker = Worker::new(Arc::clone(runner), host, segment, owner.claim, stop);
+                let worker = Worker::new(Arc::clone(runner), host, segment, owner.clone(), stop);
                 self.tasks.spawn(Arc::clone(&worker).run());
                 self.workers.push(worker);
             }
@@ -182,8 +185,13 @@ impl Plan<'_> {
         let (node, lease) = (&self.runner.services.node_id, self.runner.services.settings.lease);
         let (before, letter_changes) = (ledger.clone(), ledger.letter_changes);
         let mut has_progressed = false;
-        for (claim, progress) in &self.reports {
-            let Some(segment) = ledger.claimed(*claim) else { continue };
+        for (worker, progress) in &self.reports {
+            let Some(segment) = worker.segment_in(ledger, &progress.saved) else {
+                // An outdated worker's segment is freed with the checkpoint as it is stored.
+                let freed = ledger.claimed(&worker.owner).filter(|_| progress.has_ended);
+                freed.into_iter().for_each(|segment| segment.owner = None);
+                continue;
+            };
             has_progressed |= segment.mark.whole() < progress.last_event;
             if progress.letter_changes == Some(letter_changes) {
                 segment.health.clone_from(&progress.health);
@@ -218,9 +226,9 @@ impl Plan<'_> {
         // Passing over other events is not worth a write. Where slots are kept in the log, such a
         // write would also call for the next.
         if has_progressed || *ledger != before {
-            for (claim, progress) in &self.reports {
-                ledger
-                    .claimed(*claim)
+            for (worker, progress) in &self.reports {
+                worker
+                    .segment_in(ledger, &progress.saved)
                     .into_iter()
                     .for_each(|segment| segment.advance(&progress.mark));
             }

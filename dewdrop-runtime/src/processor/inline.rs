@@ -51,6 +51,8 @@ impl Inline for InlineModels {
         let outcome = outcome.await;
         match outcome {
             Ok(_) => session.commit().await?,
+            // The connection is closed, and the outcome is left to be settled.
+            Err(StoreError::OutcomeUnknown(_)) => {}
             Err(_) => session.roll_back().await?,
         }
         outcome

@@ -1,27 +1,19 @@
 //! The slot in which a processor's nodes share its segments, leases and checkpoints.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::backoff::Backoff;
 use crate::clock::Micros;
-use crate::error::{Error, ErrorKind};
 use crate::message::any_event::AnyEvent;
 use crate::message::fields::hash;
 use crate::message::position::Position;
-use crate::store::Store;
-use crate::store::session::{Access, Session};
-use crate::store::shelf::{Shelf, Stored};
+use crate::store::tail::SeenEvent;
 
 pub(crate) const KIND: &str = "processor";
 /// Each sequence falls on one of this many points, and a segment is a range of them.
 pub(super) const POINTS: u32 = 1 << 16;
-/// A write that keeps losing to other nodes gives up after this many tries.
-const ATTEMPTS: usize = 100;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -42,6 +34,9 @@ pub(crate) struct Ledger {
     pub claims: u64,
     /// Counts changes to the dead letters that their segments' owners did not make.
     pub letter_changes: u64,
+    /// Where the log is in another store: an event that it had when a checkpoint last moved on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_seen: Option<SeenEvent>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -61,7 +56,7 @@ pub(crate) struct Segment {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Owner {
     pub node: String,
-    /// Never the same twice, so it fences an earlier owner, even on the same node.
+    /// It fences an earlier owner on the same node. It repeats only if the store loses writes.
     pub claim: u64,
 }
 
@@ -232,9 +227,8 @@ impl Ledger {
         self.segments = starts.iter().zip(ends).map(segment).collect();
     }
 
-    pub(super) fn claimed(&mut self, claim: u64) -> Option<&mut Segment> {
-        let is_it = |owner: &Owner| owner.claim == claim;
-        self.segments.iter_mut().find(|segment| segment.owner.as_ref().is_some_and(is_it))
+    pub(super) fn claimed(&mut self, owner: &Owner) -> Option<&mut Segment> {
+        self.segments.iter_mut().find(|segment| segment.owner.as_ref() == Some(owner))
     }
 
     /// Forgets the nodes whose leases have run out, and frees their segments.
@@ -284,7 +278,12 @@ impl Ledger {
         self.segments.iter().map(|segment| segment.mark.whole()).min().unwrap_or_default()
     }
 
-    fn is_whole(&self) -> bool {
+    /// The position of the segment that has got furthest.
+    pub(super) fn furthest(&self) -> Position {
+        self.segments.iter().map(|segment| segment.mark.position).max().unwrap_or_default()
+    }
+
+    pub(super) fn is_whole(&self) -> bool {
         let join = |end, segment: &Segment| {
             (segment.start == end && segment.end > end).then_some(segment.end)
         };
@@ -294,86 +293,4 @@ impl Ledger {
 
 pub(super) fn even_starts(segments: u32) -> Vec<u32> {
     (0..segments).map(|index| index * POINTS / segments).collect()
-}
-
-/// Where one ledger is kept.
-pub(super) struct LedgerSlot {
-    pub shelf: Shelf<Ledger>,
-    pub key: String,
-    /// Set where transactions change the ledger so often that a compare-and-swap would starve.
-    locked_in: Option<(Arc<dyn Store>, Duration)>,
-}
-
-impl LedgerSlot {
-    pub(super) fn new(store: &Arc<dyn Store>, key: String, patience: Option<Duration>) -> Self {
-        let locked_in = patience.map(|patience| (Arc::clone(store), patience));
-        Self { shelf: Shelf::new(store, KIND), key, locked_in }
-    }
-
-    fn checked(&self, found: Option<Stored<Ledger>>) -> Result<Stored<Ledger>, Error> {
-        found.filter(|stored| stored.value.is_whole()).ok_or_else(|| {
-            let message = format!(
-                "the checkpoint of {:?} is gone or damaged; restore it from a backup",
-                self.key
-            );
-            Error::new(ErrorKind::Decoding, message)
-        })
-    }
-
-    pub(super) async fn read(&self) -> Result<Ledger, Error> {
-        Ok(self.checked(self.shelf.read(&self.key).await?)?.value)
-    }
-
-    /// Applies `change`, perhaps more than once, and gives the ledger as it is then stored.
-    pub(super) async fn update(
-        &self,
-        mut change: impl FnMut(&mut Ledger) + Send,
-    ) -> Result<Ledger, Error> {
-        if let Some((store, patience)) = &self.locked_in
-            && let Some(database) = store.database()
-        {
-            let mut session = database.begin(Access::Write, *patience).await?;
-            let ledger = self.update_in(&mut *session, change).await?;
-            session.commit().await?;
-            return Ok(ledger);
-        }
-        let mut backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(16));
-        let mut attempts = 0;
-        loop {
-            let stored = self.checked(self.shelf.read(&self.key).await?)?;
-            let mut ledger = stored.value.clone();
-            change(&mut ledger);
-            if ledger == stored.value {
-                return Ok(ledger);
-            }
-            match self.shelf.write(&self.key, Some(stored.version), &ledger).await {
-                Err(error) if error.kind() == ErrorKind::Conflict && attempts < ATTEMPTS => {}
-                outcome => return outcome.map(|_| ledger),
-            }
-            attempts += 1;
-            if attempts > 1 {
-                backoff.pause().await;
-            }
-        }
-    }
-
-    /// The ledger, which nobody else can change until the transaction ends.
-    pub(super) async fn lock(&self, session: &mut dyn Session) -> Result<Stored<Ledger>, Error> {
-        let slot = session.lock_slot(KIND, &self.key).await?;
-        self.checked(slot.map(|slot| self.shelf.decode(slot)).transpose()?)
-    }
-
-    pub(super) async fn update_in(
-        &self,
-        session: &mut dyn Session,
-        change: impl FnOnce(&mut Ledger) + Send,
-    ) -> Result<Ledger, Error> {
-        let Stored { key, version, value: before } = self.lock(session).await?;
-        let mut ledger = before.clone();
-        change(&mut ledger);
-        if ledger != before {
-            session.change_slot(self.shelf.writing(key, Some(version), &ledger)?).await?;
-        }
-        Ok(ledger)
-    }
 }

@@ -167,7 +167,10 @@ impl Runner {
 
     /// Gives whether there was such a letter.
     pub(crate) async fn discard(&self, id: Uuid) -> Result<bool, Error> {
-        let Some(letter) = self.letters.read(&id.to_string()).await? else { return Ok(false) };
+        let Some(letter) = self.letters.read(&id.to_string()).await? else {
+            // An earlier try of this very call may be why.
+            return self.letters.confirm().await.map(|()| false);
+        };
         self.letters.remove(&letter.key).await?;
         self.note_letter_change().await?;
         let queues = BTreeSet::from([letter.value.queue()]);

@@ -10,6 +10,7 @@ mod coordinator;
 pub(crate) mod definition;
 pub(crate) mod inline;
 pub(crate) mod ledger;
+mod ledger_slot;
 pub(crate) mod letters;
 
 mod progress;

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use super::ledger::{Ledger, Trouble};
 use super::runner::Runner;
+use super::worker::Worker;
 use crate::backoff::Backoff;
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
@@ -51,6 +52,7 @@ impl<'a> Watch<'a> {
     pub(super) fn check(&mut self, ledger: &Ledger, needs_room: bool) -> Result<(), Error> {
         let services = &self.runner.services;
         let (settings, now) = (&services.settings, services.settings.clock.micros());
+        self.runner.source.feed.check_intact()?;
         if services.stop.is_cancelled() {
             return Err(Error::shut_down());
         }
@@ -154,13 +156,13 @@ impl Runner {
 
     /// The stored ledger, with what this node's workers have done since.
     pub(super) async fn freshest_ledger(&self) -> Result<Ledger, Error> {
+        let workers = self.local_workers();
+        let saved: Vec<_> = workers.iter().map(|worker| worker.progress().saved).collect();
         let mut ledger = self.ledger.read().await?;
         let letter_changes = ledger.letter_changes;
-        for worker in self.local_workers() {
-            let (progress, Some(segment)) = (worker.progress(), ledger.claimed(worker.claim))
-            else {
-                continue;
-            };
+        for (worker, saved) in workers.iter().zip(&saved) {
+            let Some(segment) = worker.segment_in(&mut ledger, saved) else { continue };
+            let progress = worker.progress();
             segment.advance(&progress.mark);
             if progress.letter_changes == Some(letter_changes) {
                 segment.health = progress.health;
@@ -171,7 +173,11 @@ impl Runner {
 
     /// How far this node's workers have all got.
     fn local_position(&self) -> Option<Position> {
-        self.local_workers().iter().map(|worker| worker.mark().whole()).min()
+        let position = |worker: &Arc<Worker>| match worker.is_outdated() {
+            true => Position::START,
+            false => worker.mark().whole(),
+        };
+        self.local_workers().iter().map(position).min()
     }
 
     /// Returns once the events up to `target`, and the timers due by `now`, are handled or parked,
@@ -191,6 +197,9 @@ impl Runner {
         }
         loop {
             let ledger = self.ledger.read().await?;
+            if !self.is_known_to_fit_log() {
+                self.check_fits_log(&ledger).await?;
+            }
             if !self.has_events_between(ledger.position(), target).await? {
                 let first = self.timers.shelf.first().await?.map(|timer| timer.value);
                 let is_pending = first.is_some_and(|timer| match timer.due {
@@ -198,7 +207,7 @@ impl Runner {
                     due => due <= now,
                 });
                 if !is_pending {
-                    return Ok(());
+                    return self.ledger.shelf.confirm().await;
                 }
             }
             watch.check(&ledger, true)?;
@@ -208,6 +217,16 @@ impl Runner {
             }
             watch.pause().await;
         }
+    }
+
+    /// Fails if it is stopped or has no room for another letter, without waiting to see if that lasts.
+    #[cfg(feature = "edge")]
+    pub(crate) async fn check_is_working(&self) -> Result<(), Error> {
+        let (mut watch, ledger) = (Watch::new(self, "feed")?, self.ledger.read().await?);
+        watch.check(&ledger, true)?;
+        let mut troubles = ledger.segments.iter().flat_map(|segment| &segment.health.trouble);
+        let full = troubles.find(|trouble| matches!(trouble, Trouble::Full(_)));
+        full.map_or(Ok(()), |full| Err(watch.error(ErrorKind::Stopped, full.text())))
     }
 
     /// Returns once a timer that was just added is handled or parked.
@@ -228,6 +247,9 @@ impl Runner {
     /// Returns once a SQL read model's rows reflect the log up to `target`.
     pub(crate) async fn reach(&self, target: Position) -> Result<(), Error> {
         let settings = &self.services.settings;
+        if !self.is_inline && !self.is_known_to_fit_log() {
+            self.check_fits_log(&self.ledger.read().await?).await?;
+        }
         let is_here = self.has_every_segment.load(Ordering::Acquire)
             && *self.leased_until.borrow() > settings.clock.micros();
         if self.is_inline || (is_here && self.local_position() >= Some(target)) {

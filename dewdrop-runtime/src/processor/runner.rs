@@ -1,6 +1,6 @@
 //! One processor's reading of one log, as all its tasks on this node share it.
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -9,19 +9,21 @@ use tokio::sync::{Notify, Semaphore, watch};
 use super::consumer::Consumer;
 use super::coordinator::Coordinator;
 use super::definition::ProcessorSpec;
-use super::ledger::{Ledger, LedgerSlot, Segment};
+use super::ledger::{Ledger, Segment};
+use super::ledger_slot::LedgerSlot;
 use super::letters::Letter;
 use super::reactions::actor_named;
 use super::worker::Worker;
 use super::{Cut, table::Table};
 use crate::clock::Micros;
 use crate::config::processor::ProcessorOptions;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
 use crate::store::Filter;
+use crate::store::guarded::is_in_log;
 use crate::store::session::Access;
 use crate::store::shelf::Shelf;
 use crate::work::item::Work;
@@ -49,6 +51,8 @@ pub(crate) struct Runner {
     pub(super) letters: Shelf<Letter>,
     segments: u32,
     starts_at_end: bool,
+    /// Whether the checkpoint has been found to belong to the log, which the log's guard then keeps so.
+    fits_log: AtomicBool,
 
     pub(super) workers: Mutex<Vec<Weak<Worker>>>,
     pub(super) has_every_segment: AtomicBool,
@@ -86,22 +90,25 @@ impl Runner {
         key.extend(context.iter().flat_map(|context| ["<", context]));
         let table = consumer.table();
         let home = table.map_or(&services.store, |table| &table.store);
+        let source = source.unwrap_or_else(|| Arc::clone(services));
+        let other_log = (!Arc::ptr_eq(home, &source.store)).then(|| Arc::clone(&source.feed.guard));
         let concurrency =
             options.concurrency.map_or(Semaphore::MAX_PERMITS, |count| count as usize);
         Arc::new(Self {
             actor: actor_named(&name),
             name,
             services: Arc::clone(services),
-            source: source.unwrap_or_else(|| Arc::clone(services)),
+            source,
             context,
             timers: timers.unwrap_or_else(|| Timers::new(home, &key)),
             letters: Shelf::new(home, format!("letter:{key}")),
-            ledger: LedgerSlot::new(home, key, table.map(|_| settings.lease)),
+            ledger: LedgerSlot::new(home, key, table.map(|_| settings.lease), other_log),
             is_inline: spec.is_inline,
             filter: Arc::new(filter),
             runs_here: options.runs_here.unwrap_or(settings.runs_processors),
             segments: options.segments.filter(|_| !spec.is_inline).unwrap_or(spec.segments),
             starts_at_end: spec.starts_at_end,
+            fits_log: false.into(),
             options,
             consumer,
             workers: Mutex::default(),
@@ -121,12 +128,21 @@ impl Runner {
         if slot.shelf.read(&slot.key).await?.is_none() {
             let start =
                 if self.starts_at_end { feed.refresh_head().await? } else { Position::START };
+            if table.is_some_and(|table| !Arc::ptr_eq(&table.store, &self.services.store))
+                && feed.head() > start
+            {
+                tracing::warn!(
+                    model = &*self.name,
+                    "its database has no checkpoint, so it is built from the log's start"
+                );
+            }
             slot.shelf
                 .create(&slot.key, &Ledger::new(self.segments, start, table.is_some()))
                 .await?;
         }
         let ledger = slot.read().await?;
-        if ledger.position() > feed.head() && ledger.position() > feed.refresh_head().await? {
+        // A processor that follows another context can be reset, so it only stalls.
+        if self.context.is_none() && self.is_past_the_end(ledger.position()).await? {
             return Err(Error::configuration(format!(
                 "its checkpoint, {}, is past the end of this log; give it the store that it was \
                  built from, or an empty database",
@@ -150,6 +166,43 @@ impl Runner {
         self.catch_up_inline(host).await
     }
 
+    async fn is_past_the_end(&self, position: Position) -> Result<bool, Error> {
+        let feed = &self.source.feed;
+        Ok(position > feed.head() && position > feed.refresh_head().await?)
+    }
+
+    /// Fails if the checkpoint rests on events that the log no longer has.
+    pub(super) async fn check_fits_log(&self, ledger: &Ledger) -> Result<(), Error> {
+        let seen = ledger.last_seen.map_or(Position::START, |seen| seen.position);
+        let mut fits = !self.is_past_the_end(ledger.furthest().max(seen)).await?;
+        if let Some(seen) = ledger.last_seen.filter(|_| fits) {
+            fits = is_in_log(&*self.source.store, seen).await?;
+        }
+        self.fits_log.store(fits, Ordering::Release);
+        if fits {
+            return Ok(());
+        }
+        let message = format!(
+            "`{}` has handled events that the log no longer has, as after a restore or a failover; reset it",
+            self.name
+        );
+        Err(Error::new(ErrorKind::Store, message))
+    }
+
+    /// Whether its checkpoint is in another store than the log that it reads.
+    pub(crate) fn is_apart_from_log(&self) -> bool {
+        self.ledger.other_log.is_some()
+    }
+
+    pub(super) fn is_known_to_fit_log(&self) -> bool {
+        self.fits_log.load(Ordering::Acquire)
+    }
+
+    /// How often another server has taken over the store that has its checkpoint.
+    pub(crate) fn server_changes(&self) -> u64 {
+        self.ledger.server_changes()
+    }
+
     async fn set_up(&self, table: &Table, host: &Arc<dyn Host>) -> Result<(), Error> {
         if table.definition().setups.is_empty() {
             return Ok(());
@@ -162,6 +215,7 @@ impl Runner {
         let mut session = table.begin(Access::Write, self.services.settings.lease).await?;
         session.lock_slot(SETUP, SETUP).await?;
         table.run_chores(host, &mut *session, |definition| &definition.setups).await?;
+        session.check_new_tables().await?;
         Ok(session.commit().await?)
     }
 

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::consumer::{Consumer, Setback};
 use super::definition::{Chore, ProcessorDefinition};
 use super::reactions::{Reactions, chore_context, failed, intercepted, sent_from};
-use super::worker::{Entry, Worker};
+use super::worker::{Entry, Progress, Worker};
 use crate::config::processor::Retry;
 use crate::error::{Error, ErrorKind};
 use crate::handler::call::Step;
@@ -315,6 +315,7 @@ impl Table {
         match self.write(worker, &mut *session, works, entry).await {
             Ok(has_sent) => {
                 session.commit().await.map_err(|error| suspect(works, error.into()))?;
+                entry.mark.iter().for_each(|mark| worker.note_saved(mark));
                 if has_sent {
                     worker.ring(AT_ONCE);
                 }
@@ -336,9 +337,10 @@ impl Table {
     ) -> Result<bool, Setback> {
         let runner = &worker.runner;
         let timers = self.apply(&worker.host, session, works).await?;
-        let (known, mut standing) = (worker.mark(), Err(Setback::Stopped));
+        let Progress { mark: known, saved, .. } = worker.progress();
+        let mut standing = Err(Setback::Stopped);
         let advance = |ledger: &mut super::ledger::Ledger| {
-            let Some(segment) = ledger.claimed(worker.claim) else { return };
+            let Some(segment) = worker.segment_in(ledger, &saved) else { return };
             standing = if known.is_before(&segment.mark) {
                 let message = "a commit whose reply was lost has been stored";
                 Err(Setback::Outage(Error::new(ErrorKind::Conflict, message)))

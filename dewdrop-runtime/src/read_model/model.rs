@@ -143,6 +143,7 @@ impl Model {
         let services = &*self.blueprint.services;
         let handler = &self.query_handlers()[handler];
         let typed = downcast::<TypedQueryHandler<Q, A>>(&*handler.typed)?;
+        services.feed.check_after_outage().await?;
         let mut position = services.feed.acknowledged();
         if after > position || self.reads_on_demand || self.lifetime != Lifetime::Permanent {
             position = Box::pin(self.position_to_reach(position, after)).await?;
@@ -162,6 +163,7 @@ impl Model {
         };
         let _waiting = services.waits.begin(&instance.name)?;
         for (other, source) in others {
+            source.feed.check_after_outage().await?;
             let is_stale = self.reads_on_demand || self.lifetime != Lifetime::Permanent;
             let head = if is_stale {
                 Box::pin(source.feed.refresh_head()).await?

@@ -53,6 +53,12 @@ pub struct Append {
     /// Keys that the stream must not have yet, unless expired. A store may leave this check to
     /// `expected`, if a key without events also fails a writer that has not seen it.
     pub keys: Vec<KeyRecord>,
+    /// Whether the stream is that of an aggregate which Java Dewdrop has too.
+    #[cfg_attr(
+        not(feature = "eventstore"),
+        allow(dead_code, reason = "Java uses only that store")
+    )]
+    pub(crate) is_shared: bool,
 }
 
 impl Append {
@@ -62,7 +68,7 @@ impl Append {
         expected: ExpectedRevision,
         events: Vec<EventData>,
     ) -> Self {
-        Self { stream: stream.into(), expected, events, keys: Vec::new() }
+        Self { stream: stream.into(), expected, events, keys: Vec::new(), is_shared: false }
     }
 
     /// This append with one more key.

@@ -10,6 +10,7 @@ use tokio::sync::watch;
 
 use super::listing::PAGE_KEYS;
 use super::log::PageBuilder;
+use super::tail::TailGuard;
 use super::{
     Append, Appended, Direction, KeyLookup, KeyPage, KeyRecord, LogRead, Page, RecordedEvent, Slot,
     SlotVersion, Store, StoreError,
@@ -21,6 +22,8 @@ use crate::message::position::Position;
 pub struct MemoryStore {
     data: Arc<RwLock<Data>>,
     head: watch::Sender<Position>,
+    /// It never fires, since this log cannot go back.
+    guard: Arc<TailGuard>,
 }
 
 #[derive(Default)]
@@ -169,6 +172,14 @@ impl Store for MemoryStore {
             .take(PAGE_KEYS)
             .map(|(name, record)| (name.to_owned(), record.clone()));
         Ok(Some(KeyPage::sorted(page.collect())))
+    }
+
+    async fn confirm(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    fn tail_guard(&self) -> Option<&Arc<TailGuard>> {
+        Some(&self.guard)
     }
 
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {

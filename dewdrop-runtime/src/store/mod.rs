@@ -5,6 +5,7 @@
 //! and run the conformance suite in `dewdrop-testkit` on it.
 
 mod error;
+pub(crate) mod guarded;
 #[cfg(feature = "eventstore")]
 mod kurrent;
 mod listing;
@@ -22,6 +23,8 @@ mod slot;
 mod sql;
 #[cfg(feature = "sqlite")]
 pub(crate) mod sqlite;
+pub(crate) mod tail;
+pub(crate) mod unfinished;
 pub(crate) mod url;
 
 use std::sync::Arc;
@@ -35,11 +38,13 @@ pub use self::log::{
 };
 pub use self::memory::MemoryStore;
 pub use self::slot::{Slot, SlotVersion};
-pub(crate) use self::url::Sparing;
 pub use self::url::{IntoStore, StoreSource, open};
 pub use crate::message::naming::category_of;
 use crate::message::position::Position;
 pub use crate::message::stored::{EventData, RecordedEvent};
+
+/// The kind of the slots that are written only to see a write through, and deleted at once.
+const CONFIRMATION: &str = "confirmation";
 
 /// A log of events, and beside it slots: small documents with compare-and-swap.
 ///
@@ -55,7 +60,8 @@ pub trait Store: Send + Sync + 'static {
     /// A page of the whole log.
     async fn read_log(&self, read: &LogRead) -> Result<Page, StoreError>;
 
-    /// A position at or after every stored event, and before every later one.
+    /// A position at or after every stored event, and before every later one. An application stops
+    /// if it ever goes back.
     async fn head(&self) -> Result<Position, StoreError>;
 
     /// Waits until the log is known to reach past `after`, and says how far.
@@ -119,6 +125,24 @@ pub trait Store: Send + Sync + 'static {
         from: &str,
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError>;
+
+    /// Returns once everything that could be read before this call is durable.
+    ///
+    /// A write whose outcome is unknown may be visible before that, as when a synchronous standby
+    /// has not answered. Dewdrop calls this before it reports success from what it has read. The
+    /// default writes a slot and deletes it; a store that shows only what is durable can do nothing.
+    async fn confirm(&self) -> Result<(), StoreError> {
+        let key = crate::random::id().to_string();
+        let version = self.write_slot(CONFIRMATION, &key, None, b"null").await?;
+        self.delete_slot(CONFIRMATION, &key, version).await
+    }
+
+    /// For a store that checks by itself that its log has not gone back. A store that wraps another
+    /// passes this on.
+    #[doc(hidden)]
+    fn tail_guard(&self) -> Option<&Arc<tail::TailGuard>> {
+        None
+    }
 
     /// The database of a SQL store. A store that wraps another passes this on.
     #[doc(hidden)]

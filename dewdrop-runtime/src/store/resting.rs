@@ -6,14 +6,17 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockReadGuard, Semaphore};
 use tokio::time::Instant;
 
 use super::session::{Access, Database, Dialect, Session};
+use super::tail::TailGuard;
+use super::url::{IfMissing, Opener, is_in_memory};
 use super::{
-    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Sparing,
-    Store, StoreError,
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
+    StoreError,
 };
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
@@ -27,7 +30,7 @@ const EVICTION_GAP: Duration = Duration::from_millis(200);
 pub(crate) struct Room {
     places: Arc<Semaphore>,
     open: Mutex<Vec<Weak<Resting>>>,
-    opener: Sparing,
+    opener: Opener,
 }
 
 pub(crate) struct Resting {
@@ -35,6 +38,8 @@ pub(crate) struct Resting {
     room: Arc<Room>,
     this: Weak<Self>,
     dialect: Option<Dialect>,
+    /// What it has shown, which each reopened store must still have.
+    guard: Option<Arc<TailGuard>>,
     /// A call holds this for reading.
     state: RwLock<Option<Open>>,
     failure: Mutex<Option<(Instant, Error)>>,
@@ -52,15 +57,19 @@ impl Room {
         Arc::new(Self {
             places: Arc::new(Semaphore::new(stores)),
             open: Mutex::default(),
-            opener: Sparing::default(),
+            opener: Opener::sparing(),
         })
     }
 
     /// Opens `url` as a store that may rest.
-    pub(crate) async fn open(self: &Arc<Self>, url: &str) -> Result<Arc<dyn Store>, Error> {
+    pub(crate) async fn open(
+        self: &Arc<Self>,
+        url: &str,
+        if_missing: IfMissing,
+    ) -> Result<Arc<dyn Store>, Error> {
         let place = self.place().await?;
-        let store = self.opener.open(url).await?;
-        if url.trim_start().to_ascii_lowercase().starts_with("memory:") {
+        let store = self.opener.open(url, if_missing, Arc::default()).boxed().await?;
+        if is_in_memory(url) {
             return Ok(store);
         }
         let resting = Arc::new_cyclic(|this| Resting {
@@ -68,6 +77,7 @@ impl Room {
             room: Arc::clone(self),
             this: Weak::clone(this),
             dialect: store.database().map(Database::dialect),
+            guard: store.tail_guard().cloned(),
             state: RwLock::new(Some(Open { store, _place: place })),
             failure: Mutex::default(),
             last_used: Mutex::new(Instant::now()),
@@ -134,8 +144,10 @@ impl Resting {
             return Err(error.clone());
         }
         let place = self.room.place().await?;
-        let opened = self.room.opener.open(&self.url).await;
+        let guard = self.guard.clone().unwrap_or_default();
+        let opened = self.room.opener.open(&self.url, IfMissing::Fail, guard).boxed().await;
         let store = opened
+            .map_err(as_vanished)
             .inspect_err(|error| *self.failure.lock() = Some((Instant::now(), error.clone())))?;
         Ok(Open { store, _place: place })
     }
@@ -151,6 +163,18 @@ impl Resting {
             None => Ok(()),
         }
     }
+}
+
+/// Explains that a store which is known to have existed is missing. Other errors stay as they are.
+pub(crate) fn as_vanished(error: Error) -> Error {
+    if error.kind() != ErrorKind::NotFound {
+        return error;
+    }
+    let message = format!(
+        "the tenant's store has existed, but {error}, or restore it from a backup; to give the \
+         tenant an empty one, call `destroy_tenant` and `create_tenant`"
+    );
+    Error::new(ErrorKind::Store, message)
 }
 
 /// It gives no hints, since listening for them would take a connection for good.
@@ -218,6 +242,14 @@ impl Store for Resting {
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError> {
         self.store().await?.list_slots(kind, from, limit).await
+    }
+
+    async fn confirm(&self) -> Result<(), StoreError> {
+        self.store().await?.confirm().await
+    }
+
+    fn tail_guard(&self) -> Option<&Arc<TailGuard>> {
+        self.guard.as_ref()
     }
 
     fn database(&self) -> Option<&dyn Database> {

@@ -82,6 +82,11 @@ pub trait Session: Send {
     /// blame for their failure.
     async fn review(&mut self, failure: Option<&Error>) -> Result<(), StoreError>;
 
+    /// Fails with [`StoreError::Refused`] if a table that set-up handlers have made hides another.
+    async fn check_new_tables(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     /// A slot, which nobody else can change until the transaction ends.
     async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError>;
 

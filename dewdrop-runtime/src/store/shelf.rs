@@ -109,6 +109,11 @@ impl<T: Serialize + DeserializeOwned> Shelf<T> {
         Ok(())
     }
 
+    /// Comes before success is reported from what was read; see [`Store::confirm`].
+    pub(crate) async fn confirm(&self) -> Result<(), Error> {
+        confirm(&*self.store).await
+    }
+
     pub(crate) async fn clear(&self) -> Result<(), Error> {
         loop {
             let slots = self.store.list_slots(&self.kind, "", LARGEST_PAGE).await?;
@@ -149,6 +154,11 @@ impl<T: Serialize + DeserializeOwned> Shelf<T> {
             size: FIRST_PAGE,
         }
     }
+}
+
+/// [`Store::confirm`], whose every failure leaves open whether what was read will last.
+pub(crate) async fn confirm(store: &dyn Store) -> Result<(), Error> {
+    Ok(store.confirm().await.map_err(|error| StoreError::OutcomeUnknown(error.to_string()))?)
 }
 
 pub(crate) fn unless_changed<T>(outcome: Result<T, Error>) -> Result<bool, Error> {

@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+
+use super::tail::TailGuard;
 use super::{MemoryStore, Store};
 use crate::error::Error;
 
@@ -10,7 +13,7 @@ use crate::error::Error;
 /// # Errors
 /// If the URL is wrong, its cargo feature is off, or the store cannot be opened.
 pub async fn open(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
-    futures_util::FutureExt::boxed(open_trimmed(url.as_ref().trim(), IfMissing::Create)).await
+    Opener::default().open(url.as_ref(), IfMissing::Create, Arc::default()).boxed().await
 }
 
 /// Opens the store at `url`, and never creates a file, a schema or a table.
@@ -18,68 +21,86 @@ pub async fn open(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
 /// # Errors
 /// As [`open`], and with the kind `NotFound` if no store is there.
 pub async fn open_existing(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
-    futures_util::FutureExt::boxed(open_trimmed(url.as_ref().trim(), IfMissing::Fail)).await
+    Opener::default().open(url.as_ref(), IfMissing::Fail, Arc::default()).boxed().await
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum IfMissing {
+pub(crate) enum IfMissing {
     Create,
     Fail,
 }
 
-#[allow(unused_variables, reason = "only the SQL stores can be missing")]
-async fn open_trimmed(url: &str, if_missing: IfMissing) -> Result<Arc<dyn Store>, Error> {
-    // Only the scheme is ever echoed, because the rest may hold a password.
-    let parts = url.split_once("://").filter(|(scheme, _)| is_scheme(scheme));
-    let Some((scheme, rest)) = parts else {
-        return Err(unknown("the store URL has no scheme"));
-    };
-    match scheme.to_ascii_lowercase().as_str() {
-        "memory" if rest.is_empty() => Ok(Arc::new(MemoryStore::new())),
-        "memory" => Err(Error::configuration(
-            "`memory://` takes no name; to share a memory store, clone a `MemoryStore`",
-        )),
-        #[cfg(feature = "sqlite")]
-        "sqlite" => Ok(Arc::new(super::sqlite::SqliteStore::open(rest, if_missing).await?)),
-        #[cfg(feature = "postgres")]
-        "postgres" | "postgresql" => {
-            Ok(Arc::new(super::postgres::PostgresStore::open(rest, if_missing, None).await?))
-        }
-        #[cfg(feature = "eventstore")]
-        scheme if feature_for(scheme) == Some("eventstore") => {
-            Ok(Arc::new(super::kurrent::KurrentStore::open(&format!("{scheme}://{rest}")).await?))
-        }
-        other => Err(match feature_for(other) {
-            Some(feature) => Error::configuration(format!(
-                "`{other}://` stores need the cargo feature `{feature}`; add it to `dewdrop` in Cargo.toml"
-            )),
-            None => unknown(&format!("`{scheme}://` is not a kind of store")),
-        }),
-    }
-}
-
-/// Opens many stores, which take few connections unless their URLs say otherwise.
 #[derive(Default)]
-pub(crate) struct Sparing {
+pub(crate) struct Opener {
     #[cfg(feature = "postgres")]
-    commons: super::postgres::Commons,
+    commons: Option<super::postgres::Commons>,
 }
 
-impl Sparing {
-    pub(crate) async fn open(&self, url: &str) -> Result<Arc<dyn Store>, Error> {
-        #[cfg(feature = "postgres")]
-        if let Some((scheme, rest)) = url.trim().split_once("://")
-            && feature_for(&scheme.to_ascii_lowercase()) == Some("postgres")
-            && !rest.contains("pool_size=")
-        {
-            let has_parameters = rest.rsplit('@').next().is_some_and(|rest| rest.contains('?'));
-            let location = format!("{rest}{}pool_size=3", if has_parameters { '&' } else { '?' });
-            let commons = Some(self.commons.clone());
-            let store = super::postgres::PostgresStore::open(&location, IfMissing::Create, commons);
-            return Ok(Arc::new(futures_util::FutureExt::boxed(store).await?));
+impl Opener {
+    /// For many stores, which take few connections unless their URLs say otherwise.
+    pub(crate) fn sparing() -> Self {
+        Self {
+            #[cfg(feature = "postgres")]
+            commons: Some(super::postgres::Commons::default()),
         }
-        open(url).await
     }
+
+    /// `guard` is that of an earlier opening of the same store, or else a new one.
+    #[allow(unused_variables, reason = "only the SQL stores can be missing, or take a guard")]
+    pub(crate) async fn open(
+        &self,
+        url: &str,
+        if_missing: IfMissing,
+        guard: Arc<TailGuard>,
+    ) -> Result<Arc<dyn Store>, Error> {
+        // Only the scheme is ever echoed, because the rest may hold a password.
+        let Some((scheme, rest)) = split(url) else {
+            return Err(unknown("the store URL has no scheme"));
+        };
+        match scheme.as_str() {
+            "memory" if rest.is_empty() => Ok(Arc::new(MemoryStore::new())),
+            "memory" => Err(Error::configuration(
+                "`memory://` takes no name; to share a memory store, clone a `MemoryStore`",
+            )),
+            #[cfg(feature = "sqlite")]
+            "sqlite" => {
+                Ok(Arc::new(super::sqlite::SqliteStore::open(rest, if_missing, guard).await?))
+            }
+            #[cfg(feature = "postgres")]
+            "postgres" | "postgresql" => {
+                let commons = self.commons.clone();
+                let store = super::postgres::PostgresStore::open(rest, if_missing, guard, commons);
+                Ok(Arc::new(store.await?))
+            }
+            #[cfg(feature = "eventstore")]
+            scheme if feature_for(scheme) == Some("eventstore") => Ok(Arc::new(
+                super::kurrent::KurrentStore::open(&format!("{scheme}://{rest}")).await?,
+            )),
+            other => Err(match feature_for(other) {
+                Some(feature) => Error::configuration(format!(
+                    "`{other}://` stores need the cargo feature `{feature}`; add it to `dewdrop` in Cargo.toml"
+                )),
+                None => unknown(&format!("`{scheme}://` is not a kind of store")),
+            }),
+        }
+    }
+}
+
+/// A URL's scheme in lower case, and what follows it and its slashes. Only SQLite's may have none.
+fn split(url: &str) -> Option<(String, &str)> {
+    let (scheme, rest) = url.trim().split_once(':').filter(|(scheme, _)| is_scheme(scheme))?;
+    let scheme = scheme.to_ascii_lowercase();
+    let rest = rest.strip_prefix("//").or((scheme == "sqlite").then_some(rest))?;
+    Some((scheme, rest))
+}
+
+/// Whether each opening of this URL gives a new, empty store.
+pub(crate) fn is_in_memory(url: &str) -> bool {
+    split(url).is_some_and(|(scheme, rest)| {
+        let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let has_mode = query.split('&').any(|pair| pair == "mode=memory");
+        scheme == "memory" || (scheme == "sqlite" && (path == ":memory:" || has_mode))
+    })
 }
 
 fn is_scheme(text: &str) -> bool {
@@ -90,7 +111,7 @@ fn feature_for(scheme: &str) -> Option<&'static str> {
     match scheme.strip_suffix("+discover").unwrap_or(scheme) {
         "sqlite" => Some("sqlite"),
         "postgres" | "postgresql" => Some("postgres"),
-        "esdb" | "kurrentdb" => Some("eventstore"),
+        "esdb" | "kdb" | "kurrent" | "kurrentdb" => Some("eventstore"),
         _ => None,
     }
 }

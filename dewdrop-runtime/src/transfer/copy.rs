@@ -1,5 +1,6 @@
 //! Moves a stopped application to another store: its log, then its keys, then its slots.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -14,14 +15,13 @@ use super::processors::{SlotCopier, encode};
 use super::slots::{self, PLAIN, Pages, kinds_of_work};
 use crate::clock::Clock;
 use crate::error::{Error, ErrorKind};
+use crate::message::metadata::AGGREGATE_CLASS;
 use crate::message::position::Position;
 use crate::processor::ledger::{self, Ledger};
 use crate::store::shelf::Shelf;
-use crate::store::{Filter, Store};
+use crate::store::unfinished::{self, COPY, KIND};
+use crate::store::{Filter, Store, category_of};
 use crate::work::effect::derived_id;
-
-/// The kind and the key of the target's [`Marker`].
-const MARKER: &str = "copy";
 
 /// What a copy is busy with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,8 +97,10 @@ pub async fn copy(
     target: &Arc<dyn Store>,
     progress: &(dyn Fn(Stage, u64) + Sync),
 ) -> Result<Copied, Error> {
-    if is_unfinished(source).await? {
-        return Err(refusal("the source is itself an unfinished copy; finish that one first"));
+    if let Some(command) = unfinished::transfer_into(&**source).await? {
+        return Err(refusal(format!(
+            "the source is itself an unfinished {command}; finish that one first"
+        )));
     }
     check_at_rest(source, "source").await?;
     keys::page(&**source, None).await?;
@@ -123,10 +125,11 @@ pub async fn copy(
     check_at_rest(target, "target").await?;
 
     let mut report = Copied::default();
-    let positions = copy_log(source, target, &marker, progress, &mut report).await?;
+    let (positions, java_categories) =
+        copy_log(source, target, &marker, progress, &mut report).await?;
     loop {
         let page = keys::page(&**source, marker.keys_from.as_deref()).await?;
-        let count = keys::store(&**target, page.keys).await?;
+        let count = keys::store(&**target, page.keys, &java_categories).await?;
         report.keys = marker.keys + count;
         progress(Stage::Keys, report.keys);
         let Some(next) = page.next else { break };
@@ -152,17 +155,23 @@ pub async fn copy(
     Ok(report)
 }
 
+/// Also gives the categories whose events show that Java Dewdrop uses them.
 async fn copy_log<'a>(
     source: &'a Arc<dyn Store>,
     target: &'a Arc<dyn Store>,
     marker: &Marker,
     progress: &(dyn Fn(Stage, u64) + Sync),
     report: &mut Copied,
-) -> Result<Positions<'a>, Error> {
+) -> Result<(Positions<'a>, BTreeSet<String>), Error> {
     let (mut writer, mut has_begun) = (LogWriter::new(&**target), false);
     let mut positions = Positions::new(&**source, &**target);
     let mut log = Cursor::new(&**source, Position::START, Filter::all());
+    let mut java_categories = BTreeSet::new();
+    let class_key = memchr::memmem::Finder::new(AGGREGATE_CLASS);
     while let Some(events) = log.page().await? {
+        let for_java =
+            events.iter().filter(|event| class_key.find(event.data.metadata()).is_some());
+        java_categories.extend(for_java.map(|event| category_of(&event.stream).to_owned()));
         let entries: Vec<_> = events.iter().map(Entry::from).collect();
         let mut new = writer.pass_over(&entries).await?;
         if new.len() < entries.len() && !std::mem::replace(&mut has_begun, true) {
@@ -183,30 +192,25 @@ async fn copy_log<'a>(
         begin(source, &**target, marker).await?;
     }
     report.positions_changed = !positions.are_same;
-    Ok(positions)
+    Ok((positions, java_categories))
 }
 
 /// Two URLs can name one store, which shows when the marker turns up in the source.
 async fn begin(source: &Arc<dyn Store>, target: &dyn Store, marker: &Marker) -> Result<(), Error> {
     write_marker(target, marker).await?;
-    if is_unfinished(source).await? {
-        Shelf::<Marker>::new(source, MARKER).remove(MARKER).await?;
+    if unfinished::transfer_into(&**source).await? == Some(COPY) {
+        Shelf::<Marker>::new(source, KIND).remove(COPY).await?;
         return Err(refusal("the source and the target are the same store; name another target"));
     }
     Ok(())
 }
 
 async fn read_marker(store: &Arc<dyn Store>) -> Result<Option<Marker>, Error> {
-    Ok(Shelf::new(store, MARKER).read(MARKER).await?.map(|stored| stored.value))
+    Ok(Shelf::new(store, KIND).read(COPY).await?.map(|stored| stored.value))
 }
 
 async fn write_marker(store: &dyn Store, marker: &Marker) -> Result<(), Error> {
-    slots::put(store, MARKER, MARKER, &encode(marker)?).await
-}
-
-/// Whether a copy into `store` has begun and not ended.
-pub(super) async fn is_unfinished(store: &Arc<dyn Store>) -> Result<bool, Error> {
-    Ok(read_marker(store).await?.is_some_and(|marker| !marker.is_done))
+    slots::put(store, KIND, COPY, &encode(marker)?).await
 }
 
 async fn check_at_rest(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> {

@@ -1,5 +1,6 @@
 //! Copies idempotency keys, as records that hold no events.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -7,7 +8,9 @@ use futures_util::future::try_join_all;
 
 use super::log_writer::{APPEND_BYTES, RECORD_BYTES};
 use crate::error::Error;
-use crate::store::{Append, ExpectedRevision, KeyLookup, KeyPage, KeyRecord, Store, StoreError};
+use crate::store::{
+    Append, ExpectedRevision, KeyLookup, KeyPage, KeyRecord, Store, StoreError, category_of,
+};
 
 /// This many appends share a commit.
 const AT_ONCE: usize = 128;
@@ -25,6 +28,7 @@ pub(super) async fn page(source: &dyn Store, from: Option<&str>) -> Result<KeyPa
 pub(super) async fn store(
     target: &dyn Store,
     mut keys: Vec<(String, KeyRecord)>,
+    java_categories: &BTreeSet<String>,
 ) -> Result<u64, Error> {
     let now = SystemTime::now();
     keys.retain(|(_, record)| record.expires_at > now);
@@ -38,8 +42,9 @@ pub(super) async fn store(
             Some(last) => last.keys.push(record),
             None => {
                 size = own;
-                appends
-                    .push(Append::new(stream, ExpectedRevision::Any, Vec::new()).with_key(record));
+                let is_shared = java_categories.contains(category_of(&stream));
+                let append = Append::new(stream, ExpectedRevision::Any, Vec::new());
+                appends.push(Append { is_shared, ..append }.with_key(record));
             }
         }
     }
@@ -56,7 +61,7 @@ async fn add(target: &dyn Store, append: &Arc<Append>, now: SystemTime) -> Resul
         Err(StoreError::DuplicateKey) => {}
         outcome => return outcome.map(drop),
     }
-    let mut missing = Append::new(Arc::clone(&append.stream), ExpectedRevision::Any, Vec::new());
+    let mut missing = Append { keys: Vec::new(), ..Append::clone(append) };
     for record in &append.keys {
         let lookup = KeyLookup::new(Arc::clone(&append.stream), &record.key, record.stored_at, now);
         if target.find_key(&lookup).await?.is_none() {

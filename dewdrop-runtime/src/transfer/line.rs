@@ -1,9 +1,7 @@
 //! One event as one line of JSON.
 
 use std::borrow::Cow;
-use std::ops::Range;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
@@ -11,14 +9,13 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
-use crate::clock::{Micros, from_micros, to_micros};
+use super::time::{self, rfc3339};
+use crate::clock::to_micros;
 use crate::limits::EVENT_BYTES;
 use crate::store::{EventData, RecordedEvent};
 
 /// A stream's name or an event's type. PostgreSQL indexes hold 2,700 bytes.
 const NAME_BYTES: usize = 2048;
-/// The years 1 to 9999, which every store holds.
-const TIMES: Range<Micros> = -62_135_596_800_000_000..253_402_300_800_000_000;
 const HEX: &[u8; 16] = b"0123456789abcdef";
 
 /// An event and its stream, with no place in any log.
@@ -62,6 +59,12 @@ impl From<&RecordedEvent> for Entry {
 }
 
 impl Entry {
+    /// The event's id.
+    #[must_use]
+    pub fn id(&self) -> Uuid {
+        self.data.id()
+    }
+
     /// Its line, without the line's end. `place` is a position and a revision to show too.
     #[must_use]
     pub fn to_line(&self, place: Option<(u64, u64)>) -> String {
@@ -98,7 +101,7 @@ impl Entry {
             read_bytes("metadata", form.metadata, form.metadata_text, form.metadata_hex)?;
         let metadata = metadata.as_deref().unwrap_or(b"{}");
         let data =
-            EventData::new(form.id, form.event_type, read_time(&form.time)?, &payload, metadata);
+            EventData::new(form.id, form.event_type, time::read(&form.time)?, &payload, metadata);
         let entry = Self { stream: form.stream.into(), data };
         entry.check_names().map(|()| entry)
     }
@@ -153,28 +156,6 @@ pub fn escape_json(json: String) -> String {
 
 fn quoted(text: &str) -> String {
     escape_json(Value::from(text).to_string())
-}
-
-fn rfc3339(time: SystemTime) -> Option<String> {
-    let is_in_range = (0..TIMES.end).contains(&to_micros(time));
-    is_in_range.then(|| humantime::format_rfc3339_micros(from_micros(to_micros(time))).to_string())
-}
-
-/// RFC 3339 from 1970 to 9999, and otherwise microseconds since 1970.
-#[must_use]
-pub fn time_text(time: SystemTime) -> String {
-    rfc3339(time).unwrap_or_else(|| to_micros(time).to_string())
-}
-
-fn read_time(time: &Value) -> Result<SystemTime, &'static str> {
-    let micros = match time.as_str() {
-        Some(text) if text.is_ascii() => humantime::parse_rfc3339(text).ok().map(to_micros),
-        _ => time.as_i64(),
-    };
-    micros.filter(|micros| TIMES.contains(micros)).map(from_micros).ok_or(
-        "`time` must be in UTC, such as \"2024-05-01T12:00:00Z\", or microseconds since 1970, in \
-         the years 1 to 9999",
-    )
 }
 
 /// Uses the most readable form that gives the same bytes back.

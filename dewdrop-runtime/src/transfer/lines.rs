@@ -15,6 +15,7 @@ pub struct Lines<R> {
     input: BufReader<Decoded<R>>,
     line: Vec<u8>,
     number: u64,
+    numbers: Vec<u64>,
 }
 
 impl<R: Read> Lines<R> {
@@ -25,7 +26,12 @@ impl<R: Read> Lines<R> {
     pub fn new(input: R) -> Result<Self, Error> {
         let decoded =
             Decoded::new(input).map_err(|cause| Error::invalid(format!("line 1: {cause}")))?;
-        Ok(Self { input: BufReader::with_capacity(1 << 16, decoded), line: Vec::new(), number: 0 })
+        Ok(Self {
+            input: BufReader::with_capacity(1 << 16, decoded),
+            line: Vec::new(),
+            number: 0,
+            numbers: Vec::new(),
+        })
     }
 
     /// The next entries, or `None` at the end.
@@ -34,11 +40,13 @@ impl<R: Read> Lines<R> {
     /// At a bad line, with its number.
     pub fn batch(&mut self) -> Result<Option<Vec<Entry>>, Error> {
         let (mut batch, mut size) = (Vec::new(), 0);
+        self.numbers.clear();
         while batch.len() < PAGE_EVENTS && size < PAGE_BYTES {
             match self.entry() {
                 Ok(Some(entry)) => {
                     size += entry.data.size();
                     batch.push(entry);
+                    self.numbers.push(self.number);
                 }
                 Ok(None) => break,
                 Err(problem) => {
@@ -47,6 +55,11 @@ impl<R: Read> Lines<R> {
             }
         }
         Ok(Some(batch).filter(|batch| !batch.is_empty()))
+    }
+
+    /// The number of each line in the last batch.
+    pub fn numbers(&self) -> &[u64] {
+        &self.numbers
     }
 
     fn entry(&mut self) -> Result<Option<Entry>, String> {

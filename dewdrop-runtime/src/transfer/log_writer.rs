@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use super::cursor::Cursor;
 use super::line::Entry;
+use super::slots;
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
 use crate::store::session::{Access, Database};
+use crate::store::unfinished::{self, IMPORT, KIND};
 use crate::store::{Append, ExpectedRevision, Filter, Store};
 
 /// KurrentDB takes 1 MiB in one append, unless it is set up for more.
@@ -50,7 +52,22 @@ impl<'a> LogWriter<'a> {
     /// If the store has other events, or fails.
     pub async fn take(&mut self, entries: &[Entry]) -> Result<(), Error> {
         let present = self.pass_over(entries).await?.len();
+        if self.written == 0 && present < entries.len() {
+            slots::put(self.store, KIND, IMPORT, br#"{"isDone":false}"#).await?;
+        }
         self.write(&entries[present..]).await.map(drop)
+    }
+
+    /// Ends an import. Until then, no application starts on the store.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub async fn finish(&mut self) -> Result<(), Error> {
+        // A file that ends before the store's log does is not the one whose import was begun.
+        if unfinished::transfer_into(self.store).await? == Some(IMPORT) && !self.has_more().await? {
+            unfinished::accept(self.store).await?;
+        }
+        Ok(())
     }
 
     /// The places of the first of `entries`, as far as the store has them.

@@ -11,10 +11,13 @@ mod positions;
 mod processors;
 mod slots;
 mod status;
+mod time;
 
 pub use self::copy::{Copied, Stage, copy};
 pub use self::cursor::Cursor;
-pub use self::line::{Entry, escape_json, is_unprintable, time_text};
+pub use self::line::{Entry, escape_json, is_unprintable};
 pub use self::lines::Lines;
 pub use self::log_writer::LogWriter;
 pub use self::status::{Count, LetterSummary, ProcessorSummary, Status, status};
+pub use self::time::time_text;
+pub use crate::store::unfinished::accept;

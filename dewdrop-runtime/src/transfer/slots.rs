@@ -10,7 +10,7 @@ const PAGE: usize = 32;
 pub(super) const SNAPSHOTS: &str = "snapshot";
 pub(super) const TENANTS: &str = "tenants";
 /// The kinds that belong to no processor, and hold no position.
-pub(super) const PLAIN: [&str; 2] = [TENANTS, "handlers"];
+pub(super) const PLAIN: [&str; 3] = [TENANTS, "tenantStore", "handlers"];
 
 /// The kinds of one processor's slots.
 pub(super) struct Kinds {

@@ -6,10 +6,9 @@ use std::sync::Arc;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::copy::is_unfinished;
 use super::cursor::{Cursor, last_event};
-use super::line::time_text;
 use super::slots::{Kinds, context_of};
+use super::time::time_text;
 use crate::clock::Clock;
 use crate::error::Error;
 use crate::message::position::Position;
@@ -116,7 +115,7 @@ pub async fn status(store: &Arc<dyn Store>) -> Result<Status, Error> {
     Ok(Status {
         head: last.as_ref().map(|event| event.position).unwrap_or_default(),
         last_event_at: last.map(|event| time_text(event.data.timestamp())),
-        is_unfinished_copy: is_unfinished(store).await?,
+        is_unfinished_copy: crate::store::unfinished::transfer_into(&**store).await?.is_some(),
         processors,
     })
 }

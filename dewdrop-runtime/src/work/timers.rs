@@ -122,7 +122,8 @@ impl Timers {
             let expected = match self.shelf.read(&empty.key()).await? {
                 Some(timer) if !timer.value.is_firing => Some(timer.version),
                 None if token.due > now => None,
-                _ => return Ok(false),
+                // An earlier try of this very call may be why.
+                _ => return self.shelf.confirm().await.map(|()| false),
             };
             if unless_changed(self.shelf.write(&empty.key(), expected, &empty).await)? {
                 return Ok(true);

@@ -8,14 +8,18 @@ use lapin::message::Delivery;
 use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions, BasicRejectOptions};
 use lapin::types::{FieldTable, ShortString};
 
-use super::{Broker, message};
-use crate::__private::edge::Edge;
+use super::{Broker, Link, message};
+use crate::__private::edge::{Edge, Fed};
 use crate::Error;
 use crate::store::EventData;
 
 /// The messages that the broker may send ahead.
 const PREFETCH: u16 = 16;
 const PAUSE: Duration = Duration::from_millis(500);
+/// A stored message is acknowledged after this long even if it is not handled. RabbitMQ takes back
+/// what a consumer holds past its `consumer_timeout`, which is at least a minute, and one with no id
+/// would then be handled twice. All that were sent ahead have to fit in that time.
+const HOLD: Duration = Duration::from_secs(3);
 
 pub(super) struct Queue {
     pub broker: Broker,
@@ -27,20 +31,45 @@ impl Queue {
     pub(super) async fn run(self, edge: Edge) {
         let forever = async {
             let mut last = String::new();
-            loop {
-                let Err(error) = self.consume(&edge).await;
+            let mut report = |error: Error| {
                 if std::mem::replace(&mut last, error.to_string()) != last {
                     tracing::warn!(queue = self.name.as_str(), %error, "cannot take messages from a queue");
                 }
-                tokio::time::sleep(PAUSE).await;
+            };
+            loop {
+                match self.consume(&edge).await {
+                    // The rest stay in the queue until this one is through.
+                    Ok(slow) => {
+                        while let Err(error) = slow.done().await {
+                            report(error);
+                            tokio::time::sleep(PAUSE).await;
+                        }
+                    }
+                    Err(error) => {
+                        report(error);
+                        tokio::time::sleep(PAUSE).await;
+                    }
+                }
             }
         };
         future::select(pin!(edge.closed()), pin!(forever)).await;
     }
 
+    /// Takes messages while the processor works, and gives the first that it does not finish in time.
     /// What is not acknowledged when this returns, the broker sends again.
-    async fn consume(&self, edge: &Edge) -> Result<std::convert::Infallible, Error> {
-        let (broker, link) = (&self.broker, self.broker.connect().await?);
+    async fn consume(&self, edge: &Edge) -> Result<Fed, Error> {
+        edge.check_takes_events(&self.processor).await?;
+        let link = self.broker.connect().await?;
+        let outcome = self.take_all(edge, &link).await;
+        // This sees the last acknowledgement through, and gives the other messages back at once.
+        if let Err(error) = self.broker.within(link.connection.close(200, "".into())).await {
+            tracing::debug!(%error, "a connection to the broker did not close cleanly");
+        }
+        outcome
+    }
+
+    async fn take_all(&self, edge: &Edge, link: &Link) -> Result<Fed, Error> {
+        let broker = &self.broker;
         broker.within(link.channel.basic_qos(PREFETCH, BasicQosOptions::default())).await?;
         let consume = link.channel.basic_consume(
             self.name.clone(),
@@ -49,22 +78,30 @@ impl Queue {
             FieldTable::default(),
         );
         let mut deliveries = broker.within(consume).await?;
-        while let Some(delivery) = deliveries.next().await {
-            self.take(edge, &delivery.map_err(|cause| broker.failure(cause))?).await?;
+        loop {
+            let next = tokio::time::timeout(PAUSE, deliveries.next()).await;
+            edge.check_takes_events(&self.processor).await?;
+            let delivery = match next {
+                Ok(Some(delivery)) => delivery.map_err(|cause| broker.failure(cause))?,
+                Err(_) if link.channel.status().connected() => continue,
+                Ok(None) | Err(_) => return Err(broker.failure("it ended the subscription")),
+            };
+            if let Some(slow) = self.take(edge, &delivery).await? {
+                return Ok(slow);
+            }
         }
-        Err(broker.failure("it ended the subscription"))
     }
 
-    async fn take(&self, edge: &Edge, delivery: &Delivery) -> Result<(), Error> {
+    /// Gives the message back if it is stored and not yet handled.
+    async fn take(&self, edge: &Edge, delivery: &Delivery) -> Result<Option<Fed>, Error> {
         let queue = self.name.as_str();
         match message::event(queue, delivery) {
             Ok((stream, revision, data)) => {
-                if self.hand_over(edge, &stream, revision, data).await {
-                    return self
-                        .broker
-                        .within(delivery.ack(BasicAckOptions::default()))
-                        .await
-                        .map(drop);
+                if let Some(fed) = self.store(edge, &stream, revision, data).await {
+                    let is_done =
+                        matches!(tokio::time::timeout(HOLD, fed.done()).await, Ok(Ok(())));
+                    self.broker.within(delivery.ack(BasicAckOptions::default())).await?;
+                    return Ok((!is_done).then_some(fed));
                 }
                 tracing::debug!(
                     queue,
@@ -73,19 +110,28 @@ impl Queue {
             }
             Err(error) => tracing::error!(queue, %error, "a message is rejected"),
         }
-        self.broker.within(delivery.reject(BasicRejectOptions { requeue: false })).await.map(drop)
+        self.broker
+            .within(delivery.reject(BasicRejectOptions { requeue: false }))
+            .await
+            .map(|_| None)
     }
 
-    /// Waits for a stopped processor or a failing store, since a message with no id would be a new
-    /// event each time that the broker sent it.
-    async fn hand_over(&self, edge: &Edge, stream: &str, revision: u64, data: EventData) -> bool {
+    /// Waits for a failing store, which may have the message already. One with no id would be a new
+    /// event if the broker sent it again.
+    async fn store(
+        &self,
+        edge: &Edge,
+        stream: &str,
+        revision: u64,
+        data: EventData,
+    ) -> Option<Fed> {
         let mut has_warned = false;
         loop {
             match edge.feed(&self.processor, stream, revision, data.clone()).await {
-                Ok(is_handled) => return is_handled,
+                Ok(fed) => return fed,
                 Err(_) if std::mem::replace(&mut has_warned, true) => {}
                 Err(error) => {
-                    tracing::warn!(processor = self.processor, %error, "a message waits for its processor")
+                    tracing::warn!(processor = self.processor, %error, "a message waits for the store")
                 }
             }
             tokio::time::sleep(PAUSE).await;

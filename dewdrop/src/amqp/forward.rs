@@ -1,5 +1,8 @@
 //! The processor that publishes to an exchange.
 
+use std::collections::HashSet;
+
+use lapin::Confirmation;
 use lapin::options::{BasicPublishOptions, ConfirmSelectOptions};
 use lapin::types::ShortString;
 use tokio::sync::Mutex;
@@ -9,15 +12,35 @@ use crate::__private::edge::{Edge, Sink};
 use crate::store::async_trait;
 use crate::{AnyEvent, Error};
 
+const MOST_TYPES: usize = 10_000;
+
 pub(super) struct Exchange {
     broker: Broker,
     name: ShortString,
     link: Mutex<Option<Link>>,
+    /// The event types whose last event no binding matched, so that each is warned of once.
+    unbound: Mutex<HashSet<String>>,
 }
 
 impl Exchange {
     pub(super) fn new(broker: Broker, name: ShortString) -> Self {
-        Self { broker, name, link: Mutex::default() }
+        Self { broker, name, link: Mutex::default(), unbound: Mutex::default() }
+    }
+
+    /// A binding may be left out on purpose, or may have been lost, and only its owner can tell.
+    async fn note_routing(&self, event: &AnyEvent, is_dropped: bool) {
+        let mut unbound = self.unbound.lock().await;
+        if !is_dropped {
+            unbound.remove(event.event_type());
+        } else if unbound.len() < MOST_TYPES && unbound.insert(event.event_type().to_owned()) {
+            tracing::warn!(
+                exchange = self.name.as_str(),
+                event_type = event.event_type(),
+                position = %event.position(),
+                "the broker drops these events, since no binding matches; if a queue needs them, \
+                 bind it and reset the processor to before this position"
+            );
+        }
     }
 }
 
@@ -46,13 +69,17 @@ impl Sink for Exchange {
         let published = link.channel.basic_publish(
             self.name.clone(),
             routing_key,
-            BasicPublishOptions::default(),
+            BasicPublishOptions { mandatory: true, ..Default::default() },
             event.payload(),
             properties,
         );
         let confirm = broker.within(async { published.await?.await }).await;
         // A blocked connection cannot be closed, so a new one for each attempt would pile them up.
         *kept = (confirm.is_ok() || link.is_blocked()).then_some(link);
-        if confirm?.is_ack() { Ok(()) } else { Err(broker.failure("it did not take the event")) }
+        let Confirmation::Ack(returned) = confirm? else {
+            return Err(broker.failure("it did not take the event"));
+        };
+        self.note_routing(event, returned.is_some()).await;
+        Ok(())
     }
 }

@@ -79,7 +79,8 @@ impl Broker {
     }
 
     /// Gives the messages of `queue` to one of the application's processors, until shutdown. Each is
-    /// acknowledged once it is handled or has become a dead letter.
+    /// acknowledged once it is handled, is a dead letter, or is stored for a slow handler. While the
+    /// processor is stopped, messages stay in the queue.
     ///
     /// # Errors
     /// If there is no such processor, or it is a saga or an `inline` read model.

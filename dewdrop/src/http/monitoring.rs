@@ -42,9 +42,17 @@ impl Prometheus {
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new()
-        .route("/health/live", get(async || "live\n"))
+        .route("/health/live", get(live))
         .route("/health/ready", get(ready))
         .route("/metrics", get(metrics))
+}
+
+async fn live(shared: State) -> (StatusCode, &'static str) {
+    match Edge::check_live(&shared.app) {
+        Ok(()) => (StatusCode::OK, "live\n"),
+        // The cause has been logged, and this route needs no key.
+        Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "stopped; restart it\n"),
+    }
 }
 
 async fn ready(shared: State) -> (StatusCode, &'static str) {

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 
 use super::Edge;
 use crate::app::durable::Durable;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::context::Host;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
@@ -59,7 +59,7 @@ impl<S: Sink> Consumer for Attached<S> {
 }
 
 impl Edge {
-    /// Adds a processor on this node, in place of one that was attached under the same name.
+    /// Adds a processor on this node. Its name must be free.
     pub async fn attach(
         &self,
         name: &str,
@@ -68,12 +68,7 @@ impl Edge {
         sink: impl Sink,
     ) -> Result<(), Error> {
         let node = &self.handle.node;
-        if node.fixed.iter().any(|durable| *durable.name == *name) {
-            return Err(Error::new(
-                ErrorKind::AlreadyExists,
-                format!("there is a processor {name:?} already"),
-            ));
-        }
+        node.check_name_is_free(name)?;
         let spec = ProcessorSpec {
             name: "",
             segments: 1,
@@ -88,9 +83,7 @@ impl Edge {
             Parts { name: name.into(), spec, consumer, filter, source: None, timers: None },
         );
         runner.prepare(&self.handle.detached()).await?;
-        self.detach(name);
-        node.attach(Durable::of(name.into(), vec![runner]));
-        Ok(())
+        node.attach(Durable::of(name.into(), vec![runner]))
     }
 
     /// Whether a processor of this name is attached on this node.
@@ -138,19 +131,24 @@ impl Edge {
         self.fed(processor).map(drop)
     }
 
-    /// Gives a processor an event that is in no log of ours. It returns once that is handled or
-    /// parked, with `false` if the processor has no handler for it.
+    /// Whether a processor that can be fed would handle an event now. It fails with the reason.
+    pub async fn check_takes_events(&self, processor: &str) -> Result<(), Error> {
+        self.fed(processor)?.check_is_working().await
+    }
+
+    /// Stores an event that is in no log of ours for a processor, which will handle or park it.
+    /// `None` if the processor has no handler for it.
     pub async fn feed(
         &self,
         processor: &str,
         stream: &str,
         revision: u64,
         data: EventData,
-    ) -> Result<bool, Error> {
+    ) -> Result<Option<Fed>, Error> {
         let runner = self.fed(processor)?;
         let event = self.event(RecordedEvent::new(stream, revision, Position::START, data));
         if !runner.consumer.handles(&event) {
-            return Ok(false);
+            return Ok(None);
         }
         let is_unreadable = event.kind().is_some() && event.value().is_err();
         let sequence =
@@ -158,6 +156,19 @@ impl Edge {
         // The sender's own order, so that a message which comes again finds its timer.
         let timer = Timer::new(AT_ONCE, 0, Work::of_event(&event, sequence, false));
         runner.timers.put(&timer).await?;
-        runner.wait_until_fired(&timer).await.map(|()| true)
+        Ok(Some(Fed { runner: Arc::clone(runner), timer }))
+    }
+}
+
+/// An event that is stored for a processor.
+pub struct Fed {
+    runner: Arc<Runner>,
+    timer: Timer,
+}
+
+impl Fed {
+    /// Returns once it is handled or parked. It fails while the processor is not working.
+    pub async fn done(&self) -> Result<(), Error> {
+        self.runner.wait_until_fired(&self.timer).await
     }
 }

@@ -9,7 +9,7 @@ mod log;
 
 use std::sync::Arc;
 
-pub use self::attach::Sink;
+pub use self::attach::{Fed, Sink};
 pub use self::calls::{Answered, Call};
 pub use self::inspect::{MapNode, Waiting};
 pub use self::log::{Draft, Outside};
@@ -49,6 +49,16 @@ impl Edge {
             Scope::All(owner) => owner.0.check_ready().await,
             _ => Self::peek(app).await?.handle.node.services.feed.refresh_head().await.map(drop),
         }
+    }
+
+    /// Fails if only a restart can make the application serve again: its log has gone back, or with
+    /// tenants that of every open one has.
+    pub fn check_live(app: &Dewdrop) -> Result<(), Error> {
+        let check = |destination| match destination {
+            Destination::Node(handle) => Some(handle.node.check_intact()),
+            Destination::Tenant(tenant) => Some(tenant.opened()?.node.check_intact()),
+        };
+        app.scope.destinations().into_iter().filter_map(check).reduce(Result::or).unwrap_or(Ok(()))
     }
 
     /// Whether the tenant that `app` is confined to is resting.

@@ -84,6 +84,10 @@ impl Tenant {
             }
         };
         let (handle, ()) = opening.await?;
+        if handle.node.check_intact().is_err() {
+            // Its calls say why, and it has no more work on this node.
+            return std::future::pending().await;
+        }
         let _seat = match seats.free.try_acquire() {
             Ok(seat) => seat,
             Err(_) if self.rest(&handle.node, seats).await? => seats.take().await?,

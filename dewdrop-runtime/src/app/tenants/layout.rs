@@ -14,6 +14,7 @@ use crate::app::registry::Registry;
 use crate::error::Error;
 use crate::panics;
 use crate::store::resting::Room;
+use crate::store::url::is_in_memory;
 use crate::store::{self, Store, StoreSource};
 
 /// As the first name of a route, it stands for every tenant.
@@ -40,7 +41,7 @@ impl Layout {
         registries: &[(Option<String>, Registry)],
     ) -> Result<Self, Error> {
         let settings = &plan.settings;
-        let is_own = |url: &str| url.contains(PLACEHOLDER) || url.trim() == "memory://";
+        let is_own = |url: &str| url.contains(PLACEHOLDER) || is_in_memory(url);
         let stores = match (function, source) {
             (Some(function), _) => Stores::Function(function, Mutex::default()),
             (None, Some(StoreSource::Url(url))) if is_own(&url) => Stores::Template(url),
@@ -61,7 +62,7 @@ impl Layout {
                     .get(name)
                     .and_then(|options| options.database.as_ref())
                 {
-                    Some(url) => url.0.contains(PLACEHOLDER),
+                    Some(url) => is_own(&url.0),
                     None => !matches!(stores, Stores::Shared(..)),
                 };
                 if !is_apart && context.is_none() {
@@ -103,7 +104,7 @@ impl Layout {
         };
         let source = panics::catch("the function given to `tenant_stores`", || function(tenant))?;
         if let StoreSource::Url(url) = &source
-            && url.trim() != "memory://"
+            && !is_in_memory(url)
         {
             let mut taken = taken.lock();
             let first = taken.entry(url.trim().to_lowercase()).or_insert_with(|| tenant.to_owned());

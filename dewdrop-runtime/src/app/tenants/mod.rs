@@ -4,6 +4,7 @@
 //! whenever it has something to do and there is a seat.
 
 mod calls;
+mod existence;
 mod keeper;
 mod layout;
 mod roster;

@@ -1,8 +1,9 @@
 //! The set of tenants, which is one slot in the store of `_system`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
@@ -13,12 +14,13 @@ use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
 use crate::panics;
 use crate::store::shelf::{Shelf, unless_changed};
-use crate::store::{self, SlotVersion, Store, StoreSource};
+use crate::store::url::{IfMissing, Opener};
+use crate::store::{SlotVersion, Store, StoreSource, unfinished};
 
 /// Leaves room for a PostgreSQL schema's 63 bytes to hold more than the name.
 pub(super) const NAME_BYTES: usize = 48;
 const MOST_TENANTS: usize = 100_000;
-const SYSTEM: &str = "_system";
+pub(super) const SYSTEM: &str = "_system";
 pub(crate) const KIND: &str = "tenants";
 
 /// By the name in lower case, since some file systems and every stream prefix ignore case.
@@ -30,15 +32,20 @@ struct Member {
     name: String,
     /// Its data is kept, so its name stays taken.
     is_deleted: bool,
+    /// Whether a slot says when its store has been made. One from format 1 has had a store all along.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_tracked: bool,
 }
 
 pub(super) struct Directory {
-    store: Arc<dyn Store>,
+    pub store: Arc<dyn Store>,
     is_owned: bool,
     shelf: Shelf<Roster>,
     key: String,
     /// Held from a read to its use, so that an older roster never replaces a newer.
     applied: Mutex<Option<SlotVersion>>,
+    /// The names of the members that are not tracked.
+    untracked: parking_lot::Mutex<BTreeSet<String>>,
 }
 
 pub(super) fn check_name(name: &str) -> Result<(), Error> {
@@ -61,10 +68,13 @@ impl Directory {
             |error: Error| error.during(format_args!("cannot open the store of `{SYSTEM}`"));
         let (store, is_owned) = match layout.source_of(SYSTEM)? {
             StoreSource::Url(url) => {
-                (store::Sparing::default().open(&url).await.map_err(failed)?, true)
+                let opener = Opener::sparing();
+                let opened = opener.open(&url, IfMissing::Create, Arc::default()).boxed().await;
+                (opened.map_err(failed)?, true)
             }
             StoreSource::Value(store) => (store, false),
         };
+        unfinished::refuse(&*store).await.map_err(failed)?;
         let key = plan.naming(SYSTEM)?.category("all");
         Ok(Self {
             shelf: Shelf::new(&store, KIND),
@@ -72,7 +82,12 @@ impl Directory {
             is_owned,
             key,
             applied: Mutex::new(None),
+            untracked: parking_lot::Mutex::default(),
         })
+    }
+
+    pub(super) fn is_tracked(&self, name: &str) -> bool {
+        !self.untracked.lock().contains(name)
     }
 
     pub(super) async fn close(&self) -> Result<(), Error> {
@@ -117,6 +132,8 @@ impl Tenants {
             !member.is_deleted && check_name(&member.name).is_ok() && self.accepts(&member.name)
         };
         let wanted: Vec<_> = roster.values().filter(is_wanted).map(|member| &member.name).collect();
+        let untracked = roster.values().filter(|member| !member.is_tracked);
+        *self.directory.untracked.lock() = untracked.map(|member| member.name.clone()).collect();
         let mut known = self.known.write();
         let mut old = std::mem::take(&mut *known);
         for name in wanted {
@@ -151,11 +168,10 @@ impl Tenants {
                 None if is_full => {
                     Err(Error::invalid(format!("there are at most {MOST_TENANTS} tenants")))
                 }
-                _ => {
-                    roster.insert(
-                        name.to_ascii_lowercase(),
-                        Member { name: name.clone(), is_deleted: false },
-                    );
+                other => {
+                    let is_tracked = other.is_none_or(|other| other.is_tracked);
+                    let member = Member { name: name.clone(), is_deleted: false, is_tracked };
+                    roster.insert(name.to_ascii_lowercase(), member);
                     Ok(())
                 }
             }
@@ -172,7 +188,8 @@ impl Tenants {
         if !self.accepts(name) {
             return Err(Error::refused(format!("the tenant filter does not let {name:?} through")));
         }
-        self.enrol(&[name.to_owned()], true).await?;
+        let enrolled = self.enrol(&[name.to_owned()], true).await;
+        self.confirm_refusal(enrolled).await?;
         let Err(error) = self.named(name)?.open().await else { return Ok(()) };
         if let Err(error) = self.delete(name, false).await {
             tracing::warn!(name, %error, "a tenant whose store cannot be opened stays in the set");
@@ -206,8 +223,11 @@ impl Tenants {
             let member = roster.get_mut(&key).filter(is_it).filter(|_| self.accepts(name));
             member.map(|member| member.is_deleted = true).ok_or_else(|| unknown(name))
         };
-        let (own, others): (Vec<_>, _) =
-            self.change(mark).await?.into_iter().partition(|gone| *gone.name == *name);
+        let (own, others): (Vec<_>, _) = self
+            .confirm_refusal(self.change(mark).await)
+            .await?
+            .into_iter()
+            .partition(|gone| *gone.name == *name);
         retire_in_background(others);
         for tenant in own {
             tenant.close().await?;
@@ -225,18 +245,29 @@ impl Tenants {
         Ok(())
     }
 
+    /// A caller whose first try had an unknown outcome takes such a refusal for that try's success.
+    async fn confirm_refusal<T>(&self, outcome: Result<T, Error>) -> Result<T, Error> {
+        if let Err(error) = &outcome
+            && matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound)
+        {
+            self.directory.shelf.confirm().await?;
+        }
+        outcome
+    }
+
     async fn remove_data(&self, name: &str) -> Result<(), Error> {
         // A node that has not yet heard of the deletion would make the store anew.
         let settings = &self.plan.settings;
         tokio::time::sleep(settings.poll_interval.saturating_mul(3).min(settings.lease)).await;
         let databases = self.plan.databases(name, &self.plan.registry(None)?);
         let (store, stores) =
-            Plan::open_stores(self.layout.source_of(name)?, databases, None).await?;
+            Plan::open_stores(self.layout.source_of(name)?, IfMissing::Create, databases, None)
+                .await?;
         let others = stores.owned.iter().filter(|other| !Arc::ptr_eq(other, &store));
         for store in others.chain([&store]).collect::<Vec<_>>() {
             store.destroy().await?;
         }
-        Ok(())
+        self.forget_store(name).await
     }
 
     #[cfg(feature = "edge")]

@@ -88,6 +88,7 @@ impl Tenant {
 
     pub(in crate::app) async fn enter(self: Arc<Self>) -> Result<Arc<Handle>, Error> {
         let handle = self.open().await?;
+        handle.node.check_intact()?;
         *self.last_used.lock() = Instant::now();
         if !self.is_awake.load(Ordering::Acquire) {
             self.wanted.notify_one();
@@ -103,9 +104,7 @@ impl Tenant {
             let (plan, name) = (&self.plan, &self.name);
             let databases =
                 plan.databases(name, &plan.registry(tenants.homes.context_named(name))?);
-            let source = tenants.layout.source_of(name)?;
-            let (store, stores) =
-                Plan::open_stores(source, databases, Some(&tenants.layout.room)).await?;
+            let (store, stores) = tenants.open_stores(name, databases).await?;
             Ok((
                 plan.services(Some(Arc::clone(name)), store, tenants.stop.child_token()).await?,
                 stores,

@@ -7,7 +7,7 @@ mod timers;
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 pub(super) use self::attempt::Entry;
 use self::parked::Parked;
 use super::consumer::Setback;
-use super::ledger::{Health, Mark, Segment, Trouble};
+use super::ledger::{Health, Ledger, Mark, Owner, Segment, Trouble};
 use super::runner::Runner;
 use crate::backoff::Backoff;
 use crate::clock::Micros;
@@ -40,7 +40,11 @@ const LEASES_PER_LISTING: u32 = 10;
 pub(crate) struct Worker {
     pub runner: Arc<Runner>,
     pub host: Arc<dyn Host>,
-    pub(super) claim: u64,
+    pub(super) owner: Owner,
+    /// Of the ledger's store, when the segment was claimed.
+    server_changes: u64,
+    /// Set once the stored checkpoint has been found to have gone back.
+    has_lost_writes: AtomicBool,
     /// As it was when it was claimed.
     pub(super) segment: Segment,
     pub(super) stop: CancellationToken,
@@ -56,6 +60,8 @@ pub(crate) struct Worker {
 #[derive(Clone, Default)]
 pub(super) struct Progress {
     pub mark: Mark,
+    /// The furthest checkpoint that is known to have been stored.
+    pub saved: Mark,
     /// The last event that the processor has a handler for.
     pub last_event: Position,
     pub health: Health,
@@ -69,16 +75,22 @@ impl Worker {
         runner: Arc<Runner>,
         host: Arc<dyn Host>,
         segment: &Segment,
-        claim: u64,
+        owner: Owner,
         stop: CancellationToken,
     ) -> Arc<Self> {
         Arc::new(Self {
+            server_changes: runner.server_changes(),
+            has_lost_writes: false.into(),
             runner,
             host,
-            claim,
+            owner,
             segment: segment.clone(),
             stop,
-            progress: Mutex::new(Progress { mark: segment.mark.clone(), ..Progress::default() }),
+            progress: Mutex::new(Progress {
+                mark: segment.mark.clone(),
+                saved: segment.mark.clone(),
+                ..Progress::default()
+            }),
             parked: Mutex::default(),
             next_timer: AT_ONCE.into(),
             letter_changes: 0.into(),
@@ -112,8 +124,13 @@ impl Worker {
     async fn serve(&self) -> Result<Infallible, Setback> {
         let (runner, feed) = (&*self.runner, &self.runner.source.feed);
         let settings = &runner.services.settings;
+        let saved = self.progress().saved;
         let mut ledger = runner.ledger.read().await?;
-        self.advance(&ledger.claimed(self.claim).ok_or(Setback::Stopped)?.mark);
+        let stored = self.segment_in(&mut ledger, &saved).ok_or(Setback::Stopped)?.mark.clone();
+        // The claim, and whatever an earlier try or owner left, may be visible and not yet durable.
+        runner.ledger.shelf.confirm().await?;
+        runner.check_fits_log(&ledger).await?;
+        self.advance(&stored);
         self.letter_changes.fetch_max(ledger.letter_changes, Ordering::AcqRel);
         self.progress.lock().letter_changes = None;
         runner.consumer.take_over();
@@ -207,7 +224,8 @@ impl Worker {
             runner.nudge.notify_one();
             self.stop.run_until_cancelled(async { lease.wait_for(holds).await.is_ok() }).await;
         }
-        if self.stop.is_cancelled() && !holds(&runner.leased_until.borrow()) {
+        if self.is_outdated() || (self.stop.is_cancelled() && !holds(&runner.leased_until.borrow()))
+        {
             return Err(Setback::Stopped);
         }
         Ok(())
@@ -215,12 +233,45 @@ impl Worker {
 
     /// Stores the checkpoint now, which fails if the segment has changed hands.
     async fn save(&self) -> Result<(), Setback> {
-        let mark = self.mark();
-        let advance = |ledger: &mut super::ledger::Ledger| {
-            ledger.claimed(self.claim).into_iter().for_each(|segment| segment.advance(&mark));
+        let Progress { mark, saved, .. } = self.progress();
+        let advance = |ledger: &mut Ledger| {
+            self.segment_in(ledger, &saved).into_iter().for_each(|segment| segment.advance(&mark));
         };
         let mut ledger = self.runner.ledger.update(advance).await?;
-        ledger.claimed(self.claim).map(drop).ok_or(Setback::Stopped)
+        self.note_saved(&self.segment_in(&mut ledger, &saved).ok_or(Setback::Stopped)?.mark);
+        Ok(())
+    }
+
+    /// Whether the store may have lost rows, saga steps or letters that this worker's checkpoint in
+    /// memory stands for. Then only the stored checkpoint counts, and a new worker starts from it.
+    pub(super) fn is_outdated(&self) -> bool {
+        self.has_lost_writes.load(Ordering::Acquire)
+            || self.runner.server_changes() != self.server_changes
+    }
+
+    /// Its segment, unless it has lost that or is outdated. `saved` is from before `ledger` was read.
+    pub(super) fn segment_in<'a>(
+        &self,
+        ledger: &'a mut Ledger,
+        saved: &Mark,
+    ) -> Option<&'a mut Segment> {
+        let segment = ledger.claimed(&self.owner)?;
+        if segment.mark.is_before(saved) && !self.has_lost_writes.swap(true, Ordering::AcqRel) {
+            let processor = &*self.runner.name;
+            tracing::warn!(
+                processor,
+                "the stored checkpoint has gone back, so work goes on from there"
+            );
+        }
+        if self.is_outdated() {
+            self.stop.cancel();
+            return None;
+        }
+        Some(segment)
+    }
+
+    pub(super) fn note_saved(&self, mark: &Mark) {
+        self.progress.lock().saved.raise(mark);
     }
 
     fn advance(&self, mark: &Mark) {

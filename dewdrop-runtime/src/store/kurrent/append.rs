@@ -11,6 +11,7 @@ use uuid::Uuid;
 
 use super::client::Server;
 use super::record::{self, Extra, KEYS_TYPE, Key};
+use super::shared::{self, KeysTail};
 use super::stream;
 use crate::backoff::Backoff;
 use crate::clock::{Micros, from_micros, to_micros};
@@ -32,6 +33,8 @@ struct Tail {
     skipped: u64,
     /// The time of its last record.
     time: Micros,
+    /// Whether its last event shows that Java uses it too.
+    is_shared: bool,
 }
 
 impl Tail {
@@ -76,13 +79,32 @@ impl Appender {
                 Some(tail) => tail,
                 None => check_tail(server, append).await?,
             };
-            match self.append_at(server, append, tail).await {
+            let outcome = if (append.is_shared || tail.is_shared) && !append.keys.is_empty() {
+                self.append_to_shared(server, append).await
+            } else {
+                self.append_at(server, append, tail).await
+            };
+            match outcome {
                 Err(StoreError::WrongRevision { .. }) if attempt > 0 => backoff.pause().await,
                 Err(StoreError::WrongRevision { .. }) => {}
                 outcome => return outcome,
             }
         }
         Err(StoreError::Failed(format!("other writers kept changing {:?}; retry", append.stream)))
+    }
+
+    async fn append_to_shared(
+        &self,
+        server: &Server,
+        append: &Append,
+    ) -> Result<Appended, StoreError> {
+        let keys = KeysTail::read(server, append).await?;
+        let tail = check_tail(server, append).await?;
+        keys.add(server, append, tail.last).await?;
+        if append.events.is_empty() {
+            return Ok(Appended::new(append.expected.check(tail.revision())?, []));
+        }
+        self.append_at(server, append, tail).await
     }
 
     async fn append_at(
@@ -131,7 +153,10 @@ impl Appender {
         }
         let last = written.next_expected_version;
         let time = events.last().map_or(0, |event| to_micros(event.timestamp()));
-        self.tails.lock().put(Arc::clone(&append.stream), Tail { last: Some(last), skipped, time });
+        self.tails.lock().put(
+            Arc::clone(&append.stream),
+            Tail { last: Some(last), skipped, time, is_shared: append.is_shared },
+        );
         // After a soft delete, a new stream goes on from the old one's numbers.
         let first = (last + 1).saturating_sub(events.len() as u64);
         let positions = match events.len() {
@@ -153,18 +178,18 @@ async fn check_tail(server: &Server, append: &Append) -> Result<Tail, StoreError
         1,
         |stored| {
             let (_, extra) = record::split(stored);
-            tail.get_or_insert(Tail {
+            let tail = tail.get_or_insert(Tail {
                 last: Some(stored.revision),
                 skipped: extra.skipped,
                 time: extra.time,
+                is_shared: false,
             });
             if stored.event_type != KEYS_TYPE {
+                tail.is_shared = shared::shows_java(stored);
                 return ControlFlow::Break(());
             }
             // Keys that came with events have moved the revision, which the caller has checked.
-            is_taken |= extra.keys.iter().any(|old| {
-                append.keys.iter().any(|new| new.key == old.key && old.holds_at(new.stored_at))
-            });
+            is_taken |= extra.takes_a_key_of(append);
             ControlFlow::Continue(())
         },
     )
@@ -198,6 +223,10 @@ async fn positions(
         },
     );
     match read.await {
+        Ok(_) if positions.contains(&u64::MAX.into()) => Err(StoreError::OutcomeUnknown(format!(
+            "{} gives no positions for the events of {stream:?}; upgrade the server",
+            server.place
+        ))),
         Ok(_) if positions.len() == count => Ok(positions),
         Ok(_) => Err(StoreError::OutcomeUnknown(format!(
             "the events of {stream:?} were truncated as soon as they were stored"

@@ -1,5 +1,6 @@
 //! The client's calls, with time limits, and replaced when it has died.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use eventstore::{
     ReadEvent, ReadStream, ReadStreamOptions, RecordedEvent, StreamPosition, StreamState,
     WriteResult,
 };
+use lru::LruCache;
 use percent_encoding::percent_decode_str;
 use tokio::sync::{Mutex, oneshot};
 
@@ -22,6 +24,11 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A call is sent this many times at most, while leaders change or the client is dead.
 const ATTEMPTS: usize = 3;
+
+const REMEMBERED_POSITIONS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+
+/// The start of the error for a read of `$all` that the server has refused.
+pub(super) const BAD_POSITION: &str = "the log has no record at that position";
 
 /// The client's own task never ends by itself, so it gets a runtime that ends when this is dropped.
 struct Client {
@@ -46,9 +53,17 @@ pub(super) struct Server {
     settings: ClientSettings,
     /// The client would send those in the URL still %-escaped.
     credentials: Option<Credentials>,
-    client: Mutex<Option<Arc<Client>>>,
-    place: String,
+    client: Kept,
+    /// For reads of `$all` from a position that may not be a record's. The client takes the server's
+    /// refusal for a dead node, and holds up all its calls while it looks for another.
+    probing_client: Kept,
+    /// Positions that the server has lately given, and so can read from.
+    positions: parking_lot::Mutex<LruCache<u64, ()>>,
+    pub place: String,
 }
+
+/// A client, from its first call until it has died.
+type Kept = Mutex<Option<Arc<Client>>>;
 
 /// The records of one read.
 #[derive(Default)]
@@ -75,7 +90,9 @@ impl Server {
         Ok(Self {
             settings,
             credentials: credentials_in(url),
-            client: Mutex::new(None),
+            client: Kept::default(),
+            probing_client: Kept::default(),
+            positions: parking_lot::Mutex::new(LruCache::new(REMEMBERED_POSITIONS)),
             place: format!("KurrentDB at {}", hosts.join(", ")),
         })
     }
@@ -93,10 +110,24 @@ impl Server {
             .requires_leader(true);
         let options = self.sign(options, AppendToStreamOptions::authenticated);
         let (options, events) = (&options, &events);
-        self.call(true, |client| async move {
+        let append = |client: Arc<Client>| async move {
             client.calls.append_to_stream(stream, options, events.clone()).await
-        })
-        .await
+        };
+        let written = self.call(&self.client, true, append).await?;
+        self.note_position(written.position.commit);
+        Ok(written)
+    }
+
+    /// The major and minor version, which are 0 if the server does not say.
+    pub(super) async fn version(&self) -> Result<(usize, usize), StoreError> {
+        let ask = |client: Arc<Client>| async move { client.calls.server_info().await };
+        let version = self.call(&self.client, false, ask).await?.version();
+        Ok((version.major(), version.minor()))
+    }
+
+    /// Notes that a record has this commit position.
+    pub(super) fn note_position(&self, commit: u64) {
+        self.positions.lock().put(commit, ());
     }
 
     /// Up to `count` records, from `from` inclusive.
@@ -112,37 +143,40 @@ impl Server {
         let options = self.sign(options, ReadStreamOptions::authenticated);
         let options =
             &if direction == Direction::Forward { options.forwards() } else { options.backwards() };
-        self.call(false, |client| async move {
+        self.call(&self.client, false, |client| async move {
             collect(client.calls.read_stream(stream, options).await, count).await
         })
         .await
     }
 
+    /// `from` is the commit position in `options`, unless they start at an end of the log.
     pub(super) async fn read_all(
         &self,
         options: ReadAllOptions,
+        from: Option<u64>,
         count: usize,
     ) -> Result<Chunk, StoreError> {
         // A follower may lag behind a head that the leader gave.
         let options = &self
             .sign(options.max_count(count).requires_leader(true), ReadAllOptions::authenticated);
-        self.call(false, |client| async move {
+        let is_sure = from.is_none_or(|commit| self.positions.lock().get(&commit).is_some());
+        let kept = if is_sure { &self.client } else { &self.probing_client };
+        let read = |client: Arc<Client>| async move {
             collect(client.calls.read_all(options).await, count).await
-        })
-        .await
+        };
+        let chunk = self.call(kept, false, read).await?;
+        let last = chunk.records.last().map(|last| last.position.commit);
+        from.into_iter().chain(last).for_each(|commit| self.note_position(commit));
+        Ok(chunk)
     }
 
     fn sign<O>(&self, options: O, authenticated: fn(O, Credentials) -> O) -> O {
         self.credentials.iter().cloned().fold(options, authenticated)
     }
 
-    /// The next call makes a new client, which looks for the leader afresh.
-    async fn replace(&self, client: &Arc<Client>) {
-        self.client.lock().await.take_if(|current| Arc::ptr_eq(current, client));
-    }
-
     async fn call<T, F>(
         &self,
+        kept: &Kept,
         is_write: bool,
         call: impl Fn(Arc<Client>) -> F,
     ) -> Result<T, StoreError>
@@ -160,7 +194,7 @@ impl Server {
         let mut attempts = 0;
         loop {
             attempts += 1;
-            let client = self.client().await?;
+            let client = self.client(kept).await?;
             // The client panics on replies that lack a field.
             let outcome = tokio::time::timeout(
                 TIMEOUT,
@@ -172,18 +206,21 @@ impl Server {
                 Ok(Ok(Err(error))) => error,
                 Ok(Err(panic)) => return Err(uncertain(panic.to_string())),
                 Err(_) => {
-                    self.replace(&client).await;
+                    replace(kept, &client).await;
                     return Err(uncertain(format!(
                         "no answer within {TIMEOUT:?}; check the address, and that the server is up"
                     )));
                 }
             };
+            if !is_write && is_bad_position(&error) {
+                return Err(StoreError::Failed(format!("{BAD_POSITION} on {}", self.place)));
+            }
             // One failed connection ends a client for good, and it never leaves a node that has died.
             if matches!(
                 error,
                 ConnectionClosed | GrpcConnectionError(_) | ServerError(_) | DeadlineExceeded
             ) {
-                self.replace(&client).await;
+                replace(kept, &client).await;
             }
             let is_safe_to_repeat = matches!(error, ConnectionClosed | NotLeaderException(_))
                 || (!is_write && matches!(error, ServerError(_)));
@@ -229,8 +266,8 @@ impl Server {
         Some(StoreError::Failed(format!("{} failed: {cause}", self.place)))
     }
 
-    async fn client(&self) -> Result<Arc<Client>, StoreError> {
-        let mut current = self.client.lock().await;
+    async fn client(&self, kept: &Kept) -> Result<Arc<Client>, StoreError> {
+        let mut current = kept.lock().await;
         if let Some(client) = &*current {
             return Ok(Arc::clone(client));
         }
@@ -247,6 +284,18 @@ impl Server {
         })?;
         Ok(Arc::clone(current.insert(Arc::new(client))))
     }
+}
+
+/// The next call makes a new client, which looks for the leader afresh.
+async fn replace(kept: &Kept, client: &Arc<Client>) {
+    kept.lock().await.take_if(|current| Arc::ptr_eq(current, client));
+}
+
+/// The server reports this with the gRPC code `Unknown`, as the client does a broken connection, so
+/// only the text tells them apart. It names the read's result, or else the position.
+fn is_bad_position(error: &eventstore::Error) -> bool {
+    let eventstore::Error::ServerError(status) = error else { return false };
+    status.contains("ReadAllResult") || status.contains("invalid position")
 }
 
 fn credentials_in(url: &str) -> Option<Credentials> {

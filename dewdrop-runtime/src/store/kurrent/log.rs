@@ -2,7 +2,7 @@
 
 use eventstore::{ReadAllOptions, RecordedEvent, StreamPosition, SubscriptionFilter};
 
-use super::client::{Chunk, Server};
+use super::client::{BAD_POSITION, Chunk, Server};
 use super::record;
 use crate::limits::PAGE_EVENTS;
 use crate::message::position::Position;
@@ -13,7 +13,8 @@ use crate::store::{Direction, Filter, KeyPage, LogRead, Page, StoreError};
 const SCAN_WINDOW: u32 = 4096;
 
 pub(super) async fn head(server: &Server) -> Result<Position, StoreError> {
-    let last = server.read_all(ReadAllOptions::default().position(StreamPosition::End), 1).await?;
+    let last =
+        server.read_all(ReadAllOptions::default().position(StreamPosition::End), None, 1).await?;
     Ok(last.records.first().map_or(0, |record| record.position.commit).into())
 }
 
@@ -25,10 +26,14 @@ pub(super) async fn read(server: &Server, read: &LogRead) -> Result<Page, StoreE
         page: PageBuilder::new(read.limit),
         last: None,
     };
-    match read.direction {
-        Direction::Forward => scan.forward().await,
-        Direction::Backward => scan.backward().await,
+    let page = match read.direction {
+        Direction::Forward => scan.forward().await?,
+        Direction::Backward => scan.backward().await?,
+    };
+    if page.next != read.from {
+        server.note_position(page.next.into());
     }
+    Ok(page)
 }
 
 /// The place before all the records of one commit.
@@ -41,7 +46,8 @@ async fn whole_commit(server: &Server, commit: u64) -> Result<Vec<RecordedEvent>
     let (mut records, mut at) = (Vec::new(), start_of(commit));
     loop {
         let options = ReadAllOptions::default().position(StreamPosition::Position(at)).forwards();
-        let chunk = server.read_all(options, records.len().min(PAGE_EVENTS) + 2).await?;
+        let chunk =
+            server.read_all(options, Some(at.commit), records.len().min(PAGE_EVENTS) + 2).await?;
         let last = chunk
             .records
             .last()
@@ -68,7 +74,7 @@ pub(super) async fn keys(server: &Server, from: Option<&str>) -> Result<KeyPage,
     let options = ReadAllOptions::default()
         .filter(server_filter(&Filter::all()))
         .position(at.map_or(StreamPosition::Start, StreamPosition::Position));
-    let chunk = server.read_all(options.forwards(), PAGE_EVENTS).await?;
+    let chunk = server.read_all(options.forwards(), at.map(|at| at.commit), PAGE_EVENTS).await?;
     // A forward read includes the record that it starts at.
     let new = chunk.records.iter().filter(|stored| Some(stored.position) != at);
     let last = chunk.records.last().filter(|_| !chunk.is_last);
@@ -156,16 +162,18 @@ impl Scan<'_> {
                 options.backwards()
             }
         };
+        let from = Some(at.commit).filter(|&commit| commit > 0);
         let count = read.limit.min(PAGE_EVENTS) + 2;
         if self.is_narrow {
-            match server.read_all(through(&read.filter), count).await {
+            match server.read_all(through(&read.filter), from, count).await {
                 Ok(chunk) => return Ok(chunk),
+                Err(error) if error.to_string().starts_with(BAD_POSITION) => return Err(error),
                 Err(error) => tracing::debug!(%error, "a filtered read goes on without its filter"),
             }
             self.is_narrow = false;
         }
         let count = if read.filter.everything { count } else { PAGE_EVENTS };
-        server.read_all(through(&Filter::all()), count).await
+        server.read_all(through(&Filter::all()), from, count).await
     }
 
     /// Takes a record, or gives its position if it belongs to the next page. A page never ends

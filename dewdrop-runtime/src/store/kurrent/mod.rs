@@ -8,8 +8,10 @@ mod client;
 mod diagnose;
 mod log;
 mod record;
+mod shared;
 mod slots;
 mod stream;
+mod version;
 
 use std::sync::Arc;
 
@@ -35,6 +37,7 @@ impl KurrentStore {
         let server = Server::new(url)?;
         // The client connects lazily, and this also proves the right to read `$all`.
         log::head(&server).await?;
+        version::check(&server).await?;
         Ok(Self { server, appender: Appender::new(), indexes: slots::Indexes::default() })
     }
 }
@@ -63,6 +66,11 @@ impl Store for KurrentStore {
 
     async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
         log::keys(&self.server, from).await.map(Some)
+    }
+
+    /// A leader shows a record only once a majority of its cluster has it.
+    async fn confirm(&self) -> Result<(), StoreError> {
+        Ok(())
     }
 
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {

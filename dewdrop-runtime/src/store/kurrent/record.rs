@@ -9,8 +9,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::shared;
 use crate::clock::{from_micros, to_micros};
-use crate::store::{EventData, KeyRecord, RecordedEvent, StoreError};
+use crate::store::{Append, EventData, KeyRecord, RecordedEvent, StoreError};
 
 /// The type of a record that holds keys and no event.
 pub(super) const KEYS_TYPE: &str = "dewdrop.keys";
@@ -29,6 +30,16 @@ pub(super) struct Extra {
     pub skipped: u64,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub keys: Vec<Key>,
+}
+
+impl Extra {
+    /// Whether it holds one of the append's keys, unexpired.
+    pub(super) fn takes_a_key_of(&self, append: &Append) -> bool {
+        let is_taken = |new: &KeyRecord| {
+            self.keys.iter().any(|old| old.key == new.key && old.holds_at(new.stored_at))
+        };
+        append.keys.iter().any(is_taken)
+    }
 }
 
 fn is_zero(number: &u64) -> bool {
@@ -142,11 +153,11 @@ pub(super) fn decode(record: &eventstore::RecordedEvent) -> Option<RecordedEvent
 
 /// The keys that a record holds, each with its stream.
 pub(super) fn keys(record: &eventstore::RecordedEvent) -> Vec<(String, KeyRecord)> {
-    let Some(stream) = panic_free_name(record) else { return Vec::new() };
+    let Some(stream) = panic_free_name(record).map(shared::owner_of) else { return Vec::new() };
     split(record).1.keys.into_iter().map(|key| (stream.to_owned(), key.into_record())).collect()
 }
 
 /// The client's own accessor panics on a name that is not UTF-8, and no stream of ours has one.
-fn panic_free_name(record: &eventstore::RecordedEvent) -> Option<&str> {
+pub(super) fn panic_free_name(record: &eventstore::RecordedEvent) -> Option<&str> {
     crate::panics::catch("the KurrentDB client", || record.stream_id()).ok()
 }

@@ -5,11 +5,14 @@ use std::ops::ControlFlow;
 use eventstore::{RecordedEvent, StreamPosition};
 
 use super::client::Server;
-use super::record;
+use super::{record, shared};
 use crate::clock::to_micros;
 use crate::limits::PAGE_EVENTS;
 use crate::store::log::PageBuilder;
 use crate::store::{Direction, KeyLookup, KeyRecord, Page, StoreError};
+
+/// Allows for clocks that differ between the nodes which wrote a stream.
+pub(super) const SKEW_MICROS: i64 = 10 * 60 * 1_000_000;
 
 /// Shows `visit` the records from `from` on, until it breaks. Later reads ask for more at once.
 ///
@@ -73,11 +76,25 @@ pub(super) async fn find_key(
     server: &Server,
     lookup: &KeyLookup,
 ) -> Result<Option<KeyRecord>, StoreError> {
-    /// Allows for clocks that differ between the nodes which wrote the stream.
-    const SKEW_MICROS: i64 = 10 * 60 * 1_000_000;
+    let (found, may_be_shared) = search(server, &lookup.stream, lookup).await?;
+    if found.is_some() || !may_be_shared {
+        return Ok(found);
+    }
+    Ok(search(server, &shared::keys_stream(&lookup.stream), lookup).await?.0)
+}
+
+/// Also gives whether `stream` may be one that Java uses, as an empty one always may.
+async fn search(
+    server: &Server,
+    stream: &str,
+    lookup: &KeyLookup,
+) -> Result<(Option<KeyRecord>, bool), StoreError> {
     let (mut found, oldest) = (None, to_micros(lookup.since).saturating_sub(SKEW_MICROS));
-    scan(server, &lookup.stream, Direction::Backward, StreamPosition::End, 32, |stored| {
+    let (mut is_empty, mut is_shared) = (true, false);
+    scan(server, stream, Direction::Backward, StreamPosition::End, 32, |stored| {
         let (_, extra) = record::split(stored);
+        is_empty &= stored.event_type == record::KEYS_TYPE;
+        is_shared |= shared::shows_java(stored);
         found = extra.keys.into_iter().find(|key| key.key == lookup.key);
         if found.is_some() || extra.time < oldest {
             ControlFlow::Break(())
@@ -86,5 +103,6 @@ pub(super) async fn find_key(
         }
     })
     .await?;
-    Ok(found.filter(|key| key.holds_at(lookup.now)).map(record::Key::into_record))
+    let found = found.filter(|key| key.holds_at(lookup.now)).map(record::Key::into_record);
+    Ok((found, is_empty || is_shared))
 }

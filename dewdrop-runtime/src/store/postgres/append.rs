@@ -5,9 +5,10 @@ use std::sync::Arc;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
-use super::database::{Parameter, Statements};
+use super::statement::{Parameter, Statements};
 use crate::clock::to_micros;
 use crate::store::sql::signed;
+use crate::store::tail::SeenEvent;
 use crate::store::{Append, Appended, EventData, ExpectedRevision, StoreError, category_of};
 
 const WRONG_REVISION: i64 = -1;
@@ -16,7 +17,7 @@ pub(super) type Outcome = Result<Appended, StoreError>;
 
 /// Stores appends to different streams in one statement.
 pub(super) async fn store(
-    on: &impl Statements,
+    on: &mut impl Statements,
     appends: &[Arc<Append>],
 ) -> Result<Vec<Outcome>, StoreError> {
     let rows = match appends {
@@ -51,6 +52,11 @@ pub(super) async fn store(
     Ok(appends.iter().zip(revisions.iter().zip(heads)).map(outcome).collect())
 }
 
+/// The last event of an append that was stored, if it had any.
+pub(super) fn last_event(append: &Append, appended: &Appended) -> Option<SeenEvent> {
+    Some(SeenEvent { position: *appended.positions.last()?, id: append.events.last()?.id() })
+}
+
 fn expected(append: &Append) -> Option<i64> {
     match append.expected {
         ExpectedRevision::Any => None,
@@ -60,7 +66,7 @@ fn expected(append: &Append) -> Option<i64> {
 }
 
 async fn store_one(
-    on: &impl Statements,
+    on: &mut impl Statements,
     append: &Append,
     event: &EventData,
 ) -> Result<Vec<Row>, StoreError> {
@@ -74,14 +80,15 @@ async fn store_one(
         (&event.payload(), Type::BYTEA),
         (&event.metadata(), Type::BYTEA),
     ];
-    on.run(
-        &format!("SELECT {}.append_one($1, $2, $3, $4, $5, $6, $7, $8)", on.database().schema),
-        &parameters,
-    )
-    .await
+    let schema = &on.database().schema;
+    let sql = format!("SELECT {schema}.append_one($1, $2, $3, $4, $5, $6, $7, $8)");
+    on.run(&sql, &parameters).await
 }
 
-async fn store_many(on: &impl Statements, appends: &[Arc<Append>]) -> Result<Vec<Row>, StoreError> {
+async fn store_many(
+    on: &mut impl Statements,
+    appends: &[Arc<Append>],
+) -> Result<Vec<Row>, StoreError> {
     fn column<R, T>(rows: &[R], value: impl Fn(&R) -> T) -> Vec<T> {
         rows.iter().map(value).collect()
     }
@@ -113,5 +120,6 @@ async fn store_many(on: &impl Statements, appends: &[Arc<Append>]) -> Result<Vec
         (&column(&keys, |&(_, key)| to_micros(key.expires_at)), Type::INT8_ARRAY),
     ];
     let arguments = "$1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16";
-    on.run(&format!("SELECT {}.append({arguments})", on.database().schema), &parameters).await
+    let sql = format!("SELECT {}.append({arguments})", on.database().schema);
+    on.run(&sql, &parameters).await
 }

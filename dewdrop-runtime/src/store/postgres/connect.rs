@@ -1,24 +1,38 @@
 //! Makes connections to the first of the URL's servers that takes one, and ends them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use deadpool::managed::{Manager, Metrics, Object, RecycleError, RecycleResult};
-use tokio::task::JoinHandle;
-use tokio_postgres::config::{LoadBalanceHosts, SslMode};
-use tokio_postgres::error::SqlState;
+use deadpool::managed::{Manager, Metrics, RecycleError, RecycleResult};
+use futures_util::FutureExt;
+use tokio::time::Instant;
+use tokio_postgres::config::{LoadBalanceHosts, SslMode, TargetSessionAttrs};
+use tokio_postgres::error::DbError;
 use tokio_postgres::{AsyncMessage, Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_util::task::AbortOnDropHandle;
 
+use super::failure::advice;
+use super::pooler;
+use super::server::{self, Server, last_row};
 use crate::error::causes;
 use crate::store::StoreError;
 
-/// The append function reads the log's head after it has the lock, which needs a fresh snapshot.
-/// Slots are as durable as events.
-const SESSION_DEFAULTS: &str = "\
-    SELECT set_config('default_transaction_isolation', 'read committed', false) \
-    WHERE current_setting('default_transaction_isolation') <> 'read committed' \
-    UNION ALL SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+/// A name may have come to point at another server, so no connection is used for longer than this.
+const LIFETIME: Duration = Duration::from_secs(600);
+/// The same for a server that takes no writes, which was likely reached during a failover.
+const READ_ONLY_LIFETIME: Duration = Duration::from_secs(2);
+
+/// The statement that gives a session, or else one transaction, the settings that Dewdrop needs:
+/// commits that are durable, and the warning which says that one did not wait for its standby.
+pub(super) fn settings(for_one_transaction: bool) -> String {
+    format!(
+        "SELECT set_config('client_min_messages', 'warning', {for_one_transaction}) \
+         UNION ALL SELECT set_config('synchronous_commit', 'on', {for_one_transaction}) \
+         WHERE current_setting('synchronous_commit') = 'off'"
+    )
+}
 
 type Notified = Arc<dyn Fn(&str) + Send + Sync>;
 
@@ -29,11 +43,23 @@ pub(super) struct Connector {
     pub tls: MakeRustlsConnect,
     pub timeout: Duration,
     pub place: String,
+    /// Whether a pooler is in between, if the URL says.
+    pub is_pooled: Option<bool>,
+    /// A connection is used only while this stays as it was when the connection was made.
+    pub generation: Arc<AtomicU64>,
 }
 
 pub(super) struct Connection {
     pub client: Arc<Client>,
-    driver: JoinHandle<()>,
+    /// As it was when the connection was made. Behind a pooler, the next answer may be another's.
+    pub server: Server,
+    pub is_pooled: bool,
+    pub expires_at: Instant,
+    /// Set once a commit has returned without its synchronous standby's answer.
+    pub has_skipped_standby: Arc<AtomicBool>,
+    generation: u64,
+    /// Dropping it closes the socket, even if the server no longer answers.
+    driver: AbortOnDropHandle<()>,
 }
 
 impl Connection {
@@ -43,54 +69,57 @@ impl Connection {
     }
 }
 
-/// Closes a connection whose state is unknown, even if its server no longer answers.
-pub(super) fn discard(connection: Object<Connector>) {
-    let pool = Object::pool(&connection);
-    let Connection { client, driver } = Object::take(connection);
-    driver.abort();
-    // The server does not notice that in the middle of a statement, which keeps its locks.
-    if let Some((pool, runtime)) = pool.zip(tokio::runtime::Handle::try_current().ok()) {
-        let (token, tls, limit) =
-            (client.cancel_token(), pool.manager().tls.clone(), pool.manager().timeout);
+impl Connector {
+    /// Ends the use of every connection so far, including those that are busy now.
+    pub(super) fn retire_connections(&self) {
+        self.generation.fetch_add(1, Ordering::AcqRel);
+    }
+
+    /// Asks the server to end the statement of a connection that is being closed. The server does
+    /// not notice a closed connection in the middle of a statement, which keeps its locks.
+    pub(super) fn cancel(&self, client: &Client) {
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let (token, tls, limit) = (client.cancel_token(), self.tls.clone(), self.timeout);
         runtime.spawn(async move {
             if !matches!(tokio::time::timeout(limit, token.cancel_query(tls)).await, Ok(Ok(()))) {
                 tracing::debug!("PostgreSQL could not be told to cancel a statement");
             }
         });
     }
-}
 
-impl Connector {
     /// A connection outside the pool, whose notifications go to `notified`.
     pub(super) async fn connect(
         &self,
         notified: impl Fn(&str) + Send + Sync + 'static,
     ) -> Result<Connection, StoreError> {
-        let (notified, mut servers): (Notified, Vec<_>) =
-            (Arc::new(notified), self.servers.iter().collect());
+        let notified: Notified = Arc::new(notified);
+        let mut servers: Vec<_> = self.servers.iter().collect();
         if servers.iter().any(|server| server.get_load_balance_hosts() == LoadBalanceHosts::Random)
         {
             fastrand::shuffle(&mut servers);
         }
         let share = self.timeout / u32::try_from(servers.len().max(1)).unwrap_or(u32::MAX);
-        let mut problems = Vec::new();
+        let (mut problems, mut read_only) = (Vec::new(), None);
         for server in servers {
-            problems.push(
-                match tokio::time::timeout(share, self.negotiate(server, &notified)).await {
-                    Ok(Ok(connection)) => return Ok(connection),
-                    Ok(Err(error)) => causes(&error) + advice(&error),
-                    Err(_) => format!(
-                        "no answer within {share:?}; check the address, and that the server is up"
-                    ),
-                },
-            );
+            let takes_any = server.get_target_session_attrs() == TargetSessionAttrs::Any;
+            match tokio::time::timeout(share, self.negotiate(server, &notified)).await {
+                // After a failover, the URL's first server may be the standby for good.
+                Ok(Ok(Some(connection))) if takes_any && connection.server.is_read_only => {
+                    read_only.get_or_insert(connection);
+                }
+                Ok(Ok(Some(connection))) => return Ok(connection),
+                Ok(Ok(None)) => problems.push("it does not answer as PostgreSQL does".to_owned()),
+                Ok(Err(error)) => problems.push(causes(&error) + advice(&error)),
+                Err(_) => problems.push(format!(
+                    "no answer within {share:?}; check the address, and that the server is up"
+                )),
+            }
         }
         problems.dedup();
-        Err(StoreError::Failed(format!(
-            "cannot connect to {}: {}",
-            self.place,
-            problems.join(". Then: ")
-        )))
+        read_only.ok_or_else(|| {
+            let problems = problems.join(". Then: ");
+            StoreError::Failed(format!("cannot connect to {}: {problems}", self.place))
+        })
     }
 
     /// Under `prefer`, goes on without TLS after a failed handshake, as libpq does.
@@ -98,7 +127,7 @@ impl Connector {
         &self,
         server: &Config,
         notified: &Notified,
-    ) -> Result<Connection, tokio_postgres::Error> {
+    ) -> Result<Option<Connection>, tokio_postgres::Error> {
         match self.open(server, Arc::clone(notified)).await {
             Err(error)
                 if server.get_ssl_mode() == SslMode::Prefer
@@ -111,19 +140,26 @@ impl Connector {
         }
     }
 
+    /// `None` if the server's answer about itself cannot be read.
     async fn open(
         &self,
-        server: &Config,
+        config: &Config,
         notified: Notified,
-    ) -> Result<Connection, tokio_postgres::Error> {
-        let (client, mut connection) = server.connect(self.tls.clone()).await?;
-        let driver = tokio::spawn(async move {
+    ) -> Result<Option<Connection>, tokio_postgres::Error> {
+        let generation = self.generation.load(Ordering::Acquire);
+        let (client, mut connection) = config.connect(self.tls.clone()).await?;
+        let has_skipped_standby = Arc::<AtomicBool>::default();
+        let skipped = Arc::clone(&has_skipped_standby);
+        let driver = AbortOnDropHandle::new(tokio::spawn(async move {
             while let Some(message) = std::future::poll_fn(|cx| connection.poll_message(cx)).await {
                 match message {
                     Ok(AsyncMessage::Notification(notification)) => {
                         notified(notification.payload())
                     }
-                    Ok(_notice) => {}
+                    Ok(AsyncMessage::Notice(notice)) if ends_wait_for_standby(&notice) => {
+                        skipped.store(true, Ordering::Release);
+                    }
+                    Ok(_other_notice) => {}
                     Err(error) => {
                         return tracing::warn!(
                             error = causes(&error),
@@ -132,10 +168,38 @@ impl Connector {
                     }
                 }
             }
-        });
-        client.batch_execute(SESSION_DEFAULTS).await?;
-        Ok(Connection { client: Arc::new(client), driver })
+        }));
+        let answer = client.simple_query(&format!("SELECT {}", server::COLUMNS)).await?;
+        let Some(server) = last_row(&answer).and_then(Server::read) else { return Ok(None) };
+        let is_pooled = match self.is_pooled {
+            Some(is_pooled) => is_pooled,
+            None => pooler::is_between(&client, server.backend).await,
+        };
+        if !is_pooled {
+            // The append function reads the log's head after it has the lock, which needs a fresh
+            // snapshot.
+            let isolation = "SET default_transaction_isolation = 'read committed'";
+            client.batch_execute(&format!("{isolation}; {}", settings(false))).await?;
+        }
+        // With jitter, so that a pool's connections are not all made again at once.
+        let lifetime = if server.is_read_only { READ_ONLY_LIFETIME } else { LIFETIME };
+        Ok(Some(Connection {
+            client: Arc::new(client),
+            server,
+            is_pooled,
+            expires_at: Instant::now() + lifetime.mul_f64(0.75 + fastrand::f64() / 4.0),
+            has_skipped_standby,
+            generation,
+            driver,
+        }))
     }
+}
+
+/// A commit whose wait is cancelled reports success, and only this warning. Its text may be in any
+/// language, but the name of the server's function is not.
+fn ends_wait_for_standby(notice: &DbError) -> bool {
+    notice.routine() == Some("SyncRepWaitForLSN")
+        || notice.message().contains("wait for synchronous replication")
 }
 
 impl Manager for Connector {
@@ -143,24 +207,13 @@ impl Manager for Connector {
     type Error = StoreError;
 
     async fn create(&self) -> Result<Connection, StoreError> {
-        self.connect(|_| {}).await
+        self.connect(|_| {}).boxed().await
     }
 
     async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<StoreError> {
-        if connection.client.is_closed() { Err(RecycleError::message("closed")) } else { Ok(()) }
-    }
-}
-
-pub(super) fn advice(error: &tokio_postgres::Error) -> &'static str {
-    match error.code() {
-        Some(&SqlState::INVALID_PASSWORD) => "; check the user and the password in the store's URL",
-        Some(&SqlState::INVALID_CATALOG_NAME) => "; create the database first",
-        Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
-            "; start once with a role that may create the schema, and grant this one its use"
-        }
-        _ if causes(error).contains("UnsupportedCertVersion") => {
-            "; issue the certificate as X.509 version 3"
-        }
-        _ => "",
+        let is_fit = !connection.client.is_closed()
+            && connection.generation == self.generation.load(Ordering::Acquire)
+            && Instant::now() < connection.expires_at;
+        if is_fit { Ok(()) } else { Err(RecycleError::message("closed, retired or expired")) }
     }
 }

@@ -1,5 +1,6 @@
 //! Tells other nodes of new events, with NOTIFY and LISTEN on a channel named as the schema.
 
+use std::ops::ControlFlow;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
@@ -84,7 +85,7 @@ async fn announce(database: Arc<Database>, mut written: watch::Receiver<u64>) {
     while written.changed().await.is_ok() {
         let position = written.borrow_and_update().to_string();
         let parameters = [(&database.schema_name as _, Type::TEXT), (&position as _, Type::TEXT)];
-        if let Err(error) = database.write("SELECT pg_notify($1, $2)", &parameters).await {
+        if let Err(error) = database.read("SELECT pg_notify($1, $2)", &parameters).await {
             tracing::warn!(%error, "cannot notify other nodes, which will poll instead");
         }
         tokio::time::sleep(NOTIFY_GAP).await;
@@ -102,16 +103,28 @@ async fn listen(database: Arc<Database>, heard: watch::Sender<u64>) {
         let session = async {
             let notified = move |payload: &str| raise(&sender, payload.parse().unwrap_or(0));
             let mut connection = database.connector().connect(notified).await?;
+            // LISTEN would stay on a backend that other clients get, and this one would hear nothing.
+            if connection.is_pooled {
+                return Ok(ControlFlow::Break(()));
+            }
             database
                 .in_time(connection.client.batch_execute(&format!("LISTEN {}", database.schema)))
                 .await?;
             // Something may have been written while nobody listened.
             raise(&heard, read::head(&database).await?.into());
-            connection.closed().await;
-            Ok::<(), StoreError>(())
+            backoff = Backoff::for_outage();
+            // Whether it has closed or grown old, the next connection takes over.
+            let _ = tokio::time::timeout_at(connection.expires_at, connection.closed()).await;
+            Ok::<_, StoreError>(ControlFlow::Continue(()))
         };
-        if let Err(error) = session.await {
-            tracing::warn!(%error, "cannot listen for other nodes' events, and polling instead");
+        match session.await {
+            Ok(ControlFlow::Break(())) => {
+                return tracing::info!("behind a pooler, other nodes' events arrive by the poll");
+            }
+            Ok(ControlFlow::Continue(())) => {}
+            Err(error) => {
+                tracing::warn!(%error, "cannot listen for other nodes' events, and polling instead");
+            }
         }
         backoff.pause().await;
     }

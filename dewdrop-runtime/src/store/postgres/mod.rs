@@ -1,18 +1,28 @@
 //! PostgreSQL: appends are grouped into one statement, and reads share a pool.
 //!
-//! No statement is prepared by name and no state is kept in a session, so a pooler in transaction
-//! mode works too.
+//! No statement is prepared by name. Behind a pooler no state is kept in a session either, so one in
+//! transaction mode works, and its other clients find their backends as they left them.
 
 mod append;
+mod blame;
+mod check;
+mod checkout;
 mod commons;
 mod connect;
 mod database;
+mod failure;
 mod hints;
 mod pages;
+mod parameters;
+mod pooler;
 mod read;
+mod replication;
 mod schema;
+mod search_path;
+mod server;
 pub(crate) mod session;
 mod slots;
+mod statement;
 mod tls;
 mod url;
 mod writer;
@@ -25,7 +35,9 @@ pub(crate) use self::commons::Commons;
 use self::database::Database;
 use self::hints::Hints;
 use self::pages::Pages;
+use self::statement::Statements;
 use self::writer::Writer;
+use super::tail::TailGuard;
 use super::url::IfMissing;
 use super::{
     Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
@@ -43,16 +55,18 @@ pub(super) struct PostgresStore {
 }
 
 impl PostgresStore {
-    /// `location` is what follows `postgres://`.
+    /// `location` is what follows `postgres://`. With `commons` it is one of many stores, and takes
+    /// few connections unless its URL says otherwise.
     pub(super) async fn open(
         location: &str,
         if_missing: IfMissing,
+        guard: Arc<TailGuard>,
         commons: Option<Commons>,
     ) -> Result<Self, Error> {
         let location = location.to_owned();
         // Certificates are read from files.
         let database = tokio::task::spawn_blocking(move || {
-            Database::new(url::parse(&location)?, commons.as_ref())
+            Database::new(url::parse(&location, commons.is_some())?, commons, guard)
         })
         .await;
         let database =
@@ -66,6 +80,15 @@ impl PostgresStore {
             pages: Pages::default(),
             database,
         })
+    }
+
+    /// A caller may take a conflict to mean that its own earlier try was stored, so what caused the
+    /// conflict has to outlast a failover too.
+    async fn confirm_conflict<T>(&self, outcome: Result<T, StoreError>) -> Result<T, StoreError> {
+        if matches!(outcome, Err(StoreError::SlotChanged)) {
+            self.database.confirm(None).await?;
+        }
+        outcome
     }
 }
 
@@ -118,7 +141,9 @@ impl Store for PostgresStore {
         expected: Option<SlotVersion>,
         data: &[u8],
     ) -> Result<SlotVersion, StoreError> {
-        slots::write(&*self.database, kind, key, expected, data).await
+        let outcome =
+            slots::write(&mut self.database.for_write().await?, kind, key, expected, data).await;
+        self.confirm_conflict(outcome).await
     }
 
     async fn delete_slot(
@@ -127,7 +152,9 @@ impl Store for PostgresStore {
         key: &str,
         expected: SlotVersion,
     ) -> Result<(), StoreError> {
-        slots::delete(&*self.database, kind, key, expected).await
+        let outcome =
+            slots::delete(&mut self.database.for_write().await?, kind, key, expected).await;
+        self.confirm_conflict(outcome).await
     }
 
     async fn list_slots(
@@ -139,14 +166,21 @@ impl Store for PostgresStore {
         slots::read(&self.database, kind, ">=", from, limit).await
     }
 
+    async fn confirm(&self) -> Result<(), StoreError> {
+        self.database.confirm(None).await
+    }
+
+    fn tail_guard(&self) -> Option<&Arc<TailGuard>> {
+        Some(&self.database.guard)
+    }
+
     fn database(&self) -> Option<&dyn super::session::Database> {
         Some(self)
     }
 
     async fn destroy(&self) -> Result<(), StoreError> {
-        self.database
-            .write(&format!("DROP SCHEMA IF EXISTS {} CASCADE", self.database.schema), &[])
-            .await?;
+        let sql = format!("DROP SCHEMA IF EXISTS {} CASCADE", self.database.schema);
+        self.database.for_write().await?.run(&sql, &[]).await?;
         self.close().await
     }
 

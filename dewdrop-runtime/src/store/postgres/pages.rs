@@ -6,14 +6,18 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use futures_util::TryStreamExt;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
+use uuid::Uuid;
 
-use super::connect::discard;
-use super::database::{Database, Parameter, Statements, once_more};
+use super::check::{Checked, Purpose};
+use super::checkout::OnDrop;
+use super::database::Database;
 use super::read::{Damage, unsigned};
+use super::statement::{Parameter, Statements, once_more};
 use crate::limits::PAGE_BYTES;
 use crate::message::position::Position;
 use crate::store::log::PageBuilder;
 use crate::store::sql::{EVENT_COLUMNS, LogQuery, Repeated, signed};
+use crate::store::tail::SeenEvent;
 use crate::store::{EventData, LogRead, Page, RecordedEvent, StoreError};
 
 /// The server cannot cheaply stop at a number of bytes, so the number of rows follows their size.
@@ -26,6 +30,8 @@ struct Filling {
     page: PageBuilder,
     /// From the row that has no stream.
     head: Option<Position>,
+    /// The id of the event there.
+    head_id: Option<Uuid>,
     streams: Repeated,
     types: Repeated,
     rows: usize,
@@ -47,7 +53,11 @@ impl Pages {
         let limit = self.rows_for(limit);
         let parameters: [Parameter<'_>; 3] =
             [(&stream, Type::TEXT), (&signed(from), Type::INT8), (&signed(limit), Type::INT8)];
-        Ok(once_more(|| self.fill(database, &sql, &parameters, limit)).await?.page.finish_stream())
+        let (filling, checked) =
+            once_more(|| self.fill(database, &sql, &parameters, limit)).await?;
+        let page = filling.page.finish_stream();
+        database.before_showing(&checked, page.events.last().map(SeenEvent::from)).await?;
+        Ok(page)
     }
 
     pub(super) async fn log(
@@ -58,7 +68,16 @@ impl Pages {
         let limit = self.rows_for(read.limit);
         let (query, signed_limit) = (log_query(database, read), signed(limit));
         let parameters = log_parameters(&query, &signed_limit);
-        Ok(once_more(|| self.fill(database, &query.sql, &parameters, limit)).await?.finish(read))
+        let (filling, checked) =
+            once_more(|| self.fill(database, &query.sql, &parameters, limit)).await?;
+        let head =
+            filling.head.zip(filling.head_id).map(|(position, id)| SeenEvent { position, id });
+        let page = filling.finish(read);
+        // A reader's checkpoint moves to the page's end, also past events that it did not ask for.
+        let passed = head.filter(|head| head.position <= page.next);
+        let ends = page.events.first().into_iter().chain(page.events.last()).map(SeenEvent::from);
+        database.before_showing(&checked, ends.chain(passed).max()).await?;
+        Ok(page)
     }
 
     fn rows_for(&self, limit: usize) -> usize {
@@ -71,12 +90,13 @@ impl Pages {
         sql: &str,
         parameters: &[Parameter<'_>],
         limit: usize,
-    ) -> Result<Filling, StoreError> {
-        let (connection, _turn) = database.connection().await?;
+    ) -> Result<(Filling, Checked), StoreError> {
+        let mut single = database.for_read(Purpose::Read).await?;
+        let client = single.checkout.client.clone();
         let mut filling = Filling::new(limit);
         let mut is_drained = false;
         let read = async {
-            let mut rows = pin!(connection.client.query_typed_raw(sql, parameters.to_vec()).await?);
+            let mut rows = pin!(client.query_typed_raw(sql, parameters.to_vec()).await?);
             while let Some(row) = rows.try_next().await? {
                 // Past this much, a new connection is cheaper than the remaining rows.
                 match filling.add(&row) {
@@ -87,20 +107,23 @@ impl Pages {
             is_drained = true;
             Ok(Ok(()))
         };
-        let outcome = database.in_time(read).await;
+        let outcome = single.commit(read).await;
         if !is_drained {
-            discard(connection);
+            single.checkout.on_drop = OnDrop::Cancel;
         }
         outcome?.map_err(|cause| database.damaged(cause))?;
         if let Some(size) = filling.size.checked_div(filling.rows) {
             self.recent_event_size.store(size, Ordering::Relaxed);
         }
-        Ok(filling)
+        Ok((filling, single.checked))
     }
 }
 
 /// A page of the log as an open transaction sees it.
-pub(super) async fn log_within(on: &impl Statements, read: &LogRead) -> Result<Page, StoreError> {
+pub(super) async fn log_within(
+    on: &mut impl Statements,
+    read: &LogRead,
+) -> Result<Page, StoreError> {
     let (query, limit) = (log_query(on.database(), read), signed(read.limit));
     let mut filling = Filling::new(read.limit);
     for row in on.run(&query.sql, &log_parameters(&query, &limit)).await? {
@@ -114,7 +137,8 @@ fn log_query<'a>(database: &Database, read: &'a LogRead) -> LogQuery<'a> {
     let query = LogQuery::new(read, &table, '$');
     // One more row gives the head in the same snapshot.
     let sql = format!(
-        "SELECT coalesce(max(position), 0), NULL, NULL, NULL, NULL, NULL, NULL, NULL FROM {table} UNION ALL ({})",
+        "SELECT coalesce(position, 0), NULL, NULL, NULL, id, NULL, NULL, NULL FROM (SELECT) one \
+         LEFT JOIN (SELECT position, id FROM {table} ORDER BY position DESC LIMIT 1) head ON true UNION ALL ({})",
         query.sql
     );
     LogQuery { sql, ..query }
@@ -132,6 +156,7 @@ impl Filling {
         Self {
             page: PageBuilder::new(limit),
             head: None,
+            head_id: None,
             streams: Repeated::default(),
             types: Repeated::default(),
             rows: 0,
@@ -148,6 +173,7 @@ impl Filling {
         let position = unsigned(row, 0)?.into();
         let Some(stream) = row.try_get(1)? else {
             self.head = Some(position);
+            self.head_id = row.try_get(4)?;
             return Ok(());
         };
         let data = EventData::new(

@@ -3,7 +3,9 @@
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
+use super::check::Purpose;
 use super::database::Database;
+use super::statement::once_more;
 use crate::clock::{from_micros, to_micros};
 use crate::limits::PAGE_BYTES;
 use crate::message::position::Position;
@@ -18,16 +20,14 @@ pub(super) fn unsigned(row: &Row, column: usize) -> Result<u64, Damage> {
 }
 
 pub(super) async fn head(database: &Database) -> Result<Position, StoreError> {
-    let rows = database
-        .read(
-            &format!("SELECT coalesce(max(position), 0) FROM {}.dewdrop_events", database.schema),
-            &[],
-        )
-        .await?;
-    rows.first()
-        .map_or(Ok(0), |row| unsigned(row, 0))
-        .map(Position::from)
-        .map_err(|cause| database.damaged(cause))
+    let look = async || {
+        let mut single = database.for_read(Purpose::Head).await?;
+        // The check has read the head, so there is at most its transaction to end.
+        single.commit(std::future::ready(Ok(()))).await.map(|()| single.checked)
+    };
+    let checked = once_more(look).await?;
+    database.before_showing(&checked, checked.newest).await?;
+    Ok(checked.newest.map(|newest| newest.position).unwrap_or_default())
 }
 
 pub(super) async fn key(

@@ -3,35 +3,43 @@
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error as DriverError};
 
-use super::connect::discard;
+use super::checkout::OnDrop;
 use super::database::Database;
+use super::statement::once_more;
 use crate::error::Error;
 use crate::message::fields::hash;
 use crate::store::StoreError;
 use crate::store::sql::{PURGED_PER_KEY, check_schema_version, no_store};
 use crate::store::url::IfMissing;
 
+/// The first with `plan_cache_mode`.
+const LEAST_VERSION: i32 = 12;
+
 /// A function keeps its plans, and one that was made for an empty table has to stay good.
 const FUNCTION_SETTINGS: &str = "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off \
     SET plan_cache_mode = force_generic_plan SET lock_timeout = '20s'";
 
 pub(super) async fn prepare(database: &Database, if_missing: IfMissing) -> Result<(), Error> {
-    let named = format!("the schema {} on {}", database.schema, database.place());
+    let named = database.named();
     if database.shares_connections()
         && let Some(version) = existing_version(database).await?
     {
         return check_schema_version(&named, Some(version));
     }
-    let connection = database.own_connection().await?;
-    let outcome = database.in_time(find_or_create(&connection.client, database, if_missing)).await;
-    if outcome.is_err() {
-        // It may be inside a transaction.
-        discard(connection);
+    let mut checkout = database.own_connection().await?;
+    // Until it has succeeded, it may be inside a transaction.
+    checkout.on_drop = OnDrop::Cancel;
+    let outcome = database.in_time(find_or_create(&checkout.client, database, if_missing)).await;
+    if outcome.is_ok() && checkout.check_replicated(database.place()).is_ok() {
+        checkout.on_drop = OnDrop::Return;
     }
     let place = database.place();
     match outcome.map_err(|error| StoreError::Failed(error.to_string()))? {
         Found::Encoding(encoding) => Err(Error::configuration(format!(
             "the database on {place} has the encoding {encoding}; create one with UTF8"
+        ))),
+        Found::OldServer(version) => Err(Error::configuration(format!(
+            "{place} has version {version}, and Dewdrop needs {LEAST_VERSION} or later; upgrade the server"
         ))),
         Found::Nothing => Err(no_store(&named)),
         Found::Version(version) => check_schema_version(&named, version),
@@ -41,17 +49,27 @@ pub(super) async fn prepare(database: &Database, if_missing: IfMissing) -> Resul
 /// Needs no connection of the store's own.
 async fn existing_version(database: &Database) -> Result<Option<i64>, StoreError> {
     let table = format!("{}.dewdrop_schema", database.schema);
-    let exists = "SELECT WHERE to_regclass($1) IS NOT NULL";
-    if database.read(exists, &[(&table, Type::TEXT)]).await?.is_empty() {
-        return Ok(None);
-    }
-    let rows = database.read(&format!("SELECT version FROM {table}"), &[]).await?;
+    // Not checked, since the check reads a table that may not exist yet.
+    let look = async || {
+        let mut checkout = database.connection().await?;
+        let client = &checkout.client;
+        let read = async {
+            let exists = "SELECT WHERE to_regclass($1) IS NOT NULL";
+            if client.query_typed(exists, &[(&table, Type::TEXT)]).await?.is_empty() {
+                return Ok(Vec::new());
+            }
+            client.query_typed(&format!("SELECT version FROM {table}"), &[]).await
+        };
+        database.in_time(read).await.inspect_err(|_| checkout.on_drop = OnDrop::Cancel)
+    };
+    let rows = once_more(look).await?;
     rows.first().map(|row| row.try_get(0)).transpose().map_err(|cause| database.damaged(cause))
 }
 
 enum Found {
     /// One that cannot hold every id.
     Encoding(String),
+    OldServer(i32),
     Nothing,
     Version(Option<i64>),
 }
@@ -68,6 +86,11 @@ async fn find_or_create(
         let row = client.query_typed_one(sql, &[(name, Type::TEXT)]).await?;
         Ok::<(String, bool, bool), DriverError>((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?))
     };
+    let major = "SELECT current_setting('server_version_num')::int / 10000";
+    let major: i32 = client.query_typed_one(major, &[]).await?.try_get(0)?;
+    if major < LEAST_VERSION {
+        return Ok(Found::OldServer(major));
+    }
     let (encoding, _, has_tables) = look().await?;
     if !matches!(encoding.as_str(), "UTF8" | "SQL_ASCII") {
         return Ok(Found::Encoding(encoding));

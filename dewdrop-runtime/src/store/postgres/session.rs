@@ -6,20 +6,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use deadpool::managed::Object;
 use foldhash::HashMap;
 use futures_util::TryFutureExt;
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Error as DriverError, Row, Statement};
 
-use super::connect::{Connector, discard};
-use super::database::{Database, Parameter, Statements, is_servers_fault};
-use super::{PostgresStore, append, pages, slots, url};
-use crate::error::{Error, ErrorKind, causes};
+use super::check::Purpose;
+use super::checkout::{Checkout, OnDrop};
+use super::database::Database;
+use super::failure::{is_servers_fault, undone};
+use super::search_path::{self, SearchPath};
+use super::server::Server;
+use super::statement::{Parameter, Statements};
+use super::{PostgresStore, append, blame, pages, slots};
+use crate::error::{Error, ErrorKind};
 use crate::store::session::{self, Access, Dialect, Loan, Session};
 use crate::store::shelf::SlotChange;
+use crate::store::tail::SeenEvent;
 use crate::store::{Append, Appended, LogRead, Page, Slot, StoreError};
 
 /// More different statements than this in one transaction are prepared each time.
@@ -97,10 +103,12 @@ struct PostgresSession {
     database: Arc<Database>,
     lent: PostgresTransaction,
     access: Access,
-    /// Taken once the transaction has ended cleanly; otherwise it is closed, which rolls back.
-    connection: Option<Object<Connector>>,
+    /// It is closed, which rolls back, unless the transaction ends cleanly. `None` once it is closed.
+    checkout: Option<Checkout>,
+    server: Server,
+    began: Instant,
     announcer: tokio::sync::watch::Sender<u64>,
-    last_appended: Option<u64>,
+    last_appended: Option<SeenEvent>,
     _permit: Option<OwnedSemaphorePermit>,
 }
 
@@ -116,9 +124,9 @@ impl session::Database for PostgresStore {
         patience: Duration,
     ) -> Result<Box<dyn Session>, StoreError> {
         let database = Arc::clone(&self.database);
+        let search_path = self.database.search_path.get_or_try_init(|| SearchPath::of(&database));
+        let SearchPath(search_path) = search_path.await?;
         let permit = database.session_permit().await?;
-        let connection = database.own_connection().await?;
-        let client = Arc::clone(&connection.client);
         let mode = match access {
             Access::Read => "REPEATABLE READ READ ONLY",
             Access::Write => "READ COMMITTED",
@@ -126,33 +134,32 @@ impl session::Database for PostgresStore {
         // A frozen node must not hold its locks for ever.
         let millis = patience.as_millis().clamp(1, i32::MAX as u128);
         let mut begin = format!(
-            "BEGIN ISOLATION LEVEL {mode}; SET LOCAL idle_in_transaction_session_timeout = {millis}"
+            "BEGIN ISOLATION LEVEL {mode}; SET LOCAL idle_in_transaction_session_timeout = {millis}; {search_path}"
         );
-        if database.schema_name != url::DEFAULT_SCHEMA {
-            begin += &format!("; SET LOCAL search_path = {}, public", database.schema);
-        }
-        if access == Access::Write {
+        let is_write = access == Access::Write;
+        if is_write {
             begin += &format!("; {GUARD}");
         }
-        let session = PostgresSession {
+        let (checkout, checked) =
+            database.checked_connection(Purpose::Transaction { begin: &begin, is_write }).await?;
+        let client = Arc::clone(&checkout.client);
+        Ok(Box::new(PostgresSession {
             database,
             lent: PostgresTransaction(PostgresConnection { client, prepared: Mutex::default() }),
             access,
-            connection: Some(connection),
+            checkout: Some(checkout),
+            server: checked.server,
+            began: Instant::now(),
             announcer: self.announcer.clone(),
             last_appended: None,
             _permit: Some(permit),
-        };
-        session.database.in_time(session.lent.batch_execute(&begin)).await.map_err(undone)?;
-        Ok(Box::new(session))
+        }))
     }
 }
 
-/// Whatever became of a statement, its transaction is not committed.
-fn undone(error: StoreError) -> StoreError {
-    match error {
-        StoreError::OutcomeUnknown(cause) => StoreError::Failed(cause),
-        other => other,
+impl PostgresSession {
+    fn set_on_drop(&mut self, on_drop: OnDrop) {
+        self.checkout.iter_mut().for_each(|checkout| checkout.on_drop = on_drop);
     }
 }
 
@@ -161,8 +168,19 @@ impl Statements for PostgresSession {
         &self.database
     }
 
-    async fn run(&self, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError> {
-        self.database.in_time(self.lent.query_typed(sql, parameters)).await.map_err(undone)
+    async fn run(
+        &mut self,
+        sql: &str,
+        parameters: &[Parameter<'_>],
+    ) -> Result<Vec<Row>, StoreError> {
+        let outcome = self.database.in_time(self.lent.query_typed(sql, parameters)).await;
+        if !matches!(outcome, Err(StoreError::OutcomeUnknown(_))) {
+            return outcome;
+        }
+        // The statement may still be running, and a ROLLBACK would wait behind it.
+        self.checkout = None;
+        // What holds it up may be an earlier try of the same write, which waits for the standby.
+        if self.server.waits_for_standby { outcome } else { outcome.map_err(undone) }
     }
 }
 
@@ -183,17 +201,15 @@ impl Session for PostgresSession {
             }
             return Ok(());
         };
+        let verdict =
+            blame::clear_server(&self.database, self.server, self.began.elapsed(), failure).await;
         // Its statement may still be running, and a ROLLBACK would wait behind that.
-        if failure.kind() == ErrorKind::TimedOut
-            && let Some(connection) = self.connection.take()
-        {
-            discard(connection);
-        }
-        let fault = failure.drivers().filter(|error| is_servers_fault(error));
-        let place = self.database.place();
-        fault.map_or(Ok(()), |fault| {
-            Err(StoreError::Failed(format!("{place} failed: {}", causes(fault))))
-        })
+        self.checkout.take_if(|_| failure.kind() == ErrorKind::TimedOut);
+        verdict
+    }
+
+    async fn check_new_tables(&mut self) -> Result<(), StoreError> {
+        search_path::check_new_tables(self).await
     }
 
     async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
@@ -215,10 +231,10 @@ impl Session for PostgresSession {
     }
 
     async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError> {
-        let outcome = append::store(self, &[append]).await?.pop();
+        let outcome = append::store(self, std::slice::from_ref(&append)).await?.pop();
         let appended =
             outcome.ok_or_else(|| self.database.damaged("an append has no result"))??;
-        self.last_appended = appended.positions.last().map(|&last| last.into());
+        self.last_appended = append::last_event(&append, &appended).or(self.last_appended);
         Ok(appended)
     }
 
@@ -229,13 +245,14 @@ impl Session for PostgresSession {
             let mut streams = foldhash::HashSet::default();
             let count = rest.iter().take_while(|append| streams.insert(&*append.stream)).count();
             let (group, later) = rest.split_at(count);
-            for outcome in append::store(&*self, group).await? {
+            for outcome in append::store(self, group).await? {
                 all.push(outcome?);
             }
             rest = later;
         }
-        let last = all.iter().rev().find_map(|appended| appended.positions.last());
-        self.last_appended = last.map(|&last| last.into()).or(self.last_appended);
+        let mut stored = appends.iter().zip(&all).rev();
+        let last = stored.find_map(|(append, appended)| append::last_event(append, appended));
+        self.last_appended = last.or(self.last_appended);
         Ok(all)
     }
 
@@ -247,6 +264,7 @@ impl Session for PostgresSession {
         self.lent.0.prepared.lock().clear();
         // COMMIT alone would report success for a transaction that a swallowed error has aborted.
         let mut is_fault = false;
+        self.set_on_drop(OnDrop::Close);
         let commit = self
             .lent
             .batch_execute("CLOSE dewdrop_guard; COMMIT")
@@ -255,27 +273,22 @@ impl Session for PostgresSession {
             StoreError::Failed(cause) if !is_fault => StoreError::Refused(cause),
             other => other,
         })?;
-        self.connection = None;
-        if let Some(position) = self.last_appended {
-            self.announcer.send_replace(position);
+        self.set_on_drop(OnDrop::Return);
+        let place = self.database.place();
+        self.checkout.iter().try_for_each(|checkout| checkout.check_replicated(place))?;
+        if let Some(last) = self.last_appended {
+            self.database.note_stored(self.server.id, last);
+            self.announcer.send_replace(last.position.into());
         }
         Ok(())
     }
 
     async fn roll_back(mut self: Box<Self>) -> Result<(), StoreError> {
         self.lent.0.prepared.lock().clear();
-        if self.connection.is_some() {
+        if self.checkout.is_some() {
             self.database.in_time(self.lent.batch_execute("ROLLBACK")).await.map_err(undone)?;
         }
-        self.connection = None;
+        self.set_on_drop(OnDrop::Return);
         Ok(())
-    }
-}
-
-impl Drop for PostgresSession {
-    fn drop(&mut self) {
-        if let Some(connection) = self.connection.take() {
-            discard(connection);
-        }
     }
 }

@@ -3,8 +3,9 @@
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
-use super::database::{Database, Parameter, Statements};
+use super::database::Database;
 use super::read::{Damage, unsigned};
+use super::statement::{Parameter, Statements};
 use crate::store::sql::signed;
 use crate::store::{Slot, SlotVersion, StoreError};
 
@@ -34,7 +35,7 @@ pub(super) fn in_rows(database: &Database, rows: &[Row]) -> Result<Vec<Slot>, St
 }
 
 pub(super) async fn write(
-    on: &impl Statements,
+    on: &mut impl Statements,
     kind: &str,
     key: &str,
     expected: Option<SlotVersion>,
@@ -57,7 +58,7 @@ pub(super) async fn write(
 }
 
 pub(super) async fn delete(
-    on: &impl Statements,
+    on: &mut impl Statements,
     kind: &str,
     key: &str,
     expected: SlotVersion,
@@ -71,7 +72,7 @@ pub(super) async fn delete(
 
 /// Runs a statement that returns a row if it changed the slot.
 async fn change(
-    on: &impl Statements,
+    on: &mut impl Statements,
     sql: &str,
     kind: &str,
     key: &str,

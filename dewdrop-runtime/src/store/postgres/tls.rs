@@ -10,10 +10,13 @@ use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_t
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{
+    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme, SupportedProtocolVersion,
+};
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::parameters::take_flag;
 use crate::store::roots;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -29,6 +32,33 @@ pub(super) struct TlsOptions {
     mode: Mode,
     root: Option<String>,
     identity: Option<(String, String)>,
+    sends_name: bool,
+    versions: Vec<&'static SupportedProtocolVersion>,
+}
+
+/// A file that libpq reads unasked, if it exists.
+fn usual_file(name: &str) -> Option<PathBuf> {
+    Some(std::env::home_dir()?.join(".postgresql").join(name)).filter(|file| file.exists())
+}
+
+/// The versions of TLS between the least and the greatest that `values` allow.
+fn take_versions(
+    values: &mut BTreeMap<String, String>,
+) -> Result<Vec<&'static SupportedProtocolVersion>, String> {
+    const NAMES: [&str; 4] = ["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"];
+    let mut minor = |key: &str, usual: usize| match values.remove(key) {
+        Some(given) => NAMES
+            .iter()
+            .position(|name| name.eq_ignore_ascii_case(&given))
+            .ok_or_else(|| format!("`{key}` is one of {}", NAMES.join(", "))),
+        None => Ok(usual),
+    };
+    let allowed = minor("ssl_min_protocol_version", 0)?..=minor("ssl_max_protocol_version", 3)?;
+    let known = [(2, &rustls::version::TLS12), (3, &rustls::version::TLS13)];
+    let versions = known.into_iter().filter(|(minor, _)| allowed.contains(minor));
+    Some(versions.map(|(_, version)| version).collect::<Vec<_>>())
+        .filter(|versions| !versions.is_empty())
+        .ok_or_else(|| "`ssl_max_protocol_version` must allow TLSv1.2 or TLSv1.3".to_owned())
 }
 
 impl TlsOptions {
@@ -38,7 +68,6 @@ impl TlsOptions {
         let is_system = root.as_deref() == Some("system");
         let mode = match values.remove("sslmode").as_deref() {
             Some("verify-full") => Mode::VerifyFull,
-            None if is_system => Mode::VerifyFull,
             // Anyone can get a certificate from a public authority, so only the name tells them apart.
             Some(_) if is_system => {
                 return Err("`sslrootcert=system` needs `sslmode=verify-full`".to_owned());
@@ -52,17 +81,22 @@ impl TlsOptions {
                     .to_owned(),
             ),
         };
+        let usual_key = || Some(usual_file("postgresql.key")?.to_str()?.to_owned());
         let identity = match (values.remove("sslcert"), values.remove("sslkey")) {
-            (Some(certificate), Some(key)) => Some((certificate, key)),
             (None, None) => None,
-            _ => return Err("`sslcert` and `sslkey` go together".to_owned()),
+            (certificate, key) => Some(
+                certificate
+                    .zip(key.or_else(usual_key))
+                    .ok_or("`sslcert` and `sslkey` go together")?,
+            ),
         };
-        Ok(Self { mode, root, identity })
+        let sends_name = take_flag(values, "sslsni")?.unwrap_or(true);
+        Ok(Self { mode, root, identity, sends_name, versions: take_versions(values)? })
     }
 
     /// A Unix socket has no TLS, whatever the mode.
     pub(super) fn disable(&mut self) {
-        *self = Self { mode: Mode::Disable, root: None, identity: None };
+        (self.mode, self.root, self.identity) = (Mode::Disable, None, None);
     }
 
     pub(super) fn driver_mode(&self) -> SslMode {
@@ -77,6 +111,11 @@ impl TlsOptions {
         // Named, so that it does not matter which provider the program has installed.
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let trusted = self.trusted()?;
+        if let Some(list) = usual_file("root.crl").filter(|_| !trusted.is_empty()) {
+            return Err(format!(
+                "Dewdrop cannot check the revocation list in {list:?}; move it away"
+            ));
+        }
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().cloned());
         let verifier = Verifier {
@@ -86,7 +125,7 @@ impl TlsOptions {
             algorithms: provider.signature_verification_algorithms,
         };
         let builder =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+            ClientConfig::builder_with_provider(provider).with_protocol_versions(&self.versions);
         let builder = builder
             .map_err(|error| error.to_string())?
             .dangerous()
@@ -101,21 +140,17 @@ impl TlsOptions {
                     .map_err(|error| error.to_string())?
             }
         };
+        config.enable_sni = self.sends_name;
         config.alpn_protocols = vec![b"postgresql".to_vec()];
         Ok(MakeRustlsConnect::new(config))
     }
 
     /// The certificates that the server's must lead to. With none, any is accepted.
     fn trusted(&self) -> Result<Vec<CertificateDer<'static>>, String> {
-        let usual = || {
-            std::env::home_dir()
-                .map(|home| home.join(".postgresql/root.crt"))
-                .filter(|file| file.exists())
-        };
         match self.root.as_deref() {
             _ if self.mode < Mode::Require => Ok(Vec::new()),
             Some("system") => roots::of_system(),
-            root => match root.map(PathBuf::from).or_else(usual) {
+            root => match root.map(PathBuf::from).or_else(|| usual_file("root.crt")) {
                 Some(file) => roots::in_file(&file),
                 None if self.mode == Mode::Require => Ok(Vec::new()),
                 None => {

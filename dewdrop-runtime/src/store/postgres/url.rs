@@ -1,4 +1,5 @@
-//! Reads the URLs that `psql` takes. No error repeats a value, since it may be part of a password.
+//! Reads a URL into the driver's settings. No error repeats a value, since it may be part of a
+//! password.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,28 +8,20 @@ use percent_encoding::percent_decode_str;
 use tokio_postgres::Config;
 use tokio_postgres::config::Host;
 
+use super::parameters;
 use super::tls::TlsOptions;
 use crate::error::{Error, causes};
 
 pub(super) const DEFAULT_SCHEMA: &str = "dewdrop";
 const DEFAULT_POOL_SIZE: usize = 8;
+/// For one store among many, as a tenant's is.
+const SMALL_POOL_SIZE: usize = 3;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// PostgreSQL would cut a longer name short, so two could meet.
 const SCHEMA_BYTES: usize = 63;
 
 const MOST_SERVERS: usize = 32;
-
-/// The variables that fill in what a URL leaves out.
-const VARIABLES: [(&str, &str); 7] = [
-    ("host", "PGHOST"),
-    ("port", "PGPORT"),
-    ("user", "PGUSER"),
-    ("password", "PGPASSWORD"),
-    ("dbname", "PGDATABASE"),
-    ("sslmode", "PGSSLMODE"),
-    ("sslrootcert", "PGSSLROOTCERT"),
-];
 
 /// A URL's parts under libpq's keywords.
 pub(super) type Keywords = BTreeMap<String, String>;
@@ -40,20 +33,17 @@ pub(super) struct Options {
     pub tls: TlsOptions,
     pub schema: String,
     pub pool_size: usize,
+    /// Whether a pooler is in between, if the URL says.
+    pub is_pooled: Option<bool>,
     pub timeout: Duration,
     pub connect_timeout: Duration,
     /// The servers, for errors.
     pub place: String,
 }
 
-pub(super) fn parse(location: &str) -> Result<Options, Error> {
+pub(super) fn parse(location: &str, is_one_of_many: bool) -> Result<Options, Error> {
     let mut values = split(location)?;
-    for (key, variable) in VARIABLES {
-        if let Ok(value) = std::env::var(variable) {
-            values.entry(key.to_owned()).or_insert(value);
-        }
-    }
-    values.retain(|_, value| !value.is_empty());
+    parameters::complete(&mut values).map_err(|problem| wrong(&problem))?;
     let schema = values.remove("schema").unwrap_or_else(|| DEFAULT_SCHEMA.to_owned());
     if schema.len() > SCHEMA_BYTES
         || !schema.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-'))
@@ -66,6 +56,8 @@ pub(super) fn parse(location: &str) -> Result<Options, Error> {
         return Err(wrong(&format!("a database's name has up to {SCHEMA_BYTES} bytes")));
     }
     let database = values.clone();
+    let is_pooled =
+        parameters::take_flag(&mut values, "pgbouncer").map_err(|problem| wrong(&problem))?;
     let mut number = |key: &str| {
         let parsed = values.remove(key).map(|text| text.parse::<u16>());
         parsed
@@ -74,7 +66,8 @@ pub(super) fn parse(location: &str) -> Result<Options, Error> {
             .map_err(|_| wrong(&format!("`{key}` takes a number up to 65535")))
     };
     let seconds = |seconds: u16| Duration::from_secs(seconds.into());
-    let pool_size = number("pool_size")?.map_or(DEFAULT_POOL_SIZE, usize::from);
+    let usual_size = if is_one_of_many { SMALL_POOL_SIZE } else { DEFAULT_POOL_SIZE };
+    let pool_size = number("pool_size")?.map_or(usual_size, usize::from);
     let timeout = number("timeout")?.map_or(DEFAULT_TIMEOUT, seconds);
     let connect_timeout = number("connect_timeout")?.map_or(DEFAULT_CONNECT_TIMEOUT, seconds);
     let mut tls = TlsOptions::take(&mut values).map_err(|problem| wrong(&problem))?;
@@ -101,6 +94,7 @@ pub(super) fn parse(location: &str) -> Result<Options, Error> {
         tls,
         schema,
         pool_size,
+        is_pooled,
         timeout,
         connect_timeout,
         place: format!("PostgreSQL at {}", names.join(", ")),
@@ -149,19 +143,19 @@ fn split(location: &str) -> Result<Keywords, Error> {
         values.insert(key.to_owned(), decode(value)?);
     }
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        let is_keyword =
-            |(key, _): &(&str, &str)| !key.is_empty() && key.chars().all(is_in_keyword);
-        let (key, value) = pair
-            .split_once('=')
-            .filter(is_keyword)
-            .ok_or_else(|| wrong("each parameter is written `name=value`"))?;
-        values.insert(key.to_owned(), decode(value)?);
+        let malformed = || wrong("each parameter is written `name=value`");
+        let (key, value) = pair.split_once('=').ok_or_else(malformed)?;
+        let key = decode(key)?;
+        if key.is_empty() || !key.chars().all(is_in_keyword) {
+            return Err(malformed());
+        }
+        parameters::insert(&mut values, &key, decode(value)?);
     }
     Ok(values)
 }
 
 fn is_in_keyword(c: char) -> bool {
-    c.is_ascii_alphabetic() || c == '_'
+    c.is_ascii_alphabetic() || matches!(c, '_' | '-' | '[' | ']' | '.')
 }
 
 /// The driver's settings for each server.
@@ -172,23 +166,10 @@ fn configure(
     let sockets = if cfg!(unix) { "/var/run/postgresql,/tmp" } else { "localhost" };
     let fallback_host = values.get("hostaddr").map_or(sockets, String::as_str).to_owned();
     values.entry("host".to_owned()).or_insert(fallback_host);
-    // The driver has other words for these.
-    if let Some(count) = values.remove("keepalives_count") {
-        values.insert("keepalives_retries".to_owned(), count);
-    }
-    if let Some(target) =
-        values.get_mut("target_session_attrs").filter(|target| *target == "primary")
-    {
-        *target = "read-write".to_owned();
-    }
     let fallback_name =
         values.remove("fallback_application_name").unwrap_or_else(|| "dewdrop".to_owned());
     values.entry("application_name".to_owned()).or_insert(fallback_name);
     values.entry("keepalives_idle".to_owned()).or_insert_with(|| "30".to_owned());
-    // The driver always speaks UTF-8, and never GSSAPI.
-    values.retain(|key, value| {
-        key != "client_encoding" && (key != "gssencmode" || value == "require")
-    });
     let count = values.get("host").map_or(1, |hosts| hosts.split(',').count());
     if count > MOST_SERVERS {
         return Err(wrong(&format!("it names at most {MOST_SERVERS} servers")));

@@ -76,19 +76,38 @@ async fn serve(
             waiting.push_back(job);
         }
         let (appends, callers): (Vec<_>, Vec<_>) = take_group(&mut waiting).into_iter().unzip();
-        let outcomes = append::store(database, &appends)
+        let outcomes = store_group(database, &appends, announcer)
             .await
             .unwrap_or_else(|error| vec![Err(error); appends.len()]);
-        if let Some(&last) =
-            outcomes.iter().flatten().filter_map(|appended| appended.positions.last()).max()
-        {
-            announcer.send_replace(last.into());
-        }
         for (caller, outcome) in callers.into_iter().zip(outcomes) {
             // The caller may have given up.
             let _ = caller.send(outcome);
         }
     }
+}
+
+async fn store_group(
+    database: &Database,
+    appends: &[Arc<Append>],
+    announcer: &watch::Sender<u64>,
+) -> Result<Vec<Outcome>, StoreError> {
+    let mut single = database.for_append().await?;
+    let seen_before = database.guard.newest();
+    let outcomes = append::store(&mut single, appends).await?;
+    let last_of = |(append, outcome): (&Arc<Append>, &Outcome)| {
+        append::last_event(append, outcome.as_ref().ok()?)
+    };
+    let mut stored = appends.iter().zip(&outcomes).filter_map(last_of);
+    let Some(first) = stored.next() else { return Ok(outcomes) };
+    // A restore in place can come between the check and the statement, which waits for its locks.
+    if seen_before.is_some_and(|seen| first.position <= seen.position) {
+        let unknown = |error: StoreError| StoreError::OutcomeUnknown(error.to_string());
+        database.guard.missed(&database.named()).map_err(unknown)?;
+    }
+    let last = stored.next_back().unwrap_or(first);
+    database.note_stored(single.checked.server.id, last);
+    announcer.send_replace(last.position.into());
+    Ok(outcomes)
 }
 
 /// Takes the first append of each stream, up to the size of a group.

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
+use super::file::beside;
+use super::url::Location;
+use super::wal;
 use crate::error::{Error, ErrorKind};
 use crate::store::sql::{check_schema_version, no_store};
 use crate::store::url::IfMissing;
@@ -22,28 +25,34 @@ const SAFE_FOR_SEVERAL_WRITERS: i32 = 3_051_003;
 
 /// Makes the file ready, and gives its absolute path and the writer's connection.
 pub(super) fn prepare(
-    location: &str,
+    Location { path, must_exist }: Location,
     if_missing: IfMissing,
 ) -> Result<(PathBuf, Connection), Error> {
-    if location.is_empty() || location.contains('?') || location == ":memory:" {
-        return Err(Error::configuration(
-            "a SQLite URL is a file's path with no options, such as `sqlite://data/app.db` or \
-             `sqlite:///var/lib/app.db`; for a store in memory use `memory://`",
-        ));
-    }
+    let location = path;
     let unusable = |error| {
         Error::new(ErrorKind::Store, format!("cannot use {location:?} as a SQLite file: {error}"))
     };
-    let path = std::path::absolute(location).map_err(unusable)?;
+    let path = std::path::absolute(&location).map_err(unusable)?;
     let place = format!("the SQLite file {path:?}");
+    let size_of = |file: &Path| std::fs::metadata(file).map_or(0, |found| found.len());
+    // SQLite deletes the write-ahead log of an empty file as soon as it opens that.
+    let is_empty = size_of(&path) == 0;
     let flags = match if_missing {
-        IfMissing::Create => {
+        IfMissing::Create if !must_exist => {
             path.parent().map_or(Ok(()), std::fs::create_dir_all).map_err(unusable)?;
             OpenFlags::SQLITE_OPEN_CREATE
         }
-        IfMissing::Fail if path.try_exists().map_err(unusable)? => OpenFlags::empty(),
-        IfMissing::Fail => return Err(no_store(&format!("{path:?}, which does not exist"))),
+        _ if !path.try_exists().map_err(unusable)? => {
+            return Err(no_store(&format!("{path:?}, which does not exist")));
+        }
+        IfMissing::Fail if is_empty && path.is_file() => {
+            return Err(no_store(&format!("{path:?}, which is empty")));
+        }
+        _ => OpenFlags::empty(),
     };
+    if is_empty && size_of(&beside(&path, "-wal")) > 0 && size_of(&path) == 0 {
+        tracing::warn!(?path, "a store was here, and its file is gone or empty; a new one is made");
+    }
     let failed = |error| Error::new(ErrorKind::Store, describe(&path, &error));
     let mut connection = open(&path, flags).map_err(failed)?;
     // Checked before anything is written, so that a newer file stays as it is.
@@ -59,6 +68,7 @@ pub(super) fn prepare(
         ));
     }
     WRITER_SETTINGS.iter().try_for_each(|setting| pragma(&connection, setting)).map_err(failed)?;
+    pragma(&connection, &format!("journal_size_limit = {}", wal::USUAL_BYTES)).map_err(failed)?;
     if rusqlite::version_number() < SAFE_FOR_SEVERAL_WRITERS {
         static WARNED: std::sync::Once = std::sync::Once::new();
         WARNED.call_once(|| tracing::warn!(version = rusqlite::version(), "this SQLite is safe with one writer for each file only; update `rusqlite` to have more"));
@@ -98,7 +108,7 @@ fn open(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
 }
 
 /// SQLite's own handler backs off to 100 ms, so a busy process would starve this one.
-fn pause_while_busy(pauses: i32) -> bool {
+pub(super) fn pause_while_busy(pauses: i32) -> bool {
     std::thread::sleep(Duration::from_millis(1));
     pauses < BUSY_PAUSES
 }

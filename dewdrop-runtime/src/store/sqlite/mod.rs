@@ -1,12 +1,15 @@
 //! SQLite: one writer thread, and readers on connections of their own.
 
 mod connect;
+mod file;
+mod queue;
 mod read;
 pub(crate) mod session;
+mod url;
+mod wal;
 mod write;
 mod writer;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -14,8 +17,10 @@ use parking_lot::Mutex;
 use rusqlite::Connection;
 use tokio::sync::Semaphore;
 
+use self::file::{File, beside};
 use self::session::Borrowed;
-use self::writer::Writer;
+use self::writer::{Writer, execute};
+use super::tail::TailGuard;
 use super::url::IfMissing;
 use super::{
     Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
@@ -27,8 +32,7 @@ use crate::message::position::Position;
 const READERS: u32 = 4;
 
 pub(crate) struct SqliteStore {
-    /// Empty for a database in memory, which has no connection but the writer's.
-    path: Arc<PathBuf>,
+    file: Arc<File>,
     writer: Writer,
     idle_readers: Arc<Mutex<Vec<Connection>>>,
     reader_permits: Arc<Semaphore>,
@@ -37,24 +41,31 @@ pub(crate) struct SqliteStore {
 }
 
 impl SqliteStore {
-    /// `location` is what follows `sqlite://`.
-    pub(super) async fn open(location: &str, if_missing: IfMissing) -> Result<Self, Error> {
+    /// `location` is what follows `sqlite:` or `sqlite://`.
+    pub(super) async fn open(
+        location: &str,
+        if_missing: IfMissing,
+        guard: Arc<TailGuard>,
+    ) -> Result<Self, Error> {
         let location = location.to_owned();
-        let (path, connection) =
-            blocking(move || connect::prepare(&location, if_missing)).await??;
-        Self::around(connection, path)
+        let open = move || {
+            let Some(location) = url::parse(&location)? else { return Self::in_memory() };
+            let (path, connection) = connect::prepare(location, if_missing)?;
+            Self::around(connection, File::new(path, guard))
+        };
+        blocking(open).await?
     }
 
-    /// A database for one test.
+    /// A database that lasts as long as this value.
     pub(crate) fn in_memory() -> Result<Self, Error> {
-        Self::around(connect::in_memory()?, PathBuf::new())
+        Self::around(connect::in_memory()?, File::in_memory())
     }
 
-    fn around(connection: Connection, path: PathBuf) -> Result<Self, Error> {
-        let path = Arc::new(path);
+    fn around(connection: Connection, file: File) -> Result<Self, Error> {
+        let file = Arc::new(file);
         Ok(Self {
-            writer: Writer::start(connection, Arc::clone(&path))?,
-            path,
+            writer: Writer::start(connection, Arc::clone(&file))?,
+            file,
             idle_readers: Arc::default(),
             reader_permits: Arc::new(Semaphore::new(READERS as usize)),
             query_permits: Arc::new(Semaphore::new(READERS as usize - 1)),
@@ -67,22 +78,52 @@ impl SqliteStore {
     ) -> Result<T, StoreError> {
         let borrowed = self.borrow_reader().await?;
         let answer = blocking(move || borrowed.connection().map(query)).await??;
-        answer.map_err(|error| StoreError::Failed(connect::describe(&self.path, &error)))
+        answer.map_err(|error| self.file.failure(&error))
+    }
+
+    /// Reads events or positions, from a log that still has those which were read before.
+    async fn read_checked<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        if self.file.is_in_memory() {
+            return self.read(query).await;
+        }
+        let file = Arc::clone(&self.file);
+        let read = move |connection: &Connection| {
+            let seen = file.guard.seen();
+            execute(connection, "BEGIN")?;
+            let answer = file.check_log(connection, &seen).and_then(|()| {
+                file.note(file.newest(connection)?);
+                query(connection).map_err(|error| file.failure(&error))
+            });
+            // A failed read may have ended the transaction.
+            if !connection.is_autocommit() {
+                execute(connection, "ROLLBACK")?;
+            }
+            Ok(answer)
+        };
+        self.read(read).await?
     }
 
     async fn borrow_reader(&self) -> Result<Borrowed, StoreError> {
-        if self.path.as_os_str().is_empty() {
+        self.file.guard.check()?;
+        if self.file.is_in_memory() {
             return self.writer.borrow().await;
         }
         let permit =
             Arc::clone(&self.reader_permits).acquire_owned().await.map_err(|_| closed())?;
-        let (path, idle) = (Arc::clone(&self.path), Arc::clone(&self.idle_readers));
+        let (file, idle) = (Arc::clone(&self.file), Arc::clone(&self.idle_readers));
         let reused = idle.lock().pop();
         let connection = match reused {
             Some(connection) => connection,
-            None => blocking(move || connect::reader(&path))
-                .await?
-                .map_err(|error| StoreError::Failed(connect::describe(&self.path, &error)))?,
+            None => {
+                let open = move || {
+                    file.check_in_place()?;
+                    connect::reader(&file.path).map_err(|error| file.failure(&error))
+                };
+                blocking(open).await??
+            }
         };
         Ok(Borrowed::new(connection, move |connection| {
             // One that is left in a transaction would never see another commit.
@@ -113,16 +154,22 @@ impl Store for SqliteStore {
 
     async fn read_stream(&self, stream: &str, from: u64, limit: usize) -> Result<Page, StoreError> {
         let stream = stream.to_owned();
-        self.read(move |connection| read::stream(connection, &stream, from, limit)).await
+        self.read_checked(move |connection| read::stream(connection, &stream, from, limit)).await
     }
 
     async fn read_log(&self, read: &LogRead) -> Result<Page, StoreError> {
         let read = read.clone();
-        self.read(move |connection| read::log(connection, &read)).await
+        self.read_checked(move |connection| read::log(connection, &read)).await
     }
 
     async fn head(&self) -> Result<Position, StoreError> {
-        self.read(read::head).await
+        let file = Arc::clone(&self.file);
+        // This is what a node that only reads keeps asking.
+        let head = move |connection: &Connection| {
+            let is_in_place = file.check_in_place();
+            read::head(connection).map(|head| is_in_place.map(|_| head))
+        };
+        self.read_checked(head).await?
     }
 
     async fn find_key(&self, lookup: &KeyLookup) -> Result<Option<KeyRecord>, StoreError> {
@@ -184,16 +231,26 @@ impl Store for SqliteStore {
         self.read(move |connection| read::slots(connection, &kind, &from, limit)).await
     }
 
+    async fn confirm(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    fn tail_guard(&self) -> Option<&Arc<TailGuard>> {
+        Some(&self.file.guard)
+    }
+
     fn database(&self) -> Option<&dyn super::session::Database> {
         Some(self)
     }
 
     async fn destroy(&self) -> Result<(), StoreError> {
         self.close().await?;
-        let path = Arc::clone(&self.path);
+        if self.file.is_in_memory() {
+            return Ok(());
+        }
+        let path = self.file.path.clone();
         let remove = move |suffix| {
-            let mut file = path.as_os_str().to_owned();
-            file.push(suffix);
+            let file = beside(&path, suffix);
             match std::fs::remove_file(&file) {
                 Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
                     Err(StoreError::Failed(format!("cannot remove {file:?}: {error}")))

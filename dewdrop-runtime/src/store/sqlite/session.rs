@@ -1,7 +1,6 @@
 //! Transactions on the writer's connection, and loans of a reader's.
 
 use std::ops::Deref;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +9,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, InterruptHandle, Params};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::connect::describe;
+use super::file::File;
 use super::writer::{Outcome, commit};
 use super::{SqliteStore, blocking, closed, read, write};
 use crate::error::Error;
@@ -124,7 +123,7 @@ struct SqliteSession {
     /// Absent while a blocking thread has it.
     borrowed: Option<Borrowed>,
     access: Access,
-    path: Arc<PathBuf>,
+    file: Arc<File>,
     _permit: Option<OwnedSemaphorePermit>,
 }
 
@@ -142,8 +141,8 @@ impl Database for SqliteStore {
             ),
             Access::Write => (None, self.writer.borrow().await?),
         };
-        let path = Arc::clone(&self.path);
-        Ok(Box::new(SqliteSession { borrowed: Some(borrowed), access, path, _permit }))
+        let file = Arc::clone(&self.file);
+        Ok(Box::new(SqliteSession { borrowed: Some(borrowed), access, file, _permit }))
     }
 }
 
@@ -162,10 +161,9 @@ impl SqliteSession {
         &mut self,
         work: impl FnOnce(&Connection) -> Outcome<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let path = Arc::clone(&self.path);
+        let file = Arc::clone(&self.file);
         self.with(move |borrowed| {
-            work(borrowed.connection()?)
-                .map_err(|error| StoreError::Failed(describe(&path, &error)))?
+            work(borrowed.connection()?).map_err(|error| file.failure(&error))?
         })
         .await
     }
@@ -174,13 +172,13 @@ impl SqliteSession {
 #[async_trait]
 impl Lender for SqliteSession {
     async fn run(&mut self, task: BlockingTask) -> Result<(), StoreError> {
-        let (access, path) = (self.access, Arc::clone(&self.path));
+        let (access, file) = (self.access, Arc::clone(&self.file));
         let running = Arc::new(Mutex::new(None));
         let _interrupter = Interrupter(Arc::clone(&running));
         self.with(move |borrowed| {
             let execute = |connection: &Connection, sql| {
                 let outcome = connection.execute_batch(sql);
-                outcome.map_err(|error| StoreError::Failed(describe(&path, &error)))
+                outcome.map_err(|error| file.failure(&error))
             };
             // A query's statements see one state of the tables.
             let needs_snapshot = access == Access::Read && borrowed.connection()?.is_autocommit();
@@ -209,15 +207,15 @@ impl Session for SqliteSession {
     }
 
     async fn review(&mut self, failure: Option<&Error>) -> Result<(), StoreError> {
-        use ErrorCode::{DatabaseCorrupt, DiskFull, OutOfMemory, SystemIoFailure};
+        use ErrorCode::{DatabaseBusy, DatabaseCorrupt, DiskFull, OutOfMemory, SystemIoFailure};
         let is_fault = |error: &&rusqlite::Error| {
             matches!(
                 error.sqlite_error_code(),
-                Some(DatabaseCorrupt | DiskFull | OutOfMemory | SystemIoFailure)
+                Some(DatabaseBusy | DatabaseCorrupt | DiskFull | OutOfMemory | SystemIoFailure)
             )
         };
         let fault = failure.and_then(Error::drivers).filter(is_fault);
-        fault.map_or(Ok(()), |fault| Err(StoreError::Failed(describe(&self.path, fault))))
+        fault.map_or(Ok(()), |fault| Err(self.file.failure(fault)))
     }
 
     async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
@@ -254,9 +252,9 @@ impl Session for SqliteSession {
     }
 
     async fn commit(mut self: Box<Self>) -> Result<(), StoreError> {
-        let path = Arc::clone(&self.path);
+        let file = Arc::clone(&self.file);
         self.with(move |borrowed| {
-            commit(borrowed.connection()?, &path, |error| {
+            commit(borrowed.connection()?, &file, |error| {
                 error.sqlite_error_code() == Some(ErrorCode::ConstraintViolation)
             })
         })

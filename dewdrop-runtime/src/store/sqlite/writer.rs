@@ -1,32 +1,24 @@
 //! The thread that commits whatever is waiting in one transaction.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rusqlite::{Connection, ErrorCode};
 use tokio::sync::{mpsc, oneshot};
 
-use super::closed;
-use super::connect::{describe, pragma};
+use super::connect::describe;
+use super::file::File;
+use super::queue::{Borrower, Job, Queue, REST, Write};
 use super::session::Borrowed;
+use super::{closed, wal};
 use crate::store::StoreError;
 
 const QUEUE: usize = 4096;
 const GROUP_WRITES: usize = 1024;
 const GROUP_BYTES: usize = 8 << 20;
-/// A writer that has rested this long is idle.
-const REST: Duration = Duration::from_secs(1);
 
 /// The outer error fails the whole transaction; the inner one refuses this write alone.
 pub(super) type Outcome<T> = rusqlite::Result<Result<T, StoreError>>;
-
-trait Write: Send {
-    fn size(&self) -> usize;
-    fn run(&mut self, connection: &Connection) -> rusqlite::Result<()>;
-    /// Answers the caller, once the transaction has ended.
-    fn finish(self: Box<Self>, failure: Option<&StoreError>);
-}
 
 struct Pending<F, T> {
     size: usize,
@@ -53,24 +45,16 @@ impl<F: Fn(&Connection) -> Outcome<T> + Send, T: Send> Write for Pending<F, T> {
     }
 }
 
-type Borrower = oneshot::Sender<Result<Borrowed, StoreError>>;
-
-enum Job {
-    Write(Box<dyn Write>),
-    Lend(Borrower),
-    Close(oneshot::Sender<Result<(), StoreError>>),
-}
-
 pub(super) struct Writer {
     jobs: mpsc::Sender<Job>,
 }
 
 impl Writer {
-    pub(super) fn start(connection: Connection, path: Arc<PathBuf>) -> Result<Self, StoreError> {
+    pub(super) fn start(connection: Connection, file: Arc<File>) -> Result<Self, StoreError> {
         let (jobs, queue) = mpsc::channel(QUEUE);
         std::thread::Builder::new()
             .name("dewdrop-sqlite".to_owned())
-            .spawn(move || serve(connection, &path, queue))
+            .spawn(move || serve(connection, &file, queue))
             .map_err(|error| {
                 StoreError::Failed(format!("cannot start the SQLite writer thread: {error}"))
             })?;
@@ -107,100 +91,122 @@ impl Writer {
     }
 }
 
-fn serve(mut connection: Connection, path: &Path, queue: mpsc::Receiver<Job>) {
-    let mut queue = Queue { jobs: queue, borrower: None, closers: Vec::new() };
+fn serve(mut connection: Connection, file: &File, queue: mpsc::Receiver<Job>) {
+    let mut queue = Queue { jobs: queue, borrower: None, closers: Vec::new(), is_resting: false };
     let (mut group, mut resting_since) = (Vec::new(), Instant::now());
+    let mut is_wal_swollen = false;
     loop {
-        let first = queue.wait();
+        let first = if is_wal_swollen { queue.wait_briefly() } else { queue.wait() };
         let has_rested = resting_since.elapsed() > REST;
         if let Some(first) = first {
             group.push(first);
-            let failure = commit_group(&connection, path, &mut queue, &mut group).err();
-            group.drain(..).for_each(|write| write.finish(failure.as_ref()));
+            let outcome = commit_group(&connection, file, &mut queue, &mut group);
+            group.drain(..).for_each(|write| write.finish(outcome.as_ref().err()));
+            is_wal_swollen |= outcome.is_ok_and(|wal_size| wal_size >= wal::USUAL_BYTES);
         } else if let Some(borrower) = queue.borrower.take() {
-            let Some(returned) = lend(connection, path, &mut queue, borrower) else { return };
+            let Some((returned, wal_size)) = lend(connection, file, &mut queue, borrower) else {
+                return;
+            };
             connection = returned;
+            is_wal_swollen |= wal_size >= wal::USUAL_BYTES;
+        } else if std::mem::take(&mut queue.is_resting) {
+            is_wal_swollen = wal::shrink(&mut connection, file);
+            continue;
         } else {
             break;
         }
-        // The next write then starts the log over, so that lease renewals do not grow the file.
-        if has_rested && let Err(error) = pragma(&connection, "wal_checkpoint") {
-            tracing::warn!(error = describe(path, &error), "cannot checkpoint");
+        if has_rested {
+            wal::checkpoint(&connection, file);
         }
         resting_since = Instant::now();
     }
-    let outcome =
-        connection.close().map_err(|(_, error)| StoreError::Failed(describe(path, &error)));
+    let outcome = connection.close().map_err(|(_, error)| file.failure(&error));
     for closer in queue.closers {
         let _ = closer.send(outcome.clone());
     }
 }
 
+/// Gives the connection back, and the size that the write-ahead log had.
 fn lend(
     connection: Connection,
-    path: &Path,
+    file: &File,
     queue: &mut Queue,
     borrower: Borrower,
-) -> Option<Connection> {
+) -> Option<(Connection, u64)> {
     // Either way, the borrower may have given up.
-    if let Err(error) = begin(&connection, path, queue) {
-        let _ = borrower.send(Err(error));
-        return Some(connection);
-    }
+    let wal_size = match begin(&connection, file, queue) {
+        Ok(wal_size) => wal_size,
+        Err(error) => {
+            let _ = borrower.send(Err(error));
+            return Some((connection, 0));
+        }
+    };
     let (lender, returned) = std::sync::mpsc::sync_channel(1);
     drop(borrower.send(Ok(Borrowed::new(connection, move |back| drop(lender.send(back))))));
-    returned.recv().ok().inspect(|connection| roll_back(connection, path))
+    let connection = returned.recv().ok()?;
+    roll_back(&connection, file);
+    Some((connection, wal_size))
 }
 
+/// Begins a transaction on the file and the log that this node knows, and gives the size of the
+/// write-ahead log.
+///
 /// If another program keeps the file, all that have waited fail together, and not each after a wait
 /// of its own.
-fn begin(connection: &Connection, path: &Path, queue: &mut Queue) -> Result<(), StoreError> {
+fn begin(connection: &Connection, file: &File, queue: &mut Queue) -> Result<u64, StoreError> {
+    let wal_size = file.check_in_place()?;
     execute(connection, "BEGIN IMMEDIATE").map_err(|error| {
-        let failure = StoreError::Failed(describe(path, &error));
+        let failure = file.failure(&error);
         if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) {
             queue.fail_waiting(&failure);
         }
         failure
-    })
+    })?;
+    file.check_log(connection, &file.guard.seen()).inspect_err(|_| roll_back(connection, file))?;
+    Ok(wal_size)
 }
 
-fn execute(connection: &Connection, sql: &str) -> rusqlite::Result<()> {
+pub(super) fn execute(connection: &Connection, sql: &str) -> rusqlite::Result<()> {
     connection.prepare_cached(sql)?.execute([]).map(drop)
 }
 
 pub(super) fn commit(
     connection: &Connection,
-    path: &Path,
+    file: &File,
     is_refusal: fn(&rusqlite::Error) -> bool,
 ) -> Result<(), StoreError> {
+    let newest = file.newest(connection)?;
     execute(connection, "COMMIT").map_err(|error| match error.sqlite_error() {
         // The frames were written, so recovery after a crash could still find the commit.
         Some(failure)
             if failure.code == ErrorCode::SystemIoFailure && !is_write_failure(failure) =>
         {
-            StoreError::OutcomeUnknown(describe(path, &error))
+            StoreError::OutcomeUnknown(describe(&file.path, &error))
         }
         _ if is_refusal(&error) => StoreError::Refused(error.to_string()),
-        _ => StoreError::Failed(describe(path, &error)),
-    })
+        _ => file.failure(&error),
+    })?;
+    file.note(newest);
+    Ok(())
 }
 
-fn roll_back(connection: &Connection, path: &Path) {
+fn roll_back(connection: &Connection, file: &File) {
     if !connection.is_autocommit()
         && let Err(error) = execute(connection, "ROLLBACK")
     {
-        tracing::error!(error = describe(path, &error), "cannot roll back");
+        tracing::error!(error = %file.failure(&error), "cannot roll back");
     }
 }
 
-/// Runs the write in `group`, adds those that arrive meanwhile, and commits them together.
+/// Runs the write in `group`, adds those that arrive meanwhile, and commits them together. Gives
+/// the size that the write-ahead log had.
 fn commit_group(
     connection: &Connection,
-    path: &Path,
+    file: &File,
     queue: &mut Queue,
     group: &mut Vec<Box<dyn Write>>,
-) -> Result<(), StoreError> {
-    begin(connection, path, queue)?;
+) -> Result<u64, StoreError> {
+    let wal_size = begin(connection, file, queue)?;
     let mut run_all = || {
         let mut size = 0;
         while let Some(write) = group.last_mut() {
@@ -213,58 +219,13 @@ fn commit_group(
         Ok(())
     };
     let outcome = run_all()
-        .map_err(|error| StoreError::Failed(describe(path, &error)))
-        .and_then(|()| commit(connection, path, |_| false));
-    roll_back(connection, path);
-    outcome
+        .map_err(|error| file.failure(&error))
+        .and_then(|()| commit(connection, file, |_| false));
+    roll_back(connection, file);
+    outcome.map(|()| wal_size)
 }
 
 #[allow(clippy::useless_conversion, reason = "the field's type differs between rusqlite versions")]
 fn is_write_failure(failure: &rusqlite::ffi::Error) -> bool {
     i32::from(failure.extended_code) == rusqlite::ffi::SQLITE_IOERR_WRITE
-}
-
-struct Queue {
-    jobs: mpsc::Receiver<Job>,
-    /// Its turn comes before any further write.
-    borrower: Option<Borrower>,
-    closers: Vec<oneshot::Sender<Result<(), StoreError>>>,
-}
-
-impl Queue {
-    /// `None` if a borrower is next, or once the store is closed and every write is done.
-    fn wait(&mut self) -> Option<Box<dyn Write>> {
-        self.next(mpsc::Receiver::blocking_recv)
-    }
-
-    fn take(&mut self) -> Option<Box<dyn Write>> {
-        self.next(|jobs| jobs.try_recv().ok())
-    }
-
-    fn fail_waiting(&mut self, failure: &StoreError) {
-        for _ in 0..self.jobs.len() {
-            if let Some(write) = self.take() {
-                write.finish(Some(failure));
-            } else if let Some(borrower) = self.borrower.take() {
-                drop(borrower.send(Err(failure.clone())));
-            }
-        }
-    }
-
-    fn next(
-        &mut self,
-        receive: fn(&mut mpsc::Receiver<Job>) -> Option<Job>,
-    ) -> Option<Box<dyn Write>> {
-        while self.borrower.is_none() {
-            match receive(&mut self.jobs)? {
-                Job::Write(write) => return Some(write),
-                Job::Lend(borrower) => self.borrower = Some(borrower),
-                Job::Close(closer) => {
-                    self.jobs.close();
-                    self.closers.push(closer);
-                }
-            }
-        }
-        None
-    }
 }

@@ -60,6 +60,8 @@ pub enum Command {
         /// The store to copy to
         to_url: String,
     },
+    /// Let applications start on a store whose copy or import has not finished, as it is
+    Accept,
 }
 
 #[derive(Args)]

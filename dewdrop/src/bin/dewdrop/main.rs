@@ -9,6 +9,7 @@ mod moving;
 mod output;
 mod progress;
 mod reading;
+mod repeats;
 mod status;
 
 use std::process::ExitCode;
@@ -75,6 +76,7 @@ fn run(arguments: Arguments, url: &str) -> Result<(), Failure> {
         Command::Status => status::show(&mut session, url),
         Command::Export => moving::export(&mut session, url),
         Command::Import { file } => moving::import(&mut session, url, &file),
+        Command::Accept => moving::accept(&mut session, url),
         Command::Copy { to_url } => moving::copy(&mut session, url, &to_url),
     };
     outcome.and(session.close())

@@ -1,17 +1,18 @@
 //! `export`, `import` and `copy`.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, IsTerminal, Read, Seek};
 use std::path::Path;
 
 use dewdrop::__private::transfer::{self, Copied, Cursor, Entry, Lines, LogWriter, Stage};
 use dewdrop::serde_json::{self, json};
 use dewdrop::store::{Filter, Store};
-use dewdrop::{Error, ErrorKind, Position, Uuid};
+use dewdrop::{Error, ErrorKind, Position};
 
 use crate::Session;
 use crate::failure::Failure;
 use crate::progress::Progress;
+use crate::repeats::{Repeat, Repeats};
 
 /// Where positions have no gaps, the head is the number of events.
 fn total(store: &dyn Store, head: Position) -> Option<u64> {
@@ -45,9 +46,24 @@ pub fn import(session: &mut Session, url: &str, path: &Path) -> Result<(), Failu
 
     let bad = |error| Failure::Message(format!("{name}, {error}; nothing was written"));
     let (mut lines, mut total) = (Lines::new(&file).map_err(bad)?, 0);
+    let no_room = |error| {
+        let folder = std::env::temp_dir();
+        Failure::Message(format!("cannot sort the ids of {name} in {}: {error}", folder.display()))
+    };
+    let mut repeats = Repeats::default();
     while let Some(batch) = lines.batch().map_err(bad)? {
+        for (entry, &line) in batch.iter().zip(lines.numbers()) {
+            repeats.add(entry.id(), line).map_err(no_room)?;
+        }
         total += batch.len() as u64;
         progress.show("Checking events", total, None);
+    }
+    if let Some(Repeat { id, first_line, line }) = repeats.first().map_err(no_room)? {
+        let problem = format!(
+            "line {line}: the id {id} is repeated from line {first_line}, as in an export that was \
+             saved twice; remove the repeats, or give each event an id of its own"
+        );
+        return Err(bad(Error::new(ErrorKind::Invalid, problem)));
     }
     // What is added to the file from now on has not been checked.
     let checked = file.stream_position().map_err(unreadable)?;
@@ -62,6 +78,7 @@ pub fn import(session: &mut Session, url: &str, path: &Path) -> Result<(), Failu
         let (present, written) = writer.counts();
         progress.show("Importing events", present + written, Some(total));
     }
+    session.runtime.block_on(writer.finish()).map_err(interrupted)?;
     drop(progress);
     let (present, written) = writer.counts();
     if session.output.is_json {
@@ -83,13 +100,8 @@ fn rereadable(path: &Path) -> io::Result<File> {
     };
     let folder = std::env::temp_dir();
     let mut save = || {
-        let (path, mut options) =
-            (folder.join(format!("dewdrop-{}", Uuid::new_v4())), File::options());
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let mut file = options.read(true).write(true).create_new(true).open(&path)?;
-        // With no name, it goes when the process ends, however that happens.
-        fs::remove_file(&path)?;
+        // It has no name, so it goes when the process ends, however that happens.
+        let mut file = tempfile::tempfile()?;
         io::copy(&mut pipe, &mut file)?;
         file.rewind().map(|()| file)
     };
@@ -136,6 +148,20 @@ pub fn copy(session: &mut Session, url: &str, to_url: &str) -> Result<(), Failur
         ))?;
     }
     notes(&copied).iter().try_for_each(|note| session.output.text(note))
+}
+
+pub fn accept(session: &mut Session, url: &str) -> Result<(), Failure> {
+    let store = session.open(url)?;
+    let accepted = session.runtime.block_on(transfer::accept(&*store))?;
+    if session.output.is_json {
+        return session.output.json(&json!({ "accepted": accepted }));
+    }
+    session.output.text(&match accepted {
+        Some(command) => {
+            format!("The unfinished {command} is accepted. What it had not stored is missing.")
+        }
+        None => "No copy or import into this store is unfinished.".to_owned(),
+    })
 }
 
 fn interrupted(error: Error) -> Failure {

@@ -18,7 +18,7 @@ pub fn show(session: &mut Session, url: &str) -> Result<(), Failure> {
     }
     if status.is_unfinished_copy {
         output.text(
-            "A copy into this store has not finished. Run it again before the store is used.",
+            "A copy into this store, or an import, has not finished. Run it again before the store is used.",
         )?;
     }
     output.text(&match &status.last_event_at {

@@ -55,6 +55,7 @@ impl Remote {
             {
                 let (filter, caller) = (edge.filter_for(&handler.names), Arc::clone(&self.caller));
                 let endpoint = Endpoint { handler: handler.clone(), caller };
+                edge.detach(&handler.processor());
                 edge.attach(&handler.processor(), filter, handler.start == Some(-1), endpoint)
                     .await?;
                 attached.insert(handler.id.clone(), handler);

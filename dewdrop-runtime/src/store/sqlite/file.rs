@@ -1,0 +1,129 @@
+//! A store's file, and the checks that it is still the one that was opened, with all its events.
+//!
+//! An open connection goes on writing to a file that has been deleted or replaced, and those writes
+//! vanish when it closes.
+
+use std::fs::Metadata;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rusqlite::{Connection, OptionalExtension};
+use uuid::Uuid;
+
+use super::connect::describe;
+use crate::store::StoreError;
+use crate::store::sql::signed;
+use crate::store::tail::{SeenEvent, ServerId, TailGuard};
+
+pub(super) struct File {
+    /// Empty for a database in memory, which has no connection but the writer's.
+    pub path: PathBuf,
+    pub guard: Arc<TailGuard>,
+    /// The database and its write-ahead log, each with its number in the file system.
+    parts: Vec<(PathBuf, u64)>,
+}
+
+impl File {
+    /// For a file on which a connection is open. It blocks.
+    pub(super) fn new(path: PathBuf, guard: Arc<TailGuard>) -> Self {
+        let with_number = |part: PathBuf| {
+            let number = number_of(&std::fs::metadata(&part).ok()?);
+            Some((part, number))
+        };
+        // SQLite keeps the write-ahead log beside the file that a link leads to.
+        let real = path.canonicalize().into_iter();
+        let parts = real.flat_map(|real| [beside(&real, ""), beside(&real, "-wal")]);
+        Self { parts: parts.filter_map(with_number).collect(), path, guard }
+    }
+
+    pub(super) fn in_memory() -> Self {
+        Self { path: PathBuf::new(), guard: Arc::default(), parts: Vec::new() }
+    }
+
+    pub(super) fn is_in_memory(&self) -> bool {
+        self.path.as_os_str().is_empty()
+    }
+
+    pub(super) fn failure(&self, error: &rusqlite::Error) -> StoreError {
+        StoreError::Failed(describe(&self.path, error))
+    }
+
+    /// Fails if the file has been deleted, emptied or replaced. Gives its write-ahead log's size.
+    pub(super) fn check_in_place(&self) -> Result<u64, StoreError> {
+        self.guard.check()?;
+        let mut wal_size = 0;
+        for (index, (part, number)) in self.parts.iter().enumerate() {
+            let change = match std::fs::metadata(part) {
+                Ok(found) if number_of(&found) != *number => "replaced",
+                Ok(found) if index == 0 && found.len() == 0 => "emptied",
+                Ok(found) => {
+                    wal_size = if index == 0 { 0 } else { found.len() };
+                    continue;
+                }
+                Err(error) if error.kind() == ErrorKind::NotFound => "deleted or moved",
+                Err(error) => {
+                    return Err(StoreError::Failed(format!("cannot look at {part:?}: {error}")));
+                }
+            };
+            self.guard
+                .lose(format!("the SQLite file {part:?} was {change} while it was in use"))?;
+        }
+        Ok(wal_size)
+    }
+
+    /// Fails unless the log has the events in `seen`, which were noted before this transaction began.
+    pub(super) fn check_log(
+        &self,
+        connection: &Connection,
+        seen: &[SeenEvent],
+    ) -> Result<(), StoreError> {
+        for event in seen {
+            // An id that cannot be read is damage to one row, which whoever needs the row reports.
+            let sql = "SELECT id = ?2 OR typeof(id) <> 'blob' OR length(id) <> 16 FROM dewdrop_events WHERE position = ?1";
+            let look = || {
+                let parameters = (signed(u64::from(event.position)), event.id);
+                connection.prepare_cached(sql)?.query_row(parameters, |row| row.get(0)).optional()
+            };
+            if look().map_err(|error| self.failure(&error))? != Some(true) {
+                return self.guard.missed(&format!("the SQLite file {:?}", self.path));
+            }
+        }
+        Ok(())
+    }
+
+    /// The log's last event, unless its row is damaged.
+    pub(super) fn newest(&self, connection: &Connection) -> Result<Option<SeenEvent>, StoreError> {
+        let sql = "SELECT position, id FROM dewdrop_events ORDER BY position DESC LIMIT 1";
+        let read = |row: &rusqlite::Row<'_>| {
+            let position = u64::try_from(row.get::<_, i64>(0)?).ok();
+            let found = position.zip(row.get::<_, Uuid>(1).ok());
+            Ok(found.map(|(position, id)| SeenEvent { position: position.into(), id }))
+        };
+        let look = || connection.prepare_cached(sql)?.query_row([], read).optional();
+        look().map(Option::flatten).map_err(|error| self.failure(&error))
+    }
+
+    /// Notes an event that is committed.
+    pub(super) fn note(&self, newest: Option<SeenEvent>) {
+        newest.inspect(|&event| self.guard.note(ServerId::default(), event));
+    }
+}
+
+/// The file whose name is that of `path` and then `suffix`.
+pub(super) fn beside(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}
+
+#[cfg(unix)]
+fn number_of(file: &Metadata) -> u64 {
+    std::os::unix::fs::MetadataExt::ino(file)
+}
+
+/// Elsewhere an open file cannot be replaced.
+#[cfg(not(unix))]
+fn number_of(_: &Metadata) -> u64 {
+    0
+}
