@@ -11,8 +11,9 @@ use lapin::options::{
 use lapin::types::FieldTable;
 use lapin::{BasicProperties, Connection, ConnectionProperties, ExchangeKind};
 
-use crate::bank::{Deposited, deposit, open};
-use crate::support::{Journal, assert_mentions, eventually, scan};
+use crate::bank::{Deposited, deposit, deposited, open};
+use crate::processors::Script;
+use crate::support::{Journal, Log, assert_mentions, eventually, scan};
 
 #[event_processor(name = "ledger")]
 #[derive(Default)]
@@ -64,6 +65,7 @@ async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing()
         .queue_bind("in".into(), "bank".into(), "".into(), QueueBindOptions::default(), none())
         .await
         .unwrap();
+    rabbit.run("sync");
     channel
         .basic_publish(
             "bank".into(),
@@ -116,6 +118,57 @@ async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing()
 }
 
 #[tokio::test]
+#[ignore = "needs rabbitmq-server"]
+async fn a_processor_that_is_stopped_or_slow_holds_no_message_and_a_dropped_event_is_logged() {
+    let (rabbit, script, log) =
+        (Rabbit(tempfile::tempdir().unwrap()), Script::default(), Log::capture());
+    let url = rabbit.run("start");
+    let connection = Connection::connect(&url, ConnectionProperties::default()).await.unwrap();
+    let channel = connection.create_channel().await.unwrap();
+    let is_left_alone_with = async |messages| {
+        let options = QueueDeclareOptions { durable: true, ..Default::default() };
+        let queue =
+            channel.queue_declare("in".into(), options, FieldTable::default()).await.unwrap();
+        (queue.message_count(), queue.consumer_count()) == (messages, 0)
+    };
+    // With no id, a message that came twice would be handled twice.
+    let send = async |amount| {
+        let (body, kind) = (
+            serde_json::to_vec(&deposited("a", amount)).unwrap(),
+            BasicProperties::default().with_type("Deposited".into()),
+        );
+        channel
+            .basic_publish("".into(), "in".into(), BasicPublishOptions::default(), &body, kind)
+            .await
+            .unwrap();
+    };
+    assert!(is_left_alone_with(0).await);
+    let app =
+        scan("bank").scan("suite::processors::mail").provide(script.clone()).start().await.unwrap();
+    let (broker, mail) = (Broker::new(&url).unwrap(), app.processor("mail").unwrap());
+    broker.feed(&app, "in", "mail").await.unwrap();
+    send(1).await;
+    eventually(async || script.journal.entries() == ["a1"]).await;
+
+    mail.stop().await.unwrap();
+    send(2).await;
+    send(3).await;
+    eventually(async || is_left_alone_with(2).await).await;
+    let gate = script.hold(2);
+    mail.start().await.unwrap();
+    gate.reached().await;
+    eventually(async || is_left_alone_with(1).await).await;
+    gate.open();
+    send(4).await;
+    eventually(async || script.journal.entries() == ["a1", "a2", "a3", "a4"]).await;
+
+    broker.forward(&app, "out", "amq.topic").await.unwrap();
+    app.execute_command(open("a")).await.unwrap();
+    app.processor("out").unwrap().caught_up().await.unwrap();
+    assert_mentions(log.text(), &["no binding matches", "Opened"]);
+}
+
+#[tokio::test]
 async fn mistakes_are_refused_without_the_password() {
     let (error, app) = (
         Broker::new("http://ada:hunter2@127.0.0.1").unwrap_err(),
@@ -124,6 +177,9 @@ async fn mistakes_are_refused_without_the_password() {
     let broker = Broker::new("amqp://ada:hunter2@127.0.0.1").unwrap();
     assert!(!format!("{error} {error:?} {broker:?}").contains("hunter2"));
     assert_mentions(broker.feed(&app, "in", "nobody").await.unwrap_err(), &["nobody"]);
+    broker.forward(&app, "first", "one").await.unwrap();
+    let error = broker.forward(&app, "first", "another").await.unwrap_err();
+    assert_eq!(error.kind(), dewdrop::ErrorKind::AlreadyExists);
     assert_mentions(
         broker.forward(&app, "out", &"x".repeat(256)).await.unwrap_err(),
         &["255 bytes"],

@@ -130,15 +130,20 @@ pub async fn in_time<T>(test: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(120), test).await.expect("the test hangs")
 }
 
-/// Returns once `condition` holds.
-pub async fn eventually(mut condition: impl AsyncFnMut() -> bool) {
-    let mut ticks = tokio::time::interval(Duration::from_millis(5));
-    in_time(async {
-        while !condition().await {
-            ticks.tick().await;
-        }
-    })
-    .await;
+/// Returns once `condition` holds. It gives up before [`in_time`] does, to say which wait hangs.
+#[track_caller]
+pub fn eventually(mut condition: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
+    let caller = std::panic::Location::caller();
+    async move {
+        let mut ticks = tokio::time::interval(Duration::from_millis(5));
+        let wait = async {
+            while !condition().await {
+                ticks.tick().await;
+            }
+        };
+        let outcome = tokio::time::timeout(Duration::from_secs(100), wait).await;
+        assert!(outcome.is_ok(), "the condition at {caller} never holds");
+    }
 }
 
 #[track_caller]
