@@ -127,8 +127,8 @@ async fn a_wrong_url_is_explained_and_never_echoed() {
         ("mysql://user:hunter2@localhost/bank", "`mysql://` is not a kind of store"),
         ("memory://name", "clone a `MemoryStore`"),
         ("sqlite://", "file's path"),
-        ("sqlite://:memory:", "memory://"),
-        ("sqlite://bank.db?mode=rwc", "no options"),
+        ("sqlite://bank.db?mode=ro", "take out `mode=ro`"),
+        ("sqlite:bank.db?key=hunter2", "\"key\""),
         #[cfg(not(feature = "postgres"))]
         ("postgres://user:hunter2@localhost/bank", "feature `postgres`"),
         #[cfg(not(feature = "eventstore"))]

@@ -37,9 +37,11 @@ mod processors;
 #[cfg(any(feature = "eventstore", feature = "postgres"))]
 mod proxy;
 mod read_models;
+mod restores;
 mod sagas;
 mod snapshots;
 mod sqlite;
+mod sqlite_files;
 mod stored;
 mod stored_values;
 mod streams;

@@ -1,7 +1,7 @@
 //! A TCP proxy before one of the tests' own servers, which can lose what passes through it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -16,6 +16,8 @@ pub struct Switches {
     /// Connections stay open and nothing passes.
     pub is_silent: AtomicBool,
     pub connections: AtomicUsize,
+    /// Where new connections go, as when a name is pointed at another server.
+    pub server_port: AtomicU16,
 }
 
 pub struct Proxy {
@@ -29,24 +31,22 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (port, switches, mut task) =
             (listener.local_addr().unwrap().port(), Arc::<Switches>::default(), JoinSet::new());
+        switches.server_port.store(server_port, SeqCst);
         let shared = switches.clone();
         task.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
                 shared.connections.fetch_add(1, SeqCst);
-                connections.spawn(relay(client, server_port, shared.clone()));
+                connections.spawn(relay(client, shared.clone()));
             }
         });
         Self { port, switches, _task: task }
     }
 }
 
-async fn relay(
-    mut client: TcpStream,
-    server_port: u16,
-    switches: Arc<Switches>,
-) -> std::io::Result<()> {
-    let mut server = TcpStream::connect(("127.0.0.1", server_port)).await?;
+async fn relay(mut client: TcpStream, switches: Arc<Switches>) -> std::io::Result<()> {
+    let mut server = TcpStream::connect(("127.0.0.1", switches.server_port.load(SeqCst))).await?;
+    client.set_nodelay(true).and(server.set_nodelay(true))?;
     let (mut request, mut reply, mut is_doomed) = (vec![0; 1 << 16], vec![0; 1 << 16], false);
     let mut is_down = switches.is_down.subscribe();
     loop {

@@ -132,6 +132,10 @@ async fn an_application_carries_on_there_and_back(target: Backend) {
 
     interrupt_copies(&source, &target).await;
     assert_mentions(dewdrop(&target.url, &["status"]).await.succeeded(), &["has not finished"]);
+    assert_mentions(
+        builder(&target, &script).start().await.unwrap_err(),
+        &["unfinished copy", "dewdrop copy"],
+    );
     let copied = dewdrop(&source.url, &["copy", &target.url, "--json"]).await.values().remove(0);
     let counts = ["processors", "keys", "sagas", "timers", "deadLetters"].map(|name| &copied[name]);
     assert_eq!(json!(counts), json!([4, 2, 1, 4, 2]));

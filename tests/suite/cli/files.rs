@@ -11,6 +11,8 @@ use tokio::io::AsyncWriteExt;
 use super::{Ran, command, dewdrop, export, file_of, import, lines};
 use crate::support::{Backend, assert_mentions, eventually};
 
+const TIME: &str = "\"2024-05-01T12:00:00.000000Z\"";
+
 on_every_url!(an_export_comes_back_byte_for_byte, an_import_goes_on_only_from_its_own_beginning);
 
 async fn an_export_comes_back_byte_for_byte(target: Backend) {
@@ -99,6 +101,56 @@ async fn files_are_read_as_people_save_them() {
 }
 
 #[tokio::test]
+async fn times_are_read_as_other_programs_write_them() {
+    let times = [
+        "1714564800000000",
+        r#""2024-05-01T14:00:00+02:00""#,
+        r#""2024-05-01 12:00:00Z""#,
+        r#""2024-05-01 14:00:00+02""#,
+        r#""2024-05-01T06:30:00.000-0530""#,
+        r#""2024-05-01 12:00:00.000000 UTC""#,
+        r#""2024-05-01t12:00:00.0000000z""#,
+        r#""2024-05-01T12:00Z""#,
+    ];
+    let (target, plain) = (Backend::sqlite_file().await, lines(times.len() as u128));
+    let varied: String =
+        plain.lines().zip(times).map(|(line, time)| line.replace(TIME, time) + "\n").collect();
+    import(&target.url, varied).await.succeeded();
+    assert_eq!(export(&target.url).await, plain);
+}
+
+#[tokio::test]
+async fn a_repeated_id_is_found_however_far_apart_its_lines_are() {
+    let all = lines(270_000);
+    let again = all.lines().nth(1000).unwrap();
+    let ran = import("memory://", format!("{all}{again}\n{}", lines(1))).await;
+    ran.failed(1, &["line 270001: ", "repeated from line 1001", "nothing was written"]);
+}
+
+#[tokio::test]
+async fn no_application_starts_on_an_unfinished_import_until_it_is_finished_or_accepted() {
+    for finish in [true, false] {
+        let target = Backend::sqlite_file().await;
+        target.open().await;
+        let file = rusqlite::Connection::open(&target.url["sqlite://".len()..]).unwrap();
+        let fault = "CREATE TRIGGER fault AFTER INSERT ON dewdrop_events WHEN new.position > 2500 \
+                     BEGIN SELECT raise(FAIL, 'no room'); END";
+        file.execute_batch(fault).unwrap();
+        import(&target.url, lines(3000)).await.failed(1, &["no room"]);
+        file.execute_batch("DROP TRIGGER fault").unwrap();
+        import(&target.url, "").await.succeeded();
+        let error = target.builder("bank").start().await.unwrap_err();
+        assert_mentions(error, &["unfinished import", "dewdrop accept"]);
+        let ran = match finish {
+            true => import(&target.url, lines(3000)).await,
+            false => dewdrop(&target.url, &["accept"]).await,
+        };
+        assert_mentions(ran.succeeded(), &[if finish { "952 events" } else { "is accepted" }]);
+        target.start("bank").await;
+    }
+}
+
+#[tokio::test]
 async fn a_bad_line_is_named_before_anything_is_written() {
     let (target, good) = (Backend::sqlite_file().await, lines(1));
     let cases = [
@@ -108,6 +160,14 @@ async fn a_bad_line_is_named_before_anything_is_written() {
         (good.replace("Bell-0", ""), "`stream`"),
         (good.replace("Bell-0", "$$Bell-0"), "reserved"),
         (good.replace("2024-05", "2024-13"), "`time`"),
+        (good.replace("2024-05", "24-05"), "year first"),
+        (good.replace("2024-05-01", "01/05/2024"), "year first"),
+        (good.replace(".000000Z", ""), "ambiguous without its zone"),
+        (good.replace(TIME, "1714564800"), "ambiguous"),
+        (good.replace(TIME, "1714564800000"), "ambiguous"),
+        (good.replace(TIME, "1714564800000000000"), "ambiguous"),
+        (good.replace(TIME, "1714564800.5"), "ambiguous"),
+        (good.clone(), "is repeated from line 1"),
         (good.replace(r#""data":{"n":0}"#, r#""dataHex":"f""#), "hexadecimal"),
         (good.replace(r#""data":{"n":0},"#, ""), "none of `data`"),
         (good.replace(r#""n":0"#, &format!(r#""n":"{}""#, "x".repeat(4 << 20))), "the limit is"),

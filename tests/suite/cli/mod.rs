@@ -23,7 +23,7 @@ use tokio::process::Command;
 use crate::support::assert_mentions;
 
 /// The command, with its output piped. An empty `url` names no store.
-fn command(url: &str, arguments: &[&str]) -> Command {
+pub fn command(url: &str, arguments: &[&str]) -> Command {
     let test = std::env::current_exe().unwrap();
     let name = format!("dewdrop{}", std::env::consts::EXE_SUFFIX);
     let binary = test.parent().unwrap().with_file_name(name);

@@ -1,6 +1,7 @@
 //! What only KurrentDB has, shown with the real client against a stand-in.
 
 mod compartment;
+mod java;
 mod model;
 mod prompt;
 mod stand_in;
@@ -258,6 +259,52 @@ async fn a_reset_to_a_place_inside_a_record_is_refused() {
         &[&format!("position {inside}")],
     );
     mail.caught_up().await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_from_a_bad_position_holds_up_no_other_call() {
+    let (server, backend) = start();
+    let position = backend.write_raw("Other-1", "Noted", "{}", "{}").await;
+    // A client that starts over waits this long before it asks for the version again.
+    let slow = backend.url.replace("discoveryInterval=1", "discoveryInterval=1500");
+    let store = dewdrop::store::open(slow).await.unwrap();
+    let inside = LogRead::backward((u64::from(position) - 5).into(), Filter::all(), 1);
+    assert_mentions(store.read_log(&inside).await.unwrap_err(), &["no record at that position"]);
+    let handshakes = server.model().handshakes;
+    assert_eq!(store.read_stream("Other-1", 0, 1).await.unwrap().events.len(), 1);
+    let head = LogRead::backward(store.head().await.unwrap(), Filter::all(), 1);
+    assert_eq!(store.read_log(&head).await.unwrap().events.len(), 1);
+    assert_eq!(
+        server.model().handshakes,
+        handshakes,
+        "the other calls' client has not started over"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_that_is_too_old_is_refused_at_start() {
+    for (version, scheme) in [((21, 2), "esdb"), ((21, 10), "kurrent"), ((22, 6), "kdb")] {
+        let server = StandIn::start(None);
+        server.model().old_version = Some(version);
+        let started = scan("bank").store(server.url().replace("kurrentdb", scheme)).start().await;
+        match version {
+            (22, 6) => drop(open_with(&started.unwrap(), "a", 1).await),
+            _ => assert_mentions(started.unwrap_err(), &["22.6 or later", "upgrade the server"]),
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_stops_when_the_server_is_restored_from_a_backup() {
+    let (server, backend) = start();
+    let app = backend.start("bank").await;
+    open_with(&app, "a", 1).await;
+    *server.model() = model::Model::default();
+    let has_stopped = |error: dewdrop::Error| error.to_string().contains("has gone back");
+    crate::support::eventually(async || {
+        app.execute_query(AllBalances).await.is_err_and(has_stopped)
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

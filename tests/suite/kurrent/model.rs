@@ -16,6 +16,10 @@ pub struct Model {
     pub streams: HashMap<String, Stream>,
     /// As if the log were so long that a search by stream name ran out of time.
     pub is_too_long_to_search: bool,
+    /// The major and minor version, unless it is a current one.
+    pub old_version: Option<(u32, u32)>,
+    /// How often a client has connected, or has started over after an error.
+    pub handshakes: usize,
 }
 
 #[derive(Default)]
@@ -45,6 +49,10 @@ pub fn exception(code: tonic::Code, name: &'static str) -> Status {
 
 #[expect(clippy::result_large_err, reason = "tonic's own error")]
 impl Model {
+    pub fn version(&self) -> (u32, u32) {
+        self.old_version.unwrap_or((25, 0))
+    }
+
     pub fn append(
         &mut self,
         options: &AppendOptions,
@@ -153,11 +161,12 @@ impl Model {
         } else {
             kept.rev().filter(|record| record.revision <= from).take(count).collect()
         };
-        // Only `$all` knows where a legacy transaction committed.
-        let as_in_stream = |record: &Record| match record.commit == record.prepare {
-            true => record.clone(),
-            false => Record { commit: u64::MAX, prepare: u64::MAX, ..record.clone() },
-        };
+        // Only `$all` knows where a legacy transaction committed, and before 22.6 where any did.
+        let as_in_stream =
+            |record: &Record| match record.commit == record.prepare && self.version() >= (22, 6) {
+                true => record.clone(),
+                false => Record { commit: u64::MAX, prepare: u64::MAX, ..record.clone() },
+            };
         let end = ReadReply {
             last_revision: Some(stream.indexes.len() as u64 - 1),
             ..ReadReply::default()
@@ -171,6 +180,9 @@ impl Model {
         {
             return Err(Status::deadline_exceeded(""));
         }
+        if options.filter.is_some() && self.version() < (21, 10) {
+            return Err(Status::unknown("Exception was thrown by handler."));
+        }
         let of = options.all.as_ref().unwrap();
         let split = match &of.place {
             Some(place)
@@ -179,7 +191,8 @@ impl Model {
                     .binary_search_by_key(&place.commit, |record| record.commit)
                     .is_err() =>
             {
-                return Err(Status::invalid_argument("the position is not that of a record"));
+                let kind = if options.filter.is_some() { "Filtered" } else { "" };
+                return Err(Status::unknown(format!("Unexpected {kind}ReadAllResult: Error")));
             }
             // A backward read starts before the commit record, and so passes over its events.
             Some(place) if options.direction != 0 => {

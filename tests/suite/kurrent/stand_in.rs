@@ -10,20 +10,23 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::task::JoinSet;
 use tonic::codec::ProstCodec;
 use tonic::codegen::{Service, http};
-use tonic::server::{ClientStreamingService, Grpc, NamedService, ServerStreamingService};
+use tonic::server::{
+    ClientStreamingService, Grpc, NamedService, ServerStreamingService, UnaryService,
+};
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Server, ServerTlsConfig};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::model::Model;
 use super::prompt::Prompt;
-use super::wire::{Append, AppendReply, Read, ReadReply};
+use super::wire::{Append, AppendReply, Features, Nothing, Read, ReadReply};
 
 /// `admin:p@ss=`
 const CREDENTIALS: &str = "Basic YWRtaW46cEBzcz0=";
 
 /// What becomes of one append.
 pub enum Mishap {
+    None,
     Refused(Status),
     StoredThenFailed(Status),
     StoredThenEmptyReply,
@@ -58,7 +61,12 @@ impl StandIn {
         let mut server =
             tls.map_or_else(Server::builder, |tls| Server::builder().tls_config(tls).unwrap());
         let incoming = incoming.map(|socket| socket.map(Prompt));
-        task.spawn(server.add_service(streams.clone()).serve_with_incoming(incoming));
+        task.spawn(
+            server
+                .add_service(streams.clone())
+                .add_service(ServerFeatures(streams.clone()))
+                .serve_with_incoming(incoming),
+        );
         Self { port, streams, _server: task }
     }
 
@@ -72,6 +80,43 @@ impl StandIn {
 
     pub fn spoil_next_append(&self, mishap: Mishap) {
         self.streams.mishaps.lock().unwrap().push_back(mishap);
+    }
+}
+
+/// Tells a client the server's version, which it asks whenever it connects.
+#[derive(Clone)]
+struct ServerFeatures(Streams);
+
+impl NamedService for ServerFeatures {
+    const NAME: &'static str = "event_store.client.server_features.ServerFeatures";
+}
+
+impl Service<http::Request<tonic::body::Body>> for ServerFeatures {
+    type Response = http::Response<tonic::body::Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<tonic::body::Body>) -> Self::Future {
+        let features = self.clone();
+        Box::pin(async move { Ok(Grpc::new(ProstCodec::default()).unary(features, request).await) })
+    }
+}
+
+impl UnaryService<Nothing> for ServerFeatures {
+    type Response = Features;
+    type Future = std::future::Ready<Result<Response<Features>, Status>>;
+
+    fn call(&mut self, _: Request<Nothing>) -> Self::Future {
+        let mut model = self.0.model.lock().unwrap();
+        model.handshakes += 1;
+        std::future::ready(match model.version() {
+            version if version < (21, 10) => Err(Status::unimplemented("")),
+            (major, minor) => Ok(Response::new(Features { version: format!("{major}.{minor}.1") })),
+        })
     }
 }
 
@@ -139,8 +184,8 @@ impl ClientStreamingService<Append> for Streams {
             let reply = streams.model.lock().unwrap().append(&options, events)?;
             match mishap {
                 Some(Mishap::StoredThenFailed(status)) => Err(status),
-                Some(_) => Ok(Response::new(AppendReply::default())),
-                None => Ok(Response::new(reply)),
+                Some(Mishap::StoredThenEmptyReply) => Ok(Response::new(AppendReply::default())),
+                _ => Ok(Response::new(reply)),
             }
         })
     }

@@ -1,4 +1,4 @@
-//! The gRPC messages of the `Streams` service, as far as the store uses them, from the wire format.
+//! The gRPC messages of the `Streams` and `ServerFeatures` services, as far as the store uses them, from the wire format.
 //! A `oneof` is written as optional fields, which encode the same.
 
 use std::collections::HashMap;
@@ -7,6 +7,12 @@ use prost::Message;
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Nothing {}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Features {
+    #[prost(string, tag = "2")]
+    pub version: String,
+}
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Name {

@@ -6,7 +6,8 @@ use std::process::Command;
 use dewdrop::Uuid;
 use tempfile::TempDir;
 
-use crate::support::Backend;
+use crate::proxy::Proxy;
+use crate::support::{Backend, eventually};
 
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/postgres");
 
@@ -38,6 +39,40 @@ impl Cluster {
         let mut cluster = Self { url: String::new(), folder };
         cluster.url = cluster.script("start");
         cluster
+    }
+
+    /// A streaming standby of this server. With `is_synchronous`, commits wait for it from now on.
+    pub async fn standby(&self, is_synchronous: bool) -> Self {
+        let mut standby = Self { url: String::new(), folder: tempfile::tempdir().unwrap() };
+        standby.url =
+            run(Command::new(SCRIPT).arg("standby").args([standby.folder(), self.folder()]));
+        if is_synchronous {
+            self.sql("ALTER SYSTEM SET synchronous_standby_names = '*'");
+            self.sql("SELECT pg_reload_conf()");
+        }
+        let state = if is_synchronous { "sync" } else { "async" };
+        eventually(async || self.sql("SELECT sync_state FROM pg_stat_replication") == state).await;
+        standby
+    }
+
+    /// Returns once this standby has all that `primary` has written.
+    pub async fn catch_up_with(&self, primary: &Self) {
+        let written = primary.sql("SELECT pg_current_wal_flush_lsn()");
+        let has_it = format!("SELECT pg_last_wal_replay_lsn() >= '{written}'");
+        eventually(async || self.sql(&has_it) == "t").await;
+    }
+
+    /// A proxy before this server, and the URL through it.
+    pub async fn behind_proxy(&self) -> (Proxy, String) {
+        let proxy = Proxy::start(self.port()).await;
+        let url = self.url.replace(&format!(":{}/", self.port()), &format!(":{}/", proxy.port));
+        (proxy, url)
+    }
+
+    /// As [`Cluster::script`], while the test's other futures go on.
+    pub async fn step(&self, command: &str) {
+        let status = tokio::process::Command::new(SCRIPT).arg(command).arg(self.folder()).status();
+        assert!(status.await.unwrap().success(), "{command}");
     }
 
     pub fn folder(&self) -> &Path {

@@ -7,7 +7,6 @@ use futures_util::future::join_all;
 use super::cluster::Cluster;
 use crate::bank::*;
 use crate::certificates;
-use crate::proxy::Proxy;
 use crate::support::{assert_mentions, scan};
 
 async fn refusal(url: impl Into<String>) -> String {
@@ -35,6 +34,10 @@ async fn a_wrong_url_is_explained_and_never_echoed() {
         ("postgres://u:hunter2@127.0.0.1/db?colour=red", "colour"),
         ("postgres://u:hunter2@127.0.0.1/db?schema=a%22;b", "`schema`"),
         ("postgres://u:hunter2@127.0.0.1/db?pool_size=many", "`pool_size`"),
+        ("postgres://u:hunter2@127.0.0.1/db?ssl=hunter2", "`ssl` is true or false"),
+        ("postgres://u:hunter2@127.0.0.1/db?sslcrl=revoked.crl", "cannot honour `sslcrl`"),
+        ("postgres://u:hunter2@127.0.0.1/db?gssencmode=require", "cannot honour `gssencmode`"),
+        ("postgres://u:hunter2@127.0.0.1/db?ssl_max_protocol_version=TLSv1.1", "TLSv1.2"),
     ] {
         assert_mentions(refusal(url).await, &[advice]);
     }
@@ -67,6 +70,44 @@ server_tests! {
         assert_mentions(refusal(&cluster.url).await, &[&format!("127.0.0.1:{port}"), "refused"]);
     }
 
+    async fn it_takes_the_urls_that_sqlx_and_hosting_providers_write() {
+        let cluster = Cluster::start();
+        for (number, query) in [
+            "pgbouncer=true&connection_limit=1&pool_timeout=10&schema=public",
+            "ssl=false&sslsni=0&supa=base-pooler.x",
+            "ssl-mode=DISABLE&statement-cache-capacity=0&options[work_mem]=5MB&options%5Bsearch_path%5D=a,%20b",
+            "sslmode=prefer&gssencmode=disable&sslcompression=0&target_session_attrs=prefer-standby",
+        ].into_iter().enumerate() {
+            let app = scan("bank").store(format!("{}?{query}", cluster.url)).start().await.expect(query);
+            open_with(&app, &number.to_string(), 1).await;
+        }
+        for query in ["ssl=true", "ssl=1&sslmode=disable", "requiressl=1", "sslmode=no-verify", "sslaccept=strict"] {
+            assert_mentions(refusal(format!("{}?{query}", cluster.url)).await, &["does not support TLS"]);
+        }
+    }
+
+    #[cfg(feature = "cli")]
+    async fn a_variable_that_bears_on_security_is_honoured_or_refused() {
+        let cluster = Cluster::start();
+        cluster.backend().open().await;
+        for (variable, value, cause) in [
+            ("PGCHANNELBINDING", "require", "channel binding"),
+            ("PGTARGETSESSIONATTRS", "read-only", "not read only"),
+            ("PGREQUIRESSL", "1", "does not support TLS"),
+            ("PGGSSENCMODE", "require", "PGGSSENCMODE"),
+            ("PGREQUIREAUTH", "scram-sha-256", "PGREQUIREAUTH"),
+            ("PGREQUIREPEER", "postgres", "PGREQUIREPEER"),
+            ("PGSSLCRL", "revoked.crl", "PGSSLCRL"),
+            ("PGSSLMAXPROTOCOLVERSION", "TLSv1", "TLSv1.2"),
+        ] {
+            let output = crate::cli::command(&cluster.url, &["status"]).env(variable, value).output().await.unwrap();
+            assert_mentions(String::from_utf8_lossy(&output.stderr), &[cause]);
+        }
+        let mut harmless = crate::cli::command(&cluster.url, &["status"]);
+        harmless.envs([("PGSSLCERT", "missing.crt"), ("PGCHANNELBINDING", "prefer"), ("PGTARGETSESSIONATTRS", "primary")]);
+        assert!(harmless.output().await.unwrap().status.success());
+    }
+
     async fn each_sslmode_checks_what_it_should() {
         let serving = |folder: &std::path::Path, name: &str| {
             format!("ssl = on\nssl_cert_file = '{0}/{name}.crt'\nssl_key_file = '{0}/{name}.key'\n", folder.display())
@@ -83,6 +124,7 @@ server_tests! {
             ("127.0.0.1", "sslmode=disable", "f"),
             ("127.0.0.1", "", "t"),
             ("127.0.0.1", "sslmode=require", "t"),
+            ("localhost", "ssl=true&sslsni=0&channel_binding=require&ssl_min_protocol_version=TLSv1.3", "t"),
             ("127.0.0.1", "sslmode=verify-ca&sslrootcert=ca.crt", "t"),
             ("localhost", "sslmode=verify-full&sslrootcert=ca.crt", "t"),
         ].into_iter().enumerate() {
@@ -95,6 +137,7 @@ server_tests! {
             ("127.0.0.1", "sslmode=verify-full&sslrootcert=ca.crt", "not valid for name"),
             ("localhost", "sslmode=verify-ca&sslrootcert=other.crt", "UnknownIssuer"),
             ("localhost", "sslmode=require&sslrootcert=other.crt", "UnknownIssuer"),
+            ("localhost", "sslaccept=strict", "UnknownIssuer"),
             ("localhost", "sslmode=verify-full&sslrootcert=port", "no PEM certificate"),
         ] {
             assert_mentions(refusal(url(host, options)).await, &["certificate", cause]);
@@ -135,8 +178,8 @@ server_tests! {
 
     async fn a_silent_server_meets_the_time_limits() {
         let cluster = Cluster::start();
-        let proxy = Proxy::start(cluster.port()).await;
-        let url = cluster.url.replace(&cluster.port().to_string(), &proxy.port.to_string()) + "?timeout=2&connect_timeout=2";
+        let (proxy, url) = cluster.behind_proxy().await;
+        let url = url + "?timeout=2&connect_timeout=2";
         let store = dewdrop::store::open(&url).await.unwrap();
         proxy.switches.is_silent.store(true, SeqCst);
         let (connecting, reading) = tokio::join!(refusal(&url), store.head());

@@ -8,8 +8,8 @@ use futures_util::future::join_all;
 use super::cluster::Cluster;
 use crate::bank::*;
 use crate::process::{Worker, assert_stored_once};
-use crate::proxy::{Proxy, check_outages};
-use crate::support::{Backend, assert_mentions, eventually};
+use crate::proxy::check_outages;
+use crate::support::{assert_mentions, eventually};
 
 server_tests! {
     async fn a_live_reader_gets_every_event_beside_rollbacks_and_an_open_transaction() {
@@ -48,13 +48,18 @@ server_tests! {
         assert_eq!(crate::support::in_time(store.next_hint(position)).await, 2.into());
     }
 
-    async fn it_works_behind_a_pooler_in_transaction_mode() {
+    async fn the_listener_comes_back_quickly_however_often_it_is_cut_off() {
         let cluster = Cluster::start();
-        let pooled = Backend::at(cluster.script("pool"), ());
-        let (reader, writer) = tokio::join!(pooled.start("bank"), pooled.start("bank"));
-        open_with(&writer, "a", 4).await;
-        eventually(async || balance(&reader, "a").await == Some(4)).await;
-        dewdrop_testkit::conformance::check(pooled.open().await).await;
+        let _reader = cluster.backend().start("bank").await;
+        let (admin, log) = (cluster.connect().await, || std::fs::read_to_string(cluster.folder().join("log")).unwrap());
+        let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
+                   WHERE query LIKE 'LISTEN%' AND state = 'idle' AND clock_timestamp() - state_change > '50 ms'";
+        // With pauses that only grow, these would take minutes.
+        eventually(async || {
+            admin.batch_execute(cut).await.unwrap();
+            log().matches("terminating connection").count() >= 50
+        })
+        .await;
     }
 
     async fn a_restored_dump_carries_on() {
@@ -73,8 +78,8 @@ server_tests! {
 
     async fn it_settles_a_lost_reply_and_outlasts_an_outage() {
         let cluster = Cluster::start();
-        let proxy = Proxy::start(cluster.port()).await;
-        check_outages(&proxy, &cluster.url.replace(&cluster.port().to_string(), &proxy.port.to_string()), &cluster.backend()).await;
+        let (proxy, url) = cluster.behind_proxy().await;
+        check_outages(&proxy, &url, &cluster.backend()).await;
     }
 
     async fn a_full_disk_is_a_clear_error_until_there_is_room() {

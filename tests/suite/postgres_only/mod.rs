@@ -12,5 +12,10 @@ macro_rules! server_tests {
 mod chaos;
 mod cluster;
 mod connecting;
+mod failover;
 mod faults;
+mod locks;
+mod pooling;
+mod schemas;
 mod sharing;
+mod standby;

@@ -1,0 +1,59 @@
+//! Where SQL read models keep their tables, and what rights that takes.
+
+use dewdrop::prelude::*;
+
+use super::cluster::Cluster;
+use crate::bank::*;
+use crate::processors::Script;
+use crate::support::{assert_mentions, scan};
+use crate::tables::{rows, with_model};
+
+const TABLES: &str = "SELECT string_agg(schemaname, ' ') FROM pg_tables WHERE tablename = 'events'";
+
+async fn start(url: &str) -> Result<Dewdrop, dewdrop::Error> {
+    with_model(scan("bank").store(url), url, "ledger", &Script::default()).start().await
+}
+
+/// Starts on `url`, deposits 1, and gives the view.
+async fn deposit_one(url: &str) -> String {
+    let app = start(url).await.unwrap();
+    crate::processors::store(&app, "a", [1]).await;
+    let view = rows(&app, url).await.unwrap();
+    app.shutdown().await.map(|()| view).unwrap()
+}
+
+fn with_role(cluster: &Cluster) -> String {
+    cluster.sql(
+        "CREATE ROLE app LOGIN PASSWORD 'secret'; REVOKE CREATE ON SCHEMA public FROM PUBLIC; \
+         CREATE SCHEMA dewdrop AUTHORIZATION app",
+    );
+    cluster.url.replace("//dewdrop", "//app")
+}
+
+server_tests! {
+    async fn a_role_that_owns_only_the_stores_schema_keeps_its_tables_there() {
+        let cluster = Cluster::start();
+        let url = with_role(&cluster);
+        assert_eq!(deposit_one(&format!("{url}?schema=dewdrop")).await, "a1");
+        assert_eq!(deposit_one(&url).await, "a2");
+        cluster.sql("GRANT CREATE ON SCHEMA public TO app");
+        assert_eq!(deposit_one(&url).await, "a3");
+        assert_eq!(cluster.sql(TABLES), "dewdrop");
+    }
+
+    async fn tables_in_public_are_still_found_and_never_hidden() {
+        let cluster = Cluster::start();
+        let url = with_role(&cluster);
+        cluster.sql("GRANT CREATE ON SCHEMA public TO app");
+        assert_eq!(deposit_one(&url).await, "a1");
+        assert_eq!(deposit_one(&format!("{url}?schema=dewdrop")).await, "a2");
+        assert_eq!(cluster.sql(TABLES), "public");
+
+        cluster.sql("REVOKE CREATE ON SCHEMA public FROM app");
+        let remedy = "ALTER TABLE public.events SET SCHEMA dewdrop";
+        assert_mentions(start(&url).await.unwrap_err(), &["ledger", remedy]);
+        cluster.sql(remedy);
+        assert_eq!(deposit_one(&url).await, "a3");
+        assert_eq!(stored_balance(&start(&url).await.unwrap(), "a").await, 3);
+    }
+}
