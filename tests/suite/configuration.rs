@@ -54,6 +54,10 @@ async fn a_file_reads_the_same_however_it_was_saved() {
 async fn a_mistake_names_its_place_and_the_nearest_key() {
     for (file, parts) in [
         ("\npol_interval = \"1s\"", ["dewdrop.toml, line 2", "the nearest is `poll_interval`"]),
+        ("lease =\u{a0}\"5s\"", ["line 1", "no-break"]),
+        ("\nlease = “5s”", ["line 2", "curly quotes"]),
+        (r#"store = "sqlite://C:\data\app.db""#, ["line 1", "single quotes"]),
+        (r#"store = "sqlite://temp\new.db""#, ["line 1", "single quotes"]),
         ("lease = 5", ["line 1", "`lease` takes a time"]),
         ("command_queue = 0", ["line 1", "from 1 to"]),
         ("[processors.mial]\nretry = 1", ["no processor \"mial\"", "`mail`"]),

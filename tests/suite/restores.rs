@@ -114,6 +114,29 @@ async fn a_view_in_a_database_of_its_own_is_not_continued_on_another_history() {
     assert_eq!(rows(&app, &own.url).await.unwrap(), "a6");
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn only_the_tenant_whose_log_has_gone_back_stops_and_it_can_be_started_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let url = format!("sqlite://{}/{{tenant}}.db", folder.path().display());
+    let app = scan("bank").store(&url).tenants(["one", "two"]).start().await.unwrap();
+    let tenant = |name| app.tenant(name).unwrap();
+    for name in ["one", "two"] {
+        open_with(&tenant(name), "a", 1).await;
+        tenant(name).execute_command(deposit("a", 100)).await.unwrap();
+    }
+    let restored = Backend::at(url.replace("{tenant}", "one"), ());
+    run_sql(&restored, "DELETE FROM dewdrop_events WHERE position = 3").await;
+    let has_stopped = |error: dewdrop::Error| error.to_string().contains("has gone back");
+    eventually(async || tenant("one").execute_query(AllBalances).await.is_err_and(has_stopped))
+        .await;
+    assert_eq!(*tenant("two").execute_command(deposit("a", 1)).await.unwrap().reply(), 102);
+
+    app.delete_tenant("one").await.unwrap();
+    app.create_tenant("one").await.unwrap();
+    assert_eq!(balance(&tenant("one"), "a").await, Some(1));
+    app.shutdown().await.unwrap();
+}
+
 /// A store of a user's own, whose server can be replaced by another.
 #[derive(Clone)]
 struct Replaceable(Arc<Mutex<FaultyStore>>);

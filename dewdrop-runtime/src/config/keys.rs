@@ -7,6 +7,9 @@ use crate::config::processor::{MOST_DEAD_LETTERS, MOST_HANDLERS, ProcessorOption
 use crate::config::settings::{MOST_ITEMS, Secret, Settings, is_sqlite};
 use crate::limits::SEGMENTS;
 
+pub(super) const BACKSLASHES: &str =
+    "a backslash between double quotes starts an escape, so use single quotes";
+
 pub(super) enum Value {
     Text(String),
     List(Vec<Self>),
@@ -28,7 +31,14 @@ trait Setting: Sized {
 }
 
 fn text<'a>(value: &'a Value, expected: &str) -> Result<&'a str, String> {
-    if let Value::Text(text) = value { Ok(text) } else { Err(expected.to_owned()) }
+    match value {
+        // A path gets one as "data\new.db" does, whose `\n` is a line break.
+        Value::Text(text) if text.contains(char::is_control) => {
+            Err(format!("no control character; {BACKSLASHES}"))
+        }
+        Value::Text(text) => Ok(text),
+        _ => Err(expected.to_owned()),
+    }
 }
 
 fn quoted(text: &str) -> Option<String> {
@@ -63,7 +73,7 @@ impl Setting for String {
 
 impl Setting for Secret {
     fn read(value: &Value) -> Result<Self, String> {
-        let url = text(value, "a URL").ok().filter(|url| url.contains("://") || is_sqlite(url));
+        let url = Some(text(value, "a URL")?).filter(|url| url.contains("://") || is_sqlite(url));
         let expected = "a URL, and this has no scheme; start it with `sqlite://`, `postgres://` or `kurrentdb://`";
         url.map(|url| Self(url.to_owned())).ok_or_else(|| expected.to_owned())
     }
@@ -77,7 +87,11 @@ impl Setting for Duration {
     fn read(value: &Value) -> Result<Self, String> {
         const EXPECTED: &str =
             "a time above zero with its unit, such as \"250ms\", \"30s\" or \"60m\"";
-        let time = humantime::parse_duration(text(value, EXPECTED)?).ok();
+        let text = text(value, EXPECTED)?;
+        if text.ends_with('M') {
+            tracing::warn!(time = text, "`M` means months; write `m` for minutes");
+        }
+        let time = humantime::parse_duration(text).ok();
         time.filter(|time| !time.is_zero() && *time <= crate::config::settings::LONGEST_TIME)
             .ok_or_else(|| EXPECTED.to_owned())
     }

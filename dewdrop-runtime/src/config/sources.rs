@@ -36,12 +36,25 @@ pub(super) fn file(path: &Path) -> Result<Vec<Entry>, Error> {
     let place = |at: usize| format!("{}, line {}", path.display(), line_at(text.as_bytes(), at));
     // The parser's own text quotes the line, which may hold a password.
     let table = DeTable::parse(&text).map_err(|error| {
-        let place = place(error.span().map_or(0, |span| span.start));
-        Error::configuration(format!("{place}: this is not TOML: {}", error.message()))
+        let at = error.span().map_or(0, |span| span.start);
+        let line = text.lines().nth(line_at(text.as_bytes(), at) - 1).unwrap_or_default();
+        let cause = unseen_cause(line).unwrap_or(error.message());
+        Error::configuration(format!("{}: this is not TOML: {cause}", place(at)))
     })?;
     let mut entries = Vec::new();
     flatten(table.get_ref(), &[], &place, &mut entries);
     Ok(entries)
+}
+
+/// What word processors, web pages and Windows paths bring, which the parser's message does not name.
+fn unseen_cause(line: &str) -> Option<&'static str> {
+    if line.contains(['\u{a0}', '\u{200b}', '\u{202f}', '\u{feff}']) {
+        Some("it has a no-break or zero-width space; type the line again")
+    } else if line.contains(['‘', '’', '“', '”', '„']) {
+        Some("it has curly quotes; use straight ones")
+    } else {
+        line.contains(":\\").then_some(super::keys::BACKSLASHES)
+    }
 }
 
 fn flatten(

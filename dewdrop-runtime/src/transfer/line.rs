@@ -16,6 +16,8 @@ use crate::store::{EventData, RecordedEvent};
 
 /// A stream's name or an event's type. PostgreSQL indexes hold 2,700 bytes.
 const NAME_BYTES: usize = 2048;
+const ONE_EACH: &str =
+    "each line holds one whole event, with no array around them, as `jq -c` writes";
 const HEX: &[u8; 16] = b"0123456789abcdef";
 
 /// An event and its stream, with no place in any log.
@@ -87,13 +89,20 @@ impl Entry {
     /// The entry on a line, or what is wrong with the line.
     pub(super) fn parse(line: &str) -> Result<Self, String> {
         if !line.trim_ascii_start().starts_with('{') {
-            return Err("it is not a JSON object".to_owned());
+            return Err(format!("it is not a JSON object; {ONE_EACH}"));
         }
         let form: Form<'_> = serde_json::from_str(line).map_err(|error| {
             // Its own "line 1" would mislead, and it may quote a value of any length.
             let text = error.to_string();
             let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
-            format!("{} at column {}", &cause[..cause.floor_char_boundary(300)], error.column())
+            let (cause, column) = (&cause[..cause.floor_char_boundary(300)], error.column());
+            if line.contains("}\r{") {
+                "its lines end with CR alone; save it with LF or CRLF".to_owned()
+            } else if error.is_eof() || cause == "trailing characters" {
+                format!("{cause} at column {column}; {ONE_EACH}")
+            } else {
+                format!("{cause} at column {column}")
+            }
         })?;
         let payload = read_bytes("data", form.data, form.data_text, form.data_hex)?;
         let payload = payload.ok_or("it has none of `data`, `dataText` and `dataHex`")?;

@@ -156,6 +156,8 @@ async fn a_bad_line_is_named_before_anything_is_written() {
     let cases = [
         (good[..40].to_owned(), "EOF"),
         ("[]".to_owned(), "not a JSON object"),
+        (good.replace('\n', ","), "one whole event"),
+        (lines(2).replace('\n', "\r"), "CR alone"),
         (good.replace("\"type\"", "\"kind\u{9b}\""), "unknown field"),
         (good.replace("Bell-0", ""), "`stream`"),
         (good.replace("Bell-0", "$$Bell-0"), "reserved"),
