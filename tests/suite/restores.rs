@@ -13,7 +13,7 @@ use dewdrop_testkit::{Call, Fault, FaultyStore};
 
 use crate::bank::*;
 use crate::processors::{Script, store};
-use crate::support::{Backend, assert_mentions, eventually, scan};
+use crate::support::{Backend, Log, assert_mentions, eventually, scan};
 use crate::tables::{rows, with_model};
 
 on_store!(sqlite_file [] a_node_stops_once_events_that_it_has_seen_are_gone);
@@ -85,6 +85,22 @@ async fn a_view_whose_rows_are_put_back_takes_their_events_again() {
     run_sql(&backend, restore).await;
     store(&app, "a", [100]).await;
     assert_eq!(rows(&app, &backend.url).await.unwrap(), "a111");
+}
+
+#[tokio::test]
+async fn a_table_that_a_restore_has_left_out_is_not_made_afresh_in_silence() {
+    let (backend, log) = (Backend::sqlite_file().await, Log::capture());
+    let start =
+        || with_model(backend.builder("bank"), &backend.url, "ledger", &Script::default()).start();
+    let app = start().await.unwrap();
+    store(&app, "a", [1]).await;
+    rows(&app, &backend.url).await.unwrap();
+    app.shutdown().await.unwrap();
+    start().await.unwrap().shutdown().await.unwrap();
+    assert!(!log.text().contains("tables are new"));
+    run_sql(&backend, "DROP TABLE events").await;
+    start().await.unwrap();
+    assert_mentions(log.text(), &["tables are new", "ledger", "events", "reset the model"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -128,14 +128,19 @@ async fn the_write_ahead_log_shrinks_once_a_long_reader_has_gone() {
 async fn nothing_is_acknowledged_into_a_file_that_is_no_longer_there() {
     let remove: fn(&Path) = |path| std::fs::remove_file(path).unwrap();
     let remove_wal: fn(&Path) = |path| std::fs::remove_file(path.with_extension("db-wal")).unwrap();
+    let remove_shm: fn(&Path) = |path| std::fs::remove_file(path.with_extension("db-shm")).unwrap();
     let empty: fn(&Path) = |path| std::fs::write(path, "").unwrap();
     let replace: fn(&Path) = |path| {
         std::fs::copy(path, path.with_extension("new")).unwrap();
         std::fs::rename(path.with_extension("new"), path).unwrap();
     };
-    for (mishap, what) in
-        [(remove, "deleted"), (remove_wal, "deleted"), (empty, "emptied"), (replace, "replaced")]
-    {
+    for (mishap, what) in [
+        (remove, "deleted"),
+        (remove_wal, "deleted"),
+        (remove_shm, "deleted"),
+        (empty, "emptied"),
+        (replace, "replaced"),
+    ] {
         let backend = Backend::sqlite_file().await;
         let app = backend.start("bank").await;
         open_with(&app, "a", 1).await;
@@ -180,6 +185,9 @@ async fn a_known_tenants_file_is_never_made_afresh() {
     app.destroy_tenant("emptied").await.unwrap();
     app.create_tenant("emptied").await.unwrap();
     open_with(&app.tenant("emptied").unwrap(), "a", 1).await;
+
+    std::fs::remove_file(file("_system")).unwrap();
+    assert_mentions(app.create_tenant("late").await.unwrap_err(), &["_system.db", "deleted"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

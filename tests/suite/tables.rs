@@ -80,6 +80,8 @@ macro_rules! models {
             pub mod owners {
                 use super::*;
 
+                pub struct Emails;
+
                 #[read_model(inline)]
                 #[stream(Opened)]
                 #[derive(Default)]
@@ -101,6 +103,11 @@ macro_rules! models {
                     $($async)? fn opened(&self, event: &Opened, sql: &$transaction) -> Result<(), String> {
                         let inserted = sql.execute("INSERT INTO owners VALUES ($1)", $run!(event.owner)) $($wait)*;
                         inserted.map(drop).map_err(|_| format!("{} is taken", event.owner))
+                    }
+
+                    #[query_handler]
+                    $($async)? fn emails(&self, _: &Emails, sql: &$connection) -> Vec<(String, i64)> {
+                        $read!(sql, "SELECT email, CAST(1 AS bigint) FROM owners")
                     }
                 }
             }

@@ -44,7 +44,7 @@ pub(crate) async fn is_committed(
     let since = from_micros(guard.written_at);
     let lookup = KeyLookup::new(Arc::clone(&stream), &guard.key, since, from_micros(now));
     let look = async || {
-        let record = find_durable_key(services, &lookup).await?;
+        let record = find_durable_key(services, lookup.clone()).await?;
         Ok::<_, Error>(record.map(|record| record.outcome == Guard::COMMITTED))
     };
     let found = look().await?;
@@ -59,9 +59,8 @@ pub(crate) async fn is_committed(
         Ok(_) => Ok(Some(false)),
         // The store cannot shut the commit out before the stream has moved on.
         Err(StoreError::Refused(_)) => Ok(None),
-        Err(StoreError::WrongRevision { .. } | StoreError::DuplicateKey) => {
-            Ok(Some(look().await?.unwrap_or(false)))
-        }
+        Err(StoreError::WrongRevision { .. }) => Ok(Some(look().await?.unwrap_or(false))),
+        Err(StoreError::DuplicateKey) => look().await,
         Err(error) => Err(error.into()),
     }
 }

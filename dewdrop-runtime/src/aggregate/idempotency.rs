@@ -181,7 +181,7 @@ impl IdempotencyKey {
             }
         };
         let lookup = KeyLookup::new(Arc::clone(stream), &self.key, since, now);
-        find_durable_key(services, &lookup).await
+        find_durable_key(services, lookup).await
     }
 
     /// The answer to an earlier command with this key, if there was one.
@@ -259,9 +259,10 @@ impl IdempotencyKey {
 /// A key that is found stands for a success, so it has to be as durable as one.
 pub(super) async fn find_durable_key(
     services: &Services,
-    lookup: &KeyLookup,
+    lookup: KeyLookup,
 ) -> Result<Option<KeyRecord>, Error> {
-    let record = services.store.find_key(lookup).await?;
+    let lookup = KeyLookup { is_shared: services.shares_with_java(&lookup.stream), ..lookup };
+    let record = services.store.find_key(&lookup).await?;
     if record.is_some() {
         let unknown = |error: Error| {
             error.during(format_args!("an earlier write to {:?} has this key", lookup.stream))

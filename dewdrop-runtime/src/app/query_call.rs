@@ -157,6 +157,10 @@ async fn ask_table<Q: Send + Sync + 'static, A: Send + 'static>(
         let context = QueryContext { message: context.message.clone() };
         let answer =
             table.query(&durable.query_handlers[handler], Arc::clone(&query), context).await;
+        // Its rows became visible with their events, which reading the head confirms.
+        if first.is_inline && services.feed.guard.has_standby() {
+            services.feed.refresh_head().await?;
+        }
         // The server that has taken over may lack rows that the one before it had reached.
         if first.server_changes() == server_changes {
             return answer;

@@ -69,8 +69,12 @@ impl Services {
         events: Vec<EventData>,
         keys: Vec<KeyRecord>,
     ) -> Append {
-        let is_shared = self.java_categories.iter().any(|category| category == category_of(stream));
+        let is_shared = self.shares_with_java(stream);
         Append { stream: Arc::clone(stream), expected, events, keys, is_shared }
+    }
+
+    pub(crate) fn shares_with_java(&self, stream: &str) -> bool {
+        self.java_categories.iter().any(|category| category == category_of(stream))
     }
 
     /// Runs `task` until it ends or the application stops.

@@ -48,7 +48,7 @@ impl LedgerSlot {
         change(&mut ledger);
         if let Some(log) = self.other_log.as_ref().filter(|_| ledger.furthest() > before.furthest())
         {
-            ledger.last_seen = log.newest();
+            ledger.last_seen = ledger.last_seen.max(log.newest());
         }
         ledger
     }

@@ -153,7 +153,7 @@ impl Runner {
             self.cut(Cut::Declared(self.segments)).await?;
         }
         if let Some(table) = table {
-            self.set_up(table, host).await?;
+            self.set_up(table, host, ledger.furthest()).await?;
         }
         if !self.is_inline {
             return Ok(());
@@ -203,7 +203,12 @@ impl Runner {
         self.ledger.server_changes()
     }
 
-    async fn set_up(&self, table: &Table, host: &Arc<dyn Host>) -> Result<(), Error> {
+    async fn set_up(
+        &self,
+        table: &Table,
+        host: &Arc<dyn Host>,
+        checkpoint: Position,
+    ) -> Result<(), Error> {
         if table.definition().setups.is_empty() {
             return Ok(());
         }
@@ -214,8 +219,20 @@ impl Runner {
         }
         let mut session = table.begin(Access::Write, self.services.settings.lease).await?;
         session.lock_slot(SETUP, SETUP).await?;
+        let before = session.table_names().await?;
         table.run_chores(host, &mut *session, |definition| &definition.setups).await?;
+        let mut tables = session.table_names().await?;
+        tables.retain(|name| !before.contains(name));
         session.check_new_tables().await?;
+        if !tables.is_empty() && checkpoint > Position::START {
+            tracing::warn!(
+                model = &*self.name,
+                ?tables,
+                %checkpoint,
+                "these tables are new, and get no event from before the checkpoint; if a restore left \
+                 them out, or they need those events, reset the model"
+            );
+        }
         Ok(session.commit().await?)
     }
 

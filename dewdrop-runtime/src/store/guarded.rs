@@ -91,7 +91,9 @@ impl Guarded {
     }
 
     fn note_page(&self, page: Page) -> Page {
-        if let Some(event) = page.events.iter().max_by_key(|event| event.position) {
+        // A read of a stream may give no position.
+        let placed = page.events.iter().filter(|event| event.position > Position::START);
+        if let Some(event) = placed.max_by_key(|event| event.position) {
             self.note(event.into(), &event.stream, event.revision);
         }
         page

@@ -150,6 +150,12 @@ pub struct KeyLookup {
     pub since: SystemTime,
     /// The time by which expiry is judged.
     pub now: SystemTime,
+    /// As in an [`Append`] to that stream.
+    #[cfg_attr(
+        not(feature = "eventstore"),
+        allow(dead_code, reason = "Java uses only that store")
+    )]
+    pub(crate) is_shared: bool,
 }
 
 impl KeyLookup {
@@ -160,7 +166,7 @@ impl KeyLookup {
         since: SystemTime,
         now: SystemTime,
     ) -> Self {
-        Self { stream: stream.into(), key: key.into(), since, now }
+        Self { stream: stream.into(), key: key.into(), since, now, is_shared: false }
     }
 }
 

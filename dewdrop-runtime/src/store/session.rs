@@ -82,6 +82,9 @@ pub trait Session: Send {
     /// blame for their failure.
     async fn review(&mut self, failure: Option<&Error>) -> Result<(), StoreError>;
 
+    /// The names of the tables that handlers' statements can find.
+    async fn table_names(&mut self) -> Result<Vec<String>, StoreError>;
+
     /// Fails with [`StoreError::Refused`] if a table that set-up handlers have made hides another.
     async fn check_new_tables(&mut self) -> Result<(), StoreError> {
         Ok(())

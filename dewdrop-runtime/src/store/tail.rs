@@ -45,6 +45,7 @@ pub struct TailGuard {
     #[cfg(feature = "postgres")]
     primary: Mutex<Option<ServerId>>,
     server_changes: AtomicU64,
+    has_standby: AtomicBool,
     /// How far the synchronous standby is known to have the log.
     #[cfg(feature = "postgres")]
     replicated: AtomicU64,
@@ -127,6 +128,11 @@ impl TailGuard {
         self.check()
     }
 
+    /// Whether commits wait for a synchronous standby, and so may be visible before they are durable.
+    pub(crate) fn has_standby(&self) -> bool {
+        self.has_standby.load(Ordering::Acquire)
+    }
+
     /// How often another server has taken over. Slots that were written before may be gone, even if
     /// no event is.
     pub(crate) fn server_changes(&self) -> u64 {
@@ -147,10 +153,17 @@ impl TailGuard {
     }
 
     /// Notes which server takes the writes.
-    pub(crate) fn meet_primary(&self, server: ServerId) {
+    pub(crate) fn meet_primary(&self, server: ServerId, has_standby: bool) {
         let mut primary = self.primary.lock();
+        let had_standby = self.has_standby.swap(has_standby, Ordering::AcqRel);
         if primary.replace(server).is_some_and(|before| before != server) {
             self.server_changes.fetch_add(1, Ordering::AcqRel);
+            if !had_standby {
+                tracing::warn!(
+                    "PostgreSQL has restarted or failed over; after a failover to an asynchronous \
+                     standby, the last schedules, cancellations and other writes may be gone"
+                );
+            }
         }
     }
 

@@ -64,6 +64,7 @@ async fn add(target: &dyn Store, append: &Arc<Append>, now: SystemTime) -> Resul
     let mut missing = Append { keys: Vec::new(), ..Append::clone(append) };
     for record in &append.keys {
         let lookup = KeyLookup::new(Arc::clone(&append.stream), &record.key, record.stored_at, now);
+        let lookup = KeyLookup { is_shared: append.is_shared, ..lookup };
         if target.find_key(&lookup).await?.is_none() {
             missing.keys.push(record.clone());
         }

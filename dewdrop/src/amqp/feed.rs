@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, future};
 use lapin::message::Delivery;
-use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions, BasicRejectOptions};
+use lapin::options::{
+    BasicAckOptions, BasicCancelOptions, BasicConsumeOptions, BasicQosOptions, BasicRejectOptions,
+};
 use lapin::types::{FieldTable, ShortString};
 
 use super::{Broker, Link, message};
@@ -13,13 +15,13 @@ use crate::__private::edge::{Edge, Fed};
 use crate::Error;
 use crate::store::EventData;
 
-/// The messages that the broker may send ahead.
-const PREFETCH: u16 = 16;
+/// No message is sent ahead, since one that is given back counts against a queue's delivery limit.
+const PREFETCH: u16 = 1;
+const CONSUMER: &str = "dewdrop";
 const PAUSE: Duration = Duration::from_millis(500);
 /// A stored message is acknowledged after this long even if it is not handled. RabbitMQ takes back
-/// what a consumer holds past its `consumer_timeout`, which is at least a minute, and one with no id
-/// would then be handled twice. All that were sent ahead have to fit in that time.
-const HOLD: Duration = Duration::from_secs(3);
+/// what a consumer holds past its `consumer_timeout`, and one with no id would then be handled twice.
+const HOLD: Duration = Duration::from_secs(5);
 
 pub(super) struct Queue {
     pub broker: Broker,
@@ -61,7 +63,7 @@ impl Queue {
         edge.check_takes_events(&self.processor).await?;
         let link = self.broker.connect().await?;
         let outcome = self.take_all(edge, &link).await;
-        // This sees the last acknowledgement through, and gives the other messages back at once.
+        // This sees the last acknowledgement through.
         if let Err(error) = self.broker.within(link.connection.close(200, "".into())).await {
             tracing::debug!(%error, "a connection to the broker did not close cleanly");
         }
@@ -73,7 +75,7 @@ impl Queue {
         broker.within(link.channel.basic_qos(PREFETCH, BasicQosOptions::default())).await?;
         let consume = link.channel.basic_consume(
             self.name.clone(),
-            ShortString::default(),
+            CONSUMER.into(),
             BasicConsumeOptions::default(),
             FieldTable::default(),
         );
@@ -86,20 +88,32 @@ impl Queue {
                 Err(_) if link.channel.status().connected() => continue,
                 Ok(None) | Err(_) => return Err(broker.failure("it ended the subscription")),
             };
-            if let Some(slow) = self.take(edge, &delivery).await? {
+            if let Some(slow) = self.take(edge, link, &delivery).await? {
                 return Ok(slow);
             }
         }
     }
 
     /// Gives the message back if it is stored and not yet handled.
-    async fn take(&self, edge: &Edge, delivery: &Delivery) -> Result<Option<Fed>, Error> {
+    async fn take(
+        &self,
+        edge: &Edge,
+        link: &Link,
+        delivery: &Delivery,
+    ) -> Result<Option<Fed>, Error> {
         let queue = self.name.as_str();
         match message::event(queue, delivery) {
             Ok((stream, revision, data)) => {
-                if let Some(fed) = self.store(edge, &stream, revision, data).await {
+                if let Some(fed) = self.store(edge, link, &stream, revision, data).await? {
                     let is_done =
                         matches!(tokio::time::timeout(HOLD, fed.done()).await, Ok(Ok(())));
+                    if !is_done {
+                        // Or the acknowledgement would bring the next message.
+                        let cancel = link
+                            .channel
+                            .basic_cancel(CONSUMER.into(), BasicCancelOptions::default());
+                        self.broker.within(cancel).await?;
+                    }
                     self.broker.within(delivery.ack(BasicAckOptions::default())).await?;
                     return Ok((!is_done).then_some(fed));
                 }
@@ -121,14 +135,15 @@ impl Queue {
     async fn store(
         &self,
         edge: &Edge,
+        link: &Link,
         stream: &str,
         revision: u64,
         data: EventData,
-    ) -> Option<Fed> {
+    ) -> Result<Option<Fed>, Error> {
         let mut has_warned = false;
-        loop {
+        while link.channel.status().connected() {
             match edge.feed(&self.processor, stream, revision, data.clone()).await {
-                Ok(fed) => return fed,
+                Ok(fed) => return Ok(fed),
                 Err(_) if std::mem::replace(&mut has_warned, true) => {}
                 Err(error) => {
                     tracing::warn!(processor = self.processor, %error, "a message waits for the store")
@@ -136,5 +151,6 @@ impl Queue {
             }
             tokio::time::sleep(PAUSE).await;
         }
+        Err(self.broker.failure("it has taken a message back"))
     }
 }

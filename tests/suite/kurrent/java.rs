@@ -24,6 +24,9 @@ struct Build(#[aggregate_id] String);
 #[command]
 struct Inspect(#[aggregate_id] String);
 
+#[command]
+struct Visit(#[aggregate_id] String);
+
 #[event(java_class = "com.bank.Built")]
 struct Built;
 
@@ -37,6 +40,11 @@ impl Vault {
     #[command_handler]
     fn inspect(&self, _: &Inspect) -> Result<(), &'static str> {
         if self.is_built { Ok(()) } else { Err("there is none") }
+    }
+
+    #[command_handler]
+    fn visit(&self, _: &Visit, context: &CommandContext) {
+        context.send(Build("next".into()));
     }
 
     #[event_handler]
@@ -58,6 +66,9 @@ async fn keys_with_no_event_stay_out_of_shared_streams() {
     let (outbox, now) = (app.processor("dewdrop-outbox").unwrap(), SystemTime::now());
     // Java has written this stream, though its aggregate here has no `java_class`.
     write_foreign(&server, "Account-a", &[OPENED]);
+    // This one's event is from before its aggregate had a `java_class`.
+    backend.write_raw("Vault-old", "Built", "null", "{}").await;
+    app.schedule_command(now, Build("old".into())).await.unwrap();
     app.schedule_command(now, withdraw("a", 5)).await.unwrap();
     app.schedule_command(now, Inspect("empty".into())).await.unwrap();
     app.schedule_command(now, Build("v".into())).await.unwrap();
@@ -66,14 +77,18 @@ async fn keys_with_no_event_stay_out_of_shared_streams() {
     app.schedule_command(now, Inspect("v".into())).await.unwrap();
     outbox.caught_up().await.unwrap();
 
-    assert_eq!(outbox.dead_letters().await.unwrap().len(), 3);
+    assert_eq!(outbox.dead_letters().await.unwrap().len(), 4);
     let types =
         ["Account-a", "Vault-empty", "Vault-v"].map(|stream| types_in(&server, stream).join(" "));
     assert_eq!(types, ["Opened", "", "Built"]);
+    let send = || app.execute_command(Visit("old".into())).idempotency_key("k");
+    assert!(!send().await.unwrap().is_duplicate() && send().await.unwrap().is_duplicate());
+    assert_eq!(types_in(&server, "Vault-old"), ["Built"]);
+    eventually(async || types_in(&server, "Vault-next") == ["Built"]).await;
     let store = backend.open().await;
     let keys = store.list_keys(None).await.unwrap().unwrap().keys;
-    assert_eq!(keys.len(), 5);
-    for (stream, record) in keys {
+    assert_eq!(keys.len(), 9);
+    for (stream, record) in keys.into_iter().filter(|(stream, _)| stream != "Vault-old") {
         let lookup = KeyLookup::new(stream, &record.key, now, now);
         assert_eq!(store.find_key(&lookup).await.unwrap(), Some(record));
     }

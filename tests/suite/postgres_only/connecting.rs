@@ -34,6 +34,7 @@ async fn a_wrong_url_is_explained_and_never_echoed() {
         ("postgres://u:hunter2@127.0.0.1/db?colour=red", "colour"),
         ("postgres://u:hunter2@127.0.0.1/db?schema=a%22;b", "`schema`"),
         ("postgres://u:hunter2@127.0.0.1/db?pool_size=many", "`pool_size`"),
+        ("postgres://127.0.0.1/db?sslcert=a.crt&sslkey=-----BEGIN%0Ahunter2", "path of a file"),
         ("postgres://u:hunter2@127.0.0.1/db?ssl=hunter2", "`ssl` is true or false"),
         ("postgres://u:hunter2@127.0.0.1/db?sslcrl=revoked.crl", "cannot honour `sslcrl`"),
         ("postgres://u:hunter2@127.0.0.1/db?gssencmode=require", "cannot honour `gssencmode`"),

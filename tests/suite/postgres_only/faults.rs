@@ -29,7 +29,7 @@ server_tests! {
         let rollbacks = async {
             for _ in 0..50 {
                 let append = "SELECT dewdrop.append('{Account-x}', '{Account}', '{NULL}', '{1}', '{1}', '{1}', '{Ghost}', \
-                              ARRAY[gen_random_uuid()], ARRAY[now()], '{x}', '{x}', '{}', '{}', '{}', '{}', '{}')";
+                              ARRAY[md5(random()::text)::uuid], ARRAY[now()], '{x}', '{x}', '{}', '{}', '{}', '{}', '{}')";
                 quitter.batch_execute(&format!("BEGIN; {append}; ROLLBACK")).await.unwrap();
             }
         };
@@ -43,7 +43,7 @@ server_tests! {
         let store = cluster.backend().open().await;
         let position = cluster.backend().write_raw("Other-1", "Noted", "{}", "{}").await;
         assert_eq!(store.next_hint(Position::START).await, position);
-        cluster.sql("SELECT dewdrop.append_one('Other-2', 'Other', NULL, 'Noted', gen_random_uuid(), now(), '', ''); \
+        cluster.sql("SELECT dewdrop.append_one('Other-2', 'Other', NULL, 'Noted', md5(random()::text)::uuid, now(), '', ''); \
                      NOTIFY dewdrop, '2'; NOTIFY dewdrop, '1'");
         assert_eq!(crate::support::in_time(store.next_hint(position)).await, 2.into());
     }

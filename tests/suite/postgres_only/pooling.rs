@@ -34,6 +34,22 @@ async fn sessions(url: &str) -> Vec<String> {
 }
 
 server_tests! {
+    async fn a_statement_that_is_given_up_leaves_no_backend_behind_the_pooler() {
+        let cluster = Cluster::start();
+        let store = dewdrop::store::open(cluster.script("pool") + "?timeout=1").await.unwrap();
+        let nothing_waits = async || cluster.sql("SELECT count(*) FROM pg_stat_activity WHERE wait_event_type IN ('Lock', 'IPC')") == "0";
+        let migration = cluster.connect().await;
+        for table in ["slots", "events"] {
+            migration.batch_execute(&format!("BEGIN; LOCK TABLE dewdrop.dewdrop_{table}")).await.unwrap();
+            store.write_slot("kind", "key", None, b"1").await.unwrap_err();
+            eventually(nothing_waits).await;
+            migration.batch_execute("ROLLBACK").await.unwrap();
+        }
+        cluster.standby(true).await.step("stop").await;
+        store.write_slot("kind", "key", None, b"1").await.unwrap_err();
+        eventually(nothing_waits).await;
+    }
+
     async fn a_poolers_backends_keep_their_settings_whatever_those_are() {
         let cluster = Cluster::start_with(|_| "default_transaction_isolation = serializable\nsynchronous_commit = off\n".to_owned());
         let pooled = Backend::at(cluster.script("pool"), ());

@@ -31,6 +31,25 @@ fn with_role(cluster: &Cluster) -> String {
 }
 
 server_tests! {
+    async fn a_store_whose_restore_is_under_way_is_refused() {
+        let cluster = Cluster::start();
+        deposit_one(&cluster.url).await;
+        cluster.sql("ALTER TABLE dewdrop.dewdrop_slots DROP CONSTRAINT dewdrop_slots_pkey");
+        assert_mentions(start(&cluster.url).await.unwrap_err(), &["lacks its keys", "restore"]);
+    }
+
+    async fn a_tenant_is_not_destroyed_with_a_schema_that_held_something_else() {
+        let cluster = Cluster::start();
+        cluster.sql("CREATE SCHEMA billing; CREATE TABLE billing.invoices (); CREATE SCHEMA prepared");
+        let builder = scan("bank").store(format!("{}?schema={{tenant}}", cluster.url));
+        let app = builder.tenants(["billing", "prepared", "public"]).start().await.unwrap();
+        for name in ["billing", "public"] {
+            assert_mentions(app.destroy_tenant(name).await.unwrap_err(), &[name, "held other objects"]);
+        }
+        app.destroy_tenant("prepared").await.unwrap();
+        assert_eq!(cluster.sql("SELECT to_regclass('billing.invoices'), to_regnamespace('prepared')"), "billing.invoices|");
+    }
+
     async fn a_role_that_owns_only_the_stores_schema_keeps_its_tables_there() {
         let cluster = Cluster::start();
         let url = with_role(&cluster);

@@ -11,7 +11,7 @@ use super::cluster::Cluster;
 use crate::bank::*;
 use crate::processors::Script;
 use crate::support::{assert_mentions, eventually, in_time, scan};
-use crate::tables::{rows, with_model};
+use crate::tables::{rows, server, with_model};
 
 /// Runs `test` while every commit's wait for the standby is cancelled, as an operator might.
 async fn while_cancelling_waits<T>(primary: &Cluster, test: impl Future<Output = T>) -> T {
@@ -62,6 +62,7 @@ async fn check_cancelled_waits(is_pooled: bool) {
             "they are visible"
         );
         assert!(second.load::<Account>("a").await.is_err());
+        assert_eq!(second.execute_query(server::owners::Emails).await.unwrap_err().kind(), unknown);
         assert_eq!(balance(&first, "a").await, Some(1));
     })
     .await;

@@ -52,8 +52,11 @@ impl Edge {
     }
 
     /// Fails if only a restart can make the application serve again: its log has gone back, or with
-    /// tenants that of every open one has.
+    /// tenants that of every open one has, or the store of their set is gone.
     pub fn check_live(app: &Dewdrop) -> Result<(), Error> {
+        if let Scope::All(owner) = &app.scope {
+            owner.0.directory.check_intact()?;
+        }
         let check = |destination| match destination {
             Destination::Node(handle) => Some(handle.node.check_intact()),
             Destination::Tenant(tenant) => Some(tenant.opened()?.node.check_intact()),

@@ -7,6 +7,7 @@ use super::roster::SYSTEM;
 use crate::app::node::Stores;
 use crate::app::plan::Plan;
 use crate::error::{Error, ErrorKind};
+use crate::message::position::Position;
 use crate::store::resting::as_vanished;
 use crate::store::shelf::Shelf;
 use crate::store::url::{IfMissing, is_in_memory};
@@ -31,7 +32,14 @@ impl Tenants {
         let is_new = self.directory.is_tracked(name) && shelf.read(&key).await?.is_none();
         let if_missing = if is_new { IfMissing::Create } else { IfMissing::Fail };
         let opened = Plan::open_stores(source, if_missing, databases, room).await;
-        let opened = opened.map_err(as_vanished)?;
+        let opened = opened.map_err(|error| if is_new { error } else { as_vanished(error) })?;
+        if is_new && opened.0.head().await? > Position::START {
+            tracing::warn!(
+                tenant = name,
+                "a tenant that is new to `{SYSTEM}` has events already; if the store of `{SYSTEM}` was \
+                 lost, restore it, since it alone knows the other tenants and whether their stores exist"
+            );
+        }
         // Before the first write, so that no store holds anything and is still taken for new.
         if is_new && let Err(error) = shelf.create(&key, &()).await {
             opened.1.close().await?;

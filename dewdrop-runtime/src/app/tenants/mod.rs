@@ -57,7 +57,7 @@ pub(super) struct Tenants {
     resolver: Option<Resolver>,
     layout: Layout,
     homes: Homes,
-    directory: Directory,
+    pub directory: Directory,
     seats: Seats,
     known: RwLock<BTreeMap<String, Arc<Tenant>>>,
     stop: CancellationToken,

@@ -37,7 +37,7 @@ struct Member {
     is_tracked: bool,
 }
 
-pub(super) struct Directory {
+pub(in crate::app) struct Directory {
     pub store: Arc<dyn Store>,
     is_owned: bool,
     shelf: Shelf<Roster>,
@@ -75,6 +75,7 @@ impl Directory {
             StoreSource::Value(store) => (store, false),
         };
         unfinished::refuse(&*store).await.map_err(failed)?;
+        store.tail_guard().inspect(|guard| guard.arm());
         let key = plan.naming(SYSTEM)?.category("all");
         Ok(Self {
             shelf: Shelf::new(&store, KIND),
@@ -84,6 +85,12 @@ impl Directory {
             applied: Mutex::new(None),
             untracked: parking_lot::Mutex::default(),
         })
+    }
+
+    /// Fails once its store's file has gone from under it.
+    #[cfg(feature = "edge")]
+    pub(in crate::app) fn check_intact(&self) -> Result<(), Error> {
+        Ok(self.store.tail_guard().map_or(Ok(()), |guard| guard.check())?)
     }
 
     pub(super) fn is_tracked(&self, name: &str) -> bool {
@@ -260,9 +267,13 @@ impl Tenants {
         let settings = &self.plan.settings;
         tokio::time::sleep(settings.poll_interval.saturating_mul(3).min(settings.lease)).await;
         let databases = self.plan.databases(name, &self.plan.registry(None)?);
-        let (store, stores) =
-            Plan::open_stores(self.layout.source_of(name)?, IfMissing::Create, databases, None)
-                .await?;
+        let source = self.layout.source_of(name)?;
+        let opened = Plan::open_stores(source, IfMissing::Create, databases, None).await;
+        // Under `mode=rw`, a file that is gone is not made just to be removed.
+        if opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            return self.forget_store(name).await;
+        }
+        let (store, stores) = opened?;
         let others = stores.owned.iter().filter(|other| !Arc::ptr_eq(other, &store));
         for store in others.chain([&store]).collect::<Vec<_>>() {
             store.destroy().await?;

@@ -77,7 +77,7 @@ pub(super) async fn find_key(
     lookup: &KeyLookup,
 ) -> Result<Option<KeyRecord>, StoreError> {
     let (found, may_be_shared) = search(server, &lookup.stream, lookup).await?;
-    if found.is_some() || !may_be_shared {
+    if found.is_some() || !(may_be_shared || lookup.is_shared) {
         return Ok(found);
     }
     Ok(search(server, &shared::keys_stream(&lookup.stream), lookup).await?.0)

@@ -90,7 +90,12 @@ impl Database {
         });
         let begin = match begin {
             _ if checkout.is_pooled => {
-                Some(format!("{}; {}", begin.unwrap_or(BEGIN_POOLED), settings(true)))
+                // The check itself cannot be cancelled, since its backend is not known yet.
+                let limit = format!(
+                    "SELECT set_config('lock_timeout', '{}', true) WHERE current_setting('lock_timeout') = '0'",
+                    self.timeout.saturating_mul(2).as_millis()
+                );
+                Some(format!("{}; {}; {limit}", begin.unwrap_or(BEGIN_POOLED), settings(true)))
             }
             begin => begin.map(str::to_owned),
         };
@@ -105,6 +110,11 @@ impl Database {
             (None, begin) => self.check(&checkout, &begin.unwrap_or_default()).boxed().await,
         };
         let mut checked = checked.inspect_err(|_| checkout.on_drop = OnDrop::Cancel)?;
+        if checkout.is_pooled {
+            checkout.server = checked.server;
+        } else {
+            checked.server.backend = checkout.server.backend;
+        }
         self.guard.check()?;
         if purpose.is_write() && checked.server.is_read_only {
             self.empty_pools();
@@ -112,9 +122,6 @@ impl Database {
                 "{} is read-only, as a standby is; retry once the URL leads to the primary",
                 self.place()
             )));
-        }
-        if !checkout.is_pooled {
-            checked.server.backend = checkout.server.backend;
         }
         Ok((checkout, checked))
     }
@@ -165,7 +172,7 @@ impl Database {
             }
         }
         if !server.is_standby {
-            self.guard.meet_primary(server.id);
+            self.guard.meet_primary(server.id, server.waits_for_standby);
         }
         *self.last_check.lock() = Some(checked);
         Ok(checked)

@@ -26,7 +26,7 @@ pub(super) struct Checkout {
     /// Absent only while it is dropped.
     connection: Option<Object<Connector>>,
     pub client: Arc<Client>,
-    /// As it was when the connection was made.
+    /// As it was when the connection was made; behind a pooler, at its last check.
     pub server: Server,
     pub is_pooled: bool,
     pub on_drop: OnDrop,
@@ -50,8 +50,7 @@ impl Checkout {
         let mut flags = self.connection.iter().map(|connection| &connection.has_skipped_standby);
         if flags.any(|has_skipped| has_skipped.swap(false, Ordering::AcqRel)) {
             return Err(StoreError::OutcomeUnknown(format!(
-                "{place} has the write, but its wait for the synchronous standby was cancelled; \
-                 check the standby"
+                "a wait of {place} for its synchronous standby was cancelled; check the standby"
             )));
         }
         Ok(())
@@ -64,7 +63,7 @@ impl Drop for Checkout {
             return;
         };
         if let Some(pool) = Object::pool(&connection).filter(|_| self.on_drop == OnDrop::Cancel) {
-            pool.manager().cancel(&self.client);
+            pool.manager().cancel(&connection, self.server);
         }
         drop(Object::take(connection));
     }

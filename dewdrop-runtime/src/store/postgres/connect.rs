@@ -77,11 +77,27 @@ impl Connector {
 
     /// Asks the server to end the statement of a connection that is being closed. The server does
     /// not notice a closed connection in the middle of a statement, which keeps its locks.
-    pub(super) fn cancel(&self, client: &Client) {
+    ///
+    /// `server` is what that connection last said about its backend.
+    pub(super) fn cancel(&self, connection: &Connection, server: Server) {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let (token, tls, limit) = (client.cancel_token(), self.tls.clone(), self.timeout);
+        let (connector, limit) = (self.clone(), self.timeout);
+        let token = (!connection.is_pooled).then(|| connection.client.cancel_token());
+        let cancel = async move {
+            if let Some(token) = token {
+                return token.cancel_query(connector.tls).await.ok();
+            }
+            // PgBouncer drops the driver's request, which does not wait for an answer. The backend
+            // may have gone to another client by now, so the transaction has to be the same too.
+            let sql = format!(
+                "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE pid = {} \
+                 AND (extract(epoch FROM xact_start) * 1000000)::bigint = {}",
+                server.backend, server.transaction_start
+            );
+            connector.connect(|_| {}).await.ok()?.client.batch_execute(&sql).await.ok()
+        };
         runtime.spawn(async move {
-            if !matches!(tokio::time::timeout(limit, token.cancel_query(tls)).await, Ok(Ok(()))) {
+            if !matches!(tokio::time::timeout(limit, cancel).await, Ok(Some(()))) {
                 tracing::debug!("PostgreSQL could not be told to cancel a statement");
             }
         });

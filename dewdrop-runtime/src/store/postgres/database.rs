@@ -34,7 +34,7 @@ pub(super) struct Database {
     pub guard: Arc<TailGuard>,
     pub last_check: Mutex<Option<Checked>>,
     pub search_path: OnceCell<SearchPath>,
-    timeout: Duration,
+    pub timeout: Duration,
 }
 
 impl Database {
@@ -149,20 +149,19 @@ impl Database {
         call: impl Future<Output = Result<T, tokio_postgres::Error>>,
     ) -> Result<T, StoreError> {
         let outcome = tokio::time::timeout(self.timeout, call).await;
-        let waits_for_standby =
-            || self.last_check.lock().is_some_and(|checked| checked.server.waits_for_standby);
         match outcome {
             Ok(Ok(value)) => Ok(value),
             Ok(Err(error)) => {
                 if error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION) {
                     self.empty_pools();
                 }
-                Err(classify(&error, self.place(), waits_for_standby()))
+                Err(classify(&error, self.place(), self.guard.has_standby()))
             }
             Err(_) => {
                 // A server that has vanished leaves its other connections just as silent.
                 self.empty_pools();
-                let standby = if waits_for_standby() { ", its synchronous standby" } else { "" };
+                let standby =
+                    if self.guard.has_standby() { ", its synchronous standby" } else { "" };
                 Err(StoreError::OutcomeUnknown(format!(
                     "{} did not answer within {:?}; check the server{standby} and the network",
                     self.place(),

@@ -35,7 +35,6 @@ pub(crate) use self::commons::Commons;
 use self::database::Database;
 use self::hints::Hints;
 use self::pages::Pages;
-use self::statement::Statements;
 use self::writer::Writer;
 use super::tail::TailGuard;
 use super::url::IfMissing;
@@ -179,8 +178,7 @@ impl Store for PostgresStore {
     }
 
     async fn destroy(&self) -> Result<(), StoreError> {
-        let sql = format!("DROP SCHEMA IF EXISTS {} CASCADE", self.database.schema);
-        self.database.for_write().await?.run(&sql, &[]).await?;
+        schema::remove(&self.database).await?;
         self.close().await
     }
 

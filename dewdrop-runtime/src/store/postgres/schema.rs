@@ -5,8 +5,8 @@ use tokio_postgres::{Client, Error as DriverError};
 
 use super::checkout::OnDrop;
 use super::database::Database;
-use super::statement::once_more;
-use crate::error::Error;
+use super::statement::{Statements, once_more};
+use crate::error::{Error, ErrorKind};
 use crate::message::fields::hash;
 use crate::store::StoreError;
 use crate::store::sql::{PURGED_PER_KEY, check_schema_version, no_store};
@@ -14,6 +14,9 @@ use crate::store::url::IfMissing;
 
 /// The first with `plan_cache_mode`.
 const LEAST_VERSION: i32 = 12;
+
+/// The comment on `dewdrop_schema` where its schema is not Dewdrop's alone.
+const SHARED_SCHEMA: &str = "The schema held other objects before this table.";
 
 /// A function keeps its plans, and one that was made for an empty table has to stay good.
 const FUNCTION_SETTINGS: &str = "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off \
@@ -41,8 +44,12 @@ pub(super) async fn prepare(database: &Database, if_missing: IfMissing) -> Resul
         Found::OldServer(version) => Err(Error::configuration(format!(
             "{place} has version {version}, and Dewdrop needs {LEAST_VERSION} or later; upgrade the server"
         ))),
+        Found::Unfinished => Err(Error::new(
+            ErrorKind::Store,
+            format!("{named} lacks its keys, as during a restore; start once that has succeeded"),
+        )),
         Found::Nothing => Err(no_store(&named)),
-        Found::Version(version) => check_schema_version(&named, version),
+        Found::Version(version) => check_schema_version(&named, Some(version)),
     }
 }
 
@@ -56,22 +63,23 @@ async fn existing_version(database: &Database) -> Result<Option<i64>, StoreError
         let read = async {
             let exists = "SELECT WHERE to_regclass($1) IS NOT NULL";
             if client.query_typed(exists, &[(&table, Type::TEXT)]).await?.is_empty() {
-                return Ok(Vec::new());
+                return Ok(None);
             }
-            client.query_typed(&format!("SELECT version FROM {table}"), &[]).await
+            read_version(client, &database.schema).await
         };
         database.in_time(read).await.inspect_err(|_| checkout.on_drop = OnDrop::Cancel)
     };
-    let rows = once_more(look).await?;
-    rows.first().map(|row| row.try_get(0)).transpose().map_err(|cause| database.damaged(cause))
+    once_more(look).await
 }
 
 enum Found {
     /// One that cannot hold every id.
     Encoding(String),
     OldServer(i32),
+    /// A restore loads the rows first, and makes the keys last.
+    Unfinished,
     Nothing,
-    Version(Option<i64>),
+    Version(i64),
 }
 
 async fn find_or_create(
@@ -108,6 +116,10 @@ async fn find_or_create(
             client.batch_execute(&format!("CREATE SCHEMA {schema}")).await?;
         }
         if !has_tables {
+            let is_used = "SELECT FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass \
+                           AND refobjid = to_regnamespace($1) AND classid <> 'pg_default_acl'::regclass LIMIT 1";
+            let was_used = name == "public"
+                || !client.query_typed(is_used, &[(schema, Type::TEXT)]).await?.is_empty();
             let sql = include_str!("schema.sql")
                 .replace("{settings}", FUNCTION_SETTINGS)
                 .replace("{schema}", schema)
@@ -115,11 +127,43 @@ async fn find_or_create(
             client
                 .batch_execute(&sql.replace("{purged_per_key}", &PURGED_PER_KEY.to_string()))
                 .await?;
+            if was_used {
+                let note = format!("COMMENT ON TABLE {schema}.dewdrop_schema IS '{SHARED_SCHEMA}'");
+                client.batch_execute(&note).await?;
+            }
         }
         client.batch_execute("COMMIT").await?;
     }
-    let version = client
-        .query_typed_one(&format!("SELECT version FROM {schema}.dewdrop_schema"), &[])
-        .await?;
-    Ok(Found::Version(version.try_get(0)?))
+    Ok(read_version(client, schema).await?.map_or(Found::Unfinished, Found::Version))
+}
+
+/// `None` unless each table has its key.
+async fn read_version(client: &Client, schema: &str) -> Result<Option<i64>, DriverError> {
+    let sql = format!(
+        "SELECT version FROM {schema}.dewdrop_schema WHERE version <> 1 OR 3 = (\
+           SELECT count(DISTINCT indrelid) FROM pg_index JOIN pg_class c ON c.oid = indrelid \
+           WHERE indisunique AND c.relnamespace = to_regnamespace($1) \
+           AND c.relname IN ('dewdrop_events', 'dewdrop_keys', 'dewdrop_slots'))"
+    );
+    let rows = client.query_typed(&sql, &[(&schema, Type::TEXT)]).await?;
+    rows.first().map(|row| row.try_get(0)).transpose()
+}
+
+/// Removes the schema with all that it holds, unless it was in use before the store was made in it.
+pub(super) async fn remove(database: &Database) -> Result<(), StoreError> {
+    let (schema, table) = (&database.schema, format!("{}.dewdrop_schema", database.schema));
+    let is_shared = "SELECT WHERE obj_description(to_regclass($1), 'pg_class') = $2";
+    if !database
+        .read(is_shared, &[(&table, Type::TEXT), (&SHARED_SCHEMA, Type::TEXT)])
+        .await?
+        .is_empty()
+    {
+        return Err(StoreError::Failed(format!(
+            "{} held other objects before Dewdrop used it, so it is not dropped; drop what should \
+             go by hand",
+            database.named()
+        )));
+    }
+    let sql = format!("DROP SCHEMA IF EXISTS {schema} CASCADE");
+    database.for_write().await?.run(&sql, &[]).await.map(drop)
 }

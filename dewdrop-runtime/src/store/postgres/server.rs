@@ -11,6 +11,7 @@ use crate::store::tail::ServerId;
 pub(super) const COLUMNS: &str = "\
     (extract(epoch FROM pg_postmaster_start_time()) * 1000000)::bigint AS server, \
     pg_backend_pid() AS backend, \
+    (extract(epoch FROM now()) * 1000000)::bigint AS transaction_start, \
     pg_is_in_recovery()::text AS is_standby, \
     (pg_is_in_recovery() OR current_setting('default_transaction_read_only')::boolean)::text AS is_read_only, \
     (current_setting('synchronous_standby_names') <> '' AND current_setting('synchronous_commit') <> 'local')::text AS waits, \
@@ -21,6 +22,8 @@ pub(super) const COLUMNS: &str = "\
 pub(super) struct Server {
     pub id: ServerId,
     pub backend: i32,
+    /// When the transaction that asked began, in microseconds.
+    pub transaction_start: i64,
     pub is_standby: bool,
     pub is_read_only: bool,
     /// Whether a commit waits for a synchronous standby.
@@ -34,6 +37,7 @@ impl Server {
         Some(Self {
             id: ServerId(value(row, "server")?),
             backend: value(row, "backend")?,
+            transaction_start: value(row, "transaction_start")?,
             is_standby: value(row, "is_standby")?,
             is_read_only: value(row, "is_read_only")?,
             waits_for_standby: value(row, "waits")?,

@@ -208,6 +208,15 @@ impl Session for PostgresSession {
         verdict
     }
 
+    async fn table_names(&mut self) -> Result<Vec<String>, StoreError> {
+        let sql =
+            "SELECT tablename::text FROM pg_tables WHERE schemaname = ANY (current_schemas(false))";
+        let rows = self.run(sql, &[]).await?;
+        rows.iter()
+            .map(|row| row.try_get(0).map_err(|cause| self.database.damaged(cause)))
+            .collect()
+    }
+
     async fn check_new_tables(&mut self) -> Result<(), StoreError> {
         search_path::check_new_tables(self).await
     }

@@ -133,6 +133,9 @@ impl TlsOptions {
         let mut config = match &self.identity {
             None => builder.with_no_client_auth(),
             Some((certificate, key)) => {
+                if key.contains("-----BEGIN") {
+                    return Err("`sslkey` takes the path of a file, not the key itself".to_owned());
+                }
                 let key = PrivateKeyDer::from_pem_file(key)
                     .map_err(|error| format!("cannot read the key in {key:?}: {error}"))?;
                 builder

@@ -73,9 +73,10 @@ pub(super) fn prepare(
         static WARNED: std::sync::Once = std::sync::Once::new();
         WARNED.call_once(|| tracing::warn!(version = rusqlite::version(), "this SQLite is safe with one writer for each file only; update `rusqlite` to have more"));
     }
-    if found.is_none() {
-        check_schema_version(&place, create_schema(&mut connection).map_err(failed)?)?;
-    }
+    // Even a read will do to make the write-ahead log, which a file from `VACUUM INTO` lacks.
+    let version =
+        if found.is_none() { create_schema(&mut connection) } else { schema_version(&connection) };
+    check_schema_version(&place, version.map_err(failed)?)?;
     Ok((path, connection))
 }
 

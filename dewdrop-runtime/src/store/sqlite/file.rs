@@ -16,11 +16,14 @@ use crate::store::StoreError;
 use crate::store::sql::signed;
 use crate::store::tail::{SeenEvent, ServerId, TailGuard};
 
+/// What follows a database's name in those of its files.
+pub(super) const SUFFIXES: [&str; 3] = ["", "-wal", "-shm"];
+
 pub(super) struct File {
     /// Empty for a database in memory, which has no connection but the writer's.
     pub path: PathBuf,
     pub guard: Arc<TailGuard>,
-    /// The database and its write-ahead log, each with its number in the file system.
+    /// The database, its write-ahead log and that log's index, each with its number in the file system.
     parts: Vec<(PathBuf, u64)>,
 }
 
@@ -33,7 +36,7 @@ impl File {
         };
         // SQLite keeps the write-ahead log beside the file that a link leads to.
         let real = path.canonicalize().into_iter();
-        let parts = real.flat_map(|real| [beside(&real, ""), beside(&real, "-wal")]);
+        let parts = real.flat_map(|real| SUFFIXES.map(|suffix| beside(&real, suffix)));
         Self { parts: parts.filter_map(with_number).collect(), path, guard }
     }
 
@@ -58,7 +61,7 @@ impl File {
                 Ok(found) if number_of(&found) != *number => "replaced",
                 Ok(found) if index == 0 && found.len() == 0 => "emptied",
                 Ok(found) => {
-                    wal_size = if index == 0 { 0 } else { found.len() };
+                    wal_size = if index == 1 { found.len() } else { wal_size };
                     continue;
                 }
                 Err(error) if error.kind() == ErrorKind::NotFound => "deleted or moved",

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use rusqlite::Connection;
 use tokio::sync::Semaphore;
 
-use self::file::{File, beside};
+use self::file::{File, SUFFIXES, beside};
 use self::session::Borrowed;
 use self::writer::{Writer, execute};
 use super::tail::TailGuard;
@@ -258,7 +258,7 @@ impl Store for SqliteStore {
                 _ => Ok(()),
             }
         };
-        blocking(move || ["", "-wal", "-shm"].into_iter().try_for_each(remove)).await?
+        blocking(move || SUFFIXES.into_iter().try_for_each(remove)).await?
     }
 
     async fn close(&self) -> Result<(), StoreError> {

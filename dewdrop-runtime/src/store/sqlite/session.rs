@@ -218,6 +218,15 @@ impl Session for SqliteSession {
         fault.map_or(Ok(()), |fault| Err(self.file.failure(fault)))
     }
 
+    async fn table_names(&mut self) -> Result<Vec<String>, StoreError> {
+        self.statements(|connection| {
+            let mut tables =
+                connection.prepare("SELECT name FROM sqlite_schema WHERE type = 'table'")?;
+            tables.query_map([], |row| row.get(0))?.collect::<Result<_, _>>().map(Ok)
+        })
+        .await
+    }
+
     async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
         let (kind, key) = (kind.to_owned(), key.to_owned());
         self.statements(move |connection| read::slot(connection, &kind, &key).map(Ok)).await
