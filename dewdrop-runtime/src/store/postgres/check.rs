@@ -14,10 +14,12 @@ use super::database::Database;
 use super::failure::undone;
 use super::server::{self, Server, last_row, value};
 use crate::store::StoreError;
-use crate::store::tail::SeenEvent;
+use crate::store::tail::{SeenEvent, ServerId};
 
 /// No log is restored and written to again in less than this.
 const CHECK_HOLDS: Duration = Duration::from_millis(25);
+/// While appends keep a check fresh, the server's settings are still read this often.
+const SETTINGS_HOLD: Duration = Duration::from_millis(500);
 
 /// The start of a transaction for one statement behind a pooler, where a session keeps no settings.
 /// A frozen node must not hold its locks for ever.
@@ -33,6 +35,8 @@ pub(super) struct Checked {
     /// Whether the server and the role allow a write to a slot.
     pub may_write: bool,
     began: Instant,
+    /// When the log was last known to go on from the seen events.
+    held_at: Instant,
 }
 
 /// What a connection is wanted for.
@@ -86,7 +90,8 @@ impl Database {
             !checkout.is_pooled
                 && !matches!(purpose, Purpose::Head)
                 && checked.server.id == checkout.server.id
-                && checked.began.elapsed() < CHECK_HOLDS
+                && checked.held_at.elapsed() < CHECK_HOLDS
+                && checked.began.elapsed() < SETTINGS_HOLD
         });
         let begin = match begin {
             _ if checkout.is_pooled => {
@@ -153,7 +158,10 @@ impl Database {
             };
             let server = Server::read(row)?;
             let may_write = value::<bool>(row, "may_insert")? && !server.is_read_only;
-            Some((Checked { server, newest, may_write, began }, value::<bool>(row, "has_seen")?))
+            Some((
+                Checked { server, newest, may_write, began, held_at: began },
+                value::<bool>(row, "has_seen")?,
+            ))
         };
         let (checked, has_seen) = last_row(&answer)
             .and_then(read)
@@ -176,6 +184,16 @@ impl Database {
         }
         *self.last_check.lock() = Some(checked);
         Ok(checked)
+    }
+
+    /// Notes that an append which was sent at `sent` has landed after the seen events, which shows
+    /// as much as a check would have then.
+    pub(super) fn renew_check(&self, server: ServerId, sent: Instant) {
+        if let Some(checked) =
+            self.last_check.lock().as_mut().filter(|last| last.server.id == server)
+        {
+            checked.held_at = checked.held_at.max(sent);
+        }
     }
 
     pub(super) fn named(&self) -> String {

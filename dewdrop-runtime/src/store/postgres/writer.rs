@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::append::{self, Outcome};
@@ -92,7 +93,7 @@ async fn store_group(
     announcer: &watch::Sender<u64>,
 ) -> Result<Vec<Outcome>, StoreError> {
     let mut single = database.for_append().await?;
-    let seen_before = database.guard.newest();
+    let (seen_before, sent) = (database.guard.newest(), Instant::now());
     let outcomes = append::store(&mut single, appends).await?;
     let last_of = |(append, outcome): (&Arc<Append>, &Outcome)| {
         append::last_event(append, outcome.as_ref().ok()?)
@@ -106,6 +107,7 @@ async fn store_group(
     }
     let last = stored.next_back().unwrap_or(first);
     database.note_stored(single.checked.server.id, last);
+    database.renew_check(single.checked.server.id, sent);
     announcer.send_replace(last.position.into());
     Ok(outcomes)
 }

@@ -7,7 +7,9 @@ use std::fs::Metadata;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension};
 use uuid::Uuid;
 
@@ -19,12 +21,17 @@ use crate::store::tail::{SeenEvent, ServerId, TailGuard};
 /// What follows a database's name in those of its files.
 pub(super) const SUFFIXES: [&str; 3] = ["", "-wal", "-shm"];
 
+/// Linux gives a file that has been looked at a new, exact time at its next write, which the commit
+/// then has to flush too. A look at the write-ahead log before each commit cost a third of their rate.
+pub(super) const WAL_GAP: Duration = Duration::from_millis(100);
+
 pub(super) struct File {
     /// Empty for a database in memory, which has no connection but the writer's.
     pub path: PathBuf,
     pub guard: Arc<TailGuard>,
     /// The database, its write-ahead log and that log's index, each with its number in the file system.
     parts: Vec<(PathBuf, u64)>,
+    wal_looked_at: Mutex<Instant>,
 }
 
 impl File {
@@ -35,13 +42,19 @@ impl File {
             Some((part, number))
         };
         // SQLite keeps the write-ahead log beside the file that a link leads to.
-        let real = path.canonicalize().into_iter();
-        let parts = real.flat_map(|real| SUFFIXES.map(|suffix| beside(&real, suffix)));
-        Self { parts: parts.filter_map(with_number).collect(), path, guard }
+        let real = path.canonicalize().ok();
+        let parts = real.iter().flat_map(|real| SUFFIXES.map(|suffix| beside(real, suffix)));
+        let parts = parts.map_while(with_number).collect();
+        Self { path, guard, parts, wal_looked_at: Instant::now().into() }
     }
 
     pub(super) fn in_memory() -> Self {
-        Self { path: PathBuf::new(), guard: Arc::default(), parts: Vec::new() }
+        Self {
+            path: PathBuf::new(),
+            guard: Arc::default(),
+            parts: Vec::new(),
+            wal_looked_at: Instant::now().into(),
+        }
     }
 
     pub(super) fn is_in_memory(&self) -> bool {
@@ -52,18 +65,15 @@ impl File {
         StoreError::Failed(describe(&self.path, error))
     }
 
-    /// Fails if the file has been deleted, emptied or replaced. Gives its write-ahead log's size.
-    pub(super) fn check_in_place(&self) -> Result<u64, StoreError> {
+    /// Fails if one of its files has been deleted, emptied or replaced.
+    pub(super) fn check_in_place(&self) -> Result<(), StoreError> {
         self.guard.check()?;
-        let mut wal_size = 0;
-        for (index, (part, number)) in self.parts.iter().enumerate() {
+        let count = if self.is_wal_due() { SUFFIXES.len() } else { 1 };
+        for (index, (part, number)) in self.parts.iter().take(count).enumerate() {
             let change = match std::fs::metadata(part) {
                 Ok(found) if number_of(&found) != *number => "replaced",
                 Ok(found) if index == 0 && found.len() == 0 => "emptied",
-                Ok(found) => {
-                    wal_size = if index == 1 { found.len() } else { wal_size };
-                    continue;
-                }
+                Ok(_) => continue,
                 Err(error) if error.kind() == ErrorKind::NotFound => "deleted or moved",
                 Err(error) => {
                     return Err(StoreError::Failed(format!("cannot look at {part:?}: {error}")));
@@ -72,7 +82,20 @@ impl File {
             self.guard
                 .lose(format!("the SQLite file {part:?} was {change} while it was in use"))?;
         }
-        Ok(wal_size)
+        Ok(())
+    }
+
+    fn is_wal_due(&self) -> bool {
+        let mut looked_at = self.wal_looked_at.lock();
+        let is_due = looked_at.elapsed() >= WAL_GAP;
+        if is_due {
+            *looked_at = Instant::now();
+        }
+        is_due
+    }
+
+    pub(super) fn wal_size(&self) -> u64 {
+        self.parts.get(1).and_then(|(wal, _)| wal.metadata().ok()).map_or(0, |found| found.len())
     }
 
     /// Fails unless the log has the events in `seen`, which were noted before this transaction began.

@@ -167,7 +167,7 @@ impl Store for SqliteStore {
         // This is what a node that only reads keeps asking.
         let head = move |connection: &Connection| {
             let is_in_place = file.check_in_place();
-            read::head(connection).map(|head| is_in_place.map(|_| head))
+            read::head(connection).map(|head| is_in_place.map(|()| head))
         };
         self.read_checked(head).await?
     }

@@ -19,6 +19,7 @@ pub(super) fn checkpoint(connection: &Connection, file: &File) {
 }
 
 /// Empties the log unless somebody is using it, and gives whether that is worth another try.
+#[allow(unused_mut, reason = "only newer rusqlite versions need it")]
 pub(super) fn shrink(connection: &mut Connection, file: &File) -> bool {
     let mut attempt = || {
         // Waiting for a reader would hold up every write.

@@ -7,7 +7,7 @@ use rusqlite::{Connection, ErrorCode};
 use tokio::sync::{mpsc, oneshot};
 
 use super::connect::describe;
-use super::file::File;
+use super::file::{File, WAL_GAP};
 use super::queue::{Borrower, Job, Queue, REST, Write};
 use super::session::Borrowed;
 use super::{closed, wal};
@@ -94,26 +94,27 @@ impl Writer {
 fn serve(mut connection: Connection, file: &File, queue: mpsc::Receiver<Job>) {
     let mut queue = Queue { jobs: queue, borrower: None, closers: Vec::new(), is_resting: false };
     let (mut group, mut resting_since) = (Vec::new(), Instant::now());
-    let mut is_wal_swollen = false;
+    let (mut is_wal_swollen, mut wal_measured_at) = (false, Instant::now());
     loop {
         let first = if is_wal_swollen { queue.wait_briefly() } else { queue.wait() };
         let has_rested = resting_since.elapsed() > REST;
         if let Some(first) = first {
             group.push(first);
-            let outcome = commit_group(&connection, file, &mut queue, &mut group);
-            group.drain(..).for_each(|write| write.finish(outcome.as_ref().err()));
-            is_wal_swollen |= outcome.is_ok_and(|wal_size| wal_size >= wal::USUAL_BYTES);
+            let failure = commit_group(&connection, file, &mut queue, &mut group).err();
+            group.drain(..).for_each(|write| write.finish(failure.as_ref()));
         } else if let Some(borrower) = queue.borrower.take() {
-            let Some((returned, wal_size)) = lend(connection, file, &mut queue, borrower) else {
-                return;
-            };
+            let Some(returned) = lend(connection, file, &mut queue, borrower) else { return };
             connection = returned;
-            is_wal_swollen |= wal_size >= wal::USUAL_BYTES;
         } else if std::mem::take(&mut queue.is_resting) {
             is_wal_swollen = wal::shrink(&mut connection, file);
             continue;
         } else {
             break;
+        }
+        // A wait with a time limit costs more, so only a swollen log gets one.
+        if wal_measured_at.elapsed() >= WAL_GAP {
+            (is_wal_swollen, wal_measured_at) =
+                (file.wal_size() >= wal::USUAL_BYTES, Instant::now());
         }
         if has_rested {
             wal::checkpoint(&connection, file);
@@ -126,35 +127,28 @@ fn serve(mut connection: Connection, file: &File, queue: mpsc::Receiver<Job>) {
     }
 }
 
-/// Gives the connection back, and the size that the write-ahead log had.
 fn lend(
     connection: Connection,
     file: &File,
     queue: &mut Queue,
     borrower: Borrower,
-) -> Option<(Connection, u64)> {
+) -> Option<Connection> {
     // Either way, the borrower may have given up.
-    let wal_size = match begin(&connection, file, queue) {
-        Ok(wal_size) => wal_size,
-        Err(error) => {
-            let _ = borrower.send(Err(error));
-            return Some((connection, 0));
-        }
-    };
+    if let Err(error) = begin(&connection, file, queue) {
+        let _ = borrower.send(Err(error));
+        return Some(connection);
+    }
     let (lender, returned) = std::sync::mpsc::sync_channel(1);
     drop(borrower.send(Ok(Borrowed::new(connection, move |back| drop(lender.send(back))))));
-    let connection = returned.recv().ok()?;
-    roll_back(&connection, file);
-    Some((connection, wal_size))
+    returned.recv().ok().inspect(|connection| roll_back(connection, file))
 }
 
-/// Begins a transaction on the file and the log that this node knows, and gives the size of the
-/// write-ahead log.
+/// Begins a transaction on the file and the log that this node knows.
 ///
 /// If another program keeps the file, all that have waited fail together, and not each after a wait
 /// of its own.
-fn begin(connection: &Connection, file: &File, queue: &mut Queue) -> Result<u64, StoreError> {
-    let wal_size = file.check_in_place()?;
+fn begin(connection: &Connection, file: &File, queue: &mut Queue) -> Result<(), StoreError> {
+    file.check_in_place()?;
     execute(connection, "BEGIN IMMEDIATE").map_err(|error| {
         let failure = file.failure(&error);
         if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) {
@@ -162,8 +156,7 @@ fn begin(connection: &Connection, file: &File, queue: &mut Queue) -> Result<u64,
         }
         failure
     })?;
-    file.check_log(connection, &file.guard.seen()).inspect_err(|_| roll_back(connection, file))?;
-    Ok(wal_size)
+    file.check_log(connection, &file.guard.seen()).inspect_err(|_| roll_back(connection, file))
 }
 
 pub(super) fn execute(connection: &Connection, sql: &str) -> rusqlite::Result<()> {
@@ -198,15 +191,14 @@ fn roll_back(connection: &Connection, file: &File) {
     }
 }
 
-/// Runs the write in `group`, adds those that arrive meanwhile, and commits them together. Gives
-/// the size that the write-ahead log had.
+/// Runs the write in `group`, adds those that arrive meanwhile, and commits them together.
 fn commit_group(
     connection: &Connection,
     file: &File,
     queue: &mut Queue,
     group: &mut Vec<Box<dyn Write>>,
-) -> Result<u64, StoreError> {
-    let wal_size = begin(connection, file, queue)?;
+) -> Result<(), StoreError> {
+    begin(connection, file, queue)?;
     let mut run_all = || {
         let mut size = 0;
         while let Some(write) = group.last_mut() {
@@ -222,7 +214,7 @@ fn commit_group(
         .map_err(|error| file.failure(&error))
         .and_then(|()| commit(connection, file, |_| false));
     roll_back(connection, file);
-    outcome.map(|()| wal_size)
+    outcome
 }
 
 #[allow(clippy::useless_conversion, reason = "the field's type differs between rusqlite versions")]
