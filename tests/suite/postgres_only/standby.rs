@@ -13,6 +13,9 @@ use crate::processors::Script;
 use crate::support::{assert_mentions, eventually, in_time, scan};
 use crate::tables::{rows, server, with_model};
 
+const CONNECTIONS: &str =
+    "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'dewdrop'";
+
 /// Runs `test` while every commit's wait for the standby is cancelled, as an operator might.
 async fn while_cancelling_waits<T>(primary: &Cluster, test: impl Future<Output = T>) -> T {
     let admin = primary.connect().await;
@@ -106,7 +109,9 @@ server_tests! {
     async fn a_name_that_leads_to_a_standby_for_a_moment_is_looked_up_again() {
         let (primary, script) = (Cluster::start(), Script::default());
         let (standby, (proxy, url)) = (primary.standby(false).await, primary.behind_proxy().await);
-        let app = with_model(scan("bank").store(&url), &url, "ledger", &script).start().await.unwrap();
+        // A failed transaction closes its connection anyway, so the commands go to a node with none.
+        let app = scan("bank").store(&url).start().await.unwrap();
+        let viewer = with_model(scan("bank").store(&url), &url, "ledger", &script).start().await.unwrap();
         open_with(&app, "a", 1).await;
         let mut total = 1;
         // A standby that lacks events which the node has seen has not lost them.
@@ -119,15 +124,16 @@ server_tests! {
             }
             proxy.switches.server_port.store(standby.port(), SeqCst);
             primary.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'dewdrop'");
-            eventually(async || primary.sql("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'dewdrop'") == "0").await;
+            eventually(async || primary.sql(CONNECTIONS) == "0").await;
             let error = app.execute_command(deposit("a", 100)).await.unwrap_err();
             assert_mentions(error, &["nothing was stored", "read-only"]);
             proxy.switches.server_port.store(primary.port(), SeqCst);
             eventually(async || app.execute_command(deposit("a", 1)).await.is_ok()).await;
             total += 1;
-            eventually(async || rows(&app, &url).await.is_ok_and(|rows| rows == format!("a{total}"))).await;
+            eventually(async || standby.sql(CONNECTIONS) == "0").await;
+            eventually(async || rows(&viewer, &url).await.is_ok_and(|rows| rows == format!("a{total}"))).await;
         }
-        assert!(app.processor("ledger").unwrap().dead_letters().await.unwrap().is_empty());
+        assert!(viewer.processor("ledger").unwrap().dead_letters().await.unwrap().is_empty());
     }
 
     async fn among_several_servers_the_primary_is_chosen_and_a_lone_standby_answers_queries() {
