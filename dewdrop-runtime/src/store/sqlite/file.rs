@@ -21,8 +21,8 @@ use crate::store::tail::{SeenEvent, ServerId, TailGuard};
 /// What follows a database's name in those of its files.
 pub(super) const SUFFIXES: [&str; 3] = ["", "-wal", "-shm"];
 
-/// Linux gives a file that has been looked at a new, exact time at its next write, which the commit
-/// then has to flush too. A look at the write-ahead log before each commit cost a third of their rate.
+/// The least time between two looks at the write-ahead log and its index. A look before each commit
+/// slows a lone caller's commands measurably.
 pub(super) const WAL_GAP: Duration = Duration::from_millis(100);
 
 pub(super) struct File {
