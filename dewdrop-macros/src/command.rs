@@ -31,7 +31,7 @@ pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) 
     derives::add(item, Form::Message, &options.skip_derive, report);
     let rules = rules(item, report);
     let command = &item.ident;
-    let kind = quote!(Command(__p::CommandType::of::<#command>()));
+    let kind = quote!(command::<#command>());
     let exposed = crate::expose::expand(options.expose, None, item, &kind, report);
     let (command, name) = (&item.ident, item.ident.unraw().to_string());
     let (id_type, id_value) = match (&id, &options.target) {

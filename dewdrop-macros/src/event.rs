@@ -24,6 +24,7 @@ struct Options {
     alias: Vec<syn::LitStr>,
     java_class: Option<String>,
     expose: crate::expose::Expose,
+    publishable: Option<SpannedValue<bool>>,
     skip_derive: PathList,
 }
 
@@ -52,15 +53,19 @@ pub fn expand(
             format!("an event's version is between 1 and {LAST_VERSION}"),
         );
     }
+    if let Some(publishable) = options.publishable.filter(|_| options.expose.is_none()) {
+        report.error_at(publishable.span(), "`publishable` is for an exposed event; add `expose`");
+    }
     let id = fields::id(item, "aggregate_id", report);
     derives::add(item, Form::Message, &options.skip_derive, report);
     let event = &item.ident;
     let name = options.name.map_or_else(|| event.unraw().to_string(), |name| name.value());
+    let is_publishable = optional(options.publishable.map(|publishable| *publishable));
     let exposed = crate::expose::expand(
         options.expose,
         Some(&name),
         item,
-        &quote!(event::<#event>()),
+        &quote!(event::<#event>(#is_publishable)),
         report,
     );
     let (version, aliases) = (options.version.map_or(1, |version| *version), options.alias);

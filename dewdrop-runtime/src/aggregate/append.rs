@@ -12,8 +12,8 @@ use crate::limits::PAGE_EVENTS;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
 use crate::store::{
-    Append, Appended, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogRead, RecordedEvent,
-    Store, StoreError,
+    Append, Appended, EventData, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogRead,
+    RecordedEvent, Store, StoreError,
 };
 
 /// Looks at the store, with pauses that add up to a few seconds, before the outcome is called unknown.
@@ -40,7 +40,11 @@ pub(crate) async fn commit(
             Err(StoreError::Failed(format!("nothing was stored in {stream:?}: {cause}")))
         }
         outcome => outcome,
-    }?;
+    };
+    if matches!(appended, Err(StoreError::Failed(_) | StoreError::OutcomeUnknown(_))) {
+        services.probe.note_failed_append(append.events.iter().map(EventData::size).sum());
+    }
+    let appended = appended?;
     for ((event, position), revision) in
         events.iter().zip(appended.positions).zip(appended.first_revision..)
     {

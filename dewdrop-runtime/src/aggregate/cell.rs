@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{join_all, poll_immediate};
+use tokio::time::Instant;
 
 use super::batch::{Accepted, Batch, Setback};
 use super::cells::{Cached, Cells, Queue};
@@ -24,6 +25,8 @@ use tracing::Instrument;
 
 /// Commands fail with a conflict once other nodes have won this many times in a row.
 const ATTEMPTS: usize = 200;
+/// Decided commands wait about this long for those behind them, however slow the handler.
+const BATCH_TIME: Duration = Duration::from_millis(50);
 
 pub(super) struct Cell {
     cells: Arc<Cells>,
@@ -170,26 +173,31 @@ impl Round<'_> {
         state: &mut State,
         jobs: &mut VecDeque<Box<Job>>,
     ) -> Result<Health, Setback> {
+        jobs.retain(|job| !job.caller.is_closed());
         let mut earlier = self.earlier_answers(jobs).await.into_iter();
         let mut keys: Vec<String> = Vec::new();
         let mut health = Health::Sound;
+        let mut opened = None;
         while let Some(job) = jobs.pop_front() {
             if let Some(answer) = earlier.next().flatten() {
                 self.batch.hold(job, answer);
                 continue;
             }
-            if job.caller.is_closed() {
+            if !job.start() {
                 continue;
             }
             if let Some(key) = &job.key {
                 // Its twin is being stored now, and the next round will find the receipt.
-                if keys.contains(&key.key) {
+                if keys.iter().any(|other| other == key.stored_name()) {
                     jobs.push_front(job);
                     break;
                 }
-                keys.push(key.key.clone());
+                keys.push(key.stored_name().to_owned());
             }
-            let decision = match self.decide(state, &job).instrument(job.span.clone()).await {
+            if !jobs.is_empty() {
+                opened.get_or_insert_with(Instant::now);
+            }
+            let decision = match self.decide_timed(state, &job).await {
                 Ok(decision) => decision,
                 Err(setback) => {
                     jobs.push_front(job);
@@ -221,6 +229,11 @@ impl Round<'_> {
             if matches!(health, Health::Torn) {
                 break;
             }
+            if opened.take_if(|opened| opened.elapsed() > BATCH_TIME).is_some() {
+                self.flush().await?;
+                // A handler that never waits would keep this thread from those who were answered.
+                tokio::task::yield_now().await;
+            }
         }
         match self.flush().await {
             Err(Setback::Outdated { jobs, expected, actual, .. })
@@ -239,12 +252,24 @@ impl Round<'_> {
             return Vec::new();
         }
         let (services, stream) = (&*self.repository.services, self.stream);
-        let keys = jobs.iter().map(|job| (job.key.as_deref(), &job.context));
+        let keys = jobs.iter_mut().map(|job| (job.key.as_deref_mut(), &job.context));
         let lookups = keys.map(|(key, context)| async move {
             let earlier = key?.earlier(services, stream, context).await;
             earlier.unwrap_or_else(|error| Some(Err(CommandError::failed(error))))
         });
         join_all(lookups.collect::<Vec<_>>()).await
+    }
+
+    /// As [`Self::decide`], telling the job's backlog how long that took.
+    async fn decide_timed(
+        &mut self,
+        state: &State,
+        job: &Job,
+    ) -> Result<Result<Accepted, Refusal>, Setback> {
+        let started = job.ticket.as_ref().map(|ticket| (ticket, Instant::now()));
+        let decision = self.decide(state, job).instrument(job.span.clone()).await;
+        started.inspect(|(ticket, started)| ticket.took(started.elapsed()));
+        decision
     }
 
     /// Runs the job's handler. The batch is stored meanwhile if the handler has to wait, and before

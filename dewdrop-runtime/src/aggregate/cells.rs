@@ -9,6 +9,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{self, error::TrySendError};
 
+use super::backlog::Backlog;
 use super::cell::Cell;
 use super::job::Job;
 use super::repository::{Repository, State};
@@ -26,8 +27,13 @@ pub(crate) struct Cells {
 struct Table {
     /// A stream is here exactly while a task works on it. Sending and closing both take the lock,
     /// so no job is left in a closed queue.
-    busy: HashMap<Arc<str>, mpsc::Sender<Box<Job>>>,
+    busy: HashMap<Arc<str>, Inbox>,
     idle: LruCache<Arc<str>, Cached>,
+}
+
+struct Inbox {
+    queue: mpsc::Sender<Box<Job>>,
+    backlog: Option<Arc<Backlog>>,
 }
 
 /// A state that is right up to its revision. The store may have more.
@@ -44,6 +50,11 @@ impl Cells {
         let mut idle = LruCache::unbounded();
         idle.resize(capacity);
         Arc::new(Self { repository, table: Mutex::new(Table { busy: HashMap::default(), idle }) })
+    }
+
+    /// The commands from outside that wait for an aggregate, unless that is idle.
+    pub(crate) fn backlog(&self, stream: &str) -> Option<Arc<Backlog>> {
+        Some(Arc::clone(self.table.lock().busy.get_mut(stream)?.backlog.get_or_insert_default()))
     }
 
     /// Queues a command, waiting for room if its aggregate's queue is full.
@@ -67,7 +78,7 @@ impl Cells {
         mut job: Box<Job>,
     ) -> Option<(mpsc::Sender<Box<Job>>, Box<Job>)> {
         let mut table = self.table.lock();
-        if let Some(queue) = table.busy.get(stream) {
+        if let Some(Inbox { queue, .. }) = table.busy.get(stream) {
             match queue.try_send(job) {
                 Ok(()) => return None,
                 Err(TrySendError::Full(job)) => return Some((queue.clone(), job)),
@@ -77,7 +88,7 @@ impl Cells {
         }
         let services = &self.repository.services;
         let (sender, queue) = mpsc::channel(services.settings.command_queue);
-        table.busy.insert(Arc::clone(stream), sender);
+        table.busy.insert(Arc::clone(stream), Inbox { queue: sender, backlog: None });
         let cell = Cell::new(Arc::clone(self), Arc::clone(stream), table.idle.pop(stream), job);
         drop(table);
         services.writers.spawn(cell.run(queue));
@@ -105,7 +116,7 @@ impl Cells {
             return false;
         }
         queue.close();
-        let sender = table.busy.remove(stream);
+        let inbox = table.busy.remove(stream);
         // Ids that do not exist must not push real aggregates out of the cache.
         let evicted = cached
             .take()
@@ -113,7 +124,7 @@ impl Cells {
             .and_then(|cached| table.idle.push(Arc::clone(stream), cached));
         // A user's `Drop` must not run under the lock.
         drop(table);
-        drop((sender, evicted));
+        drop((inbox, evicted));
         true
     }
 

@@ -1,7 +1,6 @@
 //! Idempotency keys: a repeated command gets the first one's receipt.
 
 use std::any::Any;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -11,14 +10,16 @@ use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use super::command::AnyCommand;
+use super::fingerprint::fingerprint;
 use super::job::Answer;
+use super::key_owner::{CALLER, KeyOwner};
 use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::read_events;
 use crate::clock::from_micros;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::MessageContext;
 use crate::handler::services::Services;
-use crate::limits::{EVENT_BYTES, NESTING};
+use crate::limits::EVENT_BYTES;
 use crate::message::any_event::AnyEvent;
 use crate::message::cause::Cause;
 use crate::message::naming::check_identifier;
@@ -30,17 +31,20 @@ use crate::work::effect::{Effect, Rejection};
 
 /// Begins the keys that Dewdrop stores for itself, and no caller's.
 pub(super) const RESERVED_PREFIX: &str = "dewdrop:";
+const GONE: &str = "its events are gone";
 
 type AnyReply = Box<dyn Any + Send>;
 
 pub(crate) struct IdempotencyKey {
-    pub key: String,
+    key: String,
+    /// Set once another caller is found to have the plain name.
+    private_name: Option<String>,
     holder: Holder,
 }
 
 enum Holder {
     /// The fingerprint tells a repeat from another command under the same key.
-    Caller { fingerprint: Uuid, reply: ReplyFormat },
+    Caller { fingerprint: Uuid, reply: ReplyFormat, owner: KeyOwner },
     /// Dewdrop sends the command. The key never expires, and records a refusal too.
     Framework { decided_at: SystemTime },
 }
@@ -81,12 +85,19 @@ struct Outcome<'a> {
     events: usize,
     #[serde(borrow)]
     reply: &'a RawValue,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    caller: Option<String>,
 }
 
 impl IdempotencyKey {
     pub(crate) fn of_effect(effect: &Effect) -> Self {
         let holder = Holder::Framework { decided_at: from_micros(effect.decided_at) };
-        Self { key: format!("{RESERVED_PREFIX}{}", effect.id), holder }
+        Self { key: format!("{RESERVED_PREFIX}{}", effect.id), private_name: None, holder }
+    }
+
+    /// The name under which it is stored.
+    pub(super) fn stored_name(&self) -> &str {
+        self.private_name.as_ref().unwrap_or(&self.key)
     }
 
     pub(super) fn is_frameworks(&self) -> bool {
@@ -103,6 +114,7 @@ impl IdempotencyKey {
         key: String,
         command: &dyn AnyCommand,
         reply: ReplyFormat,
+        owner: KeyOwner,
     ) -> Result<Self, Error> {
         check_identifier("the idempotency key", &key).map_err(Error::invalid)?;
         if key.starts_with(RESERVED_PREFIX) {
@@ -117,7 +129,8 @@ impl IdempotencyKey {
                 format!("`{name}` cannot carry an idempotency key: {cause}"),
             )
         })?;
-        Ok(Self { key, holder: Holder::Caller { fingerprint: fingerprint(name, &json), reply } })
+        let holder = Holder::Caller { fingerprint: fingerprint(name, &json), reply, owner };
+        Ok(Self { key, private_name: None, holder })
     }
 
     /// What to store beside the command's events.
@@ -129,7 +142,7 @@ impl IdempotencyKey {
         events: usize,
         reply: &dyn Any,
     ) -> Result<KeyRecord, Error> {
-        let Holder::Caller { fingerprint, reply: format } = self.holder else {
+        let Holder::Caller { fingerprint, reply: format, ref owner } = self.holder else {
             return Ok(self.verdict(services, None));
         };
         let encode = || {
@@ -152,6 +165,7 @@ impl IdempotencyKey {
                 first_revision,
                 events,
                 reply,
+                caller: owner.name().map(str::to_owned),
             };
             serde_json::to_string(&outcome).map_err(|cause| cause.to_string())
         };
@@ -162,14 +176,20 @@ impl IdempotencyKey {
             )
         })?;
         let now = services.settings.clock.now();
-        let expires_at = now
-            .checked_add(services.settings.idempotency_lifetime)
-            .unwrap_or_else(|| from_micros(i64::MAX));
-        Ok(KeyRecord::new(&self.key, outcome, now, expires_at))
+        Ok(KeyRecord::new(self.stored_name(), outcome, now, expiry(services, now)))
     }
 
     pub(crate) async fn find(
         &self,
+        services: &Services,
+        stream: &Arc<str>,
+    ) -> Result<Option<KeyRecord>, Error> {
+        self.find_under(&self.key, services, stream).await
+    }
+
+    async fn find_under(
+        &self,
+        name: &str,
         services: &Services,
         stream: &Arc<str>,
     ) -> Result<Option<KeyRecord>, Error> {
@@ -180,23 +200,79 @@ impl IdempotencyKey {
                 now.checked_sub(services.settings.idempotency_lifetime).unwrap_or(UNIX_EPOCH)
             }
         };
-        let lookup = KeyLookup::new(Arc::clone(stream), &self.key, since, now);
+        let lookup = KeyLookup::new(Arc::clone(stream), name, since, now);
         find_durable_key(services, lookup).await
+    }
+
+    /// Its owner's record of it. With none, this settles the name that it will be stored under.
+    async fn find_own(
+        &mut self,
+        services: &Services,
+        stream: &Arc<str>,
+        context: &MessageContext,
+    ) -> Result<Option<KeyRecord>, Error> {
+        let Holder::Caller { fingerprint, ref owner, .. } = self.holder else {
+            return self.find(services, stream).await;
+        };
+        self.private_name = None;
+        // The private name may outlive the record that once took the plain one.
+        let private = async {
+            if !owner.has_rivals() {
+                return Ok(None);
+            }
+            self.find_under(&owner.private_name(&self.key), services, stream).await
+        };
+        let plain = match tokio::try_join!(self.find(services, stream), private)? {
+            (Some(plain), None) => plain,
+            (_, private) => return Ok(private),
+        };
+        let outcome: Outcome<'_> =
+            serde_json::from_str(&plain.outcome).map_err(|cause| self.damaged(stream, &cause))?;
+        let caller = context.metadata(CALLER);
+        let is_own = match (outcome.caller.as_deref(), owner.name()) {
+            (None, None) => true,
+            (Some(first), own) => Some(first) == own.or(caller),
+            // Format 1 names the caller only in the command's events.
+            (None, Some(_)) if outcome.events > 0 => {
+                let first =
+                    read_events(&*services.store, stream, outcome.first_revision, 1).await?;
+                let first = first.into_iter().next().ok_or_else(|| self.damaged(stream, GONE))?;
+                AnyEvent::read(first, &services.catalog).metadata(CALLER) == caller
+            }
+            (None, Some(_)) if outcome.command != fingerprint => false,
+            (None, Some(_)) => {
+                let message = format!(
+                    "{} was used for an equal command, and no event says by whom; if that was not \
+                     you, send it with another key",
+                    self.describe(stream)
+                );
+                return Err(Error::new(ErrorKind::Conflict, message));
+            }
+        };
+        if !is_own {
+            self.private_name = Some(owner.private_name(&self.key));
+        }
+        Ok(is_own.then_some(plain))
+    }
+
+    fn describe(&self, stream: &str) -> String {
+        format!("the idempotency key {:?} of {stream:?}", self.key)
+    }
+
+    fn damaged(&self, stream: &str, cause: impl std::fmt::Display) -> Error {
+        Error::new(ErrorKind::Decoding, format!("cannot read {}: {cause}", self.describe(stream)))
     }
 
     /// The answer to an earlier command with this key, if there was one.
     pub(super) async fn earlier(
-        &self,
+        &mut self,
         services: &Services,
         stream: &Arc<str>,
         context: &MessageContext,
     ) -> Result<Option<Answer>, Error> {
-        let Some(record) = self.find(services, stream).await? else { return Ok(None) };
-        let key = format!("the idempotency key {:?} of {stream:?}", self.key);
-        let damaged = |cause: &dyn std::fmt::Display| {
-            Error::new(ErrorKind::Decoding, format!("cannot read {key}: {cause}"))
-        };
-        let Holder::Caller { fingerprint, reply: format } = self.holder else {
+        let Some(record) = self.find_own(services, stream, context).await? else { return Ok(None) };
+        let damaged = |cause: &dyn std::fmt::Display| self.damaged(stream, cause);
+        let Holder::Caller { fingerprint, reply: format, .. } = self.holder else {
             let refusal: Option<Rejection> =
                 serde_json::from_str(&record.outcome).map_err(|cause| damaged(&cause))?;
             // Nobody reads this receipt.
@@ -216,7 +292,8 @@ impl IdempotencyKey {
             serde_json::from_str(&record.outcome).map_err(|cause| damaged(&cause))?;
         if outcome.command != fingerprint {
             return Err(Error::invalid(format!(
-                "{key} was used for a different command; give each command its own key"
+                "{} was used for a different command; give each command its own key",
+                self.describe(stream)
             )));
         }
         // A command that stored only follow-ups has the place of the event before it.
@@ -231,7 +308,7 @@ impl IdempotencyKey {
             stored.into_iter().map(|event| AnyEvent::read(event, &services.catalog)).collect();
         let last = events.last().cloned();
         if last.is_none() && count > 0 {
-            return Err(damaged(&"its events are gone"));
+            return Err(damaged(&GONE));
         }
         events.truncate(outcome.events);
         let metadata = events.last().map_or(&context.metadata, AnyEvent::all_metadata);
@@ -256,8 +333,13 @@ impl IdempotencyKey {
     }
 }
 
+/// When a caller's key that is stored `now` expires.
+pub(crate) fn expiry(services: &Services, now: SystemTime) -> SystemTime {
+    now.checked_add(services.settings.idempotency_lifetime).unwrap_or_else(|| from_micros(i64::MAX))
+}
+
 /// A key that is found stands for a success, so it has to be as durable as one.
-pub(super) async fn find_durable_key(
+pub(crate) async fn find_durable_key(
     services: &Services,
     lookup: KeyLookup,
 ) -> Result<Option<KeyRecord>, Error> {
@@ -270,32 +352,4 @@ pub(super) async fn find_durable_key(
         confirm(&*services.store).await.map_err(unknown)?;
     }
     Ok(record)
-}
-
-/// The same for equal commands, in whatever order a `HashMap` gives its items.
-fn fingerprint(name: &str, json: &str) -> Uuid {
-    let mut text = name.to_owned();
-    write_sorted(json, NESTING, &mut text);
-    Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes())
-}
-
-/// Copies JSON with each object's keys in order. Numbers stay text, so that none is rounded.
-fn write_sorted(json: &str, levels: usize, text: &mut String) {
-    let members: Option<Vec<(String, &RawValue)>> = match json.as_bytes().first() {
-        Some(b'{') if levels > 0 => {
-            serde_json::from_str::<BTreeMap<_, _>>(json).ok().map(Vec::from_iter)
-        }
-        Some(b'[') if levels > 0 => serde_json::from_str::<Vec<_>>(json)
-            .ok()
-            .map(|items| items.into_iter().map(|item| (String::new(), item)).collect()),
-        _ => None,
-    };
-    let Some(members) = members else { return text.push_str(json) };
-    text.push_str(&json[..1]);
-    for (key, value) in members {
-        text.push_str(&format!("{}:{key}", key.len()));
-        write_sorted(value.get(), levels - 1, text);
-        text.push(',');
-    }
-    text.push(';');
 }

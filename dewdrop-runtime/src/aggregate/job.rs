@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
+use super::backlog::Ticket;
 use super::idempotency::IdempotencyKey;
 use super::outcome::{CommandError, Committed};
 use crate::handler::context::CommandContext;
@@ -32,9 +33,18 @@ pub(crate) struct Job {
     /// The handler runs in it.
     pub span: tracing::Span,
     pub caller: oneshot::Sender<Answer>,
+    /// For a command from outside that found its aggregate busy.
+    pub ticket: Option<Arc<Ticket>>,
+    /// The gateway's account of the command's memory, which outlasts a caller who hangs up.
+    pub _lease: Option<Arc<Erased>>,
 }
 
 impl Job {
+    /// Gives `false` if its caller has gone, or has been told that it will not run.
+    pub(super) fn start(&self) -> bool {
+        !self.caller.is_closed() && self.ticket.as_ref().is_none_or(|ticket| ticket.start())
+    }
+
     pub(crate) fn answer(self, answer: Answer) {
         // The caller may have given up.
         let _ = self.caller.send(answer);

@@ -4,6 +4,8 @@
 //! loads through [`repository`] and stores through [`append`].
 
 pub(crate) mod append;
+#[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "for the gateway"))]
+pub(crate) mod backlog;
 pub(crate) mod batch;
 mod cell;
 pub(crate) mod cells;
@@ -11,9 +13,11 @@ pub(crate) mod command;
 pub(crate) mod command_list;
 pub(crate) mod definition;
 pub(crate) mod entity;
+mod fingerprint;
 pub(crate) mod follow_up;
 pub(crate) mod idempotency;
 pub(crate) mod job;
+pub(crate) mod key_owner;
 pub(crate) mod outcome;
 pub(crate) mod repository;
 pub(crate) mod snapshot;

@@ -213,7 +213,12 @@ impl Repository {
         events: &Events,
         cause: &MessageContext,
     ) -> Result<Vec<AnyEvent>, Error> {
-        encode(&self.services, stream, first_revision, events, cause, self.definition.java_class)
+        let (services, java_class) = (&*self.services, self.definition.java_class);
+        let events = encode(services, stream, first_revision, events, cause, java_class)?;
+        for kind in events.iter().filter_map(AnyEvent::kind) {
+            services.catalog.origins[kind].note_aggregate();
+        }
+        Ok(events)
     }
 
     /// `state` must hold stored events only.

@@ -15,14 +15,17 @@ use tracing::Instrument;
 use super::call::{Deferred, Envelope};
 use super::node::Node;
 use super::scope::{Addressed, Scope};
+use crate::aggregate::backlog::WaitLimits;
 use crate::aggregate::command::{AnyCommand, Command};
 use crate::aggregate::idempotency::{IdempotencyKey, ReplyFormat};
 use crate::aggregate::job::{Answer, Job};
+use crate::aggregate::key_owner::KeyOwner;
 use crate::aggregate::outcome::{CommandError, Committed};
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::{CommandContext, MessageContext};
 use crate::handler::intercept::{MessageKind, Subject};
 use crate::handler::outgoing::Outgoing;
+use crate::message::Erased;
 use crate::message::cause::Cause;
 use crate::message::decision::HandlerError;
 use crate::message::validation::{ValidationErrors, errors_in};
@@ -56,6 +59,17 @@ pub(super) struct Options {
     pub key: Option<Key>,
     /// A refusal that has only to be made final.
     pub refusal: Option<Box<Rejection>>,
+    pub sender: Option<Box<Sender>>,
+}
+
+/// What a command from outside brings besides its content.
+pub struct Sender {
+    /// The caller's name.
+    pub name: String,
+    /// How long the command may wait for its aggregate.
+    pub limits: WaitLimits,
+    /// The account of its memory, which is kept for as long as the command is.
+    pub lease: Arc<Erased>,
 }
 
 pub(super) enum Key {
@@ -159,7 +173,7 @@ pub(super) async fn enqueue(
     node: &Node,
     command: Arc<dyn AnyCommand>,
     message: MessageContext,
-    Options { expected_revision, key, refusal }: Options,
+    Options { expected_revision, key, refusal, sender }: Options,
 ) -> Answer {
     let (cells, handler) = node.route_of(&*command).map_err(CommandError::Failed)?;
     message.metadata.check().map_err(CommandError::Failed)?;
@@ -175,7 +189,13 @@ pub(super) async fn enqueue(
             CommandError::Invalid(ValidationErrors::single(command.id_field(), problem))
         })?;
         let key = key.map(|key| match key {
-            Key::Given(key, reply) => IdempotencyKey::new(key, &*command, reply).map(Box::new),
+            Key::Given(key, reply) => {
+                let owner = match &sender {
+                    Some(sender) => KeyOwner::Outside(sender.name.clone()),
+                    None => KeyOwner::Program { has_rivals: node.is_exposed(cells) },
+                };
+                IdempotencyKey::new(key, &*command, reply, owner).map(Box::new)
+            }
             Key::Ready(key) => Ok(key),
         });
         Ok((target, stream, key.transpose().map_err(CommandError::Failed)?))
@@ -184,8 +204,11 @@ pub(super) async fn enqueue(
         panics::catch(command.name(), check).map_err(CommandError::Failed)??;
 
     let _waiting = node.services.waits.begin(&stream).map_err(CommandError::Failed)?;
+    let ticket =
+        sender.as_ref().and_then(|sender| Some(cells.backlog(&stream)?.join(sender.limits)));
+    let ticket = ticket.transpose().map_err(CommandError::Failed)?;
     let (caller, answer) = oneshot::channel();
-    let job = Job {
+    let job = Box::new(Job {
         command,
         handler: *handler,
         target,
@@ -195,9 +218,18 @@ pub(super) async fn enqueue(
         refusal,
         caller,
         span: tracing::Span::current(),
+        ticket: ticket.clone(),
+        _lease: sender.map(|sender| sender.lease),
+    });
+    let answer = async {
+        cells.submit(&stream, job).await;
+        answer.await
     };
-    cells.submit(&stream, Box::new(job)).await;
-    answer.await.unwrap_or_else(|_| {
+    let answer = match ticket {
+        Some(ticket) => Box::pin(ticket.wait(answer)).await.map_err(CommandError::Failed)?,
+        None => answer.await,
+    };
+    answer.unwrap_or_else(|_| {
         let message = format!(
             "the task of {stream:?} ended with the command under way, so it may have been stored"
         );

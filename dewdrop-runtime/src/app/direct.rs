@@ -96,24 +96,27 @@ pub(super) async fn write(
     let Some(last) = events.last().cloned() else {
         return Err(Error::invalid(format!("an append to {stream:?} needs at least one event")));
     };
-    commit(&handle, cells, stream, expected, events.clone()).await?;
+    commit(&handle, cells, stream, expected, events.clone(), ()).await?;
     let (position, revision) = (last.position(), Some(last.revision()));
     let receipt =
         Receipt { position, revision, events, message: context.as_cause(&[]), is_duplicate: false };
     Ok(Committed { receipt, reply: () })
 }
 
+/// `lease` is kept for as long as the events are.
 pub(super) async fn commit(
     handle: &Handle,
     cells: Option<Arc<Cells>>,
     stream: Arc<str>,
     expected: ExpectedRevision,
     events: Vec<AnyEvent>,
+    lease: impl Send + 'static,
 ) -> Result<(), Error> {
     let services = Arc::clone(&handle.node.services);
     // In a task of its own, so that a caller who gives up leaves no stored event unannounced.
     let task = handle.node.services.writers.spawn(async move {
         let outcome = append::commit(&services, &stream, expected, &events, Vec::new()).await;
+        drop(lease);
         cells.inspect(|cells| cells.mark_behind(&stream));
         outcome.map_err(|error| explain(error, &stream, expected))
     });

@@ -45,7 +45,7 @@ impl Selection {
         }
     }
 
-    fn claimants(&self, registration: &Registration) -> impl Iterator<Item = &str> {
+    pub(super) fn claimants(&self, registration: &Registration) -> impl Iterator<Item = &str> {
         let module = registration.module;
         let claims =
             move |modules: &Vec<String>| modules.iter().any(|prefix| is_within(module, prefix));

@@ -178,6 +178,15 @@ impl Node {
         self.queries.get(&query)
     }
 
+    /// Whether callers from outside can send commands to these aggregates.
+    #[cfg_attr(not(feature = "edge"), allow(unused_variables, reason = "nothing is exposed"))]
+    pub(super) fn is_exposed(&self, cells: &Cells) -> bool {
+        #[cfg(feature = "edge")]
+        return self.exposed.aggregates.contains(&cells.repository.definition.aggregate);
+        #[cfg(not(feature = "edge"))]
+        false
+    }
+
     pub(super) fn tenant(&self) -> Option<Arc<Tenant>> {
         self.tenant.as_ref()?.upgrade()
     }

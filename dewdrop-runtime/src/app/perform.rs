@@ -69,7 +69,7 @@ async fn send(
         || MessageContext::of_stored(effect.id, Arc::clone(handle) as _, sent.cause.as_ref());
     let options = |refusal| {
         let key = Some(Key::Ready(Box::new(IdempotencyKey::of_effect(effect))));
-        Options { key, refusal, expected_revision: None }
+        Options { key, refusal, ..Options::default() }
     };
     let early = match verdict(dispatch(node, Arc::clone(&command), context(), options(None)).await)?
     {

@@ -147,6 +147,7 @@ impl Plan {
                 .map(|name| naming.category(name))
                 .collect(),
             store,
+            probe: Arc::default(),
             catalog: Arc::clone(&self.catalog),
             naming,
             settings: self.settings.clone(),

@@ -323,8 +323,7 @@ impl Processor {
         predicate: &(dyn Fn(&DeadLetter) -> bool + Sync),
     ) -> Result<usize, Error> {
         let retry = |runner: Arc<Runner>, _| async move {
-            let mut letters = runner.dead_letters().await?;
-            letters.retain(predicate);
+            let letters = runner.letter_entries(predicate).await?;
             runner.retry(&letters).await.map(|()| letters.len())
         };
         Ok(self.each(retry).await?.into_iter().sum())

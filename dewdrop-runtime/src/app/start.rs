@@ -58,6 +58,8 @@ pub(super) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
     settings.correlated_keys.extend([TRACE_PARENT, "tracestate"].map(str::to_owned));
     check_settings(&settings)?;
     check_processors(&settings, &names, &registries)?;
+    #[cfg(feature = "edge")]
+    super::edge::note_origins(&mut catalog, &selection, &registries);
     let aggregates = registries.iter().flat_map(|(_, registry)| &registry.aggregates);
     let plan = Plan {
         java_aggregates: aggregates

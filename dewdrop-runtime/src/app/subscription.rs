@@ -60,13 +60,13 @@ fn last_word<T>(handle: Arc<Handle>) -> impl Stream<Item = Result<T, Error>> {
 
 /// Keeps the application running, and a tenant looking out for other nodes' events.
 #[derive(Clone)]
-struct Listening {
+pub(super) struct Listening {
     _scope: Scope,
     _tenant: Option<Arc<()>>,
 }
 
 impl Listening {
-    fn to(scope: Scope, destination: &Destination) -> Self {
+    pub(super) fn to(scope: Scope, destination: &Destination) -> Self {
         let _tenant = match destination {
             Destination::Tenant(tenant) => Some(Arc::clone(&tenant.listeners)),
             Destination::Node(_) => None,
@@ -77,15 +77,15 @@ impl Listening {
 
 /// A subscription to events that has not been read yet.
 #[derive(Clone)]
-pub(super) struct Opening {
+struct Opening {
     place: Result<(Destination, Listening), Error>,
     /// Unknown for a tenant that is not open yet, where it is the log's end once that is opened.
     now: Option<Position>,
-    pub after: Option<Position>,
+    after: Option<Position>,
 }
 
 impl Opening {
-    pub(super) fn new(scope: &Scope, call: Addressed<'_>) -> Self {
+    fn new(scope: &Scope, call: Addressed<'_>) -> Self {
         let destination = scope.clone().destination(call);
         let handle = match &destination {
             Ok(Destination::Node(handle)) => Some(handle),
@@ -101,10 +101,7 @@ impl Opening {
     }
 
     /// The contexts of the events that `filter` matches.
-    pub(super) fn events(
-        self,
-        filter: Filter,
-    ) -> impl Stream<Item = Result<EventContext, Error>> + Send {
+    fn events(self, filter: Filter) -> impl Stream<Item = Result<EventContext, Error>> + Send {
         let open = async move {
             let (destination, _listening) = self.place?;
             let handle = destination.enter().await?;

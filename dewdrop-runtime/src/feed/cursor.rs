@@ -59,7 +59,7 @@ impl Cursor {
 
     /// What follows, which is nothing at the end of the log. After an error the cursor has not moved.
     pub(crate) async fn next(&mut self) -> Result<Arc<Batch>, Error> {
-        let events = self.feed.recent.lock().following(self.position);
+        let events = self.feed.recent_after(self.position, usize::MAX);
         let batch = match events.last().map(AnyEvent::position) {
             Some(next) => {
                 self.scan = None;

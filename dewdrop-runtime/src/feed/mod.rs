@@ -77,6 +77,11 @@ impl Feed {
         }
     }
 
+    /// Up to `limit` of its newest events, if they directly follow `position`.
+    pub(crate) fn recent_after(&self, position: Position, limit: usize) -> Vec<AnyEvent> {
+        self.recent.lock().following(position, limit)
+    }
+
     pub(crate) fn acknowledge(&self, position: Position) {
         self.raise_head(position);
         self.acknowledged.fetch_max(position.into(), Ordering::AcqRel);

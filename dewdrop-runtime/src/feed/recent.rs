@@ -31,15 +31,15 @@ impl Recent {
         }
     }
 
-    /// The events that directly follow `position`. Only consecutive positions prove that no other
+    /// Up to `limit` events that directly follow `position`. Only consecutive positions prove that no other
     /// node wrote in between.
-    pub(super) fn following(&self, position: Position) -> Vec<AnyEvent> {
+    pub(super) fn following(&self, position: Position, limit: usize) -> Vec<AnyEvent> {
         let first = u64::from(position).saturating_add(1);
         let run = self
             .events
             .range(first..)
             .zip(first..)
             .take_while(|((found, _), wanted)| *found == wanted);
-        run.map(|((_, event), _)| event.clone()).collect()
+        run.take(limit).map(|((_, event), _)| event.clone()).collect()
     }
 }

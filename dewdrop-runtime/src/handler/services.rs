@@ -16,6 +16,7 @@ use crate::message::catalog::Catalog;
 use crate::message::naming::Naming;
 use crate::message::position::Position;
 use crate::panics;
+use crate::store::probe::Probe;
 use crate::store::{
     Append, Appended, EventData, ExpectedRevision, KeyRecord, Store, StoreError, category_of,
 };
@@ -35,6 +36,7 @@ pub(crate) struct Services {
     /// `None` in an application with no tenants.
     pub tenant: Option<Arc<str>>,
     pub store: Arc<dyn Store>,
+    pub probe: Arc<Probe>,
     pub catalog: Arc<Catalog>,
     pub naming: Naming,
     pub settings: Settings,

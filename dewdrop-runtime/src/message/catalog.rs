@@ -12,6 +12,7 @@ use super::Erased;
 use super::codec::{self, Codec};
 use super::event::{DynEvent, EventType, Events};
 use super::metadata::{CONTENT_TYPE, EVENT_CLASS, EVENT_VERSION, Metadata, Stamp};
+use super::origin::Origin;
 use super::stored::EventData;
 use super::upcast::{Chain, Upcaster};
 use crate::error::{Error, ErrorKind};
@@ -24,6 +25,8 @@ pub(crate) type Kind = usize;
 #[derive(Default)]
 pub(crate) struct Catalog {
     types: Vec<(EventType, Chain)>,
+    /// By kind.
+    pub(crate) origins: Vec<Origin>,
     by_name: HashMap<&'static str, Kind>,
     by_type: HashMap<TypeId, Kind>,
     pub(crate) readers: Vec<Arc<dyn Codec>>,
@@ -60,6 +63,7 @@ impl Catalog {
         self.by_name.extend(event.stored_names().map(|name| (name, kind)));
         self.by_type.insert(event.id, kind);
         self.types.push((event, chain));
+        self.origins.push(Origin::default());
         Ok(())
     }
 

@@ -9,6 +9,7 @@ pub(crate) mod event;
 pub(crate) mod fields;
 pub(crate) mod metadata;
 pub(crate) mod naming;
+pub(crate) mod origin;
 pub(crate) mod position;
 pub(crate) mod readable;
 pub(crate) mod stored;

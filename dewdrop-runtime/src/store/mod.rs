@@ -13,6 +13,8 @@ mod log;
 mod memory;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
+#[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "only the gateway asks"))]
+pub(crate) mod probe;
 pub(crate) mod resting;
 #[cfg(any(feature = "eventstore", feature = "postgres"))]
 mod roots;

@@ -276,7 +276,15 @@ impl Database for Resting {
         patience: Duration,
     ) -> Result<Box<dyn Session>, StoreError> {
         let store = self.store().await?;
-        let gone = || StoreError::Failed("the store has no SQL database".to_owned());
-        store.database().ok_or_else(gone)?.begin(access, patience).await
+        store.database().ok_or_else(no_database)?.begin(access, patience).await
     }
+
+    async fn check_for_damage(&self) -> Result<(), StoreError> {
+        let store = self.store().await?;
+        store.database().ok_or_else(no_database)?.check_for_damage().await
+    }
+}
+
+fn no_database() -> StoreError {
+    StoreError::Failed("the store has no SQL database".to_owned())
 }

@@ -46,6 +46,11 @@ pub trait Database: Send + Sync {
         access: Access,
         patience: Duration,
     ) -> Result<Box<dyn Session>, StoreError>;
+
+    /// Fails if its files are found to be damaged. A server looks after its own.
+    async fn check_for_damage(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
 }
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]

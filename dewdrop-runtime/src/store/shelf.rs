@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Slot, SlotVersion, Store, StoreError};
 use crate::error::{Error, ErrorKind};
-use crate::limits::SLOT_BYTES;
+use crate::limits::{PAGE_BYTES, SLOT_BYTES};
 
 /// A listing asks for few slots at first, since most need only those.
 const FIRST_PAGE: usize = 2;
@@ -190,7 +190,10 @@ impl<T: Serialize + DeserializeOwned> Listing<'_, T> {
             let page = self.shelf.store.list_slots(&self.shelf.kind, &from, self.size).await?;
             // No key holds a NUL, so this is the least key after the last.
             self.from = page.get(self.size - 1).map(|last| format!("{}\u{1}", last.key));
-            (self.page, self.size) = (page.into_iter(), LARGEST_PAGE.min(self.size * 8));
+            // A store ends a page of slots only by their count, so large ones are asked for in small pages.
+            let largest = page.iter().map(|slot| slot.data.len()).max().unwrap_or(0);
+            let fitting = (PAGE_BYTES / largest.max(1)).clamp(FIRST_PAGE, LARGEST_PAGE);
+            (self.page, self.size) = (page.into_iter(), fitting.min(self.size * 8));
         }
         let slot = self.page.next().filter(|slot| slot.key.starts_with(&self.prefix));
         slot.map(|slot| self.shelf.decode(slot)).transpose()

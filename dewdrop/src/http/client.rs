@@ -14,14 +14,17 @@ use super::synapse::RECEIPT_HEADERS;
 use crate::{Command, Error, ErrorKind, Exposed, Position, Validator};
 
 const REPLY_BYTES: usize = 64 << 20;
-const KINDS: [ErrorKind; 10] = {
-    use ErrorKind::{
-        AlreadyExists, Conflict, Invalid, NotFound, OutcomeUnknown, Refused, Rejected, Stopped,
-        Store, TimedOut,
-    };
+/// The kinds that mean the same to a caller. Another service's shutdown is only an outage.
+const KINDS: [ErrorKind; 15] = {
+    use ErrorKind::*;
     [
         AlreadyExists,
+        Configuration,
         Conflict,
+        Cycle,
+        Decoding,
+        Encoding,
+        Handler,
         Invalid,
         NotFound,
         OutcomeUnknown,
@@ -249,9 +252,10 @@ fn failure_in(json: &Value) -> Option<Error> {
     let kind = match json["code"].as_str()? {
         "unauthorized" => ErrorKind::Refused,
         "no_handler" => ErrorKind::NotFound,
-        "busy" | "shut_down" => ErrorKind::Store,
-        "too_large" => ErrorKind::Invalid,
-        code => KINDS.into_iter().find(|kind| kind.code() == code).unwrap_or(ErrorKind::Handler),
+        "busy" | "shut_down" | "too_slow" => ErrorKind::Store,
+        "too_large" | "unsupported_media_type" => ErrorKind::Invalid,
+        // A code from a later release says nothing of whether the command was stored.
+        code => KINDS.into_iter().find(|kind| kind.code() == code)?,
     };
     Some(Error::new(kind, text(&json["message"])))
 }

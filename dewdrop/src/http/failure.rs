@@ -1,12 +1,19 @@
 //! The one shape of an error.
 
 use axum::Json;
-use axum::http::StatusCode;
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
+use crate::__private::edge::Busy;
 use crate::store::StoreError;
 use crate::{Error, ErrorKind, ValidationErrors};
+
+/// The code of a refusal for lack of room or time.
+pub(super) const BUSY: &str = "busy";
+/// A message may quote its request, which must not make it large.
+const MESSAGE_BYTES: usize = 8 << 10;
+const MOST_DETAILS: usize = 1000;
 
 #[derive(Debug)]
 pub(super) struct Failure {
@@ -19,7 +26,11 @@ pub(super) struct Failure {
 
 impl Failure {
     pub(super) fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
-        Self { status, code, message: message.into(), details: Vec::new() }
+        Self { status, code, message: shortened(&message.into()), details: Vec::new() }
+    }
+
+    pub(super) fn busy(reason: &'static str) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, BUSY, Busy(reason).to_string())
     }
 
     pub(super) fn invalid(message: impl Into<String>) -> Self {
@@ -48,7 +59,7 @@ impl Failure {
 
     /// With the error's own text whatever its kind, for admins.
     pub(super) fn in_full(error: Error) -> Self {
-        Self { message: error.to_string(), ..error.into() }
+        Self { message: shortened(&error.to_string()), ..error.into() }
     }
 
     pub(super) fn json(&self) -> Value {
@@ -58,6 +69,10 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
+        // These come in floods, so they are not logged.
+        if let Some(Busy(reason)) = error.downcast_ref() {
+            return Self::busy(reason);
+        }
         // The text of a failure may name files, servers and stored data, so only the log has it.
         let (status, hidden) = match error.kind() {
             ErrorKind::Invalid => (StatusCode::BAD_REQUEST, None),
@@ -91,12 +106,13 @@ impl From<Error> for Failure {
         let violations =
             error.downcast_ref::<ValidationErrors>().into_iter().flat_map(ValidationErrors::iter);
         let details = violations
-            .map(|one| json!({ "field": one.field(), "message": one.message() }))
+            .take(MOST_DETAILS)
+            .map(|one| json!({ "field": one.field(), "message": shortened(one.message()) }))
             .collect();
         Self {
             status,
             code: error.kind().code(),
-            message: hidden.map_or_else(|| error.to_string(), str::to_owned),
+            message: hidden.map_or_else(|| shortened(&error.to_string()), str::to_owned),
             details,
         }
     }
@@ -112,4 +128,16 @@ impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         (self.status, Json(self.json())).into_response()
     }
+}
+
+/// Says when to come back, after any refusal that will pass.
+pub(super) fn add_retry_after(response: &mut Response) {
+    if [StatusCode::SERVICE_UNAVAILABLE, StatusCode::TOO_MANY_REQUESTS].contains(&response.status())
+    {
+        response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+    }
+}
+
+fn shortened(text: &str) -> String {
+    text[..text.floor_char_boundary(MESSAGE_BYTES)].to_owned()
 }

@@ -5,16 +5,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::http::{HeaderName, HeaderValue, Method, StatusCode};
+use axum::extract::Request;
+use axum::http::StatusCode;
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
-use tower_http::cors::{AllowHeaders, CorsLayer};
 
 use super::access::{Access, Action, Credentials, Guard};
-use super::failure::Failure;
+use super::browsers::{Origins, make_inert};
+use super::failure::{Failure, add_retry_after};
 use super::live::Streams;
+use super::memory::{self, Memory};
 use super::remote::Remote;
 use super::{admin, deepstream, live, monitoring, openapi, remote, synapse};
+use crate::__private::edge::WaitLimits;
 use crate::Dewdrop;
+
+const LONGEST_TIME: Duration = Duration::from_secs(24 * 3600);
 
 /// Builds the axum router of an application. It refuses every request until it is given a key, an
 /// authenticator, or [`Gateway::open`].
@@ -25,6 +32,8 @@ pub struct Gateway {
     endpoints: Vec<String>,
     origins: Vec<String>,
     timeout: Duration,
+    wait: Duration,
+    memory: usize,
     streams: usize,
     has_prometheus: bool,
 }
@@ -34,8 +43,12 @@ pub(super) struct Shared {
     pub guard: Guard,
     pub remote: Remote,
     pub streams: Streams,
-    /// For a request's body, an authenticator, and a remote handler.
+    pub origins: Origins,
+    pub memory: Memory,
+    /// For a request's body, an authenticator, a remote handler, and a wait for memory.
     pub timeout: Duration,
+    /// For a command of this application.
+    pub wait: WaitLimits,
     pub prometheus: Option<monitoring::Prometheus>,
 }
 
@@ -51,6 +64,8 @@ impl Gateway {
             endpoints,
             origins,
             timeout,
+            wait: Duration::from_secs(2),
+            memory: memory::DEFAULT_BYTES,
             streams: 1000,
             has_prometheus: false,
         }
@@ -88,6 +103,15 @@ impl Gateway {
         self
     }
 
+    /// Names the metadata keys that interceptors and handlers trust, such as `role`. Only
+    /// [`Access::metadata`] can set them. A caller who sends one gets a 400, and none is shown them.
+    ///
+    /// Until this is called, if only with `[]`, building the router logs a warning.
+    pub fn reserve_metadata<'a>(mut self, keys: impl IntoIterator<Item = &'a str>) -> Self {
+        self.guard.reserved.add(keys);
+        self
+    }
+
     /// How long a token from `/api/auth` holds. The default is 24 hours.
     pub fn token_lifetime(mut self, lifetime: Duration) -> Self {
         self.guard.token_lifetime = lifetime;
@@ -101,15 +125,29 @@ impl Gateway {
         self
     }
 
-    /// Lets pages from this origin, such as `https://app.example.com`, call from a browser.
+    /// Lets pages from this origin, such as `https://app.example.com`, call from a browser. Pages
+    /// of any other but the gateway's own can change nothing.
     pub fn allow_origin(mut self, origin: impl Into<String>) -> Self {
         self.origins.push(origin.into());
         self
     }
 
-    /// How long a request's body, the authenticator or a remote handler may take. The default is 10 s.
+    /// How long a request's body, the authenticator, a remote handler or a wait for memory may take.
+    /// The default is 10 s.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: timeout.min(Duration::from_secs(24 * 3600)), ..self }
+        Self { timeout: timeout.min(LONGEST_TIME), ..self }
+    }
+
+    /// How long a command may wait for a busy aggregate before it gets a 503. The default is 2 s.
+    /// While callers hang up sooner than that, the gateway shortens it by itself.
+    pub fn max_wait(self, wait: Duration) -> Self {
+        Self { wait: wait.min(LONGEST_TIME), ..self }
+    }
+
+    /// How many bytes all requests and answers together may hold. The default is 640 MiB, and the
+    /// least is 16 MiB. Past it, requests wait, and then get a 503.
+    pub fn max_memory(self, bytes: usize) -> Self {
+        Self { memory: bytes.max(memory::LEAST_BYTES), ..self }
     }
 
     /// How many live streams may be open. The default is 1,000.
@@ -125,13 +163,18 @@ impl Gateway {
     /// The router, to serve or to nest in your own. Call this inside the Tokio runtime, so that
     /// remote event handlers start to get their events.
     pub fn router(self) -> Router {
-        let Self { app, guard, endpoints, origins, timeout, streams, has_prometheus } = self;
+        let Self { app, guard, endpoints, origins, timeout, wait, memory, streams, has_prometheus } =
+            self;
+        guard.warn_of_open_metadata();
         let shared = Arc::new(Shared {
             app,
+            remote: Remote::new(&endpoints, guard.reserved.clone(), timeout),
             guard,
-            remote: Remote::new(&endpoints, timeout),
             streams: Streams::new(streams),
+            origins: Origins::new(&origins),
+            memory: Memory::new(memory, timeout),
             timeout,
+            wait: WaitLimits { usual: wait, longest: wait.max(timeout) },
             prometheus: has_prometheus.then(monitoring::Prometheus::install),
         });
         match tokio::runtime::Handle::try_current() {
@@ -161,31 +204,26 @@ impl Gateway {
                 )
             })
             .merge(deepstream::routes());
-        let api = if origins.is_empty() { api } else { api.layer(cors(&origins)) };
+        let api = shared.origins.cors().into_iter().fold(api, Router::layer);
         let router = api.merge(admin::routes()).merge(monitoring::routes());
-        router
-            .layer(axum::middleware::from_fn_with_state(
-                Arc::clone(&shared),
-                super::access::refuse_if_closed,
-            ))
-            .with_state(shared)
+        router.layer(from_fn_with_state(Arc::clone(&shared), screen)).with_state(shared)
     }
 }
 
-fn cors(origins: &[String]) -> CorsLayer {
-    let parse = |origin: &String| {
-        let value =
-            HeaderValue::from_str(origin.trim_end_matches('/')).ok().filter(|value| value != "*");
-        value.or_else(|| {
-            tracing::error!(origin, "this is not an origin, and is left out; name each one");
-            None
-        })
+/// What every request passes, whatever its route.
+async fn screen(shared: State, request: Request, next: Next) -> Response {
+    let method = request.method().clone();
+    let verdict = shared
+        .guard
+        .check_is_open()
+        .and_then(|()| shared.origins.check(&method, request.uri(), request.headers()));
+    let mut response = match verdict {
+        Ok(()) => next.run(request).await,
+        Err(failure) => failure.into_response(),
     };
-    CorsLayer::new()
-        .allow_origin(origins.iter().filter_map(parse).collect::<Vec<_>>())
-        .allow_methods([Method::GET, Method::POST])
-        .allow_headers(AllowHeaders::mirror_request())
-        .expose_headers(synapse::RECEIPT_HEADERS.map(HeaderName::from_static))
+    add_retry_after(&mut response);
+    make_inert(&mut response, &method);
+    response
 }
 
 impl fmt::Debug for Gateway {

@@ -1,23 +1,19 @@
-//! Reading requests, within limits.
+//! Reading a request's path, parameters and headers.
 
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
-use axum::body::{Body, Bytes};
 use axum::extract::{FromRequestParts, RawPathParams};
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, StatusCode, header};
-use futures_util::StreamExt;
-use serde::Deserialize;
+use axum::http::{HeaderMap, header};
 
 use super::failure::Failure;
 
-pub(super) const BODY_BYTES: usize = 4 << 20;
 /// The items of one request.
 pub(super) const BATCH_ITEMS: usize = 1000;
 /// Of an event, a record, a handler or a routing key.
 pub(super) const NAME_BYTES: usize = 200;
-pub(super) const NESTING: usize = 64;
+const MOST_PARAMETERS: usize = 100;
 
 /// A request's path and query parameters, by name.
 pub(super) struct Parameters {
@@ -28,14 +24,30 @@ pub(super) struct Parameters {
 impl<S: Send + Sync> FromRequestParts<S> for Parameters {
     type Rejection = Failure;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
-        let path = RawPathParams::from_request_parts(parts, state).await;
-        let path = path.map_err(|_| Failure::invalid("the path is not UTF-8"))?;
-        let query =
-            form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()).into_owned();
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
+        let path = path_of(parts).await?;
+        let query = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        let query: Vec<_> = query.into_owned().take(MOST_PARAMETERS + 1).collect();
+        if query.len() > MOST_PARAMETERS {
+            return Err(Failure::invalid(format!(
+                "a URL has at most {MOST_PARAMETERS} parameters"
+            )));
+        }
         let path = path.iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
-        Ok(Self { path, query: query.collect() })
+        Ok(Self { path, query: query.into_iter().collect() })
     }
+}
+
+async fn path_of(parts: &mut Parts) -> Result<RawPathParams, Failure> {
+    let path = RawPathParams::from_request_parts(parts, &()).await;
+    path.map_err(|_| Failure::invalid("the path is not UTF-8"))
+}
+
+/// The context that a request's path names. A router around ours may have a `{context}` too.
+pub(super) async fn context_in(parts: &mut Parts) -> Result<String, Failure> {
+    let path = path_of(parts).await?;
+    let contexts = path.iter().filter(|(name, _)| *name == "context");
+    Ok(contexts.last().map(|(_, context)| context.to_owned()).unwrap_or_default())
 }
 
 impl Parameters {
@@ -84,62 +96,6 @@ pub(super) fn is_json(content_type: Option<&str>) -> bool {
         .trim()
         .to_ascii_lowercase();
     essence == "application/json" || essence.ends_with("+json")
-}
-
-pub(super) async fn body(body: Body, limit: usize, patience: Duration) -> Result<Bytes, Failure> {
-    let too_large = || {
-        Failure::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "too_large",
-            format!("a body has at most {limit} bytes"),
-        )
-    };
-    if axum::body::HttpBody::size_hint(&body).lower() > limit as u64 {
-        return Err(too_large());
-    }
-    let read = async {
-        let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::new());
-        while let Some(chunk) = chunks.next().await {
-            let chunk = chunk.map_err(|_| Failure::invalid("the body was cut short"))?;
-            if bytes.len() + chunk.len() > limit {
-                return Err(too_large());
-            }
-            bytes.extend_from_slice(&chunk);
-        }
-        Ok(bytes.into())
-    };
-    let too_slow = |_| {
-        Failure::new(
-            StatusCode::REQUEST_TIMEOUT,
-            "too_slow",
-            format!("the body did not arrive within {patience:?}"),
-        )
-    };
-    tokio::time::timeout(patience, read).await.map_err(too_slow)?
-}
-
-/// Checks the nesting of JSON, and leaves out a byte-order mark.
-pub(super) fn shallow(json: &[u8]) -> Result<&[u8], Failure> {
-    let (mut depth, mut is_in_text, mut is_escaped) = (0_usize, false, false);
-    for &byte in json {
-        match byte {
-            _ if is_escaped => is_escaped = false,
-            b'\\' => is_escaped = is_in_text,
-            b'"' => is_in_text = !is_in_text,
-            b'[' | b'{' if !is_in_text => depth += 1,
-            b']' | b'}' if !is_in_text => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        if depth > NESTING {
-            return Err(Failure::invalid(format!("JSON has at most {NESTING} levels")));
-        }
-    }
-    Ok(json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(json))
-}
-
-pub(super) fn json<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Failure> {
-    serde_json::from_slice(shallow(bytes)?)
-        .map_err(|cause| Failure::invalid(format!("cannot read the body: {cause}")))
 }
 
 pub(super) fn check_name(what: &str, name: &str) -> Result<(), Failure> {

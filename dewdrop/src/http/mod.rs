@@ -12,12 +12,16 @@
 
 mod access;
 mod admin;
+mod body;
+mod browsers;
 mod client;
 mod deepstream;
 mod failure;
 mod gateway;
 mod input;
+mod json;
 mod live;
+mod memory;
 mod monitoring;
 mod openapi;
 mod remote;

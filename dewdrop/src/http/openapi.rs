@@ -47,7 +47,7 @@ fn document(tenant: &Tenant) -> Value {
                 "default": { "description": "A refusal or a failure", "content": content("dewdrop.Error") },
             },
         });
-        if plural != "events" || tenant.edge.takes_from_outside(name) {
+        if plural != "events" || tenant.edge.seems_publishable(name) {
             paths.insert(format!("/{plural}/{name}"), json!({ "post": operation }));
         }
     }

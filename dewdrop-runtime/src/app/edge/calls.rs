@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use serde_json::value::RawValue;
 use uuid::Uuid;
@@ -13,7 +14,7 @@ use super::Edge;
 use super::exposure::{ExposedKind, Exposure, WireQuery};
 use crate::aggregate::idempotency::ReplyFormat;
 use crate::aggregate::outcome::CommandError;
-use crate::app::command_call::{Key, Options, dispatch};
+use crate::app::command_call::{Key, Options, Sender, dispatch};
 use crate::app::node::Answerer;
 use crate::app::subscription::{self, Asker};
 use crate::error::{Error, ErrorKind};
@@ -43,6 +44,20 @@ pub struct Answered {
     pub position: Position,
     pub revision: Option<u64>,
     pub is_duplicate: bool,
+}
+
+/// A decoded query, which can be asked again.
+pub struct Question {
+    asker: Arc<Asker<Vec<u8>>>,
+    handle: Arc<super::Handle>,
+    after: Position,
+}
+
+impl Question {
+    /// The answer as JSON.
+    pub fn ask(&self) -> BoxFuture<'static, Result<Vec<u8>, Error>> {
+        (self.asker)(Arc::clone(&self.handle), self.after)
+    }
 }
 
 /// Marks an error as that of a payload which is not the type that it claims to be.
@@ -103,7 +118,12 @@ impl Edge {
     }
 
     /// Sends an exposed command. Violations come as an error that holds `ValidationErrors`.
-    pub async fn execute(&self, call: Call<'_>, key: Option<&str>) -> Result<Answered, Error> {
+    pub async fn execute(
+        &self,
+        call: Call<'_>,
+        key: Option<&str>,
+        sender: Sender,
+    ) -> Result<Answered, Error> {
         let node = &*self.handle.node;
         let Some(ExposedKind::Command(command)) =
             self.exposure("commands", call.name).map(|one| one.kind)
@@ -116,24 +136,24 @@ impl Edge {
         let encode = encoder.ok_or_else(Error::mismatch::<Encoder>)?;
         let key = key.map(|key| Key::Given(key.to_owned(), ReplyFormat::as_json(encode)));
         let context = self.handle.context(None, call.metadata());
-        let committed =
-            match dispatch(node, command, context, Options { key, ..Options::default() }).await {
-                Ok(committed) => committed,
-                Err(CommandError::Invalid(violations)) => {
-                    return Err(Error::with_source(ErrorKind::Invalid, violations));
-                }
-                Err(CommandError::Rejected(error)) => {
-                    let any: &dyn Any = &*error;
-                    return Err(match (errors_in(any), any.downcast_ref::<Error>()) {
-                        (Some(violations), _) => {
-                            Error::with_source(ErrorKind::Invalid, violations.clone())
-                        }
-                        (None, Some(passed_on)) => passed_on.clone(),
-                        (None, None) => Error::new(ErrorKind::Rejected, error.to_string()),
-                    });
-                }
-                Err(other) => return Err(other.into()),
-            };
+        let options = Options { key, sender: Some(Box::new(sender)), ..Options::default() };
+        let committed = match dispatch(node, command, context, options).await {
+            Ok(committed) => committed,
+            Err(CommandError::Invalid(violations)) => {
+                return Err(Error::with_source(ErrorKind::Invalid, violations));
+            }
+            Err(CommandError::Rejected(error)) => {
+                let any: &dyn Any = &*error;
+                return Err(match (errors_in(any), any.downcast_ref::<Error>()) {
+                    (Some(violations), _) => {
+                        Error::with_source(ErrorKind::Invalid, violations.clone())
+                    }
+                    (None, Some(passed_on)) => passed_on.clone(),
+                    (None, None) => Error::new(ErrorKind::Rejected, error.to_string()),
+                });
+            }
+            Err(other) => return Err(other.into()),
+        };
         let json = match committed.reply.downcast_ref::<Box<RawValue>>() {
             Some(earlier) => earlier.get().as_bytes().to_vec(),
             // The command is stored, so this must not look like a failure that is safe to retry.
@@ -177,20 +197,26 @@ impl Edge {
         Ok((id, Box::new(asker)))
     }
 
-    /// Asks an exposed query.
-    pub async fn query(&self, call: Call<'_>, after: Position) -> Result<Vec<u8>, Error> {
-        let answer = self.asker(call)?.1(Arc::clone(&self.handle), after);
-        answer.await
+    /// An exposed query, whose answer has to reflect the log up to `after`.
+    pub fn question(&self, call: Call<'_>, after: Position) -> Result<Question, Error> {
+        Ok(Question {
+            asker: Arc::new(self.asker(call)?.1),
+            handle: Arc::clone(&self.handle),
+            after,
+        })
     }
 
-    /// Its answer now, and each time that it differs.
-    pub fn subscribe_query(
+    /// What `ask` makes of an exposed query now, and each time that that differs.
+    pub fn subscribe_query<A: Clone + PartialEq + Send + 'static>(
         &self,
         call: Call<'_>,
-    ) -> Result<BoxStream<'static, Result<Vec<u8>, Error>>, Error> {
+        ask: impl Fn(Question) -> BoxFuture<'static, Result<A, Error>> + Send + Sync + 'static,
+    ) -> Result<BoxStream<'static, Result<A, Error>>, Error> {
         let (query, asker) = self.asker(call)?;
+        let asker = Arc::new(asker);
+        let ask = move |handle, after| ask(Question { asker: Arc::clone(&asker), handle, after });
         let destination = self.scope.clone().destination(crate::Addressed::to::<Self>());
-        Ok(subscription::answers(self.scope.clone(), destination, query, asker))
+        Ok(subscription::answers(self.scope.clone(), destination, query, Box::new(ask)))
     }
 }
 

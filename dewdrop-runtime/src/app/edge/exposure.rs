@@ -11,7 +11,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::aggregate::command::CommandType;
+use super::metered;
+use super::publishing::Search;
+use crate::aggregate::command::{Command, CommandType};
 use crate::app::dewdrop::Handle;
 use crate::app::query_call;
 use crate::app::registry::{REGISTRATIONS, Registry, Role};
@@ -43,21 +45,41 @@ pub struct Exposure {
 pub enum ExposedKind {
     Command(CommandType),
     Query(TypeId, fn(&[u8]) -> serde_json::Result<Arc<Erased>>),
-    Event(EventType, fn(&[u8]) -> serde_json::Result<Events>),
+    Event(ExposedEvent),
+}
+
+/// An event with `expose`.
+#[derive(Clone, Copy)]
+pub struct ExposedEvent {
+    pub(super) event: EventType,
+    pub(super) decode: fn(&[u8]) -> serde_json::Result<Events>,
+    /// What its option `publishable` says, if it has that.
+    pub(super) is_publishable: Option<bool>,
 }
 
 impl ExposedKind {
+    /// The command `C`.
+    #[must_use]
+    pub fn command<C: Command>() -> Self {
+        Self::Command(CommandType {
+            decode: |json| Ok(Arc::new(metered::decode::<C>(json)?)),
+            ..CommandType::of::<C>()
+        })
+    }
+
     /// The query `Q`.
     #[must_use]
     pub fn query<Q: DeserializeOwned + Send + Sync + 'static>() -> Self {
-        Self::Query(TypeId::of::<Q>(), |json| Ok(Arc::new(serde_json::from_slice::<Q>(json)?)))
+        Self::Query(TypeId::of::<Q>(), |json| Ok(Arc::new(metered::decode::<Q>(json)?)))
     }
 
     /// The event `E`.
     #[must_use]
-    pub fn event<E: Event>() -> Self {
-        Self::Event(EventType::of::<E>(), |json| {
-            Ok(Events::new().with(serde_json::from_slice::<E>(json)?))
+    pub fn event<E: Event>(is_publishable: Option<bool>) -> Self {
+        Self::Event(ExposedEvent {
+            event: EventType::of::<E>(),
+            decode: |json| Ok(Events::new().with(metered::decode::<E>(json)?)),
+            is_publishable,
         })
     }
 
@@ -114,6 +136,10 @@ pub(crate) struct Exposed {
     pub(super) by_name: BTreeMap<(&'static str, &'static str), Exposure>,
     /// Each event's name on the wire.
     pub(super) events: foldhash::HashMap<TypeId, &'static str>,
+    /// For each event, the search for it in aggregates' streams.
+    pub(super) searches: foldhash::HashMap<TypeId, Search>,
+    /// The aggregates that handle an exposed command.
+    pub(crate) aggregates: foldhash::HashSet<TypeId>,
 }
 
 impl Exposed {
@@ -122,23 +148,27 @@ impl Exposed {
         for registration in REGISTRATIONS {
             let Role::Exposed(exposure) = registration.role else { continue };
             let exposure = exposure();
-            let mut commands =
-                registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
             let mut queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
             let has_encoder = match exposure.kind {
-                ExposedKind::Command(command) => commands
-                    .find(|handler| handler.command.id == command.id)
-                    .map(|handler| handler.encoder.is_some()),
+                ExposedKind::Command(command) => registry.aggregates.iter().find_map(|aggregate| {
+                    let mut handlers = aggregate.command_handlers.iter();
+                    let handler = handlers.find(|handler| handler.command.id == command.id)?;
+                    exposed.aggregates.insert(aggregate.aggregate);
+                    Some(handler.encoder.is_some())
+                }),
                 ExposedKind::Query(query, _) => {
                     let handler = queries.find(|handler| handler.query == query);
                     handler.map(|handler| {
                         WireQuery::of(handler).is_some_and(|wire| wire.encoder.is_some())
                     })
                 }
-                ExposedKind::Event(event, _) => catalog.kind_of(event.id).map(|_| {
-                    exposed.events.insert(event.id, exposure.name);
-                    true
-                }),
+                ExposedKind::Event(ExposedEvent { event, .. }) => {
+                    catalog.kind_of(event.id).map(|_| {
+                        exposed.events.insert(event.id, exposure.name);
+                        exposed.searches.insert(event.id, Search::default());
+                        true
+                    })
+                }
             };
             let (plural, name) = (exposure.kind.plural(), exposure.name);
             let problem = match has_encoder {

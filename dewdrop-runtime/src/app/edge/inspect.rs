@@ -1,6 +1,7 @@
 //! What the console shows beyond the public API: how the components connect, and what waits.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::Edge;
@@ -9,6 +10,8 @@ use crate::clock::from_micros;
 use crate::error::Error;
 use crate::handler::call::HandlerInfo;
 use crate::message::event::EventType;
+use crate::processor::letters::{DeadLetter, LetterEntry};
+use crate::processor::runner::Runner;
 use crate::work::item::Item;
 
 /// A message or a component: its kind and its name.
@@ -75,7 +78,28 @@ pub struct Waiting {
     pub due: SystemTime,
 }
 
+/// A dead letter that has not been read yet.
+pub struct ParkedLetter(Arc<Runner>, LetterEntry);
+
+impl ParkedLetter {
+    /// The letter, unless it has gone meanwhile.
+    pub async fn read(&self) -> Result<Option<DeadLetter>, Error> {
+        Ok(self.0.letter(&self.1).await?.map(|letter| DeadLetter(letter.value)))
+    }
+}
+
 impl Edge {
+    /// A processor's dead letters in order, to be read one at a time.
+    pub async fn dead_letters(&self, processor: &str) -> Result<Vec<ParkedLetter>, Error> {
+        let (mut all, name) = (Vec::new(), processor.split('@').next().unwrap_or_default());
+        let durable = self.handle.node.durables().find(|durable| *durable.name == *name);
+        for runner in durable.map(|durable| durable.runners.clone()).unwrap_or_default() {
+            let entries = runner.letter_entries(|_| true).await?;
+            all.extend(entries.into_iter().map(|entry| ParkedLetter(Arc::clone(&runner), entry)));
+        }
+        Ok(all)
+    }
+
     /// How its commands, aggregates, events, read models, processors and sagas connect.
     #[must_use]
     pub fn map(&self) -> &BTreeMap<MapNode, BTreeSet<MapNode>> {

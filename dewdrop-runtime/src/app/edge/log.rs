@@ -2,14 +2,11 @@
 
 use std::sync::Arc;
 
-use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
-
 use super::exposure::ExposedKind;
 use super::{Call, Edge};
-use crate::aggregate::repository::{encode, read_events};
+use crate::aggregate::repository::encode;
 use crate::app::direct::commit;
 use crate::app::sending::published_stream;
-use crate::app::subscription::Opening;
 use crate::error::Error;
 use crate::limits::EVENT_BYTES;
 use crate::message::any_event::AnyEvent;
@@ -45,51 +42,33 @@ impl Edge {
         format!("{OUTSIDE}{name}")
     }
 
+    /// Whether an event came from outside, and has no type in the application.
+    #[must_use]
+    pub fn is_outside(event: &AnyEvent) -> bool {
+        event.event_type().starts_with(OUTSIDE)
+    }
+
     /// Whether the application has an event type of this name.
     #[must_use]
     pub fn knows_event(&self, name: &str) -> bool {
         self.handle.node.services.catalog.kind_named(name).is_some()
     }
 
-    /// Whether an event is exposed and belongs to no aggregate, so that the outside may publish it.
-    #[must_use]
-    pub fn takes_from_outside(&self, name: &str) -> bool {
-        let Some(ExposedKind::Event(event, _)) = self.exposure("events", name).map(|one| one.kind)
-        else {
-            return false;
-        };
-        self.handle
-            .node
-            .aggregates
-            .iter()
-            .flat_map(|cells| &cells.repository.event_types)
-            .all(|own| own.id != event.id)
-    }
-
-    /// An exposed event that belongs to no aggregate.
-    pub fn draft_exposed(&self, call: Call<'_>) -> Result<Draft, Error> {
-        let node = &self.handle.node;
-
-        let decode = match self.exposure("events", call.name).map(|one| one.kind) {
-            Some(ExposedKind::Event(_, decode)) if self.takes_from_outside(call.name) => decode,
-            _ => {
-                return Err(Error::refused(format!(
-                    "only this application can publish {:?}; send a command",
-                    call.name
-                )));
-            }
-        };
-        let (events, context) = (call.decode(decode)?, self.handle.context(None, call.metadata()));
+    /// An exposed event, if the outside may publish it.
+    pub async fn draft_exposed(&self, call: Call<'_>) -> Result<Draft, Error> {
+        let (services, exposed) = (&self.handle.node.services, self.publishable(call.name).await?);
+        let events = call.decode(exposed.decode)?;
+        let context = self.handle.context(None, call.metadata());
         context.metadata.check()?;
-        let stream = published_stream(&node.services, &events)?;
-        let event = encode(&node.services, &stream, 0, &events, &context, None)?.pop();
-        Ok(Draft { stream, event: event.ok_or_else(Error::mismatch::<AnyEvent>)? })
+        let stream = published_stream(services, &events)?;
+        let event = encode(services, &stream, 0, &events, &context, None)?.pop();
+        // Without its decoded value, of which a list would hold a thousand.
+        Ok(self.draft(stream, event.ok_or_else(Error::mismatch::<AnyEvent>)?.data().clone()))
     }
 
     /// An event whose payload is stored as it is.
     pub fn draft_outside(&self, call: Call<'_>, outside: &Outside<'_>) -> Result<Draft, Error> {
-        let (services, context) =
-            (&self.handle.node.services, self.handle.context(None, call.metadata()));
+        let context = self.handle.context(None, call.metadata());
         context.metadata.check()?;
         if call.json.len() > EVENT_BYTES {
             return Err(Error::invalid(format!("an event has at most {EVENT_BYTES} bytes")));
@@ -105,39 +84,41 @@ impl Edge {
             call.json,
             &stamp.into_json(),
         );
-        let event = AnyEvent::read(
-            RecordedEvent::new(Arc::clone(&stream), 0, Position::START, data),
-            &services.catalog,
-        );
-        Ok(Draft { stream, event })
+        Ok(self.draft(stream, data))
     }
 
-    /// Stores a draft.
+    fn draft(&self, stream: Arc<str>, data: EventData) -> Draft {
+        let event = self.event(RecordedEvent::new(Arc::clone(&stream), 0, Position::START, data));
+        Draft { stream, event }
+    }
+
+    /// Stores a draft. `lease` is kept until then, even if the caller hangs up.
     pub async fn append(
         &self,
         draft: Draft,
         expected: ExpectedRevision,
+        lease: impl Send + 'static,
     ) -> Result<Position, Error> {
         let event = draft.event.clone();
-        commit(&self.handle, None, draft.stream, expected, vec![draft.event]).await?;
+        commit(&self.handle, None, draft.stream, expected, vec![draft.event], lease).await?;
         Ok(event.position())
     }
 
-    fn stream_named(&self, category: &str, id: &str) -> Result<Arc<str>, Error> {
+    pub(super) fn stream_named(&self, category: &str, id: &str) -> Result<Arc<str>, Error> {
         self.handle.node.services.naming.stream(category, &id).map_err(Error::invalid)
     }
 
-    /// Up to `count` events of one stream, from revision `from` on.
+    /// One page of a stream: up to `count` events from revision `from` on, and whether it ends there.
     pub async fn read(
         &self,
         category: &str,
         id: &str,
         from: u64,
         count: usize,
-    ) -> Result<Vec<AnyEvent>, Error> {
-        let events =
-            read_events(self.store(), &self.stream_named(category, id)?, from, count).await?;
-        Ok(events.into_iter().map(|event| self.event(event)).collect())
+    ) -> Result<(Vec<AnyEvent>, bool), Error> {
+        let page = self.store().read_stream(&self.stream_named(category, id)?, from, count).await?;
+        let is_last = page.is_last || page.events.is_empty();
+        Ok((page.events.into_iter().map(|event| self.event(event)).collect(), is_last))
     }
 
     /// A stored event, with the application's types.
@@ -163,7 +144,7 @@ impl Edge {
 
     /// An event's payload: as JSON at its current version if it is one of ours, or else as stored.
     pub fn wire_payload(&self, event: &AnyEvent) -> Result<Vec<u8>, Error> {
-        match event.kind().filter(|_| !event.event_type().starts_with(OUTSIDE)) {
+        match event.kind().filter(|_| !Self::is_outside(event)) {
             Some(_) => event.current_json(),
             None => Ok(event.payload().to_vec()),
         }
@@ -180,21 +161,9 @@ impl Edge {
     pub fn filter_for(&self, names: &[String]) -> Filter {
         let filters =
             names.iter().map(|name| match self.exposure("events", name).map(|one| one.kind) {
-                Some(ExposedKind::Event(event, _)) => Filter::of_type(&event),
+                Some(ExposedKind::Event(exposed)) => Filter::of_type(&exposed.event),
                 _ => Filter::default().or_event_type(Self::outside_type(name)),
             });
         if names.is_empty() { Filter::all() } else { Filter::union(&filters.collect::<Vec<_>>()) }
-    }
-
-    /// The events that `filter` matches, from now or from after a position.
-    #[must_use]
-    pub fn subscribe(
-        &self,
-        filter: Filter,
-        after: Option<Position>,
-    ) -> BoxStream<'static, Result<AnyEvent, Error>> {
-        let mut opening = Opening::new(&self.scope, crate::Addressed::to::<Self>());
-        opening.after = after;
-        opening.events(filter).map_ok(|context| context.event).boxed()
     }
 }

@@ -4,20 +4,35 @@
 mod attach;
 mod calls;
 pub mod exposure;
+mod follower;
+mod health;
 mod inspect;
 mod log;
+mod metered;
+mod publishing;
+mod remote_keys;
 
 use std::sync::Arc;
 
 pub use self::attach::{Fed, Sink};
-pub use self::calls::{Answered, Call};
-pub use self::inspect::{MapNode, Waiting};
+pub use self::calls::{Answered, Call, Question};
+pub use self::follower::{Followed, Follower};
+pub use self::inspect::{MapNode, ParkedLetter, Waiting};
 pub use self::log::{Draft, Outside};
+pub use self::metered::DECODED_BYTES;
+pub use super::command_call::Sender;
 use super::dewdrop::{Dewdrop, Handle};
 use super::scope::{Destination, Scope};
+pub use crate::aggregate::backlog::{Backlog, Busy, Ticket, WaitLimits};
 use crate::error::Error;
 use crate::handler::context::Host;
 use crate::store::Store;
+
+/// The metadata key of the user that the gateway knows a message's sender as.
+pub const CALLER: &str = crate::aggregate::key_owner::CALLER;
+
+/// The keys and values of one message's metadata.
+pub const METADATA_BYTES: usize = crate::limits::METADATA_BYTES;
 
 /// One tenant of an application.
 #[derive(Clone)]
@@ -41,27 +56,6 @@ impl Edge {
         };
         handle.node.admit()?;
         Ok(Self { handle, scope: app.scope.clone() })
-    }
-
-    /// Fails unless the application takes calls, and its store, or that of the tenants' set, answers.
-    pub async fn check_ready(app: &Dewdrop) -> Result<(), Error> {
-        match &app.scope {
-            Scope::All(owner) => owner.0.check_ready().await,
-            _ => Self::peek(app).await?.handle.node.services.feed.refresh_head().await.map(drop),
-        }
-    }
-
-    /// Fails if only a restart can make the application serve again: its log has gone back, or with
-    /// tenants that of every open one has, or the store of their set is gone.
-    pub fn check_live(app: &Dewdrop) -> Result<(), Error> {
-        if let Scope::All(owner) = &app.scope {
-            owner.0.directory.check_intact()?;
-        }
-        let check = |destination| match destination {
-            Destination::Node(handle) => Some(handle.node.check_intact()),
-            Destination::Tenant(tenant) => Some(tenant.opened()?.node.check_intact()),
-        };
-        app.scope.destinations().into_iter().filter_map(check).reduce(Result::or).unwrap_or(Ok(()))
     }
 
     /// Whether the tenant that `app` is confined to is resting.
@@ -114,3 +108,4 @@ impl Edge {
 }
 
 pub(super) use self::inspect::{Map, map_of};
+pub(super) use self::publishing::note_origins;

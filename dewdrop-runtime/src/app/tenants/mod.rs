@@ -143,7 +143,7 @@ impl Tenants {
         }
     }
 
-    fn admit(&self) -> Result<(), Error> {
+    pub(super) fn admit(&self) -> Result<(), Error> {
         if self.is_closing.load(Ordering::Acquire) { Err(Error::shut_down()) } else { Ok(()) }
     }
 

@@ -13,6 +13,7 @@ use crate::app::plan::Plan;
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
 use crate::panics;
+use crate::store::probe::Probe;
 use crate::store::shelf::{Shelf, unless_changed};
 use crate::store::url::{IfMissing, Opener};
 use crate::store::{SlotVersion, Store, StoreSource, unfinished};
@@ -39,6 +40,8 @@ struct Member {
 
 pub(in crate::app) struct Directory {
     pub store: Arc<dyn Store>,
+    #[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "only the gateway asks"))]
+    pub probe: Arc<Probe>,
     is_owned: bool,
     shelf: Shelf<Roster>,
     key: String,
@@ -80,6 +83,7 @@ impl Directory {
         Ok(Self {
             shelf: Shelf::new(&store, KIND),
             store,
+            probe: Arc::default(),
             is_owned,
             key,
             applied: Mutex::new(None),
@@ -279,12 +283,6 @@ impl Tenants {
             store.destroy().await?;
         }
         self.forget_store(name).await
-    }
-
-    #[cfg(feature = "edge")]
-    pub(in crate::app) async fn check_ready(&self) -> Result<(), Error> {
-        self.admit()?;
-        Ok(self.directory.store.head().await.map(drop)?)
     }
 
     /// Learns of the tenants that other nodes create and delete.

@@ -7,10 +7,11 @@ use std::fs::Metadata;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rusqlite::{Connection, OptionalExtension};
+use rusqlite::{Connection, ErrorCode, OptionalExtension};
 use uuid::Uuid;
 
 use super::connect::describe;
@@ -32,6 +33,8 @@ pub(super) struct File {
     /// The database, its write-ahead log and that log's index, each with its number in the file system.
     parts: Vec<(PathBuf, u64)>,
     wal_looked_at: Mutex<Instant>,
+    /// A call has met damage since the file was last found whole.
+    seems_damaged: AtomicBool,
 }
 
 impl File {
@@ -45,7 +48,13 @@ impl File {
         let real = path.canonicalize().ok();
         let parts = real.iter().flat_map(|real| SUFFIXES.map(|suffix| beside(real, suffix)));
         let parts = parts.map_while(with_number).collect();
-        Self { path, guard, parts, wal_looked_at: Instant::now().into() }
+        Self {
+            path,
+            guard,
+            parts,
+            wal_looked_at: Instant::now().into(),
+            seems_damaged: false.into(),
+        }
     }
 
     pub(super) fn in_memory() -> Self {
@@ -54,6 +63,7 @@ impl File {
             guard: Arc::default(),
             parts: Vec::new(),
             wal_looked_at: Instant::now().into(),
+            seems_damaged: false.into(),
         }
     }
 
@@ -62,7 +72,20 @@ impl File {
     }
 
     pub(super) fn failure(&self, error: &rusqlite::Error) -> StoreError {
+        if let Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) =
+            error.sqlite_error_code()
+        {
+            self.set_damaged(true);
+        }
         StoreError::Failed(describe(&self.path, error))
+    }
+
+    pub(super) fn seems_damaged(&self) -> bool {
+        self.seems_damaged.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn set_damaged(&self, is_damaged: bool) {
+        self.seems_damaged.store(is_damaged, Ordering::Relaxed);
     }
 
     /// Fails if one of its files has been deleted, emptied or replaced.

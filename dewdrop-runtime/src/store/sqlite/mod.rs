@@ -1,6 +1,7 @@
 //! SQLite: one writer thread, and readers on connections of their own.
 
 mod connect;
+mod damage;
 mod file;
 mod queue;
 mod read;

@@ -144,6 +144,19 @@ impl Database for SqliteStore {
         let file = Arc::clone(&self.file);
         Ok(Box::new(SqliteSession { borrowed: Some(borrowed), access, file, _permit }))
     }
+
+    async fn check_for_damage(&self) -> Result<(), StoreError> {
+        if self.file.is_in_memory() {
+            return Ok(());
+        }
+        // As a reader, so that closing the store waits for its connection.
+        let (reader, file) = (self.borrow_reader().await?, Arc::clone(&self.file));
+        let check = move || {
+            let _reader = reader;
+            super::damage::check(&file)
+        };
+        blocking(check).await?
+    }
 }
 
 impl SqliteSession {

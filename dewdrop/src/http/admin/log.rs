@@ -3,15 +3,19 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use axum::Router;
+use axum::response::Response;
 use axum::routing::get;
-use axum::{Json, Router};
 use serde_json::{Value, json};
 
-use super::{AdminOf, Answer};
+use super::AdminOf;
+use super::page::Page;
 use crate::__private::edge::Edge;
+use crate::http::access::Tenant;
 use crate::http::failure::Failure;
 use crate::http::gateway::Shared;
 use crate::http::input::{Parameters, iso};
+use crate::http::json;
 use crate::store::{Filter, LogRead};
 use crate::{AnyEvent, Position};
 
@@ -44,34 +48,30 @@ pub(super) fn shown(event: &AnyEvent) -> Value {
     })
 }
 
-/// Up to `limit` events that are wanted, and the position to go on from unless the log has ended.
+/// Fills `page` with what `show` makes of events, and gives the position to go on from unless the
+/// log has ended.
 async fn scan(
     edge: &Edge,
     mut read: LogRead,
-    limit: usize,
-    mut is_wanted: impl FnMut(&AnyEvent) -> bool,
-) -> Result<(Vec<AnyEvent>, Option<Position>), Failure> {
-    let mut found = Vec::new();
+    page: &mut Page,
+    mut show: impl FnMut(&AnyEvent) -> Option<Value>,
+) -> Result<Option<Position>, Failure> {
     for _ in 0..READS {
-        let page =
+        let stored =
             edge.store().read_log(&read).await.map_err(|error| Failure::in_full(error.into()))?;
-        for event in page
-            .events
-            .into_iter()
-            .map(|event| edge.event(event))
-            .filter(|event| edge.owns(event.stream()))
-        {
-            if found.len() == limit {
-                return Ok((found, Some(event.position())));
+        let events = stored.events.into_iter().filter(|event| edge.owns(&event.stream));
+        for event in events.map(|event| edge.event(event)) {
+            if page.is_full() {
+                return Ok(Some(event.position()));
             }
-            found.extend(is_wanted(&event).then_some(event));
+            show(&event).inspect(|item| page.push(item));
         }
-        if page.is_last {
-            return Ok((found, None));
+        if stored.is_last {
+            return Ok(None);
         }
-        read.from = page.next;
+        read.from = stored.next;
     }
-    Ok((found, Some(read.from)))
+    Ok(Some(read.from))
 }
 
 async fn position(edge: &Edge, parameters: &Parameters, name: &str) -> Result<Position, Failure> {
@@ -79,14 +79,18 @@ async fn position(edge: &Edge, parameters: &Parameters, name: &str) -> Result<Po
     Ok(parameters.parsed::<u64>(name)?.map_or(head, |given| head.min(given.into())))
 }
 
-fn page(items: impl Iterator<Item = Value>, next: Option<Position>) -> Answer {
-    Ok(Json(
-        json!({ "items": items.collect::<Value>(), "next": next.map(|next| next.to_string()) }),
-    ))
+async fn list(
+    tenant: &Tenant,
+    read: LogRead,
+    show: impl FnMut(&AnyEvent) -> Option<Value>,
+) -> Result<Response, Failure> {
+    let mut page = Page::new(tenant, PAGE_ITEMS).await?;
+    let next = scan(&tenant.edge, read, &mut page, show).await?;
+    Ok(page.respond("next", next.map(|next| next.to_string())))
 }
 
 /// Newest first.
-async fn events(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
+async fn events(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let (edge, text) = (&tenant.edge, parameters.text("search").to_lowercase());
     let filter = parameters
         .get("stream")
@@ -98,50 +102,50 @@ async fn events(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
         text.is_empty()
             || parts.iter().any(|part| String::from_utf8_lossy(part).to_lowercase().contains(&text))
     };
-    let (found, next) = scan(edge, read, PAGE_ITEMS, is_wanted).await?;
-    page(found.iter().map(shown), next)
+    list(&tenant, read, |event| is_wanted(event).then(|| shown(event))).await
 }
 
 /// The streams that were written last. One may come again on a later page.
-async fn streams(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
+async fn streams(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let (edge, text, mut seen) =
         (&tenant.edge, parameters.text("search").to_lowercase(), HashSet::new());
     let read =
         LogRead::backward(position(edge, &parameters, "from").await?, Filter::all(), READ_EVENTS);
-    let is_wanted = |event: &AnyEvent| {
-        event.stream().to_lowercase().contains(&text) && seen.insert(event.stream().to_owned())
+    let show = |event: &AnyEvent| {
+        let (stream, time) = (event.stream(), iso(event.timestamp()));
+        (stream.to_lowercase().contains(&text) && seen.insert(stream.to_owned()))
+            .then(|| json!({ "stream": stream, "revision": event.revision(), "time": time }))
     };
-    let (found, next) = scan(edge, read, PAGE_ITEMS, is_wanted).await?;
-    page(found.iter().map(|event| json!({ "stream": event.stream(), "revision": event.revision(), "time": iso(event.timestamp()) })), next)
+    list(&tenant, read, show).await
 }
 
 /// One correlation's events on both sides of a position, oldest first, each with its cause's id.
-async fn correlation(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
+async fn correlation(
+    AdminOf(tenant): AdminOf,
+    parameters: Parameters,
+) -> Result<Response, Failure> {
     let (edge, around) = (&tenant.edge, position(&tenant.edge, &parameters, "around").await?);
-    let is_wanted = |event: &AnyEvent| {
-        Edge::metadata_of(event).get("correlationId").is_some_and(|id| id == parameters.text("id"))
+    let show = |event: &AnyEvent| {
+        (event.metadata("correlationId") == Some(parameters.text("id"))).then(|| shown(event))
     };
-    let (earlier, before) =
-        scan(edge, LogRead::backward(around, Filter::all(), READ_EVENTS), TREE_ITEMS, is_wanted)
-            .await?;
-    let (later, after) =
-        scan(edge, LogRead::forward(around, Filter::all(), READ_EVENTS), TREE_ITEMS, is_wanted)
-            .await?;
-    let mut items: Vec<Value> = Vec::new();
-    for mut event in earlier.iter().rev().chain(&later).map(shown) {
-        let causes = ["dewdropCausedBy", "causationId"].map(|key| &event["metadata"][key]);
+    let (mut page, all) = (Page::new(&tenant, TREE_ITEMS).await?, Filter::all);
+    let before = scan(edge, LogRead::backward(around, all(), READ_EVENTS), &mut page, show).await?;
+    let earlier = page.take();
+    let after = scan(edge, LogRead::forward(around, all(), READ_EVENTS), &mut page, show).await?;
+    // Each earlier event's id, and that of its commit.
+    let mut seen: Vec<(Value, Value)> = Vec::new();
+    for item in earlier.into_iter().rev().chain(page.take()) {
+        let mut event: Value = json::parse(item.as_bytes())?;
+        let [caused_by, causation, commit] = ["dewdropCausedBy", "causationId", "commitId"]
+            .map(|key| event["metadata"][key].clone());
         // A command's own events share its id, and are not causes of each other.
-        let is_sibling =
-            |other: &Value| other["metadata"]["commitId"] == event["metadata"]["commitId"];
-        let is_cause = |other: &&Value| {
-            causes.contains(&&other["id"])
-                || (!is_sibling(other)
-                    && !causes[1].is_null()
-                    && *causes[1] == other["metadata"]["commitId"])
+        let is_cause = |(id, other_commit): &&(Value, Value)| {
+            [&caused_by, &causation].contains(&id)
+                || (*other_commit != commit && !causation.is_null() && causation == *other_commit)
         };
-        event["cause"] =
-            items.iter().rfind(is_cause).map_or(Value::Null, |cause| cause["id"].clone());
-        items.push(event);
+        event["cause"] = seen.iter().rfind(is_cause).map_or(Value::Null, |(id, _)| id.clone());
+        seen.push((event["id"].clone(), commit));
+        page.push(&event);
     }
-    Ok(Json(json!({ "items": items, "isComplete": before.is_none() && after.is_none() })))
+    Ok(page.respond("isComplete", before.is_none() && after.is_none()))
 }

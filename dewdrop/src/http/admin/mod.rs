@@ -2,6 +2,7 @@
 
 mod log;
 mod map;
+mod page;
 mod processors;
 
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use serde_json::{Value, json};
 use super::access::{Access, Tenant, credential};
 use super::failure::Failure;
 use super::gateway::{Shared, State};
-use super::input::Parameters;
+use super::input::{Parameters, context_in};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -80,11 +81,7 @@ impl FromRequestParts<Arc<Shared>> for AdminOf {
 
     async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, Response> {
         let Admin(access) = Admin::from_request_parts(parts, shared).await?;
-        let entered = async {
-            shared
-                .enter(access, Parameters::from_request_parts(parts, shared).await?.text("context"))
-                .await
-        };
+        let entered = async { shared.enter(access, &context_in(parts).await?).await };
         entered.await.map(Self).map_err(IntoResponse::into_response)
     }
 }

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use axum::response::Response;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
+use super::page::Page;
 use super::{AdminOf, Answer, done, log};
 use crate::http::access::Tenant;
 use crate::http::failure::Failure;
@@ -78,9 +81,10 @@ async fn control(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
     })
 }
 
-async fn letters(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
-    let all = named(&tenant, &parameters)?.dead_letters().await.map_err(Failure::in_full)?;
-    let skipped = parameters.parsed::<usize>("from")?.unwrap_or(0).min(all.len());
+async fn letters(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
+    let (processor, mut page) =
+        (named(&tenant, &parameters)?, Page::new(&tenant, PAGE_ITEMS).await?);
+    let all = tenant.edge.dead_letters(processor.name()).await.map_err(Failure::in_full)?;
     let letter = |letter: &DeadLetter| {
         json!({
             "id": letter.id(),
@@ -92,10 +96,12 @@ async fn letters(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
             "event": letter.event().map(log::shown),
         })
     };
-    let next = Some(skipped + PAGE_ITEMS).filter(|next| *next < all.len());
-    Ok(Json(
-        json!({ "items": all.iter().skip(skipped).take(PAGE_ITEMS).map(letter).collect::<Value>(), "next": next }),
-    ))
+    let mut next = parameters.parsed::<usize>("from")?.unwrap_or(0);
+    while let Some(parked) = all.get(next).filter(|_| !page.is_full()) {
+        parked.read().await.map_err(Failure::in_full)?.inspect(|one| page.push(&letter(one)));
+        next += 1;
+    }
+    Ok(page.respond("next", Some(next).filter(|&next| next < all.len())))
 }
 
 async fn retry(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
@@ -111,22 +117,27 @@ async fn discard(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
     done(named(&tenant, &parameters)?.discard_dead_letter(id).await)
 }
 
-async fn sagas(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
-    let all = named(&tenant, &parameters)?
-        .sagas(parameters.get("from"), PAGE_ITEMS)
-        .await
-        .map_err(Failure::in_full)?;
+async fn sagas(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
+    let (processor, mut page) =
+        (named(&tenant, &parameters)?, Page::new(&tenant, PAGE_ITEMS).await?);
     let saga = |saga: &RunningSaga| {
         json!({
             "id": saga.id(),
             "startedAt": iso(saga.started_at()),
             "associations": saga.associations(),
             "deadlines": saga.deadlines().iter().map(|(name, due)| json!([name, iso(*due)])).collect::<Value>(),
-            "state": saga.state::<Value>().map_or_else(|error| error.to_string(), |state| state.to_string()),
+            "state": saga.state::<Box<RawValue>>().map_or_else(|error| error.to_string(), |state| state.to_string()),
         })
     };
-    let next = all.get(PAGE_ITEMS - 1).map(RunningSaga::id);
-    Ok(Json(json!({ "items": all.iter().map(saga).collect::<Value>(), "next": next })))
+    let mut last = parameters.get("from").map(str::to_owned);
+    while !page.is_full() {
+        // One at a time, since a saga may be large.
+        let found = processor.sagas(last.as_deref(), 1).await.map_err(Failure::in_full)?.pop();
+        let Some(found) = found else { return Ok(page.respond("next", Value::Null)) };
+        page.push(&saga(&found));
+        last = Some(found.id().to_owned());
+    }
+    Ok(page.respond("next", last))
 }
 
 async fn timers(AdminOf(tenant): AdminOf) -> Answer {

@@ -1,5 +1,7 @@
 //! deepstream's HTTP API: `/api` and `/api/auth`.
 
+mod batch;
+mod budget;
 mod path;
 mod records;
 mod request;
@@ -15,17 +17,22 @@ use axum::routing::post;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use self::request::{Envelope, Item};
-use super::access::{Access, Action, Tenant};
-use super::failure::Failure;
+use self::batch::Batch;
+use self::budget::Budget;
+use self::request::Envelope;
+use super::access::{Access, Tenant};
+use super::body::{Arrived, REQUEST_BYTES};
+use super::failure::{BUSY, Failure};
 use super::gateway::{Shared, State};
 use super::input::{self, content_type, is_json};
-use super::synapse::message::{JSON, Message, Payload};
-use super::synapse::{deliver, events};
+use super::json::{self, Shape};
+use super::memory::{Holder, Lease, Room};
+use super::synapse::message::JSON;
 
 const BODY_BYTES: usize = 1 << 20;
-/// Once one request has written and answered this much, its later items fail.
-const BUDGET_BYTES: usize = 32 << 20;
+/// Of the body of `/api/auth`, or of `authData`, at any depth.
+const AUTH_VALUES: usize = 1000;
+const END: &str = "\r\n\r\n";
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     let call = async |shared: State, headers: HeaderMap, body: Body| {
@@ -41,32 +48,33 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
         .route("/api/auth", post(sign_in))
 }
 
+/// An answer's JSON, and the room that it has.
+type Outcome = Result<(Room, Vec<u8>), Failure>;
+
 /// This protocol gives a request's failure as text.
-fn respond(outcome: Result<String, Failure>) -> Response {
-    let (status, content_type, text) = match outcome {
-        Ok(json) => (StatusCode::OK, JSON, json),
-        Err(failure) if failure.status == StatusCode::PAYLOAD_TOO_LARGE => {
-            (StatusCode::BAD_REQUEST, "text/plain; charset=utf-8", failure.message)
+fn respond(outcome: Outcome) -> Response {
+    match outcome {
+        Ok((room, mut json)) => {
+            json.extend_from_slice(END.as_bytes());
+            ([(header::CONTENT_TYPE, JSON)], room.respond(json)).into_response()
         }
-        Err(failure) => (failure.status, "text/plain; charset=utf-8", failure.message),
-    };
-    (
-        status,
-        [(header::CONTENT_TYPE, content_type), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")],
-        text + "\r\n\r\n",
-    )
-        .into_response()
+        Err(Failure { status: StatusCode::PAYLOAD_TOO_LARGE, message, .. }) => {
+            (StatusCode::BAD_REQUEST, message + END).into_response()
+        }
+        Err(Failure { status, message, .. }) => (status, message + END).into_response(),
+    }
 }
 
-async fn read(
+async fn receive(
     shared: &Shared,
+    holder: Holder,
     headers: &HeaderMap,
     body: Body,
-) -> Result<axum::body::Bytes, Failure> {
+) -> Result<Arrived, Failure> {
     if !is_json(content_type(headers)) {
         return Err(Failure::unsupported_type());
     }
-    input::body(body, BODY_BYTES, shared.timeout).await
+    shared.receive(holder, body, BODY_BYTES).await
 }
 
 /// The protocol has no contexts, so it is the caller's own, unless a header names one.
@@ -82,49 +90,63 @@ async fn enter(
     shared.enter(access, &name).await
 }
 
-async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Result<String, Failure> {
-    let data: serde_json::Map<_, _> = input::json(&read(shared, headers, body).await?)?;
-    let tenant =
-        enter(shared, shared.identify_afresh(headers, data.into()).await?, headers).await?;
-    let token = shared.issue_token(&tenant.access, &tenant).await?;
-    Ok(json!({ "success": true, "token": token, "clientData": { "user": tenant.access.user_name(), "tenant": tenant.edge.tenant() } }).to_string())
+/// Who is calling may be in the body, so until then a caller with no key shares with all strangers.
+fn holder_so_far(shared: &Shared, headers: &HeaderMap) -> Holder {
+    let known = shared.guard.key_holder(headers);
+    known.map_or_else(Holder::default, |access| {
+        shared.memory.holder(access, access.tenant_name().unwrap_or_default())
+    })
 }
 
-async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Result<String, Failure> {
-    let body = read(shared, headers, body).await?;
-    let Envelope { items, token, auth_data } = Envelope::parse(&body)?;
-    let tenant =
-        enter(shared, shared.identify(headers, token.as_deref(), auth_data).await?, headers)
-            .await?;
-    let (mut replies, mut failed, mut size) = (Vec::new(), 0, 0);
-    for item in items {
-        let topic = item.topic();
-        let outcome = if size < BUDGET_BYTES {
-            run(&tenant, item, headers, &mut size).await
-        } else {
-            Err(Failure::invalid(format!(
-                "one request writes and answers at most {BUDGET_BYTES} bytes"
-            ))
-            .into())
-        };
-        let mut reply = outcome.unwrap_or_else(|Refusal { event, message, mut extra }| {
-            failed += 1;
-            for (name, text) in [("error", &*message), ("errorTopic", topic), ("errorEvent", event)]
-            {
-                extra.insert(name, raw(&text));
-            }
-            extra
-        });
-        reply.insert("success", raw(&!reply.contains_key("error")));
-        size += reply.values().map(|value| value.get().len()).sum::<usize>();
-        replies.push(reply);
+/// Decodes credentials for the authenticator, and gives the room that they take.
+async fn auth_data(
+    shared: &Shared,
+    holder: Holder,
+    json: &RawValue,
+) -> Result<(Value, Option<Lease>), Failure> {
+    let (json, shape) = (json.get().as_bytes(), Shape::of(json.get().as_bytes()));
+    if shape.values > AUTH_VALUES {
+        return Err(Failure::invalid(format!("credentials have at most {AUTH_VALUES} values")));
     }
-    let result = match failed {
-        0 => "SUCCESS",
-        count if count == replies.len() => "FAILURE",
-        _ => "PARTIAL_SUCCESS",
+    // Ordinary ones take no lease, so that strangers who fill their share keep nobody from signing in.
+    let lease = match json.len() + shape.decoded_bytes() {
+        ..=REQUEST_BYTES => None,
+        bytes => Some(shared.memory.work.lease(holder, bytes).await?),
     };
-    Ok(format!(r#"{{"result":"{result}","body":{}}}"#, raw(&replies)))
+    Ok((Value::Object(json::parse(json)?), lease))
+}
+
+async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome {
+    let holder = holder_so_far(shared, headers);
+    let body = receive(shared, holder, headers, body).await?;
+    let (data, _lease) = auth_data(shared, holder, json::parse(&body.bytes)?).await?;
+    let tenant = enter(shared, shared.identify_afresh(headers, data).await?, headers).await?;
+    let token = shared.issue_token(&tenant.access, &tenant).await?;
+    let client = json!({ "user": tenant.access.user_name(), "tenant": tenant.edge.tenant() });
+    let answer = json!({ "success": true, "token": token, "clientData": client });
+    Ok((tenant.room(), answer.to_string().into_bytes()))
+}
+
+async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome {
+    let holder = holder_so_far(shared, headers);
+    let body = receive(shared, holder, headers, body).await?;
+    let bytes = body.bytes.clone();
+    let envelope = Envelope::parse(&bytes)?;
+    let (data, lease) = match envelope.auth_data {
+        Some(json) => {
+            auth_data(shared, holder, json).await.map(|(data, lease)| (Some(data), lease))?
+        }
+        None => (None, None),
+    };
+    let access = shared.identify(headers, envelope.token.as_deref(), data).await?;
+    drop(lease);
+    let tenant = enter(shared, access, headers).await?;
+    let lease = Arc::new(shared.admit(tenant.holder, body).await?.lease);
+    let (mut room, budget) = (tenant.room(), Budget::default());
+    let batch =
+        Batch { tenant: &tenant, headers, lease, room: &mut room, budget, last_record: None };
+    let json = batch.run(&envelope).await?;
+    Ok((room, json))
 }
 
 /// What one item's reply has besides `success`. Values stay raw, so that no number is rounded.
@@ -139,6 +161,13 @@ struct Refusal {
     event: &'static str,
     message: String,
     extra: Reply,
+    is_busy: bool,
+}
+
+impl Refusal {
+    fn new(event: &'static str, message: String, extra: Reply) -> Self {
+        Self { event, message, extra, is_busy: false }
+    }
 }
 
 impl<F: Into<Failure>> From<F> for Refusal {
@@ -152,48 +181,7 @@ impl<F: Into<Failure>> From<F> for Refusal {
             _ => "REQUEST_ERROR",
         };
         let details = (!failure.details.is_empty()).then(|| ("errorParams", raw(&failure.details)));
-        Self { event, message: failure.message, extra: details.into_iter().collect() }
-    }
-}
-
-async fn run(
-    tenant: &Tenant,
-    item: Item<'_>,
-    headers: &HeaderMap,
-    spent: &mut usize,
-) -> Result<Reply, Refusal> {
-    let message = |name, data: Option<&RawValue>| {
-        let payload = Payload::new(data.map_or("null", RawValue::get).to_owned(), JSON);
-        Message { name, payload, ..Message::default() }
-    };
-    match item {
-        Item::Emit { name, data } => {
-            let (draft, expected) = events::draft(tenant, message(name, data), headers)?;
-            tenant.edge.append(draft, expected).await?;
-            Ok(Reply::new())
-        }
-        Item::Rpc { name, data } => {
-            let kind = tenant.shared.remote.kind_of(&tenant.edge, &name).await?;
-            // One key would stand for every item of the batch.
-            let mut headers = headers.clone();
-            headers.remove("idempotency-key");
-            let (reply, _) = deliver(kind, tenant, message(name, data), &headers).await?;
-            Ok(Reply::from([("data", reply.payload.embedded().unwrap_or_default())]))
-        }
-        Item::Presence { names } => {
-            let mut users = tenant.shared.streams.users(tenant.edge.tenant());
-            users.retain(|user| tenant.allows(Action::Presence, user));
-            let asked = |names: Vec<String>| {
-                names
-                    .into_iter()
-                    .map(|name| (name.clone(), Value::from(users.contains(&name))))
-                    .collect()
-            };
-            Ok(Reply::from([(
-                "users",
-                raw(&names.map_or_else(|| json!(users), |names| Value::Object(asked(names)))),
-            )]))
-        }
-        Item::Record { name, action } => records::run(tenant, &name, action, headers, spent).await,
+        let is_busy = failure.code == BUSY;
+        Self { is_busy, ..Self::new(event, failure.message, details.into_iter().collect()) }
     }
 }

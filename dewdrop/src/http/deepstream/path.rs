@@ -1,12 +1,13 @@
 //! A place within a record, such as `a.b[1]`.
 
-use std::collections::BTreeMap;
+use std::ops::Range;
 
 use serde_json::value::RawValue;
 
+use super::budget::Budget;
 use super::raw;
 use crate::http::failure::Failure;
-use crate::http::input;
+use crate::http::json;
 
 const PATH_BYTES: usize = 1024;
 const PATH_STEPS: usize = 32;
@@ -56,39 +57,82 @@ impl Path {
         }
     }
 
-    /// `record` with `value` at this place. What is not on the way stays byte for byte.
+    /// `record` with `value` at this place. The rest stays byte for byte, except that whatever is in
+    /// the way and of another kind is replaced.
     pub(super) fn set(
         &self,
         record: Option<&RawValue>,
         value: &RawValue,
-    ) -> Result<Box<RawValue>, Failure> {
-        set(&self.steps, record, value)
+        budget: &mut Budget,
+    ) -> Result<String, Failure> {
+        let (whole, mut within) = (record.map_or("", RawValue::get), record);
+        // The part of `whole` that gives way, and what is made before and after the value there.
+        let (mut replaced, mut opening, mut closing) = (0..whole.len(), String::new(), Vec::new());
+        for step in &self.steps {
+            let container = within.take().filter(|json| json.get().starts_with(step.brackets().0));
+            let Some(container) = container else {
+                opening.push(step.brackets().0);
+                step.lead_in(0, &mut opening);
+                closing.push(step.brackets().1);
+                continue;
+            };
+            // Once to find its end, and once to find its parts.
+            budget.effort += 2 * container.get().len();
+            let (found, count) = step.find(container)?;
+            replaced = match found {
+                Some(found) => place_in(whole, found),
+                None => {
+                    opening.extend((count > 0).then_some(','));
+                    step.lead_in(count, &mut opening);
+                    let end = place_in(whole, container).end - 1;
+                    end..end
+                }
+            };
+            within = found;
+        }
+        let closing: String = closing.into_iter().rev().collect();
+        let (before, after) = (&whole[..replaced.start], &whole[replaced.end..]);
+        Ok([before, &opening, value.get(), &closing, after].concat())
     }
 }
 
-fn set(
-    steps: &[Step],
-    within: Option<&RawValue>,
-    value: &RawValue,
-) -> Result<Box<RawValue>, Failure> {
-    let Some((step, rest)) = steps.split_first() else { return Ok(value.to_owned()) };
-    // Whatever is in the way and of another kind is replaced.
-    let json = within.map_or("", RawValue::get);
-    match step {
-        Step::Key(key) => {
-            let mut members: BTreeMap<String, &RawValue> =
-                if json.starts_with('{') { input::json(json.as_bytes())? } else { BTreeMap::new() };
-            let inner = set(rest, members.get(key).copied(), value)?;
-            members.insert(key.clone(), &inner);
-            Ok(raw(&members))
-        }
-        Step::Index(index) => {
-            let mut items: Vec<&RawValue> =
-                if json.starts_with('[') { input::json(json.as_bytes())? } else { Vec::new() };
-            let inner = set(rest, items.get(*index).copied(), value)?;
-            items.resize(items.len().max(index + 1), RawValue::NULL);
-            items[*index] = &inner;
-            Ok(raw(&items))
+impl Step {
+    fn brackets(&self) -> (char, char) {
+        match self {
+            Self::Key(_) => ('{', '}'),
+            Self::Index(_) => ('[', ']'),
         }
     }
+
+    /// What this step leads to in a container of its kind, and how many parts that has.
+    fn find<'a>(&self, container: &'a RawValue) -> Result<(Option<&'a RawValue>, usize), Failure> {
+        let (mut found, mut count) = (None, 0);
+        let mut visit = |name: Option<String>, part| {
+            let is_it = match self {
+                Self::Key(key) => name.as_ref() == Some(key),
+                Self::Index(index) => count == *index,
+            };
+            (found, count) = (is_it.then_some(part).or(found), count + 1);
+            Ok(())
+        };
+        match self {
+            Self::Key(_) => json::each_member(container, |name, part| visit(Some(name), part)),
+            Self::Index(_) => json::each_item(container, |part| visit(None, part)),
+        }?;
+        Ok((found, count))
+    }
+
+    /// Adds what comes before the value, in a container that has `count` parts.
+    fn lead_in(&self, count: usize, json: &mut String) {
+        match self {
+            Self::Key(key) => json.extend([raw(key).get(), ":"]),
+            Self::Index(index) => json.push_str(&"null,".repeat(index - count)),
+        }
+    }
+}
+
+/// Where `part`, which was borrowed from `whole`, lies in it.
+fn place_in(whole: &str, part: &RawValue) -> Range<usize> {
+    let start = part.get().as_ptr().addr() - whole.as_ptr().addr();
+    start..start + part.get().len()
 }

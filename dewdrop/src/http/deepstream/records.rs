@@ -2,18 +2,20 @@
 
 use std::collections::BTreeMap;
 
-use axum::http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::batch::Batch;
+use super::budget::Budget;
 use super::request::RecordAction;
-use super::{BODY_BYTES, Refusal, Reply, raw};
+use super::{Refusal, Reply, raw};
 use crate::__private::edge::{Call, Edge, Outside};
-use crate::http::access::{Action, Tenant};
+use crate::http::access::Action;
 use crate::http::failure::Failure;
-use crate::http::input::shallow;
+use crate::http::json;
 use crate::{AnyEvent, Error, ErrorKind, ExpectedRevision};
 
+pub(super) const RECORD_BYTES: usize = 1 << 20;
 const CATEGORY: &str = "_record";
 const WRITTEN: &str = "dewdrop:RecordWritten";
 const DELETED: &str = "dewdrop:RecordDeleted";
@@ -21,99 +23,57 @@ const DELETED: &str = "dewdrop:RecordDeleted";
 const ATTEMPTS: usize = 1000;
 
 #[derive(Serialize, Deserialize)]
-struct Written {
+struct Written<'a> {
     version: u64,
-    data: Box<RawValue>,
+    #[serde(borrow)]
+    data: &'a RawValue,
     /// What the write changed, unless that was all of it.
     path: Option<String>,
 }
 
+/// What an item comes to, given the record as it is.
+enum Decision {
+    Answer(Reply),
+    Store(&'static str, Box<RawValue>),
+}
+
 pub(super) async fn run(
-    tenant: &Tenant,
+    batch: &mut Batch<'_>,
     name: &str,
     action: RecordAction<'_>,
-    headers: &HeaderMap,
-    spent: &mut usize,
 ) -> Result<Reply, Refusal> {
-    let (edge, metadata) = (&tenant.edge, &tenant.metadata(BTreeMap::new(), headers)?);
+    let (tenant, edge) = (batch.tenant, &batch.tenant.edge);
+    let metadata = &tenant.metadata(BTreeMap::new(), batch.headers)?;
     let right = match action {
         RecordAction::Read | RecordAction::Head => Action::ReadRecord,
         RecordAction::Write { .. } => Action::WriteRecord,
         RecordAction::Delete => Action::DeleteRecord,
     };
     tenant.check(right, name)?;
-    let mut last = None;
     for _ in 0..ATTEMPTS {
-        last = last_event(edge, name, last).await?;
+        batch.budget.check()?;
+        let mut page = tenant.shared.memory.pages.lease(tenant.holder, 4 * RECORD_BYTES).await?;
+        let known = batch.last_record.take().filter(|(other, _)| other == name);
+        let last = last_event(edge, name, known.map(|(_, event)| event), &mut batch.budget).await?;
+        batch.last_record = last.clone().map(|event| (name.to_owned(), event));
         let current =
             last.as_ref().filter(|event| event.event_type() == WRITTEN).map(decode).transpose()?;
-        let (event_type, json) = match (&action, current) {
-            (RecordAction::Head, current) => {
-                return Ok(Reply::from([(
-                    "version",
-                    current.map_or_else(|| raw(&-1), |record| raw(&record.version)),
-                )]));
-            }
-            (RecordAction::Read, Some(record)) => {
-                return Ok(Reply::from([("version", raw(&record.version)), ("data", record.data)]));
-            }
-            (RecordAction::Read, None) => {
-                return Err(Refusal {
-                    event: "RECORD_NOT_FOUND",
-                    message: format!("there is no record {name:?}"),
-                    extra: Reply::new(),
-                });
-            }
-            (RecordAction::Delete, None) => return Ok(Reply::new()),
-            (RecordAction::Delete, Some(_)) => (DELETED, raw(&Reply::new())),
-            (RecordAction::Write { data, path, version }, current) => {
-                let (now, old) =
-                    current.map_or((0, None), |record| (record.version, Some(record.data)));
-                let next = now.saturating_add(1);
-                if version.is_some_and(|version| version != next) {
-                    let mut extra = Reply::from([("currentVersion", raw(&now))]);
-                    // A conflict must not show a record to someone who may only write it.
-                    extra.extend(
-                        tenant
-                            .allows(Action::ReadRecord, name)
-                            .then(|| ("currentData", old.unwrap_or_else(|| raw(&Reply::new())))),
-                    );
-                    return Err(Refusal {
-                        event: "VERSION_EXISTS",
-                        message: format!("the next version is {next}"),
-                        extra,
-                    });
-                }
-                let data = path.as_ref().map_or_else(
-                    || Ok((*data).to_owned()),
-                    |path| path.set(old.as_deref(), data),
-                )?;
-                if shallow(data.get().as_bytes())?.len() > BODY_BYTES {
-                    return Err(Failure::invalid(format!(
-                        "a record has at most {BODY_BYTES} bytes"
-                    ))
-                    .into());
-                }
-                (
-                    WRITTEN,
-                    raw(&Written {
-                        version: next,
-                        data,
-                        path: path.as_ref().map(|path| path.text.clone()),
-                    }),
-                )
-            }
+        let (event_type, json) = match decide(batch, name, &action, current)? {
+            Decision::Answer(reply) => return Ok(reply),
+            Decision::Store(event_type, json) => (event_type, json),
         };
+        // A commit takes far longer than a read, and most records are small.
+        page.set(3 * json.get().len() + last.as_ref().map_or(0, |event| event.payload().len()));
         let outside = Outside { category: CATEGORY, id: name, event_type, notes: &[] };
         let draft =
             edge.draft_outside(Call { name, json: json.get().as_bytes(), metadata }, &outside)?;
         let expected = last
             .as_ref()
             .map_or(ExpectedRevision::NoStream, |event| ExpectedRevision::Exact(event.revision()));
-        match edge.append(draft, expected).await {
+        match edge.append(draft, expected, page).await {
             Err(error) if error.kind() == ErrorKind::Conflict => {}
             outcome => {
-                *spent += json.get().len();
+                batch.budget.output += json.get().len();
                 return Ok(outcome.map(|_| Reply::new())?);
             }
         }
@@ -121,7 +81,51 @@ pub(super) async fn run(
     Err(Error::new(ErrorKind::Conflict, "other writers kept changing the record; try again").into())
 }
 
-fn decode(event: &AnyEvent) -> Result<Written, Error> {
+fn decide(
+    batch: &mut Batch<'_>,
+    name: &str,
+    action: &RecordAction<'_>,
+    current: Option<Written<'_>>,
+) -> Result<Decision, Refusal> {
+    let (now, old) = current.map_or((0, None), |record| (record.version, Some(record.data)));
+    let (data, path, version) = match (action, old) {
+        (RecordAction::Head, _) => {
+            let version = if old.is_some() { raw(&now) } else { raw(&-1) };
+            return Ok(Decision::Answer(Reply::from([("version", version)])));
+        }
+        (RecordAction::Read, Some(data)) => {
+            let reply = Reply::from([("version", raw(&now)), ("data", data.to_owned())]);
+            return Ok(Decision::Answer(reply));
+        }
+        (RecordAction::Read, None) => {
+            let message = format!("there is no record {name:?}");
+            return Err(Refusal::new("RECORD_NOT_FOUND", message, Reply::new()));
+        }
+        (RecordAction::Delete, None) => return Ok(Decision::Answer(Reply::new())),
+        (RecordAction::Delete, Some(_)) => return Ok(Decision::Store(DELETED, raw(&Reply::new()))),
+        (RecordAction::Write { data, path, version }, _) => (data, path, version),
+    };
+    let next = now.saturating_add(1);
+    if version.is_some_and(|version| version != next) {
+        let mut extra = Reply::from([("currentVersion", raw(&now))]);
+        // A conflict must not show a record to someone who may only write it.
+        if batch.tenant.allows(Action::ReadRecord, name) {
+            extra.insert("currentData", old.map_or_else(|| raw(&Reply::new()), ToOwned::to_owned));
+        }
+        return Err(Refusal::new("VERSION_EXISTS", format!("the next version is {next}"), extra));
+    }
+    let changed = path.as_ref().map(|path| path.set(old, data, &mut batch.budget)).transpose()?;
+    let record = changed.as_deref().unwrap_or(data.get());
+    let data = match record.len() {
+        ..=RECORD_BYTES => json::parse(record.as_bytes()),
+        _ => Err(Failure::invalid(format!("a record has at most {RECORD_BYTES} bytes"))),
+    };
+    let data = data.inspect_err(|_| batch.budget.output += record.len())?;
+    let path = path.as_ref().map(|path| path.text.clone());
+    Ok(Decision::Store(WRITTEN, raw(&Written { version: next, data, path })))
+}
+
+fn decode(event: &AnyEvent) -> Result<Written<'_>, Error> {
     serde_json::from_slice(event.payload()).map_err(|cause| {
         Error::new(ErrorKind::Decoding, format!("cannot read the {event}: {cause}"))
     })
@@ -133,11 +137,14 @@ async fn last_event(
     edge: &Edge,
     name: &str,
     mut known: Option<AnyEvent>,
+    budget: &mut Budget,
 ) -> Result<Option<AnyEvent>, Error> {
     let (mut stride, mut is_growing) = (1_u64, true);
+    let size = |event: &Option<AnyEvent>| event.as_ref().map_or(0, |event| event.payload().len());
     while stride > 0 {
         let revision = known.as_ref().map_or(0, |event| event.revision().saturating_add(stride));
-        let found = edge.read(CATEGORY, name, revision, 1).await?.pop();
+        let found = edge.read(CATEGORY, name, revision, 1).await?.0.pop();
+        budget.effort += size(&found);
         is_growing &= found.is_some();
         stride = match (is_growing, &known) {
             (true, None) => 1,
@@ -146,5 +153,7 @@ async fn last_event(
         };
         known = found.or(known);
     }
+    // It is about to be decoded, even if it was not read again.
+    budget.effort += size(&known);
     Ok(known)
 }

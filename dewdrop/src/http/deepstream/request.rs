@@ -3,17 +3,24 @@
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
-use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::path::Path;
 use crate::http::failure::Failure;
-use crate::http::input::{self, BATCH_ITEMS, check_name};
+use crate::http::input::{BATCH_ITEMS, check_name};
+use crate::http::json;
+
+/// More than any item has, so that one which has too many is still refused for that.
+const KEPT_FIELDS: usize = 8;
+/// Of one presence query.
+const PRESENCE_NAMES: usize = 10_000;
 
 pub(super) struct Envelope<'a> {
-    pub items: Vec<Item<'a>>,
+    items: Vec<&'a RawValue>,
     pub token: Option<String>,
-    pub auth_data: Option<Value>,
+    pub auth_data: Option<&'a RawValue>,
+    /// How many of its items may answer with a whole record.
+    pub record_answers: usize,
 }
 
 pub(super) enum Item<'a> {
@@ -39,6 +46,17 @@ pub(super) enum RecordAction<'a> {
 struct Fields<'a>(BTreeMap<String, &'a RawValue>);
 
 impl<'a> Fields<'a> {
+    fn of(object: &'a RawValue, is_wanted: impl Fn(&str) -> bool) -> Result<Self, Failure> {
+        let mut fields = BTreeMap::new();
+        json::each_member(object, |name, value| {
+            if is_wanted(&name) && fields.len() < KEPT_FIELDS {
+                fields.insert(name, value);
+            }
+            Ok(())
+        })?;
+        Ok(Self(fields))
+    }
+
     fn take<T: Deserialize<'a>>(&mut self, name: &str) -> Result<Option<T>, Failure> {
         let read = |json: &'a RawValue| {
             serde_json::from_str(json.get())
@@ -59,31 +77,42 @@ impl<'a> Fields<'a> {
 
 impl<'a> Envelope<'a> {
     pub(super) fn parse(body: &'a [u8]) -> Result<Self, Failure> {
-        let mut fields = Fields(input::json(body)?);
-        let items: Vec<BTreeMap<String, &RawValue>> = fields.need("body")?;
-        if !(1..=BATCH_ITEMS).contains(&items.len()) {
-            return Err(Failure::invalid(format!("`body` has 1 to {BATCH_ITEMS} items")));
-        }
+        let mut fields =
+            Fields::of(json::parse(body)?, |name| ["body", "token", "authData"].contains(&name))?;
+        let items = json::items(fields.need("body")?, BATCH_ITEMS)?;
+        let items = items
+            .filter(|items| !items.is_empty())
+            .ok_or_else(|| Failure::invalid(format!("`body` has 1 to {BATCH_ITEMS} items")))?;
         let token: Option<String> = fields.take("token")?;
         if token.as_deref() == Some("") {
             return Err(Failure::invalid("`token` is empty"));
         }
-        let auth_data = fields.take::<serde_json::Map<_, _>>("authData")?.map(Value::Object);
-        let item = |(index, item)| {
-            Item::parse(Fields(item)).map_err(|failure| {
+        let envelope =
+            Self { items, token, auth_data: fields.take("authData")?, record_answers: 0 };
+        let count = |count, item: Result<Item<'_>, _>| {
+            item.map(|item| count + usize::from(item.may_answer_a_record()))
+        };
+        let record_answers = envelope.items().try_fold(0, count)?;
+        Ok(Self { record_answers, ..envelope })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.items.len()
+    }
+
+    /// Each is read when it is wanted, since the caller may not be known yet, and have no room.
+    pub(super) fn items(&self) -> impl Iterator<Item = Result<Item<'a>, Failure>> + Send {
+        self.items.iter().enumerate().map(|(index, item)| {
+            Item::parse(item).map_err(|failure| {
                 Failure::invalid(format!("item {index} of `body`: {}", failure.message))
             })
-        };
-        Ok(Self {
-            items: items.into_iter().enumerate().map(item).collect::<Result<_, _>>()?,
-            token,
-            auth_data,
         })
     }
 }
 
 impl<'a> Item<'a> {
-    fn parse(mut fields: Fields<'a>) -> Result<Self, Failure> {
+    fn parse(item: &'a RawValue) -> Result<Self, Failure> {
+        let mut fields = Fields::of(item, |_| true)?;
         let (topic, action): (String, String) = (fields.need("topic")?, fields.need("action")?);
         let record = |fields: &mut Fields<'a>, action| {
             Ok::<_, Failure>(Self::Record { name: fields.name("recordName")?, action })
@@ -95,7 +124,9 @@ impl<'a> Item<'a> {
             ("rpc", "make") => {
                 Self::Rpc { name: fields.name("rpcName")?, data: fields.take("data")? }
             }
-            ("presence", "query") => Self::Presence { names: fields.take("names")? },
+            ("presence", "query") => {
+                Self::Presence { names: fields.take("names")?.map(names_in).transpose()? }
+            }
             ("record", "read") => record(&mut fields, RecordAction::Read)?,
             ("record", "head") => record(&mut fields, RecordAction::Head)?,
             ("record", "delete") => record(&mut fields, RecordAction::Delete)?,
@@ -111,6 +142,11 @@ impl<'a> Item<'a> {
         }
     }
 
+    fn may_answer_a_record(&self) -> bool {
+        use RecordAction::{Read, Write};
+        matches!(self, Self::Record { action: Read | Write { version: Some(_), .. }, .. })
+    }
+
     pub(super) fn topic(&self) -> &'static str {
         match self {
             Self::Emit { .. } => "event",
@@ -119,6 +155,12 @@ impl<'a> Item<'a> {
             Self::Record { .. } => "record",
         }
     }
+}
+
+fn names_in(list: &RawValue) -> Result<Vec<String>, Failure> {
+    let names = json::items(list, PRESENCE_NAMES)?
+        .ok_or_else(|| Failure::invalid(format!("`names` has at most {PRESENCE_NAMES} names")))?;
+    names.iter().map(|name| json::parse(name.get().as_bytes())).collect()
 }
 
 fn write<'a>(fields: &mut Fields<'a>) -> Result<RecordAction<'a>, Failure> {

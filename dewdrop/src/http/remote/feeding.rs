@@ -4,18 +4,18 @@ use std::collections::HashSet;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use axum::http::HeaderMap;
-
 use super::registration::{Register, Registration};
 use super::{Caller, Remote};
 use crate::__private::edge::{Edge, Sink};
 use crate::http::gateway::Shared;
-use crate::http::synapse::events::outward;
+use crate::http::synapse::outward::outward;
 use crate::store::async_trait;
 use crate::{AnyEvent, Error, ErrorKind};
 
 /// A resting tenant is looked at this seldom for what other nodes have registered.
 const RESTING_GAP: Duration = Duration::from_secs(300);
+/// A look at one tenant gets at least this long, since it may have to open the tenant.
+const SHORTEST_LOOK: Duration = Duration::from_secs(10);
 
 struct Endpoint {
     handler: Registration,
@@ -33,8 +33,8 @@ impl Sink for Endpoint {
             return Err(Error::new(ErrorKind::Store, "the handler is disabled"));
         }
         let Some(message) = outward(edge, event)? else { return Ok(()) };
-        let sent = self.caller.send(&self.handler, "EventName", &message, HeaderMap::new()).await;
-        sent.map(drop).map_err(|failure| Error::new(ErrorKind::Handler, failure.message))
+        let sent = self.caller.notify(&self.handler, &message).await;
+        sent.map_err(|failure| Error::new(ErrorKind::Handler, failure.message))
     }
 }
 
@@ -65,10 +65,10 @@ impl Remote {
     }
 }
 
-/// Runs until the router is dropped.
+/// Runs until the router is dropped or the application shuts down.
 pub(in crate::http) async fn follow_registrations(shared: Weak<Shared>) {
     let (mut seen, mut since) = (HashSet::new(), tokio::time::Instant::now());
-    while let Some(shared) = shared.upgrade() {
+    while let Some(shared) = shared.upgrade().filter(|shared| !Edge::has_shut_down(&shared.app)) {
         shared.prometheus.iter().for_each(crate::http::monitoring::Prometheus::tidy);
         if since.elapsed() > RESTING_GAP {
             (seen, since) = (HashSet::new(), tokio::time::Instant::now());
@@ -85,11 +85,14 @@ pub(in crate::http) async fn follow_registrations(shared: Weak<Shared>) {
             if !seen.insert(name.clone()) && Edge::is_resting(&app) {
                 continue;
             }
-            match async { shared.remote.attach_registered(&Edge::peek(&app).await?).await }.await {
-                Ok(()) => {}
-                Err(error) if error.kind() == ErrorKind::ShutDown => return,
-                Err(error) => {
-                    tracing::warn!(tenant = name, %error, "cannot look for registered event handlers")
+            let look = async { shared.remote.attach_registered(&Edge::peek(&app).await?).await };
+            // One tenant that is deleted, stopped or silent must not end the watch for the others.
+            let outcome = tokio::time::timeout(shared.timeout.max(SHORTEST_LOOK), look).await;
+            let silent = |_| Error::new(ErrorKind::TimedOut, "its store does not answer");
+            if let Err(error) = outcome.map_err(silent).flatten() {
+                seen.remove(&name);
+                if error.kind() != ErrorKind::ShutDown {
+                    tracing::warn!(tenant = name, %error, "cannot look for registered event handlers");
                 }
             }
         }

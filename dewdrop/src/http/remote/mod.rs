@@ -4,6 +4,8 @@ mod calls;
 mod feeding;
 mod registration;
 mod routes;
+mod routing;
+mod transport;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,32 +13,33 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use reqwest::Url;
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::sync::OnceCell;
 
 pub(super) use self::feeding::follow_registrations;
 pub(super) use self::routes::{global_routes, routes};
+use super::access::ReservedKeys;
 use super::failure::Failure;
 
 pub(super) struct Remote {
     pub(super) caller: Arc<Caller>,
-    /// For each command handler, by tenant and id: its concurrency, and the places that are free.
-    places: Mutex<HashMap<(String, String), Places>>,
+    /// For each command handler, by tenant and id.
+    queues: Mutex<HashMap<(String, String), Arc<calls::Queue>>>,
     /// The event handlers that are attached on this node, by tenant and id.
     attached: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Attached>>>>,
 }
 
-type Places = (usize, Arc<Semaphore>);
 type Attached = HashMap<String, registration::Registration>;
 
 /// Makes requests, and only to the endpoints that are allowed.
 pub(super) struct Caller {
     allowed: Vec<Url>,
+    reserved: ReservedKeys,
     timeout: Duration,
     client: OnceCell<reqwest::Client>,
 }
 
 impl Remote {
-    pub(super) fn new(endpoints: &[String], timeout: Duration) -> Self {
+    pub(super) fn new(endpoints: &[String], reserved: ReservedKeys, timeout: Duration) -> Self {
         let parse = |url: &String| {
             Url::parse(url)
                 .inspect_err(|error| tracing::error!(%error, "an allowed endpoint is not a URL"))
@@ -44,10 +47,11 @@ impl Remote {
         };
         let caller = Caller {
             allowed: endpoints.iter().filter_map(parse).collect(),
+            reserved,
             timeout,
             client: OnceCell::new(),
         };
-        Self { caller: Arc::new(caller), places: Mutex::default(), attached: Mutex::default() }
+        Self { caller: Arc::new(caller), queues: Mutex::default(), attached: Mutex::default() }
     }
 }
 

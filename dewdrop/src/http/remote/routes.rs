@@ -14,7 +14,8 @@ use crate::Uuid;
 use crate::http::admin::{Admin, AdminOf};
 use crate::http::failure::Failure;
 use crate::http::gateway::{Shared, State};
-use crate::http::input::{self, Parameters, content_type, is_json};
+use crate::http::input::{Parameters, content_type, is_json};
+use crate::http::json;
 
 const REGISTRATION_BYTES: usize = 256 << 10;
 
@@ -90,8 +91,8 @@ async fn register(
     if !is_json(content_type(&headers)) {
         return Err(Failure::unsupported_type());
     }
-    let given: Registration =
-        input::json(&input::body(body, REGISTRATION_BYTES, tenant.shared.timeout).await?)?;
+    let body = tenant.receive(body, REGISTRATION_BYTES).await?;
+    let given: Registration = json::parse(&body.bytes)?;
     let id = parameters.in_path("id").map_or_else(|| Uuid::new_v4().to_string(), str::to_owned);
     let (registration, register) =
         (given.complete(edge, kind, &id, &remote.caller)?, Register(edge, kind));
@@ -122,7 +123,7 @@ async fn remove(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Stat
         edge.forget(&registration.processor()).await?;
     }
     Register(edge, kind).delete(&registration.id, version).await?;
-    remote.places.lock().remove(&(edge.tenant().to_owned(), registration.id));
+    remote.queues.lock().remove(&(edge.tenant().to_owned(), registration.id));
     remote.attach_registered(edge).await?;
     Ok(StatusCode::OK)
 }

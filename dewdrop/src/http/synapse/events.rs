@@ -1,39 +1,25 @@
-//! Publishing events, and reading an aggregate's.
+//! Publishing events: exposed ones, and outside events, which have no type in the application.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use axum::body::Body;
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
-use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::RECEIPT_HEADERS;
-use super::message::{JSON, Message, Payload};
+use super::message::Message;
+use super::outward::{AGGREGATES, CONTENT_TYPE, NOTES, names_own_event};
 use crate::__private::edge::{Call, Draft, Edge, Outside};
+use crate::ExpectedRevision;
 use crate::http::access::{Action, Tenant};
+use crate::http::body::{Admitted, BODY_BYTES};
 use crate::http::failure::Failure;
-use crate::http::input::{
-    self, BATCH_ITEMS, BODY_BYTES, Parameters, check_name, content_type, is_json, iso,
-};
-use crate::{AnyEvent, Error, ExpectedRevision};
+use crate::http::input::{self, BATCH_ITEMS, Parameters, check_name, content_type, is_json};
+use crate::http::json;
 
-/// The categories of outside events that name an aggregate, and of those that do not.
-const AGGREGATES: &str = "_outside";
+/// The category of the outside events that name no aggregate.
 const EMITTED: &str = "_emitted";
-const CONTENT_TYPE: &str = "dewdropContentType";
-/// The fields of an outside event that are kept, each with its metadata key.
-const NOTES: [(&str, &str); 4] = [
-    ("aggregateType", "dewdropAggregateType"),
-    ("payloadType", "dewdropPayloadType"),
-    ("payloadRevision", "dewdropPayloadRevision"),
-    ("dateTime", "dewdropDateTime"),
-];
-/// Few, since each may have 4 MiB.
-const PAGE_EVENTS: usize = 16;
-/// One answer reads at most this many events, and holds about this many bytes.
-const READ_EVENTS: u64 = 10_000;
-const READ_BYTES: usize = 32 << 20;
 
 pub(super) async fn publish(
     tenant: Tenant,
@@ -41,75 +27,90 @@ pub(super) async fn publish(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Failure> {
-    let body = input::body(body, BODY_BYTES, tenant.shared.timeout).await?;
-    let messages = match parameters.in_path("name") {
-        Some(name) => vec![Message::from_raw(name, &headers, body)?],
-        None if is_json(content_type(&headers)) => listed(&body)?,
-        None => return Err(Failure::unsupported_type()),
-    };
+    let Admitted { bytes, lease } = tenant.receive(body, BODY_BYTES).await?;
     // Every event is checked before the first is stored.
-    let drafts: Vec<_> = messages
-        .into_iter()
-        .map(|message| draft(&tenant, message, &headers))
-        .collect::<Result<_, _>>()?;
+    let (mut drafts, lease) = (Vec::new(), Arc::new(lease));
+    match parameters.in_path("name") {
+        Some(name) => {
+            drafts.push(draft(&tenant, Message::from_raw(name, &headers, bytes)?, &headers).await?);
+        }
+        None if is_json(content_type(&headers)) => {
+            for item in listed(&bytes)? {
+                drafts.push(draft(&tenant, Message::from_json(item)?, &headers).await?);
+            }
+        }
+        None => return Err(Failure::unsupported_type()),
+    }
     let mut receipt = HeaderMap::new();
     for (stored, (draft, expected)) in drafts.into_iter().enumerate() {
-        let position = tenant.edge.append(draft, expected).await.map_err(|error| {
-            let failure = Failure::from(error);
-            if stored == 0 {
-                failure
-            } else {
-                let message = format!(
-                    "only the first {stored} are surely stored; the next failed as `{}`",
-                    failure.code
-                );
-                // No other status of ours warns against sending it all again.
-                let status = if failure.status.is_server_error() {
-                    StatusCode::GATEWAY_TIMEOUT
+        let position =
+            tenant.edge.append(draft, expected, Arc::clone(&lease)).await.map_err(|error| {
+                let failure = Failure::from(error);
+                if stored == 0 {
+                    failure
                 } else {
-                    failure.status
-                };
-                Failure::new(status, "partly_stored", message)
-            }
-        })?;
+                    let message = format!(
+                        "only the first {stored} are surely stored; the next failed as `{}`",
+                        failure.code
+                    );
+                    // No other status of ours warns against sending it all again.
+                    let status = if failure.status.is_server_error() {
+                        StatusCode::GATEWAY_TIMEOUT
+                    } else {
+                        failure.status
+                    };
+                    Failure::new(status, "partly_stored", message)
+                }
+            })?;
         receipt.insert(RECEIPT_HEADERS[0], u64::from(position).into());
     }
     Ok(receipt.into_response())
 }
 
-fn listed(body: &[u8]) -> Result<Vec<Message>, Failure> {
-    let items: Vec<&RawValue> = match input::shallow(body)?.trim_ascii_start().first() {
-        Some(b'[') => input::json(body)?,
-        _ => match input::json::<BTreeMap<String, &RawValue>>(body)?.get("items") {
-            Some(items) => input::json(items.get().as_bytes())?,
-            None => return Ok(vec![Message::from_json(body)?]),
-        },
-    };
-    if items.len() > BATCH_ITEMS {
-        return Err(Failure::invalid(format!("a list has at most {BATCH_ITEMS} events")));
+/// The messages of a list, of `{"items": [..]}`, or of a body that is one message.
+fn listed(body: &[u8]) -> Result<Vec<&RawValue>, Failure> {
+    let whole: &RawValue = json::parse(body)?;
+    let mut list = whole.get().starts_with('[').then_some(whole);
+    if list.is_none() {
+        json::each_member(whole, |name, value| {
+            list = (name == "items").then_some(value).or(list);
+            Ok(())
+        })?;
     }
-    items.iter().map(|item| Message::from_json(item.get().as_bytes())).collect()
+    let Some(list) = list else { return Ok(vec![whole]) };
+    json::items(list, BATCH_ITEMS)?
+        .ok_or_else(|| Failure::invalid(format!("a list has at most {BATCH_ITEMS} events")))
 }
 
-pub(in crate::http) fn draft(
+pub(in crate::http) async fn draft(
     tenant: &Tenant,
-    message: Message,
+    mut message: Message,
     headers: &HeaderMap,
 ) -> Result<(Draft, ExpectedRevision), Failure> {
-    let (edge, name) = (&tenant.edge, &message.name);
-    check_name("an event's name", name)?;
-    tenant.check(Action::Publish, name)?;
-    let metadata = &tenant.metadata(message.metadata.clone(), headers)?;
-    if edge.exposure("events", name).is_some() {
-        return Ok((
-            edge.draft_exposed(Call { name, json: message.payload.json()?, metadata })?,
-            ExpectedRevision::Any,
-        ));
+    check_name("an event's name", &message.name)?;
+    tenant.check(Action::Publish, &message.name)?;
+    message.metadata = tenant.metadata(std::mem::take(&mut message.metadata), headers)?;
+    let (edge, name, metadata) = (&tenant.edge, &message.name, &message.metadata);
+    if edge.exposure("events", name).is_none() {
+        return draft_outside(tenant, &message);
     }
-    if edge.knows_event(name) {
+    let call = Call { name, json: message.payload.json()?, metadata };
+    Ok((edge.draft_exposed(call).await?, ExpectedRevision::Any))
+}
+
+fn draft_outside(tenant: &Tenant, message: &Message) -> Result<(Draft, ExpectedRevision), Failure> {
+    let (edge, name, metadata) = (&tenant.edge, &message.name, &message.metadata);
+    if names_own_event(edge, name) {
         return Err(Failure::not_found(format!("{name:?} is not exposed")));
     }
+    if message.text("payloadType").is_some_and(|claimed| names_own_event(edge, &claimed)) {
+        return Err(Failure::forbidden(
+            "an outside event cannot have the `payloadType` of one of the application's",
+        ));
+    }
     let aggregate = message.text("aggregateId").filter(|id| !id.is_empty());
+    // It joins that aggregate's history, and a conflict would show how long that is.
+    aggregate.iter().try_for_each(|id| tenant.check(Action::ReadAggregate, id))?;
     let expected =
         match input::parse::<u64>("sequenceNumber", message.text("sequenceNumber").as_deref())? {
             Some(number) if aggregate.is_some() => {
@@ -119,7 +120,7 @@ pub(in crate::http) fn draft(
         };
     let payload = message.payload.raw();
     if is_json(Some(&payload.content_type)) && !payload.bytes.trim_ascii().is_empty() {
-        input::json::<&RawValue>(&payload.bytes)?;
+        json::parse::<&RawValue>(&payload.bytes)?;
     }
     let mut notes: Vec<_> =
         NOTES.iter().filter_map(|&(field, key)| Some((key, message.text(field)?))).collect();
@@ -135,70 +136,4 @@ pub(in crate::http) fn draft(
         notes: &notes.iter().map(|(key, text)| (*key, text.as_str())).collect::<Vec<_>>(),
     };
     Ok((edge.draft_outside(Call { name, json: &payload.bytes, metadata }, &outside)?, expected))
-}
-
-/// An event as the outside sees it, if it may.
-pub(in crate::http) fn outward(edge: &Edge, event: &AnyEvent) -> Result<Option<Message>, Error> {
-    let Some(name) = edge.wire_name(event) else { return Ok(None) };
-    let stream = event.stream().strip_prefix(&edge.prefixed("")).unwrap_or(event.stream());
-    let place = stream
-        .split_once('-')
-        .filter(|(category, _)| !category.starts_with('_') || *category == AGGREGATES);
-    let mut metadata = Edge::metadata_of(event);
-    let mut fields = BTreeMap::from([
-        ("id", event.id().to_string().into()),
-        ("payloadType", name.into()),
-        ("payloadRevision", Value::Null),
-        ("aggregateId", place.map(|(_, id)| id).into()),
-        (
-            "aggregateType",
-            place.map(|(category, _)| category).filter(|category| *category != AGGREGATES).into(),
-        ),
-        ("sequenceNumber", place.map(|_| event.revision()).into()),
-        ("dateTime", iso(event.timestamp()).into()),
-        ("index", u64::from(event.position()).into()),
-    ]);
-    fields.extend(
-        NOTES.iter().filter_map(|&(field, key)| Some((field, metadata.remove(key)?.into()))),
-    );
-    let payload = Payload::new(
-        edge.wire_payload(event)?,
-        metadata.get(CONTENT_TYPE).map_or(JSON, String::as_str),
-    );
-    metadata
-        .retain(|key, _| !Edge::is_reserved(key) || key == "correlationId" || key == "causationId");
-    Ok(Some(Message { name: name.to_owned(), payload, metadata, fields }))
-}
-
-/// The exposed events of every aggregate with this id, and the outside events that name it.
-pub(super) async fn of_aggregate(
-    tenant: Tenant,
-    parameters: Parameters,
-) -> Result<Response, Failure> {
-    let (edge, id) = (&tenant.edge, parameters.text("id"));
-    tenant.check(Action::ReadAggregate, id)?;
-    let start = parameters.parsed::<u64>("from")?.unwrap_or(0);
-    let categories: Vec<_> = edge.aggregates().chain([AGGREGATES]).collect();
-    let (mut items, mut size, mut from, mut open) = (Vec::new(), 0, start, categories);
-    while !open.is_empty() && from - start < READ_EVENTS && size < READ_BYTES {
-        for category in std::mem::take(&mut open) {
-            let events = edge.read(category, id, from, PAGE_EVENTS).await?;
-            open.extend((events.len() == PAGE_EVENTS).then_some(category));
-            for event in events.iter().filter(|event| {
-                edge.wire_name(event).is_some_and(|name| tenant.allows(Action::ReadEvent, name))
-            }) {
-                let Some(json) = outward(edge, event)?.map(|message| message.to_json()) else {
-                    continue;
-                };
-                size += json.get().len();
-                items.push((event.position(), json));
-            }
-        }
-        from = from.saturating_add(PAGE_EVENTS as u64);
-    }
-    items.sort_by_key(|&(position, _)| position);
-    let items: Vec<_> = items.iter().map(|(_, json)| json.get()).collect();
-    let next = if open.is_empty() { String::new() } else { format!(r#","next":{from}"#) };
-    Ok(([(header::CONTENT_TYPE, JSON)], format!(r#"{{"items":[{}]{next}}}"#, items.join(",")))
-        .into_response())
 }

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use axum::body::Bytes;
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
-use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use crate::__private::edge::METADATA_BYTES;
 use crate::http::failure::Failure;
 use crate::http::input::{self, content_type, header, is_json};
+use crate::http::json;
 
 pub(in crate::http) const JSON: &str = "application/json";
 
@@ -31,6 +31,8 @@ const HEADERS: [(&str, &str); 14] = [
     ("dateTime", "DateTime"),
     ("index", "Index"),
 ];
+/// Of one of those fields in message form.
+const FIELD_BYTES: usize = 8 << 10;
 const NUMBERS: [&str; 3] = ["priority", "sequenceNumber", "index"];
 
 /// Bytes, which pass through as they are.
@@ -62,36 +64,23 @@ impl Payload {
         Self { bytes: bytes.into(), content_type: content_type.to_owned(), is_quoted: false }
     }
 
-    pub(in crate::http) fn of_json(json: Option<&RawValue>) -> Self {
-        let text = json.map_or("null", RawValue::get);
+    fn of_json(json: &RawValue) -> Self {
+        let text = json.get();
         Self { is_quoted: text.starts_with('"'), ..Self::new(text.to_owned(), JSON) }
     }
 
     /// For a type of ours, which is read only from JSON.
     pub(in crate::http) fn json(&self) -> Result<&[u8], Failure> {
         if is_json(Some(&self.content_type)) {
-            input::shallow(&self.bytes)
+            json::shallow(&self.bytes)
         } else {
             Err(Failure::unsupported_type())
         }
     }
 
-    /// As the `payload` of a message: JSON, or else text or base64 in a string.
-    pub(in crate::http) fn embedded(&self) -> Option<Box<RawValue>> {
-        if self.bytes.is_empty() {
-            return None;
-        }
-        let json = self.json().ok().and_then(|json| serde_json::from_slice(json).ok());
-        json.or_else(|| {
-            let text = std::str::from_utf8(&self.bytes)
-                .map_or_else(|_| BASE64_STANDARD.encode(&self.bytes), str::to_owned);
-            serde_json::value::to_raw_value(&text).ok()
-        })
-    }
-
     /// As a body of its own.
     pub(in crate::http) fn raw(&self) -> Self {
-        match serde_json::from_slice::<String>(&self.bytes).ok().filter(|_| self.is_quoted) {
+        match self.is_quoted.then(|| serde_json::from_slice::<String>(&self.bytes).ok()).flatten() {
             Some(text) if text.trim_start().starts_with('<') => Self::new(text, "application/xml"),
             Some(text) => Self::new(text, "text/plain; charset=utf-8"),
             None => self.clone(),
@@ -126,34 +115,28 @@ impl Message {
         Ok(Self { name: name.to_owned(), payload, metadata: BTreeMap::new(), fields })
     }
 
-    pub(in crate::http) fn from_json(json: &[u8]) -> Result<Self, Failure> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Form<'a> {
-            name: Option<String>,
-            meta_data: Option<BTreeMap<String, Value>>,
-            #[serde(borrow)]
-            payload: Option<&'a RawValue>,
-        }
-        let (form, all): (Form<'_>, BTreeMap<String, &RawValue>) =
-            (input::json(json)?, input::json(json)?);
-        let text =
-            |value| if let Value::String(text) = value { text } else { Value::to_string(&value) };
-        let field = |&(field, _): &(&'static str, _)| {
-            let value: Value = serde_json::from_str(all.get(field)?.get()).ok()?;
-            (!value.is_null()).then_some((field, value))
-        };
-        Ok(Self {
-            name: form.name.unwrap_or_default(),
-            payload: Payload::of_json(form.payload),
-            metadata: form
-                .meta_data
-                .into_iter()
-                .flatten()
-                .map(|(key, value)| (key, text(value)))
-                .collect(),
-            fields: HEADERS.iter().filter_map(field).collect(),
-        })
+    pub(in crate::http) fn from_json(json: &RawValue) -> Result<Self, Failure> {
+        let mut message = Self { payload: Payload::of_json(RawValue::NULL), ..Self::default() };
+        json::each_member(json, |member, value| {
+            match &*member {
+                _ if value.get() == "null" => {}
+                "name" => message.name = json::parse(value.get().as_bytes())?,
+                "payload" => message.payload = Payload::of_json(value),
+                "metaData" => message.metadata = metadata_in(value)?,
+                _ => {
+                    let Some((field, _)) = HEADERS.iter().find(|(field, _)| *field == member)
+                    else {
+                        return Ok(());
+                    };
+                    let value = small_value(value, FIELD_BYTES)?.ok_or_else(|| {
+                        Failure::invalid(format!("`{field}` has at most {FIELD_BYTES} bytes"))
+                    })?;
+                    message.fields.insert(field, value);
+                }
+            }
+            Ok(())
+        })?;
+        Ok(message)
     }
 
     pub(in crate::http) fn text(&self, field: &str) -> Option<String> {
@@ -169,25 +152,29 @@ impl Message {
         };
         HEADERS.iter().filter_map(header).collect()
     }
+}
 
-    pub(in crate::http) fn to_json(&self) -> Box<RawValue> {
-        #[derive(Serialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Form<'a> {
-            #[serde(skip_serializing_if = "str::is_empty")]
-            name: &'a str,
-            meta_data: &'a BTreeMap<String, String>,
-            payload: Option<Box<RawValue>>,
-            #[serde(flatten)]
-            fields: &'a BTreeMap<&'static str, Value>,
-        }
-        let form = Form {
-            name: &self.name,
-            meta_data: &self.metadata,
-            payload: self.payload.embedded(),
-            fields: &self.fields,
+/// A value that is not a string becomes its JSON text.
+fn metadata_in(json: &RawValue) -> Result<BTreeMap<String, String>, Failure> {
+    let too_large = || Failure::invalid(format!("`metaData` has at most {METADATA_BYTES} bytes"));
+    let (mut metadata, mut size) = (BTreeMap::new(), 0);
+    json::each_member(json, |key, value| {
+        let value = match small_value(value, METADATA_BYTES)?.ok_or_else(too_large)? {
+            Value::String(text) => text,
+            other => other.to_string(),
         };
-        // Every part is JSON already.
-        serde_json::value::to_raw_value(&form).unwrap_or_default()
+        size += key.len() + value.len();
+        metadata.insert(key, value);
+        if size > METADATA_BYTES { Err(too_large()) } else { Ok(()) }
+    })?;
+    Ok(metadata)
+}
+
+/// `None` if it has more than `limit` bytes. Only a string costs no more memory than its text.
+fn small_value(json: &RawValue, limit: usize) -> Result<Option<Value>, Failure> {
+    if json.get().len() > limit && !json.get().starts_with('"') {
+        return Ok(None);
     }
+    let value: Value = json::parse(json.get().as_bytes())?;
+    Ok(value.as_str().is_none_or(|text| text.len() <= limit).then_some(value))
 }

@@ -1,15 +1,18 @@
 //! Axon Synapse's API: commands, queries and events, in raw form and in message form.
 
 mod calls;
+mod encoding;
 pub(super) mod events;
+mod history;
 pub(super) mod message;
+pub(super) mod outward;
 
 use std::sync::Arc;
 
 use axum::Router;
 use axum::routing::{get, post};
 
-pub(super) use self::calls::{Kind, RECEIPT_HEADERS, deliver};
+pub(super) use self::calls::{Delivery, Kind, RECEIPT_HEADERS};
 use super::gateway::Shared;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
@@ -20,5 +23,5 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
         .route("/queries/{name}", post(calls::query))
         .route("/events", post(events::publish))
         .route("/events/{*name}", post(events::publish))
-        .route("/aggregate/{id}/events", get(events::of_aggregate))
+        .route("/aggregate/{id}/events", get(history::of_aggregate))
 }

@@ -1,0 +1,166 @@
+//! Refuses the commands from outside that would wait too long for their turn.
+//!
+//! A command is either started or withdrawn, under one lock, so a refusal means that nothing was done.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::error::{Error, ErrorKind};
+
+/// This many commands may wait whatever the estimate, so that a slow handler still has a queue.
+const SHORT_QUEUE: usize = 4;
+/// A waiting command's prospects are judged again this often.
+const REVIEW_GAP: Duration = Duration::from_millis(100);
+/// Callers who hang up early cannot bring the limit below this.
+const LEAST_WAIT: Duration = Duration::from_millis(250);
+/// How long a caller who hung up stands for the patience of the others.
+const PATIENCE_HOLDS: Duration = Duration::from_secs(30);
+
+/// How long a command may wait to start.
+#[derive(Clone, Copy)]
+pub struct WaitLimits {
+    /// In a long queue.
+    pub usual: Duration,
+    /// Among the first few.
+    pub longest: Duration,
+}
+
+/// The commands from outside that wait for one handler.
+#[derive(Default)]
+pub struct Backlog(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// The numbers of the waiting tickets, in order.
+    waiting: VecDeque<u64>,
+    issued: u64,
+    /// How long the last commands held up the queue. Their median ignores a lone slow one.
+    durations: [Duration; 5],
+    /// When a caller last hung up, and how long it had waited.
+    patience: Option<(Instant, Duration)>,
+}
+
+/// One command's place in a [`Backlog`].
+pub struct Ticket {
+    backlog: Arc<Backlog>,
+    number: u64,
+    since: Instant,
+    limits: WaitLimits,
+    is_started: AtomicBool,
+}
+
+/// The source of an error that refuses work for lack of room.
+#[derive(Debug)]
+pub struct Busy(pub &'static str);
+
+impl fmt::Display for Busy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}, and nothing was done; try again", self.0)
+    }
+}
+
+impl From<Busy> for Error {
+    fn from(busy: Busy) -> Self {
+        Self::with_source(ErrorKind::Store, busy)
+    }
+}
+
+fn too_long() -> Error {
+    Busy("the command would wait too long for its turn").into()
+}
+
+impl State {
+    fn is_too_long(&self, ahead: usize, waited: Duration, limits: WaitLimits) -> bool {
+        let patience = self.patience.filter(|(when, _)| when.elapsed() < PATIENCE_HOLDS);
+        // Half of a caller's patience leaves it the other half for the handler and the commit.
+        let (limit, short_queue) = match patience {
+            Some((_, patience)) => (limits.usual.min(LEAST_WAIT.max(patience / 2)), 1),
+            None => (limits.usual, SHORT_QUEUE),
+        };
+        let mut durations = self.durations;
+        durations.sort_unstable();
+        let rest = durations[2].saturating_mul(ahead.try_into().unwrap_or(u32::MAX));
+        waited > limits.longest || (ahead >= short_queue && waited.saturating_add(rest) > limit)
+    }
+
+    /// Gives whether that ticket was waiting.
+    fn remove(&mut self, number: u64) -> bool {
+        self.waiting.binary_search(&number).is_ok_and(|index| self.waiting.remove(index).is_some())
+    }
+}
+
+impl Backlog {
+    /// A place at the end, unless the wait would be too long.
+    pub fn join(self: Arc<Self>, limits: WaitLimits) -> Result<Arc<Ticket>, Error> {
+        let mut state = self.0.lock();
+        if state.is_too_long(state.waiting.len(), Duration::ZERO, limits) {
+            return Err(too_long());
+        }
+        let number = state.issued;
+        state.issued += 1;
+        state.waiting.push_back(number);
+        drop(state);
+        let (since, is_started) = (Instant::now(), false.into());
+        Ok(Arc::new(Ticket { backlog: self, number, since, limits, is_started }))
+    }
+}
+
+impl Ticket {
+    /// Gives `false` if the command has been withdrawn, and so must not run.
+    pub fn start(&self) -> bool {
+        let mut state = self.backlog.0.lock();
+        let was_waiting = state.remove(self.number);
+        self.is_started.fetch_or(was_waiting, Ordering::Relaxed) || was_waiting
+    }
+
+    /// Notes how long its command held up the queue.
+    pub fn took(&self, duration: Duration) {
+        let durations = &mut self.backlog.0.lock().durations;
+        durations.rotate_left(1);
+        durations[4] = duration;
+    }
+
+    /// Waits for the command's `outcome`. The command is withdrawn if it would start too late, or if
+    /// this is dropped first.
+    pub async fn wait<T>(&self, outcome: impl Future<Output = T>) -> Result<T, Error> {
+        let (mut caller, mut outcome) =
+            (Caller { ticket: self, is_answered: false }, pin!(outcome));
+        let answer = loop {
+            match tokio::time::timeout(REVIEW_GAP, &mut outcome).await {
+                Ok(answer) => break Ok(answer),
+                Err(_) if self.withdraw_if_late() => break Err(too_long()),
+                Err(_) => {}
+            }
+        };
+        caller.is_answered = true;
+        answer
+    }
+
+    fn withdraw_if_late(&self) -> bool {
+        let mut state = self.backlog.0.lock();
+        let Ok(ahead) = state.waiting.binary_search(&self.number) else { return false };
+        state.is_too_long(ahead, self.since.elapsed(), self.limits) && state.remove(self.number)
+    }
+}
+
+struct Caller<'a> {
+    ticket: &'a Ticket,
+    is_answered: bool,
+}
+
+impl Drop for Caller<'_> {
+    fn drop(&mut self) {
+        let mut state = self.ticket.backlog.0.lock();
+        state.remove(self.ticket.number);
+        if !self.is_answered {
+            state.patience = Some((Instant::now(), self.ticket.since.elapsed()));
+        }
+    }
+}

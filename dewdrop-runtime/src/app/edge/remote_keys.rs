@@ -1,0 +1,63 @@
+//! The idempotency keys that go on to handlers in other services, so that no two callers share one.
+//!
+//! A key goes on as it is for the first caller to use it, as it did in format 1, and as a random
+//! stand-in for any other. Both are remembered as keys of a stream that has no events.
+
+use std::time::UNIX_EPOCH;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::Edge;
+use crate::aggregate::append;
+use crate::aggregate::backlog::Busy;
+use crate::aggregate::idempotency::{expiry, find_durable_key};
+use crate::error::{Error, ErrorKind};
+use crate::store::{ExpectedRevision, KeyLookup, KeyRecord, StoreError};
+
+const CATEGORY: &str = "_remoteKey";
+/// The record of the caller that keeps the key as it is. The others' are named by their hashes.
+const FIRST: &str = "first";
+/// A lost race leaves a record that the next attempt finds, and there are two records to lose.
+const ATTEMPTS: usize = 3;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Claim {
+    caller: String,
+    stand_in: Option<Uuid>,
+}
+
+impl Edge {
+    /// What to send in place of `key`, if another caller has used that.
+    pub async fn stand_in_for(&self, key: &str, caller: &str) -> Result<Option<Uuid>, Error> {
+        let services = &*self.handle.node.services;
+        let hash = |text: &str| Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes()).to_string();
+        let (stream, own) = (self.stream_named(CATEGORY, &hash(key))?, hash(caller));
+        let now = services.settings.clock.now();
+        let find = async |name: &str| {
+            let lookup = KeyLookup::new(stream.clone(), name, UNIX_EPOCH, now);
+            let record = find_durable_key(services, lookup).await?;
+            let claim = record.map(|record| serde_json::from_str::<Claim>(&record.outcome));
+            claim.transpose().map_err(|cause| {
+                Error::new(ErrorKind::Decoding, format!("cannot read a key of {stream:?}: {cause}"))
+            })
+        };
+        for _ in 0..ATTEMPTS {
+            let (name, stand_in) = match tokio::try_join!(find(&own), find(FIRST))? {
+                (Some(claim), _) => return Ok(claim.stand_in),
+                (None, Some(first)) if first.caller == caller => return Ok(None),
+                (None, Some(_)) => (&*own, Some(crate::random::id())),
+                (None, None) => (FIRST, None),
+            };
+            let claim = serde_json::json!(Claim { caller: caller.to_owned(), stand_in });
+            let keys = vec![KeyRecord::new(name, claim.to_string(), now, expiry(services, now))];
+            match append::commit(services, &stream, ExpectedRevision::NoStream, &[], keys).await {
+                Ok(()) => return Ok(stand_in),
+                Err(StoreError::DuplicateKey | StoreError::WrongRevision { .. }) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Err(Busy("other callers are using this idempotency key").into())
+    }
+}

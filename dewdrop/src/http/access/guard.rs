@@ -1,0 +1,202 @@
+//! Finds out who is calling, from a key, a token or the authenticator.
+
+use std::collections::BTreeSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Once;
+use std::time::Duration;
+
+use axum::http::{HeaderMap, StatusCode};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use super::{Access, Action, Credentials, credential};
+use crate::ErrorKind;
+use crate::http::failure::Failure;
+use crate::http::gateway::Shared;
+use crate::http::input::header;
+
+type Authenticator = Box<dyn Fn(Credentials) -> BoxFuture<'static, Option<Access>> + Send + Sync>;
+type Hook = Box<dyn Fn(&Access, Action, &str) -> bool + Send + Sync>;
+
+pub(in crate::http) struct Guard {
+    /// Hashes, so that comparing them says nothing about a key's length either.
+    keys: Vec<([u8; 32], Access)>,
+    pub authenticator: Option<Authenticator>,
+    pub hook: Option<Hook>,
+    pub is_open: bool,
+    pub token_lifetime: Duration,
+    pub reserved: ReservedKeys,
+    warned_of_no_name: Once,
+}
+
+/// The metadata keys that no caller can set. `None` until the program has spoken of them.
+#[derive(Clone, Default)]
+pub(in crate::http) struct ReservedKeys(Option<BTreeSet<String>>);
+
+impl ReservedKeys {
+    pub(in crate::http) fn add<'a>(&mut self, keys: impl IntoIterator<Item = &'a str>) {
+        self.0.get_or_insert_default().extend(keys.into_iter().map(str::to_owned));
+    }
+
+    /// Case is ignored, as a handler in another language may ignore it.
+    pub(in crate::http) fn contains(&self, key: &str) -> bool {
+        self.0.iter().flatten().any(|reserved| reserved.eq_ignore_ascii_case(key))
+    }
+}
+
+impl Default for Guard {
+    fn default() -> Self {
+        Self {
+            keys: Vec::new(),
+            authenticator: None,
+            hook: None,
+            is_open: false,
+            token_lifetime: Duration::from_secs(24 * 3600),
+            reserved: ReservedKeys::default(),
+            warned_of_no_name: Once::new(),
+        }
+    }
+}
+
+impl Guard {
+    pub(in crate::http) fn add_key(&mut self, secret: &str, access: Access) {
+        if secret.trim().is_empty() {
+            return tracing::error!("an empty API key is left out");
+        }
+        let user = access.user.clone().unwrap_or_else(|| format!("key-{}", self.keys.len() + 1));
+        access.metadata.keys().for_each(|key| self.reserved.add([&**key]));
+        self.keys.push((Sha256::digest(secret.trim()).into(), access.user(user)));
+    }
+
+    pub(in crate::http) fn warn_of_open_metadata(&self) {
+        let has_users = self.is_open
+            || self.authenticator.is_some()
+            || self.keys.iter().any(|(_, access)| !access.is_admin);
+        if has_users && self.reserved.0.is_none() {
+            tracing::warn!(
+                "callers of the gateway can set any metadata but `caller`; name the keys that \
+                 interceptors and handlers trust, such as a role, with `Gateway::reserve_metadata`, \
+                 or give it `[]` if there are none"
+            );
+        }
+    }
+
+    pub(in crate::http) fn check_is_open(&self) -> Result<(), Failure> {
+        if self.is_open || self.authenticator.is_some() || !self.keys.is_empty() {
+            return Ok(());
+        }
+        let message =
+            "this gateway is closed; give it `.api_key(..)`, `.authenticator(..)` or `.open()`";
+        Err(Failure { message: message.to_owned(), ..Failure::unauthorized() })
+    }
+
+    /// The holder of an API key in the usual headers, which takes no wait to find.
+    pub(in crate::http) fn key_holder(&self, headers: &HeaderMap) -> Option<&Access> {
+        secrets_in(headers).into_iter().flatten().find_map(|secret| self.holder_of(secret))
+    }
+
+    /// Checks what the authenticator has answered.
+    fn accept(&self, access: Access) -> Result<Access, Failure> {
+        // A caller for whom the authenticator does not set that key could set it itself.
+        if let Some(key) = access.metadata.keys().find(|key| !self.reserved.contains(key)) {
+            tracing::error!(
+                key,
+                "the authenticator sets metadata that callers can forge; add the key to \
+                 `Gateway::reserve_metadata`"
+            );
+            return Err(Failure::new(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                ErrorKind::Configuration.code(),
+                "the gateway is set up wrongly; the server's log has the cause",
+            ));
+        }
+        if access.user.is_none() {
+            self.warned_of_no_name.call_once(|| {
+                tracing::warn!(
+                    "the authenticator names no user, so its callers share their idempotency keys \
+                     and their part of the memory; add `.user(..)` to its `Access`"
+                );
+            });
+        }
+        Ok(access)
+    }
+
+    fn holder_of(&self, secret: &str) -> Option<&Access> {
+        let hash = Sha256::digest(secret);
+        self.keys.iter().fold(
+            None,
+            |found, (key, access)| if key.ct_eq(&hash).into() { Some(access) } else { found },
+        )
+    }
+
+    pub(in crate::http) fn allows(&self, access: &Access, action: Action, name: &str) -> bool {
+        self.hook.as_ref().is_none_or(|hook| {
+            catch_unwind(AssertUnwindSafe(|| hook(access, action, name))).unwrap_or(false)
+        })
+    }
+}
+
+fn secrets_in(headers: &HeaderMap) -> [Option<&str>; 2] {
+    [header(headers, "x-api-key"), credential(headers, "bearer")]
+}
+
+impl Shared {
+    /// `secret` is a key or a token that came some other way than in the usual headers.
+    pub(in crate::http) async fn identify(
+        &self,
+        headers: &HeaderMap,
+        secret: Option<&str>,
+        data: Option<Value>,
+    ) -> Result<Access, Failure> {
+        self.recognise(headers, secret, data, true).await
+    }
+
+    /// Takes no token, so that one cannot be renewed for ever.
+    pub(in crate::http) async fn identify_afresh(
+        &self,
+        headers: &HeaderMap,
+        data: Value,
+    ) -> Result<Access, Failure> {
+        self.recognise(headers, None, Some(data), false).await
+    }
+
+    async fn recognise(
+        &self,
+        headers: &HeaderMap,
+        secret: Option<&str>,
+        data: Option<Value>,
+        takes_tokens: bool,
+    ) -> Result<Access, Failure> {
+        let in_data =
+            ["apiKey", "token"].iter().find_map(|name| data.as_ref()?.get(name)?.as_str());
+        let [key, bearer] = secrets_in(headers);
+        for secret in [key, bearer, secret, in_data].into_iter().flatten() {
+            if let Some(access) = self.guard.holder_of(secret) {
+                return Ok(access.clone());
+            }
+            if takes_tokens && let Some(access) = self.holder_of_token(secret).await? {
+                return Ok(access);
+            }
+        }
+        if let Some(authenticate) = &self.guard.authenticator {
+            let asked = AssertUnwindSafe(async {
+                authenticate(Credentials { headers: headers.clone(), data }).await
+            });
+            match tokio::time::timeout(self.timeout, asked.catch_unwind()).await {
+                Ok(Ok(Some(access))) => return self.guard.accept(access),
+                Ok(Ok(None)) => {}
+                // A 401 would make a client drop good credentials, and an open gateway would
+                // take a user's command as a stranger's.
+                outcome => {
+                    let how = if outcome.is_ok() { "panicked" } else { "took too long" };
+                    tracing::error!("the authenticator {how}");
+                    return Err(Failure::busy("the credentials cannot be checked now"));
+                }
+            }
+        }
+        self.guard.is_open.then_some(Access::ANONYMOUS).ok_or_else(Failure::unauthorized)
+    }
+}

@@ -1,0 +1,131 @@
+//! A known caller inside one tenant: its rights, its metadata and its memory.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, Uri};
+
+use super::{Access, Action};
+use crate::__private::edge::{CALLER, Edge};
+use crate::http::body::Admitted;
+use crate::http::failure::Failure;
+use crate::http::gateway::Shared;
+use crate::http::input::{context_in, header};
+use crate::http::memory::{Holder, Lease, PAGE_BYTES, Room};
+use crate::{Dewdrop, Error};
+
+/// A caller, inside the tenant that its request names.
+pub(in crate::http) struct Tenant {
+    pub shared: Arc<Shared>,
+    pub access: Access,
+    pub app: Dewdrop,
+    pub edge: Edge,
+    pub holder: Holder,
+}
+
+impl Shared {
+    pub(in crate::http) async fn enter(
+        self: &Arc<Self>,
+        access: Access,
+        name: &str,
+    ) -> Result<Tenant, Failure> {
+        // Checked first, so that a caller does not learn which other tenants there are.
+        if access.tenant.as_ref().is_some_and(|own| own != name) {
+            return Err(Failure::forbidden("these credentials are for another context"));
+        }
+        let app = self.app.tenant(name)?;
+        let (edge, holder) = (Edge::enter(&app).await?, self.memory.holder(&access, name));
+        Ok(Tenant { edge, app, access, holder, shared: Arc::clone(self) })
+    }
+}
+
+impl FromRequestParts<Arc<Shared>> for Tenant {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, Failure> {
+        let access = shared.identify(&parts.headers, token_in(&parts.uri).as_deref(), None).await?;
+        shared.enter(access, &context_in(parts).await?).await
+    }
+}
+
+/// A browser's `EventSource` cannot set headers. A key is not taken this way, since URLs are logged.
+fn token_in(uri: &Uri) -> Option<String> {
+    let mut pairs = form_urlencoded::parse(uri.query()?.as_bytes());
+    let token = pairs.find(|(name, _)| name == "token")?.1.into_owned();
+    (token.split('.').count() == 3 && token.len() > 64).then_some(token)
+}
+
+impl Tenant {
+    pub(in crate::http) fn allows(&self, action: Action, name: &str) -> bool {
+        self.shared.guard.allows(&self.access, action, name)
+    }
+
+    pub(in crate::http) fn check(&self, action: Action, name: &str) -> Result<(), Failure> {
+        if self.allows(action, name) {
+            Ok(())
+        } else {
+            Err(Failure::forbidden(format!("this caller may not use {name:?} in that way")))
+        }
+    }
+
+    /// The name that handlers know the caller by.
+    pub(in crate::http) fn caller(&self) -> &str {
+        self.access.user_name().unwrap_or("anonymous")
+    }
+
+    pub(in crate::http) async fn receive(
+        &self,
+        body: Body,
+        limit: usize,
+    ) -> Result<Admitted, Failure> {
+        let body = self.shared.receive(self.holder, body, limit).await?;
+        self.shared.admit(self.holder, body).await
+    }
+
+    /// Room to read one page from the store.
+    pub(in crate::http) async fn page(&self) -> Result<Lease, Error> {
+        self.shared.memory.pages.lease(self.holder, PAGE_BYTES).await
+    }
+
+    /// Room for an answer, with no bytes yet.
+    pub(in crate::http) fn room(&self) -> Room {
+        self.shared.memory.answers.room(self.holder)
+    }
+
+    /// A message's metadata: what the caller gave, what is known of the caller, and its trace.
+    pub(in crate::http) fn metadata(
+        &self,
+        mut given: BTreeMap<String, String>,
+        headers: &HeaderMap,
+    ) -> Result<BTreeMap<String, String>, Failure> {
+        let reserved = &self.shared.guard.reserved;
+        let is_reserved =
+            |key: &str| Edge::is_reserved(key) || key == CALLER || reserved.contains(key);
+        if let Some(key) = given.keys().find(|key| is_reserved(key)) {
+            return Err(Failure::invalid(format!(
+                "the metadata key {key:?} is reserved; choose another"
+            )));
+        }
+        // Left out quietly, such a header would lose its guarantee.
+        let is_ours = |name: &str| name == "idempotency-key" || name.starts_with("axoniq-");
+        if let Some(name) = headers
+            .keys()
+            .find(|name| is_ours(name.as_str()) && header(headers, name.as_str()).is_none())
+        {
+            return Err(Failure::invalid(format!("the header `{name}` is not UTF-8")));
+        }
+        given.extend(self.access.metadata.clone());
+        given.insert(CALLER.to_owned(), self.caller().to_owned());
+        for name in ["traceparent", "tracestate"].into_iter().filter(|name| !is_reserved(name)) {
+            given.extend(
+                header(headers, name)
+                    .filter(|value| value.len() <= 512)
+                    .map(|value| (name.to_owned(), value.to_owned())),
+            );
+        }
+        Ok(given)
+    }
+}

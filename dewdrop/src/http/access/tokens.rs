@@ -1,0 +1,71 @@
+//! The tokens that `/api/auth` gives.
+
+use std::time::Duration;
+
+use sha2::{Digest, Sha256};
+
+use super::{Access, Tenant};
+use crate::__private::edge::Edge;
+use crate::Uuid;
+use crate::http::failure::Failure;
+use crate::http::gateway::Shared;
+use crate::http::input::seconds_from_now;
+
+const TOKENS: &str = "tokens";
+const TOKEN_BYTES: usize = 200;
+
+impl Shared {
+    /// A token is `tenant.expiry.random`. Its hash is a slot in that tenant, so every node takes it.
+    pub(in crate::http) async fn issue_token(
+        &self,
+        access: &Access,
+        tenant: &Tenant,
+    ) -> Result<String, Failure> {
+        let (edge, expiry) =
+            (&tenant.edge, (seconds_from_now(self.guard.token_lifetime) * 1000.0) as u64);
+        let token = format!(
+            "{}.{expiry}.{}{}",
+            edge.tenant(),
+            Uuid::new_v4().simple(),
+            Uuid::new_v4().simple()
+        );
+        // Anyone gets in without it, so a stranger cannot fill the store with tokens.
+        if access.tenant.is_none() && !access.is_admin {
+            return Ok(token);
+        }
+        let (store, kind) = (edge.store(), edge.prefixed(TOKENS));
+        let now = format!("{:020}", (seconds_from_now(Duration::ZERO) * 1000.0) as u64);
+        for old in store.list_slots(&kind, "", 2).await?.into_iter().filter(|slot| slot.key < now) {
+            if let Err(error) = store.delete_slot(&kind, &old.key, old.version).await {
+                tracing::debug!(%error, "an expired token is left for later");
+            }
+        }
+        store
+            .write_slot(
+                &kind,
+                &slot_of(&token, expiry),
+                None,
+                serde_json::json!(access).to_string().as_bytes(),
+            )
+            .await?;
+        Ok(token)
+    }
+
+    pub(super) async fn holder_of_token(&self, token: &str) -> Result<Option<Access>, Failure> {
+        let mut parts = token.split('.').filter(|_| token.len() <= TOKEN_BYTES);
+        let (app, expiry) =
+            (parts.next().map(|name| self.app.tenant(name)), parts.next().map(str::parse::<u64>));
+        let (Some(Ok(app)), Some(Ok(expiry))) = (app, expiry) else { return Ok(None) };
+        if expiry as f64 <= seconds_from_now(Duration::ZERO) * 1000.0 {
+            return Ok(None);
+        }
+        let edge = Edge::peek(&app).await?;
+        let slot = edge.store().read_slot(&edge.prefixed(TOKENS), &slot_of(token, expiry)).await?;
+        Ok(slot.and_then(|slot| serde_json::from_slice(&slot.data).ok()))
+    }
+}
+
+fn slot_of(token: &str, expiry: u64) -> String {
+    let hash: String = Sha256::digest(token).iter().map(|byte| format!("{byte:02x}")).collect();
+    format!("{expiry:020}-{hash}")
+}

@@ -1,0 +1,52 @@
+//! One page of a list, which ends early once it is large.
+
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use serde_json::Value;
+
+use crate::http::access::Tenant;
+use crate::http::failure::Failure;
+use crate::http::memory::{PAGE_BYTES, Room};
+use crate::http::synapse::message::JSON;
+
+/// As encoded. The item that passes this is the page's last.
+const FULL_BYTES: usize = 4 << 20;
+
+pub(super) struct Page {
+    items: Vec<String>,
+    size: usize,
+    limit: usize,
+    room: Room,
+}
+
+impl Page {
+    /// An empty page of up to `limit` items, with room for those and for what they are made from.
+    pub(super) async fn new(tenant: &Tenant, limit: usize) -> Result<Self, Failure> {
+        let mut room = tenant.room();
+        room.reserve(2 * FULL_BYTES + 2 * PAGE_BYTES).await?;
+        Ok(Self { items: Vec::new(), size: 0, limit, room })
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.items.len() >= self.limit || self.size >= FULL_BYTES
+    }
+
+    /// Keeps it as text, which takes far less memory.
+    pub(super) fn push(&mut self, item: &Value) {
+        let json = item.to_string();
+        self.size += json.len();
+        self.items.push(json);
+    }
+
+    /// Takes the items out, and makes room for as many again.
+    pub(super) fn take(&mut self) -> Vec<String> {
+        self.size = 0;
+        std::mem::take(&mut self.items)
+    }
+
+    /// The answer: `items`, and one more field.
+    pub(super) fn respond(self, field: &str, value: impl Into<Value>) -> Response {
+        let json = format!(r#"{{"items":[{}],"{field}":{}}}"#, self.items.join(","), value.into());
+        ([(header::CONTENT_TYPE, JSON)], self.room.respond(json)).into_response()
+    }
+}

@@ -1,0 +1,103 @@
+//! Receiving a request's body, within its limit and the gateway's memory.
+
+use std::time::Duration;
+
+use axum::body::{Body, BodyDataStream, Bytes, HttpBody};
+use axum::http::StatusCode;
+use futures_util::StreamExt;
+use tokio::time::{Instant, timeout_at};
+
+use super::failure::Failure;
+use super::gateway::Shared;
+use super::json::Shape;
+use super::memory::{Holder, Lease};
+use crate::__private::edge::DECODED_BYTES;
+
+pub(super) const BODY_BYTES: usize = 4 << 20;
+/// This much of a body is read before it gets room, so that a caller who sends nothing holds none.
+const FREE_BYTES: usize = 16 << 10;
+/// What a request costs whatever its body.
+pub(super) const REQUEST_BYTES: usize = 16 << 10;
+
+/// A whole body, which has no room to be handled yet.
+pub(super) struct Arrived {
+    pub bytes: Bytes,
+    _lease: Option<Lease>,
+}
+
+/// A body, and the room to decode and handle it.
+pub(super) struct Admitted {
+    pub bytes: Bytes,
+    pub lease: Lease,
+}
+
+/// About the most memory that handling a body can take. Its text is copied and escaped, and what it
+/// decodes to may exist as a command, as an event, and as that event read back.
+pub(super) fn cost_of(bytes: &[u8]) -> usize {
+    REQUEST_BYTES + 8 * bytes.len() + 3 * Shape::of(bytes).decoded_bytes().min(DECODED_BYTES)
+}
+
+impl Shared {
+    pub(super) async fn receive(
+        &self,
+        holder: Holder,
+        body: Body,
+        limit: usize,
+    ) -> Result<Arrived, Failure> {
+        let declared = body.size_hint();
+        if declared.lower() > limit as u64 {
+            return Err(too_large(limit));
+        }
+        let most = declared.upper().map_or(limit, |upper| upper.min(limit as u64) as usize);
+        let (mut chunks, mut bytes, mut lease) = (body.into_data_stream(), Vec::new(), None);
+        let mut deadline = Instant::now() + self.timeout;
+        while let Some(chunk) =
+            timeout_at(deadline, chunks.next()).await.map_err(|_| too_slow(self.timeout))?
+        {
+            let chunk = chunk.map_err(|_| Failure::invalid("the body was cut short"))?;
+            if bytes.len() + chunk.len() > limit {
+                return Err(too_large(limit));
+            }
+            if lease.is_none() && bytes.len() + chunk.len() > FREE_BYTES {
+                let waiting = Instant::now();
+                match self.memory.bodies.lease(holder, most).await {
+                    Ok(room) => lease = Some(room),
+                    Err(busy) => {
+                        discard(chunks, limit, self.timeout).await;
+                        return Err(busy.into());
+                    }
+                }
+                deadline += waiting.elapsed();
+                bytes.reserve_exact(most.saturating_sub(bytes.len()));
+            }
+            bytes.extend_from_slice(&chunk);
+        }
+        bytes.shrink_to_fit();
+        Ok(Arrived { bytes: bytes.into(), _lease: lease })
+    }
+
+    pub(super) async fn admit(&self, holder: Holder, body: Arrived) -> Result<Admitted, Failure> {
+        let lease = self.memory.work.lease(holder, cost_of(&body.bytes)).await?;
+        Ok(Admitted { bytes: body.bytes, lease })
+    }
+}
+
+/// Reads the rest of a body, since a client that is still sending may miss its answer.
+async fn discard(mut chunks: BodyDataStream, mut limit: usize, patience: Duration) {
+    let deadline = Instant::now() + patience;
+    while let Ok(Some(Ok(chunk))) = timeout_at(deadline, chunks.next()).await
+        && let Some(left) = limit.checked_sub(chunk.len())
+    {
+        limit = left;
+    }
+}
+
+fn too_large(limit: usize) -> Failure {
+    let message = format!("a body has at most {limit} bytes");
+    Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message)
+}
+
+fn too_slow(patience: Duration) -> Failure {
+    let message = format!("the body did not arrive within {patience:?}");
+    Failure::new(StatusCode::REQUEST_TIMEOUT, "too_slow", message)
+}

@@ -1,0 +1,108 @@
+//! Runs the items of a request to `/api`, in order.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::http::HeaderMap;
+use serde_json::value::RawValue;
+
+use super::budget::{Budget, OUTPUT_BYTES};
+use super::records::{self, RECORD_BYTES};
+use super::request::{Envelope, Item};
+use super::{Refusal, Reply, raw};
+use crate::AnyEvent;
+use crate::http::access::{Action, Tenant};
+use crate::http::failure::Failure;
+use crate::http::memory::{Lease, Room};
+use crate::http::synapse::message::{JSON, Message, Payload};
+use crate::http::synapse::{Delivery, events};
+
+pub(super) struct Batch<'a> {
+    pub tenant: &'a Tenant,
+    pub headers: &'a HeaderMap,
+    pub lease: Arc<Lease>,
+    pub room: &'a mut Room,
+    pub budget: Budget,
+    /// The newest event of the record that was used last, which spares a search for it.
+    pub last_record: Option<(String, AnyEvent)>,
+}
+
+impl Batch<'_> {
+    /// The answer's JSON. If every item was refused as busy, so is the request.
+    pub(super) async fn run(mut self, envelope: &Envelope<'_>) -> Result<Vec<u8>, Failure> {
+        // At once, since waiting with half an answer in hand would let requests hold one another up.
+        let records = envelope.record_answers.saturating_mul(RECORD_BYTES);
+        self.room.reserve(records.min(OUTPUT_BYTES + RECORD_BYTES)).await?;
+        let (mut json, mut failed, mut busy) = (Vec::new(), 0, 0);
+        for item in envelope.items() {
+            let item = item?;
+            let topic = item.topic();
+            let outcome = match self.budget.check() {
+                // Each would wait as long again, and some would overtake the item that was refused.
+                Ok(()) if busy > 0 => {
+                    Err(Failure::busy("an earlier item met a busy gateway").into())
+                }
+                Ok(()) => self.run_item(item).await,
+                Err(spent) => Err(spent.into()),
+            };
+            let mut reply =
+                outcome.unwrap_or_else(|Refusal { event, message, mut extra, is_busy }| {
+                    (failed, busy) = (failed + 1, busy + usize::from(is_busy));
+                    let texts =
+                        [("error", &*message), ("errorTopic", topic), ("errorEvent", event)];
+                    extra.extend(texts.map(|(name, text)| (name, raw(&text))));
+                    extra
+                });
+            reply.insert("success", raw(&!reply.contains_key("error")));
+            self.budget.output += reply.values().map(|value| value.get().len()).sum::<usize>();
+            json.push(if json.is_empty() { b'[' } else { b',' });
+            json.extend_from_slice(raw(&reply).get().as_bytes());
+            self.room.fill_to(json.len());
+            // Items that need no store would otherwise keep the thread for the whole request.
+            tokio::task::yield_now().await;
+        }
+        let result = match failed {
+            _ if busy == envelope.len() => return Err(Failure::busy("the gateway is busy")),
+            0 => "SUCCESS",
+            count if count == envelope.len() => "FAILURE",
+            _ => "PARTIAL_SUCCESS",
+        };
+        json.splice(..0, format!(r#"{{"result":"{result}","body":"#).into_bytes());
+        json.extend_from_slice(b"]}");
+        Ok(json)
+    }
+
+    async fn run_item(&mut self, item: Item<'_>) -> Result<Reply, Refusal> {
+        let (tenant, headers) = (self.tenant, self.headers);
+        // This waits while earlier answers, whose size was not known in time, exceed the caller's share.
+        self.room.reserve(1).await?;
+        let message = |name, data: Option<&RawValue>| {
+            let payload = Payload::new(data.map_or("null", RawValue::get).to_owned(), JSON);
+            Message { name, payload, ..Message::default() }
+        };
+        match item {
+            Item::Emit { name, data } => {
+                let (draft, expected) = events::draft(tenant, message(name, data), headers).await?;
+                tenant.edge.append(draft, expected, Arc::clone(&self.lease)).await?;
+                Ok(Reply::new())
+            }
+            Item::Rpc { name, data } => {
+                let kind = tenant.shared.remote.kind_of(&tenant.edge, &name).await?;
+                // It has no idempotency key, since one would stand for every item of the batch.
+                let delivery = Delivery { kind, tenant, headers, key: None, lease: &self.lease };
+                let (reply, _) = delivery.run(message(name, data), self.room).await?;
+                Ok(Reply::from([("data", raw(&reply.payload.embedded()))]))
+            }
+            Item::Presence { names } => {
+                let mut users = tenant.shared.streams.users(tenant.edge.tenant());
+                users.retain(|user| tenant.allows(Action::Presence, user));
+                let asked = |names: Vec<String>| {
+                    let pairs = names.iter().map(|name| (name, users.contains(name)));
+                    raw(&pairs.collect::<BTreeMap<_, _>>())
+                };
+                Ok(Reply::from([("users", names.map_or_else(|| raw(&users), asked))]))
+            }
+            Item::Record { name, action } => records::run(self, &name, action).await,
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! The stream of a query's answers.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::http::HeaderMap;
+use axum::response::Response;
+use futures_util::{FutureExt, StreamExt, stream};
+use sha2::{Digest, Sha256};
+
+use super::output::{FRAMING_BYTES, OWN_BYTES, failure_item, respond, write_item};
+use super::places::Place;
+use crate::__private::edge::{Call, Question};
+use crate::http::access::{Action, Tenant};
+use crate::http::failure::Failure;
+use crate::http::input::Parameters;
+use crate::http::json::{self, Shape};
+use crate::http::memory::{Buffer, Buffers, Holder};
+use crate::{Error, Uuid};
+
+/// An answer, ready to send.
+#[derive(Clone)]
+enum Item {
+    Own(Arc<[u8]>),
+    /// Its key is a hash of its content, so readers of equal answers share one.
+    Shared(Arc<Buffer>),
+}
+
+impl PartialEq for Item {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Own(own), Self::Own(other)) => own == other,
+            (Self::Shared(own), Self::Shared(other)) => own.key == other.key,
+            _ => false,
+        }
+    }
+}
+
+pub(super) async fn open(
+    tenant: Tenant,
+    parameters: Parameters,
+    headers: HeaderMap,
+) -> Result<Response, Failure> {
+    let (name, payload) = (parameters.text("name"), parameters.text("payload").as_bytes());
+    tenant.check(Action::Query, name)?;
+    let (json, metadata) = (json::shallow(payload)?, &tenant.metadata(BTreeMap::new(), &headers)?);
+    let place = Place::take(&tenant, 4 * json.len() + Shape::of(json).decoded_bytes())?;
+    let (buffers, holder) = (Arc::clone(&tenant.shared.memory.live), tenant.holder);
+    let ask = move |question| answer(question, Arc::clone(&buffers), holder).boxed();
+    let mut answers = tenant.edge.subscribe_query(Call { name, json, metadata }, ask)?;
+    // A query that is refused gets a status, not a stream.
+    let first = answers.next().await.transpose()?;
+    let mut answers = stream::iter(first.map(Ok)).chain(answers);
+    Ok(respond(place, async move |output| {
+        output.send(b": open\n\n").await?;
+        loop {
+            match answers.next().await? {
+                Ok(Item::Own(text)) => output.send(&text).await?,
+                // An answer cannot be made again as it was, so its reader has to come back.
+                Ok(Item::Shared(buffer)) if output.send_buffer(&buffer, 0).await? < buffer.size => {
+                    return None;
+                }
+                Ok(Item::Shared(_)) => {}
+                Err(error) => output.send(&failure_item(error)).await?,
+            }
+        }
+    }))
+}
+
+/// An answer that finds no room is dropped, and asked for again once there is some.
+async fn answer(question: Question, buffers: Arc<Buffers>, holder: Holder) -> Result<Item, Error> {
+    let (mut room, mut has_waited) = (buffers.room(holder), false);
+    loop {
+        let json = question.ask().await?;
+        let size = json.len() + FRAMING_BYTES;
+        let item = || {
+            let mut text = Vec::with_capacity(size);
+            write_item(&mut text, "", |text| text.extend_from_slice(&json));
+            text
+        };
+        if size <= OWN_BYTES {
+            return Ok(Item::Own(item().into()));
+        }
+        let hash: [u8; 32] = Sha256::digest(&json).into();
+        let key = Uuid::from_bytes(std::array::from_fn(|index| hash[index]));
+        if let Some(buffer) = buffers.find(key) {
+            return Ok(Item::Shared(buffer));
+        }
+        if room.try_add(size) || has_waited {
+            return Ok(Item::Shared(room.store(key, item())));
+        }
+        drop(json);
+        if let Some(buffer) = room.reserve_or_find(size, key).await? {
+            return Ok(Item::Shared(buffer));
+        }
+        has_waited = true;
+    }
+}

@@ -1,0 +1,211 @@
+//! The stream of exposed events. It misses none, however slow its reader: an event whose buffer was
+//! dropped is read and encoded again, and goes on at the byte where it stopped.
+
+use std::sync::Arc;
+
+use axum::http::HeaderMap;
+use axum::response::Response;
+
+use super::output::{FRAMING_BYTES, OWN_BYTES, Output, failure_item, respond, write_item};
+use super::places::Place;
+use crate::__private::edge::{Busy, Followed, Follower};
+use crate::http::access::{Action, Tenant};
+use crate::http::failure::Failure;
+use crate::http::input::{self, BATCH_ITEMS, Parameters, check_name};
+use crate::http::memory::{Buffer, Room};
+use crate::http::synapse::outward::{aggregate_id, for_caller};
+use crate::{AnyEvent, Error, Position, Uuid};
+
+/// How many events one read asks for: at first, and at most.
+const FIRST_READ: usize = 16;
+const LARGEST_READ: usize = 1024;
+
+pub(super) async fn open(
+    tenant: Tenant,
+    parameters: Parameters,
+    headers: HeaderMap,
+) -> Result<Response, Failure> {
+    let given = parameters.text("names");
+    let names = given.split(',').filter(|name| !name.is_empty()).take(BATCH_ITEMS + 1);
+    let names: Vec<_> = names.map(str::to_owned).collect();
+    if names.len() > BATCH_ITEMS {
+        return Err(Failure::invalid(format!("`names` has at most {BATCH_ITEMS} names")));
+    }
+    for name in &names {
+        check_name("a name", name)?;
+        tenant.check(Action::ReadEvent, name)?;
+        if tenant.edge.exposure("events", name).is_none() && tenant.edge.knows_event(name) {
+            return Err(Failure::not_found(format!("{name:?} is not exposed")));
+        }
+    }
+    let last = input::header(&headers, "last-event-id").filter(|id| !id.is_empty());
+    let after = input::parse::<u64>("Last-Event-ID", last.or(parameters.get("after")))?;
+    let place = Place::take(&tenant, 4 * given.len() + 64 * names.len())?;
+    let after = match after {
+        Some(given) => given.into(),
+        None => tenant.edge.store().head().await?,
+    };
+    let follower = tenant.edge.follow(tenant.edge.filter_for(&names))?;
+    let reader = Reader { tenant, follower, sent: Sent { after, more: 0 }, read_size: FIRST_READ };
+    Ok(respond(place, async move |output| {
+        // The id lets a reader who is cut off before its first event resume from here.
+        output.send(format!("id: {after}\n: open\n\n").as_bytes()).await?;
+        reader.run(&output).await
+    }))
+}
+
+/// How far a stream has got.
+#[derive(Clone, Copy)]
+struct Sent {
+    after: Position,
+    /// How many of the events that follow are done too. On KurrentDB, several may share a position.
+    more: usize,
+}
+
+/// What goes out next.
+enum Part {
+    Items(Vec<u8>),
+    /// One large event, and how far the stream has got once that is sent.
+    Large(Arc<Buffer>, Sent),
+}
+
+/// Whether an event has joined the items that go out next.
+enum Added {
+    Yes,
+    /// Those go first.
+    Later,
+    /// It is too large, and there are none.
+    Apart(Arc<Buffer>),
+}
+
+/// A large event, by its buffer's key and size.
+type Large = (Uuid, usize);
+
+struct Reader {
+    tenant: Tenant,
+    follower: Follower,
+    sent: Sent,
+    read_size: usize,
+}
+
+impl Reader {
+    async fn run(mut self, output: &Output) -> Option<()> {
+        // An event that is partly sent, and how many of its bytes are.
+        let mut begun: Option<(Large, usize)> = None;
+        loop {
+            match self.follower.wait_past(self.sent.after).await {
+                Ok(true) => {}
+                Err(error) if begun.is_none() => return output.send(&failure_item(error)).await,
+                _ => return None,
+            }
+            match self.next_part().await {
+                Err(error) if error.downcast_ref::<Busy>().is_some() => {
+                    tokio::time::sleep(self.tenant.shared.timeout / 10).await;
+                }
+                Ok(Part::Large(buffer, sent))
+                    if begun.is_none_or(|(large, _)| large == (buffer.key, buffer.size)) =>
+                {
+                    let offset = begun.take().map_or(0, |(_, offset)| offset);
+                    match output.send_buffer(&buffer, offset).await? {
+                        offset if offset == buffer.size => self.sent = sent,
+                        offset => begun = Some(((buffer.key, buffer.size), offset)),
+                    }
+                }
+                Ok(Part::Items(items)) if begun.is_none() => output.send(&items).await?,
+                Err(error) if begun.is_none() => output.send(&failure_item(error)).await?,
+                // Nothing else can go out within an event, so the reader has to come back for it.
+                _ => return None,
+            }
+        }
+    }
+
+    async fn next_part(&mut self) -> Result<Part, Error> {
+        let mut room = self.tenant.shared.memory.live.room(self.tenant.holder);
+        // Held only so that it lasts until the event has been read again.
+        let mut _found = None;
+        loop {
+            let (after, count) = (self.sent.after, self.read_size + self.sent.more);
+            let (page, events) = match self.follower.recent(after, count) {
+                Some(events) => (None, events),
+                None => {
+                    let page = self.tenant.page().await?;
+                    (Some(page), self.follower.read(after, count).await?)
+                }
+            };
+            let (key, size) = match self.encode(events, &mut room) {
+                Ok(part) => return Ok(part),
+                Err(lacking) => lacking,
+            };
+            drop(page);
+            _found = room.reserve_or_find(size, key).await?;
+        }
+    }
+
+    /// Encodes the first of these events. It fails with a large one that has no room.
+    fn encode(&mut self, (events, next): Followed, room: &mut Room) -> Result<Part, Large> {
+        let mut events = events.into_iter().skip(self.sent.more).enumerate().peekable();
+        let (mut items, asked) = (Vec::new(), self.read_size);
+        while let Some((index, event)) = events.next() {
+            // Whatever is read beyond the place where this stops is read again.
+            self.read_size = index + 1;
+            let sent = match events.peek() {
+                Some((_, following)) if following.position() == event.position() => {
+                    Sent { more: self.sent.more + 1, ..self.sent }
+                }
+                _ => Sent { after: event.position(), more: 0 },
+            };
+            if self.may_see(&event) {
+                match self.add(&event, &mut items, room)? {
+                    Added::Yes => {}
+                    Added::Later => return Ok(Part::Items(items)),
+                    Added::Apart(buffer) => return Ok(Part::Large(buffer, sent)),
+                }
+            }
+            self.sent = sent;
+        }
+        (self.sent, self.read_size) = (Sent { after: next, more: 0 }, LARGEST_READ.min(2 * asked));
+        Ok(Part::Items(items))
+    }
+
+    fn may_see(&self, event: &AnyEvent) -> bool {
+        let (tenant, edge) = (&self.tenant, &self.tenant.edge);
+        edge.wire_name(event).is_some_and(|name| tenant.allows(Action::ReadEvent, name))
+            && aggregate_id(edge, event).is_none_or(|id| tenant.allows(Action::ReadAggregate, id))
+    }
+
+    fn add(&self, event: &AnyEvent, items: &mut Vec<u8>, room: &mut Room) -> Result<Added, Large> {
+        let key = || {
+            let place = format!("{}/{}", self.tenant.edge.tenant(), event.position());
+            Uuid::new_v5(&event.id(), place.as_bytes())
+        };
+        // Text can grow to six times its size. A shared buffer spares each reader the encoding.
+        if event.payload().len() > OWN_BYTES / 6
+            && let Some(buffer) = self.tenant.shared.memory.live.find(key())
+        {
+            return Ok(if items.is_empty() { Added::Apart(buffer) } else { Added::Later });
+        }
+        let message = match for_caller(&self.tenant, event) {
+            Ok(Some(message)) => message,
+            Ok(None) => return Ok(Added::Yes),
+            Err(_) if !items.is_empty() => return Ok(Added::Later),
+            Err(error) => {
+                *items = failure_item(error);
+                return Ok(Added::Yes);
+            }
+        };
+        let (json, id) = (message.as_json(), format!("id: {}\n", event.position()));
+        let size = json.size() + FRAMING_BYTES;
+        if items.len() + size <= OWN_BYTES {
+            write_item(items, &id, |text| json.write(text));
+            Ok(Added::Yes)
+        } else if !items.is_empty() {
+            Ok(Added::Later)
+        } else if room.try_add(size) {
+            let (mut item, spare) = (Vec::with_capacity(size), room.another());
+            write_item(&mut item, &id, |text| json.write(text));
+            Ok(Added::Apart(std::mem::replace(room, spare).store(key(), item)))
+        } else {
+            Err((key(), size))
+        }
+    }
+}

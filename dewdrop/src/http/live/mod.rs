@@ -1,0 +1,23 @@
+//! Server-sent events: a query's [`answers`], and exposed [`events`].
+//!
+//! Each stream is a task that holds a [`places::Place`], and at most a few chunks for a reader who
+//! has stalled. Larger items wait in the gateway's shared buffers.
+
+mod answers;
+mod events;
+mod output;
+mod places;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::get;
+
+pub(super) use self::places::Streams;
+use super::gateway::Shared;
+
+pub(super) fn routes() -> Router<Arc<Shared>> {
+    Router::new()
+        .route("/live/queries/{name}", get(answers::open))
+        .route("/live/events", get(events::open))
+}

@@ -1,0 +1,102 @@
+//! The way from a stream's task to its reader, in the format of server-sent events.
+
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use futures_util::stream;
+use tokio::sync::mpsc;
+
+use super::places::Place;
+use crate::Error;
+use crate::http::failure::Failure;
+use crate::http::memory::{Buffer, CHUNK_BYTES};
+
+const QUEUED_CHUNKS: usize = 4;
+/// A stream keeps this much of its own. A larger item goes through a shared buffer.
+pub(super) const OWN_BYTES: usize = 4 * CHUNK_BYTES;
+/// What an item needs around its JSON.
+pub(super) const FRAMING_BYTES: usize = 40;
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+
+/// Each call gives `None` once the reader has gone.
+pub(super) struct Output(mpsc::Sender<Chunk>);
+
+struct Chunk {
+    bytes: Bytes,
+    ends_item: bool,
+}
+
+/// Runs `feed` in a task until it ends, the reader goes, or the place is lost.
+pub(super) fn respond<F: Future<Output = Option<()>> + Send + 'static>(
+    mut place: Place,
+    feed: impl FnOnce(Output) -> F,
+) -> Response {
+    let (sender, receiver) = mpsc::channel(QUEUED_CHUNKS);
+    let feed = feed(Output(sender.clone()));
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = feed => {}
+            () = sender.closed() => {}
+            () = place.lost() => {}
+        }
+    });
+    let chunks = stream::unfold((receiver, true), async |(mut receiver, is_between_items)| {
+        loop {
+            let (chunk, ends_item) = match tokio::time::timeout(KEEP_ALIVE, receiver.recv()).await {
+                Ok(Some(Chunk { bytes, ends_item })) => (Ok(bytes), ends_item),
+                Ok(None) if is_between_items => return None,
+                // An error breaks the connection, so that half an item cannot pass for the end.
+                Ok(None) => (Err("the stream was ended within an item"), true),
+                Err(_) if is_between_items => (Ok(Bytes::from_static(b":\n\n")), true),
+                Err(_) => continue,
+            };
+            return Some((chunk, (receiver, ends_item)));
+        }
+    });
+    let headers =
+        [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-cache, private")];
+    (headers, Body::from_stream(chunks)).into_response()
+}
+
+impl Output {
+    /// Sends whole items.
+    pub(super) async fn send(&self, items: &[u8]) -> Option<()> {
+        let count = items.len().div_ceil(CHUNK_BYTES);
+        for (bytes, number) in items.chunks(CHUNK_BYTES).zip(1..) {
+            let room = self.0.reserve().await.ok()?;
+            room.send(Chunk { bytes: Bytes::copy_from_slice(bytes), ends_item: number == count });
+        }
+        Some(())
+    }
+
+    /// Sends a buffer from `offset` on, and gives how far it got before the buffer was dropped.
+    pub(super) async fn send_buffer(&self, buffer: &Buffer, mut offset: usize) -> Option<usize> {
+        while offset < buffer.size {
+            let room = self.0.reserve().await.ok()?;
+            let Some(bytes) = buffer.chunk(offset) else { break };
+            offset += bytes.len();
+            room.send(Chunk { bytes, ends_item: offset == buffer.size });
+        }
+        Some(offset)
+    }
+}
+
+/// Adds an item whose data is the JSON that `write` adds. `fields` are whole lines that follow it.
+pub(super) fn write_item(text: &mut Vec<u8>, fields: &str, write: impl FnOnce(&mut Vec<u8>)) {
+    text.extend_from_slice(b"data: ");
+    let start = text.len();
+    write(text);
+    // JSON has line ends only between its tokens.
+    let mut json = &mut text[start..];
+    while let Some(end) = memchr::memchr2(b'\r', b'\n', json) {
+        json[end] = b' ';
+        json = &mut json[end..];
+    }
+    ["\n", fields, "\n"].iter().for_each(|part| text.extend_from_slice(part.as_bytes()));
+}
+
+pub(super) fn failure_item(error: Error) -> Vec<u8> {
+    format!("event: failure\ndata: {}\n\n", Failure::from(error).json()).into_bytes()
+}

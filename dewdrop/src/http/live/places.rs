@@ -1,0 +1,130 @@
+//! The streams that are open on this node.
+//!
+//! Anyone may take a free place. When there is none, a newcomer takes one from the tenant, or else
+//! the user, that has far more than its own, so nobody can shut the others out.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::http::access::Tenant;
+use crate::http::failure::Failure;
+use crate::http::gateway::Shared;
+
+/// A stream takes one more place for each time that its request needs this much memory.
+const PLACE_BYTES: usize = 64 << 10;
+
+pub(in crate::http) struct Streams {
+    limit: usize,
+    open: Mutex<Open>,
+}
+
+#[derive(Default)]
+struct Open {
+    streams: BTreeMap<u64, Stream>,
+    taken: usize,
+    issued: u64,
+}
+
+struct Stream {
+    tenant: String,
+    is_admin: bool,
+    user: Option<String>,
+    places: usize,
+    /// Dropping this ends the stream.
+    _alive: oneshot::Sender<()>,
+}
+
+/// One stream's right to stay open.
+pub(super) struct Place {
+    shared: Arc<Shared>,
+    number: u64,
+    alive: oneshot::Receiver<()>,
+}
+
+impl Stream {
+    /// Admins count as one more tenant.
+    fn group(&self) -> Option<&str> {
+        Some(&*self.tenant).filter(|_| !self.is_admin)
+    }
+}
+
+impl Open {
+    fn remove(&mut self, number: u64) {
+        self.taken -= self.streams.remove(&number).map_or(0, |stream| stream.places);
+    }
+
+    /// The newest stream of whoever has to give way to `new`.
+    fn giving_way_to(&self, new: &Stream) -> Option<u64> {
+        let mut groups = BTreeMap::<_, BTreeMap<_, usize>>::new();
+        for stream in self.streams.values() {
+            *groups.entry(stream.group()).or_default().entry(&stream.user).or_default() +=
+                stream.places;
+        }
+        let total = |group| groups.get(&group).map_or(0, |users| users.values().sum::<usize>());
+        let largest = groups.keys().copied().max_by_key(|&group| total(group))?;
+        let is_other = total(largest) > total(new.group()) + new.places;
+        let group = if is_other { largest } else { new.group() };
+        let users = groups.get(&group)?;
+        let (&user, &places) = users.iter().max_by_key(|&(_, places)| places)?;
+        if !is_other && places <= users.get(&new.user).unwrap_or(&0) + new.places {
+            return None;
+        }
+        let mut newest_first = self.streams.iter().rev();
+        newest_first.find(|(_, one)| one.group() == group && one.user == *user).map(|(&key, _)| key)
+    }
+}
+
+impl Streams {
+    pub(in crate::http) fn new(limit: usize) -> Self {
+        Self { limit, open: Mutex::default() }
+    }
+
+    pub(in crate::http) fn users(&self, tenant: &str) -> BTreeSet<String> {
+        let open = self.open.lock();
+        let streams = open.streams.values().filter(|stream| stream.tenant == tenant);
+        streams.filter_map(|stream| stream.user.clone()).collect()
+    }
+}
+
+impl Place {
+    /// `bytes` is what the stream's request keeps in memory.
+    pub(super) fn take(tenant: &Tenant, bytes: usize) -> Result<Self, Failure> {
+        let (Streams { limit, open }, (_alive, alive)) =
+            (&tenant.shared.streams, oneshot::channel());
+        let stream = Stream {
+            tenant: tenant.edge.tenant().to_owned(),
+            is_admin: tenant.access.is_admin(),
+            user: tenant.access.user_name().map(str::to_owned),
+            places: (bytes / PLACE_BYTES).min(limit.saturating_sub(1)) + 1,
+            _alive,
+        };
+        let mut open = open.lock();
+        while open.taken + stream.places > *limit {
+            let number = open.giving_way_to(&stream).ok_or_else(|| {
+                let message = format!("at most {limit} streams may be open");
+                Failure::new(StatusCode::TOO_MANY_REQUESTS, "too_many_streams", message)
+            })?;
+            open.remove(number);
+        }
+        let number = open.issued;
+        (open.issued, open.taken) = (number + 1, open.taken + stream.places);
+        open.streams.insert(number, stream);
+        Ok(Self { shared: Arc::clone(&tenant.shared), number, alive })
+    }
+
+    /// Returns once it has gone to someone else.
+    pub(super) async fn lost(&mut self) {
+        // Nothing is ever sent.
+        let _ = (&mut self.alive).await;
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.shared.streams.open.lock().remove(self.number);
+    }
+}

@@ -1,0 +1,193 @@
+//! Encoded answers on their way out.
+//!
+//! A server keeps what it is handed until its client reads it, which may be never. So it is handed
+//! small chunks, and the rest stays here, where it can be dropped when others need the room.
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use futures_util::stream;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::pool::{Holder, Lease, Pool};
+use crate::{Error, Uuid};
+
+/// hyper keeps 16 chunks for a client that does not read.
+pub(in crate::http) const CHUNK_BYTES: usize = 4 << 10;
+/// An answer up to this size is handed over whole.
+const WHOLE_BYTES: usize = 16 * CHUNK_BYTES;
+
+pub(in crate::http) struct Buffers {
+    pool: Arc<Pool>,
+    /// A buffer that has not been read for this long may be dropped.
+    grace: Duration,
+    by_key: Mutex<HashMap<Uuid, Weak<Buffer>>>,
+    stored: Notify,
+}
+
+/// Bytes that any number of readers share.
+pub(in crate::http) struct Buffer {
+    pub key: Uuid,
+    pub size: usize,
+    made: Instant,
+    /// `None` once it has been dropped to make room.
+    content: Mutex<Option<Content>>,
+}
+
+struct Content {
+    bytes: Vec<u8>,
+    lease: Lease,
+    last_read: Instant,
+}
+
+/// The memory of one answer while it is made.
+pub(in crate::http) struct Room {
+    buffers: Arc<Buffers>,
+    lease: Lease,
+    /// How much of the lease is in use.
+    filled: usize,
+}
+
+impl Buffers {
+    pub(super) fn new(pool: Arc<Pool>, grace: Duration) -> Arc<Self> {
+        Arc::new(Self { pool, grace, by_key: Mutex::default(), stored: Notify::new() })
+    }
+
+    pub(in crate::http) fn room(self: &Arc<Self>, holder: Holder) -> Room {
+        Room { buffers: Arc::clone(self), lease: self.pool.empty_lease(holder), filled: 0 }
+    }
+
+    pub(in crate::http) fn find(&self, key: Uuid) -> Option<Arc<Buffer>> {
+        let buffer = self.by_key.lock().get(&key)?.upgrade()?;
+        buffer.content.lock().as_mut()?.last_read = Instant::now();
+        Some(buffer)
+    }
+
+    async fn wait_for(&self, key: Uuid) -> Arc<Buffer> {
+        loop {
+            let mut stored = pin!(self.stored.notified());
+            stored.as_mut().enable();
+            match self.find(key) {
+                Some(buffer) => return buffer,
+                None => stored.await,
+            }
+        }
+    }
+
+    /// Drops the stalest buffer among those of callers who hold at least as much as `holder`.
+    fn drop_one_for(&self, holder: Holder) -> bool {
+        let (own, now) = (self.pool.used_by(holder), Instant::now());
+        let stale_since = |buffer: Arc<Buffer>| {
+            let content = buffer.content.lock();
+            let (owner, last_read) =
+                content.as_ref().map(|one| (one.lease.holder, one.last_read))?;
+            drop(content);
+            // A reader who takes a chunk now and then must not keep its room for good either.
+            let is_stale = now - last_read > self.grace || now - buffer.made > self.pool.patience;
+            (is_stale && self.pool.used_by(owner) >= own).then_some((last_read, buffer))
+        };
+        let by_key = self.by_key.lock();
+        let stale = by_key.values().filter_map(Weak::upgrade).filter_map(stale_since);
+        let stalest = stale.min_by_key(|(last_read, _)| *last_read);
+        drop(by_key);
+        stalest.is_some_and(|(_, buffer)| buffer.content.lock().take().is_some())
+    }
+}
+
+impl Buffer {
+    /// The chunk that starts at `offset`, unless the buffer has been dropped.
+    pub(in crate::http) fn chunk(&self, offset: usize) -> Option<Bytes> {
+        let mut content = self.content.lock();
+        let content = content.as_mut()?;
+        content.last_read = Instant::now();
+        let bytes = content.bytes.get(offset..self.size.min(offset + CHUNK_BYTES))?;
+        // A slice would keep the whole alive.
+        Some(Bytes::copy_from_slice(bytes))
+    }
+}
+
+impl Room {
+    /// Another room of the same caller.
+    pub(in crate::http) fn another(&self) -> Self {
+        self.buffers.room(self.lease.holder)
+    }
+
+    /// Counts this many more bytes, if there is room now.
+    pub(in crate::http) fn try_add(&mut self, bytes: usize) -> bool {
+        let (buffers, holder) = (&self.buffers, self.lease.holder);
+        let fits = self.lease.try_grow(self.filled + bytes, || buffers.drop_one_for(holder));
+        self.filled += if fits { bytes } else { 0 };
+        fits
+    }
+
+    /// Waits until [`Room::try_add`] would take this many.
+    pub(in crate::http) async fn reserve(&mut self, bytes: usize) -> Result<(), Error> {
+        let (buffers, holder) = (&self.buffers, self.lease.holder);
+        self.lease.grow(self.filled + bytes, || buffers.drop_one_for(holder)).await
+    }
+
+    /// As [`Room::reserve`], unless someone else stores that buffer first.
+    pub(in crate::http) async fn reserve_or_find(
+        &mut self,
+        bytes: usize,
+        key: Uuid,
+    ) -> Result<Option<Arc<Buffer>>, Error> {
+        let buffers = Arc::clone(&self.buffers);
+        tokio::select! {
+            biased;
+            buffer = buffers.wait_for(key) => Ok(Some(buffer)),
+            outcome = self.reserve(bytes) => outcome.map(|()| None),
+        }
+    }
+
+    /// Counts `bytes` in all, whether or not there is room.
+    pub(in crate::http) fn fill_to(&mut self, bytes: usize) {
+        self.filled = bytes;
+        self.lease.set(self.lease.bytes().max(bytes));
+    }
+
+    pub(in crate::http) fn filled(&self) -> usize {
+        self.filled
+    }
+
+    /// Keeps `bytes` for as long as they have a reader, or until others need the room.
+    pub(in crate::http) fn store(mut self, key: Uuid, mut bytes: Vec<u8>) -> Arc<Buffer> {
+        bytes.shrink_to_fit();
+        let (size, now) = (bytes.len(), Instant::now());
+        self.lease.set(size);
+        let content = Mutex::new(Some(Content { bytes, lease: self.lease, last_read: now }));
+        let mut by_key = self.buffers.by_key.lock();
+        // Another reader may have made the same meanwhile. Every buffer has to be listed, or it
+        // could never be dropped.
+        let twin = by_key.get(&key).and_then(Weak::upgrade);
+        if let Some(twin) = twin.filter(|twin| twin.content.lock().is_some()) {
+            return twin;
+        }
+        let buffer = Arc::new(Buffer { key, size, made: now, content });
+        by_key.retain(|_, other| other.strong_count() > 0);
+        by_key.insert(key, Arc::downgrade(&buffer));
+        self.buffers.stored.notify_waiters();
+        buffer
+    }
+
+    /// A response with this body, and no content type.
+    pub(in crate::http) fn respond(self, bytes: impl Into<Bytes>) -> Response {
+        let bytes: Bytes = bytes.into();
+        if bytes.len() <= WHOLE_BYTES {
+            return Response::new(bytes.into());
+        }
+        let buffer = self.store(Uuid::new_v4(), bytes.into());
+        let length = [(header::CONTENT_LENGTH, buffer.size)];
+        let chunks = (0..buffer.size).step_by(CHUNK_BYTES).map(move |offset| {
+            buffer.chunk(offset).ok_or("the answer was read too slowly, and its memory was needed")
+        });
+        (length, Body::from_stream(stream::iter(chunks))).into_response()
+    }
+}

@@ -1,0 +1,51 @@
+//! Keeps two commands with one routing key from running at once.
+
+use std::time::Duration;
+
+use crate::__private::edge::Edge;
+use crate::http::failure::Failure;
+use crate::http::input::{check_name, seconds_from_now};
+use crate::store::{SlotVersion, StoreError};
+
+/// The slots of the routing keys whose commands are under way.
+const ROUTING: &str = "routing";
+const ROUTING_POLL: Duration = Duration::from_millis(5);
+
+/// The right to run a routing key's command, on whichever node. Its slot says when that runs out.
+pub(super) struct Turn(String, SlotVersion);
+
+impl Turn {
+    pub(super) async fn take(
+        edge: &Edge,
+        routing_key: &str,
+        timeout: Duration,
+        is_wanted: impl Fn() -> bool,
+    ) -> Result<Self, Failure> {
+        check_name("a routing key", routing_key)?;
+        let (store, key, started) =
+            (edge.store(), edge.prefixed(routing_key), tokio::time::Instant::now());
+        while started.elapsed() < timeout && is_wanted() {
+            let held = store.read_slot(ROUTING, &key).await?;
+            let ends =
+                held.as_ref().and_then(|slot| serde_json::from_slice::<f64>(&slot.data).ok());
+            if ends.is_none_or(|ends| ends < seconds_from_now(Duration::ZERO)) {
+                let ends = seconds_from_now(timeout * 3).to_string();
+                match store
+                    .write_slot(ROUTING, &key, held.map(|slot| slot.version), ends.as_bytes())
+                    .await
+                {
+                    Err(StoreError::SlotChanged) => {}
+                    outcome => return Ok(Self(key, outcome?)),
+                }
+            }
+            tokio::time::sleep(ROUTING_POLL.max(started.elapsed() / 10)).await;
+        }
+        Err(Failure::busy("the routing key is busy"))
+    }
+
+    pub(super) async fn end(self, edge: &Edge) {
+        if let Err(error) = edge.store().delete_slot(ROUTING, &self.0, self.1).await {
+            tracing::warn!(%error, "a routing key stays busy until its turn runs out");
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The exposed events of every aggregate with one id, and the outside events that name it.
+
+use std::collections::BTreeMap;
+
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+
+use super::message::JSON;
+use super::outward::{AGGREGATES, for_caller};
+use crate::http::access::{Action, Tenant};
+use crate::http::failure::Failure;
+use crate::http::input::Parameters;
+use crate::http::memory::Room;
+use crate::{AnyEvent, Error, Position};
+
+/// One answer covers at most this many revisions, and reads about this much of each stream.
+const REVISIONS: u64 = 10_000;
+const READ_BYTES: usize = 64 << 20;
+/// As encoded. The events of its first revision are given whatever their size.
+const ANSWER_BYTES: usize = 32 << 20;
+const PAGE_EVENTS: usize = 1000;
+
+pub(super) async fn of_aggregate(
+    tenant: Tenant,
+    parameters: Parameters,
+) -> Result<Response, Failure> {
+    let (id, mut room) = (parameters.text("id"), tenant.room());
+    tenant.check(Action::ReadAggregate, id)?;
+    let from = parameters.parsed::<u64>("from")?.unwrap_or(0);
+    let history = match History::read(&tenant, id, from, &mut room).await? {
+        Some(history) => history,
+        // Waiting with half an answer in hand would let such requests hold one another up.
+        None => {
+            room = tenant.room();
+            room.reserve(2 * ANSWER_BYTES).await?;
+            let history = History::read(&tenant, id, from, &mut room).await?;
+            history.ok_or_else(|| Failure::busy("the gateway has no memory to spare"))?
+        }
+    };
+    Ok(([(header::CONTENT_TYPE, JSON)], room.respond(history.into_json())).into_response())
+}
+
+/// The events of several streams, from one revision up to another.
+struct History {
+    from: u64,
+    /// The first revision that is left out.
+    end: u64,
+    has_more: bool,
+    /// By revision.
+    items: BTreeMap<u64, Vec<(Position, Vec<u8>)>>,
+    size: usize,
+}
+
+impl History {
+    /// `None` if `room` cannot grow to hold it now.
+    async fn read(
+        tenant: &Tenant,
+        id: &str,
+        from: u64,
+        room: &mut Room,
+    ) -> Result<Option<Self>, Error> {
+        let (end, items) = (from.saturating_add(REVISIONS), BTreeMap::new());
+        let mut history = Self { from, end, has_more: false, items, size: 0 };
+        for category in tenant.edge.aggregates().chain([AGGREGATES]).collect::<Vec<_>>() {
+            let (mut next, mut read) = (from, 0);
+            'stream: loop {
+                let _page = tenant.page().await?;
+                let (events, is_last) = tenant.edge.read(category, id, next, PAGE_EVENTS).await?;
+                for event in events {
+                    if read > READ_BYTES {
+                        history.end_at(event.revision());
+                    }
+                    (next, read) =
+                        (event.revision().saturating_add(1), read + event.payload().len());
+                    if event.revision() < history.end && !history.add(tenant, &event, room)? {
+                        return Ok(None);
+                    }
+                    if event.revision() >= history.end {
+                        history.has_more = true;
+                        break 'stream;
+                    }
+                }
+                if is_last {
+                    break;
+                }
+            }
+        }
+        Ok(Some(history))
+    }
+
+    /// Adds an event, or else ends before it. It gives `false` if there is no room.
+    fn add(&mut self, tenant: &Tenant, event: &AnyEvent, room: &mut Room) -> Result<bool, Error> {
+        let name = tenant.edge.wire_name(event);
+        if !name.is_some_and(|name| tenant.allows(Action::ReadEvent, name)) {
+            return Ok(true);
+        }
+        let Some(message) = for_caller(tenant, event)? else { return Ok(true) };
+        let (json, revision) = (message.as_json(), event.revision());
+        while self.size + json.size() > ANSWER_BYTES {
+            let last = self.items.keys().next_back().map_or(revision, |&last| last.max(revision));
+            if last == self.from {
+                break;
+            }
+            self.end_at(last);
+            if last == revision {
+                return Ok(true);
+            }
+        }
+        // The items and the answer that they are copied into exist side by side.
+        let needed = 2 * ANSWER_BYTES.min(self.size + json.size());
+        if !room.try_add(needed.saturating_sub(room.filled())) {
+            return Ok(false);
+        }
+        let item = json.to_vec();
+        self.size += item.len();
+        self.items.entry(revision).or_default().push((event.position(), item));
+        Ok(true)
+    }
+
+    fn end_at(&mut self, revision: u64) {
+        (self.end, self.has_more) = (self.end.min(revision), true);
+        let dropped = self.items.split_off(&self.end).into_values().flatten();
+        self.size -= dropped.map(|(_, item)| item.len()).sum::<usize>();
+    }
+
+    fn into_json(self) -> Vec<u8> {
+        let mut items: Vec<_> = self.items.into_values().flatten().collect();
+        items.sort_by_key(|&(position, _)| position);
+        let mut json = Vec::with_capacity(self.size + items.len() + 64);
+        json.extend_from_slice(br#"{"items":["#);
+        for (index, (_, item)) in items.into_iter().enumerate() {
+            json.extend((index > 0).then_some(b','));
+            json.extend_from_slice(&item);
+        }
+        let next = if self.has_more { format!(r#","next":{}"#, self.end) } else { String::new() };
+        json.extend_from_slice(format!("]{next}}}").as_bytes());
+        json
+    }
+}
