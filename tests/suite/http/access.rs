@@ -58,8 +58,12 @@ async fn a_gateway_is_closed_until_opened_and_open_is_not_admin() {
 
 #[tokio::test]
 async fn a_caller_stays_in_its_tenant() {
-    let app =
-        scan("http").stream_prefix("{tenant}").tenants(["acme", "globex"]).start().await.unwrap();
+    let app = scan("http::shop")
+        .stream_prefix("{tenant}")
+        .tenants(["acme", "globex"])
+        .start()
+        .await
+        .unwrap();
     let served = Served::new(gateway(&app).api_key("acme", Access::tenant("acme")).router()).await;
     let (acme, stock) = (("x-api-key", "acme"), json!({ "item": "a", "count": 2 }));
     served.with("POST /v1/contexts/acme/commands/Stock?context=globex", &[acme], &stock).await.ok();

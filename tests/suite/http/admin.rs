@@ -7,7 +7,7 @@ use super::{Served, gateway, start};
 use crate::support::{Backend, assert_mentions, eventually};
 
 async fn the_log_is_paged_searched_and_traced_to_its_causes(backend: Backend) {
-    let app = backend.start("http").await;
+    let app = backend.start("http::shop").await;
     let served = Served::new(gateway(&app).router()).await;
     let get = async |path: &str| {
         served.admin(&format!("GET /admin/tenants/default/{path}"), "").await.ok().json()

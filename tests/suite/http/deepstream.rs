@@ -16,8 +16,8 @@ fn record(action: &str, mut more: Value) -> Value {
 }
 
 async fn records_have_versions_and_paths_on_every_node(backend: Backend) {
-    let first = Served::new(gateway(&backend.start("http").await).router()).await;
-    let second = Served::new(gateway(&backend.start("http").await).router()).await;
+    let first = Served::new(gateway(&backend.start("http::shop").await).router()).await;
+    let second = Served::new(gateway(&backend.start("http::shop").await).router()).await;
     assert_eq!(one(&first, record("read", json!({}))).await["errorEvent"], "RECORD_NOT_FOUND");
     assert_eq!(
         one(&first, record("write", json!({ "data": { "rows": 1 }, "version": 1 }))).await["success"],
@@ -119,4 +119,58 @@ async fn a_path_write_neither_wipes_a_record_nor_fills_the_store() {
         json!([replies["body"][33]["success"], replies["body"][34]["success"]]),
         json!([true, false])
     );
+}
+
+#[tokio::test]
+async fn items_that_fail_or_only_read_count_against_the_budget() {
+    let (_, served) = start().await;
+    let taken = async |item: Value, count: usize| {
+        let replies =
+            served.call("POST /api", json!({ "body": vec![item; count] })).await.ok().json();
+        let is_spent = |reply: &Value| reply["error"].to_string().contains("one request writes");
+        replies["body"].as_array().unwrap().iter().take_while(|reply| !is_spent(reply)).count()
+    };
+    // Each would make a record of 1.6 MB.
+    assert_eq!(
+        taken(record("write", json!({ "path": "[9999]".repeat(32), "data": 1 })), 100).await,
+        21
+    );
+    one(&served, record("write", json!({ "data": { "a": "x".repeat(1_000_000) } }))).await;
+    assert_eq!(taken(record("head", json!({})), 1000).await, 268);
+}
+
+/// A path's write, on a tree.
+fn set(within: &mut Value, steps: &[&str], value: Value) {
+    let Some((step, rest)) = steps.split_first() else { return *within = value };
+    let Some(index) = step.strip_prefix('[') else {
+        *within = if within.is_object() { within.take() } else { json!({}) };
+        return set(&mut within[&step[1..]], rest, value);
+    };
+    let (index, mut items) =
+        (index[..1].parse::<usize>().unwrap(), within.as_array().cloned().unwrap_or_default());
+    items.resize(items.len().max(index + 1), Value::Null);
+    set(&mut items[index], rest, value);
+    *within = items.into();
+}
+
+#[tokio::test]
+async fn a_path_write_changes_the_text_as_it_would_a_tree() {
+    let ((_, served), mut random) = (start().await, fastrand::Rng::with_seed(11));
+    let (steps, values) =
+        ([".a", ".é\"", "[0]", "[2]"], [json!(1), json!({}), json!([]), json!([{ "a": "]" }])]);
+    for _ in 0..40 {
+        let mut tree = json!({ "a": [[], {}], "z": 0 });
+        let mut items = vec![record("write", json!({ "data": tree }))];
+        for _ in 0..6 {
+            let path: Vec<_> = (0..random.usize(1..4)).map(|_| steps[random.usize(..4)]).collect();
+            let value = &values[random.usize(..4)];
+            set(&mut tree, &path, value.clone());
+            items.push(record("write", json!({ "path": path.concat(), "data": value })));
+        }
+        items.push(record("read", json!({})));
+        // With spaces between its tokens, which stay in the record.
+        let replies =
+            served.call("POST /api", format!("{:#}", json!({ "body": items }))).await.json();
+        assert_eq!(replies["body"][7]["data"], tree, "{items:?}");
+    }
 }

@@ -2,24 +2,37 @@
 
 mod access;
 mod admin;
+mod club;
 mod deepstream;
+mod health;
+mod identity;
+mod keys;
 mod limits;
+mod memory;
+mod overload;
+mod publishing;
 mod remote;
+mod routes;
 mod shop;
 mod synapse;
 
-use dewdrop::Dewdrop;
 use dewdrop::http::{Access, Gateway, axum};
+use dewdrop::{Builder, Dewdrop};
 use serde_json::Value;
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpSocket, TcpStream};
 
 use crate::support::scan;
 
 const DEFAULT: &str = "/v1/contexts/default";
+/// A second user of the default tenant. The first is `ada`, with the key `user`.
+const BOB: (&str, &str) = ("x-api-key", "bob");
 
 pub struct Served {
     url: String,
     client: reqwest::Client,
-    task: tokio::task::JoinHandle<()>,
+    /// `None` for a server in another process.
+    task: Option<tokio::task::JoinHandle<()>>,
 }
 
 pub struct Answer {
@@ -46,6 +59,10 @@ impl Served {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let task = tokio::spawn(async { axum::serve(listener, router).await.unwrap() });
+        Self::at(url, Some(task))
+    }
+
+    fn at(url: String, task: Option<tokio::task::JoinHandle<()>>) -> Self {
         Self {
             url,
             client: reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap(),
@@ -85,6 +102,24 @@ impl Served {
         }
     }
 
+    /// Sends a request on a socket that reads only when it is told to.
+    async fn send(&self, line: &str, key: &str, body: &str) -> TcpStream {
+        self.send_part(line, key, body, body.len()).await
+    }
+
+    /// The same, with only the start of a body of this length.
+    async fn send_part(&self, line: &str, key: &str, start: &str, length: usize) -> TcpStream {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_recv_buffer_size(64 << 10).unwrap();
+        let mut socket = socket.connect(self.url[7..].parse().unwrap()).await.unwrap();
+        let (line, rest) =
+            (line.replace('~', DEFAULT), "host: test\r\ncontent-type: application/json");
+        let head =
+            format!("{line} HTTP/1.1\r\n{rest}\r\nx-api-key: {key}\r\ncontent-length: {length}");
+        socket.write_all(format!("{head}\r\n\r\n{start}").as_bytes()).await.unwrap();
+        socket
+    }
+
     async fn call(&self, line: &str, body: impl ToString) -> Answer {
         self.with(line, &[], body).await
     }
@@ -96,26 +131,34 @@ impl Served {
 
 impl Drop for Served {
     fn drop(&mut self) {
-        self.task.abort();
+        self.task.iter().for_each(|task| task.abort());
     }
 }
 
 fn gateway(app: &Dewdrop) -> Gateway {
     Gateway::new(app.clone())
         .api_key("user", Access::tenant("default").user("ada"))
+        .api_key("bob", Access::tenant("default").user("bob"))
         .api_key("admin", Access::admin())
 }
 
 async fn start() -> (Dewdrop, Served) {
-    let app = scan("http").start().await.unwrap();
+    let app = scan("http::shop").start().await.unwrap();
+    let served = Served::new(gateway(&app).router()).await;
+    (app, served)
+}
+
+async fn start_club(builder: Builder) -> (Dewdrop, Served) {
+    let app = club::provide(builder).0.start().await.unwrap();
     let served = Served::new(gateway(&app).router()).await;
     (app, served)
 }
 
 /// Reads a live stream up to `text`.
 async fn until(stream: &mut reqwest::Response, text: &str) -> String {
-    let mut read = String::new();
-    while !read.contains(text) {
+    let (mut read, mut searched) = (String::new(), 0);
+    while !read[read.floor_char_boundary(searched)..].contains(text) {
+        searched = read.len().saturating_sub(text.len());
         read += &String::from_utf8_lossy(
             &crate::support::in_time(stream.chunk()).await.unwrap().expect(&read),
         );

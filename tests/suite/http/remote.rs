@@ -5,14 +5,15 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use dewdrop::Dewdrop;
+use dewdrop::http::Access;
 use dewdrop::http::axum::http::{HeaderMap, StatusCode};
 use dewdrop::http::axum::response::Redirect;
-use dewdrop::http::axum::{Router, routing::post};
+use dewdrop::http::axum::{Json, Router, routing::post};
 use serde_json::{Value, json};
 
-use super::shop::{Sell, stock};
-use super::{Served, gateway, start};
-use crate::support::{Backend, Journal, eventually};
+use super::shop::{Sell, Total, stock};
+use super::{BOB, Served, gateway, start};
+use crate::support::{Backend, Journal, eventually, scan};
 
 #[derive(Default)]
 struct Service {
@@ -49,7 +50,13 @@ async fn service() -> (Served, Arc<Service>) {
         stuck.journal.note("stuck");
         std::future::pending::<()>().await;
     };
+    let headers = async |headers: HeaderMap| {
+        let pairs = headers.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
+        Json(pairs.collect::<Value>())
+    };
+    let status = async |body: String| (body.parse::<StatusCode>().unwrap(), "at db.py, line 7");
     let router = Router::new().route("/in/echo", post(echo)).route("/in/stuck", post(stuck));
+    let router = router.route("/in/headers", post(headers)).route("/in/status", post(status));
     (
         Served::new(router.route("/in/moved", post(async || Redirect::temporary("/in/echo"))))
             .await,
@@ -68,8 +75,8 @@ fn handler(remote: &Served, path: &str, name: &str) -> Value {
 async fn a_registration_holds_on_every_node_and_a_routing_key_runs_alone(backend: Backend) {
     let (remote, service) = service().await;
     let nodes = [
-        node(&backend.start("http").await, &remote).await,
-        node(&backend.start("http").await, &remote).await,
+        node(&backend.start("http::shop").await, &remote).await,
+        node(&backend.start("http::shop").await, &remote).await,
     ];
     let mut registration = handler(&remote, "/in/echo", "Echo");
     (registration["endpointOptions"], registration["concurrency"]) =
@@ -99,12 +106,12 @@ async fn a_registration_holds_on_every_node_and_a_routing_key_runs_alone(backend
 }
 
 async fn an_event_handler_outlives_a_restart_and_has_dead_letters(backend: Backend) {
-    let ((remote, service), app) = (service().await, backend.start("http").await);
+    let ((remote, service), app) = (service().await, backend.start("http::shop").await);
     let registration = json!({ "names": [], "endpoint": format!("{}/in/echo", remote.url) });
     node(&app, &remote).await.admin("PUT ~/handlers/events/all", registration).await.ok();
     app.shutdown().await.unwrap();
 
-    let app = backend.start("http").await;
+    let app = backend.start("http::shop").await;
     let served = node(&app, &remote).await;
     app.execute_command(stock("a", 1)).await.unwrap();
     app.execute_command(Sell { item: "a".into() }).await.unwrap();
@@ -126,9 +133,31 @@ async fn an_event_handler_outlives_a_restart_and_has_dead_letters(backend: Backe
     assert!(app.processor("remote-all").is_err());
 }
 
+async fn no_two_callers_reach_a_handler_with_one_key(backend: Backend) {
+    let (remote, _) = service().await;
+    let nodes = [
+        node(&backend.start("http::shop").await, &remote).await,
+        node(&backend.start("http::shop").await, &remote).await,
+    ];
+    nodes[0].admin("POST ~/handlers/commands", handler(&remote, "/in/headers", "Look")).await.ok();
+    let sent = async |node: usize, caller, key: &str| {
+        let answer = nodes[node]
+            .with("POST ~/commands/Look", &[caller, ("idempotency-key", key)], "1")
+            .await;
+        answer.ok().json()["idempotency-key"].as_str().unwrap().to_owned()
+    };
+    let ada = ("x-api-key", "user");
+    let (first, second) = (sent(0, ada, "1").await, sent(1, BOB, "1").await);
+    assert!(first == "1" && second != "1");
+    assert_eq!((sent(1, ada, "1").await, sent(0, BOB, "1").await), (first, second));
+    let racing = tokio::join!(sent(0, ada, "2"), sent(1, BOB, "2"), sent(1, ada, "2"));
+    assert!(racing.0 != racing.1 && racing.0 == racing.2, "{racing:?}");
+}
+
 on_every_store!(
     a_registration_holds_on_every_node_and_a_routing_key_runs_alone,
-    an_event_handler_outlives_a_restart_and_has_dead_letters
+    an_event_handler_outlives_a_restart_and_has_dead_letters,
+    no_two_callers_reach_a_handler_with_one_key
 );
 
 #[tokio::test]
@@ -204,4 +233,89 @@ async fn a_handler_in_message_form_gets_metadata_and_answers_an_rpc() {
         &service.journal.entries()[0],
         &[r#""name":"Ask""#, r#""caller":"ada""#],
     );
+}
+
+#[tokio::test]
+async fn a_handler_in_raw_form_is_told_who_calls() {
+    let ((remote, _), (app, _)) = (service().await, start().await);
+    let access = Access::tenant("default").user("zoë 100% ").metadata("role", "a&b");
+    let gateway = gateway(&app).api_key("zoe", access).allow_endpoint(&remote.url);
+    let served = Served::new(gateway.router()).await;
+    served.admin("POST ~/handlers/queries", handler(&remote, "/in/headers", "Look")).await.ok();
+    for (key, expected) in
+        [("user", json!(["ada", null])), ("zoe", json!(["zo%C3%AB%20100%25%20", "role=a%26b"]))]
+    {
+        let forged =
+            [("x-api-key", key), ("dewdrop-caller", "root"), ("dewdrop-metadata", "role=x")];
+        let headers = served.with("POST ~/queries/Look", &forged, "1").await.ok().json();
+        assert_eq!(json!([headers["dewdrop-caller"], headers["dewdrop-metadata"]]), expected);
+    }
+}
+
+#[tokio::test]
+async fn a_handlers_refusal_is_passed_on_but_not_its_failure_and_its_reply_is_no_page() {
+    let ((remote, _), (app, _)) = (service().await, start().await);
+    let served = node(&app, &remote).await;
+    served.admin("POST ~/handlers/commands", handler(&remote, "/in/status", "Status")).await.ok();
+    for (status, is_shown) in [(422, true), (400, true), (404, false), (500, false), (503, false)] {
+        let answer = served.call("POST ~/commands/Status", status).await;
+        assert_eq!((answer.status, answer.text.contains("db.py")), (502, is_shown), "{status}");
+        let rpc = json!({ "topic": "rpc", "action": "make", "rpcName": "Status", "data": status });
+        let answer = served.call("POST /api", json!({ "body": [rpc] })).await;
+        assert_eq!(answer.text.contains("db.py"), is_shown, "{status}");
+    }
+    served.admin("POST ~/handlers/queries", handler(&remote, "/in/echo", "Echo")).await.ok();
+    for kind in ["text/html", "image/svg+xml", "application/xhtml+xml"] {
+        let answer =
+            served.with("POST ~/queries/Echo", &[("content-type", kind)], "<script/>").await;
+        let policy = answer.headers["content-security-policy"].to_str().unwrap();
+        assert!(policy.starts_with("sandbox; default-src 'none'"), "{policy}");
+        assert_eq!(answer.headers["x-content-type-options"], "nosniff");
+    }
+}
+
+#[tokio::test]
+async fn a_command_whose_caller_has_gone_is_not_sent() {
+    let ((remote, service), backend) = (service().await, Backend::memory().await);
+    let (app, store) = (backend.start("http::shop").await, backend.open().await);
+    let gateway = gateway(&app).allow_endpoint(&remote.url).timeout(Duration::from_secs(100));
+    let served = Served::new(gateway.router()).await;
+    served.admin("POST ~/handlers/commands", handler(&remote, "/in/stuck", "Stuck")).await.ok();
+    let _first = served.send("POST ~/commands/Stuck", "user", "1").await;
+    eventually(async || service.journal.entries() == ["stuck"]).await;
+    // Its routing key is taken for as long as it waits for the handler.
+    let is_waiting = async || store.read_slot("routing", "k").await.unwrap().is_some();
+    let second =
+        served.send("POST ~/commands", "user", r#"{"name":"Stuck","routingKey":"k"}"#).await;
+    eventually(is_waiting).await;
+    drop(second);
+    eventually(async || !is_waiting().await).await;
+    assert_eq!(service.journal.entries(), ["stuck"]);
+}
+
+#[tokio::test]
+async fn a_tenant_that_has_stopped_does_not_end_the_watch_for_registrations() {
+    let ((remote, service), folder) = (service().await, tempfile::tempdir().unwrap());
+    let url = format!("sqlite://{}/{{tenant}}.db", folder.path().display());
+    let start = || scan("http::shop").store(&url).tenants(["acme", "default"]).start();
+    let (app, other) = (start().await.unwrap(), start().await.unwrap());
+    let _watching = node(&app, &remote).await;
+    // It then refuses each look, as a tenant does in the moment of its deletion.
+    let acme = app.tenant("acme").unwrap();
+    acme.execute_query(Total).await.unwrap();
+    std::fs::remove_file(folder.path().join("acme.db")).unwrap();
+    eventually(async || acme.execute_query(Total).await.is_err()).await;
+
+    let registering = node(&other, &remote).await;
+    for id in ["first", "second"] {
+        let registration = handler(&remote, "/in/echo", "Stocked");
+        registering.admin(&format!("PUT ~/handlers/events/{id}"), registration).await.ok();
+        let own = app.tenant("default").unwrap();
+        eventually(async || {
+            own.execute_query(Total).await.is_ok() && own.processor(format!("remote-{id}")).is_ok()
+        })
+        .await;
+    }
+    app.execute_command(stock("a", 1)).await.unwrap();
+    eventually(async || service.journal.entries().len() == 2).await;
 }

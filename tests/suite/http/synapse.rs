@@ -5,11 +5,11 @@ use dewdrop::{ErrorKind, ValidationErrors};
 use serde_json::json;
 
 use super::shop::{Sell, Total, stock};
-use super::{Served, gateway, start, until};
-use crate::support::{Backend, assert_mentions, eventually};
+use super::{Served, club, gateway, start, start_club, until};
+use crate::support::{Backend, assert_mentions, eventually, scan};
 
 async fn calls_and_events_work_in_both_forms(backend: Backend) {
-    let app = backend.start("http").await;
+    let app = backend.start("http::shop").await;
     let served = Served::new(gateway(&app).router()).await;
     for is_duplicate in ["false", "true"] {
         let answer = served
@@ -212,4 +212,14 @@ async fn the_client_calls_a_nested_gateway() {
         client.api_key("wrong").execute_query::<i64>(&Total).await.unwrap_err().kind(),
         ErrorKind::Refused
     );
+}
+
+#[tokio::test]
+async fn the_client_gives_each_kind_of_error_as_it_was() {
+    let (_, served) = start_club(scan(club::MODULE)).await;
+    let client = Client::new(&served.url).api_key("user");
+    for kind in club::KINDS {
+        let error = client.execute_query::<()>(&club::Fail(kind.code().into())).await.unwrap_err();
+        assert_eq!(error.kind(), kind);
+    }
 }

@@ -2,13 +2,13 @@
 
 use serde_json::json;
 
-use super::{Served, start};
+use crate::http::{DEFAULT, Served, start};
 use crate::limits::{holds, json_text};
 
 impl Served {
     /// A refusal may come before the body is read, and then the connection is closed.
     async fn takes(&self, line: &str, body: String) -> Result<(), String> {
-        let path = line.replace('~', super::DEFAULT);
+        let path = line.replace('~', DEFAULT);
         let request = self.client.post(format!("{}{path}", self.url)).header("x-api-key", "user");
         let request = request.header("content-type", "application/json").body(body);
         let response = request.send().await.map_err(|_| "closed: at most".to_owned())?;
@@ -33,6 +33,19 @@ async fn bodies_lists_and_names() {
         served.takes(&format!("~/events/{}", "n".repeat(bytes)), "1".into()).await
     })
     .await;
+    let message = async |field: &str, value| {
+        served.takes("~/events", json!({ "name": "Rang", field: value }).to_string()).await
+    };
+    // The gateway adds `caller`, which is `ada`.
+    holds((64 << 10) - 10, "65536", async |bytes| {
+        message("metaData", json!({ "k": "v".repeat(bytes) })).await
+    })
+    .await;
+    holds(8 << 10, "8192", async |bytes| message("id", json!("i".repeat(bytes))).await).await;
+    holds(100, "100 parameters", async |count| {
+        served.takes(&format!("~/events/Rang?{}", "a=1&".repeat(count)), "1".into()).await
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -43,6 +56,22 @@ async fn requests_to_deepstreams_api() {
     holds(1000, "1000", async |count| served.takes("/api", batch(count)).await).await;
     holds(1 << 20, "at most", async |bytes| {
         served.takes("/api", batch(1) + &" ".repeat(bytes - batch(1).len())).await
+    })
+    .await;
+    holds(10_000, "10000 names", async |count| {
+        let presence = json!({ "topic": "presence", "action": "query", "names": vec!["a"; count] });
+        served.takes("/api", json!({ "body": [presence] }).to_string()).await
+    })
+    .await;
+    let credentials = |values: usize| json!({ "list": vec![0; values - 2] });
+    holds(1000, "1000 values", async |values| {
+        served.takes("/api/auth", credentials(values).to_string()).await
+    })
+    .await;
+    holds(1000, "1000 values", async |values| {
+        served
+            .takes("/api", json!({ "body": [emit], "authData": credentials(values) }).to_string())
+            .await
     })
     .await;
 }

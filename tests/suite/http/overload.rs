@@ -1,0 +1,87 @@
+//! Commands for an aggregate that cannot keep up.
+
+use std::time::Duration;
+
+use dewdrop::{Error, Handled, Intercepted, Interceptor};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use serde_json::json;
+
+use super::club::{self, Queue};
+use super::{Served, gateway};
+use crate::support::{Backend, Journal, eventually, in_time};
+
+#[tokio::test]
+async fn a_command_that_would_wait_too_long_is_refused_and_never_runs() {
+    let backend = Backend::memory().await;
+    let (builder, door, journal) = club::provide(backend.builder(club::MODULE));
+    let app = builder.start().await.unwrap();
+    let gateway = gateway(&app).max_wait(Duration::ZERO).timeout(Duration::from_secs(100));
+    let served = Served::new(gateway.router()).await;
+    let first = tokio::spawn(app.execute_command(Queue("w".into())));
+    eventually(async || journal.entries().len() == 1).await;
+
+    let mut calls: FuturesUnordered<_> =
+        (0..20).map(|_| served.call("POST ~/commands/Queue", "\"w\"")).collect();
+    for _ in 0..16 {
+        let answer = in_time(calls.next()).await.unwrap();
+        assert_eq!((answer.status, &answer.json()["code"]), (503, &json!("busy")));
+        assert_eq!(answer.headers["retry-after"], "1");
+    }
+    let rpc = json!({ "topic": "rpc", "action": "make", "rpcName": "Queue", "data": "w" });
+    let batch = served.call("POST /api", json!({ "body": [rpc, rpc] })).await;
+    assert_eq!((batch.status, &batch.headers["retry-after"]), (503, &1.into()));
+    let presence = json!({ "topic": "presence", "action": "query" });
+    let partly = served.call("POST /api", json!({ "body": [presence, rpc] })).await.ok();
+    assert_eq!(partly.json()["result"], "PARTIAL_SUCCESS");
+
+    // Neither other aggregates nor the program's own commands are refused.
+    served.call("POST ~/commands/Award", "\"other\"").await.ok();
+    let own = tokio::spawn(app.execute_command(Queue("w".into())));
+    door.0.add_permits(100);
+    calls.for_each(async |answer| drop(answer.ok())).await;
+    first.await.unwrap().and(own.await.unwrap()).unwrap();
+    assert_eq!((journal.entries().len(), backend.log().await.len()), (6, 7));
+}
+
+/// Notes when a command comes, and when its call ends or is dropped.
+struct Watch(Journal);
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.0.note("left");
+    }
+}
+
+impl Interceptor for Watch {
+    async fn intercept(&self, message: Intercepted<'_>) -> Result<Handled, Error> {
+        let _call = message.payload::<Queue>().map(|_| {
+            self.0.note("came");
+            Self(self.0.clone())
+        });
+        Ok(message.proceed().await)
+    }
+}
+
+#[tokio::test]
+async fn a_command_whose_caller_has_gone_is_not_started() {
+    let (backend, calls) = (Backend::memory().await, Journal::default());
+    let (builder, door, journal) = club::provide(backend.builder(club::MODULE));
+    let app = builder.intercept(Watch(calls.clone())).start().await.unwrap();
+    let served = Served::new(gateway(&app).router()).await;
+    let first = tokio::spawn(app.execute_command(Queue("w".into())));
+    eventually(async || journal.entries().len() == 1).await;
+
+    let rpc = json!({ "topic": "rpc", "action": "make", "rpcName": "Queue", "data": "w" });
+    let batch = json!({ "body": [rpc, rpc] }).to_string();
+    for (count, line, body) in [(2, "POST ~/commands/Queue", "\"w\""), (4, "POST /api", &batch)] {
+        let socket = served.send(line, "user", body).await;
+        eventually(async || calls.entries().len() == count).await;
+        drop(socket);
+        eventually(async || calls.entries().len() == count + 1).await;
+    }
+    door.0.add_permits(100);
+    first.await.unwrap().unwrap();
+    served.call("POST ~/commands/Queue", "\"w\"").await.ok();
+    assert_eq!((journal.entries().len(), backend.log().await.len()), (2, 2));
+}
