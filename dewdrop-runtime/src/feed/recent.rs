@@ -21,12 +21,14 @@ impl Recent {
         }
         for event in events {
             if self.events.insert(event.position().into(), event.clone()).is_none() {
-                self.size += event.data().size();
+                self.size += event.data().weight();
             }
+            // The newest stays whatever its size, or each live reader would read a copy of its own.
             while (self.events.len() > PAGE_EVENTS || self.size > PAGE_BYTES)
+                && self.events.len() > 1
                 && let Some((_, oldest)) = self.events.pop_first()
             {
-                self.size -= oldest.data().size();
+                self.size -= oldest.data().weight();
             }
         }
     }

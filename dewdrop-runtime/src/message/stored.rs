@@ -65,6 +65,16 @@ impl EventData {
     pub(crate) fn size(&self) -> usize {
         self.body.len()
     }
+
+    /// Its size as it counts towards a page. Decoded, each small JSON object can take a hundred
+    /// times its text, so a page holds fewer events that are full of those.
+    pub(crate) fn weight(&self) -> usize {
+        match self.payload() {
+            // A page's count of events bounds these.
+            payload if payload.len() <= 256 => self.size(),
+            payload => self.size() + 64 * memchr::memchr_iter(b'{', payload).count(),
+        }
+    }
 }
 
 /// An event at its place in the log.

@@ -315,7 +315,7 @@ impl PageBuilder {
     }
 
     pub(crate) fn push(&mut self, event: RecordedEvent) {
-        self.size += event.data.size();
+        self.size += event.data.weight();
         self.events.push(event);
     }
 

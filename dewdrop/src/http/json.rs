@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 use super::failure::Failure;
+use crate::__private::edge::excerpt;
 
 const NESTING: usize = 64;
 
@@ -22,17 +23,15 @@ pub(super) struct Shape {
 impl Shape {
     pub(super) fn of(json: &[u8]) -> Self {
         let (mut shape, mut depth) = (Self { values: 1, ..Self::default() }, 0_usize);
-        let (mut is_in_text, mut is_escaped) = (false, false);
-        for &byte in json {
+        let mut rest = json;
+        while let [byte, following @ ..] = rest {
+            rest = following;
             match byte {
-                _ if is_escaped => is_escaped = false,
-                b'\\' => is_escaped = is_in_text,
-                b'"' => is_in_text = !is_in_text,
-                _ if is_in_text => {}
+                b'"' => rest = after_text(rest),
                 b'[' | b'{' => {
                     depth += 1;
                     shape.depth = shape.depth.max(depth);
-                    shape.objects += usize::from(byte == b'{');
+                    shape.objects += usize::from(*byte == b'{');
                     shape.values += 1;
                 }
                 b']' | b'}' => depth = depth.saturating_sub(1),
@@ -49,6 +48,17 @@ impl Shape {
     }
 }
 
+/// What follows a string, given what follows its opening quote.
+fn after_text(mut rest: &[u8]) -> &[u8] {
+    loop {
+        match rest {
+            [] => return rest,
+            [b'"', following @ ..] => return following,
+            [b'\\', _, following @ ..] | [_, following @ ..] => rest = following,
+        }
+    }
+}
+
 /// Checks the nesting of JSON, and leaves out a byte-order mark.
 pub(super) fn shallow(json: &[u8]) -> Result<&[u8], Failure> {
     if Shape::of(json).depth > NESTING {
@@ -58,7 +68,7 @@ pub(super) fn shallow(json: &[u8]) -> Result<&[u8], Failure> {
 }
 
 fn unreadable(cause: serde_json::Error) -> Failure {
-    Failure::invalid(format!("cannot read the body: {cause}"))
+    Failure::invalid(format!("cannot read the body: {}", excerpt(&cause)))
 }
 
 /// `T` has to be a type whose size does not depend on the caller, or the caller an admin.
@@ -86,14 +96,18 @@ pub(super) fn each_item<'a>(
     array.deserialize_seq(parts).map_err(|cause| failure.unwrap_or_else(|| unreadable(cause)))
 }
 
-/// An array's items, or `None` if it has more than `limit`.
-pub(super) fn items(array: &RawValue, limit: usize) -> Result<Option<Vec<&RawValue>>, Failure> {
+/// An array's items, of which there may be `limit`.
+pub(super) fn items(
+    array: &RawValue,
+    limit: usize,
+    too_many: impl Fn() -> Failure,
+) -> Result<Vec<&RawValue>, Failure> {
     let mut items = Vec::new();
     each_item(array, |item| {
-        items.extend((items.len() <= limit).then_some(item));
-        Ok(())
+        items.push(item);
+        if items.len() > limit { Err(too_many()) } else { Ok(()) }
     })?;
-    Ok((items.len() <= limit).then_some(items))
+    Ok(items)
 }
 
 struct Parts<'a, 'v> {

@@ -25,6 +25,7 @@ use tokio::net::{TcpSocket, TcpStream};
 use crate::support::scan;
 
 const DEFAULT: &str = "/v1/contexts/default";
+const SOCKET_BYTES: u32 = 128 << 10;
 /// A second user of the default tenant. The first is `ada`, with the key `user`.
 const BOB: (&str, &str) = ("x-api-key", "bob");
 
@@ -56,7 +57,11 @@ impl Answer {
 
 impl Served {
     async fn new(router: axum::Router) -> Self {
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let socket = TcpSocket::new_v4().unwrap();
+        // Or else the kernel would keep megabytes for each reader who stalls.
+        socket.set_send_buffer_size(SOCKET_BYTES).unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let listener = socket.listen(1024).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let task = tokio::spawn(async { axum::serve(listener, router).await.unwrap() });
         Self::at(url, Some(task))
@@ -110,7 +115,7 @@ impl Served {
     /// The same, with only the start of a body of this length.
     async fn send_part(&self, line: &str, key: &str, start: &str, length: usize) -> TcpStream {
         let socket = TcpSocket::new_v4().unwrap();
-        socket.set_recv_buffer_size(64 << 10).unwrap();
+        socket.set_recv_buffer_size(SOCKET_BYTES).unwrap();
         let mut socket = socket.connect(self.url[7..].parse().unwrap()).await.unwrap();
         let (line, rest) =
             (line.replace('~', DEFAULT), "host: test\r\ncontent-type: application/json");

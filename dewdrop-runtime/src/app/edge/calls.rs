@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -70,6 +71,15 @@ impl std::fmt::Display for Unreadable {
     }
 }
 
+/// The start of what serde says, which may quote a whole payload at six times its size.
+#[must_use]
+pub fn excerpt(cause: &serde_json::Error) -> String {
+    let mut text = std::io::Cursor::new([0; 1000]);
+    // It fails once that is full.
+    let _ = write!(text, "{cause}");
+    String::from_utf8_lossy(&text.get_ref()[..text.position() as usize]).into_owned()
+}
+
 impl Call<'_> {
     pub(super) fn decode<T>(
         &self,
@@ -86,7 +96,7 @@ impl Call<'_> {
         panics::catch(self.name, read)?.map_err(|cause| {
             Error::with_source(
                 ErrorKind::Invalid,
-                Unreadable(format!("this is not a `{}`: {cause}", self.name)),
+                Unreadable(format!("this is not a `{}`: {}", self.name, excerpt(&cause))),
             )
         })
     }

@@ -15,7 +15,7 @@ mod remote_keys;
 use std::sync::Arc;
 
 pub use self::attach::{Fed, Sink};
-pub use self::calls::{Answered, Call, Question};
+pub use self::calls::{Answered, Call, Question, excerpt};
 pub use self::follower::{Followed, Follower};
 pub use self::inspect::{MapNode, ParkedLetter, Waiting};
 pub use self::log::{Draft, Outside};

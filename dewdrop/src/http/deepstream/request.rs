@@ -79,10 +79,11 @@ impl<'a> Envelope<'a> {
     pub(super) fn parse(body: &'a [u8]) -> Result<Self, Failure> {
         let mut fields =
             Fields::of(json::parse(body)?, |name| ["body", "token", "authData"].contains(&name))?;
-        let items = json::items(fields.need("body")?, BATCH_ITEMS)?;
-        let items = items
-            .filter(|items| !items.is_empty())
-            .ok_or_else(|| Failure::invalid(format!("`body` has 1 to {BATCH_ITEMS} items")))?;
+        let miscounted = || Failure::invalid(format!("`body` has 1 to {BATCH_ITEMS} items"));
+        let items = json::items(fields.need("body")?, BATCH_ITEMS, miscounted)?;
+        if items.is_empty() {
+            return Err(miscounted());
+        }
         let token: Option<String> = fields.take("token")?;
         if token.as_deref() == Some("") {
             return Err(Failure::invalid("`token` is empty"));
@@ -158,8 +159,8 @@ impl<'a> Item<'a> {
 }
 
 fn names_in(list: &RawValue) -> Result<Vec<String>, Failure> {
-    let names = json::items(list, PRESENCE_NAMES)?
-        .ok_or_else(|| Failure::invalid(format!("`names` has at most {PRESENCE_NAMES} names")))?;
+    let too_many = || Failure::invalid(format!("`names` has at most {PRESENCE_NAMES} names"));
+    let names = json::items(list, PRESENCE_NAMES, too_many)?;
     names.iter().map(|name| json::parse(name.get().as_bytes())).collect()
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use axum::http::HeaderMap;
 use axum::response::Response;
 use futures_util::{FutureExt, StreamExt, stream};
+use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 
 use super::output::{FRAMING_BYTES, OWN_BYTES, failure_item, respond, write_item};
@@ -22,15 +23,22 @@ use crate::{Error, Uuid};
 #[derive(Clone)]
 enum Item {
     Own(Arc<[u8]>),
-    /// Its key is a hash of its content, so readers of equal answers share one.
-    Shared(Arc<Buffer>),
+    /// Its key is a hash of its content, so readers of equal answers share one. The subscription
+    /// keeps its last item to compare with the next, so the buffer is taken out of it to be sent.
+    Shared(Uuid, Arc<Mutex<Option<Arc<Buffer>>>>),
+}
+
+impl From<Arc<Buffer>> for Item {
+    fn from(buffer: Arc<Buffer>) -> Self {
+        Self::Shared(buffer.key, Arc::new(Mutex::new(Some(buffer))))
+    }
 }
 
 impl PartialEq for Item {
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Own(own), Self::Own(other)) => own == other,
-            (Self::Shared(own), Self::Shared(other)) => own.key == other.key,
+            (Self::Shared(own, _), Self::Shared(other, _)) => own == other,
             _ => false,
         }
     }
@@ -56,11 +64,11 @@ pub(super) async fn open(
         loop {
             match answers.next().await? {
                 Ok(Item::Own(text)) => output.send(&text).await?,
-                // An answer cannot be made again as it was, so its reader has to come back.
-                Ok(Item::Shared(buffer)) if output.send_buffer(&buffer, 0).await? < buffer.size => {
-                    return None;
+                Ok(Item::Shared(_, buffer)) => {
+                    let buffer = buffer.lock().take()?;
+                    // An answer cannot be made again as it was, so its reader has to come back.
+                    output.send_buffer(&buffer, 0).await.filter(|&sent| sent == buffer.size)?;
                 }
-                Ok(Item::Shared(_)) => {}
                 Err(error) => output.send(&failure_item(error)).await?,
             }
         }
@@ -84,14 +92,14 @@ async fn answer(question: Question, buffers: Arc<Buffers>, holder: Holder) -> Re
         let hash: [u8; 32] = Sha256::digest(&json).into();
         let key = Uuid::from_bytes(std::array::from_fn(|index| hash[index]));
         if let Some(buffer) = buffers.find(key) {
-            return Ok(Item::Shared(buffer));
+            return Ok(buffer.into());
         }
         if room.try_add(size) || has_waited {
-            return Ok(Item::Shared(room.store(key, item())));
+            return Ok(room.store(key, item()).into());
         }
         drop(json);
         if let Some(buffer) = room.reserve_or_find(size, key).await? {
-            return Ok(Item::Shared(buffer));
+            return Ok(buffer.into());
         }
         has_waited = true;
     }

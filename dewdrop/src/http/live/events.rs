@@ -179,10 +179,15 @@ impl Reader {
             Uuid::new_v5(&event.id(), place.as_bytes())
         };
         // Text can grow to six times its size. A shared buffer spares each reader the encoding.
-        if event.payload().len() > OWN_BYTES / 6
-            && let Some(buffer) = self.tenant.shared.memory.live.find(key())
-        {
-            return Ok(if items.is_empty() { Added::Apart(buffer) } else { Added::Later });
+        if event.payload().len() > OWN_BYTES / 6 {
+            let (live, key) = (&self.tenant.shared.memory.live, key());
+            match (live.find(key), live.wanted_size(key)) {
+                (None, None) => {}
+                _ if !items.is_empty() => return Ok(Added::Later),
+                (Some(buffer), _) => return Ok(Added::Apart(buffer)),
+                (None, Some(size)) if !room.try_reserve(size) => return Err((key, size)),
+                (None, Some(_)) => {}
+            }
         }
         let message = match for_caller(&self.tenant, event) {
             Ok(Some(message)) => message,

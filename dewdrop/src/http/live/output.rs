@@ -11,11 +11,13 @@ use tokio::sync::mpsc;
 use super::places::Place;
 use crate::Error;
 use crate::http::failure::Failure;
-use crate::http::memory::{Buffer, CHUNK_BYTES};
+use crate::http::memory::Buffer;
 
-const QUEUED_CHUNKS: usize = 4;
+/// hyper keeps 16 chunks for each reader who has stalled, and there may be a thousand.
+const CHUNK_BYTES: usize = 1 << 10;
+const QUEUED_CHUNKS: usize = 8;
 /// A stream keeps this much of its own. A larger item goes through a shared buffer.
-pub(super) const OWN_BYTES: usize = 4 * CHUNK_BYTES;
+pub(super) const OWN_BYTES: usize = 16 << 10;
 /// What an item needs around its JSON.
 pub(super) const FRAMING_BYTES: usize = 40;
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
@@ -61,12 +63,19 @@ pub(super) fn respond<F: Future<Output = Option<()>> + Send + 'static>(
 }
 
 impl Output {
-    /// Sends whole items.
-    pub(super) async fn send(&self, items: &[u8]) -> Option<()> {
-        let count = items.len().div_ceil(CHUNK_BYTES);
-        for (bytes, number) in items.chunks(CHUNK_BYTES).zip(1..) {
-            let room = self.0.reserve().await.ok()?;
-            room.send(Chunk { bytes: Bytes::copy_from_slice(bytes), ends_item: number == count });
+    /// Sends whole items. One of an ordinary size is never split between two chunks.
+    pub(super) async fn send(&self, mut items: &[u8]) -> Option<()> {
+        while !items.is_empty() {
+            let most = &items[..items.len().min(2 * CHUNK_BYTES)];
+            let end = memchr::memmem::rfind(most, b"\n\n").map_or(most.len(), |end| end + 2);
+            let (chunk, rest) = items.split_at(end);
+            let ends_item = rest.is_empty() || chunk.ends_with(b"\n\n");
+            self.0
+                .reserve()
+                .await
+                .ok()?
+                .send(Chunk { bytes: Bytes::copy_from_slice(chunk), ends_item });
+            items = rest;
         }
         Some(())
     }
@@ -75,7 +84,7 @@ impl Output {
     pub(super) async fn send_buffer(&self, buffer: &Buffer, mut offset: usize) -> Option<usize> {
         while offset < buffer.size {
             let room = self.0.reserve().await.ok()?;
-            let Some(bytes) = buffer.chunk(offset) else { break };
+            let Some(bytes) = buffer.chunk(offset, CHUNK_BYTES) else { break };
             offset += bytes.len();
             room.send(Chunk { bytes, ends_item: offset == buffer.size });
         }

@@ -20,15 +20,18 @@ use super::pool::{Holder, Lease, Pool};
 use crate::{Error, Uuid};
 
 /// hyper keeps 16 chunks for a client that does not read.
-pub(in crate::http) const CHUNK_BYTES: usize = 4 << 10;
+const CHUNK_BYTES: usize = 4 << 10;
 /// An answer up to this size is handed over whole.
 const WHOLE_BYTES: usize = 16 * CHUNK_BYTES;
+const LONGEST_HOLD: Duration = Duration::from_secs(60);
 
 pub(in crate::http) struct Buffers {
     pool: Arc<Pool>,
     /// A buffer that has not been read for this long may be dropped.
     grace: Duration,
     by_key: Mutex<HashMap<Uuid, Weak<Buffer>>>,
+    /// The sizes of the buffers that readers are waiting to make, which spares others the measuring.
+    wanted: Mutex<HashMap<Uuid, Weak<usize>>>,
     stored: Notify,
 }
 
@@ -57,7 +60,13 @@ pub(in crate::http) struct Room {
 
 impl Buffers {
     pub(super) fn new(pool: Arc<Pool>, grace: Duration) -> Arc<Self> {
-        Arc::new(Self { pool, grace, by_key: Mutex::default(), stored: Notify::new() })
+        Arc::new(Self {
+            pool,
+            grace,
+            by_key: Mutex::default(),
+            wanted: Mutex::default(),
+            stored: Notify::new(),
+        })
     }
 
     pub(in crate::http) fn room(self: &Arc<Self>, holder: Holder) -> Room {
@@ -70,7 +79,22 @@ impl Buffers {
         Some(buffer)
     }
 
-    async fn wait_for(&self, key: Uuid) -> Arc<Buffer> {
+    pub(in crate::http) fn wanted_size(&self, key: Uuid) -> Option<usize> {
+        self.wanted.lock().get(&key)?.upgrade().as_deref().copied()
+    }
+
+    fn note_wanted(&self, key: Uuid, size: usize) -> Arc<usize> {
+        let mut wanted = self.wanted.lock();
+        wanted.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let size = Arc::new(size);
+            wanted.retain(|_, other| other.strong_count() > 0);
+            wanted.insert(key, Arc::downgrade(&size));
+            size
+        })
+    }
+
+    async fn wait_for(&self, key: Uuid, size: usize) -> Arc<Buffer> {
+        let _wanted = self.note_wanted(key, size);
         loop {
             let mut stored = pin!(self.stored.notified());
             stored.as_mut().enable();
@@ -90,7 +114,7 @@ impl Buffers {
                 content.as_ref().map(|one| (one.lease.holder, one.last_read))?;
             drop(content);
             // A reader who takes a chunk now and then must not keep its room for good either.
-            let is_stale = now - last_read > self.grace || now - buffer.made > self.pool.patience;
+            let is_stale = now - last_read > self.grace || now - buffer.made > LONGEST_HOLD;
             (is_stale && self.pool.used_by(owner) >= own).then_some((last_read, buffer))
         };
         let by_key = self.by_key.lock();
@@ -102,12 +126,12 @@ impl Buffers {
 }
 
 impl Buffer {
-    /// The chunk that starts at `offset`, unless the buffer has been dropped.
-    pub(in crate::http) fn chunk(&self, offset: usize) -> Option<Bytes> {
+    /// Up to `size` bytes from `offset` on, unless the buffer has been dropped.
+    pub(in crate::http) fn chunk(&self, offset: usize, size: usize) -> Option<Bytes> {
         let mut content = self.content.lock();
         let content = content.as_mut()?;
         content.last_read = Instant::now();
-        let bytes = content.bytes.get(offset..self.size.min(offset + CHUNK_BYTES))?;
+        let bytes = content.bytes.get(offset..self.size.min(offset + size))?;
         // A slice would keep the whole alive.
         Some(Bytes::copy_from_slice(bytes))
     }
@@ -119,10 +143,15 @@ impl Room {
         self.buffers.room(self.lease.holder)
     }
 
+    /// As [`Room::reserve`], if there is room now.
+    pub(in crate::http) fn try_reserve(&mut self, bytes: usize) -> bool {
+        let (buffers, holder) = (&self.buffers, self.lease.holder);
+        self.lease.try_grow(self.filled + bytes, || buffers.drop_one_for(holder))
+    }
+
     /// Counts this many more bytes, if there is room now.
     pub(in crate::http) fn try_add(&mut self, bytes: usize) -> bool {
-        let (buffers, holder) = (&self.buffers, self.lease.holder);
-        let fits = self.lease.try_grow(self.filled + bytes, || buffers.drop_one_for(holder));
+        let fits = self.try_reserve(bytes);
         self.filled += if fits { bytes } else { 0 };
         fits
     }
@@ -142,7 +171,7 @@ impl Room {
         let buffers = Arc::clone(&self.buffers);
         tokio::select! {
             biased;
-            buffer = buffers.wait_for(key) => Ok(Some(buffer)),
+            buffer = buffers.wait_for(key, bytes) => Ok(Some(buffer)),
             outcome = self.reserve(bytes) => outcome.map(|()| None),
         }
     }
@@ -186,7 +215,9 @@ impl Room {
         let buffer = self.store(Uuid::new_v4(), bytes.into());
         let length = [(header::CONTENT_LENGTH, buffer.size)];
         let chunks = (0..buffer.size).step_by(CHUNK_BYTES).map(move |offset| {
-            buffer.chunk(offset).ok_or("the answer was read too slowly, and its memory was needed")
+            buffer
+                .chunk(offset, CHUNK_BYTES)
+                .ok_or("the answer was read too slowly, and its memory was needed")
         });
         (length, Body::from_stream(stream::iter(chunks))).into_response()
     }

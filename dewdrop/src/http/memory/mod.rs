@@ -10,7 +10,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(super) use self::buffers::{Buffer, Buffers, CHUNK_BYTES, Room};
+pub(super) use self::buffers::{Buffer, Buffers, Room};
 pub(super) use self::pool::{Holder, Lease, Pool};
 use super::access::Access;
 
@@ -40,7 +40,7 @@ impl Memory {
         Self {
             bodies: pool(10),
             work: pool(40),
-            answers: Buffers::new(pool(25), Duration::from_secs(2)),
+            answers: Buffers::new(pool(25), patience / 2),
             // A stream loses little when its item is dropped, so its reader gets less time.
             live: Buffers::new(pool(10), Duration::from_millis(500)),
             pages: pool(15),

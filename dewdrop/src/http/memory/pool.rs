@@ -28,7 +28,7 @@ pub(in crate::http) struct Holder {
 
 pub(in crate::http) struct Pool {
     capacity: usize,
-    pub(super) patience: Duration,
+    patience: Duration,
     accounts: Mutex<Accounts>,
     /// Only the first in each caller's line competes for room, so many requests buy no advantage.
     lines: Mutex<HashMap<Holder, Arc<tokio::sync::Mutex<()>>>>,

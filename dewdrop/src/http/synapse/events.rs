@@ -78,8 +78,8 @@ fn listed(body: &[u8]) -> Result<Vec<&RawValue>, Failure> {
         })?;
     }
     let Some(list) = list else { return Ok(vec![whole]) };
-    json::items(list, BATCH_ITEMS)?
-        .ok_or_else(|| Failure::invalid(format!("a list has at most {BATCH_ITEMS} events")))
+    let too_many = || Failure::invalid(format!("a list has at most {BATCH_ITEMS} events"));
+    json::items(list, BATCH_ITEMS, too_many)
 }
 
 pub(in crate::http) async fn draft(

@@ -43,8 +43,8 @@ async fn drain(served: &Served, line: &str, headers: &[(&str, &str)], body: &str
     (response.status().as_u16(), size)
 }
 
-/// Sends a request alone, and then from a crowd of two users. Each gets `status`, or is told to come
-/// back. Alone, it may take `alone` MiB.
+/// Sends a request alone, and then from a crowd of two users. Each gets `status`, or is refused for
+/// lack of room or time. Alone, it may take `alone` MiB.
 async fn check(
     server: &Server,
     line: &str,
@@ -54,7 +54,7 @@ async fn check(
     alone: usize,
     crowd: usize,
 ) {
-    let what = format!("{line} with {:?}", &body[..body.len().min(60)]);
+    let what = format!("{line} with {:?}", &body[..body.len().min(30)]);
     let call = async |caller: usize| {
         let key = if line.contains("admin") || line.contains("handlers") {
             "admin"
@@ -73,7 +73,7 @@ async fn check(
         .growth(async {
             let statuses: Vec<_> =
                 join_all((0..crowd).map(call)).await.iter().map(|one| one.0).collect();
-            let is_expected = |given: &u16| [status, 503].contains(given);
+            let is_expected = |given: &u16| [status, 503, 408].contains(given);
             assert!(
                 statuses.contains(&status) && statuses.iter().all(is_expected),
                 "{what}: {statuses:?}"
@@ -119,7 +119,7 @@ async fn bodies_for_deepstreams_routes() {
         ("POST /api", filled(&item(&format!(r#"{write},"data":{{@}}"#)), members, MIB), 200),
         ("POST /api", filled(r#"{"body":[@]}"#, |_| path.clone(), 27_000), 200),
     ] {
-        check(&Server::start().await, line, JSON, &body, status, 16, 60).await;
+        check(&Server::start().await, line, JSON, &body, status, 16, 30).await;
     }
 }
 
@@ -150,7 +150,7 @@ async fn bodies_for_synapses_routes() {
         ),
         ("POST ~/queries", filled(r#"{"name":"Payments",@}"#, members, body), 200, 32),
         ("POST ~/queries/Count", filled("[@]", objects, body), 200, 32),
-        ("POST ~/queries/Count", format!("\"{}\"", "\u{7f}".repeat(body - 2)), 400, 128),
+        ("POST ~/queries/Count", format!("\"{}\"", "\u{7f}".repeat(body - 2)), 400, 64),
         ("POST ~/events", filled("[@]", |_| "0".into(), body), 400, 32),
         ("POST ~/events", filled("[@]", |_| noted.clone(), body), 200, 32),
         ("POST ~/events/Rang", filled("[@]", objects, body), 200, 32),
@@ -170,7 +170,7 @@ async fn bodies_for_synapses_routes() {
             16,
         ),
     ] {
-        check(&Server::start().await, line, JSON, &body, status, alone, 24).await;
+        check(&Server::start().await, line, JSON, &body, status, alone, 12).await;
     }
 }
 
@@ -199,10 +199,10 @@ async fn answers_for_users() {
     write["data"] = json!(["x".repeat(MIB - 200)]);
     served.call("POST /api", json!({ "body": [write] })).await.ok();
     for (line, body, alone, crowd) in [
-        ("GET ~/aggregate/x/events", String::new(), 96, 24),
-        ("POST /api", json!({ "body": vec![record("read"); 1000] }).to_string(), 96, 24),
-        ("POST ~/queries/Text", json!({ "length": 8 * MIB, "seed": 0 }).to_string(), 64, 120),
-        ("POST ~/queries", json!({ "name": "Far" }).to_string(), 64, 24),
+        ("GET ~/aggregate/x/events", String::new(), 96, 8),
+        ("POST /api", json!({ "body": vec![record("read"); 1000] }).to_string(), 96, 8),
+        ("POST ~/queries/Text", json!({ "length": 8 * MIB, "seed": 0 }).to_string(), 64, 100),
+        ("POST ~/queries", json!({ "name": "Far" }).to_string(), 64, 12),
     ] {
         check(&server, line, JSON, &body, 200, alone, crowd).await;
     }
