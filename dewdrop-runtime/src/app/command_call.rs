@@ -97,7 +97,8 @@ impl<C, R, E> CommandCall<C, R, E> {
     }
 
     /// Makes a retry safe: a repeat of this command with this key stores nothing, and gets the first
-    /// receipt. The key belongs to the aggregate, and holds for `Builder::idempotency_lifetime`.
+    /// receipt. The key belongs to the aggregate, is apart from those of the gateway's callers, and
+    /// holds for `Builder::idempotency_lifetime`.
     pub fn idempotency_key(self, key: impl Into<String>) -> Self
     where
         R: Serialize + DeserializeOwned + Send + 'static,

@@ -125,7 +125,8 @@ impl Client {
     /// Sends a command whose handler replies with an `R`, or with `()`.
     ///
     /// # Errors
-    /// With [`ErrorKind::OutcomeUnknown`] if no answer came; retry only with an idempotency key.
+    /// With [`ErrorKind::OutcomeUnknown`] if no answer came, and with [`ErrorKind::Handler`] if the
+    /// handler failed, perhaps after it had acted. Retry those only with an idempotency key.
     pub async fn execute_command<R: DeserializeOwned>(
         &self,
         command: &(impl Command + Exposed),

@@ -15,6 +15,7 @@ pub async fn serve(builder: Builder, address: &str) -> Result<(), Box<dyn std::e
     let router = Gateway::new(app.clone())
         .open()
         .api_key(&key, Access::admin())
+        .reserve_metadata([])
         .allow_endpoint(service)
         .prometheus()
         .router();

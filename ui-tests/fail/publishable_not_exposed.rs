@@ -1,0 +1,6 @@
+use dewdrop::prelude::*;
+
+#[event(publishable)]
+struct Opened;
+
+fn main() {}
