@@ -66,6 +66,7 @@ impl fmt::Display for Busy {
     }
 }
 
+#[doc(hidden)]
 impl From<Busy> for Error {
     fn from(busy: Busy) -> Self {
         Self::with_source(ErrorKind::Store, busy)
