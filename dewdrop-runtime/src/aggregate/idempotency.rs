@@ -231,7 +231,11 @@ impl IdempotencyKey {
         let caller = context.metadata(CALLER);
         let is_own = match (outcome.caller.as_deref(), owner.name()) {
             (None, None) => true,
-            (Some(first), own) => Some(first) == own.or(caller),
+            (Some(first), Some(own)) => first == own,
+            // Otherwise it can only be a retry of the very same command, such as one that spans an
+            // upgrade from format 1.
+            _ if outcome.command != fingerprint => false,
+            (Some(first), None) => Some(first) == caller,
             // Format 1 names the caller only in the command's events.
             (None, Some(_)) if outcome.events > 0 => {
                 let first =
@@ -239,7 +243,6 @@ impl IdempotencyKey {
                 let first = first.into_iter().next().ok_or_else(|| self.damaged(stream, GONE))?;
                 AnyEvent::read(first, &services.catalog).metadata(CALLER) == caller
             }
-            (None, Some(_)) if outcome.command != fingerprint => false,
             (None, Some(_)) => {
                 let message = format!(
                     "{} was used for an equal command, and no event says by whom; if that was not \

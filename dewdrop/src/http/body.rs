@@ -37,6 +37,11 @@ pub(super) fn cost_of(bytes: &[u8]) -> usize {
     REQUEST_BYTES + 8 * bytes.len() + 3 * Shape::of(bytes).decoded_bytes().min(DECODED_BYTES)
 }
 
+/// Whether a body is known to arrive without room of its own.
+pub(super) fn is_small(body: &Body) -> bool {
+    body.size_hint().upper().is_some_and(|size| size <= FREE_BYTES as u64)
+}
+
 impl Shared {
     pub(super) async fn receive(
         &self,

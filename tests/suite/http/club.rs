@@ -152,6 +152,15 @@ pub struct Point {
     x: u8,
 }
 
+/// Each item takes half a kilobyte, outside its list.
+#[query(expose)]
+pub struct CountBoxes(pub Vec<Option<Box<Spacious>>>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spacious {
+    numbers: Option<[u128; 32]>,
+}
+
 /// It is its own answer.
 #[query(expose)]
 pub struct Mirror {
@@ -215,6 +224,11 @@ impl Desk {
 
     #[query_handler]
     fn count(&self, query: &Count) -> usize {
+        query.0.len()
+    }
+
+    #[query_handler]
+    fn count_boxes(&self, query: &CountBoxes) -> usize {
         query.0.len()
     }
 

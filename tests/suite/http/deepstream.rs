@@ -1,9 +1,11 @@
 //! Records, `emit` and `rpc`.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use super::{Served, gateway, start};
-use crate::support::Backend;
+use crate::support::{Backend, assert_mentions, scan};
 
 async fn one(served: &Served, item: Value) -> Value {
     served.call("POST /api", json!({ "body": [item] })).await.ok().json()["body"][0].take()
@@ -136,7 +138,19 @@ async fn items_that_fail_or_only_read_count_against_the_budget() {
         21
     );
     one(&served, record("write", json!({ "data": { "a": "x".repeat(1_000_000) } }))).await;
-    assert_eq!(taken(record("head", json!({})), 1000).await, 268);
+    assert_eq!(taken(record("head", json!({})), 1000).await, 269);
+}
+
+#[tokio::test]
+async fn a_request_of_slow_items_ends() {
+    let gateway = gateway(
+        &scan("http::shop").wait_timeout(Duration::from_millis(100)).start().await.unwrap(),
+    );
+    let served = Served::new(gateway.timeout(Duration::from_millis(300)).router()).await;
+    let items = vec![json!({ "topic": "rpc", "action": "make", "rpcName": "Total" }); 1000];
+    let answer =
+        served.with("POST /api", &[("dewdrop-after", "99")], json!({ "body": items })).await;
+    assert_mentions(&answer.json()["body"][30]["error"], &["have to start within 1.8s"]);
 }
 
 /// A path's write, on a tree.

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use dewdrop::store::KeyLookup;
 use serde_json::json;
 
-use super::club::{self, Pay, Remind};
+use super::club::{self, Award, Pay, Remind};
 use super::{Answer, BOB, Served, start_club};
 use crate::support::{Backend, eventually};
 
@@ -49,7 +49,10 @@ async fn callers_who_use_one_key_each_get_their_own_command(backend: Backend) {
     }
     app.execute_command(pay()).idempotency_key("2").await.unwrap();
     assert_eq!(pay_as(&first, BOB, "2").await, ("the code of bob".into(), false));
-    assert_eq!(backend.log().await.len(), 5);
+    let in_adas_name = app.execute_command(Award("w".into())).metadata("caller", "ada");
+    pay_as(&first, ADA, "3").await;
+    assert!(!in_adas_name.idempotency_key("3").await.unwrap().is_duplicate());
+    assert_eq!(backend.log().await.len(), 7);
 
     let other = first.with("POST ~/commands/Award", &[BOB, ("idempotency-key", "1")], "\"w\"");
     assert_eq!(other.await.status, 400);

@@ -55,6 +55,7 @@ async fn a_message_is_limited_by_what_it_decodes_to() {
     );
     for (route, body) in [
         ("queries/Mirror", mirror(&tiny(200_000))),
+        ("queries/CountBoxes", tiny(200_000)),
         ("commands/Jot", format!(r#"{{"wallet":"w","content":{}}}"#, tiny(200_000))),
         ("events/Knocked", format!(r#"{{"content":{}}}"#, tiny(200_000))),
     ] {
@@ -84,6 +85,25 @@ async fn a_stalled_reader_gives_up_its_memory_and_misses_no_event() {
     }
 }
 
+#[tokio::test]
+async fn readers_share_an_event_that_only_its_metadata_makes_large() {
+    let (app, _) = start_club(scan(club::MODULE)).await;
+    let served = Served::new(gateway(&app).max_memory(LITTLE_MEMORY).router()).await;
+    let mut readers =
+        futures_util::future::join_all((0..8).map(|_| served.open("GET ~/live/events", &[], "")))
+            .await;
+    let event = json!({ "name": "Rang", "metaData": { "k": "\u{1}".repeat(60_000) } });
+    served
+        .call("POST ~/events", json!([event, event, event, event, { "name": "Last" }]))
+        .await
+        .ok();
+    for text in
+        futures_util::future::join_all(readers.iter_mut().map(|reader| until(reader, "Last"))).await
+    {
+        assert_eq!(text.matches(r#""name":"Rang""#).count(), 4);
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn an_answer_that_is_not_read_is_cut_off_when_its_memory_is_needed() {
     let (app, _) = start_club(scan(club::MODULE)).await;
@@ -110,7 +130,12 @@ async fn a_caller_whose_bodies_never_end_leaves_room_for_the_others() {
     }
     for _ in 0..20 {
         served.with("POST ~/events/Rang", &[BOB], "1".repeat(70_000)).await.ok();
-        served.call("POST /api/auth", "{}").await.ok();
+        let token = served.with("POST /api/auth", &[BOB], "{}").await.ok().json()["token"].take();
+        let emit = json!({ "topic": "event", "action": "emit", "eventName": "e", "data": "1".repeat(70_000) });
+        served
+            .with("POST /api", &[("x-api-key", token.as_str().unwrap())], json!({ "body": [emit] }))
+            .await
+            .ok();
     }
 }
 

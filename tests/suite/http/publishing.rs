@@ -88,6 +88,12 @@ async fn an_outside_event_needs_the_right_to_its_aggregate() {
         assert_eq!((raw.status, listed.status), (status, status));
     }
     assert_eq!(served.call("GET ~/aggregate/ada/events", "").await.json()["items"], json!([]));
+
+    // That hook also hides what belongs to no aggregate.
+    served.call("POST ~/events/Knocked", "{}").await.ok();
+    served.with("POST ~/events/Last", &[("axoniq-aggregateid", "ada")], "1").await.ok();
+    let shown = until(&mut served.open("GET ~/live/events?after=0", &[], "").await, "Last").await;
+    assert_eq!(shown.matches("data: ").count(), 1, "{shown}");
 }
 
 #[tokio::test]

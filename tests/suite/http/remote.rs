@@ -299,13 +299,13 @@ async fn a_tenant_that_has_stopped_does_not_end_the_watch_for_registrations() {
     let url = format!("sqlite://{}/{{tenant}}.db", folder.path().display());
     let start = || scan("http::shop").store(&url).tenants(["acme", "default"]).start();
     let (app, other) = (start().await.unwrap(), start().await.unwrap());
-    let _watching = node(&app, &remote).await;
     // It then refuses each look, as a tenant does in the moment of its deletion.
     let acme = app.tenant("acme").unwrap();
     acme.execute_query(Total).await.unwrap();
     std::fs::remove_file(folder.path().join("acme.db")).unwrap();
     eventually(async || acme.execute_query(Total).await.is_err()).await;
 
+    let _watching = node(&app, &remote).await;
     let registering = node(&other, &remote).await;
     for id in ["first", "second"] {
         let registration = handler(&remote, "/in/echo", "Stocked");

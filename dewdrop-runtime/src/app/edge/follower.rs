@@ -59,10 +59,10 @@ impl Follower {
     }
 
     /// Up to `limit` events after `position`, if this node has just stored them and still has them.
-    #[must_use]
-    pub fn recent(&self, position: Position, limit: usize) -> Option<Followed> {
+    pub fn recent(&mut self, position: Position, limit: usize) -> Option<Followed> {
         let events = self.edge.handle.node.services.feed.recent_after(position, limit);
         let next = events.last()?.position();
+        self.outage = None;
         Some(self.matching(events, next))
     }
 

@@ -21,7 +21,12 @@ const LIST_BYTES: usize = 32;
 
 pub(super) fn decode<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
     let (mut inner, left) = (serde_json::Deserializer::from_slice(json), Cell::new(DECODED_BYTES));
-    let value = T::deserialize(Metered { inner: &mut inner, left: &left, is_inline: false })?;
+    let value = T::deserialize(Metered {
+        inner: &mut inner,
+        left: &left,
+        is_inline: false,
+        place: size_of::<T>(),
+    })?;
     inner.end().map(|()| value)
 }
 
@@ -30,15 +35,21 @@ struct Metered<'a, T> {
     left: &'a Cell<usize>,
     /// Its parts lie within a value that has been counted already, as a struct's fields do.
     is_inline: bool,
+    /// The size of the field or the item that is being read. A larger value must be in a box.
+    place: usize,
 }
 
 impl<'a, T> Metered<'a, T> {
     fn around<U>(&self, inner: U, is_inline: bool) -> Metered<'a, U> {
-        Metered { inner, left: self.left, is_inline }
+        Metered { inner, left: self.left, is_inline, place: self.place }
     }
 
     fn count<E: de::Error>(&self, bytes: usize) -> Result<(), E> {
-        let left = self.left.get().checked_sub(if self.is_inline { 0 } else { bytes });
+        if self.is_inline { Ok(()) } else { self.take(bytes) }
+    }
+
+    fn take<E: de::Error>(&self, bytes: usize) -> Result<(), E> {
+        let left = self.left.get().checked_sub(bytes);
         left.map(|left| self.left.set(left)).ok_or_else(|| {
             E::custom(format_args!(
                 "decoded, a message has at most {DECODED_BYTES} bytes; send fewer items"
@@ -51,7 +62,11 @@ impl<'a, T> Metered<'a, T> {
 macro_rules! pass_visitor {
     ($is_inline:literal: $($method:ident($($name:ident: $type:ty),*))*) => {$(
         fn $method<V: Visitor<'de>>(self, $($name: $type,)* visitor: V) -> Result<V::Value, Self::Error> {
-            let visitor = self.around(visitor, $is_inline);
+            let mut visitor = self.around(visitor, $is_inline);
+            if size_of::<V::Value>() > visitor.place {
+                visitor.place = size_of::<V::Value>();
+                self.take(visitor.place)?;
+            }
             self.inner.$method($($name,)* visitor)
         }
     )*};
@@ -135,7 +150,7 @@ impl<'de, S: DeserializeSeed<'de>> DeserializeSeed<'de> for Metered<'_, S> {
 
     fn deserialize<D: Deserializer<'de>>(self, value: D) -> Result<S::Value, D::Error> {
         self.count(size_of::<S::Value>())?;
-        let value = self.around(value, true);
+        let value = Metered { place: size_of::<S::Value>(), ..self.around(value, true) };
         self.inner.deserialize(value)
     }
 }
@@ -175,7 +190,7 @@ impl<'a, 'de, A: EnumAccess<'de>> EnumAccess<'de> for Metered<'a, A> {
         seed: S,
     ) -> Result<(S::Value, Self::Variant), A::Error> {
         let (name, inner) = self.inner.variant_seed(seed)?;
-        Ok((name, Metered { inner, left: self.left, is_inline: true }))
+        Ok((name, Metered { inner, left: self.left, is_inline: true, place: usize::MAX }))
     }
 }
 

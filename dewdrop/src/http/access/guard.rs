@@ -93,11 +93,6 @@ impl Guard {
         Err(Failure { message: message.to_owned(), ..Failure::unauthorized() })
     }
 
-    /// The holder of an API key in the usual headers, which takes no wait to find.
-    pub(in crate::http) fn key_holder(&self, headers: &HeaderMap) -> Option<&Access> {
-        secrets_in(headers).into_iter().flatten().find_map(|secret| self.holder_of(secret))
-    }
-
     /// Checks what the authenticator has answered.
     fn accept(&self, access: Access) -> Result<Access, Failure> {
         // A caller for whom the authenticator does not set that key could set it itself.
@@ -139,7 +134,8 @@ impl Guard {
     }
 }
 
-fn secrets_in(headers: &HeaderMap) -> [Option<&str>; 2] {
+/// Where an API key or a token usually comes.
+pub(in crate::http) fn secrets_in(headers: &HeaderMap) -> [Option<&str>; 2] {
     [header(headers, "x-api-key"), credential(headers, "bearer")]
 }
 
@@ -163,6 +159,24 @@ impl Shared {
         self.recognise(headers, None, Some(data), false).await
     }
 
+    /// The holder of the first of these that is an API key, or a token.
+    pub(in crate::http) async fn holder_of_secret<const N: usize>(
+        &self,
+        secrets: [Option<&str>; N],
+        takes_tokens: bool,
+    ) -> Result<Option<Access>, Failure> {
+        for secret in secrets {
+            let Some(secret) = secret else { continue };
+            if let Some(access) = self.guard.holder_of(secret) {
+                return Ok(Some(access.clone()));
+            }
+            if takes_tokens && let Some(access) = self.holder_of_token(secret).await? {
+                return Ok(Some(access));
+            }
+        }
+        Ok(None)
+    }
+
     async fn recognise(
         &self,
         headers: &HeaderMap,
@@ -173,13 +187,10 @@ impl Shared {
         let in_data =
             ["apiKey", "token"].iter().find_map(|name| data.as_ref()?.get(name)?.as_str());
         let [key, bearer] = secrets_in(headers);
-        for secret in [key, bearer, secret, in_data].into_iter().flatten() {
-            if let Some(access) = self.guard.holder_of(secret) {
-                return Ok(access.clone());
-            }
-            if takes_tokens && let Some(access) = self.holder_of_token(secret).await? {
-                return Ok(access);
-            }
+        if let Some(access) =
+            self.holder_of_secret([key, bearer, secret, in_data], takes_tokens).await?
+        {
+            return Ok(access);
         }
         if let Some(authenticate) = &self.guard.authenticator {
             let asked = AssertUnwindSafe(async {

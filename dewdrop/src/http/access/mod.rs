@@ -11,7 +11,7 @@ use axum::http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub(super) use self::guard::{Guard, ReservedKeys};
+pub(super) use self::guard::{Guard, ReservedKeys, secrets_in};
 pub(super) use self::tenant::Tenant;
 use super::input::header;
 

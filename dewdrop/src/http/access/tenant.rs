@@ -102,8 +102,9 @@ impl Tenant {
         headers: &HeaderMap,
     ) -> Result<BTreeMap<String, String>, Failure> {
         let reserved = &self.shared.guard.reserved;
-        let is_reserved =
-            |key: &str| Edge::is_reserved(key) || key == CALLER || reserved.contains(key);
+        let is_reserved = |key: &str| {
+            Edge::is_reserved(key) || key.eq_ignore_ascii_case(CALLER) || reserved.contains(key)
+        };
         if let Some(key) = given.keys().find(|key| is_reserved(key)) {
             return Err(Failure::invalid(format!(
                 "the metadata key {key:?} is reserved; choose another"

@@ -23,7 +23,7 @@ impl Page {
     /// An empty page of up to `limit` items, with room for those and for what they are made from.
     pub(super) async fn new(tenant: &Tenant, limit: usize) -> Result<Self, Failure> {
         let mut room = tenant.room();
-        room.reserve(2 * FULL_BYTES + 2 * PAGE_BYTES).await?;
+        room.reserve(2 * FULL_BYTES + PAGE_BYTES).await?;
         Ok(Self { items: Vec::new(), size: 0, limit, room })
     }
 

@@ -10,7 +10,6 @@ use super::budget::{Budget, OUTPUT_BYTES};
 use super::records::{self, RECORD_BYTES};
 use super::request::{Envelope, Item};
 use super::{Refusal, Reply, raw};
-use crate::AnyEvent;
 use crate::http::access::{Action, Tenant};
 use crate::http::failure::Failure;
 use crate::http::memory::{Lease, Room};
@@ -23,8 +22,8 @@ pub(super) struct Batch<'a> {
     pub lease: Arc<Lease>,
     pub room: &'a mut Room,
     pub budget: Budget,
-    /// The newest event of the record that was used last, which spares a search for it.
-    pub last_record: Option<(String, AnyEvent)>,
+    /// The record that was used last, and its newest revision then, which spares a search for that.
+    pub last_record: Option<(String, u64)>,
 }
 
 impl Batch<'_> {

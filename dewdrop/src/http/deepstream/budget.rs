@@ -1,21 +1,36 @@
 //! What one request to `/api` may cost. Once it has spent that, its later items fail.
 
+use std::time::Duration;
+
+use tokio::time::Instant;
+
 use crate::http::failure::Failure;
 
 pub(super) const OUTPUT_BYTES: usize = 32 << 20;
 const EFFORT_BYTES: usize = 256 << 20;
+/// In the gateway's time-outs.
+const TIME: u32 = 6;
 
 /// An item counts whether or not it succeeds.
-#[derive(Default)]
 pub(super) struct Budget {
     /// The records that it has built, and its replies.
     pub output: usize,
     /// What it has read from the store, and gone through to follow paths.
     pub effort: usize,
+    began: Instant,
+    time: Duration,
 }
 
 impl Budget {
+    pub(super) fn new(timeout: Duration) -> Self {
+        Self { output: 0, effort: 0, began: Instant::now(), time: timeout * TIME }
+    }
+
     pub(super) fn check(&self) -> Result<(), Failure> {
+        if self.began.elapsed() > self.time {
+            let message = format!("the items of one request have to start within {:?}", self.time);
+            return Err(Failure::invalid(message));
+        }
         if self.output < OUTPUT_BYTES && self.effort < EFFORT_BYTES {
             return Ok(());
         }

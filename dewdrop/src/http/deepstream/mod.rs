@@ -20,8 +20,8 @@ use serde_json::{Value, json};
 use self::batch::Batch;
 use self::budget::Budget;
 use self::request::Envelope;
-use super::access::{Access, Tenant};
-use super::body::{Arrived, REQUEST_BYTES};
+use super::access::{Access, Tenant, secrets_in};
+use super::body::{Arrived, REQUEST_BYTES, is_small};
 use super::failure::{BUSY, Failure};
 use super::gateway::{Shared, State};
 use super::input::{self, content_type, is_json};
@@ -90,12 +90,18 @@ async fn enter(
     shared.enter(access, &name).await
 }
 
-/// Who is calling may be in the body, so until then a caller with no key shares with all strangers.
-fn holder_so_far(shared: &Shared, headers: &HeaderMap) -> Holder {
-    let known = shared.guard.key_holder(headers);
-    known.map_or_else(Holder::default, |access| {
-        shared.memory.holder(access, access.tenant_name().unwrap_or_default())
-    })
+/// Who is calling may be in the body, so until then a caller with no key or token in its headers
+/// shares with all strangers. The authenticator is not asked, since it may take credentials only once.
+async fn holder_so_far(
+    shared: &Shared,
+    headers: &HeaderMap,
+    is_small: bool,
+) -> Result<Holder, Failure> {
+    // A small body needs no room, which is not worth a second look for its token.
+    let known = shared.holder_of_secret(secrets_in(headers), !is_small).await?;
+    Ok(known.map_or_else(Holder::default, |access| {
+        shared.memory.holder(&access, access.tenant_name().unwrap_or_default())
+    }))
 }
 
 /// Decodes credentials for the authenticator, and gives the room that they take.
@@ -117,7 +123,7 @@ async fn auth_data(
 }
 
 async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome {
-    let holder = holder_so_far(shared, headers);
+    let holder = holder_so_far(shared, headers, is_small(&body)).await?;
     let body = receive(shared, holder, headers, body).await?;
     let (data, _lease) = auth_data(shared, holder, json::parse(&body.bytes)?).await?;
     let tenant = enter(shared, shared.identify_afresh(headers, data).await?, headers).await?;
@@ -128,7 +134,7 @@ async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outco
 }
 
 async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome {
-    let holder = holder_so_far(shared, headers);
+    let holder = holder_so_far(shared, headers, is_small(&body)).await?;
     let body = receive(shared, holder, headers, body).await?;
     let bytes = body.bytes.clone();
     let envelope = Envelope::parse(&bytes)?;
@@ -142,7 +148,7 @@ async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome
     drop(lease);
     let tenant = enter(shared, access, headers).await?;
     let lease = Arc::new(shared.admit(tenant.holder, body).await?.lease);
-    let (mut room, budget) = (tenant.room(), Budget::default());
+    let (mut room, budget) = (tenant.room(), Budget::new(shared.timeout));
     let batch =
         Batch { tenant: &tenant, headers, lease, room: &mut room, budget, last_record: None };
     let json = batch.run(&envelope).await?;

@@ -54,8 +54,10 @@ pub(super) async fn run(
         batch.budget.check()?;
         let mut page = tenant.shared.memory.pages.lease(tenant.holder, 4 * RECORD_BYTES).await?;
         let known = batch.last_record.take().filter(|(other, _)| other == name);
-        let last = last_event(edge, name, known.map(|(_, event)| event), &mut batch.budget).await?;
-        batch.last_record = last.clone().map(|event| (name.to_owned(), event));
+        let last =
+            last_event(edge, name, known.map_or(0, |(_, revision)| revision), &mut batch.budget)
+                .await?;
+        batch.last_record = last.as_ref().map(|event| (name.to_owned(), event.revision()));
         let current =
             last.as_ref().filter(|event| event.event_type() == WRITTEN).map(decode).transpose()?;
         let (event_type, json) = match decide(batch, name, &action, current)? {
@@ -132,19 +134,19 @@ fn decode(event: &AnyEvent) -> Result<Written<'_>, Error> {
 }
 
 /// Streams are read forwards only, so this doubles its stride until it is past the end, and then
-/// halves it. `known` is an event that was read before.
+/// halves it. The stream has reached the revision `first`, unless it is empty.
 async fn last_event(
     edge: &Edge,
     name: &str,
-    mut known: Option<AnyEvent>,
+    first: u64,
     budget: &mut Budget,
 ) -> Result<Option<AnyEvent>, Error> {
-    let (mut stride, mut is_growing) = (1_u64, true);
-    let size = |event: &Option<AnyEvent>| event.as_ref().map_or(0, |event| event.payload().len());
+    let (mut known, mut stride, mut is_growing) = (None::<AnyEvent>, 1_u64, true);
     while stride > 0 {
-        let revision = known.as_ref().map_or(0, |event| event.revision().saturating_add(stride));
+        let revision =
+            known.as_ref().map_or(first, |event| event.revision().saturating_add(stride));
         let found = edge.read(CATEGORY, name, revision, 1).await?.0.pop();
-        budget.effort += size(&found);
+        budget.effort += found.as_ref().map_or(0, |event| event.payload().len());
         is_growing &= found.is_some();
         stride = match (is_growing, &known) {
             (true, None) => 1,
@@ -153,7 +155,5 @@ async fn last_event(
         };
         known = found.or(known);
     }
-    // It is about to be decoded, even if it was not read again.
-    budget.effort += size(&known);
     Ok(known)
 }

@@ -52,10 +52,10 @@ pub(super) async fn open(
     let (name, payload) = (parameters.text("name"), parameters.text("payload").as_bytes());
     tenant.check(Action::Query, name)?;
     let (json, metadata) = (json::shallow(payload)?, &tenant.metadata(BTreeMap::new(), &headers)?);
-    let place = Place::take(&tenant, 4 * json.len() + Shape::of(json).decoded_bytes())?;
     let (buffers, holder) = (Arc::clone(&tenant.shared.memory.live), tenant.holder);
     let ask = move |question| answer(question, Arc::clone(&buffers), holder).boxed();
     let mut answers = tenant.edge.subscribe_query(Call { name, json, metadata }, ask)?;
+    let place = Place::take(&tenant, 4 * json.len() + Shape::of(json).decoded_bytes())?;
     // A query that is refused gets a status, not a stream.
     let first = answers.next().await.transpose()?;
     let mut answers = stream::iter(first.map(Ok)).chain(answers);

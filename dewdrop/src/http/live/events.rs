@@ -16,6 +16,9 @@ use crate::http::memory::{Buffer, Room};
 use crate::http::synapse::outward::{aggregate_id, for_caller};
 use crate::{AnyEvent, Error, Position, Uuid};
 
+/// The id that the hook is asked about for an event of no aggregate, so that one which allows only
+/// its callers' own ids hides those too.
+const NO_AGGREGATE: &str = "null";
 /// How many events one read asks for: at first, and at most.
 const FIRST_READ: usize = 16;
 const LARGEST_READ: usize = 1024;
@@ -170,7 +173,8 @@ impl Reader {
     fn may_see(&self, event: &AnyEvent) -> bool {
         let (tenant, edge) = (&self.tenant, &self.tenant.edge);
         edge.wire_name(event).is_some_and(|name| tenant.allows(Action::ReadEvent, name))
-            && aggregate_id(edge, event).is_none_or(|id| tenant.allows(Action::ReadAggregate, id))
+            && tenant
+                .allows(Action::ReadAggregate, aggregate_id(edge, event).unwrap_or(NO_AGGREGATE))
     }
 
     fn add(&self, event: &AnyEvent, items: &mut Vec<u8>, room: &mut Room) -> Result<Added, Large> {
@@ -205,6 +209,8 @@ impl Reader {
             Ok(Added::Yes)
         } else if !items.is_empty() {
             Ok(Added::Later)
+        } else if let Some(buffer) = self.tenant.shared.memory.live.find(key()) {
+            Ok(Added::Apart(buffer))
         } else if room.try_add(size) {
             let (mut item, spare) = (Vec::with_capacity(size), room.another());
             write_item(&mut item, &id, |text| json.write(text));

@@ -50,14 +50,13 @@ pub(in crate::http) struct Lease {
 }
 
 impl Accounts {
-    /// A caller may have three fifths of what other callers leave, and a tenant three quarters of
-    /// what other tenants leave.
+    /// A tenant may have four fifths of what other tenants leave, and a caller three quarters of what
+    /// the tenant's other callers leave of that. So a newcomer always finds something.
     fn has_room(&self, holder: Holder, more: usize, capacity: usize) -> bool {
-        let fits = |own: Option<&usize>, parts: usize, of: usize| {
-            let own = own.copied().unwrap_or(0);
-            own + more <= capacity.saturating_sub(self.total - own) / of * parts
-        };
-        fits(self.callers.get(&holder), 3, 5) && fits(self.tenants.get(&holder.tenant), 3, 4)
+        let tenant = self.tenants.get(&holder.tenant).copied().unwrap_or(0);
+        let own = self.callers.get(&holder).copied().unwrap_or(0);
+        let for_tenant = capacity.saturating_sub(self.total - tenant) / 5 * 4;
+        own + more <= for_tenant.saturating_sub(tenant - own) / 4 * 3
     }
 
     fn change(&mut self, holder: Holder, from: usize, to: usize) {

@@ -10,7 +10,7 @@ use super::registration::{Register, Registration};
 use super::routing::Turn;
 use super::transport::handler_failed;
 use super::{Caller, Remote};
-use crate::__private::edge::{Backlog, Edge, Ticket, WaitLimits};
+use crate::__private::edge::{Backlog, Edge, WaitLimits};
 use crate::Uuid;
 use crate::http::failure::Failure;
 use crate::http::memory::{Lease, Room};
@@ -30,7 +30,6 @@ struct Command {
     caller: Arc<Caller>,
     handler: Registration,
     queue: Arc<Queue>,
-    ticket: Arc<Ticket>,
     routing_key: Option<String>,
     message: Message,
     headers: HeaderMap,
@@ -73,21 +72,20 @@ impl Remote {
                 key.map_err(|_| Failure::invalid("`Idempotency-Key` is malformed"))?,
             );
         }
+        // A command's reply cannot be refused, so it waits while earlier ones exceed its caller's share.
+        room.reserve(1).await?;
         let mut own = room.another();
         let (reply, own) = if kind == Kind::Query {
-            (self.caller.ask(&handler, "QueryName", &message, headers, &mut own).await?, own)
+            (self.caller.ask(&handler, kind, &message, headers, &mut own).await?, own)
         } else {
             message.fields.entry("priority").or_insert(0.into());
             message.fields.entry("routingKey").or_insert_with(|| Uuid::new_v4().to_string().into());
-            let (queue, timeout) = (self.queue_of(edge, &handler), self.caller.timeout);
-            let ticket =
-                Arc::clone(&queue.backlog).join(WaitLimits { usual: timeout, longest: timeout })?;
+            let queue = self.queue_of(edge, &handler);
             let command = Command {
                 edge: edge.clone(),
                 caller: Arc::clone(&self.caller),
                 handler,
                 queue,
-                ticket: Arc::clone(&ticket),
                 routing_key,
                 message,
                 headers,
@@ -96,7 +94,7 @@ impl Remote {
             };
             let (sender, answer) = oneshot::channel();
             tokio::spawn(command.run(sender));
-            ticket.wait(answer).await?.map_err(|_| handler_failed("the call did not finish"))??
+            answer.await.map_err(|_| handler_failed("the call did not finish"))??
         };
         room.fill_to(room.filled() + own.filled());
         Ok(reply)
@@ -134,7 +132,7 @@ impl Remote {
 }
 
 impl Command {
-    /// Waits for its turn and is sent, unless its caller goes or is refused first.
+    /// Waits for its turn and is sent, unless its caller goes first.
     async fn run(mut self, mut caller: oneshot::Sender<Answer>) {
         let (edge, timeout) = (self.edge.clone(), self.caller.timeout);
         let turn = match &self.routing_key {
@@ -159,19 +157,20 @@ impl Command {
     }
 
     async fn send(&mut self, caller: &mut oneshot::Sender<Answer>) -> Result<Message, Failure> {
-        let place = tokio::select! {
-            place = self.queue.places.acquire() => place.ok(),
-            () = caller.closed() => None,
+        let timeout = self.caller.timeout;
+        let ticket = Arc::clone(&self.queue.backlog)
+            .join(WaitLimits { usual: timeout, longest: timeout })?;
+        let _place = tokio::select! {
+            biased;
+            () = caller.closed() => return Err(Failure::busy("the caller has gone")),
+            place = ticket.wait(self.queue.places.acquire()) => place?,
         };
-        let _place = place
-            .filter(|_| self.ticket.start())
-            .ok_or_else(|| Failure::busy("the handler is busy"))?;
         let (started, headers) = (Instant::now(), std::mem::take(&mut self.headers));
         let outcome = self
             .caller
-            .ask(&self.handler, "CommandName", &self.message, headers, &mut self.room)
+            .ask(&self.handler, Kind::Command, &self.message, headers, &mut self.room)
             .await;
-        self.ticket.took(started.elapsed().div_f64(self.queue.concurrency as f64));
+        ticket.took(started.elapsed().div_f64(self.queue.concurrency as f64));
         outcome
     }
 }

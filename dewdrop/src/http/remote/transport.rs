@@ -7,11 +7,12 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use super::Caller;
 use super::registration::{LIST, RAW, Registration};
 use crate::__private::edge::CALLER;
-use crate::http::body::{BODY_BYTES, REQUEST_BYTES};
+use crate::http::body::BODY_BYTES;
 use crate::http::failure::Failure;
 use crate::http::input::content_type;
 use crate::http::json;
 use crate::http::memory::Room;
+use crate::http::synapse::Kind;
 use crate::http::synapse::message::{JSON, Message, Payload};
 use crate::http::synapse::outward::RECEIVED_AT;
 
@@ -25,20 +26,16 @@ pub(super) fn handler_failed(message: impl Into<String>) -> Failure {
     Failure::new(StatusCode::BAD_GATEWAY, "handler", message)
 }
 
-fn unanswered() -> Failure {
-    Failure::new(
-        StatusCode::GATEWAY_TIMEOUT,
-        "outcome_unknown",
-        "the handler did not answer, and may have acted; the call is not sent again",
-    )
-}
-
 fn lost(handler: &Registration, error: reqwest::Error) -> Failure {
     if error.is_connect() {
         return handler_failed("the handler cannot be reached, and nothing was sent");
     }
     tracing::warn!(handler = handler.id, error = %error.without_url(), "a remote handler did not answer");
-    unanswered()
+    Failure::new(
+        StatusCode::GATEWAY_TIMEOUT,
+        "outcome_unknown",
+        "the handler did not answer, and may have acted; the call is not sent again",
+    )
 }
 
 impl Caller {
@@ -56,16 +53,16 @@ impl Caller {
         }
     }
 
-    /// Sends a command or a query, and reads its reply into `room`. `name_header` follows `AxonIQ-`,
-    /// and has the message's name in raw form.
+    /// Sends a command or a query, and reads its reply into `room`.
     pub(super) async fn ask(
         &self,
         handler: &Registration,
-        name_header: &str,
+        kind: Kind,
         message: &Message,
         headers: HeaderMap,
         room: &mut Room,
     ) -> Result<Message, Failure> {
+        let name_header = if kind == Kind::Command { "CommandName" } else { "QueryName" };
         let mut response = self.send(handler, name_header, message, headers).await?;
         let status = response.status();
         if REFUSALS.contains(&status) {
@@ -78,7 +75,7 @@ impl Caller {
                 "the handler answered {status}, and may have acted"
             )));
         }
-        let bytes = reply_in(handler, &mut response, room).await?;
+        let bytes = reply_in(handler, kind, &mut response, room).await?;
         let reply = match (handler.form(), content_type(response.headers())) {
             _ if bytes.is_empty() => Ok(Message::default()),
             (RAW, Some(_)) => Message::from_raw("", response.headers(), bytes.into()),
@@ -96,6 +93,7 @@ impl Caller {
         })
     }
 
+    /// `name_header` follows `AxonIQ-`, and has the message's name in raw form.
     async fn send(
         &self,
         handler: &Registration,
@@ -174,6 +172,7 @@ async fn start_of(response: &mut reqwest::Response) -> reqwest::Result<String> {
 
 async fn reply_in(
     handler: &Registration,
+    kind: Kind,
     response: &mut reqwest::Response,
     room: &mut Room,
 ) -> Result<Vec<u8>, Failure> {
@@ -185,12 +184,13 @@ async fn reply_in(
                 "the handler has acted, but its reply has more than {BODY_BYTES} bytes"
             )));
         }
-        if bytes.len() + chunk.len() > REQUEST_BYTES {
-            // It is copied once, and as text inside JSON it may grow to six times its size.
-            room.reserve(8 * most).await.map_err(|_| unanswered())?;
+        // It is copied once, and as text inside JSON it may grow to six times its size. A command
+        // holds its handler's place and cannot be sent again, so only a query waits for room.
+        if kind == Kind::Query && !room.try_reserve(8 * chunk.len()) {
+            room.reserve(8 * most.saturating_sub(bytes.len())).await?;
         }
         bytes.extend_from_slice(&chunk);
+        room.fill_to(8 * bytes.len());
     }
-    room.fill_to(8 * bytes.len());
     Ok(bytes)
 }

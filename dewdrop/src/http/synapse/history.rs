@@ -27,17 +27,31 @@ pub(super) async fn of_aggregate(
     let (id, mut room) = (parameters.text("id"), tenant.room());
     tenant.check(Action::ReadAggregate, id)?;
     let from = parameters.parsed::<u64>("from")?.unwrap_or(0);
-    let history = match History::read(&tenant, id, from, &mut room).await? {
-        Some(history) => history,
-        // Waiting with half an answer in hand would let such requests hold one another up.
-        None => {
-            room = tenant.room();
-            room.reserve(2 * ANSWER_BYTES).await?;
-            let history = History::read(&tenant, id, from, &mut room).await?;
-            history.ok_or_else(|| Failure::busy("the gateway has no memory to spare"))?
+    let history = loop {
+        match History::read(&tenant, id, from, &mut room).await {
+            Ok(history) => break history,
+            Err(Stop::Failed(error)) => return Err(error.into()),
+            // Waiting with half an answer in hand would let such requests hold one another up. A
+            // shorter answer will not do, since Synapse's clients do not know `next`.
+            Err(Stop::NeedsRoom(bytes)) => {
+                room = tenant.room();
+                room.reserve((2 * bytes).min(2 * ANSWER_BYTES)).await?;
+            }
         }
     };
     Ok(([(header::CONTENT_TYPE, JSON)], room.respond(history.into_json())).into_response())
+}
+
+enum Stop {
+    Failed(Error),
+    /// At least this many bytes, which are not to be had now.
+    NeedsRoom(usize),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
 }
 
 /// The events of several streams, from one revision up to another.
@@ -52,13 +66,7 @@ struct History {
 }
 
 impl History {
-    /// `None` if `room` cannot grow to hold it now.
-    async fn read(
-        tenant: &Tenant,
-        id: &str,
-        from: u64,
-        room: &mut Room,
-    ) -> Result<Option<Self>, Error> {
+    async fn read(tenant: &Tenant, id: &str, from: u64, room: &mut Room) -> Result<Self, Stop> {
         let (end, items) = (from.saturating_add(REVISIONS), BTreeMap::new());
         let mut history = Self { from, end, has_more: false, items, size: 0 };
         for category in tenant.edge.aggregates().chain([AGGREGATES]).collect::<Vec<_>>() {
@@ -72,8 +80,8 @@ impl History {
                     }
                     (next, read) =
                         (event.revision().saturating_add(1), read + event.payload().len());
-                    if event.revision() < history.end && !history.add(tenant, &event, room)? {
-                        return Ok(None);
+                    if event.revision() < history.end {
+                        history.add(tenant, &event, room)?;
                     }
                     if event.revision() >= history.end {
                         history.has_more = true;
@@ -85,16 +93,16 @@ impl History {
                 }
             }
         }
-        Ok(Some(history))
+        Ok(history)
     }
 
-    /// Adds an event, or else ends before it. It gives `false` if there is no room.
-    fn add(&mut self, tenant: &Tenant, event: &AnyEvent, room: &mut Room) -> Result<bool, Error> {
+    /// Adds an event, or else ends before it.
+    fn add(&mut self, tenant: &Tenant, event: &AnyEvent, room: &mut Room) -> Result<(), Stop> {
         let name = tenant.edge.wire_name(event);
         if !name.is_some_and(|name| tenant.allows(Action::ReadEvent, name)) {
-            return Ok(true);
+            return Ok(());
         }
-        let Some(message) = for_caller(tenant, event)? else { return Ok(true) };
+        let Some(message) = for_caller(tenant, event)? else { return Ok(()) };
         let (json, revision) = (message.as_json(), event.revision());
         while self.size + json.size() > ANSWER_BYTES {
             let last = self.items.keys().next_back().map_or(revision, |&last| last.max(revision));
@@ -103,18 +111,18 @@ impl History {
             }
             self.end_at(last);
             if last == revision {
-                return Ok(true);
+                return Ok(());
             }
         }
         // The items and the answer that they are copied into exist side by side.
         let needed = 2 * ANSWER_BYTES.min(self.size + json.size());
         if !room.try_add(needed.saturating_sub(room.filled())) {
-            return Ok(false);
+            return Err(Stop::NeedsRoom(needed));
         }
         let item = json.to_vec();
         self.size += item.len();
         self.items.entry(revision).or_default().push((event.position(), item));
-        Ok(true)
+        Ok(())
     }
 
     fn end_at(&mut self, revision: u64) {
