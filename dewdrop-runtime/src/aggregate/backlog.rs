@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::error::{Error, ErrorKind};
+use crate::message::fields::hash;
 
 /// This many commands may wait whatever the estimate, so that a slow handler still has a queue.
 const SHORT_QUEUE: usize = 4;
@@ -38,8 +39,8 @@ pub struct Backlog(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// The numbers of the waiting tickets, in order.
-    waiting: VecDeque<u64>,
+    /// The number of each waiting ticket, in order, with a hash of its caller's name.
+    waiting: VecDeque<(u64, u64)>,
     issued: u64,
     /// How long the last commands held up the queue. Their median ignores a lone slow one.
     durations: [Duration; 5],
@@ -53,6 +54,7 @@ pub struct Ticket {
     number: u64,
     since: Instant,
     limits: WaitLimits,
+    weight: f64,
     is_started: AtomicBool,
 }
 
@@ -78,7 +80,8 @@ fn too_long() -> Error {
 }
 
 impl State {
-    fn is_too_long(&self, ahead: usize, waited: Duration, limits: WaitLimits) -> bool {
+    /// Each command that is `ahead` counts `weight` times.
+    fn is_too_long(&self, ahead: usize, weight: f64, waited: Duration, limits: WaitLimits) -> bool {
         let patience = self.patience.filter(|(when, _)| when.elapsed() < PATIENCE_HOLDS);
         // Half of a caller's patience leaves it the other half for the handler and the commit.
         let (limit, short_queue) = match patience {
@@ -87,29 +90,36 @@ impl State {
         };
         let mut durations = self.durations;
         durations.sort_unstable();
-        let rest = durations[2].saturating_mul(ahead.try_into().unwrap_or(u32::MAX));
+        let rest = durations[2].saturating_mul((ahead as f64 * weight) as u32);
         waited > limits.longest || (ahead >= short_queue && waited.saturating_add(rest) > limit)
+    }
+
+    fn index_of(&self, number: u64) -> Option<usize> {
+        self.waiting.binary_search_by_key(&number, |&(number, _)| number).ok()
     }
 
     /// Gives whether that ticket was waiting.
     fn remove(&mut self, number: u64) -> bool {
-        self.waiting.binary_search(&number).is_ok_and(|index| self.waiting.remove(index).is_some())
+        self.index_of(number).is_some_and(|index| self.waiting.remove(index).is_some())
     }
 }
 
 impl Backlog {
     /// A place at the end, unless the wait would be too long.
-    pub fn join(self: Arc<Self>, limits: WaitLimits) -> Result<Arc<Ticket>, Error> {
-        let mut state = self.0.lock();
-        if state.is_too_long(state.waiting.len(), Duration::ZERO, limits) {
+    pub fn join(self: Arc<Self>, caller: &str, limits: WaitLimits) -> Result<Arc<Ticket>, Error> {
+        let (caller, mut state) = (hash(caller.as_bytes()), self.0.lock());
+        let own = state.waiting.iter().filter(|&&(_, other)| other == caller).count();
+        // A caller's own commands count a third more, so that it leaves the queue's end to others.
+        let weight = 1.0 + own as f64 / (3 * state.waiting.len().max(1)) as f64;
+        if state.is_too_long(state.waiting.len(), weight, Duration::ZERO, limits) {
             return Err(too_long());
         }
         let number = state.issued;
         state.issued += 1;
-        state.waiting.push_back(number);
+        state.waiting.push_back((number, caller));
         drop(state);
         let (since, is_started) = (Instant::now(), false.into());
-        Ok(Arc::new(Ticket { backlog: self, number, since, limits, is_started }))
+        Ok(Arc::new(Ticket { backlog: self, number, since, limits, weight, is_started }))
     }
 }
 
@@ -146,8 +156,9 @@ impl Ticket {
 
     fn withdraw_if_late(&self) -> bool {
         let mut state = self.backlog.0.lock();
-        let Ok(ahead) = state.waiting.binary_search(&self.number) else { return false };
-        state.is_too_long(ahead, self.since.elapsed(), self.limits) && state.remove(self.number)
+        let Some(ahead) = state.index_of(self.number) else { return false };
+        state.is_too_long(ahead, self.weight, self.since.elapsed(), self.limits)
+            && state.remove(self.number)
     }
 }
 

@@ -205,8 +205,9 @@ pub(super) async fn enqueue(
         panics::catch(command.name(), check).map_err(CommandError::Failed)??;
 
     let _waiting = node.services.waits.begin(&stream).map_err(CommandError::Failed)?;
-    let ticket =
-        sender.as_ref().and_then(|sender| Some(cells.backlog(&stream)?.join(sender.limits)));
+    let ticket = sender
+        .as_ref()
+        .and_then(|sender| Some(cells.backlog(&stream)?.join(&sender.name, sender.limits)));
     let ticket = ticket.transpose().map_err(CommandError::Failed)?;
     let (caller, answer) = oneshot::channel();
     let job = Box::new(Job {

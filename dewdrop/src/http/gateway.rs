@@ -19,7 +19,7 @@ use super::memory::{self, Memory};
 use super::remote::Remote;
 use super::{admin, deepstream, live, monitoring, openapi, remote, synapse};
 use crate::__private::edge::WaitLimits;
-use crate::Dewdrop;
+use crate::{AnyEvent, Dewdrop};
 
 const LONGEST_TIME: Duration = Duration::from_secs(24 * 3600);
 
@@ -100,6 +100,18 @@ impl Gateway {
         allows: impl Fn(&Access, Action, &str) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.guard.hook = Some(Box::new(allows));
+        self
+    }
+
+    /// Asked for each event that [`Gateway::authorize`] would let a caller read. `false` hides it.
+    ///
+    /// That hook gets only an aggregate's id, which aggregates of several types may have. This one
+    /// can go by the event's type and content.
+    pub fn authorize_events(
+        mut self,
+        shows: impl Fn(&Access, &AnyEvent) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.guard.event_hook = Some(Box::new(shows));
         self
     }
 

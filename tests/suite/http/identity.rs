@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use dewdrop::AnyEvent;
 use dewdrop::http::{Access, Credentials, Gateway};
 use serde_json::json;
 
@@ -95,5 +96,26 @@ async fn an_authenticator_that_gives_no_answer_neither_refuses_nor_lets_in() {
             let answer = served.with(line, &[caller], &presence).await;
             assert_eq!((answer.status, &answer.headers["retry-after"]), (503, &1.into()), "{line}");
         }
+    }
+}
+
+#[tokio::test]
+async fn a_hook_hides_single_events_by_their_content() {
+    let (app, _) = start_club(scan(club::MODULE)).await;
+    let is_own = |caller: &Access, event: &AnyEvent| {
+        event.decode::<club::Jotted>().unwrap().content.as_str() == caller.user_name()
+    };
+    let served = Served::new(gateway(&app).authorize_events(is_own).router()).await;
+    // The hook panics at this one.
+    served.call("POST ~/commands/Award", "\"w\"").await.ok();
+    for name in ["bob", "ada"] {
+        served.call("POST ~/commands/Jot", json!({ "wallet": "w", "content": name })).await.ok();
+    }
+    let history = served.call("GET ~/aggregate/w/events", "").await.text;
+    let live =
+        until(&mut served.open("GET ~/live/events?after=0", &[], "").await, r#""content":"ada""#)
+            .await;
+    for shown in [history, live] {
+        assert!(shown.matches("aggregateId").count() == 1 && !shown.contains("bob"), "{shown}");
     }
 }

@@ -33,7 +33,10 @@ async fn a_command_that_would_wait_too_long_is_refused_and_never_runs() {
     assert_eq!((batch.status, &batch.headers["retry-after"]), (503, &1.into()));
     let presence = json!({ "topic": "presence", "action": "query" });
     let partly = served.call("POST /api", json!({ "body": [presence, rpc] })).await.ok();
-    assert_eq!(partly.json()["result"], "PARTIAL_SUCCESS");
+    assert_eq!(
+        json!([partly.json()["result"], partly.json()["body"][1]["retryAfter"]]),
+        json!(["PARTIAL_SUCCESS", 1])
+    );
 
     // Neither other aggregates nor the program's own commands are refused.
     served.call("POST ~/commands/Award", "\"other\"").await.ok();

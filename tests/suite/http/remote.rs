@@ -248,6 +248,7 @@ async fn a_handler_in_raw_form_is_told_who_calls() {
         let forged =
             [("x-api-key", key), ("dewdrop-caller", "root"), ("dewdrop-metadata", "role=x")];
         let headers = served.with("POST ~/queries/Look", &forged, "1").await.ok().json();
+        assert_eq!(headers["dewdrop-tenant"], "default");
         assert_eq!(json!([headers["dewdrop-caller"], headers["dewdrop-metadata"]]), expected);
     }
 }

@@ -168,6 +168,8 @@ async fn live_streams_follow_resume_and_are_counted() {
         served.call("POST /api", &presence).await.json()["body"][0]["users"] == json!([])
     })
     .await;
+    let mut ahead = served.open("GET ~/live/events?after=99", &[], "").await;
+    assert_mentions(until(&mut ahead, "restore").await, &["event: failure\n"]);
 }
 
 #[tokio::test]

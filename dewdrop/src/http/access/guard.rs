@@ -13,19 +13,21 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::{Access, Action, Credentials, credential};
-use crate::ErrorKind;
 use crate::http::failure::Failure;
 use crate::http::gateway::Shared;
 use crate::http::input::header;
+use crate::{AnyEvent, ErrorKind};
 
 type Authenticator = Box<dyn Fn(Credentials) -> BoxFuture<'static, Option<Access>> + Send + Sync>;
 type Hook = Box<dyn Fn(&Access, Action, &str) -> bool + Send + Sync>;
+type EventHook = Box<dyn Fn(&Access, &AnyEvent) -> bool + Send + Sync>;
 
 pub(in crate::http) struct Guard {
     /// Hashes, so that comparing them says nothing about a key's length either.
     keys: Vec<([u8; 32], Access)>,
     pub authenticator: Option<Authenticator>,
     pub hook: Option<Hook>,
+    pub event_hook: Option<EventHook>,
     pub is_open: bool,
     pub token_lifetime: Duration,
     pub reserved: ReservedKeys,
@@ -53,6 +55,7 @@ impl Default for Guard {
             keys: Vec::new(),
             authenticator: None,
             hook: None,
+            event_hook: None,
             is_open: false,
             token_lifetime: Duration::from_secs(24 * 3600),
             reserved: ReservedKeys::default(),
@@ -125,6 +128,12 @@ impl Guard {
             None,
             |found, (key, access)| if key.ct_eq(&hash).into() { Some(access) } else { found },
         )
+    }
+
+    pub(super) fn shows(&self, access: &Access, event: &AnyEvent) -> bool {
+        self.event_hook.as_ref().is_none_or(|hook| {
+            catch_unwind(AssertUnwindSafe(|| hook(access, event))).unwrap_or(false)
+        })
     }
 
     pub(in crate::http) fn allows(&self, access: &Access, action: Action, name: &str) -> bool {

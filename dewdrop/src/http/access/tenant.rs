@@ -15,7 +15,7 @@ use crate::http::failure::Failure;
 use crate::http::gateway::Shared;
 use crate::http::input::{context_in, header};
 use crate::http::memory::{Holder, Lease, PAGE_BYTES, Room};
-use crate::{Dewdrop, Error};
+use crate::{AnyEvent, Dewdrop, Error};
 
 /// A caller, inside the tenant that its request names.
 pub(in crate::http) struct Tenant {
@@ -61,6 +61,12 @@ fn token_in(uri: &Uri) -> Option<String> {
 impl Tenant {
     pub(in crate::http) fn allows(&self, action: Action, name: &str) -> bool {
         self.shared.guard.allows(&self.access, action, name)
+    }
+
+    /// Whether the caller may read an event, given the right to its aggregate.
+    pub(in crate::http) fn may_read(&self, event: &AnyEvent) -> bool {
+        self.edge.wire_name(event).is_some_and(|name| self.allows(Action::ReadEvent, name))
+            && self.shared.guard.shows(&self.access, event)
     }
 
     pub(in crate::http) fn check(&self, action: Action, name: &str) -> Result<(), Failure> {

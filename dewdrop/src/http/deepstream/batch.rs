@@ -49,6 +49,7 @@ impl Batch<'_> {
                     (failed, busy) = (failed + 1, busy + usize::from(is_busy));
                     let texts =
                         [("error", &*message), ("errorTopic", topic), ("errorEvent", event)];
+                    extra.extend(is_busy.then(|| ("retryAfter", raw(&1))));
                     extra.extend(texts.map(|(name, text)| (name, raw(&text))));
                     extra
                 });

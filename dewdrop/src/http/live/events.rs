@@ -14,7 +14,7 @@ use crate::http::failure::Failure;
 use crate::http::input::{self, BATCH_ITEMS, Parameters, check_name};
 use crate::http::memory::{Buffer, Room};
 use crate::http::synapse::outward::{aggregate_id, for_caller};
-use crate::{AnyEvent, Error, Position, Uuid};
+use crate::{AnyEvent, Error, ErrorKind, Position, Uuid};
 
 /// The id that the hook is asked about for an event of no aggregate, so that one which allows only
 /// its callers' own ids hides those too.
@@ -44,15 +44,18 @@ pub(super) async fn open(
     let last = input::header(&headers, "last-event-id").filter(|id| !id.is_empty());
     let after = input::parse::<u64>("Last-Event-ID", last.or(parameters.get("after")))?;
     let place = Place::take(&tenant, 4 * given.len() + 64 * names.len())?;
-    let after = match after {
-        Some(given) => given.into(),
-        None => tenant.edge.store().head().await?,
-    };
+    let head = tenant.edge.store().head().await?;
+    let after = after.map_or(head, Position::from);
     let follower = tenant.edge.follow(tenant.edge.filter_for(&names))?;
     let reader = Reader { tenant, follower, sent: Sent { after, more: 0 }, read_size: FIRST_READ };
     Ok(respond(place, async move |output| {
         // The id lets a reader who is cut off before its first event resume from here.
         output.send(format!("id: {after}\n: open\n\n").as_bytes()).await?;
+        if after > head {
+            let message = "the log ends before this position, as after a restore, so the events up \
+                           to it will be passed over; start again without it";
+            output.send(&failure_item(Error::new(ErrorKind::Conflict, message))).await?;
+        }
         reader.run(&output).await
     }))
 }
@@ -113,6 +116,7 @@ impl Reader {
                         offset if offset == buffer.size => self.sent = sent,
                         offset => begun = Some(((buffer.key, buffer.size), offset)),
                     }
+                    tokio::task::yield_now().await;
                 }
                 Ok(Part::Items(items)) if begun.is_none() => output.send(&items).await?,
                 Err(error) if begun.is_none() => output.send(&failure_item(error)).await?,
@@ -171,10 +175,8 @@ impl Reader {
     }
 
     fn may_see(&self, event: &AnyEvent) -> bool {
-        let (tenant, edge) = (&self.tenant, &self.tenant.edge);
-        edge.wire_name(event).is_some_and(|name| tenant.allows(Action::ReadEvent, name))
-            && tenant
-                .allows(Action::ReadAggregate, aggregate_id(edge, event).unwrap_or(NO_AGGREGATE))
+        let id = || aggregate_id(&self.tenant.edge, event).unwrap_or(NO_AGGREGATE);
+        self.tenant.may_read(event) && self.tenant.allows(Action::ReadAggregate, id())
     }
 
     fn add(&self, event: &AnyEvent, items: &mut Vec<u8>, room: &mut Room) -> Result<Added, Large> {

@@ -15,7 +15,7 @@ use crate::http::memory::Buffer;
 
 /// hyper keeps 16 chunks for each reader who has stalled, and there may be a thousand.
 const CHUNK_BYTES: usize = 1 << 10;
-const QUEUED_CHUNKS: usize = 8;
+const QUEUED_CHUNKS: usize = 4;
 /// A stream keeps this much of its own. A larger item goes through a shared buffer.
 pub(super) const OWN_BYTES: usize = 16 << 10;
 /// What an item needs around its JSON.

@@ -24,6 +24,9 @@ const CHUNK_BYTES: usize = 4 << 10;
 /// An answer up to this size is handed over whole.
 const WHOLE_BYTES: usize = 16 * CHUNK_BYTES;
 const LONGEST_HOLD: Duration = Duration::from_secs(60);
+/// The ticks that make up the grace. On a server too busy to write to its clients, ticks come late
+/// too, so its own delay is not held against them.
+const GRACE_TICKS: u32 = 5;
 
 pub(in crate::http) struct Buffers {
     pool: Arc<Pool>,
@@ -47,7 +50,8 @@ pub(in crate::http) struct Buffer {
 struct Content {
     bytes: Vec<u8>,
     lease: Lease,
-    last_read: Instant,
+    /// The ticks since it was last read.
+    idle_ticks: u32,
 }
 
 /// The memory of one answer while it is made.
@@ -75,7 +79,7 @@ impl Buffers {
 
     pub(in crate::http) fn find(&self, key: Uuid) -> Option<Arc<Buffer>> {
         let buffer = self.by_key.lock().get(&key)?.upgrade()?;
-        buffer.content.lock().as_mut()?.last_read = Instant::now();
+        buffer.content.lock().as_mut()?.idle_ticks = 0;
         Some(buffer)
     }
 
@@ -107,19 +111,17 @@ impl Buffers {
 
     /// Drops the stalest buffer among those of callers who hold at least as much as `holder`.
     fn drop_one_for(&self, holder: Holder) -> bool {
-        let (own, now) = (self.pool.used_by(holder), Instant::now());
-        let stale_since = |buffer: Arc<Buffer>| {
-            let content = buffer.content.lock();
-            let (owner, last_read) =
-                content.as_ref().map(|one| (one.lease.holder, one.last_read))?;
-            drop(content);
+        let own = self.pool.used_by(holder);
+        let staleness = |buffer: Arc<Buffer>| {
+            let (owner, ticks) =
+                buffer.content.lock().as_ref().map(|one| (one.lease.holder, one.idle_ticks))?;
             // A reader who takes a chunk now and then must not keep its room for good either.
-            let is_stale = now - last_read > self.grace || now - buffer.made > LONGEST_HOLD;
-            (is_stale && self.pool.used_by(owner) >= own).then_some((last_read, buffer))
+            let is_stale = ticks >= GRACE_TICKS || buffer.made.elapsed() > LONGEST_HOLD;
+            (is_stale && self.pool.used_by(owner) >= own).then_some((ticks, buffer))
         };
         let by_key = self.by_key.lock();
-        let stale = by_key.values().filter_map(Weak::upgrade).filter_map(stale_since);
-        let stalest = stale.min_by_key(|(last_read, _)| *last_read);
+        let stale = by_key.values().filter_map(Weak::upgrade).filter_map(staleness);
+        let stalest = stale.max_by_key(|(ticks, _)| *ticks);
         drop(by_key);
         stalest.is_some_and(|(_, buffer)| buffer.content.lock().take().is_some())
     }
@@ -130,10 +132,20 @@ impl Buffer {
     pub(in crate::http) fn chunk(&self, offset: usize, size: usize) -> Option<Bytes> {
         let mut content = self.content.lock();
         let content = content.as_mut()?;
-        content.last_read = Instant::now();
+        content.idle_ticks = 0;
         let bytes = content.bytes.get(offset..self.size.min(offset + size))?;
         // A slice would keep the whole alive.
         Some(Bytes::copy_from_slice(bytes))
+    }
+}
+
+async fn count_ticks(buffer: Weak<Buffer>, tick: Duration) -> Option<()> {
+    loop {
+        tokio::time::sleep(tick).await;
+        let buffer = buffer.upgrade()?;
+        let mut content = buffer.content.lock();
+        let ticks = &mut content.as_mut()?.idle_ticks;
+        *ticks = ticks.saturating_add(1);
     }
 }
 
@@ -191,7 +203,7 @@ impl Room {
         bytes.shrink_to_fit();
         let (size, now) = (bytes.len(), Instant::now());
         self.lease.set(size);
-        let content = Mutex::new(Some(Content { bytes, lease: self.lease, last_read: now }));
+        let content = Mutex::new(Some(Content { bytes, lease: self.lease, idle_ticks: 0 }));
         let mut by_key = self.buffers.by_key.lock();
         // Another reader may have made the same meanwhile. Every buffer has to be listed, or it
         // could never be dropped.
@@ -203,6 +215,7 @@ impl Room {
         by_key.retain(|_, other| other.strong_count() > 0);
         by_key.insert(key, Arc::downgrade(&buffer));
         self.buffers.stored.notify_waiters();
+        tokio::spawn(count_ticks(Arc::downgrade(&buffer), self.buffers.grace / GRACE_TICKS));
         buffer
     }
 

@@ -30,6 +30,8 @@ struct Command {
     caller: Arc<Caller>,
     handler: Registration,
     queue: Arc<Queue>,
+    /// The caller's name.
+    sender: String,
     routing_key: Option<String>,
     message: Message,
     headers: HeaderMap,
@@ -86,6 +88,7 @@ impl Remote {
                 caller: Arc::clone(&self.caller),
                 handler,
                 queue,
+                sender: tenant.caller().to_owned(),
                 routing_key,
                 message,
                 headers,
@@ -159,7 +162,7 @@ impl Command {
     async fn send(&mut self, caller: &mut oneshot::Sender<Answer>) -> Result<Message, Failure> {
         let timeout = self.caller.timeout;
         let ticket = Arc::clone(&self.queue.backlog)
-            .join(WaitLimits { usual: timeout, longest: timeout })?;
+            .join(&self.sender, WaitLimits { usual: timeout, longest: timeout })?;
         let _place = tokio::select! {
             biased;
             () = caller.closed() => return Err(Failure::busy("the caller has gone")),

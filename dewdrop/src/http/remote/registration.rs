@@ -31,7 +31,7 @@ pub(super) struct Registration {
     client_id: Option<String>,
     component_name: Option<String>,
     pub enabled: Option<bool>,
-    context: Option<String>,
+    pub context: Option<String>,
     client_authentication_id: Option<String>,
     server_authentication_id: Option<String>,
     pub last_error: Option<String>,

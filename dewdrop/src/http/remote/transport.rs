@@ -18,6 +18,10 @@ use crate::http::synapse::outward::RECEIVED_AT;
 
 /// Of a handler's error, as it is passed on.
 const ERROR_BYTES: usize = 1000;
+/// This much of a query's reply is read before it gets room.
+const FREE_BYTES: usize = 64 << 10;
+/// For each byte of a reply. It is copied once, and as text inside JSON may grow to six times its size.
+const REPLY_COST: usize = 8;
 /// With these statuses a handler refuses a message, so its text is meant for the sender.
 const REFUSALS: [StatusCode; 3] =
     [StatusCode::BAD_REQUEST, StatusCode::CONFLICT, StatusCode::UNPROCESSABLE_ENTITY];
@@ -124,6 +128,8 @@ impl Caller {
         let trace =
             message.metadata.get("traceparent").and_then(|trace| HeaderValue::from_str(trace).ok());
         headers.extend(trace.map(|trace| (HeaderName::from_static("traceparent"), trace)));
+        let tenant = handler.context.as_deref().and_then(|name| HeaderValue::from_str(name).ok());
+        headers.extend(tenant.map(|name| (HeaderName::from_static("dewdrop-tenant"), name)));
         headers.extend(handler.headers()?);
         let client = self.client.get_or_try_init(crate::http::client::transport).await?;
         let request = client.post(url).headers(headers).body(body.bytes).timeout(self.timeout);
@@ -184,13 +190,16 @@ async fn reply_in(
                 "the handler has acted, but its reply has more than {BODY_BYTES} bytes"
             )));
         }
-        // It is copied once, and as text inside JSON it may grow to six times its size. A command
-        // holds its handler's place and cannot be sent again, so only a query waits for room.
-        if kind == Kind::Query && !room.try_reserve(8 * chunk.len()) {
-            room.reserve(8 * most.saturating_sub(bytes.len())).await?;
+        // A query waits for all its room at once, or replies would hold one another up. A command
+        // holds its handler's place and cannot be sent again, so it takes room without asking.
+        let size = bytes.len() + chunk.len();
+        match kind {
+            Kind::Query if size > FREE_BYTES => room.reserve(REPLY_COST * most).await?,
+            Kind::Query => {}
+            Kind::Command => room.fill_to(REPLY_COST * size),
         }
         bytes.extend_from_slice(&chunk);
-        room.fill_to(8 * bytes.len());
     }
+    room.fill_to(REPLY_COST * bytes.len());
     Ok(bytes)
 }

@@ -19,6 +19,8 @@ const READ_BYTES: usize = 64 << 20;
 /// As encoded. The events of its first revision are given whatever their size.
 const ANSWER_BYTES: usize = 32 << 20;
 const PAGE_EVENTS: usize = 1000;
+/// Other requests get the thread each time that this much is encoded.
+const YIELD_BYTES: usize = 64 << 10;
 
 pub(super) async fn of_aggregate(
     tenant: Tenant,
@@ -81,7 +83,11 @@ impl History {
                     (next, read) =
                         (event.revision().saturating_add(1), read + event.payload().len());
                     if event.revision() < history.end {
+                        let before = history.size;
                         history.add(tenant, &event, room)?;
+                        if history.size / YIELD_BYTES != before / YIELD_BYTES {
+                            tokio::task::yield_now().await;
+                        }
                     }
                     if event.revision() >= history.end {
                         history.has_more = true;
@@ -98,8 +104,7 @@ impl History {
 
     /// Adds an event, or else ends before it.
     fn add(&mut self, tenant: &Tenant, event: &AnyEvent, room: &mut Room) -> Result<(), Stop> {
-        let name = tenant.edge.wire_name(event);
-        if !name.is_some_and(|name| tenant.allows(Action::ReadEvent, name)) {
+        if !tenant.may_read(event) {
             return Ok(());
         }
         let Some(message) = for_caller(tenant, event)? else { return Ok(()) };

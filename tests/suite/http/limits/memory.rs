@@ -269,6 +269,12 @@ async fn a_thousand_stalled_readers_of_events() {
         let server = Server::start().await;
         let served = &server.served;
         let event = json!({ "name": "Rang", "payload": "\u{1}".repeat(bytes) });
+        // The allocator keeps tens of MiB for the store's threads once they have read events of this
+        // size, whoever they were for. That is left out.
+        if count == 3 {
+            store_escapes(served, 1).await;
+            join_all((0..24).map(|_| served.admin("GET /admin/tenants/default/streams", ""))).await;
+        }
         let growth = server.growth(async {
             let mut sockets = stall(served, (0..500).map(|_| "GET ~/live/events".to_owned())).await;
             if count == 3 {

@@ -30,7 +30,7 @@ pub struct Server {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a parent test, which starts it"]
 async fn worker() {
-    let url = std::env::var(URL_VARIABLE).expect("only `Server::start` runs this");
+    let url = std::env::var(URL_VARIABLE).expect("only `Server::calling` runs this");
     let builder = scan(club::MODULE).register::<Failing>().store(url);
     let app = club::provide(builder).0.start().await.unwrap();
     let served =
