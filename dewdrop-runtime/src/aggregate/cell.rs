@@ -177,6 +177,7 @@ impl Round<'_> {
         let mut earlier = self.earlier_answers(jobs).await.into_iter();
         let mut keys: Vec<String> = Vec::new();
         let mut health = Health::Sound;
+        // When the batch got its first command, if others were waiting.
         let mut opened = None;
         while let Some(job) = jobs.pop_front() {
             if let Some(answer) = earlier.next().flatten() {
@@ -194,9 +195,6 @@ impl Round<'_> {
                 }
                 keys.push(key.stored_name().to_owned());
             }
-            if !jobs.is_empty() {
-                opened.get_or_insert_with(Instant::now);
-            }
             let decision = match self.decide_timed(state, &job).await {
                 Ok(decision) => decision,
                 Err(setback) => {
@@ -204,6 +202,9 @@ impl Round<'_> {
                     return Err(setback);
                 }
             };
+            if self.batch.is_empty() || opened.is_none() {
+                opened = (!jobs.is_empty()).then(Instant::now);
+            }
             let host = &job.context.message.host;
             let applied = decision.and_then(|accepted| {
                 let apply = |event| self.repository.apply(host, state, event, false);

@@ -95,8 +95,8 @@ impl Remote {
                 room: own,
                 _lease: Arc::clone(lease),
             };
-            let (sender, answer) = oneshot::channel();
-            tokio::spawn(command.run(sender));
+            let (caller, answer) = oneshot::channel();
+            tokio::spawn(command.run(caller));
             answer.await.map_err(|_| handler_failed("the call did not finish"))??
         };
         room.fill_to(room.filled() + own.filled());
