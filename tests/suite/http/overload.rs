@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
+use dewdrop::http::axum::{Router, body::Body, http::Request};
 use dewdrop::{Error, Handled, Intercepted, Interceptor};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use serde_json::json;
+use tokio::time::{Instant, sleep, timeout};
+use tower::ServiceExt;
 
 use super::club::{self, Queue};
-use super::{Served, gateway};
-use crate::support::{Backend, Journal, eventually, in_time};
+use super::{DEFAULT, Served, gateway};
+use crate::support::{Backend, Journal, eventually, in_time, scan};
 
 #[tokio::test]
 async fn a_command_that_would_wait_too_long_is_refused_and_never_runs() {
@@ -87,4 +90,51 @@ async fn a_command_whose_caller_has_gone_is_not_started() {
     first.await.unwrap().unwrap();
     served.call("POST ~/commands/Queue", "\"w\"").await.ok();
     assert_eq!((journal.entries().len(), backend.log().await.len()), (2, 2));
+}
+
+/// Sends a command that takes 20 ms. There is no socket, so a test can run on a simulated clock.
+async fn ponder(router: &Router, key: &str) -> bool {
+    let request = Request::post(format!("{DEFAULT}/commands/Ponder")).header("x-api-key", key);
+    let request = request.header("content-type", "application/json").body(Body::from("\"w\""));
+    let status = router.clone().oneshot(request.unwrap()).await.unwrap().status();
+    assert!(status == 200 || status == 503, "{status}");
+    status == 200
+}
+
+/// 500 callers with one key send commands for ten seconds, which is time for 500. It gives how many
+/// were answered within their `patience`.
+async fn crowd(router: &Router, patience: Duration) -> usize {
+    let end = Instant::now() + Duration::from_secs(10);
+    let caller = async |number| {
+        let mut answered = 0;
+        sleep(Duration::from_millis(number)).await;
+        while Instant::now() < end {
+            match timeout(patience, ponder(router, "user")).await {
+                Ok(true) => answered += 1,
+                _ => sleep(Duration::from_millis(500)).await,
+            }
+        }
+        answered
+    };
+    (0..500).map(caller).collect::<FuturesUnordered<_>>().collect::<Vec<_>>().await.iter().sum()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hasty_crowd_gets_the_handlers_whole_time() {
+    let app = club::provide(scan(club::MODULE)).0.start().await.unwrap();
+    let answered = crowd(&gateway(&app).router(), Duration::from_secs(1)).await;
+    let stored = app.execute_query(club::Payments).await.unwrap() as usize;
+    assert!(answered >= 450 && stored - answered <= 30, "{answered} of {stored} were answered");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_user_who_keeps_a_queue_full_leaves_its_end_to_another() {
+    let router = gateway(&club::provide(scan(club::MODULE)).0.start().await.unwrap()).router();
+    let other = async {
+        sleep(Duration::from_secs(1)).await;
+        for _ in 0..5 {
+            assert!(ponder(&router, "bob").await);
+        }
+    };
+    tokio::join!(crowd(&router, Duration::from_secs(100)), other);
 }

@@ -8,8 +8,8 @@ use serde_json::json;
 use tokio::time::{Instant, timeout};
 
 use super::Server;
-use crate::http::{BOB, Served};
-use crate::support::{Journal, eventually};
+use crate::http::Served;
+use crate::support::Journal;
 
 /// How many commands are answered, of those that 500 callers send in eight seconds. Each waits a
 /// second at most.
@@ -51,27 +51,4 @@ async fn most_commands_that_run_are_answered() {
         println!("{name}: {answered} of {run} answered");
         assert!(run > 0 && answered * 3 >= run * 2, "{name}: {answered} of {run} were answered");
     }
-}
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs the cap on memory that .ci/run sets"]
-async fn a_user_who_keeps_a_queue_full_leaves_its_end_to_another() {
-    let server = Server::start().await;
-    let ponder = |key| server.served.with("POST ~/commands/Ponder", key, "\"w\"");
-    let (refusals, mut taken) = (Journal::default(), 0);
-    let flood = join_all((0..120).map(async |_| {
-        loop {
-            if ponder(&[]).await.status == 503 {
-                refusals.note("busy");
-            }
-        }
-    }));
-    let other = async {
-        eventually(async || refusals.entries().len() > 1000).await;
-        for _ in 0..5 {
-            taken += usize::from(ponder(&[BOB]).await.status == 200);
-        }
-    };
-    tokio::select! { _ = flood => {}, () = other => {} }
-    assert!(taken >= 4, "{taken} of 5 were taken");
 }

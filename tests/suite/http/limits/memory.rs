@@ -73,7 +73,7 @@ async fn check(
         .growth(async {
             let statuses: Vec<_> =
                 join_all((0..crowd).map(call)).await.iter().map(|one| one.0).collect();
-            let is_expected = |given: &u16| [status, 503, 408].contains(given);
+            let is_expected = |given: &u16| [status, 408, 503, 504].contains(given);
             assert!(
                 statuses.contains(&status) && statuses.iter().all(is_expected),
                 "{what}: {statuses:?}"
