@@ -33,7 +33,7 @@ pub(super) struct Admitted {
 
 /// About the most memory that handling a body can take. Its text is copied and escaped, and what it
 /// decodes to may exist as a command, as an event, and as that event read back.
-pub(super) fn cost_of(bytes: &[u8]) -> usize {
+fn cost_of(bytes: &[u8]) -> usize {
     REQUEST_BYTES + 8 * bytes.len() + 3 * Shape::of(bytes).decoded_bytes().min(DECODED_BYTES)
 }
 

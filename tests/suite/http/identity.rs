@@ -119,3 +119,15 @@ async fn a_hook_hides_single_events_by_their_content() {
         assert!(shown.matches("aggregateId").count() == 1 && !shown.contains("bob"), "{shown}");
     }
 }
+
+#[tokio::test]
+async fn a_hook_can_go_by_the_role() {
+    let (app, _) = start_club(scan(club::MODULE)).await;
+    let gateway = Gateway::new(app).authenticator(sign_in).reserve_metadata(["role"]);
+    let gateway =
+        gateway.authorize(|caller, _, _| caller.metadata_value("role") == Some("manager"));
+    let served = Served::new(gateway.router()).await;
+    for (caller, status) in [(MANAGER, 200), (CLERK, 403)] {
+        assert_eq!(served.with("POST ~/queries/Payments", &[caller], "").await.status, status);
+    }
+}

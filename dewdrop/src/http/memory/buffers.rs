@@ -194,6 +194,11 @@ impl Room {
         self.lease.set(self.lease.bytes().max(bytes));
     }
 
+    /// Counts this many more bytes, whether or not there is room.
+    pub(in crate::http) fn add(&mut self, bytes: usize) {
+        self.fill_to(self.filled + bytes);
+    }
+
     pub(in crate::http) fn filled(&self) -> usize {
         self.filled
     }

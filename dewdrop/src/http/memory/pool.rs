@@ -80,7 +80,7 @@ impl Pool {
     }
 
     /// A lease of no bytes yet.
-    pub(in crate::http) fn empty_lease(self: &Arc<Self>, holder: Holder) -> Lease {
+    pub(super) fn empty_lease(self: &Arc<Self>, holder: Holder) -> Lease {
         Lease { pool: Arc::clone(self), holder, bytes: 0 }
     }
 

@@ -99,7 +99,7 @@ impl Remote {
             tokio::spawn(command.run(caller));
             answer.await.map_err(|_| handler_failed("the call did not finish"))??
         };
-        room.fill_to(room.filled() + own.filled());
+        room.add(own.filled());
         Ok(reply)
     }
 

@@ -141,7 +141,7 @@ impl Delivery<'_> {
         };
         room.reserve(size).await?;
         let json = question.ask().await?;
-        room.fill_to(room.filled() + json.len());
+        room.add(json.len());
         Ok(json)
     }
 
@@ -156,7 +156,7 @@ impl Delivery<'_> {
         let (name, limits) = (self.tenant.caller().to_owned(), self.tenant.shared.wait);
         let sender = Sender { name, limits, lease: Arc::clone(self.lease) as _ };
         let answered = self.tenant.edge.execute(call, self.key, sender).await?;
-        room.fill_to(room.filled() + answered.json.len());
+        room.add(answered.json.len());
         let (mut reply, mut receipt) = (Message::default(), HeaderMap::new());
         let [position, revision, duplicate] = RECEIPT_HEADERS;
         receipt.insert(position, u64::from(answered.position).into());
