@@ -2,13 +2,18 @@
 //! this one together with the attribute macros.
 
 mod aggregate;
-mod app;
+mod api;
 mod backoff;
 mod clock;
+mod component;
 mod config;
+#[cfg(feature = "edge")]
+mod edge;
+mod engine;
 mod error;
 mod feed;
 mod handler;
+mod inspect;
 mod limits;
 mod message;
 mod panics;
@@ -16,10 +21,12 @@ mod processor;
 mod random;
 mod read_model;
 mod saga;
-
 pub mod sql;
+mod sql_model;
 pub mod store;
 mod telemetry;
+mod tenant;
+mod testing;
 mod text;
 #[cfg(feature = "transfer")]
 mod transfer;
@@ -32,15 +39,15 @@ pub mod __private;
 pub use crate::aggregate::command::{Command, TargetResolver};
 pub use crate::aggregate::definition::Aggregate;
 pub use crate::aggregate::outcome::{CommandError, Committed};
-pub use crate::app::builder::Builder;
-pub use crate::app::command_call::{CommandCall, HandledBy};
-pub use crate::app::dewdrop::Dewdrop;
-pub use crate::app::direct::{LoadCall, Loaded};
-pub use crate::app::processor::Processor;
-pub use crate::app::query_call::{AnsweredBy, QueryCall};
-pub use crate::app::registry::{Component, Exposed};
-pub use crate::app::scope::Addressed;
-pub use crate::app::subscription::{Answers, Subscription};
+pub use crate::api::builder::Builder;
+pub use crate::api::command_call::{CommandCall, HandledBy};
+pub use crate::api::dewdrop::Dewdrop;
+pub use crate::api::direct::{LoadCall, Loaded};
+pub use crate::api::processor::Processor;
+pub use crate::api::query_call::{AnsweredBy, QueryCall};
+pub use crate::api::scope::Addressed;
+pub use crate::api::subscription::{Answers, Subscription};
+pub use crate::component::registry::{Component, Exposed};
 pub use crate::config::processor::{Failure, FailureAction, ProcessorOptions};
 pub use crate::error::{Error, ErrorKind};
 pub use crate::handler::context::{CommandContext, EventContext, MessageContext, QueryContext};

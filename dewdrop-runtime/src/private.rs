@@ -11,10 +11,11 @@ pub use crate::aggregate::command_list::IntoCommands;
 pub use crate::aggregate::definition::AggregateDefinition;
 pub use crate::aggregate::entity::{Entity, HasEntity, Holds, Members};
 #[cfg(feature = "edge")]
-pub use crate::app::edge;
-pub use crate::app::harness::{Harness, Inspected};
-pub use crate::app::registry::{REGISTRATIONS, Registration, Registry, Role};
+pub mod edge {
+    pub use crate::edge::*;
+}
 pub use crate::clock::Clock;
+pub use crate::component::registry::{REGISTRATIONS, Registration, Registry, Role};
 pub use crate::config::processor::Retry;
 pub use crate::config::trial::Seen;
 pub use crate::handler::call::{Delivery, EventHandler, Fallible, HandlerInfo, Nothing, Step};
@@ -50,6 +51,7 @@ pub use crate::saga::definition::{
 pub use crate::store::session::{Database, Dialect};
 pub use crate::store::tail::TailGuard;
 pub use crate::store::url::open_existing;
+pub use crate::testing::harness::{Harness, Inspected};
 
 /// For the `dewdrop` command.
 #[cfg(feature = "transfer")]

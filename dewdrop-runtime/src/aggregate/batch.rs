@@ -5,16 +5,17 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::append;
 use super::job::{Answer, Job, Refusal};
 use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::State;
-use super::{append, follow_up};
 use crate::error::Error;
 use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
 use crate::store::{ExpectedRevision, KeyRecord, StoreError};
 use crate::work::effect::{Effect, Rejection};
+use crate::work::follow_up;
 
 /// Commands share an append up to this size, so that one that is too large for a store fails alone.
 const SHARED_BYTES: usize = 512 << 10;

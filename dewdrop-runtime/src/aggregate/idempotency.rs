@@ -30,7 +30,7 @@ use crate::store::{KeyLookup, KeyRecord};
 use crate::work::effect::{Effect, Rejection};
 
 /// Begins the keys that Dewdrop stores for itself, and no caller's.
-pub(super) const RESERVED_PREFIX: &str = "dewdrop:";
+pub(crate) const RESERVED_PREFIX: &str = "dewdrop:";
 const GONE: &str = "its events are gone";
 
 type AnyReply = Box<dyn Any + Send>;
@@ -96,11 +96,11 @@ impl IdempotencyKey {
     }
 
     /// The name under which it is stored.
-    pub(super) fn stored_name(&self) -> &str {
+    pub(crate) fn stored_name(&self) -> &str {
         self.private_name.as_ref().unwrap_or(&self.key)
     }
 
-    pub(super) fn is_frameworks(&self) -> bool {
+    pub(crate) fn is_frameworks(&self) -> bool {
         matches!(self.holder, Holder::Framework { .. })
     }
 
@@ -134,7 +134,7 @@ impl IdempotencyKey {
     }
 
     /// What to store beside the command's events.
-    pub(super) fn record(
+    pub(crate) fn record(
         &self,
         services: &Services,
         context: &MessageContext,
@@ -267,7 +267,7 @@ impl IdempotencyKey {
     }
 
     /// The answer to an earlier command with this key, if there was one.
-    pub(super) async fn earlier(
+    pub(crate) async fn earlier(
         &mut self,
         services: &Services,
         stream: &Arc<str>,

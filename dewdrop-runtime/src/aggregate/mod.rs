@@ -14,7 +14,6 @@ pub(crate) mod command_list;
 pub(crate) mod definition;
 pub(crate) mod entity;
 mod fingerprint;
-pub(crate) mod follow_up;
 pub(crate) mod idempotency;
 pub(crate) mod job;
 pub(crate) mod key_owner;

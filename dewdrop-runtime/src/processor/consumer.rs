@@ -5,12 +5,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::ledger::Segment;
-use super::table::Table;
 use super::worker::Worker;
 use crate::config::processor::Retry;
 use crate::error::Error;
 use crate::handler::context::Host;
 use crate::message::any_event::AnyEvent;
+use crate::sql_model::table::Table;
 use crate::store::StoreError;
 use crate::work::item::Work;
 

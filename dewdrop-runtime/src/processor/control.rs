@@ -9,11 +9,11 @@ use tokio::time::Instant;
 use super::ledger::{Ledger, Segment, even_starts};
 use super::progress::Watch;
 use super::runner::Runner;
-use super::table::Table;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::limits::{PAGE_EVENTS, SEGMENTS};
 use crate::message::position::Position;
+use crate::sql_model::table::Table;
 use crate::store::LogRead;
 use crate::store::session::Access;
 

@@ -17,7 +17,7 @@ use crate::clock::{Micros, later};
 use crate::error::Error;
 use crate::handler::context::Host;
 
-pub(super) struct Coordinator {
+pub(crate) struct Coordinator {
     runner: Arc<Runner>,
     host: Arc<dyn Host>,
     closing: CancellationToken,
@@ -38,7 +38,7 @@ struct Plan<'a> {
 }
 
 impl Coordinator {
-    pub(super) fn new(
+    pub(crate) fn new(
         runner: Arc<Runner>,
         host: Arc<dyn Host>,
         closing: CancellationToken,
@@ -47,7 +47,7 @@ impl Coordinator {
         Self { runner, host, closing, workers, tasks, last_busy: None, next_due: Micros::MAX }
     }
 
-    pub(super) async fn run(mut self) {
+    pub(crate) async fn run(mut self) {
         let runner = Arc::clone(&self.runner);
         let settings = &runner.services.settings;
         let tick = settings.poll_interval.min(settings.lease / 6);

@@ -129,7 +129,7 @@ pub fn text_of<T: Serialize + ?Sized>(value: &T) -> Result<Option<String>, Error
     Ok(text_in(json))
 }
 
-pub(super) fn text_in(json: String) -> Option<String> {
+pub(crate) fn text_in(json: String) -> Option<String> {
     serde_json::from_str(&json).unwrap_or(Some(json))
 }
 

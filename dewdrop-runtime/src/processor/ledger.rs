@@ -13,7 +13,7 @@ use crate::store::tail::SeenEvent;
 
 pub(crate) const KIND: &str = "processor";
 /// Each sequence falls on one of this many points, and a segment is a range of them.
-pub(super) const POINTS: u32 = 1 << 16;
+pub(crate) const POINTS: u32 = 1 << 16;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -162,7 +162,7 @@ impl Segment {
     }
 
     /// Whether it was delivered before a reset.
-    pub(super) fn has_had(&self, sequence: &str, event: &AnyEvent) -> bool {
+    pub(crate) fn has_had(&self, sequence: &str, event: &AnyEvent) -> bool {
         self.replays.iter().any(|part| part.covers(sequence, event))
     }
 
@@ -182,7 +182,7 @@ impl Segment {
         self.advance(&Mark::at(position));
     }
 
-    pub(super) fn advance(&mut self, mark: &Mark) {
+    pub(crate) fn advance(&mut self, mark: &Mark) {
         self.mark.raise(mark);
         for parts in [&mut self.ahead, &mut self.replays] {
             parts.retain(|part| self.mark.is_before(&part.mark));
@@ -191,7 +191,7 @@ impl Segment {
 }
 
 impl Ledger {
-    pub(super) fn new(segments: u32, start: Position, has_table: bool) -> Self {
+    pub(crate) fn new(segments: u32, start: Position, has_table: bool) -> Self {
         let whole = Segment { end: POINTS, mark: Mark::at(start), ..Segment::default() };
         let mut ledger =
             Self { declared: segments, has_table, segments: vec![whole], ..Self::default() };
@@ -202,7 +202,7 @@ impl Ledger {
 
     /// Makes segments that begin at these points. Each goes on from the least checkpoint among
     /// those that it overlaps, and remembers where the others were.
-    pub(super) fn cut(&mut self, starts: &[u32]) {
+    pub(crate) fn cut(&mut self, starts: &[u32]) {
         let ends = starts.iter().skip(1).copied().chain([POINTS]);
         let segment = |(&start, end): (&u32, u32)| {
             let overlaps = |from: u32, to: u32| from < end && start < to;
@@ -227,7 +227,7 @@ impl Ledger {
         self.segments = starts.iter().zip(ends).map(segment).collect();
     }
 
-    pub(super) fn claimed(&mut self, owner: &Owner) -> Option<&mut Segment> {
+    pub(crate) fn claimed(&mut self, owner: &Owner) -> Option<&mut Segment> {
         self.segments.iter_mut().find(|segment| segment.owner.as_ref() == Some(owner))
     }
 
@@ -240,13 +240,13 @@ impl Ledger {
     }
 
     /// Why nobody may work on it, if a reset was cut short.
-    pub(super) fn unfinished_reset(&self, now: Micros) -> Option<&'static str> {
+    pub(crate) fn unfinished_reset(&self, now: Micros) -> Option<&'static str> {
         (self.is_resetting && self.paused_until <= now)
             .then_some("a reset did not finish; reset it again, or start it to go on as it is")
     }
 
     /// When a letter of any segment is next retried, or else `Micros::MAX`.
-    pub(super) fn next_retry(&self) -> Micros {
+    pub(crate) fn next_retry(&self) -> Micros {
         self.segments
             .iter()
             .filter_map(|segment| segment.health.wake_at)
@@ -254,18 +254,18 @@ impl Ledger {
             .unwrap_or(Micros::MAX)
     }
 
-    pub(super) fn is_at_rest(&self) -> bool {
+    pub(crate) fn is_at_rest(&self) -> bool {
         self.segments.iter().all(|segment| segment.owner.is_none())
     }
 
-    pub(super) fn owned_by(&self, node: &str) -> usize {
+    pub(crate) fn owned_by(&self, node: &str) -> usize {
         let owners = self.segments.iter().filter_map(|segment| segment.owner.as_ref());
         owners.filter(|owner| owner.node == node).count()
     }
 
     /// How many segments `node` should have. Each gets the even share, rounded down; the rest stay
     /// where they are, so that nothing moves without need.
-    pub(super) fn share_of(&self, node: &str) -> usize {
+    pub(crate) fn share_of(&self, node: &str) -> usize {
         let (all, nodes) = (self.segments.len(), self.nodes.len().max(1));
         let (least, most) = (all / nodes, all.div_ceil(nodes));
         let others = self.nodes.keys().filter(|other| *other != node);
@@ -279,11 +279,11 @@ impl Ledger {
     }
 
     /// The position of the segment that has got furthest.
-    pub(super) fn furthest(&self) -> Position {
+    pub(crate) fn furthest(&self) -> Position {
         self.segments.iter().map(|segment| segment.mark.position).max().unwrap_or_default()
     }
 
-    pub(super) fn is_whole(&self) -> bool {
+    pub(crate) fn is_whole(&self) -> bool {
         let join = |end, segment: &Segment| {
             (segment.start == end && segment.end > end).then_some(segment.end)
         };
@@ -291,6 +291,6 @@ impl Ledger {
     }
 }
 
-pub(super) fn even_starts(segments: u32) -> Vec<u32> {
+pub(crate) fn even_starts(segments: u32) -> Vec<u32> {
     (0..segments).map(|index| index * POINTS / segments).collect()
 }

@@ -15,7 +15,7 @@ use crate::store::tail::TailGuard;
 const ATTEMPTS: usize = 100;
 
 /// Where one ledger is kept.
-pub(super) struct LedgerSlot {
+pub(crate) struct LedgerSlot {
     pub shelf: Shelf<Ledger>,
     pub key: String,
     /// Set where transactions change the ledger so often that a compare-and-swap would starve.
@@ -27,7 +27,7 @@ pub(super) struct LedgerSlot {
 }
 
 impl LedgerSlot {
-    pub(super) fn new(
+    pub(crate) fn new(
         store: &Arc<dyn Store>,
         key: String,
         patience: Option<Duration>,
@@ -39,7 +39,7 @@ impl LedgerSlot {
     }
 
     /// How often another server has taken over the ledger's store.
-    pub(super) fn server_changes(&self) -> u64 {
+    pub(crate) fn server_changes(&self) -> u64 {
         self.guard.as_ref().map_or(0, |guard| guard.server_changes())
     }
 
@@ -63,12 +63,12 @@ impl LedgerSlot {
         })
     }
 
-    pub(super) async fn read(&self) -> Result<Ledger, Error> {
+    pub(crate) async fn read(&self) -> Result<Ledger, Error> {
         Ok(self.checked(self.shelf.read(&self.key).await?)?.value)
     }
 
     /// Applies `change`, perhaps more than once, and gives the ledger as it is then stored.
-    pub(super) async fn update(
+    pub(crate) async fn update(
         &self,
         mut change: impl FnMut(&mut Ledger) + Send,
     ) -> Result<Ledger, Error> {
@@ -101,12 +101,12 @@ impl LedgerSlot {
     }
 
     /// The ledger, which nobody else can change until the transaction ends.
-    pub(super) async fn lock(&self, session: &mut dyn Session) -> Result<Stored<Ledger>, Error> {
+    pub(crate) async fn lock(&self, session: &mut dyn Session) -> Result<Stored<Ledger>, Error> {
         let slot = session.lock_slot(KIND, &self.key).await?;
         self.checked(slot.map(|slot| self.shelf.decode(slot)).transpose()?)
     }
 
-    pub(super) async fn update_in(
+    pub(crate) async fn update_in(
         &self,
         session: &mut dyn Session,
         change: impl FnOnce(&mut Ledger) + Send,

@@ -17,7 +17,7 @@ use crate::work::effect::{Action, derived_id};
 use crate::work::item::{Item, Work};
 
 /// The retry time of a letter that is to run as soon as it is first in its sequence.
-pub(super) const AT_ITS_TURN: Micros = 0;
+pub(crate) const AT_ITS_TURN: Micros = 0;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -35,12 +35,12 @@ pub(crate) struct Letter {
 }
 
 impl Letter {
-    pub(super) fn key(&self) -> String {
+    pub(crate) fn key(&self) -> String {
         self.work.letter_id().to_string()
     }
 
     /// Letters with the same queue run in order.
-    pub(super) fn queue(&self) -> String {
+    pub(crate) fn queue(&self) -> String {
         if self.is_aside { self.key() } else { self.work.sequence.clone() }
     }
 }
@@ -234,7 +234,7 @@ impl Runner {
 
     /// Removes the letters that a reset to `position` delivers again. What a handler with
     /// `replay = false` is still owed stays, as a letter that holds up nothing.
-    pub(super) async fn clear_letters_after(&self, position: crate::Position) -> Result<(), Error> {
+    pub(crate) async fn clear_letters_after(&self, position: crate::Position) -> Result<(), Error> {
         for entry in self.letters_after(Some(position)).await? {
             let Some(Stored { key, value: mut letter, .. }) = self.letter(&entry).await? else {
                 continue;
@@ -254,7 +254,7 @@ impl Runner {
     }
 
     /// The letters of events after `position`, which a reset delivers again.
-    pub(super) async fn letters_after(
+    pub(crate) async fn letters_after(
         &self,
         position: Option<crate::Position>,
     ) -> Result<Vec<LetterEntry>, Error> {

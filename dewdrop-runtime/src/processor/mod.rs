@@ -8,16 +8,13 @@ pub(crate) mod consumer;
 mod control;
 mod coordinator;
 pub(crate) mod definition;
-pub(crate) mod inline;
 pub(crate) mod ledger;
 mod ledger_slot;
 pub(crate) mod letters;
-
 mod progress;
 pub(crate) mod reactions;
 pub(crate) mod runner;
 pub(crate) mod status;
-pub(crate) mod table;
 pub(crate) mod worker;
 
 pub(crate) use self::control::{Cut, Rewind};

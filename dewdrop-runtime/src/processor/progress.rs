@@ -23,7 +23,7 @@ use crate::store::LogRead;
 use crate::work::timers::AT_ONCE;
 
 /// Paces a wait, and ends it once the processor cannot get on.
-pub(super) struct Watch<'a> {
+pub(crate) struct Watch<'a> {
     runner: &'a Runner,
     purpose: &'static str,
     changes: watch::Receiver<()>,
@@ -33,7 +33,7 @@ pub(super) struct Watch<'a> {
 }
 
 impl<'a> Watch<'a> {
-    pub(super) fn new(runner: &'a Runner, purpose: &'static str) -> Result<Self, Error> {
+    pub(crate) fn new(runner: &'a Runner, purpose: &'static str) -> Result<Self, Error> {
         Ok(Self {
             runner,
             purpose,
@@ -44,12 +44,12 @@ impl<'a> Watch<'a> {
         })
     }
 
-    pub(super) fn error(&self, kind: ErrorKind, why: &str) -> Error {
+    pub(crate) fn error(&self, kind: ErrorKind, why: &str) -> Error {
         Error::new(kind, format!("cannot {} `{}`: {why}", self.purpose, self.runner.name))
     }
 
     /// Fails if the processor is not working. One that is full still retries its letters.
-    pub(super) fn check(&mut self, ledger: &Ledger, needs_room: bool) -> Result<(), Error> {
+    pub(crate) fn check(&mut self, ledger: &Ledger, needs_room: bool) -> Result<(), Error> {
         let services = &self.runner.services;
         let (settings, now) = (&services.settings, services.settings.clock.micros());
         self.runner.source.feed.check_intact()?;
@@ -90,7 +90,7 @@ impl<'a> Watch<'a> {
     }
 
     /// Returns once something may have changed: at once on this node, and otherwise by polling.
-    pub(super) async fn pause(&mut self) {
+    pub(crate) async fn pause(&mut self) {
         // Either way, it is time to look again.
         let _ = tokio::time::timeout(self.backoff.next_pause(), self.changes.changed()).await;
     }
@@ -98,7 +98,7 @@ impl<'a> Watch<'a> {
 
 impl Runner {
     /// Shows `visit` the events after `position` that it has a handler for, until that gives `false`.
-    pub(super) async fn scan_after(
+    pub(crate) async fn scan_after(
         &self,
         position: Position,
         mut visit: impl FnMut(&AnyEvent) -> bool + Send,
@@ -155,7 +155,7 @@ impl Runner {
     }
 
     /// The stored ledger, with what this node's workers have done since.
-    pub(super) async fn freshest_ledger(&self) -> Result<Ledger, Error> {
+    pub(crate) async fn freshest_ledger(&self) -> Result<Ledger, Error> {
         let workers = self.local_workers();
         let saved: Vec<_> = workers.iter().map(|worker| worker.progress().saved).collect();
         let mut ledger = self.ledger.read().await?;

@@ -67,7 +67,7 @@ impl Reactions {
         })
     }
 
-    pub(super) fn of(
+    pub(crate) fn of(
         &self,
         event: &AnyEvent,
         is_replay: bool,
@@ -78,7 +78,7 @@ impl Reactions {
     }
 
     /// A handler's context, whose effects have the same ids whenever it gets this event.
-    pub(super) fn context(
+    pub(crate) fn context(
         &self,
         message: &MessageContext,
         event: &AnyEvent,
@@ -197,12 +197,12 @@ pub(crate) fn failed(handler: &str, error: &Error) -> Error {
     error.during(format_args!("`{handler}` failed"))
 }
 
-pub(super) fn chore_context(host: &Arc<dyn Host>) -> QueryContext {
+pub(crate) fn chore_context(host: &Arc<dyn Host>) -> QueryContext {
     QueryContext { message: MessageContext::of_stored(crate::random::id(), Arc::clone(host), None) }
 }
 
 /// The timer that sends what a handler queued. Those of one event fire by the handlers' `rank`.
-pub(super) fn sent_from(
+pub(crate) fn sent_from(
     context: &EventContext,
     sequence: &str,
     rank: usize,

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 
+use super::Cut;
 use super::consumer::Consumer;
 use super::coordinator::Coordinator;
 use super::definition::ProcessorSpec;
@@ -14,7 +15,6 @@ use super::ledger_slot::LedgerSlot;
 use super::letters::Letter;
 use super::reactions::actor_named;
 use super::worker::Worker;
-use super::{Cut, table::Table};
 use crate::clock::Micros;
 use crate::config::processor::ProcessorOptions;
 use crate::error::{Error, ErrorKind};
@@ -22,6 +22,7 @@ use crate::handler::context::Host;
 use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
+use crate::sql_model::table::Table;
 use crate::store::Filter;
 use crate::store::guarded::is_in_log;
 use crate::store::session::Access;
@@ -44,22 +45,22 @@ pub(crate) struct Runner {
     pub consumer: Arc<dyn Consumer>,
     pub timers: Arc<Timers>,
     pub is_inline: bool,
-    pub(super) filter: Arc<Filter>,
-    pub(super) options: ProcessorOptions,
+    pub(crate) filter: Arc<Filter>,
+    pub(crate) options: ProcessorOptions,
     pub runs_here: bool,
-    pub(super) ledger: LedgerSlot,
-    pub(super) letters: Shelf<Letter>,
+    pub(crate) ledger: LedgerSlot,
+    pub(crate) letters: Shelf<Letter>,
     segments: u32,
     starts_at_end: bool,
     /// Whether the checkpoint has been found to belong to the log, which the log's guard then keeps so.
     fits_log: AtomicBool,
 
-    pub(super) workers: Mutex<Vec<Weak<Worker>>>,
-    pub(super) has_every_segment: AtomicBool,
-    pub(super) leased_until: watch::Sender<Micros>,
-    pub(super) permits: Semaphore,
+    pub(crate) workers: Mutex<Vec<Weak<Worker>>>,
+    pub(crate) has_every_segment: AtomicBool,
+    pub(crate) leased_until: watch::Sender<Micros>,
+    pub(crate) permits: Semaphore,
     /// Asks the coordinator to look at the ledger now.
-    pub(super) nudge: Notify,
+    pub(crate) nudge: Notify,
     /// Tells those who wait that a worker has come to rest, or that the ledger has changed.
     pub(crate) changed: watch::Sender<()>,
     /// Ends its work on this node for good.
@@ -172,7 +173,7 @@ impl Runner {
     }
 
     /// Fails if the checkpoint rests on events that the log no longer has.
-    pub(super) async fn check_fits_log(&self, ledger: &Ledger) -> Result<(), Error> {
+    pub(crate) async fn check_fits_log(&self, ledger: &Ledger) -> Result<(), Error> {
         let seen = ledger.last_seen.map_or(Position::START, |seen| seen.position);
         let mut fits = !self.is_past_the_end(ledger.furthest().max(seen)).await?;
         if let Some(seen) = ledger.last_seen.filter(|_| fits) {
@@ -194,7 +195,7 @@ impl Runner {
         self.ledger.other_log.is_some()
     }
 
-    pub(super) fn is_known_to_fit_log(&self) -> bool {
+    pub(crate) fn is_known_to_fit_log(&self) -> bool {
         self.fits_log.load(Ordering::Acquire)
     }
 
@@ -273,7 +274,7 @@ impl Runner {
 
     /// The outbox takes a lease only while it has work, so that an application which sends nothing
     /// writes nothing.
-    pub(super) fn is_on_demand(&self) -> bool {
+    pub(crate) fn is_on_demand(&self) -> bool {
         *self.name == *OUTBOX
     }
 
@@ -283,17 +284,17 @@ impl Runner {
             && self.source.naming.owns(event.stream())
     }
 
-    pub(super) fn work_for(&self, segment: &Segment, event: &AnyEvent, sequence: String) -> Work {
+    pub(crate) fn work_for(&self, segment: &Segment, event: &AnyEvent, sequence: String) -> Work {
         let is_replay = segment.has_had(&sequence, event) || self.source.is_given(event.position());
         Work::of_event(event, sequence, is_replay)
     }
 
-    pub(super) fn local_workers(&self) -> Vec<Arc<Worker>> {
+    pub(crate) fn local_workers(&self) -> Vec<Arc<Worker>> {
         self.workers.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
     /// Has the ledger looked at, and wakes whoever waits for it.
-    pub(super) fn announce(&self) {
+    pub(crate) fn announce(&self) {
         self.nudge.notify_one();
         self.changed.send_replace(());
     }

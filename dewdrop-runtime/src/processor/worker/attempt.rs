@@ -25,17 +25,17 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    pub(super) fn reaching(mark: &Mark) -> Self {
+    pub(crate) fn reaching(mark: &Mark) -> Self {
         Self { mark: Some(mark.clone()), changes: Vec::new() }
     }
 
-    pub(super) fn of(change: SlotChange) -> Self {
+    pub(crate) fn of(change: SlotChange) -> Self {
         Self { mark: None, changes: vec![change] }
     }
 }
 
 /// What follows a failure.
-pub(super) enum Next {
+pub(crate) enum Next {
     Retry(Duration),
     /// With the pause after which it is retried from there.
     Park(Option<Duration>),
@@ -43,7 +43,7 @@ pub(super) enum Next {
 }
 
 impl Worker {
-    pub(super) async fn process(&self, mut work: Work, entry: Entry) -> Result<(), Setback> {
+    pub(crate) async fn process(&self, mut work: Work, entry: Entry) -> Result<(), Setback> {
         if self.parked.lock().holds_up(&work) {
             return self.queue_behind(work, entry).await;
         }
@@ -66,7 +66,7 @@ impl Worker {
         self.commit(&mut [], &entry).await
     }
 
-    pub(super) fn judge(
+    pub(crate) fn judge(
         &self,
         work: &Work,
         error: &Error,
@@ -119,7 +119,7 @@ impl Worker {
     }
 
     /// Makes one attempt at `works`, and records `entry` if it succeeds.
-    pub(super) async fn commit(&self, works: &mut [Work], entry: &Entry) -> Result<(), Setback> {
+    pub(crate) async fn commit(&self, works: &mut [Work], entry: &Entry) -> Result<(), Setback> {
         let runner = &self.runner;
         let permit = self.stop.run_until_cancelled(runner.permits.acquire()).await;
         let _permit = permit.ok_or(Setback::Stopped)?;
@@ -180,7 +180,7 @@ impl Worker {
     }
 }
 
-pub(super) fn described(work: &Work) -> String {
+pub(crate) fn described(work: &Work) -> String {
     match &work.item {
         Item::Event(event) => format!("the {event}"),
         Item::Effects(_) => format!("the sending of `{}`", work.name()),

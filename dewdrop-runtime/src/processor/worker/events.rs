@@ -12,11 +12,11 @@ use crate::processor::ledger::Mark;
 use crate::work::item::Work;
 
 /// A SQL read model's transactions start at this many events, and grow while they stay this short.
-pub(super) const FIRST_BATCH: usize = 16;
+pub(crate) const FIRST_BATCH: usize = 16;
 const TRANSACTION_TIME: Duration = Duration::from_millis(40);
 
 impl Worker {
-    pub(super) async fn handle_batch(
+    pub(crate) async fn handle_batch(
         &self,
         batch: &Batch,
         size: &mut usize,

@@ -15,7 +15,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-pub(super) use self::attempt::Entry;
+pub(crate) use self::attempt::Entry;
 use self::parked::Parked;
 use super::consumer::Setback;
 use super::ledger::{Health, Ledger, Mark, Owner, Segment, Trouble};
@@ -40,14 +40,14 @@ const LEASES_PER_LISTING: u32 = 10;
 pub(crate) struct Worker {
     pub runner: Arc<Runner>,
     pub host: Arc<dyn Host>,
-    pub(super) owner: Owner,
+    pub(crate) owner: Owner,
     /// Of the ledger's store, when the segment was claimed.
     server_changes: u64,
     /// Set once the stored checkpoint has been found to have gone back.
     has_lost_writes: AtomicBool,
     /// As it was when it was claimed.
-    pub(super) segment: Segment,
-    pub(super) stop: CancellationToken,
+    pub(crate) segment: Segment,
+    pub(crate) stop: CancellationToken,
     progress: Mutex<Progress>,
     parked: Mutex<Parked>,
     /// No timer of this segment is due before this.
@@ -58,7 +58,7 @@ pub(crate) struct Worker {
 
 /// What the coordinator saves.
 #[derive(Clone, Default)]
-pub(super) struct Progress {
+pub(crate) struct Progress {
     pub mark: Mark,
     /// The furthest checkpoint that is known to have been stored.
     pub saved: Mark,
@@ -71,7 +71,7 @@ pub(super) struct Progress {
 }
 
 impl Worker {
-    pub(super) fn new(
+    pub(crate) fn new(
         runner: Arc<Runner>,
         host: Arc<dyn Host>,
         segment: &Segment,
@@ -98,7 +98,7 @@ impl Worker {
         })
     }
 
-    pub(super) async fn run(self: Arc<Self>) {
+    pub(crate) async fn run(self: Arc<Self>) {
         let (name, mut backoff) = (&*self.runner.name, Backoff::for_outage());
         loop {
             let before = self.mark();
@@ -189,7 +189,7 @@ impl Worker {
         }
     }
 
-    pub(super) fn progress(&self) -> Progress {
+    pub(crate) fn progress(&self) -> Progress {
         self.progress.lock().clone()
     }
 
@@ -203,13 +203,13 @@ impl Worker {
     }
 
     /// Notes that a timer is due by then.
-    pub(super) fn ring(&self, due: Micros) {
+    pub(crate) fn ring(&self, due: Micros) {
         if self.next_timer.fetch_min(due, Ordering::AcqRel) > due {
             self.wake.notify_one();
         }
     }
 
-    pub(super) fn hear_of_letters(&self, changes: u64) {
+    pub(crate) fn hear_of_letters(&self, changes: u64) {
         if self.letter_changes.fetch_max(changes, Ordering::AcqRel) < changes {
             self.wake.notify_one();
         }
@@ -244,13 +244,13 @@ impl Worker {
 
     /// Whether the store may have lost rows, saga steps or letters that this worker's checkpoint in
     /// memory stands for. Then only the stored checkpoint counts, and a new worker starts from it.
-    pub(super) fn is_outdated(&self) -> bool {
+    pub(crate) fn is_outdated(&self) -> bool {
         self.has_lost_writes.load(Ordering::Acquire)
             || self.runner.server_changes() != self.server_changes
     }
 
     /// Its segment, unless it has lost that or is outdated. `saved` is from before `ledger` was read.
-    pub(super) fn segment_in<'a>(
+    pub(crate) fn segment_in<'a>(
         &self,
         ledger: &'a mut Ledger,
         saved: &Mark,
@@ -270,7 +270,7 @@ impl Worker {
         Some(segment)
     }
 
-    pub(super) fn note_saved(&self, mark: &Mark) {
+    pub(crate) fn note_saved(&self, mark: &Mark) {
         self.progress.lock().saved.raise(mark);
     }
 

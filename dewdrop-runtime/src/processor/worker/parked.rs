@@ -19,7 +19,7 @@ use crate::work::effect::{Effect, storable_text};
 use crate::work::item::{Item, Work};
 
 /// What is kept in memory of a segment's letters.
-pub(super) struct Parked {
+pub(crate) struct Parked {
     queues: BTreeMap<String, VecDeque<Ticket>>,
     count: usize,
     next_order: u64,
@@ -42,12 +42,12 @@ impl Default for Parked {
 }
 
 impl Parked {
-    pub(super) fn holds(&self, sequence: &str) -> bool {
+    pub(crate) fn holds(&self, sequence: &str) -> bool {
         self.queues.contains_key(sequence)
     }
 
     /// What an event's handler sent does not wait for the letter of a later event.
-    pub(super) fn holds_up(&self, work: &Work) -> bool {
+    pub(crate) fn holds_up(&self, work: &Work) -> bool {
         let is_sent = matches!(work.item, Item::Effects(_));
         let is_earlier = |ticket: &Ticket| !is_sent || ticket.position <= Some(work.position);
         self.queues.get(&work.sequence).is_some_and(|queue| queue.iter().any(is_earlier))
@@ -55,7 +55,7 @@ impl Parked {
 
     /// Whether this work is parked already, or came before work that is. A checkpoint can be older
     /// than a letter.
-    pub(super) fn has_passed(&self, work: &Work) -> bool {
+    pub(crate) fn has_passed(&self, work: &Work) -> bool {
         self.queues.get(&work.sequence).is_some_and(|queue| {
             let (id, position) = (work.letter_id(), work.event().map(|_| work.position));
             let is_later = |ticket: &Ticket| position.is_some() && ticket.position > position;
@@ -100,12 +100,12 @@ fn ticket_for(letter: &Letter) -> Ticket {
 }
 
 impl Worker {
-    pub(super) fn room(&self) -> usize {
+    pub(crate) fn room(&self) -> usize {
         self.runner.options.letter_limit().saturating_sub(self.parked.lock().count)
     }
 
     /// Any work may have to be parked, so none is begun without room for its letter.
-    pub(super) async fn wait_for_room(&self) -> Result<(), Setback> {
+    pub(crate) async fn wait_for_room(&self) -> Result<(), Setback> {
         while self.room() == 0 {
             self.report(Some(Trouble::Full(format!(
                 "it is paused at its limit of {} dead letters; retry or discard some",
@@ -122,12 +122,12 @@ impl Worker {
         Ok(())
     }
 
-    pub(super) async fn queue_behind(&self, work: Work, entry: Entry) -> Result<(), Setback> {
+    pub(crate) async fn queue_behind(&self, work: Work, entry: Entry) -> Result<(), Setback> {
         let error = "it waits behind an earlier letter of its sequence".to_owned();
         self.add_letter(self.letter(work, error, 0, Some(AT_ITS_TURN)), entry).await
     }
 
-    pub(super) async fn park(
+    pub(crate) async fn park(
         &self,
         work: Work,
         error: &Error,
@@ -208,7 +208,7 @@ impl Worker {
     }
 
     /// Retries the first letter of each sequence if it is due, and goes on while they succeed.
-    pub(super) async fn retry_letters(&self) -> Result<(), Setback> {
+    pub(crate) async fn retry_letters(&self) -> Result<(), Setback> {
         self.load_letters().await?;
         let now = self.runner.services.settings.clock.micros();
         if self.parked.lock().earliest > now {

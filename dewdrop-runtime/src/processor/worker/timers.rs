@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering;
 use futures_util::future::join_all;
 
 use super::{Entry, Worker};
-use crate::aggregate::follow_up;
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
 use crate::processor::consumer::Setback;
 use crate::store::shelf::Stored;
+use crate::work::follow_up;
 use crate::work::item::Item;
 use crate::work::timers::{AT_ONCE, Timer, Timers};
 
@@ -31,7 +31,7 @@ impl Worker {
     }
 
     /// Fires this segment's timers that are due by `now`, in order.
-    pub(super) async fn fire_timers(&self, now: Micros) -> Result<(), Setback> {
+    pub(crate) async fn fire_timers(&self, now: Micros) -> Result<(), Setback> {
         if self.next_timer.load(Ordering::Acquire) > now {
             return Ok(());
         }

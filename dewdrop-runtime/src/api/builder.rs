@@ -1,0 +1,263 @@
+//! Configures and starts an application.
+
+use std::any::TypeId;
+use std::collections::BTreeSet;
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::dewdrop::Dewdrop;
+use super::scope::Addressed;
+use crate::component::discovery::Selection;
+use crate::component::registry::Component;
+use crate::config::processor::ProcessorOptions;
+use crate::config::settings::{Secret, Settings};
+use crate::engine::plan::Provider;
+use crate::error::Error;
+use crate::handler::intercept::{Interceptor, Interceptors};
+use crate::message::catalog::Catalog;
+use crate::message::codec::Codec;
+use crate::store::{self, IntoStore, StoreSource};
+use crate::tenant::Tenancy;
+
+/// Configures an application. [`Dewdrop::builder`] makes one.
+#[derive(Default)]
+#[must_use = "call `.start().await` to run the application"]
+pub struct Builder {
+    /// A store that was given as a value; a URL is among the settings.
+    pub(crate) store: Option<Arc<dyn store::Store>>,
+    pub(crate) selection: Selection,
+    pub(crate) providers: HashMap<TypeId, Provider>,
+    pub(crate) catalog: Catalog,
+    pub(crate) interceptors: Interceptors,
+    pub(crate) settings: Settings,
+    pub(crate) explicit: BTreeSet<&'static str>,
+    pub(crate) config_file: Option<PathBuf>,
+    pub(crate) tenancy: Tenancy,
+}
+
+impl Builder {
+    /// The store: a URL or a [`store::Store`] value.
+    ///
+    /// The default is the URL in `DEWDROP_STORE`, or else `sqlite://dewdrop.db`.
+    pub fn store(mut self, store: impl IntoStore) -> Self {
+        let url;
+        (self.store, url) = match store.into_source() {
+            StoreSource::Url(url) => (None, Some(Secret(url))),
+            StoreSource::Value(store) => (Some(store), None),
+        };
+        self.set("store", |settings| settings.store_url = url)
+    }
+
+    /// Reads settings from a TOML file, which has to exist. `DEWDROP_*` variables win over it, and
+    /// the builder's own calls over both.
+    pub fn config_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.config_file = Some(path.into());
+        self
+    }
+
+    /// A value for handlers that take `Inject<T>`. It replaces an earlier one of the same type.
+    pub fn provide<T: Send + Sync + 'static>(mut self, value: T) -> Self {
+        let value = Arc::new(value);
+        self.providers.insert(TypeId::of::<T>(), Box::new(move |_| Arc::clone(&value) as _));
+        self
+    }
+
+    /// As [`Builder::provide`], with a value for each tenant, which is made from its name.
+    pub fn provide_per_tenant<T: Send + Sync + 'static>(
+        mut self,
+        make: impl Fn(&str) -> T + Send + Sync + 'static,
+    ) -> Self {
+        self.providers.insert(TypeId::of::<T>(), Box::new(move |tenant| Arc::new(make(tenant))));
+        self
+    }
+
+    /// Tenants that exist from the start. Each needs a store of its own: put `{tenant}` in the
+    /// store's URL or in the stream prefix, or use [`Builder::tenant_stores`].
+    pub fn tenants(self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        let names = names.into_iter().map(|name| name.as_ref().to_owned());
+        self.set("tenants", |settings| settings.tenants.get_or_insert_default().extend(names))
+    }
+
+    /// Which other names can be created here, and which of the stored tenants this node serves.
+    pub fn tenant_filter(mut self, filter: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
+        self.tenancy.filter = Some(Box::new(filter));
+        self
+    }
+
+    /// Gives each tenant's store, and under the name `_system` the one that keeps the set of tenants.
+    pub fn tenant_stores<S: IntoStore>(
+        mut self,
+        store: impl Fn(&str) -> S + Send + Sync + 'static,
+    ) -> Self {
+        self.tenancy.stores = Some(Box::new(move |tenant| store(tenant).into_source()));
+        self
+    }
+
+    /// Names the tenant or context of a call on a handle that is not confined. With `None`, the
+    /// metadata key `tenantId` decides.
+    pub fn tenant_resolver(
+        mut self,
+        resolver: impl Fn(&Addressed<'_>) -> Option<String> + Send + Sync + 'static,
+    ) -> Self {
+        self.tenancy.resolver = Some(Box::new(resolver));
+        self
+    }
+
+    /// How many tenants poll their stores and run their processors at once. The default is 20.
+    pub fn active_tenants(self, tenants: usize) -> Self {
+        self.set("active_tenants", |settings| settings.active_tenants = tenants)
+    }
+
+    /// A bounded context: a tenant that has the components under these module paths, and no others.
+    pub fn context(
+        mut self,
+        name: impl Into<String>,
+        module_prefixes: impl IntoIterator<Item: Into<String>>,
+    ) -> Self {
+        let modules = self.selection.contexts.entry(name.into()).or_default();
+        modules.extend(module_prefixes.into_iter().map(Into::into));
+        self
+    }
+
+    /// Lets handlers in the tenant or context `from` command and query the context `to`. With `"*"`
+    /// as `from`, those of every tenant may.
+    pub fn route(mut self, from: impl Into<String>, to: impl Into<String>) -> Self {
+        self.tenancy.routes.push((from.into(), to.into()));
+        self
+    }
+
+    /// Includes the components under a module path, such as `"bank"` or `"bank::accounts"`.
+    /// With no scan, every linked component is included.
+    pub fn scan(mut self, module_prefix: impl Into<String>) -> Self {
+        self.selection.scanned.push(module_prefix.into());
+        self
+    }
+
+    /// Leaves out the components under a module path.
+    pub fn exclude(mut self, module_prefix: impl Into<String>) -> Self {
+        self.selection.excluded.push(module_prefix.into());
+        self
+    }
+
+    /// Includes `C`, whatever the scan says. Naming it also makes sure that its crate is linked.
+    pub fn register<C: Component>(mut self) -> Self {
+        self.selection.registered.push(TypeId::of::<C>());
+        self
+    }
+
+    /// Names streams `prefix.Account-<id>`, so that applications can share a store.
+    /// The prefix is lower-cased, and holds letters, digits, `_`, `.` and `{tenant}`.
+    pub fn stream_prefix(self, prefix: impl Into<String>) -> Self {
+        self.set("stream_prefix", |settings| settings.stream_prefix = prefix.into())
+    }
+
+    /// Wraps every command, query and event delivery. The first one added is the outermost.
+    pub fn intercept(mut self, interceptor: impl Interceptor) -> Self {
+        self.interceptors.add(interceptor);
+        self
+    }
+
+    /// Copies these metadata keys from each message to the messages that it causes.
+    pub fn correlate(mut self, keys: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.settings.correlated_keys.extend(keys.into_iter().map(Into::into));
+        self
+    }
+
+    /// Writes event payloads with `codec`, and reads those that it wrote. JSON is always readable.
+    pub fn codec(mut self, codec: impl Codec) -> Self {
+        self = self.read_codec(codec);
+        self.catalog.writer = self.catalog.readers.last().cloned();
+        self
+    }
+
+    /// Reads the events that `codec` once wrote, without writing new ones with it.
+    pub fn read_codec(mut self, codec: impl Codec) -> Self {
+        self.catalog.readers.push(Arc::new(codec));
+        self
+    }
+
+    /// How many idle aggregates of each type stay in memory. The default is 10,000.
+    pub fn aggregate_cache(self, aggregates: usize) -> Self {
+        self.set("aggregate_cache", |settings| settings.aggregate_cache = aggregates)
+    }
+
+    /// How many commands queue for one aggregate before callers wait for room. The default is 1,024.
+    pub fn command_queue(self, commands: usize) -> Self {
+        self.set("command_queue", |settings| settings.command_queue = commands)
+    }
+
+    /// How many instances a read model with `stream_type = Aggregate` keeps. The default is 1,000.
+    pub fn model_instances(self, instances: usize) -> Self {
+        self.set("model_instances", |settings| settings.model_instances = instances)
+    }
+
+    /// How often the store is asked for other nodes' events, should its notifications be missing.
+    /// The default is 200 ms.
+    pub fn poll_interval(self, interval: Duration) -> Self {
+        self.set("poll_interval", |settings| settings.poll_interval = interval)
+    }
+
+    /// How long a query waits for a read model that makes no progress. The default is 10 s.
+    pub fn wait_timeout(self, timeout: Duration) -> Self {
+        self.set("wait_timeout", |settings| settings.wait_timeout = timeout)
+    }
+
+    /// How long an `async` handler of a command, a query, a processor or a saga may run, and how
+    /// long shutdown waits for work under way. The default is 30 s.
+    pub fn handler_timeout(self, timeout: Duration) -> Self {
+        self.set("handler_timeout", |settings| settings.handler_timeout = timeout)
+    }
+
+    /// How long an idempotency key holds. The default is 24 hours.
+    pub fn idempotency_lifetime(self, lifetime: Duration) -> Self {
+        self.set("idempotency_lifetime", |settings| settings.idempotency_lifetime = lifetime)
+    }
+
+    /// How long a node that has gone silent keeps its processors' segments. The default is 6 s.
+    /// The nodes' clocks have to agree within a third of it.
+    pub fn lease(self, lease: Duration) -> Self {
+        self.set("lease", |settings| settings.lease = lease)
+    }
+
+    /// Whether this node takes a share of the processors, sagas, SQL read models and the outbox.
+    /// [`ProcessorOptions::run_here`] wins over it.
+    pub fn run_processors(self, runs_processors: bool) -> Self {
+        self.set("run_processors", |settings| settings.runs_processors = runs_processors)
+    }
+
+    /// Settings for the processor, saga or SQL read model of this name. They add to earlier ones.
+    pub fn processor(mut self, name: impl Into<String>, options: ProcessorOptions) -> Self {
+        let known = self.settings.processors.entry(name.into()).or_default();
+        *known = options.over(known.clone());
+        self
+    }
+
+    /// Checks the components, opens the store, and starts the read models and processors.
+    ///
+    /// It returns before they have caught up; their queries wait for that.
+    ///
+    /// # Errors
+    /// If the components do not fit together, an `Inject<T>` has no value, or the store cannot be
+    /// opened. The store is opened last.
+    pub async fn start(self) -> Result<Dewdrop, Error> {
+        futures_util::FutureExt::boxed(super::start::start(self)).await
+    }
+
+    /// Marks a setting as made here, so that the file and the variables leave it alone.
+    fn set(mut self, key: &'static str, change: impl FnOnce(&mut Settings)) -> Self {
+        self.explicit.insert(key);
+        change(&mut self.settings);
+        self
+    }
+}
+
+impl fmt::Debug for Builder {
+    // The store's URL may hold a password.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder").field("settings", &self.settings).finish_non_exhaustive()
+    }
+}

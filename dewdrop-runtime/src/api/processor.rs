@@ -1,0 +1,390 @@
+//! The handle through which a processor is watched and controlled.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use futures_util::stream::{self, StreamExt, TryStreamExt};
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::dewdrop::Dewdrop;
+use super::scope::{Destination, Scope};
+use super::subscription::Answers;
+use crate::engine::durable::Durable;
+use crate::error::{Error, ErrorKind};
+use crate::handler::context::Host;
+use crate::message::position::Position;
+use crate::processor::definition::text_of;
+use crate::processor::letters::DeadLetter;
+use crate::processor::runner::Runner;
+use crate::processor::status::ProcessorStatus;
+use crate::processor::{Cut, Rewind};
+use crate::saga::record::RunningSaga;
+
+/// A call for every tenant works on this many of them at a time.
+const AT_ONCE: usize = 8;
+
+/// An event processor, a saga or a SQL read model, on all the nodes that run it.
+#[derive(Clone)]
+pub struct Processor {
+    app: Dewdrop,
+    name: String,
+}
+
+/// The processor in one tenant.
+struct Instance {
+    host: Arc<dyn Host>,
+    durable: Arc<Durable>,
+}
+
+impl Dewdrop {
+    /// The processor, saga or SQL read model of this name, which by default is its struct's.
+    /// With tenants, `name` is that of every tenant at once, and `name@tenant` that of one.
+    ///
+    /// # Errors
+    /// With [`ErrorKind::NotFound`] if there is none.
+    pub fn processor(&self, name: impl AsRef<str>) -> Result<Processor, Error> {
+        let name = name.as_ref();
+        let app = name
+            .split_once('@')
+            .map_or_else(|| Ok(self.clone()), |(_, tenant)| self.tenant(tenant))?;
+        let processor = Processor { app, name: name.to_owned() };
+        let names: BTreeSet<_> =
+            processor.app.scope.destinations().iter().flat_map(names_in).collect();
+        if names.contains(processor.bare_name()) {
+            return Ok(processor);
+        }
+        Err(Error::new(
+            ErrorKind::NotFound,
+            format!("there is no processor {name:?}; there are {names:?}"),
+        ))
+    }
+
+    /// Every processor, saga and SQL read model, and `dewdrop-outbox`, which sends command
+    /// handlers' follow-ups and scheduled messages. Each tenant's are listed apart.
+    #[must_use]
+    pub fn processors(&self) -> Vec<Processor> {
+        let mut all = Vec::new();
+        for destination in self.scope.destinations() {
+            let suffix = match (&self.scope, &destination) {
+                (Scope::All(_), Destination::Tenant(tenant)) => format!("@{}", tenant.name),
+                _ => String::new(),
+            };
+            let app = suffix
+                .strip_prefix('@')
+                .map_or_else(|| Ok(self.clone()), |tenant| self.tenant(tenant));
+            for (name, app) in names_in(&destination).into_iter().zip(app.iter().cycle()) {
+                all.push(Processor { app: app.clone(), name: name + &suffix });
+            }
+        }
+        all
+    }
+}
+
+fn names_in(destination: &Destination) -> Vec<String> {
+    match destination {
+        Destination::Node(handle) => {
+            handle.node.durables().map(|one| one.name.to_string()).collect()
+        }
+        Destination::Tenant(tenant) => match tenant.opened() {
+            Some(handle) => names_in(&Destination::Node(Arc::clone(handle))),
+            None => tenant.processors().into_iter().map(str::to_owned).collect(),
+        },
+    }
+}
+
+impl Processor {
+    /// Its name.
+    #[must_use]
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn bare_name(&self) -> &str {
+        self.name.split('@').next().unwrap_or_default()
+    }
+
+    async fn instances(&self) -> Result<Vec<Instance>, Error> {
+        let (mut instances, name) = (Vec::new(), self.bare_name());
+        for destination in self.app.scope.destinations() {
+            // Looking at a tenant does not wake it; work that comes of the call does.
+            let handle = match destination {
+                _ if !names_in(&destination).iter().any(|known| known == name) => continue,
+                Destination::Node(handle) => handle,
+                Destination::Tenant(tenant) => tenant.open().await?,
+            };
+            handle.node.admit()?;
+            let durable = handle.node.durables().find(|durable| *durable.name == *name);
+            instances.extend(durable.map(|durable| Instance { host: handle, durable }));
+        }
+        Ok(instances)
+    }
+
+    /// Calls `action` for each of its runners.
+    async fn each<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        action: impl Fn(Arc<Runner>, Arc<dyn Host>) -> F,
+    ) -> Result<Vec<T>, Error> {
+        let mut calls = Vec::new();
+        for Instance { host, durable } in self.instances().await? {
+            calls.extend(
+                durable.runners.iter().map(|runner| action(Arc::clone(runner), Arc::clone(&host))),
+            );
+        }
+        stream::iter(calls).buffered(AT_ONCE).try_collect().await
+    }
+
+    /// Stops it on every node, until [`Processor::start`]; a restart does not undo that. It returns
+    /// once the handlers under way have ended.
+    ///
+    /// # Errors
+    /// If the store fails, or the model is `inline`.
+    pub async fn stop(&self) -> Result<(), Error> {
+        self.each(async |runner, _| runner.set_stopped(true).await).await.map(drop)
+    }
+
+    /// Lets it go on from its checkpoint after a stop, or after a reset that did not finish.
+    ///
+    /// # Errors
+    /// As [`Processor::stop`].
+    pub async fn start(&self) -> Result<(), Error> {
+        self.each(async |runner, _| runner.set_stopped(false).await).await.map(drop)
+    }
+
+    /// Runs its `#[reset_handler]`, and has it handle the log again from the beginning. If it is
+    /// stopped, it stays so.
+    ///
+    /// # Errors
+    /// If it is a saga, or a SQL read model with no reset handler, or that handler fails.
+    pub async fn reset(&self) -> Result<(), Error> {
+        self.reset_to(Position::START).await
+    }
+
+    /// As [`Processor::reset`], but it goes on after `position`.
+    ///
+    /// # Errors
+    /// Also if the log does not reach that position.
+    pub async fn reset_to(&self, position: Position) -> Result<(), Error> {
+        self.rewind(Rewind::After(position), false).await
+    }
+
+    /// As [`Processor::reset`], but it goes on with the events from `time` on.
+    ///
+    /// # Errors
+    /// As [`Processor::reset`].
+    pub async fn reset_to_time(&self, time: SystemTime) -> Result<(), Error> {
+        self.rewind(Rewind::Since(time), false).await
+    }
+
+    /// As [`Processor::reset_to`], also for a saga. Every running saga and its deadlines are
+    /// dropped, and the handlers run again. What they sent the first time has no second effect,
+    /// unless they now send it differently or to another aggregate.
+    ///
+    /// # Errors
+    /// If the store fails, or the log does not reach that position.
+    pub async fn force_reset_to(&self, position: Position) -> Result<(), Error> {
+        self.rewind(Rewind::After(position), true).await
+    }
+
+    async fn rewind(&self, rewind: Rewind, is_forced: bool) -> Result<(), Error> {
+        let (name, instances) = (&self.name, self.instances().await?);
+        let runners = instances.iter().flat_map(|instance| &instance.durable.runners);
+        match (runners.filter(|runner| runner.reads_log()).count(), rewind) {
+            (0, _) => {
+                return Err(Error::invalid(format!(
+                    "`{name}` reads no log, so it has nothing to reset"
+                )));
+            }
+            (2.., Rewind::After(position)) if position > Position::START => {
+                return Err(Error::invalid(format!(
+                    "`{name}` reads several logs, and a position belongs to one; reset it to a time"
+                )));
+            }
+            _ => {}
+        }
+        for Instance { host, durable } in instances {
+            if durable.sagas.is_some() && !is_forced {
+                return Err(Error::refused(format!(
+                    "resetting the saga `{name}` would send everything again; use `force_reset_to` if you mean that"
+                )));
+            }
+            let reset = Runner::reset(&durable.runners, &host, rewind).await;
+            reset.map_err(|error| error.during(format_args!("cannot reset `{name}`")))?;
+        }
+        Ok(())
+    }
+
+    /// Makes two segments of the one with this index. The work pauses briefly.
+    ///
+    /// # Errors
+    /// If there is no such segment, or there are 256 already.
+    pub async fn split_segment(&self, index: usize) -> Result<(), Error> {
+        self.each(async |runner, _| runner.cut(Cut::Split(index)).await).await.map(drop)
+    }
+
+    /// Makes one segment of the one with this index and the next. The work pauses briefly.
+    ///
+    /// # Errors
+    /// If there are no such segments.
+    pub async fn merge_segment(&self, index: usize) -> Result<(), Error> {
+        self.each(async |runner, _| runner.cut(Cut::Merge(index)).await).await.map(drop)
+    }
+
+    /// Returns once everything that was stored or due before this call is handled or parked.
+    ///
+    /// # Errors
+    /// If that cannot happen: it is stopped or full of dead letters, no node runs it, or a store
+    /// keeps failing.
+    pub async fn caught_up(&self) -> Result<(), Error> {
+        let wait = async |runner: Arc<Runner>, host| {
+            let now = runner.services.settings.clock.micros();
+            runner.catch_up(&host, runner.source.feed.refresh_head().await?, now).await
+        };
+        self.each(wait).await.map(drop)
+    }
+
+    /// Its state now.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub async fn status(&self) -> Result<ProcessorStatus, Error> {
+        let parts = self.each(async |runner, host| runner.status(host.tenant()).await).await?;
+        Ok(ProcessorStatus {
+            is_stopped: parts.iter().all(|part| part.is_stopped),
+            segments: parts.into_iter().flat_map(|part| part.segments).collect(),
+        })
+    }
+
+    /// Its state now, and again each time that it differs, as seen at each poll of the store. The
+    /// stream ends when the application shuts down.
+    pub fn watch_status(&self) -> Answers<ProcessorStatus> {
+        let next =
+            async |(processor, mut last): (Self, Option<Result<ProcessorStatus, String>>)| loop {
+                if last.is_some() {
+                    tokio::time::sleep(processor.app.scope.settings().poll_interval).await;
+                }
+                let status = processor.status().await;
+                if status.as_ref().is_err_and(|error| {
+                    matches!(error.kind(), ErrorKind::ShutDown | ErrorKind::NotFound)
+                }) {
+                    return None;
+                }
+                let latest = status.clone().map_err(|error| error.to_string());
+                if last.replace(latest.clone()) != Some(latest) {
+                    return Some((status, (processor, last)));
+                }
+            };
+        Answers(stream::unfold((self.clone(), None), next).fuse().boxed())
+    }
+
+    /// Its dead letters, oldest first.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub async fn dead_letters(&self) -> Result<Vec<DeadLetter>, Error> {
+        Ok(self.each(async |runner, _| runner.dead_letters().await).await?.concat())
+    }
+
+    /// Tries a letter again, after those before it in its sequence and before those after it. It
+    /// returns once they are handled or parked again.
+    ///
+    /// # Errors
+    /// If there is no such letter, or the processor is not running.
+    pub async fn retry_dead_letter(&self, id: Uuid) -> Result<(), Error> {
+        match self.retry(&|letter| letter.id() == id).await? {
+            0 => Err(self.no_letter(id)),
+            _ => Ok(()),
+        }
+    }
+
+    /// As [`Processor::retry_dead_letter`], for every letter.
+    ///
+    /// # Errors
+    /// If the processor is not running.
+    pub async fn retry_dead_letters(&self) -> Result<(), Error> {
+        self.retry_dead_letters_matching(|_| true).await
+    }
+
+    /// As [`Processor::retry_dead_letter`], for each letter for which `predicate` holds.
+    ///
+    /// # Errors
+    /// If the processor is not running.
+    pub async fn retry_dead_letters_matching(
+        &self,
+        predicate: impl Fn(&DeadLetter) -> bool + Send + Sync,
+    ) -> Result<(), Error> {
+        self.retry(&predicate).await.map(drop)
+    }
+
+    async fn retry(
+        &self,
+        predicate: &(dyn Fn(&DeadLetter) -> bool + Sync),
+    ) -> Result<usize, Error> {
+        let retry = |runner: Arc<Runner>, _| async move {
+            let letters = runner.letter_entries(predicate).await?;
+            runner.retry(&letters).await.map(|()| letters.len())
+        };
+        Ok(self.each(retry).await?.into_iter().sum())
+    }
+
+    /// Drops a letter for good. Those behind it in its sequence then run.
+    ///
+    /// # Errors
+    /// If there is no such letter.
+    pub async fn discard_dead_letter(&self, id: Uuid) -> Result<(), Error> {
+        let found = self.each(async |runner, _| runner.discard(id).await).await?;
+        if found.contains(&true) { Ok(()) } else { Err(self.no_letter(id)) }
+    }
+
+    fn no_letter(&self, id: Uuid) -> Error {
+        let message = format!("`{}` has no dead letter {id}; it may have been handled", self.name);
+        Error::new(ErrorKind::NotFound, message)
+    }
+
+    /// Up to `limit` of its running sagas, in the order of their ids, from after the id `after`.
+    /// A processor that is not a saga has none.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub async fn sagas(
+        &self,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<RunningSaga>, Error> {
+        let mut all = Vec::new();
+        for sagas in self.instances().await?.into_iter().filter_map(|one| one.durable.sagas.clone())
+        {
+            all.extend(sagas.list(after.unwrap_or_default(), limit).await?);
+            all.sort_by(|a, b| a.id().cmp(b.id()));
+            all.truncate(limit);
+        }
+        Ok(all)
+    }
+
+    /// Its running sagas that have this association.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub async fn find_sagas(
+        &self,
+        property: &str,
+        value: impl Serialize,
+    ) -> Result<Vec<RunningSaga>, Error> {
+        let (mut all, value) = (Vec::new(), text_of(&value)?);
+        for sagas in self.instances().await?.into_iter().filter_map(|one| one.durable.sagas.clone())
+        {
+            if let Some(value) = &value {
+                all.extend(sagas.find(property, value).await?);
+            }
+        }
+        Ok(all)
+    }
+}
+
+impl fmt::Debug for Processor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Processor").field(&self.name).finish()
+    }
+}

@@ -1,0 +1,190 @@
+//! Sending and scheduling: messages that are stored now, and delivered later with one effect.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde_json::value::RawValue;
+
+use super::command_call::HandledBy;
+use super::dewdrop::{Dewdrop, Handle};
+use super::scope::Addressed;
+use crate::aggregate::command::Command;
+use crate::aggregate::repository;
+use crate::error::{Error, ErrorKind};
+use crate::handler::context::{CommandContext, EventContext, MessageContext};
+use crate::handler::outgoing::{Outgoing, due_time};
+use crate::handler::services::Services;
+use crate::limits::EVENT_BYTES;
+use crate::message::cause::Cause;
+use crate::message::event::{Event, Events};
+use crate::message::metadata::Metadata;
+use crate::message::naming::PUBLISHED;
+use crate::message::readable;
+use crate::saga::context::SagaContext;
+use crate::work::effect::{Action, ScheduleToken, SentCommand};
+use crate::work::item::Blob;
+
+impl Dewdrop {
+    /// Stores a command, to be sent once at `at` or soon after, by whichever node is up. If it is
+    /// refused, it becomes a dead letter of `dewdrop-outbox`.
+    ///
+    /// # Errors
+    /// If the command has no handler in this application, or cannot be stored.
+    pub fn schedule_command<C: Command + HandledBy<H, R, E>, H, R, E>(
+        &self,
+        at: SystemTime,
+        command: C,
+    ) -> impl Future<Output = Result<ScheduleToken, Error>> + Send + use<C, H, R, E> {
+        let scope = self.scope.clone();
+        async move {
+            let handle = scope.enter(Addressed::of(&command)).await?;
+            handle.node.command_route::<C>()?;
+            schedule(&handle, at, sending(&command, None)?).await
+        }
+    }
+
+    /// Stores an event, to be published once at `at` or soon after.
+    ///
+    /// # Errors
+    /// If the event cannot be stored.
+    pub fn schedule_event<E: Event>(
+        &self,
+        at: SystemTime,
+        event: E,
+    ) -> impl Future<Output = Result<ScheduleToken, Error>> + Send + use<E> {
+        let scope = self.scope.clone();
+        async move {
+            let handle = scope.enter(Addressed::of(&event)).await?;
+            let action = publishing(event, &handle.context(None, Metadata::default()))?;
+            schedule(&handle, at, action).await
+        }
+    }
+
+    /// Cancels a scheduled message. It gives `false` if that has fired, or was cancelled before.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub async fn cancel_schedule(&self, token: ScheduleToken) -> Result<bool, Error> {
+        let handle = self.scope.clone().enter(Addressed::of(&token)).await?;
+        let services = &handle.node.services;
+        services.outbox.cancel(token, services.settings.clock.micros()).await
+    }
+}
+
+async fn schedule(handle: &Handle, at: SystemTime, action: Action) -> Result<ScheduleToken, Error> {
+    let services = &handle.node.services;
+    let now = services.settings.clock.micros();
+    // Ids of this version sort as they were made, and so do schedules for the same moment.
+    let token = ScheduleToken { due: due_time(at), id: crate::random::ordered_id() };
+    services.outbox.schedule(token, action, now).await.map(|()| token)
+}
+
+fn sending<C: Command>(command: &C, cause: Option<Cause>) -> Result<Action, Error> {
+    let encode = || {
+        let json = readable::to_json(command)?;
+        if json.len() > EVENT_BYTES {
+            return Err(format!("it has {} bytes, and the limit is {EVENT_BYTES}", json.len()));
+        }
+        serde_json::from_slice::<C>(&json)
+            .and_then(|_| serde_json::from_slice::<Box<RawValue>>(&json))
+            .map_err(|cause| format!("it would not read back: {cause}"))
+    };
+    let payload = encode().map_err(|cause| {
+        let message = format!("the command `{}` cannot be stored for sending: {cause}", C::NAME);
+        Error::new(ErrorKind::Encoding, message)
+    })?;
+    Ok(Action::Send(SentCommand { name: C::NAME.into(), module: C::MODULE.into(), payload, cause }))
+}
+
+pub(crate) fn published_stream(services: &Services, events: &Events) -> Result<Arc<str>, Error> {
+    services.naming.stream(PUBLISHED, &events.published_id()).map_err(Error::invalid)
+}
+
+/// The event gets the correlation and the metadata of `cause`.
+fn publishing(event: impl Event, cause: &MessageContext) -> Result<Action, Error> {
+    let (services, events) = (cause.host.services(), Events::new().with(event));
+    let stream = published_stream(services, &events)?;
+    let encoded = repository::encode(services, &stream, 0, &events, cause, None)?.pop();
+    let event = encoded.ok_or_else(Error::mismatch::<Events>)?;
+    Ok(Action::Publish {
+        stream: stream.to_string(),
+        event_type: event.event_type().to_owned(),
+        payload: Blob::of(event.payload()),
+        metadata: Blob::of(event.data().metadata()),
+    })
+}
+
+impl CommandContext {
+    fn outgoing(&self) -> &Outgoing {
+        &self.outgoing
+    }
+}
+
+impl SagaContext {
+    fn outgoing(&self) -> &Outgoing {
+        &self.outgoing
+    }
+}
+
+impl EventContext {
+    #[track_caller]
+    fn outgoing(&self) -> &Outgoing {
+        self.outgoing.as_deref().expect(
+            "only an `#[event_processor]`, a `#[saga]` or a SQL read model that is not `inline` can \
+             send from an event handler; move the handler to one",
+        )
+    }
+}
+
+macro_rules! senders {
+    ($($context:ty: $condition:literal, $panics:literal;)*) => {$(
+        impl $context {
+            /// Queues a command, which is sent with one effect, in order,
+            #[doc = $condition]
+            ///
+            /// # Panics
+            #[doc = $panics]
+            #[track_caller]
+            pub fn send<C: Command + HandledBy<H, R, E>, H, R, E>(&self, command: C) {
+                self.outgoing().push(self, sending(&command, Some(self.cause())));
+            }
+
+            /// As [`Self::send`], for an event that belongs to no aggregate.
+            #[track_caller]
+            pub fn publish(&self, event: impl Event) {
+                self.outgoing().push(self, publishing(event, &self.correlated()));
+            }
+
+            /// As [`Self::send`], but not before `at`.
+            #[track_caller]
+            pub fn schedule_command<C: Command + HandledBy<H, R, E>, H, R, E>(
+                &self,
+                at: SystemTime,
+                command: C,
+            ) -> ScheduleToken {
+                let action = sending(&command, Some(self.cause()));
+                self.outgoing().schedule(self, at, action)
+            }
+
+            /// As [`Self::publish`], but not before `at`.
+            #[track_caller]
+            pub fn schedule_event(&self, at: SystemTime, event: impl Event) -> ScheduleToken {
+                let action = publishing(event, &self.correlated());
+                self.outgoing().schedule(self, at, action)
+            }
+
+            /// Queues the cancelling of a scheduled message. If that has fired, nothing happens.
+            #[track_caller]
+            pub fn cancel_schedule(&self, token: ScheduleToken) {
+                self.outgoing().push(self, Ok(Action::Cancel(token)));
+            }
+        }
+    )*};
+}
+
+senders! {
+    CommandContext: "if and only if this command commits.", "After the handler has returned.";
+    SagaContext: "if the handler succeeds.", "Never.";
+    EventContext: "if the handler succeeds.",
+        "Outside a processor, a saga or a SQL read model that is not `inline`, or after the handler has returned.";
+}

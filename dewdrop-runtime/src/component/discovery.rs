@@ -1,0 +1,225 @@
+//! Selects the linked components, and checks that they fit together.
+
+use std::any::TypeId;
+use std::collections::BTreeMap;
+use std::hash::Hash;
+
+use foldhash::{HashMap, HashSet};
+
+use super::registry::{REGISTRATIONS, Registration, Registry, Role};
+use crate::error::Error;
+use crate::handler::call::HandlerInfo;
+use crate::message::catalog::Catalog;
+
+#[derive(Default)]
+pub(crate) struct Selection {
+    pub scanned: Vec<String>,
+    pub excluded: Vec<String>,
+    pub registered: Vec<TypeId>,
+    /// Each bounded context's module prefixes.
+    pub contexts: BTreeMap<String, Vec<String>>,
+}
+
+impl Selection {
+    /// The components of the tenants, and then those of each context. The events that they need go
+    /// into `catalog`.
+    pub(crate) fn discover(
+        &self,
+        catalog: &mut Catalog,
+    ) -> Result<Vec<(Option<String>, Registry)>, Error> {
+        self.check_prefixes()?;
+        let mut registries = Vec::new();
+        for context in [None].into_iter().chain(self.contexts.keys().cloned().map(Some)) {
+            let mut registry = self.components(context.as_deref())?;
+            self.add_events(&sorted_registrations(), &mut registry, catalog)?;
+            registries.push((context, registry));
+        }
+        Ok(registries)
+    }
+
+    /// Puts every context's components with the others.
+    pub(crate) fn merge_contexts(&mut self) {
+        let modules = std::mem::take(&mut self.contexts).into_values().flatten();
+        if !self.scanned.is_empty() {
+            self.scanned.extend(modules);
+        }
+    }
+
+    pub(crate) fn claimants(&self, registration: &Registration) -> impl Iterator<Item = &str> {
+        let module = registration.module;
+        let claims =
+            move |modules: &Vec<String>| modules.iter().any(|prefix| is_within(module, prefix));
+        self.contexts
+            .iter()
+            .filter(move |(_, modules)| claims(modules))
+            .map(|(name, _)| name.as_str())
+    }
+
+    pub(crate) fn components(&self, context: Option<&str>) -> Result<Registry, Error> {
+        let belongs = |registration: &Registration| {
+            let mut claimants = self.claimants(registration);
+            self.selects(registration)
+                && match context {
+                    Some(context) => claimants.any(|claimant| claimant == context),
+                    None => claimants.next().is_none(),
+                }
+        };
+        let mut registry = Registry::default();
+        let mut parts = Vec::new();
+        for registration in sorted_registrations() {
+            match registration.role {
+                Role::Component(install) if belongs(registration) => install(&mut registry),
+                Role::Block(install) => parts.push(install),
+                Role::Function(install) if !self.excludes(registration) => parts.push(install),
+                _ => {}
+            }
+        }
+        parts.into_iter().for_each(|install| install(&mut registry));
+        registry.read_models.iter_mut().try_for_each(|model| model.classify())?;
+        check_names(&registry)?;
+        Ok(registry)
+    }
+
+    fn add_events(
+        &self,
+        all: &[&Registration],
+        registry: &mut Registry,
+        catalog: &mut Catalog,
+    ) -> Result<(), Error> {
+        let commands = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
+        let mut message_modules: HashSet<_> =
+            commands.map(|handler| handler.command.module).collect();
+        let used: Vec<_> = registry.event_types().collect();
+        let upcasters = &mut registry.upcasters;
+        for event in used {
+            message_modules.insert(event.options.module);
+            catalog.add(event, upcasters)?;
+        }
+        let mut neighbours = Vec::new();
+        for registration in all {
+            let Role::Event(event) = registration.role else { continue };
+            if self.selects(registration) {
+                catalog.add(event(), upcasters)?;
+            } else if message_modules.contains(registration.module) && !self.excludes(registration)
+            {
+                neighbours.push(event());
+            }
+        }
+        // No macro can see what an `Events` list holds, but those events stand beside the others.
+        for event in neighbours {
+            if let Err(error) = catalog.add(event, upcasters) {
+                tracing::debug!(%error, "an event outside the scan is left out");
+            }
+        }
+        Ok(())
+    }
+
+    fn check_prefixes(&self) -> Result<(), Error> {
+        let is_unused = |prefix: &&String| {
+            !REGISTRATIONS.iter().any(|registration| is_within(registration.module, prefix))
+        };
+        for prefix in self.excluded.iter().filter(is_unused) {
+            tracing::warn!(prefix, "`.exclude(..)` matches nothing");
+        }
+        match self.scanned.iter().chain(self.contexts.values().flatten()).find(is_unused) {
+            None => Ok(()),
+            Some(prefix) => Err(Error::configuration(format!(
+                "`.scan({prefix:?})` matches no component; a prefix starts with a crate's name, as `module_path!()` \
+                 does, and a crate that the program never names needs `use that_crate as _;` to be linked"
+            ))),
+        }
+    }
+
+    fn selects(&self, registration: &Registration) -> bool {
+        let is_scanned = self.scanned.is_empty()
+            || self.claimants(registration).next().is_some()
+            || self.scanned.iter().any(|prefix| is_within(registration.module, prefix));
+        self.registered.contains(&registration.owner)
+            || (is_scanned && !self.excludes(registration))
+    }
+
+    fn excludes(&self, registration: &Registration) -> bool {
+        !self.registered.contains(&registration.owner)
+            && self.excluded.iter().any(|prefix| is_within(registration.module, prefix))
+    }
+}
+
+/// The linker's order is arbitrary.
+fn sorted_registrations() -> Vec<&'static Registration> {
+    let mut all: Vec<_> = REGISTRATIONS.iter().collect();
+    all.sort_unstable_by_key(|registration| (registration.module, registration.line));
+    all
+}
+
+fn is_within(module: &str, prefix: &str) -> bool {
+    module
+        .strip_prefix(prefix.trim_end_matches("::"))
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with("::"))
+}
+
+fn check_names(registry: &Registry) -> Result<(), Error> {
+    let leave_out = "leave one out with `.scan(..)` or `.exclude(..)`";
+    let streams = registry
+        .aggregates
+        .iter()
+        .map(|aggregate| (aggregate.name, aggregate.name, aggregate.rust_name));
+    if let Some((name, first, second)) = repeated(streams) {
+        return Err(Error::configuration(format!(
+            "`{first}` and `{second}` are both stored as `{name}`; rename one with `#[aggregate(name = \"..\")]`, or {leave_out}"
+        )));
+    }
+    let commands = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
+    let queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
+    let processors = registry.processor_names().map(|(name, owner)| (name, name, owner));
+    if let Some((name, first, second)) = repeated(processors) {
+        return Err(Error::configuration(format!(
+            "`{first}` and `{second}` would share the checkpoint `{name}`; give one another `name`, or {leave_out}"
+        )));
+    }
+    let rivals = repeated(
+        commands.map(|handler| (handler.command.id, handler.command.rust_name, handler.info.name)),
+    )
+    .or_else(|| {
+        repeated(queries.map(|handler| (handler.query, handler.query_name, handler.info.name)))
+    });
+    match rivals {
+        Some((message, first, second)) => Err(Error::configuration(format!(
+            "`{first}` and `{second}` both handle `{message}`; remove one"
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Takes keys, each with its name and its owner. Gives a repeated key's name and both owners.
+fn repeated<'a, K: Eq + Hash>(
+    claims: impl Iterator<Item = (K, &'a str, &'a str)>,
+) -> Option<(&'a str, &'a str, &'a str)> {
+    let mut owners = HashMap::default();
+    claims
+        .into_iter()
+        .find_map(|(key, name, owner)| Some((name, owners.insert(key, owner)?, owner)))
+}
+
+/// Checks that every `Inject<T>` has its value.
+pub(crate) fn check_needs(
+    registry: &Registry,
+    is_provided: impl Fn(TypeId) -> bool,
+) -> Result<(), Error> {
+    let check = |handler: &HandlerInfo| match handler
+        .needs
+        .iter()
+        .flatten()
+        .find(|need| !is_provided(need.value))
+    {
+        Some(need) => Err(need.unmet_in(&format!("`{}`", handler.name))),
+        None => Ok(()),
+    };
+    registry.aggregates.iter().flat_map(|aggregate| aggregate.handlers()).try_for_each(check)?;
+    registry.processors.iter().flat_map(|processor| processor.handlers()).try_for_each(check)?;
+    registry
+        .sagas
+        .iter()
+        .flat_map(|saga| &saga.handlers)
+        .try_for_each(|handler| check(&handler.info))?;
+    registry.read_models.iter().flat_map(|model| model.handlers()).try_for_each(check)
+}

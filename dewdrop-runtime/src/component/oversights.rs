@@ -1,0 +1,52 @@
+//! Warns of handlers that will most likely never run. Each case has a proper use, so none is refused.
+
+use super::registry::Registry;
+use crate::handler::streams::{StreamSpec, StreamType};
+use crate::message::event::EventType;
+
+pub(crate) fn warn_of_oversights(registry: &Registry) {
+    for model in &registry.read_models {
+        warn_of_missing_streams(registry, model.rust_name, model.streams, model.event_types());
+    }
+    for processor in &registry.processors {
+        let (name, streams) = (processor.rust_name, processor.spec.streams);
+        warn_of_missing_streams(registry, name, streams, processor.event_types());
+    }
+    for saga in &registry.sagas {
+        let name = saga.rust_name;
+        warn_of_missing_streams(registry, name, saga.spec.streams, saga.event_types());
+        if !saga.event_handlers().any(|(_, trigger)| trigger.is_init) {
+            tracing::warn!(
+                "nothing starts `{name}`; unless it is being retired, give a `#[saga_event_handler]` the option `init`"
+            );
+        }
+    }
+}
+
+fn warn_of_missing_streams(
+    registry: &Registry,
+    component: &str,
+    streams: &[StreamSpec],
+    handled: impl Iterator<Item = EventType>,
+) {
+    // With no streams, it follows the types that it handles.
+    for event in handled.filter(|_| !streams.is_empty()) {
+        let aggregates = registry.aggregates.iter();
+        let origins: Vec<_> = aggregates
+            .filter(|aggregate| aggregate.event_types().any(|own| own.id == event.id))
+            .map(|aggregate| aggregate.name)
+            .collect();
+        let carries = |stream: &StreamSpec| match stream.stream_type {
+            StreamType::Event => {
+                stream.name == event.name || event.options.aliases.contains(&stream.name)
+            }
+            StreamType::Category | StreamType::Aggregate => origins.contains(&stream.name),
+        };
+        if let Some(origin) = origins.first().filter(|_| !streams.iter().any(carries)) {
+            tracing::warn!(
+                "`{component}` handles `{}`, and follows no stream that is known to have it; add `#[stream(name = {origin:?})]`",
+                event.name
+            );
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! What the macros register, and the definitions that are gathered from it.
+
+use std::any::TypeId;
+
+use crate::aggregate::definition::AggregateDefinition;
+use crate::message::event::EventType;
+use crate::message::upcast::Upcaster;
+use crate::processor::definition::ProcessorDefinition;
+use crate::read_model::definition::ReadModelDefinition;
+use crate::saga::definition::SagaDefinition;
+
+/// An aggregate, a read model, a processor, a saga or an event, which `Builder::register` takes.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be registered",
+    label = "expected a struct with `#[aggregate]`, `#[read_model]`, `#[event_processor]`, `#[saga]` or `#[event]`"
+)]
+pub trait Component: 'static {}
+
+/// A command, a query or an event with the option `expose`, which other services can use.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not exposed",
+    label = "add `expose` to its attribute"
+)]
+pub trait Exposed: serde::Serialize {
+    /// Its name on the wire.
+    const WIRE_NAME: &'static str;
+}
+
+/// Every registration in the crates that are linked.
+#[linkme::distributed_slice]
+pub static REGISTRATIONS: [Registration];
+
+/// What one use of a macro contributes.
+pub struct Registration {
+    /// Where it stands.
+    pub module: &'static str,
+    /// Where it stands.
+    pub line: u32,
+    /// The component that it is, or belongs to.
+    pub owner: TypeId,
+    /// When it is included.
+    pub role: Role,
+}
+
+/// How a registration depends on the scan.
+#[derive(Clone, Copy)]
+pub enum Role {
+    /// An event type.
+    Event(fn() -> EventType),
+    /// A message with `expose`.
+    #[cfg(feature = "edge")]
+    Exposed(fn() -> super::exposure::Exposure),
+    /// A component's struct, which the scan selects.
+    Component(fn(&mut Registry)),
+    /// An `impl` block, which goes wherever its struct goes.
+    Block(fn(&mut Registry)),
+    /// A function, which follows its owner unless its own module is excluded.
+    Function(fn(&mut Registry)),
+}
+
+/// The definitions of one application.
+#[derive(Default)]
+#[expect(missing_docs, reason = "filled in by the macros")]
+pub struct Registry {
+    pub aggregates: Vec<AggregateDefinition>,
+    pub read_models: Vec<ReadModelDefinition>,
+    pub processors: Vec<ProcessorDefinition>,
+    pub sagas: Vec<SagaDefinition>,
+    pub upcasters: Vec<Upcaster>,
+}
+
+impl Registry {
+    /// The aggregate `A`, if it is included.
+    pub fn aggregate<A: 'static>(&mut self) -> Option<&mut AggregateDefinition> {
+        self.aggregates.iter_mut().find(|definition| definition.aggregate == TypeId::of::<A>())
+    }
+
+    /// The processor `P`, if it is included.
+    pub fn processor<P: 'static>(&mut self) -> Option<&mut ProcessorDefinition> {
+        self.processors.iter_mut().find(|definition| definition.component == TypeId::of::<P>())
+    }
+
+    /// The saga `S`, if it is included.
+    pub fn saga<S: 'static>(&mut self) -> Option<&mut SagaDefinition> {
+        self.sagas.iter_mut().find(|definition| definition.saga == TypeId::of::<S>())
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.aggregates.len() + self.read_models.len() + self.processors.len() + self.sagas.len()
+            == 0
+    }
+
+    /// The events that its components handle, name or are seen to return.
+    pub(crate) fn event_types(&self) -> impl Iterator<Item = EventType> {
+        let used = self.aggregates.iter().flat_map(AggregateDefinition::event_types);
+        let used = used.chain(self.read_models.iter().flat_map(ReadModelDefinition::event_types));
+        let used = used.chain(self.processors.iter().flat_map(ProcessorDefinition::event_types));
+        used.chain(self.sagas.iter().flat_map(SagaDefinition::event_types))
+    }
+
+    /// The contexts that `#[stream]`s name.
+    pub(crate) fn followed_contexts(&self) -> impl Iterator<Item = &'static str> {
+        let streams = self.read_models.iter().map(|model| model.streams);
+        let streams = streams.chain(self.processors.iter().map(|processor| processor.spec.streams));
+        let streams = streams.chain(self.sagas.iter().map(|saga| saga.spec.streams));
+        streams.flatten().filter_map(|stream| stream.context)
+    }
+
+    pub(crate) fn tables(&self) -> impl Iterator<Item = &ReadModelDefinition> {
+        self.read_models.iter().filter(|model| model.dialect.is_some())
+    }
+
+    /// The name and the Rust type of everything that has a checkpoint.
+    pub(crate) fn processor_names(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let plain = self.processors.iter().chain(self.tables().map(|model| &model.table));
+        let sagas = self.sagas.iter().map(|saga| (saga.spec.name, saga.rust_name));
+        let outbox = (crate::work::timers::OUTBOX, "Dewdrop's own outbox");
+        plain
+            .map(|processor| (processor.spec.name, processor.rust_name))
+            .chain(sagas)
+            .chain([outbox])
+    }
+
+    /// The read model `M`, if it is included.
+    pub fn read_model<M: 'static>(&mut self) -> Option<&mut ReadModelDefinition> {
+        self.read_models.iter_mut().find(|definition| definition.model == TypeId::of::<M>())
+    }
+}

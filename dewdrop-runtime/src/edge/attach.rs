@@ -1,0 +1,174 @@
+//! Processors that are added while the application runs, and events that come from no log.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::Edge;
+use crate::engine::durable::Durable;
+use crate::error::Error;
+use crate::handler::context::Host;
+use crate::message::any_event::AnyEvent;
+use crate::message::position::Position;
+use crate::processor::consumer::{Consumer, Setback};
+use crate::processor::definition::ProcessorSpec;
+use crate::processor::runner::{Parts, Runner};
+use crate::processor::worker::Worker;
+use crate::store::{EventData, Filter, RecordedEvent};
+use crate::work::item::Work;
+use crate::work::timers::{AT_ONCE, Timer};
+
+/// Takes a processor's events to another system.
+#[async_trait]
+pub trait Sink: Send + Sync + 'static {
+    /// Whether it takes an event that its filter matches.
+    fn takes(&self, edge: &Edge, event: &AnyEvent) -> bool;
+
+    /// An error of the kind `Store` is retried in place for as long as it lasts. Any other counts as
+    /// an attempt, and leads to a dead letter.
+    async fn deliver(&self, edge: &Edge, event: &AnyEvent) -> Result<(), Error>;
+}
+
+struct Attached<S> {
+    sink: S,
+    /// The node holds its processors, so this must not hold the node.
+    node: std::sync::Weak<crate::engine::node::Node>,
+}
+
+impl<S> Attached<S> {
+    fn edge(&self) -> Option<Edge> {
+        let handle = super::Handle::around(self.node.upgrade()?);
+        Some(Edge { scope: super::Scope::Node(Arc::clone(&handle)), handle })
+    }
+}
+
+#[async_trait]
+impl<S: Sink> Consumer for Attached<S> {
+    fn handles(&self, event: &AnyEvent) -> bool {
+        self.edge().is_some_and(|edge| self.sink.takes(&edge, event))
+    }
+
+    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), Setback> {
+        let (edge, event) = self.edge().zip(work.event()).ok_or_else(Error::shut_down)?;
+        let runner = &worker.runner;
+        Ok(runner
+            .services
+            .run_handler(&runner.actor, &runner.name, self.sink.deliver(&edge, event))
+            .await?)
+    }
+}
+
+impl Edge {
+    /// Adds a processor on this node. Its name must be free.
+    pub async fn attach(
+        &self,
+        name: &str,
+        filter: Filter,
+        starts_at_end: bool,
+        sink: impl Sink,
+    ) -> Result<(), Error> {
+        let node = &self.handle.node;
+        node.check_name_is_free(name)?;
+        let spec = ProcessorSpec {
+            name: "",
+            segments: 1,
+            starts_at_end,
+            is_inline: false,
+            sequence_by: None,
+            streams: &[],
+        };
+        let consumer = Arc::new(Attached { sink, node: Arc::downgrade(node) });
+        let runner = Runner::new(
+            &node.services,
+            Parts { name: name.into(), spec, consumer, filter, source: None, timers: None },
+        );
+        runner.prepare(&self.handle.detached()).await?;
+        node.attach(Durable::of(name.into(), vec![runner]))
+    }
+
+    /// Whether a processor of this name is attached on this node.
+    #[must_use]
+    pub fn has_attached(&self, name: &str) -> bool {
+        self.handle.node.attached.lock().iter().any(|durable| *durable.name == *name)
+    }
+
+    /// Ends an attached processor on this node, once its handler under way has finished.
+    pub fn detach(&self, name: &str) {
+        let mut attached = self.handle.node.attached.lock();
+        let gone = attached.extract_if(.., |durable| *durable.name == *name);
+        gone.for_each(|durable| durable.runners.iter().for_each(|runner| runner.retired.cancel()));
+    }
+
+    /// Ends an attached processor on every node, and removes its checkpoint and its dead letters.
+    pub async fn forget(&self, name: &str) -> Result<(), Error> {
+        let attached =
+            self.handle.node.attached.lock().iter().find(|durable| *durable.name == *name).cloned();
+        for runner in attached.iter().flat_map(|durable| &durable.runners) {
+            runner.set_stopped(true).await?;
+            self.detach(name);
+            runner.forget().await?;
+        }
+        Ok(())
+    }
+
+    fn fed(&self, processor: &str) -> Result<&Arc<Runner>, Error> {
+        let durable = self
+            .handle
+            .node
+            .fixed
+            .iter()
+            .find(|durable| *durable.name == *processor && durable.sagas.is_none());
+        let runner = durable.and_then(|durable| durable.runners.first());
+        runner.filter(|runner| !runner.is_inline && runner.reads_log()).ok_or_else(|| {
+            Error::configuration(format!(
+                "{processor:?} is not an event processor, or a SQL read model that is not `inline`"
+            ))
+        })
+    }
+
+    /// Fails unless [`Edge::feed`] can give events to this processor.
+    pub fn check_feedable(&self, processor: &str) -> Result<(), Error> {
+        self.fed(processor).map(drop)
+    }
+
+    /// Whether a processor that can be fed would handle an event now. It fails with the reason.
+    pub async fn check_takes_events(&self, processor: &str) -> Result<(), Error> {
+        self.fed(processor)?.check_is_working().await
+    }
+
+    /// Stores an event that is in no log of ours for a processor, which will handle or park it.
+    /// `None` if the processor has no handler for it.
+    pub async fn feed(
+        &self,
+        processor: &str,
+        stream: &str,
+        revision: u64,
+        data: EventData,
+    ) -> Result<Option<Fed>, Error> {
+        let runner = self.fed(processor)?;
+        let event = self.event(RecordedEvent::new(stream, revision, Position::START, data));
+        if !runner.consumer.handles(&event) {
+            return Ok(None);
+        }
+        let is_unreadable = event.kind().is_some() && event.value().is_err();
+        let sequence =
+            if is_unreadable { event.id().to_string() } else { runner.consumer.sequence(&event) };
+        // The sender's own order, so that a message which comes again finds its timer.
+        let timer = Timer::new(AT_ONCE, 0, Work::of_event(&event, sequence, false));
+        runner.timers.put(&timer).await?;
+        Ok(Some(Fed { runner: Arc::clone(runner), timer }))
+    }
+}
+
+/// An event that is stored for a processor.
+pub struct Fed {
+    runner: Arc<Runner>,
+    timer: Timer,
+}
+
+impl Fed {
+    /// Returns once it is handled or parked. It fails while the processor is not working.
+    pub async fn done(&self) -> Result<(), Error> {
+        self.runner.wait_until_fired(&self.timer).await
+    }
+}

@@ -1,0 +1,235 @@
+//! Exposed commands and queries, by name and as JSON.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use serde_json::value::RawValue;
+use uuid::Uuid;
+
+use super::Edge;
+use crate::aggregate::idempotency::ReplyFormat;
+use crate::aggregate::outcome::CommandError;
+use crate::api::command_call::{Key, Options, Sender, dispatch};
+use crate::api::subscription::{self, Asker};
+use crate::component::exposure::{ExposedKind, Exposure, WireQuery};
+use crate::engine::node::Answerer;
+use crate::error::{Error, ErrorKind};
+use crate::message::Erased;
+use crate::message::codec::Encoder;
+use crate::message::metadata::{Metadata, TENANT_ID};
+use crate::message::position::Position;
+use crate::message::validation::errors_in;
+use crate::panics;
+
+/// A message from outside.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    /// Its name on the wire.
+    pub name: &'a str,
+    /// Its JSON.
+    pub json: &'a [u8],
+    /// Its metadata.
+    pub metadata: &'a BTreeMap<String, String>,
+}
+
+/// The receipt of a command.
+#[expect(missing_docs, reason = "as in `Committed`")]
+pub struct Answered {
+    pub json: Vec<u8>,
+    pub message_id: Uuid,
+    pub position: Position,
+    pub revision: Option<u64>,
+    pub is_duplicate: bool,
+}
+
+/// A decoded query, which can be asked again.
+pub struct Question {
+    asker: Arc<Asker<Vec<u8>>>,
+    handle: Arc<super::Handle>,
+    after: Position,
+}
+
+impl Question {
+    /// The answer as JSON.
+    pub fn ask(&self) -> BoxFuture<'static, Result<Vec<u8>, Error>> {
+        (self.asker)(Arc::clone(&self.handle), self.after)
+    }
+}
+
+/// Marks an error as that of a payload which is not the type that it claims to be.
+#[derive(Debug)]
+struct Unreadable(String);
+
+impl std::fmt::Display for Unreadable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// The start of what serde says, which may quote a whole payload at six times its size.
+#[must_use]
+pub fn excerpt(cause: &serde_json::Error) -> String {
+    let mut text = std::io::Cursor::new([0; 1000]);
+    // It fails once that is full.
+    let _ = write!(text, "{cause}");
+    String::from_utf8_lossy(&text.get_ref()[..text.position() as usize]).into_owned()
+}
+
+impl Call<'_> {
+    pub(crate) fn decode<T>(
+        &self,
+        decode: impl Fn(&[u8]) -> serde_json::Result<T>,
+    ) -> Result<T, Error> {
+        // Other languages know no difference between a message with no fields and an empty one.
+        let empty: &[&[u8]] = match self.json.trim_ascii() {
+            b"" | b"null" | b"{}" => &[b"null", b"{}"],
+            _ => &[],
+        };
+        let read = || {
+            empty.iter().find_map(|json| decode(json).ok()).map_or_else(|| decode(self.json), Ok)
+        };
+        panics::catch(self.name, read)?.map_err(|cause| {
+            Error::with_source(
+                ErrorKind::Invalid,
+                Unreadable(format!("this is not a `{}`: {}", self.name, excerpt(&cause))),
+            )
+        })
+    }
+
+    pub(crate) fn metadata(&self) -> Metadata {
+        let mut metadata = Metadata::default();
+        self.metadata.iter().for_each(|(key, value)| metadata.insert(key.clone(), value.clone()));
+        metadata
+    }
+}
+
+impl Edge {
+    /// Every exposed message.
+    pub fn exposures(&self) -> impl Iterator<Item = &Exposure> {
+        self.handle.node.exposed.by_name.values()
+    }
+
+    /// The exposed message of this name among the `commands`, `queries` or `events`.
+    #[must_use]
+    pub fn exposure(&self, plural: &str, name: &str) -> Option<Exposure> {
+        let by_name: &BTreeMap<(&str, &str), Exposure> = &self.handle.node.exposed.by_name;
+        by_name.get(&(plural, name)).copied()
+    }
+
+    /// Whether a caller from outside may not set this metadata key.
+    #[must_use]
+    pub fn is_reserved(key: &str) -> bool {
+        crate::message::metadata::is_reserved(key) || key == TENANT_ID
+    }
+
+    /// Sends an exposed command. Violations come as an error that holds `ValidationErrors`.
+    pub async fn execute(
+        &self,
+        call: Call<'_>,
+        key: Option<&str>,
+        sender: Sender,
+    ) -> Result<Answered, Error> {
+        let node = &*self.handle.node;
+        let Some(ExposedKind::Command(command)) =
+            self.exposure("commands", call.name).map(|one| one.kind)
+        else {
+            return Err(not_exposed(call.name));
+        };
+        let command = call.decode(command.decode)?;
+        let (cells, handler) = node.route_of(&*command)?;
+        let encoder = cells.repository.definition.command_handlers[*handler].encoder;
+        let encode = encoder.ok_or_else(Error::mismatch::<Encoder>)?;
+        let key = key.map(|key| Key::Given(key.to_owned(), ReplyFormat::as_json(encode)));
+        let context = self.handle.context(None, call.metadata());
+        let options = Options { key, sender: Some(Box::new(sender)), ..Options::default() };
+        let committed = match dispatch(node, command, context, options).await {
+            Ok(committed) => committed,
+            Err(CommandError::Invalid(violations)) => {
+                return Err(Error::with_source(ErrorKind::Invalid, violations));
+            }
+            Err(CommandError::Rejected(error)) => {
+                let any: &dyn Any = &*error;
+                return Err(match (errors_in(any), any.downcast_ref::<Error>()) {
+                    (Some(violations), _) => {
+                        Error::with_source(ErrorKind::Invalid, violations.clone())
+                    }
+                    (None, Some(passed_on)) => passed_on.clone(),
+                    (None, None) => Error::new(ErrorKind::Rejected, error.to_string()),
+                });
+            }
+            Err(other) => return Err(other.into()),
+        };
+        let json = match committed.reply.downcast_ref::<Box<RawValue>>() {
+            Some(earlier) => earlier.get().as_bytes().to_vec(),
+            // The command is stored, so this must not look like a failure that is safe to retry.
+            None => panics::catch(call.name, || encode(&*committed.reply)).flatten().map_err(
+                |error| {
+                    Error::new(
+                        ErrorKind::OutcomeUnknown,
+                        format!("the command is stored, but its reply is lost: {error}"),
+                    )
+                },
+            )?,
+        };
+        let (message_id, position) = (committed.message_id(), committed.position());
+        Ok(Answered {
+            json,
+            message_id,
+            position,
+            revision: committed.revision(),
+            is_duplicate: committed.is_duplicate(),
+        })
+    }
+
+    fn asker(&self, call: Call<'_>) -> Result<(std::any::TypeId, Asker<Vec<u8>>), Error> {
+        let Some(ExposedKind::Query(id, decode)) =
+            self.exposure("queries", call.name).map(|one| one.kind)
+        else {
+            return Err(not_exposed(call.name));
+        };
+        let wire = self.handle.node.answerer(id).and_then(|answerer| match answerer {
+            Answerer::Memory((model, index)) => WireQuery::of(&model.query_handlers()[*index]),
+            Answerer::Table((table, index)) => WireQuery::of(&table.query_handlers[*index]),
+        });
+        let Some(WireQuery { ask, encoder: Some(encode) }) = wire else {
+            return Err(Error::mismatch::<WireQuery>());
+        };
+        let (query, metadata): (Arc<Erased>, _) = (call.decode(decode)?, call.metadata());
+        let asker = move |handle: Arc<super::Handle>, after| {
+            let context = handle.context(None, metadata.clone());
+            ask(handle, context, Arc::clone(&query), after, encode).boxed()
+        };
+        Ok((id, Box::new(asker)))
+    }
+
+    /// An exposed query, whose answer has to reflect the log up to `after`.
+    pub fn question(&self, call: Call<'_>, after: Position) -> Result<Question, Error> {
+        Ok(Question {
+            asker: Arc::new(self.asker(call)?.1),
+            handle: Arc::clone(&self.handle),
+            after,
+        })
+    }
+
+    /// What `ask` makes of an exposed query now, and each time that that differs.
+    pub fn subscribe_query<A: Clone + PartialEq + Send + 'static>(
+        &self,
+        call: Call<'_>,
+        ask: impl Fn(Question) -> BoxFuture<'static, Result<A, Error>> + Send + Sync + 'static,
+    ) -> Result<BoxStream<'static, Result<A, Error>>, Error> {
+        let (query, asker) = self.asker(call)?;
+        let asker = Arc::new(asker);
+        let ask = move |handle, after| ask(Question { asker: Arc::clone(&asker), handle, after });
+        let destination = self.scope.clone().destination(crate::Addressed::to::<Self>());
+        Ok(subscription::answers(self.scope.clone(), destination, query, Box::new(ask)))
+    }
+}
+
+fn not_exposed(name: &str) -> Error {
+    Error::new(ErrorKind::NotFound, format!("nothing here takes {name:?}"))
+}

@@ -1,0 +1,94 @@
+//! Follows the log for a reader that keeps nothing between reads but a position.
+//!
+//! A cursor keeps a page and reads the next ahead, which a thousand stalled readers cannot afford.
+
+use std::sync::Arc;
+
+use super::Edge;
+use crate::api::scope::Addressed;
+use crate::api::subscription::Listening;
+use crate::backoff::Backoff;
+use crate::error::Error;
+use crate::feed::Cursor;
+use crate::message::any_event::AnyEvent;
+use crate::message::position::Position;
+use crate::store::{Filter, LogRead};
+
+/// Reads the events that one filter matches.
+pub struct Follower {
+    edge: Edge,
+    filter: Arc<Filter>,
+    outage: Option<Backoff>,
+    /// The feed keeps recent events only while a cursor is open.
+    _cursor: Cursor,
+    _listening: Listening,
+}
+
+/// Some events in log order, and the position that the next read starts after.
+pub type Followed = (Vec<AnyEvent>, Position);
+
+impl Edge {
+    /// A follower of the events that `filter` matches.
+    pub fn follow(&self, filter: Filter) -> Result<Follower, Error> {
+        let destination = self.scope.clone().destination(Addressed::to::<Self>())?;
+        let (node, filter) = (&self.handle.node, Arc::new(filter));
+        node.watch_store();
+        Ok(Follower {
+            edge: self.clone(),
+            outage: None,
+            _cursor: Cursor::new(&node.services.feed, Arc::clone(&filter), Position::START, None),
+            _listening: Listening::to(self.scope.clone(), &destination),
+            filter,
+        })
+    }
+}
+
+impl Follower {
+    /// Waits until the log reaches past `position`. It gives `false` once the application has shut
+    /// down, and fails if the log has gone back.
+    pub async fn wait_past(&mut self, position: Position) -> Result<bool, Error> {
+        let node = &self.edge.handle.node;
+        let wait = async {
+            if let Some(outage) = &mut self.outage {
+                outage.pause().await;
+            }
+            node.services.feed.wait_past(position).await;
+        };
+        let is_running = node.services.stop.run_until_cancelled(wait).await.is_some();
+        node.check_intact().map(|()| is_running)
+    }
+
+    /// Up to `limit` events after `position`, if this node has just stored them and still has them.
+    pub fn recent(&mut self, position: Position, limit: usize) -> Option<Followed> {
+        let events = self.edge.handle.node.services.feed.recent_after(position, limit);
+        let next = events.last()?.position();
+        self.outage = None;
+        Some(self.matching(events, next))
+    }
+
+    /// Up to `limit` events after `position`, from one page of the store.
+    pub async fn read(&mut self, position: Position, limit: usize) -> Result<Followed, Error> {
+        let read = LogRead::forward(position, Arc::clone(&self.filter), limit);
+        let page = self.edge.store().read_log(&read).await;
+        // A replica may lag behind a position that is known to exist.
+        if page.as_ref().is_ok_and(|page| page.next > position) {
+            self.outage = None;
+        } else {
+            self.outage.get_or_insert_with(Backoff::for_outage);
+        }
+        let page = page?;
+        let events = page.events.into_iter().map(|event| self.edge.event(event)).collect();
+        Ok(self.matching(events, page.next.max(position)))
+    }
+
+    fn matching(&self, mut events: Vec<AnyEvent>, next: Position) -> Followed {
+        events.retain(|event| {
+            self.filter.matches(event.stream(), event.event_type())
+                && self.edge.owns(event.stream())
+        });
+        if let Some(last) = events.last() {
+            self.edge.handle.node.services.feed.acknowledge(last.position());
+        }
+        (events, next)
+    }
+}

@@ -1,0 +1,169 @@
+//! Events that come from outside, and events as the outside may see them.
+
+use std::sync::Arc;
+
+use super::{Call, Edge};
+use crate::aggregate::repository::encode;
+use crate::api::direct::commit;
+use crate::api::sending::published_stream;
+use crate::component::exposure::ExposedKind;
+use crate::error::Error;
+use crate::limits::EVENT_BYTES;
+use crate::message::any_event::AnyEvent;
+use crate::message::metadata::Stamp;
+use crate::message::position::Position;
+use crate::store::{EventData, ExpectedRevision, Filter, RecordedEvent};
+
+/// What the stored type of an outside event starts with, so that it never passes for one of ours.
+const OUTSIDE: &str = "outside:";
+
+/// An event that has no Rust type, and where it goes.
+pub struct Outside<'a> {
+    /// Starts with `_`, as no aggregate's name does.
+    pub category: &'static str,
+    /// The rest of its stream's name.
+    pub id: &'a str,
+    /// Its stored type.
+    pub event_type: &'a str,
+    /// Metadata under Dewdrop's own keys.
+    pub notes: &'a [(&'static str, &'a str)],
+}
+
+/// An event that is checked and encoded, and not yet stored.
+pub struct Draft {
+    stream: Arc<str>,
+    event: AnyEvent,
+}
+
+impl Edge {
+    /// The stored type of an outside event of this name.
+    #[must_use]
+    pub fn outside_type(name: &str) -> String {
+        format!("{OUTSIDE}{name}")
+    }
+
+    /// Whether an event came from outside, and has no type in the application.
+    #[must_use]
+    pub fn is_outside(event: &AnyEvent) -> bool {
+        event.event_type().starts_with(OUTSIDE)
+    }
+
+    /// Whether the application has an event type of this name.
+    #[must_use]
+    pub fn knows_event(&self, name: &str) -> bool {
+        self.handle.node.services.catalog.kind_named(name).is_some()
+    }
+
+    /// An exposed event, if the outside may publish it.
+    pub async fn draft_exposed(&self, call: Call<'_>) -> Result<Draft, Error> {
+        let (services, exposed) = (&self.handle.node.services, self.publishable(call.name).await?);
+        let events = call.decode(exposed.decode)?;
+        let context = self.handle.context(None, call.metadata());
+        context.metadata.check()?;
+        let stream = published_stream(services, &events)?;
+        let event = encode(services, &stream, 0, &events, &context, None)?.pop();
+        // Without its decoded value, of which a list would hold a thousand.
+        Ok(self.draft(stream, event.ok_or_else(Error::mismatch::<AnyEvent>)?.data().clone()))
+    }
+
+    /// An event whose payload is stored as it is.
+    pub fn draft_outside(&self, call: Call<'_>, outside: &Outside<'_>) -> Result<Draft, Error> {
+        let context = self.handle.context(None, call.metadata());
+        context.metadata.check()?;
+        if call.json.len() > EVENT_BYTES {
+            return Err(Error::invalid(format!("an event has at most {EVENT_BYTES} bytes")));
+        }
+        let stream = self.stream_named(outside.category, outside.id)?;
+        let mut stamp =
+            Stamp::new(context.correlation_id(), context.message_id(), &context.metadata);
+        outside.notes.iter().for_each(|(key, value)| stamp.add(key, *value));
+        let data = EventData::new(
+            crate::random::id(),
+            outside.event_type,
+            context.timestamp(),
+            call.json,
+            &stamp.into_json(),
+        );
+        Ok(self.draft(stream, data))
+    }
+
+    fn draft(&self, stream: Arc<str>, data: EventData) -> Draft {
+        let event = self.event(RecordedEvent::new(Arc::clone(&stream), 0, Position::START, data));
+        Draft { stream, event }
+    }
+
+    /// Stores a draft. `lease` is kept until then, even if the caller hangs up.
+    pub async fn append(
+        &self,
+        draft: Draft,
+        expected: ExpectedRevision,
+        lease: impl Send + 'static,
+    ) -> Result<Position, Error> {
+        let event = draft.event.clone();
+        commit(&self.handle, None, draft.stream, expected, vec![draft.event], lease).await?;
+        Ok(event.position())
+    }
+
+    pub(crate) fn stream_named(&self, category: &str, id: &str) -> Result<Arc<str>, Error> {
+        self.handle.node.services.naming.stream(category, &id).map_err(Error::invalid)
+    }
+
+    /// One page of a stream: up to `count` events from revision `from` on, and whether it ends there.
+    pub async fn read(
+        &self,
+        category: &str,
+        id: &str,
+        from: u64,
+        count: usize,
+    ) -> Result<(Vec<AnyEvent>, bool), Error> {
+        let page = self.store().read_stream(&self.stream_named(category, id)?, from, count).await?;
+        let is_last = page.is_last || page.events.is_empty();
+        Ok((page.events.into_iter().map(|event| self.event(event)).collect(), is_last))
+    }
+
+    /// A stored event, with the application's types.
+    #[must_use]
+    pub fn event(&self, recorded: RecordedEvent) -> AnyEvent {
+        AnyEvent::read(recorded, &self.handle.node.services.catalog)
+    }
+
+    /// The categories of its aggregates.
+    pub fn aggregates(&self) -> impl Iterator<Item = &'static str> {
+        self.handle.node.aggregates.iter().map(|cells| cells.repository.definition.name)
+    }
+
+    /// An event's name on the wire, if the outside may see it.
+    #[must_use]
+    pub fn wire_name<'a>(&self, event: &'a AnyEvent) -> Option<&'a str> {
+        let node = &self.handle.node;
+        let exposed = event
+            .kind()
+            .and_then(|kind| node.exposed.events.get(&node.services.catalog.event_type(kind).id));
+        event.event_type().strip_prefix(OUTSIDE).or(exposed.copied())
+    }
+
+    /// An event's payload: as JSON at its current version if it is one of ours, or else as stored.
+    pub fn wire_payload(&self, event: &AnyEvent) -> Result<Vec<u8>, Error> {
+        match event.kind().filter(|_| !Self::is_outside(event)) {
+            Some(_) => event.current_json(),
+            None => Ok(event.payload().to_vec()),
+        }
+    }
+
+    /// An event's metadata, the framework's own keys included.
+    #[must_use]
+    pub fn metadata_of(event: &AnyEvent) -> std::collections::BTreeMap<String, String> {
+        event.all_metadata().entries().clone()
+    }
+
+    /// Covers the events that the outside knows by these names; with none, all.
+    #[must_use]
+    pub fn filter_for(&self, names: &[String]) -> Filter {
+        let filters =
+            names.iter().map(|name| match self.exposure("events", name).map(|one| one.kind) {
+                Some(ExposedKind::Event(exposed)) => Filter::of_type(&exposed.event),
+                _ => Filter::default().or_event_type(Self::outside_type(name)),
+            });
+        if names.is_empty() { Filter::all() } else { Filter::union(&filters.collect::<Vec<_>>()) }
+    }
+}

@@ -1,0 +1,109 @@
+//! What the HTTP gateway and AMQP need beyond the public API: messages by name and as JSON, raw
+//! streams and slots, and processors that are added while the application runs.
+
+mod attach;
+mod calls;
+mod follower;
+mod log;
+pub(crate) mod publishing;
+mod remote_keys;
+
+use std::sync::Arc;
+
+pub use self::attach::{Fed, Sink};
+pub use self::calls::{Answered, Call, Question, excerpt};
+pub use self::follower::{Followed, Follower};
+pub use self::log::{Draft, Outside};
+pub use crate::aggregate::backlog::{Backlog, Busy, Ticket, WaitLimits};
+pub use crate::api::command_call::Sender;
+use crate::api::dewdrop::{Dewdrop, Handle};
+use crate::api::scope::{Destination, Scope};
+pub use crate::component::exposure;
+pub use crate::component::metered::DECODED_BYTES;
+use crate::error::Error;
+use crate::handler::context::Host;
+pub use crate::inspect::console::{MapNode, ParkedLetter, Waiting};
+use crate::store::Store;
+
+/// The metadata key of the user that the gateway knows a message's sender as.
+pub const CALLER: &str = crate::aggregate::key_owner::CALLER;
+
+/// The keys and values of one message's metadata.
+pub const METADATA_BYTES: usize = crate::limits::METADATA_BYTES;
+
+/// One tenant of an application.
+#[derive(Clone)]
+pub struct Edge {
+    pub(crate) handle: Arc<Handle>,
+    scope: Scope,
+}
+
+impl Edge {
+    /// The tenant that `app` is confined to, or its only one. A call from outside wakes it.
+    pub async fn enter(app: &Dewdrop) -> Result<Self, Error> {
+        let handle = app.scope.clone().enter(crate::api::scope::Addressed::to::<Self>()).await?;
+        Ok(Self { handle, scope: app.scope.clone() })
+    }
+
+    /// The same, without waking it.
+    pub async fn peek(app: &Dewdrop) -> Result<Self, Error> {
+        let handle =
+            match app.scope.clone().destination(crate::api::scope::Addressed::to::<Self>())? {
+                Destination::Node(handle) => handle,
+                Destination::Tenant(tenant) => tenant.open().await?,
+            };
+        handle.node.admit()?;
+        Ok(Self { handle, scope: app.scope.clone() })
+    }
+
+    /// Whether the tenant that `app` is confined to is resting.
+    #[must_use]
+    pub fn is_resting(app: &Dewdrop) -> bool {
+        matches!(&app.scope, Scope::Tenant(tenant, _) if !tenant.is_awake())
+    }
+
+    /// How often the store is polled.
+    #[must_use]
+    pub fn poll_interval(app: &Dewdrop) -> std::time::Duration {
+        app.scope.settings().poll_interval
+    }
+
+    /// The same tenant, for a background task, which must not keep the application alive.
+    #[must_use]
+    pub fn unowned(&self) -> Self {
+        let handle = Handle::around(Arc::clone(&self.handle.node));
+        Self { scope: Scope::Node(Arc::clone(&handle)), handle }
+    }
+
+    /// Returns once the tenant has shut down.
+    pub async fn closed(&self) {
+        self.handle.node.closing.cancelled().await;
+    }
+
+    /// Its name.
+    #[must_use]
+    pub fn tenant(&self) -> &str {
+        self.handle.tenant()
+    }
+
+    /// Its store.
+    #[must_use]
+    pub fn store(&self) -> &dyn Store {
+        &*self.handle.node.services.store
+    }
+
+    /// A category's name or a slot's key, with the tenant's stream prefix.
+    #[must_use]
+    pub fn prefixed(&self, name: &str) -> String {
+        self.handle.node.services.naming.category(name)
+    }
+
+    /// Whether a stream is this tenant's.
+    #[must_use]
+    pub fn owns(&self, stream: &str) -> bool {
+        self.handle.node.services.naming.owns(stream)
+    }
+}
+
+pub(crate) use self::publishing::note_origins;
+pub(crate) use crate::inspect::console::{Map, map_of};

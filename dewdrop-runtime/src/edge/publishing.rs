@@ -1,0 +1,124 @@
+//! Which exposed events the outside may publish. Being readable does not make one publishable.
+
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use super::Edge;
+use crate::aggregate::backlog::Busy;
+use crate::component::discovery::Selection;
+use crate::component::exposure::{ExposedEvent, ExposedKind};
+use crate::component::registry::{REGISTRATIONS, Registry, Role};
+use crate::error::Error;
+use crate::limits::PAGE_EVENTS;
+use crate::message::catalog::Catalog;
+use crate::message::origin::Origin;
+use crate::message::position::Position;
+use crate::store::{Filter, LogRead};
+
+/// How far a tenant's log is known to have no event of one type in an aggregate's stream.
+#[derive(Default)]
+pub(crate) struct Search(Mutex<Progress>);
+
+#[derive(Default)]
+struct Progress {
+    position: Position,
+    /// When the last search that reached the log's end began.
+    began: Option<Instant>,
+}
+
+/// Notes what the program shows of each exposed event's origin, and warns of the events that anyone
+/// may publish only because they do not say otherwise.
+pub(crate) fn note_origins(
+    catalog: &mut Catalog,
+    selection: &Selection,
+    registries: &[(Option<String>, Registry)],
+) {
+    let aggregates = registries.iter().flat_map(|(_, registry)| &registry.aggregates);
+    let stored = aggregates.flat_map(|aggregate| aggregate.event_types());
+    stored.filter_map(|event| catalog.kind_of(event.id)).for_each(|kind| {
+        catalog.origins[kind].note_aggregate();
+    });
+    let mut undeclared = Vec::new();
+    for registration in REGISTRATIONS {
+        let Role::Exposed(exposure) = registration.role else { continue };
+        let ExposedKind::Event(exposed) = exposure().kind else { continue };
+        let Some(kind) = catalog.kind_of(exposed.event.id) else { continue };
+        let origin = &mut catalog.origins[kind];
+        origin.contexts = selection.claimants(registration).map(str::to_owned).collect();
+        if exposed.is_publishable.is_none() && !origin.is_aggregates() {
+            undeclared.push(exposure().name);
+        }
+    }
+    if !undeclared.is_empty() {
+        undeclared.sort_unstable();
+        tracing::warn!(
+            "callers of the gateway can publish the exposed events {undeclared:?}, until an \
+             aggregate stores one; give each `#[event]` the option `publishable` or \
+             `publishable = false`"
+        );
+    }
+}
+
+impl Edge {
+    fn exposed_event(&self, name: &str) -> Option<(ExposedEvent, &Origin)> {
+        let ExposedKind::Event(exposed) = self.exposure("events", name)?.kind else { return None };
+        let catalog = &self.handle.node.services.catalog;
+        Some((exposed, &catalog.origins[catalog.kind_of(exposed.event.id)?]))
+    }
+
+    /// Whether the outside may publish this exposed event, as far as is known without the log.
+    #[must_use]
+    pub fn seems_publishable(&self, name: &str) -> bool {
+        self.exposed_event(name).is_some_and(|(exposed, origin)| {
+            let contexts = &origin.contexts;
+            let is_ours = contexts.is_empty() || contexts.iter().any(|own| own == self.tenant());
+            exposed.is_publishable.unwrap_or(is_ours && !origin.is_aggregates())
+        })
+    }
+
+    /// The exposed event of this name, if the outside may publish it.
+    pub(crate) async fn publishable(&self, name: &str) -> Result<ExposedEvent, Error> {
+        let found = self.exposed_event(name).filter(|_| self.seems_publishable(name));
+        if let Some((exposed, origin)) = found.filter(|(one, _)| one.is_publishable.is_none()) {
+            let patience = self.handle.node.services.settings.wait_timeout;
+            // The next call goes on where this one stops.
+            let search = tokio::time::timeout(patience, self.search_log(&exposed, origin)).await;
+            search
+                .map_err(|_| Busy("the log is still being searched for this event's origin"))??;
+        }
+        found.filter(|_| self.seems_publishable(name)).map(|(exposed, _)| exposed).ok_or_else(
+            || {
+                Error::refused(format!(
+                    "only this application can publish {name:?}; send a command"
+                ))
+            },
+        )
+    }
+
+    /// Notes in `origin` if an aggregate has stored the event, on any node and at any time.
+    async fn search_log(&self, exposed: &ExposedEvent, origin: &Origin) -> Result<(), Error> {
+        let search = self.handle.node.exposed.searches.get(&exposed.event.id);
+        let asked = Instant::now();
+        let mut progress = search.ok_or_else(Error::mismatch::<Search>)?.0.lock().await;
+        // A search that began after this call answers it too.
+        if progress.began.is_some_and(|began| began > asked) {
+            return Ok(());
+        }
+        let (began, ours) = (Instant::now(), self.prefixed("_"));
+        let filter = Filter::of_type(&exposed.event);
+        let mut read = LogRead::forward(progress.position, filter, PAGE_EVENTS);
+        while !origin.is_aggregates() {
+            let page = self.store().read_log(&read).await?;
+            let mut streams = page.events.iter().map(|event| &*event.stream);
+            if streams.any(|stream| self.owns(stream) && !stream.starts_with(&ours)) {
+                origin.note_aggregate();
+            }
+            (progress.position, read.from) = (page.next, page.next);
+            if page.is_last {
+                break;
+            }
+        }
+        progress.began = Some(began);
+        Ok(())
+    }
+}

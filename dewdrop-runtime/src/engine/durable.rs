@@ -1,0 +1,157 @@
+//! Turns definitions of processors, sagas and SQL read models into runners.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::component::registry::Registry;
+use crate::error::Error;
+use crate::handler::query::QueryHandler;
+use crate::handler::services::{Services, Sources};
+use crate::message::event::EventType;
+use crate::processor::consumer::{Consumer, Sender};
+use crate::processor::definition::{ProcessorDefinition, ProcessorSpec};
+use crate::processor::reactions::Reactions;
+use crate::processor::runner::{Parts, Runner};
+use crate::read_model::definition::ReadModelDefinition;
+use crate::read_model::streams::Stream;
+use crate::saga::consumer::Sagas;
+use crate::sql_model::table::Table;
+use crate::store::session::Dialect;
+use crate::store::{Filter, Store};
+use crate::work::timers::{OUTBOX, Timers};
+
+/// A processor, a saga, a SQL read model or the outbox.
+pub(crate) struct Durable {
+    pub name: Arc<str>,
+    /// One for each log that it reads.
+    pub runners: Vec<Arc<Runner>>,
+    pub sagas: Option<Arc<Sagas>>,
+    pub query_handlers: Vec<QueryHandler>,
+    /// Its last metrics, and how many turns its tenant had ended by then.
+    pub reading: parking_lot::Mutex<Option<(u64, crate::inspect::gauges::Reading)>>,
+}
+
+impl Durable {
+    pub(crate) fn of(name: Arc<str>, runners: Vec<Arc<Runner>>) -> Self {
+        Self { name, runners, sagas: None, query_handlers: Vec::new(), reading: None.into() }
+    }
+}
+
+/// What the processors of one node are built on.
+pub(crate) struct Ground<'a> {
+    pub services: &'a Arc<Services>,
+    pub sources: &'a Sources,
+    /// By the name of each SQL read model that has its own.
+    pub databases: &'a BTreeMap<String, Arc<dyn Store>>,
+}
+
+/// Takes their definitions out of `registry`. The outbox comes last.
+pub(crate) fn assemble(
+    registry: &mut Registry,
+    ground: &Ground<'_>,
+) -> Result<Vec<Arc<Durable>>, Error> {
+    let (services, mut all) = (ground.services, Vec::new());
+    for definition in registry.processors.drain(..).map(Arc::new) {
+        let consumer = Arc::new(Reactions::new(&definition, &services.catalog)?);
+        all.push(ground.durable(definition.spec, consumer, &handled(&definition), None)?);
+    }
+    for definition in registry.sagas.drain(..).map(Arc::new) {
+        let sagas = Arc::new(Sagas::new(services, &definition));
+        let events: Vec<_> =
+            definition.event_handlers().map(|(_, trigger)| Some(trigger.event)).collect();
+        let timers = Some(Arc::clone(&sagas.timers));
+        let durable = ground.durable(definition.spec, Arc::clone(&sagas) as _, &events, timers)?;
+        all.push(Durable { sagas: Some(sagas), ..durable });
+    }
+    for model in registry.read_models.extract_if(.., |model| model.dialect.is_some()) {
+        all.push(ground.table(model)?);
+    }
+    all.sort_by(|a, b| a.name.cmp(&b.name));
+    let spec = ProcessorSpec {
+        name: OUTBOX,
+        segments: 1,
+        starts_at_end: false,
+        is_inline: false,
+        sequence_by: None,
+        streams: &[],
+    };
+    all.push(ground.durable(spec, Arc::new(Sender), &[], Some(Arc::clone(&services.outbox)))?);
+    Ok(all.into_iter().map(Arc::new).collect())
+}
+
+fn handled(definition: &ProcessorDefinition) -> Vec<Option<EventType>> {
+    definition.reactions.iter().map(|reaction| reaction.event).collect()
+}
+
+impl Ground<'_> {
+    fn table(&self, model: ReadModelDefinition) -> Result<Durable, Error> {
+        let ReadModelDefinition { table, query_handlers, dialect, rust_name, .. } = model;
+        let (definition, services) = (Arc::new(table), self.services);
+        let own = self.databases.get(definition.spec.name);
+        let store = own.unwrap_or(&services.store);
+        if store.database().map(|database| database.dialect()) != dialect {
+            let scheme = dialect.map_or("", Dialect::scheme);
+            let name = definition.spec.name;
+            return Err(Error::configuration(match own {
+                Some(_) => format!(
+                    "the SQL read model `{rust_name}` needs a `{scheme}` database, and was given another kind"
+                ),
+                None if definition.spec.is_inline => format!(
+                    "the read model `{rust_name}` is `inline`, so the store itself has to be a `{scheme}` one"
+                ),
+                None => format!(
+                    "the SQL read model `{rust_name}` needs a `{scheme}` database, and the store is not one; name one \
+                     with `.processor({name:?}, ProcessorOptions::new().database(url))`"
+                ),
+            }));
+        }
+        let table = Table::new(Reactions::new(&definition, &services.catalog)?, Arc::clone(store));
+        let durable =
+            self.durable(definition.spec, Arc::new(table), &handled(&definition), None)?;
+        Ok(Durable { query_handlers, ..durable })
+    }
+
+    /// `events` has each handled type, or `None` for a handler of any.
+    fn durable(
+        &self,
+        spec: ProcessorSpec,
+        consumer: Arc<dyn Consumer>,
+        events: &[Option<EventType>],
+        timers: Option<Arc<Timers>>,
+    ) -> Result<Durable, Error> {
+        let name = Arc::<str>::from(spec.name);
+        let mut filters = BTreeMap::<Option<&str>, Vec<Filter>>::new();
+        if spec.streams.is_empty() || timers.is_some() {
+            let by_type = events.iter().filter(|_| spec.streams.is_empty());
+            filters.insert(
+                None,
+                by_type
+                    .map(|event| event.as_ref().map_or_else(Filter::all, Filter::of_type))
+                    .collect(),
+            );
+        }
+        for &stream in spec.streams {
+            let source = stream.source(self.sources);
+            let read =
+                Stream::new(stream, source.map_or(self.services, |(_, services)| services), "");
+            let filter = Filter::clone(&read.map_err(Error::configuration)?.filter);
+            filters.entry(source.map(|(context, _)| context)).or_default().push(filter);
+        }
+        if spec.is_inline && filters.keys().any(Option::is_some) {
+            return Err(Error::configuration(format!(
+                "`{name}` is `inline`, so it cannot follow another context"
+            )));
+        }
+        let runner = |(context, filters): (Option<&str>, Vec<Filter>)| {
+            let source = context.and_then(|context| {
+                Some((context.to_owned(), Arc::clone(self.sources.get(context)?)))
+            });
+            let (name, consumer, filter) =
+                (Arc::clone(&name), Arc::clone(&consumer), Filter::union(&filters));
+            let timers = timers.clone().filter(|_| source.is_none());
+            Runner::new(self.services, Parts { name, spec, consumer, filter, source, timers })
+        };
+        let runners = filters.into_iter().map(runner).collect();
+        Ok(Durable::of(name, runners))
+    }
+}

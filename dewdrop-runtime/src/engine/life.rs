@@ -1,0 +1,264 @@
+//! A node's life: it is prepared, works or rests, and is shut down.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all, select_all, try_join_all};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::node::Node;
+use crate::clock::Micros;
+use crate::error::{Error, ErrorKind};
+use crate::handler::context::Host;
+use crate::handler::services::{Inline, Services};
+use crate::message::position::Position;
+use crate::processor::runner::Runner;
+use crate::read_model::model::Model;
+use crate::sql_model::inline::InlineModels;
+
+/// What a node that is not working has ahead of it.
+pub(crate) struct Outlook {
+    /// How far each of its logs reached.
+    heads: Vec<Position>,
+    pub next_work: Micros,
+}
+
+/// One stretch of a node's work.
+#[derive(Clone)]
+pub(crate) struct Shift {
+    until: CancellationToken,
+    coordinators: TaskTracker,
+}
+
+impl Node {
+    /// Its own services, and those of the contexts that it follows.
+    fn logs(&self) -> impl Iterator<Item = &Arc<Services>> {
+        [&self.services].into_iter().chain(self.sources.values())
+    }
+
+    /// Readies the processors and starts the read models.
+    pub(crate) async fn prepare(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
+        let mut preparations = Vec::new();
+        for runner in self.runners() {
+            preparations.push(futures_util::FutureExt::boxed(async move {
+                let failed =
+                    |error: Error| error.during(format_args!("cannot start `{}`", runner.name));
+                runner.prepare(host).await.map_err(failed)
+            }));
+        }
+        try_join_all(preparations).await?;
+        self.stop_if_a_log_goes_back();
+        Model::start_all(&self.models, &self.services, host)?;
+        let runners: Vec<_> = self.runners().filter(|runner| runner.is_inline).collect();
+        if !runners.is_empty() {
+            let inline: Arc<dyn Inline> =
+                Arc::new(InlineModels { runners, host: Arc::clone(host) });
+            self.services.inline.get_or_init(|| Arc::downgrade(&inline));
+            // It refers to this node, so the node cannot be what keeps it.
+            self.services.follow(async move {
+                let _kept = inline;
+                std::future::pending().await
+            });
+        }
+        Ok(())
+    }
+
+    /// Whatever was made of the lost events, in Dewdrop's memory or the program's, is now wrong.
+    fn stop_if_a_log_goes_back(&self) {
+        for source in self.logs() {
+            let guard = Arc::clone(&source.feed.guard);
+            let (stop, tenant) = (self.services.stop.clone(), self.services.tenant.clone());
+            self.services.follow(async move {
+                guard.lost().await;
+                tracing::error!(tenant = tenant.as_deref(), "{}", guard.loss().unwrap_or_default());
+                stop.cancel();
+            });
+        }
+    }
+
+    /// Fails once one of its logs has gone back.
+    pub(crate) fn check_intact(&self) -> Result<(), Error> {
+        self.logs().try_for_each(|services| services.feed.check_intact())
+    }
+
+    fn start_processors(&self, host: &Arc<dyn Host>, until: &CancellationToken) -> TaskTracker {
+        let mut current = self.shift.lock();
+        let shift =
+            current.insert(Shift { until: until.clone(), coordinators: TaskTracker::new() });
+        self.runners().for_each(|runner| self.start_runner(&runner, host, shift));
+        shift.coordinators.clone()
+    }
+
+    fn start_runner(&self, runner: &Arc<Runner>, host: &Arc<dyn Host>, shift: &Shift) {
+        if let Some(coordinator) = runner.run(host, shift.until.child_token()) {
+            self.coordinators.spawn(shift.coordinators.track_future(coordinator));
+        }
+    }
+
+    #[cfg(feature = "edge")]
+    pub(crate) fn attach(self: &Arc<Self>, durable: super::durable::Durable) -> Result<(), Error> {
+        let (shift, host) =
+            (self.shift.lock(), crate::api::dewdrop::Handle::around(Arc::clone(self)) as _);
+        // Again under the lock, since two calls may have come at once.
+        self.check_name_is_free(&durable.name)?;
+        match &*shift {
+            Some(shift) => {
+                durable.runners.iter().for_each(|runner| self.start_runner(runner, &host, shift))
+            }
+            None => self.newly_attached.notify_one(),
+        }
+        self.attached.lock().push(Arc::new(durable));
+        self.watch_store();
+        Ok(())
+    }
+
+    #[cfg(feature = "edge")]
+    pub(crate) fn check_name_is_free(&self, name: &str) -> Result<(), Error> {
+        if self.durables().all(|durable| *durable.name != *name) {
+            return Ok(());
+        }
+        let message = format!("there is a processor {name:?} already; give this one another name");
+        Err(Error::new(ErrorKind::AlreadyExists, message))
+    }
+
+    pub(crate) fn turns(&self) -> u64 {
+        self.turns.load(Ordering::Acquire)
+    }
+
+    /// For the node of an application with no tenants, which never rests.
+    pub(crate) fn run_for_good(&self, host: &Arc<dyn Host>) {
+        self.start_processors(host, &self.closing);
+        if !self.models.is_empty() || self.runners().any(|runner| runner.reads_log()) {
+            self.watch_store();
+        }
+    }
+
+    /// Starts to look out for other nodes' events, once something follows the log. A tenant does
+    /// that whenever it is awake.
+    pub(crate) fn watch_store(&self) {
+        if self.services.tenant.is_none() {
+            self.watcher.call_once(|| {
+                let (feed, interval) =
+                    (Arc::clone(&self.services.feed), self.services.settings.poll_interval);
+                self.services.follow(async move { feed.watch_store(interval).await });
+            });
+        }
+    }
+
+    /// Polls its stores and runs its processors until `end`, and then until those have handed over.
+    pub(crate) async fn work_until(&self, host: &Arc<dyn Host>, end: impl Future<Output = ()>) {
+        let (until, interval) = (self.closing.child_token(), self.services.settings.poll_interval);
+        let processors = self.start_processors(host, &until);
+        let watchers: Vec<_> =
+            self.logs().map(|services| Box::pin(services.feed.watch_store(interval))).collect();
+        tokio::select! { () = end => {}, _ = select_all(watchers) => {} }
+        until.cancel();
+        *self.shift.lock() = None;
+        processors.close();
+        processors.wait().await;
+        self.turns.fetch_add(1, Ordering::AcqRel);
+    }
+
+    pub(crate) async fn outlook(&self) -> Result<Outlook, Error> {
+        let mut outlook = Outlook { heads: Vec::new(), next_work: Micros::MAX };
+        for services in self.logs().collect::<Vec<_>>() {
+            outlook.heads.push(services.feed.refresh_head().await?);
+        }
+        for runner in self.runners() {
+            outlook.next_work = outlook.next_work.min(runner.next_work().await?);
+        }
+        Ok(outlook)
+    }
+
+    /// Returns once a resting node may have work.
+    pub(crate) async fn stirred(&self, outlook: &Outlook) {
+        let mut signs: Vec<BoxFuture<'_, ()>> =
+            vec![Box::pin(self.services.settings.clock.wait_until(outlook.next_work))];
+        for (services, &head) in self.logs().zip(&outlook.heads) {
+            signs.push(Box::pin(services.feed.wait_past(head)));
+        }
+        for runner in self.runners() {
+            signs.push(Box::pin(async move { runner.called().await }));
+        }
+        signs.push(Box::pin(self.newly_attached.notified()));
+        select_all(signs).await;
+    }
+
+    /// Refuses a new call during shutdown, unless work that is draining makes it.
+    pub(crate) fn admit(&self) -> Result<(), Error> {
+        self.check_intact()?;
+        if self.is_closing.load(Ordering::Acquire)
+            && (self.is_closed() || !self.services.waits.is_in_handler())
+        {
+            return Err(Error::shut_down());
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.is_closing.load(Ordering::Acquire) && self.services.stop.is_cancelled()
+    }
+
+    pub(crate) async fn shutdown(&self) -> Result<(), Error> {
+        self.is_closing.store(true, Ordering::Release);
+        self.closed.get_or_init(|| self.close()).await.clone()
+    }
+
+    /// Stops the background tasks without waiting for them.
+    pub(crate) fn abandon(&self) {
+        self.is_closing.store(true, Ordering::Release);
+        self.services.stop.cancel();
+    }
+
+    /// Stops taking calls, and lets the processors finish their handlers and save their checkpoints.
+    pub(crate) async fn stop_working(&self) -> &Result<(), Error> {
+        self.is_closing.store(true, Ordering::Release);
+        self.closing.cancel();
+        let stop = async || {
+            // A handler is cut off at its limit, and its checkpoint is saved after that.
+            let grace =
+                self.services.settings.handler_timeout.saturating_add(self.services.settings.lease);
+            finish("processors", &self.coordinators, grace).await?;
+            self.runners().find_map(|runner| runner.overrun.lock().take()).map_or(Ok(()), Err)
+        };
+        self.stopped.get_or_init(stop).await
+    }
+
+    async fn close(&self) -> Result<(), Error> {
+        let (services, limit) = (&self.services, self.services.settings.handler_timeout);
+        // A log that has gone back takes no checkpoint, and that has been reported.
+        let processors =
+            self.stop_working().await.clone().or_else(|error| match self.check_intact() {
+                Ok(()) => Err(error),
+                Err(_) => Ok(()),
+            });
+        let commands = finish("commands", &services.writers, limit).await;
+        let drained = join_all(self.models.iter().map(|model| model.drain(self.started_at)));
+        if let Ok(outcomes) = tokio::time::timeout(limit, drained).await {
+            for error in outcomes.into_iter().filter_map(Result::err) {
+                tracing::warn!(%error, "a read model is behind at shutdown, and will catch up at the next start");
+            }
+        }
+        services.stop.cancel();
+        let handlers = finish("event handlers", &services.followers, limit).await;
+        // Event handlers may have sent more.
+        let commands = if commands.is_ok() {
+            finish("commands", &services.writers, limit).await
+        } else {
+            commands
+        };
+        processors.and(commands).and(handlers).and(self.stores.close().await)
+    }
+}
+
+async fn finish(work: &str, tasks: &TaskTracker, limit: Duration) -> Result<(), Error> {
+    tasks.close();
+    tokio::time::timeout(limit, tasks.wait()).await.map_err(|_| {
+        let message = format!(
+            "{work} were still running {limit:?} into the shutdown; look for one that hangs"
+        );
+        Error::new(ErrorKind::TimedOut, message)
+    })
+}

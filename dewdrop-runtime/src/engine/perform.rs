@@ -1,0 +1,121 @@
+//! Delivers what handlers have sent. Each effect's id is a key that is stored with its outcome, so
+//! delivering it again changes nothing.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use crate::aggregate::append;
+use crate::aggregate::batch::rejection_in;
+use crate::aggregate::idempotency::IdempotencyKey;
+use crate::aggregate::job::Answer;
+use crate::aggregate::outcome::CommandError;
+use crate::api::command_call::{Key, Options, dispatch, enqueue};
+use crate::api::dewdrop::Handle;
+use crate::error::{Error, ErrorKind};
+use crate::handler::context::MessageContext;
+use crate::handler::services::Services;
+use crate::message::any_event::AnyEvent;
+use crate::message::position::Position;
+use crate::store::shelf::confirm;
+use crate::store::{EventData, ExpectedRevision, RecordedEvent, StoreError};
+use crate::work::effect::{Action, Effect, Rejection, ScheduleToken, SentCommand};
+
+/// Publishing gives up for a while once other writers of the stream have won this often.
+const ATTEMPTS: usize = 200;
+
+pub(crate) async fn perform(
+    handle: Arc<Handle>,
+    effect: &Effect,
+) -> Result<Option<Rejection>, Error> {
+    let services = &handle.node.services;
+    match &effect.action {
+        Action::Send(command) => send(&handle, effect, command).await,
+        Action::Publish { stream, event_type, payload, metadata } => {
+            let now = services.settings.clock.now();
+            let data =
+                EventData::new(effect.id, &**event_type, now, payload.bytes(), metadata.bytes());
+            publish(services, effect, &stream.as_str().into(), data).await
+        }
+        Action::Schedule { due, action } => {
+            let token = ScheduleToken { due: *due, id: effect.id };
+            services
+                .outbox
+                .schedule(token, Action::clone(action), effect.decided_at)
+                .await
+                .map(|()| None)
+        }
+        Action::Cancel(token) => {
+            services.outbox.cancel(*token, services.settings.clock.micros()).await.map(|_| None)
+        }
+    }
+}
+
+async fn send(
+    handle: &Arc<Handle>,
+    effect: &Effect,
+    sent: &SentCommand,
+) -> Result<Option<Rejection>, Error> {
+    let routed = handle.node.tenant().map(|own| own.route_for_stored(&sent.name, &sent.module));
+    let handle = &match routed.transpose()?.flatten() {
+        Some(context) => context.enter().await?,
+        None => Arc::clone(handle),
+    };
+    let (node, json) = (&*handle.node, sent.payload.get().as_bytes());
+    if let Some(trial) = &node.services.settings.trial {
+        trial.seen.lock().commands.push((sent.name.clone(), json.to_vec()));
+    }
+    let command = node.command_named(&sent.name, &sent.module)?.decode(json)?;
+    let context =
+        || MessageContext::of_stored(effect.id, Arc::clone(handle) as _, sent.cause.as_ref());
+    let options = |refusal| {
+        let key = Some(Key::Ready(Box::new(IdempotencyKey::of_effect(effect))));
+        Options { key, refusal, ..Options::default() }
+    };
+    let early = match verdict(dispatch(node, Arc::clone(&command), context(), options(None)).await)?
+    {
+        Ok(verdict) => return Ok(verdict),
+        Err(early) => early,
+    };
+    // It was refused outside its aggregate's queue, where refusals are made final. A refusal that
+    // comes again here means that the command names no aggregate.
+    let answer = enqueue(node, command, context(), options(Some(Box::new(early.clone())))).await;
+    Ok(verdict(answer)?.unwrap_or(Some(early)))
+}
+
+/// The stored verdict, or else a refusal that is not stored.
+fn verdict(answer: Answer) -> Result<Result<Option<Rejection>, Rejection>, Error> {
+    let Err(refusal) = answer else { return Ok(Ok(None)) };
+    let is_stored = matches!(&refusal, CommandError::Rejected(error) if (&**error as &dyn Any).is::<Rejection>());
+    match rejection_in(&refusal) {
+        Some(rejection) if is_stored => Ok(Ok(Some(rejection))),
+        Some(rejection) => Ok(Err(rejection)),
+        None => Err(refusal.into()),
+    }
+}
+
+async fn publish(
+    services: &Services,
+    effect: &Effect,
+    stream: &Arc<str>,
+    data: EventData,
+) -> Result<Option<Rejection>, Error> {
+    let recorded = RecordedEvent::new(Arc::clone(stream), 0, Position::START, data);
+    let events = [AnyEvent::read(recorded, &services.catalog)];
+    let key = IdempotencyKey::of_effect(effect);
+    // Not every store checks keys by itself, so the append expects the revision that was searched.
+    let mut expected = ExpectedRevision::NoStream;
+    for _ in 0..ATTEMPTS {
+        let keys = vec![key.verdict(services, None)];
+        match append::commit(services, stream, expected, &events, keys).await {
+            Ok(()) => return Ok(None),
+            Err(StoreError::DuplicateKey) => return confirm(&*services.store).await.map(|()| None),
+            Err(StoreError::WrongRevision { actual }) => expected = ExpectedRevision::at(actual),
+            Err(StoreError::Refused(why)) => return Ok(Rejection::of(ErrorKind::Refused, why)),
+            Err(error) => return Err(error.into()),
+        }
+        if key.find(services, stream).await?.is_some() {
+            return Ok(None);
+        }
+    }
+    Err(Error::new(ErrorKind::Conflict, format!("other writers kept changing {stream:?}")))
+}

@@ -1,0 +1,164 @@
+//! What every tenant of an application is built from.
+
+use std::any::TypeId;
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use foldhash::HashMap;
+use futures_util::FutureExt;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::node::Stores;
+use crate::component::discovery::Selection;
+use crate::component::registry::Registry;
+use crate::config::settings::Settings;
+use crate::error::Error;
+use crate::feed::Feed;
+use crate::handler::intercept::Interceptors;
+use crate::handler::services::Services;
+use crate::handler::waits::Waits;
+use crate::message::Erased;
+use crate::message::catalog::Catalog;
+use crate::message::naming::Naming;
+use crate::panics;
+use crate::store::guarded::Guarded;
+use crate::store::resting::Room;
+use crate::store::url::{IfMissing, Opener};
+use crate::store::{Store, StoreSource, unfinished};
+use crate::work::timers::{OUTBOX, Timers};
+
+pub(crate) const DEFAULT_TENANT: &str = "default";
+/// What a tenant's name replaces, in URLs and in the stream prefix.
+pub(crate) const PLACEHOLDER: &str = "{tenant}";
+
+pub(crate) type Provider = Box<dyn Fn(&str) -> Arc<Erased> + Send + Sync>;
+
+pub(crate) struct Plan {
+    pub selection: Selection,
+    pub catalog: Arc<Catalog>,
+    pub interceptors: Arc<Interceptors>,
+    pub settings: Settings,
+    pub providers: HashMap<TypeId, Provider>,
+    /// The names of the aggregates that have a `java_class`.
+    pub java_aggregates: Vec<&'static str>,
+    pub node_id: String,
+}
+
+impl Plan {
+    /// The components of a bounded context, or else of any other tenant.
+    pub(crate) fn registry(&self, context: Option<&str>) -> Result<Registry, Error> {
+        let mut registry = self.selection.components(context)?;
+        self.set_snapshot_intervals(&mut registry)?;
+        Ok(registry)
+    }
+
+    pub(crate) fn set_snapshot_intervals(&self, registry: &mut Registry) -> Result<(), Error> {
+        for aggregate in &mut registry.aggregates {
+            let Some(&every) = self.settings.snapshot_every.get(aggregate.name) else { continue };
+            let snapshots = aggregate.snapshots.as_mut().ok_or_else(|| {
+                Error::configuration(format!(
+                    "`snapshot_every` is set for `{}`, which cannot be stored; give its `#[aggregate]` a `snapshot_every` first",
+                    aggregate.name
+                ))
+            })?;
+            snapshots.every = every;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn provided(&self, tenant: &str) -> Result<HashMap<TypeId, Arc<Erased>>, Error> {
+        let provide = |(id, provider): (&TypeId, &Provider)| {
+            Ok((
+                *id,
+                panics::catch("a function given to `provide_per_tenant`", || provider(tenant))?,
+            ))
+        };
+        self.providers.iter().map(provide).collect()
+    }
+
+    pub(crate) fn naming(&self, tenant: &str) -> Result<Naming, Error> {
+        // A dash would end the category. No name has a dot, so no two meet.
+        Naming::new(&self.settings.stream_prefix.replace(PLACEHOLDER, &tenant.replace('-', ".")))
+    }
+
+    /// The URLs of these SQL read models' own databases, by the model's name.
+    pub(crate) fn databases(&self, tenant: &str, registry: &Registry) -> Vec<(String, String)> {
+        let database = |name: &str| {
+            let url = self.settings.processors.get(name)?.database.as_ref()?;
+            Some((name.to_owned(), url.0.replace(PLACEHOLDER, tenant)))
+        };
+        registry.tables().filter_map(|model| database(model.table.spec.name)).collect()
+    }
+
+    /// Opens a tenant's store and its models' databases, which may rest if there is a `room`.
+    /// `if_missing` is for the store alone, since a model's database can be built again from that.
+    pub(crate) async fn open_stores(
+        source: StoreSource,
+        if_missing: IfMissing,
+        databases: Vec<(String, String)>,
+        room: Option<&Arc<Room>>,
+    ) -> Result<(Arc<dyn Store>, Stores), Error> {
+        let mut opened = BTreeMap::<String, Arc<dyn Store>>::new();
+        let mut open = async |url: String, if_missing| {
+            let store = match (opened.get(&url), room) {
+                (Some(store), _) => Arc::clone(store),
+                (None, Some(room)) => room.open(&url, if_missing).await?,
+                (None, None) => {
+                    Opener::default().open(&url, if_missing, Arc::default()).boxed().await?
+                }
+            };
+            opened.insert(url, Arc::clone(&store));
+            Ok::<_, Error>(store)
+        };
+        let store = match source {
+            StoreSource::Url(url) => open(url, if_missing).await?,
+            StoreSource::Value(store) => store,
+        };
+        let mut own = BTreeMap::new();
+        for (name, url) in databases {
+            let failed =
+                |error: Error| error.during(format_args!("cannot open the database of `{name}`"));
+            let database = open(url, IfMissing::Create).await.map_err(failed)?;
+            own.insert(name, database);
+        }
+        Ok((store, Stores { databases: own, owned: opened.into_values().collect() }))
+    }
+
+    pub(crate) async fn services(
+        &self,
+        tenant: Option<Arc<str>>,
+        store: Arc<dyn Store>,
+        stop: CancellationToken,
+    ) -> Result<Arc<Services>, Error> {
+        let naming = self.naming(tenant.as_deref().unwrap_or(DEFAULT_TENANT))?;
+        let (store, guard) = Guarded::around(store);
+        unfinished::refuse(&*store).await?;
+        let head = store.head().await?;
+        // Only now, so that a stalled standby does not keep a node from starting.
+        guard.arm();
+        let feed = Feed::new(Arc::clone(&store), guard, Arc::clone(&self.catalog), head);
+        Ok(Arc::new(Services {
+            tenant,
+            outbox: Timers::new(&store, &naming.category(OUTBOX)),
+            java_categories: self
+                .java_aggregates
+                .iter()
+                .map(|name| naming.category(name))
+                .collect(),
+            store,
+            probe: Arc::default(),
+            catalog: Arc::clone(&self.catalog),
+            naming,
+            settings: self.settings.clone(),
+            feed: Arc::new(feed),
+            interceptors: Arc::clone(&self.interceptors),
+            waits: Waits::default(),
+            writers: TaskTracker::new(),
+            followers: TaskTracker::new(),
+            stop,
+            inline: OnceLock::new(),
+            node_id: self.node_id.clone(),
+        }))
+    }
+}

@@ -1,0 +1,85 @@
+//! Metrics and health that have to be read from the store.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use metrics::gauge;
+
+use crate::api::dewdrop::{Dewdrop, Handle};
+use crate::api::scope::Destination;
+use crate::engine::durable::Durable;
+use crate::error::Error;
+use crate::handler::context::Host;
+
+/// Counting one tenant's running sagas stops here.
+const MOST_SAGAS: usize = 100_000;
+
+/// One processor's state.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Reading {
+    lag: u64,
+    lag_seconds: f64,
+    dead_letters: usize,
+    sagas: Option<usize>,
+}
+
+impl Dewdrop {
+    /// Sets the gauges of processor lag, dead letters and open sagas, which it reads from the store.
+    /// Call it before each scrape; the HTTP gateway's `/metrics` does.
+    ///
+    /// # Errors
+    /// If a store fails. The gauges are set even so, with the last reading from that store.
+    pub async fn record_metrics(&self) -> Result<(), Error> {
+        let (mut totals, mut outcome) = (BTreeMap::<Arc<str>, Reading>::new(), Ok(()));
+        for destination in self.scope.destinations() {
+            let (handle, is_awake) = match &destination {
+                Destination::Node(handle) => (handle, true),
+                Destination::Tenant(tenant) => match tenant.opened() {
+                    Some(handle) => (handle, tenant.is_awake()),
+                    None => continue,
+                },
+            };
+            for durable in handle.node.durables() {
+                let known = *durable.reading.lock();
+                // A resting tenant has not changed since its last turn.
+                if is_awake || known.is_none_or(|(turns, _)| turns != handle.node.turns()) {
+                    let (turns, read) = (handle.node.turns(), read(handle, &durable).await);
+                    outcome = outcome
+                        .and(read.map(|reading| *durable.reading.lock() = Some((turns, reading))));
+                }
+                let (_, one) = durable.reading.lock().unwrap_or_default();
+                let total = totals.entry(Arc::clone(&durable.name)).or_default();
+                *total = Reading {
+                    lag: total.lag + one.lag,
+                    lag_seconds: total.lag_seconds.max(one.lag_seconds),
+                    dead_letters: total.dead_letters + one.dead_letters,
+                    sagas: one.sagas.map(|count| count + total.sagas.unwrap_or(0)).or(total.sagas),
+                };
+            }
+        }
+        for (name, total) in totals {
+            let labels = [("processor", name.to_string())];
+            gauge!("dewdrop_processor_lag_events", &labels).set(total.lag as f64);
+            gauge!("dewdrop_processor_lag_seconds", &labels).set(total.lag_seconds);
+            gauge!("dewdrop_dead_letters", &labels).set(total.dead_letters as f64);
+            total.sagas.inspect(|&count| gauge!("dewdrop_open_sagas", &labels).set(count as f64));
+        }
+        outcome
+    }
+}
+
+async fn read(handle: &Handle, durable: &Durable) -> Result<Reading, Error> {
+    let (mut reading, now) = (Reading::default(), handle.node.services.settings.clock.now());
+    for runner in &durable.runners {
+        let status = runner.status(handle.tenant()).await?;
+        let oldest = status.segments().iter().filter_map(|segment| segment.waiting_since()).min();
+        let waited = oldest.and_then(|oldest| now.duration_since(oldest).ok()).unwrap_or_default();
+        reading.lag += status.lag();
+        reading.lag_seconds = reading.lag_seconds.max(waited.as_secs_f64());
+        reading.dead_letters += status.dead_letters();
+    }
+    if let Some(sagas) = &durable.sagas {
+        reading.sagas = Some(sagas.count(MOST_SAGAS).await?);
+    }
+    Ok(reading)
+}

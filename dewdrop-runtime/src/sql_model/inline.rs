@@ -1,0 +1,129 @@
+//! SQL read models that run inside the transaction which stores their events.
+//!
+//! Each still has a checkpoint, and applies whatever follows it. So it also gets the history from
+//! before it was added, and the events of programs that do not have it.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::table::Table;
+use crate::error::{Error, ErrorKind};
+use crate::feed::Batch;
+use crate::handler::context::Host;
+use crate::handler::services::Inline;
+use crate::message::position::Position;
+use crate::processor::consumer::Setback;
+use crate::processor::ledger::{Mark, Segment};
+use crate::processor::runner::Runner;
+use crate::store::session::{Access, Session};
+use crate::store::{Append, Appended, LogRead, StoreError};
+use crate::work::item::Work;
+
+const PAGE_EVENTS: usize = 256;
+
+pub(crate) struct InlineModels {
+    /// In the order of their names, in which every node locks them.
+    pub runners: Vec<Arc<Runner>>,
+    pub host: Arc<dyn Host>,
+}
+
+#[async_trait]
+impl Inline for InlineModels {
+    fn follows(&self, append: &Append) -> bool {
+        self.runners.iter().any(|runner| runner.reads_any_of(append))
+    }
+
+    async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
+        let services = self.host.services();
+        let missing = || StoreError::Failed("the store has no SQL database".to_owned());
+        let database = services.store.database().ok_or_else(missing)?;
+        let mut session = database.begin(Access::Write, services.settings.lease).await?;
+        let outcome = async {
+            let appended = session.append(Arc::clone(&append)).await?;
+            let own = appended.positions.first().copied();
+            for runner in self.runners.iter().filter(|runner| runner.reads_any_of(&append)) {
+                while !runner.apply_page(&self.host, &mut *session, own).await.map_err(as_stores)? {
+                }
+            }
+            Ok(appended)
+        };
+        let outcome = outcome.await;
+        match outcome {
+            Ok(_) => session.commit().await?,
+            // The connection is closed, and the outcome is left to be settled.
+            Err(StoreError::OutcomeUnknown(_)) => {}
+            Err(_) => session.roll_back().await?,
+        }
+        outcome
+    }
+}
+
+fn as_stores(error: Error) -> StoreError {
+    match error.kind() {
+        ErrorKind::Refused => StoreError::Refused(error.to_string()),
+        _ => StoreError::Failed(error.to_string()),
+    }
+}
+
+impl Runner {
+    fn reads_any_of(&self, append: &Append) -> bool {
+        append.events.iter().any(|event| self.filter.matches(&append.stream, event.event_type()))
+    }
+
+    /// Applies the next events after the checkpoint, and gives whether they were the last.
+    /// A failure from the position `own` on is a refusal of the command.
+    pub(crate) async fn apply_page(
+        &self,
+        host: &Arc<dyn Host>,
+        session: &mut dyn Session,
+        own: Option<Position>,
+    ) -> Result<bool, Error> {
+        let table = self.consumer.table().ok_or_else(Error::mismatch::<Table>)?;
+        let mut ledger = self.ledger.lock(session).await?;
+        let segment = ledger.value.segments.first_mut().ok_or_else(Error::mismatch::<Segment>)?;
+        let read = LogRead::forward(segment.mark.position, Arc::clone(&self.filter), PAGE_EVENTS);
+        let batch = Batch::of(session.read_log(read).await?, &self.services.catalog);
+        let wanted = batch.events.iter().filter(|event| self.wants(event));
+        let works =
+            wanted.map(|event| self.work_for(segment, event, self.consumer.sequence(event)));
+        let is_new =
+            |work: &Work| work.event().is_some_and(|event| segment.takes(&work.sequence, event));
+        let works: Vec<_> = works.filter(is_new).collect();
+        let name = &self.name;
+        table.apply(host, session, &works).await.map_err(|setback| {
+            let Setback::Failed { error, at, .. } = setback else {
+                return Error::new(ErrorKind::Store, setback.to_string());
+            };
+            match works.get(at).and_then(Work::event) {
+                Some(event) if own.is_none_or(|own| event.position() < own) => Error::new(
+                    ErrorKind::Handler,
+                    format!(
+                        "the inline read model `{name}` cannot apply the stored {event}: {error}"
+                    ),
+                ),
+                _ => Error::refused(format!("the inline read model `{name}` refused it: {error}")),
+            }
+        })?;
+        if !batch.events.is_empty() {
+            segment.advance(&Mark::at(batch.next));
+            let change =
+                self.ledger.shelf.writing(ledger.key, Some(ledger.version), &ledger.value)?;
+            session.change_slot(change).await?;
+        }
+        Ok(batch.is_last)
+    }
+
+    /// Applies the stored events that an inline model lacks, a page to a transaction.
+    pub(crate) async fn catch_up_inline(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
+        let table = self.consumer.table().ok_or_else(Error::mismatch::<Table>)?;
+        loop {
+            let mut session = table.begin(Access::Write, self.services.settings.lease).await?;
+            let is_last = self.apply_page(host, &mut *session, None).await?;
+            session.commit().await?;
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! SQL read models.
+
+pub(crate) mod inline;
+pub(crate) mod table;

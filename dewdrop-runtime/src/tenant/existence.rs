@@ -1,0 +1,63 @@
+//! Remembers which tenants' stores have been made, so that a missing one is not made afresh.
+
+use std::sync::Arc;
+
+use super::Tenants;
+use super::roster::SYSTEM;
+use crate::engine::node::Stores;
+use crate::engine::plan::Plan;
+use crate::error::{Error, ErrorKind};
+use crate::message::position::Position;
+use crate::store::resting::as_vanished;
+use crate::store::shelf::Shelf;
+use crate::store::url::{IfMissing, is_in_memory};
+use crate::store::{Store, StoreSource};
+
+/// The kind of the slots, in the store of `_system`, that each say one store has been made.
+const KIND: &str = "tenantStore";
+
+impl Tenants {
+    /// Opens a tenant's store and its models' databases. Only a new tenant's store is created.
+    pub(crate) async fn open_stores(
+        &self,
+        name: &str,
+        databases: Vec<(String, String)>,
+    ) -> Result<(Arc<dyn Store>, Stores), Error> {
+        let source = self.layout.source_of(name)?;
+        let room = Some(&self.layout.room);
+        if !matches!(&source, StoreSource::Url(url) if !is_in_memory(url)) {
+            return Plan::open_stores(source, IfMissing::Create, databases, room).await;
+        }
+        let (shelf, key) = self.existence_slot(name)?;
+        let is_new = self.directory.is_tracked(name) && shelf.read(&key).await?.is_none();
+        let if_missing = if is_new { IfMissing::Create } else { IfMissing::Fail };
+        let opened = Plan::open_stores(source, if_missing, databases, room).await;
+        let opened = opened.map_err(|error| if is_new { error } else { as_vanished(error) })?;
+        if is_new && opened.0.head().await? > Position::START {
+            tracing::warn!(
+                tenant = name,
+                "a tenant that is new to `{SYSTEM}` has events already; if the store of `{SYSTEM}` was \
+                 lost, restore it, since it alone knows the other tenants and whether their stores exist"
+            );
+        }
+        // Before the first write, so that no store holds anything and is still taken for new.
+        if is_new && let Err(error) = shelf.create(&key, &()).await {
+            opened.1.close().await?;
+            let message =
+                format!("cannot note in the store of `{SYSTEM}` that its store exists: {error}");
+            return Err(Error::new(ErrorKind::Store, message));
+        }
+        Ok(opened)
+    }
+
+    /// For a tenant whose store has been removed on purpose.
+    pub(crate) async fn forget_store(&self, name: &str) -> Result<(), Error> {
+        let (shelf, key) = self.existence_slot(name)?;
+        shelf.remove(&key).await
+    }
+
+    fn existence_slot(&self, name: &str) -> Result<(Shelf<()>, String), Error> {
+        let key = self.plan.naming(SYSTEM)?.category(&name.to_ascii_lowercase());
+        Ok((Shelf::new(&self.directory.store, KIND), key))
+    }
+}

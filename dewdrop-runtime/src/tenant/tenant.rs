@@ -1,0 +1,232 @@
+//! One tenant on this node.
+
+use std::any::TypeId;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::layout::Contents;
+use super::{Tenants, unknown};
+use crate::api::dewdrop::Handle;
+use crate::engine::node::{Node, Stores};
+use crate::engine::plan::Plan;
+use crate::error::Error;
+use crate::handler::services::{Services, Sources};
+
+pub(crate) struct Tenant {
+    pub name: Arc<str>,
+    pub(crate) plan: Arc<Plan>,
+    pub(crate) tenants: Weak<Tenants>,
+    /// Apart from the node, since two contexts may each follow the other's log.
+    ground: OnceCell<(Arc<Services>, Stores)>,
+    /// `None` if the tenant was closed before it was ever opened.
+    handle: OnceCell<Option<Arc<Handle>>>,
+    /// Ends its keeper.
+    pub(crate) closing: CancellationToken,
+    pub(crate) is_awake: AtomicBool,
+    pub(crate) last_used: Mutex<Instant>,
+    pub(crate) wanted: Notify,
+    /// Each open subscription holds a clone.
+    pub listeners: Arc<()>,
+}
+
+impl Tenant {
+    pub(crate) fn start(tenants: &Arc<Tenants>, name: &str) -> Arc<Self> {
+        let tenant = Arc::new(Self {
+            name: name.into(),
+            plan: Arc::clone(&tenants.plan),
+            tenants: Arc::downgrade(tenants),
+            ground: OnceCell::new(),
+            handle: OnceCell::new(),
+            closing: tenants.stop.child_token(),
+            is_awake: false.into(),
+            last_used: Mutex::new(Instant::now()),
+            wanted: Notify::new(),
+            listeners: Arc::new(()),
+        });
+        tokio::spawn(tenant.closing.clone().run_until_cancelled_owned(Arc::clone(&tenant).keep()));
+        tenant
+    }
+
+    pub(crate) fn tenants(&self) -> Result<Arc<Tenants>, Error> {
+        self.tenants.upgrade().ok_or_else(Error::shut_down)
+    }
+
+    fn gone(&self) -> Error {
+        self.tenants()
+            .and_then(|tenants| tenants.admit())
+            .err()
+            .unwrap_or_else(|| unknown(&self.name))
+    }
+
+    pub(crate) fn is_awake(&self) -> bool {
+        self.is_awake.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn opened(&self) -> Option<&Arc<Handle>> {
+        self.handle.get()?.as_ref()
+    }
+
+    /// Opens it if need be, without waking it.
+    pub(crate) async fn open(self: &Arc<Self>) -> Result<Arc<Handle>, Error> {
+        let open = async || {
+            if self.closing.is_cancelled() {
+                return Ok(None);
+            }
+            let failed =
+                |error: Error| error.during(format_args!("cannot open the tenant {:?}", self.name));
+            self.build().await.map(Some).map_err(failed)
+        };
+        let handle = self.handle.get_or_try_init(open).await?.as_ref();
+        handle.filter(|handle| !handle.node.is_closed()).cloned().ok_or_else(|| self.gone())
+    }
+
+    pub(crate) async fn enter(self: Arc<Self>) -> Result<Arc<Handle>, Error> {
+        let handle = self.open().await?;
+        handle.node.check_intact()?;
+        *self.last_used.lock() = Instant::now();
+        if !self.is_awake.load(Ordering::Acquire) {
+            self.wanted.notify_one();
+            // Nothing has looked out for other nodes' events meanwhile.
+            let feed = &handle.node.services.feed;
+            feed.acknowledge(feed.refresh_head().await?);
+        }
+        Ok(handle)
+    }
+
+    async fn ground(&self, tenants: &Tenants) -> Result<&(Arc<Services>, Stores), Error> {
+        let open = async || {
+            let (plan, name) = (&self.plan, &self.name);
+            let databases =
+                plan.databases(name, &plan.registry(tenants.homes.context_named(name))?);
+            let (store, stores) = tenants.open_stores(name, databases).await?;
+            Ok((
+                plan.services(Some(Arc::clone(name)), store, tenants.stop.child_token()).await?,
+                stores,
+            ))
+        };
+        self.ground.get_or_try_init(open).await
+    }
+
+    fn build(self: &Arc<Self>) -> BoxFuture<'_, Result<Arc<Handle>, Error>> {
+        Box::pin(self.assemble())
+    }
+
+    async fn assemble(self: &Arc<Self>) -> Result<Arc<Handle>, Error> {
+        let tenants = self.tenants()?;
+        let (services, stores) = self.ground(&tenants).await?;
+        let registry = self.plan.registry(tenants.homes.context_named(&self.name))?;
+        let mut sources = Sources::new();
+        for name in
+            registry.followed_contexts().filter(|name| **name != *self.name).collect::<Vec<_>>()
+        {
+            sources.insert(name, Arc::clone(&tenants.named(name)?.ground(&tenants).await?.0));
+        }
+        let (provided, tenant) = (self.plan.provided(&self.name)?, Some(Arc::downgrade(self)));
+        let node =
+            Node::new(Arc::clone(services), sources, registry, provided, stores.clone(), tenant)?;
+        let handle = Handle::around(Arc::new(node));
+        handle.node.prepare(&(Arc::clone(&handle) as _)).await?;
+        Ok(handle)
+    }
+
+    /// The context to which one of its handlers' messages goes, unless that is handled here.
+    pub(crate) fn route_for(
+        &self,
+        message: TypeId,
+        name: &str,
+    ) -> Result<Option<Arc<Self>>, Error> {
+        self.route(name, |contents| contents.has(message))
+    }
+
+    /// The same for a stored command.
+    pub(crate) fn route_for_stored(
+        &self,
+        name: &str,
+        module: &str,
+    ) -> Result<Option<Arc<Self>>, Error> {
+        let has = |contents: &Contents, is_exact: bool| {
+            contents
+                .commands
+                .iter()
+                .any(|command| command.name == name && (!is_exact || command.module == module))
+        };
+        let is_here =
+            self.tenants()?.homes.of(&self.name).is_some_and(|contents| has(contents, true));
+        match self.route(name, |contents| has(contents, true))? {
+            None if !is_here => self.route(name, |contents| has(contents, false)),
+            found => Ok(found),
+        }
+    }
+
+    fn route(
+        &self,
+        name: &str,
+        takes: impl Fn(&Contents) -> bool,
+    ) -> Result<Option<Arc<Self>>, Error> {
+        let tenants = self.tenants()?;
+        tenants
+            .homes
+            .route(&self.name, name, takes)?
+            .map(|context| tenants.named(context))
+            .transpose()
+    }
+
+    pub(crate) fn processors(&self) -> Vec<&'static str> {
+        let names = |tenants: Arc<Tenants>| Some(tenants.homes.of(&self.name)?.processors.clone());
+        self.tenants.upgrade().and_then(names).unwrap_or_default()
+    }
+
+    /// Gives its processors the time of one handler to do what is left.
+    pub(crate) async fn drain(self: &Arc<Self>) {
+        let work = async {
+            let handle = Arc::clone(self).enter().await?;
+            let (host, services) = (Arc::clone(&handle) as _, &handle.node.services);
+            for runner in handle.node.runners() {
+                let outcome = runner.catch_up(
+                    &host,
+                    runner.source.feed.head(),
+                    services.settings.clock.micros(),
+                );
+                if let Err(error) = outcome.await {
+                    tracing::warn!(tenant = &*self.name, %error, "work is left in a deleted tenant");
+                }
+            }
+            Ok::<_, Error>(())
+        };
+        if !matches!(
+            tokio::time::timeout(self.plan.settings.handler_timeout, work).await,
+            Ok(Ok(()))
+        ) {
+            tracing::warn!(tenant = &*self.name, "a tenant is deleted before its work is done");
+        }
+    }
+
+    async fn opened_at_last(&self) -> Option<&Arc<Handle>> {
+        self.closing.cancel();
+        self.handle.get_or_init(async || None).await.as_ref()
+    }
+
+    pub(crate) async fn stop_working(&self) {
+        if let Some(handle) = self.opened_at_last().await {
+            handle.node.stop_working().await;
+        }
+    }
+
+    pub(crate) async fn close(&self) -> Result<(), Error> {
+        match (self.opened_at_last().await, self.ground.get()) {
+            (Some(handle), _) => handle.node.shutdown().await,
+            (None, Some((_, stores))) => stores.close().await,
+            (None, None) => Ok(()),
+        }
+    }
+
+    pub(crate) fn abandon(&self) {
+        self.opened().inspect(|handle| handle.node.abandon());
+    }
+}

@@ -1,0 +1,361 @@
+//! What the testkit needs beyond the public API.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, SystemTime};
+
+use crate::aggregate::cells::{Cached, Cells};
+use crate::aggregate::definition::Aggregate;
+use crate::aggregate::repository::{State, UpTo, read_events};
+use crate::api::builder::Builder;
+use crate::api::dewdrop::{Dewdrop, Handle};
+use crate::api::direct;
+use crate::api::scope::Addressed;
+use crate::clock::{Clock, from_micros, to_micros};
+use crate::component::registry::Registry;
+use crate::config::trial::{Seen, Trial};
+use crate::engine::node::{Node, Stores};
+use crate::error::{Error, ErrorKind};
+use crate::feed::Batch;
+use crate::handler::context::Host;
+use crate::limits::PAGE_EVENTS;
+use crate::message::any_event::AnyEvent;
+use crate::message::downcast;
+use crate::message::event::{DynEvent, Events};
+use crate::message::fields::Target;
+use crate::message::metadata::EVENT_VERSION;
+use crate::message::position::Position;
+use crate::store::session::Dialect;
+use crate::store::{Append, EventData, ExpectedRevision, Filter, LogRead, MemoryStore, Store};
+
+/// An application under test.
+pub struct Harness {
+    /// The application.
+    pub app: Dewdrop,
+    /// Streams whose state was given, and so exists only in the cache.
+    given_states: Vec<Arc<str>>,
+    trial: Arc<Trial>,
+    handle: Arc<Handle>,
+}
+
+/// Stores in memory, in place of the configured ones. PostgreSQL has none, so its models are left out.
+pub(crate) fn stores_for(registry: &mut Registry) -> Result<(Arc<dyn Store>, Stores), Error> {
+    registry.read_models.retain(|model| model.dialect != Some(Dialect::Postgres));
+    let mut stores = Stores { databases: std::collections::BTreeMap::new(), owned: Vec::new() };
+    #[cfg(feature = "sqlite")]
+    if registry.tables().next().is_some() {
+        let database: Arc<dyn Store> = Arc::new(crate::store::sqlite::SqliteStore::in_memory()?);
+        if registry.tables().any(|model| model.table.spec.is_inline) {
+            return Ok((database, stores));
+        }
+        stores.owned.push(database);
+    }
+    let names = registry.tables().map(|model| model.table.spec.name.to_owned());
+    stores.databases.extend(names.zip(stores.owned.iter().cycle().cloned()));
+    Ok((Arc::new(MemoryStore::new()), stores))
+}
+
+impl Harness {
+    /// Gives an ordinary application a clock that the caller moves.
+    pub fn with_clock(mut builder: Builder, clock: Clock) -> Builder {
+        builder.settings.clock = clock;
+        builder
+    }
+
+    /// Starts `builder` on `clock`.
+    pub async fn start(mut builder: Builder, clock: Clock) -> Result<Self, Error> {
+        let trial = Arc::new(Trial::default());
+        (builder.settings.clock, builder.settings.trial) = (clock, Some(Arc::clone(&trial)));
+        let app = builder.start().await?;
+        let handle = app.scope.clone().enter(Addressed::to::<Self>()).await?;
+        Ok(Self { app, handle, given_states: Vec::new(), trial })
+    }
+
+    /// Stores each event in the stream of the aggregate that handles or returns it, or publishes it.
+    pub async fn store(&self, events: Events) -> Result<Vec<AnyEvent>, Error> {
+        let (mut stored, mut written) = (Vec::with_capacity(events.len()), Vec::new());
+        for event in events.0 {
+            let (handle, home) = (Arc::clone(&self.handle), self.home_of(&*event)?);
+            let events = Events(vec![event]);
+            let committed = match home {
+                Some((cells, target)) => {
+                    let committed = direct::write(
+                        handle,
+                        Some(Arc::clone(&cells)),
+                        &target.0.to_string(),
+                        ExpectedRevision::Any,
+                        events,
+                    )
+                    .await?;
+                    written.push((cells, target));
+                    committed
+                }
+                None => direct::publish(handle, events).await?,
+            };
+            stored.extend(committed.receipt.events);
+        }
+        for (cells, target) in written {
+            self.apply_stored(&cells, &target).await?;
+        }
+        Ok(stored)
+    }
+
+    /// Stores events in one aggregate's stream.
+    pub async fn store_in<A: Aggregate>(&self, id: A::Id, events: Events) -> Result<(), Error> {
+        if !events.is_empty() {
+            self.app.append::<A>(&id, ExpectedRevision::Any, events).await?;
+        }
+        self.apply_stored(self.handle.node.aggregate::<A>()?, &Target::new(id)).await
+    }
+
+    /// Stores an event that has no Rust type.
+    pub async fn store_json<A: Aggregate>(
+        &self,
+        id: A::Id,
+        event_type: &str,
+        version: u32,
+        json: &[u8],
+    ) -> Result<(), Error> {
+        let (cells, target) = (self.handle.node.aggregate::<A>()?, Target::new(id));
+        let (services, stream) =
+            (&cells.repository.services, cells.repository.stream(&target).map_err(Error::invalid)?);
+        let metadata = format!(r#"{{"{EVENT_VERSION}":{version}}}"#);
+        let event = EventData::new(
+            crate::random::id(),
+            event_type,
+            services.settings.clock.now(),
+            json,
+            metadata.as_bytes(),
+        );
+        let appended = services
+            .store
+            .append(Arc::new(Append::new(stream, ExpectedRevision::Any, vec![event])))
+            .await?;
+        appended.positions.into_iter().for_each(|position| services.feed.acknowledge(position));
+        self.apply_stored(cells, &target).await
+    }
+
+    /// Brings the cached aggregate up to date, so that a history that it cannot apply fails now.
+    async fn apply_stored(&self, cells: &Cells, target: &Target) -> Result<(), Error> {
+        let repository = &cells.repository;
+        let stream = repository.stream(target).map_err(Error::invalid)?;
+        let mut state = cells
+            .take_cached(&stream)
+            .map_or_else(|| repository.blank(target), |cached| Ok(cached.state))?;
+        repository.catch_up(&self.host(), &stream, &mut state, UpTo::default()).await?;
+        cells.put_cached(stream, Cached { state, is_behind: false });
+        Ok(())
+    }
+
+    fn host(&self) -> Arc<dyn Host> {
+        Arc::clone(&self.handle) as _
+    }
+
+    fn home_of(&self, event: &dyn DynEvent) -> Result<Option<(Arc<Cells>, Target)>, Error> {
+        let (node, event_type) = (&self.handle.node, event.event_type());
+        let has_same_id = |cells: &&Arc<Cells>| {
+            let definition = &cells.repository.definition;
+            Some(definition.id_field) == event_type.options.id_field
+                && event.target().is_some_and(|target| (definition.new)(&target).is_ok())
+        };
+        let mut homes: Vec<_> = node
+            .aggregates
+            .iter()
+            .filter(|cells| {
+                cells.repository.event_types.iter().any(|known| known.id == event_type.id)
+            })
+            .collect();
+        if homes.is_empty() {
+            // It may come in an `Events` list, and then only its id field says whose it is.
+            homes.extend(node.aggregates.iter().filter(has_same_id));
+            let is_followed = node.models.iter().any(|model| model.follows_type(event_type.name))
+                || node.runners().any(|runner| runner.reads_type(event_type.name));
+            if homes.is_empty() && is_followed {
+                return Ok(None);
+            }
+        } else if homes.len() > 1 {
+            homes.retain(has_same_id);
+        }
+        match (homes.as_slice(), event.target()) {
+            ([home], Some(id)) => Ok(Some((Arc::clone(home), id))),
+            _ => Err(Error::configuration(format!(
+                "`{}` does not belong to exactly one aggregate by an `#[aggregate_id]`; \
+                 say which with `given_in::<Aggregate>(id, events)`",
+                event_type.name
+            ))),
+        }
+    }
+
+    /// Makes `aggregate` the state that its stream's later events build on.
+    pub async fn set_state<A: Aggregate>(&mut self, aggregate: A) -> Result<(), Error> {
+        let cells = self.handle.node.aggregate::<A>()?;
+        let target = Target::new(aggregate.aggregate_id().clone());
+        let stream = cells.repository.stream(&target).map_err(Error::invalid)?;
+        let mut state = State { exists: true, is_given: true, ..State::new(Box::new(aggregate)) };
+        if let Some(last) =
+            read_events(&*cells.repository.services.store, &stream, 0, usize::MAX).await?.last()
+        {
+            state.reach(last.revision, last.position);
+        }
+        cells.put_cached(Arc::clone(&stream), Cached { state, is_behind: true });
+        self.given_states.push(stream);
+        Ok(())
+    }
+
+    /// An aggregate, if it exists or did once.
+    pub async fn inspect<A: Aggregate>(&self, id: A::Id) -> Result<Option<Inspected<A>>, Error> {
+        let cells = self.handle.node.aggregate::<A>()?;
+        let (repository, target) = (&cells.repository, Target::new(id));
+        let stream = repository.stream(&target).map_err(Error::invalid)?;
+        let host = self.host();
+        let state = if self.given_states.contains(&stream) {
+            let cached = cells.take_cached(&stream).filter(|cached| cached.state.is_given);
+            let mut state = cached
+                .ok_or_else(|| {
+                    Error::configuration("a failure has discarded the state of `given_state`")
+                })?
+                .state;
+            repository.catch_up(&host, &stream, &mut state, UpTo::default()).await?;
+            state
+        } else {
+            repository.load(&host, &stream, &target, UpTo::default()).await?
+        };
+        Ok(state.exists.then(|| Inspected {
+            cells: Arc::clone(cells),
+            stream,
+            state: Some(state),
+            aggregate: std::marker::PhantomData,
+        }))
+    }
+
+    /// Waits until everything that was set off has ended, and gives the end of the log.
+    ///
+    /// Fails if a live read model does, or if a handler of a processor or a saga did.
+    pub async fn settle(&self) -> Result<Position, Error> {
+        const ROUNDS: usize = 10_000;
+        let Node { services, models, .. } = &*self.handle.node;
+        services.writers.close();
+        for _ in 0..ROUNDS {
+            let head = services.feed.acknowledged();
+            for model in models {
+                model.drain(Position::START).await?;
+            }
+            for runner in self.handle.node.runners().filter(|runner| runner.runs_here) {
+                runner.catch_up(&self.host(), head, services.settings.clock.micros()).await?;
+            }
+            services.writers.wait().await;
+            if services.feed.acknowledged() == head {
+                return self.trial.seen.lock().failure.take().map_or(Ok(head), Err);
+            }
+        }
+        Err(Error::new(
+            ErrorKind::Cycle,
+            format!("handlers are still setting one another off after {ROUNDS} rounds"),
+        ))
+    }
+
+    /// Makes the events up to `position` history, which read models get as a replay.
+    pub fn mark_given(&self, position: Position) {
+        self.trial.given_up_to.store(position.into(), Ordering::Release);
+    }
+
+    /// The commands that handlers sent and the deadlines that fired, since the last call.
+    #[must_use]
+    pub fn take_seen(&self) -> Seen {
+        std::mem::take(&mut self.trial.seen.lock())
+    }
+
+    /// Moves the clock to `time`, stopping at each timer on the way until all it set off has ended.
+    pub async fn advance_to(&self, time: SystemTime) -> Result<(), Error> {
+        const STOPS: usize = 100_000;
+        let node = &self.handle.node;
+        let clock = &node.services.settings.clock;
+        for _ in 0..STOPS {
+            let mut next = to_micros(time);
+            for runner in node.runners().filter(|runner| runner.runs_here) {
+                next = runner
+                    .timers
+                    .shelf
+                    .first()
+                    .await?
+                    .map_or(next, |timer| timer.value.due.min(next));
+            }
+            clock.set(from_micros(next.max(clock.micros())));
+            self.settle().await?;
+            if next == to_micros(time) {
+                return Ok(());
+            }
+        }
+        Err(Error::new(ErrorKind::Cycle, format!("timers are still firing after {STOPS} of them")))
+    }
+
+    /// Every saga's deadlines: each name, and how long from now it is due.
+    pub async fn deadlines(&self) -> Result<Vec<(String, Duration)>, Error> {
+        let node = &self.handle.node;
+        let (now, mut deadlines) = (node.services.settings.clock.now(), Vec::new());
+        for sagas in node.fixed.iter().filter_map(|durable| durable.sagas.as_ref()) {
+            for saga in sagas.list("", usize::MAX).await? {
+                let left = |due: &SystemTime| due.duration_since(now).unwrap_or_default();
+                deadlines
+                    .extend(saga.deadlines().iter().map(|(name, due)| (name.clone(), left(due))));
+            }
+        }
+        Ok(deadlines)
+    }
+
+    /// Every event after `position`.
+    pub async fn events_after(&self, position: Position) -> Result<Vec<AnyEvent>, Error> {
+        let services = &self.handle.node.services;
+        let (mut read, mut events) =
+            (LogRead::forward(position, Filter::all(), PAGE_EVENTS), Vec::new());
+        loop {
+            let batch = Batch::of(services.store.read_log(&read).await?, &services.catalog);
+            events.extend(batch.events);
+            if batch.is_last {
+                return Ok(events);
+            }
+            read.from = batch.next;
+        }
+    }
+
+    /// Each event's type and JSON, as they would be stored.
+    pub fn describe(events: &Events) -> Result<Vec<(String, Vec<u8>)>, String> {
+        events
+            .0
+            .iter()
+            .map(|event| Ok((event.event_type().name.to_owned(), event.to_json()?)))
+            .collect()
+    }
+
+    /// A stored event's type and JSON, whichever codec wrote it.
+    pub fn describe_stored(event: &AnyEvent) -> Result<(String, Vec<u8>), Error> {
+        Ok((event.event_type().to_owned(), event.json()?))
+    }
+}
+
+/// An aggregate's state, on loan. A given state goes back to the cache when this is dropped.
+pub struct Inspected<A> {
+    cells: Arc<Cells>,
+    stream: Arc<str>,
+    state: Option<State>,
+    aggregate: std::marker::PhantomData<A>,
+}
+
+impl<A: Aggregate> Inspected<A> {
+    /// The state, unless the aggregate is deleted.
+    #[must_use]
+    pub fn state(&self) -> Option<&A> {
+        self.state
+            .as_ref()
+            .filter(|state| !state.is_deleted)
+            .and_then(|state| downcast(&*state.value).ok())
+    }
+}
+
+impl<A> Drop for Inspected<A> {
+    fn drop(&mut self) {
+        if let Some(state) = self.state.take().filter(|state| state.is_given) {
+            self.cells.put_cached(Arc::clone(&self.stream), Cached { state, is_behind: true });
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! What the testkit uses.
+
+pub(crate) mod harness;

@@ -1,0 +1,66 @@
+//! Commands that a command handler sends. They are stored in the outbox before its events, and the
+//! commit holds the key that makes them count.
+
+use std::sync::Arc;
+
+use super::effect::Effect;
+use super::item::{Item, Work};
+use super::timers::{AT_ONCE, Guard, Timer};
+use crate::aggregate::idempotency::{RESERVED_PREFIX, find_durable_key};
+use crate::clock::{from_micros, later};
+use crate::error::Error;
+use crate::handler::services::Services;
+use crate::store::{ExpectedRevision, KeyLookup, KeyRecord, StoreError};
+
+/// Makes the timer for one commit's follow-ups, and the key to commit.
+pub(crate) fn prepare(
+    services: &Services,
+    stream: &str,
+    revision: Option<u64>,
+    effects: Vec<Effect>,
+) -> (Timer, KeyRecord) {
+    let (id, now) = (crate::random::id(), services.settings.clock.micros());
+    let key = format!("{RESERVED_PREFIX}{id}");
+    let record = KeyRecord::lasting(&key, Guard::COMMITTED, from_micros(now));
+    let work = Work::new(id, stream.to_owned(), services.feed.head(), Item::Effects(effects));
+    let guard = Guard { stream: stream.to_owned(), key, revision, written_at: now };
+    let timer = Timer::new(AT_ONCE, services.outbox.next_order(now), work);
+    (Timer { guard: Some(guard), ..timer }, record)
+}
+
+/// Removes follow-ups whose commit is known to have failed. The outbox would find that out too.
+pub(crate) async fn withdraw(services: &Services, timer: &Timer) {
+    if let Err(error) = services.outbox.shelf.remove(&timer.key()).await {
+        tracing::debug!(%error, "follow-ups that will never be sent are left to the outbox");
+    }
+}
+
+/// Whether the commit was made; `None` while it may still be on its way.
+pub(crate) async fn is_committed(
+    services: &Services,
+    guard: &Guard,
+) -> Result<Option<bool>, Error> {
+    let (stream, now) = (Arc::<str>::from(&*guard.stream), services.settings.clock.micros());
+    let since = from_micros(guard.written_at);
+    let lookup = KeyLookup::new(Arc::clone(&stream), &guard.key, since, from_micros(now));
+    let look = async || {
+        let record = find_durable_key(services, lookup.clone()).await?;
+        Ok::<_, Error>(record.map(|record| record.outcome == Guard::COMMITTED))
+    };
+    let found = look().await?;
+    if found.is_some() || now < later(guard.written_at, services.settings.lease) {
+        return Ok(found);
+    }
+    // Its node may only be frozen, so the key is taken before the follow-ups are dropped.
+    let key = KeyRecord::lasting(&guard.key, Guard::VOID, from_micros(now));
+    let void =
+        services.append_to(&stream, ExpectedRevision::at(guard.revision), Vec::new(), vec![key]);
+    match services.store.append(Arc::new(void)).await {
+        Ok(_) => Ok(Some(false)),
+        // The store cannot shut the commit out before the stream has moved on.
+        Err(StoreError::Refused(_)) => Ok(None),
+        Err(StoreError::WrongRevision { .. }) => Ok(Some(look().await?.unwrap_or(false))),
+        Err(StoreError::DuplicateKey) => look().await,
+        Err(error) => Err(error.into()),
+    }
+}
