@@ -10,9 +10,21 @@ pub use crate::aggregate::command::{
 pub use crate::aggregate::command_list::IntoCommands;
 pub use crate::aggregate::definition::AggregateDefinition;
 pub use crate::aggregate::entity::{Entity, HasEntity, Holds, Members};
+/// For the HTTP gateway and AMQP.
 #[cfg(feature = "edge")]
 pub mod edge {
+    pub use crate::aggregate::backlog::{Backlog, Busy, Ticket, WaitLimits};
+    pub use crate::component::map::MapNode;
+    pub use crate::component::metered::DECODED_BYTES;
     pub use crate::edge::*;
+    pub use crate::engine::commands::Sender;
+    pub use crate::inspect::console::{ParkedLetter, Waiting};
+
+    /// For the code that `expose` generates.
+    pub mod exposure {
+        pub use crate::component::exposure::*;
+        pub use crate::engine::exposed::WireQuery;
+    }
 }
 pub use crate::clock::Clock;
 pub use crate::component::registry::{REGISTRATIONS, Registration, Registry, Role};

@@ -9,19 +9,17 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::dewdrop::Dewdrop;
-use super::scope::Addressed;
 use crate::component::discovery::Selection;
 use crate::component::registry::Component;
 use crate::config::processor::ProcessorOptions;
 use crate::config::settings::{Secret, Settings};
 use crate::engine::plan::Provider;
-use crate::error::Error;
 use crate::handler::intercept::{Interceptor, Interceptors};
 use crate::message::catalog::Catalog;
 use crate::message::codec::Codec;
 use crate::store::{self, IntoStore, StoreSource};
-use crate::tenant::Tenancy;
+use crate::tenant::addressed::Addressed;
+use crate::tenant::set::Tenancy;
 
 /// Configures an application. [`Dewdrop::builder`] makes one.
 #[derive(Default)]
@@ -234,17 +232,6 @@ impl Builder {
         let known = self.settings.processors.entry(name.into()).or_default();
         *known = options.over(known.clone());
         self
-    }
-
-    /// Checks the components, opens the store, and starts the read models and processors.
-    ///
-    /// It returns before they have caught up; their queries wait for that.
-    ///
-    /// # Errors
-    /// If the components do not fit together, an `Inject<T>` has no value, or the store cannot be
-    /// opened. The store is opened last.
-    pub async fn start(self) -> Result<Dewdrop, Error> {
-        futures_util::FutureExt::boxed(super::start::start(self)).await
     }
 
     /// Marks a setting as made here, so that the file and the variables leave it alone.

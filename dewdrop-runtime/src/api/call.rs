@@ -5,12 +5,13 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 
-use super::dewdrop::Handle;
-use super::scope::{Addressed, Scope};
+use super::scope::Scope;
+use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::context::MessageContext;
 use crate::message::cause::Cause;
 use crate::message::metadata::Metadata;
+use crate::tenant::addressed::Addressed;
 
 /// A future that is made from its options `O` when it is first polled.
 pub(crate) struct Deferred<O, T> {

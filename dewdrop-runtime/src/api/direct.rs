@@ -8,13 +8,14 @@ use std::task::{Context, Poll};
 use std::time::SystemTime;
 
 use super::call::Deferred;
-use super::dewdrop::{Dewdrop, Handle};
-use super::scope::{Addressed, Scope};
+use super::dewdrop::Dewdrop;
+use super::scope::Scope;
 use crate::aggregate::append;
 use crate::aggregate::cells::Cells;
 use crate::aggregate::definition::Aggregate;
 use crate::aggregate::outcome::{CommandError, Committed, Receipt};
 use crate::aggregate::repository::{self, UpTo};
+use crate::engine::handle::Handle;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::message::any_event::AnyEvent;
@@ -23,6 +24,7 @@ use crate::message::fields::{IntoId, Target};
 use crate::message::metadata::Metadata;
 use crate::message::naming::PUBLISHED;
 use crate::store::{ExpectedRevision, StoreError};
+use crate::tenant::addressed::Addressed;
 
 impl Dewdrop {
     /// Reads an aggregate from the store. The result is `None` if it has no events or is deleted.

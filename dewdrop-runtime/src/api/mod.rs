@@ -1,5 +1,6 @@
 //! The public handles and calls.
 
+pub(crate) mod answers;
 pub(crate) mod builder;
 pub(crate) mod call;
 pub(crate) mod command_call;

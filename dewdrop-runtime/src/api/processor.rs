@@ -9,18 +9,18 @@ use futures_util::stream::{self, StreamExt, TryStreamExt};
 use serde::Serialize;
 use uuid::Uuid;
 
+use super::answers::Answers;
 use super::dewdrop::Dewdrop;
 use super::scope::{Destination, Scope};
-use super::subscription::Answers;
 use crate::engine::durable::Durable;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::message::position::Position;
+use crate::processor::control::{Cut, Rewind};
 use crate::processor::definition::text_of;
 use crate::processor::letters::DeadLetter;
 use crate::processor::runner::Runner;
 use crate::processor::status::ProcessorStatus;
-use crate::processor::{Cut, Rewind};
 use crate::saga::record::RunningSaga;
 
 /// A call for every tenant works on this many of them at a time.

@@ -6,18 +6,13 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use tracing::Instrument;
-
 use super::call::{Deferred, Envelope};
-use super::scope::{Addressed, Scope};
-use crate::engine::durable::Durable;
-use crate::engine::node::{Answerer, Node};
+use super::scope::Scope;
+use crate::engine::queries::ask;
 use crate::error::Error;
-use crate::handler::context::{MessageContext, QueryContext};
-use crate::handler::intercept::{MessageKind, Subject};
 use crate::message::cause::Cause;
 use crate::message::position::Position;
-use crate::telemetry;
+use crate::tenant::addressed::Addressed;
 
 /// A query with the handler `H`, whose answer is an `A`.
 ///
@@ -91,85 +86,4 @@ async fn execute<Q: Send + Sync + 'static, A: Send + 'static>(
         seen => request.after.max(seen.min(handle.node.services.feed.head())),
     };
     ask(&handle.node, context, &Arc::new(request.query), after).await
-}
-
-pub(crate) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
-    node: &Node,
-    mut context: MessageContext,
-    query: &Arc<Q>,
-    after: Position,
-) -> Result<A, Error> {
-    let (name, started) = (bare_name(type_name::<Q>()), std::time::Instant::now());
-    let span = telemetry::span_of("query", name, &mut context);
-    let answer = intercept(node, context, name, query, after).instrument(span).await;
-    telemetry::QUERIES.record(name, started, answer.as_ref().err().map(Error::kind));
-    answer
-}
-
-async fn intercept<Q: Send + Sync + 'static, A: Send + 'static>(
-    node: &Node,
-    context: MessageContext,
-    name: &str,
-    query: &Arc<Q>,
-    after: Position,
-) -> Result<A, Error> {
-    let route = node.query_route::<Q>()?;
-    let ask = |message: MessageContext| async move {
-        message.metadata.check()?;
-        let context = QueryContext { message };
-        match route {
-            Answerer::Memory((model, handler)) => {
-                model.query(*handler, &**query, &context, after).await
-            }
-            Answerer::Table((table, handler)) => {
-                Box::pin(ask_table(table, *handler, Arc::clone(query), context, after)).await
-            }
-        }
-    };
-    let interceptors = &node.services.interceptors;
-    if interceptors.is_empty() {
-        return ask(context).await;
-    }
-    let subject = Subject { kind: MessageKind::Query, name, payload: &**query };
-    Box::pin(interceptors.wrap(subject, context, ask)).await?
-}
-
-async fn ask_table<Q: Send + Sync + 'static, A: Send + 'static>(
-    durable: &Durable,
-    handler: usize,
-    query: Arc<Q>,
-    context: QueryContext,
-    after: Position,
-) -> Result<A, Error> {
-    let services = context.host.services();
-    services.feed.reach(after, services.settings.wait_timeout).await?;
-    let first = durable.runners.first().ok_or_else(Error::mismatch::<Q>)?;
-    let table = first.consumer.table().ok_or_else(Error::mismatch::<Q>)?;
-    loop {
-        let server_changes = first.server_changes();
-        for runner in &durable.runners {
-            let feed = &runner.source.feed;
-            if runner.is_apart_from_log() {
-                feed.check_after_outage().await?;
-            }
-            let own = || feed.acknowledged().max(after);
-            runner.reach(if runner.context.is_none() { own() } else { feed.head() }).await?;
-        }
-        let context = QueryContext { message: context.message.clone() };
-        let answer =
-            table.query(&durable.query_handlers[handler], Arc::clone(&query), context).await;
-        // Its rows became visible with their events, which reading the head confirms.
-        if first.is_inline && services.feed.guard.has_standby() {
-            services.feed.refresh_head().await?;
-        }
-        // The server that has taken over may lack rows that the one before it had reached.
-        if first.server_changes() == server_changes {
-            return answer;
-        }
-    }
-}
-
-fn bare_name(path: &str) -> &str {
-    let end = memchr::memchr(b'<', path.as_bytes()).unwrap_or(path.len());
-    &path[memchr::memrchr(b':', &path.as_bytes()[..end]).map_or(0, |colon| colon + 1)..end]
 }

@@ -6,10 +6,10 @@ use std::time::SystemTime;
 use serde_json::value::RawValue;
 
 use super::command_call::HandledBy;
-use super::dewdrop::{Dewdrop, Handle};
-use super::scope::Addressed;
+use super::dewdrop::Dewdrop;
 use crate::aggregate::command::Command;
 use crate::aggregate::repository;
+use crate::engine::handle::Handle;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::{CommandContext, EventContext, MessageContext};
 use crate::handler::outgoing::{Outgoing, due_time};
@@ -21,6 +21,7 @@ use crate::message::metadata::Metadata;
 use crate::message::naming::PUBLISHED;
 use crate::message::readable;
 use crate::saga::context::SagaContext;
+use crate::tenant::addressed::Addressed;
 use crate::work::effect::{Action, ScheduleToken, SentCommand};
 use crate::work::item::Blob;
 

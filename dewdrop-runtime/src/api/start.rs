@@ -6,21 +6,22 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::builder::Builder;
-use super::dewdrop::{Dewdrop, Handle};
+use super::dewdrop::Dewdrop;
 use super::scope::Scope;
-use crate::component::discovery::check_needs;
+use crate::component::checks::check_needs;
 use crate::component::oversights::warn_of_oversights;
 use crate::component::registry::Registry;
 use crate::config::settings::{DEFAULT_STORE, LONGEST_TIME, MOST_ITEMS, Secret, Settings};
 use crate::config::{Config, Names};
+use crate::engine::handle::Handle;
 use crate::engine::node::Node;
 use crate::engine::plan::{DEFAULT_TENANT, PLACEHOLDER, Plan};
+use crate::engine::stores::Stores;
 use crate::error::Error;
 use crate::handler::services::Sources;
 use crate::message::metadata::{TRACE_PARENT, is_reserved};
-use crate::store::StoreSource;
-use crate::store::url::IfMissing;
-use crate::tenant::Tenants;
+use crate::store::{IfMissing, StoreSource};
+use crate::tenant::set::Tenants;
 
 pub(crate) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
     let Builder {
@@ -59,7 +60,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
     check_settings(&settings)?;
     check_processors(&settings, &names, &registries)?;
     #[cfg(feature = "edge")]
-    crate::edge::note_origins(&mut catalog, &selection, &registries);
+    crate::component::origins::note_origins(&mut catalog, &selection, &registries);
     let aggregates = registries.iter().flat_map(|(_, registry)| &registry.aggregates);
     let plan = Plan {
         java_aggregates: aggregates
@@ -106,7 +107,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
     let (store, stores) = match source.filter(|_| !is_trial) {
         Some(source) => {
             let databases = plan.databases(DEFAULT_TENANT, &registry);
-            Plan::open_stores(source, IfMissing::Create, databases, None).await?
+            Stores::open_stores(source, IfMissing::Create, databases, None).await?
         }
         None => crate::testing::harness::stores_for(&mut registry)?,
     };
@@ -188,5 +189,18 @@ fn check_settings(settings: &Settings) -> Result<(), Error> {
             "`.correlate(..)` cannot copy {key:?}, which Dewdrop sets itself"
         ))),
         None => Ok(()),
+    }
+}
+
+impl Builder {
+    /// Checks the components, opens the store, and starts the read models and processors.
+    ///
+    /// It returns before they have caught up; their queries wait for that.
+    ///
+    /// # Errors
+    /// If the components do not fit together, an `Inject<T>` has no value, or the store cannot be
+    /// opened. The store is opened last.
+    pub async fn start(self) -> Result<Dewdrop, Error> {
+        futures_util::FutureExt::boxed(start(self)).await
     }
 }

@@ -1,48 +1,27 @@
 //! Live subscriptions, to events and to a query's answer. Both do their work only when polled, so a
 //! slow reader holds nothing up, and dropping one frees everything.
 
-use std::any::TypeId;
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use futures_util::future::{BoxFuture, FutureExt};
 use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 
-use super::dewdrop::{Dewdrop, Handle};
-use super::query_call::{self, AnsweredBy};
-use super::scope::{Addressed, Destination, Scope};
+use super::dewdrop::Dewdrop;
+use super::scope::{Destination, Listening, Scope};
 use crate::backoff::Backoff;
-use crate::engine::node::Answerer;
+use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::feed::{Batch, Cursor};
 use crate::handler::call::Delivery;
 use crate::handler::context::{EventContext, Host};
 use crate::message::event::{Event, EventType};
-use crate::message::metadata::Metadata;
 use crate::message::position::Position;
 use crate::store::Filter;
+use crate::tenant::addressed::Addressed;
 
 impl Dewdrop {
-    /// The answer to a query now, and again each time that it differs.
-    ///
-    /// A reader that falls behind gets the latest answer, not each one in between. A failure is
-    /// given once, and the stream goes on. It ends when the application shuts down.
-    pub fn subscribe_query<Q, H, A>(&self, query: Q) -> Answers<A>
-    where
-        Q: AnsweredBy<H, A>,
-        A: Clone + PartialEq + Send + 'static,
-    {
-        let (destination, query) =
-            (self.scope.clone().destination(Addressed::of(&query)), Arc::new(query));
-        let asker = move |handle: Arc<Handle>, after| {
-            let (query, context) = (Arc::clone(&query), handle.context(None, Metadata::default()));
-            async move { query_call::ask(&handle.node, context, &query, after).await }.boxed()
-        };
-        Answers(answers(self.scope.clone(), destination, TypeId::of::<Q>(), Box::new(asker)))
-    }
-
     /// Every event of the type `E` from now on, with its context, in log order. It stores nothing.
     ///
     /// No event is missed, however slow the reader. One that does not decode is an error in its
@@ -54,25 +33,8 @@ impl Dewdrop {
 }
 
 /// Ends a stream with an error, if it has ended because the log has gone back.
-fn last_word<T>(handle: Arc<Handle>) -> impl Stream<Item = Result<T, Error>> {
+pub(super) fn last_word<T>(handle: Arc<Handle>) -> impl Stream<Item = Result<T, Error>> {
     stream::once(async move { stream::iter(handle.node.check_intact().err()) }).flatten().map(Err)
-}
-
-/// Keeps the application running, and a tenant looking out for other nodes' events.
-#[derive(Clone)]
-pub(crate) struct Listening {
-    _scope: Scope,
-    _tenant: Option<Arc<()>>,
-}
-
-impl Listening {
-    pub(crate) fn to(scope: Scope, destination: &Destination) -> Self {
-        let _tenant = match destination {
-            Destination::Tenant(tenant) => Some(Arc::clone(&tenant.listeners)),
-            Destination::Node(_) => None,
-        };
-        Self { _scope: scope, _tenant }
-    }
 }
 
 /// A subscription to events that has not been read yet.
@@ -129,108 +91,6 @@ impl Opening {
             Ok::<_, Error>(events.chain(last_word(handle)))
         };
         stream::once(open).try_flatten().fuse()
-    }
-}
-
-/// The stream of [`Dewdrop::subscribe_query`], or of a processor's status.
-#[must_use = "a subscription does nothing until it is read"]
-pub struct Answers<A>(pub(crate) BoxStream<'static, Result<A, Error>>);
-
-impl<A> Answers<A> {
-    /// The next answer. Dropping this future loses nothing.
-    pub async fn next(&mut self) -> Option<Result<A, Error>> {
-        self.0.next().await
-    }
-}
-
-impl<A> Stream for Answers<A> {
-    type Item = Result<A, Error>;
-
-    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.0.poll_next_unpin(cx)
-    }
-}
-
-impl<A> fmt::Debug for Answers<A> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Answers").finish_non_exhaustive()
-    }
-}
-
-/// Asks one query, for an answer that reflects the log up to a position.
-pub(crate) type Asker<A> =
-    Box<dyn Fn(Arc<Handle>, Position) -> BoxFuture<'static, Result<A, Error>> + Send + Sync>;
-
-pub(crate) fn answers<A: Clone + PartialEq + Send + 'static>(
-    scope: Scope,
-    destination: Result<Destination, Error>,
-    query: TypeId,
-    ask: Asker<A>,
-) -> BoxStream<'static, Result<A, Error>> {
-    let open = async move {
-        let destination = destination?;
-        let _listening = Listening::to(scope, &destination);
-        let (handle, backoff) = (destination.enter().await?, Backoff::for_outage());
-        let watcher = Watcher { handle, query, ask, last: None, seen: None, backoff, _listening };
-        let handle = Arc::clone(&watcher.handle);
-        let answers =
-            stream::unfold(watcher, async |mut watcher| Some((watcher.next().await?, watcher)));
-        Ok::<_, Error>(answers.chain(last_word(handle)))
-    };
-    stream::once(open).try_flatten().fuse().boxed()
-}
-
-struct Watcher<A> {
-    handle: Arc<Handle>,
-    query: TypeId,
-    ask: Asker<A>,
-    /// What the reader last got.
-    last: Option<Result<A, String>>,
-    /// How far the log reached when the query was last answered.
-    seen: Option<Position>,
-    backoff: Backoff,
-    _listening: Listening,
-}
-
-impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
-    async fn next(&mut self) -> Option<Result<A, Error>> {
-        let handle = Arc::clone(&self.handle);
-        let (node, services) = (&*handle.node, &*handle.node.services);
-        loop {
-            let (seen, has_failed) = (self.seen, matches!(self.last, Some(Err(_))));
-            let (backoff, answerer) = (&mut self.backoff, node.answerer(self.query));
-            let change = async move {
-                match (seen, answerer) {
-                    _ if has_failed => backoff.pause().await,
-                    (Some(seen), Some(Answerer::Memory((model, _)))) => {
-                        model.changed_after(seen).await
-                    }
-                    // A retried letter or a reset changes rows with no new event.
-                    (Some(seen), Some(Answerer::Table(_))) => {
-                        let event = services.feed.wait_past(seen);
-                        let _ = tokio::time::timeout(services.settings.lease / 3, event).await;
-                    }
-                    _ => {}
-                }
-            };
-            services.stop.run_until_cancelled(change).await?;
-            node.admit().ok()?;
-            // In a task of its own, so that a reader who stops polling holds no lock on the model.
-            let head = services.feed.head();
-            let asked = tokio::spawn((self.ask)(Arc::clone(&handle), head));
-            let answer = asked.await.ok()?;
-            if answer.is_err() && node.admit().is_err() {
-                return None;
-            }
-            if answer.is_ok() {
-                (self.seen, self.backoff) = (Some(head), Backoff::for_outage());
-            }
-            let latest = Some(answer.clone().map_err(|error| error.to_string()));
-            if latest != self.last {
-                self.last = latest;
-                return Some(answer);
-            }
-        }
     }
 }
 

@@ -6,7 +6,7 @@ use super::dewdrop::Dewdrop;
 use super::scope::{Destination, Scope};
 use crate::engine::plan::DEFAULT_TENANT;
 use crate::error::Error;
-use crate::tenant::{Tenants, unknown};
+use crate::tenant::set::{Tenants, unknown};
 
 impl Dewdrop {
     /// A handle with the whole API, confined to one tenant or bounded context.

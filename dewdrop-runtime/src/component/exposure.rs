@@ -1,32 +1,21 @@
 //! Messages that are exposed to other services, as their macros describe them.
 
 use std::any::{Any, TypeId, type_name};
-use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::metered;
-use super::registry::{REGISTRATIONS, Registry, Role};
 use crate::aggregate::command::{Command, CommandType};
-use crate::api::dewdrop::Handle;
-use crate::api::query_call;
-use crate::edge::publishing::Search;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::MessageContext;
-use crate::handler::query::QueryHandler;
-use crate::message::catalog::Catalog;
 use crate::message::codec::Encoder;
 use crate::message::decision::HandlerError;
 use crate::message::event::{Event, EventType, Events};
-use crate::message::position::Position;
 use crate::message::{Erased, downcast};
-use crate::panics;
 
 /// A message with `expose`.
 #[derive(Clone, Copy)]
@@ -91,101 +80,6 @@ impl ExposedKind {
             Self::Query(..) => "queries",
             Self::Event(..) => "events",
         }
-    }
-}
-
-pub(crate) type Ask = fn(
-    Arc<Handle>,
-    MessageContext,
-    Arc<Erased>,
-    Position,
-    Encoder,
-) -> BoxFuture<'static, Result<Vec<u8>, Error>>;
-
-/// How a query handler is called from outside.
-#[derive(Clone, Copy)]
-pub struct WireQuery {
-    pub(crate) ask: Ask,
-    pub(crate) encoder: Option<Encoder>,
-}
-
-impl WireQuery {
-    /// For the handler that answers a `Q` with an `A`.
-    #[must_use]
-    pub fn boxed<Q: Send + Sync + 'static, A: Send + 'static>(
-        encoder: Option<Encoder>,
-    ) -> Box<Erased> {
-        let ask: Ask = |handle, context, query, after, encode| {
-            Box::pin(async move {
-                let query = query.downcast::<Q>().map_err(|_| Error::mismatch::<Q>())?;
-                let answer: A = query_call::ask(&handle.node, context, &query, after).await?;
-                panics::catch(type_name::<A>(), || encode(&answer))?
-            })
-        };
-        Box::new(Self { ask, encoder })
-    }
-
-    pub(crate) fn of(handler: &QueryHandler) -> Option<Self> {
-        handler.wire.as_ref()?.downcast_ref().copied()
-    }
-}
-
-/// The exposed messages that one tenant has, by their plural and their name on the wire.
-#[derive(Default)]
-pub(crate) struct Exposed {
-    pub(crate) by_name: BTreeMap<(&'static str, &'static str), Exposure>,
-    /// Each event's name on the wire.
-    pub(crate) events: foldhash::HashMap<TypeId, &'static str>,
-    /// For each event, the search for it in aggregates' streams.
-    pub(crate) searches: foldhash::HashMap<TypeId, Search>,
-    /// The aggregates that handle an exposed command.
-    pub(crate) aggregates: foldhash::HashSet<TypeId>,
-}
-
-impl Exposed {
-    pub(crate) fn of(registry: &Registry, catalog: &Catalog) -> Result<Self, Error> {
-        let mut exposed = Self::default();
-        for registration in REGISTRATIONS {
-            let Role::Exposed(exposure) = registration.role else { continue };
-            let exposure = exposure();
-            let mut queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
-            let has_encoder = match exposure.kind {
-                ExposedKind::Command(command) => registry.aggregates.iter().find_map(|aggregate| {
-                    let mut handlers = aggregate.command_handlers.iter();
-                    let handler = handlers.find(|handler| handler.command.id == command.id)?;
-                    exposed.aggregates.insert(aggregate.aggregate);
-                    Some(handler.encoder.is_some())
-                }),
-                ExposedKind::Query(query, _) => {
-                    let handler = queries.find(|handler| handler.query == query);
-                    handler.map(|handler| {
-                        WireQuery::of(handler).is_some_and(|wire| wire.encoder.is_some())
-                    })
-                }
-                ExposedKind::Event(ExposedEvent { event, .. }) => {
-                    catalog.kind_of(event.id).map(|_| {
-                        exposed.events.insert(event.id, exposure.name);
-                        exposed.searches.insert(event.id, Search::default());
-                        true
-                    })
-                }
-            };
-            let (plural, name) = (exposure.kind.plural(), exposure.name);
-            let problem = match has_encoder {
-                None => continue,
-                Some(false) => {
-                    "its handler's result cannot be written as JSON; derive `Serialize` for that"
-                }
-                Some(true) if exposed.by_name.insert((plural, name), exposure).is_none() => {
-                    continue;
-                }
-                Some(true) => "another has the same name; give one `expose = \"..\"`",
-            };
-            return Err(Error::configuration(format!(
-                "`{name}` is among the exposed {plural}, but {problem}"
-            )));
-        }
-        Ok(exposed)
     }
 }
 

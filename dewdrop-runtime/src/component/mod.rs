@@ -1,9 +1,14 @@
 //! The linked components.
 
+pub(crate) mod checks;
 pub(crate) mod discovery;
 #[cfg(feature = "edge")]
-pub mod exposure;
+pub(crate) mod exposure;
+#[cfg(feature = "edge")]
+pub(crate) mod map;
 #[cfg(feature = "edge")]
 pub(crate) mod metered;
+#[cfg(feature = "edge")]
+pub(crate) mod origins;
 pub(crate) mod oversights;
 pub(crate) mod registry;

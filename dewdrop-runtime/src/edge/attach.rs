@@ -5,7 +5,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::Edge;
+use crate::api::scope::Scope;
 use crate::engine::durable::Durable;
+use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::context::Host;
 use crate::message::any_event::AnyEvent;
@@ -37,8 +39,8 @@ struct Attached<S> {
 
 impl<S> Attached<S> {
     fn edge(&self) -> Option<Edge> {
-        let handle = super::Handle::around(self.node.upgrade()?);
-        Some(Edge { scope: super::Scope::Node(Arc::clone(&handle)), handle })
+        let handle = Handle::around(self.node.upgrade()?);
+        Some(Edge { scope: Scope::Node(Arc::clone(&handle)), handle })
     }
 }
 

@@ -14,9 +14,11 @@ use uuid::Uuid;
 use super::Edge;
 use crate::aggregate::idempotency::ReplyFormat;
 use crate::aggregate::outcome::CommandError;
-use crate::api::command_call::{Key, Options, Sender, dispatch};
-use crate::api::subscription::{self, Asker};
-use crate::component::exposure::{ExposedKind, Exposure, WireQuery};
+use crate::api::answers::{self, Asker};
+use crate::component::exposure::{ExposedKind, Exposure};
+use crate::engine::commands::{Key, Options, Sender, dispatch};
+use crate::engine::exposed::WireQuery;
+use crate::engine::handle::Handle;
 use crate::engine::node::Answerer;
 use crate::error::{Error, ErrorKind};
 use crate::message::Erased;
@@ -50,7 +52,7 @@ pub struct Answered {
 /// A decoded query, which can be asked again.
 pub struct Question {
     asker: Arc<Asker<Vec<u8>>>,
-    handle: Arc<super::Handle>,
+    handle: Arc<Handle>,
     after: Position,
 }
 
@@ -200,7 +202,7 @@ impl Edge {
             return Err(Error::mismatch::<WireQuery>());
         };
         let (query, metadata): (Arc<Erased>, _) = (call.decode(decode)?, call.metadata());
-        let asker = move |handle: Arc<super::Handle>, after| {
+        let asker = move |handle: Arc<Handle>, after| {
             let context = handle.context(None, metadata.clone());
             ask(handle, context, Arc::clone(&query), after, encode).boxed()
         };
@@ -226,7 +228,7 @@ impl Edge {
         let asker = Arc::new(asker);
         let ask = move |handle, after| ask(Question { asker: Arc::clone(&asker), handle, after });
         let destination = self.scope.clone().destination(crate::Addressed::to::<Self>());
-        Ok(subscription::answers(self.scope.clone(), destination, query, Box::new(ask)))
+        Ok(answers::answers(self.scope.clone(), destination, query, Box::new(ask)))
     }
 }
 

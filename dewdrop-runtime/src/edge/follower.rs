@@ -5,14 +5,14 @@
 use std::sync::Arc;
 
 use super::Edge;
-use crate::api::scope::Addressed;
-use crate::api::subscription::Listening;
+use crate::api::scope::Listening;
 use crate::backoff::Backoff;
 use crate::error::Error;
 use crate::feed::Cursor;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
 use crate::store::{Filter, LogRead};
+use crate::tenant::addressed::Addressed;
 
 /// Reads the events that one filter matches.
 pub struct Follower {

@@ -5,7 +5,7 @@ mod attach;
 mod calls;
 mod follower;
 mod log;
-pub(crate) mod publishing;
+mod publishing;
 mod remote_keys;
 
 use std::sync::Arc;
@@ -14,16 +14,13 @@ pub use self::attach::{Fed, Sink};
 pub use self::calls::{Answered, Call, Question, excerpt};
 pub use self::follower::{Followed, Follower};
 pub use self::log::{Draft, Outside};
-pub use crate::aggregate::backlog::{Backlog, Busy, Ticket, WaitLimits};
-pub use crate::api::command_call::Sender;
-use crate::api::dewdrop::{Dewdrop, Handle};
+use crate::api::dewdrop::Dewdrop;
 use crate::api::scope::{Destination, Scope};
-pub use crate::component::exposure;
-pub use crate::component::metered::DECODED_BYTES;
+use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::context::Host;
-pub use crate::inspect::console::{MapNode, ParkedLetter, Waiting};
 use crate::store::Store;
+use crate::tenant::addressed::Addressed;
 
 /// The metadata key of the user that the gateway knows a message's sender as.
 pub const CALLER: &str = crate::aggregate::key_owner::CALLER;
@@ -41,17 +38,16 @@ pub struct Edge {
 impl Edge {
     /// The tenant that `app` is confined to, or its only one. A call from outside wakes it.
     pub async fn enter(app: &Dewdrop) -> Result<Self, Error> {
-        let handle = app.scope.clone().enter(crate::api::scope::Addressed::to::<Self>()).await?;
+        let handle = app.scope.clone().enter(Addressed::to::<Self>()).await?;
         Ok(Self { handle, scope: app.scope.clone() })
     }
 
     /// The same, without waking it.
     pub async fn peek(app: &Dewdrop) -> Result<Self, Error> {
-        let handle =
-            match app.scope.clone().destination(crate::api::scope::Addressed::to::<Self>())? {
-                Destination::Node(handle) => handle,
-                Destination::Tenant(tenant) => tenant.open().await?,
-            };
+        let handle = match app.scope.clone().destination(Addressed::to::<Self>())? {
+            Destination::Node(handle) => handle,
+            Destination::Tenant(tenant) => tenant.open().await?,
+        };
         handle.node.admit()?;
         Ok(Self { handle, scope: app.scope.clone() })
     }
@@ -104,6 +100,3 @@ impl Edge {
         self.handle.node.services.naming.owns(stream)
     }
 }
-
-pub(crate) use self::publishing::note_origins;
-pub(crate) use crate::inspect::console::{Map, map_of};

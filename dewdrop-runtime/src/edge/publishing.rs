@@ -1,63 +1,15 @@
 //! Which exposed events the outside may publish. Being readable does not make one publishable.
 
-use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use super::Edge;
 use crate::aggregate::backlog::Busy;
-use crate::component::discovery::Selection;
 use crate::component::exposure::{ExposedEvent, ExposedKind};
-use crate::component::registry::{REGISTRATIONS, Registry, Role};
+use crate::engine::exposed::Search;
 use crate::error::Error;
 use crate::limits::PAGE_EVENTS;
-use crate::message::catalog::Catalog;
 use crate::message::origin::Origin;
-use crate::message::position::Position;
 use crate::store::{Filter, LogRead};
-
-/// How far a tenant's log is known to have no event of one type in an aggregate's stream.
-#[derive(Default)]
-pub(crate) struct Search(Mutex<Progress>);
-
-#[derive(Default)]
-struct Progress {
-    position: Position,
-    /// When the last search that reached the log's end began.
-    began: Option<Instant>,
-}
-
-/// Notes what the program shows of each exposed event's origin, and warns of the events that anyone
-/// may publish only because they do not say otherwise.
-pub(crate) fn note_origins(
-    catalog: &mut Catalog,
-    selection: &Selection,
-    registries: &[(Option<String>, Registry)],
-) {
-    let aggregates = registries.iter().flat_map(|(_, registry)| &registry.aggregates);
-    let stored = aggregates.flat_map(|aggregate| aggregate.event_types());
-    stored.filter_map(|event| catalog.kind_of(event.id)).for_each(|kind| {
-        catalog.origins[kind].note_aggregate();
-    });
-    let mut undeclared = Vec::new();
-    for registration in REGISTRATIONS {
-        let Role::Exposed(exposure) = registration.role else { continue };
-        let ExposedKind::Event(exposed) = exposure().kind else { continue };
-        let Some(kind) = catalog.kind_of(exposed.event.id) else { continue };
-        let origin = &mut catalog.origins[kind];
-        origin.contexts = selection.claimants(registration).map(str::to_owned).collect();
-        if exposed.is_publishable.is_none() && !origin.is_aggregates() {
-            undeclared.push(exposure().name);
-        }
-    }
-    if !undeclared.is_empty() {
-        undeclared.sort_unstable();
-        tracing::warn!(
-            "callers of the gateway can publish the exposed events {undeclared:?}, until an \
-             aggregate stores one; give each `#[event]` the option `publishable` or \
-             `publishable = false`"
-        );
-    }
-}
 
 impl Edge {
     fn exposed_event(&self, name: &str) -> Option<(ExposedEvent, &Origin)> {

@@ -12,6 +12,7 @@ use crate::processor::consumer::{Consumer, Sender};
 use crate::processor::definition::{ProcessorDefinition, ProcessorSpec};
 use crate::processor::reactions::Reactions;
 use crate::processor::runner::{Parts, Runner};
+use crate::processor::status::Reading;
 use crate::read_model::definition::ReadModelDefinition;
 use crate::read_model::streams::Stream;
 use crate::saga::consumer::Sagas;
@@ -28,7 +29,7 @@ pub(crate) struct Durable {
     pub sagas: Option<Arc<Sagas>>,
     pub query_handlers: Vec<QueryHandler>,
     /// Its last metrics, and how many turns its tenant had ended by then.
-    pub reading: parking_lot::Mutex<Option<(u64, crate::inspect::gauges::Reading)>>,
+    pub reading: parking_lot::Mutex<Option<(u64, Reading)>>,
 }
 
 impl Durable {

@@ -8,6 +8,7 @@ use futures_util::future::{BoxFuture, join_all, select_all, try_join_all};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::handle::Handle;
 use super::node::Node;
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
@@ -99,8 +100,7 @@ impl Node {
 
     #[cfg(feature = "edge")]
     pub(crate) fn attach(self: &Arc<Self>, durable: super::durable::Durable) -> Result<(), Error> {
-        let (shift, host) =
-            (self.shift.lock(), crate::api::dewdrop::Handle::around(Arc::clone(self)) as _);
+        let (shift, host) = (self.shift.lock(), Handle::around(Arc::clone(self)) as _);
         // Again under the lock, since two calls may have come at once.
         self.check_name_is_free(&durable.name)?;
         match &*shift {

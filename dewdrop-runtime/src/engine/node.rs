@@ -1,18 +1,17 @@
 //! One tenant's components, and the tables that route messages to them.
 
 use std::any::{Any, TypeId};
-use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Once, Weak};
 
 use foldhash::HashMap;
-use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::durable::{Durable, Ground, assemble};
+use super::stores::Stores;
 use crate::aggregate::cells::Cells;
 use crate::aggregate::command::{AnyCommand, CommandType};
 use crate::aggregate::repository::Repository;
@@ -23,7 +22,6 @@ use crate::message::Erased;
 use crate::message::position::Position;
 use crate::processor::runner::Runner;
 use crate::read_model::model::Model;
-use crate::store::Store;
 use crate::tenant::Tenant;
 
 /// A component, and the index of one of its handlers.
@@ -35,22 +33,6 @@ pub(crate) enum Answerer {
     Table(Route<Durable>),
 }
 
-/// The stores of a node.
-#[derive(Clone)]
-pub(crate) struct Stores {
-    /// By the name of each SQL read model that has its own.
-    pub databases: BTreeMap<String, Arc<dyn Store>>,
-    /// Those to close. A store that was given as a value may serve other applications too.
-    pub owned: Vec<Arc<dyn Store>>,
-}
-
-impl Stores {
-    pub(crate) async fn close(&self) -> Result<(), Error> {
-        let closings: Vec<_> = self.owned.iter().map(|store| store.close()).collect();
-        Ok(join_all(closings).await.into_iter().collect::<Result<(), _>>()?)
-    }
-}
-
 pub(crate) struct Node {
     pub services: Arc<Services>,
     pub aggregates: Vec<Arc<Cells>>,
@@ -60,9 +42,9 @@ pub(crate) struct Node {
     pub attached: Mutex<Vec<Arc<Durable>>>,
     pub newly_attached: Notify,
     #[cfg(feature = "edge")]
-    pub exposed: crate::component::exposure::Exposed,
+    pub exposed: super::exposed::Exposed,
     #[cfg(feature = "edge")]
-    pub map: crate::edge::Map,
+    pub map: crate::component::map::Map,
     pub provided: HashMap<TypeId, Arc<Erased>>,
     commands: HashMap<TypeId, Route<Cells>>,
     queries: HashMap<TypeId, Answerer>,
@@ -102,8 +84,8 @@ impl Node {
                );
         #[cfg(feature = "edge")]
         let (exposed, map) = (
-            crate::component::exposure::Exposed::of(&registry, &services.catalog)?,
-            crate::edge::map_of(&registry),
+            super::exposed::Exposed::of(&registry, &services.catalog)?,
+            crate::component::map::map_of(&registry),
         );
         let durables = assemble(
             &mut registry,

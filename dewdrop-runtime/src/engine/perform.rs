@@ -4,13 +4,13 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use super::commands::{Key, Options, dispatch, enqueue};
+use super::handle::Handle;
 use crate::aggregate::append;
 use crate::aggregate::batch::rejection_in;
 use crate::aggregate::idempotency::IdempotencyKey;
 use crate::aggregate::job::Answer;
 use crate::aggregate::outcome::CommandError;
-use crate::api::command_call::{Key, Options, dispatch, enqueue};
-use crate::api::dewdrop::Handle;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::MessageContext;
 use crate::handler::services::Services;

@@ -1,15 +1,12 @@
 //! What every tenant of an application is built from.
 
 use std::any::TypeId;
-use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
-use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::node::Stores;
 use crate::component::discovery::Selection;
 use crate::component::registry::Registry;
 use crate::config::settings::Settings;
@@ -23,9 +20,7 @@ use crate::message::catalog::Catalog;
 use crate::message::naming::Naming;
 use crate::panics;
 use crate::store::guarded::Guarded;
-use crate::store::resting::Room;
-use crate::store::url::{IfMissing, Opener};
-use crate::store::{Store, StoreSource, unfinished};
+use crate::store::{Store, unfinished};
 use crate::work::timers::{OUTBOX, Timers};
 
 pub(crate) const DEFAULT_TENANT: &str = "default";
@@ -89,40 +84,6 @@ impl Plan {
             Some((name.to_owned(), url.0.replace(PLACEHOLDER, tenant)))
         };
         registry.tables().filter_map(|model| database(model.table.spec.name)).collect()
-    }
-
-    /// Opens a tenant's store and its models' databases, which may rest if there is a `room`.
-    /// `if_missing` is for the store alone, since a model's database can be built again from that.
-    pub(crate) async fn open_stores(
-        source: StoreSource,
-        if_missing: IfMissing,
-        databases: Vec<(String, String)>,
-        room: Option<&Arc<Room>>,
-    ) -> Result<(Arc<dyn Store>, Stores), Error> {
-        let mut opened = BTreeMap::<String, Arc<dyn Store>>::new();
-        let mut open = async |url: String, if_missing| {
-            let store = match (opened.get(&url), room) {
-                (Some(store), _) => Arc::clone(store),
-                (None, Some(room)) => room.open(&url, if_missing).await?,
-                (None, None) => {
-                    Opener::default().open(&url, if_missing, Arc::default()).boxed().await?
-                }
-            };
-            opened.insert(url, Arc::clone(&store));
-            Ok::<_, Error>(store)
-        };
-        let store = match source {
-            StoreSource::Url(url) => open(url, if_missing).await?,
-            StoreSource::Value(store) => store,
-        };
-        let mut own = BTreeMap::new();
-        for (name, url) in databases {
-            let failed =
-                |error: Error| error.during(format_args!("cannot open the database of `{name}`"));
-            let database = open(url, IfMissing::Create).await.map_err(failed)?;
-            own.insert(name, database);
-        }
-        Ok((store, Stores { databases: own, owned: opened.into_values().collect() }))
     }
 
     pub(crate) async fn services(

@@ -5,23 +5,16 @@ use std::sync::Arc;
 
 use metrics::gauge;
 
-use crate::api::dewdrop::{Dewdrop, Handle};
+use crate::api::dewdrop::Dewdrop;
 use crate::api::scope::Destination;
 use crate::engine::durable::Durable;
+use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::context::Host;
+use crate::processor::status::Reading;
 
 /// Counting one tenant's running sagas stops here.
 const MOST_SAGAS: usize = 100_000;
-
-/// One processor's state.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Reading {
-    lag: u64,
-    lag_seconds: f64,
-    dead_letters: usize,
-    sagas: Option<usize>,
-}
 
 impl Dewdrop {
     /// Sets the gauges of processor lag, dead letters and open sagas, which it reads from the store.

@@ -13,9 +13,8 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::limits::{PAGE_EVENTS, SEGMENTS};
 use crate::message::position::Position;
-use crate::sql_model::table::Table;
+use crate::sql_model::commit::reset_table;
 use crate::store::LogRead;
-use crate::store::session::Access;
 
 /// Where a reset goes to.
 #[derive(Clone, Copy)]
@@ -235,39 +234,7 @@ impl Runner {
     }
 }
 
-async fn reset_table(
-    table: &Table,
-    targets: &[(&Runner, Position)],
-    host: &Arc<dyn Host>,
-) -> Result<(), Error> {
-    if table.definition().resets.is_empty() {
-        return Err(Error::configuration(format!(
-            "`{}` has no `#[reset_handler]`, so a reset would count its events twice; add one that \
-             empties its tables",
-            table.definition().spec.name
-        )));
-    }
-    let mut obsolete = Vec::new();
-    for (runner, _) in targets {
-        let letters = runner.letters_after(None).await?.into_iter();
-        obsolete.extend(letters.map(|letter| runner.letters.deleting(letter.key, letter.version)));
-    }
-    let mut session = table.begin(Access::Write, host.services().settings.lease).await?;
-    for &(runner, position) in targets {
-        runner.ledger.update_in(&mut *session, |ledger| rewind_to(ledger, position)).await?;
-    }
-    table.run_chores(host, &mut *session, |definition| &definition.resets).await?;
-    for change in obsolete {
-        session.change_slot(change).await?;
-    }
-    // Commands rely on an inline model, so they never see it half built.
-    for (runner, _) in targets.iter().filter(|(runner, _)| runner.is_inline) {
-        while !runner.apply_page(host, &mut *session, None).await? {}
-    }
-    Ok(session.commit().await?)
-}
-
-fn rewind_to(ledger: &mut Ledger, position: Position) {
+pub(crate) fn rewind_to(ledger: &mut Ledger, position: Position) {
     (ledger.is_resetting, ledger.last_seen) = (false, None);
     ledger.segments.iter_mut().for_each(|segment| segment.rewind_to(position));
 }

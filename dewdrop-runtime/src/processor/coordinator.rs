@@ -235,3 +235,23 @@ impl Plan<'_> {
         }
     }
 }
+
+impl Runner {
+    /// Takes this node's share of the work, until `closing`.
+    pub(crate) fn run(
+        self: &Arc<Self>,
+        host: &Arc<dyn Host>,
+        closing: tokio_util::sync::CancellationToken,
+    ) -> Option<impl Future<Output = ()> + Send + use<>> {
+        let (coordinator, retired) = (
+            Coordinator::new(Arc::clone(self), Arc::clone(host), closing.clone()),
+            self.retired.clone(),
+        );
+        let retire = async move {
+            closing.run_until_cancelled(retired.cancelled()).await;
+            closing.cancel();
+        };
+        let run = async { futures_util::future::join(coordinator.run(), retire).await.0 };
+        (self.runs_here && !self.is_inline).then_some(run)
+    }
+}

@@ -5,16 +5,16 @@
 //! which hands events, timers and letters to a [`consumer`].
 
 pub(crate) mod consumer;
-mod control;
+pub(crate) mod control;
 mod coordinator;
 pub(crate) mod definition;
 pub(crate) mod ledger;
 mod ledger_slot;
+pub(crate) mod letter_control;
 pub(crate) mod letters;
+mod prepare;
 mod progress;
 pub(crate) mod reactions;
 pub(crate) mod runner;
 pub(crate) mod status;
 pub(crate) mod worker;
-
-pub(crate) use self::control::{Cut, Rewind};

@@ -3,13 +3,16 @@
 use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use serde_json::value::RawValue;
+use tracing::Instrument;
 use uuid::Uuid;
 
 use super::consumer::{Consumer, Setback};
 use super::definition::{Chore, ProcessorDefinition, Reaction, text_in};
+use super::runner::actor_named;
 use super::worker::Worker;
 use crate::config::processor::Retry;
 use crate::error::Error;
@@ -26,8 +29,6 @@ use crate::work::effect::derived_id;
 use crate::work::item::{Item, Work};
 use crate::work::timers::{AT_ONCE, Timer};
 use crate::{panics, telemetry};
-use std::time::Instant;
-use tracing::Instrument;
 
 pub(crate) struct Reactions {
     pub definition: Arc<ProcessorDefinition>,
@@ -184,10 +185,6 @@ impl Consumer for Reactions {
         }
         Ok(())
     }
-}
-
-pub(crate) fn actor_named(processor: &str) -> Arc<str> {
-    format!("the processor `{processor}`").into()
 }
 
 pub(crate) fn failed(handler: &str, error: &Error) -> Error {

@@ -6,32 +6,23 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 
-use super::Cut;
 use super::consumer::Consumer;
-use super::coordinator::Coordinator;
 use super::definition::ProcessorSpec;
 use super::ledger::{Ledger, Segment};
 use super::ledger_slot::LedgerSlot;
 use super::letters::Letter;
-use super::reactions::actor_named;
 use super::worker::Worker;
 use crate::clock::Micros;
 use crate::config::processor::ProcessorOptions;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::Host;
 use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
-use crate::sql_model::table::Table;
 use crate::store::Filter;
 use crate::store::guarded::is_in_log;
-use crate::store::session::Access;
 use crate::store::shelf::Shelf;
 use crate::work::item::Work;
 use crate::work::timers::{OUTBOX, Timers};
-
-/// The kind and the key of a slot that is only ever locked.
-const SETUP: &str = "setup";
 
 pub(crate) struct Runner {
     pub name: Arc<str>,
@@ -50,8 +41,8 @@ pub(crate) struct Runner {
     pub runs_here: bool,
     pub(crate) ledger: LedgerSlot,
     pub(crate) letters: Shelf<Letter>,
-    segments: u32,
-    starts_at_end: bool,
+    pub(super) segments: u32,
+    pub(super) starts_at_end: bool,
     /// Whether the checkpoint has been found to belong to the log, which the log's guard then keeps so.
     fits_log: AtomicBool,
 
@@ -123,51 +114,7 @@ impl Runner {
         })
     }
 
-    /// Fixes where a new processor starts, and sets up a model's tables.
-    pub(crate) async fn prepare(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
-        let (table, slot, feed) = (self.consumer.table(), &self.ledger, &self.source.feed);
-        if slot.shelf.read(&slot.key).await?.is_none() {
-            let start =
-                if self.starts_at_end { feed.refresh_head().await? } else { Position::START };
-            if table.is_some_and(|table| !Arc::ptr_eq(&table.store, &self.services.store))
-                && feed.head() > start
-            {
-                tracing::warn!(
-                    model = &*self.name,
-                    "its database has no checkpoint, so it is built from the log's start"
-                );
-            }
-            slot.shelf
-                .create(&slot.key, &Ledger::new(self.segments, start, table.is_some()))
-                .await?;
-        }
-        let ledger = slot.read().await?;
-        // A processor that follows another context can be reset, so it only stalls.
-        if self.context.is_none() && self.is_past_the_end(ledger.position()).await? {
-            return Err(Error::configuration(format!(
-                "its checkpoint, {}, is past the end of this log; give it the store that it was \
-                 built from, or an empty database",
-                ledger.position()
-            )));
-        }
-        if ledger.declared != self.segments {
-            self.cut(Cut::Declared(self.segments)).await?;
-        }
-        if let Some(table) = table {
-            self.set_up(table, host, ledger.furthest()).await?;
-        }
-        if !self.is_inline {
-            return Ok(());
-        }
-        if self.letters.first().await?.is_some() {
-            return Err(Error::configuration(
-                "it has dead letters; retry or discard them before it becomes `inline`",
-            ));
-        }
-        self.catch_up_inline(host).await
-    }
-
-    async fn is_past_the_end(&self, position: Position) -> Result<bool, Error> {
+    pub(super) async fn is_past_the_end(&self, position: Position) -> Result<bool, Error> {
         let feed = &self.source.feed;
         Ok(position > feed.head() && position > feed.refresh_head().await?)
     }
@@ -202,57 +149,6 @@ impl Runner {
     /// How often another server has taken over the store that has its checkpoint.
     pub(crate) fn server_changes(&self) -> u64 {
         self.ledger.server_changes()
-    }
-
-    async fn set_up(
-        &self,
-        table: &Table,
-        host: &Arc<dyn Host>,
-        checkpoint: Position,
-    ) -> Result<(), Error> {
-        if table.definition().setups.is_empty() {
-            return Ok(());
-        }
-        // Nodes that start together take turns. Not on the ledger: workers lock that after their
-        // tables, and a set-up may wait for those.
-        if table.store.read_slot(SETUP, SETUP).await?.is_none() {
-            Shelf::new(&table.store, SETUP).create(SETUP, &()).await?;
-        }
-        let mut session = table.begin(Access::Write, self.services.settings.lease).await?;
-        session.lock_slot(SETUP, SETUP).await?;
-        let before = session.table_names().await?;
-        table.run_chores(host, &mut *session, |definition| &definition.setups).await?;
-        let mut tables = session.table_names().await?;
-        tables.retain(|name| !before.contains(name));
-        session.check_new_tables().await?;
-        if !tables.is_empty() && checkpoint > Position::START {
-            tracing::warn!(
-                model = &*self.name,
-                ?tables,
-                %checkpoint,
-                "these tables are new, and get no event from before the checkpoint; if a restore left \
-                 them out, or they need those events, reset the model"
-            );
-        }
-        Ok(session.commit().await?)
-    }
-
-    /// Takes this node's share of the work, until `closing`.
-    pub(crate) fn run(
-        self: &Arc<Self>,
-        host: &Arc<dyn Host>,
-        closing: tokio_util::sync::CancellationToken,
-    ) -> Option<impl Future<Output = ()> + Send + use<>> {
-        let (coordinator, retired) = (
-            Coordinator::new(Arc::clone(self), Arc::clone(host), closing.clone()),
-            self.retired.clone(),
-        );
-        let retire = async move {
-            closing.run_until_cancelled(retired.cancelled()).await;
-            closing.cancel();
-        };
-        let run = async { futures_util::future::join(coordinator.run(), retire).await.0 };
-        (self.runs_here && !self.is_inline).then_some(run)
     }
 
     /// Removes everything that it has stored.
@@ -298,4 +194,8 @@ impl Runner {
         self.nudge.notify_one();
         self.changed.send_replace(());
     }
+}
+
+pub(crate) fn actor_named(processor: &str) -> Arc<str> {
+    format!("the processor `{processor}`").into()
 }

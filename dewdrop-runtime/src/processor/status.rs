@@ -190,3 +190,12 @@ impl Runner {
         Ok(ProcessorStatus { is_stopped: ledger.is_stopped, segments })
     }
 }
+
+/// One processor's state.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Reading {
+    pub lag: u64,
+    pub lag_seconds: f64,
+    pub dead_letters: usize,
+    pub sagas: Option<usize>,
+}

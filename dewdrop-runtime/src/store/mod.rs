@@ -164,3 +164,9 @@ pub trait Store: Send + Sync + 'static {
         Ok(())
     }
 }
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum IfMissing {
+    Create,
+    Fail,
+}

@@ -13,10 +13,10 @@ use tokio::time::Instant;
 
 use super::session::{Access, Database, Dialect, Session};
 use super::tail::TailGuard;
-use super::url::{IfMissing, Opener, is_in_memory};
+use super::url::{Opener, is_in_memory};
 use super::{
-    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
-    StoreError,
+    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion,
+    Store, StoreError,
 };
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;

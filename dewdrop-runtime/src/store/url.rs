@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use super::tail::TailGuard;
-use super::{MemoryStore, Store};
+use super::{IfMissing, MemoryStore, Store};
 use crate::error::Error;
 
 /// Opens the store at `url`, as `Builder::store` does.
@@ -22,12 +22,6 @@ pub async fn open(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
 /// As [`open`], and with the kind `NotFound` if no store is there.
 pub async fn open_existing(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
     Opener::default().open(url.as_ref(), IfMissing::Fail, Arc::default()).boxed().await
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum IfMissing {
-    Create,
-    Fail,
 }
 
 #[derive(Default)]

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use super::Tenants;
+use super::Tenant;
 use super::roster::SYSTEM;
-use crate::engine::node::Stores;
-use crate::engine::plan::Plan;
+use super::set::Tenants;
+use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
+use crate::handler::services::Services;
 use crate::message::position::Position;
 use crate::store::resting::as_vanished;
 use crate::store::shelf::Shelf;
-use crate::store::url::{IfMissing, is_in_memory};
-use crate::store::{Store, StoreSource};
+use crate::store::url::is_in_memory;
+use crate::store::{IfMissing, Store, StoreSource};
 
 /// The kind of the slots, in the store of `_system`, that each say one store has been made.
 const KIND: &str = "tenantStore";
@@ -26,12 +27,12 @@ impl Tenants {
         let source = self.layout.source_of(name)?;
         let room = Some(&self.layout.room);
         if !matches!(&source, StoreSource::Url(url) if !is_in_memory(url)) {
-            return Plan::open_stores(source, IfMissing::Create, databases, room).await;
+            return Stores::open_stores(source, IfMissing::Create, databases, room).await;
         }
         let (shelf, key) = self.existence_slot(name)?;
         let is_new = self.directory.is_tracked(name) && shelf.read(&key).await?.is_none();
         let if_missing = if is_new { IfMissing::Create } else { IfMissing::Fail };
-        let opened = Plan::open_stores(source, if_missing, databases, room).await;
+        let opened = Stores::open_stores(source, if_missing, databases, room).await;
         let opened = opened.map_err(|error| if is_new { error } else { as_vanished(error) })?;
         if is_new && opened.0.head().await? > Position::START {
             tracing::warn!(
@@ -59,5 +60,24 @@ impl Tenants {
     fn existence_slot(&self, name: &str) -> Result<(Shelf<()>, String), Error> {
         let key = self.plan.naming(SYSTEM)?.category(&name.to_ascii_lowercase());
         Ok((Shelf::new(&self.directory.store, KIND), key))
+    }
+}
+
+impl Tenant {
+    pub(super) async fn ground(
+        &self,
+        tenants: &Tenants,
+    ) -> Result<&(Arc<Services>, Stores), Error> {
+        let open = async || {
+            let (plan, name) = (&self.plan, &self.name);
+            let databases =
+                plan.databases(name, &plan.registry(tenants.homes.context_named(name))?);
+            let (store, stores) = tenants.open_stores(name, databases).await?;
+            Ok((
+                plan.services(Some(Arc::clone(name)), store, tenants.stop.child_token()).await?,
+                stores,
+            ))
+        };
+        self.ground.get_or_try_init(open).await
     }
 }

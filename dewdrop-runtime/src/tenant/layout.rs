@@ -1,24 +1,18 @@
-//! Which store a tenant has, and which tenant has a component.
+//! Which store a tenant has.
 
-use std::any::TypeId;
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::ByName;
-use crate::aggregate::command::CommandType;
+use super::set::ByName;
 use crate::component::registry::Registry;
-use crate::engine::plan::{DEFAULT_TENANT, PLACEHOLDER, Plan};
+use crate::engine::plan::{PLACEHOLDER, Plan};
 use crate::error::Error;
 use crate::panics;
 use crate::store::resting::Room;
 use crate::store::url::is_in_memory;
 use crate::store::{self, Store, StoreSource};
-
-/// As the first name of a route, it stands for every tenant.
-const ANY_TENANT: &str = "*";
 
 pub(crate) struct Layout {
     stores: Stores,
@@ -121,125 +115,6 @@ impl Layout {
         match &self.stores {
             Stores::Shared(StoreSource::Value(store), true) => Ok(Store::close(&**store).await?),
             _ => Ok(()),
-        }
-    }
-}
-
-/// What each bounded context has, and under `None` what every other tenant has.
-pub(crate) struct Homes {
-    contents: BTreeMap<Option<String>, Contents>,
-    routes: Vec<(String, String)>,
-    /// The tenants that the program names.
-    pub listed: BTreeSet<String>,
-    /// Those that others rely on.
-    pub fixed: Vec<String>,
-}
-
-pub(crate) struct Contents {
-    /// Its commands, queries and aggregates.
-    types: foldhash::HashSet<TypeId>,
-    /// The events that it stores or handles.
-    events: foldhash::HashSet<TypeId>,
-    pub commands: Vec<CommandType>,
-    pub processors: Vec<&'static str>,
-}
-
-impl Contents {
-    pub(crate) fn has(&self, type_id: TypeId) -> bool {
-        self.types.contains(&type_id)
-    }
-
-    fn of(registry: &Registry) -> Self {
-        let handlers = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
-        let commands: Vec<_> = handlers.map(|handler| handler.command).collect();
-        let queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
-        let types =
-            commands.iter().map(|command| command.id).chain(queries.map(|handler| handler.query));
-        Self {
-            types: types.chain(registry.aggregates.iter().map(|one| one.aggregate)).collect(),
-            events: registry.event_types().map(|event| event.id).collect(),
-            commands,
-            processors: registry.processor_names().map(|(name, _)| name).collect(),
-        }
-    }
-}
-
-impl Homes {
-    pub(crate) fn new(
-        plan: &Plan,
-        registries: &[(Option<String>, Registry)],
-        routes: Vec<(String, String)>,
-        has_others: bool,
-    ) -> Result<Self, Error> {
-        let contexts = registries.iter().filter_map(|(context, _)| context.clone());
-        let mut listed: BTreeSet<_> =
-            contexts.clone().chain(plan.settings.tenants.iter().flatten().cloned()).collect();
-        // Components that no context claims need a tenant to run in.
-        if !has_others
-            && registries
-                .iter()
-                .any(|(context, registry)| context.is_none() && !registry.is_empty())
-        {
-            listed.insert(DEFAULT_TENANT.to_owned());
-        }
-        let followed = registries.iter().flat_map(|(_, registry)| registry.followed_contexts());
-        let followed: Vec<_> = followed.map(str::to_owned).collect();
-        let ends =
-            routes.iter().flat_map(|(from, to)| [from, to]).filter(|name| *name != ANY_TENANT);
-        if let Some(name) = followed.iter().chain(ends).find(|name| !listed.contains(*name)) {
-            return Err(Error::configuration(format!(
-                "a `#[stream]` or a route names the context {name:?}, and there are only {listed:?}; add it with `.context(..)`"
-            )));
-        }
-        let contents =
-            registries.iter().map(|(context, registry)| (context.clone(), Contents::of(registry)));
-        Ok(Self {
-            contents: contents.collect(),
-            routes,
-            listed,
-            fixed: contexts.chain(followed).collect(),
-        })
-    }
-
-    pub(crate) fn context_named(&self, tenant: &str) -> Option<&str> {
-        self.contents.keys().flatten().map(String::as_str).find(|context| *context == tenant)
-    }
-
-    pub(crate) fn of(&self, tenant: &str) -> Option<&Contents> {
-        self.contents.get(&self.context_named(tenant).map(str::to_owned))
-    }
-
-    /// The context that alone has a command, a query, an aggregate or an event.
-    pub(crate) fn only_context_of(&self, type_id: TypeId) -> Option<&str> {
-        let has_it = |one: &Contents| one.has(type_id) || one.events.contains(&type_id);
-        let mut homes = self.contents.iter().filter(|(_, contents)| has_it(contents));
-        homes.next().filter(|_| homes.next().is_none())?.0.as_deref()
-    }
-
-    /// The context that takes a message which `from` has no handler for.
-    pub(crate) fn route(
-        &self,
-        from: &str,
-        message: &str,
-        takes: impl Fn(&Contents) -> bool,
-    ) -> Result<Option<&str>, Error> {
-        if self.of(from).is_some_and(&takes) {
-            return Ok(None);
-        }
-        let mut routes =
-            self.routes.iter().filter(|(start, _)| start == from || start == ANY_TENANT);
-        if let Some((_, to)) = routes.find(|(_, to)| self.of(to).is_some_and(&takes)) {
-            return Ok(Some(to));
-        }
-        match self
-            .contents
-            .iter()
-            .find_map(|(context, contents)| context.as_ref().filter(|_| takes(contents)))
-        {
-            None => Ok(None),
-            Some(to) => Err(Error::configuration(format!(
-                "`{message}` is handled in the context {to:?}; let {from:?} reach it with `.route({from:?}, {to:?})`"
-            ))),
         }
     }
 }

@@ -3,178 +3,229 @@
 //! The [`roster`] is the stored set. A [`tenant`] is opened once, and its [`keeper`] lets it work
 //! whenever it has something to do and there is a seat.
 
+pub(crate) mod addressed;
 mod existence;
 mod keeper;
 mod layout;
+mod membership;
 mod roster;
-mod tenant;
+mod routes;
+pub(crate) mod set;
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::any::TypeId;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
-use futures_util::future::join_all;
-use parking_lot::RwLock;
-use tokio::sync::OnceCell;
-use tokio::task::unconstrained;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use self::keeper::Seats;
-use self::layout::{Homes, Layout};
-use self::roster::Directory;
-pub(crate) use self::tenant::Tenant;
-use crate::api::scope::Addressed;
-use crate::component::registry::Registry;
-use crate::engine::plan::{DEFAULT_TENANT, Plan};
-use crate::error::{Error, ErrorKind};
-use crate::message::metadata::TENANT_ID;
-use crate::panics;
-use crate::store::StoreSource;
+use self::routes::Contents;
+use self::set::{Tenants, unknown};
+use crate::engine::handle::Handle;
+use crate::engine::node::Node;
+use crate::engine::plan::Plan;
+use crate::engine::stores::Stores;
+use crate::error::Error;
+use crate::handler::services::{Services, Sources};
 
-type ByName<T> = Option<Box<dyn Fn(&str) -> T + Send + Sync>>;
-type Resolver = Box<dyn Fn(&Addressed<'_>) -> Option<String> + Send + Sync>;
-
-/// What the builder says about tenants, beyond the settings.
-#[derive(Default)]
-pub(crate) struct Tenancy {
-    pub filter: ByName<bool>,
-    pub stores: ByName<StoreSource>,
-    pub resolver: Option<Resolver>,
-    /// From which tenant, and to which context.
-    pub routes: Vec<(String, String)>,
+pub(crate) struct Tenant {
+    pub name: Arc<str>,
+    pub(crate) plan: Arc<Plan>,
+    pub(crate) tenants: Weak<Tenants>,
+    /// Apart from the node, since two contexts may each follow the other's log.
+    ground: OnceCell<(Arc<Services>, Stores)>,
+    /// `None` if the tenant was closed before it was ever opened.
+    handle: OnceCell<Option<Arc<Handle>>>,
+    /// Ends its keeper.
+    pub(crate) closing: CancellationToken,
+    pub(crate) is_awake: AtomicBool,
+    pub(crate) last_used: Mutex<Instant>,
+    pub(crate) wanted: Notify,
+    /// Each open subscription holds a clone.
+    pub listeners: Arc<()>,
 }
 
-impl Tenancy {
-    pub(crate) fn is_wanted(&self) -> bool {
-        self.filter.is_some() || self.stores.is_some() || !self.routes.is_empty()
-    }
-}
-
-pub(crate) struct Tenants {
-    pub plan: Arc<Plan>,
-    filter: ByName<bool>,
-    resolver: Option<Resolver>,
-    layout: Layout,
-    homes: Homes,
-    pub directory: Directory,
-    seats: Seats,
-    known: RwLock<BTreeMap<String, Arc<Tenant>>>,
-    stop: CancellationToken,
-    is_closing: AtomicBool,
-    closed: OnceCell<Result<(), Error>>,
-}
-
-impl Tenants {
-    pub(crate) async fn start(
-        plan: Plan,
-        tenancy: Tenancy,
-        source: Option<StoreSource>,
-        registries: &[(Option<String>, Registry)],
-    ) -> Result<Arc<Self>, Error> {
-        let Tenancy { filter, stores, resolver, routes } = tenancy;
-        let has_others =
-            filter.is_some() || plan.settings.tenants.is_some() || registries.len() == 1;
-        let homes = Homes::new(&plan, registries, routes, has_others)?;
-        let layout = Layout::new(&plan, source, stores, registries)?;
-        let listed: Vec<_> = homes.listed.iter().cloned().collect();
-        listed.iter().try_for_each(|name| roster::check_name(name))?;
-        let layout = layout.open().await?;
-        let tenants = Arc::new(Self {
-            directory: Directory::open(&plan, &layout).await?,
-            seats: Seats::new(plan.settings.active_tenants),
-            plan: Arc::new(plan),
-            filter,
-            resolver,
-            layout,
-            homes,
-            known: RwLock::default(),
-            stop: CancellationToken::new(),
-            is_closing: false.into(),
-            closed: OnceCell::new(),
+impl Tenant {
+    pub(crate) fn start(tenants: &Arc<Tenants>, name: &str) -> Arc<Self> {
+        let tenant = Arc::new(Self {
+            name: name.into(),
+            plan: Arc::clone(&tenants.plan),
+            tenants: Arc::downgrade(tenants),
+            ground: OnceCell::new(),
+            handle: OnceCell::new(),
+            closing: tenants.stop.child_token(),
+            is_awake: false.into(),
+            last_used: Mutex::new(Instant::now()),
+            wanted: Notify::new(),
+            listeners: Arc::new(()),
         });
-        let started = tenants.open_first(&listed).await;
-        started.inspect_err(|_| tenants.abandon())?;
-        let follower =
-            tenants.stop.clone().run_until_cancelled_owned(Arc::clone(&tenants).follow_roster());
-        tokio::spawn(follower);
-        Ok(tenants)
+        tokio::spawn(tenant.closing.clone().run_until_cancelled_owned(Arc::clone(&tenant).keep()));
+        tenant
     }
 
-    /// Opens as many tenants as can be awake, which shows mistakes that they all share. The others
-    /// are opened in the background, or by their first call.
-    async fn open_first(self: &Arc<Self>, listed: &[String]) -> Result<(), Error> {
-        self.enrol(listed, false).await?;
-        let first: Vec<_> =
-            self.all().into_iter().take(self.plan.settings.active_tenants).collect();
-        // One tenant's store that is down must not keep the others from starting.
-        let opened = join_all(first.iter().map(|tenant| tenant.open())).await;
-        opened
-            .into_iter()
-            .filter_map(Result::err)
-            .find(|error| !error.is_outage())
-            .map_or(Ok(()), Err)
+    pub(crate) fn tenants(&self) -> Result<Arc<Tenants>, Error> {
+        self.tenants.upgrade().ok_or_else(Error::shut_down)
     }
 
-    pub(crate) fn all(&self) -> Vec<Arc<Tenant>> {
-        self.known.read().values().cloned().collect()
+    fn gone(&self) -> Error {
+        self.tenants()
+            .and_then(|tenants| tenants.admit())
+            .err()
+            .unwrap_or_else(|| unknown(&self.name))
     }
 
-    pub(crate) fn named(&self, name: &str) -> Result<Arc<Tenant>, Error> {
-        self.known.read().get(name).cloned().ok_or_else(|| unknown(name))
+    pub(crate) fn is_awake(&self) -> bool {
+        self.is_awake.load(Ordering::Acquire)
     }
 
-    pub(crate) fn resolve(&self, call: Addressed<'_>) -> Result<Arc<Tenant>, Error> {
-        let resolved = self
-            .resolver
-            .as_ref()
-            .map(|resolver| panics::catch("the tenant resolver", || resolver(&call)));
-        let resolved = resolved.transpose()?.flatten();
-        let name = resolved.as_deref().or(call.metadata(TENANT_ID));
-        match name.or_else(|| self.homes.only_context_of(call.type_id)).or(call.earlier) {
-            Some(name) => self.named(name),
-            None => self.named(DEFAULT_TENANT).map_err(|_| {
-                Error::invalid(format!(
-                    "the call for `{}` names no tenant; use `app.tenant(name)`, the metadata key \
-                     `{TENANT_ID}`, or a `tenant_resolver`",
-                    call.type_name
-                ))
-            }),
+    pub(crate) fn opened(&self) -> Option<&Arc<Handle>> {
+        self.handle.get()?.as_ref()
+    }
+
+    /// Opens it if need be, without waking it.
+    pub(crate) async fn open(self: &Arc<Self>) -> Result<Arc<Handle>, Error> {
+        let open = async || {
+            if self.closing.is_cancelled() {
+                return Ok(None);
+            }
+            let failed =
+                |error: Error| error.during(format_args!("cannot open the tenant {:?}", self.name));
+            self.build().await.map(Some).map_err(failed)
+        };
+        let handle = self.handle.get_or_try_init(open).await?.as_ref();
+        handle.filter(|handle| !handle.node.is_closed()).cloned().ok_or_else(|| self.gone())
+    }
+
+    pub(crate) async fn enter(self: Arc<Self>) -> Result<Arc<Handle>, Error> {
+        let handle = self.open().await?;
+        handle.node.check_intact()?;
+        *self.last_used.lock() = Instant::now();
+        if !self.is_awake.load(Ordering::Acquire) {
+            self.wanted.notify_one();
+            // Nothing has looked out for other nodes' events meanwhile.
+            let feed = &handle.node.services.feed;
+            feed.acknowledge(feed.refresh_head().await?);
+        }
+        Ok(handle)
+    }
+
+    fn build(self: &Arc<Self>) -> BoxFuture<'_, Result<Arc<Handle>, Error>> {
+        Box::pin(self.assemble())
+    }
+
+    async fn assemble(self: &Arc<Self>) -> Result<Arc<Handle>, Error> {
+        let tenants = self.tenants()?;
+        let (services, stores) = self.ground(&tenants).await?;
+        let registry = self.plan.registry(tenants.homes.context_named(&self.name))?;
+        let mut sources = Sources::new();
+        for name in
+            registry.followed_contexts().filter(|name| **name != *self.name).collect::<Vec<_>>()
+        {
+            sources.insert(name, Arc::clone(&tenants.named(name)?.ground(&tenants).await?.0));
+        }
+        let (provided, tenant) = (self.plan.provided(&self.name)?, Some(Arc::downgrade(self)));
+        let node =
+            Node::new(Arc::clone(services), sources, registry, provided, stores.clone(), tenant)?;
+        let handle = Handle::around(Arc::new(node));
+        handle.node.prepare(&(Arc::clone(&handle) as _)).await?;
+        Ok(handle)
+    }
+
+    /// The context to which one of its handlers' messages goes, unless that is handled here.
+    pub(crate) fn route_for(
+        &self,
+        message: TypeId,
+        name: &str,
+    ) -> Result<Option<Arc<Self>>, Error> {
+        self.route(name, |contents| contents.has(message))
+    }
+
+    /// The same for a stored command.
+    pub(crate) fn route_for_stored(
+        &self,
+        name: &str,
+        module: &str,
+    ) -> Result<Option<Arc<Self>>, Error> {
+        let has = |contents: &Contents, is_exact: bool| {
+            contents
+                .commands
+                .iter()
+                .any(|command| command.name == name && (!is_exact || command.module == module))
+        };
+        let is_here =
+            self.tenants()?.homes.of(&self.name).is_some_and(|contents| has(contents, true));
+        match self.route(name, |contents| has(contents, true))? {
+            None if !is_here => self.route(name, |contents| has(contents, false)),
+            found => Ok(found),
         }
     }
 
-    pub(crate) fn admit(&self) -> Result<(), Error> {
-        if self.is_closing.load(Ordering::Acquire) { Err(Error::shut_down()) } else { Ok(()) }
+    fn route(
+        &self,
+        name: &str,
+        takes: impl Fn(&Contents) -> bool,
+    ) -> Result<Option<Arc<Self>>, Error> {
+        let tenants = self.tenants()?;
+        tenants
+            .homes
+            .route(&self.name, name, takes)?
+            .map(|context| tenants.named(context))
+            .transpose()
     }
 
-    pub(crate) async fn shutdown(&self) -> Result<(), Error> {
-        self.is_closing.store(true, Ordering::Release);
-        let close = async || {
-            let tenants = self.all();
-            // A context may still be taking what another's handlers send, so none closes before all
-            // have stopped working. Under tokio's budget, each wake-up would poll all of them again.
-            join_all(tenants.iter().map(|tenant| unconstrained(tenant.stop_working()))).await;
-            let closed = join_all(tenants.iter().map(|tenant| unconstrained(tenant.close()))).await;
-            self.stop.cancel();
-            let shared = self.directory.close().await.and(self.layout.close().await);
-            closed.into_iter().collect::<Result<(), _>>().and(shared)
+    pub(crate) fn processors(&self) -> Vec<&'static str> {
+        let names = |tenants: Arc<Tenants>| Some(tenants.homes.of(&self.name)?.processors.clone());
+        self.tenants.upgrade().and_then(names).unwrap_or_default()
+    }
+
+    /// Gives its processors the time of one handler to do what is left.
+    pub(crate) async fn drain(self: &Arc<Self>) {
+        let work = async {
+            let handle = Arc::clone(self).enter().await?;
+            let (host, services) = (Arc::clone(&handle) as _, &handle.node.services);
+            for runner in handle.node.runners() {
+                let outcome = runner.catch_up(
+                    &host,
+                    runner.source.feed.head(),
+                    services.settings.clock.micros(),
+                );
+                if let Err(error) = outcome.await {
+                    tracing::warn!(tenant = &*self.name, %error, "work is left in a deleted tenant");
+                }
+            }
+            Ok::<_, Error>(())
         };
-        self.closed.get_or_init(close).await.clone()
+        if !matches!(
+            tokio::time::timeout(self.plan.settings.handler_timeout, work).await,
+            Ok(Ok(()))
+        ) {
+            tracing::warn!(tenant = &*self.name, "a tenant is deleted before its work is done");
+        }
     }
 
-    /// Stops the background tasks without waiting for them.
+    async fn opened_at_last(&self) -> Option<&Arc<Handle>> {
+        self.closing.cancel();
+        self.handle.get_or_init(async || None).await.as_ref()
+    }
+
+    pub(crate) async fn stop_working(&self) {
+        if let Some(handle) = self.opened_at_last().await {
+            handle.node.stop_working().await;
+        }
+    }
+
+    pub(crate) async fn close(&self) -> Result<(), Error> {
+        match (self.opened_at_last().await, self.ground.get()) {
+            (Some(handle), _) => handle.node.shutdown().await,
+            (None, Some((_, stores))) => stores.close().await,
+            (None, None) => Ok(()),
+        }
+    }
+
     pub(crate) fn abandon(&self) {
-        self.is_closing.store(true, Ordering::Release);
-        self.all().iter().for_each(|tenant| tenant.abandon());
-        self.stop.cancel();
+        self.opened().inspect(|handle| handle.node.abandon());
     }
-}
-
-pub(crate) fn unknown(name: &str) -> Error {
-    let name: String = name.chars().take(2 * roster::NAME_BYTES).collect();
-    Error::new(
-        ErrorKind::NotFound,
-        format!(
-            "there is no tenant {name:?}; check its spelling and case, or create it with `create_tenant`"
-        ),
-    )
 }

@@ -8,34 +8,30 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
 use super::layout::Layout;
-use super::{Tenant, Tenants, unknown};
-use crate::backoff::Backoff;
 use crate::engine::plan::Plan;
-use crate::error::{Error, ErrorKind};
-use crate::panics;
+use crate::error::Error;
 use crate::store::probe::Probe;
-use crate::store::shelf::{Shelf, unless_changed};
-use crate::store::url::{IfMissing, Opener};
-use crate::store::{SlotVersion, Store, StoreSource, unfinished};
+use crate::store::shelf::Shelf;
+use crate::store::url::Opener;
+use crate::store::{IfMissing, SlotVersion, Store, StoreSource, unfinished};
 
 /// Leaves room for a PostgreSQL schema's 63 bytes to hold more than the name.
 pub(crate) const NAME_BYTES: usize = 48;
-const MOST_TENANTS: usize = 100_000;
 pub(crate) const SYSTEM: &str = "_system";
 pub(crate) const KIND: &str = "tenants";
 
 /// By the name in lower case, since some file systems and every stream prefix ignore case.
-type Roster = BTreeMap<String, Member>;
+pub(super) type Roster = BTreeMap<String, Member>;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Member {
-    name: String,
+pub(super) struct Member {
+    pub name: String,
     /// Its data is kept, so its name stays taken.
-    is_deleted: bool,
+    pub is_deleted: bool,
     /// Whether a slot says when its store has been made. One from format 1 has had a store all along.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    is_tracked: bool,
+    pub is_tracked: bool,
 }
 
 pub(crate) struct Directory {
@@ -43,12 +39,12 @@ pub(crate) struct Directory {
     #[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "only the gateway asks"))]
     pub probe: Arc<Probe>,
     is_owned: bool,
-    shelf: Shelf<Roster>,
-    key: String,
+    pub(super) shelf: Shelf<Roster>,
+    pub(super) key: String,
     /// Held from a read to its use, so that an older roster never replaces a newer.
-    applied: Mutex<Option<SlotVersion>>,
+    pub(super) applied: Mutex<Option<SlotVersion>>,
     /// The names of the members that are not tracked.
-    untracked: parking_lot::Mutex<BTreeSet<String>>,
+    pub(super) untracked: parking_lot::Mutex<BTreeSet<String>>,
 }
 
 pub(crate) fn check_name(name: &str) -> Result<(), Error> {
@@ -103,224 +99,5 @@ impl Directory {
 
     pub(crate) async fn close(&self) -> Result<(), Error> {
         if self.is_owned { Ok(self.store.close().await?) } else { Ok(()) }
-    }
-}
-
-impl Tenants {
-    fn accepts(&self, name: &str) -> bool {
-        let passes = |filter: &dyn Fn(&str) -> bool| {
-            panics::catch("the tenant filter", || filter(name)).unwrap_or_else(|error| {
-                tracing::error!(name, %error, "a tenant is left out");
-                false
-            })
-        };
-        self.homes.listed.contains(name)
-            || self.filter.as_deref().is_none_or(|filter| passes(filter))
-    }
-
-    /// Changes the stored roster, and gives the tenants that this node must now close.
-    async fn change(
-        self: &Arc<Self>,
-        change: impl Fn(&mut Roster) -> Result<(), Error> + Sync,
-    ) -> Result<Vec<Arc<Tenant>>, Error> {
-        let Directory { shelf, key, applied, .. } = &self.directory;
-        let _applied = applied.lock().await;
-        loop {
-            let (before, version) =
-                shelf.read(key).await?.map(|stored| (stored.value, stored.version)).unzip();
-            let mut roster = before.clone().unwrap_or_default();
-            change(&mut roster)?;
-            if before.as_ref() == Some(&roster)
-                || unless_changed(shelf.write(key, version, &roster).await)?
-            {
-                return Ok(self.adopt(&roster));
-            }
-        }
-    }
-
-    fn adopt(self: &Arc<Self>, roster: &Roster) -> Vec<Arc<Tenant>> {
-        let is_wanted = |member: &&Member| {
-            !member.is_deleted && check_name(&member.name).is_ok() && self.accepts(&member.name)
-        };
-        let wanted: Vec<_> = roster.values().filter(is_wanted).map(|member| &member.name).collect();
-        let untracked = roster.values().filter(|member| !member.is_tracked);
-        *self.directory.untracked.lock() = untracked.map(|member| member.name.clone()).collect();
-        let mut known = self.known.write();
-        let mut old = std::mem::take(&mut *known);
-        for name in wanted {
-            known.insert(
-                name.clone(),
-                old.remove(name).unwrap_or_else(|| Tenant::start(self, name)),
-            );
-        }
-        old.into_values().collect()
-    }
-
-    /// Adds tenants. With `must_be_new`, one that exists is an error.
-    pub(crate) async fn enrol(
-        self: &Arc<Self>,
-        names: &[String],
-        must_be_new: bool,
-    ) -> Result<(), Error> {
-        let add = |roster: &mut Roster, name: &String| {
-            let is_full = roster.len() >= MOST_TENANTS;
-            match roster.get(&name.to_ascii_lowercase()) {
-                Some(other) if other.name != *name => Err(Error::new(
-                    ErrorKind::AlreadyExists,
-                    format!(
-                        "{name:?} would share a store with {:?}, from which it differs only in case",
-                        other.name
-                    ),
-                )),
-                Some(other) if must_be_new && !other.is_deleted => Err(Error::new(
-                    ErrorKind::AlreadyExists,
-                    format!("the tenant {name:?} exists already"),
-                )),
-                None if is_full => {
-                    Err(Error::invalid(format!("there are at most {MOST_TENANTS} tenants")))
-                }
-                other => {
-                    let is_tracked = other.is_none_or(|other| other.is_tracked);
-                    let member = Member { name: name.clone(), is_deleted: false, is_tracked };
-                    roster.insert(name.to_ascii_lowercase(), member);
-                    Ok(())
-                }
-            }
-        };
-        let gone =
-            self.change(|roster| names.iter().try_for_each(|name| add(roster, name))).await?;
-        retire_in_background(gone);
-        Ok(())
-    }
-
-    pub(crate) async fn create(self: &Arc<Self>, name: &str) -> Result<(), Error> {
-        self.admit()?;
-        check_name(name)?;
-        if !self.accepts(name) {
-            return Err(Error::refused(format!("the tenant filter does not let {name:?} through")));
-        }
-        let enrolled = self.enrol(&[name.to_owned()], true).await;
-        self.confirm_refusal(enrolled).await?;
-        let Err(error) = self.named(name)?.open().await else { return Ok(()) };
-        if let Err(error) = self.delete(name, false).await {
-            tracing::warn!(name, %error, "a tenant whose store cannot be opened stays in the set");
-        }
-        Err(error)
-    }
-
-    pub(crate) async fn delete(
-        self: &Arc<Self>,
-        name: &str,
-        removes_data: bool,
-    ) -> Result<(), Error> {
-        self.admit()?;
-        if self.homes.fixed.iter().any(|context| context == name) {
-            return Err(Error::refused(format!(
-                "{name:?} is a context that the program names, so it cannot be deleted"
-            )));
-        }
-        if removes_data && self.layout.is_shared() {
-            return Err(Error::refused(format!(
-                "{name:?} shares its store with the other tenants, so its data cannot be removed; use `delete_tenant`"
-            )));
-        }
-        if let Ok(tenant) = self.named(name) {
-            tenant.drain().await;
-        }
-        let key = name.to_ascii_lowercase();
-        let mark = |roster: &mut Roster| {
-            let is_it =
-                |member: &&mut Member| member.name == name && (removes_data || !member.is_deleted);
-            let member = roster.get_mut(&key).filter(is_it).filter(|_| self.accepts(name));
-            member.map(|member| member.is_deleted = true).ok_or_else(|| unknown(name))
-        };
-        let (own, others): (Vec<_>, _) = self
-            .confirm_refusal(self.change(mark).await)
-            .await?
-            .into_iter()
-            .partition(|gone| *gone.name == *name);
-        retire_in_background(others);
-        for tenant in own {
-            tenant.close().await?;
-        }
-        if removes_data {
-            self.remove_data(name).await.map_err(|error| {
-                error.during(format_args!("{name:?} is deleted, but not its data"))
-            })?;
-            let forget = |roster: &mut Roster| {
-                roster.retain(|other, member| *other != key || !member.is_deleted);
-                Ok(())
-            };
-            retire_in_background(self.change(forget).await?);
-        }
-        Ok(())
-    }
-
-    /// A caller whose first try had an unknown outcome takes such a refusal for that try's success.
-    async fn confirm_refusal<T>(&self, outcome: Result<T, Error>) -> Result<T, Error> {
-        if let Err(error) = &outcome
-            && matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound)
-        {
-            self.directory.shelf.confirm().await?;
-        }
-        outcome
-    }
-
-    async fn remove_data(&self, name: &str) -> Result<(), Error> {
-        // A node that has not yet heard of the deletion would make the store anew.
-        let settings = &self.plan.settings;
-        tokio::time::sleep(settings.poll_interval.saturating_mul(3).min(settings.lease)).await;
-        let databases = self.plan.databases(name, &self.plan.registry(None)?);
-        let source = self.layout.source_of(name)?;
-        let opened = Plan::open_stores(source, IfMissing::Create, databases, None).await;
-        // Under `mode=rw`, a file that is gone is not made just to be removed.
-        if opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-            return self.forget_store(name).await;
-        }
-        let (store, stores) = opened?;
-        let others = stores.owned.iter().filter(|other| !Arc::ptr_eq(other, &store));
-        for store in others.chain([&store]).collect::<Vec<_>>() {
-            store.destroy().await?;
-        }
-        self.forget_store(name).await
-    }
-
-    /// Learns of the tenants that other nodes create and delete.
-    pub(crate) async fn follow_roster(self: Arc<Self>) {
-        let mut outage = Backoff::for_outage();
-        loop {
-            tokio::time::sleep(self.plan.settings.poll_interval).await;
-            match self.look_at_roster().await {
-                Ok(()) => outage = Backoff::for_outage(),
-                Err(error) => {
-                    tracing::warn!(%error, "cannot read the set of tenants");
-                    outage.pause().await;
-                }
-            }
-        }
-    }
-
-    async fn look_at_roster(self: &Arc<Self>) -> Result<(), Error> {
-        let Directory { store, shelf, key, applied, .. } = &self.directory;
-        let mut applied = applied.lock().await;
-        if let Some(slot) =
-            store.read_slot(KIND, key).await?.filter(|slot| Some(slot.version) != *applied)
-            && self.admit().is_ok()
-        {
-            let roster = shelf.decode(slot)?;
-            *applied = Some(roster.version);
-            retire_in_background(self.adopt(&roster.value));
-        }
-        Ok(())
-    }
-}
-
-fn retire_in_background(tenants: Vec<Arc<Tenant>>) {
-    for tenant in tenants {
-        tokio::spawn(async move {
-            if let Err(error) = tenant.close().await {
-                tracing::warn!(tenant = &*tenant.name, %error, "a deleted tenant did not close cleanly");
-            }
-        });
     }
 }

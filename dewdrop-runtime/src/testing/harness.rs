@@ -8,13 +8,14 @@ use crate::aggregate::cells::{Cached, Cells};
 use crate::aggregate::definition::Aggregate;
 use crate::aggregate::repository::{State, UpTo, read_events};
 use crate::api::builder::Builder;
-use crate::api::dewdrop::{Dewdrop, Handle};
+use crate::api::dewdrop::Dewdrop;
 use crate::api::direct;
-use crate::api::scope::Addressed;
 use crate::clock::{Clock, from_micros, to_micros};
 use crate::component::registry::Registry;
 use crate::config::trial::{Seen, Trial};
-use crate::engine::node::{Node, Stores};
+use crate::engine::handle::Handle;
+use crate::engine::node::Node;
+use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
 use crate::feed::Batch;
 use crate::handler::context::Host;
@@ -27,6 +28,7 @@ use crate::message::metadata::EVENT_VERSION;
 use crate::message::position::Position;
 use crate::store::session::Dialect;
 use crate::store::{Append, EventData, ExpectedRevision, Filter, LogRead, MemoryStore, Store};
+use crate::tenant::addressed::Addressed;
 
 /// An application under test.
 pub struct Harness {

@@ -37,10 +37,9 @@ use self::hints::Hints;
 use self::pages::Pages;
 use self::writer::Writer;
 use super::tail::TailGuard;
-use super::url::IfMissing;
 use super::{
-    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
-    StoreError,
+    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion,
+    Store, StoreError,
 };
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;

@@ -8,9 +8,8 @@ use super::database::Database;
 use super::statement::{Statements, once_more};
 use crate::error::{Error, ErrorKind};
 use crate::message::fields::hash;
-use crate::store::StoreError;
 use crate::store::sql::{PURGED_PER_KEY, check_schema_version, no_store};
-use crate::store::url::IfMissing;
+use crate::store::{IfMissing, StoreError};
 
 /// The first with `plan_cache_mode`.
 const LEAST_VERSION: i32 = 12;

@@ -9,8 +9,8 @@ use super::file::beside;
 use super::url::Location;
 use super::wal;
 use crate::error::{Error, ErrorKind};
+use crate::store::IfMissing;
 use crate::store::sql::{check_schema_version, no_store};
-use crate::store::url::IfMissing;
 
 /// Another process is given this many pauses of a millisecond to finish its write.
 const BUSY_PAUSES: i32 = 30_000;

@@ -22,10 +22,9 @@ use self::file::{File, SUFFIXES, beside};
 use self::session::Borrowed;
 use self::writer::{Writer, execute};
 use super::tail::TailGuard;
-use super::url::IfMissing;
 use super::{
-    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
-    StoreError,
+    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion,
+    Store, StoreError,
 };
 use crate::error::Error;
 use crate::message::position::Position;

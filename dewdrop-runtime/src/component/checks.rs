@@ -1,0 +1,77 @@
+//! Checks that the selected components fit together.
+
+use std::any::TypeId;
+use std::hash::Hash;
+
+use foldhash::HashMap;
+
+use super::registry::Registry;
+use crate::error::Error;
+use crate::handler::call::HandlerInfo;
+
+pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
+    let leave_out = "leave one out with `.scan(..)` or `.exclude(..)`";
+    let streams = registry
+        .aggregates
+        .iter()
+        .map(|aggregate| (aggregate.name, aggregate.name, aggregate.rust_name));
+    if let Some((name, first, second)) = repeated(streams) {
+        return Err(Error::configuration(format!(
+            "`{first}` and `{second}` are both stored as `{name}`; rename one with `#[aggregate(name = \"..\")]`, or {leave_out}"
+        )));
+    }
+    let commands = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
+    let queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
+    let processors = registry.processor_names().map(|(name, owner)| (name, name, owner));
+    if let Some((name, first, second)) = repeated(processors) {
+        return Err(Error::configuration(format!(
+            "`{first}` and `{second}` would share the checkpoint `{name}`; give one another `name`, or {leave_out}"
+        )));
+    }
+    let rivals = repeated(
+        commands.map(|handler| (handler.command.id, handler.command.rust_name, handler.info.name)),
+    )
+    .or_else(|| {
+        repeated(queries.map(|handler| (handler.query, handler.query_name, handler.info.name)))
+    });
+    match rivals {
+        Some((message, first, second)) => Err(Error::configuration(format!(
+            "`{first}` and `{second}` both handle `{message}`; remove one"
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Takes keys, each with its name and its owner. Gives a repeated key's name and both owners.
+fn repeated<'a, K: Eq + Hash>(
+    claims: impl Iterator<Item = (K, &'a str, &'a str)>,
+) -> Option<(&'a str, &'a str, &'a str)> {
+    let mut owners = HashMap::default();
+    claims
+        .into_iter()
+        .find_map(|(key, name, owner)| Some((name, owners.insert(key, owner)?, owner)))
+}
+
+/// Checks that every `Inject<T>` has its value.
+pub(crate) fn check_needs(
+    registry: &Registry,
+    is_provided: impl Fn(TypeId) -> bool,
+) -> Result<(), Error> {
+    let check = |handler: &HandlerInfo| match handler
+        .needs
+        .iter()
+        .flatten()
+        .find(|need| !is_provided(need.value))
+    {
+        Some(need) => Err(need.unmet_in(&format!("`{}`", handler.name))),
+        None => Ok(()),
+    };
+    registry.aggregates.iter().flat_map(|aggregate| aggregate.handlers()).try_for_each(check)?;
+    registry.processors.iter().flat_map(|processor| processor.handlers()).try_for_each(check)?;
+    registry
+        .sagas
+        .iter()
+        .flat_map(|saga| &saga.handlers)
+        .try_for_each(|handler| check(&handler.info))?;
+    registry.read_models.iter().flat_map(|model| model.handlers()).try_for_each(check)
+}

@@ -1,0 +1,145 @@
+//! A command's way through the interceptors to its aggregate's queue.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::oneshot;
+use tracing::Instrument;
+
+use super::node::Node;
+use crate::aggregate::backlog::WaitLimits;
+use crate::aggregate::command::AnyCommand;
+use crate::aggregate::idempotency::{IdempotencyKey, ReplyFormat};
+use crate::aggregate::job::{Answer, Job};
+use crate::aggregate::key_owner::KeyOwner;
+use crate::aggregate::outcome::CommandError;
+use crate::error::{Error, ErrorKind};
+use crate::handler::context::{CommandContext, MessageContext};
+use crate::handler::intercept::{MessageKind, Subject};
+use crate::handler::outgoing::Outgoing;
+use crate::message::Erased;
+use crate::message::validation::ValidationErrors;
+use crate::work::effect::Rejection;
+use crate::{panics, telemetry};
+
+#[derive(Default)]
+pub(crate) struct Options {
+    pub expected_revision: Option<u64>,
+    pub key: Option<Key>,
+    /// A refusal that has only to be made final.
+    pub refusal: Option<Box<Rejection>>,
+    pub sender: Option<Box<Sender>>,
+}
+
+/// What a command from outside brings besides its content.
+pub struct Sender {
+    /// The caller's name.
+    pub name: String,
+    /// How long the command may wait for its aggregate.
+    pub limits: WaitLimits,
+    /// The account of its memory, which is kept for as long as the command is.
+    pub lease: Arc<Erased>,
+}
+
+pub(crate) enum Key {
+    Given(String, ReplyFormat),
+    Ready(Box<IdempotencyKey>),
+}
+
+/// Takes a command through the interceptors to its aggregate.
+pub(crate) async fn dispatch(
+    node: &Node,
+    command: Arc<dyn AnyCommand>,
+    mut context: MessageContext,
+    options: Options,
+) -> Answer {
+    let (name, started) = (command.name(), Instant::now());
+    let span = telemetry::span_of("command", name, &mut context);
+    let answer = intercept(node, command, context, options).instrument(span).await;
+    telemetry::COMMANDS.record(name, started, answer.as_ref().err().map(CommandError::kind));
+    answer
+}
+
+async fn intercept(
+    node: &Node,
+    command: Arc<dyn AnyCommand>,
+    context: MessageContext,
+    options: Options,
+) -> Answer {
+    let interceptors = &node.services.interceptors;
+    if interceptors.is_empty() {
+        return enqueue(node, command, context, options).await;
+    }
+    let subject = Subject { kind: MessageKind::Command, name: command.name(), payload: &*command };
+    let send = |context| enqueue(node, Arc::clone(&command), context, options);
+    Box::pin(interceptors.wrap(subject, context, send)).await.map_err(CommandError::failed)?
+}
+
+pub(crate) async fn enqueue(
+    node: &Node,
+    command: Arc<dyn AnyCommand>,
+    message: MessageContext,
+    Options { expected_revision, key, refusal, sender }: Options,
+) -> Answer {
+    let (cells, handler) = node.route_of(&*command).map_err(CommandError::Failed)?;
+    message.metadata.check().map_err(CommandError::Failed)?;
+    let context =
+        CommandContext { outgoing: Outgoing::of(message.message_id(), ["", ""]), message };
+    let check = || {
+        if refusal.is_none() {
+            command.check().map_err(CommandError::Invalid)?;
+        }
+        let target = command.find_target(&context).map_err(CommandError::Failed)?;
+        let stream = cells.repository.stream(&target);
+        let stream = stream.map_err(|problem| {
+            CommandError::Invalid(ValidationErrors::single(command.id_field(), problem))
+        })?;
+        let key = key.map(|key| match key {
+            Key::Given(key, reply) => {
+                let owner = match &sender {
+                    Some(sender) => KeyOwner::Outside(sender.name.clone()),
+                    None => KeyOwner::Program { has_rivals: node.is_exposed(cells) },
+                };
+                IdempotencyKey::new(key, &*command, reply, owner).map(Box::new)
+            }
+            Key::Ready(key) => Ok(key),
+        });
+        Ok((target, stream, key.transpose().map_err(CommandError::Failed)?))
+    };
+    let (target, stream, key) =
+        panics::catch(command.name(), check).map_err(CommandError::Failed)??;
+
+    let _waiting = node.services.waits.begin(&stream).map_err(CommandError::Failed)?;
+    let ticket = sender
+        .as_ref()
+        .and_then(|sender| Some(cells.backlog(&stream)?.join(&sender.name, sender.limits)));
+    let ticket = ticket.transpose().map_err(CommandError::Failed)?;
+    let (caller, answer) = oneshot::channel();
+    let job = Box::new(Job {
+        command,
+        handler: *handler,
+        target,
+        context,
+        expected_revision,
+        key,
+        refusal,
+        caller,
+        span: tracing::Span::current(),
+        ticket: ticket.clone(),
+        _lease: sender.map(|sender| sender.lease),
+    });
+    let answer = async {
+        cells.submit(&stream, job).await;
+        answer.await
+    };
+    let answer = match ticket {
+        Some(ticket) => Box::pin(ticket.wait(answer)).await.map_err(CommandError::Failed)?,
+        None => answer.await,
+    };
+    answer.unwrap_or_else(|_| {
+        let message = format!(
+            "the task of {stream:?} ended with the command under way, so it may have been stored"
+        );
+        Err(CommandError::failed(Error::new(ErrorKind::OutcomeUnknown, message)))
+    })
+}

@@ -1,0 +1,98 @@
+//! The handle through which an engine is shared.
+
+use std::any::TypeId;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::node::Node;
+use super::plan::DEFAULT_TENANT;
+use crate::api::dewdrop::Dewdrop;
+use crate::api::scope::Scope;
+use crate::error::Error;
+use crate::handler::context::{Host, MessageContext};
+use crate::handler::services::Services;
+use crate::message::Erased;
+use crate::message::cause::Cause;
+use crate::message::metadata::Metadata;
+use crate::work::effect::{Effect, Rejection};
+
+/// Each clone of a `Dewdrop` has its own, so that calls on different threads count references in
+/// different places.
+#[derive(Clone)]
+#[repr(align(128))]
+pub(crate) struct Handle {
+    pub node: Arc<Node>,
+    /// Absent from the handles that the application's own tasks hold.
+    _owner: Option<Arc<Owner>>,
+}
+
+struct Owner(Arc<Node>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.abandon();
+    }
+}
+
+impl Handle {
+    pub(crate) fn around(node: Arc<Node>) -> Arc<Self> {
+        Arc::new(Self { node, _owner: None })
+    }
+
+    /// A handle whose last clone stops the node.
+    pub(crate) fn owning(node: Node) -> Arc<Self> {
+        let node = Arc::new(node);
+        Arc::new(Self { _owner: Some(Arc::new(Owner(Arc::clone(&node)))), node })
+    }
+
+    /// The context of a call that is made now.
+    pub(crate) fn context(
+        self: &Arc<Self>,
+        cause: Option<&Cause>,
+        metadata: Metadata,
+    ) -> MessageContext {
+        MessageContext::of_call(
+            Arc::clone(self) as _,
+            cause,
+            metadata,
+            self.node.services.settings.clock.now(),
+        )
+    }
+
+    pub(crate) fn without_owner(&self) -> Arc<Self> {
+        Self::around(Arc::clone(&self.node))
+    }
+}
+
+impl Host for Handle {
+    fn tenant(&self) -> &str {
+        self.node.services.tenant.as_deref().unwrap_or(DEFAULT_TENANT)
+    }
+
+    fn services(&self) -> &Arc<Services> {
+        &self.node.services
+    }
+
+    fn perform(
+        self: Arc<Self>,
+        effect: &Effect,
+    ) -> BoxFuture<'_, Result<Option<Rejection>, Error>> {
+        Box::pin(crate::engine::perform::perform(self, effect))
+    }
+
+    fn provided(&self, value: TypeId) -> Option<Arc<Erased>> {
+        if value == TypeId::of::<Dewdrop>() {
+            let scope = match self.node.tenant() {
+                Some(tenant) => Scope::Tenant(tenant, None),
+                None => Scope::Node(self.without_owner()),
+            };
+            return Some(Arc::new(Dewdrop { scope }));
+        }
+        self.node.provided.get(&value).cloned()
+    }
+
+    fn detached(&self) -> Arc<dyn Host> {
+        self.without_owner()
+    }
+}

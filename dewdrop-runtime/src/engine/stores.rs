@@ -1,0 +1,62 @@
+//! Opens and closes an engine's stores.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::join_all;
+
+use crate::error::Error;
+use crate::store::resting::Room;
+use crate::store::url::Opener;
+use crate::store::{IfMissing, Store, StoreSource};
+
+/// The stores of a node.
+#[derive(Clone)]
+pub(crate) struct Stores {
+    /// By the name of each SQL read model that has its own.
+    pub databases: BTreeMap<String, Arc<dyn Store>>,
+    /// Those to close. A store that was given as a value may serve other applications too.
+    pub owned: Vec<Arc<dyn Store>>,
+}
+
+impl Stores {
+    pub(crate) async fn close(&self) -> Result<(), Error> {
+        let closings: Vec<_> = self.owned.iter().map(|store| store.close()).collect();
+        Ok(join_all(closings).await.into_iter().collect::<Result<(), _>>()?)
+    }
+
+    /// Opens a tenant's store and its models' databases, which may rest if there is a `room`.
+    /// `if_missing` is for the store alone, since a model's database can be built again from that.
+    pub(crate) async fn open_stores(
+        source: StoreSource,
+        if_missing: IfMissing,
+        databases: Vec<(String, String)>,
+        room: Option<&Arc<Room>>,
+    ) -> Result<(Arc<dyn Store>, Stores), Error> {
+        let mut opened = BTreeMap::<String, Arc<dyn Store>>::new();
+        let mut open = async |url: String, if_missing| {
+            let store = match (opened.get(&url), room) {
+                (Some(store), _) => Arc::clone(store),
+                (None, Some(room)) => room.open(&url, if_missing).await?,
+                (None, None) => {
+                    Opener::default().open(&url, if_missing, Arc::default()).boxed().await?
+                }
+            };
+            opened.insert(url, Arc::clone(&store));
+            Ok::<_, Error>(store)
+        };
+        let store = match source {
+            StoreSource::Url(url) => open(url, if_missing).await?,
+            StoreSource::Value(store) => store,
+        };
+        let mut own = BTreeMap::new();
+        for (name, url) in databases {
+            let failed =
+                |error: Error| error.during(format_args!("cannot open the database of `{name}`"));
+            let database = open(url, IfMissing::Create).await.map_err(failed)?;
+            own.insert(name, database);
+        }
+        Ok((store, Stores { databases: own, owned: opened.into_values().collect() }))
+    }
+}

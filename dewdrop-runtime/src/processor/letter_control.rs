@@ -1,0 +1,163 @@
+//! Lists, retries and discards dead letters.
+
+use std::collections::BTreeSet;
+
+use uuid::Uuid;
+
+use super::letters::{AT_ITS_TURN, DeadLetter, Letter};
+use super::progress::Watch;
+use super::runner::Runner;
+use crate::clock::Micros;
+use crate::error::Error;
+use crate::store::SlotVersion;
+use crate::store::shelf::{Stored, unless_changed};
+use crate::work::effect::derived_id;
+use crate::work::item::Item;
+
+/// A stored letter without its content.
+pub(crate) struct LetterEntry {
+    pub key: String,
+    pub version: SlotVersion,
+    queue: String,
+    position: crate::Position,
+    order: u64,
+    retry_at: Option<Micros>,
+}
+
+impl Runner {
+    pub(crate) async fn dead_letters(&self) -> Result<Vec<DeadLetter>, Error> {
+        let mut letters = self.letters.list("").all().await?;
+        letters.sort_by_key(|letter| (letter.value.work.position, letter.value.order));
+        letters.iter_mut().for_each(|letter| letter.value.work.bind(&self.source.catalog));
+        Ok(letters.into_iter().map(|letter| DeadLetter(letter.value)).collect())
+    }
+
+    /// The letters that are wanted, in order. Each may be large, so only its entry is kept.
+    pub(crate) async fn letter_entries(
+        &self,
+        is_wanted: impl Fn(&DeadLetter) -> bool,
+    ) -> Result<Vec<LetterEntry>, Error> {
+        let (mut listing, mut entries) = (self.letters.list(""), Vec::new());
+        while let Some(Stored { key, version, mut value }) = listing.next().await? {
+            value.work.bind(&self.source.catalog);
+            let Letter { order, retry_at, .. } = value;
+            let (position, queue) = (value.work.position, value.queue());
+            if is_wanted(&DeadLetter(value)) {
+                entries.push(LetterEntry { key, version, queue, position, order, retry_at });
+            }
+        }
+        entries.sort_by_key(|entry| (entry.position, entry.order));
+        Ok(entries)
+    }
+
+    /// An entry's letter, unless that has gone meanwhile.
+    pub(crate) async fn letter(
+        &self,
+        entry: &LetterEntry,
+    ) -> Result<Option<Stored<Letter>>, Error> {
+        let mut letter = self.letters.read(&entry.key).await?;
+        letter.iter_mut().for_each(|letter| letter.value.work.bind(&self.source.catalog));
+        Ok(letter)
+    }
+
+    /// The first letter of each of these queues.
+    async fn heads(&self, queues: &BTreeSet<String>) -> Result<Vec<LetterEntry>, Error> {
+        let mut entries = self.letter_entries(|letter| queues.contains(&letter.0.queue())).await?;
+        entries.sort_by(|a, b| (&a.queue, a.order).cmp(&(&b.queue, b.order)));
+        entries.dedup_by(|later, first| later.queue == first.queue);
+        Ok(entries)
+    }
+
+    /// Has the sequences of these letters tried again, each from its first letter.
+    pub(crate) async fn retry(&self, letters: &[LetterEntry]) -> Result<(), Error> {
+        let queues: BTreeSet<_> = letters.iter().map(|entry| entry.queue.clone()).collect();
+        if queues.is_empty() {
+            return Ok(());
+        }
+        let mut watch = Watch::new(self, "retry the dead letters of")?;
+        watch.check(&self.ledger.read().await?, false)?;
+        for head in self.heads(&queues).await? {
+            let Some(Stored { key, version, value }) = self.letter(&head).await? else { continue };
+            let letter = Letter { retry_at: Some(AT_ITS_TURN), ..value };
+            // If it has changed, it has just been tried.
+            unless_changed(self.letters.write(&key, Some(version), &letter).await)?;
+        }
+        self.note_letter_change().await?;
+        self.wait_for_turns(&queues, watch).await
+    }
+
+    /// Gives whether there was such a letter.
+    pub(crate) async fn discard(&self, id: Uuid) -> Result<bool, Error> {
+        let Some(letter) = self.letters.read(&id.to_string()).await? else {
+            // An earlier try of this very call may be why.
+            return self.letters.confirm().await.map(|()| false);
+        };
+        self.letters.remove(&letter.key).await?;
+        self.note_letter_change().await?;
+        let queues = BTreeSet::from([letter.value.queue()]);
+        let turns = async { self.wait_for_turns(&queues, Watch::new(self, "go on with")?).await };
+        if let Err(error) = turns.await {
+            tracing::info!(%error, "the letters behind a discarded one will run later");
+        }
+        Ok(true)
+    }
+
+    async fn note_letter_change(&self) -> Result<(), Error> {
+        let note = |ledger: &mut super::ledger::Ledger| {
+            ledger.letter_changes += 1;
+            for segment in &mut ledger.segments {
+                segment.health.wake_at = Some(AT_ITS_TURN);
+            }
+        };
+        self.ledger.update(note).await?;
+        self.announce();
+        Ok(())
+    }
+
+    async fn wait_for_turns(
+        &self,
+        queues: &BTreeSet<String>,
+        mut watch: Watch<'_>,
+    ) -> Result<(), Error> {
+        let is_waiting = |head: &LetterEntry| head.retry_at == Some(AT_ITS_TURN);
+        while self.heads(queues).await?.iter().any(is_waiting) {
+            watch.check(&self.ledger.read().await?, false)?;
+            watch.pause().await;
+        }
+        Ok(())
+    }
+
+    /// Removes the letters that a reset to `position` delivers again. What a handler with
+    /// `replay = false` is still owed stays, as a letter that holds up nothing.
+    pub(crate) async fn clear_letters_after(&self, position: crate::Position) -> Result<(), Error> {
+        for entry in self.letters_after(Some(position)).await? {
+            let Some(Stored { key, value: mut letter, .. }) = self.letter(&entry).await? else {
+                continue;
+            };
+            // One that came from a queue is in no log, so nothing would deliver it again.
+            if letter.work.event().is_some_and(|event| event.position() == crate::Position::START) {
+                continue;
+            }
+            if self.consumer.keep_for_replay(&mut letter.work) {
+                (letter.work.id, letter.is_aside) = (derived_id(letter.work.id, "owed"), true);
+                letter.retry_at = None;
+                self.letters.create(&letter.key(), &letter).await?;
+            }
+            self.letters.remove(&key).await?;
+        }
+        Ok(())
+    }
+
+    /// The letters of events after `position`, which a reset delivers again.
+    pub(crate) async fn letters_after(
+        &self,
+        position: Option<crate::Position>,
+    ) -> Result<Vec<LetterEntry>, Error> {
+        self.letter_entries(|DeadLetter(Letter { work, is_aside, .. })| {
+            !is_aside
+                && !matches!(work.item, Item::Effects(_))
+                && position.is_none_or(|position| work.position > position)
+        })
+        .await
+    }
+}

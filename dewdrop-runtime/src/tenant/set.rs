@@ -1,0 +1,172 @@
+//! The tenants that this node serves.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use futures_util::future::join_all;
+use parking_lot::RwLock;
+use tokio::sync::OnceCell;
+use tokio::task::unconstrained;
+use tokio_util::sync::CancellationToken;
+
+use super::Tenant;
+use super::addressed::Addressed;
+use super::keeper::Seats;
+use super::layout::Layout;
+use super::roster::{self, Directory};
+use super::routes::Homes;
+use crate::component::registry::Registry;
+use crate::engine::plan::{DEFAULT_TENANT, Plan};
+use crate::error::{Error, ErrorKind};
+use crate::message::metadata::TENANT_ID;
+use crate::panics;
+use crate::store::StoreSource;
+
+pub(super) type ByName<T> = Option<Box<dyn Fn(&str) -> T + Send + Sync>>;
+type Resolver = Box<dyn Fn(&Addressed<'_>) -> Option<String> + Send + Sync>;
+
+/// What the builder says about tenants, beyond the settings.
+#[derive(Default)]
+pub(crate) struct Tenancy {
+    pub filter: ByName<bool>,
+    pub stores: ByName<StoreSource>,
+    pub resolver: Option<Resolver>,
+    /// From which tenant, and to which context.
+    pub routes: Vec<(String, String)>,
+}
+
+impl Tenancy {
+    pub(crate) fn is_wanted(&self) -> bool {
+        self.filter.is_some() || self.stores.is_some() || !self.routes.is_empty()
+    }
+}
+
+pub(crate) struct Tenants {
+    pub plan: Arc<Plan>,
+    pub(super) filter: ByName<bool>,
+    resolver: Option<Resolver>,
+    pub(super) layout: Layout,
+    pub(super) homes: Homes,
+    pub directory: Directory,
+    pub(super) seats: Seats,
+    pub(super) known: RwLock<BTreeMap<String, Arc<Tenant>>>,
+    pub(super) stop: CancellationToken,
+    is_closing: AtomicBool,
+    closed: OnceCell<Result<(), Error>>,
+}
+
+impl Tenants {
+    pub(crate) async fn start(
+        plan: Plan,
+        tenancy: Tenancy,
+        source: Option<StoreSource>,
+        registries: &[(Option<String>, Registry)],
+    ) -> Result<Arc<Self>, Error> {
+        let Tenancy { filter, stores, resolver, routes } = tenancy;
+        let has_others =
+            filter.is_some() || plan.settings.tenants.is_some() || registries.len() == 1;
+        let homes = Homes::new(&plan, registries, routes, has_others)?;
+        let layout = Layout::new(&plan, source, stores, registries)?;
+        let listed: Vec<_> = homes.listed.iter().cloned().collect();
+        listed.iter().try_for_each(|name| roster::check_name(name))?;
+        let layout = layout.open().await?;
+        let tenants = Arc::new(Self {
+            directory: Directory::open(&plan, &layout).await?,
+            seats: Seats::new(plan.settings.active_tenants),
+            plan: Arc::new(plan),
+            filter,
+            resolver,
+            layout,
+            homes,
+            known: RwLock::default(),
+            stop: CancellationToken::new(),
+            is_closing: false.into(),
+            closed: OnceCell::new(),
+        });
+        let started = tenants.open_first(&listed).await;
+        started.inspect_err(|_| tenants.abandon())?;
+        let follower =
+            tenants.stop.clone().run_until_cancelled_owned(Arc::clone(&tenants).follow_roster());
+        tokio::spawn(follower);
+        Ok(tenants)
+    }
+
+    /// Opens as many tenants as can be awake, which shows mistakes that they all share. The others
+    /// are opened in the background, or by their first call.
+    async fn open_first(self: &Arc<Self>, listed: &[String]) -> Result<(), Error> {
+        self.enrol(listed, false).await?;
+        let first: Vec<_> =
+            self.all().into_iter().take(self.plan.settings.active_tenants).collect();
+        // One tenant's store that is down must not keep the others from starting.
+        let opened = join_all(first.iter().map(|tenant| tenant.open())).await;
+        opened
+            .into_iter()
+            .filter_map(Result::err)
+            .find(|error| !error.is_outage())
+            .map_or(Ok(()), Err)
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<Tenant>> {
+        self.known.read().values().cloned().collect()
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Result<Arc<Tenant>, Error> {
+        self.known.read().get(name).cloned().ok_or_else(|| unknown(name))
+    }
+
+    pub(crate) fn resolve(&self, call: Addressed<'_>) -> Result<Arc<Tenant>, Error> {
+        let resolved = self
+            .resolver
+            .as_ref()
+            .map(|resolver| panics::catch("the tenant resolver", || resolver(&call)));
+        let resolved = resolved.transpose()?.flatten();
+        let name = resolved.as_deref().or(call.metadata(TENANT_ID));
+        match name.or_else(|| self.homes.only_context_of(call.type_id)).or(call.earlier) {
+            Some(name) => self.named(name),
+            None => self.named(DEFAULT_TENANT).map_err(|_| {
+                Error::invalid(format!(
+                    "the call for `{}` names no tenant; use `app.tenant(name)`, the metadata key \
+                     `{TENANT_ID}`, or a `tenant_resolver`",
+                    call.type_name
+                ))
+            }),
+        }
+    }
+
+    pub(crate) fn admit(&self) -> Result<(), Error> {
+        if self.is_closing.load(Ordering::Acquire) { Err(Error::shut_down()) } else { Ok(()) }
+    }
+
+    pub(crate) async fn shutdown(&self) -> Result<(), Error> {
+        self.is_closing.store(true, Ordering::Release);
+        let close = async || {
+            let tenants = self.all();
+            // A context may still be taking what another's handlers send, so none closes before all
+            // have stopped working. Under tokio's budget, each wake-up would poll all of them again.
+            join_all(tenants.iter().map(|tenant| unconstrained(tenant.stop_working()))).await;
+            let closed = join_all(tenants.iter().map(|tenant| unconstrained(tenant.close()))).await;
+            self.stop.cancel();
+            let shared = self.directory.close().await.and(self.layout.close().await);
+            closed.into_iter().collect::<Result<(), _>>().and(shared)
+        };
+        self.closed.get_or_init(close).await.clone()
+    }
+
+    /// Stops the background tasks without waiting for them.
+    pub(crate) fn abandon(&self) {
+        self.is_closing.store(true, Ordering::Release);
+        self.all().iter().for_each(|tenant| tenant.abandon());
+        self.stop.cancel();
+    }
+}
+
+pub(crate) fn unknown(name: &str) -> Error {
+    let name: String = name.chars().take(2 * roster::NAME_BYTES).collect();
+    Error::new(
+        ErrorKind::NotFound,
+        format!(
+            "there is no tenant {name:?}; check its spelling and case, or create it with `create_tenant`"
+        ),
+    )
+}
