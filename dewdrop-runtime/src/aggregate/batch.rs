@@ -192,7 +192,15 @@ impl Batch {
         mut keys: Vec<KeyRecord>,
     ) -> Result<(), StoreError> {
         let effects = std::mem::take(&mut self.follow_ups);
-        let (timer, guard) = follow_up::prepare(services, stream, self.revision, effects);
+        let now = services.settings.clock.micros();
+        let (timer, guard) = follow_up::prepare(
+            &services.outbox,
+            now,
+            services.feed.head(),
+            stream,
+            self.revision,
+            effects,
+        );
         keys.push(guard);
         let outcome = match services.outbox.put(&timer).await {
             Ok(_) => {
@@ -204,7 +212,7 @@ impl Batch {
             }
         };
         if !matches!(outcome, Ok(()) | Err(StoreError::OutcomeUnknown(_))) {
-            follow_up::withdraw(services, &timer).await;
+            follow_up::withdraw(&services.outbox, &timer).await;
         }
         services.outbox.added.notify_one();
         outcome

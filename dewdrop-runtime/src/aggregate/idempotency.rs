@@ -25,12 +25,10 @@ use crate::message::cause::Cause;
 use crate::message::naming::check_identifier;
 use crate::message::readable;
 use crate::panics;
-use crate::store::shelf::confirm;
+use crate::store::keys::RESERVED_PREFIX;
 use crate::store::{KeyLookup, KeyRecord};
 use crate::work::effect::{Effect, Rejection};
 
-/// Begins the keys that Dewdrop stores for itself, and no caller's.
-pub(crate) const RESERVED_PREFIX: &str = "dewdrop:";
 const GONE: &str = "its events are gone";
 
 type AnyReply = Box<dyn Any + Send>;
@@ -201,7 +199,7 @@ impl IdempotencyKey {
             }
         };
         let lookup = KeyLookup::new(Arc::clone(stream), name, since, now);
-        find_durable_key(services, lookup).await
+        services.find_key(lookup).await
     }
 
     /// Its owner's record of it. With none, this settles the name that it will be stored under.
@@ -339,20 +337,4 @@ impl IdempotencyKey {
 /// When a caller's key that is stored `now` expires.
 pub(crate) fn expiry(services: &Services, now: SystemTime) -> SystemTime {
     now.checked_add(services.settings.idempotency_lifetime).unwrap_or_else(|| from_micros(i64::MAX))
-}
-
-/// A key that is found stands for a success, so it has to be as durable as one.
-pub(crate) async fn find_durable_key(
-    services: &Services,
-    lookup: KeyLookup,
-) -> Result<Option<KeyRecord>, Error> {
-    let lookup = KeyLookup { is_shared: services.shares_with_java(&lookup.stream), ..lookup };
-    let record = services.store.find_key(&lookup).await?;
-    if record.is_some() {
-        let unknown = |error: Error| {
-            error.during(format_args!("an earlier write to {:?} has this key", lookup.stream))
-        };
-        confirm(&*services.store).await.map_err(unknown)?;
-    }
-    Ok(record)
 }

@@ -5,7 +5,7 @@
 
 use uuid::Uuid;
 
-use super::idempotency::RESERVED_PREFIX;
+use crate::store::keys::RESERVED_PREFIX;
 
 /// The metadata key of the user that the gateway knows a message's sender as.
 pub(crate) const CALLER: &str = "caller";

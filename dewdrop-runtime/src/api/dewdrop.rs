@@ -1,6 +1,6 @@
 //! The handle through which an application is called.
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::fmt;
 use std::sync::Arc;
 
@@ -12,8 +12,10 @@ use crate::aggregate::outcome::Committed;
 use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::context::MessageContext;
+use crate::message::Erased;
 use crate::message::cause::Cause;
 use crate::store::MemoryStore;
+use crate::tenant::Tenant;
 
 /// A running application. Clones share it.
 ///
@@ -138,4 +140,16 @@ impl MessageContext {
         };
         (handle, self.cause())
     }
+}
+
+/// The handle that a handler injects. It reaches only the handler's tenant, and does not keep the
+/// application running.
+pub(super) fn provide_app(handle: &Handle, value: TypeId) -> Option<Arc<Erased>> {
+    (value == TypeId::of::<Dewdrop>()).then(|| {
+        let scope = match Tenant::of(&handle.node) {
+            Some(tenant) => Scope::Tenant(tenant, None),
+            None => Scope::Node(handle.without_owner()),
+        };
+        Arc::new(Dewdrop { scope }) as _
+    })
 }

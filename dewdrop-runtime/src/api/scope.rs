@@ -57,7 +57,9 @@ impl Scope {
         match self {
             Self::Node(handle) => Ok(Destination::Node(handle)),
             Self::Handler(handle) => {
-                let Some(own) = handle.node.tenant() else { return Ok(Destination::Node(handle)) };
+                let Some(own) = Tenant::of(&handle.node) else {
+                    return Ok(Destination::Node(handle));
+                };
                 let other = own.route_for(call.type_id, call.type_name)?;
                 call.stay_within([
                     &own.name,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::builder::Builder;
-use super::dewdrop::Dewdrop;
+use super::dewdrop::{Dewdrop, provide_app};
 use super::scope::Scope;
 use crate::component::checks::check_needs;
 use crate::component::oversights::warn_of_oversights;
@@ -72,6 +72,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
         interceptors: Arc::new(interceptors),
         settings,
         providers,
+        provide_app,
         node_id: node_id(),
     };
     plan.naming(DEFAULT_TENANT)?;
@@ -112,14 +113,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
         None => crate::testing::harness::stores_for(&mut registry)?,
     };
     let services = plan.services(None, store, CancellationToken::new()).await?;
-    let node = Node::new(
-        services,
-        Sources::new(),
-        registry,
-        plan.provided(DEFAULT_TENANT)?,
-        stores,
-        None,
-    )?;
+    let node = Node::new(services, Sources::new(), registry, &plan, stores, None)?;
     let handle = Handle::owning(node);
     let host = handle.without_owner() as _;
     handle.node.prepare(&host).await?;

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::Edge;
 use crate::aggregate::append;
 use crate::aggregate::backlog::Busy;
-use crate::aggregate::idempotency::{expiry, find_durable_key};
+use crate::aggregate::idempotency::expiry;
 use crate::error::{Error, ErrorKind};
 use crate::store::{ExpectedRevision, KeyLookup, KeyRecord, StoreError};
 
@@ -37,7 +37,7 @@ impl Edge {
         let now = services.settings.clock.now();
         let find = async |name: &str| {
             let lookup = KeyLookup::new(stream.clone(), name, UNIX_EPOCH, now);
-            let record = find_durable_key(services, lookup).await?;
+            let record = services.find_key(lookup).await?;
             let claim = record.map(|record| serde_json::from_str::<Claim>(&record.outcome));
             claim.transpose().map_err(|cause| {
                 Error::new(ErrorKind::Decoding, format!("cannot read a key of {stream:?}: {cause}"))

@@ -14,7 +14,6 @@ use crate::processor::reactions::Reactions;
 use crate::processor::runner::{Parts, Runner};
 use crate::processor::status::Reading;
 use crate::read_model::definition::ReadModelDefinition;
-use crate::read_model::streams::Stream;
 use crate::saga::consumer::Sagas;
 use crate::sql_model::table::Table;
 use crate::store::session::Dialect;
@@ -27,6 +26,7 @@ pub(crate) struct Durable {
     /// One for each log that it reads.
     pub runners: Vec<Arc<Runner>>,
     pub sagas: Option<Arc<Sagas>>,
+    pub table: Option<Arc<Table>>,
     pub query_handlers: Vec<QueryHandler>,
     /// Its last metrics, and how many turns its tenant had ended by then.
     pub reading: parking_lot::Mutex<Option<(u64, Reading)>>,
@@ -34,7 +34,19 @@ pub(crate) struct Durable {
 
 impl Durable {
     pub(crate) fn of(name: Arc<str>, runners: Vec<Arc<Runner>>) -> Self {
-        Self { name, runners, sagas: None, query_handlers: Vec::new(), reading: None.into() }
+        Self {
+            name,
+            runners,
+            sagas: None,
+            table: None,
+            query_handlers: Vec::new(),
+            reading: None.into(),
+        }
+    }
+
+    /// An inline model follows no other context, so it has one runner.
+    pub(super) fn inline_model(&self) -> Option<(Arc<Table>, Arc<Runner>)> {
+        self.table.clone().zip(self.runners.first().filter(|runner| runner.is_inline).cloned())
     }
 }
 
@@ -106,10 +118,11 @@ impl Ground<'_> {
                 ),
             }));
         }
-        let table = Table::new(Reactions::new(&definition, &services.catalog)?, Arc::clone(store));
+        let reactions = Reactions::new(&definition, &services.catalog)?;
+        let table = Arc::new(Table::new(reactions, Arc::clone(store)));
         let durable =
-            self.durable(definition.spec, Arc::new(table), &handled(&definition), None)?;
-        Ok(Durable { query_handlers, ..durable })
+            self.durable(definition.spec, Arc::clone(&table) as _, &handled(&definition), None)?;
+        Ok(Durable { table: Some(table), query_handlers, ..durable })
     }
 
     /// `events` has each handled type, or `None` for a handler of any.
@@ -133,9 +146,8 @@ impl Ground<'_> {
         }
         for &stream in spec.streams {
             let source = stream.source(self.sources);
-            let read =
-                Stream::new(stream, source.map_or(self.services, |(_, services)| services), "");
-            let filter = Filter::clone(&read.map_err(Error::configuration)?.filter);
+            let log = source.map_or(self.services, |(_, services)| services);
+            let filter = stream.filter(log, "").map_err(Error::configuration)?;
             filters.entry(source.map(|(context, _)| context)).or_default().push(filter);
         }
         if spec.is_inline && filters.keys().any(Option::is_some) {

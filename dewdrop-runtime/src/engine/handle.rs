@@ -7,8 +7,6 @@ use futures_util::future::BoxFuture;
 
 use super::node::Node;
 use super::plan::DEFAULT_TENANT;
-use crate::api::dewdrop::Dewdrop;
-use crate::api::scope::Scope;
 use crate::error::Error;
 use crate::handler::context::{Host, MessageContext};
 use crate::handler::services::Services;
@@ -82,14 +80,7 @@ impl Host for Handle {
     }
 
     fn provided(&self, value: TypeId) -> Option<Arc<Erased>> {
-        if value == TypeId::of::<Dewdrop>() {
-            let scope = match self.node.tenant() {
-                Some(tenant) => Scope::Tenant(tenant, None),
-                None => Scope::Node(self.without_owner()),
-            };
-            return Some(Arc::new(Dewdrop { scope }));
-        }
-        self.node.provided.get(&value).cloned()
+        (self.node.provide_app)(self, value).or_else(|| self.node.provided.get(&value).cloned())
     }
 
     fn detached(&self) -> Arc<dyn Host> {

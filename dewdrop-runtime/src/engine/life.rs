@@ -52,10 +52,9 @@ impl Node {
         try_join_all(preparations).await?;
         self.stop_if_a_log_goes_back();
         Model::start_all(&self.models, &self.services, host)?;
-        let runners: Vec<_> = self.runners().filter(|runner| runner.is_inline).collect();
-        if !runners.is_empty() {
-            let inline: Arc<dyn Inline> =
-                Arc::new(InlineModels { runners, host: Arc::clone(host) });
+        let models: Vec<_> = self.fixed.iter().filter_map(|group| group.inline_model()).collect();
+        if !models.is_empty() {
+            let inline: Arc<dyn Inline> = Arc::new(InlineModels { models, host: Arc::clone(host) });
             self.services.inline.get_or_init(|| Arc::downgrade(&inline));
             // It refers to this node, so the node cannot be what keeps it.
             self.services.follow(async move {

@@ -10,4 +10,5 @@ pub(crate) mod node;
 pub(crate) mod perform;
 pub(crate) mod plan;
 pub(crate) mod queries;
+pub(crate) mod router;
 pub(crate) mod stores;

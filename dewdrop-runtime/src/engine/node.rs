@@ -11,6 +11,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::durable::{Durable, Ground, assemble};
+use super::plan::{DEFAULT_TENANT, Plan, ProvideApp};
+use super::router::Router;
 use super::stores::Stores;
 use crate::aggregate::cells::Cells;
 use crate::aggregate::command::{AnyCommand, CommandType};
@@ -22,7 +24,6 @@ use crate::message::Erased;
 use crate::message::position::Position;
 use crate::processor::runner::Runner;
 use crate::read_model::model::Model;
-use crate::tenant::Tenant;
 
 /// A component, and the index of one of its handlers.
 type Route<T> = (Arc<T>, usize);
@@ -46,9 +47,10 @@ pub(crate) struct Node {
     #[cfg(feature = "edge")]
     pub map: crate::component::map::Map,
     pub provided: HashMap<TypeId, Arc<Erased>>,
+    pub provide_app: ProvideApp,
     commands: HashMap<TypeId, Route<Cells>>,
     queries: HashMap<TypeId, Answerer>,
-    tenant: Option<Weak<Tenant>>,
+    router: Option<Weak<dyn Router>>,
     pub sources: Sources,
     pub stores: Stores,
 
@@ -71,10 +73,11 @@ impl Node {
         services: Arc<Services>,
         sources: Sources,
         mut registry: Registry,
-        provided: HashMap<TypeId, Arc<Erased>>,
+        plan: &Plan,
         stores: Stores,
-        tenant: Option<Weak<Tenant>>,
+        router: Option<Weak<dyn Router>>,
     ) -> Result<Self, Error> {
+        let provided = plan.provided(services.tenant.as_deref().unwrap_or(DEFAULT_TENANT))?;
         tracing::info!(
         tenant = services.tenant.as_deref(),
                    aggregates = ?registry.aggregates.iter().map(|aggregate| aggregate.rust_name).collect::<Vec<_>>(),
@@ -135,10 +138,11 @@ impl Node {
             aggregates,
             models,
             provided,
+            provide_app: plan.provide_app,
             commands,
             queries,
             started_at,
-            tenant,
+            router,
             sources,
             stores,
             stopped: OnceCell::new(),
@@ -169,8 +173,8 @@ impl Node {
         false
     }
 
-    pub(crate) fn tenant(&self) -> Option<Arc<Tenant>> {
-        self.tenant.as_ref()?.upgrade()
+    pub(crate) fn router(&self) -> Option<Arc<dyn Router>> {
+        self.router.as_ref()?.upgrade()
     }
 
     pub(crate) fn command_route<C: 'static>(&self) -> Result<&Route<Cells>, Error> {

@@ -55,11 +55,11 @@ async fn send(
     effect: &Effect,
     sent: &SentCommand,
 ) -> Result<Option<Rejection>, Error> {
-    let routed = handle.node.tenant().map(|own| own.route_for_stored(&sent.name, &sent.module));
-    let handle = &match routed.transpose()?.flatten() {
-        Some(context) => context.enter().await?,
-        None => Arc::clone(handle),
+    let routed = match handle.node.router() {
+        Some(router) => router.engine_for(sent).await?,
+        None => None,
     };
+    let handle = routed.as_ref().unwrap_or(handle);
     let (node, json) = (&*handle.node, sent.payload.get().as_bytes());
     if let Some(trial) = &node.services.settings.trial {
         trial.seen.lock().commands.push((sent.name.clone(), json.to_vec()));

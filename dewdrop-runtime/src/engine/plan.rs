@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::handle::Handle;
 use crate::component::discovery::Selection;
 use crate::component::registry::Registry;
 use crate::config::settings::Settings;
@@ -29,12 +30,17 @@ pub(crate) const PLACEHOLDER: &str = "{tenant}";
 
 pub(crate) type Provider = Box<dyn Fn(&str) -> Arc<Erased> + Send + Sync>;
 
+/// Makes the `Dewdrop` that a handler injects, if that is the type asked for. `api/` passes this in,
+/// since an engine does not know the public handle.
+pub(crate) type ProvideApp = fn(&Handle, TypeId) -> Option<Arc<Erased>>;
+
 pub(crate) struct Plan {
     pub selection: Selection,
     pub catalog: Arc<Catalog>,
     pub interceptors: Arc<Interceptors>,
     pub settings: Settings,
     pub providers: HashMap<TypeId, Provider>,
+    pub provide_app: ProvideApp,
     /// The names of the aggregates that have a `java_class`.
     pub java_aggregates: Vec<&'static str>,
     pub node_id: String,

@@ -64,7 +64,7 @@ async fn ask_table<Q: Send + Sync + 'static, A: Send + 'static>(
     let services = context.host.services();
     services.feed.reach(after, services.settings.wait_timeout).await?;
     let first = durable.runners.first().ok_or_else(Error::mismatch::<Q>)?;
-    let table = first.consumer.table().ok_or_else(Error::mismatch::<Q>)?;
+    let table = durable.table.as_ref().ok_or_else(Error::mismatch::<Q>)?;
     loop {
         let server_changes = first.server_changes();
         for runner in &durable.runners {

@@ -6,19 +6,21 @@ use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::call::Step;
+use super::intercept::Interceptors;
+use super::waits::Waits;
 use crate::config::settings::Settings;
 use crate::error::{Error, ErrorKind};
 use crate::feed::Feed;
-use crate::handler::call::Step;
-use crate::handler::intercept::Interceptors;
-use crate::handler::waits::Waits;
 use crate::message::catalog::Catalog;
 use crate::message::naming::Naming;
 use crate::message::position::Position;
 use crate::panics;
+use crate::store::keys::find_durable_key;
 use crate::store::probe::Probe;
 use crate::store::{
-    Append, Appended, EventData, ExpectedRevision, KeyRecord, Store, StoreError, category_of,
+    Append, Appended, EventData, ExpectedRevision, KeyLookup, KeyRecord, Store, StoreError,
+    category_of,
 };
 use crate::work::timers::Timers;
 
@@ -73,6 +75,12 @@ impl Services {
     ) -> Append {
         let is_shared = self.shares_with_java(stream);
         Append { stream: Arc::clone(stream), expected, events, keys, is_shared }
+    }
+
+    /// The durable record of an idempotency key.
+    pub(crate) async fn find_key(&self, lookup: KeyLookup) -> Result<Option<KeyRecord>, Error> {
+        let is_shared = self.shares_with_java(&lookup.stream);
+        find_durable_key(&*self.store, &KeyLookup { is_shared, ..lookup }).await
     }
 
     pub(crate) fn shares_with_java(&self, stream: &str) -> bool {

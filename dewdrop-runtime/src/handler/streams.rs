@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::services::{Services, Sources};
 use crate::message::event::{Event, EventType};
+use crate::store::Filter;
 
 /// What a `#[stream]`'s name refers to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +73,22 @@ impl StreamSpec {
         sources: &'a Sources,
     ) -> Option<(&'static str, &'a Arc<Services>)> {
         Some((self.context?, sources.get(self.context?)?))
+    }
+
+    /// What it reads of the log. `id` is the aggregate id in the query; the error says what is wrong with it.
+    pub(crate) fn filter(&self, services: &Services, id: &str) -> Result<Filter, String> {
+        Ok(match self.stream_type {
+            StreamType::Category => {
+                Filter::default().or_category(services.naming.category(self.name))
+            }
+            StreamType::Aggregate => {
+                Filter::default().or_stream(&*services.naming.stream(self.name, &id)?)
+            }
+            StreamType::Event => match services.catalog.kind_named(self.name) {
+                Some(kind) => Filter::of_type(services.catalog.event_type(kind)),
+                None => Filter::default().or_event_type(self.name),
+            },
+        })
     }
 
     /// Whether one of `streams` has this name and type, at compile time.

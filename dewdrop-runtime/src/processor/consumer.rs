@@ -5,13 +5,14 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::ledger::Segment;
-use super::worker::Worker;
+use super::runner::Runner;
+use super::worker::{Entry, Worker};
 use crate::config::processor::Retry;
 use crate::error::Error;
 use crate::handler::context::Host;
 use crate::message::any_event::AnyEvent;
-use crate::sql_model::table::Table;
-use crate::store::StoreError;
+use crate::message::position::Position;
+use crate::store::{Store, StoreError};
 use crate::work::item::Work;
 
 /// Why work is not done.
@@ -87,10 +88,30 @@ pub(crate) trait Consumer: Send + Sync + 'static {
         false
     }
 
-    /// Set for a SQL read model, whose work commits together with its checkpoint.
-    fn table(&self) -> Option<&Table> {
+    /// Set for a consumer whose work commits together with its checkpoint.
+    fn transactional(&self) -> Option<&dyn Transactional> {
         None
     }
+}
+
+/// A consumer that writes rows, as a SQL read model does. Its checkpoint, timers and dead letters
+/// are in the same database, so that one transaction covers them all.
+#[async_trait]
+pub(crate) trait Transactional: Send + Sync {
+    /// The store whose database has the rows.
+    fn store(&self) -> &Arc<dyn Store>;
+
+    /// Makes its tables, at start-up.
+    async fn set_up(&self, host: &Arc<dyn Host>, checkpoint: Position) -> Result<(), Error>;
+
+    /// Applies `works` and records `entry`, all or nothing.
+    async fn commit(&self, worker: &Worker, works: &[Work], entry: &Entry) -> Result<(), Setback>;
+
+    /// Empties its tables and moves each runner's checkpoint to its position, all or nothing.
+    async fn rewind(&self, host: &Arc<dyn Host>, to: &[(&Runner, Position)]) -> Result<(), Error>;
+
+    /// Applies the stored events that an inline model lacks, since no worker does.
+    async fn catch_up_inline(&self, host: &Arc<dyn Host>, runner: &Runner) -> Result<(), Error>;
 }
 
 /// The consumer of a processor that reads no log, and only sends what its timers hold.

@@ -13,7 +13,6 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::limits::{PAGE_EVENTS, SEGMENTS};
 use crate::message::position::Position;
-use crate::sql_model::commit::reset_table;
 use crate::store::LogRead;
 
 /// Where a reset goes to.
@@ -213,20 +212,21 @@ impl Runner {
             targets.push((&**runner, runner.resolve(rewind).await?));
         }
         let Some(first) = runners.first() else { return Ok(()) };
-        let mut change: futures_util::future::BoxFuture<'_, _> = match first.consumer.table() {
-            Some(table) => Box::pin(reset_table(table, &targets, host)),
-            None => Box::pin(async {
-                for runner in runners {
-                    runner.ledger.update(|ledger| ledger.is_resetting = true).await?;
-                }
-                first.consumer.reset(host).await?;
-                for &(runner, position) in &targets {
-                    runner.clear_letters_after(position).await?;
-                    runner.ledger.update(|ledger| rewind_to(ledger, position)).await?;
-                }
-                Ok(())
-            }),
-        };
+        let mut change: futures_util::future::BoxFuture<'_, _> =
+            match first.consumer.transactional() {
+                Some(table) => table.rewind(host, &targets),
+                None => Box::pin(async {
+                    for runner in runners {
+                        runner.ledger.update(|ledger| ledger.is_resetting = true).await?;
+                    }
+                    first.consumer.reset(host).await?;
+                    for &(runner, position) in &targets {
+                        runner.clear_letters_after(position).await?;
+                        runner.ledger.update(|ledger| rewind_to(ledger, position)).await?;
+                    }
+                    Ok(())
+                }),
+            };
         for runner in runners.iter().filter(|runner| !runner.is_inline) {
             change = Box::pin(runner.while_paused(change));
         }

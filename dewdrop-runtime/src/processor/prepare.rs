@@ -12,11 +12,11 @@ use crate::message::position::Position;
 impl Runner {
     /// Fixes where a new processor starts, and sets up a model's tables.
     pub(crate) async fn prepare(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
-        let (table, slot, feed) = (self.consumer.table(), &self.ledger, &self.source.feed);
+        let (table, slot, feed) = (self.consumer.transactional(), &self.ledger, &self.source.feed);
         if slot.shelf.read(&slot.key).await?.is_none() {
             let start =
                 if self.starts_at_end { feed.refresh_head().await? } else { Position::START };
-            if table.is_some_and(|table| !Arc::ptr_eq(&table.store, &self.services.store))
+            if table.is_some_and(|table| !Arc::ptr_eq(table.store(), &self.services.store))
                 && feed.head() > start
             {
                 tracing::warn!(
@@ -40,9 +40,8 @@ impl Runner {
         if ledger.declared != self.segments {
             self.cut(Cut::Declared(self.segments)).await?;
         }
-        if let Some(table) = table {
-            self.set_up(table, host, ledger.furthest()).await?;
-        }
+        let Some(table) = table else { return Ok(()) };
+        table.set_up(host, ledger.furthest()).await?;
         if !self.is_inline {
             return Ok(());
         }
@@ -51,6 +50,6 @@ impl Runner {
                 "it has dead letters; retry or discard them before it becomes `inline`",
             ));
         }
-        self.catch_up_inline(host).await
+        table.catch_up_inline(host, self).await
     }
 }

@@ -188,8 +188,8 @@ impl Runner {
         target: Position,
         now: Micros,
     ) -> Result<(), Error> {
-        if self.is_inline {
-            return self.catch_up_inline(host).await;
+        if let Some(table) = self.consumer.transactional().filter(|_| self.is_inline) {
+            return table.catch_up_inline(host, self).await;
         }
         let mut watch = Watch::new(self, "wait for")?;
         if !self.reads_log() && self.timers.shelf.first().await?.is_none() {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 
-use super::consumer::Consumer;
+use super::consumer::{Consumer, Transactional};
 use super::definition::ProcessorSpec;
 use super::ledger::{Ledger, Segment};
 use super::ledger_slot::LedgerSlot;
@@ -80,8 +80,8 @@ impl Runner {
         let (context, source) = source.unzip();
         let mut key = services.naming.category(&name);
         key.extend(context.iter().flat_map(|context| ["<", context]));
-        let table = consumer.table();
-        let home = table.map_or(&services.store, |table| &table.store);
+        let table = consumer.transactional();
+        let home = table.map_or(&services.store, Transactional::store);
         let source = source.unwrap_or_else(|| Arc::clone(services));
         let other_log = (!Arc::ptr_eq(home, &source.store)).then(|| Arc::clone(&source.feed.guard));
         let concurrency =

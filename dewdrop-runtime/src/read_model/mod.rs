@@ -13,4 +13,4 @@ pub(crate) mod model;
 mod projection;
 pub(crate) mod route;
 mod state;
-pub(crate) mod streams;
+mod streams;

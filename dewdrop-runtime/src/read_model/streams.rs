@@ -20,18 +20,7 @@ pub(crate) struct Stream {
 impl Stream {
     /// `id` is the aggregate id in the query, or what is wrong with it is the error.
     pub(crate) fn new(spec: StreamSpec, services: &Services, id: &str) -> Result<Self, String> {
-        let filter = match spec.stream_type {
-            StreamType::Category => {
-                Filter::default().or_category(services.naming.category(spec.name))
-            }
-            StreamType::Aggregate => {
-                Filter::default().or_stream(&*services.naming.stream(spec.name, &id)?)
-            }
-            StreamType::Event => match services.catalog.kind_named(spec.name) {
-                Some(kind) => Filter::of_type(services.catalog.event_type(kind)),
-                None => Filter::default().or_event_type(spec.name),
-            },
-        };
+        let filter = spec.filter(services, id)?;
         Ok(Self { spec, filter: Arc::new(filter), resumes_after: Position::START })
     }
 

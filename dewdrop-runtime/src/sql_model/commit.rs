@@ -9,10 +9,11 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
-use crate::processor::consumer::{Consumer, Setback};
+use crate::processor::consumer::{Consumer, Setback, Transactional};
 use crate::processor::control::rewind_to;
 use crate::processor::runner::Runner;
 use crate::processor::worker::{Entry, Progress, Worker};
+use crate::store::Store;
 use crate::store::session::{Access, Session};
 use crate::store::shelf::Shelf;
 use crate::work::item::Work;
@@ -22,30 +23,6 @@ use crate::work::timers::AT_ONCE;
 const SETUP: &str = "setup";
 
 impl Table {
-    /// Applies `works` and records `entry`, all or nothing.
-    pub(crate) async fn commit(
-        &self,
-        worker: &Worker,
-        works: &[Work],
-        entry: &Entry,
-    ) -> Result<(), Setback> {
-        let mut session = self.begin(Access::Write, worker.runner.services.settings.lease).await?;
-        match self.write(worker, &mut *session, works, entry).await {
-            Ok(has_sent) => {
-                session.commit().await.map_err(|error| suspect(works, error.into()))?;
-                entry.mark.iter().for_each(|mark| worker.note_saved(mark));
-                if has_sent {
-                    worker.ring(AT_ONCE);
-                }
-                Ok(())
-            }
-            Err(setback) => {
-                session.roll_back().await?;
-                Err(setback)
-            }
-        }
-    }
-
     async fn write(
         &self,
         worker: &Worker,
@@ -79,73 +56,6 @@ impl Table {
     }
 }
 
-impl Runner {
-    pub(crate) async fn set_up(
-        &self,
-        table: &Table,
-        host: &Arc<dyn Host>,
-        checkpoint: Position,
-    ) -> Result<(), Error> {
-        if table.definition().setups.is_empty() {
-            return Ok(());
-        }
-        // Nodes that start together take turns. Not on the ledger: workers lock that after their
-        // tables, and a set-up may wait for those.
-        if table.store.read_slot(SETUP, SETUP).await?.is_none() {
-            Shelf::new(&table.store, SETUP).create(SETUP, &()).await?;
-        }
-        let mut session = table.begin(Access::Write, self.services.settings.lease).await?;
-        session.lock_slot(SETUP, SETUP).await?;
-        let before = session.table_names().await?;
-        table.run_chores(host, &mut *session, |definition| &definition.setups).await?;
-        let mut tables = session.table_names().await?;
-        tables.retain(|name| !before.contains(name));
-        session.check_new_tables().await?;
-        if !tables.is_empty() && checkpoint > Position::START {
-            tracing::warn!(
-                model = &*self.name,
-                ?tables,
-                %checkpoint,
-                "these tables are new, and get no event from before the checkpoint; if a restore left \
-                 them out, or they need those events, reset the model"
-            );
-        }
-        Ok(session.commit().await?)
-    }
-}
-
-pub(crate) async fn reset_table(
-    table: &Table,
-    targets: &[(&Runner, Position)],
-    host: &Arc<dyn Host>,
-) -> Result<(), Error> {
-    if table.definition().resets.is_empty() {
-        return Err(Error::configuration(format!(
-            "`{}` has no `#[reset_handler]`, so a reset would count its events twice; add one that \
-             empties its tables",
-            table.definition().spec.name
-        )));
-    }
-    let mut obsolete = Vec::new();
-    for (runner, _) in targets {
-        let letters = runner.letters_after(None).await?.into_iter();
-        obsolete.extend(letters.map(|letter| runner.letters.deleting(letter.key, letter.version)));
-    }
-    let mut session = table.begin(Access::Write, host.services().settings.lease).await?;
-    for &(runner, position) in targets {
-        runner.ledger.update_in(&mut *session, |ledger| rewind_to(ledger, position)).await?;
-    }
-    table.run_chores(host, &mut *session, |definition| &definition.resets).await?;
-    for change in obsolete {
-        session.change_slot(change).await?;
-    }
-    // Commands rely on an inline model, so they never see it half built.
-    for (runner, _) in targets.iter().filter(|(runner, _)| runner.is_inline) {
-        while !runner.apply_page(host, &mut *session, None).await? {}
-    }
-    Ok(session.commit().await?)
-}
-
 #[async_trait]
 impl Consumer for Table {
     fn handles(&self, event: &AnyEvent) -> bool {
@@ -156,12 +66,105 @@ impl Consumer for Table {
         self.reactions.sequence(event)
     }
 
-    /// Its events are applied by [`Table::commit`].
+    /// Its events are applied by [`Transactional::commit`].
     async fn handle(&self, _: &Worker, _: &mut Work) -> Result<(), Setback> {
         Ok(())
     }
 
-    fn table(&self) -> Option<&Table> {
+    fn transactional(&self) -> Option<&dyn Transactional> {
         Some(self)
+    }
+}
+
+#[async_trait]
+impl Transactional for Table {
+    fn store(&self) -> &Arc<dyn Store> {
+        &self.store
+    }
+
+    async fn set_up(&self, host: &Arc<dyn Host>, checkpoint: Position) -> Result<(), Error> {
+        if self.definition().setups.is_empty() {
+            return Ok(());
+        }
+        // Nodes that start together take turns. Not on the ledger: workers lock that after their
+        // tables, and a set-up may wait for those.
+        if self.store.read_slot(SETUP, SETUP).await?.is_none() {
+            Shelf::new(&self.store, SETUP).create(SETUP, &()).await?;
+        }
+        let mut session = self.begin(Access::Write, host.services().settings.lease).await?;
+        session.lock_slot(SETUP, SETUP).await?;
+        let before = session.table_names().await?;
+        self.run_chores(host, &mut *session, |definition| &definition.setups).await?;
+        let mut tables = session.table_names().await?;
+        tables.retain(|name| !before.contains(name));
+        session.check_new_tables().await?;
+        if !tables.is_empty() && checkpoint > Position::START {
+            tracing::warn!(
+                model = self.definition().spec.name,
+                ?tables,
+                %checkpoint,
+                "these tables are new, and get no event from before the checkpoint; if a restore left \
+                 them out, or they need those events, reset the model"
+            );
+        }
+        Ok(session.commit().await?)
+    }
+
+    async fn commit(&self, worker: &Worker, works: &[Work], entry: &Entry) -> Result<(), Setback> {
+        let mut session = self.begin(Access::Write, worker.runner.services.settings.lease).await?;
+        match self.write(worker, &mut *session, works, entry).await {
+            Ok(has_sent) => {
+                session.commit().await.map_err(|error| suspect(works, error.into()))?;
+                entry.mark.iter().for_each(|mark| worker.note_saved(mark));
+                if has_sent {
+                    worker.ring(AT_ONCE);
+                }
+                Ok(())
+            }
+            Err(setback) => {
+                session.roll_back().await?;
+                Err(setback)
+            }
+        }
+    }
+
+    async fn rewind(&self, host: &Arc<dyn Host>, to: &[(&Runner, Position)]) -> Result<(), Error> {
+        if self.definition().resets.is_empty() {
+            return Err(Error::configuration(format!(
+                "`{}` has no `#[reset_handler]`, so a reset would count its events twice; add one that \
+             empties its tables",
+                self.definition().spec.name
+            )));
+        }
+        let mut obsolete = Vec::new();
+        for (runner, _) in to {
+            let letters = runner.letters_after(None).await?.into_iter();
+            obsolete
+                .extend(letters.map(|letter| runner.letters.deleting(letter.key, letter.version)));
+        }
+        let mut session = self.begin(Access::Write, host.services().settings.lease).await?;
+        for &(runner, position) in to {
+            runner.ledger.update_in(&mut *session, |ledger| rewind_to(ledger, position)).await?;
+        }
+        self.run_chores(host, &mut *session, |definition| &definition.resets).await?;
+        for change in obsolete {
+            session.change_slot(change).await?;
+        }
+        // Commands rely on an inline model, so they never see it half built.
+        for (runner, _) in to.iter().filter(|(runner, _)| runner.is_inline) {
+            while !self.apply_page(runner, host, &mut *session, None).await? {}
+        }
+        Ok(session.commit().await?)
+    }
+
+    async fn catch_up_inline(&self, host: &Arc<dyn Host>, runner: &Runner) -> Result<(), Error> {
+        loop {
+            let mut session = self.begin(Access::Write, runner.services.settings.lease).await?;
+            let is_last = self.apply_page(runner, host, &mut *session, None).await?;
+            session.commit().await?;
+            if is_last {
+                return Ok(());
+            }
+        }
     }
 }

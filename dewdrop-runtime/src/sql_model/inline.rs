@@ -24,14 +24,14 @@ const PAGE_EVENTS: usize = 256;
 
 pub(crate) struct InlineModels {
     /// In the order of their names, in which every node locks them.
-    pub runners: Vec<Arc<Runner>>,
+    pub models: Vec<(Arc<Table>, Arc<Runner>)>,
     pub host: Arc<dyn Host>,
 }
 
 #[async_trait]
 impl Inline for InlineModels {
     fn follows(&self, append: &Append) -> bool {
-        self.runners.iter().any(|runner| runner.reads_any_of(append))
+        self.models.iter().any(|(_, runner)| runner.reads_any_of(append))
     }
 
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
@@ -42,9 +42,13 @@ impl Inline for InlineModels {
         let outcome = async {
             let appended = session.append(Arc::clone(&append)).await?;
             let own = appended.positions.first().copied();
-            for runner in self.runners.iter().filter(|runner| runner.reads_any_of(&append)) {
-                while !runner.apply_page(&self.host, &mut *session, own).await.map_err(as_stores)? {
-                }
+            for (model, runner) in self.models.iter().filter(|(_, one)| one.reads_any_of(&append)) {
+                let host = &self.host;
+                while !model
+                    .apply_page(runner, host, &mut *session, own)
+                    .await
+                    .map_err(as_stores)?
+                {}
             }
             Ok(appended)
         };
@@ -70,28 +74,30 @@ impl Runner {
     fn reads_any_of(&self, append: &Append) -> bool {
         append.events.iter().any(|event| self.filter.matches(&append.stream, event.event_type()))
     }
+}
 
+impl Table {
     /// Applies the next events after the checkpoint, and gives whether they were the last.
     /// A failure from the position `own` on is a refusal of the command.
     pub(crate) async fn apply_page(
         &self,
+        runner: &Runner,
         host: &Arc<dyn Host>,
         session: &mut dyn Session,
         own: Option<Position>,
     ) -> Result<bool, Error> {
-        let table = self.consumer.table().ok_or_else(Error::mismatch::<Table>)?;
-        let mut ledger = self.ledger.lock(session).await?;
+        let mut ledger = runner.ledger.lock(session).await?;
         let segment = ledger.value.segments.first_mut().ok_or_else(Error::mismatch::<Segment>)?;
-        let read = LogRead::forward(segment.mark.position, Arc::clone(&self.filter), PAGE_EVENTS);
-        let batch = Batch::of(session.read_log(read).await?, &self.services.catalog);
-        let wanted = batch.events.iter().filter(|event| self.wants(event));
+        let read = LogRead::forward(segment.mark.position, Arc::clone(&runner.filter), PAGE_EVENTS);
+        let batch = Batch::of(session.read_log(read).await?, &runner.services.catalog);
+        let wanted = batch.events.iter().filter(|event| runner.wants(event));
         let works =
-            wanted.map(|event| self.work_for(segment, event, self.consumer.sequence(event)));
+            wanted.map(|event| runner.work_for(segment, event, runner.consumer.sequence(event)));
         let is_new =
             |work: &Work| work.event().is_some_and(|event| segment.takes(&work.sequence, event));
         let works: Vec<_> = works.filter(is_new).collect();
-        let name = &self.name;
-        table.apply(host, session, &works).await.map_err(|setback| {
+        let name = &runner.name;
+        self.apply(host, session, &works).await.map_err(|setback| {
             let Setback::Failed { error, at, .. } = setback else {
                 return Error::new(ErrorKind::Store, setback.to_string());
             };
@@ -108,22 +114,9 @@ impl Runner {
         if !batch.events.is_empty() {
             segment.advance(&Mark::at(batch.next));
             let change =
-                self.ledger.shelf.writing(ledger.key, Some(ledger.version), &ledger.value)?;
+                runner.ledger.shelf.writing(ledger.key, Some(ledger.version), &ledger.value)?;
             session.change_slot(change).await?;
         }
         Ok(batch.is_last)
-    }
-
-    /// Applies the stored events that an inline model lacks, a page to a transaction.
-    pub(crate) async fn catch_up_inline(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
-        let table = self.consumer.table().ok_or_else(Error::mismatch::<Table>)?;
-        loop {
-            let mut session = table.begin(Access::Write, self.services.settings.lease).await?;
-            let is_last = self.apply_page(host, &mut *session, None).await?;
-            session.commit().await?;
-            if is_last {
-                return Ok(());
-            }
-        }
     }
 }

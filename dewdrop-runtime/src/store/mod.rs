@@ -6,6 +6,7 @@
 
 mod error;
 pub(crate) mod guarded;
+pub(crate) mod keys;
 #[cfg(feature = "eventstore")]
 mod kurrent;
 mod listing;

@@ -12,10 +12,11 @@ mod roster;
 mod routes;
 pub(crate) mod set;
 
-use std::any::TypeId;
+use std::any::{Any, TypeId};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
+use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell};
@@ -27,9 +28,11 @@ use self::set::{Tenants, unknown};
 use crate::engine::handle::Handle;
 use crate::engine::node::Node;
 use crate::engine::plan::Plan;
+use crate::engine::router::Router;
 use crate::engine::stores::Stores;
 use crate::error::Error;
 use crate::handler::services::{Services, Sources};
+use crate::work::effect::SentCommand;
 
 pub(crate) struct Tenant {
     pub name: Arc<str>,
@@ -64,6 +67,11 @@ impl Tenant {
         });
         tokio::spawn(tenant.closing.clone().run_until_cancelled_owned(Arc::clone(&tenant).keep()));
         tenant
+    }
+
+    /// The tenant that an engine runs for; `None` in an application with no tenants.
+    pub(crate) fn of(node: &Node) -> Option<Arc<Self>> {
+        (node.router()? as Arc<dyn Any + Send + Sync>).downcast().ok()
     }
 
     pub(crate) fn tenants(&self) -> Result<Arc<Tenants>, Error> {
@@ -126,9 +134,9 @@ impl Tenant {
         {
             sources.insert(name, Arc::clone(&tenants.named(name)?.ground(&tenants).await?.0));
         }
-        let (provided, tenant) = (self.plan.provided(&self.name)?, Some(Arc::downgrade(self)));
+        let router = Some(Arc::downgrade(self) as _);
         let node =
-            Node::new(Arc::clone(services), sources, registry, provided, stores.clone(), tenant)?;
+            Node::new(Arc::clone(services), sources, registry, &self.plan, stores.clone(), router)?;
         let handle = Handle::around(Arc::new(node));
         handle.node.prepare(&(Arc::clone(&handle) as _)).await?;
         Ok(handle)
@@ -141,26 +149,6 @@ impl Tenant {
         name: &str,
     ) -> Result<Option<Arc<Self>>, Error> {
         self.route(name, |contents| contents.has(message))
-    }
-
-    /// The same for a stored command.
-    pub(crate) fn route_for_stored(
-        &self,
-        name: &str,
-        module: &str,
-    ) -> Result<Option<Arc<Self>>, Error> {
-        let has = |contents: &Contents, is_exact: bool| {
-            contents
-                .commands
-                .iter()
-                .any(|command| command.name == name && (!is_exact || command.module == module))
-        };
-        let is_here =
-            self.tenants()?.homes.of(&self.name).is_some_and(|contents| has(contents, true));
-        match self.route(name, |contents| has(contents, true))? {
-            None if !is_here => self.route(name, |contents| has(contents, false)),
-            found => Ok(found),
-        }
     }
 
     fn route(
@@ -227,5 +215,24 @@ impl Tenant {
 
     pub(crate) fn abandon(&self) {
         self.opened().inspect(|handle| handle.node.abandon());
+    }
+}
+
+#[async_trait]
+impl Router for Tenant {
+    async fn engine_for(&self, sent: &SentCommand) -> Result<Option<Arc<Handle>>, Error> {
+        // A command is still found after its module has moved, but an exact match comes first.
+        let has = |contents: &Contents, is_exact: bool| {
+            let mut named = contents.commands.iter().filter(|command| command.name == sent.name);
+            named.any(|command| !is_exact || command.module == sent.module)
+        };
+        let is_here =
+            self.tenants()?.homes.of(&self.name).is_some_and(|contents| has(contents, true));
+        let context = match self.route(&sent.name, |contents| has(contents, true))? {
+            None if !is_here => self.route(&sent.name, |contents| has(contents, false))?,
+            found => found,
+        };
+        let Some(context) = context else { return Ok(None) };
+        context.enter().await.map(Some)
     }
 }

@@ -5,57 +5,64 @@ use std::sync::Arc;
 
 use super::effect::Effect;
 use super::item::{Item, Work};
-use super::timers::{AT_ONCE, Guard, Timer};
-use crate::aggregate::idempotency::{RESERVED_PREFIX, find_durable_key};
-use crate::clock::{from_micros, later};
+use super::timers::{AT_ONCE, Guard, Timer, Timers};
+use crate::clock::{Micros, from_micros, later};
+use crate::config::settings::Settings;
 use crate::error::Error;
-use crate::handler::services::Services;
-use crate::store::{ExpectedRevision, KeyLookup, KeyRecord, StoreError};
+use crate::message::position::Position;
+use crate::store::keys::{RESERVED_PREFIX, find_durable_key};
+use crate::store::{Append, ExpectedRevision, KeyLookup, KeyRecord, Store, StoreError};
 
 /// Makes the timer for one commit's follow-ups, and the key to commit.
 pub(crate) fn prepare(
-    services: &Services,
+    outbox: &Timers,
+    now: Micros,
+    head: Position,
     stream: &str,
     revision: Option<u64>,
     effects: Vec<Effect>,
 ) -> (Timer, KeyRecord) {
-    let (id, now) = (crate::random::id(), services.settings.clock.micros());
+    let id = crate::random::id();
     let key = format!("{RESERVED_PREFIX}{id}");
     let record = KeyRecord::lasting(&key, Guard::COMMITTED, from_micros(now));
-    let work = Work::new(id, stream.to_owned(), services.feed.head(), Item::Effects(effects));
+    let work = Work::new(id, stream.to_owned(), head, Item::Effects(effects));
     let guard = Guard { stream: stream.to_owned(), key, revision, written_at: now };
-    let timer = Timer::new(AT_ONCE, services.outbox.next_order(now), work);
+    let timer = Timer::new(AT_ONCE, outbox.next_order(now), work);
     (Timer { guard: Some(guard), ..timer }, record)
 }
 
 /// Removes follow-ups whose commit is known to have failed. The outbox would find that out too.
-pub(crate) async fn withdraw(services: &Services, timer: &Timer) {
-    if let Err(error) = services.outbox.shelf.remove(&timer.key()).await {
+pub(crate) async fn withdraw(outbox: &Timers, timer: &Timer) {
+    if let Err(error) = outbox.shelf.remove(&timer.key()).await {
         tracing::debug!(%error, "follow-ups that will never be sent are left to the outbox");
     }
 }
 
-/// Whether the commit was made; `None` while it may still be on its way.
+/// Whether the commit was made; `None` while it may still be on its way. `is_shared` says whether
+/// Java Dewdrop writes the stream too.
 pub(crate) async fn is_committed(
-    services: &Services,
+    store: &dyn Store,
     guard: &Guard,
+    is_shared: bool,
+    settings: &Settings,
 ) -> Result<Option<bool>, Error> {
-    let (stream, now) = (Arc::<str>::from(&*guard.stream), services.settings.clock.micros());
+    let (stream, now) = (Arc::<str>::from(&*guard.stream), settings.clock.micros());
     let since = from_micros(guard.written_at);
     let lookup = KeyLookup::new(Arc::clone(&stream), &guard.key, since, from_micros(now));
+    let lookup = KeyLookup { is_shared, ..lookup };
     let look = async || {
-        let record = find_durable_key(services, lookup.clone()).await?;
+        let record = find_durable_key(store, &lookup).await?;
         Ok::<_, Error>(record.map(|record| record.outcome == Guard::COMMITTED))
     };
     let found = look().await?;
-    if found.is_some() || now < later(guard.written_at, services.settings.lease) {
+    if found.is_some() || now < later(guard.written_at, settings.lease) {
         return Ok(found);
     }
     // Its node may only be frozen, so the key is taken before the follow-ups are dropped.
     let key = KeyRecord::lasting(&guard.key, Guard::VOID, from_micros(now));
-    let void =
-        services.append_to(&stream, ExpectedRevision::at(guard.revision), Vec::new(), vec![key]);
-    match services.store.append(Arc::new(void)).await {
+    let expected = ExpectedRevision::at(guard.revision);
+    let void = Append { stream, expected, events: Vec::new(), keys: vec![key], is_shared };
+    match store.append(Arc::new(void)).await {
         Ok(_) => Ok(Some(false)),
         // The store cannot shut the commit out before the stream has moved on.
         Err(StoreError::Refused(_)) => Ok(None),

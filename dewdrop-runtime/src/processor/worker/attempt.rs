@@ -127,8 +127,10 @@ impl Worker {
         if self.stop.is_cancelled() {
             return Err(Setback::Stopped);
         }
-        let (table, _busy) =
-            (runner.consumer.table(), crate::telemetry::Busy::new(Arc::clone(&runner.name)));
+        let (table, _busy) = (
+            runner.consumer.transactional(),
+            crate::telemetry::Busy::new(Arc::clone(&runner.name)),
+        );
         for work in &mut *works {
             match &work.item {
                 Item::Effects(effects) => self.perform_all(&work.sequence, effects).await?,

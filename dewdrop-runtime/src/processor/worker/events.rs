@@ -36,7 +36,7 @@ impl Worker {
             sequences.retain(|sequence| self.segment.takes(sequence, event));
             for sequence in sequences {
                 let work = runner.work_for(&self.segment, event, sequence);
-                if runner.consumer.table().is_some() {
+                if runner.consumer.transactional().is_some() {
                     works.push(work);
                     marks.push(mark.clone());
                 } else {

@@ -91,7 +91,12 @@ impl Worker {
         let Stored { key, mut version, value: mut timer } = stored;
         let shelf = &self.runner.timers.shelf;
         let is_committed = match &timer.guard {
-            Some(guard) => follow_up::is_committed(&self.runner.services, guard).await?,
+            Some(guard) => {
+                let services = &self.runner.services;
+                let is_shared = services.shares_with_java(&guard.stream);
+                follow_up::is_committed(&*services.store, guard, is_shared, &services.settings)
+                    .await?
+            }
             None => Some(true),
         };
         let Some(is_committed) = is_committed else { return Ok(Some(timer.work.sequence)) };

@@ -1,0 +1,23 @@
+//! Looks up the idempotency keys that are stored with appends.
+
+use super::shelf::confirm;
+use super::{KeyLookup, KeyRecord, Store};
+use crate::error::Error;
+
+/// Begins the keys that Dewdrop stores for itself, and no caller's.
+pub(crate) const RESERVED_PREFIX: &str = "dewdrop:";
+
+/// A key that is found stands for a success, so it has to be as durable as one.
+pub(crate) async fn find_durable_key(
+    store: &dyn Store,
+    lookup: &KeyLookup,
+) -> Result<Option<KeyRecord>, Error> {
+    let record = store.find_key(lookup).await?;
+    if record.is_some() {
+        let unknown = |error: Error| {
+            error.during(format_args!("an earlier write to {:?} has this key", lookup.stream))
+        };
+        confirm(store).await.map_err(unknown)?;
+    }
+    Ok(record)
+}
