@@ -8,9 +8,9 @@ use futures_util::StreamExt;
 use tokio::time::{Instant, timeout_at};
 
 use super::failure::Failure;
-use super::gateway::Shared;
 use super::json::Shape;
 use super::memory::{Holder, Lease};
+use super::shared::Shared;
 use crate::__private::edge::DECODED_BYTES;
 
 pub(super) const BODY_BYTES: usize = 4 << 20;

@@ -7,8 +7,7 @@ use tower_http::cors::{AllowHeaders, CorsLayer};
 
 use super::failure::Failure;
 use super::input::header;
-use super::synapse::RECEIPT_HEADERS;
-use super::synapse::message::JSON;
+use super::synapse::message::{JSON, RECEIPT_HEADERS};
 
 /// A page with this policy runs no script, loads nothing, and has an origin of its own.
 const INERT: &str = "sandbox; default-src 'none'; frame-ancestors 'none'";

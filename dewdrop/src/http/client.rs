@@ -10,7 +10,7 @@ use serde_json::Value;
 use tokio::sync::OnceCell;
 
 use super::input::header;
-use super::synapse::RECEIPT_HEADERS;
+use super::synapse::message::RECEIPT_HEADERS;
 use crate::{Command, Error, ErrorKind, Exposed, Position, Validator};
 
 const REPLY_BYTES: usize = 64 << 20;

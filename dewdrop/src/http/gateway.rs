@@ -1,4 +1,4 @@
-//! The builder of the router, and what its routes share.
+//! The builder of the router.
 
 use std::fmt;
 use std::sync::Arc;
@@ -14,10 +14,12 @@ use futures_util::FutureExt;
 use super::access::{Access, Action, Credentials, Guard};
 use super::browsers::{Origins, make_inert};
 use super::failure::{Failure, add_retry_after};
-use super::live::Streams;
+use super::live::{self, Streams};
 use super::memory::{self, Memory};
-use super::remote::Remote;
-use super::{admin, deepstream, live, monitoring, openapi, remote, synapse};
+use super::prometheus::Prometheus;
+use super::remote::{self, Remote};
+use super::shared::{Shared, State};
+use super::{admin, deepstream, monitoring, openapi, synapse};
 use crate::__private::edge::WaitLimits;
 use crate::{AnyEvent, Dewdrop};
 
@@ -37,22 +39,6 @@ pub struct Gateway {
     streams: usize,
     has_prometheus: bool,
 }
-
-pub(super) struct Shared {
-    pub app: Dewdrop,
-    pub guard: Guard,
-    pub remote: Remote,
-    pub streams: Streams,
-    pub origins: Origins,
-    pub memory: Memory,
-    /// For a request's body, an authenticator, a remote handler, and a wait for memory.
-    pub timeout: Duration,
-    /// For a command of this application.
-    pub wait: WaitLimits,
-    pub prometheus: Option<monitoring::Prometheus>,
-}
-
-pub(super) type State = axum::extract::State<Arc<Shared>>;
 
 impl Gateway {
     /// A closed gateway to `app`.
@@ -187,7 +173,7 @@ impl Gateway {
             memory: Memory::new(memory, timeout),
             timeout,
             wait: WaitLimits { usual: wait, longest: wait.max(timeout) },
-            prometheus: has_prometheus.then(monitoring::Prometheus::install),
+            prometheus: has_prometheus.then(Prometheus::install),
         });
         match tokio::runtime::Handle::try_current() {
             Ok(runtime) => {

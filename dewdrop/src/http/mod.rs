@@ -24,7 +24,9 @@ mod live;
 mod memory;
 mod monitoring;
 mod openapi;
+mod prometheus;
 mod remote;
+mod shared;
 mod synapse;
 
 #[doc(no_inline)]

@@ -8,7 +8,7 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
 
 use super::access::{Action, Tenant};
-use super::gateway::Shared;
+use super::shared::Shared;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new().route("/openapi.json", get(async |tenant: Tenant| Json(document(&tenant))))

@@ -1,21 +1,17 @@
-//! Finds out who is calling, from a key, a token or the authenticator.
+//! The gateway's keys, its authenticator and its hooks.
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Once;
 use std::time::Duration;
 
-use axum::http::{HeaderMap, StatusCode};
-use futures_util::FutureExt;
+use axum::http::StatusCode;
 use futures_util::future::BoxFuture;
-use serde_json::Value;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::{Access, Action, Credentials, credential};
+use super::{Access, Action, Credentials};
 use crate::http::failure::Failure;
-use crate::http::gateway::Shared;
-use crate::http::input::header;
 use crate::{AnyEvent, ErrorKind};
 
 type Authenticator = Box<dyn Fn(Credentials) -> BoxFuture<'static, Option<Access>> + Send + Sync>;
@@ -97,7 +93,7 @@ impl Guard {
     }
 
     /// Checks what the authenticator has answered.
-    fn accept(&self, access: Access) -> Result<Access, Failure> {
+    pub(super) fn accept(&self, access: Access) -> Result<Access, Failure> {
         // A caller for whom the authenticator does not set that key could set it itself.
         if let Some(key) = access.metadata.keys().find(|key| !self.reserved.contains(key)) {
             tracing::error!(
@@ -122,7 +118,7 @@ impl Guard {
         Ok(access)
     }
 
-    fn holder_of(&self, secret: &str) -> Option<&Access> {
+    pub(super) fn holder_of(&self, secret: &str) -> Option<&Access> {
         let hash = Sha256::digest(secret);
         self.keys.iter().fold(
             None,
@@ -140,83 +136,5 @@ impl Guard {
         self.hook.as_ref().is_none_or(|hook| {
             catch_unwind(AssertUnwindSafe(|| hook(access, action, name))).unwrap_or(false)
         })
-    }
-}
-
-/// Where an API key or a token usually comes.
-pub(in crate::http) fn secrets_in(headers: &HeaderMap) -> [Option<&str>; 2] {
-    [header(headers, "x-api-key"), credential(headers, "bearer")]
-}
-
-impl Shared {
-    /// `secret` is a key or a token that came some other way than in the usual headers.
-    pub(in crate::http) async fn identify(
-        &self,
-        headers: &HeaderMap,
-        secret: Option<&str>,
-        data: Option<Value>,
-    ) -> Result<Access, Failure> {
-        self.recognise(headers, secret, data, true).await
-    }
-
-    /// Takes no token, so that one cannot be renewed for ever.
-    pub(in crate::http) async fn identify_afresh(
-        &self,
-        headers: &HeaderMap,
-        data: Value,
-    ) -> Result<Access, Failure> {
-        self.recognise(headers, None, Some(data), false).await
-    }
-
-    /// The holder of the first of these that is an API key, or a token.
-    pub(in crate::http) async fn holder_of_secret<const N: usize>(
-        &self,
-        secrets: [Option<&str>; N],
-        takes_tokens: bool,
-    ) -> Result<Option<Access>, Failure> {
-        for secret in secrets {
-            let Some(secret) = secret else { continue };
-            if let Some(access) = self.guard.holder_of(secret) {
-                return Ok(Some(access.clone()));
-            }
-            if takes_tokens && let Some(access) = self.holder_of_token(secret).await? {
-                return Ok(Some(access));
-            }
-        }
-        Ok(None)
-    }
-
-    async fn recognise(
-        &self,
-        headers: &HeaderMap,
-        secret: Option<&str>,
-        data: Option<Value>,
-        takes_tokens: bool,
-    ) -> Result<Access, Failure> {
-        let in_data =
-            ["apiKey", "token"].iter().find_map(|name| data.as_ref()?.get(name)?.as_str());
-        let [key, bearer] = secrets_in(headers);
-        if let Some(access) =
-            self.holder_of_secret([key, bearer, secret, in_data], takes_tokens).await?
-        {
-            return Ok(access);
-        }
-        if let Some(authenticate) = &self.guard.authenticator {
-            let asked = AssertUnwindSafe(async {
-                authenticate(Credentials { headers: headers.clone(), data }).await
-            });
-            match tokio::time::timeout(self.timeout, asked.catch_unwind()).await {
-                Ok(Ok(Some(access))) => return self.guard.accept(access),
-                Ok(Ok(None)) => {}
-                // A 401 would make a client drop good credentials, and an open gateway would
-                // take a user's command as a stranger's.
-                outcome => {
-                    let how = if outcome.is_ok() { "panicked" } else { "took too long" };
-                    tracing::error!("the authenticator {how}");
-                    return Err(Failure::busy("the credentials cannot be checked now"));
-                }
-            }
-        }
-        self.guard.is_open.then_some(Access::ANONYMOUS).ok_or_else(Failure::unauthorized)
     }
 }

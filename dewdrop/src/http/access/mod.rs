@@ -1,6 +1,7 @@
 //! Who is calling, and what they may do.
 
 mod guard;
+mod identify;
 mod tenant;
 mod tokens;
 
@@ -11,7 +12,8 @@ use axum::http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub(super) use self::guard::{Guard, ReservedKeys, secrets_in};
+pub(super) use self::guard::{Guard, ReservedKeys};
+pub(super) use self::identify::secrets_in;
 pub(super) use self::tenant::Tenant;
 use super::input::header;
 

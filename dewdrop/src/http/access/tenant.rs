@@ -12,9 +12,9 @@ use super::{Access, Action};
 use crate::__private::edge::{CALLER, Edge};
 use crate::http::body::Admitted;
 use crate::http::failure::Failure;
-use crate::http::gateway::Shared;
 use crate::http::input::{context_in, header};
 use crate::http::memory::{Holder, Lease, PAGE_BYTES, Room};
+use crate::http::shared::Shared;
 use crate::{AnyEvent, Dewdrop, Error};
 
 /// A caller, inside the tenant that its request names.

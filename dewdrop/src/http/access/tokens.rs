@@ -8,8 +8,8 @@ use super::{Access, Tenant};
 use crate::__private::edge::Edge;
 use crate::Uuid;
 use crate::http::failure::Failure;
-use crate::http::gateway::Shared;
 use crate::http::input::seconds_from_now;
+use crate::http::shared::Shared;
 
 const TOKENS: &str = "tokens";
 const TOKEN_BYTES: usize = 200;

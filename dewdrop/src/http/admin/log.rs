@@ -13,9 +13,9 @@ use super::page::Page;
 use crate::__private::edge::Edge;
 use crate::http::access::Tenant;
 use crate::http::failure::Failure;
-use crate::http::gateway::Shared;
 use crate::http::input::{Parameters, iso};
 use crate::http::json;
+use crate::http::shared::Shared;
 use crate::store::{Filter, LogRead};
 use crate::{AnyEvent, Position};
 

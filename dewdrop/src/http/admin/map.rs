@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::AdminOf;
 use crate::__private::edge::{Edge, MapNode};
-use crate::http::gateway::Shared;
+use crate::http::shared::Shared;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new()

@@ -18,8 +18,8 @@ use serde_json::{Value, json};
 
 use super::access::{Access, Tenant, credential};
 use super::failure::Failure;
-use super::gateway::{Shared, State};
 use super::input::{Parameters, context_in};
+use super::shared::{Shared, State};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'";

@@ -12,8 +12,8 @@ use super::page::Page;
 use super::{AdminOf, Answer, done, log};
 use crate::http::access::Tenant;
 use crate::http::failure::Failure;
-use crate::http::gateway::Shared;
 use crate::http::input::{Parameters, iso};
+use crate::http::shared::Shared;
 use crate::{DeadLetter, Processor, ProcessorStatus, RunningSaga, SegmentStatus, Uuid};
 
 const PAGE_ITEMS: usize = 100;

@@ -23,10 +23,10 @@ use self::request::Envelope;
 use super::access::{Access, Tenant, secrets_in};
 use super::body::{Arrived, REQUEST_BYTES, is_small};
 use super::failure::{BUSY, Failure};
-use super::gateway::{Shared, State};
 use super::input::{self, content_type, is_json};
 use super::json::{self, Shape};
 use super::memory::{Holder, Lease, Room};
+use super::shared::{Shared, State};
 use super::synapse::message::JSON;
 
 const BODY_BYTES: usize = 1 << 20;

@@ -14,7 +14,7 @@ use axum::Router;
 use axum::routing::get;
 
 pub(super) use self::places::Streams;
-use super::gateway::Shared;
+use super::shared::Shared;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new()

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use crate::http::access::Tenant;
 use crate::http::failure::Failure;
-use crate::http::gateway::Shared;
+use crate::http::shared::Shared;
 
 /// A stream takes one more place for each time that its request needs this much memory.
 const PLACE_BYTES: usize = 64 << 10;

@@ -6,23 +6,17 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::Instant;
 
+use super::balancing::choose;
 use super::registration::{Register, Registration};
 use super::routing::Turn;
 use super::transport::handler_failed;
-use super::{Caller, Remote};
-use crate::__private::edge::{Backlog, Edge, WaitLimits};
+use super::{Caller, Queue, Remote};
+use crate::__private::edge::{Edge, WaitLimits};
 use crate::Uuid;
 use crate::http::failure::Failure;
 use crate::http::memory::{Lease, Room};
 use crate::http::synapse::message::Message;
 use crate::http::synapse::{Delivery, Kind};
-
-/// The commands that this node has for one handler.
-pub(super) struct Queue {
-    concurrency: usize,
-    places: Semaphore,
-    backlog: Arc<Backlog>,
-}
 
 /// A command in a task of its own, so that a caller who hangs up frees nothing while the handler works.
 struct Command {
@@ -176,17 +170,4 @@ impl Command {
         ticket.took(started.elapsed().div_f64(self.queue.concurrency as f64));
         outcome
     }
-}
-
-/// By load factor, and always the same one for a routing key.
-fn choose(handlers: Vec<Registration>, routing_key: Option<&str>) -> Option<Registration> {
-    let key =
-        routing_key.map_or_else(Uuid::new_v4, |key| Uuid::new_v5(&Uuid::nil(), key.as_bytes()));
-    // The weighted form of rendezvous hashing, so that a new handler moves only its own share.
-    let score = |handler: &Registration| {
-        let draw = (f64::from(Uuid::new_v5(&key, handler.id.as_bytes()).as_fields().0) + 0.5)
-            / 2_f64.powi(32);
-        -f64::from(handler.load_factor.unwrap_or(100)) / draw.ln()
-    };
-    handlers.into_iter().max_by(|a, b| score(a).total_cmp(&score(b)))
 }

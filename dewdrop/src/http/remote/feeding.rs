@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::registration::{Register, Registration};
 use super::{Caller, Remote};
 use crate::__private::edge::{Edge, Sink};
-use crate::http::gateway::Shared;
+use crate::http::shared::Shared;
 use crate::http::synapse::outward::outward;
 use crate::store::async_trait;
 use crate::{AnyEvent, Error, ErrorKind};
@@ -69,7 +69,7 @@ impl Remote {
 pub(in crate::http) async fn follow_registrations(shared: Weak<Shared>) {
     let (mut seen, mut since) = (HashSet::new(), tokio::time::Instant::now());
     while let Some(shared) = shared.upgrade().filter(|shared| !Edge::has_shut_down(&shared.app)) {
-        shared.prometheus.iter().for_each(crate::http::monitoring::Prometheus::tidy);
+        shared.prometheus.iter().for_each(crate::http::prometheus::Prometheus::tidy);
         if since.elapsed() > RESTING_GAP {
             (seen, since) = (HashSet::new(), tokio::time::Instant::now());
         }

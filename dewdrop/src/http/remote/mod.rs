@@ -1,5 +1,6 @@
 //! Handlers in other services: their [`registration`]s, and the [`calls`] to them.
 
+mod balancing;
 mod calls;
 mod feeding;
 mod registration;
@@ -13,17 +14,18 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use reqwest::Url;
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, Semaphore};
 
 pub(super) use self::feeding::follow_registrations;
 pub(super) use self::routes::{global_routes, routes};
 use super::access::ReservedKeys;
 use super::failure::Failure;
+use crate::__private::edge::Backlog;
 
 pub(super) struct Remote {
     pub(super) caller: Arc<Caller>,
     /// For each command handler, by tenant and id.
-    queues: Mutex<HashMap<(String, String), Arc<calls::Queue>>>,
+    queues: Mutex<HashMap<(String, String), Arc<Queue>>>,
     /// The event handlers that are attached on this node, by tenant and id.
     attached: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Attached>>>>,
 }
@@ -77,4 +79,11 @@ impl Caller {
         }
         Ok(url)
     }
+}
+
+/// The commands that this node has for one handler.
+struct Queue {
+    concurrency: usize,
+    places: Semaphore,
+    backlog: Arc<Backlog>,
 }

@@ -13,9 +13,9 @@ use crate::__private::edge::Edge;
 use crate::Uuid;
 use crate::http::admin::{Admin, AdminOf};
 use crate::http::failure::Failure;
-use crate::http::gateway::{Shared, State};
 use crate::http::input::{Parameters, content_type, is_json};
 use crate::http::json;
+use crate::http::shared::{Shared, State};
 
 const REGISTRATION_BYTES: usize = 256 << 10;
 

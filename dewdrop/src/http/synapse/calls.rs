@@ -7,7 +7,7 @@ use axum::http::{HeaderMap, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::Value;
 
-use super::message::{JSON, Message, Payload};
+use super::message::{JSON, Message, Payload, RECEIPT_HEADERS};
 use crate::__private::edge::{Call, Sender};
 use crate::http::access::{Action, Tenant};
 use crate::http::body::{Admitted, BODY_BYTES};
@@ -16,9 +16,6 @@ use crate::http::input::{self, Parameters, check_name, content_type, is_json};
 use crate::http::json;
 use crate::http::memory::{Lease, Room};
 use crate::{Position, Uuid};
-
-pub(in crate::http) const RECEIPT_HEADERS: [&str; 3] =
-    ["dewdrop-position", "dewdrop-revision", "dewdrop-duplicate"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::http) enum Kind {

@@ -7,8 +7,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde_json::value::RawValue;
 
-use super::RECEIPT_HEADERS;
-use super::message::Message;
+use super::message::{Message, RECEIPT_HEADERS};
 use super::outward::{AGGREGATES, CONTENT_TYPE, NOTES, names_own_event};
 use crate::__private::edge::{Call, Draft, Edge, Outside};
 use crate::ExpectedRevision;

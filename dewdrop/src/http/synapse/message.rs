@@ -12,6 +12,9 @@ use crate::http::failure::Failure;
 use crate::http::input::{self, content_type, header, is_json};
 use crate::http::json;
 
+pub(in crate::http) const RECEIPT_HEADERS: [&str; 3] =
+    ["dewdrop-position", "dewdrop-revision", "dewdrop-duplicate"];
+
 pub(in crate::http) const JSON: &str = "application/json";
 
 /// The fields that are headers in raw form, each with its header's name after `AxonIQ-`.

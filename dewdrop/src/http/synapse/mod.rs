@@ -12,8 +12,8 @@ use std::sync::Arc;
 use axum::Router;
 use axum::routing::{get, post};
 
-pub(super) use self::calls::{Delivery, Kind, RECEIPT_HEADERS};
-use super::gateway::Shared;
+pub(super) use self::calls::{Delivery, Kind};
+use super::shared::Shared;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new()

@@ -1,0 +1,29 @@
+//! What all routes of one gateway share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::access::Guard;
+use super::browsers::Origins;
+use super::live::Streams;
+use super::memory::Memory;
+use super::prometheus::Prometheus;
+use super::remote::Remote;
+use crate::__private::edge::WaitLimits;
+use crate::Dewdrop;
+
+pub(super) struct Shared {
+    pub app: Dewdrop,
+    pub guard: Guard,
+    pub remote: Remote,
+    pub streams: Streams,
+    pub origins: Origins,
+    pub memory: Memory,
+    /// For a request's body, an authenticator, a remote handler, and a wait for memory.
+    pub timeout: Duration,
+    /// For a command of this application.
+    pub wait: WaitLimits,
+    pub prometheus: Option<Prometheus>,
+}
+
+pub(super) type State = axum::extract::State<Arc<Shared>>;
