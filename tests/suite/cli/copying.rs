@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 use self::shop::{Placed, Shipped};
 use super::{dewdrop, export, import, lines};
 use crate::bank::*;
-use crate::processors::{Script, brisk};
-use crate::sagas::settle;
+use crate::processor::{Script, brisk};
+use crate::saga::settle;
 use crate::support::{Backend, assert_mentions, eventually};
 
 on_every_url!(an_application_carries_on_there_and_back);
@@ -72,7 +72,7 @@ fn deposit(account: &str, amount: i64) -> Deposit {
 }
 
 fn builder(backend: &Backend, script: &Script) -> Builder {
-    let builder = brisk(backend.builder("bank")).scan("suite::processors::mail");
+    let builder = brisk(backend.builder("bank")).scan("suite::processor::mail");
     builder.scan("suite::cli::copying::shop").stream_prefix("eu").provide(script.clone())
 }
 

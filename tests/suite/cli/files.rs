@@ -191,7 +191,7 @@ async fn a_bad_line_is_named_before_anything_is_written() {
 async fn a_damaged_line_is_imported_or_reported_by_its_number() {
     let (line, mut random) = (super::lines(1), fastrand::Rng::with_seed(5));
     for rubbish in
-        crate::fuzz::rubbish(60, &["\"", "\\", "{", "[", ",", "9999999999", "-", "é", "\0"])
+        crate::config::fuzz::rubbish(60, &["\"", "\\", "{", "[", ",", "9999999999", "-", "é", "\0"])
     {
         let (backend, at) =
             (crate::support::Backend::sqlite_file().await, random.usize(1..line.len()));

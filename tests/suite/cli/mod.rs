@@ -20,15 +20,11 @@ use std::process::Stdio;
 use serde_json::Value;
 use tokio::process::Command;
 
-use crate::support::assert_mentions;
+use crate::support::{assert_mentions, program};
 
 /// The command, with its output piped. An empty `url` names no store.
 pub fn command(url: &str, arguments: &[&str]) -> Command {
-    let test = std::env::current_exe().unwrap();
-    let name = format!("dewdrop{}", std::env::consts::EXE_SUFFIX);
-    let binary = test.parent().unwrap().with_file_name(name);
-    assert!(binary.exists(), "only `cargo test --workspace --all-features` builds the command");
-    let mut command = Command::new(binary);
+    let mut command = Command::new(program("dewdrop"));
     command.env_remove("DEWDROP_STORE").kill_on_drop(true);
     command.args(["--store", url].into_iter().filter(|_| !url.is_empty())).args(arguments);
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());

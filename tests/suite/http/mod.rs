@@ -4,6 +4,7 @@ mod access;
 mod admin;
 mod club;
 mod deepstream;
+mod example;
 mod health;
 mod identity;
 mod keys;

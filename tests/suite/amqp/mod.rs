@@ -1,0 +1,187 @@
+//! Events through a real RabbitMQ.
+
+use std::collections::BTreeSet;
+use std::process::Command;
+
+use dewdrop::amqp::Broker;
+use dewdrop::prelude::*;
+use lapin::options::{
+    BasicPublishOptions, ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptions,
+};
+use lapin::types::FieldTable;
+use lapin::{BasicProperties, Connection, ConnectionProperties, ExchangeKind};
+
+use crate::bank::{Deposited, deposit, deposited, open};
+use crate::processor::Script;
+use crate::support::{Journal, Log, assert_mentions, eventually, scan};
+
+#[event_processor(name = "ledger")]
+#[derive(Default)]
+struct Ledger;
+
+#[event_processor]
+impl Ledger {
+    #[event_handler]
+    fn deposited(&self, event: &Deposited, context: &EventContext, journal: Inject<Journal>) {
+        journal.note(format!("{} {}", event.amount, context.stream()));
+    }
+}
+
+struct Rabbit(tempfile::TempDir);
+
+impl Rabbit {
+    fn run(&self, step: &str) -> String {
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/rabbitmq");
+        let output = Command::new(script).arg(step).arg(self.0.path()).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap().trim().to_owned()
+    }
+}
+
+impl Drop for Rabbit {
+    fn drop(&mut self) {
+        self.run("crash");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs rabbitmq-server"]
+async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing() {
+    let (rabbit, journal) = (Rabbit(tempfile::tempdir().unwrap()), Journal::default());
+    let url = rabbit.run("start");
+    let connection = Connection::connect(&url, ConnectionProperties::default()).await.unwrap();
+    let (channel, none) = (connection.create_channel().await.unwrap(), FieldTable::default);
+    let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
+    channel.exchange_declare("bank".into(), ExchangeKind::Fanout, durable, none()).await.unwrap();
+    channel
+        .queue_declare(
+            "in".into(),
+            QueueDeclareOptions { durable: true, ..Default::default() },
+            none(),
+        )
+        .await
+        .unwrap();
+    channel
+        .queue_bind("in".into(), "bank".into(), "".into(), QueueBindOptions::default(), none())
+        .await
+        .unwrap();
+    rabbit.run("sync");
+    channel
+        .basic_publish(
+            "bank".into(),
+            "Deposited".into(),
+            BasicPublishOptions::default(),
+            b"{",
+            BasicProperties::default(),
+        )
+        .await
+        .unwrap();
+
+    let (sender, receiver) = (
+        scan("bank").start().await.unwrap(),
+        scan("amqp").provide(journal.clone()).start().await.unwrap(),
+    );
+    let broker = Broker::new(&url).unwrap();
+    broker.forward(&sender, "out", "bank").await.unwrap();
+    broker.feed(&receiver, "in", "ledger").await.unwrap();
+    sender.execute_command(open("a")).metadata("CC", "text").await.unwrap();
+    for amount in 1..=200 {
+        sender.execute_command(deposit("a", amount)).await.unwrap();
+        if amount == 150 {
+            eventually(async || journal.entries().len() >= 20).await;
+            rabbit.run("crash");
+        }
+    }
+    let forwarder = sender.processor("out").unwrap();
+    eventually(async || {
+        forwarder
+            .status()
+            .await
+            .unwrap()
+            .error()
+            .is_some_and(|error| error.contains("the broker at"))
+    })
+    .await;
+    rabbit.run("start");
+
+    let all: BTreeSet<_> = (1..=200).map(|amount| format!("{amount} Account-a")).collect();
+    eventually(async || BTreeSet::from_iter(journal.entries()) == all).await;
+    let ledger = receiver.processor("ledger").unwrap();
+    // No log has the letter's event, so a reset must keep it.
+    ledger.reset().await.unwrap();
+    let letters = ledger.dead_letters().await.unwrap();
+    assert_eq!(
+        letters.iter().map(|letter| letter.event().unwrap().payload()).collect::<BTreeSet<_>>(),
+        [&b"{"[..]].into()
+    );
+    assert!(forwarder.dead_letters().await.unwrap().is_empty());
+}
+
+#[tokio::test]
+#[ignore = "needs rabbitmq-server"]
+async fn a_processor_that_is_stopped_or_slow_holds_no_message_and_a_dropped_event_is_logged() {
+    let (rabbit, script, log) =
+        (Rabbit(tempfile::tempdir().unwrap()), Script::default(), Log::capture());
+    let url = rabbit.run("start");
+    let connection = Connection::connect(&url, ConnectionProperties::default()).await.unwrap();
+    let channel = connection.create_channel().await.unwrap();
+    let is_left_alone_with = async |messages| {
+        let options = QueueDeclareOptions { durable: true, ..Default::default() };
+        let queue =
+            channel.queue_declare("in".into(), options, FieldTable::default()).await.unwrap();
+        (queue.message_count(), queue.consumer_count()) == (messages, 0)
+    };
+    // With no id, a message that came twice would be handled twice.
+    let send = async |amount| {
+        let (body, kind) = (
+            serde_json::to_vec(&deposited("a", amount)).unwrap(),
+            BasicProperties::default().with_type("Deposited".into()),
+        );
+        channel
+            .basic_publish("".into(), "in".into(), BasicPublishOptions::default(), &body, kind)
+            .await
+            .unwrap();
+    };
+    assert!(is_left_alone_with(0).await);
+    let app =
+        scan("bank").scan("suite::processor::mail").provide(script.clone()).start().await.unwrap();
+    let (broker, mail) = (Broker::new(&url).unwrap(), app.processor("mail").unwrap());
+    broker.feed(&app, "in", "mail").await.unwrap();
+    send(1).await;
+    eventually(async || script.journal.entries() == ["a1"]).await;
+
+    mail.stop().await.unwrap();
+    send(2).await;
+    send(3).await;
+    eventually(async || is_left_alone_with(2).await).await;
+    let gate = script.hold(2);
+    mail.start().await.unwrap();
+    gate.reached().await;
+    eventually(async || is_left_alone_with(1).await).await;
+    gate.open();
+    send(4).await;
+    eventually(async || script.journal.entries() == ["a1", "a2", "a3", "a4"]).await;
+
+    broker.forward(&app, "out", "amq.topic").await.unwrap();
+    app.execute_command(open("a")).await.unwrap();
+    app.processor("out").unwrap().caught_up().await.unwrap();
+    assert_mentions(log.text(), &["no binding matches", "Opened"]);
+}
+
+#[tokio::test]
+async fn mistakes_are_refused_without_the_password() {
+    let (error, app) = (
+        Broker::new("http://ada:hunter2@127.0.0.1").unwrap_err(),
+        scan("bank").start().await.unwrap(),
+    );
+    let broker = Broker::new("amqp://ada:hunter2@127.0.0.1").unwrap();
+    assert!(!format!("{error} {error:?} {broker:?}").contains("hunter2"));
+    assert_mentions(broker.feed(&app, "in", "nobody").await.unwrap_err(), &["nobody"]);
+    broker.forward(&app, "first", "one").await.unwrap();
+    let error = broker.forward(&app, "first", "another").await.unwrap_err();
+    assert_eq!(error.kind(), dewdrop::ErrorKind::AlreadyExists);
+    assert_mentions(
+        broker.forward(&app, "out", &"x".repeat(256)).await.unwrap_err(),
+        &["255 bytes"],
+    );
+}

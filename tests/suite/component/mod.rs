@@ -1,0 +1,4 @@
+//! Which components an application has.
+
+pub mod discovery;
+pub mod warnings;

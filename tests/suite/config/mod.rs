@@ -1,0 +1,4 @@
+//! Settings, and the parsers behind them.
+
+pub mod fuzz;
+pub mod sources;

@@ -1,0 +1,4 @@
+//! What surrounds every handler.
+
+pub mod interceptors;
+pub mod waiting;

@@ -1,0 +1,92 @@
+//! The bank example's `bank serve` and its companions, as processes that end with the test.
+
+mod browser;
+mod console;
+mod gateway;
+
+use std::io::{BufRead, BufReader, Lines};
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::support::program;
+
+pub const KEY: &str = "test-key";
+
+pub struct Process(Child, Lines<BufReader<ChildStdout>>);
+
+impl Process {
+    pub fn start(command: &mut Command) -> Self {
+        let mut child = command.env("BANK_ADMIN_KEY", KEY).stdout(Stdio::piped()).spawn().unwrap();
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        Self(child, lines)
+    }
+
+    /// The rest of its next line that has `text`.
+    pub fn after(&mut self, text: &str) -> String {
+        self.1
+            .find_map(|line| Some(line.unwrap().split_once(text)?.1.to_owned()))
+            .expect("it has ended")
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.0.kill().and_then(|()| self.0.wait()).unwrap();
+    }
+}
+
+pub struct Bank {
+    pub url: String,
+    _process: Process,
+    pub folder: tempfile::TempDir,
+}
+
+impl Bank {
+    /// Its mail goes to `mail` in its folder, which does not exist yet.
+    pub fn serve(service: &str) -> Self {
+        let (folder, mut command) = (tempfile::tempdir().unwrap(), Command::new(program("bank")));
+        command.args(["serve", "127.0.0.1:0"]).current_dir(&folder).env_remove("DEWDROP_STORE");
+        let mut process =
+            Process::start(command.env("BANK_MAIL", "mail").env("BANK_SERVICE", service));
+        Self { url: process.after("Listening on "), _process: process, folder }
+    }
+
+    pub async fn send(&self, command: &str, payload: Value) -> String {
+        let request = client().post(format!("{}/v1/contexts/default/commands/{command}", self.url));
+        let response = request
+            .header("content-type", "application/json")
+            .body(payload.to_string())
+            .send()
+            .await
+            .unwrap();
+        response.error_for_status().unwrap().text().await.unwrap()
+    }
+
+    pub async fn metrics(&self) -> String {
+        client()
+            .get(format!("{}/metrics", self.url))
+            .bearer_auth(KEY)
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap()
+    }
+}
+
+pub fn client() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().build().unwrap()
+}
+
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let mut ticks = tokio::time::interval(Duration::from_millis(50));
+    let waiting = async {
+        while !condition().await {
+            ticks.tick().await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(45), waiting).await.expect(what);
+}

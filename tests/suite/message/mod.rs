@@ -1,0 +1,4 @@
+//! Events in their stored form.
+
+pub mod evolution;
+pub mod stored_values;

@@ -1,0 +1,4 @@
+//! SQL read models.
+
+pub mod tables;
+pub mod transactions;

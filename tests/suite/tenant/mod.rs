@@ -1,0 +1,4 @@
+//! Tenants and bounded contexts.
+
+pub mod contexts;
+pub mod tenants;
