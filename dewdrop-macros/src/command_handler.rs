@@ -64,13 +64,13 @@ fn add(
 ) {
     let precondition = precondition(options, is_entity, report);
     let Handler { message, output, conditions, is_async, .. } = handler;
-    let decision = quote!(<#output as __p::Decision>);
+    let decision = quote!(<#output as __p::HandlerOutput>);
     // As a bound, a wrong return type is not reported a second time here.
     addition.items.extend(quote! {
         #conditions
         impl<__R, __E> __d::HandledBy<__Handler, __R, __E> for #message
         where
-            #output: __p::Decides<__R, __E>,
+            #output: __p::OutputOf<__R, __E>,
         {}
     });
     if !handler.is_sound {

@@ -156,7 +156,7 @@ pub fn find_for_command(aggregate: &Type, handler: &Handler) -> TokenStream {
         #key
         let __state = match <#aggregate as __p::HasEntity<#owner>>::find::<#inferred>(__state, __key) {
             ::core::result::Result::Ok(__entity) => __entity,
-            ::core::result::Result::Err(__verdict) => return ::core::result::Result::Ok(__p::Step::Ready(__verdict)),
+            ::core::result::Result::Err(__verdict) => return ::core::result::Result::Ok(__p::MaybeAsync::Ready(__verdict)),
         };
     }
 }
@@ -177,7 +177,7 @@ fn routing_key(
     quote! {
         const ROUTING_KEY: u64 = {
             let __name = <#aggregate as __p::HasEntity<#owner>>::ROUTING_KEY;
-            if __p::contains(#fields, __name) { __p::tag(__name) } else { #fail }
+            if __p::contains(#fields, __name) { __p::name_hash(__name) } else { #fail }
         };
         let __key = __p::field::<ROUTING_KEY, #message, _>(#value);
     }

@@ -212,7 +212,7 @@ fn reaction(
     let step = handler.step(quote!(<#output as __p::Fallible>::into_outcome(#call)));
     quote! {
         #conditions
-        __processor.reactions.push(__p::Reaction {
+        __processor.event_handlers.push(__p::ProcessorHandler {
             info: #info,
             event: #event,
             priority: #priority,
@@ -236,7 +236,7 @@ pub fn field_text(event: &syn::Type, name: &TokenStream, if_missing: &TokenStrea
     quote!(|__event| {
         const FIELD: u64 = match #name {
             ::core::option::Option::None => 0,
-            ::core::option::Option::Some(__name) if __p::contains(<#event as __d::Event>::OPTIONS.fields, __name) => __p::tag(__name),
+            ::core::option::Option::Some(__name) if __p::contains(<#event as __d::Event>::OPTIONS.fields, __name) => __p::name_hash(__name),
             _ => #if_missing,
         };
         __p::text_of(__p::field::<FIELD, #event, #inferred>(__p::downcast::<#event>(__event)?))
@@ -275,7 +275,7 @@ pub fn chores(
         statements.extend(handler.is_sound.then(|| {
             quote! {
                 #conditions
-                __processor.#list.push(__p::Chore {
+                __processor.#list.push(__p::LifecycleHandler {
                     info: #info,
                     call: |__component, __context, __lent| {
                         let __component = __p::downcast::<#owner>(__component)?;

@@ -82,7 +82,7 @@ pub fn expand_struct(
         impl __p::ReadModel for #model {
             const STREAMS: &'static [__p::StreamSpec] = #specs;
 
-            const TABLE: __p::ProcessorSpec = #table;
+            const SQL_SPEC: __p::ProcessorSpec = #table;
             fn blank() -> Self {
                 <#model as ::core::default::Default>::default()
             }
@@ -151,10 +151,10 @@ pub fn expand_block(
     let mut table = processor::chores(block, "setup_handler", Loan::Transaction, report);
     table.extend(processor::chores(block, "reset_handler", Loan::Transaction, report));
     if is_sql {
-        let spec = quote!(<#model as __p::ReadModel>::TABLE);
+        let spec = quote!(<#model as __p::ReadModel>::SQL_SPEC);
         table.extend(processor::reactions(block, &spec, Loan::Transaction, report));
     }
-    statements.extend(quote!(let __processor = &mut __definition.table; #table));
+    statements.extend(quote!(let __processor = &mut __definition.sql; #table));
     statements.extend(stream::expand_start_positions(block, report));
     for parsed in event_handler::methods(block, None, report) {
         if parsed.options.remove.is_present() {

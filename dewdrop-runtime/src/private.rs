@@ -17,8 +17,8 @@ pub mod edge {
     pub use crate::component::map::MapNode;
     pub use crate::component::metered::DECODED_BYTES;
     pub use crate::edge::*;
-    pub use crate::engine::commands::Sender;
-    pub use crate::inspect::console::{ParkedLetter, Waiting};
+    pub use crate::engine::commands::OutsideCaller;
+    pub use crate::inspect::console::{ParkedLetter, PendingTimer};
 
     /// For the code that `expose` generates.
     pub mod exposure {
@@ -29,23 +29,27 @@ pub mod edge {
 pub use crate::clock::Clock;
 pub use crate::component::registry::{REGISTRATIONS, Registration, Registry, Role};
 pub use crate::config::processor::Retry;
-pub use crate::config::trial::Seen;
-pub use crate::handler::call::{Delivery, EventHandler, Fallible, HandlerInfo, Nothing, Step};
+pub use crate::config::trial::Recorded;
+pub use crate::handler::call::{
+    Delivery, EventHandler, Fallible, HandlerInfo, MaybeAsync, Nothing,
+};
 pub use crate::handler::parameter::{Need, Parameter};
 pub use crate::handler::query::{NoQueryTarget, QueryHandler, QueryProbe, QueryTarget};
 pub use crate::handler::streams::{EventProbe, NoEvent, StreamSource, StreamSpec, StreamType};
 pub use crate::message::Erased;
-pub use crate::message::decision::{Decides, Decision, HandlerError};
 pub use crate::message::event::{EventId, EventOptions, EventType};
-pub use crate::message::fields::{Field, HoldsKey, NoId, Target, contains, field, key_in, tag};
+pub use crate::message::fields::{
+    Field, HoldsKey, NoId, Target, contains, field, key_in, name_hash,
+};
+pub use crate::message::reply::{HandlerError, HandlerOutput, OutputOf};
 pub use crate::message::upcast::{PlainUpcast, Upcast, Upcaster};
 pub use crate::message::validation::Rules;
 #[cfg(feature = "validation")]
 pub use crate::message::validation::attributes::broken_rules;
 pub use crate::message::{downcast, downcast_mut};
 pub use crate::processor::definition::{
-    Chore, EventProcessor, ProcessorDefinition, ProcessorSpec, Reaction, any_event_of, event_of,
-    lent, text_of,
+    EventProcessor, LifecycleHandler, ProcessorDefinition, ProcessorHandler, ProcessorSpec,
+    any_event_of, event_of, lent, text_of,
 };
 pub use crate::random::seed_thread;
 pub use crate::read_model::cache::{
@@ -63,7 +67,7 @@ pub use crate::saga::definition::{
 pub use crate::store::session::{Database, Dialect};
 pub use crate::store::tail::TailGuard;
 pub use crate::store::url::open_existing;
-pub use crate::testing::harness::{Harness, Inspected};
+pub use crate::testing::test_app::{Inspected, TestApp};
 
 /// For the `dewdrop` command.
 #[cfg(feature = "transfer")]

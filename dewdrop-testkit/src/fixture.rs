@@ -9,8 +9,8 @@ use dewdrop_runtime::{
     Events, HandledBy, IntoEvents, IntoId, Position,
 };
 
-use crate::rig::{Rig, require};
 use crate::then::{Answer, When};
+use crate::under_test::{UnderTest, require};
 
 /// A given-when-then test, on the real runtime and a memory store of its own.
 ///
@@ -18,7 +18,7 @@ use crate::then::{Answer, When};
 /// panics at the line that asked for it.
 #[must_use = "a fixture tests nothing without a `when` and a `then` step"]
 pub struct Fixture {
-    pub(crate) rig: Rig,
+    pub(crate) under_test: UnderTest,
 }
 
 impl Fixture {
@@ -31,27 +31,31 @@ impl Fixture {
     /// A fixture with your configuration. Its store is replaced, so no real data is touched.
     #[track_caller]
     pub fn with(builder: Builder) -> Self {
-        Self { rig: Rig::start(builder).begin_given() }
+        Self { under_test: UnderTest::start(builder).begin_given() }
     }
 
     /// Leaves a field out when events are compared, such as a generated id.
     pub fn ignoring_field(mut self, name: impl Into<String>) -> Self {
-        self.rig.ignored_fields.push(name.into());
+        self.under_test.ignored_fields.push(name.into());
         self
     }
 
     /// Stores events. Each goes to the aggregate that handles or returns it, by its `#[aggregate_id]`.
     #[track_caller]
     pub fn given(self, events: impl IntoEvents) -> Self {
-        require("`given` failed", self.rig.run(self.rig.harness.store(Events::new().with(events))));
+        require(
+            "`given` failed",
+            self.under_test.run(self.under_test.test_app.store(Events::new().with(events))),
+        );
         self
     }
 
     /// Stores events in the stream of one aggregate.
     #[track_caller]
     pub fn given_in<A: Aggregate>(self, id: impl IntoId<A::Id>, events: impl IntoEvents) -> Self {
-        let store = self.rig.harness.store_in::<A>(id.into_id(), Events::new().with(events));
-        require("`given_in` failed", self.rig.run(store));
+        let store =
+            self.under_test.test_app.store_in::<A>(id.into_id(), Events::new().with(events));
+        require("`given_in` failed", self.under_test.run(store));
         self
     }
 
@@ -68,7 +72,7 @@ impl Fixture {
         let json = require("`given_stored` failed", serde_json::to_vec(&payload));
         require(
             "`given_stored` failed",
-            self.rig.run(self.rig.harness.store_json::<A>(
+            self.under_test.run(self.under_test.test_app.store_json::<A>(
                 id.into_id(),
                 event_type,
                 version,
@@ -86,7 +90,7 @@ impl Fixture {
         R: Send + 'static,
         E: Debug + Display + Send + Sync + 'static,
     {
-        let outcome = self.rig.run(self.rig.harness.app.execute_command(command));
+        let outcome = self.under_test.run(self.under_test.test_app.app.execute_command(command));
         require(&format!("`given_command({})` failed", C::NAME), outcome);
         self
     }
@@ -94,15 +98,18 @@ impl Fixture {
     /// Makes an aggregate exist in this state, whatever its events so far. Read models do not hear of it.
     #[track_caller]
     pub fn given_state(mut self, aggregate: impl Aggregate) -> Self {
-        require("`given_state` failed", self.rig.set_state(aggregate));
+        require("`given_state` failed", self.under_test.set_state(aggregate));
         self
     }
 
     /// Sets the clock, which stamps messages and events, and which deadlines count from.
     #[track_caller]
     pub fn given_time(self, time: SystemTime) -> Self {
-        require("what was given made a handler fail", self.rig.run(self.rig.harness.settle()));
-        self.rig.clock.set(time);
+        require(
+            "what was given made a handler fail",
+            self.under_test.run(self.under_test.test_app.settle()),
+        );
+        self.under_test.clock.set(time);
         self
     }
 
@@ -129,10 +136,10 @@ impl Fixture {
         R: Send + 'static,
         E: Debug + Display + Send + Sync + 'static,
     {
-        let before = self.rig.settle_given();
-        let call = self.rig.harness.app.execute_command(command);
+        let before = self.under_test.settle_given();
+        let call = self.under_test.test_app.app.execute_command(command);
         let outcome = self
-            .rig
+            .under_test
             .run(metadata.into_iter().fold(call, |call, (key, value)| call.metadata(key, value)));
         self.conclude(before, outcome, CommandError::Failed)
     }
@@ -140,10 +147,10 @@ impl Fixture {
     /// Stores the event under test, as `given` does. `then_events` sees what it sets off.
     #[track_caller]
     pub fn when_event(self, event: impl Event) -> When<(), Error> {
-        self.rig.settle_given();
+        self.under_test.settle_given();
         let stored = require(
             "`when_event` failed",
-            self.rig.run(self.rig.harness.store(Events::new().with(event))),
+            self.under_test.run(self.under_test.test_app.store(Events::new().with(event))),
         );
         self.conclude(
             stored.last().map_or(Position::START, |event| event.position()),
@@ -158,15 +165,15 @@ impl Fixture {
         self,
         query: Q,
     ) -> When<Answer<A>, Error> {
-        let before = self.rig.settle_given();
-        let outcome = self.rig.run(self.rig.harness.app.execute_query(query));
+        let before = self.under_test.settle_given();
+        let outcome = self.under_test.run(self.under_test.test_app.app.execute_query(query));
         self.conclude(before, outcome.map(Answer), |error| error)
     }
 
     /// Lets time pass, with no real waiting. Each deadline and schedule fires at its own moment.
     #[track_caller]
     pub fn when_time_elapses(self, time: Duration) -> When<(), Error> {
-        let end = self.rig.clock.now().checked_add(time).ok_or("it is too long");
+        let end = self.under_test.clock.now().checked_add(time).ok_or("it is too long");
         self.when_time_advances_to(require("cannot let this time pass", end))
     }
 
@@ -174,11 +181,11 @@ impl Fixture {
     #[track_caller]
     pub fn when_time_advances_to(self, time: SystemTime) -> When<(), Error> {
         assert!(
-            time >= self.rig.clock.now(),
+            time >= self.under_test.clock.now(),
             "time only advances; set the clock with `given_time` first"
         );
-        let before = self.rig.settle_given();
-        let outcome = self.rig.run(self.rig.harness.advance_to(time));
+        let before = self.under_test.settle_given();
+        let outcome = self.under_test.run(self.under_test.test_app.advance_to(time));
         self.conclude(before, outcome, |error| error)
     }
 
@@ -190,11 +197,12 @@ impl Fixture {
         outcome: Result<T, F>,
         failure: fn(Error) -> F,
     ) -> When<T, F> {
-        let harness = &self.rig.harness;
-        let (settled, events) =
-            self.rig.run(async { (harness.settle().await, harness.events_after(before).await) });
+        let test_app = &self.under_test.test_app;
+        let (settled, events) = self
+            .under_test
+            .run(async { (test_app.settle().await, test_app.events_after(before).await) });
         let outcome = outcome.and_then(|value| settled.map(|_| value).map_err(failure));
-        When::new(self.rig, outcome, require("cannot read the log", events))
+        When::new(self.under_test, outcome, require("cannot read the log", events))
     }
 }
 

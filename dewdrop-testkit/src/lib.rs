@@ -8,8 +8,8 @@ pub mod conformance;
 mod diff;
 mod faults;
 mod fixture;
-mod rig;
 mod then;
+mod under_test;
 
 pub use crate::faults::{Call, Fault, FaultyStore, Gate};
 pub use crate::fixture::Fixture;

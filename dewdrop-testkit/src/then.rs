@@ -5,7 +5,7 @@ use std::fmt::{self, Debug, Display};
 use std::panic::Location;
 use std::time::Duration;
 
-use dewdrop_runtime::__private::{Harness, Seen};
+use dewdrop_runtime::__private::{Recorded, TestApp};
 use dewdrop_runtime::{
     Aggregate, AnsweredBy, AnyEvent, CommandError, Committed, Error, Events, IntoEvents, IntoId,
 };
@@ -13,7 +13,7 @@ use dewdrop_runtime::{
 use crate::IntoCommands;
 use crate::diff;
 use crate::fixture::Fixture;
-use crate::rig::{Rig, require};
+use crate::under_test::{UnderTest, require};
 
 /// A fixture after its `when` step, which gave a `T` or failed with an `F`.
 #[must_use = "a fixture tests nothing without a `then` step"]
@@ -23,10 +23,10 @@ pub struct When<T, F>(Then<T, F>);
 ///
 /// If the `when` step failed and no step expected that, the test fails when this is dropped.
 pub struct Then<T, F> {
-    rig: Rig,
+    under_test: UnderTest,
     outcome: Result<T, F>,
     events: Vec<AnyEvent>,
-    seen: Seen,
+    recorded: Recorded,
     duty: Duty,
 }
 
@@ -56,11 +56,11 @@ impl Drop for Duty {
 
 impl<T, F: Display> When<T, F> {
     #[track_caller]
-    pub(crate) fn new(rig: Rig, outcome: Result<T, F>, events: Vec<AnyEvent>) -> Self {
+    pub(crate) fn new(under_test: UnderTest, outcome: Result<T, F>, events: Vec<AnyEvent>) -> Self {
         let unexpected_failure = outcome.as_ref().err().map(ToString::to_string);
         Self(Then {
-            seen: rig.harness.take_seen(),
-            rig,
+            recorded: under_test.test_app.take_recorded(),
+            under_test,
             outcome,
             events,
             duty: Duty { when: Location::caller(), is_unchecked: true, unexpected_failure },
@@ -77,13 +77,13 @@ impl<T, F: Display> Then<T, F> {
     /// Leaves a field out when events are compared in later steps.
     #[must_use]
     pub fn ignoring_field(mut self, name: impl Into<String>) -> Self {
-        self.rig.ignored_fields.push(name.into());
+        self.under_test.ignored_fields.push(name.into());
         self
     }
 
     /// Starts another round, on the state that this one left.
     pub fn and(self) -> Fixture {
-        Fixture { rig: self.rig.begin_given() }
+        Fixture { under_test: self.under_test.begin_given() }
     }
 
     #[track_caller]
@@ -105,15 +105,19 @@ impl<T, F: Display> Then<T, F> {
 
     #[track_caller]
     fn deadlines(&self) -> Vec<(String, Duration)> {
-        require("cannot list the deadlines", self.rig.run(self.rig.harness.deadlines()))
+        require(
+            "cannot list the deadlines",
+            self.under_test.run(self.under_test.test_app.deadlines()),
+        )
     }
 
     #[track_caller]
     fn compare_events(&self, expected: &Events) {
-        let expected = require("an expected event cannot be stored", Harness::describe(expected));
-        let actual: Result<Vec<_>, _> = self.events.iter().map(Harness::describe_stored).collect();
+        let expected = require("an expected event cannot be stored", TestApp::describe(expected));
+        let actual: Result<Vec<_>, _> = self.events.iter().map(TestApp::describe_stored).collect();
         let actual = require("a stored event cannot be read", actual);
-        if let Some(differences) = diff::lists(&expected, &actual, &self.rig.ignored_fields) {
+        if let Some(differences) = diff::lists(&expected, &actual, &self.under_test.ignored_fields)
+        {
             panic!("the events are not as expected:\n{differences}");
         }
     }
@@ -220,7 +224,7 @@ steps! {
     fn then_commands[][](then, commands: impl IntoCommands) {
         let mut expected = Vec::new();
         require("an expected command cannot be stored", commands.add_to(&mut expected));
-        if let Some(differences) = diff::lists(&expected, &then.seen.commands, &then.rig.ignored_fields) {
+        if let Some(differences) = diff::lists(&expected, &then.recorded.commands, &then.under_test.ignored_fields) {
             panic!("the commands are not as expected:\n{differences}");
         }
     }
@@ -240,14 +244,14 @@ steps! {
     /// Exactly these deadlines fired, in this order.
     fn then_deadlines_fired[][](then, names: impl IntoIterator<Item: AsRef<str>>) {
         let expected: Vec<_> = names.into_iter().map(|name| name.as_ref().to_owned()).collect();
-        let fired = &then.seen.deadlines;
+        let fired = &then.recorded.deadlines;
         assert!(expected == *fired, "expected the deadlines {expected:?} to fire, but {fired:?} did");
     }
 
     /// The aggregate exists, and `check` does not panic on its state.
     fn then_state[A: Aggregate][A](then, id: impl IntoId<A::Id>, check: impl FnOnce(&A)) {
         let id: A::Id = id.into_id();
-        let found = require("cannot load the aggregate", then.rig.run(then.rig.harness.inspect::<A>(id.clone())));
+        let found = require("cannot load the aggregate", then.under_test.run(then.under_test.test_app.inspect::<A>(id.clone())));
         match found.as_ref().map(|found| found.state()) {
             Some(Some(state)) => check(state),
             Some(None) => panic!("expected the state of {} {id}, but it is deleted", A::NAME),
@@ -258,14 +262,14 @@ steps! {
     /// The aggregate existed, and is deleted.
     fn then_deleted[A: Aggregate][A](then, id: impl IntoId<A::Id>) {
         let id: A::Id = id.into_id();
-        let found = require("cannot load the aggregate", then.rig.run(then.rig.harness.inspect::<A>(id.clone())));
+        let found = require("cannot load the aggregate", then.under_test.run(then.under_test.test_app.inspect::<A>(id.clone())));
         let Some(found) = found else { panic!("expected {} {id} to be deleted, but it never existed", A::NAME) };
         assert!(found.state().is_none(), "expected {} {id} to be deleted, but it exists", A::NAME);
     }
 
     /// A query now gets this answer.
     fn then_query[Q: AnsweredBy<H, A>, H, A][Q, H, A](then, query: Q, expected: A) where [A: Debug + PartialEq + Send + 'static] {
-        let answer = require("the query failed", then.rig.run(then.rig.harness.app.execute_query(query)));
+        let answer = require("the query failed", then.under_test.run(then.under_test.test_app.app.execute_query(query)));
         compare("answer", &expected, &answer);
     }
 }

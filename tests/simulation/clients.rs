@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use crate::domain::account::{ACCOUNTS, Deposit, Open, Withdraw};
 use crate::domain::transfer::Request;
-use crate::domain::view::Seen;
+use crate::domain::view::Recorded;
 use crate::node::{self, Node};
 use crate::world::{LEASE, STORM, World};
 
@@ -136,7 +136,7 @@ fn meaning<E>(answer: Option<Result<Committed, CommandError<E>>>) -> Operation {
 
 async fn read_own_write(node: &Node, op: usize) {
     if let Some(Ok(false)) =
-        node.call(PATIENCE, node.app.execute_query(Seen(op)).into_future()).await
+        node.call(PATIENCE, node.app.execute_query(Recorded(op)).into_future()).await
     {
         node.link.world.violate(format!("a query missed op {op}, which its node had acknowledged"));
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dewdrop::__private::Harness;
+use dewdrop::__private::TestApp;
 use dewdrop::{Dewdrop, ErrorKind, ProcessorOptions};
 use tokio::time::{sleep, timeout};
 
@@ -85,7 +85,7 @@ async fn start(world: &Arc<World>, machine: usize) -> Node {
             .aggregate_cache(world.weather.aggregate_cache)
             .processor("Transfer", segments())
             .processor("Audit", segments());
-        match Harness::with_clock(builder, world.clock(machine)).start().await {
+        match TestApp::with_clock(builder, world.clock(machine)).start().await {
             Ok(app) => {
                 world.note(machine, format_args!("has started"));
                 let node = Node { app, link };

@@ -88,7 +88,7 @@ pub fn accessors(item: &ItemStruct) -> TokenStream {
     let accessors = all(item).into_iter().map(|Field { member, name, ty, conditions }| {
         quote! {
             #conditions
-            impl __p::Field<{ __p::tag(#name) }, #ty> for #owner {
+            impl __p::Field<{ __p::name_hash(#name) }, #ty> for #owner {
                 fn field(&self) -> &#ty { &self.#member }
             }
         }

@@ -350,12 +350,12 @@ impl Handler {
         })
     }
 
-    /// A `Result<Step>` from `body`, which gives a `Result` and may hold [`Handler::call`].
+    /// A `Result<MaybeAsync>` from `body`, which gives a `Result` and may hold [`Handler::call`].
     pub fn step(&self, body: TokenStream) -> TokenStream {
         if self.is_async {
-            quote_spanned!(self.name.span()=> ::core::result::Result::Ok(__p::Step::pending(async move { #body })))
+            quote_spanned!(self.name.span()=> ::core::result::Result::Ok(__p::MaybeAsync::pending(async move { #body })))
         } else {
-            quote!(::core::result::Result::map({ #body }, __p::Step::Ready))
+            quote!(::core::result::Result::map({ #body }, __p::MaybeAsync::Ready))
         }
     }
 }

@@ -35,10 +35,10 @@ pub struct WaitLimits {
 
 /// The commands from outside that wait for one handler.
 #[derive(Default)]
-pub struct Backlog(Mutex<State>);
+pub struct Backlog(Mutex<BacklogState>);
 
 #[derive(Default)]
-struct State {
+struct BacklogState {
     /// The number of each waiting ticket, in order, with a hash of its caller's name.
     waiting: VecDeque<(u64, u64)>,
     issued: u64,
@@ -79,7 +79,7 @@ fn too_long() -> Error {
     Busy("the command would wait too long for its turn").into()
 }
 
-impl State {
+impl BacklogState {
     /// Each command that is `ahead` counts `weight` times.
     fn is_too_long(&self, ahead: usize, weight: f64, waited: Duration, limits: WaitLimits) -> bool {
         let patience = self.patience.filter(|(when, _)| when.elapsed() < PATIENCE_HOLDS);
@@ -142,7 +142,7 @@ impl Ticket {
     /// this is dropped first.
     pub async fn wait<T>(&self, outcome: impl Future<Output = T>) -> Result<T, Error> {
         let (mut caller, mut outcome) =
-            (Caller { ticket: self, is_answered: false }, pin!(outcome));
+            (WaitingCaller { ticket: self, is_answered: false }, pin!(outcome));
         let answer = loop {
             match tokio::time::timeout(REVIEW_GAP, &mut outcome).await {
                 Ok(answer) => break Ok(answer),
@@ -162,12 +162,12 @@ impl Ticket {
     }
 }
 
-struct Caller<'a> {
+struct WaitingCaller<'a> {
     ticket: &'a Ticket,
     is_answered: bool,
 }
 
-impl Drop for Caller<'_> {
+impl Drop for WaitingCaller<'_> {
     fn drop(&mut self) {
         let mut state = self.ticket.backlog.0.lock();
         state.remove(self.ticket.number);

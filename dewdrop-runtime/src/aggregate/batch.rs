@@ -59,7 +59,7 @@ pub(crate) fn rejection_in(refusal: &Refusal) -> Option<Rejection> {
 }
 
 /// Why a batch was not stored.
-pub(super) enum Setback {
+pub(super) enum FlushError {
     /// The state was behind the store, so these jobs must be decided again.
     Outdated {
         jobs: VecDeque<Box<Job>>,
@@ -71,7 +71,7 @@ pub(super) enum Setback {
     Failed,
 }
 
-pub(super) struct Batch {
+pub(super) struct CommandBatch {
     /// The stream's last stored revision and position.
     revision: Option<u64>,
     position: Position,
@@ -84,7 +84,7 @@ pub(super) struct Batch {
     size: usize,
 }
 
-impl Batch {
+impl CommandBatch {
     pub(super) fn after(state: &State, is_confirmed: bool) -> Self {
         Self {
             revision: state.revision(),
@@ -148,7 +148,7 @@ impl Batch {
         &mut self,
         services: &Services,
         stream: &Arc<str>,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), FlushError> {
         if self.is_empty() {
             return Ok(());
         }
@@ -172,11 +172,11 @@ impl Batch {
             Err(StoreError::DuplicateKey) => self.revision,
             Err(error) => {
                 self.fail(error.into());
-                return Err(Setback::Failed);
+                return Err(FlushError::Failed);
             }
         };
         let jobs = self.decided.drain(..).map(|(job, _)| job).collect();
-        Err(Setback::Outdated {
+        Err(FlushError::Outdated {
             jobs,
             expected: self.revision,
             actual,

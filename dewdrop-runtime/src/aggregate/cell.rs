@@ -7,21 +7,21 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, poll_immediate};
 use tokio::time::Instant;
+use tracing::Instrument;
 
-use super::batch::{Accepted, Batch, Setback};
-use super::cells::{Cached, Cells, Queue};
+use super::batch::{Accepted, CommandBatch, FlushError};
+use super::cells::{CachedState, Cells, Queue};
 use super::command::Precondition;
 use super::job::{Answer, Job, Refusal};
 use super::outcome::CommandError;
 use super::repository::{Repository, State, UpTo};
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
-use crate::handler::call::Step;
-use crate::message::decision::Verdict;
+use crate::handler::call::MaybeAsync;
+use crate::message::reply::Verdict;
 use crate::panics;
-use crate::telemetry::Busy;
+use crate::telemetry::ActiveHandler;
 use crate::work::effect::Rejection;
-use tracing::Instrument;
 
 /// Commands fail with a conflict once other nodes have won this many times in a row.
 const ATTEMPTS: usize = 200;
@@ -31,7 +31,7 @@ const BATCH_TIME: Duration = Duration::from_millis(50);
 pub(super) struct Cell {
     cells: Arc<Cells>,
     stream: Arc<str>,
-    cached: Option<Cached>,
+    cached: Option<CachedState>,
     jobs: VecDeque<Box<Job>>,
 }
 
@@ -39,7 +39,7 @@ impl Cell {
     pub(super) fn new(
         cells: Arc<Cells>,
         stream: Arc<str>,
-        cached: Option<Cached>,
+        cached: Option<CachedState>,
         first: Box<Job>,
     ) -> Self {
         Self { cells, stream, cached, jobs: VecDeque::from([first]) }
@@ -49,7 +49,7 @@ impl Cell {
         loop {
             Cells::take_waiting(&mut queue, &mut self.jobs);
             let name = self.cells.repository.definition.name;
-            let busy = Busy::new(name);
+            let busy = ActiveHandler::new(name);
             metrics::histogram!("dewdrop_command_batch_size", "aggregate" => name)
                 .record(self.jobs.len() as f64);
             self.answer_jobs().await;
@@ -65,7 +65,7 @@ impl Cell {
         let mut conflicts = 0;
         while !self.jobs.is_empty() {
             let waiting = self.jobs.len();
-            let Err(Setback::Outdated { jobs, expected, actual, .. }) =
+            let Err(FlushError::Outdated { jobs, expected, actual, .. }) =
                 self.round(conflicts > 0).await
             else {
                 continue;
@@ -87,34 +87,34 @@ impl Cell {
     }
 
     /// Decides as many jobs as one state can serve, and stores their events.
-    async fn round(&mut self, is_retry: bool) -> Result<(), Setback> {
+    async fn round(&mut self, is_retry: bool) -> Result<(), FlushError> {
         let (mut state, is_confirmed) = match self.current_state(is_retry).await {
             Ok(current) => current,
             Err(error) => {
                 self.refuse_all(|| CommandError::failed(error.clone()));
-                return Err(Setback::Failed);
+                return Err(FlushError::Failed);
             }
         };
         let cells = Arc::clone(&self.cells);
         let mut round = Round {
             repository: &cells.repository,
             stream: &self.stream,
-            batch: Batch::after(&state, is_confirmed),
+            batch: CommandBatch::after(&state, is_confirmed),
         };
         match round.decide_all(&mut state, &mut self.jobs).await {
-            Ok(Health::Sound) => {
+            Ok(Condition::Sound) => {
                 round.batch.place(&mut state);
                 cells.repository.snapshot_if_due(&self.stream, &mut state);
                 // Where another node writes too, looking first is cheaper than loading again.
-                self.cached = Some(Cached { state, is_behind: is_retry });
+                self.cached = Some(CachedState { state, is_behind: is_retry });
                 Ok(())
             }
-            Ok(Health::Torn) => Ok(()),
-            Err(setback) => {
-                if matches!(setback, Setback::Outdated { is_state_clean: true, .. }) {
-                    self.cached = Some(Cached { state, is_behind: true });
+            Ok(Condition::Torn) => Ok(()),
+            Err(error) => {
+                if matches!(error, FlushError::Outdated { is_state_clean: true, .. }) {
+                    self.cached = Some(CachedState { state, is_behind: true });
                 }
-                Err(setback)
+                Err(error)
             }
         }
     }
@@ -128,8 +128,8 @@ impl Cell {
         let outcome = if self.cached.is_some() { "hit" } else { "miss" };
         metrics::counter!("dewdrop_aggregate_cache_total", "aggregate" => repository.definition.name, "outcome" => outcome).increment(1);
         match self.cached.take() {
-            Some(Cached { state, is_behind: false }) => Ok((state, false)),
-            Some(Cached { mut state, is_behind: true }) => {
+            Some(CachedState { state, is_behind: false }) => Ok((state, false)),
+            Some(CachedState { mut state, is_behind: true }) => {
                 Box::pin(repository.catch_up(host, &self.stream, &mut state, UpTo::default()))
                     .await?;
                 Ok((state, true))
@@ -156,7 +156,7 @@ impl Cell {
 }
 
 /// Whether the state may be used again.
-enum Health {
+enum Condition {
     Sound,
     Torn,
 }
@@ -164,7 +164,7 @@ enum Health {
 struct Round<'a> {
     repository: &'a Repository,
     stream: &'a Arc<str>,
-    batch: Batch,
+    batch: CommandBatch,
 }
 
 impl Round<'_> {
@@ -172,11 +172,11 @@ impl Round<'_> {
         &mut self,
         state: &mut State,
         jobs: &mut VecDeque<Box<Job>>,
-    ) -> Result<Health, Setback> {
+    ) -> Result<Condition, FlushError> {
         jobs.retain(|job| !job.caller.is_closed());
         let mut earlier = self.earlier_answers(jobs).await.into_iter();
         let mut keys: Vec<String> = Vec::new();
-        let mut health = Health::Sound;
+        let mut condition = Condition::Sound;
         // When the batch got its first command, if others were waiting.
         let mut opened = None;
         while let Some(job) = jobs.pop_front() {
@@ -197,9 +197,9 @@ impl Round<'_> {
             }
             let decision = match self.decide_timed(state, &job).await {
                 Ok(decision) => decision,
-                Err(setback) => {
+                Err(error) => {
                     jobs.push_front(job);
-                    return Err(setback);
+                    return Err(error);
                 }
             };
             if self.batch.is_empty() || opened.is_none() {
@@ -212,7 +212,7 @@ impl Round<'_> {
                     .events
                     .iter()
                     .try_for_each(apply)
-                    .inspect_err(|_| health = Health::Torn)
+                    .inspect_err(|_| condition = Condition::Torn)
                     .map_err(CommandError::Failed)?;
                 Ok(accepted)
             });
@@ -222,12 +222,12 @@ impl Round<'_> {
                     // A handler that panicked or timed out may have changed the state through a lock.
                     if matches!(&refusal, CommandError::Failed(error) if matches!(error.kind(), ErrorKind::Handler | ErrorKind::TimedOut))
                     {
-                        health = Health::Torn;
+                        condition = Condition::Torn;
                     }
                     self.batch.refuse(&self.repository.services, job, refusal);
                 }
             }
-            if matches!(health, Health::Torn) {
+            if matches!(condition, Condition::Torn) {
                 break;
             }
             if opened.take_if(|opened| opened.elapsed() > BATCH_TIME).is_some() {
@@ -237,12 +237,12 @@ impl Round<'_> {
             }
         }
         match self.flush().await {
-            Err(Setback::Outdated { jobs, expected, actual, .. })
-                if matches!(health, Health::Torn) =>
+            Err(FlushError::Outdated { jobs, expected, actual, .. })
+                if matches!(condition, Condition::Torn) =>
             {
-                Err(Setback::Outdated { jobs, expected, actual, is_state_clean: false })
+                Err(FlushError::Outdated { jobs, expected, actual, is_state_clean: false })
             }
-            outcome => outcome.map(|()| health),
+            outcome => outcome.map(|()| condition),
         }
     }
 
@@ -266,7 +266,7 @@ impl Round<'_> {
         &mut self,
         state: &State,
         job: &Job,
-    ) -> Result<Result<Accepted, Refusal>, Setback> {
+    ) -> Result<Result<Accepted, Refusal>, FlushError> {
         let started = job.ticket.as_ref().map(|ticket| (ticket, Instant::now()));
         let decision = self.decide(state, job).instrument(job.span.clone()).await;
         started.inspect(|(ticket, started)| ticket.took(started.elapsed()));
@@ -279,7 +279,7 @@ impl Round<'_> {
         &mut self,
         state: &State,
         job: &Job,
-    ) -> Result<Result<Accepted, Refusal>, Setback> {
+    ) -> Result<Result<Accepted, Refusal>, FlushError> {
         let (repository, stream) = (self.repository, self.stream);
         if let Err(refusal) = admit(repository, stream, state, job) {
             return Ok(Err(refusal));
@@ -293,8 +293,8 @@ impl Round<'_> {
         .flatten()
         {
             Err(error) => Err(error),
-            Ok(Step::Ready(verdict)) => Ok(verdict),
-            Ok(Step::Pending(call)) => {
+            Ok(MaybeAsync::Ready(verdict)) => Ok(verdict),
+            Ok(MaybeAsync::Pending(call)) => {
                 let mut call = pin!(repository.services.run_handler(stream, name, call));
                 match poll_immediate(&mut call).await {
                     Some(verdict) => verdict,
@@ -320,7 +320,7 @@ impl Round<'_> {
         Ok(decision)
     }
 
-    async fn flush(&mut self) -> Result<(), Setback> {
+    async fn flush(&mut self) -> Result<(), FlushError> {
         self.batch.flush(&self.repository.services, self.stream).await
     }
 }

@@ -21,14 +21,14 @@ pub(super) type Queue = mpsc::Receiver<Box<Job>>;
 
 pub(crate) struct Cells {
     pub repository: Repository,
-    table: Mutex<Table>,
+    table: Mutex<CellMap>,
 }
 
-struct Table {
+struct CellMap {
     /// A stream is here exactly while a task works on it. Sending and closing both take the lock,
     /// so no job is left in a closed queue.
     busy: HashMap<Arc<str>, Inbox>,
-    idle: LruCache<Arc<str>, Cached>,
+    idle: LruCache<Arc<str>, CachedState>,
 }
 
 struct Inbox {
@@ -37,7 +37,7 @@ struct Inbox {
 }
 
 /// A state that is right up to its revision. The store may have more.
-pub(crate) struct Cached {
+pub(crate) struct CachedState {
     pub state: State,
     /// The store is known, or likely, to have more.
     pub is_behind: bool,
@@ -49,7 +49,7 @@ impl Cells {
             .unwrap_or(NonZeroUsize::MIN);
         let mut idle = LruCache::unbounded();
         idle.resize(capacity);
-        Arc::new(Self { repository, table: Mutex::new(Table { busy: HashMap::default(), idle }) })
+        Arc::new(Self { repository, table: Mutex::new(CellMap { busy: HashMap::default(), idle }) })
     }
 
     /// The commands from outside that wait for an aggregate, unless that is idle.
@@ -109,7 +109,7 @@ impl Cells {
         &self,
         stream: &Arc<str>,
         queue: &mut Queue,
-        cached: &mut Option<Cached>,
+        cached: &mut Option<CachedState>,
     ) -> bool {
         let mut table = self.table.lock();
         if !queue.is_empty() {
@@ -135,11 +135,11 @@ impl Cells {
         }
     }
 
-    pub(crate) fn take_cached(&self, stream: &str) -> Option<Cached> {
+    pub(crate) fn take_cached(&self, stream: &str) -> Option<CachedState> {
         self.table.lock().idle.pop(stream)
     }
 
-    pub(crate) fn put_cached(&self, stream: Arc<str>, cached: Cached) {
+    pub(crate) fn put_cached(&self, stream: Arc<str>, cached: CachedState) {
         self.table.lock().idle.put(stream, cached);
     }
 }

@@ -7,13 +7,12 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::Error;
-use crate::handler::call::{HandlerInfo, Step};
+use crate::handler::call::{HandlerInfo, MaybeAsync};
 use crate::handler::context::CommandContext;
 use crate::message::Erased;
-
-use crate::message::decision::Verdict;
 use crate::message::event::EventType;
 use crate::message::fields::{Id, SameId, Target};
+use crate::message::reply::Verdict;
 use crate::message::validation::{Rules, ValidationErrors};
 
 /// A request to change one aggregate. `#[command]` implements this.
@@ -148,8 +147,11 @@ pub enum Precondition {
     Either,
 }
 
-type Decide =
-    for<'a> fn(&'a Erased, &'a Erased, &'a CommandContext) -> Result<Step<'a, Verdict>, Error>;
+type Decide = for<'a> fn(
+    &'a Erased,
+    &'a Erased,
+    &'a CommandContext,
+) -> Result<MaybeAsync<'a, Verdict>, Error>;
 
 /// One `#[command_handler]`.
 pub struct CommandHandler {

@@ -6,8 +6,8 @@ use std::fmt::Display;
 use std::hash::{BuildHasher, Hash};
 
 use crate::error::Error;
-use crate::message::decision::Verdict;
 use crate::message::fields::{HoldsKey, key_in};
+use crate::message::reply::Verdict;
 
 /// A struct with `#[entity]`.
 #[diagnostic::on_unimplemented(

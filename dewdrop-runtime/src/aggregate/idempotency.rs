@@ -37,10 +37,10 @@ pub(crate) struct IdempotencyKey {
     key: String,
     /// Set once another caller is found to have the plain name.
     private_name: Option<String>,
-    holder: Holder,
+    kind: KeyKind,
 }
 
-enum Holder {
+enum KeyKind {
     /// The fingerprint tells a repeat from another command under the same key.
     Caller { fingerprint: Uuid, reply: ReplyFormat, owner: KeyOwner },
     /// Dewdrop sends the command. The key never expires, and records a refusal too.
@@ -75,7 +75,7 @@ impl ReplyFormat {
 /// The stored form. It holds revisions, since positions change when a log is copied.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Outcome<'a> {
+struct StoredReceipt<'a> {
     command: Uuid,
     message_id: Uuid,
     correlation_id: Uuid,
@@ -89,8 +89,8 @@ struct Outcome<'a> {
 
 impl IdempotencyKey {
     pub(crate) fn of_effect(effect: &Effect) -> Self {
-        let holder = Holder::Framework { decided_at: from_micros(effect.decided_at) };
-        Self { key: format!("{RESERVED_PREFIX}{}", effect.id), private_name: None, holder }
+        let kind = KeyKind::Framework { decided_at: from_micros(effect.decided_at) };
+        Self { key: format!("{RESERVED_PREFIX}{}", effect.id), private_name: None, kind }
     }
 
     /// The name under which it is stored.
@@ -99,7 +99,7 @@ impl IdempotencyKey {
     }
 
     pub(crate) fn is_frameworks(&self) -> bool {
-        matches!(self.holder, Holder::Framework { .. })
+        matches!(self.kind, KeyKind::Framework { .. })
     }
 
     /// The record of a command that Dewdrop sent.
@@ -127,8 +127,8 @@ impl IdempotencyKey {
                 format!("`{name}` cannot carry an idempotency key: {cause}"),
             )
         })?;
-        let holder = Holder::Caller { fingerprint: fingerprint(name, &json), reply, owner };
-        Ok(Self { key, private_name: None, holder })
+        let kind = KeyKind::Caller { fingerprint: fingerprint(name, &json), reply, owner };
+        Ok(Self { key, private_name: None, kind })
     }
 
     /// What to store beside the command's events.
@@ -140,7 +140,7 @@ impl IdempotencyKey {
         events: usize,
         reply: &dyn Any,
     ) -> Result<KeyRecord, Error> {
-        let Holder::Caller { fingerprint, reply: format, ref owner } = self.holder else {
+        let KeyKind::Caller { fingerprint, reply: format, ref owner } = self.kind else {
             return Ok(self.verdict(services, None));
         };
         let encode = || {
@@ -156,7 +156,7 @@ impl IdempotencyKey {
             (format.decode)(reply.get())
                 .map_err(|cause| format!("it would not read back: {cause}"))?;
             let (message_id, correlation_id) = (context.message_id(), context.correlation_id());
-            let outcome = Outcome {
+            let outcome = StoredReceipt {
                 command: fingerprint,
                 message_id,
                 correlation_id,
@@ -192,9 +192,9 @@ impl IdempotencyKey {
         stream: &Arc<str>,
     ) -> Result<Option<KeyRecord>, Error> {
         let now = services.settings.clock.now();
-        let since = match self.holder {
-            Holder::Framework { decided_at } => decided_at,
-            Holder::Caller { .. } => {
+        let since = match self.kind {
+            KeyKind::Framework { decided_at } => decided_at,
+            KeyKind::Caller { .. } => {
                 now.checked_sub(services.settings.idempotency_lifetime).unwrap_or(UNIX_EPOCH)
             }
         };
@@ -209,7 +209,7 @@ impl IdempotencyKey {
         stream: &Arc<str>,
         context: &MessageContext,
     ) -> Result<Option<KeyRecord>, Error> {
-        let Holder::Caller { fingerprint, ref owner, .. } = self.holder else {
+        let KeyKind::Caller { fingerprint, ref owner, .. } = self.kind else {
             return self.find(services, stream).await;
         };
         self.private_name = None;
@@ -224,7 +224,7 @@ impl IdempotencyKey {
             (Some(plain), None) => plain,
             (_, private) => return Ok(private),
         };
-        let outcome: Outcome<'_> =
+        let outcome: StoredReceipt<'_> =
             serde_json::from_str(&plain.outcome).map_err(|cause| self.damaged(stream, &cause))?;
         let caller = context.metadata(CALLER);
         let is_own = match (outcome.caller.as_deref(), owner.name()) {
@@ -273,7 +273,7 @@ impl IdempotencyKey {
     ) -> Result<Option<Answer>, Error> {
         let Some(record) = self.find_own(services, stream, context).await? else { return Ok(None) };
         let damaged = |cause: &dyn std::fmt::Display| self.damaged(stream, cause);
-        let Holder::Caller { fingerprint, reply: format, .. } = self.holder else {
+        let KeyKind::Caller { fingerprint, reply: format, .. } = self.kind else {
             let refusal: Option<Rejection> =
                 serde_json::from_str(&record.outcome).map_err(|cause| damaged(&cause))?;
             // Nobody reads this receipt.
@@ -289,7 +289,7 @@ impl IdempotencyKey {
                 None => Ok(Committed { receipt, reply: Box::new(()) }),
             }));
         };
-        let outcome: Outcome<'_> =
+        let outcome: StoredReceipt<'_> =
             serde_json::from_str(&record.outcome).map_err(|cause| damaged(&cause))?;
         if outcome.command != fingerprint {
             return Err(Error::invalid(format!(

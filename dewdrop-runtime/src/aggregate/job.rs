@@ -10,8 +10,8 @@ use super::idempotency::IdempotencyKey;
 use super::outcome::{CommandError, Committed};
 use crate::handler::context::CommandContext;
 use crate::message::Erased;
-use crate::message::decision::HandlerError;
 use crate::message::fields::Target;
+use crate::message::reply::HandlerError;
 use crate::work::effect::Rejection;
 
 /// Why a command did not commit, with the handler's error erased.
@@ -36,7 +36,7 @@ pub(crate) struct Job {
     /// For a command from outside that found its aggregate busy.
     pub ticket: Option<Arc<Ticket>>,
     /// The gateway's account of the command's memory, which outlasts a caller who hangs up.
-    pub _lease: Option<Arc<Erased>>,
+    pub _permit: Option<Arc<Erased>>,
 }
 
 impl Job {

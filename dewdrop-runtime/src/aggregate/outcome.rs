@@ -7,8 +7,8 @@ use uuid::Uuid;
 use crate::error::{Error, ErrorKind};
 use crate::message::any_event::AnyEvent;
 use crate::message::cause::Cause;
-use crate::message::decision::HandlerError;
 use crate::message::position::Position;
+use crate::message::reply::HandlerError;
 use crate::message::validation::ValidationErrors;
 
 /// The receipt for a command whose events are durable. `R` is the handler's reply.

@@ -38,11 +38,11 @@ pub(super) struct Snapshots {
     services: Arc<Services>,
     format: SnapshotFormat,
     fingerprint: u64,
-    waiting: Mutex<Waiting>,
+    waiting: Mutex<PendingSnapshot>,
 }
 
 #[derive(Default)]
-struct Waiting {
+struct PendingSnapshot {
     /// Only the newest snapshot of a stream is worth writing.
     by_stream: HashMap<Arc<str>, Vec<u8>>,
     size: usize,

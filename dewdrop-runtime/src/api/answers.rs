@@ -11,11 +11,11 @@ use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 
 use super::dewdrop::Dewdrop;
 use super::query_call::AnsweredBy;
-use super::scope::{Destination, Listening, Scope};
-use super::subscription::last_word;
+use super::subscription::final_error;
+use super::tenant_access::{Destination, Listening, TenantAccess};
 use crate::backoff::Backoff;
+use crate::engine::QueryRoute;
 use crate::engine::handle::Handle;
-use crate::engine::node::Answerer;
 use crate::engine::queries;
 use crate::error::Error;
 use crate::message::metadata::Metadata;
@@ -33,12 +33,12 @@ impl Dewdrop {
         A: Clone + PartialEq + Send + 'static,
     {
         let (destination, query) =
-            (self.scope.clone().destination(Addressed::of(&query)), Arc::new(query));
+            (self.access.clone().destination(Addressed::of(&query)), Arc::new(query));
         let asker = move |handle: Arc<Handle>, after| {
             let (query, context) = (Arc::clone(&query), handle.context(None, Metadata::default()));
-            async move { queries::ask(&handle.node, context, &query, after).await }.boxed()
+            async move { queries::ask(&handle.engine, context, &query, after).await }.boxed()
         };
-        Answers(answers(self.scope.clone(), destination, TypeId::of::<Q>(), Box::new(asker)))
+        Answers(answers(self.access.clone(), destination, TypeId::of::<Q>(), Box::new(asker)))
     }
 }
 
@@ -72,20 +72,20 @@ pub(crate) type Asker<A> =
     Box<dyn Fn(Arc<Handle>, Position) -> BoxFuture<'static, Result<A, Error>> + Send + Sync>;
 
 pub(crate) fn answers<A: Clone + PartialEq + Send + 'static>(
-    scope: Scope,
+    access: TenantAccess,
     destination: Result<Destination, Error>,
     query: TypeId,
     ask: Asker<A>,
 ) -> BoxStream<'static, Result<A, Error>> {
     let open = async move {
         let destination = destination?;
-        let _listening = Listening::to(scope, &destination);
+        let _listening = Listening::to(access, &destination);
         let (handle, backoff) = (destination.enter().await?, Backoff::for_outage());
         let watcher = Watcher { handle, query, ask, last: None, seen: None, backoff, _listening };
         let handle = Arc::clone(&watcher.handle);
         let answers =
             stream::unfold(watcher, async |mut watcher| Some((watcher.next().await?, watcher)));
-        Ok::<_, Error>(answers.chain(last_word(handle)))
+        Ok::<_, Error>(answers.chain(final_error(handle)))
     };
     stream::once(open).try_flatten().fuse().boxed()
 }
@@ -105,18 +105,18 @@ struct Watcher<A> {
 impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
     async fn next(&mut self) -> Option<Result<A, Error>> {
         let handle = Arc::clone(&self.handle);
-        let (node, services) = (&*handle.node, &*handle.node.services);
+        let (engine, services) = (&*handle.engine, &*handle.engine.services);
         loop {
             let (seen, has_failed) = (self.seen, matches!(self.last, Some(Err(_))));
-            let (backoff, answerer) = (&mut self.backoff, node.answerer(self.query));
+            let (backoff, route_of_query) = (&mut self.backoff, engine.route_of_query(self.query));
             let change = async move {
-                match (seen, answerer) {
+                match (seen, route_of_query) {
                     _ if has_failed => backoff.pause().await,
-                    (Some(seen), Some(Answerer::Memory((model, _)))) => {
+                    (Some(seen), Some(QueryRoute::Memory((model, _)))) => {
                         model.changed_after(seen).await
                     }
                     // A retried letter or a reset changes rows with no new event.
-                    (Some(seen), Some(Answerer::Table(_))) => {
+                    (Some(seen), Some(QueryRoute::SqlModel(_))) => {
                         let event = services.feed.wait_past(seen);
                         let _ = tokio::time::timeout(services.settings.lease / 3, event).await;
                     }
@@ -124,12 +124,12 @@ impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
                 }
             };
             services.stop.run_until_cancelled(change).await?;
-            node.admit().ok()?;
+            engine.admit().ok()?;
             // In a task of its own, so that a reader who stops polling holds no lock on the model.
             let head = services.feed.head();
             let asked = tokio::spawn((self.ask)(Arc::clone(&handle), head));
             let answer = asked.await.ok()?;
-            if answer.is_err() && node.admit().is_err() {
+            if answer.is_err() && engine.admit().is_err() {
                 return None;
             }
             if answer.is_ok() {

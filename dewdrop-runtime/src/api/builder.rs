@@ -13,7 +13,7 @@ use crate::component::discovery::Selection;
 use crate::component::registry::Component;
 use crate::config::processor::ProcessorOptions;
 use crate::config::settings::{Secret, Settings};
-use crate::engine::plan::Provider;
+use crate::engine::config::Provider;
 use crate::handler::intercept::{Interceptor, Interceptors};
 use crate::message::catalog::Catalog;
 use crate::message::codec::Codec;

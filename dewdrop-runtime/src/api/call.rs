@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 
-use super::scope::Scope;
+use super::tenant_access::TenantAccess;
 use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::context::MessageContext;
@@ -49,16 +49,16 @@ impl<O, T> Deferred<O, T> {
 
 /// Where a command or a query comes from.
 pub(crate) struct Envelope {
-    scope: Scope,
+    access: TenantAccess,
     cause: Option<Cause>,
     pub metadata: Metadata,
 }
 
 impl Envelope {
-    pub(crate) fn new(scope: Scope, mut cause: Option<Cause>) -> Self {
+    pub(crate) fn new(access: TenantAccess, mut cause: Option<Cause>) -> Self {
         let metadata =
             cause.as_mut().map(|cause| std::mem::take(&mut cause.metadata)).unwrap_or_default();
-        Self { scope, cause, metadata }
+        Self { access, cause, metadata }
     }
 
     /// Finds the message's tenant, and makes its context there.
@@ -67,8 +67,10 @@ impl Envelope {
         call: Addressed<'_>,
     ) -> Result<(Arc<Handle>, MessageContext), Error> {
         let earlier = self.cause.as_ref().and_then(|cause| cause.tenant.as_deref());
-        let handle =
-            self.scope.enter(Addressed { metadata: Some(&self.metadata), earlier, ..call }).await?;
+        let handle = self
+            .access
+            .enter(Addressed { metadata: Some(&self.metadata), earlier, ..call })
+            .await?;
         let context = handle.context(self.cause.as_ref(), self.metadata);
         Ok((handle, context))
     }

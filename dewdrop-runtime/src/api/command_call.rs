@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::call::{Deferred, Envelope};
-use super::scope::Scope;
+use super::tenant_access::TenantAccess;
 use crate::aggregate::command::{AnyCommand, Command};
 use crate::aggregate::idempotency::ReplyFormat;
 use crate::aggregate::job::Answer;
@@ -18,7 +18,7 @@ use crate::aggregate::outcome::{CommandError, Committed};
 use crate::engine::commands::{Key, Options, dispatch};
 use crate::error::Error;
 use crate::message::cause::Cause;
-use crate::message::decision::HandlerError;
+use crate::message::reply::HandlerError;
 use crate::message::validation::errors_in;
 use crate::tenant::addressed::Addressed;
 
@@ -44,9 +44,9 @@ struct Request<C> {
 }
 
 impl<C, R, E> CommandCall<C, R, E> {
-    pub(crate) fn new(scope: Scope, command: C, cause: Option<Cause>) -> Self {
+    pub(crate) fn new(access: TenantAccess, command: C, cause: Option<Cause>) -> Self {
         Self(Deferred::new(Request {
-            envelope: Envelope::new(scope, cause),
+            envelope: Envelope::new(access, cause),
             command,
             options: Options::default(),
         }))
@@ -97,14 +97,14 @@ async fn execute<C: Command, R: Send + 'static, E: HandlerError>(
         .open(Addressed::of(&request.command))
         .await
         .map_err(CommandError::Failed)?;
-    let (node, command) = (&*handle.node, Arc::new(request.command));
-    if let Some(trial) = &node.services.settings.trial
-        && node.services.waits.is_in_handler()
+    let (engine, command) = (&*handle.engine, Arc::new(request.command));
+    if let Some(trial) = &engine.services.settings.trial
+        && engine.services.waits.is_in_handler()
         && let Ok(json) = command.to_json()
     {
         trial.seen.lock().commands.push((C::NAME.to_owned(), json.into_bytes()));
     }
-    restore_types(dispatch(node, command, context, request.options).await)
+    restore_types(dispatch(engine, command, context, request.options).await)
 }
 
 fn restore_types<R: 'static, E: 'static>(answer: Answer) -> Result<Committed<R>, CommandError<E>> {

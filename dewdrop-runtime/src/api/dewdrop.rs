@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::builder::Builder;
 use super::command_call::{CommandCall, HandledBy};
 use super::query_call::{AnsweredBy, QueryCall};
-use super::scope::Scope;
+use super::tenant_access::TenantAccess;
 use crate::aggregate::outcome::Committed;
 use crate::engine::handle::Handle;
 use crate::error::Error;
@@ -22,7 +22,7 @@ use crate::tenant::Tenant;
 /// Call [`Dewdrop::shutdown`] to end it in order. Dropping the last clone also stops it, without
 /// waiting; what was acknowledged is durable either way.
 pub struct Dewdrop {
-    pub(crate) scope: Scope,
+    pub(crate) access: TenantAccess,
 }
 
 impl Dewdrop {
@@ -54,7 +54,7 @@ impl Dewdrop {
         &self,
         command: C,
     ) -> CommandCall<C, R, E> {
-        CommandCall::new(self.scope.clone(), command, None)
+        CommandCall::new(self.access.clone(), command, None)
     }
 
     /// Sends a command that is caused by an earlier one, and shares its correlation id.
@@ -63,14 +63,14 @@ impl Dewdrop {
         command: C,
         previous: &Committed<P>,
     ) -> CommandCall<C, R, E> {
-        CommandCall::new(self.scope.clone(), command, Some(previous.receipt.message.clone()))
+        CommandCall::new(self.access.clone(), command, Some(previous.receipt.message.clone()))
     }
 
     /// Asks a read model. The answer reflects every command that this application has acknowledged.
     ///
     /// The compiler infers the type parameters from the query's handler.
     pub fn execute_query<Q: AnsweredBy<H, A>, H, A>(&self, query: Q) -> QueryCall<Q, A> {
-        QueryCall::new(self.scope.clone(), query, None)
+        QueryCall::new(self.access.clone(), query, None)
     }
 
     /// Stops taking calls, finishes the commands and handlers under way, saves the checkpoints,
@@ -81,10 +81,12 @@ impl Dewdrop {
     /// If work outlasts [`Builder::handler_timeout`], the store fails to close, or this handle
     /// is confined to a tenant.
     pub async fn shutdown(&self) -> Result<(), Error> {
-        match &self.scope {
-            Scope::Node(handle) | Scope::Handler(handle) => handle.node.shutdown().await,
-            Scope::All(owner) => owner.0.shutdown().await,
-            Scope::Tenant(..) => Err(Error::refused(
+        match &self.access {
+            TenantAccess::Single(handle) | TenantAccess::Handler(handle) => {
+                handle.engine.shutdown().await
+            }
+            TenantAccess::All(owner) => owner.0.shutdown().await,
+            TenantAccess::Tenant(..) => Err(Error::refused(
                 "a handle that is confined to a tenant cannot shut the application down",
             )),
         }
@@ -93,8 +95,8 @@ impl Dewdrop {
     /// The settings in force, as TOML. Passwords are left out.
     #[must_use]
     pub fn settings(&self) -> String {
-        let mut settings = self.scope.settings().clone();
-        if matches!(self.scope, Scope::Tenant(..)) {
+        let mut settings = self.access.settings().clone();
+        if matches!(self.access, TenantAccess::Tenant(..)) {
             settings.tenants = None;
         }
         crate::config::describe(&settings)
@@ -103,9 +105,11 @@ impl Dewdrop {
 
 impl Clone for Dewdrop {
     fn clone(&self) -> Self {
-        match &self.scope {
-            Scope::Node(handle) => Self { scope: Scope::Node(Arc::new(Handle::clone(handle))) },
-            scope => Self { scope: scope.clone() },
+        match &self.access {
+            TenantAccess::Single(handle) => {
+                Self { access: TenantAccess::Single(Arc::new(Handle::clone(handle))) }
+            }
+            access => Self { access: access.clone() },
         }
     }
 }
@@ -123,14 +127,15 @@ impl MessageContext {
     /// A handler that would wait for itself gets an error at once.
     pub fn execute<C: HandledBy<H, R, E>, H, R, E>(&self, command: C) -> CommandCall<C, R, E> {
         let (handle, cause) = self.application();
-        CommandCall::new(Scope::Handler(handle), command, Some(cause))
+        CommandCall::new(TenantAccess::Handler(handle), command, Some(cause))
     }
 
     /// Asks a read model, in this message's correlation. In an event handler, the answer reflects
     /// that event too.
     pub fn query<Q: AnsweredBy<H, A>, H, A>(&self, query: Q) -> QueryCall<Q, A> {
         let (handle, cause) = self.application();
-        QueryCall::new(Scope::Handler(handle), query, Some(cause)).seeing(self.log_position())
+        QueryCall::new(TenantAccess::Handler(handle), query, Some(cause))
+            .seeing(self.log_position())
     }
 
     fn application(&self) -> (Arc<Handle>, Cause) {
@@ -146,10 +151,10 @@ impl MessageContext {
 /// application running.
 pub(super) fn provide_app(handle: &Handle, value: TypeId) -> Option<Arc<Erased>> {
     (value == TypeId::of::<Dewdrop>()).then(|| {
-        let scope = match Tenant::of(&handle.node) {
-            Some(tenant) => Scope::Tenant(tenant, None),
-            None => Scope::Node(handle.without_owner()),
+        let access = match Tenant::of(&handle.engine) {
+            Some(tenant) => TenantAccess::Tenant(tenant, None),
+            None => TenantAccess::Single(handle.without_owner()),
         };
-        Arc::new(Dewdrop { scope }) as _
+        Arc::new(Dewdrop { access }) as _
     })
 }

@@ -11,12 +11,12 @@ use uuid::Uuid;
 
 use super::answers::Answers;
 use super::dewdrop::Dewdrop;
-use super::scope::{Destination, Scope};
-use crate::engine::durable::Durable;
+use super::tenant_access::{Destination, TenantAccess};
+use crate::engine::processors::ProcessorGroup;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::message::position::Position;
-use crate::processor::control::{Cut, Rewind};
+use crate::processor::control::{Resegment, Rewind};
 use crate::processor::definition::text_of;
 use crate::processor::letters::DeadLetter;
 use crate::processor::runner::Runner;
@@ -34,9 +34,9 @@ pub struct Processor {
 }
 
 /// The processor in one tenant.
-struct Instance {
+struct TenantProcessor {
     host: Arc<dyn Host>,
-    durable: Arc<Durable>,
+    group: Arc<ProcessorGroup>,
 }
 
 impl Dewdrop {
@@ -52,7 +52,7 @@ impl Dewdrop {
             .map_or_else(|| Ok(self.clone()), |(_, tenant)| self.tenant(tenant))?;
         let processor = Processor { app, name: name.to_owned() };
         let names: BTreeSet<_> =
-            processor.app.scope.destinations().iter().flat_map(names_in).collect();
+            processor.app.access.destinations().iter().flat_map(names_in).collect();
         if names.contains(processor.bare_name()) {
             return Ok(processor);
         }
@@ -67,9 +67,9 @@ impl Dewdrop {
     #[must_use]
     pub fn processors(&self) -> Vec<Processor> {
         let mut all = Vec::new();
-        for destination in self.scope.destinations() {
-            let suffix = match (&self.scope, &destination) {
-                (Scope::All(_), Destination::Tenant(tenant)) => format!("@{}", tenant.name),
+        for destination in self.access.destinations() {
+            let suffix = match (&self.access, &destination) {
+                (TenantAccess::All(_), Destination::Tenant(tenant)) => format!("@{}", tenant.name),
                 _ => String::new(),
             };
             let app = suffix
@@ -85,11 +85,11 @@ impl Dewdrop {
 
 fn names_in(destination: &Destination) -> Vec<String> {
     match destination {
-        Destination::Node(handle) => {
-            handle.node.durables().map(|one| one.name.to_string()).collect()
+        Destination::Engine(handle) => {
+            handle.engine.groups().map(|one| one.name.to_string()).collect()
         }
         Destination::Tenant(tenant) => match tenant.opened() {
-            Some(handle) => names_in(&Destination::Node(Arc::clone(handle))),
+            Some(handle) => names_in(&Destination::Engine(Arc::clone(handle))),
             None => tenant.processors().into_iter().map(str::to_owned).collect(),
         },
     }
@@ -106,20 +106,20 @@ impl Processor {
         self.name.split('@').next().unwrap_or_default()
     }
 
-    async fn instances(&self) -> Result<Vec<Instance>, Error> {
-        let (mut instances, name) = (Vec::new(), self.bare_name());
-        for destination in self.app.scope.destinations() {
+    async fn per_tenant(&self) -> Result<Vec<TenantProcessor>, Error> {
+        let (mut per_tenant, name) = (Vec::new(), self.bare_name());
+        for destination in self.app.access.destinations() {
             // Looking at a tenant does not wake it; work that comes of the call does.
             let handle = match destination {
                 _ if !names_in(&destination).iter().any(|known| known == name) => continue,
-                Destination::Node(handle) => handle,
+                Destination::Engine(handle) => handle,
                 Destination::Tenant(tenant) => tenant.open().await?,
             };
-            handle.node.admit()?;
-            let durable = handle.node.durables().find(|durable| *durable.name == *name);
-            instances.extend(durable.map(|durable| Instance { host: handle, durable }));
+            handle.engine.admit()?;
+            let group = handle.engine.groups().find(|group| *group.name == *name);
+            per_tenant.extend(group.map(|group| TenantProcessor { host: handle, group }));
         }
-        Ok(instances)
+        Ok(per_tenant)
     }
 
     /// Calls `action` for each of its runners.
@@ -128,9 +128,9 @@ impl Processor {
         action: impl Fn(Arc<Runner>, Arc<dyn Host>) -> F,
     ) -> Result<Vec<T>, Error> {
         let mut calls = Vec::new();
-        for Instance { host, durable } in self.instances().await? {
+        for TenantProcessor { host, group } in self.per_tenant().await? {
             calls.extend(
-                durable.runners.iter().map(|runner| action(Arc::clone(runner), Arc::clone(&host))),
+                group.runners.iter().map(|runner| action(Arc::clone(runner), Arc::clone(&host))),
             );
         }
         stream::iter(calls).buffered(AT_ONCE).try_collect().await
@@ -189,8 +189,8 @@ impl Processor {
     }
 
     async fn rewind(&self, rewind: Rewind, is_forced: bool) -> Result<(), Error> {
-        let (name, instances) = (&self.name, self.instances().await?);
-        let runners = instances.iter().flat_map(|instance| &instance.durable.runners);
+        let (name, per_tenant) = (&self.name, self.per_tenant().await?);
+        let runners = per_tenant.iter().flat_map(|one| &one.group.runners);
         match (runners.filter(|runner| runner.reads_log()).count(), rewind) {
             (0, _) => {
                 return Err(Error::invalid(format!(
@@ -204,13 +204,13 @@ impl Processor {
             }
             _ => {}
         }
-        for Instance { host, durable } in instances {
-            if durable.sagas.is_some() && !is_forced {
+        for TenantProcessor { host, group } in per_tenant {
+            if group.sagas.is_some() && !is_forced {
                 return Err(Error::refused(format!(
                     "resetting the saga `{name}` would send everything again; use `force_reset_to` if you mean that"
                 )));
             }
-            let reset = Runner::reset(&durable.runners, &host, rewind).await;
+            let reset = Runner::reset(&group.runners, &host, rewind).await;
             reset.map_err(|error| error.during(format_args!("cannot reset `{name}`")))?;
         }
         Ok(())
@@ -221,7 +221,7 @@ impl Processor {
     /// # Errors
     /// If there is no such segment, or there are 256 already.
     pub async fn split_segment(&self, index: usize) -> Result<(), Error> {
-        self.each(async |runner, _| runner.cut(Cut::Split(index)).await).await.map(drop)
+        self.each(async |runner, _| runner.resegment(Resegment::Split(index)).await).await.map(drop)
     }
 
     /// Makes one segment of the one with this index and the next. The work pauses briefly.
@@ -229,7 +229,7 @@ impl Processor {
     /// # Errors
     /// If there are no such segments.
     pub async fn merge_segment(&self, index: usize) -> Result<(), Error> {
-        self.each(async |runner, _| runner.cut(Cut::Merge(index)).await).await.map(drop)
+        self.each(async |runner, _| runner.resegment(Resegment::Merge(index)).await).await.map(drop)
     }
 
     /// Returns once everything that was stored or due before this call is handled or parked.
@@ -263,7 +263,7 @@ impl Processor {
         let next =
             async |(processor, mut last): (Self, Option<Result<ProcessorStatus, String>>)| loop {
                 if last.is_some() {
-                    tokio::time::sleep(processor.app.scope.settings().poll_interval).await;
+                    tokio::time::sleep(processor.app.access.settings().poll_interval).await;
                 }
                 let status = processor.status().await;
                 if status.as_ref().is_err_and(|error| {
@@ -354,7 +354,7 @@ impl Processor {
         limit: usize,
     ) -> Result<Vec<RunningSaga>, Error> {
         let mut all = Vec::new();
-        for sagas in self.instances().await?.into_iter().filter_map(|one| one.durable.sagas.clone())
+        for sagas in self.per_tenant().await?.into_iter().filter_map(|one| one.group.sagas.clone())
         {
             all.extend(sagas.list(after.unwrap_or_default(), limit).await?);
             all.sort_by(|a, b| a.id().cmp(b.id()));
@@ -373,7 +373,7 @@ impl Processor {
         value: impl Serialize,
     ) -> Result<Vec<RunningSaga>, Error> {
         let (mut all, value) = (Vec::new(), text_of(&value)?);
-        for sagas in self.instances().await?.into_iter().filter_map(|one| one.durable.sagas.clone())
+        for sagas in self.per_tenant().await?.into_iter().filter_map(|one| one.group.sagas.clone())
         {
             if let Some(value) = &value {
                 all.extend(sagas.find(property, value).await?);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::call::{Deferred, Envelope};
-use super::scope::Scope;
+use super::tenant_access::TenantAccess;
 use crate::engine::queries::ask;
 use crate::error::Error;
 use crate::message::cause::Cause;
@@ -36,9 +36,9 @@ struct Request<Q> {
 }
 
 impl<Q, A> QueryCall<Q, A> {
-    pub(crate) fn new(scope: Scope, query: Q, cause: Option<Cause>) -> Self {
+    pub(crate) fn new(access: TenantAccess, query: Q, cause: Option<Cause>) -> Self {
         Self(Deferred::new(Request {
-            envelope: Envelope::new(scope, cause),
+            envelope: Envelope::new(access, cause),
             query,
             after: Position::START,
             seen: Position::START,
@@ -83,7 +83,7 @@ async fn execute<Q: Send + Sync + 'static, A: Send + 'static>(
     let after = match request.seen {
         Position::START => request.after,
         // It may be a place in another context's log.
-        seen => request.after.max(seen.min(handle.node.services.feed.head())),
+        seen => request.after.max(seen.min(handle.engine.services.feed.head())),
     };
-    ask(&handle.node, context, &Arc::new(request.query), after).await
+    ask(&handle.engine, context, &Arc::new(request.query), after).await
 }

@@ -36,10 +36,10 @@ impl Dewdrop {
         at: SystemTime,
         command: C,
     ) -> impl Future<Output = Result<ScheduleToken, Error>> + Send + use<C, H, R, E> {
-        let scope = self.scope.clone();
+        let access = self.access.clone();
         async move {
-            let handle = scope.enter(Addressed::of(&command)).await?;
-            handle.node.command_route::<C>()?;
+            let handle = access.enter(Addressed::of(&command)).await?;
+            handle.engine.command_route::<C>()?;
             schedule(&handle, at, sending(&command, None)?).await
         }
     }
@@ -53,9 +53,9 @@ impl Dewdrop {
         at: SystemTime,
         event: E,
     ) -> impl Future<Output = Result<ScheduleToken, Error>> + Send + use<E> {
-        let scope = self.scope.clone();
+        let access = self.access.clone();
         async move {
-            let handle = scope.enter(Addressed::of(&event)).await?;
+            let handle = access.enter(Addressed::of(&event)).await?;
             let action = publishing(event, &handle.context(None, Metadata::default()))?;
             schedule(&handle, at, action).await
         }
@@ -66,14 +66,14 @@ impl Dewdrop {
     /// # Errors
     /// If the store fails.
     pub async fn cancel_schedule(&self, token: ScheduleToken) -> Result<bool, Error> {
-        let handle = self.scope.clone().enter(Addressed::of(&token)).await?;
-        let services = &handle.node.services;
+        let handle = self.access.clone().enter(Addressed::of(&token)).await?;
+        let services = &handle.engine.services;
         services.outbox.cancel(token, services.settings.clock.micros()).await
     }
 }
 
 async fn schedule(handle: &Handle, at: SystemTime, action: Action) -> Result<ScheduleToken, Error> {
-    let services = &handle.node.services;
+    let services = &handle.engine.services;
     let now = services.settings.clock.micros();
     // Ids of this version sort as they were made, and so do schedules for the same moment.
     let token = ScheduleToken { due: due_time(at), id: crate::random::ordered_id() };

@@ -7,15 +7,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::builder::Builder;
 use super::dewdrop::{Dewdrop, provide_app};
-use super::scope::Scope;
+use super::tenant_access::TenantAccess;
 use crate::component::checks::check_needs;
-use crate::component::oversights::warn_of_oversights;
 use crate::component::registry::Registry;
+use crate::component::warnings::warn_of_unreached_handlers;
 use crate::config::settings::{DEFAULT_STORE, LONGEST_TIME, MOST_ITEMS, Secret, Settings};
 use crate::config::{Config, Names};
+use crate::engine::Engine;
+use crate::engine::config::{DEFAULT_TENANT, EngineConfig, PLACEHOLDER};
 use crate::engine::handle::Handle;
-use crate::engine::node::Node;
-use crate::engine::plan::{DEFAULT_TENANT, PLACEHOLDER, Plan};
 use crate::engine::stores::Stores;
 use crate::error::Error;
 use crate::handler::services::Sources;
@@ -62,7 +62,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
     #[cfg(feature = "edge")]
     crate::component::origins::note_origins(&mut catalog, &selection, &registries);
     let aggregates = registries.iter().flat_map(|(_, registry)| &registry.aggregates);
-    let plan = Plan {
+    let config = EngineConfig {
         java_aggregates: aggregates
             .filter(|one| one.java_class.is_some())
             .map(|one| one.name)
@@ -75,25 +75,25 @@ pub(crate) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
         provide_app,
         node_id: node_id(),
     };
-    plan.naming(DEFAULT_TENANT)?;
+    config.naming(DEFAULT_TENANT)?;
     for (_, registry) in &mut registries {
-        plan.set_snapshot_intervals(registry)?;
+        config.set_snapshot_intervals(registry)?;
         check_needs(registry, |value| {
-            value == TypeId::of::<Dewdrop>() || plan.providers.contains_key(&value)
+            value == TypeId::of::<Dewdrop>() || config.providers.contains_key(&value)
         })?;
-        warn_of_oversights(registry);
+        warn_of_unreached_handlers(registry);
     }
 
-    let url = plan.settings.store_url.as_ref().map(|url| StoreSource::Url(url.0.clone()));
+    let url = config.settings.store_url.as_ref().map(|url| StoreSource::Url(url.0.clone()));
     let source = store.map(StoreSource::Value).or(url);
     let has_tenants = tenancy.is_wanted()
-        || plan.settings.tenants.is_some()
+        || config.settings.tenants.is_some()
         || registries.len() > 1
-        || plan.settings.stream_prefix.contains(PLACEHOLDER)
+        || config.settings.stream_prefix.contains(PLACEHOLDER)
         || matches!(&source, Some(StoreSource::Url(url)) if url.contains(PLACEHOLDER));
     if has_tenants && !is_trial {
-        let tenants = Tenants::start(plan, tenancy, source, &registries).await?;
-        return Ok(Dewdrop { scope: Scope::owning_all(tenants) });
+        let tenants = Tenants::start(config, tenancy, source, &registries).await?;
+        return Ok(Dewdrop { access: TenantAccess::owning_all(tenants) });
     }
 
     // The first is the one that belongs to no bounded context.
@@ -107,18 +107,18 @@ pub(crate) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
     }
     let (store, stores) = match source.filter(|_| !is_trial) {
         Some(source) => {
-            let databases = plan.databases(DEFAULT_TENANT, &registry);
-            Stores::open_stores(source, IfMissing::Create, databases, None).await?
+            let databases = config.databases(DEFAULT_TENANT, &registry);
+            Stores::open(source, IfMissing::Create, databases, None).await?
         }
-        None => crate::testing::harness::stores_for(&mut registry)?,
+        None => crate::testing::test_app::stores_for(&mut registry)?,
     };
-    let services = plan.services(None, store, CancellationToken::new()).await?;
-    let node = Node::new(services, Sources::new(), registry, &plan, stores, None)?;
-    let handle = Handle::owning(node);
+    let services = config.services(None, store, CancellationToken::new()).await?;
+    let engine = Engine::new(services, Sources::new(), registry, &config, stores, None)?;
+    let handle = Handle::owning(engine);
     let host = handle.without_owner() as _;
-    handle.node.prepare(&host).await?;
-    handle.node.run_for_good(&host);
-    Ok(Dewdrop { scope: Scope::Node(handle) })
+    handle.engine.prepare(&host).await?;
+    handle.engine.run_until_shutdown(&host);
+    Ok(Dewdrop { access: TenantAccess::Single(handle) })
 }
 
 /// Tells an operator the machine and the process, and is never the same twice.
@@ -134,15 +134,15 @@ fn check_processors(
 ) -> Result<(), Error> {
     for (name, options) in &settings.processors {
         let known = &names.processors;
-        let mut tables = registries.iter().flat_map(|(_, registry)| registry.tables());
-        let table = tables.find(|model| model.table.spec.name == name);
+        let mut sql_models = registries.iter().flat_map(|(_, registry)| registry.sql_models());
+        let table = sql_models.find(|model| model.sql.spec.name == name);
         let problem = match options.out_of_range() {
             _ if !known.contains(&name.as_str()) => {
                 format!("there is no such processor; there are {known:?}")
             }
             Some((option, most)) => format!("`{option}` is out of range; use 1 to {most}"),
             None if options.database.is_some()
-                && table.is_none_or(|model| model.table.spec.is_inline) =>
+                && table.is_none_or(|model| model.sql.spec.is_inline) =>
             {
                 "only a SQL read model that is not `inline` can have a `database`".to_owned()
             }

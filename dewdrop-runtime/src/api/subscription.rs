@@ -9,11 +9,11 @@ use std::task::{Context, Poll};
 use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 
 use super::dewdrop::Dewdrop;
-use super::scope::{Destination, Listening, Scope};
+use super::tenant_access::{Destination, Listening, TenantAccess};
 use crate::backoff::Backoff;
 use crate::engine::handle::Handle;
 use crate::error::Error;
-use crate::feed::{Batch, Cursor};
+use crate::feed::{Cursor, EventBatch};
 use crate::handler::call::Delivery;
 use crate::handler::context::{EventContext, Host};
 use crate::message::event::{Event, EventType};
@@ -28,13 +28,13 @@ impl Dewdrop {
     /// place. After a failure of the store, the stream goes on where it was. It ends when the
     /// application shuts down.
     pub fn subscribe<E: Event>(&self) -> Subscription<E> {
-        Subscription { opening: Opening::new(&self.scope, Addressed::to::<E>()), events: None }
+        Subscription { opening: Opening::new(&self.access, Addressed::to::<E>()), events: None }
     }
 }
 
 /// Ends a stream with an error, if it has ended because the log has gone back.
-pub(super) fn last_word<T>(handle: Arc<Handle>) -> impl Stream<Item = Result<T, Error>> {
-    stream::once(async move { stream::iter(handle.node.check_intact().err()) }).flatten().map(Err)
+pub(super) fn final_error<T>(handle: Arc<Handle>) -> impl Stream<Item = Result<T, Error>> {
+    stream::once(async move { stream::iter(handle.engine.check_intact().err()) }).flatten().map(Err)
 }
 
 /// A subscription to events that has not been read yet.
@@ -47,16 +47,16 @@ struct Opening {
 }
 
 impl Opening {
-    fn new(scope: &Scope, call: Addressed<'_>) -> Self {
-        let destination = scope.clone().destination(call);
+    fn new(access: &TenantAccess, call: Addressed<'_>) -> Self {
+        let destination = access.clone().destination(call);
         let handle = match &destination {
-            Ok(Destination::Node(handle)) => Some(handle),
+            Ok(Destination::Engine(handle)) => Some(handle),
             Ok(Destination::Tenant(tenant)) => tenant.opened(),
             Err(_) => None,
         };
-        let now = handle.map(|handle| handle.node.services.feed.head());
+        let now = handle.map(|handle| handle.engine.services.feed.head());
         let listen = |destination| {
-            let listening = Listening::to(scope.clone(), &destination);
+            let listening = Listening::to(access.clone(), &destination);
             (destination, listening)
         };
         Self { place: destination.map(listen), now, after: None }
@@ -67,10 +67,10 @@ impl Opening {
         let open = async move {
             let (destination, _listening) = self.place?;
             let handle = destination.enter().await?;
-            handle.node.watch_store();
-            let (now, filter) = (self.now.unwrap_or(handle.node.started_at), Arc::new(filter));
+            handle.engine.watch_store();
+            let (now, filter) = (self.now.unwrap_or(handle.engine.started_at), Arc::new(filter));
             let cursor = Cursor::new(
-                &handle.node.services.feed,
+                &handle.engine.services.feed,
                 Arc::clone(&filter),
                 self.after.unwrap_or(now),
                 None,
@@ -88,7 +88,7 @@ impl Opening {
             let handle = Arc::clone(&reader.handle);
             let events =
                 stream::unfold(reader, async |mut reader| Some((reader.next().await?, reader)));
-            Ok::<_, Error>(events.chain(last_word(handle)))
+            Ok::<_, Error>(events.chain(final_error(handle)))
         };
         stream::once(open).try_flatten().fuse()
     }
@@ -139,7 +139,7 @@ struct Reader {
     handle: Arc<Handle>,
     cursor: Cursor,
     /// The batch in hand, and how many of its events are done.
-    batch: Arc<Batch>,
+    batch: Arc<EventBatch>,
     done: usize,
     now: Position,
     outage: Option<Backoff>,
@@ -148,9 +148,9 @@ struct Reader {
 
 impl Reader {
     async fn next(&mut self) -> Option<Result<EventContext, Error>> {
-        let services = Arc::clone(&self.handle.node.services);
+        let services = Arc::clone(&self.handle.engine.services);
         loop {
-            self.handle.node.check_intact().ok()?;
+            self.handle.engine.check_intact().ok()?;
             while let Some(event) = self.batch.events.get(self.done) {
                 self.done += 1;
                 if self.filter.matches(event.stream(), event.event_type())

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::dewdrop::Dewdrop;
-use super::scope::{Destination, Scope};
-use crate::engine::plan::DEFAULT_TENANT;
+use super::tenant_access::{Destination, TenantAccess};
+use crate::engine::config::DEFAULT_TENANT;
 use crate::error::Error;
 use crate::tenant::set::{Tenants, unknown};
 
@@ -15,15 +15,15 @@ impl Dewdrop {
     /// If there is no such tenant, or this handle is confined to another.
     pub fn tenant(&self, name: impl AsRef<str>) -> Result<Self, Error> {
         let name = name.as_ref();
-        match &self.scope {
-            Scope::All(owner) => {
-                Ok(Self { scope: Scope::Tenant(owner.0.named(name)?, Some(Arc::clone(owner))) })
-            }
+        match &self.access {
+            TenantAccess::All(owner) => Ok(Self {
+                access: TenantAccess::Tenant(owner.0.named(name)?, Some(Arc::clone(owner))),
+            }),
             _ if self.tenants() == [name] => Ok(self.clone()),
-            Scope::Tenant(own, _) => {
+            TenantAccess::Tenant(own, _) => {
                 Err(Error::refused(format!("this handle is confined to the tenant {:?}", own.name)))
             }
-            Scope::Node(_) | Scope::Handler(_) => Err(unknown(name)),
+            TenantAccess::Single(_) | TenantAccess::Handler(_) => Err(unknown(name)),
         }
     }
 
@@ -33,9 +33,9 @@ impl Dewdrop {
     pub fn tenants(&self) -> Vec<String> {
         let name = |destination| match destination {
             Destination::Tenant(tenant) => tenant.name.to_string(),
-            Destination::Node(_) => DEFAULT_TENANT.to_owned(),
+            Destination::Engine(_) => DEFAULT_TENANT.to_owned(),
         };
-        self.scope.destinations().into_iter().map(name).collect()
+        self.access.destinations().into_iter().map(name).collect()
     }
 
     /// Adds a tenant and opens its store. Other nodes learn of it at their next poll. A tenant that
@@ -65,12 +65,12 @@ impl Dewdrop {
     }
 
     fn all_tenants(&self) -> Result<&Arc<Tenants>, Error> {
-        match &self.scope {
-            Scope::All(owner) => Ok(&owner.0),
-            Scope::Tenant(..) => Err(Error::refused(
+        match &self.access {
+            TenantAccess::All(owner) => Ok(&owner.0),
+            TenantAccess::Tenant(..) => Err(Error::refused(
                 "a handle that is confined to a tenant cannot create or delete one",
             )),
-            Scope::Node(_) | Scope::Handler(_) => Err(Error::configuration(
+            TenantAccess::Single(_) | TenantAccess::Handler(_) => Err(Error::configuration(
                 "this application has no tenants; give the builder `.tenants(..)` or `.tenant_filter(..)`",
             )),
         }

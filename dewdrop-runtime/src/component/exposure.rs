@@ -13,8 +13,8 @@ use super::metered;
 use crate::aggregate::command::{Command, CommandType};
 use crate::error::{Error, ErrorKind};
 use crate::message::codec::Encoder;
-use crate::message::decision::HandlerError;
 use crate::message::event::{Event, EventType, Events};
+use crate::message::reply::HandlerError;
 use crate::message::{Erased, downcast};
 
 /// A message with `expose`.

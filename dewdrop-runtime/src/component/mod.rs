@@ -10,5 +10,5 @@ pub(crate) mod map;
 pub(crate) mod metered;
 #[cfg(feature = "edge")]
 pub(crate) mod origins;
-pub(crate) mod oversights;
 pub(crate) mod registry;
+pub(crate) mod warnings;

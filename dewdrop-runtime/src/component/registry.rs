@@ -106,13 +106,13 @@ impl Registry {
         streams.flatten().filter_map(|stream| stream.context)
     }
 
-    pub(crate) fn tables(&self) -> impl Iterator<Item = &ReadModelDefinition> {
+    pub(crate) fn sql_models(&self) -> impl Iterator<Item = &ReadModelDefinition> {
         self.read_models.iter().filter(|model| model.dialect.is_some())
     }
 
     /// The name and the Rust type of everything that has a checkpoint.
     pub(crate) fn processor_names(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
-        let plain = self.processors.iter().chain(self.tables().map(|model| &model.table));
+        let plain = self.processors.iter().chain(self.sql_models().map(|model| &model.sql));
         let sagas = self.sagas.iter().map(|saga| (saga.spec.name, saga.rust_name));
         let outbox = (crate::work::timers::OUTBOX, "Dewdrop's own outbox");
         plain

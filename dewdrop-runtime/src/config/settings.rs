@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::clock::Clock;
 use crate::config::processor::ProcessorOptions;
-use crate::config::trial::Trial;
+use crate::config::trial::TestRecorder;
 
 pub(crate) const DEFAULT_STORE: &str = "sqlite://dewdrop.db";
 /// The greatest size of a cache or a queue.
@@ -70,7 +70,7 @@ pub(crate) struct Settings {
     pub runs_processors: bool,
     pub processors: BTreeMap<String, ProcessorOptions>,
     pub clock: Clock,
-    pub trial: Option<Arc<Trial>>,
+    pub trial: Option<Arc<TestRecorder>>,
 }
 
 impl Default for Settings {

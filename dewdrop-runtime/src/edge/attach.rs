@@ -5,16 +5,16 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::Edge;
-use crate::api::scope::Scope;
-use crate::engine::durable::Durable;
+use crate::api::tenant_access::TenantAccess;
 use crate::engine::handle::Handle;
+use crate::engine::processors::ProcessorGroup;
 use crate::error::Error;
 use crate::handler::context::Host;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
-use crate::processor::consumer::{Consumer, Setback};
+use crate::processor::consumer::{Consumer, WorkError};
 use crate::processor::definition::ProcessorSpec;
-use crate::processor::runner::{Parts, Runner};
+use crate::processor::runner::{Runner, RunnerParts};
 use crate::processor::worker::Worker;
 use crate::store::{EventData, Filter, RecordedEvent};
 use crate::work::item::Work;
@@ -34,13 +34,13 @@ pub trait Sink: Send + Sync + 'static {
 struct Attached<S> {
     sink: S,
     /// The node holds its processors, so this must not hold the node.
-    node: std::sync::Weak<crate::engine::node::Node>,
+    engine: std::sync::Weak<crate::engine::Engine>,
 }
 
 impl<S> Attached<S> {
     fn edge(&self) -> Option<Edge> {
-        let handle = Handle::around(self.node.upgrade()?);
-        Some(Edge { scope: Scope::Node(Arc::clone(&handle)), handle })
+        let handle = Handle::around(self.engine.upgrade()?);
+        Some(Edge { access: TenantAccess::Single(Arc::clone(&handle)), handle })
     }
 }
 
@@ -50,7 +50,7 @@ impl<S: Sink> Consumer for Attached<S> {
         self.edge().is_some_and(|edge| self.sink.takes(&edge, event))
     }
 
-    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), Setback> {
+    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError> {
         let (edge, event) = self.edge().zip(work.event()).ok_or_else(Error::shut_down)?;
         let runner = &worker.runner;
         Ok(runner
@@ -69,8 +69,8 @@ impl Edge {
         starts_at_end: bool,
         sink: impl Sink,
     ) -> Result<(), Error> {
-        let node = &self.handle.node;
-        node.check_name_is_free(name)?;
+        let engine = &self.handle.engine;
+        engine.check_name_is_free(name)?;
         let spec = ProcessorSpec {
             name: "",
             segments: 1,
@@ -79,33 +79,33 @@ impl Edge {
             sequence_by: None,
             streams: &[],
         };
-        let consumer = Arc::new(Attached { sink, node: Arc::downgrade(node) });
+        let consumer = Arc::new(Attached { sink, engine: Arc::downgrade(engine) });
         let runner = Runner::new(
-            &node.services,
-            Parts { name: name.into(), spec, consumer, filter, source: None, timers: None },
+            &engine.services,
+            RunnerParts { name: name.into(), spec, consumer, filter, source: None, timers: None },
         );
         runner.prepare(&self.handle.detached()).await?;
-        node.attach(Durable::of(name.into(), vec![runner]))
+        engine.attach(ProcessorGroup::of(name.into(), vec![runner]))
     }
 
     /// Whether a processor of this name is attached on this node.
     #[must_use]
     pub fn has_attached(&self, name: &str) -> bool {
-        self.handle.node.attached.lock().iter().any(|durable| *durable.name == *name)
+        self.handle.engine.attached.lock().iter().any(|group| *group.name == *name)
     }
 
     /// Ends an attached processor on this node, once its handler under way has finished.
     pub fn detach(&self, name: &str) {
-        let mut attached = self.handle.node.attached.lock();
-        let gone = attached.extract_if(.., |durable| *durable.name == *name);
-        gone.for_each(|durable| durable.runners.iter().for_each(|runner| runner.retired.cancel()));
+        let mut attached = self.handle.engine.attached.lock();
+        let gone = attached.extract_if(.., |group| *group.name == *name);
+        gone.for_each(|group| group.runners.iter().for_each(|runner| runner.retired.cancel()));
     }
 
     /// Ends an attached processor on every node, and removes its checkpoint and its dead letters.
     pub async fn forget(&self, name: &str) -> Result<(), Error> {
         let attached =
-            self.handle.node.attached.lock().iter().find(|durable| *durable.name == *name).cloned();
-        for runner in attached.iter().flat_map(|durable| &durable.runners) {
+            self.handle.engine.attached.lock().iter().find(|group| *group.name == *name).cloned();
+        for runner in attached.iter().flat_map(|group| &group.runners) {
             runner.set_stopped(true).await?;
             self.detach(name);
             runner.forget().await?;
@@ -114,13 +114,13 @@ impl Edge {
     }
 
     fn fed(&self, processor: &str) -> Result<&Arc<Runner>, Error> {
-        let durable = self
+        let group = self
             .handle
-            .node
-            .fixed
+            .engine
+            .declared
             .iter()
-            .find(|durable| *durable.name == *processor && durable.sagas.is_none());
-        let runner = durable.and_then(|durable| durable.runners.first());
+            .find(|group| *group.name == *processor && group.sagas.is_none());
+        let runner = group.and_then(|group| group.runners.first());
         runner.filter(|runner| !runner.is_inline && runner.reads_log()).ok_or_else(|| {
             Error::configuration(format!(
                 "{processor:?} is not an event processor, or a SQL read model that is not `inline`"

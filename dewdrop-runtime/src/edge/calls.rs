@@ -16,10 +16,10 @@ use crate::aggregate::idempotency::ReplyFormat;
 use crate::aggregate::outcome::CommandError;
 use crate::api::answers::{self, Asker};
 use crate::component::exposure::{ExposedKind, Exposure};
-use crate::engine::commands::{Key, Options, Sender, dispatch};
+use crate::engine::QueryRoute;
+use crate::engine::commands::{Key, Options, OutsideCaller, dispatch};
 use crate::engine::exposed::WireQuery;
 use crate::engine::handle::Handle;
-use crate::engine::node::Answerer;
 use crate::error::{Error, ErrorKind};
 use crate::message::Erased;
 use crate::message::codec::Encoder;
@@ -113,13 +113,13 @@ impl Call<'_> {
 impl Edge {
     /// Every exposed message.
     pub fn exposures(&self) -> impl Iterator<Item = &Exposure> {
-        self.handle.node.exposed.by_name.values()
+        self.handle.engine.exposed.by_name.values()
     }
 
     /// The exposed message of this name among the `commands`, `queries` or `events`.
     #[must_use]
     pub fn exposure(&self, plural: &str, name: &str) -> Option<Exposure> {
-        let by_name: &BTreeMap<(&str, &str), Exposure> = &self.handle.node.exposed.by_name;
+        let by_name: &BTreeMap<(&str, &str), Exposure> = &self.handle.engine.exposed.by_name;
         by_name.get(&(plural, name)).copied()
     }
 
@@ -134,22 +134,22 @@ impl Edge {
         &self,
         call: Call<'_>,
         key: Option<&str>,
-        sender: Sender,
+        outside: OutsideCaller,
     ) -> Result<Answered, Error> {
-        let node = &*self.handle.node;
+        let engine = &*self.handle.engine;
         let Some(ExposedKind::Command(command)) =
             self.exposure("commands", call.name).map(|one| one.kind)
         else {
             return Err(not_exposed(call.name));
         };
         let command = call.decode(command.decode)?;
-        let (cells, handler) = node.route_of(&*command)?;
+        let (cells, handler) = engine.route_of(&*command)?;
         let encoder = cells.repository.definition.command_handlers[*handler].encoder;
         let encode = encoder.ok_or_else(Error::mismatch::<Encoder>)?;
         let key = key.map(|key| Key::Given(key.to_owned(), ReplyFormat::as_json(encode)));
         let context = self.handle.context(None, call.metadata());
-        let options = Options { key, sender: Some(Box::new(sender)), ..Options::default() };
-        let committed = match dispatch(node, command, context, options).await {
+        let options = Options { key, outside: Some(Box::new(outside)), ..Options::default() };
+        let committed = match dispatch(engine, command, context, options).await {
             Ok(committed) => committed,
             Err(CommandError::Invalid(violations)) => {
                 return Err(Error::with_source(ErrorKind::Invalid, violations));
@@ -194,10 +194,15 @@ impl Edge {
         else {
             return Err(not_exposed(call.name));
         };
-        let wire = self.handle.node.answerer(id).and_then(|answerer| match answerer {
-            Answerer::Memory((model, index)) => WireQuery::of(&model.query_handlers()[*index]),
-            Answerer::Table((table, index)) => WireQuery::of(&table.query_handlers[*index]),
-        });
+        let wire =
+            self.handle.engine.route_of_query(id).and_then(|route_of_query| match route_of_query {
+                QueryRoute::Memory((model, index)) => {
+                    WireQuery::of(&model.query_handlers()[*index])
+                }
+                QueryRoute::SqlModel((table, index)) => {
+                    WireQuery::of(&table.query_handlers[*index])
+                }
+            });
         let Some(WireQuery { ask, encoder: Some(encode) }) = wire else {
             return Err(Error::mismatch::<WireQuery>());
         };
@@ -227,8 +232,8 @@ impl Edge {
         let (query, asker) = self.asker(call)?;
         let asker = Arc::new(asker);
         let ask = move |handle, after| ask(Question { asker: Arc::clone(&asker), handle, after });
-        let destination = self.scope.clone().destination(crate::Addressed::to::<Self>());
-        Ok(answers::answers(self.scope.clone(), destination, query, Box::new(ask)))
+        let destination = self.access.clone().destination(crate::Addressed::to::<Self>());
+        Ok(answers::answers(self.access.clone(), destination, query, Box::new(ask)))
     }
 }
 

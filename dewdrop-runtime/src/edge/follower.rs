@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use super::Edge;
-use crate::api::scope::Listening;
+use crate::api::tenant_access::Listening;
 use crate::backoff::Backoff;
 use crate::error::Error;
 use crate::feed::Cursor;
@@ -30,14 +30,14 @@ pub type Followed = (Vec<AnyEvent>, Position);
 impl Edge {
     /// A follower of the events that `filter` matches.
     pub fn follow(&self, filter: Filter) -> Result<Follower, Error> {
-        let destination = self.scope.clone().destination(Addressed::to::<Self>())?;
-        let (node, filter) = (&self.handle.node, Arc::new(filter));
-        node.watch_store();
+        let destination = self.access.clone().destination(Addressed::to::<Self>())?;
+        let (engine, filter) = (&self.handle.engine, Arc::new(filter));
+        engine.watch_store();
         Ok(Follower {
             edge: self.clone(),
             outage: None,
-            _cursor: Cursor::new(&node.services.feed, Arc::clone(&filter), Position::START, None),
-            _listening: Listening::to(self.scope.clone(), &destination),
+            _cursor: Cursor::new(&engine.services.feed, Arc::clone(&filter), Position::START, None),
+            _listening: Listening::to(self.access.clone(), &destination),
             filter,
         })
     }
@@ -47,20 +47,20 @@ impl Follower {
     /// Waits until the log reaches past `position`. It gives `false` once the application has shut
     /// down, and fails if the log has gone back.
     pub async fn wait_past(&mut self, position: Position) -> Result<bool, Error> {
-        let node = &self.edge.handle.node;
+        let engine = &self.edge.handle.engine;
         let wait = async {
             if let Some(outage) = &mut self.outage {
                 outage.pause().await;
             }
-            node.services.feed.wait_past(position).await;
+            engine.services.feed.wait_past(position).await;
         };
-        let is_running = node.services.stop.run_until_cancelled(wait).await.is_some();
-        node.check_intact().map(|()| is_running)
+        let is_running = engine.services.stop.run_until_cancelled(wait).await.is_some();
+        engine.check_intact().map(|()| is_running)
     }
 
     /// Up to `limit` events after `position`, if this node has just stored them and still has them.
     pub fn recent(&mut self, position: Position, limit: usize) -> Option<Followed> {
-        let events = self.edge.handle.node.services.feed.recent_after(position, limit);
+        let events = self.edge.handle.engine.services.feed.recent_after(position, limit);
         let next = events.last()?.position();
         self.outage = None;
         Some(self.matching(events, next))
@@ -87,7 +87,7 @@ impl Follower {
                 && self.edge.owns(event.stream())
         });
         if let Some(last) = events.last() {
-            self.edge.handle.node.services.feed.acknowledge(last.position());
+            self.edge.handle.engine.services.feed.acknowledge(last.position());
         }
         (events, next)
     }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{Call, Edge};
 use crate::aggregate::repository::encode;
-use crate::api::direct::commit;
 use crate::api::sending::published_stream;
+use crate::api::streams::commit;
 use crate::component::exposure::ExposedKind;
 use crate::error::Error;
 use crate::limits::EVENT_BYTES;
@@ -51,12 +51,13 @@ impl Edge {
     /// Whether the application has an event type of this name.
     #[must_use]
     pub fn knows_event(&self, name: &str) -> bool {
-        self.handle.node.services.catalog.kind_named(name).is_some()
+        self.handle.engine.services.catalog.kind_named(name).is_some()
     }
 
     /// An exposed event, if the outside may publish it.
     pub async fn draft_exposed(&self, call: Call<'_>) -> Result<Draft, Error> {
-        let (services, exposed) = (&self.handle.node.services, self.publishable(call.name).await?);
+        let (services, exposed) =
+            (&self.handle.engine.services, self.publishable(call.name).await?);
         let events = call.decode(exposed.decode)?;
         let context = self.handle.context(None, call.metadata());
         context.metadata.check()?;
@@ -92,20 +93,20 @@ impl Edge {
         Draft { stream, event }
     }
 
-    /// Stores a draft. `lease` is kept until then, even if the caller hangs up.
+    /// Stores a draft. `permit` is kept until then, even if the caller hangs up.
     pub async fn append(
         &self,
         draft: Draft,
         expected: ExpectedRevision,
-        lease: impl Send + 'static,
+        permit: impl Send + 'static,
     ) -> Result<Position, Error> {
         let event = draft.event.clone();
-        commit(&self.handle, None, draft.stream, expected, vec![draft.event], lease).await?;
+        commit(&self.handle, None, draft.stream, expected, vec![draft.event], permit).await?;
         Ok(event.position())
     }
 
     pub(crate) fn stream_named(&self, category: &str, id: &str) -> Result<Arc<str>, Error> {
-        self.handle.node.services.naming.stream(category, &id).map_err(Error::invalid)
+        self.handle.engine.services.naming.stream(category, &id).map_err(Error::invalid)
     }
 
     /// One page of a stream: up to `count` events from revision `from` on, and whether it ends there.
@@ -124,21 +125,21 @@ impl Edge {
     /// A stored event, with the application's types.
     #[must_use]
     pub fn event(&self, recorded: RecordedEvent) -> AnyEvent {
-        AnyEvent::read(recorded, &self.handle.node.services.catalog)
+        AnyEvent::read(recorded, &self.handle.engine.services.catalog)
     }
 
     /// The categories of its aggregates.
     pub fn aggregates(&self) -> impl Iterator<Item = &'static str> {
-        self.handle.node.aggregates.iter().map(|cells| cells.repository.definition.name)
+        self.handle.engine.aggregates.iter().map(|cells| cells.repository.definition.name)
     }
 
     /// An event's name on the wire, if the outside may see it.
     #[must_use]
     pub fn wire_name<'a>(&self, event: &'a AnyEvent) -> Option<&'a str> {
-        let node = &self.handle.node;
-        let exposed = event
-            .kind()
-            .and_then(|kind| node.exposed.events.get(&node.services.catalog.event_type(kind).id));
+        let engine = &self.handle.engine;
+        let exposed = event.kind().and_then(|kind| {
+            engine.exposed.events.get(&engine.services.catalog.event_type(kind).id)
+        });
         event.event_type().strip_prefix(OUTSIDE).or(exposed.copied())
     }
 

@@ -15,7 +15,7 @@ pub use self::calls::{Answered, Call, Question, excerpt};
 pub use self::follower::{Followed, Follower};
 pub use self::log::{Draft, Outside};
 use crate::api::dewdrop::Dewdrop;
-use crate::api::scope::{Destination, Scope};
+use crate::api::tenant_access::{Destination, TenantAccess};
 use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::context::Host;
@@ -32,48 +32,48 @@ pub const METADATA_BYTES: usize = crate::limits::METADATA_BYTES;
 #[derive(Clone)]
 pub struct Edge {
     pub(crate) handle: Arc<Handle>,
-    scope: Scope,
+    access: TenantAccess,
 }
 
 impl Edge {
     /// The tenant that `app` is confined to, or its only one. A call from outside wakes it.
     pub async fn enter(app: &Dewdrop) -> Result<Self, Error> {
-        let handle = app.scope.clone().enter(Addressed::to::<Self>()).await?;
-        Ok(Self { handle, scope: app.scope.clone() })
+        let handle = app.access.clone().enter(Addressed::to::<Self>()).await?;
+        Ok(Self { handle, access: app.access.clone() })
     }
 
     /// The same, without waking it.
     pub async fn peek(app: &Dewdrop) -> Result<Self, Error> {
-        let handle = match app.scope.clone().destination(Addressed::to::<Self>())? {
-            Destination::Node(handle) => handle,
+        let handle = match app.access.clone().destination(Addressed::to::<Self>())? {
+            Destination::Engine(handle) => handle,
             Destination::Tenant(tenant) => tenant.open().await?,
         };
-        handle.node.admit()?;
-        Ok(Self { handle, scope: app.scope.clone() })
+        handle.engine.admit()?;
+        Ok(Self { handle, access: app.access.clone() })
     }
 
     /// Whether the tenant that `app` is confined to is resting.
     #[must_use]
-    pub fn is_resting(app: &Dewdrop) -> bool {
-        matches!(&app.scope, Scope::Tenant(tenant, _) if !tenant.is_awake())
+    pub fn is_idle(app: &Dewdrop) -> bool {
+        matches!(&app.access, TenantAccess::Tenant(tenant, _) if !tenant.is_active())
     }
 
     /// How often the store is polled.
     #[must_use]
     pub fn poll_interval(app: &Dewdrop) -> std::time::Duration {
-        app.scope.settings().poll_interval
+        app.access.settings().poll_interval
     }
 
     /// The same tenant, for a background task, which must not keep the application alive.
     #[must_use]
     pub fn unowned(&self) -> Self {
-        let handle = Handle::around(Arc::clone(&self.handle.node));
-        Self { scope: Scope::Node(Arc::clone(&handle)), handle }
+        let handle = Handle::around(Arc::clone(&self.handle.engine));
+        Self { access: TenantAccess::Single(Arc::clone(&handle)), handle }
     }
 
     /// Returns once the tenant has shut down.
     pub async fn closed(&self) {
-        self.handle.node.closing.cancelled().await;
+        self.handle.engine.closing.cancelled().await;
     }
 
     /// Its name.
@@ -85,18 +85,18 @@ impl Edge {
     /// Its store.
     #[must_use]
     pub fn store(&self) -> &dyn Store {
-        &*self.handle.node.services.store
+        &*self.handle.engine.services.store
     }
 
     /// A category's name or a slot's key, with the tenant's stream prefix.
     #[must_use]
     pub fn prefixed(&self, name: &str) -> String {
-        self.handle.node.services.naming.category(name)
+        self.handle.engine.services.naming.category(name)
     }
 
     /// Whether a stream is this tenant's.
     #[must_use]
     pub fn owns(&self, stream: &str) -> bool {
-        self.handle.node.services.naming.owns(stream)
+        self.handle.engine.services.naming.owns(stream)
     }
 }

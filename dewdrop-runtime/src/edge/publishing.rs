@@ -14,7 +14,7 @@ use crate::store::{Filter, LogRead};
 impl Edge {
     fn exposed_event(&self, name: &str) -> Option<(ExposedEvent, &Origin)> {
         let ExposedKind::Event(exposed) = self.exposure("events", name)?.kind else { return None };
-        let catalog = &self.handle.node.services.catalog;
+        let catalog = &self.handle.engine.services.catalog;
         Some((exposed, &catalog.origins[catalog.kind_of(exposed.event.id)?]))
     }
 
@@ -32,7 +32,7 @@ impl Edge {
     pub(crate) async fn publishable(&self, name: &str) -> Result<ExposedEvent, Error> {
         let found = self.exposed_event(name).filter(|_| self.seems_publishable(name));
         if let Some((exposed, origin)) = found.filter(|(one, _)| one.is_publishable.is_none()) {
-            let patience = self.handle.node.services.settings.wait_timeout;
+            let patience = self.handle.engine.services.settings.wait_timeout;
             // The next call goes on where this one stops.
             let search = tokio::time::timeout(patience, self.search_log(&exposed, origin)).await;
             search
@@ -49,7 +49,7 @@ impl Edge {
 
     /// Notes in `origin` if an aggregate has stored the event, on any node and at any time.
     async fn search_log(&self, exposed: &ExposedEvent, origin: &Origin) -> Result<(), Error> {
-        let search = self.handle.node.exposed.searches.get(&exposed.event.id);
+        let search = self.handle.engine.exposed.searches.get(&exposed.event.id);
         let asked = Instant::now();
         let mut progress = search.ok_or_else(Error::mismatch::<Search>)?.0.lock().await;
         // A search that began after this call answers it too.

@@ -31,7 +31,7 @@ struct Claim {
 impl Edge {
     /// What to send in place of `key`, if another caller has used that.
     pub async fn stand_in_for(&self, key: &str, caller: &str) -> Result<Option<Uuid>, Error> {
-        let services = &*self.handle.node.services;
+        let services = &*self.handle.engine.services;
         let hash = |text: &str| Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes()).to_string();
         let (stream, own) = (self.stream_named(CATEGORY, &hash(key))?, hash(caller));
         let now = services.settings.clock.now();

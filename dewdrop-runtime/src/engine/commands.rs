@@ -6,7 +6,7 @@ use std::time::Instant;
 use tokio::sync::oneshot;
 use tracing::Instrument;
 
-use super::node::Node;
+use super::Engine;
 use crate::aggregate::backlog::WaitLimits;
 use crate::aggregate::command::AnyCommand;
 use crate::aggregate::idempotency::{IdempotencyKey, ReplyFormat};
@@ -28,17 +28,17 @@ pub(crate) struct Options {
     pub key: Option<Key>,
     /// A refusal that has only to be made final.
     pub refusal: Option<Box<Rejection>>,
-    pub sender: Option<Box<Sender>>,
+    pub outside: Option<Box<OutsideCaller>>,
 }
 
 /// What a command from outside brings besides its content.
-pub struct Sender {
+pub struct OutsideCaller {
     /// The caller's name.
     pub name: String,
     /// How long the command may wait for its aggregate.
     pub limits: WaitLimits,
     /// The account of its memory, which is kept for as long as the command is.
-    pub lease: Arc<Erased>,
+    pub permit: Arc<Erased>,
 }
 
 pub(crate) enum Key {
@@ -48,40 +48,40 @@ pub(crate) enum Key {
 
 /// Takes a command through the interceptors to its aggregate.
 pub(crate) async fn dispatch(
-    node: &Node,
+    engine: &Engine,
     command: Arc<dyn AnyCommand>,
     mut context: MessageContext,
     options: Options,
 ) -> Answer {
     let (name, started) = (command.name(), Instant::now());
     let span = telemetry::span_of("command", name, &mut context);
-    let answer = intercept(node, command, context, options).instrument(span).await;
+    let answer = intercept(engine, command, context, options).instrument(span).await;
     telemetry::COMMANDS.record(name, started, answer.as_ref().err().map(CommandError::kind));
     answer
 }
 
 async fn intercept(
-    node: &Node,
+    engine: &Engine,
     command: Arc<dyn AnyCommand>,
     context: MessageContext,
     options: Options,
 ) -> Answer {
-    let interceptors = &node.services.interceptors;
+    let interceptors = &engine.services.interceptors;
     if interceptors.is_empty() {
-        return enqueue(node, command, context, options).await;
+        return enqueue(engine, command, context, options).await;
     }
     let subject = Subject { kind: MessageKind::Command, name: command.name(), payload: &*command };
-    let send = |context| enqueue(node, Arc::clone(&command), context, options);
+    let send = |context| enqueue(engine, Arc::clone(&command), context, options);
     Box::pin(interceptors.wrap(subject, context, send)).await.map_err(CommandError::failed)?
 }
 
 pub(crate) async fn enqueue(
-    node: &Node,
+    engine: &Engine,
     command: Arc<dyn AnyCommand>,
     message: MessageContext,
-    Options { expected_revision, key, refusal, sender }: Options,
+    Options { expected_revision, key, refusal, outside }: Options,
 ) -> Answer {
-    let (cells, handler) = node.route_of(&*command).map_err(CommandError::Failed)?;
+    let (cells, handler) = engine.route_of(&*command).map_err(CommandError::Failed)?;
     message.metadata.check().map_err(CommandError::Failed)?;
     let context =
         CommandContext { outgoing: Outgoing::of(message.message_id(), ["", ""]), message };
@@ -96,9 +96,9 @@ pub(crate) async fn enqueue(
         })?;
         let key = key.map(|key| match key {
             Key::Given(key, reply) => {
-                let owner = match &sender {
-                    Some(sender) => KeyOwner::Outside(sender.name.clone()),
-                    None => KeyOwner::Program { has_rivals: node.is_exposed(cells) },
+                let owner = match &outside {
+                    Some(outside) => KeyOwner::Outside(outside.name.clone()),
+                    None => KeyOwner::Program { has_rivals: engine.is_exposed(cells) },
                 };
                 IdempotencyKey::new(key, &*command, reply, owner).map(Box::new)
             }
@@ -109,10 +109,10 @@ pub(crate) async fn enqueue(
     let (target, stream, key) =
         panics::catch(command.name(), check).map_err(CommandError::Failed)??;
 
-    let _waiting = node.services.waits.begin(&stream).map_err(CommandError::Failed)?;
-    let ticket = sender
+    let _waiting = engine.services.waits.begin(&stream).map_err(CommandError::Failed)?;
+    let ticket = outside
         .as_ref()
-        .and_then(|sender| Some(cells.backlog(&stream)?.join(&sender.name, sender.limits)));
+        .and_then(|outside| Some(cells.backlog(&stream)?.join(&outside.name, outside.limits)));
     let ticket = ticket.transpose().map_err(CommandError::Failed)?;
     let (caller, answer) = oneshot::channel();
     let job = Box::new(Job {
@@ -126,7 +126,7 @@ pub(crate) async fn enqueue(
         caller,
         span: tracing::Span::current(),
         ticket: ticket.clone(),
-        _lease: sender.map(|sender| sender.lease),
+        _permit: outside.map(|outside| outside.permit),
     });
     let answer = async {
         cells.submit(&stream, job).await;

@@ -45,7 +45,7 @@ impl WireQuery {
         let ask: Ask = |handle, context, query, after, encode| {
             Box::pin(async move {
                 let query = query.downcast::<Q>().map_err(|_| Error::mismatch::<Q>())?;
-                let answer: A = queries::ask(&handle.node, context, &query, after).await?;
+                let answer: A = queries::ask(&handle.engine, context, &query, after).await?;
                 panics::catch(type_name::<A>(), || encode(&answer))?
             })
         };
@@ -59,7 +59,7 @@ impl WireQuery {
 
 /// The exposed messages that one tenant has, by their plural and their name on the wire.
 #[derive(Default)]
-pub(crate) struct Exposed {
+pub(crate) struct ExposedMessages {
     pub(crate) by_name: BTreeMap<(&'static str, &'static str), Exposure>,
     /// Each event's name on the wire.
     pub(crate) events: foldhash::HashMap<TypeId, &'static str>,
@@ -69,7 +69,7 @@ pub(crate) struct Exposed {
     pub(crate) aggregates: foldhash::HashSet<TypeId>,
 }
 
-impl Exposed {
+impl ExposedMessages {
     pub(crate) fn of(registry: &Registry, catalog: &Catalog) -> Result<Self, Error> {
         let mut exposed = Self::default();
         for registration in REGISTRATIONS {
@@ -118,10 +118,10 @@ impl Exposed {
 
 /// How far a tenant's log is known to have no event of one type in an aggregate's stream.
 #[derive(Default)]
-pub(crate) struct Search(pub Mutex<Progress>);
+pub(crate) struct Search(pub Mutex<SearchProgress>);
 
 #[derive(Default)]
-pub(crate) struct Progress {
+pub(crate) struct SearchProgress {
     pub position: Position,
     /// When the last search that reached the log's end began.
     pub began: Option<Instant>,

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::node::Node;
-use super::plan::DEFAULT_TENANT;
+use super::Engine;
+use super::config::DEFAULT_TENANT;
 use crate::error::Error;
 use crate::handler::context::{Host, MessageContext};
 use crate::handler::services::Services;
@@ -20,28 +20,28 @@ use crate::work::effect::{Effect, Rejection};
 #[derive(Clone)]
 #[repr(align(128))]
 pub(crate) struct Handle {
-    pub node: Arc<Node>,
+    pub engine: Arc<Engine>,
     /// Absent from the handles that the application's own tasks hold.
-    _owner: Option<Arc<Owner>>,
+    _owner: Option<Arc<EngineOwner>>,
 }
 
-struct Owner(Arc<Node>);
+struct EngineOwner(Arc<Engine>);
 
-impl Drop for Owner {
+impl Drop for EngineOwner {
     fn drop(&mut self) {
         self.0.abandon();
     }
 }
 
 impl Handle {
-    pub(crate) fn around(node: Arc<Node>) -> Arc<Self> {
-        Arc::new(Self { node, _owner: None })
+    pub(crate) fn around(engine: Arc<Engine>) -> Arc<Self> {
+        Arc::new(Self { engine, _owner: None })
     }
 
     /// A handle whose last clone stops the node.
-    pub(crate) fn owning(node: Node) -> Arc<Self> {
-        let node = Arc::new(node);
-        Arc::new(Self { _owner: Some(Arc::new(Owner(Arc::clone(&node)))), node })
+    pub(crate) fn owning(engine: Engine) -> Arc<Self> {
+        let engine = Arc::new(engine);
+        Arc::new(Self { _owner: Some(Arc::new(EngineOwner(Arc::clone(&engine)))), engine })
     }
 
     /// The context of a call that is made now.
@@ -54,33 +54,33 @@ impl Handle {
             Arc::clone(self) as _,
             cause,
             metadata,
-            self.node.services.settings.clock.now(),
+            self.engine.services.settings.clock.now(),
         )
     }
 
     pub(crate) fn without_owner(&self) -> Arc<Self> {
-        Self::around(Arc::clone(&self.node))
+        Self::around(Arc::clone(&self.engine))
     }
 }
 
 impl Host for Handle {
     fn tenant(&self) -> &str {
-        self.node.services.tenant.as_deref().unwrap_or(DEFAULT_TENANT)
+        self.engine.services.tenant.as_deref().unwrap_or(DEFAULT_TENANT)
     }
 
     fn services(&self) -> &Arc<Services> {
-        &self.node.services
+        &self.engine.services
     }
 
-    fn perform(
+    fn deliver(
         self: Arc<Self>,
         effect: &Effect,
     ) -> BoxFuture<'_, Result<Option<Rejection>, Error>> {
-        Box::pin(crate::engine::perform::perform(self, effect))
+        Box::pin(super::effects::deliver(self, effect))
     }
 
     fn provided(&self, value: TypeId) -> Option<Arc<Erased>> {
-        (self.node.provide_app)(self, value).or_else(|| self.node.provided.get(&value).cloned())
+        (self.engine.provide_app)(self, value).or_else(|| self.engine.provided.get(&value).cloned())
     }
 
     fn detached(&self) -> Arc<dyn Host> {

@@ -1,14 +1,247 @@
 //! One tenant's running components.
 
 pub(crate) mod commands;
-pub(crate) mod durable;
+pub(crate) mod config;
+pub(crate) mod effects;
 #[cfg(feature = "edge")]
 pub(crate) mod exposed;
 pub(crate) mod handle;
-pub(crate) mod life;
-pub(crate) mod node;
-pub(crate) mod perform;
-pub(crate) mod plan;
+pub(crate) mod lifecycle;
+pub(crate) mod processors;
 pub(crate) mod queries;
 pub(crate) mod router;
 pub(crate) mod stores;
+
+use std::any::{Any, TypeId};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Once, Weak};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::config::{DEFAULT_TENANT, EngineConfig, ProvideApp};
+use self::processors::{GroupBuilder, ProcessorGroup, assemble};
+use self::router::Router;
+use self::stores::Stores;
+use crate::aggregate::cells::Cells;
+use crate::aggregate::command::{AnyCommand, CommandType};
+use crate::aggregate::repository::Repository;
+use crate::component::registry::Registry;
+use crate::error::Error;
+use crate::handler::services::{Services, Sources};
+use crate::message::Erased;
+use crate::message::position::Position;
+use crate::processor::runner::Runner;
+use crate::read_model::model::Model;
+
+/// A component, and the index of one of its handlers.
+type Route<T> = (Arc<T>, usize);
+
+/// The read model that answers a query.
+pub(crate) enum QueryRoute {
+    Memory(Route<Model>),
+    SqlModel(Route<ProcessorGroup>),
+}
+
+pub(crate) struct Engine {
+    pub services: Arc<Services>,
+    pub aggregates: Vec<Arc<Cells>>,
+    pub models: Vec<Arc<Model>>,
+    /// The processors of its components, and those that were added since.
+    pub declared: Vec<Arc<ProcessorGroup>>,
+    pub attached: Mutex<Vec<Arc<ProcessorGroup>>>,
+    pub newly_attached: Notify,
+    #[cfg(feature = "edge")]
+    pub exposed: self::exposed::ExposedMessages,
+    #[cfg(feature = "edge")]
+    pub map: crate::component::map::Map,
+    pub provided: HashMap<TypeId, Arc<Erased>>,
+    pub provide_app: ProvideApp,
+    commands: HashMap<TypeId, Route<Cells>>,
+    queries: HashMap<TypeId, QueryRoute>,
+    router: Option<Weak<dyn Router>>,
+    pub sources: Sources,
+    pub stores: Stores,
+
+    pub started_at: Position,
+    pub coordinators: TaskTracker,
+    /// Set while its processors run.
+    pub period: Mutex<Option<lifecycle::ActivePeriod>>,
+    /// How often it has gone to rest.
+    pub periods_ended: AtomicU64,
+    /// Ends the processors, once their handlers have finished.
+    pub closing: CancellationToken,
+    pub watcher: Once,
+    pub is_closing: AtomicBool,
+    pub stopped: OnceCell<Result<(), Error>>,
+    pub closed: OnceCell<Result<(), Error>>,
+}
+
+impl Engine {
+    pub(crate) fn new(
+        services: Arc<Services>,
+        sources: Sources,
+        mut registry: Registry,
+        config: &EngineConfig,
+        stores: Stores,
+        router: Option<Weak<dyn Router>>,
+    ) -> Result<Self, Error> {
+        let provided = config.provided(services.tenant.as_deref().unwrap_or(DEFAULT_TENANT))?;
+        tracing::info!(
+        tenant = services.tenant.as_deref(),
+                   aggregates = ?registry.aggregates.iter().map(|aggregate| aggregate.rust_name).collect::<Vec<_>>(),
+                   read_models = ?registry.read_models.iter().map(|model| model.rust_name).collect::<Vec<_>>(),
+                   processors = ?registry.processor_names().map(|(name, _)| name).collect::<Vec<_>>(),
+                   "starting"
+               );
+        #[cfg(feature = "edge")]
+        let (exposed, map) = (
+            self::exposed::ExposedMessages::of(&registry, &services.catalog)?,
+            crate::component::map::map_of(&registry),
+        );
+        let groups = assemble(
+            &mut registry,
+            &GroupBuilder { services: &services, sources: &sources, databases: &stores.databases },
+        )?;
+        let aggregates = registry.aggregates.into_iter();
+        let aggregates: Vec<_> = aggregates
+            .map(|definition| Cells::new(Repository::new(Arc::clone(&services), definition)))
+            .collect();
+        let models: Vec<_> = registry
+            .read_models
+            .into_iter()
+            .map(|definition| Model::new(Arc::clone(&services), sources.clone(), definition))
+            .collect();
+        let commands = routes(&aggregates, |cells| {
+            cells
+                .repository
+                .definition
+                .command_handlers
+                .iter()
+                .map(|handler| handler.command.id)
+                .collect()
+        });
+        let queries = routes(&models, |model| {
+            model.query_handlers().iter().map(|handler| handler.query).collect()
+        });
+        let sql_models = routes(&groups, |table| {
+            table.query_handlers.iter().map(|handler| handler.query).collect()
+        });
+        let queries = queries.into_iter().map(|(query, route)| (query, QueryRoute::Memory(route)));
+        let sql_models =
+            sql_models.into_iter().map(|(query, route)| (query, QueryRoute::SqlModel(route)));
+        let queries = queries.chain(sql_models).collect();
+        let started_at = services.feed.head();
+        Ok(Self {
+            declared: groups,
+            attached: Mutex::default(),
+            newly_attached: Notify::new(),
+            #[cfg(feature = "edge")]
+            exposed,
+            #[cfg(feature = "edge")]
+            map,
+            period: Mutex::default(),
+            periods_ended: 0.into(),
+            coordinators: TaskTracker::new(),
+            closing: services.stop.child_token(),
+            services,
+            aggregates,
+            models,
+            provided,
+            provide_app: config.provide_app,
+            commands,
+            queries,
+            started_at,
+            router,
+            sources,
+            stores,
+            stopped: OnceCell::new(),
+            watcher: Once::new(),
+            is_closing: false.into(),
+            closed: OnceCell::new(),
+        })
+    }
+
+    pub(crate) fn groups(&self) -> std::vec::IntoIter<Arc<ProcessorGroup>> {
+        [&self.declared[..], &self.attached.lock()].concat().into_iter()
+    }
+
+    pub(crate) fn runners(&self) -> std::vec::IntoIter<Arc<Runner>> {
+        self.groups().flat_map(|group| group.runners.clone()).collect::<Vec<_>>().into_iter()
+    }
+
+    pub(crate) fn route_of_query(&self, query: TypeId) -> Option<&QueryRoute> {
+        self.queries.get(&query)
+    }
+
+    /// Whether callers from outside can send commands to these aggregates.
+    #[cfg_attr(not(feature = "edge"), allow(unused_variables, reason = "nothing is exposed"))]
+    pub(crate) fn is_exposed(&self, cells: &Cells) -> bool {
+        #[cfg(feature = "edge")]
+        return self.exposed.aggregates.contains(&cells.repository.definition.aggregate);
+        #[cfg(not(feature = "edge"))]
+        false
+    }
+
+    pub(crate) fn router(&self) -> Option<Arc<dyn Router>> {
+        self.router.as_ref()?.upgrade()
+    }
+
+    pub(crate) fn command_route<C: 'static>(&self) -> Result<&Route<Cells>, Error> {
+        self.commands.get(&TypeId::of::<C>()).ok_or_else(|| left_out::<C>("the handler of "))
+    }
+
+    pub(crate) fn route_of(&self, command: &dyn AnyCommand) -> Result<&Route<Cells>, Error> {
+        let route = self.commands.get(&(command as &dyn Any).type_id());
+        route.ok_or_else(|| name_left_out("the handler of ", command.rust_name()))
+    }
+
+    /// The type of a stored command. It is still found after its module has moved.
+    pub(crate) fn command_named(&self, name: &str, module: &str) -> Result<&CommandType, Error> {
+        let handlers =
+            self.aggregates.iter().flat_map(|cells| &cells.repository.definition.command_handlers);
+        let named = handlers.map(|handler| &handler.command).filter(|command| command.name == name);
+        let named: Vec<_> = named.collect();
+        let found = named.iter().find(|command| named.len() == 1 || command.module == module);
+        found.copied().ok_or_else(|| name_left_out("the handler of ", name))
+    }
+
+    pub(crate) fn query_route<Q: 'static>(&self) -> Result<&QueryRoute, Error> {
+        self.route_of_query(TypeId::of::<Q>()).ok_or_else(|| left_out::<Q>("the handler of "))
+    }
+
+    pub(crate) fn aggregate<A: 'static>(&self) -> Result<&Arc<Cells>, Error> {
+        let is_it =
+            |cells: &&Arc<Cells>| cells.repository.definition.aggregate == TypeId::of::<A>();
+        self.aggregates.iter().find(is_it).ok_or_else(|| left_out::<A>(""))
+    }
+}
+
+fn routes<T>(
+    components: &[Arc<T>],
+    messages: impl Fn(&T) -> Vec<TypeId>,
+) -> HashMap<TypeId, Route<T>> {
+    let mut routes = HashMap::default();
+    for component in components {
+        routes.extend(
+            messages(component)
+                .into_iter()
+                .zip(0..)
+                .map(|(message, index)| (message, (Arc::clone(component), index))),
+        );
+    }
+    routes
+}
+
+fn left_out<T>(part: &str) -> Error {
+    name_left_out(part, std::any::type_name::<T>())
+}
+
+fn name_left_out(part: &str, name: &str) -> Error {
+    Error::configuration(format!(
+        "{part}`{name}` is not part of this application; check `.scan(..)` and `.exclude(..)`, or `.register` its component"
+    ))
+}

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use tracing::Instrument;
 
-use super::durable::Durable;
-use super::node::{Answerer, Node};
+use super::processors::ProcessorGroup;
+use super::{Engine, QueryRoute};
 use crate::error::Error;
 use crate::handler::context::{MessageContext, QueryContext};
 use crate::handler::intercept::{MessageKind, Subject};
@@ -14,39 +14,39 @@ use crate::message::position::Position;
 use crate::telemetry;
 
 pub(crate) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
-    node: &Node,
+    engine: &Engine,
     mut context: MessageContext,
     query: &Arc<Q>,
     after: Position,
 ) -> Result<A, Error> {
     let (name, started) = (bare_name(type_name::<Q>()), std::time::Instant::now());
     let span = telemetry::span_of("query", name, &mut context);
-    let answer = intercept(node, context, name, query, after).instrument(span).await;
+    let answer = intercept(engine, context, name, query, after).instrument(span).await;
     telemetry::QUERIES.record(name, started, answer.as_ref().err().map(Error::kind));
     answer
 }
 
 async fn intercept<Q: Send + Sync + 'static, A: Send + 'static>(
-    node: &Node,
+    engine: &Engine,
     context: MessageContext,
     name: &str,
     query: &Arc<Q>,
     after: Position,
 ) -> Result<A, Error> {
-    let route = node.query_route::<Q>()?;
+    let route = engine.query_route::<Q>()?;
     let ask = |message: MessageContext| async move {
         message.metadata.check()?;
         let context = QueryContext { message };
         match route {
-            Answerer::Memory((model, handler)) => {
+            QueryRoute::Memory((model, handler)) => {
                 model.query(*handler, &**query, &context, after).await
             }
-            Answerer::Table((table, handler)) => {
-                Box::pin(ask_table(table, *handler, Arc::clone(query), context, after)).await
+            QueryRoute::SqlModel((model, handler)) => {
+                Box::pin(ask_sql_model(model, *handler, Arc::clone(query), context, after)).await
             }
         }
     };
-    let interceptors = &node.services.interceptors;
+    let interceptors = &engine.services.interceptors;
     if interceptors.is_empty() {
         return ask(context).await;
     }
@@ -54,8 +54,8 @@ async fn intercept<Q: Send + Sync + 'static, A: Send + 'static>(
     Box::pin(interceptors.wrap(subject, context, ask)).await?
 }
 
-async fn ask_table<Q: Send + Sync + 'static, A: Send + 'static>(
-    durable: &Durable,
+async fn ask_sql_model<Q: Send + Sync + 'static, A: Send + 'static>(
+    group: &ProcessorGroup,
     handler: usize,
     query: Arc<Q>,
     context: QueryContext,
@@ -63,11 +63,11 @@ async fn ask_table<Q: Send + Sync + 'static, A: Send + 'static>(
 ) -> Result<A, Error> {
     let services = context.host.services();
     services.feed.reach(after, services.settings.wait_timeout).await?;
-    let first = durable.runners.first().ok_or_else(Error::mismatch::<Q>)?;
-    let table = durable.table.as_ref().ok_or_else(Error::mismatch::<Q>)?;
+    let first = group.runners.first().ok_or_else(Error::mismatch::<Q>)?;
+    let model = group.sql_model.as_ref().ok_or_else(Error::mismatch::<Q>)?;
     loop {
         let server_changes = first.server_changes();
-        for runner in &durable.runners {
+        for runner in &group.runners {
             let feed = &runner.source.feed;
             if runner.is_apart_from_log() {
                 feed.check_after_outage().await?;
@@ -76,8 +76,7 @@ async fn ask_table<Q: Send + Sync + 'static, A: Send + 'static>(
             runner.reach(if runner.context.is_none() { own() } else { feed.head() }).await?;
         }
         let context = QueryContext { message: context.message.clone() };
-        let answer =
-            table.query(&durable.query_handlers[handler], Arc::clone(&query), context).await;
+        let answer = model.query(&group.query_handlers[handler], Arc::clone(&query), context).await;
         // Its rows became visible with their events, which reading the head confirms.
         if first.is_inline && services.feed.guard.has_standby() {
             services.feed.refresh_head().await?;

@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use crate::error::Error;
-use crate::store::resting::Room;
+use crate::store::lazy::OpenStores;
 use crate::store::url::Opener;
 use crate::store::{IfMissing, Store, StoreSource};
 
@@ -26,19 +26,19 @@ impl Stores {
         Ok(join_all(closings).await.into_iter().collect::<Result<(), _>>()?)
     }
 
-    /// Opens a tenant's store and its models' databases, which may rest if there is a `room`.
+    /// Opens a tenant's store and its models' databases, which may rest if there is a `open_stores`.
     /// `if_missing` is for the store alone, since a model's database can be built again from that.
-    pub(crate) async fn open_stores(
+    pub(crate) async fn open(
         source: StoreSource,
         if_missing: IfMissing,
         databases: Vec<(String, String)>,
-        room: Option<&Arc<Room>>,
+        open_stores: Option<&Arc<OpenStores>>,
     ) -> Result<(Arc<dyn Store>, Stores), Error> {
         let mut opened = BTreeMap::<String, Arc<dyn Store>>::new();
         let mut open = async |url: String, if_missing| {
-            let store = match (opened.get(&url), room) {
+            let store = match (opened.get(&url), open_stores) {
                 (Some(store), _) => Arc::clone(store),
-                (None, Some(room)) => room.open(&url, if_missing).await?,
+                (None, Some(open_stores)) => open_stores.open(&url, if_missing).await?,
                 (None, None) => {
                     Opener::default().open(&url, if_missing, Arc::default()).boxed().await?
                 }

@@ -11,14 +11,14 @@ use crate::store::{Filter, Page};
 
 /// Consecutive events. They may include some that the consumer did not ask for.
 #[derive(Default)]
-pub(crate) struct Batch {
+pub(crate) struct EventBatch {
     pub events: Vec<AnyEvent>,
     /// Where the next batch starts.
     pub next: Position,
     pub is_last: bool,
 }
 
-impl Batch {
+impl EventBatch {
     pub(crate) fn of(page: Page, catalog: &Arc<Catalog>) -> Self {
         let events = page.events.into_iter().map(|event| AnyEvent::read(event, catalog)).collect();
         Self { events, next: page.next, is_last: page.is_last }
@@ -58,12 +58,12 @@ impl Cursor {
     }
 
     /// What follows, which is nothing at the end of the log. After an error the cursor has not moved.
-    pub(crate) async fn next(&mut self) -> Result<Arc<Batch>, Error> {
+    pub(crate) async fn next(&mut self) -> Result<Arc<EventBatch>, Error> {
         let events = self.feed.recent_after(self.position, usize::MAX);
         let batch = match events.last().map(AnyEvent::position) {
             Some(next) => {
                 self.scan = None;
-                Arc::new(Batch { events, next, is_last: false })
+                Arc::new(EventBatch { events, next, is_last: false })
             }
             None => {
                 let scan = self

@@ -3,7 +3,7 @@
 //! Consumers pull through a [`Cursor`], so a slow one holds up nobody and buffers nothing.
 
 mod cursor;
-mod doubt;
+mod outage;
 mod recent;
 mod scan;
 
@@ -14,8 +14,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-pub(crate) use self::cursor::{Batch, Cursor};
-use self::doubt::Doubt;
+pub(crate) use self::cursor::{Cursor, EventBatch};
+use self::outage::Outage;
 use self::recent::Recent;
 pub(crate) use self::scan::Scan;
 use crate::backoff::Backoff;
@@ -35,7 +35,7 @@ pub(crate) struct Feed {
     acknowledged: AtomicU64,
     recent: Mutex<Recent>,
     pub guard: Arc<TailGuard>,
-    doubt: Doubt,
+    outage: Outage,
 }
 
 impl Feed {
@@ -52,7 +52,7 @@ impl Feed {
             acknowledged: AtomicU64::new(head.into()),
             recent: Mutex::default(),
             guard,
-            doubt: Doubt::default(),
+            outage: Outage::default(),
         }
     }
 
@@ -63,8 +63,8 @@ impl Feed {
 
     /// Comes before an answer from memory. After a failed poll it waits for another.
     pub(crate) async fn check_after_outage(&self) -> Result<(), Error> {
-        if self.doubt.is_raised() {
-            Box::pin(self.doubt.wait_for_poll()).await;
+        if self.outage.is_raised() {
+            Box::pin(self.outage.wait_for_poll()).await;
         }
         self.check_intact()
     }
@@ -141,10 +141,10 @@ impl Feed {
             let mut outage: Option<Backoff> = None;
             loop {
                 match &mut outage {
-                    Some(outage) => self.doubt.pause(outage.next_pause()).await,
+                    Some(outage) => self.outage.pause(outage.next_pause()).await,
                     None => tokio::time::sleep(poll_interval).await,
                 }
-                match self.doubt.poll(self.refresh_head()).await {
+                match self.outage.poll(self.refresh_head()).await {
                     Ok(_) if outage.take().is_some() => {
                         tracing::info!("the store is reachable again")
                     }

@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 
-use super::{Batch, Feed};
+use super::{EventBatch, Feed};
 use crate::error::{Error, ErrorKind};
 use crate::limits::PAGE_EVENTS;
 use crate::message::position::Position;
@@ -16,7 +16,7 @@ use crate::store::{Filter, LogRead};
 /// A consumer that falls further behind than this reads its pages again.
 const KEPT_PAGES: usize = 12;
 
-type SharedPage = Shared<BoxFuture<'static, Result<Arc<Batch>, Error>>>;
+type SharedPage = Shared<BoxFuture<'static, Result<Arc<EventBatch>, Error>>>;
 
 pub(crate) struct Scan {
     feed: Arc<Feed>,
@@ -29,7 +29,10 @@ impl Scan {
         Arc::new(Self { feed: Arc::clone(feed), filter, pages: Mutex::default() })
     }
 
-    pub(super) async fn page_after(self: &Arc<Self>, after: Position) -> Result<Arc<Batch>, Error> {
+    pub(super) async fn page_after(
+        self: &Arc<Self>,
+        after: Position,
+    ) -> Result<Arc<EventBatch>, Error> {
         let page = self.request(after).await;
         let is_alone = Arc::strong_count(self) == 1;
         if page.is_err() || is_alone {
@@ -64,7 +67,7 @@ impl Scan {
                 // A task spawned here waits for this thread, which is about to be busy with the page.
                 tokio::task::yield_now().await;
             }
-            Ok(Arc::new(Batch::of(page, &feed.catalog)))
+            Ok(Arc::new(EventBatch::of(page, &feed.catalog)))
         };
         let page = page.boxed().shared();
         if pages.len() == KEPT_PAGES {

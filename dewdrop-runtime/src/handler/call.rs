@@ -8,21 +8,21 @@ use super::context::{EventContext, Host, MessageContext};
 use super::parameter::Need;
 use crate::error::{Error, ErrorKind};
 use crate::message::any_event::AnyEvent;
-use crate::message::decision::HandlerError;
 use crate::message::event::EventType;
 use crate::message::metadata::Metadata;
 use crate::message::position::Position;
+use crate::message::reply::HandlerError;
 use crate::message::{Erased, downcast};
 
 /// A handler's result. Synchronous handlers pay for no future.
-pub enum Step<'a, T> {
+pub enum MaybeAsync<'a, T> {
     /// From a synchronous handler.
     Ready(T),
     /// From an `async` one.
     Pending(BoxFuture<'a, Result<T, Error>>),
 }
 
-impl<'a, T> Step<'a, T> {
+impl<'a, T> MaybeAsync<'a, T> {
     /// The call of an `async` handler.
     pub fn pending(call: impl Future<Output = Result<T, Error>> + Send + 'a) -> Self {
         Self::Pending(Box::pin(call))
@@ -85,15 +85,15 @@ pub struct EventHandler {
     pub event: EventType,
     pub priority: i32,
     pub removes: bool,
-    pub call: for<'a> fn(&'a mut Erased, Delivery<'a>) -> Result<Step<'a, ()>, Error>,
+    pub call: for<'a> fn(&'a mut Erased, Delivery<'a>) -> Result<MaybeAsync<'a, ()>, Error>,
 }
 
 impl EventHandler {
     /// Calls a handler that its macro has checked to be synchronous.
     pub(crate) fn call_now(&self, state: &mut Erased, delivery: Delivery<'_>) -> Result<(), Error> {
         match (self.call)(state, delivery)? {
-            Step::Ready(()) => Ok(()),
-            Step::Pending(_) => Err(Error::mismatch::<Step<'_, ()>>()),
+            MaybeAsync::Ready(()) => Ok(()),
+            MaybeAsync::Pending(_) => Err(Error::mismatch::<MaybeAsync<'_, ()>>()),
         }
     }
 }

@@ -25,7 +25,7 @@ pub(crate) trait Host: Any + Send + Sync {
     fn tenant(&self) -> &str;
     fn services(&self) -> &Arc<Services>;
     /// Does what a handler sent, unless that is done already. Gives the refusal, if there is one.
-    fn perform(self: Arc<Self>, effect: &Effect)
+    fn deliver(self: Arc<Self>, effect: &Effect)
     -> BoxFuture<'_, Result<Option<Rejection>, Error>>;
     fn provided(&self, value: TypeId) -> Option<Arc<Erased>>;
     /// The same application, through a handle that does not keep it running.
@@ -36,13 +36,13 @@ pub(crate) trait Host: Any + Send + Sync {
 #[derive(Clone)]
 pub struct MessageContext {
     pub(crate) host: Arc<dyn Host>,
-    origin: Origin,
+    origin: Source,
     /// For an event, only what interceptors added.
     pub(crate) metadata: Metadata,
 }
 
 #[derive(Clone)]
-enum Origin {
+enum Source {
     Call { id: Uuid, correlation_id: Uuid, causation_id: Option<Uuid>, time: SystemTime },
     Event(AnyEvent),
 }
@@ -52,8 +52,8 @@ impl MessageContext {
     #[must_use]
     pub fn message_id(&self) -> Uuid {
         match &self.origin {
-            Origin::Call { id, .. } => *id,
-            Origin::Event(event) => event.id(),
+            Source::Call { id, .. } => *id,
+            Source::Event(event) => event.id(),
         }
     }
 
@@ -61,8 +61,8 @@ impl MessageContext {
     #[must_use]
     pub fn correlation_id(&self) -> Uuid {
         match &self.origin {
-            Origin::Call { correlation_id, .. } => *correlation_id,
-            Origin::Event(event) => {
+            Source::Call { correlation_id, .. } => *correlation_id,
+            Source::Event(event) => {
                 event.all_metadata().uuid(CORRELATION_ID).unwrap_or_else(|| event.id())
             }
         }
@@ -72,8 +72,8 @@ impl MessageContext {
     #[must_use]
     pub fn causation_id(&self) -> Option<Uuid> {
         match &self.origin {
-            Origin::Call { causation_id, .. } => *causation_id,
-            Origin::Event(event) => event.all_metadata().uuid(CAUSATION_ID),
+            Source::Call { causation_id, .. } => *causation_id,
+            Source::Event(event) => event.all_metadata().uuid(CAUSATION_ID),
         }
     }
 
@@ -81,8 +81,8 @@ impl MessageContext {
     #[must_use]
     pub fn metadata(&self, key: &str) -> Option<&str> {
         self.metadata.get(key).or_else(|| match &self.origin {
-            Origin::Call { .. } => None,
-            Origin::Event(event) => event.metadata(key),
+            Source::Call { .. } => None,
+            Source::Event(event) => event.metadata(key),
         })
     }
 
@@ -90,8 +90,8 @@ impl MessageContext {
     #[must_use]
     pub fn timestamp(&self) -> SystemTime {
         match &self.origin {
-            Origin::Call { time, .. } => *time,
-            Origin::Event(event) => event.timestamp(),
+            Source::Call { time, .. } => *time,
+            Source::Event(event) => event.timestamp(),
         }
     }
 
@@ -126,11 +126,11 @@ impl MessageContext {
     ) -> Self {
         let correlation_id = cause.map_or(id, |cause| cause.correlation_id);
         let causation_id = cause.map(|cause| cause.message_id);
-        Self { host, origin: Origin::Call { id, correlation_id, causation_id, time }, metadata }
+        Self { host, origin: Source::Call { id, correlation_id, causation_id, time }, metadata }
     }
 
     pub(crate) fn of_event(host: Arc<dyn Host>, event: AnyEvent, metadata: Metadata) -> Self {
-        Self { host, origin: Origin::Event(event), metadata }
+        Self { host, origin: Source::Event(event), metadata }
     }
 
     /// This message as the cause of another, which inherits the metadata under `keys`.
@@ -166,8 +166,8 @@ impl MessageContext {
     /// How far a view must have read to know of this message.
     pub(crate) fn log_position(&self) -> Position {
         match &self.origin {
-            Origin::Call { .. } => Position::START,
-            Origin::Event(event) => event.position(),
+            Source::Call { .. } => Position::START,
+            Source::Event(event) => event.position(),
         }
     }
 }

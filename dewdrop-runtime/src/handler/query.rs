@@ -3,7 +3,7 @@
 use std::any::{TypeId, type_name};
 use std::marker::PhantomData;
 
-use super::call::{HandlerInfo, Step};
+use super::call::{HandlerInfo, MaybeAsync};
 use super::context::QueryContext;
 use crate::error::Error;
 use crate::message::Erased;
@@ -14,7 +14,7 @@ pub(crate) type Answer<Q, A> = for<'a> fn(
     &'a Q,
     &'a QueryContext,
     &'a dyn std::any::Any,
-) -> Result<Step<'a, A>, Error>;
+) -> Result<MaybeAsync<'a, A>, Error>;
 
 /// One `#[query_handler]`.
 pub struct QueryHandler {

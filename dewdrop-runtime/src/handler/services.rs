@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::call::Step;
+use super::call::MaybeAsync;
 use super::intercept::Interceptors;
 use super::waits::Waits;
 use crate::config::settings::Settings;
@@ -97,11 +97,11 @@ impl Services {
         &self,
         actor: &Arc<str>,
         name: &str,
-        step: Result<Step<'_, T>, Error>,
+        step: Result<MaybeAsync<'_, T>, Error>,
     ) -> Result<T, Error> {
         match step? {
-            Step::Ready(result) => Ok(result),
-            Step::Pending(call) => self.run_handler(actor, name, call).await,
+            MaybeAsync::Ready(result) => Ok(result),
+            MaybeAsync::Pending(call) => self.run_handler(actor, name, call).await,
         }
     }
 

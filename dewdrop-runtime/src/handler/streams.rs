@@ -94,11 +94,11 @@ impl StreamSpec {
     /// Whether one of `streams` has this name and type, at compile time.
     #[must_use]
     pub const fn any_is(streams: &[Self], name: Option<&str>, stream_type: StreamType) -> bool {
-        use crate::message::fields::tag;
+        use crate::message::fields::name_hash;
         let mut index = 0;
         while index < streams.len() {
             let is_named = match name {
-                Some(name) => tag(name) == tag(streams[index].name),
+                Some(name) => name_hash(name) == name_hash(streams[index].name),
                 None => true,
             };
             if is_named && streams[index].stream_type as u8 == stream_type as u8 {

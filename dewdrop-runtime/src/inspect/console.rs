@@ -15,7 +15,7 @@ use crate::work::item::Item;
 
 /// A deadline or a schedule.
 #[expect(missing_docs, reason = "for the console")]
-pub struct Waiting {
+pub struct PendingTimer {
     pub processor: String,
     pub name: String,
     pub due: SystemTime,
@@ -35,8 +35,8 @@ impl Edge {
     /// A processor's dead letters in order, to be read one at a time.
     pub async fn dead_letters(&self, processor: &str) -> Result<Vec<ParkedLetter>, Error> {
         let (mut all, name) = (Vec::new(), processor.split('@').next().unwrap_or_default());
-        let durable = self.handle.node.durables().find(|durable| *durable.name == *name);
-        for runner in durable.map(|durable| durable.runners.clone()).unwrap_or_default() {
+        let group = self.handle.engine.groups().find(|group| *group.name == *name);
+        for runner in group.map(|group| group.runners.clone()).unwrap_or_default() {
             let entries = runner.letter_entries(|_| true).await?;
             all.extend(entries.into_iter().map(|entry| ParkedLetter(Arc::clone(&runner), entry)));
         }
@@ -46,20 +46,20 @@ impl Edge {
     /// How its commands, aggregates, events, read models, processors and sagas connect.
     #[must_use]
     pub fn map(&self) -> &BTreeMap<MapNode, BTreeSet<MapNode>> {
-        &self.handle.node.map
+        &self.handle.engine.map
     }
 
     /// The first `limit` deadlines and schedules to fall due.
-    pub async fn timers(&self, limit: usize) -> Result<Vec<Waiting>, Error> {
+    pub async fn timers(&self, limit: usize) -> Result<Vec<PendingTimer>, Error> {
         let mut all = Vec::new();
-        for runner in self.handle.node.runners() {
-            let (mut listing, mut found) = (runner.timers.shelf.list(""), 0);
+        for runner in self.handle.engine.runners() {
+            let (mut listing, mut found) = (runner.timers.slots.list(""), 0);
             // Ended sagas leave timers too, which are not shown and must not make this slow.
             for _ in 0..limit.saturating_mul(100) {
                 let Some(timer) = listing.next().await?.filter(|_| found < limit) else { break };
                 let (work, due) = (timer.value.work, from_micros(timer.value.due));
                 if !matches!(work.item, Item::Sweep) && !work.name().is_empty() {
-                    all.push(Waiting {
+                    all.push(PendingTimer {
                         processor: runner.name.to_string(),
                         name: work.name().to_owned(),
                         due,

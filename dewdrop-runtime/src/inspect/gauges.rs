@@ -6,12 +6,12 @@ use std::sync::Arc;
 use metrics::gauge;
 
 use crate::api::dewdrop::Dewdrop;
-use crate::api::scope::Destination;
-use crate::engine::durable::Durable;
+use crate::api::tenant_access::Destination;
 use crate::engine::handle::Handle;
+use crate::engine::processors::ProcessorGroup;
 use crate::error::Error;
 use crate::handler::context::Host;
-use crate::processor::status::Reading;
+use crate::processor::status::Gauges;
 
 /// Counting one tenant's running sagas stops here.
 const MOST_SAGAS: usize = 100_000;
@@ -23,26 +23,32 @@ impl Dewdrop {
     /// # Errors
     /// If a store fails. The gauges are set even so, with the last reading from that store.
     pub async fn record_metrics(&self) -> Result<(), Error> {
-        let (mut totals, mut outcome) = (BTreeMap::<Arc<str>, Reading>::new(), Ok(()));
-        for destination in self.scope.destinations() {
-            let (handle, is_awake) = match &destination {
-                Destination::Node(handle) => (handle, true),
+        let (mut totals, mut outcome) = (BTreeMap::<Arc<str>, Gauges>::new(), Ok(()));
+        for destination in self.access.destinations() {
+            let (handle, is_active) = match &destination {
+                Destination::Engine(handle) => (handle, true),
                 Destination::Tenant(tenant) => match tenant.opened() {
-                    Some(handle) => (handle, tenant.is_awake()),
+                    Some(handle) => (handle, tenant.is_active()),
                     None => continue,
                 },
             };
-            for durable in handle.node.durables() {
-                let known = *durable.reading.lock();
+            for group in handle.engine.groups() {
+                let known = *group.gauges.lock();
                 // A resting tenant has not changed since its last turn.
-                if is_awake || known.is_none_or(|(turns, _)| turns != handle.node.turns()) {
-                    let (turns, read) = (handle.node.turns(), read(handle, &durable).await);
-                    outcome = outcome
-                        .and(read.map(|reading| *durable.reading.lock() = Some((turns, reading))));
+                if is_active
+                    || known.is_none_or(|(periods_ended, _)| {
+                        periods_ended != handle.engine.periods_ended()
+                    })
+                {
+                    let (periods_ended, read) =
+                        (handle.engine.periods_ended(), read(handle, &group).await);
+                    outcome = outcome.and(
+                        read.map(|gauges| *group.gauges.lock() = Some((periods_ended, gauges))),
+                    );
                 }
-                let (_, one) = durable.reading.lock().unwrap_or_default();
-                let total = totals.entry(Arc::clone(&durable.name)).or_default();
-                *total = Reading {
+                let (_, one) = group.gauges.lock().unwrap_or_default();
+                let total = totals.entry(Arc::clone(&group.name)).or_default();
+                *total = Gauges {
                     lag: total.lag + one.lag,
                     lag_seconds: total.lag_seconds.max(one.lag_seconds),
                     dead_letters: total.dead_letters + one.dead_letters,
@@ -61,18 +67,18 @@ impl Dewdrop {
     }
 }
 
-async fn read(handle: &Handle, durable: &Durable) -> Result<Reading, Error> {
-    let (mut reading, now) = (Reading::default(), handle.node.services.settings.clock.now());
-    for runner in &durable.runners {
+async fn read(handle: &Handle, group: &ProcessorGroup) -> Result<Gauges, Error> {
+    let (mut gauges, now) = (Gauges::default(), handle.engine.services.settings.clock.now());
+    for runner in &group.runners {
         let status = runner.status(handle.tenant()).await?;
         let oldest = status.segments().iter().filter_map(|segment| segment.waiting_since()).min();
         let waited = oldest.and_then(|oldest| now.duration_since(oldest).ok()).unwrap_or_default();
-        reading.lag += status.lag();
-        reading.lag_seconds = reading.lag_seconds.max(waited.as_secs_f64());
-        reading.dead_letters += status.dead_letters();
+        gauges.lag += status.lag();
+        gauges.lag_seconds = gauges.lag_seconds.max(waited.as_secs_f64());
+        gauges.dead_letters += status.dead_letters();
     }
-    if let Some(sagas) = &durable.sagas {
-        reading.sagas = Some(sagas.count(MOST_SAGAS).await?);
+    if let Some(sagas) = &group.sagas {
+        gauges.sagas = Some(sagas.count(MOST_SAGAS).await?);
     }
-    Ok(reading)
+    Ok(gauges)
 }

@@ -1,26 +1,26 @@
 //! Whether an application can serve, for an orchestrator's probes.
 
 use crate::api::dewdrop::Dewdrop;
-use crate::api::scope::{Destination, Scope};
+use crate::api::tenant_access::{Destination, TenantAccess};
 use crate::edge::Edge;
-use crate::engine::node::Node;
+use crate::engine::Engine;
 use crate::error::Error;
 
 impl Edge {
     /// Fails unless the application takes calls, and its store can take a write. With tenants, the
     /// store of their set has to, and so does that of one tenant, if any is awake.
     pub async fn check_ready(app: &Dewdrop) -> Result<(), Error> {
-        let Scope::All(owner) = &app.scope else {
-            return probe(&Self::peek(app).await?.handle.node).await;
+        let TenantAccess::All(owner) = &app.access else {
+            return probe(&Self::peek(app).await?.handle.engine).await;
         };
         let tenants = &owner.0;
         tenants.admit()?;
         tenants.directory.probe.check(&tenants.directory.store).await?;
         // One tenant's trouble must not take the node away from the others.
         let mut outcome = Ok(());
-        for tenant in tenants.all().iter().filter(|tenant| tenant.is_awake()) {
+        for tenant in tenants.all().iter().filter(|tenant| tenant.is_active()) {
             let Some(handle) = tenant.opened() else { continue };
-            outcome = probe(&handle.node).await;
+            outcome = probe(&handle.engine).await;
             if outcome.is_ok() {
                 break;
             }
@@ -31,29 +31,31 @@ impl Edge {
     /// Fails if only a restart can make the application serve again: its log has gone back, or with
     /// tenants that of every open one has, or the store of their set is gone.
     pub fn check_live(app: &Dewdrop) -> Result<(), Error> {
-        if let Scope::All(owner) = &app.scope {
+        if let TenantAccess::All(owner) = &app.access {
             owner.0.directory.check_intact()?;
         }
         let check = |destination| match destination {
-            Destination::Node(handle) => Some(handle.node.check_intact()),
-            Destination::Tenant(tenant) => Some(tenant.opened()?.node.check_intact()),
+            Destination::Engine(handle) => Some(handle.engine.check_intact()),
+            Destination::Tenant(tenant) => Some(tenant.opened()?.engine.check_intact()),
         };
-        app.scope.destinations().into_iter().filter_map(check).reduce(Result::or).unwrap_or(Ok(()))
+        app.access.destinations().into_iter().filter_map(check).reduce(Result::or).unwrap_or(Ok(()))
     }
 
     /// Whether the whole application has shut down, and not only one of its tenants.
     #[must_use]
     pub fn has_shut_down(app: &Dewdrop) -> bool {
-        match &app.scope {
-            Scope::All(owner) => owner.0.admit().is_err(),
-            Scope::Node(handle) | Scope::Handler(handle) => handle.node.admit().is_err(),
-            Scope::Tenant(tenant, _) => {
-                tenant.opened().is_some_and(|one| one.node.admit().is_err())
+        match &app.access {
+            TenantAccess::All(owner) => owner.0.admit().is_err(),
+            TenantAccess::Single(handle) | TenantAccess::Handler(handle) => {
+                handle.engine.admit().is_err()
+            }
+            TenantAccess::Tenant(tenant, _) => {
+                tenant.opened().is_some_and(|one| one.engine.admit().is_err())
             }
         }
     }
 }
 
-async fn probe(node: &Node) -> Result<(), Error> {
-    Ok(node.services.probe.check(&node.services.store).await?)
+async fn probe(engine: &Engine) -> Result<(), Error> {
+    Ok(engine.services.probe.check(&engine.services.store).await?)
 }

@@ -71,13 +71,13 @@ impl IntoId<String> for &str {
     }
 }
 
-/// The field whose name has the tag `TAG`. Its type is a parameter so that it may be private.
-pub trait Field<const TAG: u64, T> {
+/// The field whose name hashes to `NAME`. Its type is a parameter so that it may be private.
+pub trait Field<const NAME: u64, T> {
     /// The field's value.
     fn field(&self) -> &T;
 }
 
-/// The tag of no field, for an event that needs no routing.
+/// The name hash of no field, for an event that needs no routing.
 pub const NO_FIELD: u64 = 0;
 
 impl<M> Field<NO_FIELD, ()> for M {
@@ -86,8 +86,8 @@ impl<M> Field<NO_FIELD, ()> for M {
     }
 }
 
-/// The field of `message` whose name has the tag `TAG`.
-pub fn field<const TAG: u64, M: Field<TAG, T>, T>(message: &M) -> &T {
+/// The field of `message` whose name hashes to `NAME`.
+pub fn field<const NAME: u64, M: Field<NAME, T>, T>(message: &M) -> &T {
     message.field()
 }
 
@@ -131,7 +131,7 @@ pub fn key_in<K: Any>(field: &dyn Any) -> Option<&K> {
 
 /// Stands for a name where only a number can: FNV-1a, never 0, which is no field.
 #[must_use]
-pub const fn tag(name: &str) -> u64 {
+pub const fn name_hash(name: &str) -> u64 {
     hash(name.as_bytes()) | 1
 }
 
@@ -151,7 +151,7 @@ pub(crate) const fn hash(bytes: &[u8]) -> u64 {
 pub const fn contains(names: &[&str], name: &str) -> bool {
     let mut index = 0;
     while index < names.len() {
-        if tag(names[index]) == tag(name) {
+        if name_hash(names[index]) == name_hash(name) {
             return true;
         }
         index += 1;

@@ -10,7 +10,7 @@ use super::event::EventType;
 use super::readable;
 use crate::error::Error;
 
-type Step = Box<dyn Fn(&[u8]) -> Result<Vec<u8>, String> + Send + Sync>;
+type UpcastFn = Box<dyn Fn(&[u8]) -> Result<Vec<u8>, String> + Send + Sync>;
 
 /// One `#[upcaster]` function.
 pub struct Upcaster {
@@ -19,7 +19,7 @@ pub struct Upcaster {
     name: &'static str,
     from: u32,
     to: u32,
-    step: Step,
+    step: UpcastFn,
 }
 
 impl Upcaster {

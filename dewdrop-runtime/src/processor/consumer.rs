@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::ledger::Segment;
 use super::runner::Runner;
-use super::worker::{Entry, Worker};
+use super::state::Segment;
+use super::worker::{Completion, Worker};
 use crate::config::processor::Retry;
 use crate::error::Error;
 use crate::handler::context::Host;
@@ -16,7 +16,7 @@ use crate::store::{Store, StoreError};
 use crate::work::item::Work;
 
 /// Why work is not done.
-pub(crate) enum Setback {
+pub(crate) enum WorkError {
     /// The worker has been told to stop, or has lost its segment.
     Stopped,
     /// A store fails. The worker starts over from its checkpoint, however often that takes.
@@ -25,14 +25,14 @@ pub(crate) enum Setback {
     Failed { error: Error, retry: Retry, at: usize },
 }
 
-impl Setback {
+impl WorkError {
     /// The failure of a handler, whatever its kind.
     pub(crate) fn of_handler(error: Error, retry: Retry) -> Self {
         Self::Failed { error, retry, at: 0 }
     }
 }
 
-impl From<Error> for Setback {
+impl From<Error> for WorkError {
     fn from(error: Error) -> Self {
         if error.is_outage() {
             Self::Outage(error)
@@ -42,13 +42,13 @@ impl From<Error> for Setback {
     }
 }
 
-impl From<StoreError> for Setback {
+impl From<StoreError> for WorkError {
     fn from(error: StoreError) -> Self {
         Error::from(error).into()
     }
 }
 
-impl std::fmt::Display for Setback {
+impl std::fmt::Display for WorkError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Stopped => f.write_str("the processor is stopping"),
@@ -76,7 +76,7 @@ pub(crate) trait Consumer: Send + Sync + 'static {
     fn take_over(&self) {}
 
     /// Handles an event or a deadline. After a crash, it may get the same work again.
-    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), Setback>;
+    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError>;
 
     /// Forgets what it made of the log, while no worker runs.
     async fn reset(&self, _host: &Arc<dyn Host>) -> Result<(), Error> {
@@ -104,8 +104,13 @@ pub(crate) trait Transactional: Send + Sync {
     /// Makes its tables, at start-up.
     async fn set_up(&self, host: &Arc<dyn Host>, checkpoint: Position) -> Result<(), Error>;
 
-    /// Applies `works` and records `entry`, all or nothing.
-    async fn commit(&self, worker: &Worker, works: &[Work], entry: &Entry) -> Result<(), Setback>;
+    /// Applies `works` and records `completion`, all or nothing.
+    async fn commit(
+        &self,
+        worker: &Worker,
+        works: &[Work],
+        completion: &Completion,
+    ) -> Result<(), WorkError>;
 
     /// Empties its tables and moves each runner's checkpoint to its position, all or nothing.
     async fn rewind(&self, host: &Arc<dyn Host>, to: &[(&Runner, Position)]) -> Result<(), Error>;
@@ -115,15 +120,15 @@ pub(crate) trait Transactional: Send + Sync {
 }
 
 /// The consumer of a processor that reads no log, and only sends what its timers hold.
-pub(crate) struct Sender;
+pub(crate) struct OutboxConsumer;
 
 #[async_trait]
-impl Consumer for Sender {
+impl Consumer for OutboxConsumer {
     fn handles(&self, _: &AnyEvent) -> bool {
         false
     }
 
-    async fn handle(&self, _: &Worker, work: &mut Work) -> Result<(), Setback> {
+    async fn handle(&self, _: &Worker, work: &mut Work) -> Result<(), WorkError> {
         Err(Error::configuration(format!("the outbox cannot handle `{}`", work.name())).into())
     }
 }

@@ -6,9 +6,9 @@ use std::time::SystemTime;
 
 use tokio::time::Instant;
 
-use super::ledger::{Ledger, Segment, even_starts};
-use super::progress::Watch;
+use super::progress::Waiter;
 use super::runner::Runner;
+use super::state::{ProcessorState, Segment, even_starts};
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::limits::{PAGE_EVENTS, SEGMENTS};
@@ -24,7 +24,7 @@ pub(crate) enum Rewind {
 
 /// A change to the segments.
 #[derive(Clone, Copy)]
-pub(crate) enum Cut {
+pub(crate) enum Resegment {
     /// The number that the program asks for.
     Declared(u32),
     Split(usize),
@@ -44,24 +44,27 @@ impl Runner {
     /// After a stop, no handler runs on any node.
     pub(crate) async fn set_stopped(&self, is_stopped: bool) -> Result<(), Error> {
         self.refuse_if_inline("stopped or started")?;
-        self.ledger
-            .update(|ledger| {
-                (ledger.is_stopped, ledger.is_resetting) =
-                    (is_stopped, ledger.is_resetting && is_stopped)
+        self.state
+            .update(|state| {
+                (state.is_stopped, state.is_resetting) =
+                    (is_stopped, state.is_resetting && is_stopped)
             })
             .await?;
         self.announce();
-        if is_stopped { self.wait_for_rest(|ledger| ledger.is_stopped).await } else { Ok(()) }
+        if is_stopped { self.wait_until_unclaimed(|state| state.is_stopped).await } else { Ok(()) }
     }
 
     /// Returns once no node has a segment, or there is no longer a reason to wait.
-    async fn wait_for_rest(&self, is_wanted: fn(&Ledger) -> bool) -> Result<(), Error> {
+    async fn wait_until_unclaimed(
+        &self,
+        is_wanted: fn(&ProcessorState) -> bool,
+    ) -> Result<(), Error> {
         let settings = &self.services.settings;
-        let (mut watch, started) = (Watch::new(self, "stop")?, Instant::now());
+        let (mut watch, started) = (Waiter::new(self, "stop")?, Instant::now());
         loop {
-            let mut ledger = self.ledger.read().await?;
-            ledger.expire(settings.clock.micros());
-            if ledger.is_at_rest() || !is_wanted(&ledger) {
+            let mut state = self.state.read().await?;
+            state.expire(settings.clock.micros());
+            if state.is_unclaimed() || !is_wanted(&state) {
                 return Ok(());
             }
             let patience = settings.handler_timeout.saturating_add(settings.lease);
@@ -80,16 +83,16 @@ impl Runner {
         change: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
         let settings = &self.services.settings;
-        let (id, mut watch) = (crate::random::id(), Watch::new(self, "pause")?);
+        let (id, mut watch) = (crate::random::id(), Waiter::new(self, "pause")?);
         // Gives whether the pause is ours; another change may be under way.
         let extend = async || {
             let (now, until) = (settings.clock.micros(), settings.clock.after(settings.lease));
-            let take = |ledger: &mut Ledger| {
-                if ledger.paused_by == id || ledger.paused_until <= now {
-                    (ledger.paused_by, ledger.paused_until) = (id, until);
+            let take = |state: &mut ProcessorState| {
+                if state.paused_by == id || state.paused_until <= now {
+                    (state.paused_by, state.paused_until) = (id, until);
                 }
             };
-            self.ledger.update(take).await.map(|ledger| ledger.paused_by == id)
+            self.state.update(take).await.map(|state| state.paused_by == id)
         };
         while !extend().await? {
             watch.pause().await;
@@ -107,46 +110,50 @@ impl Runner {
         };
         let outcome = tokio::select! {
             biased;
-            outcome = async { self.wait_for_rest(|_| true).await?; change.await } => outcome,
+            outcome = async { self.wait_until_unclaimed(|_| true).await?; change.await } => outcome,
             failure = keep_paused => Result::<Infallible, Error>::map(failure, drop),
         };
-        let resume = |ledger: &mut Ledger| {
-            if ledger.paused_by == id {
-                ledger.paused_until = 0;
+        let resume = |state: &mut ProcessorState| {
+            if state.paused_by == id {
+                state.paused_until = 0;
             }
         };
-        let resumed = self.ledger.update(resume).await;
+        let resumed = self.state.update(resume).await;
         self.announce();
         outcome.and(resumed.map(drop))
     }
 
-    pub(crate) async fn cut(&self, cut: Cut) -> Result<(), Error> {
-        if !matches!(cut, Cut::Declared(_)) {
+    pub(crate) async fn resegment(&self, resegment: Resegment) -> Result<(), Error> {
+        if !matches!(resegment, Resegment::Declared(_)) {
             self.refuse_if_inline("split or merged")?;
         }
         let change = async {
             // From the ledger as it is now, so that a repeat after a conflict is the same change.
-            let starts = self.starts_after(cut, &self.ledger.read().await?)?;
-            let apply = |ledger: &mut Ledger| {
-                ledger.cut(&starts);
-                if let Cut::Declared(segments) = cut {
-                    ledger.declared = segments;
+            let starts = self.starts_after(resegment, &self.state.read().await?)?;
+            let apply = |state: &mut ProcessorState| {
+                state.resegment(&starts);
+                if let Resegment::Declared(segments) = resegment {
+                    state.declared = segments;
                 }
             };
-            self.ledger.update(apply).await.map(drop)
+            self.state.update(apply).await.map(drop)
         };
         self.while_paused(change).await
     }
 
-    fn starts_after(&self, cut: Cut, ledger: &Ledger) -> Result<Vec<u32>, Error> {
-        let mut starts: Vec<_> = ledger.segments.iter().map(|segment| segment.start).collect();
+    fn starts_after(
+        &self,
+        resegment: Resegment,
+        state: &ProcessorState,
+    ) -> Result<Vec<u32>, Error> {
+        let mut starts: Vec<_> = state.segments.iter().map(|segment| segment.start).collect();
         let (name, count) = (&self.name, starts.len());
         let can_split =
             |segment: &&Segment| segment.end - segment.start > 1 && count < SEGMENTS as usize;
-        match cut {
-            Cut::Declared(segments) => starts = even_starts(segments),
-            Cut::Split(index) => {
-                let segment = ledger.segments.get(index).filter(can_split).ok_or_else(|| {
+        match resegment {
+            Resegment::Declared(segments) => starts = even_starts(segments),
+            Resegment::Split(index) => {
+                let segment = state.segments.get(index).filter(can_split).ok_or_else(|| {
                     Error::invalid(format!(
                         "cannot split segment {index} of `{name}`, which has {count} segments, \
                          counted from 0, and may have {SEGMENTS}"
@@ -154,8 +161,8 @@ impl Runner {
                 })?;
                 starts.insert(index + 1, segment.start.midpoint(segment.end));
             }
-            Cut::Merge(index) if index < count - 1 => drop(starts.remove(index + 1)),
-            Cut::Merge(index) => {
+            Resegment::Merge(index) if index < count - 1 => drop(starts.remove(index + 1)),
+            Resegment::Merge(index) => {
                 return Err(Error::invalid(format!(
                     "cannot merge segment {index} of `{name}` with the next: it has {count} \
                      segments, counted from 0"
@@ -214,15 +221,15 @@ impl Runner {
         let Some(first) = runners.first() else { return Ok(()) };
         let mut change: futures_util::future::BoxFuture<'_, _> =
             match first.consumer.transactional() {
-                Some(table) => table.rewind(host, &targets),
+                Some(model) => model.rewind(host, &targets),
                 None => Box::pin(async {
                     for runner in runners {
-                        runner.ledger.update(|ledger| ledger.is_resetting = true).await?;
+                        runner.state.update(|state| state.is_resetting = true).await?;
                     }
                     first.consumer.reset(host).await?;
                     for &(runner, position) in &targets {
                         runner.clear_letters_after(position).await?;
-                        runner.ledger.update(|ledger| rewind_to(ledger, position)).await?;
+                        runner.state.update(|state| rewind_to(state, position)).await?;
                     }
                     Ok(())
                 }),
@@ -234,7 +241,7 @@ impl Runner {
     }
 }
 
-pub(crate) fn rewind_to(ledger: &mut Ledger, position: Position) {
-    (ledger.is_resetting, ledger.last_seen) = (false, None);
-    ledger.segments.iter_mut().for_each(|segment| segment.rewind_to(position));
+pub(crate) fn rewind_to(state: &mut ProcessorState, position: Position) {
+    (state.is_resetting, state.last_seen) = (false, None);
+    state.segments.iter_mut().for_each(|segment| segment.rewind_to(position));
 }

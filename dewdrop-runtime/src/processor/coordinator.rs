@@ -9,8 +9,8 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::ledger::{Ledger, Owner};
 use super::runner::Runner;
+use super::state::{Owner, ProcessorState};
 use super::worker::{Progress, Worker};
 use crate::backoff::Backoff;
 use crate::clock::{Micros, later};
@@ -29,7 +29,7 @@ pub(crate) struct Coordinator {
 }
 
 /// What this node would have the ledger say.
-struct Plan<'a> {
+struct Proposal<'a> {
     runner: &'a Runner,
     now: Micros,
     is_willing: bool,
@@ -68,7 +68,7 @@ impl Coordinator {
                 biased;
                 () = self.closing.cancelled() => {}
                 () = runner.timers.added.notified() => has_new_timers = true,
-                () = runner.nudge.notified() => {}
+                () = runner.wake_coordinator.notified() => {}
                 Some(_) = self.tasks.join_next() => {}
                 () = settings.clock.wait_until(self.next_due) => {}
                 () = tokio::time::sleep(pause) => {}
@@ -86,7 +86,7 @@ impl Coordinator {
             }
             if is_last {
                 // Its workers' last calls are answered.
-                runner.nudge.notified().now_or_never();
+                runner.wake_coordinator.notified().now_or_never();
                 return;
             }
             // Either way, it is time to look again.
@@ -98,37 +98,37 @@ impl Coordinator {
         let runner = Arc::clone(&self.runner);
         let reports =
             self.workers.iter().map(|worker| (Arc::clone(worker), worker.progress())).collect();
-        let mut ledger = runner.ledger.read().await?;
+        let mut state = runner.state.read().await?;
         let is_open = !self.closing.is_cancelled();
         if is_open && (has_new_timers || runner.is_on_demand()) {
-            self.look_for_due_work(&ledger).await?;
+            self.look_for_due_work(&state).await?;
         }
         let lingers = |since: Instant| since.elapsed() < runner.services.settings.lease / 3;
-        let plan = Plan {
+        let proposal = Proposal {
             runner: &runner,
             now: runner.services.settings.clock.micros(),
             is_willing: is_open && (!runner.is_on_demand() || self.last_busy.is_some_and(lingers)),
             reports,
         };
-        let before = ledger.clone();
-        plan.apply(&mut ledger);
-        let has_changed = ledger != before;
+        let before = state.clone();
+        proposal.apply(&mut state);
+        let has_changed = state != before;
         if has_changed {
-            ledger = runner.ledger.update(|ledger| plan.apply(ledger)).await?;
+            state = runner.state.update(|state| proposal.apply(state)).await?;
         }
-        self.follow(&mut ledger, &plan);
+        self.follow(&mut state, &proposal);
         if has_changed {
             runner.changed.send_replace(());
         }
         Ok(())
     }
 
-    async fn look_for_due_work(&mut self, ledger: &Ledger) -> Result<(), Error> {
-        let timer = self.runner.timers.shelf.first().await?.map(|timer| timer.value.due);
+    async fn look_for_due_work(&mut self, state: &ProcessorState) -> Result<(), Error> {
+        let timer = self.runner.timers.slots.first().await?.map(|timer| timer.value.due);
         if let Some(due) = timer {
-            self.workers.iter().for_each(|worker| worker.ring(due));
+            self.workers.iter().for_each(|worker| worker.note_due(due));
         }
-        self.next_due = ledger.next_retry().min(timer.unwrap_or(Micros::MAX));
+        self.next_due = state.next_retry().min(timer.unwrap_or(Micros::MAX));
         if self.next_due <= self.runner.services.settings.clock.micros() {
             (self.last_busy, self.next_due) = (Some(Instant::now()), Micros::MAX);
         }
@@ -139,17 +139,17 @@ impl Coordinator {
     }
 
     /// Makes the workers match the stored ledger.
-    fn follow(&mut self, ledger: &mut Ledger, plan: &Plan<'_>) {
+    fn follow(&mut self, state: &mut ProcessorState, proposal: &Proposal<'_>) {
         let (runner, node) = (&self.runner, &self.runner.services.node_id);
         self.workers.retain(|worker| {
-            let segment = ledger.claimed(&worker.owner);
+            let segment = state.claimed(&worker.owner);
             match &segment {
-                Some(segment) => worker.note_saved(&segment.mark),
+                Some(segment) => worker.note_saved(&segment.checkpoint),
                 None => worker.stop.cancel(),
             }
             segment.is_some()
         });
-        for segment in &ledger.segments {
+        for segment in &state.segments {
             if let Some(owner) = segment.owner.as_ref().filter(|owner| owner.node == *node)
                 && self.workers.iter().all(|worker| worker.owner != *owner)
             {
@@ -159,78 +159,78 @@ impl Coordinator {
                 self.workers.push(worker);
             }
         }
-        let share = if plan.takes_part(ledger) { ledger.share_of(node) } else { 0 };
+        let share = if proposal.takes_part(state) { state.share_of(node) } else { 0 };
         let running = || self.workers.iter().filter(|worker| !worker.stop.is_cancelled());
         running().skip(share).for_each(|worker| worker.stop.cancel());
-        running().for_each(|worker| worker.hear_of_letters(ledger.letter_changes));
+        running().for_each(|worker| worker.note_letter_changes(state.letter_changes));
 
         *runner.workers.lock() = self.workers.iter().map(Arc::downgrade).collect();
         runner
             .has_every_segment
-            .store(running().count() == ledger.segments.len(), Ordering::Release);
+            .store(running().count() == state.segments.len(), Ordering::Release);
         // Only now, so that a worker which has lost its segment is stopped before it sees this.
-        runner.leased_until.send_replace(ledger.nodes.get(node).copied().unwrap_or(Micros::MIN));
+        runner.leased_until.send_replace(state.nodes.get(node).copied().unwrap_or(Micros::MIN));
     }
 }
 
-impl Plan<'_> {
-    fn takes_part(&self, ledger: &Ledger) -> bool {
+impl Proposal<'_> {
+    fn takes_part(&self, state: &ProcessorState) -> bool {
         self.is_willing
-            && !ledger.is_stopped
-            && !ledger.is_resetting
-            && ledger.paused_until <= self.now
+            && !state.is_stopped
+            && !state.is_resetting
+            && state.paused_until <= self.now
     }
 
-    fn apply(&self, ledger: &mut Ledger) {
+    fn apply(&self, state: &mut ProcessorState) {
         let (node, lease) = (&self.runner.services.node_id, self.runner.services.settings.lease);
-        let (before, letter_changes) = (ledger.clone(), ledger.letter_changes);
+        let (before, letter_changes) = (state.clone(), state.letter_changes);
         let mut has_progressed = false;
         for (worker, progress) in &self.reports {
-            let Some(segment) = worker.segment_in(ledger, &progress.saved) else {
+            let Some(segment) = worker.segment_in(state, &progress.saved) else {
                 // An outdated worker's segment is freed with the checkpoint as it is stored.
-                let freed = ledger.claimed(&worker.owner).filter(|_| progress.has_ended);
+                let freed = state.claimed(&worker.owner).filter(|_| progress.has_ended);
                 freed.into_iter().for_each(|segment| segment.owner = None);
                 continue;
             };
-            has_progressed |= segment.mark.whole() < progress.last_event;
+            has_progressed |= segment.checkpoint.whole() < progress.last_event;
             if progress.letter_changes == Some(letter_changes) {
                 segment.health.clone_from(&progress.health);
             } else {
                 segment.health.trouble.clone_from(&progress.health.trouble);
             }
             if progress.has_ended {
-                segment.advance(&progress.mark);
+                segment.advance(&progress.checkpoint);
                 (segment.owner, segment.health.trouble) = (None, None);
             }
         }
 
-        let takes_part = self.takes_part(ledger);
-        if takes_part || ledger.owned_by(node) > 0 {
-            let until = ledger.nodes.entry(node.clone()).or_insert(Micros::MIN);
+        let takes_part = self.takes_part(state);
+        if takes_part || state.owned_by(node) > 0 {
+            let until = state.nodes.entry(node.clone()).or_insert(Micros::MIN);
             if *until <= later(self.now, lease * 2 / 3) {
                 *until = later(self.now, lease);
             }
         } else {
-            ledger.nodes.remove(node);
+            state.nodes.remove(node);
         }
-        ledger.expire(self.now);
+        state.expire(self.now);
         if takes_part {
-            let wanted = ledger.share_of(node).saturating_sub(ledger.owned_by(node));
-            let free = ledger.segments.iter_mut().filter(|segment| segment.owner.is_none());
+            let wanted = state.share_of(node).saturating_sub(state.owned_by(node));
+            let free = state.segments.iter_mut().filter(|segment| segment.owner.is_none());
             for segment in free.take(wanted) {
-                ledger.claims += 1;
-                segment.owner = Some(Owner { node: node.clone(), claim: ledger.claims });
+                state.claims += 1;
+                segment.owner = Some(Owner { node: node.clone(), claim: state.claims });
             }
         }
 
         // Passing over other events is not worth a write. Where slots are kept in the log, such a
         // write would also call for the next.
-        if has_progressed || *ledger != before {
+        if has_progressed || *state != before {
             for (worker, progress) in &self.reports {
                 worker
-                    .segment_in(ledger, &progress.saved)
+                    .segment_in(state, &progress.saved)
                     .into_iter()
-                    .for_each(|segment| segment.advance(&progress.mark));
+                    .for_each(|segment| segment.advance(&progress.checkpoint));
             }
         }
     }

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::config::processor::Retry;
 use crate::error::Error;
-use crate::handler::call::{HandlerInfo, Step};
+use crate::handler::call::{HandlerInfo, MaybeAsync};
 use crate::handler::context::{EventContext, QueryContext};
 use crate::handler::streams::StreamSpec;
 use crate::message::any_event::AnyEvent;
@@ -45,11 +45,11 @@ pub struct ProcessorDefinition {
     /// The events that `#[stream]`s name by type.
     pub named_events: Vec<EventType>,
     /// Its event handlers.
-    pub reactions: Vec<Reaction>,
+    pub event_handlers: Vec<ProcessorHandler>,
     /// Its `#[setup_handler]`s.
-    pub setups: Vec<Chore>,
+    pub setups: Vec<LifecycleHandler>,
     /// Its `#[reset_handler]`s.
-    pub resets: Vec<Chore>,
+    pub resets: Vec<LifecycleHandler>,
 }
 
 impl ProcessorDefinition {
@@ -62,32 +62,32 @@ impl ProcessorDefinition {
             spec,
             new,
             named_events: Vec::new(),
-            reactions: Vec::new(),
+            event_handlers: Vec::new(),
             setups: Vec::new(),
             resets: Vec::new(),
         }
     }
 
     pub(crate) fn event_types(&self) -> impl Iterator<Item = EventType> {
-        let handled = self.reactions.iter().filter_map(|reaction| reaction.event);
+        let handled = self.event_handlers.iter().filter_map(|handler| handler.event);
         handled.chain(self.named_events.iter().copied())
     }
 
     pub(crate) fn handlers(&self) -> impl Iterator<Item = &HandlerInfo> {
-        let chores = self.setups.iter().chain(&self.resets).map(|chore| &chore.info);
-        self.reactions.iter().map(|reaction| &reaction.info).chain(chores)
+        let handlers = self.setups.iter().chain(&self.resets).map(|chore| &chore.info);
+        self.event_handlers.iter().map(|handler| &handler.info).chain(handlers)
     }
 }
 
 /// Takes the component, a context, and the transaction or connection if there is one.
 pub(crate) type Lending<C, T> =
-    for<'a> fn(&'a Erased, &'a C, &'a dyn Any) -> Result<Step<'a, T>, Error>;
+    for<'a> fn(&'a Erased, &'a C, &'a dyn Any) -> Result<MaybeAsync<'a, T>, Error>;
 /// Reads a field of an event as text, unless it is null.
 pub type FieldText = fn(&Erased) -> Result<Option<String>, Error>;
 
 /// An `#[event_handler]` of a processor or a SQL read model.
 #[expect(missing_docs, reason = "filled in by the macros")]
-pub struct Reaction {
+pub struct ProcessorHandler {
     pub info: HandlerInfo,
     /// `None` if it takes `&AnyEvent`.
     pub event: Option<EventType>,
@@ -101,7 +101,7 @@ pub struct Reaction {
 
 /// A `#[setup_handler]` or a `#[reset_handler]`.
 #[expect(missing_docs, reason = "filled in by the macros")]
-pub struct Chore {
+pub struct LifecycleHandler {
     pub info: HandlerInfo,
     pub call: Lending<QueryContext, ()>,
 }

@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use uuid::Uuid;
 
 use super::letters::{AT_ITS_TURN, DeadLetter, Letter};
-use super::progress::Watch;
+use super::progress::Waiter;
 use super::runner::Runner;
 use crate::clock::Micros;
 use crate::error::Error;
 use crate::store::SlotVersion;
-use crate::store::shelf::{Stored, unless_changed};
+use crate::store::slots::{Stored, unless_changed};
 use crate::work::effect::derived_id;
 use crate::work::item::Item;
 
@@ -74,8 +74,8 @@ impl Runner {
         if queues.is_empty() {
             return Ok(());
         }
-        let mut watch = Watch::new(self, "retry the dead letters of")?;
-        watch.check(&self.ledger.read().await?, false)?;
+        let mut watch = Waiter::new(self, "retry the dead letters of")?;
+        watch.check(&self.state.read().await?, false)?;
         for head in self.heads(&queues).await? {
             let Some(Stored { key, version, value }) = self.letter(&head).await? else { continue };
             let letter = Letter { retry_at: Some(AT_ITS_TURN), ..value };
@@ -95,7 +95,7 @@ impl Runner {
         self.letters.remove(&letter.key).await?;
         self.note_letter_change().await?;
         let queues = BTreeSet::from([letter.value.queue()]);
-        let turns = async { self.wait_for_turns(&queues, Watch::new(self, "go on with")?).await };
+        let turns = async { self.wait_for_turns(&queues, Waiter::new(self, "go on with")?).await };
         if let Err(error) = turns.await {
             tracing::info!(%error, "the letters behind a discarded one will run later");
         }
@@ -103,13 +103,13 @@ impl Runner {
     }
 
     async fn note_letter_change(&self) -> Result<(), Error> {
-        let note = |ledger: &mut super::ledger::Ledger| {
-            ledger.letter_changes += 1;
-            for segment in &mut ledger.segments {
+        let note = |state: &mut super::state::ProcessorState| {
+            state.letter_changes += 1;
+            for segment in &mut state.segments {
                 segment.health.wake_at = Some(AT_ITS_TURN);
             }
         };
-        self.ledger.update(note).await?;
+        self.state.update(note).await?;
         self.announce();
         Ok(())
     }
@@ -117,11 +117,11 @@ impl Runner {
     async fn wait_for_turns(
         &self,
         queues: &BTreeSet<String>,
-        mut watch: Watch<'_>,
+        mut watch: Waiter<'_>,
     ) -> Result<(), Error> {
         let is_waiting = |head: &LetterEntry| head.retry_at == Some(AT_ITS_TURN);
         while self.heads(queues).await?.iter().any(is_waiting) {
-            watch.check(&self.ledger.read().await?, false)?;
+            watch.check(&self.state.read().await?, false)?;
             watch.pause().await;
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! The processor: a feed, a lease and a checkpoint, with retries and dead letters.
 //!
-//! A [`runner`] is one processor's reading of one log. Its [`ledger`] is the slot that all nodes
+//! A [`runner`] is one processor's reading of one log. Its [`state`] is the slot that all nodes
 //! share. On each node a [`coordinator`] claims segments there and starts a [`worker`] for each,
 //! which hands events, timers and letters to a [`consumer`].
 
@@ -8,13 +8,13 @@ pub(crate) mod consumer;
 pub(crate) mod control;
 mod coordinator;
 pub(crate) mod definition;
-pub(crate) mod ledger;
-mod ledger_slot;
+pub(crate) mod handlers;
 pub(crate) mod letter_control;
 pub(crate) mod letters;
 mod prepare;
 mod progress;
-pub(crate) mod reactions;
 pub(crate) mod runner;
+pub(crate) mod state;
+mod state_slot;
 pub(crate) mod status;
 pub(crate) mod worker;

@@ -7,13 +7,13 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::ledger::{Ledger, Trouble};
 use super::runner::Runner;
+use super::state::{Problem, ProcessorState};
 use super::worker::Worker;
 use crate::backoff::Backoff;
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
-use crate::feed::Batch;
+use crate::feed::EventBatch;
 use crate::handler::context::Host;
 use crate::handler::waits::Waiting;
 use crate::limits::PAGE_EVENTS;
@@ -23,7 +23,7 @@ use crate::store::LogRead;
 use crate::work::timers::AT_ONCE;
 
 /// Paces a wait, and ends it once the processor cannot get on.
-pub(crate) struct Watch<'a> {
+pub(crate) struct Waiter<'a> {
     runner: &'a Runner,
     purpose: &'static str,
     changes: watch::Receiver<()>,
@@ -32,7 +32,7 @@ pub(crate) struct Watch<'a> {
     _waiting: Option<Waiting<'a>>,
 }
 
-impl<'a> Watch<'a> {
+impl<'a> Waiter<'a> {
     pub(crate) fn new(runner: &'a Runner, purpose: &'static str) -> Result<Self, Error> {
         Ok(Self {
             runner,
@@ -49,33 +49,31 @@ impl<'a> Watch<'a> {
     }
 
     /// Fails if the processor is not working. One that is full still retries its letters.
-    pub(crate) fn check(&mut self, ledger: &Ledger, needs_room: bool) -> Result<(), Error> {
+    pub(crate) fn check(&mut self, state: &ProcessorState, needs_room: bool) -> Result<(), Error> {
         let services = &self.runner.services;
         let (settings, now) = (&services.settings, services.settings.clock.micros());
         self.runner.source.feed.check_intact()?;
         if services.stop.is_cancelled() {
             return Err(Error::shut_down());
         }
-        if ledger.is_stopped {
+        if state.is_stopped {
             return Err(self.error(ErrorKind::Stopped, "it is stopped; start it first"));
         }
-        if let Some(why) = ledger.unfinished_reset(now) {
+        if let Some(why) = state.unfinished_reset(now) {
             return Err(self.error(ErrorKind::Stopped, why));
         }
-        let is_staffed = self.runner.runs_here
-            || ledger.paused_until > now
-            || ledger.nodes.values().any(|&until| until > now);
-        let unstaffed = "no node runs it; start one that does not leave it off";
-        let mut stuck =
-            (!is_staffed).then_some((ErrorKind::Stopped, unstaffed, settings.lease / 3));
-        for trouble in ledger.segments.iter().filter_map(|segment| segment.health.trouble.as_ref())
-        {
+        let has_node = self.runner.runs_here
+            || state.paused_until > now
+            || state.nodes.values().any(|&until| until > now);
+        let no_node = "no node runs it; start one that does not leave it off";
+        let mut stuck = (!has_node).then_some((ErrorKind::Stopped, no_node, settings.lease / 3));
+        for trouble in state.segments.iter().filter_map(|segment| segment.health.trouble.as_ref()) {
             stuck = stuck.or(match trouble {
                 // The ledger may not yet show that room has been made.
-                Trouble::Full(why) if needs_room => {
+                Problem::Full(why) if needs_room => {
                     Some((ErrorKind::Stopped, why, settings.lease / 6))
                 }
-                Trouble::Stalled(why) => Some((ErrorKind::Store, why, settings.wait_timeout)),
+                Problem::Stalled(why) => Some((ErrorKind::Store, why, settings.wait_timeout)),
                 _ => None,
             });
         }
@@ -105,7 +103,8 @@ impl Runner {
     ) -> Result<(), Error> {
         let mut read = LogRead::forward(position, Arc::clone(&self.filter), 8);
         while self.reads_log() {
-            let batch = Batch::of(self.source.store.read_log(&read).await?, &self.source.catalog);
+            let batch =
+                EventBatch::of(self.source.store.read_log(&read).await?, &self.source.catalog);
             let mut wanted = batch.events.iter().filter(|event| self.wants(event));
             if !wanted.all(&mut visit) || batch.is_last {
                 break;
@@ -131,51 +130,51 @@ impl Runner {
 
     /// When it next has something to do, as far as the store says.
     pub(crate) async fn next_work(&self) -> Result<Micros, Error> {
-        let ledger = self.ledger.read().await?;
-        if !self.runs_here || self.is_inline || ledger.is_stopped || ledger.is_resetting {
+        let state = self.state.read().await?;
+        if !self.runs_here || self.is_inline || state.is_stopped || state.is_resetting {
             return Ok(Micros::MAX);
         }
-        let letters = ledger.next_retry();
-        if ledger
+        let letters = state.next_retry();
+        if state
             .segments
             .iter()
             .any(|segment| segment.health.letters >= self.options.letter_limit())
         {
             return Ok(letters);
         }
-        if self.has_events_between(ledger.position(), u64::MAX.into()).await? {
+        if self.has_events_between(state.position(), u64::MAX.into()).await? {
             return Ok(AT_ONCE);
         }
-        Ok(self.timers.shelf.first().await?.map_or(letters, |timer| timer.value.due.min(letters)))
+        Ok(self.timers.slots.first().await?.map_or(letters, |timer| timer.value.due.min(letters)))
     }
 
     /// Returns once something asks for its attention, while it has no coordinator to hear that.
-    pub(crate) async fn called(&self) {
-        tokio::select! { () = self.nudge.notified() => {}, () = self.timers.added.notified() => {} }
+    pub(crate) async fn wait_for_signal(&self) {
+        tokio::select! { () = self.wake_coordinator.notified() => {}, () = self.timers.added.notified() => {} }
     }
 
     /// The stored ledger, with what this node's workers have done since.
-    pub(crate) async fn freshest_ledger(&self) -> Result<Ledger, Error> {
+    pub(crate) async fn freshest_state(&self) -> Result<ProcessorState, Error> {
         let workers = self.local_workers();
         let saved: Vec<_> = workers.iter().map(|worker| worker.progress().saved).collect();
-        let mut ledger = self.ledger.read().await?;
-        let letter_changes = ledger.letter_changes;
+        let mut state = self.state.read().await?;
+        let letter_changes = state.letter_changes;
         for (worker, saved) in workers.iter().zip(&saved) {
-            let Some(segment) = worker.segment_in(&mut ledger, saved) else { continue };
+            let Some(segment) = worker.segment_in(&mut state, saved) else { continue };
             let progress = worker.progress();
-            segment.advance(&progress.mark);
+            segment.advance(&progress.checkpoint);
             if progress.letter_changes == Some(letter_changes) {
                 segment.health = progress.health;
             }
         }
-        Ok(ledger)
+        Ok(state)
     }
 
     /// How far this node's workers have all got.
     fn local_position(&self) -> Option<Position> {
         let position = |worker: &Arc<Worker>| match worker.is_outdated() {
             true => Position::START,
-            false => worker.mark().whole(),
+            false => worker.checkpoint().whole(),
         };
         self.local_workers().iter().map(position).min()
     }
@@ -188,32 +187,32 @@ impl Runner {
         target: Position,
         now: Micros,
     ) -> Result<(), Error> {
-        if let Some(table) = self.consumer.transactional().filter(|_| self.is_inline) {
-            return table.catch_up_inline(host, self).await;
+        if let Some(model) = self.consumer.transactional().filter(|_| self.is_inline) {
+            return model.catch_up_inline(host, self).await;
         }
-        let mut watch = Watch::new(self, "wait for")?;
-        if !self.reads_log() && self.timers.shelf.first().await?.is_none() {
+        let mut watch = Waiter::new(self, "wait for")?;
+        if !self.reads_log() && self.timers.slots.first().await?.is_none() {
             return Ok(());
         }
         loop {
-            let ledger = self.ledger.read().await?;
+            let state = self.state.read().await?;
             if !self.is_known_to_fit_log() {
-                self.check_fits_log(&ledger).await?;
+                self.check_fits_log(&state).await?;
             }
-            if !self.has_events_between(ledger.position(), target).await? {
-                let first = self.timers.shelf.first().await?.map(|timer| timer.value);
+            if !self.has_events_between(state.position(), target).await? {
+                let first = self.timers.slots.first().await?.map(|timer| timer.value);
                 let is_pending = first.is_some_and(|timer| match timer.due {
                     AT_ONCE => timer.work.position <= target,
                     due => due <= now,
                 });
                 if !is_pending {
-                    return self.ledger.shelf.confirm().await;
+                    return self.state.slots.confirm().await;
                 }
             }
-            watch.check(&ledger, true)?;
+            watch.check(&state, true)?;
             if !self.reads_log() || self.local_position().is_none_or(|position| position >= target)
             {
-                self.nudge.notify_one();
+                self.wake_coordinator.notify_one();
             }
             watch.pause().await;
         }
@@ -222,10 +221,10 @@ impl Runner {
     /// Fails if it is stopped or has no room for another letter, without waiting to see if that lasts.
     #[cfg(feature = "edge")]
     pub(crate) async fn check_is_working(&self) -> Result<(), Error> {
-        let (mut watch, ledger) = (Watch::new(self, "feed")?, self.ledger.read().await?);
-        watch.check(&ledger, true)?;
-        let mut troubles = ledger.segments.iter().flat_map(|segment| &segment.health.trouble);
-        let full = troubles.find(|trouble| matches!(trouble, Trouble::Full(_)));
+        let (mut watch, state) = (Waiter::new(self, "feed")?, self.state.read().await?);
+        watch.check(&state, true)?;
+        let mut troubles = state.segments.iter().flat_map(|segment| &segment.health.trouble);
+        let full = troubles.find(|trouble| matches!(trouble, Problem::Full(_)));
         full.map_or(Ok(()), |full| Err(watch.error(ErrorKind::Stopped, full.text())))
     }
 
@@ -235,10 +234,10 @@ impl Runner {
         &self,
         timer: &crate::work::timers::Timer,
     ) -> Result<(), Error> {
-        let mut watch = Watch::new(self, "feed")?;
+        let mut watch = Waiter::new(self, "feed")?;
         self.timers.added.notify_one();
-        while self.timers.shelf.read(&timer.key()).await?.is_some() {
-            watch.check(&self.ledger.read().await?, true)?;
+        while self.timers.slots.read(&timer.key()).await?.is_some() {
+            watch.check(&self.state.read().await?, true)?;
             watch.pause().await;
         }
         Ok(())
@@ -248,28 +247,28 @@ impl Runner {
     pub(crate) async fn reach(&self, target: Position) -> Result<(), Error> {
         let settings = &self.services.settings;
         if !self.is_inline && !self.is_known_to_fit_log() {
-            self.check_fits_log(&self.ledger.read().await?).await?;
+            self.check_fits_log(&self.state.read().await?).await?;
         }
         let is_here = self.has_every_segment.load(Ordering::Acquire)
             && *self.leased_until.borrow() > settings.clock.micros();
         if self.is_inline || (is_here && self.local_position() >= Some(target)) {
             return Ok(());
         }
-        let mut watch = Watch::new(self, "query")?;
+        let mut watch = Waiter::new(self, "query")?;
         let (mut reached, mut reached_at) = (None, Instant::now());
         loop {
-            let ledger = self.freshest_ledger().await?;
-            if !self.has_events_between(ledger.position(), target).await? {
+            let state = self.freshest_state().await?;
+            if !self.has_events_between(state.position(), target).await? {
                 return Ok(());
             }
-            watch.check(&ledger, true)?;
-            if reached.replace(ledger.position()) != Some(ledger.position()) {
+            watch.check(&state, true)?;
+            if reached.replace(state.position()) != Some(state.position()) {
                 reached_at = Instant::now();
-                self.nudge.notify_one();
+                self.wake_coordinator.notify_one();
             } else if reached_at.elapsed() > settings.wait_timeout {
                 let mut troubles =
-                    ledger.segments.iter().flat_map(|segment| &segment.health.trouble);
-                let cause = troubles.next().map_or("look for a handler that hangs", Trouble::text);
+                    state.segments.iter().flat_map(|segment| &segment.health.trouble);
+                let cause = troubles.next().map_or("look for a handler that hangs", Problem::text);
                 let why = format!("it made no progress in {:?}; {cause}", settings.wait_timeout);
                 return Err(watch.error(ErrorKind::TimedOut, &why));
             }

@@ -8,9 +8,9 @@ use tokio::sync::{Notify, Semaphore, watch};
 
 use super::consumer::{Consumer, Transactional};
 use super::definition::ProcessorSpec;
-use super::ledger::{Ledger, Segment};
-use super::ledger_slot::LedgerSlot;
 use super::letters::Letter;
+use super::state::{ProcessorState, Segment};
+use super::state_slot::StateSlot;
 use super::worker::Worker;
 use crate::clock::Micros;
 use crate::config::processor::ProcessorOptions;
@@ -20,7 +20,7 @@ use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
 use crate::store::Filter;
 use crate::store::guarded::is_in_log;
-use crate::store::shelf::Shelf;
+use crate::store::slots::Slots;
 use crate::work::item::Work;
 use crate::work::timers::{OUTBOX, Timers};
 
@@ -39,8 +39,8 @@ pub(crate) struct Runner {
     pub(crate) filter: Arc<Filter>,
     pub(crate) options: ProcessorOptions,
     pub runs_here: bool,
-    pub(crate) ledger: LedgerSlot,
-    pub(crate) letters: Shelf<Letter>,
+    pub(crate) state: StateSlot,
+    pub(crate) letters: Slots<Letter>,
     pub(super) segments: u32,
     pub(super) starts_at_end: bool,
     /// Whether the checkpoint has been found to belong to the log, which the log's guard then keeps so.
@@ -51,7 +51,7 @@ pub(crate) struct Runner {
     pub(crate) leased_until: watch::Sender<Micros>,
     pub(crate) permits: Semaphore,
     /// Asks the coordinator to look at the ledger now.
-    pub(crate) nudge: Notify,
+    pub(crate) wake_coordinator: Notify,
     /// Tells those who wait that a worker has come to rest, or that the ledger has changed.
     pub(crate) changed: watch::Sender<()>,
     /// Ends its work on this node for good.
@@ -61,7 +61,7 @@ pub(crate) struct Runner {
 }
 
 /// What a runner is made of.
-pub(crate) struct Parts {
+pub(crate) struct RunnerParts {
     pub name: Arc<str>,
     pub spec: ProcessorSpec,
     pub consumer: Arc<dyn Consumer>,
@@ -73,15 +73,15 @@ pub(crate) struct Parts {
 }
 
 impl Runner {
-    pub(crate) fn new(services: &Arc<Services>, parts: Parts) -> Arc<Self> {
-        let Parts { name, spec, consumer, filter, source, timers } = parts;
+    pub(crate) fn new(services: &Arc<Services>, parts: RunnerParts) -> Arc<Self> {
+        let RunnerParts { name, spec, consumer, filter, source, timers } = parts;
         let settings = &services.settings;
         let options = settings.processors.get(&*name).cloned().unwrap_or_default();
         let (context, source) = source.unzip();
         let mut key = services.naming.category(&name);
         key.extend(context.iter().flat_map(|context| ["<", context]));
-        let table = consumer.transactional();
-        let home = table.map_or(&services.store, Transactional::store);
+        let model = consumer.transactional();
+        let home = model.map_or(&services.store, Transactional::store);
         let source = source.unwrap_or_else(|| Arc::clone(services));
         let other_log = (!Arc::ptr_eq(home, &source.store)).then(|| Arc::clone(&source.feed.guard));
         let concurrency =
@@ -93,8 +93,8 @@ impl Runner {
             source,
             context,
             timers: timers.unwrap_or_else(|| Timers::new(home, &key)),
-            letters: Shelf::new(home, format!("letter:{key}")),
-            ledger: LedgerSlot::new(home, key, table.map(|_| settings.lease), other_log),
+            letters: Slots::new(home, format!("letter:{key}")),
+            state: StateSlot::new(home, key, model.map(|_| settings.lease), other_log),
             is_inline: spec.is_inline,
             filter: Arc::new(filter),
             runs_here: options.runs_here.unwrap_or(settings.runs_processors),
@@ -107,7 +107,7 @@ impl Runner {
             has_every_segment: false.into(),
             leased_until: watch::Sender::new(Micros::MIN),
             permits: Semaphore::new(concurrency),
-            nudge: Notify::new(),
+            wake_coordinator: Notify::new(),
             changed: watch::Sender::new(()),
             retired: tokio_util::sync::CancellationToken::new(),
             overrun: Mutex::default(),
@@ -120,10 +120,10 @@ impl Runner {
     }
 
     /// Fails if the checkpoint rests on events that the log no longer has.
-    pub(crate) async fn check_fits_log(&self, ledger: &Ledger) -> Result<(), Error> {
-        let seen = ledger.last_seen.map_or(Position::START, |seen| seen.position);
-        let mut fits = !self.is_past_the_end(ledger.furthest().max(seen)).await?;
-        if let Some(seen) = ledger.last_seen.filter(|_| fits) {
+    pub(crate) async fn check_fits_log(&self, state: &ProcessorState) -> Result<(), Error> {
+        let seen = state.last_seen.map_or(Position::START, |seen| seen.position);
+        let mut fits = !self.is_past_the_end(state.furthest().max(seen)).await?;
+        if let Some(seen) = state.last_seen.filter(|_| fits) {
             fits = is_in_log(&*self.source.store, seen).await?;
         }
         self.fits_log.store(fits, Ordering::Release);
@@ -139,7 +139,7 @@ impl Runner {
 
     /// Whether its checkpoint is in another store than the log that it reads.
     pub(crate) fn is_apart_from_log(&self) -> bool {
-        self.ledger.other_log.is_some()
+        self.state.other_log.is_some()
     }
 
     pub(crate) fn is_known_to_fit_log(&self) -> bool {
@@ -148,15 +148,15 @@ impl Runner {
 
     /// How often another server has taken over the store that has its checkpoint.
     pub(crate) fn server_changes(&self) -> u64 {
-        self.ledger.server_changes()
+        self.state.server_changes()
     }
 
     /// Removes everything that it has stored.
     #[cfg(feature = "edge")]
     pub(crate) async fn forget(&self) -> Result<(), Error> {
         self.letters.clear().await?;
-        self.timers.shelf.clear().await?;
-        self.ledger.shelf.remove(&self.ledger.key).await
+        self.timers.slots.clear().await?;
+        self.state.slots.remove(&self.state.key).await
     }
 
     pub(crate) fn reads_log(&self) -> bool {
@@ -191,7 +191,7 @@ impl Runner {
 
     /// Has the ledger looked at, and wakes whoever waits for it.
     pub(crate) fn announce(&self) {
-        self.nudge.notify_one();
+        self.wake_coordinator.notify_one();
         self.changed.send_replace(());
     }
 }

@@ -147,20 +147,20 @@ impl SegmentStatus {
 
 impl Runner {
     pub(crate) async fn status(&self, tenant: &str) -> Result<ProcessorStatus, Error> {
-        let mut ledger = self.freshest_ledger().await?;
+        let mut state = self.freshest_state().await?;
         let now = self.services.settings.clock.micros();
-        ledger.expire(now);
-        let halt = ledger.unfinished_reset(now);
+        state.expire(now);
+        let halt = state.unfinished_reset(now);
         let mut backlog = Vec::new();
         let count = |event: &AnyEvent| {
             backlog.push((self.consumer.sequence(event), event.position(), event.timestamp()));
             backlog.len() < MOST_COUNTED
         };
-        self.scan_after(ledger.position(), count).await?;
+        self.scan_after(state.position(), count).await?;
         let counted_to =
             backlog.last().filter(|_| backlog.len() == MOST_COUNTED).map(|last| last.1);
-        let status = |(index, segment): (usize, super::ledger::Segment)| {
-            let position = segment.mark.whole();
+        let status = |(index, segment): (usize, super::state::Segment)| {
+            let position = segment.checkpoint.whole();
             let mut waiting =
                 backlog.iter().filter(|(sequence, at, _)| *at > position && segment.has(sequence));
             let first = waiting.next();
@@ -176,7 +176,7 @@ impl Runner {
                 replay_until: segment
                     .replays
                     .iter()
-                    .map(|part| part.mark.position)
+                    .map(|part| part.checkpoint.position)
                     .max()
                     .filter(|&until| position < until && next.is_some_and(|next| next <= until)),
                 error: halt
@@ -186,14 +186,14 @@ impl Runner {
                 owner: segment.owner.map(|owner| owner.node),
             }
         };
-        let segments = ledger.segments.into_iter().enumerate().map(status).collect();
-        Ok(ProcessorStatus { is_stopped: ledger.is_stopped, segments })
+        let segments = state.segments.into_iter().enumerate().map(status).collect();
+        Ok(ProcessorStatus { is_stopped: state.is_stopped, segments })
     }
 }
 
 /// One processor's state.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Reading {
+pub(crate) struct Gauges {
     pub lag: u64,
     pub lag_seconds: f64,
     pub dead_letters: usize,

@@ -41,9 +41,9 @@ pub trait KeyAt<const INDEX: usize, K> {}
 impl<C> KeyAt<{ Route::NO_KEY }, ()> for C {}
 
 /// An event's routing field, which compiles only if its type is that of the key.
-pub fn check_key<const TAG: u64, const INDEX: usize, E, C, T, K>(event: &E) -> &dyn Any
+pub fn check_key<const NAME: u64, const INDEX: usize, E, C, T, K>(event: &E) -> &dyn Any
 where
-    E: Field<TAG, T>,
+    E: Field<NAME, T>,
     C: KeyAt<INDEX, K>,
     T: HoldsKey<K> + 'static,
 {

@@ -1,19 +1,18 @@
 //! A read model type, as its macros describe it.
 
 use std::any::{TypeId, type_name};
-
 use std::time::Duration;
 
 use super::cache::{CacheHandler, CacheType, Handlers, Projector};
 use crate::error::{Error, ErrorKind};
-use crate::handler::call::{EventHandler, HandlerInfo, Step};
+use crate::handler::call::{EventHandler, HandlerInfo, MaybeAsync};
 use crate::handler::context::QueryContext;
 use crate::handler::query::QueryHandler;
 use crate::handler::streams::{StreamSpec, StreamType};
 use crate::message::Erased;
-use crate::message::decision::HandlerError;
 use crate::message::event::EventType;
 use crate::message::position::Position;
+use crate::message::reply::HandlerError;
 use crate::processor::definition::{ProcessorDefinition, ProcessorSpec, dialect_of};
 use crate::store::session::Dialect;
 
@@ -26,7 +25,7 @@ pub trait ReadModel: Sized + Send + Sync + 'static {
     /// Its `#[stream]`s.
     const STREAMS: &'static [StreamSpec];
     /// Its options, should it be a SQL read model.
-    const TABLE: ProcessorSpec;
+    const SQL_SPEC: ProcessorSpec;
     /// Its `Default`.
     fn blank() -> Self;
 }
@@ -61,7 +60,7 @@ pub struct ReadModelDefinition {
     /// Its `#[stream_start_position]`s.
     pub start_positions: Vec<StartPositionHandler>,
     /// Its handlers that take a transaction.
-    pub table: ProcessorDefinition,
+    pub sql: ProcessorDefinition,
     /// Set for a SQL read model.
     pub(crate) dialect: Option<Dialect>,
 }
@@ -90,7 +89,7 @@ impl ReadModelDefinition {
             event_handlers: Vec::new(),
             query_handlers: Vec::new(),
             start_positions: Vec::new(),
-            table: ProcessorDefinition::new::<M>(M::TABLE, || Box::new(M::blank())),
+            sql: ProcessorDefinition::new::<M>(M::SQL_SPEC, || Box::new(M::blank())),
             dialect: None,
         }
     }
@@ -101,9 +100,9 @@ impl ReadModelDefinition {
         let is_plain = |stream: &StreamSpec| {
             stream.is_subscribed && stream.stream_type != StreamType::Aggregate
         };
-        let (table, is_sql) = (&self.table, self.dialect.is_some());
+        let (sql, is_sql) = (&self.sql, self.dialect.is_some());
         let problem = if !is_sql
-            && (table.spec.is_inline || table.spec.segments > 1 || table.handlers().count() > 0)
+            && (sql.spec.is_inline || sql.spec.segments > 1 || sql.handlers().count() > 0)
         {
             "`inline`, `segments`, `#[setup_handler]` and `#[reset_handler]` are for SQL read models; \
              let its handlers take a transaction"
@@ -145,14 +144,14 @@ impl ReadModelDefinition {
         self.all_event_handlers()
             .map(|handler| handler.event)
             .chain(self.named_events.iter().copied())
-            .chain(self.table.event_types())
+            .chain(self.sql.event_types())
     }
 
     pub(crate) fn handlers(&self) -> impl Iterator<Item = &HandlerInfo> {
         let events = self.all_event_handlers().map(|handler| &handler.info);
         let queries = self.query_handlers.iter().map(|handler| &handler.info);
         let starts = self.start_positions.iter().map(|handler| &handler.info);
-        events.chain(queries).chain(starts).chain(self.table.handlers())
+        events.chain(queries).chain(starts).chain(self.sql.handlers())
     }
 }
 
@@ -162,7 +161,7 @@ pub struct StartPositionHandler {
     pub info: HandlerInfo,
     pub name: &'static str,
     pub stream_type: StreamType,
-    pub call: for<'a> fn(&'a Erased, &'a QueryContext) -> Result<Step<'a, Position>, Error>,
+    pub call: for<'a> fn(&'a Erased, &'a QueryContext) -> Result<MaybeAsync<'a, Position>, Error>,
 }
 
 /// The return type of a `#[stream_start_position]`.

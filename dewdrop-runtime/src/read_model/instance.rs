@@ -7,14 +7,14 @@ use std::time::Duration;
 use tokio::sync::{Notify, watch};
 
 use super::lock::{ReadGuard, ShardedLock};
-use super::state::{Setback, State};
+use super::state::{ApplyError, ModelState};
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
 
 pub(super) struct Instance {
     /// Its name in errors and among waiting handlers.
     pub name: Arc<str>,
-    pub state: Arc<ShardedLock<State>>,
+    pub state: Arc<ShardedLock<ModelState>>,
     /// One more than the position up to which it is right; 0 while it cannot answer.
     serves_below: AtomicU64,
     last_applied: AtomicU64,
@@ -26,12 +26,12 @@ pub(super) struct Instance {
 
 #[derive(Default)]
 struct Progress {
-    setback: Option<Setback>,
+    failure: Option<ApplyError>,
     setbacks: u64,
 }
 
 impl Instance {
-    pub(super) fn new(name: Arc<str>, state: Arc<ShardedLock<State>>) -> Self {
+    pub(super) fn new(name: Arc<str>, state: Arc<ShardedLock<ModelState>>) -> Self {
         Self {
             name,
             state,
@@ -48,7 +48,7 @@ impl Instance {
     }
 
     pub(super) fn is_broken(&self) -> bool {
-        matches!(self.progress.borrow().setback, Some(Setback::Final(_)))
+        matches!(self.progress.borrow().failure, Some(ApplyError::Final(_)))
     }
 
     pub(super) fn demand(&self) -> Position {
@@ -56,7 +56,7 @@ impl Instance {
     }
 
     /// The state, if it has reached `position` and is free, without waiting.
-    pub(super) fn try_read(&self, position: Position) -> Option<ReadGuard<'_, State>> {
+    pub(super) fn try_read(&self, position: Position) -> Option<ReadGuard<'_, ModelState>> {
         self.has_reached(position).then(|| self.state.try_read()).flatten()
     }
 
@@ -65,7 +65,7 @@ impl Instance {
         &self,
         position: Position,
         patience: Duration,
-    ) -> Result<ReadGuard<'_, State>, Error> {
+    ) -> Result<ReadGuard<'_, ModelState>, Error> {
         let stuck = |_| {
             let message = format!(
                 "the read model {} made no progress in {patience:?}; look for a handler that hangs",
@@ -81,8 +81,10 @@ impl Instance {
         loop {
             match &*progress.borrow_and_update() {
                 _ if self.has_reached(position) => break,
-                Progress { setback: Some(Setback::Final(error)), .. } => return Err(error.clone()),
-                Progress { setback: Some(Setback::Passing(error)), setbacks }
+                Progress { failure: Some(ApplyError::Final(error)), .. } => {
+                    return Err(error.clone());
+                }
+                Progress { failure: Some(ApplyError::Passing(error)), setbacks }
                     if *setbacks > old_setbacks =>
                 {
                     return Err(error.clone());
@@ -98,7 +100,7 @@ impl Instance {
     /// Returns once it has applied an event after `position`, or is failing.
     pub(super) async fn changed_after(&self, position: Position) {
         let has_changed = |progress: &Progress| {
-            progress.setback.is_some()
+            progress.failure.is_some()
                 || self.last_applied.load(Ordering::Acquire) > position.into()
         };
         // The sender lives as long as `self`, so the wait cannot fail.
@@ -114,7 +116,7 @@ impl Instance {
         if let Some(position) = position {
             self.serves_below.store(u64::from(position).saturating_add(1), Ordering::Release);
         }
-        self.progress.send_modify(|progress| progress.setback = None);
+        self.progress.send_modify(|progress| progress.failure = None);
     }
 
     /// Stops answers, since an event is applied only in part.
@@ -122,9 +124,9 @@ impl Instance {
         self.serves_below.store(0, Ordering::Release);
     }
 
-    pub(super) fn report_setback(&self, setback: Setback) {
+    pub(super) fn report_failure(&self, failure: ApplyError) {
         self.progress.send_modify(|progress| {
-            *progress = Progress { setback: Some(setback), setbacks: progress.setbacks + 1 }
+            *progress = Progress { failure: Some(failure), setbacks: progress.setbacks + 1 }
         });
     }
 }

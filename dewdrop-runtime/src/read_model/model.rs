@@ -12,12 +12,12 @@ use tokio_util::sync::DropGuard;
 use super::definition::{Lifetime, ReadModelDefinition};
 use super::instance::Instance;
 use super::lock::ShardedLock;
-use super::projection::{Projection, Setting};
-use super::state::{Blueprint, State};
+use super::projection::{Projection, ProjectionSetup};
+use super::state::{ModelState, ModelType};
 use super::streams::{Stream, union};
 use crate::error::Error;
 use crate::feed::Scan;
-use crate::handler::call::Step;
+use crate::handler::call::MaybeAsync;
 use crate::handler::context::{Host, QueryContext};
 use crate::handler::query::{QueryHandler, TypedQueryHandler};
 use crate::handler::services::{Services, Sources};
@@ -27,7 +27,7 @@ use crate::message::position::Position;
 use crate::panics;
 
 pub(crate) struct Model {
-    blueprint: Arc<Blueprint>,
+    model_type: Arc<ModelType>,
     lifetime: Lifetime,
     is_per_id: bool,
     /// Whether a query has to ask the store for news, since nothing else brings it.
@@ -68,17 +68,17 @@ impl Model {
             reads_on_demand: is_per_id || streams.iter().any(|stream| !stream.is_subscribed),
             permanent: OnceLock::new(),
             on_demand: Mutex::new(on_demand),
-            blueprint: Arc::new(Blueprint::new(services, sources, definition)),
+            model_type: Arc::new(ModelType::new(services, sources, definition)),
         })
     }
 
     pub(crate) fn query_handlers(&self) -> &[QueryHandler] {
-        &self.blueprint.definition.query_handlers
+        &self.model_type.definition.query_handlers
     }
 
     /// Whether a `#[stream]` names this event type.
     pub(crate) fn follows_type(&self, name: &str) -> bool {
-        StreamSpec::any_is(self.blueprint.definition.streams, Some(name), StreamType::Event)
+        StreamSpec::any_is(self.model_type.definition.streams, Some(name), StreamType::Event)
     }
 
     /// Builds every permanent model, and only then starts them, on one shared pass over the log.
@@ -116,8 +116,8 @@ impl Model {
     /// Waits for a live model to apply what was acknowledged. One that is still replaying, or
     /// failing, is left where it is.
     pub(crate) async fn drain(&self, started_at: Position) -> Result<(), Error> {
-        let services = &self.blueprint.services;
-        let is_live = self.blueprint.definition.streams.iter().any(|stream| stream.is_subscribed);
+        let services = &self.model_type.services;
+        let is_live = self.model_type.definition.streams.iter().any(|stream| stream.is_subscribed);
         match self.permanent.get() {
             Some(Running { instance, .. })
                 if is_live
@@ -140,7 +140,7 @@ impl Model {
         context: &QueryContext,
         after: Position,
     ) -> Result<A, Error> {
-        let services = &*self.blueprint.services;
+        let services = &*self.model_type.services;
         let handler = &self.query_handlers()[handler];
         let typed = downcast::<TypedQueryHandler<Q, A>>(&*handler.typed)?;
         services.feed.check_after_outage().await?;
@@ -178,7 +178,7 @@ impl Model {
             Some(guard) => guard,
             None => Box::pin(instance.read(position, services.settings.wait_timeout)).await?,
         };
-        let state = guard.get().ok_or_else(Error::mismatch::<State>)?;
+        let state = guard.get().ok_or_else(Error::mismatch::<ModelState>)?;
         if let Some(failure) = &state.failure {
             return Err(failure.clone());
         }
@@ -186,15 +186,15 @@ impl Model {
         let call = match panics::catch(name, || (typed.answer)(&*state.model, query, context, &()))
             .flatten()?
         {
-            Step::Ready(answer) => return Ok(answer),
-            Step::Pending(call) => call,
+            MaybeAsync::Ready(answer) => return Ok(answer),
+            MaybeAsync::Pending(call) => call,
         };
         Box::pin(services.run_handler(&instance.name, name, call)).await
     }
 
     /// Returns once an answer that reflects the log up to `position` may be out of date.
     pub(crate) async fn changed_after(&self, position: Position) {
-        let Blueprint { services, sources, definition, .. } = &*self.blueprint;
+        let ModelType { services, sources, definition, .. } = &*self.model_type;
         match self.permanent.get() {
             // The position is only one log's.
             _ if definition.streams.iter().any(|stream| stream.source(sources).is_some()) => {
@@ -213,7 +213,7 @@ impl Model {
         acknowledged: Position,
         after: Position,
     ) -> Result<Position, Error> {
-        let services = &self.blueprint.services;
+        let services = &self.model_type.services;
         services.feed.reach(after, services.settings.wait_timeout).await?;
         if self.reads_on_demand || self.lifetime != Lifetime::Permanent {
             return services.feed.refresh_head().await;
@@ -233,7 +233,7 @@ impl Model {
         let (running, projections) =
             self.build(&id, self.streams(&id, None)?, host.detached(), None)?;
         for projection in projections {
-            self.blueprint.services.followers.spawn(projection.run());
+            self.model_type.services.followers.spawn(projection.run());
         }
         let running = Arc::new(running);
         if self.lifetime != Lifetime::OneQuery {
@@ -247,7 +247,7 @@ impl Model {
 
     /// Those in the log of one context.
     fn streams(&self, id: &str, context: Option<&str>) -> Result<Vec<Stream>, Error> {
-        let Blueprint { services, sources, definition, .. } = &*self.blueprint;
+        let ModelType { services, sources, definition, .. } = &*self.model_type;
         let source = context.and_then(|context| sources.get(context)).unwrap_or(services);
         let specs = definition
             .streams
@@ -269,13 +269,13 @@ impl Model {
         static SHARDS: LazyLock<usize> = LazyLock::new(|| {
             std::thread::available_parallelism().map_or(1, NonZeroUsize::get).clamp(4, 16)
         });
-        let Blueprint { services, sources, definition, .. } = &*self.blueprint;
+        let ModelType { services, sources, definition, .. } = &*self.model_type;
         let name = definition.rust_name;
-        let state = State { model: panics::catch(name, definition.new)?, failure: None };
+        let state = ModelState { model: panics::catch(name, definition.new)?, failure: None };
         let shards = if self.lifetime == Lifetime::Permanent { *SHARDS } else { 1 };
         let name = if id.is_empty() { format!("`{name}`") } else { format!("`{name}` of {id:?}") };
         let (name, state) = (Arc::<str>::from(name), Arc::new(ShardedLock::new(state, shards)));
-        let (stop, caches) = (services.stop.child_token(), self.blueprint.new_caches());
+        let (stop, caches) = (services.stop.child_token(), self.model_type.new_caches());
         // Waking every id's instance for every event would cost more than it saves.
         let is_live = !self.is_per_id && self.lifetime != Lifetime::OneQuery;
         let mut projections = Vec::new();
@@ -283,12 +283,12 @@ impl Model {
             let instance = Arc::new(Instance::new(Arc::clone(&name), Arc::clone(&state)));
             let (host, source, caches) =
                 (Arc::clone(&host), Arc::clone(source), Arc::clone(&caches));
-            let setting = Setting { host, source, caches, stop: stop.clone(), scan, is_live };
+            let setup = ProjectionSetup { host, source, caches, stop: stop.clone(), scan, is_live };
             projections.push(Projection::new(
-                Arc::clone(&self.blueprint),
+                Arc::clone(&self.model_type),
                 Arc::clone(&instance),
                 streams,
-                setting,
+                setup,
             ));
             instance
         };

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 
 use super::instance::Instance;
-use super::state::{Applier, Blueprint, Caches, Setback, State};
+use super::state::{Applier, ApplyError, Caches, ModelState, ModelType};
 use super::streams::{Stream, union};
 use crate::backoff::Backoff;
 use crate::error::Error;
-use crate::feed::{Batch, Cursor, Scan};
-use crate::handler::call::{Delivery, Step};
+use crate::feed::{Cursor, EventBatch, Scan};
+use crate::handler::call::{Delivery, MaybeAsync};
 use crate::handler::context::{Host, MessageContext, QueryContext};
 use crate::handler::services::Services;
 use crate::limits::PAGE_EVENTS;
@@ -32,7 +32,7 @@ const EVENTS_PER_LOOK: usize = 16;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// What, besides a query, sets a model to work.
-pub(super) enum Trigger {
+pub(super) enum WakeOn {
     Nothing,
     AnyEvent,
     /// An event of a subscribed stream, which this second cursor looks out for.
@@ -40,17 +40,17 @@ pub(super) enum Trigger {
 }
 
 pub(super) struct Projection {
-    blueprint: Arc<Blueprint>,
+    model_type: Arc<ModelType>,
     instance: Arc<Instance>,
     host: Arc<dyn Host>,
     source: Arc<Services>,
     stop: CancellationToken,
     applier: Applier,
     streams: Vec<Stream>,
-    trigger: Trigger,
+    wake_on: WakeOn,
     cursor: Cursor,
     /// The batch in hand, and how many of its events are done.
-    batch: Arc<Batch>,
+    batch: Arc<EventBatch>,
     done: usize,
     /// Every event up to here is applied.
     position: Position,
@@ -60,7 +60,7 @@ pub(super) struct Projection {
 }
 
 /// Where a projection runs.
-pub(super) struct Setting {
+pub(super) struct ProjectionSetup {
     pub host: Arc<dyn Host>,
     /// Whose log it reads.
     pub source: Arc<Services>,
@@ -72,37 +72,37 @@ pub(super) struct Setting {
 
 impl Projection {
     pub(super) fn new(
-        blueprint: Arc<Blueprint>,
+        model_type: Arc<ModelType>,
         instance: Arc<Instance>,
         streams: Vec<Stream>,
-        setting: Setting,
+        setup: ProjectionSetup,
     ) -> Self {
-        let feed = &setting.source.feed;
+        let feed = &setup.source.feed;
         let subscribed: Vec<_> =
-            streams.iter().filter(|stream| setting.is_live && stream.spec.is_subscribed).collect();
-        let trigger = match subscribed.len() {
-            0 => Trigger::Nothing,
-            count if count == streams.len() => Trigger::AnyEvent,
-            _ => Trigger::Subscribed(Cursor::new(feed, union(subscribed), Position::START, None)),
+            streams.iter().filter(|stream| setup.is_live && stream.spec.is_subscribed).collect();
+        let wake_on = match subscribed.len() {
+            0 => WakeOn::Nothing,
+            count if count == streams.len() => WakeOn::AnyEvent,
+            _ => WakeOn::Subscribed(Cursor::new(feed, union(subscribed), Position::START, None)),
         };
         let forward = union(streams.iter().filter(|stream| !stream.spec.is_backward));
         let head = feed.head();
-        let is_lazy = matches!(trigger, Trigger::Nothing)
+        let is_lazy = matches!(wake_on, WakeOn::Nothing)
             && !streams.iter().any(|stream| stream.spec.is_backward);
         Self {
-            cursor: Cursor::new(feed, forward, Position::START, setting.scan),
+            cursor: Cursor::new(feed, forward, Position::START, setup.scan),
             applier: Applier::new(
-                Arc::clone(&blueprint),
+                Arc::clone(&model_type),
                 Arc::clone(&instance.name),
-                setting.caches,
+                setup.caches,
             ),
-            blueprint,
+            model_type,
             instance,
-            host: setting.host,
-            source: setting.source,
-            stop: setting.stop,
+            host: setup.host,
+            source: setup.source,
+            stop: setup.stop,
             streams,
-            trigger,
+            wake_on,
             batch: Arc::default(),
             done: 0,
             position: Position::START,
@@ -120,14 +120,14 @@ impl Projection {
                 Ok(()) => stop.run_until_cancelled(self.wait_for_work()).await.unwrap_or(Ok(())),
                 failed => failed,
             };
-            let Err(setback) = outcome else {
+            let Err(failure) = outcome else {
                 backoff = Backoff::for_outage();
                 continue;
             };
-            let setback = self.explain(setback);
-            tracing::error!(error = %setback, "a read model is failing");
-            self.instance.report_setback(setback.clone());
-            if matches!(setback, Setback::Final(_)) {
+            let failure = self.explain(failure);
+            tracing::error!(error = %failure, "a read model is failing");
+            self.instance.report_failure(failure.clone());
+            if matches!(failure, ApplyError::Final(_)) {
                 return;
             }
             stop.run_until_cancelled(async {
@@ -136,41 +136,41 @@ impl Projection {
             })
             .await;
         }
-        self.instance.report_setback(Setback::Final(Error::shut_down()));
+        self.instance.report_failure(ApplyError::Final(Error::shut_down()));
     }
 
-    fn explain(&self, setback: Setback) -> Setback {
+    fn explain(&self, failure: ApplyError) -> ApplyError {
         let name = &self.instance.name;
-        match setback {
-            Setback::Passing(error) => {
-                Setback::Passing(error.during(format_args!("the read model {name} is retrying")))
+        match failure {
+            ApplyError::Passing(error) => {
+                ApplyError::Passing(error.during(format_args!("the read model {name} is retrying")))
             }
-            Setback::Final(error) => Setback::Final(error.during(format_args!(
+            ApplyError::Final(error) => ApplyError::Final(error.during(format_args!(
                 "the read model {name} has stopped until a fixed program starts"
             ))),
         }
     }
 
-    async fn wait_for_work(&mut self) -> Result<(), Setback> {
+    async fn wait_for_work(&mut self) -> Result<(), ApplyError> {
         let services = &self.source;
         while self.instance.demand().max(self.target) <= self.position {
-            let watched = match &mut self.trigger {
-                Trigger::Nothing => u64::MAX.into(),
-                Trigger::AnyEvent => self.position,
-                Trigger::Subscribed(scout) => {
-                    scout.skip_to(self.position);
-                    scout.position()
+            let watched = match &mut self.wake_on {
+                WakeOn::Nothing => u64::MAX.into(),
+                WakeOn::AnyEvent => self.position,
+                WakeOn::Subscribed(lookahead) => {
+                    lookahead.skip_to(self.position);
+                    lookahead.position()
                 }
             };
             tokio::select! {
                 () = self.instance.demanded.notified() => continue,
                 () = services.feed.wait_past(watched) => {}
             }
-            let Trigger::Subscribed(scout) = &mut self.trigger else {
+            let WakeOn::Subscribed(lookahead) = &mut self.wake_on else {
                 self.target = services.feed.head();
                 continue;
             };
-            let batch = scout.next().await.map_err(Setback::Passing)?;
+            let batch = lookahead.next().await.map_err(ApplyError::Passing)?;
             let is_subscribed = |event: &&AnyEvent| {
                 self.streams
                     .iter()
@@ -185,7 +185,7 @@ impl Projection {
         Ok(())
     }
 
-    async fn catch_up(&mut self) -> Result<(), Setback> {
+    async fn catch_up(&mut self) -> Result<(), ApplyError> {
         if !self.has_resumed {
             self.resume().await?;
             self.has_resumed = true;
@@ -197,7 +197,7 @@ impl Projection {
                 let Some(batch) = self.stop.run_until_cancelled(self.cursor.next()).await else {
                     break;
                 };
-                (self.batch, self.done) = (batch.map_err(Setback::Passing)?, 0);
+                (self.batch, self.done) = (batch.map_err(ApplyError::Passing)?, 0);
                 if self.batch.next <= self.position {
                     // A replica may lag behind a position that is known to exist.
                     tokio::time::sleep(SHORTEST_PAUSE).await;
@@ -215,25 +215,25 @@ impl Projection {
             // A second attempt would apply events twice, and the next query builds a new instance.
             self.apply_backward()
                 .await
-                .map_err(|setback| Setback::Final(setback.error().clone()))?;
+                .map_err(|failure| ApplyError::Final(failure.error().clone()))?;
         }
         self.instance.report_progress(Some(self.position));
         Ok(())
     }
 
     /// Applies events of the batch in hand up to the target, or for one [`SLICE`].
-    async fn apply_slice(&mut self) -> Result<(), Setback> {
-        let (batch, blueprint, instance) =
-            (Arc::clone(&self.batch), Arc::clone(&self.blueprint), Arc::clone(&self.instance));
+    async fn apply_slice(&mut self) -> Result<(), ApplyError> {
+        let (batch, model_type, instance) =
+            (Arc::clone(&self.batch), Arc::clone(&self.model_type), Arc::clone(&self.instance));
         let mut guard = None;
         let started = Instant::now();
         for event in &batch.events[self.done..] {
-            if event.position() > self.target && !matches!(self.trigger, Trigger::Nothing) {
+            if event.position() > self.target && !matches!(self.wake_on, WakeOn::Nothing) {
                 self.position = self.target;
                 return Ok(());
             }
             let naming = &self.source.naming;
-            let is_wanted = blueprint.handles(event)
+            let is_wanted = model_type.handles(event)
                 && self
                     .streams
                     .iter()
@@ -265,10 +265,10 @@ impl Projection {
 
     async fn apply(
         &mut self,
-        state: Option<&mut State>,
+        state: Option<&mut ModelState>,
         event: &AnyEvent,
-    ) -> Result<bool, Setback> {
-        let state = state.ok_or_else(|| Setback::Final(Error::mismatch::<State>()))?;
+    ) -> Result<bool, ApplyError> {
+        let state = state.ok_or_else(|| ApplyError::Final(Error::mismatch::<ModelState>()))?;
         let position = event.position();
         let delivery = Delivery {
             event,
@@ -276,13 +276,13 @@ impl Projection {
             added_metadata: None,
             position,
             is_replay: position <= self.replay_ends_at
-                || self.blueprint.services.is_given(position),
+                || self.model_type.services.is_given(position),
         };
         // A replay is too fast to time each of its events.
         let started = (!delivery.is_replay).then(Instant::now);
         let outcome = self.applier.apply(&mut *state.model, delivery).await;
         if let Some(started) = started {
-            let failure = outcome.as_ref().err().map(|setback| setback.error().kind());
+            let failure = outcome.as_ref().err().map(|failure| failure.error().kind());
             crate::telemetry::EVENTS.record(
                 self.source.catalog.label_of(event.kind()),
                 started,
@@ -290,15 +290,15 @@ impl Projection {
             );
         }
         self.instance.note_applied(position);
-        state.failure = outcome.as_ref().err().map(|setback| {
+        state.failure = outcome.as_ref().err().map(|failure| {
             self.instance.withdraw();
-            self.explain(setback.clone()).error().clone()
+            self.explain(failure.clone()).error().clone()
         });
         outcome
     }
 
     /// Applies the backward streams' newest events, newest first.
-    async fn apply_backward(&mut self) -> Result<(), Setback> {
+    async fn apply_backward(&mut self) -> Result<(), ApplyError> {
         let (services, instance) = (Arc::clone(&self.source), Arc::clone(&self.instance));
         let mut wanted: Vec<usize> =
             self.streams
@@ -326,8 +326,10 @@ impl Projection {
                 .store
                 .read_log(&LogRead::backward(newest, filter, limit.min(PAGE_EVENTS)))
                 .await;
-            let batch =
-                Batch::of(page.map_err(|error| Setback::Passing(error.into()))?, &services.catalog);
+            let batch = EventBatch::of(
+                page.map_err(|error| ApplyError::Passing(error.into()))?,
+                &services.catalog,
+            );
             for event in &batch.events {
                 let (mut is_wanted, mut is_applied) = (false, false);
                 for (stream, wanted) in self
@@ -340,7 +342,7 @@ impl Projection {
                     is_wanted |= *wanted > 0;
                     *wanted = wanted.saturating_sub(1);
                 }
-                if is_wanted && !is_applied && self.blueprint.handles(event) {
+                if is_wanted && !is_applied && self.model_type.handles(event) {
                     self.apply(instance.state.write().await.get_mut(), event).await?;
                 }
             }
@@ -350,13 +352,13 @@ impl Projection {
             newest = batch.next;
             instance.report_progress(None);
         }
-        if self.stop.is_cancelled() { Err(Setback::Final(Error::shut_down())) } else { Ok(()) }
+        if self.stop.is_cancelled() { Err(ApplyError::Final(Error::shut_down())) } else { Ok(()) }
     }
 
     /// Asks the model where each stream resumes.
-    async fn resume(&mut self) -> Result<(), Setback> {
-        let services = &self.blueprint.services;
-        for handler in &self.blueprint.definition.start_positions {
+    async fn resume(&mut self) -> Result<(), ApplyError> {
+        let services = &self.model_type.services;
+        for handler in &self.model_type.definition.start_positions {
             let is_named = |stream: &Stream| {
                 (stream.spec.name, stream.spec.stream_type) == (handler.name, handler.stream_type)
             };
@@ -372,19 +374,19 @@ impl Projection {
             );
             let (context, guard) = (QueryContext { message }, self.instance.state.read().await);
             let call = async {
-                let state = guard.get().ok_or_else(Error::mismatch::<State>)?;
+                let state = guard.get().ok_or_else(Error::mismatch::<ModelState>)?;
                 match panics::catch(name, || (handler.call)(&*state.model, &context)).flatten()? {
-                    Step::Ready(position) => Ok(position),
-                    Step::Pending(call) => {
+                    MaybeAsync::Ready(position) => Ok(position),
+                    MaybeAsync::Pending(call) => {
                         services.run_handler(&self.instance.name, name, call).await
                     }
                 }
             };
             let failed =
-                |error: Error| Setback::Passing(error.during(format_args!("`{name}` failed")));
+                |error: Error| ApplyError::Passing(error.during(format_args!("`{name}` failed")));
             let position = call.await.map_err(failed)?;
             if position > self.source.feed.head()
-                && position > self.source.feed.refresh_head().await.map_err(Setback::Passing)?
+                && position > self.source.feed.refresh_head().await.map_err(ApplyError::Passing)?
             {
                 let message = format!(
                     "it gave position {position}, which is past the end of this log; clear the saved position"

@@ -1,7 +1,7 @@
 //! Decides, at compile time, which key of a cache an event goes by.
 
 use crate::message::event::{Event, EventOptions, EventType};
-use crate::message::fields::{NO_FIELD, contains, tag};
+use crate::message::fields::{NO_FIELD, contains, name_hash};
 
 /// The keys of a `#[dewdrop_cache]` struct, by the event fields that they answer to.
 pub struct Keys {
@@ -16,7 +16,7 @@ pub struct Keys {
 /// How one event type reaches entries.
 #[derive(Clone, Copy)]
 pub struct Route {
-    /// The tag of the event's field.
+    /// The name hash of the event's field.
     pub field: u64,
     /// The key that it is matched with: 0 for the primary, then the foreign ones.
     pub key: usize,
@@ -73,7 +73,7 @@ impl Keys {
     }
 
     const fn by_field(&self, name: &str, creates: bool) -> Option<Route> {
-        let field = tag(name);
+        let field = name_hash(name);
         if contains(self.primary, name) {
             return Some(Route { field, key: 0, creates, foreign_keys: 0 });
         }

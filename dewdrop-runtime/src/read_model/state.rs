@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::cache::{Handlers, Projector};
 use super::definition::{CacheAccess, ReadModelDefinition};
 use crate::error::Error;
-use crate::handler::call::{Delivery, EventHandler, Step};
+use crate::handler::call::{Delivery, EventHandler, MaybeAsync};
 use crate::handler::context::MessageContext;
 use crate::handler::intercept::{MessageKind, Subject};
 use crate::handler::services::{Services, Sources};
@@ -15,7 +15,7 @@ use crate::message::catalog::ByKind;
 use crate::panics;
 
 /// What queries read.
-pub(super) struct State {
+pub(super) struct ModelState {
     pub model: Box<Erased>,
     /// Set while an event is applied only in part.
     pub failure: Option<Error>,
@@ -23,14 +23,14 @@ pub(super) struct State {
 
 /// Why a model stopped applying events.
 #[derive(Clone)]
-pub(super) enum Setback {
+pub(super) enum ApplyError {
     /// The store or a handler failed, and the same step is tried again.
     Passing(Error),
     /// A panic may have torn the state, or the event can never be read.
     Final(Error),
 }
 
-impl Setback {
+impl ApplyError {
     pub(super) fn error(&self) -> &Error {
         let (Self::Passing(error) | Self::Final(error)) = self;
         error
@@ -44,14 +44,14 @@ impl Setback {
     }
 }
 
-impl std::fmt::Display for Setback {
+impl std::fmt::Display for ApplyError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.error().fmt(f)
     }
 }
 
 /// What every instance of one model shares.
-pub(super) struct Blueprint {
+pub(super) struct ModelType {
     pub services: Arc<Services>,
     pub sources: Sources,
     pub definition: ReadModelDefinition,
@@ -61,7 +61,7 @@ pub(super) struct Blueprint {
     handled: ByKind<()>,
 }
 
-impl Blueprint {
+impl ModelType {
     pub(super) fn new(
         services: Arc<Services>,
         sources: Sources,
@@ -104,7 +104,7 @@ pub(super) type Caches = Arc<parking_lot::Mutex<Vec<(CacheAccess, Box<dyn Projec
 
 /// Applies events to one instance.
 pub(super) struct Applier {
-    blueprint: Arc<Blueprint>,
+    model_type: Arc<ModelType>,
     actor: Arc<str>,
     caches: Caches,
     /// How many steps of the current event are done: the caches, then each of the model's own
@@ -113,8 +113,8 @@ pub(super) struct Applier {
 }
 
 impl Applier {
-    pub(super) fn new(blueprint: Arc<Blueprint>, actor: Arc<str>, caches: Caches) -> Self {
-        Self { blueprint, actor, caches, steps_done: 0 }
+    pub(super) fn new(model_type: Arc<ModelType>, actor: Arc<str>, caches: Caches) -> Self {
+        Self { model_type, actor, caches, steps_done: 0 }
     }
 
     /// Gives whether anything `async` ran, and so may have taken long.
@@ -122,15 +122,15 @@ impl Applier {
         &mut self,
         model: &mut Erased,
         delivery: Delivery<'_>,
-    ) -> Result<bool, Setback> {
-        let payload = delivery.event.value().map_err(Setback::Final)?;
-        let outcome = if self.blueprint.services.interceptors.is_empty() {
+    ) -> Result<bool, ApplyError> {
+        let payload = delivery.event.value().map_err(ApplyError::Final)?;
+        let outcome = if self.model_type.services.interceptors.is_empty() {
             self.run_handlers(model, delivery).await
         } else {
             Box::pin(self.run_intercepted(model, payload, delivery)).await.map(|_| true)
         };
-        outcome.map_err(|setback| {
-            setback.map(|error| error.during(format_args!("cannot apply the {}", delivery.event)))
+        outcome.map_err(|failure| {
+            failure.map(|error| error.during(format_args!("cannot apply the {}", delivery.event)))
         })
     }
 
@@ -139,8 +139,8 @@ impl Applier {
         model: &mut Erased,
         payload: &Erased,
         delivery: Delivery<'_>,
-    ) -> Result<bool, Setback> {
-        let (services, actor) = (Arc::clone(&self.blueprint.services), Arc::clone(&self.actor));
+    ) -> Result<bool, ApplyError> {
+        let (services, actor) = (Arc::clone(&self.model_type.services), Arc::clone(&self.actor));
         let name = delivery.event.kind().map_or("", |kind| services.catalog.event_type(kind).name);
         let handler = |context: MessageContext| async move {
             self.run_handlers(
@@ -151,15 +151,15 @@ impl Applier {
         };
         let subject = Subject { kind: MessageKind::Event, name, payload };
         let wrapped = services.interceptors.wrap(subject, delivery.context().message, handler);
-        services.waits.run_as(&actor, wrapped).await.map_err(Setback::Passing)?
+        services.waits.run_as(&actor, wrapped).await.map_err(ApplyError::Passing)?
     }
 
     async fn run_handlers(
         &mut self,
         model: &mut Erased,
         delivery: Delivery<'_>,
-    ) -> Result<bool, Setback> {
-        let blueprint = &*self.blueprint;
+    ) -> Result<bool, ApplyError> {
+        let model_type = &*self.model_type;
         if self.steps_done == 0 {
             let apply = || {
                 self.caches
@@ -167,13 +167,13 @@ impl Applier {
                     .iter_mut()
                     .try_for_each(|(access, cache)| cache.apply(access(model)?, delivery))
             };
-            panics::catch(blueprint.definition.rust_name, apply)
+            panics::catch(model_type.definition.rust_name, apply)
                 .flatten()
-                .map_err(Setback::Final)?;
+                .map_err(ApplyError::Final)?;
             self.steps_done = 1;
         }
         let mut has_awaited = false;
-        for handler in blueprint
+        for handler in model_type
             .event_handlers
             .get(delivery.event.kind())
             .into_iter()
@@ -182,15 +182,15 @@ impl Applier {
         {
             let name = handler.info.name;
             let failed =
-                |error: Error| Setback::Passing(error.during(format_args!("`{name}` failed")));
+                |error: Error| ApplyError::Passing(error.during(format_args!("`{name}` failed")));
             let state = &mut *model;
             let step = panics::catch(name, move || (handler.call)(state, delivery))
-                .map_err(Setback::Final)?;
-            if let Step::Pending(call) = step.map_err(failed)? {
+                .map_err(ApplyError::Final)?;
+            if let MaybeAsync::Pending(call) = step.map_err(failed)? {
                 has_awaited = true;
                 let call =
-                    blueprint.services.waits.run_as(&self.actor, panics::catch_async(name, call));
-                call.await.map_err(Setback::Final)?.map_err(failed)?;
+                    model_type.services.waits.run_as(&self.actor, panics::catch_async(name, call));
+                call.await.map_err(ApplyError::Final)?.map_err(failed)?;
             }
             self.steps_done += 1;
         }

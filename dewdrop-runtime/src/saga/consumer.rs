@@ -7,19 +7,19 @@ use uuid::Uuid;
 
 use super::definition::{EventTrigger, SagaCall, SagaDefinition, SagaHandler, Trigger};
 use super::lookups::Lookups;
-use super::record::{Record, RunningSaga, key_of};
-use super::step::Turn;
+use super::record::{RunningSaga, SagaRecord, key_of};
+use super::step::OpenRecord;
 use crate::error::Error;
 use crate::handler::context::{EventContext, Host, MessageContext};
 use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::catalog::ByKind;
 use crate::panics;
-use crate::processor::consumer::{Consumer, Setback};
-use crate::processor::ledger::{Mark, Segment};
-use crate::processor::reactions::{intercepted, stored_field};
+use crate::processor::consumer::{Consumer, WorkError};
+use crate::processor::handlers::{intercepted, stored_field};
+use crate::processor::state::{Checkpoint, Segment};
 use crate::processor::worker::Worker;
-use crate::store::shelf::Shelf;
+use crate::store::slots::Slots;
 use crate::work::effect::derived_id;
 use crate::work::item::{Item, Work};
 use crate::work::timers::Timers;
@@ -27,9 +27,9 @@ use crate::work::timers::Timers;
 pub(crate) struct Sagas {
     pub definition: Arc<SagaDefinition>,
     pub timers: Arc<Timers>,
-    pub(super) records: Shelf<Record>,
+    pub(super) records: Slots<SagaRecord>,
     /// For each association that did not start its saga, the key of that saga's record.
-    pub(super) index: Shelf<String>,
+    pub(super) index: Slots<String>,
     pub(super) lookups: Lookups,
     by_kind: ByKind<Vec<usize>>,
 }
@@ -55,8 +55,8 @@ impl Sagas {
         Self {
             definition: Arc::clone(definition),
             timers: Timers::new(store, &name),
-            records: Shelf::new(store, format!("saga:{name}")),
-            index: Shelf::new(store, format!("association:{name}")),
+            records: Slots::new(store, format!("saga:{name}")),
+            index: Slots::new(store, format!("association:{name}")),
             lookups: Lookups::default(),
             by_kind,
         }
@@ -126,15 +126,17 @@ impl Sagas {
     /// Whether a saga in another record has, or had, this start event.
     async fn is_taken(
         &self,
-        turn: &Turn<'_>,
+        open: &OpenRecord<'_>,
         event: &AnyEvent,
         found: &Match<'_>,
     ) -> Result<bool, Error> {
         let (property, value) = (found.trigger.key, &found.value);
         for key in self.keys_of(property, value).await?.iter().skip(1) {
             let Some(other) = self.records.read(key).await? else { continue };
-            let has_had = |mark: &Mark| mark.position == event.position() && mark.covers(event);
-            if other.value.handled.get(turn.source()).is_some_and(has_had)
+            let has_had = |checkpoint: &Checkpoint| {
+                checkpoint.position == event.position() && checkpoint.covers(event)
+            };
+            if other.value.handled.get(open.source()).is_some_and(has_had)
                 || other.value.sagas.iter().any(|saga| saga.is_associated(property, value))
             {
                 return Ok(true);
@@ -145,12 +147,12 @@ impl Sagas {
 
     async fn deliver(
         &self,
-        turn: &mut Turn<'_>,
+        open: &mut OpenRecord<'_>,
         event: &AnyEvent,
         is_replay: bool,
         matches: Vec<Match<'_>>,
         message: MessageContext,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), WorkError> {
         let context = EventContext {
             message: message.clone(),
             event: event.clone(),
@@ -161,16 +163,16 @@ impl Sagas {
         let mut is_noted = false;
         for found in matches {
             let (property, value) = (found.trigger.key, &found.value);
-            let mut sagas = turn.associated(property, value);
-            if sagas.is_empty() && found.trigger.is_init && turn.key == key_of(property, value) {
+            let mut sagas = open.associated(property, value);
+            if sagas.is_empty() && found.trigger.is_init && open.key == key_of(property, value) {
                 // Noted either way, so that the event never starts a saga when it comes again.
                 is_noted = true;
-                if !self.is_taken(turn, event, &found).await? {
+                if !self.is_taken(open, event, &found).await? {
                     let id = derived_id(
                         event.id(),
                         format_args!("{} {property}", self.definition.spec.name),
                     );
-                    sagas.push(turn.start(id, property, value)?);
+                    sagas.push(open.start(id, property, value)?);
                 }
             }
             for saga in sagas {
@@ -180,26 +182,31 @@ impl Sagas {
                     event: Some(context.clone()),
                     refused: None,
                 };
-                turn.run(saga, found.handler, call).await?;
+                open.run(saga, found.handler, call).await?;
             }
         }
         if is_noted {
-            turn.mark().include(event);
-            turn.save().await?;
+            open.checkpoint().include(event);
+            open.save().await?;
         }
         Ok(())
     }
 
-    async fn expire(&self, turn: &mut Turn<'_>, id: Uuid, name: &str) -> Result<(), Setback> {
-        let Some((saga, deadline)) = turn.take_deadline(id) else { return Ok(()) };
+    async fn expire(
+        &self,
+        open: &mut OpenRecord<'_>,
+        id: Uuid,
+        name: &str,
+    ) -> Result<(), WorkError> {
+        let Some((saga, deadline)) = open.take_deadline(id) else { return Ok(()) };
         let handler = self.deadline_handler(name)?;
-        let host = Arc::clone(&turn.worker.host);
+        let host = Arc::clone(&open.worker.host);
         let message = MessageContext::of_stored(id, host, Some(&deadline.cause));
-        turn.run(saga, handler, SagaCall { message, event: None, refused: None }).await?;
-        let read_to = Mark::at(turn.position);
-        turn.mark().raise(&read_to);
-        turn.save().await?;
-        if let Some(trial) = &turn.worker.runner.services.settings.trial {
+        open.run(saga, handler, SagaCall { message, event: None, refused: None }).await?;
+        let read_to = Checkpoint::at(open.position);
+        open.checkpoint().raise(&read_to);
+        open.save().await?;
+        if let Some(trial) = &open.worker.runner.services.settings.trial {
             trial.seen.lock().deadlines.push(deadline.name);
         }
         Ok(())
@@ -242,34 +249,34 @@ impl Consumer for Sagas {
         self.lookups.forget();
     }
 
-    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), Setback> {
-        let mut turn = Turn::open_and_send(self, worker, work).await?;
+    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError> {
+        let mut open = OpenRecord::open_and_send(self, worker, work).await?;
         match &work.item {
-            Item::Event(event) if !turn.mark().covers(event) => {
+            Item::Event(event) if !open.checkpoint().covers(event) => {
                 let matches = self.matches(event);
                 let retry = matches.first().map(|found| found.handler.retry).unwrap_or_default();
-                event.value().map_err(|error| Setback::of_handler(error, retry))?;
+                event.value().map_err(|error| WorkError::of_handler(error, retry))?;
                 let concerns = |found: &Match<'_>| {
                     found.trigger.is_init
-                        || !turn.associated(found.trigger.key, &found.value).is_empty()
+                        || !open.associated(found.trigger.key, &found.value).is_empty()
                 };
                 if matches.iter().any(concerns) {
                     let deliver =
-                        |message| self.deliver(&mut turn, event, work.is_replay, matches, message);
+                        |message| self.deliver(&mut open, event, work.is_replay, matches, message);
                     intercepted(&worker.host, &worker.runner.actor, event, retry, deliver).await?;
                 }
             }
-            Item::Deadline(name) => self.expire(&mut turn, work.id, name).await?,
-            Item::Sweep => return turn.sweep().await,
+            Item::Deadline(name) => self.expire(&mut open, work.id, name).await?,
+            Item::Sweep => return open.sweep().await,
             Item::Event(_) | Item::Effects(_) => {}
         }
-        turn.send().await
+        open.send().await
     }
 
     async fn reset(&self, _: &Arc<dyn Host>) -> Result<(), Error> {
         self.records.clear().await?;
         self.index.clear().await?;
-        self.timers.shelf.clear().await
+        self.timers.slots.clear().await
     }
 }
 

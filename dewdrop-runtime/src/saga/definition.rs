@@ -11,7 +11,7 @@ use super::context::SagaContext;
 use crate::aggregate::command::{AnyCommand, CommandType};
 use crate::config::processor::Retry;
 use crate::error::Error;
-use crate::handler::call::{HandlerInfo, Step};
+use crate::handler::call::{HandlerInfo, MaybeAsync};
 use crate::handler::context::{EventContext, MessageContext};
 use crate::handler::parameter::Parameter;
 use crate::message::event::EventType;
@@ -74,8 +74,11 @@ impl SagaDefinition {
     }
 }
 
-type Call =
-    for<'a> fn(&'a mut Erased, &'a SagaCall, &'a mut SagaContext) -> Result<Step<'a, ()>, Error>;
+type Call = for<'a> fn(
+    &'a mut Erased,
+    &'a SagaCall,
+    &'a mut SagaContext,
+) -> Result<MaybeAsync<'a, ()>, Error>;
 
 /// One handler of a saga.
 #[expect(missing_docs, reason = "filled in by the macros")]

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use crate::clock::{Micros, from_micros};
 use crate::error::{Error, ErrorKind};
 use crate::message::cause::Cause;
-use crate::processor::ledger::Mark;
+use crate::processor::state::Checkpoint;
 use crate::work::effect::Effect;
 use crate::work::timers;
 
@@ -19,10 +19,10 @@ use crate::work::timers;
 /// follows from that value, so the association that starts a saga needs no index.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Record {
+pub(crate) struct SagaRecord {
     /// What is handled of each context's log; its own is under the empty name.
-    pub handled: BTreeMap<String, Mark>,
-    pub sagas: Vec<Instance>,
+    pub handled: BTreeMap<String, Checkpoint>,
+    pub sagas: Vec<SagaInstance>,
     /// What is still to be sent, each with the id of its saga.
     pub outbox: VecDeque<(Uuid, Effect)>,
     /// The event or deadline that was handled last.
@@ -36,7 +36,7 @@ pub(crate) struct Record {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Instance {
+pub(crate) struct SagaInstance {
     pub id: Uuid,
     pub state: Box<RawValue>,
     pub started_at: Micros,
@@ -77,7 +77,7 @@ impl Deadline {
     }
 }
 
-impl Instance {
+impl SagaInstance {
     pub(super) fn is_associated(&self, property: &str, value: &str) -> bool {
         self.associations.iter().any(|held| held.property == property && held.value == value)
     }
@@ -100,7 +100,7 @@ pub struct RunningSaga {
 }
 
 impl RunningSaga {
-    pub(super) fn all_in(key: &str, record: Record) -> impl Iterator<Item = Self> {
+    pub(super) fn all_in(key: &str, record: SagaRecord) -> impl Iterator<Item = Self> {
         let mut sagas = record.sagas;
         sagas.sort_by_key(|saga| saga.id);
         sagas.into_iter().filter(|saga| !saga.has_ended).map(move |saga| Self {

@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::consumer::Sagas;
 use super::context::{Change, SagaContext};
 use super::definition::{SagaCall, SagaHandler, Trigger};
-use super::record::{Association, Deadline, Hint, Instance, Record, key_of};
+use super::record::{Association, Deadline, Hint, SagaInstance, SagaRecord, key_of};
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::MessageContext;
 use crate::handler::outgoing::Outgoing;
@@ -20,9 +20,9 @@ use crate::message::Erased;
 use crate::message::cause::Cause;
 use crate::message::position::Position;
 use crate::panics;
-use crate::processor::consumer::Setback;
-use crate::processor::ledger::Mark;
-use crate::processor::reactions::failed;
+use crate::processor::consumer::WorkError;
+use crate::processor::handlers::failed;
+use crate::processor::state::Checkpoint;
 use crate::processor::worker::Worker;
 use crate::store::SlotVersion;
 use crate::work::effect::{Action, Effect, Rejection, derived_id};
@@ -36,7 +36,7 @@ async fn all<T>(writes: Vec<impl Future<Output = Result<T, Error>>>) -> Result<(
     stream::iter(writes).buffer_unordered(WRITES_AT_ONCE).try_collect::<Vec<_>>().await.map(drop)
 }
 
-pub(super) struct Turn<'a> {
+pub(super) struct OpenRecord<'a> {
     sagas: &'a Sagas,
     pub worker: &'a Worker,
     pub key: String,
@@ -47,14 +47,14 @@ pub(super) struct Turn<'a> {
     in_hand: Option<Effect>,
     /// A test's history sends nothing.
     is_given: bool,
-    record: Record,
+    record: SagaRecord,
     version: Option<SlotVersion>,
     /// What has to be stored before the record is.
     new_hints: Vec<String>,
     new_timers: Vec<Timer>,
 }
 
-impl<'a> Turn<'a> {
+impl<'a> OpenRecord<'a> {
     async fn open(sagas: &'a Sagas, worker: &'a Worker, work: &Work) -> Result<Self, Error> {
         let stored = sagas.records.read(&work.sequence).await?;
         let (record, version) = stored.map(|stored| (stored.value, stored.version)).unzip();
@@ -85,7 +85,7 @@ impl<'a> Turn<'a> {
     }
 
     /// What the record has handled of the worker's log.
-    pub(super) fn mark(&mut self) -> &mut Mark {
+    pub(super) fn checkpoint(&mut self) -> &mut Checkpoint {
         self.record.handled.entry(self.source().to_owned()).or_default()
     }
 
@@ -98,7 +98,7 @@ impl<'a> Turn<'a> {
         let definition = &self.sagas.definition;
         let state = self.encode(&*panics::catch(definition.rust_name, definition.new)?)?;
         let (property, value) = (property.to_owned(), value.to_owned());
-        self.record.sagas.push(Instance {
+        self.record.sagas.push(SagaInstance {
             id,
             state,
             started_at: self.services().settings.clock.micros(),
@@ -147,10 +147,11 @@ impl<'a> Turn<'a> {
         at: usize,
         handler: &SagaHandler,
         call: SagaCall,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), WorkError> {
         let outcome = self.try_run(at, handler, call).await;
-        outcome
-            .map_err(|error| Setback::of_handler(failed(handler.info.name, &error), handler.retry))
+        outcome.map_err(|error| {
+            WorkError::of_handler(failed(handler.info.name, &error), handler.retry)
+        })
     }
 
     async fn try_run(
@@ -197,7 +198,7 @@ impl<'a> Turn<'a> {
 
     fn apply(&mut self, at: usize, change: Change, id: Uuid, cause: &Cause) -> Result<(), Error> {
         let now = self.services().settings.clock.micros();
-        let (Record { sagas, spent, .. }, key) = (&mut self.record, &self.key);
+        let (SagaRecord { sagas, spent, .. }, key) = (&mut self.record, &self.key);
         let saga = &mut sagas[at];
         let hint_of = |association: Association| association.hint.map(Hint::Association);
         match change {
@@ -244,7 +245,7 @@ impl<'a> Turn<'a> {
         Ok(())
     }
 
-    pub(super) async fn save(&mut self) -> Result<(), Setback> {
+    pub(super) async fn save(&mut self) -> Result<(), WorkError> {
         let (sagas, settings, record) = (self.sagas, &self.services().settings, &mut self.record);
         let mut spent = Vec::new();
         if record.outbox.is_empty() {
@@ -273,7 +274,7 @@ impl<'a> Turn<'a> {
 
         let removals = spent.iter().map(async |hint| match hint {
             Hint::Association(key) => sagas.index.remove(key).await,
-            Hint::Timer(key) => sagas.timers.shelf.remove(key).await,
+            Hint::Timer(key) => sagas.timers.slots.remove(key).await,
         });
         all(removals.collect()).await?;
         Ok(())
@@ -285,30 +286,30 @@ impl<'a> Turn<'a> {
         sagas: &'a Sagas,
         worker: &'a Worker,
         work: &Work,
-    ) -> Result<Self, Setback> {
-        let mut turn = Self::open(sagas, worker, work).await?;
+    ) -> Result<Self, WorkError> {
+        let mut open = Self::open(sagas, worker, work).await?;
         loop {
-            let (error, effect) = match (turn.send().await, turn.in_hand.take()) {
-                (Err(Setback::Failed { error, .. }), Some(effect))
-                    if turn.record.last_work != work.id =>
+            let (error, effect) = match (open.send().await, open.in_hand.take()) {
+                (Err(WorkError::Failed { error, .. }), Some(effect))
+                    if open.record.last_work != work.id =>
                 {
                     (error, effect)
                 }
-                (outcome, _) => return outcome.map(|()| turn),
+                (outcome, _) => return outcome.map(|()| open),
             };
             worker.set_aside(&work.sequence, effect.clone(), &error).await?;
-            turn = Self::open(sagas, worker, work).await?;
-            turn.record.outbox.retain(|(_, queued)| queued.id != effect.id);
-            turn.save().await?;
+            open = Self::open(sagas, worker, work).await?;
+            open.record.outbox.retain(|(_, queued)| queued.id != effect.id);
+            open.save().await?;
         }
     }
 
     /// Sends the outbox in order. Each command has one effect, so a crash only repeats the sending.
-    pub(super) async fn send(&mut self) -> Result<(), Setback> {
+    pub(super) async fn send(&mut self) -> Result<(), WorkError> {
         let mut is_saved = true;
         while let Some((saga, effect)) = self.record.outbox.pop_front() {
             self.in_hand = Some(effect.clone());
-            is_saved = match self.worker.perform(&effect).await? {
+            is_saved = match self.worker.deliver(&effect).await? {
                 Some(rejection) => self.reject(saga, &effect, rejection).await?,
                 None => false,
             };
@@ -323,7 +324,7 @@ impl<'a> Turn<'a> {
         saga: Uuid,
         effect: &Effect,
         rejection: Rejection,
-    ) -> Result<bool, Setback> {
+    ) -> Result<bool, WorkError> {
         let sagas = self.sagas;
         let at = self.record.sagas.iter().position(|instance| instance.id == saga);
         let taker = |handler: &'a SagaHandler| match (&handler.trigger, &effect.action) {
@@ -349,7 +350,7 @@ impl<'a> Turn<'a> {
     }
 
     /// Forgets a record whose sagas ended long ago.
-    pub(super) async fn sweep(&mut self) -> Result<(), Setback> {
+    pub(super) async fn sweep(&mut self) -> Result<(), WorkError> {
         let now = self.services().settings.clock.micros();
         if let Some(version) = self.version
             && self.record.expires_at.is_some_and(|time| time <= now)

@@ -5,33 +5,33 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::table::Table;
+use super::model::SqlModel;
 use crate::error::Error;
-use crate::handler::call::Step;
+use crate::handler::call::MaybeAsync;
 use crate::handler::context::{EventContext, QueryContext};
 use crate::handler::services::Services;
 use crate::message::Erased;
 use crate::panics;
-use crate::processor::definition::{Chore, ProcessorDefinition};
-use crate::processor::reactions::{Reactions, failed};
-use crate::store::session::{Loan, Session};
+use crate::processor::definition::{LifecycleHandler, ProcessorDefinition};
+use crate::processor::handlers::{HandlerSet, failed};
+use crate::store::session::{HandlerConnection, Session};
 
 /// A call of a handler that owns its arguments, so that it can move to a thread that may block.
 pub(super) trait Call: Send + Sync + 'static {
     type Output: Send + 'static;
 
-    fn name(&self, reactions: &Reactions) -> &'static str;
+    fn name(&self, handlers: &HandlerSet) -> &'static str;
 
     fn start<'a>(
         &'a self,
         model: &'a Erased,
-        reactions: &Reactions,
+        handlers: &HandlerSet,
         lent: &'a dyn Any,
-    ) -> Result<Step<'a, Self::Output>, Error>;
+    ) -> Result<MaybeAsync<'a, Self::Output>, Error>;
 }
 
 pub(super) struct EventCall {
-    pub reaction: usize,
+    pub handler: usize,
     pub context: EventContext,
     /// The index of its work in the batch.
     pub work: usize,
@@ -40,62 +40,62 @@ pub(super) struct EventCall {
 impl Call for EventCall {
     type Output = ();
 
-    fn name(&self, reactions: &Reactions) -> &'static str {
-        reactions.definition.reactions[self.reaction].info.name
+    fn name(&self, handlers: &HandlerSet) -> &'static str {
+        handlers.definition.event_handlers[self.handler].info.name
     }
 
     fn start<'a>(
         &'a self,
         model: &'a Erased,
-        reactions: &Reactions,
+        handlers: &HandlerSet,
         lent: &'a dyn Any,
-    ) -> Result<Step<'a, ()>, Error> {
-        (reactions.definition.reactions[self.reaction].call)(model, &self.context, lent)
+    ) -> Result<MaybeAsync<'a, ()>, Error> {
+        (handlers.definition.event_handlers[self.handler].call)(model, &self.context, lent)
     }
 }
 
 /// Which list of chores to run.
-pub(crate) type Chores = fn(&ProcessorDefinition) -> &[Chore];
+pub(crate) type LifecycleHandlers = fn(&ProcessorDefinition) -> &[LifecycleHandler];
 
-pub(super) struct ChoreCall(pub Chores, pub usize, pub QueryContext);
+pub(super) struct LifecycleCall(pub LifecycleHandlers, pub usize, pub QueryContext);
 
-impl Call for ChoreCall {
+impl Call for LifecycleCall {
     type Output = ();
 
-    fn name(&self, reactions: &Reactions) -> &'static str {
-        self.0(&reactions.definition)[self.1].info.name
+    fn name(&self, handlers: &HandlerSet) -> &'static str {
+        self.0(&handlers.definition)[self.1].info.name
     }
 
     fn start<'a>(
         &'a self,
         model: &'a Erased,
-        reactions: &Reactions,
+        handlers: &HandlerSet,
         lent: &'a dyn Any,
-    ) -> Result<Step<'a, ()>, Error> {
-        (self.0(&reactions.definition)[self.1].call)(model, &self.2, lent)
+    ) -> Result<MaybeAsync<'a, ()>, Error> {
+        (self.0(&handlers.definition)[self.1].call)(model, &self.2, lent)
     }
 }
 
-pub(super) struct QueryCall<Q, A> {
+pub(super) struct SqlQueryCall<Q, A> {
     pub name: &'static str,
     pub answer: crate::handler::query::Answer<Q, A>,
     pub query: Arc<Q>,
     pub context: QueryContext,
 }
 
-impl<Q: Send + Sync + 'static, A: Send + 'static> Call for QueryCall<Q, A> {
+impl<Q: Send + Sync + 'static, A: Send + 'static> Call for SqlQueryCall<Q, A> {
     type Output = A;
 
-    fn name(&self, _: &Reactions) -> &'static str {
+    fn name(&self, _: &HandlerSet) -> &'static str {
         self.name
     }
 
     fn start<'a>(
         &'a self,
         model: &'a Erased,
-        _: &Reactions,
+        _: &HandlerSet,
         lent: &'a dyn Any,
-    ) -> Result<Step<'a, A>, Error> {
+    ) -> Result<MaybeAsync<'a, A>, Error> {
         (self.answer)(model, &self.query, &self.context, lent)
     }
 }
@@ -103,7 +103,7 @@ impl<Q: Send + Sync + 'static, A: Send + 'static> Call for QueryCall<Q, A> {
 /// The last call's result, or the index and the error of the one that failed.
 pub(super) type Outcome<T> = Result<Option<T>, (usize, Error)>;
 
-impl Table {
+impl SqlModel {
     /// Makes the calls in turn. The outer error is the database's.
     pub(super) async fn run<C: Call>(
         &self,
@@ -122,16 +122,16 @@ impl Table {
         session: &mut dyn Session,
         calls: &Arc<[C]>,
     ) -> Result<Outcome<C::Output>, Error> {
-        let reactions = &self.reactions;
-        let lender = match session.loan() {
-            Loan::Blocking(lender) => lender,
-            Loan::Shared(lent) => {
+        let handlers = &self.handlers;
+        let blocking = match session.for_handlers() {
+            HandlerConnection::Blocking(blocking) => blocking,
+            HandlerConnection::Shared(lent) => {
                 let mut last = None;
                 for (index, call) in calls.iter().enumerate() {
-                    let name = call.name(reactions);
-                    let start = || call.start(&*reactions.component, reactions, lent);
+                    let name = call.name(handlers);
+                    let start = || call.start(&*handlers.component, handlers, lent);
                     let step = panics::catch(name, start).flatten();
-                    match services.finish_handler(&reactions.actor, name, step).await {
+                    match services.finish_handler(&handlers.actor, name, step).await {
                         Ok(output) => last = Some(output),
                         Err(error) => return Ok(Err((index, failed(name, &error)))),
                     }
@@ -139,21 +139,21 @@ impl Table {
                 return Ok(Ok(last));
             }
         };
-        let (reactions, calls) = (Arc::clone(reactions), Arc::clone(calls));
+        let (handlers, calls) = (Arc::clone(handlers), Arc::clone(calls));
         let (caller, mut outcome) = oneshot::channel();
         let task = move |lent: &dyn Any| {
             let make = |_, (index, call): (usize, &C)| {
-                let name = call.name(&reactions);
-                let start = || call.start(&*reactions.component, &reactions, lent);
+                let name = call.name(&handlers);
+                let start = || call.start(&*handlers.component, &handlers, lent);
                 match panics::catch(name, start).flatten() {
-                    Ok(Step::Ready(output)) => Ok(Some(output)),
-                    Ok(Step::Pending(_)) => Err((index, Error::mismatch::<C>())),
+                    Ok(MaybeAsync::Ready(output)) => Ok(Some(output)),
+                    Ok(MaybeAsync::Pending(_)) => Err((index, Error::mismatch::<C>())),
                     Err(error) => Err((index, failed(name, &error))),
                 }
             };
             drop(caller.send(calls.iter().enumerate().try_fold(None, make)));
         };
-        let ran = lender.run(Box::new(task)).await;
+        let ran = blocking.run(Box::new(task)).await;
         match outcome.try_recv() {
             // A failed statement may itself have ended the transaction.
             Ok(Err(failure)) => Ok(Err(failure)),

@@ -4,52 +4,52 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::table::{Table, suspect};
+use super::model::{SqlModel, suspect};
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
-use crate::processor::consumer::{Consumer, Setback, Transactional};
+use crate::processor::consumer::{Consumer, Transactional, WorkError};
 use crate::processor::control::rewind_to;
 use crate::processor::runner::Runner;
-use crate::processor::worker::{Entry, Progress, Worker};
+use crate::processor::worker::{Completion, Progress, Worker};
 use crate::store::Store;
 use crate::store::session::{Access, Session};
-use crate::store::shelf::Shelf;
+use crate::store::slots::Slots;
 use crate::work::item::Work;
 use crate::work::timers::AT_ONCE;
 
 /// The kind and the key of a slot that is only ever locked.
 const SETUP: &str = "setup";
 
-impl Table {
+impl SqlModel {
     async fn write(
         &self,
         worker: &Worker,
         session: &mut dyn Session,
         works: &[Work],
-        entry: &Entry,
-    ) -> Result<bool, Setback> {
+        completion: &Completion,
+    ) -> Result<bool, WorkError> {
         let runner = &worker.runner;
         let timers = self.apply(&worker.host, session, works).await?;
-        let Progress { mark: known, saved, .. } = worker.progress();
-        let mut standing = Err(Setback::Stopped);
-        let advance = |ledger: &mut crate::processor::ledger::Ledger| {
-            let Some(segment) = worker.segment_in(ledger, &saved) else { return };
-            standing = if known.is_before(&segment.mark) {
+        let Progress { checkpoint: known, saved, .. } = worker.progress();
+        let mut standing = Err(WorkError::Stopped);
+        let advance = |state: &mut crate::processor::state::ProcessorState| {
+            let Some(segment) = worker.segment_in(state, &saved) else { return };
+            standing = if known.is_before(&segment.checkpoint) {
                 let message = "a commit whose reply was lost has been stored";
-                Err(Setback::Outage(Error::new(ErrorKind::Conflict, message)))
+                Err(WorkError::Outage(Error::new(ErrorKind::Conflict, message)))
             } else {
                 Ok(())
             };
-            segment.advance(entry.mark.as_ref().unwrap_or(&known));
+            segment.advance(completion.checkpoint.as_ref().unwrap_or(&known));
         };
-        runner.ledger.update_in(session, advance).await.map_err(|error| suspect(works, error))?;
+        runner.state.update_in(session, advance).await.map_err(|error| suspect(works, error))?;
         standing?;
         for timer in &timers {
-            session.change_slot(runner.timers.shelf.writing(timer.key(), None, timer)?).await?;
+            session.change_slot(runner.timers.slots.writing(timer.key(), None, timer)?).await?;
         }
-        for change in &entry.changes {
+        for change in &completion.changes {
             session.change_slot(change.clone()).await?;
         }
         Ok(!timers.is_empty())
@@ -57,17 +57,17 @@ impl Table {
 }
 
 #[async_trait]
-impl Consumer for Table {
+impl Consumer for SqlModel {
     fn handles(&self, event: &AnyEvent) -> bool {
-        self.reactions.handles(event)
+        self.handlers.handles(event)
     }
 
     fn sequence(&self, event: &AnyEvent) -> String {
-        self.reactions.sequence(event)
+        self.handlers.sequence(event)
     }
 
     /// Its events are applied by [`Transactional::commit`].
-    async fn handle(&self, _: &Worker, _: &mut Work) -> Result<(), Setback> {
+    async fn handle(&self, _: &Worker, _: &mut Work) -> Result<(), WorkError> {
         Ok(())
     }
 
@@ -77,7 +77,7 @@ impl Consumer for Table {
 }
 
 #[async_trait]
-impl Transactional for Table {
+impl Transactional for SqlModel {
     fn store(&self) -> &Arc<dyn Store> {
         &self.store
     }
@@ -89,12 +89,12 @@ impl Transactional for Table {
         // Nodes that start together take turns. Not on the ledger: workers lock that after their
         // tables, and a set-up may wait for those.
         if self.store.read_slot(SETUP, SETUP).await?.is_none() {
-            Shelf::new(&self.store, SETUP).create(SETUP, &()).await?;
+            Slots::new(&self.store, SETUP).create(SETUP, &()).await?;
         }
         let mut session = self.begin(Access::Write, host.services().settings.lease).await?;
         session.lock_slot(SETUP, SETUP).await?;
         let before = session.table_names().await?;
-        self.run_chores(host, &mut *session, |definition| &definition.setups).await?;
+        self.run_lifecycle_handlers(host, &mut *session, |definition| &definition.setups).await?;
         let mut tables = session.table_names().await?;
         tables.retain(|name| !before.contains(name));
         session.check_new_tables().await?;
@@ -110,20 +110,25 @@ impl Transactional for Table {
         Ok(session.commit().await?)
     }
 
-    async fn commit(&self, worker: &Worker, works: &[Work], entry: &Entry) -> Result<(), Setback> {
+    async fn commit(
+        &self,
+        worker: &Worker,
+        works: &[Work],
+        completion: &Completion,
+    ) -> Result<(), WorkError> {
         let mut session = self.begin(Access::Write, worker.runner.services.settings.lease).await?;
-        match self.write(worker, &mut *session, works, entry).await {
+        match self.write(worker, &mut *session, works, completion).await {
             Ok(has_sent) => {
                 session.commit().await.map_err(|error| suspect(works, error.into()))?;
-                entry.mark.iter().for_each(|mark| worker.note_saved(mark));
+                completion.checkpoint.iter().for_each(|checkpoint| worker.note_saved(checkpoint));
                 if has_sent {
-                    worker.ring(AT_ONCE);
+                    worker.note_due(AT_ONCE);
                 }
                 Ok(())
             }
-            Err(setback) => {
+            Err(failure) => {
                 session.roll_back().await?;
-                Err(setback)
+                Err(failure)
             }
         }
     }
@@ -144,9 +149,9 @@ impl Transactional for Table {
         }
         let mut session = self.begin(Access::Write, host.services().settings.lease).await?;
         for &(runner, position) in to {
-            runner.ledger.update_in(&mut *session, |ledger| rewind_to(ledger, position)).await?;
+            runner.state.update_in(&mut *session, |state| rewind_to(state, position)).await?;
         }
-        self.run_chores(host, &mut *session, |definition| &definition.resets).await?;
+        self.run_lifecycle_handlers(host, &mut *session, |definition| &definition.resets).await?;
         for change in obsolete {
             session.change_slot(change).await?;
         }

@@ -7,15 +7,15 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::table::Table;
+use super::model::SqlModel;
 use crate::error::{Error, ErrorKind};
-use crate::feed::Batch;
+use crate::feed::EventBatch;
 use crate::handler::context::Host;
 use crate::handler::services::Inline;
 use crate::message::position::Position;
-use crate::processor::consumer::Setback;
-use crate::processor::ledger::{Mark, Segment};
+use crate::processor::consumer::WorkError;
 use crate::processor::runner::Runner;
+use crate::processor::state::{Checkpoint, Segment};
 use crate::store::session::{Access, Session};
 use crate::store::{Append, Appended, LogRead, StoreError};
 use crate::work::item::Work;
@@ -24,7 +24,7 @@ const PAGE_EVENTS: usize = 256;
 
 pub(crate) struct InlineModels {
     /// In the order of their names, in which every node locks them.
-    pub models: Vec<(Arc<Table>, Arc<Runner>)>,
+    pub models: Vec<(Arc<SqlModel>, Arc<Runner>)>,
     pub host: Arc<dyn Host>,
 }
 
@@ -76,7 +76,7 @@ impl Runner {
     }
 }
 
-impl Table {
+impl SqlModel {
     /// Applies the next events after the checkpoint, and gives whether they were the last.
     /// A failure from the position `own` on is a refusal of the command.
     pub(crate) async fn apply_page(
@@ -86,10 +86,11 @@ impl Table {
         session: &mut dyn Session,
         own: Option<Position>,
     ) -> Result<bool, Error> {
-        let mut ledger = runner.ledger.lock(session).await?;
-        let segment = ledger.value.segments.first_mut().ok_or_else(Error::mismatch::<Segment>)?;
-        let read = LogRead::forward(segment.mark.position, Arc::clone(&runner.filter), PAGE_EVENTS);
-        let batch = Batch::of(session.read_log(read).await?, &runner.services.catalog);
+        let mut state = runner.state.lock(session).await?;
+        let segment = state.value.segments.first_mut().ok_or_else(Error::mismatch::<Segment>)?;
+        let read =
+            LogRead::forward(segment.checkpoint.position, Arc::clone(&runner.filter), PAGE_EVENTS);
+        let batch = EventBatch::of(session.read_log(read).await?, &runner.services.catalog);
         let wanted = batch.events.iter().filter(|event| runner.wants(event));
         let works =
             wanted.map(|event| runner.work_for(segment, event, runner.consumer.sequence(event)));
@@ -97,9 +98,9 @@ impl Table {
             |work: &Work| work.event().is_some_and(|event| segment.takes(&work.sequence, event));
         let works: Vec<_> = works.filter(is_new).collect();
         let name = &runner.name;
-        self.apply(host, session, &works).await.map_err(|setback| {
-            let Setback::Failed { error, at, .. } = setback else {
-                return Error::new(ErrorKind::Store, setback.to_string());
+        self.apply(host, session, &works).await.map_err(|failure| {
+            let WorkError::Failed { error, at, .. } = failure else {
+                return Error::new(ErrorKind::Store, failure.to_string());
             };
             match works.get(at).and_then(Work::event) {
                 Some(event) if own.is_none_or(|own| event.position() < own) => Error::new(
@@ -112,9 +113,9 @@ impl Table {
             }
         })?;
         if !batch.events.is_empty() {
-            segment.advance(&Mark::at(batch.next));
+            segment.advance(&Checkpoint::at(batch.next));
             let change =
-                runner.ledger.shelf.writing(ledger.key, Some(ledger.version), &ledger.value)?;
+                runner.state.slots.writing(state.key, Some(state.version), &state.value)?;
             session.change_slot(change).await?;
         }
         Ok(batch.is_last)

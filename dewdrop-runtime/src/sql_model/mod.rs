@@ -3,4 +3,4 @@
 mod calls;
 pub(crate) mod commit;
 pub(crate) mod inline;
-pub(crate) mod table;
+pub(crate) mod model;

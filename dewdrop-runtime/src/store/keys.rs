@@ -1,6 +1,6 @@
 //! Looks up the idempotency keys that are stored with appends.
 
-use super::shelf::confirm;
+use super::slots::confirm;
 use super::{KeyLookup, KeyRecord, Store};
 use crate::error::Error;
 

@@ -9,6 +9,7 @@ pub(crate) mod guarded;
 pub(crate) mod keys;
 #[cfg(feature = "eventstore")]
 mod kurrent;
+pub(crate) mod lazy;
 mod listing;
 mod log;
 mod memory;
@@ -16,12 +17,11 @@ mod memory;
 pub(crate) mod postgres;
 #[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "only the gateway asks"))]
 pub(crate) mod probe;
-pub(crate) mod resting;
 #[cfg(any(feature = "eventstore", feature = "postgres"))]
 mod roots;
 pub(crate) mod session;
-pub(crate) mod shelf;
 mod slot;
+pub(crate) mod slots;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod sql;
 #[cfg(feature = "sqlite")]

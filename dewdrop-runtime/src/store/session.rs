@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::shelf::SlotChange;
+use super::slots::SlotChange;
 use super::{Append, Appended, LogRead, Page, Slot, StoreError};
 use crate::error::Error;
 use crate::message::Erased;
@@ -64,22 +64,22 @@ pub(super) fn ended_by_handler() -> StoreError {
 pub type BlockingTask = Box<dyn FnOnce(&dyn Any) + Send>;
 
 /// What a handler borrows: a transaction, or for reading a connection.
-pub enum Loan<'a> {
+pub enum HandlerConnection<'a> {
     /// For `async` handlers.
     Shared(&'a Erased),
     /// Takes a task, and runs it on a thread that may block.
-    Blocking(&'a mut dyn Lender),
+    Blocking(&'a mut dyn BlockingRunner),
 }
 
 #[async_trait]
-pub trait Lender: Send {
+pub trait BlockingRunner: Send {
     async fn run(&mut self, task: BlockingTask) -> Result<(), StoreError>;
 }
 
 /// An open transaction. Dropping it rolls it back.
 #[async_trait]
 pub trait Session: Send {
-    fn loan(&mut self) -> Loan<'_>;
+    fn for_handlers(&mut self) -> HandlerConnection<'_>;
 
     /// Looks at the transaction once handlers have had it. `failure` is that of the last of them.
     ///

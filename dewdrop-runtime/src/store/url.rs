@@ -27,7 +27,7 @@ pub async fn open_existing(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error
 #[derive(Default)]
 pub(crate) struct Opener {
     #[cfg(feature = "postgres")]
-    commons: Option<super::postgres::Commons>,
+    shared_pools: Option<super::postgres::SharedPools>,
 }
 
 impl Opener {
@@ -35,7 +35,7 @@ impl Opener {
     pub(crate) fn sparing() -> Self {
         Self {
             #[cfg(feature = "postgres")]
-            commons: Some(super::postgres::Commons::default()),
+            shared_pools: Some(super::postgres::SharedPools::default()),
         }
     }
 
@@ -62,8 +62,9 @@ impl Opener {
             }
             #[cfg(feature = "postgres")]
             "postgres" | "postgresql" => {
-                let commons = self.commons.clone();
-                let store = super::postgres::PostgresStore::open(rest, if_missing, guard, commons);
+                let shared_pools = self.shared_pools.clone();
+                let store =
+                    super::postgres::PostgresStore::open(rest, if_missing, guard, shared_pools);
                 Ok(Arc::new(store.await?))
             }
             #[cfg(feature = "eventstore")]

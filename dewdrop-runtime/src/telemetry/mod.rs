@@ -27,14 +27,14 @@ pub(crate) const EVENTS: Series = Series("dewdrop_events_total", "dewdrop_event_
 static ORIGIN: Metadata<'static> =
     Metadata::new(module_path!(), metrics::Level::INFO, Some(module_path!()));
 
-struct Keys {
+struct SeriesKeys {
     count: Key,
     time: Key,
 }
 
 thread_local! {
     /// Making a key costs as much as a query does. There are only as many as the program has types.
-    static KEYS: RefCell<HashMap<[&'static str; 3], Rc<Keys>>> = RefCell::default();
+    static KEYS: RefCell<HashMap<[&'static str; 3], Rc<SeriesKeys>>> = RefCell::default();
 }
 
 impl Series {
@@ -56,9 +56,9 @@ impl Series {
         });
     }
 
-    fn keys(self, name: &'static str, outcome: &'static str) -> Rc<Keys> {
+    fn keys(self, name: &'static str, outcome: &'static str) -> Rc<SeriesKeys> {
         let make = || {
-            Rc::new(Keys {
+            Rc::new(SeriesKeys {
                 count: Key::from_parts(self.0, &[("type", name), ("outcome", outcome)]),
                 time: Key::from_parts(self.1, &[("type", name)]),
             })
@@ -71,9 +71,9 @@ impl Series {
 }
 
 /// Counts as a running handler until it is dropped.
-pub(crate) struct Busy(Gauge);
+pub(crate) struct ActiveHandler(Gauge);
 
-impl Busy {
+impl ActiveHandler {
     pub(crate) fn new(component: impl Into<SharedString>) -> Self {
         let gauge = gauge!("dewdrop_handlers_running", "component" => component.into());
         gauge.increment(1);
@@ -81,7 +81,7 @@ impl Busy {
     }
 }
 
-impl Drop for Busy {
+impl Drop for ActiveHandler {
     fn drop(&mut self) {
         self.0.decrement(1);
     }

@@ -7,19 +7,19 @@ use parking_lot::Mutex;
 
 use super::set::ByName;
 use crate::component::registry::Registry;
-use crate::engine::plan::{PLACEHOLDER, Plan};
+use crate::engine::config::{EngineConfig, PLACEHOLDER};
 use crate::error::Error;
 use crate::panics;
-use crate::store::resting::Room;
+use crate::store::lazy::OpenStores;
 use crate::store::url::is_in_memory;
 use crate::store::{self, Store, StoreSource};
 
-pub(crate) struct Layout {
-    stores: Stores,
-    pub room: Arc<Room>,
+pub(crate) struct StoreLayout {
+    placement: Placement,
+    pub open_stores: Arc<OpenStores>,
 }
 
-enum Stores {
+enum Placement {
     Template(String),
     /// With the tenant that each URL has gone to.
     Function(Box<dyn Fn(&str) -> StoreSource + Send + Sync>, Mutex<HashMap<String, String>>),
@@ -27,20 +27,20 @@ enum Stores {
     Shared(StoreSource, bool),
 }
 
-impl Layout {
+impl StoreLayout {
     pub(crate) fn new(
-        plan: &Plan,
+        config: &EngineConfig,
         source: Option<StoreSource>,
         function: ByName<StoreSource>,
         registries: &[(Option<String>, Registry)],
     ) -> Result<Self, Error> {
-        let settings = &plan.settings;
+        let settings = &config.settings;
         let is_own = |url: &str| url.contains(PLACEHOLDER) || is_in_memory(url);
-        let stores = match (function, source) {
-            (Some(function), _) => Stores::Function(function, Mutex::default()),
-            (None, Some(StoreSource::Url(url))) if is_own(&url) => Stores::Template(url),
+        let placement = match (function, source) {
+            (Some(function), _) => Placement::Function(function, Mutex::default()),
+            (None, Some(StoreSource::Url(url))) if is_own(&url) => Placement::Template(url),
             (None, Some(source)) if settings.stream_prefix.contains(PLACEHOLDER) => {
-                Stores::Shared(source, false)
+                Placement::Shared(source, false)
             }
             _ => {
                 return Err(Error::configuration(format!(
@@ -50,14 +50,14 @@ impl Layout {
             }
         };
         for (context, registry) in registries {
-            for name in registry.tables().map(|model| model.table.spec.name) {
+            for name in registry.sql_models().map(|model| model.sql.spec.name) {
                 let is_apart = match settings
                     .processors
                     .get(name)
                     .and_then(|options| options.database.as_ref())
                 {
                     Some(url) => is_own(&url.0),
-                    None => !matches!(stores, Stores::Shared(..)),
+                    None => !matches!(placement, Placement::Shared(..)),
                 };
                 if !is_apart && context.is_none() {
                     return Err(Error::configuration(format!(
@@ -69,32 +69,37 @@ impl Layout {
         // Each awake tenant keeps its stores open, and the rest is for calls to the others.
         let each =
             1 + settings.processors.values().filter(|options| options.database.is_some()).count();
-        let places = settings
+        let most_open = settings
             .active_tenants
             .saturating_mul(each)
             .saturating_add(settings.active_tenants / 4 + 2);
-        Ok(Self { stores, room: Room::new(places.min(tokio::sync::Semaphore::MAX_PERMITS)) })
+        Ok(Self {
+            placement,
+            open_stores: OpenStores::new(most_open.min(tokio::sync::Semaphore::MAX_PERMITS)),
+        })
     }
 
     pub(crate) async fn open(mut self) -> Result<Self, Error> {
-        if let Stores::Shared(StoreSource::Url(url), _) = &self.stores {
-            self.stores = Stores::Shared(StoreSource::Value(store::open(url).await?), true);
+        if let Placement::Shared(StoreSource::Url(url), _) = &self.placement {
+            self.placement = Placement::Shared(StoreSource::Value(store::open(url).await?), true);
         }
         Ok(self)
     }
 
     pub(crate) fn is_shared(&self) -> bool {
-        matches!(self.stores, Stores::Shared(..))
+        matches!(self.placement, Placement::Shared(..))
     }
 
     pub(crate) fn source_of(&self, tenant: &str) -> Result<StoreSource, Error> {
-        let (function, taken) = match &self.stores {
-            Stores::Template(url) if url.trim() == format!("memory://{PLACEHOLDER}") => {
+        let (function, taken) = match &self.placement {
+            Placement::Template(url) if url.trim() == format!("memory://{PLACEHOLDER}") => {
                 return Ok(StoreSource::Url("memory://".to_owned()));
             }
-            Stores::Template(url) => return Ok(StoreSource::Url(url.replace(PLACEHOLDER, tenant))),
-            Stores::Shared(source, _) => return Ok(source.clone()),
-            Stores::Function(function, taken) => (function, taken),
+            Placement::Template(url) => {
+                return Ok(StoreSource::Url(url.replace(PLACEHOLDER, tenant)));
+            }
+            Placement::Shared(source, _) => return Ok(source.clone()),
+            Placement::Function(function, taken) => (function, taken),
         };
         let source = panics::catch("the function given to `tenant_stores`", || function(tenant))?;
         if let StoreSource::Url(url) = &source
@@ -112,8 +117,8 @@ impl Layout {
     }
 
     pub(crate) async fn close(&self) -> Result<(), Error> {
-        match &self.stores {
-            Stores::Shared(StoreSource::Value(store), true) => Ok(Store::close(&**store).await?),
+        match &self.placement {
+            Placement::Shared(StoreSource::Value(store), true) => Ok(Store::close(&**store).await?),
             _ => Ok(()),
         }
     }

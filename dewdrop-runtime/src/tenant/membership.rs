@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::Tenant;
-use super::roster::{Directory, KIND, Member, Roster, check_name};
+use super::directory::{Directory, KIND, Member, Members, check_name};
 use super::set::{Tenants, unknown};
 use crate::backoff::Backoff;
 use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
 use crate::panics;
 use crate::store::IfMissing;
-use crate::store::shelf::unless_changed;
+use crate::store::slots::unless_changed;
 
 const MOST_TENANTS: usize = 100_000;
 
@@ -22,36 +22,37 @@ impl Tenants {
                 false
             })
         };
-        self.homes.listed.contains(name)
+        self.contexts.listed.contains(name)
             || self.filter.as_deref().is_none_or(|filter| passes(filter))
     }
 
     /// Changes the stored roster, and gives the tenants that this node must now close.
     async fn change(
         self: &Arc<Self>,
-        change: impl Fn(&mut Roster) -> Result<(), Error> + Sync,
+        change: impl Fn(&mut Members) -> Result<(), Error> + Sync,
     ) -> Result<Vec<Arc<Tenant>>, Error> {
-        let Directory { shelf, key, applied, .. } = &self.directory;
+        let Directory { slots, key, applied, .. } = &self.directory;
         let _applied = applied.lock().await;
         loop {
             let (before, version) =
-                shelf.read(key).await?.map(|stored| (stored.value, stored.version)).unzip();
-            let mut roster = before.clone().unwrap_or_default();
-            change(&mut roster)?;
-            if before.as_ref() == Some(&roster)
-                || unless_changed(shelf.write(key, version, &roster).await)?
+                slots.read(key).await?.map(|stored| (stored.value, stored.version)).unzip();
+            let mut members = before.clone().unwrap_or_default();
+            change(&mut members)?;
+            if before.as_ref() == Some(&members)
+                || unless_changed(slots.write(key, version, &members).await)?
             {
-                return Ok(self.adopt(&roster));
+                return Ok(self.adopt(&members));
             }
         }
     }
 
-    fn adopt(self: &Arc<Self>, roster: &Roster) -> Vec<Arc<Tenant>> {
+    fn adopt(self: &Arc<Self>, members: &Members) -> Vec<Arc<Tenant>> {
         let is_wanted = |member: &&Member| {
             !member.is_deleted && check_name(&member.name).is_ok() && self.accepts(&member.name)
         };
-        let wanted: Vec<_> = roster.values().filter(is_wanted).map(|member| &member.name).collect();
-        let untracked = roster.values().filter(|member| !member.is_tracked);
+        let wanted: Vec<_> =
+            members.values().filter(is_wanted).map(|member| &member.name).collect();
+        let untracked = members.values().filter(|member| !member.is_tracked);
         *self.directory.untracked.lock() = untracked.map(|member| member.name.clone()).collect();
         let mut known = self.known.write();
         let mut old = std::mem::take(&mut *known);
@@ -65,14 +66,14 @@ impl Tenants {
     }
 
     /// Adds tenants. With `must_be_new`, one that exists is an error.
-    pub(crate) async fn enrol(
+    pub(crate) async fn add(
         self: &Arc<Self>,
         names: &[String],
         must_be_new: bool,
     ) -> Result<(), Error> {
-        let add = |roster: &mut Roster, name: &String| {
-            let is_full = roster.len() >= MOST_TENANTS;
-            match roster.get(&name.to_ascii_lowercase()) {
+        let add = |members: &mut Members, name: &String| {
+            let is_full = members.len() >= MOST_TENANTS;
+            match members.get(&name.to_ascii_lowercase()) {
                 Some(other) if other.name != *name => Err(Error::new(
                     ErrorKind::AlreadyExists,
                     format!(
@@ -90,13 +91,13 @@ impl Tenants {
                 other => {
                     let is_tracked = other.is_none_or(|other| other.is_tracked);
                     let member = Member { name: name.clone(), is_deleted: false, is_tracked };
-                    roster.insert(name.to_ascii_lowercase(), member);
+                    members.insert(name.to_ascii_lowercase(), member);
                     Ok(())
                 }
             }
         };
         let gone =
-            self.change(|roster| names.iter().try_for_each(|name| add(roster, name))).await?;
+            self.change(|members| names.iter().try_for_each(|name| add(members, name))).await?;
         retire_in_background(gone);
         Ok(())
     }
@@ -107,7 +108,7 @@ impl Tenants {
         if !self.accepts(name) {
             return Err(Error::refused(format!("the tenant filter does not let {name:?} through")));
         }
-        let enrolled = self.enrol(&[name.to_owned()], true).await;
+        let enrolled = self.add(&[name.to_owned()], true).await;
         self.confirm_refusal(enrolled).await?;
         let Err(error) = self.named(name)?.open().await else { return Ok(()) };
         if let Err(error) = self.delete(name, false).await {
@@ -122,7 +123,7 @@ impl Tenants {
         removes_data: bool,
     ) -> Result<(), Error> {
         self.admit()?;
-        if self.homes.fixed.iter().any(|context| context == name) {
+        if self.contexts.undeletable.iter().any(|context| context == name) {
             return Err(Error::refused(format!(
                 "{name:?} is a context that the program names, so it cannot be deleted"
             )));
@@ -136,10 +137,10 @@ impl Tenants {
             tenant.drain().await;
         }
         let key = name.to_ascii_lowercase();
-        let mark = |roster: &mut Roster| {
+        let mark = |members: &mut Members| {
             let is_it =
                 |member: &&mut Member| member.name == name && (removes_data || !member.is_deleted);
-            let member = roster.get_mut(&key).filter(is_it).filter(|_| self.accepts(name));
+            let member = members.get_mut(&key).filter(is_it).filter(|_| self.accepts(name));
             member.map(|member| member.is_deleted = true).ok_or_else(|| unknown(name))
         };
         let (own, others): (Vec<_>, _) = self
@@ -155,8 +156,8 @@ impl Tenants {
             self.remove_data(name).await.map_err(|error| {
                 error.during(format_args!("{name:?} is deleted, but not its data"))
             })?;
-            let forget = |roster: &mut Roster| {
-                roster.retain(|other, member| *other != key || !member.is_deleted);
+            let forget = |members: &mut Members| {
+                members.retain(|other, member| *other != key || !member.is_deleted);
                 Ok(())
             };
             retire_in_background(self.change(forget).await?);
@@ -169,18 +170,18 @@ impl Tenants {
         if let Err(error) = &outcome
             && matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound)
         {
-            self.directory.shelf.confirm().await?;
+            self.directory.slots.confirm().await?;
         }
         outcome
     }
 
     async fn remove_data(&self, name: &str) -> Result<(), Error> {
         // A node that has not yet heard of the deletion would make the store anew.
-        let settings = &self.plan.settings;
+        let settings = &self.config.settings;
         tokio::time::sleep(settings.poll_interval.saturating_mul(3).min(settings.lease)).await;
-        let databases = self.plan.databases(name, &self.plan.registry(None)?);
+        let databases = self.config.databases(name, &self.config.registry(None)?);
         let source = self.layout.source_of(name)?;
-        let opened = Stores::open_stores(source, IfMissing::Create, databases, None).await;
+        let opened = Stores::open(source, IfMissing::Create, databases, None).await;
         // Under `mode=rw`, a file that is gone is not made just to be removed.
         if opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
             return self.forget_store(name).await;
@@ -194,11 +195,11 @@ impl Tenants {
     }
 
     /// Learns of the tenants that other nodes create and delete.
-    pub(crate) async fn follow_roster(self: Arc<Self>) {
+    pub(crate) async fn follow_directory(self: Arc<Self>) {
         let mut outage = Backoff::for_outage();
         loop {
-            tokio::time::sleep(self.plan.settings.poll_interval).await;
-            match self.look_at_roster().await {
+            tokio::time::sleep(self.config.settings.poll_interval).await;
+            match self.read_directory().await {
                 Ok(()) => outage = Backoff::for_outage(),
                 Err(error) => {
                     tracing::warn!(%error, "cannot read the set of tenants");
@@ -208,16 +209,16 @@ impl Tenants {
         }
     }
 
-    async fn look_at_roster(self: &Arc<Self>) -> Result<(), Error> {
-        let Directory { store, shelf, key, applied, .. } = &self.directory;
+    async fn read_directory(self: &Arc<Self>) -> Result<(), Error> {
+        let Directory { store, slots, key, applied, .. } = &self.directory;
         let mut applied = applied.lock().await;
         if let Some(slot) =
             store.read_slot(KIND, key).await?.filter(|slot| Some(slot.version) != *applied)
             && self.admit().is_ok()
         {
-            let roster = shelf.decode(slot)?;
-            *applied = Some(roster.version);
-            retire_in_background(self.adopt(&roster.value));
+            let members = slots.decode(slot)?;
+            *applied = Some(members.version);
+            retire_in_background(self.adopt(&members.value));
         }
         Ok(())
     }

@@ -1,16 +1,16 @@
 //! Tenants: each is one more instance of every mechanism, on a store of its own.
 //!
-//! The [`roster`] is the stored set. A [`tenant`] is opened once, and its [`keeper`] lets it work
+//! The [`members`] is the stored set. A [`tenant`] is opened once, and its [`keeper`] lets it work
 //! whenever it has something to do and there is a seat.
 
 pub(crate) mod addressed;
-mod existence;
-mod keeper;
+mod directory;
 mod layout;
 mod membership;
-mod roster;
 mod routes;
+mod scheduler;
 pub(crate) mod set;
+mod stores;
 
 use std::any::{Any, TypeId};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,11 +23,11 @@ use tokio::sync::{Notify, OnceCell};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use self::routes::Contents;
+use self::routes::ContextContents;
 use self::set::{Tenants, unknown};
+use crate::engine::Engine;
+use crate::engine::config::EngineConfig;
 use crate::engine::handle::Handle;
-use crate::engine::node::Node;
-use crate::engine::plan::Plan;
 use crate::engine::router::Router;
 use crate::engine::stores::Stores;
 use crate::error::Error;
@@ -36,15 +36,15 @@ use crate::work::effect::SentCommand;
 
 pub(crate) struct Tenant {
     pub name: Arc<str>,
-    pub(crate) plan: Arc<Plan>,
+    pub(crate) config: Arc<EngineConfig>,
     pub(crate) tenants: Weak<Tenants>,
     /// Apart from the node, since two contexts may each follow the other's log.
-    ground: OnceCell<(Arc<Services>, Stores)>,
+    storage: OnceCell<(Arc<Services>, Stores)>,
     /// `None` if the tenant was closed before it was ever opened.
     handle: OnceCell<Option<Arc<Handle>>>,
     /// Ends its keeper.
     pub(crate) closing: CancellationToken,
-    pub(crate) is_awake: AtomicBool,
+    pub(crate) is_active: AtomicBool,
     pub(crate) last_used: Mutex<Instant>,
     pub(crate) wanted: Notify,
     /// Each open subscription holds a clone.
@@ -55,23 +55,25 @@ impl Tenant {
     pub(crate) fn start(tenants: &Arc<Tenants>, name: &str) -> Arc<Self> {
         let tenant = Arc::new(Self {
             name: name.into(),
-            plan: Arc::clone(&tenants.plan),
+            config: Arc::clone(&tenants.config),
             tenants: Arc::downgrade(tenants),
-            ground: OnceCell::new(),
+            storage: OnceCell::new(),
             handle: OnceCell::new(),
             closing: tenants.stop.child_token(),
-            is_awake: false.into(),
+            is_active: false.into(),
             last_used: Mutex::new(Instant::now()),
             wanted: Notify::new(),
             listeners: Arc::new(()),
         });
-        tokio::spawn(tenant.closing.clone().run_until_cancelled_owned(Arc::clone(&tenant).keep()));
+        tokio::spawn(
+            tenant.closing.clone().run_until_cancelled_owned(Arc::clone(&tenant).schedule()),
+        );
         tenant
     }
 
     /// The tenant that an engine runs for; `None` in an application with no tenants.
-    pub(crate) fn of(node: &Node) -> Option<Arc<Self>> {
-        (node.router()? as Arc<dyn Any + Send + Sync>).downcast().ok()
+    pub(crate) fn of(engine: &Engine) -> Option<Arc<Self>> {
+        (engine.router()? as Arc<dyn Any + Send + Sync>).downcast().ok()
     }
 
     pub(crate) fn tenants(&self) -> Result<Arc<Tenants>, Error> {
@@ -85,8 +87,8 @@ impl Tenant {
             .unwrap_or_else(|| unknown(&self.name))
     }
 
-    pub(crate) fn is_awake(&self) -> bool {
-        self.is_awake.load(Ordering::Acquire)
+    pub(crate) fn is_active(&self) -> bool {
+        self.is_active.load(Ordering::Acquire)
     }
 
     pub(crate) fn opened(&self) -> Option<&Arc<Handle>> {
@@ -104,17 +106,17 @@ impl Tenant {
             self.build().await.map(Some).map_err(failed)
         };
         let handle = self.handle.get_or_try_init(open).await?.as_ref();
-        handle.filter(|handle| !handle.node.is_closed()).cloned().ok_or_else(|| self.gone())
+        handle.filter(|handle| !handle.engine.is_closed()).cloned().ok_or_else(|| self.gone())
     }
 
     pub(crate) async fn enter(self: Arc<Self>) -> Result<Arc<Handle>, Error> {
         let handle = self.open().await?;
-        handle.node.check_intact()?;
+        handle.engine.check_intact()?;
         *self.last_used.lock() = Instant::now();
-        if !self.is_awake.load(Ordering::Acquire) {
+        if !self.is_active.load(Ordering::Acquire) {
             self.wanted.notify_one();
             // Nothing has looked out for other nodes' events meanwhile.
-            let feed = &handle.node.services.feed;
+            let feed = &handle.engine.services.feed;
             feed.acknowledge(feed.refresh_head().await?);
         }
         Ok(handle)
@@ -126,19 +128,25 @@ impl Tenant {
 
     async fn assemble(self: &Arc<Self>) -> Result<Arc<Handle>, Error> {
         let tenants = self.tenants()?;
-        let (services, stores) = self.ground(&tenants).await?;
-        let registry = self.plan.registry(tenants.homes.context_named(&self.name))?;
+        let (services, stores) = self.storage(&tenants).await?;
+        let registry = self.config.registry(tenants.contexts.context_named(&self.name))?;
         let mut sources = Sources::new();
         for name in
             registry.followed_contexts().filter(|name| **name != *self.name).collect::<Vec<_>>()
         {
-            sources.insert(name, Arc::clone(&tenants.named(name)?.ground(&tenants).await?.0));
+            sources.insert(name, Arc::clone(&tenants.named(name)?.storage(&tenants).await?.0));
         }
         let router = Some(Arc::downgrade(self) as _);
-        let node =
-            Node::new(Arc::clone(services), sources, registry, &self.plan, stores.clone(), router)?;
-        let handle = Handle::around(Arc::new(node));
-        handle.node.prepare(&(Arc::clone(&handle) as _)).await?;
+        let engine = Engine::new(
+            Arc::clone(services),
+            sources,
+            registry,
+            &self.config,
+            stores.clone(),
+            router,
+        )?;
+        let handle = Handle::around(Arc::new(engine));
+        handle.engine.prepare(&(Arc::clone(&handle) as _)).await?;
         Ok(handle)
     }
 
@@ -154,18 +162,19 @@ impl Tenant {
     fn route(
         &self,
         name: &str,
-        takes: impl Fn(&Contents) -> bool,
+        takes: impl Fn(&ContextContents) -> bool,
     ) -> Result<Option<Arc<Self>>, Error> {
         let tenants = self.tenants()?;
         tenants
-            .homes
+            .contexts
             .route(&self.name, name, takes)?
             .map(|context| tenants.named(context))
             .transpose()
     }
 
     pub(crate) fn processors(&self) -> Vec<&'static str> {
-        let names = |tenants: Arc<Tenants>| Some(tenants.homes.of(&self.name)?.processors.clone());
+        let names =
+            |tenants: Arc<Tenants>| Some(tenants.contexts.of(&self.name)?.processors.clone());
         self.tenants.upgrade().and_then(names).unwrap_or_default()
     }
 
@@ -173,8 +182,8 @@ impl Tenant {
     pub(crate) async fn drain(self: &Arc<Self>) {
         let work = async {
             let handle = Arc::clone(self).enter().await?;
-            let (host, services) = (Arc::clone(&handle) as _, &handle.node.services);
-            for runner in handle.node.runners() {
+            let (host, services) = (Arc::clone(&handle) as _, &handle.engine.services);
+            for runner in handle.engine.runners() {
                 let outcome = runner.catch_up(
                     &host,
                     runner.source.feed.head(),
@@ -187,34 +196,34 @@ impl Tenant {
             Ok::<_, Error>(())
         };
         if !matches!(
-            tokio::time::timeout(self.plan.settings.handler_timeout, work).await,
+            tokio::time::timeout(self.config.settings.handler_timeout, work).await,
             Ok(Ok(()))
         ) {
             tracing::warn!(tenant = &*self.name, "a tenant is deleted before its work is done");
         }
     }
 
-    async fn opened_at_last(&self) -> Option<&Arc<Handle>> {
+    async fn stop_opening(&self) -> Option<&Arc<Handle>> {
         self.closing.cancel();
         self.handle.get_or_init(async || None).await.as_ref()
     }
 
     pub(crate) async fn stop_working(&self) {
-        if let Some(handle) = self.opened_at_last().await {
-            handle.node.stop_working().await;
+        if let Some(handle) = self.stop_opening().await {
+            handle.engine.stop_working().await;
         }
     }
 
     pub(crate) async fn close(&self) -> Result<(), Error> {
-        match (self.opened_at_last().await, self.ground.get()) {
-            (Some(handle), _) => handle.node.shutdown().await,
+        match (self.stop_opening().await, self.storage.get()) {
+            (Some(handle), _) => handle.engine.shutdown().await,
             (None, Some((_, stores))) => stores.close().await,
             (None, None) => Ok(()),
         }
     }
 
     pub(crate) fn abandon(&self) {
-        self.opened().inspect(|handle| handle.node.abandon());
+        self.opened().inspect(|handle| handle.engine.abandon());
     }
 }
 
@@ -222,12 +231,12 @@ impl Tenant {
 impl Router for Tenant {
     async fn engine_for(&self, sent: &SentCommand) -> Result<Option<Arc<Handle>>, Error> {
         // A command is still found after its module has moved, but an exact match comes first.
-        let has = |contents: &Contents, is_exact: bool| {
+        let has = |contents: &ContextContents, is_exact: bool| {
             let mut named = contents.commands.iter().filter(|command| command.name == sent.name);
             named.any(|command| !is_exact || command.module == sent.module)
         };
         let is_here =
-            self.tenants()?.homes.of(&self.name).is_some_and(|contents| has(contents, true));
+            self.tenants()?.contexts.of(&self.name).is_some_and(|contents| has(contents, true));
         let context = match self.route(&sent.name, |contents| has(contents, true))? {
             None if !is_here => self.route(&sent.name, |contents| has(contents, false))?,
             found => found,

@@ -5,23 +5,23 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::aggregate::command::CommandType;
 use crate::component::registry::Registry;
-use crate::engine::plan::{DEFAULT_TENANT, Plan};
+use crate::engine::config::{DEFAULT_TENANT, EngineConfig};
 use crate::error::Error;
 
 /// As the first name of a route, it stands for every tenant.
 const ANY_TENANT: &str = "*";
 
 /// What each bounded context has, and under `None` what every other tenant has.
-pub(crate) struct Homes {
-    contents: BTreeMap<Option<String>, Contents>,
+pub(crate) struct ContextRoutes {
+    contents: BTreeMap<Option<String>, ContextContents>,
     routes: Vec<(String, String)>,
     /// The tenants that the program names.
     pub listed: BTreeSet<String>,
     /// Those that others rely on.
-    pub fixed: Vec<String>,
+    pub undeletable: Vec<String>,
 }
 
-pub(crate) struct Contents {
+pub(crate) struct ContextContents {
     /// Its commands, queries and aggregates.
     types: foldhash::HashSet<TypeId>,
     /// The events that it stores or handles.
@@ -30,7 +30,7 @@ pub(crate) struct Contents {
     pub processors: Vec<&'static str>,
 }
 
-impl Contents {
+impl ContextContents {
     pub(crate) fn has(&self, type_id: TypeId) -> bool {
         self.types.contains(&type_id)
     }
@@ -50,16 +50,16 @@ impl Contents {
     }
 }
 
-impl Homes {
+impl ContextRoutes {
     pub(crate) fn new(
-        plan: &Plan,
+        config: &EngineConfig,
         registries: &[(Option<String>, Registry)],
         routes: Vec<(String, String)>,
         has_others: bool,
     ) -> Result<Self, Error> {
         let contexts = registries.iter().filter_map(|(context, _)| context.clone());
         let mut listed: BTreeSet<_> =
-            contexts.clone().chain(plan.settings.tenants.iter().flatten().cloned()).collect();
+            contexts.clone().chain(config.settings.tenants.iter().flatten().cloned()).collect();
         // Components that no context claims need a tenant to run in.
         if !has_others
             && registries
@@ -77,13 +77,14 @@ impl Homes {
                 "a `#[stream]` or a route names the context {name:?}, and there are only {listed:?}; add it with `.context(..)`"
             )));
         }
-        let contents =
-            registries.iter().map(|(context, registry)| (context.clone(), Contents::of(registry)));
+        let contents = registries
+            .iter()
+            .map(|(context, registry)| (context.clone(), ContextContents::of(registry)));
         Ok(Self {
             contents: contents.collect(),
             routes,
             listed,
-            fixed: contexts.chain(followed).collect(),
+            undeletable: contexts.chain(followed).collect(),
         })
     }
 
@@ -91,15 +92,15 @@ impl Homes {
         self.contents.keys().flatten().map(String::as_str).find(|context| *context == tenant)
     }
 
-    pub(crate) fn of(&self, tenant: &str) -> Option<&Contents> {
+    pub(crate) fn of(&self, tenant: &str) -> Option<&ContextContents> {
         self.contents.get(&self.context_named(tenant).map(str::to_owned))
     }
 
     /// The context that alone has a command, a query, an aggregate or an event.
     pub(crate) fn only_context_of(&self, type_id: TypeId) -> Option<&str> {
-        let has_it = |one: &Contents| one.has(type_id) || one.events.contains(&type_id);
-        let mut homes = self.contents.iter().filter(|(_, contents)| has_it(contents));
-        homes.next().filter(|_| homes.next().is_none())?.0.as_deref()
+        let has_it = |one: &ContextContents| one.has(type_id) || one.events.contains(&type_id);
+        let mut owners = self.contents.iter().filter(|(_, contents)| has_it(contents));
+        owners.next().filter(|_| owners.next().is_none())?.0.as_deref()
     }
 
     /// The context that takes a message which `from` has no handler for.
@@ -107,7 +108,7 @@ impl Homes {
         &self,
         from: &str,
         message: &str,
-        takes: impl Fn(&Contents) -> bool,
+        takes: impl Fn(&ContextContents) -> bool,
     ) -> Result<Option<&str>, Error> {
         if self.of(from).is_some_and(&takes) {
             return Ok(None);

@@ -12,12 +12,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::Tenant;
 use super::addressed::Addressed;
-use super::keeper::Seats;
-use super::layout::Layout;
-use super::roster::{self, Directory};
-use super::routes::Homes;
+use super::directory::{self, Directory};
+use super::layout::StoreLayout;
+use super::routes::ContextRoutes;
+use super::scheduler::ActivePermits;
 use crate::component::registry::Registry;
-use crate::engine::plan::{DEFAULT_TENANT, Plan};
+use crate::engine::config::{DEFAULT_TENANT, EngineConfig};
 use crate::error::{Error, ErrorKind};
 use crate::message::metadata::TENANT_ID;
 use crate::panics;
@@ -43,13 +43,13 @@ impl Tenancy {
 }
 
 pub(crate) struct Tenants {
-    pub plan: Arc<Plan>,
+    pub config: Arc<EngineConfig>,
     pub(super) filter: ByName<bool>,
     resolver: Option<Resolver>,
-    pub(super) layout: Layout,
-    pub(super) homes: Homes,
+    pub(super) layout: StoreLayout,
+    pub(super) contexts: ContextRoutes,
     pub directory: Directory,
-    pub(super) seats: Seats,
+    pub(super) permits: ActivePermits,
     pub(super) known: RwLock<BTreeMap<String, Arc<Tenant>>>,
     pub(super) stop: CancellationToken,
     is_closing: AtomicBool,
@@ -58,27 +58,27 @@ pub(crate) struct Tenants {
 
 impl Tenants {
     pub(crate) async fn start(
-        plan: Plan,
+        config: EngineConfig,
         tenancy: Tenancy,
         source: Option<StoreSource>,
         registries: &[(Option<String>, Registry)],
     ) -> Result<Arc<Self>, Error> {
         let Tenancy { filter, stores, resolver, routes } = tenancy;
         let has_others =
-            filter.is_some() || plan.settings.tenants.is_some() || registries.len() == 1;
-        let homes = Homes::new(&plan, registries, routes, has_others)?;
-        let layout = Layout::new(&plan, source, stores, registries)?;
-        let listed: Vec<_> = homes.listed.iter().cloned().collect();
-        listed.iter().try_for_each(|name| roster::check_name(name))?;
+            filter.is_some() || config.settings.tenants.is_some() || registries.len() == 1;
+        let contexts = ContextRoutes::new(&config, registries, routes, has_others)?;
+        let layout = StoreLayout::new(&config, source, stores, registries)?;
+        let listed: Vec<_> = contexts.listed.iter().cloned().collect();
+        listed.iter().try_for_each(|name| directory::check_name(name))?;
         let layout = layout.open().await?;
         let tenants = Arc::new(Self {
-            directory: Directory::open(&plan, &layout).await?,
-            seats: Seats::new(plan.settings.active_tenants),
-            plan: Arc::new(plan),
+            directory: Directory::open(&config, &layout).await?,
+            permits: ActivePermits::new(config.settings.active_tenants),
+            config: Arc::new(config),
             filter,
             resolver,
             layout,
-            homes,
+            contexts,
             known: RwLock::default(),
             stop: CancellationToken::new(),
             is_closing: false.into(),
@@ -87,7 +87,7 @@ impl Tenants {
         let started = tenants.open_first(&listed).await;
         started.inspect_err(|_| tenants.abandon())?;
         let follower =
-            tenants.stop.clone().run_until_cancelled_owned(Arc::clone(&tenants).follow_roster());
+            tenants.stop.clone().run_until_cancelled_owned(Arc::clone(&tenants).follow_directory());
         tokio::spawn(follower);
         Ok(tenants)
     }
@@ -95,9 +95,9 @@ impl Tenants {
     /// Opens as many tenants as can be awake, which shows mistakes that they all share. The others
     /// are opened in the background, or by their first call.
     async fn open_first(self: &Arc<Self>, listed: &[String]) -> Result<(), Error> {
-        self.enrol(listed, false).await?;
+        self.add(listed, false).await?;
         let first: Vec<_> =
-            self.all().into_iter().take(self.plan.settings.active_tenants).collect();
+            self.all().into_iter().take(self.config.settings.active_tenants).collect();
         // One tenant's store that is down must not keep the others from starting.
         let opened = join_all(first.iter().map(|tenant| tenant.open())).await;
         opened
@@ -122,7 +122,7 @@ impl Tenants {
             .map(|resolver| panics::catch("the tenant resolver", || resolver(&call)));
         let resolved = resolved.transpose()?.flatten();
         let name = resolved.as_deref().or(call.metadata(TENANT_ID));
-        match name.or_else(|| self.homes.only_context_of(call.type_id)).or(call.earlier) {
+        match name.or_else(|| self.contexts.only_context_of(call.type_id)).or(call.earlier) {
             Some(name) => self.named(name),
             None => self.named(DEFAULT_TENANT).map_err(|_| {
                 Error::invalid(format!(
@@ -162,7 +162,7 @@ impl Tenants {
 }
 
 pub(crate) fn unknown(name: &str) -> Error {
-    let name: String = name.chars().take(2 * roster::NAME_BYTES).collect();
+    let name: String = name.chars().take(2 * directory::NAME_BYTES).collect();
     Error::new(
         ErrorKind::NotFound,
         format!(

@@ -1,3 +1,3 @@
 //! What the testkit uses.
 
-pub(crate) mod harness;
+pub(crate) mod test_app;

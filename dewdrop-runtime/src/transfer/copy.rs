@@ -6,9 +6,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::cursor::{Cursor, last_event};
 use super::keys;
-use super::line::Entry;
+use super::line::LogLine;
+use super::log_reader::{LogReader, last_event};
 use super::log_writer::LogWriter;
 use super::positions::Positions;
 use super::processors::{SlotCopier, encode};
@@ -17,8 +17,8 @@ use crate::clock::Clock;
 use crate::error::{Error, ErrorKind};
 use crate::message::metadata::AGGREGATE_CLASS;
 use crate::message::position::Position;
-use crate::processor::ledger::{self, Ledger};
-use crate::store::shelf::Shelf;
+use crate::processor::state::{self, ProcessorState};
+use crate::store::slots::Slots;
 use crate::store::unfinished::{self, COPY, KIND};
 use crate::store::{Filter, Store, category_of};
 use crate::work::effect::derived_id;
@@ -102,7 +102,7 @@ pub async fn copy(
             "the source is itself an unfinished {command}; finish that one first"
         )));
     }
-    check_at_rest(source, "source").await?;
+    check_is_idle(source, "source").await?;
     keys::page(&**source, None).await?;
     let before = fingerprint(&**source).await?;
     let mut marker = match read_marker(target).await? {
@@ -122,7 +122,7 @@ pub async fn copy(
             Marker { source: before, ..Marker::default() }
         }
     };
-    check_at_rest(target, "target").await?;
+    check_is_idle(target, "target").await?;
 
     let mut report = Copied::default();
     let (positions, java_categories) =
@@ -140,7 +140,7 @@ pub async fn copy(
     }
     // A timer that an earlier run copied may since have fired at the source.
     for kind in kinds_of_work(&**source).await? {
-        Shelf::<()>::new(target, kind).clear().await?;
+        Slots::<()>::new(target, kind).clear().await?;
     }
     let mut copier =
         SlotCopier { source, target: &**target, positions: &positions, progress, seen: 0 };
@@ -165,14 +165,14 @@ async fn copy_log<'a>(
 ) -> Result<(Positions<'a>, BTreeSet<String>), Error> {
     let (mut writer, mut has_begun) = (LogWriter::new(&**target), false);
     let mut positions = Positions::new(&**source, &**target);
-    let mut log = Cursor::new(&**source, Position::START, Filter::all());
+    let mut log = LogReader::new(&**source, Position::START, Filter::all());
     let mut java_categories = BTreeSet::new();
     let class_key = memchr::memmem::Finder::new(AGGREGATE_CLASS);
     while let Some(events) = log.page().await? {
         let for_java =
             events.iter().filter(|event| class_key.find(event.data.metadata()).is_some());
         java_categories.extend(for_java.map(|event| category_of(&event.stream).to_owned()));
-        let entries: Vec<_> = events.iter().map(Entry::from).collect();
+        let entries: Vec<_> = events.iter().map(LogLine::from).collect();
         let mut new = writer.pass_over(&entries).await?;
         if new.len() < entries.len() && !std::mem::replace(&mut has_begun, true) {
             begin(source, &**target, marker).await?;
@@ -199,29 +199,30 @@ async fn copy_log<'a>(
 async fn begin(source: &Arc<dyn Store>, target: &dyn Store, marker: &Marker) -> Result<(), Error> {
     write_marker(target, marker).await?;
     if unfinished::transfer_into(&**source).await? == Some(COPY) {
-        Shelf::<Marker>::new(source, KIND).remove(COPY).await?;
+        Slots::<Marker>::new(source, KIND).remove(COPY).await?;
         return Err(refusal("the source and the target are the same store; name another target"));
     }
     Ok(())
 }
 
 async fn read_marker(store: &Arc<dyn Store>) -> Result<Option<Marker>, Error> {
-    Ok(Shelf::new(store, KIND).read(COPY).await?.map(|stored| stored.value))
+    Ok(Slots::new(store, KIND).read(COPY).await?.map(|stored| stored.value))
 }
 
 async fn write_marker(store: &dyn Store, marker: &Marker) -> Result<(), Error> {
     slots::put(store, KIND, COPY, &encode(marker)?).await
 }
 
-async fn check_at_rest(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> {
-    let (ledgers, now) = (Shelf::<Ledger>::new(store, ledger::KIND), Clock::default().micros());
-    let mut listing = ledgers.list("");
-    while let Some(ledger) = listing.next().await? {
-        if let Some((node, until)) = ledger.value.nodes.iter().find(|(_, until)| **until > now) {
+async fn check_is_idle(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> {
+    let (states, now) =
+        (Slots::<ProcessorState>::new(store, state::KIND), Clock::default().micros());
+    let mut listing = states.list("");
+    while let Some(state) = listing.next().await? {
+        if let Some((node, until)) = state.value.nodes.iter().find(|(_, until)| **until > now) {
             return Err(refusal(format!(
                 "the {role} is in use: the node {node:?} runs {:?}; stop the application, or if it \
                  has just died, wait {} s for its lease to end",
-                ledger.key,
+                state.key,
                 (until - now) / 1_000_000 + 1
             )));
         }
@@ -248,7 +249,7 @@ async fn check_unused(target: &dyn Store) -> Result<(), Error> {
 async fn fingerprint(store: &dyn Store) -> Result<Uuid, Error> {
     let mut print = last_event(store).await?.map(|event| event.data.id()).unwrap_or_default();
     let work = kinds_of_work(store).await?;
-    for kind in work.iter().map(String::as_str).chain(PLAIN).chain([ledger::KIND]) {
+    for kind in work.iter().map(String::as_str).chain(PLAIN).chain([state::KIND]) {
         let mut pages = Pages::new(store, kind);
         while let Some(page) = pages.next().await? {
             for slot in page {

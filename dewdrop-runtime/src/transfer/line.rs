@@ -22,7 +22,7 @@ const HEX: &[u8; 16] = b"0123456789abcdef";
 
 /// An event and its stream, with no place in any log.
 #[derive(Clone, Debug)]
-pub struct Entry {
+pub struct LogLine {
     pub(super) stream: Arc<str>,
     pub(super) data: EventData,
 }
@@ -54,13 +54,13 @@ fn even_null<'de, D: Deserializer<'de>>(from: D) -> Result<Option<&'de RawValue>
     Deserialize::deserialize(from).map(Some)
 }
 
-impl From<&RecordedEvent> for Entry {
+impl From<&RecordedEvent> for LogLine {
     fn from(event: &RecordedEvent) -> Self {
         Self { stream: Arc::clone(&event.stream), data: event.data.clone() }
     }
 }
 
-impl Entry {
+impl LogLine {
     /// The event's id.
     #[must_use]
     pub fn id(&self) -> Uuid {

@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, Read};
 
-use super::line::Entry;
+use super::line::LogLine;
 use crate::error::Error;
 use crate::limits::{PAGE_BYTES, PAGE_EVENTS};
 use crate::text::Decoded;
@@ -38,7 +38,7 @@ impl<R: Read> Lines<R> {
     ///
     /// # Errors
     /// At a bad line, with its number.
-    pub fn batch(&mut self) -> Result<Option<Vec<Entry>>, Error> {
+    pub fn batch(&mut self) -> Result<Option<Vec<LogLine>>, Error> {
         let (mut batch, mut size) = (Vec::new(), 0);
         self.numbers.clear();
         while batch.len() < PAGE_EVENTS && size < PAGE_BYTES {
@@ -62,7 +62,7 @@ impl<R: Read> Lines<R> {
         &self.numbers
     }
 
-    fn entry(&mut self) -> Result<Option<Entry>, String> {
+    fn entry(&mut self) -> Result<Option<LogLine>, String> {
         loop {
             self.line.clear();
             self.number += 1;
@@ -76,7 +76,7 @@ impl<R: Read> Lines<R> {
             // Files that were joined have a byte-order mark each.
             let text = text.trim_start_matches('\u{feff}').trim_ascii_end();
             if !text.is_empty() {
-                return Entry::parse(text).map(Some);
+                return LogLine::parse(text).map(Some);
             }
         }
     }

@@ -5,8 +5,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cursor::Cursor;
-use super::line::Entry;
+use super::line::LogLine;
+use super::log_reader::LogReader;
 use super::slots;
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
@@ -27,7 +27,7 @@ type Place = (Position, u64);
 pub struct LogWriter<'a> {
     store: &'a dyn Store,
     /// Behind the events that are accounted for.
-    stored: Cursor<'a>,
+    stored: LogReader<'a>,
     last: Position,
     present: u64,
     written: u64,
@@ -36,7 +36,7 @@ pub struct LogWriter<'a> {
 impl<'a> LogWriter<'a> {
     /// A writer at the start of the sequence.
     pub fn new(store: &'a dyn Store) -> Self {
-        let stored = Cursor::new(store, Position::START, Filter::all());
+        let stored = LogReader::new(store, Position::START, Filter::all());
         Self { store, stored, last: Position::START, present: 0, written: 0 }
     }
 
@@ -50,7 +50,7 @@ impl<'a> LogWriter<'a> {
     ///
     /// # Errors
     /// If the store has other events, or fails.
-    pub async fn take(&mut self, entries: &[Entry]) -> Result<(), Error> {
+    pub async fn take(&mut self, entries: &[LogLine]) -> Result<(), Error> {
         let present = self.pass_over(entries).await?.len();
         if self.written == 0 && present < entries.len() {
             slots::put(self.store, KIND, IMPORT, br#"{"isDone":false}"#).await?;
@@ -71,7 +71,7 @@ impl<'a> LogWriter<'a> {
     }
 
     /// The places of the first of `entries`, as far as the store has them.
-    pub(super) async fn pass_over(&mut self, entries: &[Entry]) -> Result<Vec<Place>, Error> {
+    pub(super) async fn pass_over(&mut self, entries: &[LogLine]) -> Result<Vec<Place>, Error> {
         let mut places = Vec::new();
         for entry in entries {
             let Some(stored) = self.stored.event().await? else { break };
@@ -97,12 +97,12 @@ impl<'a> LogWriter<'a> {
 
     /// Whether the store has events after the whole sequence.
     pub(super) async fn has_more(&mut self) -> Result<bool, Error> {
-        let mut rest = Cursor::new(self.store, self.last, Filter::all()).expecting(1);
+        let mut rest = LogReader::new(self.store, self.last, Filter::all()).expecting(1);
         Ok(rest.event().await?.is_some())
     }
 
     /// Appends what follows the store's last event, and gives the places.
-    pub(super) async fn write(&mut self, entries: &[Entry]) -> Result<Vec<Place>, Error> {
+    pub(super) async fn write(&mut self, entries: &[LogLine]) -> Result<Vec<Place>, Error> {
         if entries.is_empty() {
             return Ok(Vec::new());
         }
@@ -118,7 +118,7 @@ impl<'a> LogWriter<'a> {
     async fn write_at_once(
         &self,
         database: &dyn Database,
-        entries: &[Entry],
+        entries: &[LogLine],
     ) -> Result<Vec<Place>, Error> {
         let mut session = database.begin(Access::Write, PATIENCE).await?;
         let appended = session.append_all(appends(entries)).await?;
@@ -135,7 +135,7 @@ impl<'a> LogWriter<'a> {
         Ok(places)
     }
 
-    async fn write_in_turn(&self, entries: &[Entry]) -> Result<Vec<Place>, Error> {
+    async fn write_in_turn(&self, entries: &[LogLine]) -> Result<Vec<Place>, Error> {
         for entry in entries {
             entry.check_names().map_err(|problem| {
                 Error::invalid(format!(
@@ -152,7 +152,8 @@ impl<'a> LogWriter<'a> {
             })?;
         }
         // With no transaction, only reading back shows another writer.
-        let mut stored = Cursor::new(self.store, self.last, Filter::all()).expecting(entries.len());
+        let mut stored =
+            LogReader::new(self.store, self.last, Filter::all()).expecting(entries.len());
         let mut places = Vec::with_capacity(entries.len());
         for entry in entries {
             let event = stored.event().await?.filter(|event| entry.is(event));
@@ -171,9 +172,9 @@ fn another_writer() -> Error {
 }
 
 /// One append for each run of events in one stream.
-fn appends(entries: &[Entry]) -> Vec<Arc<Append>> {
+fn appends(entries: &[LogLine]) -> Vec<Arc<Append>> {
     let (mut appends, mut size) = (Vec::<Append>::new(), 0);
-    for Entry { stream, data } in entries {
+    for LogLine { stream, data } in entries {
         let own = data.size() + data.event_type().len() + RECORD_BYTES;
         size += own;
         match appends.last_mut().filter(|last| last.stream == *stream && size <= APPEND_BYTES) {

@@ -2,10 +2,10 @@
 //! processors, and moving an application from one store to another.
 
 mod copy;
-mod cursor;
 mod keys;
 mod line;
 mod lines;
+mod log_reader;
 mod log_writer;
 mod positions;
 mod processors;
@@ -14,9 +14,9 @@ mod status;
 mod time;
 
 pub use self::copy::{Copied, Stage, copy};
-pub use self::cursor::Cursor;
-pub use self::line::{Entry, escape_json, is_unprintable};
+pub use self::line::{LogLine, escape_json, is_unprintable};
 pub use self::lines::Lines;
+pub use self::log_reader::LogReader;
 pub use self::log_writer::LogWriter;
 pub use self::status::{Count, LetterSummary, ProcessorSummary, Status, status};
 pub use self::time::time_text;

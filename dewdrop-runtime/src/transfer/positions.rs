@@ -2,10 +2,10 @@
 
 use uuid::Uuid;
 
-use super::cursor::Cursor;
+use super::log_reader::LogReader;
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
-use crate::processor::ledger::Mark;
+use crate::processor::state::Checkpoint;
 use crate::store::{Filter, Store};
 
 /// 4 MiB of them.
@@ -53,8 +53,8 @@ impl<'a> Positions<'a> {
     }
 
     /// No two events of a copy share a position, so the new mark needs no ids.
-    pub(super) async fn remap(&self, mark: &mut Mark) -> Result<(), Error> {
-        *mark = Mark::at(self.among(mark.position, &mark.only).await?);
+    pub(super) async fn remap(&self, checkpoint: &mut Checkpoint) -> Result<(), Error> {
+        *checkpoint = Checkpoint::at(self.among(checkpoint.position, &checkpoint.only).await?);
         Ok(())
     }
 
@@ -73,7 +73,7 @@ impl<'a> Positions<'a> {
             return Ok(found);
         }
         let read =
-            |store, after| Cursor::new(store, after, Filter::all()).expecting(self.stride + 1);
+            |store, after| LogReader::new(store, after, Filter::all()).expecting(self.stride + 1);
         let (mut source, mut target) = (read(self.source, from), read(self.target, found));
         while let Some(event) = source.event().await?.filter(|event| event.position <= old) {
             let copy = target.event().await?.filter(|copy| copy.data.id() == event.data.id());

@@ -13,10 +13,10 @@ use super::positions::Positions;
 use super::slots::{self, Kinds, PLAIN, Pages, SNAPSHOTS, TENANTS, context_of};
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
-use crate::processor::ledger::{self, Health, Ledger};
 use crate::processor::letters::Letter;
-use crate::saga::record::Record;
-use crate::store::shelf::{Shelf, Stored};
+use crate::processor::state::{self, Health, ProcessorState};
+use crate::saga::record::SagaRecord;
+use crate::store::slots::{Slots, Stored};
 use crate::store::{Slot, Store};
 use crate::work::item::{Item, Work};
 use crate::work::timers::{AT_ONCE, Timer};
@@ -31,8 +31,8 @@ pub(super) struct SlotCopier<'a> {
 
 impl SlotCopier<'_> {
     pub(super) async fn copy_all(&mut self, report: &mut Copied) -> Result<(), Error> {
-        let ledgers = Shelf::<Ledger>::new(self.source, ledger::KIND);
-        let mut listing = ledgers.list("");
+        let states = Slots::<ProcessorState>::new(self.source, state::KIND);
+        let mut listing = states.list("");
         while let Some(Stored { key, value, .. }) = listing.next().await? {
             self.copy_processor(&key, value, report).await?;
         }
@@ -49,10 +49,10 @@ impl SlotCopier<'_> {
     async fn copy_processor(
         &mut self,
         key: &str,
-        mut ledger: Ledger,
+        mut state: ProcessorState,
         report: &mut Copied,
     ) -> Result<(), Error> {
-        let (kinds, is_rebuilt) = (Kinds::of(key), ledger.has_table);
+        let (kinds, is_rebuilt) = (Kinds::of(key), state.has_table);
         if is_rebuilt && self.target.database().is_none() {
             // Its slots live beside its tables, for which this store has no place.
             report.left_out.push(key.to_owned());
@@ -82,9 +82,9 @@ impl SlotCopier<'_> {
         };
         report.timers += self.copy_documents(&kinds.timers, timer).await?;
         let (own_log, running) = (self.positions, std::sync::atomic::AtomicU64::new(0));
-        let saga = async |_: &mut String, record: &mut Record| {
-            if let Some(mark) = record.handled.get_mut("") {
-                own_log.remap(mark).await?;
+        let saga = async |_: &mut String, record: &mut SagaRecord| {
+            if let Some(checkpoint) = record.handled.get_mut("") {
+                own_log.remap(checkpoint).await?;
             }
             let count = record.sagas.iter().filter(|saga| !saga.has_ended).count();
             running.fetch_add(count as u64, std::sync::atomic::Ordering::Relaxed);
@@ -94,8 +94,8 @@ impl SlotCopier<'_> {
         report.sagas += running.into_inner();
         self.copy_plain(&kinds.associations, usize::MAX).await?;
 
-        carry_over(&mut ledger, positions).await?;
-        slots::put(self.target, ledger::KIND, key, &encode(&ledger)?).await?;
+        carry_over(&mut state, positions).await?;
+        slots::put(self.target, state::KIND, key, &encode(&state)?).await?;
         report.processors += 1;
         report.rebuilt.extend(is_rebuilt.then(|| key.to_owned()));
         Ok(())
@@ -112,9 +112,9 @@ impl SlotCopier<'_> {
         kind: &str,
         change: impl AsyncFn(&mut String, &mut T) -> Result<bool, Error>,
     ) -> Result<u64, Error> {
-        let shelf = Shelf::<T>::new(self.source, kind);
+        let slots = Slots::<T>::new(self.source, kind);
         let convert = async |slot| {
-            let Stored { mut key, version, mut value } = shelf.decode(slot)?;
+            let Stored { mut key, version, mut value } = slots.decode(slot)?;
             let is_kept = change(&mut key, &mut value).await?;
             is_kept.then(|| Ok(Slot::new(key, version, encode(&value)?))).transpose()
         };
@@ -156,20 +156,23 @@ async fn remap_work(positions: Option<&Positions<'_>>, work: &mut Work) -> Resul
     Ok(())
 }
 
-async fn carry_over(ledger: &mut Ledger, positions: Option<&Positions<'_>>) -> Result<(), Error> {
-    ledger.nodes.clear();
-    (ledger.paused_until, ledger.paused_by) = (0, Uuid::nil());
-    ledger.is_resetting &= !ledger.has_table;
-    for segment in &mut ledger.segments {
+async fn carry_over(
+    state: &mut ProcessorState,
+    positions: Option<&Positions<'_>>,
+) -> Result<(), Error> {
+    state.nodes.clear();
+    (state.paused_until, state.paused_by) = (0, Uuid::nil());
+    state.is_resetting &= !state.has_table;
+    for segment in &mut state.segments {
         segment.owner = None;
         segment.health = Health { trouble: None, ..segment.health };
         if let Some(positions) = positions {
-            positions.remap(&mut segment.mark).await?;
+            positions.remap(&mut segment.checkpoint).await?;
             for part in segment.ahead.iter_mut().chain(&mut segment.replays) {
-                positions.remap(&mut part.mark).await?;
+                positions.remap(&mut part.checkpoint).await?;
             }
         }
-        if ledger.has_table {
+        if state.has_table {
             // Its rows stay behind. As after a reset, handlers with `replay = false` pass over
             // what they have had; with no ledger at all they would send everything again.
             segment.rewind_to(Position::START);

@@ -1,7 +1,7 @@
 //! Finds a store's slots. Every processor has a ledger, whose key names its other kinds.
 
 use crate::error::Error;
-use crate::processor::ledger;
+use crate::processor::state;
 use crate::store::{Slot, Store, StoreError};
 
 /// A slot may be large, and a store does not end a listing early.
@@ -60,8 +60,8 @@ impl<'a> Pages<'a> {
 
 /// The kinds of every slot of processors, but for their ledgers.
 pub(super) async fn kinds_of_work(store: &dyn Store) -> Result<Vec<String>, Error> {
-    let (mut ledgers, mut kinds) = (Pages::new(store, ledger::KIND), Vec::new());
-    while let Some(page) = ledgers.next().await? {
+    let (mut states, mut kinds) = (Pages::new(store, state::KIND), Vec::new());
+    while let Some(page) = states.next().await? {
         kinds.extend(page.iter().flat_map(|slot| Kinds::of(&slot.key).all()));
     }
     Ok(kinds)

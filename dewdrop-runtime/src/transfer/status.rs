@@ -6,16 +6,16 @@ use std::sync::Arc;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::cursor::{Cursor, last_event};
+use super::log_reader::{LogReader, last_event};
 use super::slots::{Kinds, context_of};
 use super::time::time_text;
 use crate::clock::Clock;
 use crate::error::Error;
 use crate::message::position::Position;
-use crate::processor::ledger::{self, Ledger};
 use crate::processor::letters::Letter;
-use crate::saga::record::Record;
-use crate::store::shelf::{Shelf, Stored};
+use crate::processor::state::{self, ProcessorState};
+use crate::saga::record::SagaRecord;
+use crate::store::slots::{Slots, Stored};
 use crate::store::{Filter, Store};
 use crate::work::timers::{OUTBOX, Timer};
 
@@ -107,8 +107,8 @@ impl fmt::Display for Count {
 /// # Errors
 /// If the store fails, or a slot is damaged.
 pub async fn status(store: &Arc<dyn Store>) -> Result<Status, Error> {
-    let (ledgers, mut processors) = (Shelf::new(store, ledger::KIND), Vec::new());
-    for Stored { key, value, .. } in ledgers.list("").all().await? {
+    let (states, mut processors) = (Slots::new(store, state::KIND), Vec::new());
+    for Stored { key, value, .. } in states.list("").all().await? {
         processors.push(summary(store, key, value).await?);
     }
     let last = last_event(&**store).await?;
@@ -123,27 +123,27 @@ pub async fn status(store: &Arc<dyn Store>) -> Result<Status, Error> {
 async fn summary(
     store: &Arc<dyn Store>,
     name: String,
-    mut ledger: Ledger,
+    mut state: ProcessorState,
 ) -> Result<ProcessorSummary, Error> {
-    ledger.expire(Clock::default().micros());
-    let trouble = ledger.segments.iter().find_map(|segment| segment.health.trouble.as_ref());
+    state.expire(Clock::default().micros());
+    let trouble = state.segments.iter().find_map(|segment| segment.health.trouble.as_ref());
     let error = trouble.map(|trouble| trouble.text().to_owned());
-    let state = match &ledger {
-        Ledger { is_stopped: true, .. } => "stopped",
-        Ledger { is_resetting: true, .. } => "resetting",
-        Ledger { nodes, .. } if nodes.is_empty() => "idle",
+    let activity = match &state {
+        ProcessorState { is_stopped: true, .. } => "stopped",
+        ProcessorState { is_resetting: true, .. } => "resetting",
+        ProcessorState { nodes, .. } if nodes.is_empty() => "idle",
         _ if error.is_some() => "failing",
         _ => "running",
     };
-    let position = (name.rsplit('.').next() != Some(OUTBOX)).then(|| ledger.position());
+    let position = (name.rsplit('.').next() != Some(OUTBOX)).then(|| state.position());
     let behind = match position.filter(|_| context_of(&name).is_none()) {
         Some(position) => Some(events_after(&**store, position).await?),
         None => None,
     };
     let kinds = Kinds::of(&name);
-    let running = |record: Record| record.sagas.iter().filter(|saga| !saga.has_ended).count();
-    let sagas = count(Shelf::new(store, kinds.sagas), running).await?;
-    let timers = count(Shelf::new(store, kinds.timers), |_: Timer| 1).await?;
+    let running = |record: SagaRecord| record.sagas.iter().filter(|saga| !saga.has_ended).count();
+    let sagas = count(Slots::new(store, kinds.sagas), running).await?;
+    let timers = count(Slots::new(store, kinds.timers), |_: Timer| 1).await?;
     let mut failures = Vec::new();
     let note = |Letter { work, attempts, error, .. }| {
         if attempts > 0 {
@@ -155,11 +155,11 @@ async fn summary(
         }
         1
     };
-    let dead_letters = count(Shelf::new(store, kinds.letters), note).await?;
-    let (segments, nodes) = (ledger.segments.len(), ledger.nodes.into_keys().collect());
+    let dead_letters = count(Slots::new(store, kinds.letters), note).await?;
+    let (segments, nodes) = (state.segments.len(), state.nodes.into_keys().collect());
     Ok(ProcessorSummary {
         name,
-        state,
+        state: activity,
         position,
         behind,
         segments,
@@ -173,7 +173,7 @@ async fn summary(
 }
 
 async fn events_after(store: &dyn Store, position: Position) -> Result<Count, Error> {
-    let (mut log, mut count) = (Cursor::new(store, position, Filter::all()), Count::default());
+    let (mut log, mut count) = (LogReader::new(store, position, Filter::all()), Count::default());
     while count.has_room()
         && let Some(page) = log.page().await?
     {
@@ -183,10 +183,10 @@ async fn events_after(store: &dyn Store, position: Position) -> Result<Count, Er
 }
 
 async fn count<T: Serialize + serde::de::DeserializeOwned>(
-    shelf: Shelf<T>,
+    slots: Slots<T>,
     mut weigh: impl FnMut(T) -> usize,
 ) -> Result<Count, Error> {
-    let (mut listing, mut count) = (shelf.list(""), Count::default());
+    let (mut listing, mut count) = (slots.list(""), Count::default());
     while count.has_room()
         && let Some(stored) = listing.next().await?
     {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::effect::Effect;
 use super::item::{Item, Work};
-use super::timers::{AT_ONCE, Guard, Timer, Timers};
+use super::timers::{AT_ONCE, CommitGuard, Timer, Timers};
 use crate::clock::{Micros, from_micros, later};
 use crate::config::settings::Settings;
 use crate::error::Error;
@@ -24,16 +24,16 @@ pub(crate) fn prepare(
 ) -> (Timer, KeyRecord) {
     let id = crate::random::id();
     let key = format!("{RESERVED_PREFIX}{id}");
-    let record = KeyRecord::lasting(&key, Guard::COMMITTED, from_micros(now));
+    let record = KeyRecord::lasting(&key, CommitGuard::COMMITTED, from_micros(now));
     let work = Work::new(id, stream.to_owned(), head, Item::Effects(effects));
-    let guard = Guard { stream: stream.to_owned(), key, revision, written_at: now };
+    let guard = CommitGuard { stream: stream.to_owned(), key, revision, written_at: now };
     let timer = Timer::new(AT_ONCE, outbox.next_order(now), work);
     (Timer { guard: Some(guard), ..timer }, record)
 }
 
 /// Removes follow-ups whose commit is known to have failed. The outbox would find that out too.
 pub(crate) async fn withdraw(outbox: &Timers, timer: &Timer) {
-    if let Err(error) = outbox.shelf.remove(&timer.key()).await {
+    if let Err(error) = outbox.slots.remove(&timer.key()).await {
         tracing::debug!(%error, "follow-ups that will never be sent are left to the outbox");
     }
 }
@@ -42,7 +42,7 @@ pub(crate) async fn withdraw(outbox: &Timers, timer: &Timer) {
 /// Java Dewdrop writes the stream too.
 pub(crate) async fn is_committed(
     store: &dyn Store,
-    guard: &Guard,
+    guard: &CommitGuard,
     is_shared: bool,
     settings: &Settings,
 ) -> Result<Option<bool>, Error> {
@@ -52,14 +52,14 @@ pub(crate) async fn is_committed(
     let lookup = KeyLookup { is_shared, ..lookup };
     let look = async || {
         let record = find_durable_key(store, &lookup).await?;
-        Ok::<_, Error>(record.map(|record| record.outcome == Guard::COMMITTED))
+        Ok::<_, Error>(record.map(|record| record.outcome == CommitGuard::COMMITTED))
     };
     let found = look().await?;
     if found.is_some() || now < later(guard.written_at, settings.lease) {
         return Ok(found);
     }
     // Its node may only be frozen, so the key is taken before the follow-ups are dropped.
-    let key = KeyRecord::lasting(&guard.key, Guard::VOID, from_micros(now));
+    let key = KeyRecord::lasting(&guard.key, CommitGuard::VOID, from_micros(now));
     let expected = ExpectedRevision::at(guard.revision);
     let void = Append { stream, expected, events: Vec::new(), keys: vec![key], is_shared };
     match store.append(Arc::new(void)).await {

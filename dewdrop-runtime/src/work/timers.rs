@@ -14,7 +14,7 @@ use crate::clock::Micros;
 use crate::error::Error;
 use crate::message::position::Position;
 use crate::store::Store;
-use crate::store::shelf::{Shelf, unless_changed};
+use crate::store::slots::{Slots, unless_changed};
 
 /// The processor that sends follow-ups and scheduled messages.
 pub(crate) const OUTBOX: &str = "dewdrop-outbox";
@@ -29,7 +29,7 @@ pub(crate) struct Timer {
     pub order: u64,
     pub work: Work,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub guard: Option<Guard>,
+    pub guard: Option<CommitGuard>,
     /// Set before a schedule fires, so that it can no longer be cancelled.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_firing: bool,
@@ -39,7 +39,7 @@ pub(crate) struct Timer {
 /// those.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Guard {
+pub(crate) struct CommitGuard {
     pub stream: String,
     pub key: String,
     /// The revision that the commit expects.
@@ -47,7 +47,7 @@ pub(crate) struct Guard {
     pub written_at: Micros,
 }
 
-impl Guard {
+impl CommitGuard {
     /// The key's outcome if the commit stored it.
     pub(crate) const COMMITTED: &str = "true";
     /// Its outcome if it was stored to keep the commit out.
@@ -69,7 +69,7 @@ pub(crate) fn key(due: Micros, order: u64, id: Uuid) -> String {
 }
 
 pub(crate) struct Timers {
-    pub shelf: Shelf<Timer>,
+    pub slots: Slots<Timer>,
     /// Rung for timers that the processor's own workers did not add.
     pub added: Notify,
     last_order: AtomicU64,
@@ -79,14 +79,14 @@ impl Timers {
     /// `processor` has the stream prefix.
     pub(crate) fn new(store: &Arc<dyn Store>, processor: &str) -> Arc<Self> {
         Arc::new(Self {
-            shelf: Shelf::new(store, format!("timer:{processor}")),
+            slots: Slots::new(store, format!("timer:{processor}")),
             added: Notify::new(),
             last_order: 0.into(),
         })
     }
 
     pub(crate) async fn put(&self, timer: &Timer) -> Result<(), Error> {
-        self.shelf.create(&timer.key(), timer).await.map(drop)
+        self.slots.create(&timer.key(), timer).await.map(drop)
     }
 
     /// An order that follows the clock, and never repeats on this node.
@@ -119,13 +119,13 @@ impl Timers {
             Work::new(token.id, token.id.to_string(), Position::START, Item::Effects(Vec::new()));
         let empty = Timer { is_firing: true, ..Timer::new(token.due, 0, work) };
         loop {
-            let expected = match self.shelf.read(&empty.key()).await? {
+            let expected = match self.slots.read(&empty.key()).await? {
                 Some(timer) if !timer.value.is_firing => Some(timer.version),
                 None if token.due > now => None,
                 // An earlier try of this very call may be why.
-                _ => return self.shelf.confirm().await.map(|()| false),
+                _ => return self.slots.confirm().await.map(|()| false),
             };
-            if unless_changed(self.shelf.write(&empty.key(), expected, &empty).await)? {
+            if unless_changed(self.slots.write(&empty.key(), expected, &empty).await)? {
                 return Ok(true);
             }
         }

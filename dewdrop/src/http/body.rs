@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::failure::Failure;
 use super::json::Shape;
-use super::memory::{Holder, Lease};
+use super::memory::{Holder, MemoryPermit};
 use super::shared::Shared;
 use crate::__private::edge::DECODED_BYTES;
 
@@ -22,13 +22,13 @@ pub(super) const REQUEST_BYTES: usize = 16 << 10;
 /// A whole body, which has no room to be handled yet.
 pub(super) struct Arrived {
     pub bytes: Bytes,
-    _lease: Option<Lease>,
+    _permit: Option<MemoryPermit>,
 }
 
 /// A body, and the room to decode and handle it.
 pub(super) struct Admitted {
     pub bytes: Bytes,
-    pub lease: Lease,
+    pub permit: MemoryPermit,
 }
 
 /// About the most memory that handling a body can take. Its text is copied and escaped, and what it
@@ -54,7 +54,7 @@ impl Shared {
             return Err(too_large(limit));
         }
         let most = declared.upper().map_or(limit, |upper| upper.min(limit as u64) as usize);
-        let (mut chunks, mut bytes, mut lease) = (body.into_data_stream(), Vec::new(), None);
+        let (mut chunks, mut bytes, mut permit) = (body.into_data_stream(), Vec::new(), None);
         let mut deadline = Instant::now() + self.timeout;
         while let Some(chunk) =
             timeout_at(deadline, chunks.next()).await.map_err(|_| too_slow(self.timeout))?
@@ -63,10 +63,10 @@ impl Shared {
             if bytes.len() + chunk.len() > limit {
                 return Err(too_large(limit));
             }
-            if lease.is_none() && bytes.len() + chunk.len() > FREE_BYTES {
+            if permit.is_none() && bytes.len() + chunk.len() > FREE_BYTES {
                 let waiting = Instant::now();
-                match self.memory.bodies.lease(holder, most).await {
-                    Ok(room) => lease = Some(room),
+                match self.memory.bodies.permit(holder, most).await {
+                    Ok(reservation) => permit = Some(reservation),
                     Err(busy) => {
                         discard(chunks, limit, self.timeout).await;
                         return Err(busy.into());
@@ -78,12 +78,12 @@ impl Shared {
             bytes.extend_from_slice(&chunk);
         }
         bytes.shrink_to_fit();
-        Ok(Arrived { bytes: bytes.into(), _lease: lease })
+        Ok(Arrived { bytes: bytes.into(), _permit: permit })
     }
 
     pub(super) async fn admit(&self, holder: Holder, body: Arrived) -> Result<Admitted, Failure> {
-        let lease = self.memory.work.lease(holder, cost_of(&body.bytes)).await?;
-        Ok(Admitted { bytes: body.bytes, lease })
+        let permit = self.memory.work.permit(holder, cost_of(&body.bytes)).await?;
+        Ok(Admitted { bytes: body.bytes, permit })
     }
 }
 

@@ -11,7 +11,7 @@ use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
 
-use super::access::{Access, Action, Credentials, Guard};
+use super::access::{Access, AccessRules, Action, Credentials};
 use super::browsers::{Origins, make_inert};
 use super::failure::{Failure, add_retry_after};
 use super::live::{self, Streams};
@@ -30,7 +30,7 @@ const LONGEST_TIME: Duration = Duration::from_secs(24 * 3600);
 #[must_use = "call `.router()` to get something to serve"]
 pub struct Gateway {
     app: Dewdrop,
-    guard: Guard,
+    rules: AccessRules,
     endpoints: Vec<String>,
     origins: Vec<String>,
     timeout: Duration,
@@ -46,7 +46,7 @@ impl Gateway {
         let (endpoints, origins, timeout) = (Vec::new(), Vec::new(), Duration::from_secs(10));
         Self {
             app,
-            guard: Guard::default(),
+            rules: AccessRules::default(),
             endpoints,
             origins,
             timeout,
@@ -60,7 +60,7 @@ impl Gateway {
     /// Gives `access` to whoever sends this key, as `X-API-KEY` or as a bearer token. An empty key
     /// lets nobody in.
     pub fn api_key(mut self, secret: impl Into<String>, access: Access) -> Self {
-        self.guard.add_key(&secret.into(), access);
+        self.rules.add_key(&secret.into(), access);
         self
     }
 
@@ -69,14 +69,14 @@ impl Gateway {
         mut self,
         authenticate: impl Fn(Credentials) -> F + Send + Sync + 'static,
     ) -> Self {
-        self.guard.authenticator =
+        self.rules.authenticator =
             Some(Box::new(move |credentials| authenticate(credentials).boxed()));
         self
     }
 
     /// Lets anyone use what is exposed, in every tenant. It gives no admin rights.
     pub fn open(mut self) -> Self {
-        self.guard.is_open = true;
+        self.rules.is_open = true;
         self
     }
 
@@ -85,7 +85,7 @@ impl Gateway {
         mut self,
         allows: impl Fn(&Access, Action, &str) -> bool + Send + Sync + 'static,
     ) -> Self {
-        self.guard.hook = Some(Box::new(allows));
+        self.rules.hook = Some(Box::new(allows));
         self
     }
 
@@ -97,7 +97,7 @@ impl Gateway {
         mut self,
         shows: impl Fn(&Access, &AnyEvent) -> bool + Send + Sync + 'static,
     ) -> Self {
-        self.guard.event_hook = Some(Box::new(shows));
+        self.rules.event_hook = Some(Box::new(shows));
         self
     }
 
@@ -106,13 +106,13 @@ impl Gateway {
     ///
     /// Until this is called, if only with `[]`, building the router logs a warning.
     pub fn reserve_metadata<'a>(mut self, keys: impl IntoIterator<Item = &'a str>) -> Self {
-        self.guard.reserved.add(keys);
+        self.rules.reserved.add(keys);
         self
     }
 
     /// How long a token from `/api/auth` holds. The default is 24 hours.
     pub fn token_lifetime(mut self, lifetime: Duration) -> Self {
-        self.guard.token_lifetime = lifetime;
+        self.rules.token_lifetime = lifetime;
         self
     }
 
@@ -161,13 +161,13 @@ impl Gateway {
     /// The router, to serve or to nest in your own. Call this inside the Tokio runtime, so that
     /// remote event handlers start to get their events.
     pub fn router(self) -> Router {
-        let Self { app, guard, endpoints, origins, timeout, wait, memory, streams, has_prometheus } =
+        let Self { app, rules, endpoints, origins, timeout, wait, memory, streams, has_prometheus } =
             self;
-        guard.warn_of_open_metadata();
+        rules.warn_of_open_metadata();
         let shared = Arc::new(Shared {
             app,
-            remote: Remote::new(&endpoints, guard.reserved.clone(), timeout),
-            guard,
+            remote: Remote::new(&endpoints, rules.reserved.clone(), timeout),
+            rules,
             streams: Streams::new(streams),
             origins: Origins::new(&origins),
             memory: Memory::new(memory, timeout),
@@ -212,7 +212,7 @@ impl Gateway {
 async fn screen(shared: State, request: Request, next: Next) -> Response {
     let method = request.method().clone();
     let verdict = shared
-        .guard
+        .rules
         .check_is_open()
         .and_then(|()| shared.origins.check(&method, request.uri(), request.headers()));
     let mut response = match verdict {

@@ -7,21 +7,21 @@ use axum::{Json, Router};
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
 
-use super::access::{Action, Tenant};
+use super::access::{Action, Caller};
 use super::shared::Shared;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
-    Router::new().route("/openapi.json", get(async |tenant: Tenant| Json(document(&tenant))))
+    Router::new().route("/openapi.json", get(async |caller: Caller| Json(document(&caller))))
 }
 
-fn document(tenant: &Tenant) -> Value {
+fn document(caller: &Caller) -> Value {
     let settings = SchemaSettings::draft2020_12()
         .with(|settings| settings.definitions_path = "/components/schemas".into());
     let (mut generator, mut paths, mut schemas) =
         (settings.into_generator(), Map::new(), Map::new());
     let content = |name: &str| json!({ "application/json": { "schema": { "$ref": format!("#/components/schemas/{name}") } } });
     let header = |name: &str, text: &str| json!([{ "name": name, "in": "header", "description": text, "schema": { "type": "string" } }]);
-    for exposure in tenant.edge.exposures() {
+    for exposure in caller.edge.exposures() {
         let (plural, name) = (exposure.kind.plural(), exposure.name);
         let (action, parameters) = match plural {
             "commands" => (Action::Command, header("Idempotency-Key", "Makes a retry safe")),
@@ -31,7 +31,7 @@ fn document(tenant: &Tenant) -> Value {
             ),
             _ => (Action::ReadEvent, json!([])),
         };
-        if !tenant.allows(action, name) {
+        if !caller.allows(action, name) {
             continue;
         }
         let plain = name.replace(|c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c), "_");
@@ -47,7 +47,7 @@ fn document(tenant: &Tenant) -> Value {
                 "default": { "description": "A refusal or a failure", "content": content("dewdrop.Error") },
             },
         });
-        if plural != "events" || tenant.edge.seems_publishable(name) {
+        if plural != "events" || caller.edge.seems_publishable(name) {
             paths.insert(format!("/{plural}/{name}"), json!({ "post": operation }));
         }
     }
@@ -58,7 +58,7 @@ fn document(tenant: &Tenant) -> Value {
     schemas.insert("dewdrop.Error".to_owned(), json!({ "type": "object", "properties": properties, "required": ["code", "message", "details"] }));
     json!({
         "openapi": "3.1.0",
-        "info": { "title": tenant.edge.tenant(), "version": "1" },
+        "info": { "title": caller.edge.tenant(), "version": "1" },
         "servers": [{ "url": "." }],
         "security": [{ "key": [] }],
         "paths": paths,

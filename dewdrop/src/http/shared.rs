@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::access::Guard;
+use super::access::AccessRules;
 use super::browsers::Origins;
 use super::live::Streams;
 use super::memory::Memory;
@@ -14,7 +14,7 @@ use crate::Dewdrop;
 
 pub(super) struct Shared {
     pub app: Dewdrop,
-    pub guard: Guard,
+    pub rules: AccessRules,
     pub remote: Remote,
     pub streams: Streams,
     pub origins: Origins,

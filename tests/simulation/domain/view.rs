@@ -11,7 +11,7 @@ use super::account::{
 pub struct AllBalances;
 
 /// Whether the view has this deposit or withdrawal.
-pub struct Seen(pub usize);
+pub struct Recorded(pub usize);
 
 #[read_model]
 #[stream(Account)]
@@ -61,7 +61,7 @@ impl Balances {
     }
 
     #[query_handler]
-    fn seen(&self, query: &Seen) -> bool {
+    fn seen(&self, query: &Recorded) -> bool {
         self.ops.contains(&query.0)
     }
 

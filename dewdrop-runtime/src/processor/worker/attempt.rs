@@ -7,10 +7,10 @@ use super::Worker;
 use crate::config::processor::{Failure, FailureAction, Retry};
 use crate::error::{Error, ErrorKind};
 use crate::panics;
-use crate::processor::consumer::Setback;
-use crate::processor::ledger::{Mark, Trouble};
+use crate::processor::consumer::WorkError;
+use crate::processor::state::{Checkpoint, Problem};
 use crate::store::StoreError;
-use crate::store::shelf::SlotChange;
+use crate::store::slots::SlotChange;
 use crate::work::effect::{Effect, Rejection, storable_text};
 use crate::work::item::{Item, Work};
 
@@ -19,18 +19,18 @@ const TRIES_IN_PLACE: u32 = 5;
 
 /// What records that work is done. For a SQL read model it is in the work's transaction.
 #[derive(Clone, Default)]
-pub(crate) struct Entry {
-    pub mark: Option<Mark>,
+pub(crate) struct Completion {
+    pub checkpoint: Option<Checkpoint>,
     pub changes: Vec<SlotChange>,
 }
 
-impl Entry {
-    pub(crate) fn reaching(mark: &Mark) -> Self {
-        Self { mark: Some(mark.clone()), changes: Vec::new() }
+impl Completion {
+    pub(crate) fn reaching(checkpoint: &Checkpoint) -> Self {
+        Self { checkpoint: Some(checkpoint.clone()), changes: Vec::new() }
     }
 
     pub(crate) fn of(change: SlotChange) -> Self {
-        Self { mark: None, changes: vec![change] }
+        Self { checkpoint: None, changes: vec![change] }
     }
 }
 
@@ -43,36 +43,43 @@ pub(crate) enum Next {
 }
 
 impl Worker {
-    pub(crate) async fn process(&self, mut work: Work, entry: Entry) -> Result<(), Setback> {
+    pub(crate) async fn process(
+        &self,
+        mut work: Work,
+        completion: Completion,
+    ) -> Result<(), WorkError> {
         if self.parked.lock().holds_up(&work) {
-            return self.queue_behind(work, entry).await;
+            return self.queue_behind(work, completion).await;
         }
         for attempts in 1..=u32::MAX {
-            let (error, retry) = match self.commit(std::slice::from_mut(&mut work), &entry).await {
-                Err(Setback::Failed { error, retry, .. }) => (error, retry),
-                outcome => return outcome,
-            };
-            match self.judge(&work, &error, attempts, retry)? {
+            let (error, retry) =
+                match self.commit(std::slice::from_mut(&mut work), &completion).await {
+                    Err(WorkError::Failed { error, retry, .. }) => (error, retry),
+                    outcome => return outcome,
+                };
+            match self.after_failure(&work, &error, attempts, retry)? {
                 Next::Retry(pause) => {
                     let text =
                         format!("attempt {attempts} at {} failed: {error}", described(&work));
-                    self.report(Some(Trouble::Retrying(storable_text(text))));
+                    self.report(Some(Problem::Retrying(storable_text(text))));
                     self.pause(pause).await?;
                 }
-                Next::Park(pause) => return self.park(work, &error, attempts, pause, entry).await,
+                Next::Park(pause) => {
+                    return self.park(work, &error, attempts, pause, completion).await;
+                }
                 Next::Skip => break,
             }
         }
-        self.commit(&mut [], &entry).await
+        self.commit(&mut [], &completion).await
     }
 
-    pub(crate) fn judge(
+    pub(crate) fn after_failure(
         &self,
         work: &Work,
         error: &Error,
         attempts: u32,
         retry: Retry,
-    ) -> Result<Next, Setback> {
+    ) -> Result<Next, WorkError> {
         let (runner, what) = (&self.runner, described(work));
         let processor = &*runner.name;
         tracing::warn!(processor, work = what, attempts, %error, "a handler failed");
@@ -81,7 +88,7 @@ impl Worker {
             if error.kind() == ErrorKind::TimedOut {
                 runner.overrun.lock().get_or_insert_with(|| error.clone());
             }
-            return Err(Setback::Stopped);
+            return Err(WorkError::Stopped);
         }
         let failure = Failure { error, event: work.event(), attempts };
         let ask = |policy: &Arc<dyn Fn(&Failure<'_>) -> FailureAction + Send + Sync>| {
@@ -118,38 +125,42 @@ impl Worker {
         })
     }
 
-    /// Makes one attempt at `works`, and records `entry` if it succeeds.
-    pub(crate) async fn commit(&self, works: &mut [Work], entry: &Entry) -> Result<(), Setback> {
+    /// Makes one attempt at `works`, and records `completion` if it succeeds.
+    pub(crate) async fn commit(
+        &self,
+        works: &mut [Work],
+        completion: &Completion,
+    ) -> Result<(), WorkError> {
         let runner = &self.runner;
         let permit = self.stop.run_until_cancelled(runner.permits.acquire()).await;
-        let _permit = permit.ok_or(Setback::Stopped)?;
+        let _permit = permit.ok_or(WorkError::Stopped)?;
         self.hold_lease().await?;
         if self.stop.is_cancelled() {
-            return Err(Setback::Stopped);
+            return Err(WorkError::Stopped);
         }
-        let (table, _busy) = (
+        let (model, _busy) = (
             runner.consumer.transactional(),
-            crate::telemetry::Busy::new(Arc::clone(&runner.name)),
+            crate::telemetry::ActiveHandler::new(Arc::clone(&runner.name)),
         );
         for work in &mut *works {
             match &work.item {
-                Item::Effects(effects) => self.perform_all(&work.sequence, effects).await?,
-                _ if table.is_some() => {}
+                Item::Effects(effects) => self.deliver_all(&work.sequence, effects).await?,
+                _ if model.is_some() => {}
                 _ => runner.consumer.handle(self, work).await?,
             }
         }
-        match table {
-            Some(table) => table.commit(self, works, entry).await?,
-            None => self.record(entry).await?,
+        match model {
+            Some(model) => model.commit(self, works, completion).await?,
+            None => self.record(completion).await?,
         }
-        entry.mark.iter().for_each(|mark| self.advance(mark));
+        completion.checkpoint.iter().for_each(|checkpoint| self.advance(checkpoint));
         self.report(None);
         Ok(())
     }
 
-    async fn record(&self, entry: &Entry) -> Result<(), Setback> {
+    async fn record(&self, completion: &Completion) -> Result<(), WorkError> {
         let store = &*self.runner.services.store;
-        for change in &entry.changes {
+        for change in &completion.changes {
             if change.data.is_some() {
                 // A frozen holder must not leave a letter for work that its successor has done.
                 self.save().await?;
@@ -167,18 +178,18 @@ impl Worker {
         Ok(())
     }
 
-    async fn perform_all(&self, sequence: &str, effects: &[Effect]) -> Result<(), Setback> {
+    async fn deliver_all(&self, sequence: &str, effects: &[Effect]) -> Result<(), WorkError> {
         for effect in effects {
-            if let Some(rejection) = self.perform(effect).await? {
+            if let Some(rejection) = self.deliver(effect).await? {
                 self.set_aside(sequence, effect.renewed(), &rejection.into()).await?;
             }
         }
         Ok(())
     }
 
-    pub(crate) async fn perform(&self, effect: &Effect) -> Result<Option<Rejection>, Setback> {
+    pub(crate) async fn deliver(&self, effect: &Effect) -> Result<Option<Rejection>, WorkError> {
         let (runner, host) = (&self.runner, Arc::clone(&self.host));
-        Ok(runner.services.waits.run_as(&runner.actor, host.perform(effect)).await?)
+        Ok(runner.services.waits.run_as(&runner.actor, host.deliver(effect)).await?)
     }
 }
 

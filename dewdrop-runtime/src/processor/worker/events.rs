@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Entry, Worker};
-use crate::feed::Batch;
+use super::{Completion, Worker};
+use crate::feed::EventBatch;
 use crate::limits::PAGE_EVENTS;
-use crate::processor::consumer::Setback;
-use crate::processor::ledger::Mark;
+use crate::processor::consumer::WorkError;
+use crate::processor::state::Checkpoint;
 use crate::work::item::Work;
 
 /// A SQL read model's transactions start at this many events, and grow while they stay this short.
@@ -18,19 +18,19 @@ const TRANSACTION_TIME: Duration = Duration::from_millis(40);
 impl Worker {
     pub(crate) async fn handle_batch(
         &self,
-        batch: &Batch,
+        batch: &EventBatch,
         size: &mut usize,
-    ) -> Result<(), Setback> {
-        let (runner, mut mark) = (&self.runner, self.mark());
-        let (mut works, mut marks) = (Vec::new(), Vec::new());
+    ) -> Result<(), WorkError> {
+        let (runner, mut checkpoint) = (&self.runner, self.checkpoint());
+        let (mut works, mut checkpoints) = (Vec::new(), Vec::new());
         let mut last_event = None;
         for (index, event) in batch.events.iter().enumerate() {
-            if mark.covers(event) || !runner.wants(event) {
+            if checkpoint.covers(event) || !runner.wants(event) {
                 continue;
             }
             match batch.events.get(index + 1) {
-                Some(next) if next.position() == event.position() => mark.include(event),
-                _ => mark = Mark::at(event.position()),
+                Some(next) if next.position() == event.position() => checkpoint.include(event),
+                _ => checkpoint = Checkpoint::at(event.position()),
             }
             let mut sequences = runner.consumer.sequences(&self.segment, event).await?;
             sequences.retain(|sequence| self.segment.takes(sequence, event));
@@ -38,59 +38,59 @@ impl Worker {
                 let work = runner.work_for(&self.segment, event, sequence);
                 if runner.consumer.transactional().is_some() {
                     works.push(work);
-                    marks.push(mark.clone());
+                    checkpoints.push(checkpoint.clone());
                 } else {
-                    self.process_event(work, Entry::default()).await?;
+                    self.process_event(work, Completion::default()).await?;
                 }
             }
             last_event = Some(event.position());
             if works.is_empty() {
-                self.pass(&mark, event.position());
+                self.pass(&checkpoint, event.position());
             }
         }
-        self.commit_together(&mut works, &marks, size).await?;
-        self.pass(&Mark::at(batch.next), last_event.unwrap_or_default());
+        self.commit_together(&mut works, &checkpoints, size).await?;
+        self.pass(&Checkpoint::at(batch.next), last_event.unwrap_or_default());
         Ok(())
     }
 
-    fn pass(&self, mark: &Mark, last_event: crate::Position) {
+    fn pass(&self, checkpoint: &Checkpoint, last_event: crate::Position) {
         let mut progress = self.progress.lock();
-        progress.mark.raise(mark);
-        progress.last_event = progress.last_event.max(last_event.min(mark.whole()));
+        progress.checkpoint.raise(checkpoint);
+        progress.last_event = progress.last_event.max(last_event.min(checkpoint.whole()));
     }
 
-    async fn process_event(&self, work: Work, entry: Entry) -> Result<(), Setback> {
+    async fn process_event(&self, work: Work, completion: Completion) -> Result<(), WorkError> {
         if self.parked.lock().has_passed(&work) {
-            return self.commit(&mut [], &entry).await;
+            return self.commit(&mut [], &completion).await;
         }
         self.wait_for_room().await?;
-        self.process(work, entry).await
+        self.process(work, completion).await
     }
 
     /// Commits as many events at once as will go. One that fails is then taken alone.
     async fn commit_together(
         &self,
         works: &mut [Work],
-        marks: &[Mark],
+        checkpoints: &[Checkpoint],
         size: &mut usize,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), WorkError> {
         let (mut done, mut before_failure) = (0, None);
         while done < works.len() {
             let room = before_failure.take().unwrap_or(*size);
             let free = works[done..].iter().take(room);
             let count = free.take_while(|work| !self.is_parked(&work.sequence)).count();
-            let entry = Entry::reaching(&marks[done + count.max(1) - 1]);
+            let completion = Completion::reaching(&checkpoints[done + count.max(1) - 1]);
             if count <= 1 {
-                self.process_event(works[done].clone(), entry).await?;
+                self.process_event(works[done].clone(), completion).await?;
                 done += 1;
                 continue;
             }
             self.wait_for_room().await?;
             let started = Instant::now();
-            match self.commit(&mut works[done..done + count], &entry).await {
+            match self.commit(&mut works[done..done + count], &completion).await {
                 Ok(()) => done += count,
-                Err(Setback::Failed { at, .. }) => before_failure = Some(at.min(count - 1)),
-                Err(setback) => return Err(setback),
+                Err(WorkError::Failed { at, .. }) => before_failure = Some(at.min(count - 1)),
+                Err(failure) => return Err(failure),
             }
             *size = match started.elapsed() {
                 time if time > TRANSACTION_TIME * 2 => (*size / 2).max(2),

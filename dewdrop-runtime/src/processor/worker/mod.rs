@@ -15,16 +15,15 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::attempt::Entry;
+pub(crate) use self::attempt::Completion;
 use self::parked::Parked;
-use super::consumer::Setback;
-use super::ledger::{Health, Ledger, Mark, Owner, Segment, Trouble};
+use super::consumer::WorkError;
 use super::runner::Runner;
+use super::state::{Checkpoint, Health, Owner, Problem, ProcessorState, Segment};
 use crate::backoff::Backoff;
 use crate::clock::Micros;
 use crate::feed::Cursor;
 use crate::handler::context::Host;
-
 use crate::message::position::Position;
 use crate::panics;
 use crate::work::effect::storable_text;
@@ -59,9 +58,9 @@ pub(crate) struct Worker {
 /// What the coordinator saves.
 #[derive(Clone, Default)]
 pub(crate) struct Progress {
-    pub mark: Mark,
+    pub checkpoint: Checkpoint,
     /// The furthest checkpoint that is known to have been stored.
-    pub saved: Mark,
+    pub saved: Checkpoint,
     /// The last event that the processor has a handler for.
     pub last_event: Position,
     pub health: Health,
@@ -87,8 +86,8 @@ impl Worker {
             segment: segment.clone(),
             stop,
             progress: Mutex::new(Progress {
-                mark: segment.mark.clone(),
-                saved: segment.mark.clone(),
+                checkpoint: segment.checkpoint.clone(),
+                saved: segment.checkpoint.clone(),
                 ..Progress::default()
             }),
             parked: Mutex::default(),
@@ -101,18 +100,17 @@ impl Worker {
     pub(crate) async fn run(self: Arc<Self>) {
         let (name, mut backoff) = (&*self.runner.name, Backoff::for_outage());
         loop {
-            let before = self.mark();
+            let before = self.checkpoint();
             let error = match panics::catch_async(name, self.serve()).await {
-                Ok(Err(Setback::Stopped)) => break,
-                Ok(Err(Setback::Outage(error) | Setback::Failed { error, .. })) | Err(error) => {
-                    error
-                }
+                Ok(Err(WorkError::Stopped)) => break,
+                Ok(Err(WorkError::Outage(error) | WorkError::Failed { error, .. }))
+                | Err(error) => error,
             };
             tracing::warn!(processor = name, %error, "a segment starts over from its checkpoint");
-            if before.is_before(&self.mark()) {
+            if before.is_before(&self.checkpoint()) {
                 backoff = Backoff::for_outage();
             }
-            self.report(Some(Trouble::Stalled(storable_text(error))));
+            self.report(Some(Problem::Stalled(storable_text(error))));
             if self.pause(backoff.next_pause()).await.is_err() {
                 break;
             }
@@ -121,22 +119,23 @@ impl Worker {
         self.progress.lock().has_ended = true;
     }
 
-    async fn serve(&self) -> Result<Infallible, Setback> {
+    async fn serve(&self) -> Result<Infallible, WorkError> {
         let (runner, feed) = (&*self.runner, &self.runner.source.feed);
         let settings = &runner.services.settings;
         let saved = self.progress().saved;
-        let mut ledger = runner.ledger.read().await?;
-        let stored = self.segment_in(&mut ledger, &saved).ok_or(Setback::Stopped)?.mark.clone();
+        let mut state = runner.state.read().await?;
+        let stored =
+            self.segment_in(&mut state, &saved).ok_or(WorkError::Stopped)?.checkpoint.clone();
         // The claim, and whatever an earlier try or owner left, may be visible and not yet durable.
-        runner.ledger.shelf.confirm().await?;
-        runner.check_fits_log(&ledger).await?;
+        runner.state.slots.confirm().await?;
+        runner.check_fits_log(&state).await?;
         self.advance(&stored);
-        self.letter_changes.fetch_max(ledger.letter_changes, Ordering::AcqRel);
+        self.letter_changes.fetch_max(state.letter_changes, Ordering::AcqRel);
         self.progress.lock().letter_changes = None;
         runner.consumer.take_over();
-        self.ring(AT_ONCE);
+        self.note_due(AT_ONCE);
 
-        let start = self.mark().whole();
+        let start = self.checkpoint().whole();
         let mut cursor =
             runner.reads_log().then(|| Cursor::new(feed, Arc::clone(&runner.filter), start, None));
         let (mut batch_size, mut last_save) = (events::FIRST_BATCH, None::<Instant>);
@@ -156,7 +155,7 @@ impl Worker {
             while let Some(cursor) = cursor.as_mut().filter(|cursor| cursor.position() < head) {
                 let before = cursor.position();
                 let batch = self.stop.run_until_cancelled(cursor.next()).await;
-                let batch = batch.ok_or(Setback::Stopped)??;
+                let batch = batch.ok_or(WorkError::Stopped)??;
                 if batch.next <= before {
                     self.pause(REPLICA_PAUSE).await?;
                 }
@@ -170,7 +169,7 @@ impl Worker {
                 && last_save.is_none_or(|last| last.elapsed() >= SAVE_GAP)
             {
                 last_save = Some(Instant::now());
-                runner.nudge.notify_one();
+                runner.wake_coordinator.notify_one();
             }
             runner.changed.send_replace(());
 
@@ -178,12 +177,12 @@ impl Worker {
             let due = self.next_timer.load(Ordering::Acquire).min(self.parked.lock().earliest);
             tokio::select! {
                 biased;
-                () = self.stop.cancelled() => return Err(Setback::Stopped),
+                () = self.stop.cancelled() => return Err(WorkError::Stopped),
                 () = self.wake.notified() => {}
                 () = feed.wait_past(read_to) => {}
                 () = settings.clock.wait_until(due) => {}
                 // Another node may have added a timer.
-                () = tokio::time::sleep(settings.lease) => self.ring(AT_ONCE),
+                () = tokio::time::sleep(settings.lease) => self.note_due(AT_ONCE),
             }
             tokio::task::coop::consume_budget().await;
         }
@@ -193,8 +192,8 @@ impl Worker {
         self.progress.lock().clone()
     }
 
-    pub(crate) fn mark(&self) -> Mark {
-        self.progress.lock().mark.clone()
+    pub(crate) fn checkpoint(&self) -> Checkpoint {
+        self.progress.lock().checkpoint.clone()
     }
 
     /// Whether its sequence has dead letters, so that new work queues behind them.
@@ -203,42 +202,44 @@ impl Worker {
     }
 
     /// Notes that a timer is due by then.
-    pub(crate) fn ring(&self, due: Micros) {
+    pub(crate) fn note_due(&self, due: Micros) {
         if self.next_timer.fetch_min(due, Ordering::AcqRel) > due {
             self.wake.notify_one();
         }
     }
 
-    pub(crate) fn hear_of_letters(&self, changes: u64) {
+    pub(crate) fn note_letter_changes(&self, changes: u64) {
         if self.letter_changes.fetch_max(changes, Ordering::AcqRel) < changes {
             self.wake.notify_one();
         }
     }
 
     /// Returns at once while this node's lease holds, or else when it is renewed.
-    pub(crate) async fn hold_lease(&self) -> Result<(), Setback> {
+    pub(crate) async fn hold_lease(&self) -> Result<(), WorkError> {
         let runner = &self.runner;
         let holds = |until: &Micros| *until > runner.services.settings.clock.micros();
         if !holds(&runner.leased_until.borrow()) {
             let mut lease = runner.leased_until.subscribe();
-            runner.nudge.notify_one();
+            runner.wake_coordinator.notify_one();
             self.stop.run_until_cancelled(async { lease.wait_for(holds).await.is_ok() }).await;
         }
         if self.is_outdated() || (self.stop.is_cancelled() && !holds(&runner.leased_until.borrow()))
         {
-            return Err(Setback::Stopped);
+            return Err(WorkError::Stopped);
         }
         Ok(())
     }
 
     /// Stores the checkpoint now, which fails if the segment has changed hands.
-    async fn save(&self) -> Result<(), Setback> {
-        let Progress { mark, saved, .. } = self.progress();
-        let advance = |ledger: &mut Ledger| {
-            self.segment_in(ledger, &saved).into_iter().for_each(|segment| segment.advance(&mark));
+    async fn save(&self) -> Result<(), WorkError> {
+        let Progress { checkpoint, saved, .. } = self.progress();
+        let advance = |state: &mut ProcessorState| {
+            self.segment_in(state, &saved)
+                .into_iter()
+                .for_each(|segment| segment.advance(&checkpoint));
         };
-        let mut ledger = self.runner.ledger.update(advance).await?;
-        self.note_saved(&self.segment_in(&mut ledger, &saved).ok_or(Setback::Stopped)?.mark);
+        let mut state = self.runner.state.update(advance).await?;
+        self.note_saved(&self.segment_in(&mut state, &saved).ok_or(WorkError::Stopped)?.checkpoint);
         Ok(())
     }
 
@@ -249,14 +250,15 @@ impl Worker {
             || self.runner.server_changes() != self.server_changes
     }
 
-    /// Its segment, unless it has lost that or is outdated. `saved` is from before `ledger` was read.
+    /// Its segment, unless it has lost that or is outdated. `saved` is from before `state` was read.
     pub(crate) fn segment_in<'a>(
         &self,
-        ledger: &'a mut Ledger,
-        saved: &Mark,
+        state: &'a mut ProcessorState,
+        saved: &Checkpoint,
     ) -> Option<&'a mut Segment> {
-        let segment = ledger.claimed(&self.owner)?;
-        if segment.mark.is_before(saved) && !self.has_lost_writes.swap(true, Ordering::AcqRel) {
+        let segment = state.claimed(&self.owner)?;
+        if segment.checkpoint.is_before(saved) && !self.has_lost_writes.swap(true, Ordering::AcqRel)
+        {
             let processor = &*self.runner.name;
             tracing::warn!(
                 processor,
@@ -270,23 +272,23 @@ impl Worker {
         Some(segment)
     }
 
-    pub(crate) fn note_saved(&self, mark: &Mark) {
-        self.progress.lock().saved.raise(mark);
+    pub(crate) fn note_saved(&self, checkpoint: &Checkpoint) {
+        self.progress.lock().saved.raise(checkpoint);
     }
 
-    fn advance(&self, mark: &Mark) {
-        self.progress.lock().mark.raise(mark);
+    fn advance(&self, checkpoint: &Checkpoint) {
+        self.progress.lock().checkpoint.raise(checkpoint);
     }
 
-    fn report(&self, trouble: Option<Trouble>) {
+    fn report(&self, trouble: Option<Problem>) {
         let mut progress = self.progress.lock();
         if progress.health.trouble != trouble {
             progress.health.trouble = trouble;
-            self.runner.nudge.notify_one();
+            self.runner.wake_coordinator.notify_one();
         }
     }
 
-    async fn pause(&self, time: Duration) -> Result<(), Setback> {
-        self.stop.run_until_cancelled(tokio::time::sleep(time)).await.ok_or(Setback::Stopped)
+    async fn pause(&self, time: Duration) -> Result<(), WorkError> {
+        self.stop.run_until_cancelled(tokio::time::sleep(time)).await.ok_or(WorkError::Stopped)
     }
 }

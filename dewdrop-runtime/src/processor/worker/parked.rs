@@ -7,20 +7,20 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::attempt::{Next, described};
-use super::{Entry, Worker};
+use super::{Completion, Worker};
 use crate::clock::Micros;
 use crate::error::Error;
 use crate::message::position::Position;
-use crate::processor::consumer::Setback;
-use crate::processor::ledger::Trouble;
+use crate::processor::consumer::WorkError;
 use crate::processor::letters::{AT_ITS_TURN, Letter};
-use crate::store::shelf::Stored;
+use crate::processor::state::Problem;
+use crate::store::slots::Stored;
 use crate::work::effect::{Effect, storable_text};
 use crate::work::item::{Item, Work};
 
 /// What is kept in memory of a segment's letters.
 pub(crate) struct Parked {
-    queues: BTreeMap<String, VecDeque<Ticket>>,
+    queues: BTreeMap<String, VecDeque<LetterRef>>,
     count: usize,
     next_order: u64,
     /// No letter is due before this.
@@ -28,7 +28,7 @@ pub(crate) struct Parked {
 }
 
 #[derive(Clone, Copy)]
-struct Ticket {
+struct LetterRef {
     id: Uuid,
     /// Of its event.
     position: Option<Position>,
@@ -49,7 +49,7 @@ impl Parked {
     /// What an event's handler sent does not wait for the letter of a later event.
     pub(crate) fn holds_up(&self, work: &Work) -> bool {
         let is_sent = matches!(work.item, Item::Effects(_));
-        let is_earlier = |ticket: &Ticket| !is_sent || ticket.position <= Some(work.position);
+        let is_earlier = |letter: &LetterRef| !is_sent || letter.position <= Some(work.position);
         self.queues.get(&work.sequence).is_some_and(|queue| queue.iter().any(is_earlier))
     }
 
@@ -58,17 +58,17 @@ impl Parked {
     pub(crate) fn has_passed(&self, work: &Work) -> bool {
         self.queues.get(&work.sequence).is_some_and(|queue| {
             let (id, position) = (work.letter_id(), work.event().map(|_| work.position));
-            let is_later = |ticket: &Ticket| position.is_some() && ticket.position > position;
-            queue.iter().any(|ticket| ticket.id == id || is_later(ticket))
+            let is_later = |letter: &LetterRef| position.is_some() && letter.position > position;
+            queue.iter().any(|letter| letter.id == id || is_later(letter))
         })
     }
 
-    fn add(&mut self, queue: String, ticket: Ticket, order: u64) {
+    fn add(&mut self, queue: String, letter: LetterRef, order: u64) {
         let queue = self.queues.entry(queue).or_default();
         if queue.is_empty() {
-            self.earliest = self.earliest.min(ticket.retry_at.unwrap_or(Micros::MAX));
+            self.earliest = self.earliest.min(letter.retry_at.unwrap_or(Micros::MAX));
         }
-        queue.push_back(ticket);
+        queue.push_back(letter);
         (self.count, self.next_order) = (self.count + 1, self.next_order.max(order + 1));
     }
 
@@ -90,9 +90,9 @@ impl Parked {
     }
 }
 
-fn ticket_for(letter: &Letter) -> Ticket {
+fn reference_to(letter: &Letter) -> LetterRef {
     let Letter { work, retry_at, .. } = letter;
-    Ticket {
+    LetterRef {
         id: work.letter_id(),
         position: work.event().map(|_| work.position),
         retry_at: *retry_at,
@@ -105,15 +105,15 @@ impl Worker {
     }
 
     /// Any work may have to be parked, so none is begun without room for its letter.
-    pub(crate) async fn wait_for_room(&self) -> Result<(), Setback> {
+    pub(crate) async fn wait_for_room(&self) -> Result<(), WorkError> {
         while self.room() == 0 {
-            self.report(Some(Trouble::Full(format!(
+            self.report(Some(Problem::Full(format!(
                 "it is paused at its limit of {} dead letters; retry or discard some",
                 self.runner.options.letter_limit()
             ))));
             let due = self.parked.lock().earliest;
             tokio::select! {
-                () = self.stop.cancelled() => return Err(Setback::Stopped),
+                () = self.stop.cancelled() => return Err(WorkError::Stopped),
                 () = self.wake.notified() => {}
                 () = self.runner.services.settings.clock.wait_until(due) => {}
             }
@@ -122,9 +122,13 @@ impl Worker {
         Ok(())
     }
 
-    pub(crate) async fn queue_behind(&self, work: Work, entry: Entry) -> Result<(), Setback> {
+    pub(crate) async fn queue_behind(
+        &self,
+        work: Work,
+        completion: Completion,
+    ) -> Result<(), WorkError> {
         let error = "it waits behind an earlier letter of its sequence".to_owned();
-        self.add_letter(self.letter(work, error, 0, Some(AT_ITS_TURN)), entry).await
+        self.add_letter(self.letter(work, error, 0, Some(AT_ITS_TURN)), completion).await
     }
 
     pub(crate) async fn park(
@@ -133,12 +137,13 @@ impl Worker {
         error: &Error,
         attempts: u32,
         pause: Option<Duration>,
-        entry: Entry,
-    ) -> Result<(), Setback> {
+        completion: Completion,
+    ) -> Result<(), WorkError> {
         let (processor, clock) = (&*self.runner.name, &self.runner.services.settings.clock);
         tracing::error!(processor, work = described(&work), %error, "parked as a dead letter");
         let retry_at = pause.map(|pause| clock.after(pause));
-        self.add_letter(self.letter(work, storable_text(error), attempts, retry_at), entry).await
+        self.add_letter(self.letter(work, storable_text(error), attempts, retry_at), completion)
+            .await
     }
 
     /// Keeps a command as a letter that holds nothing up.
@@ -147,13 +152,13 @@ impl Worker {
         sequence: &str,
         effect: Effect,
         error: &Error,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), WorkError> {
         let (processor, command) = (&*self.runner.name, effect.action.name());
         tracing::error!(processor, command, %error, "a command is parked as a dead letter");
         let work = Work::new(
             effect.id,
             sequence.to_owned(),
-            self.mark().position,
+            self.checkpoint().position,
             Item::Effects(vec![effect]),
         );
         let letter = Letter { is_aside: true, ..self.letter(work, storable_text(error), 1, None) };
@@ -169,15 +174,19 @@ impl Worker {
         Letter { work, order, error, attempts, parked_at, retry_at, is_aside: false }
     }
 
-    async fn add_letter(&self, letter: Letter, mut entry: Entry) -> Result<(), Setback> {
-        entry.changes.insert(0, self.runner.letters.writing(letter.key(), None, &letter)?);
-        self.commit(&mut [], &entry).await?;
+    async fn add_letter(
+        &self,
+        letter: Letter,
+        mut completion: Completion,
+    ) -> Result<(), WorkError> {
+        completion.changes.insert(0, self.runner.letters.writing(letter.key(), None, &letter)?);
+        self.commit(&mut [], &completion).await?;
         self.note_letter(&letter);
         Ok(())
     }
 
     fn note_letter(&self, letter: &Letter) {
-        self.parked.lock().add(letter.queue(), ticket_for(letter), letter.order);
+        self.parked.lock().add(letter.queue(), reference_to(letter), letter.order);
         self.publish_letters();
     }
 
@@ -187,20 +196,20 @@ impl Worker {
         progress.health.wake_at = Some(parked.earliest).filter(|&time| time < Micros::MAX);
     }
 
-    async fn load_letters(&self) -> Result<(), Setback> {
+    async fn load_letters(&self) -> Result<(), WorkError> {
         let changes = self.letter_changes.load(Ordering::Acquire);
         if self.progress.lock().letter_changes == Some(changes) {
             return Ok(());
         }
-        let (mut listing, mut tickets) = (self.runner.letters.list(""), Vec::new());
+        let (mut listing, mut references) = (self.runner.letters.list(""), Vec::new());
         while let Some(Stored { value: letter, .. }) = listing.next().await? {
             if self.segment.has(&letter.work.sequence) {
-                tickets.push((letter.order, letter.queue(), ticket_for(&letter)));
+                references.push((letter.order, letter.queue(), reference_to(&letter)));
             }
         }
-        tickets.sort_unstable_by_key(|&(order, ..)| order);
+        references.sort_unstable_by_key(|&(order, ..)| order);
         let mut parked = Parked::default();
-        tickets.into_iter().for_each(|(order, queue, ticket)| parked.add(queue, ticket, order));
+        references.into_iter().for_each(|(order, queue, letter)| parked.add(queue, letter, order));
         *self.parked.lock() = parked;
         self.publish_letters();
         self.progress.lock().letter_changes = Some(changes);
@@ -208,7 +217,7 @@ impl Worker {
     }
 
     /// Retries the first letter of each sequence if it is due, and goes on while they succeed.
-    pub(crate) async fn retry_letters(&self) -> Result<(), Setback> {
+    pub(crate) async fn retry_letters(&self) -> Result<(), WorkError> {
         self.load_letters().await?;
         let now = self.runner.services.settings.clock.micros();
         if self.parked.lock().earliest > now {
@@ -236,7 +245,7 @@ impl Worker {
     }
 
     /// Gives `None` once the letter is gone, and otherwise its next time.
-    async fn retry_letter(&self, id: Uuid) -> Result<Option<Option<Micros>>, Setback> {
+    async fn retry_letter(&self, id: Uuid) -> Result<Option<Option<Micros>>, WorkError> {
         let (letters, services) = (&self.runner.letters, &self.runner.services);
         let Some(Stored { key, version, value: mut letter }) =
             letters.read(&id.to_string()).await?
@@ -245,15 +254,15 @@ impl Worker {
         };
         letter.work.bind(&self.runner.source.catalog);
         letter.attempts = letter.attempts.saturating_add(1);
-        let done = Entry::of(letters.deleting(key.clone(), version));
+        let done = Completion::of(letters.deleting(key.clone(), version));
         let outcome = match &mut letter.work.item {
             Item::Effects(effects) if letter.is_aside => self.resend(effects, &done).await,
             _ => self.commit(std::slice::from_mut(&mut letter.work), &done).await,
         };
-        let Err(Setback::Failed { error, retry, .. }) = outcome else {
+        let Err(WorkError::Failed { error, retry, .. }) = outcome else {
             return outcome.map(|()| None);
         };
-        let pause = match self.judge(&letter.work, &error, letter.attempts, retry)? {
+        let pause = match self.after_failure(&letter.work, &error, letter.attempts, retry)? {
             Next::Skip => return self.commit(&mut [], &done).await.map(|()| None),
             _ if letter.is_aside => None,
             Next::Retry(pause) => Some(pause),
@@ -261,13 +270,14 @@ impl Worker {
         };
         letter.retry_at = pause.map(|pause| services.settings.clock.after(pause));
         letter.error = storable_text(error);
-        self.commit(&mut [], &Entry::of(letters.writing(key, Some(version), &letter)?)).await?;
+        self.commit(&mut [], &Completion::of(letters.writing(key, Some(version), &letter)?))
+            .await?;
         Ok(Some(letter.retry_at))
     }
 
-    async fn resend(&self, effects: &mut [Effect], done: &Entry) -> Result<(), Setback> {
+    async fn resend(&self, effects: &mut [Effect], done: &Completion) -> Result<(), WorkError> {
         for effect in effects {
-            if let Some(rejection) = self.perform(effect).await? {
+            if let Some(rejection) = self.deliver(effect).await? {
                 *effect = effect.renewed();
                 return Err(Error::from(rejection).into());
             }

@@ -5,25 +5,25 @@ use std::sync::atomic::Ordering;
 
 use futures_util::future::join_all;
 
-use super::{Entry, Worker};
+use super::{Completion, Worker};
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
-use crate::processor::consumer::Setback;
-use crate::store::shelf::Stored;
+use crate::processor::consumer::WorkError;
+use crate::store::slots::Stored;
 use crate::work::follow_up;
 use crate::work::item::Item;
 use crate::work::timers::{AT_ONCE, Timer, Timers};
 
 /// What different sequences have sent goes out together, up to this much, and so shares commits.
-const WAVE: usize = 64;
+const GROUP_SIZE: usize = 64;
 /// After this many timers, new events get their turn.
-const TURN: usize = 1024;
+const TIMERS_PER_PASS: usize = 1024;
 
 impl Worker {
     pub(crate) async fn put_timer(&self, timers: &Arc<Timers>, timer: &Timer) -> Result<(), Error> {
         timers.put(timer).await?;
         if Arc::ptr_eq(timers, &self.runner.timers) {
-            self.ring(timer.due);
+            self.note_due(timer.due);
         } else {
             timers.added.notify_one();
         }
@@ -31,18 +31,18 @@ impl Worker {
     }
 
     /// Fires this segment's timers that are due by `now`, in order.
-    pub(crate) async fn fire_timers(&self, now: Micros) -> Result<(), Setback> {
+    pub(crate) async fn fire_timers(&self, now: Micros) -> Result<(), WorkError> {
         if self.next_timer.load(Ordering::Acquire) > now {
             return Ok(());
         }
         self.next_timer.store(Micros::MAX, Ordering::Release);
         let (mut listing, begun) =
-            (self.runner.timers.shelf.list(""), self.runner.services.settings.clock.micros());
-        let (mut wave, mut held, mut fired) = (Vec::<Stored<Timer>>::new(), Vec::new(), 0);
+            (self.runner.timers.slots.list(""), self.runner.services.settings.clock.micros());
+        let (mut group, mut held, mut fired) = (Vec::<Stored<Timer>>::new(), Vec::new(), 0);
         while let Some(timer) = listing.next().await? {
             let (due, sequence) = (timer.value.due, &timer.value.work.sequence);
-            if due > now || fired == TURN {
-                self.ring(due);
+            if due > now || fired == TIMERS_PER_PASS {
+                self.note_due(due);
                 break;
             }
             if !self.segment.has(sequence) {
@@ -51,7 +51,7 @@ impl Worker {
             // An earlier follow-up of its aggregate may have come in behind this listing.
             if let Some(guard) = timer.value.guard.as_ref().filter(|guard| guard.written_at > begun)
             {
-                self.ring(guard.written_at);
+                self.note_due(guard.written_at);
                 held.push(sequence.clone());
                 continue;
             }
@@ -60,36 +60,36 @@ impl Worker {
                 // make it anew.
                 self.save().await?;
             }
-            let is_in_wave = wave.iter().any(|other| other.value.work.sequence == *sequence);
-            if due != AT_ONCE || is_in_wave || wave.len() >= WAVE.min(self.room()) {
-                self.fire_wave(&mut wave, &mut held).await?;
+            let is_in_group = group.iter().any(|other| other.value.work.sequence == *sequence);
+            if due != AT_ONCE || is_in_group || group.len() >= GROUP_SIZE.min(self.room()) {
+                self.fire_group(&mut group, &mut held).await?;
             }
             if !held.contains(sequence) {
-                wave.push(timer);
+                group.push(timer);
                 fired += 1;
             }
         }
-        self.fire_wave(&mut wave, &mut held).await
+        self.fire_group(&mut group, &mut held).await
     }
 
     /// Adds to `held` the sequences whose turn has not come after all.
-    async fn fire_wave(
+    async fn fire_group(
         &self,
-        wave: &mut Vec<Stored<Timer>>,
+        group: &mut Vec<Stored<Timer>>,
         held: &mut Vec<String>,
-    ) -> Result<(), Setback> {
-        if !wave.is_empty() {
+    ) -> Result<(), WorkError> {
+        if !group.is_empty() {
             self.wait_for_room().await?;
         }
-        for outcome in join_all(wave.drain(..).map(|timer| self.fire(timer))).await {
+        for outcome in join_all(group.drain(..).map(|timer| self.fire(timer))).await {
             held.extend(outcome?);
         }
         Ok(())
     }
 
-    async fn fire(&self, stored: Stored<Timer>) -> Result<Option<String>, Setback> {
+    async fn fire(&self, stored: Stored<Timer>) -> Result<Option<String>, WorkError> {
         let Stored { key, mut version, value: mut timer } = stored;
-        let shelf = &self.runner.timers.shelf;
+        let slots = &self.runner.timers.slots;
         let is_committed = match &timer.guard {
             Some(guard) => {
                 let services = &self.runner.services;
@@ -102,20 +102,20 @@ impl Worker {
         let Some(is_committed) = is_committed else { return Ok(Some(timer.work.sequence)) };
         if timer.due != AT_ONCE && matches!(timer.work.item, Item::Effects(_)) && !timer.is_firing {
             timer.is_firing = true;
-            version = match shelf.write(&key, Some(version), &timer).await {
+            version = match slots.write(&key, Some(version), &timer).await {
                 Err(cancelled) if cancelled.kind() == ErrorKind::Conflict => return Ok(None),
                 outcome => outcome?,
             };
         }
-        let (entry, mut work) = (Entry::of(shelf.deleting(key, version)), timer.work);
+        let (completion, mut work) = (Completion::of(slots.deleting(key, version)), timer.work);
         work.bind(&self.runner.source.catalog);
         if !matches!(work.item, Item::Effects(_)) {
-            work.position = self.mark().whole();
+            work.position = self.checkpoint().whole();
         }
         if !is_committed || self.parked.lock().has_passed(&work) {
-            self.commit(&mut [], &entry).await?;
+            self.commit(&mut [], &completion).await?;
         } else {
-            self.process(work, entry).await?;
+            self.process(work, completion).await?;
         }
         Ok(None)
     }

@@ -19,7 +19,7 @@ pub(super) async fn head(server: &Server) -> Result<Position, StoreError> {
 }
 
 pub(super) async fn read(server: &Server, read: &LogRead) -> Result<Page, StoreError> {
-    let scan = Scan {
+    let scan = LogSearch {
         server,
         read,
         is_narrow: !read.filter.everything,
@@ -83,7 +83,7 @@ pub(super) async fn keys(server: &Server, from: Option<&str>) -> Result<KeyPage,
 }
 
 /// One page while it is read.
-struct Scan<'a> {
+struct LogSearch<'a> {
     server: &'a Server,
     read: &'a LogRead,
     /// Whether the server applies the read's filter.
@@ -93,7 +93,7 @@ struct Scan<'a> {
     last: Option<u64>,
 }
 
-impl Scan<'_> {
+impl LogSearch<'_> {
     async fn forward(mut self) -> Result<Page, StoreError> {
         // Read first, so that the last page covers the log up to it.
         let (head, from) = (head(self.server).await?, u64::from(self.read.from));

@@ -11,10 +11,10 @@ use tokio_postgres::error::SqlState;
 
 use super::check::Checked;
 use super::checkout::Checkout;
-use super::commons::Commons;
 use super::connect::Connector;
 use super::failure::classify;
 use super::search_path::SearchPath;
+use super::shared_pools::SharedPools;
 use super::url::Options;
 use crate::error::Error;
 use crate::store::StoreError;
@@ -40,7 +40,7 @@ pub(super) struct Database {
 impl Database {
     pub(super) fn new(
         mut options: Options,
-        commons: Option<Commons>,
+        shared_pools: Option<SharedPools>,
         guard: Arc<TailGuard>,
     ) -> Result<Self, Error> {
         let unusable = |problem| {
@@ -62,8 +62,8 @@ impl Database {
             let builder = Pool::builder(connector.clone()).max_size(size);
             builder.build().map_err(|error| unusable(error.to_string()))
         };
-        let shared =
-            commons.map(|commons| commons.pool_for(options.database, &options.schema, build));
+        let shared = shared_pools
+            .map(|shared_pools| shared_pools.pool_for(options.database, &options.schema, build));
         Ok(Self {
             shared: shared.transpose()?.flatten(),
             turns: Arc::new(Semaphore::new(options.pool_size)),

@@ -7,7 +7,6 @@ mod append;
 mod blame;
 mod check;
 mod checkout;
-mod commons;
 mod connect;
 mod database;
 mod failure;
@@ -21,6 +20,7 @@ mod schema;
 mod search_path;
 mod server;
 pub(crate) mod session;
+mod shared_pools;
 mod slots;
 mod statement;
 mod tls;
@@ -31,10 +31,10 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-pub(crate) use self::commons::Commons;
 use self::database::Database;
 use self::hints::Hints;
 use self::pages::Pages;
+pub(crate) use self::shared_pools::SharedPools;
 use self::writer::Writer;
 use super::tail::TailGuard;
 use super::{
@@ -53,18 +53,18 @@ pub(super) struct PostgresStore {
 }
 
 impl PostgresStore {
-    /// `location` is what follows `postgres://`. With `commons` it is one of many stores, and takes
+    /// `location` is what follows `postgres://`. With `shared_pools` it is one of many stores, and takes
     /// few connections unless its URL says otherwise.
     pub(super) async fn open(
         location: &str,
         if_missing: IfMissing,
         guard: Arc<TailGuard>,
-        commons: Option<Commons>,
+        shared_pools: Option<SharedPools>,
     ) -> Result<Self, Error> {
         let location = location.to_owned();
         // Certificates are read from files.
         let database = tokio::task::spawn_blocking(move || {
-            Database::new(url::parse(&location, commons.is_some())?, commons, guard)
+            Database::new(url::parse(&location, shared_pools.is_some())?, shared_pools, guard)
         })
         .await;
         let database =

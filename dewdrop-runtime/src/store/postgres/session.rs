@@ -23,8 +23,8 @@ use super::server::Server;
 use super::statement::{Parameter, Statements};
 use super::{PostgresStore, append, blame, pages, slots};
 use crate::error::{Error, ErrorKind};
-use crate::store::session::{self, Access, Dialect, Loan, Session};
-use crate::store::shelf::SlotChange;
+use crate::store::session::{self, Access, Dialect, HandlerConnection, Session};
+use crate::store::slots::SlotChange;
 use crate::store::tail::SeenEvent;
 use crate::store::{Append, Appended, LogRead, Page, Slot, StoreError};
 
@@ -186,10 +186,10 @@ impl Statements for PostgresSession {
 
 #[async_trait]
 impl Session for PostgresSession {
-    fn loan(&mut self) -> Loan<'_> {
+    fn for_handlers(&mut self) -> HandlerConnection<'_> {
         match self.access {
-            Access::Read => Loan::Shared(&self.lent.0),
-            Access::Write => Loan::Shared(&self.lent),
+            Access::Read => HandlerConnection::Shared(&self.lent.0),
+            Access::Write => HandlerConnection::Shared(&self.lent),
         }
     }
 

@@ -14,9 +14,10 @@ use super::writer::{Outcome, commit};
 use super::{SqliteStore, blocking, closed, read, write};
 use crate::error::Error;
 use crate::store::session::{
-    Access, BlockingTask, Database, Dialect, Lender, Loan, Session, ended_by_handler,
+    Access, BlockingRunner, BlockingTask, Database, Dialect, HandlerConnection, Session,
+    ended_by_handler,
 };
-use crate::store::shelf::SlotChange;
+use crate::store::slots::SlotChange;
 use crate::store::{Append, Appended, LogRead, Page, Slot, SlotVersion, StoreError};
 
 /// The transaction in which a SQL read model's handler changes its tables. It dereferences to
@@ -183,7 +184,7 @@ impl SqliteSession {
 }
 
 #[async_trait]
-impl Lender for SqliteSession {
+impl BlockingRunner for SqliteSession {
     async fn run(&mut self, task: BlockingTask) -> Result<(), StoreError> {
         let (access, file) = (self.access, Arc::clone(&self.file));
         let running = Arc::new(Mutex::new(None));
@@ -215,8 +216,8 @@ impl Lender for SqliteSession {
 
 #[async_trait]
 impl Session for SqliteSession {
-    fn loan(&mut self) -> Loan<'_> {
-        Loan::Blocking(self)
+    fn for_handlers(&mut self) -> HandlerConnection<'_> {
+        HandlerConnection::Blocking(self)
     }
 
     async fn review(&mut self, failure: Option<&Error>) -> Result<(), StoreError> {

@@ -138,8 +138,8 @@ fn lend(
         let _ = borrower.send(Err(error));
         return Some(connection);
     }
-    let (lender, returned) = std::sync::mpsc::sync_channel(1);
-    drop(borrower.send(Ok(Borrowed::new(connection, move |back| drop(lender.send(back))))));
+    let (blocking, returned) = std::sync::mpsc::sync_channel(1);
+    drop(borrower.send(Ok(Borrowed::new(connection, move |back| drop(blocking.send(back))))));
     returned.recv().ok().inspect(|connection| roll_back(connection, file))
 }
 

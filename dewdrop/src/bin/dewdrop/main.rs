@@ -23,13 +23,13 @@ use self::failure::Failure;
 use self::output::Output;
 
 /// What each command works with.
-struct Session {
+struct Invocation {
     runtime: Runtime,
     output: Output,
     opened: Vec<Arc<dyn Store>>,
 }
 
-impl Session {
+impl Invocation {
     fn open(&mut self, url: &str) -> Result<Arc<dyn Store>, Failure> {
         let store = self.runtime.block_on(dewdrop::__private::open_existing(url))?;
         self.opened.push(Arc::clone(&store));
@@ -64,20 +64,21 @@ fn run(arguments: Arguments, url: &str) -> Result<(), Failure> {
         tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
     let runtime =
         runtime.map_err(|error| Failure::Message(format!("cannot start threads: {error}")))?;
-    let mut session = Session { runtime, output: Output::new(arguments.json), opened: Vec::new() };
+    let mut invocation =
+        Invocation { runtime, output: Output::new(arguments.json), opened: Vec::new() };
     let outcome = match arguments.command {
         Command::Streams { prefix, limit } => {
-            reading::streams(&mut session, url, &prefix.unwrap_or_default(), limit)
+            reading::streams(&mut invocation, url, &prefix.unwrap_or_default(), limit)
         }
         Command::Read { stream, from, limit } => {
-            reading::read(&mut session, url, &stream, from, limit)
+            reading::read(&mut invocation, url, &stream, from, limit)
         }
-        Command::Tail(options) => reading::tail(&mut session, url, &options),
-        Command::Status => status::show(&mut session, url),
-        Command::Export => moving::export(&mut session, url),
-        Command::Import { file } => moving::import(&mut session, url, &file),
-        Command::Accept => moving::accept(&mut session, url),
-        Command::Copy { to_url } => moving::copy(&mut session, url, &to_url),
+        Command::Tail(options) => reading::tail(&mut invocation, url, &options),
+        Command::Status => status::show(&mut invocation, url),
+        Command::Export => moving::export(&mut invocation, url),
+        Command::Import { file } => moving::import(&mut invocation, url, &file),
+        Command::Accept => moving::accept(&mut invocation, url),
+        Command::Copy { to_url } => moving::copy(&mut invocation, url, &to_url),
     };
-    outcome.and(session.close())
+    outcome.and(invocation.close())
 }

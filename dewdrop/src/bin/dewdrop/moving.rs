@@ -4,12 +4,12 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Read, Seek};
 use std::path::Path;
 
-use dewdrop::__private::transfer::{self, Copied, Cursor, Entry, Lines, LogWriter, Stage};
+use dewdrop::__private::transfer::{self, Copied, Lines, LogLine, LogReader, LogWriter, Stage};
 use dewdrop::serde_json::{self, json};
 use dewdrop::store::{Filter, Store};
 use dewdrop::{Error, ErrorKind, Position};
 
-use crate::Session;
+use crate::Invocation;
 use crate::failure::Failure;
 use crate::progress::Progress;
 use crate::repeats::{Repeat, Repeats};
@@ -19,18 +19,18 @@ fn total(store: &dyn Store, head: Position) -> Option<u64> {
     store.database().map(|_| head.into())
 }
 
-pub fn export(session: &mut Session, url: &str) -> Result<(), Failure> {
-    let store = session.open(url)?;
+pub fn export(invocation: &mut Invocation, url: &str) -> Result<(), Failure> {
+    let store = invocation.open(url)?;
     // It ends here, however busy the application is.
-    let head = session.runtime.block_on(store.head())?;
+    let head = invocation.runtime.block_on(store.head())?;
     let progress = if io::stdout().is_terminal() { Progress::default() } else { Progress::start() };
-    let (mut log, mut done) = (Cursor::new(&*store, Position::START, Filter::all()), 0);
-    while let Some(page) = session.runtime.block_on(log.page())? {
+    let (mut log, mut done) = (LogReader::new(&*store, Position::START, Filter::all()), 0);
+    while let Some(page) = invocation.runtime.block_on(log.page())? {
         for event in &page {
             if event.position > head {
                 return Ok(());
             }
-            session.output.escaped(&Entry::from(event).to_line(None))?;
+            invocation.output.escaped(&LogLine::from(event).to_line(None))?;
         }
         done += page.len() as u64;
         progress.show("Exporting events", done, total(&*store, head));
@@ -38,7 +38,7 @@ pub fn export(session: &mut Session, url: &str) -> Result<(), Failure> {
     Ok(())
 }
 
-pub fn import(session: &mut Session, url: &str, path: &Path) -> Result<(), Failure> {
+pub fn import(invocation: &mut Invocation, url: &str, path: &Path) -> Result<(), Failure> {
     let name = if path == "-" { "standard input".to_owned() } else { path.display().to_string() };
     let unreadable = |error| Failure::Message(format!("cannot read {name}: {error}"));
     let mut file = rereadable(path).map_err(unreadable)?;
@@ -69,22 +69,22 @@ pub fn import(session: &mut Session, url: &str, path: &Path) -> Result<(), Failu
     let checked = file.stream_position().map_err(unreadable)?;
     file.rewind().map_err(unreadable)?;
 
-    let store = session.open_or_create(url)?;
+    let store = invocation.open_or_create(url)?;
     let changed = |error| Failure::Message(format!("{name} changed during the import: {error}"));
     let (mut lines, mut writer) =
         (Lines::new(file.take(checked)).map_err(changed)?, LogWriter::new(&*store));
     while let Some(batch) = lines.batch().map_err(changed)? {
-        session.runtime.block_on(writer.take(&batch)).map_err(interrupted)?;
+        invocation.runtime.block_on(writer.take(&batch)).map_err(interrupted)?;
         let (present, written) = writer.counts();
         progress.show("Importing events", present + written, Some(total));
     }
-    session.runtime.block_on(writer.finish()).map_err(interrupted)?;
+    invocation.runtime.block_on(writer.finish()).map_err(interrupted)?;
     drop(progress);
     let (present, written) = writer.counts();
-    if session.output.is_json {
-        return session.output.json(&json!({ "written": written, "present": present }));
+    if invocation.output.is_json {
+        return invocation.output.json(&json!({ "written": written, "present": present }));
     }
-    session.output.text(&format!("Imported {}.", events(written, present)))
+    invocation.output.text(&format!("Imported {}.", events(written, present)))
 }
 
 /// The input is read twice, so a pipe is first saved in a temporary file.
@@ -110,53 +110,57 @@ fn rereadable(path: &Path) -> io::Result<File> {
     })
 }
 
-pub fn copy(session: &mut Session, url: &str, to_url: &str) -> Result<(), Failure> {
+pub fn copy(invocation: &mut Invocation, url: &str, to_url: &str) -> Result<(), Failure> {
     let side = |role: &'static str| {
         move |failure| match failure {
             Failure::Message(cause) => Failure::Message(format!("cannot open the {role}: {cause}")),
             other => other,
         }
     };
-    let source = session.open(url).map_err(side("source"))?;
-    let target = session.open_or_create(to_url).map_err(side("target"))?;
+    let source = invocation.open(url).map_err(side("source"))?;
+    let target = invocation.open_or_create(to_url).map_err(side("target"))?;
     let (total, progress) =
-        (total(&*source, session.runtime.block_on(source.head())?), Progress::start());
+        (total(&*source, invocation.runtime.block_on(source.head())?), Progress::start());
     let show = |stage, done| match stage {
         Stage::Events => progress.show("Copying events", done, total),
         Stage::Keys => progress.show("Copying keys", done, None),
         Stage::Slots => progress.show("Copying sagas, timers, letters and snapshots", done, None),
     };
-    let copied =
-        session.runtime.block_on(transfer::copy(&source, &target, &show)).map_err(interrupted)?;
+    let copied = invocation
+        .runtime
+        .block_on(transfer::copy(&source, &target, &show))
+        .map_err(interrupted)?;
     drop(progress);
-    if session.output.is_json {
+    if invocation.output.is_json {
         let mut report =
             serde_json::to_value(&copied).map_err(|error| Failure::Message(error.to_string()))?;
         report["notes"] = notes(&copied).into();
-        return session.output.json(&report);
+        return invocation.output.json(&report);
     }
     let Copied {
         written, present, keys, processors, sagas, timers, dead_letters, snapshots, ..
     } = copied;
     if copied.was_complete {
-        session.output.text("The target already holds a finished copy, so nothing was written.")?;
+        invocation
+            .output
+            .text("The target already holds a finished copy, so nothing was written.")?;
     } else {
-        session.output.text(&format!("Copied {}.", events(written, present)))?;
-        session.output.text(&format!(
+        invocation.output.text(&format!("Copied {}.", events(written, present)))?;
+        invocation.output.text(&format!(
             "Checkpoints: {processors}. Keys: {keys}. Sagas: {sagas}. Timers: {timers}. \
              Dead letters: {dead_letters}. Snapshots: {snapshots}."
         ))?;
     }
-    notes(&copied).iter().try_for_each(|note| session.output.text(note))
+    notes(&copied).iter().try_for_each(|note| invocation.output.text(note))
 }
 
-pub fn accept(session: &mut Session, url: &str) -> Result<(), Failure> {
-    let store = session.open(url)?;
-    let accepted = session.runtime.block_on(transfer::accept(&*store))?;
-    if session.output.is_json {
-        return session.output.json(&json!({ "accepted": accepted }));
+pub fn accept(invocation: &mut Invocation, url: &str) -> Result<(), Failure> {
+    let store = invocation.open(url)?;
+    let accepted = invocation.runtime.block_on(transfer::accept(&*store))?;
+    if invocation.output.is_json {
+        return invocation.output.json(&json!({ "accepted": accepted }));
     }
-    session.output.text(&match accepted {
+    invocation.output.text(&match accepted {
         Some(command) => {
             format!("The unfinished {command} is accepted. What it had not stored is missing.")
         }

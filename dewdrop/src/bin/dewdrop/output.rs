@@ -2,7 +2,7 @@
 
 use std::io::{self, BufWriter, Stdout, Write};
 
-use dewdrop::__private::transfer::{Entry, escape_json, is_unprintable, time_text};
+use dewdrop::__private::transfer::{LogLine, escape_json, is_unprintable, time_text};
 use dewdrop::serde::Serialize;
 use dewdrop::serde_json;
 use dewdrop::store::RecordedEvent;
@@ -38,7 +38,7 @@ impl Output {
         let RecordedEvent { stream, revision, position, data, .. } = event;
         if self.is_json {
             return self
-                .escaped(&Entry::from(event).to_line(Some(((*position).into(), *revision))));
+                .escaped(&LogLine::from(event).to_line(Some(((*position).into(), *revision))));
         }
         let payload = match std::str::from_utf8(data.payload()) {
             Ok(text) => text,

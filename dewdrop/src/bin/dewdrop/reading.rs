@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use dewdrop::__private::transfer::Cursor;
+use dewdrop::__private::transfer::LogReader;
 use dewdrop::Position;
 use dewdrop::serde_json::json;
 use dewdrop::store::{Filter, LogRead, Store, StoreError};
 
-use crate::Session;
+use crate::Invocation;
 use crate::arguments::Tail;
 use crate::failure::Failure;
 
@@ -17,23 +17,23 @@ const PAGE_STREAMS: [usize; 2] = [2_000, 100_000];
 const POLL: Duration = Duration::from_millis(200);
 
 pub fn streams(
-    session: &mut Session,
+    invocation: &mut Invocation,
     url: &str,
     prefix: &str,
     limit: Option<usize>,
 ) -> Result<(), Failure> {
-    let store = session.open(url)?;
+    let store = invocation.open(url)?;
     let largest = PAGE_STREAMS[usize::from(store.database().is_none())];
     let (mut from, mut left) = (prefix.to_owned(), limit.unwrap_or(usize::MAX));
     while left > 0 {
         let size = left.min(largest);
-        let mut page = session.runtime.block_on(store.list_streams(&from, size))?;
+        let mut page = invocation.runtime.block_on(store.list_streams(&from, size))?;
         page.retain(|(name, _)| name.starts_with(prefix));
         for (name, revision) in &page {
-            if session.output.is_json {
-                session.output.json(&json!({ "stream": name, "revision": revision }))?;
+            if invocation.output.is_json {
+                invocation.output.json(&json!({ "stream": name, "revision": revision }))?;
             } else {
-                session.output.text(&format!("{name}  {revision}"))?;
+                invocation.output.text(&format!("{name}  {revision}"))?;
             }
         }
         let Some((last, _)) = page.get(size - 1) else { break };
@@ -44,14 +44,14 @@ pub fn streams(
 }
 
 pub fn read(
-    session: &mut Session,
+    invocation: &mut Invocation,
     url: &str,
     stream: &str,
     mut from: u64,
     limit: Option<usize>,
 ) -> Result<(), Failure> {
-    let store = session.open(url)?;
-    let page = |from, size| session.runtime.block_on(store.read_stream(stream, from, size));
+    let store = invocation.open(url)?;
+    let page = |from, size| invocation.runtime.block_on(store.read_stream(stream, from, size));
     if page(0, 1)?.events.is_empty() {
         return Err(Failure::Message(format!(
             "the stream {stream:?} has no events; `dewdrop streams` lists those that have"
@@ -60,25 +60,25 @@ pub fn read(
     let mut left = limit.unwrap_or(usize::MAX);
     while left > 0 {
         let page = page(from, left.min(PAGE_EVENTS))?;
-        page.events.iter().try_for_each(|event| session.output.event(event))?;
+        page.events.iter().try_for_each(|event| invocation.output.event(event))?;
         let Some(last) = page.events.last().filter(|_| !page.is_last) else { break };
         (from, left) = (last.revision + 1, left.saturating_sub(page.events.len()));
     }
     Ok(())
 }
 
-pub fn tail(session: &mut Session, url: &str, options: &Tail) -> Result<(), Failure> {
-    let (store, filter) = (session.open(url)?, filter_of(options));
+pub fn tail(invocation: &mut Invocation, url: &str, options: &Tail) -> Result<(), Failure> {
+    let (store, filter) = (invocation.open(url)?, filter_of(options));
     let after = match options.after {
         Some(position) => position.into(),
-        None => session.runtime.block_on(before_last(&*store, &filter, options.lines))?,
+        None => invocation.runtime.block_on(before_last(&*store, &filter, options.lines))?,
     };
-    let mut log = Cursor::new(&*store, after, filter);
+    let mut log = LogReader::new(&*store, after, filter);
     loop {
-        while let Some(page) = session.runtime.block_on(log.page())? {
-            page.iter().try_for_each(|event| session.output.event(event))?;
+        while let Some(page) = invocation.runtime.block_on(log.page())? {
+            page.iter().try_for_each(|event| invocation.output.event(event))?;
         }
-        session.output.flush()?;
+        invocation.output.flush()?;
         if options.no_follow {
             return Ok(());
         }

@@ -2,17 +2,17 @@
 
 use dewdrop::__private::transfer::{self, ProcessorSummary};
 
-use crate::Session;
+use crate::Invocation;
 use crate::failure::Failure;
 use crate::output::{Output, printable};
 
 const HEADINGS: [&str; 8] =
     ["PROCESSOR", "STATE", "POSITION", "BEHIND", "LETTERS", "SAGAS", "TIMERS", "NODES"];
 
-pub fn show(session: &mut Session, url: &str) -> Result<(), Failure> {
-    let store = session.open(url)?;
+pub fn show(invocation: &mut Invocation, url: &str) -> Result<(), Failure> {
+    let store = invocation.open(url)?;
     let (status, output) =
-        (session.runtime.block_on(transfer::status(&store))?, &mut session.output);
+        (invocation.runtime.block_on(transfer::status(&store))?, &mut invocation.output);
     if output.is_json {
         return output.json(&status);
     }

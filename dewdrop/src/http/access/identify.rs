@@ -37,17 +37,17 @@ impl Shared {
     }
 
     /// The holder of the first of these that is an API key, or a token.
-    pub(in crate::http) async fn holder_of_secret<const N: usize>(
+    pub(in crate::http) async fn access_for_secret<const N: usize>(
         &self,
         secrets: [Option<&str>; N],
         takes_tokens: bool,
     ) -> Result<Option<Access>, Failure> {
         for secret in secrets {
             let Some(secret) = secret else { continue };
-            if let Some(access) = self.guard.holder_of(secret) {
+            if let Some(access) = self.rules.access_for_key(secret) {
                 return Ok(Some(access.clone()));
             }
-            if takes_tokens && let Some(access) = self.holder_of_token(secret).await? {
+            if takes_tokens && let Some(access) = self.access_for_token(secret).await? {
                 return Ok(Some(access));
             }
         }
@@ -65,16 +65,16 @@ impl Shared {
             ["apiKey", "token"].iter().find_map(|name| data.as_ref()?.get(name)?.as_str());
         let [key, bearer] = secrets_in(headers);
         if let Some(access) =
-            self.holder_of_secret([key, bearer, secret, in_data], takes_tokens).await?
+            self.access_for_secret([key, bearer, secret, in_data], takes_tokens).await?
         {
             return Ok(access);
         }
-        if let Some(authenticate) = &self.guard.authenticator {
+        if let Some(authenticate) = &self.rules.authenticator {
             let asked = AssertUnwindSafe(async {
                 authenticate(Credentials { headers: headers.clone(), data }).await
             });
             match tokio::time::timeout(self.timeout, asked.catch_unwind()).await {
-                Ok(Ok(Some(access))) => return self.guard.accept(access),
+                Ok(Ok(Some(access))) => return self.rules.accept(access),
                 Ok(Ok(None)) => {}
                 // A 401 would make a client drop good credentials, and an open gateway would
                 // take a user's command as a stranger's.
@@ -85,6 +85,6 @@ impl Shared {
                 }
             }
         }
-        self.guard.is_open.then_some(Access::ANONYMOUS).ok_or_else(Failure::unauthorized)
+        self.rules.is_open.then_some(Access::ANONYMOUS).ok_or_else(Failure::unauthorized)
     }
 }

@@ -1,8 +1,8 @@
 //! Who is calling, and what they may do.
 
-mod guard;
+mod caller;
 mod identify;
-mod tenant;
+mod rules;
 mod tokens;
 
 use std::collections::BTreeMap;
@@ -12,9 +12,9 @@ use axum::http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub(super) use self::guard::{Guard, ReservedKeys};
+pub(super) use self::caller::Caller;
 pub(super) use self::identify::secrets_in;
-pub(super) use self::tenant::Tenant;
+pub(super) use self::rules::{AccessRules, ReservedKeys};
 use super::input::header;
 
 /// What a caller may reach, and who it is.

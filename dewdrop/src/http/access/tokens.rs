@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
-use super::{Access, Tenant};
+use super::{Access, Caller};
 use crate::__private::edge::Edge;
 use crate::Uuid;
 use crate::http::failure::Failure;
@@ -19,10 +19,10 @@ impl Shared {
     pub(in crate::http) async fn issue_token(
         &self,
         access: &Access,
-        tenant: &Tenant,
+        caller: &Caller,
     ) -> Result<String, Failure> {
         let (edge, expiry) =
-            (&tenant.edge, (seconds_from_now(self.guard.token_lifetime) * 1000.0) as u64);
+            (&caller.edge, (seconds_from_now(self.rules.token_lifetime) * 1000.0) as u64);
         let token = format!(
             "{}.{expiry}.{}{}",
             edge.tenant(),
@@ -51,7 +51,7 @@ impl Shared {
         Ok(token)
     }
 
-    pub(super) async fn holder_of_token(&self, token: &str) -> Result<Option<Access>, Failure> {
+    pub(super) async fn access_for_token(&self, token: &str) -> Result<Option<Access>, Failure> {
         let mut parts = token.split('.').filter(|_| token.len() <= TOKEN_BYTES);
         let (app, expiry) =
             (parts.next().map(|name| self.app.tenant(name)), parts.next().map(str::parse::<u64>));

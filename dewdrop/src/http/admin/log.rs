@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::AdminOf;
 use super::page::Page;
 use crate::__private::edge::Edge;
-use crate::http::access::Tenant;
+use crate::http::access::Caller;
 use crate::http::failure::Failure;
 use crate::http::input::{Parameters, iso};
 use crate::http::json;
@@ -80,18 +80,18 @@ async fn position(edge: &Edge, parameters: &Parameters, name: &str) -> Result<Po
 }
 
 async fn list(
-    tenant: &Tenant,
+    caller: &Caller,
     read: LogRead,
     show: impl FnMut(&AnyEvent) -> Option<Value>,
 ) -> Result<Response, Failure> {
-    let mut page = Page::new(tenant, PAGE_ITEMS).await?;
-    let next = scan(&tenant.edge, read, &mut page, show).await?;
+    let mut page = Page::new(caller, PAGE_ITEMS).await?;
+    let next = scan(&caller.edge, read, &mut page, show).await?;
     Ok(page.respond("next", next.map(|next| next.to_string())))
 }
 
 /// Newest first.
-async fn events(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
-    let (edge, text) = (&tenant.edge, parameters.text("search").to_lowercase());
+async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
+    let (edge, text) = (&caller.edge, parameters.text("search").to_lowercase());
     let filter = parameters
         .get("stream")
         .map_or_else(Filter::all, |stream| Filter::default().or_stream(stream));
@@ -102,13 +102,13 @@ async fn events(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Resp
         text.is_empty()
             || parts.iter().any(|part| String::from_utf8_lossy(part).to_lowercase().contains(&text))
     };
-    list(&tenant, read, |event| is_wanted(event).then(|| shown(event))).await
+    list(&caller, read, |event| is_wanted(event).then(|| shown(event))).await
 }
 
 /// The streams that were written last. One may come again on a later page.
-async fn streams(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
+async fn streams(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let (edge, text, mut seen) =
-        (&tenant.edge, parameters.text("search").to_lowercase(), HashSet::new());
+        (&caller.edge, parameters.text("search").to_lowercase(), HashSet::new());
     let read =
         LogRead::backward(position(edge, &parameters, "from").await?, Filter::all(), READ_EVENTS);
     let show = |event: &AnyEvent| {
@@ -116,19 +116,19 @@ async fn streams(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Res
         (stream.to_lowercase().contains(&text) && seen.insert(stream.to_owned()))
             .then(|| json!({ "stream": stream, "revision": event.revision(), "time": time }))
     };
-    list(&tenant, read, show).await
+    list(&caller, read, show).await
 }
 
 /// One correlation's events on both sides of a position, oldest first, each with its cause's id.
 async fn correlation(
-    AdminOf(tenant): AdminOf,
+    AdminOf(caller): AdminOf,
     parameters: Parameters,
 ) -> Result<Response, Failure> {
-    let (edge, around) = (&tenant.edge, position(&tenant.edge, &parameters, "around").await?);
+    let (edge, around) = (&caller.edge, position(&caller.edge, &parameters, "around").await?);
     let show = |event: &AnyEvent| {
         (event.metadata("correlationId") == Some(parameters.text("id"))).then(|| shown(event))
     };
-    let (mut page, all) = (Page::new(&tenant, TREE_ITEMS).await?, Filter::all);
+    let (mut page, all) = (Page::new(&caller, TREE_ITEMS).await?, Filter::all);
     let before = scan(edge, LogRead::backward(around, all(), READ_EVENTS), &mut page, show).await?;
     let earlier = page.take();
     let after = scan(edge, LogRead::forward(around, all(), READ_EVENTS), &mut page, show).await?;

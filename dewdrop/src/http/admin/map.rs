@@ -12,8 +12,8 @@ use crate::http::shared::Shared;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new()
-        .route("/map", get(async |AdminOf(tenant)| Json(as_json(&tenant.edge))))
-        .route("/map.mmd", get(async |AdminOf(tenant)| as_mermaid(&tenant.edge)))
+        .route("/map", get(async |AdminOf(caller)| Json(as_json(&caller.edge))))
+        .route("/map.mmd", get(async |AdminOf(caller)| as_mermaid(&caller.edge)))
 }
 
 /// The nodes, and the links between them by index.

@@ -16,7 +16,7 @@ use axum::{Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use super::access::{Access, Tenant, credential};
+use super::access::{Access, Caller, credential};
 use super::failure::Failure;
 use super::input::{Parameters, context_in};
 use super::shared::{Shared, State};
@@ -37,7 +37,7 @@ type Answer = Result<Json<Value>, Failure>;
 pub(super) struct Admin(Access);
 
 /// The same, inside the tenant that its request names.
-pub(super) struct AdminOf(pub Tenant);
+pub(super) struct AdminOf(pub Caller);
 
 impl FromRequestParts<Arc<Shared>> for Admin {
     type Rejection = Response;

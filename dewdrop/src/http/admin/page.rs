@@ -4,9 +4,9 @@ use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use serde_json::Value;
 
-use crate::http::access::Tenant;
+use crate::http::access::Caller;
 use crate::http::failure::Failure;
-use crate::http::memory::{PAGE_BYTES, Room};
+use crate::http::memory::{PAGE_BYTES, Reservation};
 use crate::http::synapse::message::JSON;
 
 /// As encoded. The item that passes this is the page's last.
@@ -16,15 +16,15 @@ pub(super) struct Page {
     items: Vec<String>,
     size: usize,
     limit: usize,
-    room: Room,
+    reservation: Reservation,
 }
 
 impl Page {
     /// An empty page of up to `limit` items, with room for those and for what they are made from.
-    pub(super) async fn new(tenant: &Tenant, limit: usize) -> Result<Self, Failure> {
-        let mut room = tenant.room();
-        room.reserve(2 * FULL_BYTES + PAGE_BYTES).await?;
-        Ok(Self { items: Vec::new(), size: 0, limit, room })
+    pub(super) async fn new(caller: &Caller, limit: usize) -> Result<Self, Failure> {
+        let mut reservation = caller.reservation();
+        reservation.reserve(2 * FULL_BYTES + PAGE_BYTES).await?;
+        Ok(Self { items: Vec::new(), size: 0, limit, reservation })
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -47,6 +47,6 @@ impl Page {
     /// The answer: `items`, and one more field.
     pub(super) fn respond(self, field: &str, value: impl Into<Value>) -> Response {
         let json = format!(r#"{{"items":[{}],"{field}":{}}}"#, self.items.join(","), value.into());
-        ([(header::CONTENT_TYPE, JSON)], self.room.respond(json)).into_response()
+        ([(header::CONTENT_TYPE, JSON)], self.reservation.respond(json)).into_response()
     }
 }

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::page::Page;
 use super::{AdminOf, Answer, done, log};
-use crate::http::access::Tenant;
+use crate::http::access::Caller;
 use crate::http::failure::Failure;
 use crate::http::input::{Parameters, iso};
 use crate::http::shared::Shared;
@@ -30,8 +30,8 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
         .route("/timers", get(timers))
 }
 
-fn named(tenant: &Tenant, parameters: &Parameters) -> Result<Processor, Failure> {
-    tenant
+fn named(caller: &Caller, parameters: &Parameters) -> Result<Processor, Failure> {
+    caller
         .app
         .processor(parameters.text("name"))
         .map_err(|error| Failure::not_found(error.to_string()))
@@ -58,9 +58,9 @@ fn described(status: &ProcessorStatus) -> Value {
     })
 }
 
-async fn list(AdminOf(tenant): AdminOf) -> Answer {
+async fn list(AdminOf(caller): AdminOf) -> Answer {
     let mut items = Vec::new();
-    for processor in tenant.app.processors() {
+    for processor in caller.app.processors() {
         // One that cannot be read must not hide the others.
         let unread = |error: crate::Error| json!({ "error": error.to_string(), "segments": [] });
         let mut item = processor.status().await.map_or_else(unread, |status| described(&status));
@@ -70,8 +70,8 @@ async fn list(AdminOf(tenant): AdminOf) -> Answer {
     Ok(Json(json!({ "items": items })))
 }
 
-async fn control(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
-    let processor = named(&tenant, &parameters)?;
+async fn control(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {
+    let processor = named(&caller, &parameters)?;
     done(match (parameters.text("step"), parameters.parsed::<u64>("position")?) {
         ("stop", _) => processor.stop().await,
         ("start", _) => processor.start().await,
@@ -81,10 +81,10 @@ async fn control(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
     })
 }
 
-async fn letters(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
+async fn letters(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let (processor, mut page) =
-        (named(&tenant, &parameters)?, Page::new(&tenant, PAGE_ITEMS).await?);
-    let all = tenant.edge.dead_letters(processor.name()).await.map_err(Failure::in_full)?;
+        (named(&caller, &parameters)?, Page::new(&caller, PAGE_ITEMS).await?);
+    let all = caller.edge.dead_letters(processor.name()).await.map_err(Failure::in_full)?;
     let letter = |letter: &DeadLetter| {
         json!({
             "id": letter.id(),
@@ -104,22 +104,22 @@ async fn letters(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Res
     Ok(page.respond("next", Some(next).filter(|&next| next < all.len())))
 }
 
-async fn retry(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
-    let processor = named(&tenant, &parameters)?;
+async fn retry(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {
+    let processor = named(&caller, &parameters)?;
     done(match parameters.parsed::<Uuid>("id")? {
         Some(id) => processor.retry_dead_letter(id).await,
         None => processor.retry_dead_letters().await,
     })
 }
 
-async fn discard(AdminOf(tenant): AdminOf, parameters: Parameters) -> Answer {
+async fn discard(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {
     let id = parameters.parsed("id")?.ok_or_else(|| Failure::invalid("name a letter"))?;
-    done(named(&tenant, &parameters)?.discard_dead_letter(id).await)
+    done(named(&caller, &parameters)?.discard_dead_letter(id).await)
 }
 
-async fn sagas(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
+async fn sagas(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let (processor, mut page) =
-        (named(&tenant, &parameters)?, Page::new(&tenant, PAGE_ITEMS).await?);
+        (named(&caller, &parameters)?, Page::new(&caller, PAGE_ITEMS).await?);
     let saga = |saga: &RunningSaga| {
         json!({
             "id": saga.id(),
@@ -140,8 +140,8 @@ async fn sagas(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Respo
     Ok(page.respond("next", last))
 }
 
-async fn timers(AdminOf(tenant): AdminOf) -> Answer {
-    let all = tenant.edge.timers(PAGE_ITEMS).await.map_err(Failure::in_full)?;
+async fn timers(AdminOf(caller): AdminOf) -> Answer {
+    let all = caller.edge.timers(PAGE_ITEMS).await.map_err(Failure::in_full)?;
     let items = all.iter().map(
         |timer| json!({ "processor": timer.processor, "name": timer.name, "due": iso(timer.due) }),
     );

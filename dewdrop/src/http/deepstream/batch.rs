@@ -8,30 +8,30 @@ use serde_json::value::RawValue;
 
 use super::budget::{Budget, OUTPUT_BYTES};
 use super::records::{self, RECORD_BYTES};
-use super::request::{Envelope, Item};
+use super::request::{Item, RequestBody};
 use super::{Refusal, Reply, raw};
-use crate::http::access::{Action, Tenant};
+use crate::http::access::{Action, Caller};
 use crate::http::failure::Failure;
-use crate::http::memory::{Lease, Room};
+use crate::http::memory::{MemoryPermit, Reservation};
 use crate::http::synapse::message::{JSON, Message, Payload};
-use crate::http::synapse::{Delivery, events};
+use crate::http::synapse::{Dispatch, events};
 
-pub(super) struct Batch<'a> {
-    pub tenant: &'a Tenant,
+pub(super) struct RequestBatch<'a> {
+    pub caller: &'a Caller,
     pub headers: &'a HeaderMap,
-    pub lease: Arc<Lease>,
-    pub room: &'a mut Room,
+    pub permit: Arc<MemoryPermit>,
+    pub reservation: &'a mut Reservation,
     pub budget: Budget,
     /// The record that was used last, and its newest revision then, which spares a search for that.
     pub last_record: Option<(String, u64)>,
 }
 
-impl Batch<'_> {
+impl RequestBatch<'_> {
     /// The answer's JSON. If every item was refused as busy, so is the request.
-    pub(super) async fn run(mut self, envelope: &Envelope<'_>) -> Result<Vec<u8>, Failure> {
+    pub(super) async fn run(mut self, envelope: &RequestBody<'_>) -> Result<Vec<u8>, Failure> {
         // At once, since waiting with half an answer in hand would let requests hold one another up.
         let records = envelope.record_answers.saturating_mul(RECORD_BYTES);
-        self.room.reserve(records.min(OUTPUT_BYTES + RECORD_BYTES)).await?;
+        self.reservation.reserve(records.min(OUTPUT_BYTES + RECORD_BYTES)).await?;
         let (mut json, mut failed, mut busy) = (Vec::new(), 0, 0);
         for item in envelope.items() {
             let item = item?;
@@ -57,7 +57,7 @@ impl Batch<'_> {
             self.budget.output += reply.values().map(|value| value.get().len()).sum::<usize>();
             json.push(if json.is_empty() { b'[' } else { b',' });
             json.extend_from_slice(raw(&reply).get().as_bytes());
-            self.room.fill_to(json.len());
+            self.reservation.fill_to(json.len());
             // Items that need no store would otherwise keep the thread for the whole request.
             tokio::task::yield_now().await;
         }
@@ -73,29 +73,29 @@ impl Batch<'_> {
     }
 
     async fn run_item(&mut self, item: Item<'_>) -> Result<Reply, Refusal> {
-        let (tenant, headers) = (self.tenant, self.headers);
+        let (caller, headers) = (self.caller, self.headers);
         // This waits while earlier answers, whose size was not known in time, exceed the caller's share.
-        self.room.reserve(1).await?;
+        self.reservation.reserve(1).await?;
         let message = |name, data: Option<&RawValue>| {
             let payload = Payload::new(data.map_or("null", RawValue::get).to_owned(), JSON);
             Message { name, payload, ..Message::default() }
         };
         match item {
             Item::Emit { name, data } => {
-                let (draft, expected) = events::draft(tenant, message(name, data), headers).await?;
-                tenant.edge.append(draft, expected, Arc::clone(&self.lease)).await?;
+                let (draft, expected) = events::draft(caller, message(name, data), headers).await?;
+                caller.edge.append(draft, expected, Arc::clone(&self.permit)).await?;
                 Ok(Reply::new())
             }
             Item::Rpc { name, data } => {
-                let kind = tenant.shared.remote.kind_of(&tenant.edge, &name).await?;
+                let kind = caller.shared.remote.kind_of(&caller.edge, &name).await?;
                 // It has no idempotency key, since one would stand for every item of the batch.
-                let delivery = Delivery { kind, tenant, headers, key: None, lease: &self.lease };
-                let (reply, _) = delivery.run(message(name, data), self.room).await?;
+                let dispatch = Dispatch { kind, caller, headers, key: None, permit: &self.permit };
+                let (reply, _) = dispatch.run(message(name, data), self.reservation).await?;
                 Ok(Reply::from([("data", raw(&reply.payload.embedded()))]))
             }
             Item::Presence { names } => {
-                let mut users = tenant.shared.streams.users(tenant.edge.tenant());
-                users.retain(|user| tenant.allows(Action::Presence, user));
+                let mut users = caller.shared.streams.users(caller.edge.tenant());
+                users.retain(|user| caller.allows(Action::Presence, user));
                 let asked = |names: Vec<String>| {
                     let pairs = names.iter().map(|name| (name, users.contains(name)));
                     raw(&pairs.collect::<BTreeMap<_, _>>())

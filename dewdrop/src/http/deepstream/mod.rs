@@ -17,15 +17,15 @@ use axum::routing::post;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use self::batch::Batch;
+use self::batch::RequestBatch;
 use self::budget::Budget;
-use self::request::Envelope;
-use super::access::{Access, Tenant, secrets_in};
+use self::request::RequestBody;
+use super::access::{Access, Caller, secrets_in};
 use super::body::{Arrived, REQUEST_BYTES, is_small};
 use super::failure::{BUSY, Failure};
 use super::input::{self, content_type, is_json};
 use super::json::{self, Shape};
-use super::memory::{Holder, Lease, Room};
+use super::memory::{Holder, MemoryPermit, Reservation};
 use super::shared::{Shared, State};
 use super::synapse::message::JSON;
 
@@ -49,14 +49,14 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
 }
 
 /// An answer's JSON, and the room that it has.
-type Outcome = Result<(Room, Vec<u8>), Failure>;
+type Outcome = Result<(Reservation, Vec<u8>), Failure>;
 
 /// This protocol gives a request's failure as text.
 fn respond(outcome: Outcome) -> Response {
     match outcome {
-        Ok((room, mut json)) => {
+        Ok((reservation, mut json)) => {
             json.extend_from_slice(END.as_bytes());
-            ([(header::CONTENT_TYPE, JSON)], room.respond(json)).into_response()
+            ([(header::CONTENT_TYPE, JSON)], reservation.respond(json)).into_response()
         }
         Err(Failure { status: StatusCode::PAYLOAD_TOO_LARGE, message, .. }) => {
             (StatusCode::BAD_REQUEST, message + END).into_response()
@@ -82,7 +82,7 @@ async fn enter(
     shared: &Arc<Shared>,
     access: Access,
     headers: &HeaderMap,
-) -> Result<Tenant, Failure> {
+) -> Result<Caller, Failure> {
     let name = input::header(headers, "dewdrop-tenant")
         .or(access.tenant_name())
         .unwrap_or("default")
@@ -98,7 +98,7 @@ async fn holder_so_far(
     is_small: bool,
 ) -> Result<Holder, Failure> {
     // A small body needs no room, which is not worth a second look for its token.
-    let known = shared.holder_of_secret(secrets_in(headers), !is_small).await?;
+    let known = shared.access_for_secret(secrets_in(headers), !is_small).await?;
     Ok(known.map_or_else(Holder::default, |access| {
         shared.memory.holder(&access, access.tenant_name().unwrap_or_default())
     }))
@@ -109,50 +109,56 @@ async fn auth_data(
     shared: &Shared,
     holder: Holder,
     json: &RawValue,
-) -> Result<(Value, Option<Lease>), Failure> {
+) -> Result<(Value, Option<MemoryPermit>), Failure> {
     let (json, shape) = (json.get().as_bytes(), Shape::of(json.get().as_bytes()));
     if shape.values > AUTH_VALUES {
         return Err(Failure::invalid(format!("credentials have at most {AUTH_VALUES} values")));
     }
     // Ordinary ones take no lease, so that strangers who fill their share keep nobody from signing in.
-    let lease = match json.len() + shape.decoded_bytes() {
+    let permit = match json.len() + shape.decoded_bytes() {
         ..=REQUEST_BYTES => None,
-        bytes => Some(shared.memory.work.lease(holder, bytes).await?),
+        bytes => Some(shared.memory.work.permit(holder, bytes).await?),
     };
-    Ok((Value::Object(json::parse(json)?), lease))
+    Ok((Value::Object(json::parse(json)?), permit))
 }
 
 async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome {
     let holder = holder_so_far(shared, headers, is_small(&body)).await?;
     let body = receive(shared, holder, headers, body).await?;
-    let (data, _lease) = auth_data(shared, holder, json::parse(&body.bytes)?).await?;
-    let tenant = enter(shared, shared.identify_afresh(headers, data).await?, headers).await?;
-    let token = shared.issue_token(&tenant.access, &tenant).await?;
-    let client = json!({ "user": tenant.access.user_name(), "tenant": tenant.edge.tenant() });
+    let (data, _permit) = auth_data(shared, holder, json::parse(&body.bytes)?).await?;
+    let caller = enter(shared, shared.identify_afresh(headers, data).await?, headers).await?;
+    let token = shared.issue_token(&caller.access, &caller).await?;
+    let client = json!({ "user": caller.access.user_name(), "tenant": caller.edge.tenant() });
     let answer = json!({ "success": true, "token": token, "clientData": client });
-    Ok((tenant.room(), answer.to_string().into_bytes()))
+    Ok((caller.reservation(), answer.to_string().into_bytes()))
 }
 
 async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome {
     let holder = holder_so_far(shared, headers, is_small(&body)).await?;
     let body = receive(shared, holder, headers, body).await?;
     let bytes = body.bytes.clone();
-    let envelope = Envelope::parse(&bytes)?;
-    let (data, lease) = match envelope.auth_data {
+    let envelope = RequestBody::parse(&bytes)?;
+    let (data, permit) = match envelope.auth_data {
         Some(json) => {
-            auth_data(shared, holder, json).await.map(|(data, lease)| (Some(data), lease))?
+            auth_data(shared, holder, json).await.map(|(data, permit)| (Some(data), permit))?
         }
         None => (None, None),
     };
     let access = shared.identify(headers, envelope.token.as_deref(), data).await?;
-    drop(lease);
-    let tenant = enter(shared, access, headers).await?;
-    let lease = Arc::new(shared.admit(tenant.holder, body).await?.lease);
-    let (mut room, budget) = (tenant.room(), Budget::new(shared.timeout));
-    let batch =
-        Batch { tenant: &tenant, headers, lease, room: &mut room, budget, last_record: None };
+    drop(permit);
+    let caller = enter(shared, access, headers).await?;
+    let permit = Arc::new(shared.admit(caller.holder, body).await?.permit);
+    let (mut reservation, budget) = (caller.reservation(), Budget::new(shared.timeout));
+    let batch = RequestBatch {
+        caller: &caller,
+        headers,
+        permit,
+        reservation: &mut reservation,
+        budget,
+        last_record: None,
+    };
     let json = batch.run(&envelope).await?;
-    Ok((room, json))
+    Ok((reservation, json))
 }
 
 /// What one item's reply has besides `success`. Values stay raw, so that no number is rounded.

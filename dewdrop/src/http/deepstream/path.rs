@@ -14,14 +14,14 @@ const PATH_STEPS: usize = 32;
 /// An array is filled with nulls up to the index.
 const LAST_INDEX: usize = 9999;
 
-enum Step {
+enum PathPart {
     Key(String),
     Index(usize),
 }
 
 pub(super) struct Path {
     pub text: String,
-    steps: Vec<Step>,
+    steps: Vec<PathPart>,
 }
 
 impl Path {
@@ -38,7 +38,10 @@ impl Path {
         for part in text.split('.').filter(|part| !part.is_empty()) {
             let mut pieces = part.split('[');
             steps.extend(
-                pieces.next().filter(|key| !key.is_empty()).map(|key| Step::Key(key.to_owned())),
+                pieces
+                    .next()
+                    .filter(|key| !key.is_empty())
+                    .map(|key| PathPart::Key(key.to_owned())),
             );
             for piece in pieces {
                 let digits = piece
@@ -47,7 +50,7 @@ impl Path {
                 let index = digits
                     .and_then(|digits| digits.parse().ok())
                     .filter(|&index| index <= LAST_INDEX);
-                steps.push(Step::Index(index.ok_or_else(malformed)?));
+                steps.push(PathPart::Index(index.ok_or_else(malformed)?));
             }
         }
         if (1..=PATH_STEPS).contains(&steps.len()) {
@@ -96,7 +99,7 @@ impl Path {
     }
 }
 
-impl Step {
+impl PathPart {
     fn brackets(&self) -> (char, char) {
         match self {
             Self::Key(_) => ('{', '}'),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::batch::Batch;
+use super::batch::RequestBatch;
 use super::budget::Budget;
 use super::request::RecordAction;
 use super::{Refusal, Reply, raw};
@@ -32,27 +32,27 @@ struct Written<'a> {
 }
 
 /// What an item comes to, given the record as it is.
-enum Decision {
+enum RecordChange {
     Answer(Reply),
     Store(&'static str, Box<RawValue>),
 }
 
 pub(super) async fn run(
-    batch: &mut Batch<'_>,
+    batch: &mut RequestBatch<'_>,
     name: &str,
     action: RecordAction<'_>,
 ) -> Result<Reply, Refusal> {
-    let (tenant, edge) = (batch.tenant, &batch.tenant.edge);
-    let metadata = &tenant.metadata(BTreeMap::new(), batch.headers)?;
+    let (caller, edge) = (batch.caller, &batch.caller.edge);
+    let metadata = &caller.metadata(BTreeMap::new(), batch.headers)?;
     let right = match action {
         RecordAction::Read | RecordAction::Head => Action::ReadRecord,
         RecordAction::Write { .. } => Action::WriteRecord,
         RecordAction::Delete => Action::DeleteRecord,
     };
-    tenant.check(right, name)?;
+    caller.check(right, name)?;
     for _ in 0..ATTEMPTS {
         batch.budget.check()?;
-        let mut page = tenant.shared.memory.pages.lease(tenant.holder, 4 * RECORD_BYTES).await?;
+        let mut page = caller.shared.memory.pages.permit(caller.holder, 4 * RECORD_BYTES).await?;
         let known = batch.last_record.take().filter(|(other, _)| other == name);
         let last =
             last_event(edge, name, known.map_or(0, |(_, revision)| revision), &mut batch.budget)
@@ -61,8 +61,8 @@ pub(super) async fn run(
         let current =
             last.as_ref().filter(|event| event.event_type() == WRITTEN).map(decode).transpose()?;
         let (event_type, json) = match decide(batch, name, &action, current)? {
-            Decision::Answer(reply) => return Ok(reply),
-            Decision::Store(event_type, json) => (event_type, json),
+            RecordChange::Answer(reply) => return Ok(reply),
+            RecordChange::Store(event_type, json) => (event_type, json),
         };
         // A commit takes far longer than a read, and most records are small.
         page.set(3 * json.get().len() + last.as_ref().map_or(0, |event| event.payload().len()));
@@ -84,34 +84,36 @@ pub(super) async fn run(
 }
 
 fn decide(
-    batch: &mut Batch<'_>,
+    batch: &mut RequestBatch<'_>,
     name: &str,
     action: &RecordAction<'_>,
     current: Option<Written<'_>>,
-) -> Result<Decision, Refusal> {
+) -> Result<RecordChange, Refusal> {
     let (now, old) = current.map_or((0, None), |record| (record.version, Some(record.data)));
     let (data, path, version) = match (action, old) {
         (RecordAction::Head, _) => {
             let version = if old.is_some() { raw(&now) } else { raw(&-1) };
-            return Ok(Decision::Answer(Reply::from([("version", version)])));
+            return Ok(RecordChange::Answer(Reply::from([("version", version)])));
         }
         (RecordAction::Read, Some(data)) => {
             let reply = Reply::from([("version", raw(&now)), ("data", data.to_owned())]);
-            return Ok(Decision::Answer(reply));
+            return Ok(RecordChange::Answer(reply));
         }
         (RecordAction::Read, None) => {
             let message = format!("there is no record {name:?}");
             return Err(Refusal::new("RECORD_NOT_FOUND", message, Reply::new()));
         }
-        (RecordAction::Delete, None) => return Ok(Decision::Answer(Reply::new())),
-        (RecordAction::Delete, Some(_)) => return Ok(Decision::Store(DELETED, raw(&Reply::new()))),
+        (RecordAction::Delete, None) => return Ok(RecordChange::Answer(Reply::new())),
+        (RecordAction::Delete, Some(_)) => {
+            return Ok(RecordChange::Store(DELETED, raw(&Reply::new())));
+        }
         (RecordAction::Write { data, path, version }, _) => (data, path, version),
     };
     let next = now.saturating_add(1);
     if version.is_some_and(|version| version != next) {
         let mut extra = Reply::from([("currentVersion", raw(&now))]);
         // A conflict must not show a record to someone who may only write it.
-        if batch.tenant.allows(Action::ReadRecord, name) {
+        if batch.caller.allows(Action::ReadRecord, name) {
             extra.insert("currentData", old.map_or_else(|| raw(&Reply::new()), ToOwned::to_owned));
         }
         return Err(Refusal::new("VERSION_EXISTS", format!("the next version is {next}"), extra));
@@ -124,7 +126,7 @@ fn decide(
     };
     let data = data.inspect_err(|_| batch.budget.output += record.len())?;
     let path = path.as_ref().map(|path| path.text.clone());
-    Ok(Decision::Store(WRITTEN, raw(&Written { version: next, data, path })))
+    Ok(RecordChange::Store(WRITTEN, raw(&Written { version: next, data, path })))
 }
 
 fn decode(event: &AnyEvent) -> Result<Written<'_>, Error> {

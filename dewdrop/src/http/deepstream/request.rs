@@ -15,7 +15,7 @@ const KEPT_FIELDS: usize = 8;
 /// Of one presence query.
 const PRESENCE_NAMES: usize = 10_000;
 
-pub(super) struct Envelope<'a> {
+pub(super) struct RequestBody<'a> {
     items: Vec<&'a RawValue>,
     pub token: Option<String>,
     pub auth_data: Option<&'a RawValue>,
@@ -75,7 +75,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-impl<'a> Envelope<'a> {
+impl<'a> RequestBody<'a> {
     pub(super) fn parse(body: &'a [u8]) -> Result<Self, Failure> {
         let mut fields =
             Fields::of(json::parse(body)?, |name| ["body", "token", "authData"].contains(&name))?;

@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 
 use super::output::{FRAMING_BYTES, OWN_BYTES, failure_item, respond, write_item};
-use super::places::Place;
+use super::permits::StreamPermit;
 use crate::__private::edge::{Call, Question};
-use crate::http::access::{Action, Tenant};
+use crate::http::access::{Action, Caller};
 use crate::http::failure::Failure;
 use crate::http::input::Parameters;
 use crate::http::json::{self, Shape};
@@ -45,21 +45,22 @@ impl PartialEq for Item {
 }
 
 pub(super) async fn open(
-    tenant: Tenant,
+    caller: Caller,
     parameters: Parameters,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
     let (name, payload) = (parameters.text("name"), parameters.text("payload").as_bytes());
-    tenant.check(Action::Query, name)?;
-    let (json, metadata) = (json::shallow(payload)?, &tenant.metadata(BTreeMap::new(), &headers)?);
-    let (buffers, holder) = (Arc::clone(&tenant.shared.memory.live), tenant.holder);
+    caller.check(Action::Query, name)?;
+    let (json, metadata) = (json::shallow(payload)?, &caller.metadata(BTreeMap::new(), &headers)?);
+    let (buffers, holder) = (Arc::clone(&caller.shared.memory.live), caller.holder);
     let ask = move |question| answer(question, Arc::clone(&buffers), holder).boxed();
-    let mut answers = tenant.edge.subscribe_query(Call { name, json, metadata }, ask)?;
-    let place = Place::take(&tenant, 4 * json.len() + Shape::of(json).decoded_bytes())?;
+    let mut answers = caller.edge.subscribe_query(Call { name, json, metadata }, ask)?;
+    let stream_permit =
+        StreamPermit::take(&caller, 4 * json.len() + Shape::of(json).decoded_bytes())?;
     // A query that is refused gets a status, not a stream.
     let first = answers.next().await.transpose()?;
     let mut answers = stream::iter(first.map(Ok)).chain(answers);
-    Ok(respond(place, async move |output| {
+    Ok(respond(stream_permit, async move |output| {
         output.send(b": open\n\n").await?;
         loop {
             match answers.next().await? {
@@ -77,7 +78,7 @@ pub(super) async fn open(
 
 /// An answer that finds no room is dropped, and asked for again once there is some.
 async fn answer(question: Question, buffers: Arc<Buffers>, holder: Holder) -> Result<Item, Error> {
-    let (mut room, mut has_waited) = (buffers.room(holder), false);
+    let (mut reservation, mut has_waited) = (buffers.reservation(holder), false);
     loop {
         let json = question.ask().await?;
         let size = json.len() + FRAMING_BYTES;
@@ -94,11 +95,11 @@ async fn answer(question: Question, buffers: Arc<Buffers>, holder: Holder) -> Re
         if let Some(buffer) = buffers.find(key) {
             return Ok(buffer.into());
         }
-        if room.try_add(size) || has_waited {
-            return Ok(room.store(key, item()).into());
+        if reservation.try_add(size) || has_waited {
+            return Ok(reservation.store(key, item()).into());
         }
         drop(json);
-        if let Some(buffer) = room.reserve_or_find(size, key).await? {
+        if let Some(buffer) = reservation.reserve_or_find(size, key).await? {
             return Ok(buffer.into());
         }
         has_waited = true;

@@ -7,12 +7,12 @@ use axum::http::HeaderMap;
 use axum::response::Response;
 
 use super::output::{FRAMING_BYTES, OWN_BYTES, Output, failure_item, respond, write_item};
-use super::places::Place;
+use super::permits::StreamPermit;
 use crate::__private::edge::{Busy, Followed, Follower};
-use crate::http::access::{Action, Tenant};
+use crate::http::access::{Action, Caller};
 use crate::http::failure::Failure;
 use crate::http::input::{self, BATCH_ITEMS, Parameters, check_name};
-use crate::http::memory::{Buffer, Room};
+use crate::http::memory::{Buffer, Reservation};
 use crate::http::synapse::outward::{aggregate_id, for_caller};
 use crate::{AnyEvent, Error, ErrorKind, Position, Uuid};
 
@@ -24,7 +24,7 @@ const FIRST_READ: usize = 16;
 const LARGEST_READ: usize = 1024;
 
 pub(super) async fn open(
-    tenant: Tenant,
+    caller: Caller,
     parameters: Parameters,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
@@ -36,19 +36,20 @@ pub(super) async fn open(
     }
     for name in &names {
         check_name("a name", name)?;
-        tenant.check(Action::ReadEvent, name)?;
-        if tenant.edge.exposure("events", name).is_none() && tenant.edge.knows_event(name) {
+        caller.check(Action::ReadEvent, name)?;
+        if caller.edge.exposure("events", name).is_none() && caller.edge.knows_event(name) {
             return Err(Failure::not_found(format!("{name:?} is not exposed")));
         }
     }
     let last = input::header(&headers, "last-event-id").filter(|id| !id.is_empty());
     let after = input::parse::<u64>("Last-Event-ID", last.or(parameters.get("after")))?;
-    let place = Place::take(&tenant, 4 * given.len() + 64 * names.len())?;
-    let head = tenant.edge.store().head().await?;
+    let stream_permit = StreamPermit::take(&caller, 4 * given.len() + 64 * names.len())?;
+    let head = caller.edge.store().head().await?;
     let after = after.map_or(head, Position::from);
-    let follower = tenant.edge.follow(tenant.edge.filter_for(&names))?;
-    let reader = Reader { tenant, follower, sent: Sent { after, more: 0 }, read_size: FIRST_READ };
-    Ok(respond(place, async move |output| {
+    let follower = caller.edge.follow(caller.edge.filter_for(&names))?;
+    let reader =
+        EventReader { caller, follower, sent: Sent { after, more: 0 }, read_size: FIRST_READ };
+    Ok(respond(stream_permit, async move |output| {
         // The id lets a reader who is cut off before its first event resume from here.
         output.send(format!("id: {after}\n: open\n\n").as_bytes()).await?;
         if after > head {
@@ -87,14 +88,14 @@ enum Added {
 /// A large event, by its buffer's key and size.
 type Large = (Uuid, usize);
 
-struct Reader {
-    tenant: Tenant,
+struct EventReader {
+    caller: Caller,
     follower: Follower,
     sent: Sent,
     read_size: usize,
 }
 
-impl Reader {
+impl EventReader {
     async fn run(mut self, output: &Output) -> Option<()> {
         // An event that is partly sent, and how many of its bytes are.
         let mut begun: Option<(Large, usize)> = None;
@@ -106,7 +107,7 @@ impl Reader {
             }
             match self.next_part().await {
                 Err(error) if error.downcast_ref::<Busy>().is_some() => {
-                    tokio::time::sleep(self.tenant.shared.timeout / 10).await;
+                    tokio::time::sleep(self.caller.shared.timeout / 10).await;
                 }
                 Ok(Part::Large(buffer, sent))
                     if begun.is_none_or(|(large, _)| large == (buffer.key, buffer.size)) =>
@@ -127,7 +128,7 @@ impl Reader {
     }
 
     async fn next_part(&mut self) -> Result<Part, Error> {
-        let mut room = self.tenant.shared.memory.live.room(self.tenant.holder);
+        let mut reservation = self.caller.shared.memory.live.reservation(self.caller.holder);
         // Held only so that it lasts until the event has been read again.
         let mut _found = None;
         loop {
@@ -135,21 +136,25 @@ impl Reader {
             let (page, events) = match self.follower.recent(after, count) {
                 Some(events) => (None, events),
                 None => {
-                    let page = self.tenant.page().await?;
+                    let page = self.caller.page().await?;
                     (Some(page), self.follower.read(after, count).await?)
                 }
             };
-            let (key, size) = match self.encode(events, &mut room) {
+            let (key, size) = match self.encode(events, &mut reservation) {
                 Ok(part) => return Ok(part),
                 Err(lacking) => lacking,
             };
             drop(page);
-            _found = room.reserve_or_find(size, key).await?;
+            _found = reservation.reserve_or_find(size, key).await?;
         }
     }
 
     /// Encodes the first of these events. It fails with a large one that has no room.
-    fn encode(&mut self, (events, next): Followed, room: &mut Room) -> Result<Part, Large> {
+    fn encode(
+        &mut self,
+        (events, next): Followed,
+        reservation: &mut Reservation,
+    ) -> Result<Part, Large> {
         let mut events = events.into_iter().skip(self.sent.more).enumerate().peekable();
         let (mut items, asked) = (Vec::new(), self.read_size);
         while let Some((index, event)) = events.next() {
@@ -162,7 +167,7 @@ impl Reader {
                 _ => Sent { after: event.position(), more: 0 },
             };
             if self.may_see(&event) {
-                match self.add(&event, &mut items, room)? {
+                match self.add(&event, &mut items, reservation)? {
                     Added::Yes => {}
                     Added::Later => return Ok(Part::Items(items)),
                     Added::Apart(buffer) => return Ok(Part::Large(buffer, sent)),
@@ -175,27 +180,32 @@ impl Reader {
     }
 
     fn may_see(&self, event: &AnyEvent) -> bool {
-        let id = || aggregate_id(&self.tenant.edge, event).unwrap_or(NO_AGGREGATE);
-        self.tenant.may_read(event) && self.tenant.allows(Action::ReadAggregate, id())
+        let id = || aggregate_id(&self.caller.edge, event).unwrap_or(NO_AGGREGATE);
+        self.caller.may_read(event) && self.caller.allows(Action::ReadAggregate, id())
     }
 
-    fn add(&self, event: &AnyEvent, items: &mut Vec<u8>, room: &mut Room) -> Result<Added, Large> {
+    fn add(
+        &self,
+        event: &AnyEvent,
+        items: &mut Vec<u8>,
+        reservation: &mut Reservation,
+    ) -> Result<Added, Large> {
         let key = || {
-            let place = format!("{}/{}", self.tenant.edge.tenant(), event.position());
+            let place = format!("{}/{}", self.caller.edge.tenant(), event.position());
             Uuid::new_v5(&event.id(), place.as_bytes())
         };
         // Text can grow to six times its size. A shared buffer spares each reader the encoding.
         if event.payload().len() > OWN_BYTES / 6 {
-            let (live, key) = (&self.tenant.shared.memory.live, key());
+            let (live, key) = (&self.caller.shared.memory.live, key());
             match (live.find(key), live.wanted_size(key)) {
                 (None, None) => {}
                 _ if !items.is_empty() => return Ok(Added::Later),
                 (Some(buffer), _) => return Ok(Added::Apart(buffer)),
-                (None, Some(size)) if !room.try_reserve(size) => return Err((key, size)),
+                (None, Some(size)) if !reservation.try_reserve(size) => return Err((key, size)),
                 (None, Some(_)) => {}
             }
         }
-        let message = match for_caller(&self.tenant, event) {
+        let message = match for_caller(&self.caller, event) {
             Ok(Some(message)) => message,
             Ok(None) => return Ok(Added::Yes),
             Err(_) if !items.is_empty() => return Ok(Added::Later),
@@ -211,12 +221,12 @@ impl Reader {
             Ok(Added::Yes)
         } else if !items.is_empty() {
             Ok(Added::Later)
-        } else if let Some(buffer) = self.tenant.shared.memory.live.find(key()) {
+        } else if let Some(buffer) = self.caller.shared.memory.live.find(key()) {
             Ok(Added::Apart(buffer))
-        } else if room.try_add(size) {
-            let (mut item, spare) = (Vec::with_capacity(size), room.another());
+        } else if reservation.try_add(size) {
+            let (mut item, spare) = (Vec::with_capacity(size), reservation.another());
             write_item(&mut item, &id, |text| json.write(text));
-            Ok(Added::Apart(std::mem::replace(room, spare).store(key(), item)))
+            Ok(Added::Apart(std::mem::replace(reservation, spare).store(key(), item)))
         } else {
             Err((key(), size))
         }

@@ -1,19 +1,19 @@
 //! Server-sent events: a query's [`answers`], and exposed [`events`].
 //!
-//! Each stream is a task that holds a [`places::Place`], and at most a few chunks for a reader who
+//! Each stream is a task that holds a [`permits::StreamPermit`], and at most a few chunks for a reader who
 //! has stalled. Larger items wait in the gateway's shared buffers.
 
 mod answers;
 mod events;
 mod output;
-mod places;
+mod permits;
 
 use std::sync::Arc;
 
 use axum::Router;
 use axum::routing::get;
 
-pub(super) use self::places::Streams;
+pub(super) use self::permits::Streams;
 use super::shared::Shared;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {

@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::stream;
 use tokio::sync::mpsc;
 
-use super::places::Place;
+use super::permits::StreamPermit;
 use crate::Error;
 use crate::http::failure::Failure;
 use crate::http::memory::Buffer;
@@ -32,7 +32,7 @@ struct Chunk {
 
 /// Runs `feed` in a task until it ends, the reader goes, or the place is lost.
 pub(super) fn respond<F: Future<Output = Option<()>> + Send + 'static>(
-    mut place: Place,
+    mut stream_permit: StreamPermit,
     feed: impl FnOnce(Output) -> F,
 ) -> Response {
     let (sender, receiver) = mpsc::channel(QUEUED_CHUNKS);
@@ -41,7 +41,7 @@ pub(super) fn respond<F: Future<Output = Option<()>> + Send + 'static>(
         tokio::select! {
             _ = feed => {}
             () = sender.closed() => {}
-            () = place.lost() => {}
+            () = stream_permit.lost() => {}
         }
     });
     let chunks = stream::unfold((receiver, true), async |(mut receiver, is_between_items)| {
@@ -83,10 +83,10 @@ impl Output {
     /// Sends a buffer from `offset` on, and gives how far it got before the buffer was dropped.
     pub(super) async fn send_buffer(&self, buffer: &Buffer, mut offset: usize) -> Option<usize> {
         while offset < buffer.size {
-            let room = self.0.reserve().await.ok()?;
+            let reservation = self.0.reserve().await.ok()?;
             let Some(bytes) = buffer.chunk(offset, CHUNK_BYTES) else { break };
             offset += bytes.len();
-            room.send(Chunk { bytes, ends_item: offset == buffer.size });
+            reservation.send(Chunk { bytes, ends_item: offset == buffer.size });
         }
         Some(offset)
     }

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::pool::{Holder, Lease, Pool};
+use super::pool::{Holder, MemoryPermit, Pool};
 use crate::{Error, Uuid};
 
 /// hyper keeps 16 chunks for a client that does not read.
@@ -49,15 +49,15 @@ pub(in crate::http) struct Buffer {
 
 struct Content {
     bytes: Vec<u8>,
-    lease: Lease,
+    permit: MemoryPermit,
     /// The ticks since it was last read.
     idle_ticks: u32,
 }
 
 /// The memory of one answer while it is made.
-pub(in crate::http) struct Room {
+pub(in crate::http) struct Reservation {
     buffers: Arc<Buffers>,
-    lease: Lease,
+    permit: MemoryPermit,
     /// How much of the lease is in use.
     filled: usize,
 }
@@ -73,8 +73,8 @@ impl Buffers {
         })
     }
 
-    pub(in crate::http) fn room(self: &Arc<Self>, holder: Holder) -> Room {
-        Room { buffers: Arc::clone(self), lease: self.pool.empty_lease(holder), filled: 0 }
+    pub(in crate::http) fn reservation(self: &Arc<Self>, holder: Holder) -> Reservation {
+        Reservation { buffers: Arc::clone(self), permit: self.pool.empty_permit(holder), filled: 0 }
     }
 
     pub(in crate::http) fn find(&self, key: Uuid) -> Option<Arc<Buffer>> {
@@ -114,7 +114,7 @@ impl Buffers {
         let own = self.pool.used_by(holder);
         let staleness = |buffer: Arc<Buffer>| {
             let (owner, ticks) =
-                buffer.content.lock().as_ref().map(|one| (one.lease.holder, one.idle_ticks))?;
+                buffer.content.lock().as_ref().map(|one| (one.permit.holder, one.idle_ticks))?;
             // A reader who takes a chunk now and then must not keep its room for good either.
             let is_stale = ticks >= GRACE_TICKS || buffer.made.elapsed() > LONGEST_HOLD;
             (is_stale && self.pool.used_by(owner) >= own).then_some((ticks, buffer))
@@ -149,16 +149,16 @@ async fn count_ticks(buffer: Weak<Buffer>, tick: Duration) -> Option<()> {
     }
 }
 
-impl Room {
+impl Reservation {
     /// Another room of the same caller.
     pub(in crate::http) fn another(&self) -> Self {
-        self.buffers.room(self.lease.holder)
+        self.buffers.reservation(self.permit.holder)
     }
 
-    /// As [`Room::reserve`], if there is room now.
+    /// As [`Reservation::reserve`], if there is room now.
     pub(in crate::http) fn try_reserve(&mut self, bytes: usize) -> bool {
-        let (buffers, holder) = (&self.buffers, self.lease.holder);
-        self.lease.try_grow(self.filled + bytes, || buffers.drop_one_for(holder))
+        let (buffers, holder) = (&self.buffers, self.permit.holder);
+        self.permit.try_grow(self.filled + bytes, || buffers.drop_one_for(holder))
     }
 
     /// Counts this many more bytes, if there is room now.
@@ -168,13 +168,13 @@ impl Room {
         fits
     }
 
-    /// Waits until [`Room::try_add`] would take this many.
+    /// Waits until [`Reservation::try_add`] would take this many.
     pub(in crate::http) async fn reserve(&mut self, bytes: usize) -> Result<(), Error> {
-        let (buffers, holder) = (&self.buffers, self.lease.holder);
-        self.lease.grow(self.filled + bytes, || buffers.drop_one_for(holder)).await
+        let (buffers, holder) = (&self.buffers, self.permit.holder);
+        self.permit.grow(self.filled + bytes, || buffers.drop_one_for(holder)).await
     }
 
-    /// As [`Room::reserve`], unless someone else stores that buffer first.
+    /// As [`Reservation::reserve`], unless someone else stores that buffer first.
     pub(in crate::http) async fn reserve_or_find(
         &mut self,
         bytes: usize,
@@ -191,7 +191,7 @@ impl Room {
     /// Counts `bytes` in all, whether or not there is room.
     pub(in crate::http) fn fill_to(&mut self, bytes: usize) {
         self.filled = bytes;
-        self.lease.set(self.lease.bytes().max(bytes));
+        self.permit.set(self.permit.bytes().max(bytes));
     }
 
     /// Counts this many more bytes, whether or not there is room.
@@ -207,8 +207,8 @@ impl Room {
     pub(in crate::http) fn store(mut self, key: Uuid, mut bytes: Vec<u8>) -> Arc<Buffer> {
         bytes.shrink_to_fit();
         let (size, now) = (bytes.len(), Instant::now());
-        self.lease.set(size);
-        let content = Mutex::new(Some(Content { bytes, lease: self.lease, idle_ticks: 0 }));
+        self.permit.set(size);
+        let content = Mutex::new(Some(Content { bytes, permit: self.permit, idle_ticks: 0 }));
         let mut by_key = self.buffers.by_key.lock();
         // Another reader may have made the same meanwhile. Every buffer has to be listed, or it
         // could never be dropped.

@@ -10,8 +10,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(super) use self::buffers::{Buffer, Buffers, Room};
-pub(super) use self::pool::{Holder, Lease, Pool};
+pub(super) use self::buffers::{Buffer, Buffers, Reservation};
+pub(super) use self::pool::{Holder, MemoryPermit, Pool};
 use super::access::Access;
 
 pub(super) const DEFAULT_BYTES: usize = 640 << 20;

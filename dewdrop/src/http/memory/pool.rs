@@ -43,7 +43,7 @@ struct Accounts {
 }
 
 /// Bytes of a pool, which go back when this is dropped.
-pub(in crate::http) struct Lease {
+pub(in crate::http) struct MemoryPermit {
     pool: Arc<Pool>,
     pub(super) holder: Holder,
     bytes: usize,
@@ -80,18 +80,18 @@ impl Pool {
     }
 
     /// A lease of no bytes yet.
-    pub(super) fn empty_lease(self: &Arc<Self>, holder: Holder) -> Lease {
-        Lease { pool: Arc::clone(self), holder, bytes: 0 }
+    pub(super) fn empty_permit(self: &Arc<Self>, holder: Holder) -> MemoryPermit {
+        MemoryPermit { pool: Arc::clone(self), holder, bytes: 0 }
     }
 
     /// Waits for room, and fails with [`Busy`] if none comes.
-    pub(in crate::http) async fn lease(
+    pub(in crate::http) async fn permit(
         self: &Arc<Self>,
         holder: Holder,
         bytes: usize,
-    ) -> Result<Lease, Error> {
-        let mut lease = self.empty_lease(holder);
-        lease.grow(bytes, || false).await.map(|()| lease)
+    ) -> Result<MemoryPermit, Error> {
+        let mut permit = self.empty_permit(holder);
+        permit.grow(bytes, || false).await.map(|()| permit)
     }
 
     pub(super) fn used_by(&self, holder: Holder) -> usize {
@@ -108,7 +108,7 @@ impl Pool {
     }
 }
 
-impl Lease {
+impl MemoryPermit {
     /// Makes it at least this large, if there is room now. What needs more than half of the pool
     /// counts as half, and so runs almost alone. `make_room` frees something, or gives `false`.
     pub(super) fn try_grow(&mut self, bytes: usize, make_room: impl Fn() -> bool) -> bool {
@@ -130,7 +130,7 @@ impl Lease {
         true
     }
 
-    /// As [`Lease::try_grow`], waiting for room.
+    /// As [`MemoryPermit::try_grow`], waiting for room.
     pub(super) async fn grow(
         &mut self,
         bytes: usize,
@@ -181,7 +181,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for MemoryPermit {
     fn drop(&mut self) {
         self.set(0);
     }

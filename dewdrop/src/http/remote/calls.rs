@@ -7,21 +7,21 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::time::Instant;
 
 use super::balancing::choose;
-use super::registration::{Register, Registration};
-use super::routing::Turn;
+use super::registration::{Registration, Registrations};
+use super::routing::RoutingLease;
 use super::transport::handler_failed;
-use super::{Caller, Queue, Remote};
+use super::{Queue, Remote, Transport};
 use crate::__private::edge::{Edge, WaitLimits};
 use crate::Uuid;
 use crate::http::failure::Failure;
-use crate::http::memory::{Lease, Room};
+use crate::http::memory::{MemoryPermit, Reservation};
 use crate::http::synapse::message::Message;
-use crate::http::synapse::{Delivery, Kind};
+use crate::http::synapse::{Dispatch, Kind};
 
 /// A command in a task of its own, so that a caller who hangs up frees nothing while the handler works.
-struct Command {
+struct RemoteCommand {
     edge: Edge,
-    caller: Arc<Caller>,
+    transport: Arc<Transport>,
     handler: Registration,
     queue: Arc<Queue>,
     /// The caller's name.
@@ -30,22 +30,22 @@ struct Command {
     message: Message,
     headers: HeaderMap,
     /// For its reply.
-    room: Room,
-    _lease: Arc<Lease>,
+    reservation: Reservation,
+    _permit: Arc<MemoryPermit>,
 }
 
-type Answer = Result<(Message, Room), Failure>;
+type Answer = Result<(Message, Reservation), Failure>;
 
 impl Remote {
-    /// Gives the reply, which is counted in `room`.
+    /// Gives the reply, which is counted in `reservation`.
     pub(in crate::http) async fn call(
         &self,
-        Delivery { kind, tenant, key, lease, .. }: Delivery<'_>,
+        Dispatch { kind, caller, key, permit, .. }: Dispatch<'_>,
         mut message: Message,
-        room: &mut Room,
+        reservation: &mut Reservation,
     ) -> Result<Message, Failure> {
-        let edge = &tenant.edge;
-        let mut handlers = Register(edge, kind.plural()).all().await?;
+        let edge = &caller.edge;
+        let mut handlers = Registrations(edge, kind.plural()).all().await?;
         handlers.retain(|handler| handler.is_enabled() && handler.names.contains(&message.name));
         let routing_key =
             message.text("routingKey").filter(|key| kind == Kind::Command && !key.is_empty());
@@ -60,7 +60,7 @@ impl Remote {
         message.fields.entry("payloadType").or_insert_with(|| message.name.clone().into());
         let mut headers = HeaderMap::new();
         if let Some(key) = key {
-            let stand_in = edge.stand_in_for(key, tenant.caller()).await?;
+            let stand_in = edge.stand_in_for(key, caller.name()).await?;
             let key = stand_in.map_or_else(|| key.to_owned(), |key| key.to_string());
             let key = HeaderValue::from_bytes(key.as_bytes());
             headers.insert(
@@ -69,31 +69,31 @@ impl Remote {
             );
         }
         // A command's reply cannot be refused, so it waits while earlier ones exceed its caller's share.
-        room.reserve(1).await?;
-        let mut own = room.another();
+        reservation.reserve(1).await?;
+        let mut own = reservation.another();
         let (reply, own) = if kind == Kind::Query {
-            (self.caller.ask(&handler, kind, &message, headers, &mut own).await?, own)
+            (self.transport.ask(&handler, kind, &message, headers, &mut own).await?, own)
         } else {
             message.fields.entry("priority").or_insert(0.into());
             message.fields.entry("routingKey").or_insert_with(|| Uuid::new_v4().to_string().into());
             let queue = self.queue_of(edge, &handler);
-            let command = Command {
+            let command = RemoteCommand {
                 edge: edge.clone(),
-                caller: Arc::clone(&self.caller),
+                transport: Arc::clone(&self.transport),
                 handler,
                 queue,
-                sender: tenant.caller().to_owned(),
+                sender: caller.name().to_owned(),
                 routing_key,
                 message,
                 headers,
-                room: own,
-                _lease: Arc::clone(lease),
+                reservation: own,
+                _permit: Arc::clone(permit),
             };
-            let (caller, answer) = oneshot::channel();
-            tokio::spawn(command.run(caller));
+            let (reply_to, answer) = oneshot::channel();
+            tokio::spawn(command.run(reply_to));
             answer.await.map_err(|_| handler_failed("the call did not finish"))??
         };
-        room.add(own.filled());
+        reservation.add(own.filled());
         Ok(reply)
     }
 
@@ -105,7 +105,7 @@ impl Remote {
         {
             return Ok(kind);
         }
-        let handlers = Register(edge, Kind::Command.plural()).all().await?;
+        let handlers = Registrations(edge, Kind::Command.plural()).all().await?;
         let is_command = handlers
             .iter()
             .any(|handler| handler.is_enabled() && handler.names.iter().any(|own| own == name));
@@ -115,8 +115,8 @@ impl Remote {
     fn queue_of(&self, edge: &Edge, handler: &Registration) -> Arc<Queue> {
         let concurrency = handler.concurrency.unwrap_or(1).clamp(1, Semaphore::MAX_PERMITS);
         let fresh = || {
-            let (places, backlog) = (Semaphore::new(concurrency), Arc::default());
-            Arc::new(Queue { concurrency, places, backlog })
+            let (permits, backlog) = (Semaphore::new(concurrency), Arc::default());
+            Arc::new(Queue { concurrency, permits, backlog })
         };
         let mut queues = self.queues.lock();
         let known =
@@ -128,44 +128,46 @@ impl Remote {
     }
 }
 
-impl Command {
+impl RemoteCommand {
     /// Waits for its turn and is sent, unless its caller goes first.
-    async fn run(mut self, mut caller: oneshot::Sender<Answer>) {
-        let (edge, timeout) = (self.edge.clone(), self.caller.timeout);
-        let turn = match &self.routing_key {
-            Some(key) => Turn::take(&edge, key, timeout, || !caller.is_closed()).await.map(Some),
+    async fn run(mut self, mut reply_to: oneshot::Sender<Answer>) {
+        let (edge, timeout) = (self.edge.clone(), self.transport.timeout);
+        let lease = match &self.routing_key {
+            Some(key) => {
+                RoutingLease::take(&edge, key, timeout, || !reply_to.is_closed()).await.map(Some)
+            }
             None => Ok(None),
         };
-        let outcome = match turn {
-            Ok(turn) => {
-                let outcome = self.send(&mut caller).await;
+        let outcome = match lease {
+            Ok(lease) => {
+                let outcome = self.send(&mut reply_to).await;
                 // A handler that has not answered may still be at work, so its turn is left to run out.
                 let is_unanswered =
                     |failure: &Failure| failure.status == StatusCode::GATEWAY_TIMEOUT;
-                if let Some(turn) = turn.filter(|_| !outcome.as_ref().is_err_and(is_unanswered)) {
-                    turn.end(&edge).await;
+                if let Some(lease) = lease.filter(|_| !outcome.as_ref().is_err_and(is_unanswered)) {
+                    lease.end(&edge).await;
                 }
                 outcome
             }
             Err(failure) => Err(failure),
         };
         // The caller may have gone.
-        let _ = caller.send(outcome.map(|reply| (reply, self.room)));
+        let _ = reply_to.send(outcome.map(|reply| (reply, self.reservation)));
     }
 
-    async fn send(&mut self, caller: &mut oneshot::Sender<Answer>) -> Result<Message, Failure> {
-        let timeout = self.caller.timeout;
+    async fn send(&mut self, reply_to: &mut oneshot::Sender<Answer>) -> Result<Message, Failure> {
+        let timeout = self.transport.timeout;
         let ticket = Arc::clone(&self.queue.backlog)
             .join(&self.sender, WaitLimits { usual: timeout, longest: timeout })?;
-        let _place = tokio::select! {
+        let _running = tokio::select! {
             biased;
-            () = caller.closed() => return Err(Failure::busy("the caller has gone")),
-            place = ticket.wait(self.queue.places.acquire()) => place?,
+            () = reply_to.closed() => return Err(Failure::busy("the caller has gone")),
+            permit = ticket.wait(self.queue.permits.acquire()) => permit?,
         };
         let (started, headers) = (Instant::now(), std::mem::take(&mut self.headers));
         let outcome = self
-            .caller
-            .ask(&self.handler, Kind::Command, &self.message, headers, &mut self.room)
+            .transport
+            .ask(&self.handler, Kind::Command, &self.message, headers, &mut self.reservation)
             .await;
         ticket.took(started.elapsed().div_f64(self.queue.concurrency as f64));
         outcome

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::registration::{Register, Registration};
-use super::{Caller, Remote};
+use super::registration::{Registration, Registrations};
+use super::{Remote, Transport};
 use crate::__private::edge::{Edge, Sink};
 use crate::http::shared::Shared;
 use crate::http::synapse::outward::outward;
@@ -19,7 +19,7 @@ const SHORTEST_LOOK: Duration = Duration::from_secs(10);
 
 struct Endpoint {
     handler: Registration,
-    caller: Arc<Caller>,
+    transport: Arc<Transport>,
 }
 
 #[async_trait]
@@ -33,7 +33,7 @@ impl Sink for Endpoint {
             return Err(Error::new(ErrorKind::Store, "the handler is disabled"));
         }
         let Some(message) = outward(edge, event)? else { return Ok(()) };
-        let sent = self.caller.notify(&self.handler, &message).await;
+        let sent = self.transport.notify(&self.handler, &message).await;
         sent.map_err(|failure| Error::new(ErrorKind::Handler, failure.message))
     }
 }
@@ -44,7 +44,7 @@ impl Remote {
         // Held from the read on, so that an older listing never undoes a newer one.
         let own = Arc::clone(self.attached.lock().entry(edge.tenant().to_owned()).or_default());
         let mut attached = own.lock().await;
-        let wanted = Register(edge, "events").all().await?;
+        let wanted = Registrations(edge, "events").all().await?;
         for (_, gone) in attached.extract_if(|id, _| wanted.iter().all(|handler| handler.id != *id))
         {
             edge.detach(&gone.processor());
@@ -53,8 +53,9 @@ impl Remote {
             if attached.get(&handler.id) != Some(&handler)
                 || !edge.has_attached(&handler.processor())
             {
-                let (filter, caller) = (edge.filter_for(&handler.names), Arc::clone(&self.caller));
-                let endpoint = Endpoint { handler: handler.clone(), caller };
+                let (filter, transport) =
+                    (edge.filter_for(&handler.names), Arc::clone(&self.transport));
+                let endpoint = Endpoint { handler: handler.clone(), transport };
                 edge.detach(&handler.processor());
                 edge.attach(&handler.processor(), filter, handler.start == Some(-1), endpoint)
                     .await?;
@@ -78,11 +79,11 @@ pub(in crate::http) async fn follow_registrations(shared: Weak<Shared>) {
             .app
             .tenants()
             .into_iter()
-            .filter(|_| !shared.remote.caller.allowed.is_empty())
+            .filter(|_| !shared.remote.transport.allowed.is_empty())
             .collect::<Vec<_>>()
         {
             let Ok(app) = shared.app.tenant(&name) else { continue };
-            if !seen.insert(name.clone()) && Edge::is_resting(&app) {
+            if !seen.insert(name.clone()) && Edge::is_idle(&app) {
                 continue;
             }
             let look = async { shared.remote.attach_registered(&Edge::peek(&app).await?).await };

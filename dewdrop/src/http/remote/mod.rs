@@ -23,7 +23,7 @@ use super::failure::Failure;
 use crate::__private::edge::Backlog;
 
 pub(super) struct Remote {
-    pub(super) caller: Arc<Caller>,
+    pub(super) transport: Arc<Transport>,
     /// For each command handler, by tenant and id.
     queues: Mutex<HashMap<(String, String), Arc<Queue>>>,
     /// The event handlers that are attached on this node, by tenant and id.
@@ -33,7 +33,7 @@ pub(super) struct Remote {
 type Attached = HashMap<String, registration::Registration>;
 
 /// Makes requests, and only to the endpoints that are allowed.
-pub(super) struct Caller {
+pub(super) struct Transport {
     allowed: Vec<Url>,
     reserved: ReservedKeys,
     timeout: Duration,
@@ -47,17 +47,21 @@ impl Remote {
                 .inspect_err(|error| tracing::error!(%error, "an allowed endpoint is not a URL"))
                 .ok()
         };
-        let caller = Caller {
+        let transport = Transport {
             allowed: endpoints.iter().filter_map(parse).collect(),
             reserved,
             timeout,
             client: OnceCell::new(),
         };
-        Self { caller: Arc::new(caller), queues: Mutex::default(), attached: Mutex::default() }
+        Self {
+            transport: Arc::new(transport),
+            queues: Mutex::default(),
+            attached: Mutex::default(),
+        }
     }
 }
 
-impl Caller {
+impl Transport {
     /// The URL as it will be called, so that no spelling of it leads elsewhere.
     fn check(&self, endpoint: &str) -> Result<Url, Failure> {
         let url = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
@@ -84,6 +88,6 @@ impl Caller {
 /// The commands that this node has for one handler.
 struct Queue {
     concurrency: usize,
-    places: Semaphore,
+    permits: Semaphore,
     backlog: Arc<Backlog>,
 }

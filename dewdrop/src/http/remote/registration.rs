@@ -3,7 +3,7 @@
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
-use super::Caller;
+use super::Transport;
 use crate::__private::edge::Edge;
 use crate::http::failure::Failure;
 use crate::http::input::{BATCH_ITEMS, check_name};
@@ -69,7 +69,7 @@ impl Registration {
         edge: &Edge,
         kind: &str,
         id: &str,
-        caller: &Caller,
+        transport: &Transport,
     ) -> Result<Self, Failure> {
         if !(1..=ID_BYTES).contains(&id.len())
             || !id.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_')
@@ -99,7 +99,7 @@ impl Registration {
         if endpoint_types(kind).iter().all(|(name, _)| name != form) {
             return Err(Failure::invalid("there is no such `endpointType`"));
         }
-        caller.check(&self.endpoint)?;
+        transport.check(&self.endpoint)?;
         self.headers()?;
         let concurrency = self.max_concurrency.take().or(self.concurrency).unwrap_or(1);
         if !(1..=MOST_CONCURRENCY).contains(&concurrency)
@@ -151,9 +151,9 @@ impl Registration {
 }
 
 /// One tenant's registrations of one kind.
-pub(super) struct Register<'a>(pub &'a Edge, pub &'a str);
+pub(super) struct Registrations<'a>(pub &'a Edge, pub &'a str);
 
-impl Register<'_> {
+impl Registrations<'_> {
     fn key(&self, id: &str) -> String {
         self.0.prefixed(&format!("{}/{id}", self.1))
     }

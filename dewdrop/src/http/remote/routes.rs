@@ -8,7 +8,7 @@ use axum::routing::get;
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
-use super::registration::{Register, Registration, endpoint_types};
+use super::registration::{Registration, Registrations, endpoint_types};
 use crate::__private::edge::Edge;
 use crate::Uuid;
 use crate::http::admin::{Admin, AdminOf};
@@ -47,8 +47,8 @@ fn kind(parameters: &Parameters) -> Result<&str, Failure> {
     })
 }
 
-async fn list(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Json<Value>, Failure> {
-    Ok(Json(json!({ "items": Register(&tenant.edge, kind(&parameters)?).all().await? })))
+async fn list(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Json<Value>, Failure> {
+    Ok(Json(json!({ "items": Registrations(&caller.edge, kind(&parameters)?).all().await? })))
 }
 
 async fn list_everywhere(
@@ -59,18 +59,18 @@ async fn list_everywhere(
     let mut items = Vec::new();
     for name in shared.app.tenants() {
         let edge = Edge::peek(&shared.app.tenant(name)?).await?;
-        items.extend(Register(&edge, kind(&parameters)?).all().await?);
+        items.extend(Registrations(&edge, kind(&parameters)?).all().await?);
     }
     Ok(Json(json!({ "items": items })))
 }
 
 async fn show(
-    AdminOf(tenant): AdminOf,
+    AdminOf(caller): AdminOf,
     parameters: Parameters,
 ) -> Result<Json<Registration>, Failure> {
     let (mut registration, _) =
-        Register(&tenant.edge, kind(&parameters)?).get(parameters.text("id")).await?;
-    if let Some(processor) = tenant
+        Registrations(&caller.edge, kind(&parameters)?).get(parameters.text("id")).await?;
+    if let Some(processor) = caller
         .app
         .processor(registration.processor())
         .ok()
@@ -82,28 +82,28 @@ async fn show(
 }
 
 async fn register(
-    AdminOf(tenant): AdminOf,
+    AdminOf(caller): AdminOf,
     parameters: Parameters,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Json<Registration>, Failure> {
-    let (edge, remote, kind) = (&tenant.edge, &tenant.shared.remote, kind(&parameters)?);
+    let (edge, remote, kind) = (&caller.edge, &caller.shared.remote, kind(&parameters)?);
     if !is_json(content_type(&headers)) {
         return Err(Failure::unsupported_type());
     }
-    let body = tenant.receive(body, REGISTRATION_BYTES).await?;
+    let body = caller.receive(body, REGISTRATION_BYTES).await?;
     let given: Registration = json::parse(&body.bytes)?;
     let id = parameters.in_path("id").map_or_else(|| Uuid::new_v4().to_string(), str::to_owned);
     let (registration, register) =
-        (given.complete(edge, kind, &id, &remote.caller)?, Register(edge, kind));
+        (given.complete(edge, kind, &id, &remote.transport)?, Registrations(edge, kind));
     register.put(&registration, register.find(&id).await?.map(|(_, version)| version)).await?;
     // So that a handler which starts at the end misses nothing that follows this answer.
     remote.attach_registered(edge).await?;
     Ok(Json(registration))
 }
 
-async fn enable(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<StatusCode, Failure> {
-    let register = Register(&tenant.edge, kind(&parameters)?);
+async fn enable(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<StatusCode, Failure> {
+    let register = Registrations(&caller.edge, kind(&parameters)?);
     let (mut registration, version) = register.get(parameters.text("id")).await?;
     registration.enabled = Some(
         parameters
@@ -111,18 +111,18 @@ async fn enable(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<Stat
             .ok_or_else(|| Failure::invalid("add `?enabled=true` or `false`"))?,
     );
     register.put(&registration, Some(version)).await?;
-    tenant.shared.remote.attach_registered(&tenant.edge).await?;
+    caller.shared.remote.attach_registered(&caller.edge).await?;
     Ok(StatusCode::OK)
 }
 
-async fn remove(AdminOf(tenant): AdminOf, parameters: Parameters) -> Result<StatusCode, Failure> {
-    let (edge, remote, kind) = (&tenant.edge, &tenant.shared.remote, kind(&parameters)?);
-    let (registration, version) = Register(edge, kind).get(parameters.text("id")).await?;
+async fn remove(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<StatusCode, Failure> {
+    let (edge, remote, kind) = (&caller.edge, &caller.shared.remote, kind(&parameters)?);
+    let (registration, version) = Registrations(edge, kind).get(parameters.text("id")).await?;
     if kind == "events" {
         remote.attach_registered(edge).await?;
         edge.forget(&registration.processor()).await?;
     }
-    Register(edge, kind).delete(&registration.id, version).await?;
+    Registrations(edge, kind).delete(&registration.id, version).await?;
     remote.queues.lock().remove(&(edge.tenant().to_owned(), registration.id));
     remote.attach_registered(edge).await?;
     Ok(StatusCode::OK)

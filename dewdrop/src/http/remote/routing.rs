@@ -12,9 +12,9 @@ const ROUTING: &str = "routing";
 const ROUTING_POLL: Duration = Duration::from_millis(5);
 
 /// The right to run a routing key's command, on whichever node. Its slot says when that runs out.
-pub(super) struct Turn(String, SlotVersion);
+pub(super) struct RoutingLease(String, SlotVersion);
 
-impl Turn {
+impl RoutingLease {
     pub(super) async fn take(
         edge: &Edge,
         routing_key: &str,

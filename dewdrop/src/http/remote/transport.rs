@@ -4,14 +4,14 @@ use std::fmt::Write;
 
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
-use super::Caller;
+use super::Transport;
 use super::registration::{LIST, RAW, Registration};
 use crate::__private::edge::CALLER;
 use crate::http::body::BODY_BYTES;
 use crate::http::failure::Failure;
 use crate::http::input::content_type;
 use crate::http::json;
-use crate::http::memory::Room;
+use crate::http::memory::Reservation;
 use crate::http::synapse::Kind;
 use crate::http::synapse::message::{JSON, Message, Payload};
 use crate::http::synapse::outward::RECEIVED_AT;
@@ -42,7 +42,7 @@ fn lost(handler: &Registration, error: reqwest::Error) -> Failure {
     )
 }
 
-impl Caller {
+impl Transport {
     /// Delivers an event. A failure has the handler's own text, which only admins see.
     pub(super) async fn notify(
         &self,
@@ -57,14 +57,14 @@ impl Caller {
         }
     }
 
-    /// Sends a command or a query, and reads its reply into `room`.
+    /// Sends a command or a query, and reads its reply into `reservation`.
     pub(super) async fn ask(
         &self,
         handler: &Registration,
         kind: Kind,
         message: &Message,
         headers: HeaderMap,
-        room: &mut Room,
+        reservation: &mut Reservation,
     ) -> Result<Message, Failure> {
         let name_header = if kind == Kind::Command { "CommandName" } else { "QueryName" };
         let mut response = self.send(handler, name_header, message, headers).await?;
@@ -79,7 +79,7 @@ impl Caller {
                 "the handler answered {status}, and may have acted"
             )));
         }
-        let bytes = reply_in(handler, kind, &mut response, room).await?;
+        let bytes = reply_in(handler, kind, &mut response, reservation).await?;
         let reply = match (handler.form(), content_type(response.headers())) {
             _ if bytes.is_empty() => Ok(Message::default()),
             (RAW, Some(_)) => Message::from_raw("", response.headers(), bytes.into()),
@@ -128,8 +128,8 @@ impl Caller {
         let trace =
             message.metadata.get("traceparent").and_then(|trace| HeaderValue::from_str(trace).ok());
         headers.extend(trace.map(|trace| (HeaderName::from_static("traceparent"), trace)));
-        let tenant = handler.context.as_deref().and_then(|name| HeaderValue::from_str(name).ok());
-        headers.extend(tenant.map(|name| (HeaderName::from_static("dewdrop-tenant"), name)));
+        let caller = handler.context.as_deref().and_then(|name| HeaderValue::from_str(name).ok());
+        headers.extend(caller.map(|name| (HeaderName::from_static("dewdrop-tenant"), name)));
         headers.extend(handler.headers()?);
         let client = self.client.get_or_try_init(crate::http::client::transport).await?;
         let request = client.post(url).headers(headers).body(body.bytes).timeout(self.timeout);
@@ -180,7 +180,7 @@ async fn reply_in(
     handler: &Registration,
     kind: Kind,
     response: &mut reqwest::Response,
-    room: &mut Room,
+    reservation: &mut Reservation,
 ) -> Result<Vec<u8>, Failure> {
     let declared = response.content_length().and_then(|length| usize::try_from(length).ok());
     let (most, mut bytes) = (declared.unwrap_or(BODY_BYTES).min(BODY_BYTES), Vec::new());
@@ -194,12 +194,12 @@ async fn reply_in(
         // holds its handler's place and cannot be sent again, so it takes room without asking.
         let size = bytes.len() + chunk.len();
         match kind {
-            Kind::Query if size > FREE_BYTES => room.reserve(REPLY_COST * most).await?,
+            Kind::Query if size > FREE_BYTES => reservation.reserve(REPLY_COST * most).await?,
             Kind::Query => {}
-            Kind::Command => room.fill_to(REPLY_COST * size),
+            Kind::Command => reservation.fill_to(REPLY_COST * size),
         }
         bytes.extend_from_slice(&chunk);
     }
-    room.fill_to(REPLY_COST * bytes.len());
+    reservation.fill_to(REPLY_COST * bytes.len());
     Ok(bytes)
 }

@@ -11,7 +11,7 @@ use super::message::{Message, RECEIPT_HEADERS};
 use super::outward::{AGGREGATES, CONTENT_TYPE, NOTES, names_own_event};
 use crate::__private::edge::{Call, Draft, Edge, Outside};
 use crate::ExpectedRevision;
-use crate::http::access::{Action, Tenant};
+use crate::http::access::{Action, Caller};
 use crate::http::body::{Admitted, BODY_BYTES};
 use crate::http::failure::Failure;
 use crate::http::input::{self, BATCH_ITEMS, Parameters, check_name, content_type, is_json};
@@ -21,21 +21,21 @@ use crate::http::json;
 const EMITTED: &str = "_emitted";
 
 pub(super) async fn publish(
-    tenant: Tenant,
+    caller: Caller,
     parameters: Parameters,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Failure> {
-    let Admitted { bytes, lease } = tenant.receive(body, BODY_BYTES).await?;
+    let Admitted { bytes, permit } = caller.receive(body, BODY_BYTES).await?;
     // Every event is checked before the first is stored.
-    let (mut drafts, lease) = (Vec::new(), Arc::new(lease));
+    let (mut drafts, permit) = (Vec::new(), Arc::new(permit));
     match parameters.in_path("name") {
         Some(name) => {
-            drafts.push(draft(&tenant, Message::from_raw(name, &headers, bytes)?, &headers).await?);
+            drafts.push(draft(&caller, Message::from_raw(name, &headers, bytes)?, &headers).await?);
         }
         None if is_json(content_type(&headers)) => {
             for item in listed(&bytes)? {
-                drafts.push(draft(&tenant, Message::from_json(item)?, &headers).await?);
+                drafts.push(draft(&caller, Message::from_json(item)?, &headers).await?);
             }
         }
         None => return Err(Failure::unsupported_type()),
@@ -43,7 +43,7 @@ pub(super) async fn publish(
     let mut receipt = HeaderMap::new();
     for (stored, (draft, expected)) in drafts.into_iter().enumerate() {
         let position =
-            tenant.edge.append(draft, expected, Arc::clone(&lease)).await.map_err(|error| {
+            caller.edge.append(draft, expected, Arc::clone(&permit)).await.map_err(|error| {
                 let failure = Failure::from(error);
                 if stored == 0 {
                     failure
@@ -82,23 +82,23 @@ fn listed(body: &[u8]) -> Result<Vec<&RawValue>, Failure> {
 }
 
 pub(in crate::http) async fn draft(
-    tenant: &Tenant,
+    caller: &Caller,
     mut message: Message,
     headers: &HeaderMap,
 ) -> Result<(Draft, ExpectedRevision), Failure> {
     check_name("an event's name", &message.name)?;
-    tenant.check(Action::Publish, &message.name)?;
-    message.metadata = tenant.metadata(std::mem::take(&mut message.metadata), headers)?;
-    let (edge, name, metadata) = (&tenant.edge, &message.name, &message.metadata);
+    caller.check(Action::Publish, &message.name)?;
+    message.metadata = caller.metadata(std::mem::take(&mut message.metadata), headers)?;
+    let (edge, name, metadata) = (&caller.edge, &message.name, &message.metadata);
     if edge.exposure("events", name).is_none() {
-        return draft_outside(tenant, &message);
+        return draft_outside(caller, &message);
     }
     let call = Call { name, json: message.payload.json()?, metadata };
     Ok((edge.draft_exposed(call).await?, ExpectedRevision::Any))
 }
 
-fn draft_outside(tenant: &Tenant, message: &Message) -> Result<(Draft, ExpectedRevision), Failure> {
-    let (edge, name, metadata) = (&tenant.edge, &message.name, &message.metadata);
+fn draft_outside(caller: &Caller, message: &Message) -> Result<(Draft, ExpectedRevision), Failure> {
+    let (edge, name, metadata) = (&caller.edge, &message.name, &message.metadata);
     if names_own_event(edge, name) {
         return Err(Failure::not_found(format!("{name:?} is not exposed")));
     }
@@ -109,7 +109,7 @@ fn draft_outside(tenant: &Tenant, message: &Message) -> Result<(Draft, ExpectedR
     }
     let aggregate = message.text("aggregateId").filter(|id| !id.is_empty());
     // It joins that aggregate's history, and a conflict would show how long that is.
-    aggregate.iter().try_for_each(|id| tenant.check(Action::ReadAggregate, id))?;
+    aggregate.iter().try_for_each(|id| caller.check(Action::ReadAggregate, id))?;
     let expected =
         match input::parse::<u64>("sequenceNumber", message.text("sequenceNumber").as_deref())? {
             Some(number) if aggregate.is_some() => {

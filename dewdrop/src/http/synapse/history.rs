@@ -7,10 +7,10 @@ use axum::response::{IntoResponse, Response};
 
 use super::message::JSON;
 use super::outward::{AGGREGATES, for_caller};
-use crate::http::access::{Action, Tenant};
+use crate::http::access::{Action, Caller};
 use crate::http::failure::Failure;
 use crate::http::input::Parameters;
-use crate::http::memory::Room;
+use crate::http::memory::Reservation;
 use crate::{AnyEvent, Error, Position};
 
 /// One answer covers at most this many revisions, and reads about this much of each stream.
@@ -23,25 +23,25 @@ const PAGE_EVENTS: usize = 1000;
 const YIELD_BYTES: usize = 64 << 10;
 
 pub(super) async fn of_aggregate(
-    tenant: Tenant,
+    caller: Caller,
     parameters: Parameters,
 ) -> Result<Response, Failure> {
-    let (id, mut room) = (parameters.text("id"), tenant.room());
-    tenant.check(Action::ReadAggregate, id)?;
+    let (id, mut reservation) = (parameters.text("id"), caller.reservation());
+    caller.check(Action::ReadAggregate, id)?;
     let from = parameters.parsed::<u64>("from")?.unwrap_or(0);
     let history = loop {
-        match History::read(&tenant, id, from, &mut room).await {
+        match History::read(&caller, id, from, &mut reservation).await {
             Ok(history) => break history,
             Err(Stop::Failed(error)) => return Err(error.into()),
             // Waiting with half an answer in hand would let such requests hold one another up. A
             // shorter answer will not do, since Synapse's clients do not know `next`.
             Err(Stop::NeedsRoom(bytes)) => {
-                room = tenant.room();
-                room.reserve((2 * bytes).min(2 * ANSWER_BYTES)).await?;
+                reservation = caller.reservation();
+                reservation.reserve((2 * bytes).min(2 * ANSWER_BYTES)).await?;
             }
         }
     };
-    Ok(([(header::CONTENT_TYPE, JSON)], room.respond(history.into_json())).into_response())
+    Ok(([(header::CONTENT_TYPE, JSON)], reservation.respond(history.into_json())).into_response())
 }
 
 enum Stop {
@@ -68,14 +68,19 @@ struct History {
 }
 
 impl History {
-    async fn read(tenant: &Tenant, id: &str, from: u64, room: &mut Room) -> Result<Self, Stop> {
+    async fn read(
+        caller: &Caller,
+        id: &str,
+        from: u64,
+        reservation: &mut Reservation,
+    ) -> Result<Self, Stop> {
         let (end, items) = (from.saturating_add(REVISIONS), BTreeMap::new());
         let mut history = Self { from, end, has_more: false, items, size: 0 };
-        for category in tenant.edge.aggregates().chain([AGGREGATES]).collect::<Vec<_>>() {
+        for category in caller.edge.aggregates().chain([AGGREGATES]).collect::<Vec<_>>() {
             let (mut next, mut read) = (from, 0);
             'stream: loop {
-                let _page = tenant.page().await?;
-                let (events, is_last) = tenant.edge.read(category, id, next, PAGE_EVENTS).await?;
+                let _page = caller.page().await?;
+                let (events, is_last) = caller.edge.read(category, id, next, PAGE_EVENTS).await?;
                 for event in events {
                     if read > READ_BYTES {
                         history.end_at(event.revision());
@@ -84,7 +89,7 @@ impl History {
                         (event.revision().saturating_add(1), read + event.payload().len());
                     if event.revision() < history.end {
                         let before = history.size;
-                        history.add(tenant, &event, room)?;
+                        history.add(caller, &event, reservation)?;
                         if history.size / YIELD_BYTES != before / YIELD_BYTES {
                             tokio::task::yield_now().await;
                         }
@@ -103,11 +108,16 @@ impl History {
     }
 
     /// Adds an event, or else ends before it.
-    fn add(&mut self, tenant: &Tenant, event: &AnyEvent, room: &mut Room) -> Result<(), Stop> {
-        if !tenant.may_read(event) {
+    fn add(
+        &mut self,
+        caller: &Caller,
+        event: &AnyEvent,
+        reservation: &mut Reservation,
+    ) -> Result<(), Stop> {
+        if !caller.may_read(event) {
             return Ok(());
         }
-        let Some(message) = for_caller(tenant, event)? else { return Ok(()) };
+        let Some(message) = for_caller(caller, event)? else { return Ok(()) };
         let (json, revision) = (message.as_json(), event.revision());
         while self.size + json.size() > ANSWER_BYTES {
             let last = self.items.keys().next_back().map_or(revision, |&last| last.max(revision));
@@ -121,7 +131,7 @@ impl History {
         }
         // The items and the answer that they are copied into exist side by side.
         let needed = 2 * ANSWER_BYTES.min(self.size + json.size());
-        if !room.try_add(needed.saturating_sub(room.filled())) {
+        if !reservation.try_add(needed.saturating_sub(reservation.filled())) {
             return Err(Stop::NeedsRoom(needed));
         }
         let item = json.to_vec();

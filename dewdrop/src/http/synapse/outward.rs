@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::message::{JSON, Message, Payload};
 use crate::__private::edge::Edge;
-use crate::http::access::Tenant;
+use crate::http::access::Caller;
 use crate::http::input::iso;
 use crate::{AnyEvent, Error};
 
@@ -42,12 +42,12 @@ pub(in crate::http) fn aggregate_id<'a>(edge: &Edge, event: &'a AnyEvent) -> Opt
 
 /// As [`outward`], without what the authenticator knew of the event's sender.
 pub(in crate::http) fn for_caller(
-    tenant: &Tenant,
+    caller: &Caller,
     event: &AnyEvent,
 ) -> Result<Option<Message>, Error> {
-    let mut message = outward(&tenant.edge, event)?;
+    let mut message = outward(&caller.edge, event)?;
     if let Some(message) = &mut message {
-        message.metadata.retain(|key, _| !tenant.shared.guard.reserved.contains(key));
+        message.metadata.retain(|key, _| !caller.shared.rules.reserved.contains(key));
     }
     Ok(message)
 }

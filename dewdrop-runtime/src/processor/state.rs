@@ -17,7 +17,7 @@ pub(crate) const POINTS: u32 = 1 << 16;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Ledger {
+pub(crate) struct ProcessorState {
     pub is_stopped: bool,
     /// While it is reset or cut anew. It is a time, in case the node that does so dies.
     pub paused_until: Micros,
@@ -45,8 +45,9 @@ pub(crate) struct Segment {
     pub start: u32,
     pub end: u32,
     pub owner: Option<Owner>,
-    pub mark: Mark,
-    /// After a merge, the parts that had got further than `mark`.
+    #[serde(rename = "mark")]
+    pub checkpoint: Checkpoint,
+    /// After a merge, the parts that had got further than `checkpoint`.
     pub ahead: Vec<Part>,
     /// After a reset, how far its parts had got before.
     pub replays: Vec<Part>,
@@ -64,13 +65,14 @@ pub(crate) struct Owner {
 pub(crate) struct Part {
     pub start: u32,
     pub end: u32,
-    pub mark: Mark,
+    #[serde(rename = "mark")]
+    pub checkpoint: Checkpoint,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Health {
-    pub trouble: Option<Trouble>,
+    pub trouble: Option<Problem>,
     pub letters: usize,
     /// When a letter is next retried.
     pub wake_at: Option<Micros>,
@@ -78,7 +80,7 @@ pub(crate) struct Health {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) enum Trouble {
+pub(crate) enum Problem {
     /// A handler failed, and will be tried again.
     Retrying(String),
     /// A store fails.
@@ -87,7 +89,7 @@ pub(crate) enum Trouble {
     Full(String),
 }
 
-impl Trouble {
+impl Problem {
     pub(crate) fn text(&self) -> &str {
         let (Self::Retrying(text) | Self::Stalled(text) | Self::Full(text)) = self;
         text
@@ -96,14 +98,14 @@ impl Trouble {
 
 /// How much of a log is handled.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Mark {
+pub(crate) struct Checkpoint {
     pub position: Position,
     /// Where events share a position and only some are handled: those.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub only: Vec<Uuid>,
 }
 
-impl Mark {
+impl Checkpoint {
     pub(crate) fn at(position: Position) -> Self {
         Self { position, only: Vec::new() }
     }
@@ -143,7 +145,7 @@ fn point_of(sequence: &str) -> u32 {
 
 impl Part {
     fn covers(&self, sequence: &str, event: &AnyEvent) -> bool {
-        self.mark.covers(event) && (self.start..self.end).contains(&point_of(sequence))
+        self.checkpoint.covers(event) && (self.start..self.end).contains(&point_of(sequence))
     }
 }
 
@@ -171,7 +173,7 @@ impl Segment {
         self.ahead.iter().cloned().chain([Part {
             start: self.start,
             end: self.end,
-            mark: self.mark.clone(),
+            checkpoint: self.checkpoint.clone(),
         }])
     }
 
@@ -179,51 +181,55 @@ impl Segment {
         let replays = self.parts().chain(self.replays.iter().cloned()).collect();
         let health = Health { wake_at: Some(0), ..Health::default() };
         *self = Self { start: self.start, end: self.end, replays, health, ..Self::default() };
-        self.advance(&Mark::at(position));
+        self.advance(&Checkpoint::at(position));
     }
 
-    pub(crate) fn advance(&mut self, mark: &Mark) {
-        self.mark.raise(mark);
+    pub(crate) fn advance(&mut self, checkpoint: &Checkpoint) {
+        self.checkpoint.raise(checkpoint);
         for parts in [&mut self.ahead, &mut self.replays] {
-            parts.retain(|part| self.mark.is_before(&part.mark));
+            parts.retain(|part| self.checkpoint.is_before(&part.checkpoint));
         }
     }
 }
 
-impl Ledger {
+impl ProcessorState {
     pub(crate) fn new(segments: u32, start: Position, has_table: bool) -> Self {
-        let whole = Segment { end: POINTS, mark: Mark::at(start), ..Segment::default() };
-        let mut ledger =
+        let whole =
+            Segment { end: POINTS, checkpoint: Checkpoint::at(start), ..Segment::default() };
+        let mut state =
             Self { declared: segments, has_table, segments: vec![whole], ..Self::default() };
-        ledger.cut(&even_starts(segments));
-        ledger.segments.iter_mut().for_each(|segment| segment.health.wake_at = None);
-        ledger
+        state.resegment(&even_starts(segments));
+        state.segments.iter_mut().for_each(|segment| segment.health.wake_at = None);
+        state
     }
 
     /// Makes segments that begin at these points. Each goes on from the least checkpoint among
     /// those that it overlaps, and remembers where the others were.
-    pub(crate) fn cut(&mut self, starts: &[u32]) {
+    pub(crate) fn resegment(&mut self, starts: &[u32]) {
         let ends = starts.iter().skip(1).copied().chain([POINTS]);
-        let segment = |(&start, end): (&u32, u32)| {
-            let overlaps = |from: u32, to: u32| from < end && start < to;
-            let old = self.segments.iter().filter(|old| overlaps(old.start, old.end));
-            let marks = old.clone().map(|old| &old.mark);
-            let least =
-                marks.reduce(|least, mark| if mark.is_before(least) { mark } else { least });
-            let mark = least.cloned().unwrap_or_default();
-            let matters =
-                |part: &Part| overlaps(part.start, part.end) && mark.is_before(&part.mark);
-            Segment {
-                start,
-                end,
-                owner: None,
-                ahead: old.clone().flat_map(Segment::parts).filter(matters).collect(),
-                replays: old.flat_map(|old| old.replays.clone()).filter(matters).collect(),
-                // Its first owner counts its letters.
-                health: Health { wake_at: Some(0), ..Health::default() },
-                mark,
-            }
-        };
+        let segment =
+            |(&start, end): (&u32, u32)| {
+                let overlaps = |from: u32, to: u32| from < end && start < to;
+                let old = self.segments.iter().filter(|old| overlaps(old.start, old.end));
+                let checkpoints = old.clone().map(|old| &old.checkpoint);
+                let least = checkpoints.reduce(|least, checkpoint| {
+                    if checkpoint.is_before(least) { checkpoint } else { least }
+                });
+                let checkpoint = least.cloned().unwrap_or_default();
+                let matters = |part: &Part| {
+                    overlaps(part.start, part.end) && checkpoint.is_before(&part.checkpoint)
+                };
+                Segment {
+                    start,
+                    end,
+                    owner: None,
+                    ahead: old.clone().flat_map(Segment::parts).filter(matters).collect(),
+                    replays: old.flat_map(|old| old.replays.clone()).filter(matters).collect(),
+                    // Its first owner counts its letters.
+                    health: Health { wake_at: Some(0), ..Health::default() },
+                    checkpoint,
+                }
+            };
         self.segments = starts.iter().zip(ends).map(segment).collect();
     }
 
@@ -254,7 +260,7 @@ impl Ledger {
             .unwrap_or(Micros::MAX)
     }
 
-    pub(crate) fn is_at_rest(&self) -> bool {
+    pub(crate) fn is_unclaimed(&self) -> bool {
         self.segments.iter().all(|segment| segment.owner.is_none())
     }
 
@@ -275,12 +281,12 @@ impl Ledger {
 
     /// The position up to which every segment has handled the log.
     pub(crate) fn position(&self) -> Position {
-        self.segments.iter().map(|segment| segment.mark.whole()).min().unwrap_or_default()
+        self.segments.iter().map(|segment| segment.checkpoint.whole()).min().unwrap_or_default()
     }
 
     /// The position of the segment that has got furthest.
     pub(crate) fn furthest(&self) -> Position {
-        self.segments.iter().map(|segment| segment.mark.position).max().unwrap_or_default()
+        self.segments.iter().map(|segment| segment.checkpoint.position).max().unwrap_or_default()
     }
 
     pub(crate) fn is_whole(&self) -> bool {

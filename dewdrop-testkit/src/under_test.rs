@@ -2,27 +2,27 @@
 
 use std::time::SystemTime;
 
-use dewdrop_runtime::__private::{Clock, Harness};
+use dewdrop_runtime::__private::{Clock, TestApp};
 
 use dewdrop_runtime::{Aggregate, Builder, Error, Position};
 use tokio::runtime::{Handle, Runtime};
 
-pub(crate) struct Rig {
-    pub harness: Harness,
+pub(crate) struct UnderTest {
+    pub test_app: TestApp,
     pub clock: Clock,
     pub ignored_fields: Vec<String>,
     driver: Driver,
 }
 
-impl Rig {
+impl UnderTest {
     #[track_caller]
     pub(crate) fn start(builder: Builder) -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let driver = Driver(Some(require("cannot start a runtime", runtime)));
         let clock = Clock::manual(SystemTime::now());
-        let harness = driver.run(Harness::start(builder, clock.clone()));
+        let test_app = driver.run(TestApp::start(builder, clock.clone()));
         Self {
-            harness: require("the application did not start", harness),
+            test_app: require("the application did not start", test_app),
             clock,
             ignored_fields: Vec::new(),
             driver,
@@ -36,20 +36,20 @@ impl Rig {
     /// Lets what was given take effect, and says where the log then ends.
     #[track_caller]
     pub(crate) fn settle_given(&self) -> Position {
-        let end = require("what was given made a handler fail", self.run(self.harness.settle()));
-        self.harness.mark_given(end);
-        drop(self.harness.take_seen());
+        let end = require("what was given made a handler fail", self.run(self.test_app.settle()));
+        self.test_app.mark_given(end);
+        drop(self.test_app.take_recorded());
         end
     }
 
     /// Starts a round: what is stored from now until its `when` step is history.
     pub(crate) fn begin_given(self) -> Self {
-        self.harness.mark_given(u64::MAX.into());
+        self.test_app.mark_given(u64::MAX.into());
         self
     }
 
     pub(crate) fn set_state(&mut self, aggregate: impl Aggregate) -> Result<(), Error> {
-        self.driver.run(self.harness.set_state(aggregate))
+        self.driver.run(self.test_app.set_state(aggregate))
     }
 }
 

@@ -8,50 +8,50 @@ use crate::error::Error;
 use crate::handler::query::QueryHandler;
 use crate::handler::services::{Services, Sources};
 use crate::message::event::EventType;
-use crate::processor::consumer::{Consumer, Sender};
+use crate::processor::consumer::{Consumer, OutboxConsumer};
 use crate::processor::definition::{ProcessorDefinition, ProcessorSpec};
-use crate::processor::reactions::Reactions;
-use crate::processor::runner::{Parts, Runner};
-use crate::processor::status::Reading;
+use crate::processor::handlers::HandlerSet;
+use crate::processor::runner::{Runner, RunnerParts};
+use crate::processor::status::Gauges;
 use crate::read_model::definition::ReadModelDefinition;
 use crate::saga::consumer::Sagas;
-use crate::sql_model::table::Table;
+use crate::sql_model::model::SqlModel;
 use crate::store::session::Dialect;
 use crate::store::{Filter, Store};
 use crate::work::timers::{OUTBOX, Timers};
 
 /// A processor, a saga, a SQL read model or the outbox.
-pub(crate) struct Durable {
+pub(crate) struct ProcessorGroup {
     pub name: Arc<str>,
     /// One for each log that it reads.
     pub runners: Vec<Arc<Runner>>,
     pub sagas: Option<Arc<Sagas>>,
-    pub table: Option<Arc<Table>>,
+    pub sql_model: Option<Arc<SqlModel>>,
     pub query_handlers: Vec<QueryHandler>,
     /// Its last metrics, and how many turns its tenant had ended by then.
-    pub reading: parking_lot::Mutex<Option<(u64, Reading)>>,
+    pub gauges: parking_lot::Mutex<Option<(u64, Gauges)>>,
 }
 
-impl Durable {
+impl ProcessorGroup {
     pub(crate) fn of(name: Arc<str>, runners: Vec<Arc<Runner>>) -> Self {
         Self {
             name,
             runners,
             sagas: None,
-            table: None,
+            sql_model: None,
             query_handlers: Vec::new(),
-            reading: None.into(),
+            gauges: None.into(),
         }
     }
 
     /// An inline model follows no other context, so it has one runner.
-    pub(super) fn inline_model(&self) -> Option<(Arc<Table>, Arc<Runner>)> {
-        self.table.clone().zip(self.runners.first().filter(|runner| runner.is_inline).cloned())
+    pub(super) fn inline_model(&self) -> Option<(Arc<SqlModel>, Arc<Runner>)> {
+        self.sql_model.clone().zip(self.runners.first().filter(|runner| runner.is_inline).cloned())
     }
 }
 
 /// What the processors of one node are built on.
-pub(crate) struct Ground<'a> {
+pub(crate) struct GroupBuilder<'a> {
     pub services: &'a Arc<Services>,
     pub sources: &'a Sources,
     /// By the name of each SQL read model that has its own.
@@ -61,23 +61,23 @@ pub(crate) struct Ground<'a> {
 /// Takes their definitions out of `registry`. The outbox comes last.
 pub(crate) fn assemble(
     registry: &mut Registry,
-    ground: &Ground<'_>,
-) -> Result<Vec<Arc<Durable>>, Error> {
-    let (services, mut all) = (ground.services, Vec::new());
+    builder: &GroupBuilder<'_>,
+) -> Result<Vec<Arc<ProcessorGroup>>, Error> {
+    let (services, mut all) = (builder.services, Vec::new());
     for definition in registry.processors.drain(..).map(Arc::new) {
-        let consumer = Arc::new(Reactions::new(&definition, &services.catalog)?);
-        all.push(ground.durable(definition.spec, consumer, &handled(&definition), None)?);
+        let consumer = Arc::new(HandlerSet::new(&definition, &services.catalog)?);
+        all.push(builder.group(definition.spec, consumer, &handled(&definition), None)?);
     }
     for definition in registry.sagas.drain(..).map(Arc::new) {
         let sagas = Arc::new(Sagas::new(services, &definition));
         let events: Vec<_> =
             definition.event_handlers().map(|(_, trigger)| Some(trigger.event)).collect();
         let timers = Some(Arc::clone(&sagas.timers));
-        let durable = ground.durable(definition.spec, Arc::clone(&sagas) as _, &events, timers)?;
-        all.push(Durable { sagas: Some(sagas), ..durable });
+        let group = builder.group(definition.spec, Arc::clone(&sagas) as _, &events, timers)?;
+        all.push(ProcessorGroup { sagas: Some(sagas), ..group });
     }
     for model in registry.read_models.extract_if(.., |model| model.dialect.is_some()) {
-        all.push(ground.table(model)?);
+        all.push(builder.sql_model(model)?);
     }
     all.sort_by(|a, b| a.name.cmp(&b.name));
     let spec = ProcessorSpec {
@@ -88,18 +88,23 @@ pub(crate) fn assemble(
         sequence_by: None,
         streams: &[],
     };
-    all.push(ground.durable(spec, Arc::new(Sender), &[], Some(Arc::clone(&services.outbox)))?);
+    all.push(builder.group(
+        spec,
+        Arc::new(OutboxConsumer),
+        &[],
+        Some(Arc::clone(&services.outbox)),
+    )?);
     Ok(all.into_iter().map(Arc::new).collect())
 }
 
 fn handled(definition: &ProcessorDefinition) -> Vec<Option<EventType>> {
-    definition.reactions.iter().map(|reaction| reaction.event).collect()
+    definition.event_handlers.iter().map(|handler| handler.event).collect()
 }
 
-impl Ground<'_> {
-    fn table(&self, model: ReadModelDefinition) -> Result<Durable, Error> {
-        let ReadModelDefinition { table, query_handlers, dialect, rust_name, .. } = model;
-        let (definition, services) = (Arc::new(table), self.services);
+impl GroupBuilder<'_> {
+    fn sql_model(&self, model: ReadModelDefinition) -> Result<ProcessorGroup, Error> {
+        let ReadModelDefinition { sql: sql_model, query_handlers, dialect, rust_name, .. } = model;
+        let (definition, services) = (Arc::new(sql_model), self.services);
         let own = self.databases.get(definition.spec.name);
         let store = own.unwrap_or(&services.store);
         if store.database().map(|database| database.dialect()) != dialect {
@@ -118,21 +123,21 @@ impl Ground<'_> {
                 ),
             }));
         }
-        let reactions = Reactions::new(&definition, &services.catalog)?;
-        let table = Arc::new(Table::new(reactions, Arc::clone(store)));
-        let durable =
-            self.durable(definition.spec, Arc::clone(&table) as _, &handled(&definition), None)?;
-        Ok(Durable { table: Some(table), query_handlers, ..durable })
+        let handlers = HandlerSet::new(&definition, &services.catalog)?;
+        let sql_model = Arc::new(SqlModel::new(handlers, Arc::clone(store)));
+        let group =
+            self.group(definition.spec, Arc::clone(&sql_model) as _, &handled(&definition), None)?;
+        Ok(ProcessorGroup { sql_model: Some(sql_model), query_handlers, ..group })
     }
 
     /// `events` has each handled type, or `None` for a handler of any.
-    fn durable(
+    fn group(
         &self,
         spec: ProcessorSpec,
         consumer: Arc<dyn Consumer>,
         events: &[Option<EventType>],
         timers: Option<Arc<Timers>>,
-    ) -> Result<Durable, Error> {
+    ) -> Result<ProcessorGroup, Error> {
         let name = Arc::<str>::from(spec.name);
         let mut filters = BTreeMap::<Option<&str>, Vec<Filter>>::new();
         if spec.streams.is_empty() || timers.is_some() {
@@ -162,9 +167,9 @@ impl Ground<'_> {
             let (name, consumer, filter) =
                 (Arc::clone(&name), Arc::clone(&consumer), Filter::union(&filters));
             let timers = timers.clone().filter(|_| source.is_none());
-            Runner::new(self.services, Parts { name, spec, consumer, filter, source, timers })
+            Runner::new(self.services, RunnerParts { name, spec, consumer, filter, source, timers })
         };
         let runners = filters.into_iter().map(runner).collect();
-        Ok(Durable::of(name, runners))
+        Ok(ProcessorGroup::of(name, runners))
     }
 }

@@ -14,7 +14,7 @@ use crate::limits::{PAGE_BYTES, SLOT_BYTES};
 const FIRST_PAGE: usize = 2;
 const LARGEST_PAGE: usize = 128;
 
-pub(crate) struct Shelf<T> {
+pub(crate) struct Slots<T> {
     store: Arc<dyn Store>,
     kind: Arc<str>,
     document: PhantomData<fn() -> T>,
@@ -47,7 +47,7 @@ impl SlotChange {
     }
 }
 
-impl<T: Serialize + DeserializeOwned> Shelf<T> {
+impl<T: Serialize + DeserializeOwned> Slots<T> {
     pub(crate) fn new(store: &Arc<dyn Store>, kind: impl Into<Arc<str>>) -> Self {
         Self { store: Arc::clone(store), kind: kind.into(), document: PhantomData }
     }
@@ -147,7 +147,7 @@ impl<T: Serialize + DeserializeOwned> Shelf<T> {
     /// The slots whose keys start with `prefix`, in order.
     pub(crate) fn list(&self, prefix: &str) -> Listing<'_, T> {
         Listing {
-            shelf: self,
+            slots: self,
             prefix: prefix.to_owned(),
             from: Some(prefix.to_owned()),
             page: Vec::new().into_iter(),
@@ -170,7 +170,7 @@ pub(crate) fn unless_changed<T>(outcome: Result<T, Error>) -> Result<bool, Error
 }
 
 pub(crate) struct Listing<'a, T> {
-    shelf: &'a Shelf<T>,
+    slots: &'a Slots<T>,
     prefix: String,
     from: Option<String>,
     page: std::vec::IntoIter<Slot>,
@@ -187,7 +187,7 @@ impl<T: Serialize + DeserializeOwned> Listing<'_, T> {
         if self.page.len() == 0
             && let Some(from) = self.from.take()
         {
-            let page = self.shelf.store.list_slots(&self.shelf.kind, &from, self.size).await?;
+            let page = self.slots.store.list_slots(&self.slots.kind, &from, self.size).await?;
             // No key holds a NUL, so this is the least key after the last.
             self.from = page.get(self.size - 1).map(|last| format!("{}\u{1}", last.key));
             // A store ends a page of slots only by their count, so large ones are asked for in small pages.
@@ -196,7 +196,7 @@ impl<T: Serialize + DeserializeOwned> Listing<'_, T> {
             (self.page, self.size) = (page.into_iter(), fitting.min(self.size * 8));
         }
         let slot = self.page.next().filter(|slot| slot.key.starts_with(&self.prefix));
-        slot.map(|slot| self.shelf.decode(slot)).transpose()
+        slot.map(|slot| self.slots.decode(slot)).transpose()
     }
 
     pub(crate) async fn all(mut self) -> Result<Vec<Stored<T>>, Error> {

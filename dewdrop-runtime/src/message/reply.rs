@@ -42,7 +42,7 @@ pub enum Verdict {
     note = "events are an `#[event]`, `()`, `Events`, or a tuple, `Vec` or `Option` of events",
     note = "an error type needs `Debug + Display + Send + Sync + 'static`"
 )]
-pub trait Decision: Sized {
+pub trait HandlerOutput: Sized {
     /// What the caller gets.
     type Reply: Send + 'static;
     /// Why the handler may refuse.
@@ -62,13 +62,13 @@ pub trait Decision: Sized {
     }
 }
 
-/// [`Decision`], in a form that is not reported again where it is a bound.
-pub trait Decides<R, E> {}
+/// [`HandlerOutput`], in a form that is not reported again where it is a bound.
+pub trait OutputOf<R, E> {}
 
-impl<D: Decision> Decides<D::Reply, D::Error> for D {}
+impl<D: HandlerOutput> OutputOf<D::Reply, D::Error> for D {}
 
 #[diagnostic::do_not_recommend]
-impl<E: IntoEvents> Decision for E {
+impl<E: IntoEvents> HandlerOutput for E {
     type Reply = ();
     type Error = Infallible;
 
@@ -82,7 +82,7 @@ impl<E: IntoEvents> Decision for E {
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: Send + 'static, E: IntoEvents> Decision for Reply<T, E> {
+impl<T: Send + 'static, E: IntoEvents> HandlerOutput for Reply<T, E> {
     type Reply = T;
     type Error = Infallible;
 
@@ -96,7 +96,7 @@ impl<T: Send + 'static, E: IntoEvents> Decision for Reply<T, E> {
 }
 
 #[diagnostic::do_not_recommend]
-impl<D: Decision<Error = Infallible>, E: HandlerError> Decision for Result<D, E> {
+impl<D: HandlerOutput<Error = Infallible>, E: HandlerError> HandlerOutput for Result<D, E> {
     type Reply = D::Reply;
     type Error = E;
 

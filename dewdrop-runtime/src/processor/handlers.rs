@@ -10,13 +10,13 @@ use serde_json::value::RawValue;
 use tracing::Instrument;
 use uuid::Uuid;
 
-use super::consumer::{Consumer, Setback};
-use super::definition::{Chore, ProcessorDefinition, Reaction, text_in};
+use super::consumer::{Consumer, WorkError};
+use super::definition::{LifecycleHandler, ProcessorDefinition, ProcessorHandler, text_in};
 use super::runner::actor_named;
 use super::worker::Worker;
 use crate::config::processor::Retry;
 use crate::error::Error;
-use crate::handler::call::Step;
+use crate::handler::call::MaybeAsync;
 use crate::handler::context::{EventContext, Host, MessageContext, QueryContext};
 use crate::handler::intercept::{MessageKind, Subject};
 use crate::handler::outgoing::Outgoing;
@@ -30,7 +30,7 @@ use crate::work::item::{Item, Work};
 use crate::work::timers::{AT_ONCE, Timer};
 use crate::{panics, telemetry};
 
-pub(crate) struct Reactions {
+pub(crate) struct HandlerSet {
     pub definition: Arc<ProcessorDefinition>,
     /// Its name among waiting handlers.
     pub actor: Arc<str>,
@@ -40,21 +40,21 @@ pub(crate) struct Reactions {
     of_any: Vec<usize>,
 }
 
-impl Reactions {
+impl HandlerSet {
     pub(crate) fn new(
         definition: &Arc<ProcessorDefinition>,
         catalog: &Catalog,
     ) -> Result<Self, Error> {
-        let reactions = &definition.reactions;
+        let handlers = &definition.event_handlers;
         let matching = |event| {
             let takes =
-                |index: &usize| reactions[*index].event.is_none_or(|taken| Some(taken.id) == event);
-            let mut indexes: Vec<_> = (0..reactions.len()).filter(takes).collect();
-            indexes.sort_by_key(|&index| reactions[index].priority);
+                |index: &usize| handlers[*index].event.is_none_or(|taken| Some(taken.id) == event);
+            let mut indexes: Vec<_> = (0..handlers.len()).filter(takes).collect();
+            indexes.sort_by_key(|&index| handlers[index].priority);
             indexes
         };
         let mut by_kind = ByKind::default();
-        for event in reactions.iter().filter_map(|reaction| reaction.event) {
+        for event in handlers.iter().filter_map(|handler| handler.event) {
             if let Some(kind) = catalog.kind_of(event.id) {
                 *by_kind.entry(kind) = Some(matching(Some(event.id)));
             }
@@ -72,10 +72,10 @@ impl Reactions {
         &self,
         event: &AnyEvent,
         is_replay: bool,
-    ) -> impl Iterator<Item = (usize, &Reaction)> + use<'_> {
+    ) -> impl Iterator<Item = (usize, &ProcessorHandler)> + use<'_> {
         let indexes = self.by_kind.get(event.kind()).unwrap_or(&self.of_any);
-        let reactions = indexes.iter().map(|&index| (index, &self.definition.reactions[index]));
-        reactions.filter(move |(_, reaction)| reaction.runs_in_replay || !is_replay)
+        let handlers = indexes.iter().map(|&index| (index, &self.definition.event_handlers[index]));
+        handlers.filter(move |(_, handler)| handler.runs_in_replay || !is_replay)
     }
 
     /// A handler's context, whose effects have the same ids whenever it gets this event.
@@ -83,12 +83,12 @@ impl Reactions {
         &self,
         message: &MessageContext,
         event: &AnyEvent,
-        reaction: &Reaction,
+        handler: &ProcessorHandler,
         is_replay: bool,
     ) -> EventContext {
         let spec = &self.definition.spec;
-        let outgoing = (!spec.is_inline)
-            .then(|| Outgoing::of(event.id(), [spec.name, reaction.info.method()]));
+        let outgoing =
+            (!spec.is_inline).then(|| Outgoing::of(event.id(), [spec.name, handler.info.method()]));
         EventContext {
             message: message.clone(),
             event: event.clone(),
@@ -103,28 +103,28 @@ impl Reactions {
         &self,
         services: &Services,
         name: &'static str,
-        start: impl FnOnce(&'a dyn Any) -> Result<Step<'a, ()>, Error>,
+        start: impl FnOnce(&'a dyn Any) -> Result<MaybeAsync<'a, ()>, Error>,
     ) -> Result<(), Error> {
         let step = panics::catch(name, || start(&())).flatten();
         services.finish_handler(&self.actor, name, step).await.map_err(|error| failed(name, &error))
     }
 
-    async fn react(
+    async fn run_handlers(
         &self,
         worker: &Worker,
         work: &mut Work,
         event: &AnyEvent,
         message: MessageContext,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), WorkError> {
         let (services, is_replay) = (&worker.runner.services, work.is_replay);
-        for (rank, (_, reaction)) in self.of(event, is_replay).enumerate() {
-            let (name, method) = (reaction.info.name, reaction.info.method());
+        for (rank, (_, handler)) in self.of(event, is_replay).enumerate() {
+            let (name, method) = (handler.info.name, handler.info.method());
             if work.done.iter().any(|done| done == method) {
                 continue;
             }
-            let context = self.context(&message, event, reaction, is_replay);
-            let failed = |error| Setback::of_handler(error, reaction.retry);
-            self.call(services, name, |lent| (reaction.call)(&*self.component, &context, lent))
+            let context = self.context(&message, event, handler, is_replay);
+            let failed = |error| WorkError::of_handler(error, handler.retry);
+            self.call(services, name, |lent| (handler.call)(&*self.component, &context, lent))
                 .await
                 .map_err(failed)?;
             let id = || derived_id(event.id(), method);
@@ -139,30 +139,30 @@ impl Reactions {
 }
 
 #[async_trait]
-impl Consumer for Reactions {
+impl Consumer for HandlerSet {
     fn handles(&self, event: &AnyEvent) -> bool {
         self.of(event, false).next().is_some()
     }
 
     fn sequence(&self, event: &AnyEvent) -> String {
-        let field = self.of(event, false).find_map(|(_, reaction)| {
-            let name = reaction.sequence_by?;
-            let decoded = reaction.event.and_then(|_| event.value().ok());
-            let read = |value| panics::catch(name, || (reaction.sequence)(value)).flatten().ok();
+        let field = self.of(event, false).find_map(|(_, handler)| {
+            let name = handler.sequence_by?;
+            let decoded = handler.event.and_then(|_| event.value().ok());
+            let read = |value| panics::catch(name, || (handler.sequence)(value)).flatten().ok();
             // An event that does not decode must still hold up its own sequence.
             decoded.and_then(read).unwrap_or_else(|| stored_field(event, name))
         });
         field.unwrap_or_else(|| event.stream().to_owned())
     }
 
-    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), Setback> {
+    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError> {
         let event = work.event().cloned().ok_or_else(Error::mismatch::<AnyEvent>)?;
         let first = self.of(&event, work.is_replay).next();
         match first.filter(|_| !worker.runner.source.is_given(event.position())) {
             None => Ok(()),
             Some((_, first)) => {
                 intercepted(&worker.host, &self.actor, &event, first.retry, |message| {
-                    self.react(worker, work, &event, message)
+                    self.run_handlers(worker, work, &event, message)
                 })
                 .await
             }
@@ -172,14 +172,14 @@ impl Consumer for Reactions {
     fn keep_for_replay(&self, work: &mut Work) -> bool {
         let Some(event) = work.event().cloned() else { return false };
         let methods =
-            |is_replay| self.of(&event, is_replay).map(|(_, reaction)| reaction.info.method());
+            |is_replay| self.of(&event, is_replay).map(|(_, handler)| handler.info.method());
         work.done.extend(methods(true).map(str::to_owned));
         methods(work.is_replay).any(|method| !work.done.iter().any(|done| done == method))
     }
 
     async fn reset(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
-        let context = chore_context(host);
-        for Chore { info, call } in &self.definition.resets {
+        let context = lifecycle_context(host);
+        for LifecycleHandler { info, call } in &self.definition.resets {
             self.call(host.services(), info.name, |lent| call(&*self.component, &context, lent))
                 .await?;
         }
@@ -194,7 +194,7 @@ pub(crate) fn failed(handler: &str, error: &Error) -> Error {
     error.during(format_args!("`{handler}` failed"))
 }
 
-pub(crate) fn chore_context(host: &Arc<dyn Host>) -> QueryContext {
+pub(crate) fn lifecycle_context(host: &Arc<dyn Host>) -> QueryContext {
     QueryContext { message: MessageContext::of_stored(crate::random::id(), Arc::clone(host), None) }
 }
 
@@ -214,13 +214,13 @@ pub(crate) fn sent_from(
 }
 
 /// Delivers `event` inside the interceptors, whose refusal counts as a failed attempt.
-pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, Setback>> + Send>(
+pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, WorkError>> + Send>(
     host: &Arc<dyn Host>,
     actor: &Arc<str>,
     event: &AnyEvent,
     retry: Retry,
     deliver: impl FnOnce(MessageContext) -> F + Send,
-) -> Result<T, Setback> {
+) -> Result<T, WorkError> {
     let mut message =
         MessageContext::of_event(Arc::clone(host), event.clone(), Metadata::default());
     let (span, started) =
@@ -229,21 +229,21 @@ pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, Setback>> 
         intercept(host.services(), actor, event, retry, message, deliver).instrument(span).await;
     let failure = match &outcome {
         Ok(_) => None,
-        Err(Setback::Stopped) => Some(crate::ErrorKind::Stopped),
-        Err(Setback::Outage(error) | Setback::Failed { error, .. }) => Some(error.kind()),
+        Err(WorkError::Stopped) => Some(crate::ErrorKind::Stopped),
+        Err(WorkError::Outage(error) | WorkError::Failed { error, .. }) => Some(error.kind()),
     };
     telemetry::EVENTS.record(host.services().catalog.label_of(event.kind()), started, failure);
     outcome
 }
 
-async fn intercept<T: Send, F: Future<Output = Result<T, Setback>> + Send>(
+async fn intercept<T: Send, F: Future<Output = Result<T, WorkError>> + Send>(
     services: &Services,
     actor: &Arc<str>,
     event: &AnyEvent,
     retry: Retry,
     message: MessageContext,
     deliver: impl FnOnce(MessageContext) -> F + Send,
-) -> Result<T, Setback> {
+) -> Result<T, WorkError> {
     if services.interceptors.is_empty() {
         return deliver(message).await;
     }
@@ -256,7 +256,7 @@ async fn intercept<T: Send, F: Future<Output = Result<T, Setback>> + Send>(
         .waits
         .run_as(actor, wrapped)
         .await
-        .map_err(|error| Setback::of_handler(error, retry))?
+        .map_err(|error| WorkError::of_handler(error, retry))?
 }
 
 /// A field of an event's stored JSON, by its name in Rust.

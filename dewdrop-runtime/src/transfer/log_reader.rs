@@ -8,14 +8,14 @@ use crate::message::position::Position;
 use crate::store::{Filter, LogRead, RecordedEvent, Store};
 
 /// Reads the log a page at a time.
-pub struct Cursor<'a> {
+pub struct LogReader<'a> {
     store: &'a dyn Store,
     read: LogRead,
     unread: VecDeque<RecordedEvent>,
     is_at_end: bool,
 }
 
-impl<'a> Cursor<'a> {
+impl<'a> LogReader<'a> {
     /// For the events after `after` that match `filter`.
     pub fn new(store: &'a dyn Store, after: Position, filter: Filter) -> Self {
         let read = LogRead::forward(after, filter, PAGE_EVENTS);

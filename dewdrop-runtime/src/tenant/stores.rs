@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::Tenant;
-use super::roster::SYSTEM;
+use super::directory::SYSTEM;
 use super::set::Tenants;
 use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
 use crate::handler::services::Services;
 use crate::message::position::Position;
-use crate::store::resting::as_vanished;
-use crate::store::shelf::Shelf;
+use crate::store::lazy::as_vanished;
+use crate::store::slots::Slots;
 use crate::store::url::is_in_memory;
 use crate::store::{IfMissing, Store, StoreSource};
 
@@ -25,14 +25,14 @@ impl Tenants {
         databases: Vec<(String, String)>,
     ) -> Result<(Arc<dyn Store>, Stores), Error> {
         let source = self.layout.source_of(name)?;
-        let room = Some(&self.layout.room);
+        let open_stores = Some(&self.layout.open_stores);
         if !matches!(&source, StoreSource::Url(url) if !is_in_memory(url)) {
-            return Stores::open_stores(source, IfMissing::Create, databases, room).await;
+            return Stores::open(source, IfMissing::Create, databases, open_stores).await;
         }
-        let (shelf, key) = self.existence_slot(name)?;
-        let is_new = self.directory.is_tracked(name) && shelf.read(&key).await?.is_none();
+        let (slots, key) = self.existence_slot(name)?;
+        let is_new = self.directory.is_tracked(name) && slots.read(&key).await?.is_none();
         let if_missing = if is_new { IfMissing::Create } else { IfMissing::Fail };
-        let opened = Stores::open_stores(source, if_missing, databases, room).await;
+        let opened = Stores::open(source, if_missing, databases, open_stores).await;
         let opened = opened.map_err(|error| if is_new { error } else { as_vanished(error) })?;
         if is_new && opened.0.head().await? > Position::START {
             tracing::warn!(
@@ -42,7 +42,7 @@ impl Tenants {
             );
         }
         // Before the first write, so that no store holds anything and is still taken for new.
-        if is_new && let Err(error) = shelf.create(&key, &()).await {
+        if is_new && let Err(error) = slots.create(&key, &()).await {
             opened.1.close().await?;
             let message =
                 format!("cannot note in the store of `{SYSTEM}` that its store exists: {error}");
@@ -53,31 +53,31 @@ impl Tenants {
 
     /// For a tenant whose store has been removed on purpose.
     pub(crate) async fn forget_store(&self, name: &str) -> Result<(), Error> {
-        let (shelf, key) = self.existence_slot(name)?;
-        shelf.remove(&key).await
+        let (slots, key) = self.existence_slot(name)?;
+        slots.remove(&key).await
     }
 
-    fn existence_slot(&self, name: &str) -> Result<(Shelf<()>, String), Error> {
-        let key = self.plan.naming(SYSTEM)?.category(&name.to_ascii_lowercase());
-        Ok((Shelf::new(&self.directory.store, KIND), key))
+    fn existence_slot(&self, name: &str) -> Result<(Slots<()>, String), Error> {
+        let key = self.config.naming(SYSTEM)?.category(&name.to_ascii_lowercase());
+        Ok((Slots::new(&self.directory.store, KIND), key))
     }
 }
 
 impl Tenant {
-    pub(super) async fn ground(
+    pub(super) async fn storage(
         &self,
         tenants: &Tenants,
     ) -> Result<&(Arc<Services>, Stores), Error> {
         let open = async || {
-            let (plan, name) = (&self.plan, &self.name);
+            let (config, name) = (&self.config, &self.name);
             let databases =
-                plan.databases(name, &plan.registry(tenants.homes.context_named(name))?);
+                config.databases(name, &config.registry(tenants.contexts.context_named(name))?);
             let (store, stores) = tenants.open_stores(name, databases).await?;
             Ok((
-                plan.services(Some(Arc::clone(name)), store, tenants.stop.child_token()).await?,
+                config.services(Some(Arc::clone(name)), store, tenants.stop.child_token()).await?,
                 stores,
             ))
         };
-        self.ground.get_or_try_init(open).await
+        self.storage.get_or_try_init(open).await
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::calls::{ChoreCall, Chores, EventCall, QueryCall};
+use super::calls::{EventCall, LifecycleCall, LifecycleHandlers, SqlQueryCall};
 use crate::config::processor::Retry;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::{Host, MessageContext, QueryContext};
@@ -12,27 +12,27 @@ use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::downcast;
 use crate::message::metadata::Metadata;
-use crate::processor::consumer::Setback;
+use crate::processor::consumer::WorkError;
 use crate::processor::definition::ProcessorDefinition;
-use crate::processor::reactions::{Reactions, chore_context, intercepted, sent_from};
+use crate::processor::handlers::{HandlerSet, intercepted, lifecycle_context, sent_from};
 use crate::store::Store;
 use crate::store::session::{Access, Session};
 use crate::work::item::Work;
 use crate::work::timers::Timer;
 
-pub(crate) struct Table {
-    pub(super) reactions: Arc<Reactions>,
+pub(crate) struct SqlModel {
+    pub(super) handlers: Arc<HandlerSet>,
     /// The store whose database has the tables.
     pub store: Arc<dyn Store>,
 }
 
-impl Table {
-    pub(crate) fn new(reactions: Reactions, store: Arc<dyn Store>) -> Self {
-        Self { reactions: Arc::new(reactions), store }
+impl SqlModel {
+    pub(crate) fn new(handlers: HandlerSet, store: Arc<dyn Store>) -> Self {
+        Self { handlers: Arc::new(handlers), store }
     }
 
     pub(crate) fn definition(&self) -> &ProcessorDefinition {
-        &self.reactions.definition
+        &self.handlers.definition
     }
 
     pub(crate) async fn begin(
@@ -44,14 +44,15 @@ impl Table {
         Ok(database.begin(access, patience).await?)
     }
 
-    pub(crate) async fn run_chores(
+    pub(crate) async fn run_lifecycle_handlers(
         &self,
         host: &Arc<dyn Host>,
         session: &mut dyn Session,
-        chores: Chores,
+        handlers: LifecycleHandlers,
     ) -> Result<(), Error> {
-        let calls = 0..chores(self.definition()).len();
-        let calls = calls.map(|index| ChoreCall(chores, index, chore_context(host))).collect();
+        let calls = 0..handlers(self.definition()).len();
+        let calls =
+            calls.map(|index| LifecycleCall(handlers, index, lifecycle_context(host))).collect();
         self.run(host.services(), session, &calls).await?.map(drop).map_err(|(_, error)| error)
     }
 
@@ -64,7 +65,7 @@ impl Table {
         let answer = downcast::<TypedQueryHandler<Q, A>>(&*handler.typed)?.answer;
         let services = Arc::clone(context.host.services());
         let calls: Arc<[_]> =
-            Arc::new([QueryCall { name: handler.info.name, answer, query, context }]);
+            Arc::new([SqlQueryCall { name: handler.info.name, answer, query, context }]);
         let mut session = self.begin(Access::Read, services.settings.handler_timeout).await?;
         let outcome = self.run(&services, &mut *session, &calls).await?;
         session.roll_back().await?;
@@ -77,15 +78,15 @@ impl Table {
         host: &Arc<dyn Host>,
         session: &mut dyn Session,
         works: &[Work],
-    ) -> Result<Vec<Timer>, Setback> {
+    ) -> Result<Vec<Timer>, WorkError> {
         let services = host.services();
         let calls_of = |work: usize, event: &AnyEvent, message: MessageContext| {
             let is_replay = works[work].is_replay;
-            let call = |(reaction, handler)| {
-                let context = self.reactions.context(&message, event, handler, is_replay);
-                EventCall { reaction, context, work }
+            let call = |(index, handler)| {
+                let context = self.handlers.context(&message, event, handler, is_replay);
+                EventCall { handler: index, context, work }
             };
-            self.reactions.of(event, is_replay).map(call).collect::<Vec<_>>()
+            self.handlers.of(event, is_replay).map(call).collect::<Vec<_>>()
         };
         let events = works.iter().enumerate().filter_map(|(at, work)| Some((at, work.event()?)));
         let events: Vec<_> = events.collect();
@@ -95,7 +96,7 @@ impl Table {
                 calls_of(at, event, MessageContext::of_event(host, event.clone(), metadata))
             });
             let started = std::time::Instant::now();
-            let timers = self.react(services, session, works, calls.collect()).await;
+            let timers = self.run_handlers(services, session, works, calls.collect()).await;
             // One call runs the whole batch, so its events share the time.
             let each = started.elapsed() / u32::try_from(events.len().max(1)).unwrap_or(u32::MAX);
             let failure = timers.is_err().then_some(ErrorKind::Handler);
@@ -110,17 +111,19 @@ impl Table {
         }
         let mut timers = Vec::new();
         for (at, event) in events {
-            let retry = self.reactions.of(event, false).next().map(|(_, first)| first.retry);
+            let retry = self.handlers.of(event, false).next().map(|(_, first)| first.retry);
             let delivered = intercepted(
                 host,
-                &self.reactions.actor,
+                &self.handlers.actor,
                 event,
                 retry.unwrap_or_default(),
-                |message| self.react(services, session, works, calls_of(at, event, message).into()),
+                |message| {
+                    self.run_handlers(services, session, works, calls_of(at, event, message).into())
+                },
             );
             match delivered.await {
-                Err(Setback::Failed { error, retry, .. }) => {
-                    return Err(Setback::Failed { error, retry, at });
+                Err(WorkError::Failed { error, retry, .. }) => {
+                    return Err(WorkError::Failed { error, retry, at });
                 }
                 outcome => timers.extend(outcome?),
             }
@@ -128,16 +131,16 @@ impl Table {
         Ok(timers)
     }
 
-    async fn react(
+    async fn run_handlers(
         &self,
         services: &Services,
         session: &mut dyn Session,
         works: &[Work],
         calls: Arc<[EventCall]>,
-    ) -> Result<Vec<Timer>, Setback> {
+    ) -> Result<Vec<Timer>, WorkError> {
         let blame = |call: &EventCall, error| {
-            let retry = self.definition().reactions[call.reaction].retry;
-            Setback::Failed { error, retry, at: call.work }
+            let retry = self.definition().event_handlers[call.handler].retry;
+            WorkError::Failed { error, retry, at: call.work }
         };
         let outcome = self.run(services, session, &calls).await;
         outcome
@@ -156,10 +159,10 @@ impl Table {
 
 /// For a failure that no handler reported, such as a deferred constraint: halving the batch finds
 /// its event.
-pub(super) fn suspect(works: &[Work], error: Error) -> Setback {
+pub(super) fn suspect(works: &[Work], error: Error) -> WorkError {
     if error.kind() == ErrorKind::Refused && !works.is_empty() {
-        Setback::Failed { error, retry: Retry::default(), at: works.len() / 2 }
+        WorkError::Failed { error, retry: Retry::default(), at: works.len() / 2 }
     } else {
-        Setback::Outage(error)
+        WorkError::Outage(error)
     }
 }

@@ -27,35 +27,35 @@ const FAILURE_HOLDS: Duration = Duration::from_millis(200);
 const EVICTION_GAP: Duration = Duration::from_millis(200);
 
 /// The stores that are open, of which there may be only so many.
-pub(crate) struct Room {
-    places: Arc<Semaphore>,
-    open: Mutex<Vec<Weak<Resting>>>,
+pub(crate) struct OpenStores {
+    permits: Arc<Semaphore>,
+    open: Mutex<Vec<Weak<LazyStore>>>,
     opener: Opener,
 }
 
-pub(crate) struct Resting {
+pub(crate) struct LazyStore {
     url: String,
-    room: Arc<Room>,
+    open_stores: Arc<OpenStores>,
     this: Weak<Self>,
     dialect: Option<Dialect>,
     /// What it has shown, which each reopened store must still have.
     guard: Option<Arc<TailGuard>>,
     /// A call holds this for reading.
-    state: RwLock<Option<Open>>,
+    state: RwLock<Option<OpenStore>>,
     failure: Mutex<Option<(Instant, Error)>>,
     last_used: Mutex<Instant>,
     is_closed: AtomicBool,
 }
 
-struct Open {
+struct OpenStore {
     store: Arc<dyn Store>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
-impl Room {
+impl OpenStores {
     pub(crate) fn new(stores: usize) -> Arc<Self> {
         Arc::new(Self {
-            places: Arc::new(Semaphore::new(stores)),
+            permits: Arc::new(Semaphore::new(stores)),
             open: Mutex::default(),
             opener: Opener::sparing(),
         })
@@ -67,32 +67,32 @@ impl Room {
         url: &str,
         if_missing: IfMissing,
     ) -> Result<Arc<dyn Store>, Error> {
-        let place = self.place().await?;
+        let permit = self.permit().await?;
         let store = self.opener.open(url, if_missing, Arc::default()).boxed().await?;
         if is_in_memory(url) {
             return Ok(store);
         }
-        let resting = Arc::new_cyclic(|this| Resting {
+        let lazy = Arc::new_cyclic(|this| LazyStore {
             url: url.to_owned(),
-            room: Arc::clone(self),
+            open_stores: Arc::clone(self),
             this: Weak::clone(this),
             dialect: store.database().map(Database::dialect),
             guard: store.tail_guard().cloned(),
-            state: RwLock::new(Some(Open { store, _place: place })),
+            state: RwLock::new(Some(OpenStore { store, _permit: permit })),
             failure: Mutex::default(),
             last_used: Mutex::new(Instant::now()),
             is_closed: false.into(),
         });
-        self.open.lock().push(Arc::downgrade(&resting));
-        Ok(resting)
+        self.open.lock().push(Arc::downgrade(&lazy));
+        Ok(lazy)
     }
 
-    async fn place(&self) -> Result<OwnedSemaphorePermit, Error> {
-        let mut place = std::pin::pin!(Arc::clone(&self.places).acquire_owned());
+    async fn permit(&self) -> Result<OwnedSemaphorePermit, Error> {
+        let mut permit = std::pin::pin!(Arc::clone(&self.permits).acquire_owned());
         let mut patience = Duration::ZERO;
         loop {
-            match tokio::time::timeout(patience, &mut place).await {
-                Ok(place) => return place.map_err(|_| Error::shut_down()),
+            match tokio::time::timeout(patience, &mut permit).await {
+                Ok(permit) => return permit.map_err(|_| Error::shut_down()),
                 Err(_) => self.evict(),
             }
             patience = EVICTION_GAP;
@@ -104,20 +104,20 @@ impl Room {
         let mut open = self.open.lock();
         open.retain(|store| store.strong_count() > 0);
         let stores = open.iter().enumerate().filter_map(|(at, store)| Some((at, store.upgrade()?)));
-        let age = |(_, store): &(usize, Arc<Resting>)| {
+        let age = |(_, store): &(usize, Arc<LazyStore>)| {
             (store.state.try_write().is_err(), *store.last_used.lock())
         };
         let Some((at, oldest)) = stores.min_by_key(age) else { return };
         open.swap_remove(at);
         tokio::spawn(async move {
-            if let Err(error) = oldest.rest().await {
+            if let Err(error) = oldest.release().await {
                 tracing::warn!(%error, "a resting tenant's store did not close cleanly");
             }
         });
     }
 }
 
-impl Resting {
+impl LazyStore {
     async fn get(&self) -> Result<RwLockReadGuard<'_, dyn Store>, Error> {
         *self.last_used.lock() = Instant::now();
         let mut state = self.state.read().await;
@@ -126,7 +126,7 @@ impl Resting {
             let mut closed = self.state.write().await;
             if closed.is_none() {
                 *closed = Some(self.reopen().await?);
-                self.room.open.lock().push(Weak::clone(&self.this));
+                self.open_stores.open.lock().push(Weak::clone(&self.this));
             }
             state = closed.downgrade();
         }
@@ -134,7 +134,7 @@ impl Resting {
         store.map_err(|_| Error::shut_down())
     }
 
-    async fn reopen(&self) -> Result<Open, Error> {
+    async fn reopen(&self) -> Result<OpenStore, Error> {
         if self.is_closed.load(Ordering::Acquire) {
             return Err(Error::new(ErrorKind::Store, "the tenant's store is closed"));
         }
@@ -143,20 +143,20 @@ impl Resting {
         {
             return Err(error.clone());
         }
-        let place = self.room.place().await?;
+        let permit = self.open_stores.permit().await?;
         let guard = self.guard.clone().unwrap_or_default();
-        let opened = self.room.opener.open(&self.url, IfMissing::Fail, guard).boxed().await;
+        let opened = self.open_stores.opener.open(&self.url, IfMissing::Fail, guard).boxed().await;
         let store = opened
             .map_err(as_vanished)
             .inspect_err(|error| *self.failure.lock() = Some((Instant::now(), error.clone())))?;
-        Ok(Open { store, _place: place })
+        Ok(OpenStore { store, _permit: permit })
     }
 
     async fn store(&self) -> Result<RwLockReadGuard<'_, dyn Store>, StoreError> {
         self.get().await.map_err(|error| StoreError::Failed(error.to_string()))
     }
 
-    async fn rest(&self) -> Result<(), StoreError> {
+    async fn release(&self) -> Result<(), StoreError> {
         let mut state = self.state.write().await;
         match state.take() {
             Some(open) => open.store.close().await,
@@ -179,7 +179,7 @@ pub(crate) fn as_vanished(error: Error) -> Error {
 
 /// It gives no hints, since listening for them would take a connection for good.
 #[async_trait]
-impl Store for Resting {
+impl Store for LazyStore {
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
         self.store().await?.append(append).await
     }
@@ -258,13 +258,13 @@ impl Store for Resting {
 
     async fn close(&self) -> Result<(), StoreError> {
         self.is_closed.store(true, Ordering::Release);
-        self.room.open.lock().retain(|store| !store.ptr_eq(&self.this));
-        self.rest().await
+        self.open_stores.open.lock().retain(|store| !store.ptr_eq(&self.this));
+        self.release().await
     }
 }
 
 #[async_trait]
-impl Database for Resting {
+impl Database for LazyStore {
     fn dialect(&self) -> Dialect {
         self.dialect.unwrap_or(Dialect::Sqlite)
     }

@@ -8,8 +8,8 @@ use futures_util::future::{BoxFuture, join_all, select_all, try_join_all};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::Engine;
 use super::handle::Handle;
-use super::node::Node;
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
@@ -20,7 +20,7 @@ use crate::read_model::model::Model;
 use crate::sql_model::inline::InlineModels;
 
 /// What a node that is not working has ahead of it.
-pub(crate) struct Outlook {
+pub(crate) struct WakeConditions {
     /// How far each of its logs reached.
     heads: Vec<Position>,
     pub next_work: Micros,
@@ -28,12 +28,12 @@ pub(crate) struct Outlook {
 
 /// One stretch of a node's work.
 #[derive(Clone)]
-pub(crate) struct Shift {
+pub(crate) struct ActivePeriod {
     until: CancellationToken,
     coordinators: TaskTracker,
 }
 
-impl Node {
+impl Engine {
     /// Its own services, and those of the contexts that it follows.
     fn logs(&self) -> impl Iterator<Item = &Arc<Services>> {
         [&self.services].into_iter().chain(self.sources.values())
@@ -52,7 +52,8 @@ impl Node {
         try_join_all(preparations).await?;
         self.stop_if_a_log_goes_back();
         Model::start_all(&self.models, &self.services, host)?;
-        let models: Vec<_> = self.fixed.iter().filter_map(|group| group.inline_model()).collect();
+        let models: Vec<_> =
+            self.declared.iter().filter_map(|group| group.inline_model()).collect();
         if !models.is_empty() {
             let inline: Arc<dyn Inline> = Arc::new(InlineModels { models, host: Arc::clone(host) });
             self.services.inline.get_or_init(|| Arc::downgrade(&inline));
@@ -84,50 +85,53 @@ impl Node {
     }
 
     fn start_processors(&self, host: &Arc<dyn Host>, until: &CancellationToken) -> TaskTracker {
-        let mut current = self.shift.lock();
-        let shift =
-            current.insert(Shift { until: until.clone(), coordinators: TaskTracker::new() });
-        self.runners().for_each(|runner| self.start_runner(&runner, host, shift));
-        shift.coordinators.clone()
+        let mut current = self.period.lock();
+        let period =
+            current.insert(ActivePeriod { until: until.clone(), coordinators: TaskTracker::new() });
+        self.runners().for_each(|runner| self.start_runner(&runner, host, period));
+        period.coordinators.clone()
     }
 
-    fn start_runner(&self, runner: &Arc<Runner>, host: &Arc<dyn Host>, shift: &Shift) {
-        if let Some(coordinator) = runner.run(host, shift.until.child_token()) {
-            self.coordinators.spawn(shift.coordinators.track_future(coordinator));
+    fn start_runner(&self, runner: &Arc<Runner>, host: &Arc<dyn Host>, period: &ActivePeriod) {
+        if let Some(coordinator) = runner.run(host, period.until.child_token()) {
+            self.coordinators.spawn(period.coordinators.track_future(coordinator));
         }
     }
 
     #[cfg(feature = "edge")]
-    pub(crate) fn attach(self: &Arc<Self>, durable: super::durable::Durable) -> Result<(), Error> {
-        let (shift, host) = (self.shift.lock(), Handle::around(Arc::clone(self)) as _);
+    pub(crate) fn attach(
+        self: &Arc<Self>,
+        group: super::processors::ProcessorGroup,
+    ) -> Result<(), Error> {
+        let (period, host) = (self.period.lock(), Handle::around(Arc::clone(self)) as _);
         // Again under the lock, since two calls may have come at once.
-        self.check_name_is_free(&durable.name)?;
-        match &*shift {
-            Some(shift) => {
-                durable.runners.iter().for_each(|runner| self.start_runner(runner, &host, shift))
+        self.check_name_is_free(&group.name)?;
+        match &*period {
+            Some(period) => {
+                group.runners.iter().for_each(|runner| self.start_runner(runner, &host, period))
             }
             None => self.newly_attached.notify_one(),
         }
-        self.attached.lock().push(Arc::new(durable));
+        self.attached.lock().push(Arc::new(group));
         self.watch_store();
         Ok(())
     }
 
     #[cfg(feature = "edge")]
     pub(crate) fn check_name_is_free(&self, name: &str) -> Result<(), Error> {
-        if self.durables().all(|durable| *durable.name != *name) {
+        if self.groups().all(|group| *group.name != *name) {
             return Ok(());
         }
         let message = format!("there is a processor {name:?} already; give this one another name");
         Err(Error::new(ErrorKind::AlreadyExists, message))
     }
 
-    pub(crate) fn turns(&self) -> u64 {
-        self.turns.load(Ordering::Acquire)
+    pub(crate) fn periods_ended(&self) -> u64 {
+        self.periods_ended.load(Ordering::Acquire)
     }
 
     /// For the node of an application with no tenants, which never rests.
-    pub(crate) fn run_for_good(&self, host: &Arc<dyn Host>) {
+    pub(crate) fn run_until_shutdown(&self, host: &Arc<dyn Host>) {
         self.start_processors(host, &self.closing);
         if !self.models.is_empty() || self.runners().any(|runner| runner.reads_log()) {
             self.watch_store();
@@ -154,32 +158,32 @@ impl Node {
             self.logs().map(|services| Box::pin(services.feed.watch_store(interval))).collect();
         tokio::select! { () = end => {}, _ = select_all(watchers) => {} }
         until.cancel();
-        *self.shift.lock() = None;
+        *self.period.lock() = None;
         processors.close();
         processors.wait().await;
-        self.turns.fetch_add(1, Ordering::AcqRel);
+        self.periods_ended.fetch_add(1, Ordering::AcqRel);
     }
 
-    pub(crate) async fn outlook(&self) -> Result<Outlook, Error> {
-        let mut outlook = Outlook { heads: Vec::new(), next_work: Micros::MAX };
+    pub(crate) async fn wake_conditions(&self) -> Result<WakeConditions, Error> {
+        let mut wake_conditions = WakeConditions { heads: Vec::new(), next_work: Micros::MAX };
         for services in self.logs().collect::<Vec<_>>() {
-            outlook.heads.push(services.feed.refresh_head().await?);
+            wake_conditions.heads.push(services.feed.refresh_head().await?);
         }
         for runner in self.runners() {
-            outlook.next_work = outlook.next_work.min(runner.next_work().await?);
+            wake_conditions.next_work = wake_conditions.next_work.min(runner.next_work().await?);
         }
-        Ok(outlook)
+        Ok(wake_conditions)
     }
 
     /// Returns once a resting node may have work.
-    pub(crate) async fn stirred(&self, outlook: &Outlook) {
+    pub(crate) async fn wait_for_work(&self, wake_conditions: &WakeConditions) {
         let mut signs: Vec<BoxFuture<'_, ()>> =
-            vec![Box::pin(self.services.settings.clock.wait_until(outlook.next_work))];
-        for (services, &head) in self.logs().zip(&outlook.heads) {
+            vec![Box::pin(self.services.settings.clock.wait_until(wake_conditions.next_work))];
+        for (services, &head) in self.logs().zip(&wake_conditions.heads) {
             signs.push(Box::pin(services.feed.wait_past(head)));
         }
         for runner in self.runners() {
-            signs.push(Box::pin(async move { runner.called().await }));
+            signs.push(Box::pin(async move { runner.wait_for_signal().await }));
         }
         signs.push(Box::pin(self.newly_attached.notified()));
         select_all(signs).await;

@@ -34,7 +34,7 @@ pub(crate) type Provider = Box<dyn Fn(&str) -> Arc<Erased> + Send + Sync>;
 /// since an engine does not know the public handle.
 pub(crate) type ProvideApp = fn(&Handle, TypeId) -> Option<Arc<Erased>>;
 
-pub(crate) struct Plan {
+pub(crate) struct EngineConfig {
     pub selection: Selection,
     pub catalog: Arc<Catalog>,
     pub interceptors: Arc<Interceptors>,
@@ -46,7 +46,7 @@ pub(crate) struct Plan {
     pub node_id: String,
 }
 
-impl Plan {
+impl EngineConfig {
     /// The components of a bounded context, or else of any other tenant.
     pub(crate) fn registry(&self, context: Option<&str>) -> Result<Registry, Error> {
         let mut registry = self.selection.components(context)?;
@@ -89,7 +89,7 @@ impl Plan {
             let url = self.settings.processors.get(name)?.database.as_ref()?;
             Some((name.to_owned(), url.0.replace(PLACEHOLDER, tenant)))
         };
-        registry.tables().filter_map(|model| database(model.table.spec.name)).collect()
+        registry.sql_models().filter_map(|model| database(model.sql.spec.name)).collect()
     }
 
     pub(crate) async fn services(

@@ -4,20 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
-use crate::aggregate::cells::{Cached, Cells};
+use crate::aggregate::cells::{CachedState, Cells};
 use crate::aggregate::definition::Aggregate;
 use crate::aggregate::repository::{State, UpTo, read_events};
 use crate::api::builder::Builder;
 use crate::api::dewdrop::Dewdrop;
-use crate::api::direct;
+use crate::api::streams;
 use crate::clock::{Clock, from_micros, to_micros};
 use crate::component::registry::Registry;
-use crate::config::trial::{Seen, Trial};
+use crate::config::trial::{Recorded, TestRecorder};
+use crate::engine::Engine;
 use crate::engine::handle::Handle;
-use crate::engine::node::Node;
 use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
-use crate::feed::Batch;
+use crate::feed::EventBatch;
 use crate::handler::context::Host;
 use crate::limits::PAGE_EVENTS;
 use crate::message::any_event::AnyEvent;
@@ -31,12 +31,12 @@ use crate::store::{Append, EventData, ExpectedRevision, Filter, LogRead, MemoryS
 use crate::tenant::addressed::Addressed;
 
 /// An application under test.
-pub struct Harness {
+pub struct TestApp {
     /// The application.
     pub app: Dewdrop,
     /// Streams whose state was given, and so exists only in the cache.
     given_states: Vec<Arc<str>>,
-    trial: Arc<Trial>,
+    trial: Arc<TestRecorder>,
     handle: Arc<Handle>,
 }
 
@@ -45,19 +45,19 @@ pub(crate) fn stores_for(registry: &mut Registry) -> Result<(Arc<dyn Store>, Sto
     registry.read_models.retain(|model| model.dialect != Some(Dialect::Postgres));
     let mut stores = Stores { databases: std::collections::BTreeMap::new(), owned: Vec::new() };
     #[cfg(feature = "sqlite")]
-    if registry.tables().next().is_some() {
+    if registry.sql_models().next().is_some() {
         let database: Arc<dyn Store> = Arc::new(crate::store::sqlite::SqliteStore::in_memory()?);
-        if registry.tables().any(|model| model.table.spec.is_inline) {
+        if registry.sql_models().any(|model| model.sql.spec.is_inline) {
             return Ok((database, stores));
         }
         stores.owned.push(database);
     }
-    let names = registry.tables().map(|model| model.table.spec.name.to_owned());
+    let names = registry.sql_models().map(|model| model.sql.spec.name.to_owned());
     stores.databases.extend(names.zip(stores.owned.iter().cycle().cloned()));
     Ok((Arc::new(MemoryStore::new()), stores))
 }
 
-impl Harness {
+impl TestApp {
     /// Gives an ordinary application a clock that the caller moves.
     pub fn with_clock(mut builder: Builder, clock: Clock) -> Builder {
         builder.settings.clock = clock;
@@ -66,10 +66,10 @@ impl Harness {
 
     /// Starts `builder` on `clock`.
     pub async fn start(mut builder: Builder, clock: Clock) -> Result<Self, Error> {
-        let trial = Arc::new(Trial::default());
+        let trial = Arc::new(TestRecorder::default());
         (builder.settings.clock, builder.settings.trial) = (clock, Some(Arc::clone(&trial)));
         let app = builder.start().await?;
-        let handle = app.scope.clone().enter(Addressed::to::<Self>()).await?;
+        let handle = app.access.clone().enter(Addressed::to::<Self>()).await?;
         Ok(Self { app, handle, given_states: Vec::new(), trial })
     }
 
@@ -77,11 +77,11 @@ impl Harness {
     pub async fn store(&self, events: Events) -> Result<Vec<AnyEvent>, Error> {
         let (mut stored, mut written) = (Vec::with_capacity(events.len()), Vec::new());
         for event in events.0 {
-            let (handle, home) = (Arc::clone(&self.handle), self.home_of(&*event)?);
+            let (handle, home) = (Arc::clone(&self.handle), self.aggregate_of(&*event)?);
             let events = Events(vec![event]);
             let committed = match home {
                 Some((cells, target)) => {
-                    let committed = direct::write(
+                    let committed = streams::write(
                         handle,
                         Some(Arc::clone(&cells)),
                         &target.0.to_string(),
@@ -92,7 +92,7 @@ impl Harness {
                     written.push((cells, target));
                     committed
                 }
-                None => direct::publish(handle, events).await?,
+                None => streams::publish(handle, events).await?,
             };
             stored.extend(committed.receipt.events);
         }
@@ -107,7 +107,7 @@ impl Harness {
         if !events.is_empty() {
             self.app.append::<A>(&id, ExpectedRevision::Any, events).await?;
         }
-        self.apply_stored(self.handle.node.aggregate::<A>()?, &Target::new(id)).await
+        self.apply_stored(self.handle.engine.aggregate::<A>()?, &Target::new(id)).await
     }
 
     /// Stores an event that has no Rust type.
@@ -118,7 +118,7 @@ impl Harness {
         version: u32,
         json: &[u8],
     ) -> Result<(), Error> {
-        let (cells, target) = (self.handle.node.aggregate::<A>()?, Target::new(id));
+        let (cells, target) = (self.handle.engine.aggregate::<A>()?, Target::new(id));
         let (services, stream) =
             (&cells.repository.services, cells.repository.stream(&target).map_err(Error::invalid)?);
         let metadata = format!(r#"{{"{EVENT_VERSION}":{version}}}"#);
@@ -145,7 +145,7 @@ impl Harness {
             .take_cached(&stream)
             .map_or_else(|| repository.blank(target), |cached| Ok(cached.state))?;
         repository.catch_up(&self.host(), &stream, &mut state, UpTo::default()).await?;
-        cells.put_cached(stream, Cached { state, is_behind: false });
+        cells.put_cached(stream, CachedState { state, is_behind: false });
         Ok(())
     }
 
@@ -153,32 +153,32 @@ impl Harness {
         Arc::clone(&self.handle) as _
     }
 
-    fn home_of(&self, event: &dyn DynEvent) -> Result<Option<(Arc<Cells>, Target)>, Error> {
-        let (node, event_type) = (&self.handle.node, event.event_type());
+    fn aggregate_of(&self, event: &dyn DynEvent) -> Result<Option<(Arc<Cells>, Target)>, Error> {
+        let (engine, event_type) = (&self.handle.engine, event.event_type());
         let has_same_id = |cells: &&Arc<Cells>| {
             let definition = &cells.repository.definition;
             Some(definition.id_field) == event_type.options.id_field
                 && event.target().is_some_and(|target| (definition.new)(&target).is_ok())
         };
-        let mut homes: Vec<_> = node
+        let mut contexts: Vec<_> = engine
             .aggregates
             .iter()
             .filter(|cells| {
                 cells.repository.event_types.iter().any(|known| known.id == event_type.id)
             })
             .collect();
-        if homes.is_empty() {
+        if contexts.is_empty() {
             // It may come in an `Events` list, and then only its id field says whose it is.
-            homes.extend(node.aggregates.iter().filter(has_same_id));
-            let is_followed = node.models.iter().any(|model| model.follows_type(event_type.name))
-                || node.runners().any(|runner| runner.reads_type(event_type.name));
-            if homes.is_empty() && is_followed {
+            contexts.extend(engine.aggregates.iter().filter(has_same_id));
+            let is_followed = engine.models.iter().any(|model| model.follows_type(event_type.name))
+                || engine.runners().any(|runner| runner.reads_type(event_type.name));
+            if contexts.is_empty() && is_followed {
                 return Ok(None);
             }
-        } else if homes.len() > 1 {
-            homes.retain(has_same_id);
+        } else if contexts.len() > 1 {
+            contexts.retain(has_same_id);
         }
-        match (homes.as_slice(), event.target()) {
+        match (contexts.as_slice(), event.target()) {
             ([home], Some(id)) => Ok(Some((Arc::clone(home), id))),
             _ => Err(Error::configuration(format!(
                 "`{}` does not belong to exactly one aggregate by an `#[aggregate_id]`; \
@@ -190,7 +190,7 @@ impl Harness {
 
     /// Makes `aggregate` the state that its stream's later events build on.
     pub async fn set_state<A: Aggregate>(&mut self, aggregate: A) -> Result<(), Error> {
-        let cells = self.handle.node.aggregate::<A>()?;
+        let cells = self.handle.engine.aggregate::<A>()?;
         let target = Target::new(aggregate.aggregate_id().clone());
         let stream = cells.repository.stream(&target).map_err(Error::invalid)?;
         let mut state = State { exists: true, is_given: true, ..State::new(Box::new(aggregate)) };
@@ -199,14 +199,14 @@ impl Harness {
         {
             state.reach(last.revision, last.position);
         }
-        cells.put_cached(Arc::clone(&stream), Cached { state, is_behind: true });
+        cells.put_cached(Arc::clone(&stream), CachedState { state, is_behind: true });
         self.given_states.push(stream);
         Ok(())
     }
 
     /// An aggregate, if it exists or did once.
     pub async fn inspect<A: Aggregate>(&self, id: A::Id) -> Result<Option<Inspected<A>>, Error> {
-        let cells = self.handle.node.aggregate::<A>()?;
+        let cells = self.handle.engine.aggregate::<A>()?;
         let (repository, target) = (&cells.repository, Target::new(id));
         let stream = repository.stream(&target).map_err(Error::invalid)?;
         let host = self.host();
@@ -235,14 +235,14 @@ impl Harness {
     /// Fails if a live read model does, or if a handler of a processor or a saga did.
     pub async fn settle(&self) -> Result<Position, Error> {
         const ROUNDS: usize = 10_000;
-        let Node { services, models, .. } = &*self.handle.node;
+        let Engine { services, models, .. } = &*self.handle.engine;
         services.writers.close();
         for _ in 0..ROUNDS {
             let head = services.feed.acknowledged();
             for model in models {
                 model.drain(Position::START).await?;
             }
-            for runner in self.handle.node.runners().filter(|runner| runner.runs_here) {
+            for runner in self.handle.engine.runners().filter(|runner| runner.runs_here) {
                 runner.catch_up(&self.host(), head, services.settings.clock.micros()).await?;
             }
             services.writers.wait().await;
@@ -263,21 +263,21 @@ impl Harness {
 
     /// The commands that handlers sent and the deadlines that fired, since the last call.
     #[must_use]
-    pub fn take_seen(&self) -> Seen {
+    pub fn take_recorded(&self) -> Recorded {
         std::mem::take(&mut self.trial.seen.lock())
     }
 
     /// Moves the clock to `time`, stopping at each timer on the way until all it set off has ended.
     pub async fn advance_to(&self, time: SystemTime) -> Result<(), Error> {
         const STOPS: usize = 100_000;
-        let node = &self.handle.node;
-        let clock = &node.services.settings.clock;
+        let engine = &self.handle.engine;
+        let clock = &engine.services.settings.clock;
         for _ in 0..STOPS {
             let mut next = to_micros(time);
-            for runner in node.runners().filter(|runner| runner.runs_here) {
+            for runner in engine.runners().filter(|runner| runner.runs_here) {
                 next = runner
                     .timers
-                    .shelf
+                    .slots
                     .first()
                     .await?
                     .map_or(next, |timer| timer.value.due.min(next));
@@ -293,9 +293,9 @@ impl Harness {
 
     /// Every saga's deadlines: each name, and how long from now it is due.
     pub async fn deadlines(&self) -> Result<Vec<(String, Duration)>, Error> {
-        let node = &self.handle.node;
-        let (now, mut deadlines) = (node.services.settings.clock.now(), Vec::new());
-        for sagas in node.fixed.iter().filter_map(|durable| durable.sagas.as_ref()) {
+        let engine = &self.handle.engine;
+        let (now, mut deadlines) = (engine.services.settings.clock.now(), Vec::new());
+        for sagas in engine.declared.iter().filter_map(|group| group.sagas.as_ref()) {
             for saga in sagas.list("", usize::MAX).await? {
                 let left = |due: &SystemTime| due.duration_since(now).unwrap_or_default();
                 deadlines
@@ -307,11 +307,11 @@ impl Harness {
 
     /// Every event after `position`.
     pub async fn events_after(&self, position: Position) -> Result<Vec<AnyEvent>, Error> {
-        let services = &self.handle.node.services;
+        let services = &self.handle.engine.services;
         let (mut read, mut events) =
             (LogRead::forward(position, Filter::all(), PAGE_EVENTS), Vec::new());
         loop {
-            let batch = Batch::of(services.store.read_log(&read).await?, &services.catalog);
+            let batch = EventBatch::of(services.store.read_log(&read).await?, &services.catalog);
             events.extend(batch.events);
             if batch.is_last {
                 return Ok(events);
@@ -357,7 +357,7 @@ impl<A: Aggregate> Inspected<A> {
 impl<A> Drop for Inspected<A> {
     fn drop(&mut self) {
         if let Some(state) = self.state.take().filter(|state| state.is_given) {
-            self.cells.put_cached(Arc::clone(&self.stream), Cached { state, is_behind: true });
+            self.cells.put_cached(Arc::clone(&self.stream), CachedState { state, is_behind: true });
         }
     }
 }

@@ -10,7 +10,7 @@ use axum::http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::http::access::Tenant;
+use crate::http::access::Caller;
 use crate::http::failure::Failure;
 use crate::http::shared::Shared;
 
@@ -24,13 +24,13 @@ pub(in crate::http) struct Streams {
 
 #[derive(Default)]
 struct Open {
-    streams: BTreeMap<u64, Stream>,
+    streams: BTreeMap<u64, OpenStream>,
     taken: usize,
     issued: u64,
 }
 
-struct Stream {
-    tenant: String,
+struct OpenStream {
+    caller: String,
     is_admin: bool,
     user: Option<String>,
     places: usize,
@@ -39,16 +39,16 @@ struct Stream {
 }
 
 /// One stream's right to stay open.
-pub(super) struct Place {
+pub(super) struct StreamPermit {
     shared: Arc<Shared>,
     number: u64,
     alive: oneshot::Receiver<()>,
 }
 
-impl Stream {
+impl OpenStream {
     /// Admins count as one more tenant.
     fn group(&self) -> Option<&str> {
-        Some(&*self.tenant).filter(|_| !self.is_admin)
+        Some(&*self.caller).filter(|_| !self.is_admin)
     }
 }
 
@@ -58,7 +58,7 @@ impl Open {
     }
 
     /// The newest stream of whoever has to give way to `new`.
-    fn giving_way_to(&self, new: &Stream) -> Option<u64> {
+    fn giving_way_to(&self, new: &OpenStream) -> Option<u64> {
         let mut groups = BTreeMap::<_, BTreeMap<_, usize>>::new();
         for stream in self.streams.values() {
             *groups.entry(stream.group()).or_default().entry(&stream.user).or_default() +=
@@ -83,22 +83,22 @@ impl Streams {
         Self { limit, open: Mutex::default() }
     }
 
-    pub(in crate::http) fn users(&self, tenant: &str) -> BTreeSet<String> {
+    pub(in crate::http) fn users(&self, caller: &str) -> BTreeSet<String> {
         let open = self.open.lock();
-        let streams = open.streams.values().filter(|stream| stream.tenant == tenant);
+        let streams = open.streams.values().filter(|stream| stream.caller == caller);
         streams.filter_map(|stream| stream.user.clone()).collect()
     }
 }
 
-impl Place {
+impl StreamPermit {
     /// `bytes` is what the stream's request keeps in memory.
-    pub(super) fn take(tenant: &Tenant, bytes: usize) -> Result<Self, Failure> {
+    pub(super) fn take(caller: &Caller, bytes: usize) -> Result<Self, Failure> {
         let (Streams { limit, open }, (_alive, alive)) =
-            (&tenant.shared.streams, oneshot::channel());
-        let stream = Stream {
-            tenant: tenant.edge.tenant().to_owned(),
-            is_admin: tenant.access.is_admin(),
-            user: tenant.access.user_name().map(str::to_owned),
+            (&caller.shared.streams, oneshot::channel());
+        let stream = OpenStream {
+            caller: caller.edge.tenant().to_owned(),
+            is_admin: caller.access.is_admin(),
+            user: caller.access.user_name().map(str::to_owned),
             places: (bytes / PLACE_BYTES).min(limit.saturating_sub(1)) + 1,
             _alive,
         };
@@ -113,7 +113,7 @@ impl Place {
         let number = open.issued;
         (open.issued, open.taken) = (number + 1, open.taken + stream.places);
         open.streams.insert(number, stream);
-        Ok(Self { shared: Arc::clone(&tenant.shared), number, alive })
+        Ok(Self { shared: Arc::clone(&caller.shared), number, alive })
     }
 
     /// Returns once it has gone to someone else.
@@ -123,7 +123,7 @@ impl Place {
     }
 }
 
-impl Drop for Place {
+impl Drop for StreamPermit {
     fn drop(&mut self) {
         self.shared.streams.open.lock().remove(self.number);
     }

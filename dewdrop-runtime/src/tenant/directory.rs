@@ -7,11 +7,11 @@ use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
-use super::layout::Layout;
-use crate::engine::plan::Plan;
+use super::layout::StoreLayout;
+use crate::engine::config::EngineConfig;
 use crate::error::Error;
 use crate::store::probe::Probe;
-use crate::store::shelf::Shelf;
+use crate::store::slots::Slots;
 use crate::store::url::Opener;
 use crate::store::{IfMissing, SlotVersion, Store, StoreSource, unfinished};
 
@@ -21,7 +21,7 @@ pub(crate) const SYSTEM: &str = "_system";
 pub(crate) const KIND: &str = "tenants";
 
 /// By the name in lower case, since some file systems and every stream prefix ignore case.
-pub(super) type Roster = BTreeMap<String, Member>;
+pub(super) type Members = BTreeMap<String, Member>;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -39,7 +39,7 @@ pub(crate) struct Directory {
     #[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "only the gateway asks"))]
     pub probe: Arc<Probe>,
     is_owned: bool,
-    pub(super) shelf: Shelf<Roster>,
+    pub(super) slots: Slots<Members>,
     pub(super) key: String,
     /// Held from a read to its use, so that an older roster never replaces a newer.
     pub(super) applied: Mutex<Option<SlotVersion>>,
@@ -62,7 +62,7 @@ pub(crate) fn check_name(name: &str) -> Result<(), Error> {
 }
 
 impl Directory {
-    pub(crate) async fn open(plan: &Plan, layout: &Layout) -> Result<Self, Error> {
+    pub(crate) async fn open(config: &EngineConfig, layout: &StoreLayout) -> Result<Self, Error> {
         let failed =
             |error: Error| error.during(format_args!("cannot open the store of `{SYSTEM}`"));
         let (store, is_owned) = match layout.source_of(SYSTEM)? {
@@ -75,9 +75,9 @@ impl Directory {
         };
         unfinished::refuse(&*store).await.map_err(failed)?;
         store.tail_guard().inspect(|guard| guard.arm());
-        let key = plan.naming(SYSTEM)?.category("all");
+        let key = config.naming(SYSTEM)?.category("all");
         Ok(Self {
-            shelf: Shelf::new(&store, KIND),
+            slots: Slots::new(&store, KIND),
             store,
             probe: Arc::default(),
             is_owned,

@@ -18,7 +18,7 @@ type Authenticator = Box<dyn Fn(Credentials) -> BoxFuture<'static, Option<Access
 type Hook = Box<dyn Fn(&Access, Action, &str) -> bool + Send + Sync>;
 type EventHook = Box<dyn Fn(&Access, &AnyEvent) -> bool + Send + Sync>;
 
-pub(in crate::http) struct Guard {
+pub(in crate::http) struct AccessRules {
     /// Hashes, so that comparing them says nothing about a key's length either.
     keys: Vec<([u8; 32], Access)>,
     pub authenticator: Option<Authenticator>,
@@ -45,7 +45,7 @@ impl ReservedKeys {
     }
 }
 
-impl Default for Guard {
+impl Default for AccessRules {
     fn default() -> Self {
         Self {
             keys: Vec::new(),
@@ -60,7 +60,7 @@ impl Default for Guard {
     }
 }
 
-impl Guard {
+impl AccessRules {
     pub(in crate::http) fn add_key(&mut self, secret: &str, access: Access) {
         if secret.trim().is_empty() {
             return tracing::error!("an empty API key is left out");
@@ -118,7 +118,7 @@ impl Guard {
         Ok(access)
     }
 
-    pub(super) fn holder_of(&self, secret: &str) -> Option<&Access> {
+    pub(super) fn access_for_key(&self, secret: &str) -> Option<&Access> {
         let hash = Sha256::digest(secret);
         self.keys.iter().fold(
             None,

@@ -10,22 +10,22 @@ use crate::tenant::addressed::Addressed;
 use crate::tenant::set::Tenants;
 
 #[derive(Clone)]
-pub(crate) enum Scope {
+pub(crate) enum TenantAccess {
     /// The one tenant of an application that has no others.
-    Node(Arc<Handle>),
+    Single(Arc<Handle>),
     /// A handler's context: its own tenant, and the contexts that it has routes to.
     Handler(Arc<Handle>),
     Tenant(
         Arc<Tenant>,
-        #[expect(dead_code, reason = "it keeps the tenants running")] Option<Arc<Owner>>,
+        #[expect(dead_code, reason = "it keeps the tenants running")] Option<Arc<TenantsOwner>>,
     ),
-    All(Arc<Owner>),
+    All(Arc<TenantsOwner>),
 }
 
 /// Stops the tenants when the last handle that users hold is dropped.
-pub(crate) struct Owner(pub Arc<Tenants>);
+pub(crate) struct TenantsOwner(pub Arc<Tenants>);
 
-impl Drop for Owner {
+impl Drop for TenantsOwner {
     fn drop(&mut self) {
         self.0.abandon();
     }
@@ -34,7 +34,7 @@ impl Drop for Owner {
 /// Where a call goes.
 #[derive(Clone)]
 pub(crate) enum Destination {
-    Node(Arc<Handle>),
+    Engine(Arc<Handle>),
     Tenant(Arc<Tenant>),
 }
 
@@ -42,30 +42,30 @@ impl Destination {
     /// Opens the tenant if need be, and wakes it.
     pub(crate) async fn enter(self) -> Result<Arc<Handle>, Error> {
         match self {
-            Self::Node(handle) => Ok(handle),
+            Self::Engine(handle) => Ok(handle),
             Self::Tenant(tenant) => Box::pin(tenant.enter()).await,
         }
     }
 }
 
-impl Scope {
+impl TenantAccess {
     pub(crate) fn owning_all(tenants: Arc<Tenants>) -> Self {
-        Self::All(Arc::new(Owner(tenants)))
+        Self::All(Arc::new(TenantsOwner(tenants)))
     }
 
     pub(crate) fn destination(self, call: Addressed<'_>) -> Result<Destination, Error> {
         match self {
-            Self::Node(handle) => Ok(Destination::Node(handle)),
+            Self::Single(handle) => Ok(Destination::Engine(handle)),
             Self::Handler(handle) => {
-                let Some(own) = Tenant::of(&handle.node) else {
-                    return Ok(Destination::Node(handle));
+                let Some(own) = Tenant::of(&handle.engine) else {
+                    return Ok(Destination::Engine(handle));
                 };
                 let other = own.route_for(call.type_id, call.type_name)?;
                 call.stay_within([
                     &own.name,
                     other.as_ref().map_or(&own.name, |other| &other.name),
                 ])?;
-                Ok(other.map_or(Destination::Node(handle), Destination::Tenant))
+                Ok(other.map_or(Destination::Engine(handle), Destination::Tenant))
             }
             Self::Tenant(tenant, _) => {
                 call.stay_within([&tenant.name; 2])?;
@@ -77,22 +77,22 @@ impl Scope {
 
     pub(crate) async fn enter(self, call: Addressed<'_>) -> Result<Arc<Handle>, Error> {
         let handle = self.destination(call)?.enter().await?;
-        handle.node.admit().map(|()| handle)
+        handle.engine.admit().map(|()| handle)
     }
 
     pub(crate) fn settings(&self) -> &Settings {
         match self {
-            Self::Node(handle) | Self::Handler(handle) => &handle.node.services.settings,
-            Self::Tenant(tenant, _) => &tenant.plan.settings,
-            Self::All(owner) => &owner.0.plan.settings,
+            Self::Single(handle) | Self::Handler(handle) => &handle.engine.services.settings,
+            Self::Tenant(tenant, _) => &tenant.config.settings,
+            Self::All(owner) => &owner.0.config.settings,
         }
     }
 
     /// Everything that it reaches.
     pub(crate) fn destinations(&self) -> Vec<Destination> {
         match self {
-            Self::Node(handle) | Self::Handler(handle) => {
-                vec![Destination::Node(Arc::clone(handle))]
+            Self::Single(handle) | Self::Handler(handle) => {
+                vec![Destination::Engine(Arc::clone(handle))]
             }
             Self::Tenant(tenant, _) => vec![Destination::Tenant(Arc::clone(tenant))],
             Self::All(owner) => owner.0.all().into_iter().map(Destination::Tenant).collect(),
@@ -103,16 +103,16 @@ impl Scope {
 /// Keeps the application running, and a tenant looking out for other nodes' events.
 #[derive(Clone)]
 pub(crate) struct Listening {
-    _scope: Scope,
+    _access: TenantAccess,
     _tenant: Option<Arc<()>>,
 }
 
 impl Listening {
-    pub(crate) fn to(scope: Scope, destination: &Destination) -> Self {
+    pub(crate) fn to(access: TenantAccess, destination: &Destination) -> Self {
         let _tenant = match destination {
             Destination::Tenant(tenant) => Some(Arc::clone(&tenant.listeners)),
-            Destination::Node(_) => None,
+            Destination::Engine(_) => None,
         };
-        Self { _scope: scope, _tenant }
+        Self { _access: access, _tenant }
     }
 }

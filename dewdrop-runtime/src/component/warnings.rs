@@ -4,7 +4,7 @@ use super::registry::Registry;
 use crate::handler::streams::{StreamSpec, StreamType};
 use crate::message::event::EventType;
 
-pub(crate) fn warn_of_oversights(registry: &Registry) {
+pub(crate) fn warn_of_unreached_handlers(registry: &Registry) {
     for model in &registry.read_models {
         warn_of_missing_streams(registry, model.rust_name, model.streams, model.event_types());
     }

@@ -16,18 +16,18 @@ use crate::handler::context::MessageContext;
 use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
-use crate::store::shelf::confirm;
+use crate::store::slots::confirm;
 use crate::store::{EventData, ExpectedRevision, RecordedEvent, StoreError};
 use crate::work::effect::{Action, Effect, Rejection, ScheduleToken, SentCommand};
 
 /// Publishing gives up for a while once other writers of the stream have won this often.
 const ATTEMPTS: usize = 200;
 
-pub(crate) async fn perform(
+pub(crate) async fn deliver(
     handle: Arc<Handle>,
     effect: &Effect,
 ) -> Result<Option<Rejection>, Error> {
-    let services = &handle.node.services;
+    let services = &handle.engine.services;
     match &effect.action {
         Action::Send(command) => send(&handle, effect, command).await,
         Action::Publish { stream, event_type, payload, metadata } => {
@@ -55,30 +55,30 @@ async fn send(
     effect: &Effect,
     sent: &SentCommand,
 ) -> Result<Option<Rejection>, Error> {
-    let routed = match handle.node.router() {
+    let routed = match handle.engine.router() {
         Some(router) => router.engine_for(sent).await?,
         None => None,
     };
     let handle = routed.as_ref().unwrap_or(handle);
-    let (node, json) = (&*handle.node, sent.payload.get().as_bytes());
-    if let Some(trial) = &node.services.settings.trial {
+    let (engine, json) = (&*handle.engine, sent.payload.get().as_bytes());
+    if let Some(trial) = &engine.services.settings.trial {
         trial.seen.lock().commands.push((sent.name.clone(), json.to_vec()));
     }
-    let command = node.command_named(&sent.name, &sent.module)?.decode(json)?;
+    let command = engine.command_named(&sent.name, &sent.module)?.decode(json)?;
     let context =
         || MessageContext::of_stored(effect.id, Arc::clone(handle) as _, sent.cause.as_ref());
     let options = |refusal| {
         let key = Some(Key::Ready(Box::new(IdempotencyKey::of_effect(effect))));
         Options { key, refusal, ..Options::default() }
     };
-    let early = match verdict(dispatch(node, Arc::clone(&command), context(), options(None)).await)?
-    {
-        Ok(verdict) => return Ok(verdict),
-        Err(early) => early,
-    };
+    let early =
+        match verdict(dispatch(engine, Arc::clone(&command), context(), options(None)).await)? {
+            Ok(verdict) => return Ok(verdict),
+            Err(early) => early,
+        };
     // It was refused outside its aggregate's queue, where refusals are made final. A refusal that
     // comes again here means that the command names no aggregate.
-    let answer = enqueue(node, command, context(), options(Some(Box::new(early.clone())))).await;
+    let answer = enqueue(engine, command, context(), options(Some(Box::new(early.clone())))).await;
     Ok(verdict(answer)?.unwrap_or(Some(early)))
 }
 

@@ -3,20 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ledger::{KIND, Ledger};
+use super::state::{KIND, ProcessorState};
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
 use crate::store::Store;
 use crate::store::session::{Access, Session};
-use crate::store::shelf::{Shelf, Stored};
+use crate::store::slots::{Slots, Stored};
 use crate::store::tail::TailGuard;
 
 /// A write that keeps losing to other nodes gives up after this many tries.
 const ATTEMPTS: usize = 100;
 
 /// Where one ledger is kept.
-pub(crate) struct LedgerSlot {
-    pub shelf: Shelf<Ledger>,
+pub(crate) struct StateSlot {
+    pub slots: Slots<ProcessorState>,
     pub key: String,
     /// Set where transactions change the ledger so often that a compare-and-swap would starve.
     locked_in: Option<(Arc<dyn Store>, Duration)>,
@@ -26,7 +26,7 @@ pub(crate) struct LedgerSlot {
     pub other_log: Option<Arc<TailGuard>>,
 }
 
-impl LedgerSlot {
+impl StateSlot {
     pub(crate) fn new(
         store: &Arc<dyn Store>,
         key: String,
@@ -35,7 +35,7 @@ impl LedgerSlot {
     ) -> Self {
         let locked_in = patience.map(|patience| (Arc::clone(store), patience));
         let guard = store.tail_guard().cloned();
-        Self { shelf: Shelf::new(store, KIND), key, locked_in, guard, other_log }
+        Self { slots: Slots::new(store, KIND), key, locked_in, guard, other_log }
     }
 
     /// How often another server has taken over the ledger's store.
@@ -43,17 +43,24 @@ impl LedgerSlot {
         self.guard.as_ref().map_or(0, |guard| guard.server_changes())
     }
 
-    fn changed(&self, before: &Ledger, change: impl FnOnce(&mut Ledger)) -> Ledger {
-        let mut ledger = before.clone();
-        change(&mut ledger);
-        if let Some(log) = self.other_log.as_ref().filter(|_| ledger.furthest() > before.furthest())
+    fn changed(
+        &self,
+        before: &ProcessorState,
+        change: impl FnOnce(&mut ProcessorState),
+    ) -> ProcessorState {
+        let mut state = before.clone();
+        change(&mut state);
+        if let Some(log) = self.other_log.as_ref().filter(|_| state.furthest() > before.furthest())
         {
-            ledger.last_seen = ledger.last_seen.max(log.newest());
+            state.last_seen = state.last_seen.max(log.newest());
         }
-        ledger
+        state
     }
 
-    fn checked(&self, found: Option<Stored<Ledger>>) -> Result<Stored<Ledger>, Error> {
+    fn checked(
+        &self,
+        found: Option<Stored<ProcessorState>>,
+    ) -> Result<Stored<ProcessorState>, Error> {
         found.filter(|stored| stored.value.is_whole()).ok_or_else(|| {
             let message = format!(
                 "the checkpoint of {:?} is gone or damaged; restore it from a backup",
@@ -63,35 +70,35 @@ impl LedgerSlot {
         })
     }
 
-    pub(crate) async fn read(&self) -> Result<Ledger, Error> {
-        Ok(self.checked(self.shelf.read(&self.key).await?)?.value)
+    pub(crate) async fn read(&self) -> Result<ProcessorState, Error> {
+        Ok(self.checked(self.slots.read(&self.key).await?)?.value)
     }
 
     /// Applies `change`, perhaps more than once, and gives the ledger as it is then stored.
     pub(crate) async fn update(
         &self,
-        mut change: impl FnMut(&mut Ledger) + Send,
-    ) -> Result<Ledger, Error> {
+        mut change: impl FnMut(&mut ProcessorState) + Send,
+    ) -> Result<ProcessorState, Error> {
         if let Some((store, patience)) = &self.locked_in
             && let Some(database) = store.database()
         {
             let mut session = database.begin(Access::Write, *patience).await?;
-            let ledger = self.update_in(&mut *session, change).await?;
+            let state = self.update_in(&mut *session, change).await?;
             session.commit().await?;
-            return Ok(ledger);
+            return Ok(state);
         }
         let mut backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(16));
         let mut attempts = 0;
         loop {
-            let stored = self.checked(self.shelf.read(&self.key).await?)?;
-            let ledger = self.changed(&stored.value, &mut change);
-            if ledger == stored.value {
+            let stored = self.checked(self.slots.read(&self.key).await?)?;
+            let state = self.changed(&stored.value, &mut change);
+            if state == stored.value {
                 // An earlier try, whose outcome was unknown, may have made the change.
-                return self.shelf.confirm().await.map(|()| ledger);
+                return self.slots.confirm().await.map(|()| state);
             }
-            match self.shelf.write(&self.key, Some(stored.version), &ledger).await {
+            match self.slots.write(&self.key, Some(stored.version), &state).await {
                 Err(error) if error.kind() == ErrorKind::Conflict && attempts < ATTEMPTS => {}
-                outcome => return outcome.map(|_| ledger),
+                outcome => return outcome.map(|_| state),
             }
             attempts += 1;
             if attempts > 1 {
@@ -101,21 +108,24 @@ impl LedgerSlot {
     }
 
     /// The ledger, which nobody else can change until the transaction ends.
-    pub(crate) async fn lock(&self, session: &mut dyn Session) -> Result<Stored<Ledger>, Error> {
+    pub(crate) async fn lock(
+        &self,
+        session: &mut dyn Session,
+    ) -> Result<Stored<ProcessorState>, Error> {
         let slot = session.lock_slot(KIND, &self.key).await?;
-        self.checked(slot.map(|slot| self.shelf.decode(slot)).transpose()?)
+        self.checked(slot.map(|slot| self.slots.decode(slot)).transpose()?)
     }
 
     pub(crate) async fn update_in(
         &self,
         session: &mut dyn Session,
-        change: impl FnOnce(&mut Ledger) + Send,
-    ) -> Result<Ledger, Error> {
+        change: impl FnOnce(&mut ProcessorState) + Send,
+    ) -> Result<ProcessorState, Error> {
         let Stored { key, version, value: before } = self.lock(session).await?;
-        let ledger = self.changed(&before, change);
-        if ledger != before {
-            session.change_slot(self.shelf.writing(key, Some(version), &ledger)?).await?;
+        let state = self.changed(&before, change);
+        if state != before {
+            session.change_slot(self.slots.writing(key, Some(version), &state)?).await?;
         }
-        Ok(ledger)
+        Ok(state)
     }
 }

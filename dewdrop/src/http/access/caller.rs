@@ -13,12 +13,12 @@ use crate::__private::edge::{CALLER, Edge};
 use crate::http::body::Admitted;
 use crate::http::failure::Failure;
 use crate::http::input::{context_in, header};
-use crate::http::memory::{Holder, Lease, PAGE_BYTES, Room};
+use crate::http::memory::{Holder, MemoryPermit, PAGE_BYTES, Reservation};
 use crate::http::shared::Shared;
 use crate::{AnyEvent, Dewdrop, Error};
 
 /// A caller, inside the tenant that its request names.
-pub(in crate::http) struct Tenant {
+pub(in crate::http) struct Caller {
     pub shared: Arc<Shared>,
     pub access: Access,
     pub app: Dewdrop,
@@ -31,18 +31,18 @@ impl Shared {
         self: &Arc<Self>,
         access: Access,
         name: &str,
-    ) -> Result<Tenant, Failure> {
+    ) -> Result<Caller, Failure> {
         // Checked first, so that a caller does not learn which other tenants there are.
         if access.tenant.as_ref().is_some_and(|own| own != name) {
             return Err(Failure::forbidden("these credentials are for another context"));
         }
         let app = self.app.tenant(name)?;
         let (edge, holder) = (Edge::enter(&app).await?, self.memory.holder(&access, name));
-        Ok(Tenant { edge, app, access, holder, shared: Arc::clone(self) })
+        Ok(Caller { edge, app, access, holder, shared: Arc::clone(self) })
     }
 }
 
-impl FromRequestParts<Arc<Shared>> for Tenant {
+impl FromRequestParts<Arc<Shared>> for Caller {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, Failure> {
@@ -58,15 +58,15 @@ fn token_in(uri: &Uri) -> Option<String> {
     (token.split('.').count() == 3 && token.len() > 64).then_some(token)
 }
 
-impl Tenant {
+impl Caller {
     pub(in crate::http) fn allows(&self, action: Action, name: &str) -> bool {
-        self.shared.guard.allows(&self.access, action, name)
+        self.shared.rules.allows(&self.access, action, name)
     }
 
     /// Whether the caller may read an event, given the right to its aggregate.
     pub(in crate::http) fn may_read(&self, event: &AnyEvent) -> bool {
         self.edge.wire_name(event).is_some_and(|name| self.allows(Action::ReadEvent, name))
-            && self.shared.guard.shows(&self.access, event)
+            && self.shared.rules.shows(&self.access, event)
     }
 
     pub(in crate::http) fn check(&self, action: Action, name: &str) -> Result<(), Failure> {
@@ -78,7 +78,7 @@ impl Tenant {
     }
 
     /// The name that handlers know the caller by.
-    pub(in crate::http) fn caller(&self) -> &str {
+    pub(in crate::http) fn name(&self) -> &str {
         self.access.user_name().unwrap_or("anonymous")
     }
 
@@ -92,13 +92,13 @@ impl Tenant {
     }
 
     /// Room to read one page from the store.
-    pub(in crate::http) async fn page(&self) -> Result<Lease, Error> {
-        self.shared.memory.pages.lease(self.holder, PAGE_BYTES).await
+    pub(in crate::http) async fn page(&self) -> Result<MemoryPermit, Error> {
+        self.shared.memory.pages.permit(self.holder, PAGE_BYTES).await
     }
 
     /// Room for an answer, with no bytes yet.
-    pub(in crate::http) fn room(&self) -> Room {
-        self.shared.memory.answers.room(self.holder)
+    pub(in crate::http) fn reservation(&self) -> Reservation {
+        self.shared.memory.answers.reservation(self.holder)
     }
 
     /// A message's metadata: what the caller gave, what is known of the caller, and its trace.
@@ -107,7 +107,7 @@ impl Tenant {
         mut given: BTreeMap<String, String>,
         headers: &HeaderMap,
     ) -> Result<BTreeMap<String, String>, Failure> {
-        let reserved = &self.shared.guard.reserved;
+        let reserved = &self.shared.rules.reserved;
         let is_reserved = |key: &str| {
             Edge::is_reserved(key) || key.eq_ignore_ascii_case(CALLER) || reserved.contains(key)
         };
@@ -125,7 +125,7 @@ impl Tenant {
             return Err(Failure::invalid(format!("the header `{name}` is not UTF-8")));
         }
         given.extend(self.access.metadata.clone());
-        given.insert(CALLER.to_owned(), self.caller().to_owned());
+        given.insert(CALLER.to_owned(), self.name().to_owned());
         for name in ["traceparent", "tracestate"].into_iter().filter(|name| !is_reserved(name)) {
             given.extend(
                 header(headers, name)

@@ -15,14 +15,14 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Doubt {
+pub(super) struct Outage {
     has_failed: AtomicBool,
     polls_begun: AtomicU64,
     polls_ended: watch::Sender<u64>,
     wanted: Notify,
 }
 
-impl Doubt {
+impl Outage {
     pub(super) fn is_raised(&self) -> bool {
         self.has_failed.load(Ordering::Acquire)
     }

@@ -16,14 +16,14 @@ const SHARED_CONNECTIONS: usize = 24;
 
 /// One application's shared pools, by everything in a URL but its schema.
 #[derive(Clone, Default)]
-pub(crate) struct Commons(Arc<Mutex<BTreeMap<Keywords, Common>>>);
+pub(crate) struct SharedPools(Arc<Mutex<BTreeMap<Keywords, SharedPool>>>);
 
-struct Common {
+struct SharedPool {
     first_schema: String,
     pool: Weak<Pool<Connector>>,
 }
 
-impl Commons {
+impl SharedPools {
     /// `None` for a database's first schema, which may stay its only one.
     pub(super) fn pool_for(
         &self,
@@ -32,7 +32,7 @@ impl Commons {
         build: impl FnOnce(usize) -> Result<Pool<Connector>, Error>,
     ) -> Result<Option<Arc<Pool<Connector>>>, Error> {
         let mut all = self.0.lock();
-        let first = || Common { first_schema: schema.to_owned(), pool: Weak::new() };
+        let first = || SharedPool { first_schema: schema.to_owned(), pool: Weak::new() };
         let common = all.entry(database).or_insert_with(first);
         if common.first_schema == schema {
             return Ok(None);

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use super::call::Deferred;
 use super::dewdrop::Dewdrop;
-use super::scope::Scope;
+use super::tenant_access::TenantAccess;
 use crate::aggregate::append;
 use crate::aggregate::cells::Cells;
 use crate::aggregate::definition::Aggregate;
@@ -30,7 +30,7 @@ impl Dewdrop {
     /// Reads an aggregate from the store. The result is `None` if it has no events or is deleted.
     pub fn load<A: Aggregate>(&self, id: impl IntoId<A::Id>) -> LoadCall<A> {
         LoadCall(Deferred::new(Load {
-            scope: self.scope.clone(),
+            access: self.access.clone(),
             target: Target::new(id.into_id()),
             up_to: UpTo::default(),
         }))
@@ -47,11 +47,11 @@ impl Dewdrop {
         expected: ExpectedRevision,
         events: impl IntoEvents,
     ) -> impl Future<Output = Result<Committed, Error>> + Send + 'static {
-        let (scope, id, events) =
-            (self.scope.clone(), id.into_id().to_string(), Events::new().with(events));
+        let (access, id, events) =
+            (self.access.clone(), id.into_id().to_string(), Events::new().with(events));
         async move {
-            let handle = scope.enter(Addressed::to::<A>()).await?;
-            let cells = Arc::clone(handle.node.aggregate::<A>()?);
+            let handle = access.enter(Addressed::to::<A>()).await?;
+            let cells = Arc::clone(handle.engine.aggregate::<A>()?);
             write(handle, Some(cells), &id, expected, events).await
         }
     }
@@ -65,9 +65,9 @@ impl Dewdrop {
         &self,
         event: impl Event,
     ) -> impl Future<Output = Result<Committed, Error>> + Send + 'static {
-        let scope = self.scope.clone();
+        let access = self.access.clone();
         async move {
-            publish(scope.enter(Addressed::of(&event)).await?, Events::new().with(event)).await
+            publish(access.enter(Addressed::of(&event)).await?, Events::new().with(event)).await
         }
     }
 }
@@ -85,7 +85,7 @@ pub(crate) async fn write(
     expected: ExpectedRevision,
     events: Events,
 ) -> Result<Committed, Error> {
-    let services = Arc::clone(&handle.node.services);
+    let services = Arc::clone(&handle.engine.services);
     let definition = cells.as_ref().map(|cells| &cells.repository.definition);
     let category = definition.map_or(PUBLISHED, |definition| definition.name);
     let stream = services.naming.stream(category, &id).map_err(Error::invalid)?;
@@ -104,20 +104,20 @@ pub(crate) async fn write(
     Ok(Committed { receipt, reply: () })
 }
 
-/// `lease` is kept for as long as the events are.
+/// `permit` is kept for as long as the events are.
 pub(crate) async fn commit(
     handle: &Handle,
     cells: Option<Arc<Cells>>,
     stream: Arc<str>,
     expected: ExpectedRevision,
     events: Vec<AnyEvent>,
-    lease: impl Send + 'static,
+    permit: impl Send + 'static,
 ) -> Result<(), Error> {
-    let services = Arc::clone(&handle.node.services);
+    let services = Arc::clone(&handle.engine.services);
     // In a task of its own, so that a caller who gives up leaves no stored event unannounced.
-    let task = handle.node.services.writers.spawn(async move {
+    let task = handle.engine.services.writers.spawn(async move {
         let outcome = append::commit(&services, &stream, expected, &events, Vec::new()).await;
-        drop(lease);
+        drop(permit);
         cells.inspect(|cells| cells.mark_behind(&stream));
         outcome.map_err(|error| explain(error, &stream, expected))
     });
@@ -167,7 +167,7 @@ impl<A> Deref for Loaded<A> {
 pub struct LoadCall<A>(Deferred<Load, Result<Option<Loaded<A>>, Error>>);
 
 struct Load {
-    scope: Scope,
+    access: TenantAccess,
     target: Target,
     up_to: UpTo,
 }
@@ -188,9 +188,9 @@ impl<A: Aggregate> Future for LoadCall<A> {
     type Output = Result<Option<Loaded<A>>, Error>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.get_mut().0.poll(cx, |Load { scope, target, up_to }| async move {
-            let handle = scope.enter(Addressed::to::<A>()).await?;
-            let repository = &handle.node.aggregate::<A>()?.repository;
+        self.get_mut().0.poll(cx, |Load { access, target, up_to }| async move {
+            let handle = access.enter(Addressed::to::<A>()).await?;
+            let repository = &handle.engine.aggregate::<A>()?.repository;
             let stream = repository.stream(&target).map_err(Error::invalid)?;
             let state = repository
                 .load(&(Arc::clone(&handle) as Arc<dyn Host>), &stream, &target, up_to)
