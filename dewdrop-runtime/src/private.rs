@@ -29,7 +29,6 @@ pub mod edge {
 pub use crate::clock::Clock;
 pub use crate::component::registry::{REGISTRATIONS, Registration, Registry, Role};
 pub use crate::config::processor::Retry;
-pub use crate::config::trial::Recorded;
 pub use crate::handler::call::{
     Delivery, EventHandler, Fallible, HandlerInfo, MaybeAsync, Nothing,
 };
@@ -67,6 +66,7 @@ pub use crate::saga::definition::{
 pub use crate::store::session::{Database, Dialect};
 pub use crate::store::tail::TailGuard;
 pub use crate::store::url::open_existing;
+pub use crate::testing::recorder::Recorded;
 pub use crate::testing::test_app::{Inspected, TestApp};
 
 /// For the `dewdrop` command.

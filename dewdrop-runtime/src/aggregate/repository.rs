@@ -33,7 +33,7 @@ pub(crate) struct State {
     pub exists: bool,
     pub is_deleted: bool,
     /// A test gave the state, so the stream alone does not lead to it.
-    pub is_given: bool,
+    pub is_seeded: bool,
     pub events_since_snapshot: u64,
 }
 
@@ -46,7 +46,7 @@ impl State {
             last_event: Uuid::nil(),
             exists: false,
             is_deleted: false,
-            is_given: false,
+            is_seeded: false,
             events_since_snapshot: 0,
         }
     }

@@ -98,11 +98,8 @@ async fn execute<C: Command, R: Send + 'static, E: HandlerError>(
         .await
         .map_err(CommandError::Failed)?;
     let (engine, command) = (&*handle.engine, Arc::new(request.command));
-    if let Some(trial) = &engine.services.settings.trial
-        && engine.services.waits.is_in_handler()
-        && let Ok(json) = command.to_json()
-    {
-        trial.seen.lock().commands.push((C::NAME.to_owned(), json.into_bytes()));
+    if engine.services.waits.is_in_handler() {
+        engine.services.observer.command_sent(C::NAME, &|| Some(command.to_json().ok()?.into()));
     }
     restore_types(dispatch(engine, command, context, request.options).await)
 }

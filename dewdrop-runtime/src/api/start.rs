@@ -3,6 +3,7 @@
 use std::any::TypeId;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 
 use super::builder::Builder;
@@ -11,113 +12,117 @@ use super::tenant_access::TenantAccess;
 use crate::component::checks::check_needs;
 use crate::component::registry::Registry;
 use crate::component::warnings::warn_of_unreached_handlers;
-use crate::config::settings::{DEFAULT_STORE, LONGEST_TIME, MOST_ITEMS, Secret, Settings};
+use crate::config::settings::{
+    DEFAULT_STORE, DEFAULT_TENANT, LONGEST_TIME, MOST_ITEMS, Secret, Settings,
+};
 use crate::config::{Config, Names};
 use crate::engine::Engine;
-use crate::engine::config::{DEFAULT_TENANT, EngineConfig, PLACEHOLDER};
-use crate::engine::handle::Handle;
+use crate::engine::config::{EngineConfig, PLACEHOLDER};
 use crate::engine::stores::Stores;
 use crate::error::Error;
+use crate::handler::observer::{Observer, Unobserved};
 use crate::handler::services::Sources;
 use crate::message::metadata::{TRACE_PARENT, is_reserved};
 use crate::store::{IfMissing, StoreSource};
-use crate::tenant::set::Tenants;
+use crate::tenant::set::{Tenancy, Tenants};
 
-pub(crate) async fn start(builder: Builder) -> Result<Dewdrop, Error> {
-    let Builder {
-        store,
-        mut selection,
-        providers,
-        mut catalog,
-        interceptors,
-        mut settings,
-        explicit,
-        config_file,
-        tenancy,
-    } = builder;
-    let is_trial = settings.trial.is_some();
-    if is_trial {
-        selection.merge_contexts();
-    }
-    let mut registries = selection.discover(&mut catalog)?;
-    let names = Names {
-        processors: registries
-            .iter()
-            .flat_map(|(_, one)| one.processor_names())
-            .map(|(name, _)| name)
-            .collect(),
-        aggregates: registries
-            .iter()
-            .flat_map(|(_, one)| &one.aggregates)
-            .map(|one| one.name)
-            .collect(),
-    };
-    Config::read(config_file).await?.apply(&mut settings, &explicit, &names)?;
-    if !explicit.contains("store") {
-        settings.store_url.get_or_insert_with(|| Secret(DEFAULT_STORE.to_owned()));
-    }
-    settings.correlated_keys.extend([TRACE_PARENT, "tracestate"].map(str::to_owned));
-    check_settings(&settings)?;
-    check_processors(&settings, &names, &registries)?;
-    #[cfg(feature = "edge")]
-    crate::component::origins::note_origins(&mut catalog, &selection, &registries);
-    let aggregates = registries.iter().flat_map(|(_, registry)| &registry.aggregates);
-    let config = EngineConfig {
-        java_aggregates: aggregates
-            .filter(|one| one.java_class.is_some())
-            .map(|one| one.name)
-            .collect(),
-        selection,
-        catalog: Arc::new(catalog),
-        interceptors: Arc::new(interceptors),
-        settings,
-        providers,
-        provide_app,
-        node_id: node_id(),
-    };
-    config.naming(DEFAULT_TENANT)?;
-    for (_, registry) in &mut registries {
-        config.set_snapshot_intervals(registry)?;
-        check_needs(registry, |value| {
-            value == TypeId::of::<Dewdrop>() || config.providers.contains_key(&value)
-        })?;
-        warn_of_unreached_handlers(registry);
+/// A builder whose components and settings fit together. No store is open yet.
+pub(crate) struct Checked {
+    pub config: EngineConfig,
+    /// The components of each bounded context, after those that belong to none.
+    pub registries: Vec<(Option<String>, Registry)>,
+    source: StoreSource,
+    tenancy: Tenancy,
+}
+
+impl Builder {
+    /// Checks the components, opens the store, and starts the read models and processors.
+    ///
+    /// It returns before they have caught up; their queries wait for that.
+    ///
+    /// # Errors
+    /// If the components do not fit together, an `Inject<T>` has no value, or the store cannot be
+    /// opened. The store is opened last.
+    pub async fn start(self) -> Result<Dewdrop, Error> {
+        async { self.check(Arc::new(Unobserved)).await?.start().await }.boxed().await
     }
 
-    let url = config.settings.store_url.as_ref().map(|url| StoreSource::Url(url.0.clone()));
-    let source = store.map(StoreSource::Value).or(url);
-    let has_tenants = tenancy.is_wanted()
-        || config.settings.tenants.is_some()
-        || registries.len() > 1
-        || config.settings.stream_prefix.contains(PLACEHOLDER)
-        || matches!(&source, Some(StoreSource::Url(url)) if url.contains(PLACEHOLDER));
-    if has_tenants && !is_trial {
-        let tenants = Tenants::start(config, tenancy, source, &registries).await?;
-        return Ok(Dewdrop { access: TenantAccess::owning_all(tenants) });
-    }
-
-    // The first is the one that belongs to no bounded context.
-    let (_, mut registry) = registries.swap_remove(0);
-    if let Some(context) =
-        registry.followed_contexts().find(|name| *name != DEFAULT_TENANT && !is_trial)
-    {
-        return Err(Error::configuration(format!(
-            "a `#[stream]` names the context {context:?}, and there is none; add it with `.context(..)` or `.tenants(..)`"
-        )));
-    }
-    let (store, stores) = match source.filter(|_| !is_trial) {
-        Some(source) => {
-            let databases = config.databases(DEFAULT_TENANT, &registry);
-            Stores::open(source, IfMissing::Create, databases, None).await?
+    pub(crate) async fn check(mut self, observer: Arc<dyn Observer>) -> Result<Checked, Error> {
+        let mut registries = self.selection.discover(&mut self.catalog)?;
+        let processors = registries.iter().flat_map(|(_, registry)| registry.processor_names());
+        let aggregates = || registries.iter().flat_map(|(_, registry)| &registry.aggregates);
+        let names = Names {
+            processors: processors.map(|(name, _)| name).collect(),
+            aggregates: aggregates().map(|aggregate| aggregate.name).collect(),
+        };
+        let mut settings = self.settings;
+        Config::read(self.config_file).await?.apply(&mut settings, &self.explicit, &names)?;
+        let source = self.store.map(StoreSource::Value).unwrap_or_else(|| {
+            let url = settings.store_url.get_or_insert_with(|| Secret(DEFAULT_STORE.to_owned()));
+            StoreSource::Url(url.0.clone())
+        });
+        settings.correlated_keys.extend([TRACE_PARENT, "tracestate"].map(str::to_owned));
+        check_settings(&settings)?;
+        check_processors(&settings, &names, &registries)?;
+        #[cfg(feature = "edge")]
+        crate::component::origins::note_origins(&mut self.catalog, &self.selection, &registries);
+        let java_aggregates = aggregates().filter(|aggregate| aggregate.java_class.is_some());
+        let config = EngineConfig {
+            java_aggregates: java_aggregates.map(|aggregate| aggregate.name).collect(),
+            selection: self.selection,
+            catalog: Arc::new(self.catalog),
+            interceptors: Arc::new(self.interceptors),
+            observer,
+            settings,
+            providers: self.providers,
+            provide_app,
+            node_id: node_id(),
+        };
+        config.naming(DEFAULT_TENANT)?;
+        let is_provided =
+            |value| value == TypeId::of::<Dewdrop>() || config.providers.contains_key(&value);
+        for (_, registry) in &mut registries {
+            config.set_snapshot_intervals(registry)?;
+            check_needs(registry, is_provided)?;
+            warn_of_unreached_handlers(registry);
         }
-        None => crate::testing::test_app::stores_for(&mut registry)?,
-    };
-    let services = config.services(None, store, CancellationToken::new()).await?;
-    let engine = Engine::new(services, Sources::new(), registry, &config, stores, None)?;
-    let handle = Handle::owning(engine);
-    let host = handle.without_owner() as _;
-    handle.engine.prepare(&host).await?;
-    handle.engine.run_until_shutdown(&host);
+        Ok(Checked { config, registries, source, tenancy: self.tenancy })
+    }
+}
+
+impl Checked {
+    async fn start(self) -> Result<Dewdrop, Error> {
+        let Self { config, mut registries, source, tenancy } = self;
+        let has_tenants = tenancy.is_wanted()
+            || config.settings.tenants.is_some()
+            || registries.len() > 1
+            || config.settings.stream_prefix.contains(PLACEHOLDER)
+            || matches!(&source, StoreSource::Url(url) if url.contains(PLACEHOLDER));
+        if has_tenants {
+            let tenants = Tenants::start(config, tenancy, source, &registries).await?;
+            return Ok(Dewdrop { access: TenantAccess::owning_all(tenants) });
+        }
+        let (_, registry) = registries.swap_remove(0);
+        if let Some(context) = registry.followed_contexts().find(|name| *name != DEFAULT_TENANT) {
+            return Err(Error::configuration(format!(
+                "a `#[stream]` names the context {context:?}, and there is none; add it with `.context(..)` or `.tenants(..)`"
+            )));
+        }
+        let databases = config.databases(DEFAULT_TENANT, &registry);
+        let stores = Stores::open(source, IfMissing::Create, databases, None).await?;
+        start_single(&config, registry, stores).await
+    }
+}
+
+/// Starts an application that has no tenants, and so one engine that is always active.
+pub(crate) async fn start_single(
+    config: &EngineConfig,
+    registry: Registry,
+    stores: Stores,
+) -> Result<Dewdrop, Error> {
+    let storage = config.storage(None, stores, CancellationToken::new()).await?;
+    let handle = Engine::open(config, registry, storage, Sources::new(), None).await?;
+    handle.engine.run_until_shutdown(&(handle.without_owner() as _));
     Ok(Dewdrop { access: TenantAccess::Single(handle) })
 }
 
@@ -183,18 +188,5 @@ fn check_settings(settings: &Settings) -> Result<(), Error> {
             "`.correlate(..)` cannot copy {key:?}, which Dewdrop sets itself"
         ))),
         None => Ok(()),
-    }
-}
-
-impl Builder {
-    /// Checks the components, opens the store, and starts the read models and processors.
-    ///
-    /// It returns before they have caught up; their queries wait for that.
-    ///
-    /// # Errors
-    /// If the components do not fit together, an `Inject<T>` has no value, or the store cannot be
-    /// opened. The store is opened last.
-    pub async fn start(self) -> Result<Dewdrop, Error> {
-        futures_util::FutureExt::boxed(start(self)).await
     }
 }

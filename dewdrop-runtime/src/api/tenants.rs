@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::dewdrop::Dewdrop;
 use super::tenant_access::{Destination, TenantAccess};
-use crate::engine::config::DEFAULT_TENANT;
+use crate::config::settings::DEFAULT_TENANT;
 use crate::error::Error;
 use crate::tenant::set::{Tenants, unknown};
 

@@ -4,7 +4,6 @@ mod keys;
 pub(crate) mod processor;
 pub(crate) mod settings;
 mod sources;
-pub(crate) mod trial;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;

@@ -1,12 +1,12 @@
 //! What the builder can tune.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
+use super::processor::ProcessorOptions;
 use crate::clock::Clock;
-use crate::config::processor::ProcessorOptions;
-use crate::config::trial::TestRecorder;
+
+pub(crate) const DEFAULT_TENANT: &str = "default";
 
 pub(crate) const DEFAULT_STORE: &str = "sqlite://dewdrop.db";
 /// The greatest size of a cache or a queue.
@@ -70,7 +70,6 @@ pub(crate) struct Settings {
     pub runs_processors: bool,
     pub processors: BTreeMap<String, ProcessorOptions>,
     pub clock: Clock,
-    pub trial: Option<Arc<TestRecorder>>,
 }
 
 impl Default for Settings {
@@ -93,7 +92,6 @@ impl Default for Settings {
             runs_processors: true,
             processors: BTreeMap::new(),
             clock: Clock::default(),
-            trial: None,
         }
     }
 }

@@ -7,13 +7,15 @@ use foldhash::HashMap;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::handle::Handle;
+use super::handle::ProvideApp;
+use super::stores::{Storage, Stores};
 use crate::component::discovery::Selection;
 use crate::component::registry::Registry;
-use crate::config::settings::Settings;
+use crate::config::settings::{DEFAULT_TENANT, Settings};
 use crate::error::Error;
 use crate::feed::Feed;
 use crate::handler::intercept::Interceptors;
+use crate::handler::observer::Observer;
 use crate::handler::services::Services;
 use crate::handler::waits::Waits;
 use crate::message::Erased;
@@ -21,23 +23,19 @@ use crate::message::catalog::Catalog;
 use crate::message::naming::Naming;
 use crate::panics;
 use crate::store::guarded::Guarded;
-use crate::store::{Store, unfinished};
+use crate::store::unfinished;
 use crate::work::timers::{OUTBOX, Timers};
 
-pub(crate) const DEFAULT_TENANT: &str = "default";
 /// What a tenant's name replaces, in URLs and in the stream prefix.
 pub(crate) const PLACEHOLDER: &str = "{tenant}";
 
 pub(crate) type Provider = Box<dyn Fn(&str) -> Arc<Erased> + Send + Sync>;
 
-/// Makes the `Dewdrop` that a handler injects, if that is the type asked for. `api/` passes this in,
-/// since an engine does not know the public handle.
-pub(crate) type ProvideApp = fn(&Handle, TypeId) -> Option<Arc<Erased>>;
-
 pub(crate) struct EngineConfig {
     pub selection: Selection,
     pub catalog: Arc<Catalog>,
     pub interceptors: Arc<Interceptors>,
+    pub observer: Arc<dyn Observer>,
     pub settings: Settings,
     pub providers: HashMap<TypeId, Provider>,
     pub provide_app: ProvideApp,
@@ -70,10 +68,9 @@ impl EngineConfig {
 
     pub(crate) fn provided(&self, tenant: &str) -> Result<HashMap<TypeId, Arc<Erased>>, Error> {
         let provide = |(id, provider): (&TypeId, &Provider)| {
-            Ok((
-                *id,
-                panics::catch("a function given to `provide_per_tenant`", || provider(tenant))?,
-            ))
+            let value =
+                panics::catch("a function given to `provide_per_tenant`", || provider(tenant));
+            Ok((*id, value?))
         };
         self.providers.iter().map(provide).collect()
     }
@@ -92,27 +89,24 @@ impl EngineConfig {
         registry.sql_models().filter_map(|model| database(model.sql.spec.name)).collect()
     }
 
-    pub(crate) async fn services(
+    pub(crate) async fn storage(
         &self,
         tenant: Option<Arc<str>>,
-        store: Arc<dyn Store>,
+        stores: Stores,
         stop: CancellationToken,
-    ) -> Result<Arc<Services>, Error> {
+    ) -> Result<Storage, Error> {
         let naming = self.naming(tenant.as_deref().unwrap_or(DEFAULT_TENANT))?;
-        let (store, guard) = Guarded::around(store);
+        let (store, guard) = Guarded::around(Arc::clone(&stores.main));
         unfinished::refuse(&*store).await?;
         let head = store.head().await?;
         // Only now, so that a stalled standby does not keep a node from starting.
         guard.arm();
         let feed = Feed::new(Arc::clone(&store), guard, Arc::clone(&self.catalog), head);
-        Ok(Arc::new(Services {
+        let java_categories = self.java_aggregates.iter().map(|name| naming.category(name));
+        let services = Services {
             tenant,
             outbox: Timers::new(&store, &naming.category(OUTBOX)),
-            java_categories: self
-                .java_aggregates
-                .iter()
-                .map(|name| naming.category(name))
-                .collect(),
+            java_categories: java_categories.collect(),
             store,
             probe: Arc::default(),
             catalog: Arc::clone(&self.catalog),
@@ -120,12 +114,14 @@ impl EngineConfig {
             settings: self.settings.clone(),
             feed: Arc::new(feed),
             interceptors: Arc::clone(&self.interceptors),
+            observer: Arc::clone(&self.observer),
             waits: Waits::default(),
             writers: TaskTracker::new(),
             followers: TaskTracker::new(),
             stop,
             inline: OnceLock::new(),
             node_id: self.node_id.clone(),
-        }))
+        };
+        Ok(Storage { services: Arc::new(services), stores })
     }
 }

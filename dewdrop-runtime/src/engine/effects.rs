@@ -61,9 +61,7 @@ async fn send(
     };
     let handle = routed.as_ref().unwrap_or(handle);
     let (engine, json) = (&*handle.engine, sent.payload.get().as_bytes());
-    if let Some(trial) = &engine.services.settings.trial {
-        trial.seen.lock().commands.push((sent.name.clone(), json.to_vec()));
-    }
+    engine.services.observer.command_sent(&sent.name, &|| Some(json.to_vec()));
     let command = engine.command_named(&sent.name, &sent.module)?.decode(json)?;
     let context =
         || MessageContext::of_stored(effect.id, Arc::clone(handle) as _, sent.cause.as_ref());

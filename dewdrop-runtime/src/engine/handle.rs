@@ -6,7 +6,6 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use super::Engine;
-use super::config::DEFAULT_TENANT;
 use crate::error::Error;
 use crate::handler::context::{Host, MessageContext};
 use crate::handler::services::Services;
@@ -25,6 +24,10 @@ pub(crate) struct Handle {
     _owner: Option<Arc<EngineOwner>>,
 }
 
+/// Makes the `Dewdrop` that a handler injects, if that is the type asked for. `api/` passes this in,
+/// since an engine does not know the public handle.
+pub(crate) type ProvideApp = fn(&Handle, TypeId) -> Option<Arc<Erased>>;
+
 struct EngineOwner(Arc<Engine>);
 
 impl Drop for EngineOwner {
@@ -39,8 +42,7 @@ impl Handle {
     }
 
     /// A handle whose last clone stops the node.
-    pub(crate) fn owning(engine: Engine) -> Arc<Self> {
-        let engine = Arc::new(engine);
+    pub(crate) fn owning(engine: Arc<Engine>) -> Arc<Self> {
         Arc::new(Self { _owner: Some(Arc::new(EngineOwner(Arc::clone(&engine)))), engine })
     }
 
@@ -65,7 +67,7 @@ impl Handle {
 
 impl Host for Handle {
     fn tenant(&self) -> &str {
-        self.engine.services.tenant.as_deref().unwrap_or(DEFAULT_TENANT)
+        self.engine.services.tenant_name()
     }
 
     fn services(&self) -> &Arc<Services> {

@@ -8,8 +8,8 @@ use futures_util::future::{BoxFuture, join_all, select_all, try_join_all};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::Engine;
 use super::handle::Handle;
+use super::{ActivePeriod, Engine};
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
@@ -24,13 +24,6 @@ pub(crate) struct WakeConditions {
     /// How far each of its logs reached.
     heads: Vec<Position>,
     pub next_work: Micros,
-}
-
-/// One stretch of a node's work.
-#[derive(Clone)]
-pub(crate) struct ActivePeriod {
-    until: CancellationToken,
-    coordinators: TaskTracker,
 }
 
 impl Engine {

@@ -7,6 +7,7 @@ pub(crate) mod effects;
 pub(crate) mod exposed;
 pub(crate) mod handle;
 pub(crate) mod lifecycle;
+mod open;
 pub(crate) mod processors;
 pub(crate) mod queries;
 pub(crate) mod router;
@@ -22,14 +23,12 @@ use tokio::sync::{Notify, OnceCell};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use self::config::{DEFAULT_TENANT, EngineConfig, ProvideApp};
-use self::processors::{GroupBuilder, ProcessorGroup, assemble};
+use self::handle::ProvideApp;
+use self::processors::ProcessorGroup;
 use self::router::Router;
 use self::stores::Stores;
 use crate::aggregate::cells::Cells;
 use crate::aggregate::command::{AnyCommand, CommandType};
-use crate::aggregate::repository::Repository;
-use crate::component::registry::Registry;
 use crate::error::Error;
 use crate::handler::services::{Services, Sources};
 use crate::message::Erased;
@@ -44,6 +43,13 @@ type Route<T> = (Arc<T>, usize);
 pub(crate) enum QueryRoute {
     Memory(Route<Model>),
     SqlModel(Route<ProcessorGroup>),
+}
+
+/// One stretch of a node's work.
+#[derive(Clone)]
+struct ActivePeriod {
+    until: CancellationToken,
+    coordinators: TaskTracker,
 }
 
 pub(crate) struct Engine {
@@ -69,7 +75,7 @@ pub(crate) struct Engine {
     pub started_at: Position,
     pub coordinators: TaskTracker,
     /// Set while its processors run.
-    pub period: Mutex<Option<lifecycle::ActivePeriod>>,
+    period: Mutex<Option<ActivePeriod>>,
     /// How often it has gone to rest.
     pub periods_ended: AtomicU64,
     /// Ends the processors, once their handlers have finished.
@@ -81,90 +87,6 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    pub(crate) fn new(
-        services: Arc<Services>,
-        sources: Sources,
-        mut registry: Registry,
-        config: &EngineConfig,
-        stores: Stores,
-        router: Option<Weak<dyn Router>>,
-    ) -> Result<Self, Error> {
-        let provided = config.provided(services.tenant.as_deref().unwrap_or(DEFAULT_TENANT))?;
-        tracing::info!(
-        tenant = services.tenant.as_deref(),
-                   aggregates = ?registry.aggregates.iter().map(|aggregate| aggregate.rust_name).collect::<Vec<_>>(),
-                   read_models = ?registry.read_models.iter().map(|model| model.rust_name).collect::<Vec<_>>(),
-                   processors = ?registry.processor_names().map(|(name, _)| name).collect::<Vec<_>>(),
-                   "starting"
-               );
-        #[cfg(feature = "edge")]
-        let (exposed, map) = (
-            self::exposed::ExposedMessages::of(&registry, &services.catalog)?,
-            crate::component::map::map_of(&registry),
-        );
-        let groups = assemble(
-            &mut registry,
-            &GroupBuilder { services: &services, sources: &sources, databases: &stores.databases },
-        )?;
-        let aggregates = registry.aggregates.into_iter();
-        let aggregates: Vec<_> = aggregates
-            .map(|definition| Cells::new(Repository::new(Arc::clone(&services), definition)))
-            .collect();
-        let models: Vec<_> = registry
-            .read_models
-            .into_iter()
-            .map(|definition| Model::new(Arc::clone(&services), sources.clone(), definition))
-            .collect();
-        let commands = routes(&aggregates, |cells| {
-            cells
-                .repository
-                .definition
-                .command_handlers
-                .iter()
-                .map(|handler| handler.command.id)
-                .collect()
-        });
-        let queries = routes(&models, |model| {
-            model.query_handlers().iter().map(|handler| handler.query).collect()
-        });
-        let sql_models = routes(&groups, |table| {
-            table.query_handlers.iter().map(|handler| handler.query).collect()
-        });
-        let queries = queries.into_iter().map(|(query, route)| (query, QueryRoute::Memory(route)));
-        let sql_models =
-            sql_models.into_iter().map(|(query, route)| (query, QueryRoute::SqlModel(route)));
-        let queries = queries.chain(sql_models).collect();
-        let started_at = services.feed.head();
-        Ok(Self {
-            declared: groups,
-            attached: Mutex::default(),
-            newly_attached: Notify::new(),
-            #[cfg(feature = "edge")]
-            exposed,
-            #[cfg(feature = "edge")]
-            map,
-            period: Mutex::default(),
-            periods_ended: 0.into(),
-            coordinators: TaskTracker::new(),
-            closing: services.stop.child_token(),
-            services,
-            aggregates,
-            models,
-            provided,
-            provide_app: config.provide_app,
-            commands,
-            queries,
-            started_at,
-            router,
-            sources,
-            stores,
-            stopped: OnceCell::new(),
-            watcher: Once::new(),
-            is_closing: false.into(),
-            closed: OnceCell::new(),
-        })
-    }
-
     pub(crate) fn groups(&self) -> std::vec::IntoIter<Arc<ProcessorGroup>> {
         [&self.declared[..], &self.attached.lock()].concat().into_iter()
     }
@@ -218,22 +140,6 @@ impl Engine {
             |cells: &&Arc<Cells>| cells.repository.definition.aggregate == TypeId::of::<A>();
         self.aggregates.iter().find(is_it).ok_or_else(|| left_out::<A>(""))
     }
-}
-
-fn routes<T>(
-    components: &[Arc<T>],
-    messages: impl Fn(&T) -> Vec<TypeId>,
-) -> HashMap<TypeId, Route<T>> {
-    let mut routes = HashMap::default();
-    for component in components {
-        routes.extend(
-            messages(component)
-                .into_iter()
-                .zip(0..)
-                .map(|(message, index)| (message, (Arc::clone(component), index))),
-        );
-    }
-    routes
 }
 
 fn left_out<T>(part: &str) -> Error {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::stores::Stores;
 use crate::component::registry::Registry;
 use crate::error::Error;
 use crate::handler::query::QueryHandler;
@@ -16,8 +17,8 @@ use crate::processor::status::Gauges;
 use crate::read_model::definition::ReadModelDefinition;
 use crate::saga::consumer::Sagas;
 use crate::sql_model::model::SqlModel;
+use crate::store::Filter;
 use crate::store::session::Dialect;
-use crate::store::{Filter, Store};
 use crate::work::timers::{OUTBOX, Timers};
 
 /// A processor, a saga, a SQL read model or the outbox.
@@ -54,47 +55,7 @@ impl ProcessorGroup {
 pub(crate) struct GroupBuilder<'a> {
     pub services: &'a Arc<Services>,
     pub sources: &'a Sources,
-    /// By the name of each SQL read model that has its own.
-    pub databases: &'a BTreeMap<String, Arc<dyn Store>>,
-}
-
-/// Takes their definitions out of `registry`. The outbox comes last.
-pub(crate) fn assemble(
-    registry: &mut Registry,
-    builder: &GroupBuilder<'_>,
-) -> Result<Vec<Arc<ProcessorGroup>>, Error> {
-    let (services, mut all) = (builder.services, Vec::new());
-    for definition in registry.processors.drain(..).map(Arc::new) {
-        let consumer = Arc::new(HandlerSet::new(&definition, &services.catalog)?);
-        all.push(builder.group(definition.spec, consumer, &handled(&definition), None)?);
-    }
-    for definition in registry.sagas.drain(..).map(Arc::new) {
-        let sagas = Arc::new(Sagas::new(services, &definition));
-        let events: Vec<_> =
-            definition.event_handlers().map(|(_, trigger)| Some(trigger.event)).collect();
-        let timers = Some(Arc::clone(&sagas.timers));
-        let group = builder.group(definition.spec, Arc::clone(&sagas) as _, &events, timers)?;
-        all.push(ProcessorGroup { sagas: Some(sagas), ..group });
-    }
-    for model in registry.read_models.extract_if(.., |model| model.dialect.is_some()) {
-        all.push(builder.sql_model(model)?);
-    }
-    all.sort_by(|a, b| a.name.cmp(&b.name));
-    let spec = ProcessorSpec {
-        name: OUTBOX,
-        segments: 1,
-        starts_at_end: false,
-        is_inline: false,
-        sequence_by: None,
-        streams: &[],
-    };
-    all.push(builder.group(
-        spec,
-        Arc::new(OutboxConsumer),
-        &[],
-        Some(Arc::clone(&services.outbox)),
-    )?);
-    Ok(all.into_iter().map(Arc::new).collect())
+    pub stores: &'a Stores,
 }
 
 fn handled(definition: &ProcessorDefinition) -> Vec<Option<EventType>> {
@@ -102,10 +63,49 @@ fn handled(definition: &ProcessorDefinition) -> Vec<Option<EventType>> {
 }
 
 impl GroupBuilder<'_> {
+    /// Takes their definitions out of `registry`. The outbox comes last.
+    pub(super) fn build_all(
+        &self,
+        registry: &mut Registry,
+    ) -> Result<Vec<Arc<ProcessorGroup>>, Error> {
+        let (services, mut all) = (self.services, Vec::new());
+        for definition in registry.processors.drain(..).map(Arc::new) {
+            let consumer = Arc::new(HandlerSet::new(&definition, &services.catalog)?);
+            all.push(self.group(definition.spec, consumer, &handled(&definition), None)?);
+        }
+        for definition in registry.sagas.drain(..).map(Arc::new) {
+            let sagas = Arc::new(Sagas::new(services, &definition));
+            let events: Vec<_> =
+                definition.event_handlers().map(|(_, trigger)| Some(trigger.event)).collect();
+            let timers = Some(Arc::clone(&sagas.timers));
+            let group = self.group(definition.spec, Arc::clone(&sagas) as _, &events, timers)?;
+            all.push(ProcessorGroup { sagas: Some(sagas), ..group });
+        }
+        for model in registry.read_models.extract_if(.., |model| model.dialect.is_some()) {
+            all.push(self.sql_model(model)?);
+        }
+        all.sort_by(|a, b| a.name.cmp(&b.name));
+        let spec = ProcessorSpec {
+            name: OUTBOX,
+            segments: 1,
+            starts_at_end: false,
+            is_inline: false,
+            sequence_by: None,
+            streams: &[],
+        };
+        all.push(self.group(
+            spec,
+            Arc::new(OutboxConsumer),
+            &[],
+            Some(Arc::clone(&services.outbox)),
+        )?);
+        Ok(all.into_iter().map(Arc::new).collect())
+    }
+
     fn sql_model(&self, model: ReadModelDefinition) -> Result<ProcessorGroup, Error> {
         let ReadModelDefinition { sql: sql_model, query_handlers, dialect, rust_name, .. } = model;
         let (definition, services) = (Arc::new(sql_model), self.services);
-        let own = self.databases.get(definition.spec.name);
+        let own = self.stores.databases.get(definition.spec.name);
         let store = own.unwrap_or(&services.store);
         if store.database().map(|database| database.dialect()) != dialect {
             let scheme = dialect.map_or("", Dialect::scheme);

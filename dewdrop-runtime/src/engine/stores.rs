@@ -7,6 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use crate::error::Error;
+use crate::handler::services::Services;
 use crate::store::lazy::OpenStores;
 use crate::store::url::Opener;
 use crate::store::{IfMissing, Store, StoreSource};
@@ -14,10 +15,20 @@ use crate::store::{IfMissing, Store, StoreSource};
 /// The stores of a node.
 #[derive(Clone)]
 pub(crate) struct Stores {
+    /// The one that has the log.
+    pub main: Arc<dyn Store>,
     /// By the name of each SQL read model that has its own.
     pub databases: BTreeMap<String, Arc<dyn Store>>,
     /// Those to close. A store that was given as a value may serve other applications too.
     pub owned: Vec<Arc<dyn Store>>,
+}
+
+/// What an engine runs on. It is opened before the engine, since two contexts may each follow the
+/// other's log.
+#[derive(Clone)]
+pub(crate) struct Storage {
+    pub services: Arc<Services>,
+    pub stores: Stores,
 }
 
 impl Stores {
@@ -33,7 +44,7 @@ impl Stores {
         if_missing: IfMissing,
         databases: Vec<(String, String)>,
         open_stores: Option<&Arc<OpenStores>>,
-    ) -> Result<(Arc<dyn Store>, Stores), Error> {
+    ) -> Result<Self, Error> {
         let mut opened = BTreeMap::<String, Arc<dyn Store>>::new();
         let mut open = async |url: String, if_missing| {
             let store = match (opened.get(&url), open_stores) {
@@ -46,7 +57,7 @@ impl Stores {
             opened.insert(url, Arc::clone(&store));
             Ok::<_, Error>(store)
         };
-        let store = match source {
+        let main = match source {
             StoreSource::Url(url) => open(url, if_missing).await?,
             StoreSource::Value(store) => store,
         };
@@ -57,6 +68,6 @@ impl Stores {
             let database = open(url, IfMissing::Create).await.map_err(failed)?;
             own.insert(name, database);
         }
-        Ok((store, Stores { databases: own, owned: opened.into_values().collect() }))
+        Ok(Self { main, databases: own, owned: opened.into_values().collect() })
     }
 }

@@ -4,6 +4,7 @@
 pub(crate) mod call;
 pub(crate) mod context;
 pub(crate) mod intercept;
+pub(crate) mod observer;
 pub(crate) mod outgoing;
 pub(crate) mod parameter;
 pub(crate) mod query;

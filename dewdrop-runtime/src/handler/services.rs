@@ -8,13 +8,13 @@ use tokio_util::task::TaskTracker;
 
 use super::call::MaybeAsync;
 use super::intercept::Interceptors;
+use super::observer::Observer;
 use super::waits::Waits;
-use crate::config::settings::Settings;
+use crate::config::settings::{DEFAULT_TENANT, Settings};
 use crate::error::{Error, ErrorKind};
 use crate::feed::Feed;
 use crate::message::catalog::Catalog;
 use crate::message::naming::Naming;
-use crate::message::position::Position;
 use crate::panics;
 use crate::store::keys::find_durable_key;
 use crate::store::probe::Probe;
@@ -44,6 +44,7 @@ pub(crate) struct Services {
     pub settings: Settings,
     pub feed: Arc<Feed>,
     pub interceptors: Arc<Interceptors>,
+    pub observer: Arc<dyn Observer>,
     pub waits: Waits,
     /// Tasks that write. They end by themselves, and shutdown waits for them first.
     pub writers: TaskTracker,
@@ -61,9 +62,8 @@ pub(crate) struct Services {
 }
 
 impl Services {
-    /// Whether an event is part of a test's history.
-    pub(crate) fn is_given(&self, position: Position) -> bool {
-        self.settings.trial.as_ref().is_some_and(|trial| trial.is_given(position))
+    pub(crate) fn tenant_name(&self) -> &str {
+        self.tenant.as_deref().unwrap_or(DEFAULT_TENANT)
     }
 
     pub(crate) fn append_to(

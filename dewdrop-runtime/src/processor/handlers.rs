@@ -158,7 +158,7 @@ impl Consumer for HandlerSet {
     async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError> {
         let event = work.event().cloned().ok_or_else(Error::mismatch::<AnyEvent>)?;
         let first = self.of(&event, work.is_replay).next();
-        match first.filter(|_| !worker.runner.source.is_given(event.position())) {
+        match first.filter(|_| !worker.runner.source.observer.is_history(event.position())) {
             None => Ok(()),
             Some((_, first)) => {
                 intercepted(&worker.host, &self.actor, &event, first.retry, |message| {
@@ -206,7 +206,8 @@ pub(crate) fn sent_from(
     id: impl FnOnce() -> Uuid,
 ) -> Result<Option<Timer>, Error> {
     let effects = context.outgoing.as_ref().map_or(Ok(Vec::new()), |outgoing| outgoing.close())?;
-    Ok((!effects.is_empty()).then(|| {
+    let is_history = context.host.services().observer.is_history(context.position);
+    Ok((!effects.is_empty() && !is_history).then(|| {
         let id = Uuid::from_u128((rank as u128) << 112 | id().as_u128() >> 16);
         let work = Work::new(id, sequence.to_owned(), context.position, Item::Effects(effects));
         Timer::new(AT_ONCE, context.position.into(), work)

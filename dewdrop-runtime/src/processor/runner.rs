@@ -181,7 +181,8 @@ impl Runner {
     }
 
     pub(crate) fn work_for(&self, segment: &Segment, event: &AnyEvent, sequence: String) -> Work {
-        let is_replay = segment.has_had(&sequence, event) || self.source.is_given(event.position());
+        let is_replay =
+            segment.has_had(&sequence, event) || self.source.observer.is_history(event.position());
         Work::of_event(event, sequence, is_replay)
     }
 

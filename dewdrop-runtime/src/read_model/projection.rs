@@ -276,7 +276,7 @@ impl Projection {
             added_metadata: None,
             position,
             is_replay: position <= self.replay_ends_at
-                || self.model_type.services.is_given(position),
+                || self.model_type.services.observer.is_history(position),
         };
         // A replay is too fast to time each of its events.
         let started = (!delivery.is_replay).then(Instant::now);

@@ -206,9 +206,7 @@ impl Sagas {
         let read_to = Checkpoint::at(open.position);
         open.checkpoint().raise(&read_to);
         open.save().await?;
-        if let Some(trial) = &open.worker.runner.services.settings.trial {
-            trial.seen.lock().deadlines.push(deadline.name);
-        }
+        open.worker.runner.services.observer.deadline_fired(&deadline.name);
         Ok(())
     }
 

@@ -46,7 +46,7 @@ pub(super) struct OpenRecord<'a> {
     /// What it last tried to send.
     in_hand: Option<Effect>,
     /// A test's history sends nothing.
-    is_given: bool,
+    is_history: bool,
     record: SagaRecord,
     version: Option<SlotVersion>,
     /// What has to be stored before the record is.
@@ -58,9 +58,9 @@ impl<'a> OpenRecord<'a> {
     async fn open(sagas: &'a Sagas, worker: &'a Worker, work: &Work) -> Result<Self, Error> {
         let stored = sagas.records.read(&work.sequence).await?;
         let (record, version) = stored.map(|stored| (stored.value, stored.version)).unzip();
-        let is_given = worker.runner.services.settings.trial.as_ref().is_some_and(|trial| {
-            trial.is_giving() || (work.event().is_some() && trial.is_given(work.position))
-        });
+        // A deadline has no position, so it is history only while every position is.
+        let position = work.event().map_or(u64::MAX.into(), |_| work.position);
+        let is_history = worker.runner.services.observer.is_history(position);
         Ok(Self {
             sagas,
             worker,
@@ -68,7 +68,7 @@ impl<'a> OpenRecord<'a> {
             position: work.position,
             work: work.id,
             in_hand: None,
-            is_given,
+            is_history,
             record: record.unwrap_or_default(),
             version,
             new_hints: Vec::new(),
@@ -185,7 +185,7 @@ impl<'a> OpenRecord<'a> {
         if call.refused.is_none() {
             self.record.last_work = self.work;
         }
-        if !self.is_given {
+        if !self.is_history {
             self.record.outbox.extend(effects.into_iter().map(|effect| (id, effect)));
         }
         self.record.sagas[at].state = self.encode(&*state)?;

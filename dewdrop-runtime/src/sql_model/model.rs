@@ -151,7 +151,7 @@ impl SqlModel {
             let sent =
                 sent_from(&call.context, &works[call.work].sequence, rank, crate::random::id);
             let sent = sent.map_err(|error| blame(call, error))?;
-            timers.extend(sent.filter(|_| !services.is_given(call.context.position)));
+            timers.extend(sent);
         }
         Ok(timers)
     }

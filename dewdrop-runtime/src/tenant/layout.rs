@@ -30,7 +30,7 @@ enum Placement {
 impl StoreLayout {
     pub(crate) fn new(
         config: &EngineConfig,
-        source: Option<StoreSource>,
+        source: StoreSource,
         function: ByName<StoreSource>,
         registries: &[(Option<String>, Registry)],
     ) -> Result<Self, Error> {
@@ -38,8 +38,8 @@ impl StoreLayout {
         let is_own = |url: &str| url.contains(PLACEHOLDER) || is_in_memory(url);
         let placement = match (function, source) {
             (Some(function), _) => Placement::Function(function, Mutex::default()),
-            (None, Some(StoreSource::Url(url))) if is_own(&url) => Placement::Template(url),
-            (None, Some(source)) if settings.stream_prefix.contains(PLACEHOLDER) => {
+            (None, StoreSource::Url(url)) if is_own(&url) => Placement::Template(url),
+            (None, source) if settings.stream_prefix.contains(PLACEHOLDER) => {
                 Placement::Shared(source, false)
             }
             _ => {

@@ -186,9 +186,9 @@ impl Tenants {
         if opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
             return self.forget_store(name).await;
         }
-        let (store, stores) = opened?;
-        let others = stores.owned.iter().filter(|other| !Arc::ptr_eq(other, &store));
-        for store in others.chain([&store]).collect::<Vec<_>>() {
+        let stores = opened?;
+        let others = stores.owned.iter().filter(|other| !Arc::ptr_eq(other, &stores.main));
+        for store in others.chain([&stores.main]).collect::<Vec<_>>() {
             store.destroy().await?;
         }
         self.forget_store(name).await

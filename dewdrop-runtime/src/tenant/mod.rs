@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
-use futures_util::future::BoxFuture;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell};
 use tokio::time::Instant;
@@ -29,9 +29,9 @@ use crate::engine::Engine;
 use crate::engine::config::EngineConfig;
 use crate::engine::handle::Handle;
 use crate::engine::router::Router;
-use crate::engine::stores::Stores;
+use crate::engine::stores::Storage;
 use crate::error::Error;
-use crate::handler::services::{Services, Sources};
+use crate::handler::services::Sources;
 use crate::work::effect::SentCommand;
 
 pub(crate) struct Tenant {
@@ -39,7 +39,7 @@ pub(crate) struct Tenant {
     pub(crate) config: Arc<EngineConfig>,
     pub(crate) tenants: Weak<Tenants>,
     /// Apart from the node, since two contexts may each follow the other's log.
-    storage: OnceCell<(Arc<Services>, Stores)>,
+    storage: OnceCell<Storage>,
     /// `None` if the tenant was closed before it was ever opened.
     handle: OnceCell<Option<Arc<Handle>>>,
     /// Ends its keeper.
@@ -103,7 +103,7 @@ impl Tenant {
             }
             let failed =
                 |error: Error| error.during(format_args!("cannot open the tenant {:?}", self.name));
-            self.build().await.map(Some).map_err(failed)
+            self.open_engine().boxed().await.map(Some).map_err(failed)
         };
         let handle = self.handle.get_or_try_init(open).await?.as_ref();
         handle.filter(|handle| !handle.engine.is_closed()).cloned().ok_or_else(|| self.gone())
@@ -122,32 +122,18 @@ impl Tenant {
         Ok(handle)
     }
 
-    fn build(self: &Arc<Self>) -> BoxFuture<'_, Result<Arc<Handle>, Error>> {
-        Box::pin(self.assemble())
-    }
-
-    async fn assemble(self: &Arc<Self>) -> Result<Arc<Handle>, Error> {
+    async fn open_engine(self: &Arc<Self>) -> Result<Arc<Handle>, Error> {
         let tenants = self.tenants()?;
-        let (services, stores) = self.storage(&tenants).await?;
+        let storage = self.storage(&tenants).await?.clone();
         let registry = self.config.registry(tenants.contexts.context_named(&self.name))?;
+        let followed = registry.followed_contexts().filter(|name| **name != *self.name);
         let mut sources = Sources::new();
-        for name in
-            registry.followed_contexts().filter(|name| **name != *self.name).collect::<Vec<_>>()
-        {
-            sources.insert(name, Arc::clone(&tenants.named(name)?.storage(&tenants).await?.0));
+        for name in followed.collect::<Vec<_>>() {
+            sources
+                .insert(name, Arc::clone(&tenants.named(name)?.storage(&tenants).await?.services));
         }
-        let router = Some(Arc::downgrade(self) as _);
-        let engine = Engine::new(
-            Arc::clone(services),
-            sources,
-            registry,
-            &self.config,
-            stores.clone(),
-            router,
-        )?;
-        let handle = Handle::around(Arc::new(engine));
-        handle.engine.prepare(&(Arc::clone(&handle) as _)).await?;
-        Ok(handle)
+        Engine::open(&self.config, registry, storage, sources, Some(Arc::downgrade(self) as _))
+            .await
     }
 
     /// The context to which one of its handlers' messages goes, unless that is handled here.
@@ -217,7 +203,7 @@ impl Tenant {
     pub(crate) async fn close(&self) -> Result<(), Error> {
         match (self.stop_opening().await, self.storage.get()) {
             (Some(handle), _) => handle.engine.shutdown().await,
-            (None, Some((_, stores))) => stores.close().await,
+            (None, Some(storage)) => storage.stores.close().await,
             (None, None) => Ok(()),
         }
     }

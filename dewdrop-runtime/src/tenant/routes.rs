@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::aggregate::command::CommandType;
 use crate::component::registry::Registry;
-use crate::engine::config::{DEFAULT_TENANT, EngineConfig};
+use crate::config::settings::DEFAULT_TENANT;
+use crate::engine::config::EngineConfig;
 use crate::error::Error;
 
 /// As the first name of a route, it stands for every tenant.

@@ -17,7 +17,8 @@ use super::layout::StoreLayout;
 use super::routes::ContextRoutes;
 use super::scheduler::ActivePermits;
 use crate::component::registry::Registry;
-use crate::engine::config::{DEFAULT_TENANT, EngineConfig};
+use crate::config::settings::DEFAULT_TENANT;
+use crate::engine::config::EngineConfig;
 use crate::error::{Error, ErrorKind};
 use crate::message::metadata::TENANT_ID;
 use crate::panics;
@@ -60,7 +61,7 @@ impl Tenants {
     pub(crate) async fn start(
         config: EngineConfig,
         tenancy: Tenancy,
-        source: Option<StoreSource>,
+        source: StoreSource,
         registries: &[(Option<String>, Registry)],
     ) -> Result<Arc<Self>, Error> {
         let Tenancy { filter, stores, resolver, routes } = tenancy;

@@ -5,14 +5,13 @@ use std::sync::Arc;
 use super::Tenant;
 use super::directory::SYSTEM;
 use super::set::Tenants;
-use crate::engine::stores::Stores;
+use crate::engine::stores::{Storage, Stores};
 use crate::error::{Error, ErrorKind};
-use crate::handler::services::Services;
 use crate::message::position::Position;
 use crate::store::lazy::as_vanished;
 use crate::store::slots::Slots;
 use crate::store::url::is_in_memory;
-use crate::store::{IfMissing, Store, StoreSource};
+use crate::store::{IfMissing, StoreSource};
 
 /// The kind of the slots, in the store of `_system`, that each say one store has been made.
 const KIND: &str = "tenantStore";
@@ -23,7 +22,7 @@ impl Tenants {
         &self,
         name: &str,
         databases: Vec<(String, String)>,
-    ) -> Result<(Arc<dyn Store>, Stores), Error> {
+    ) -> Result<Stores, Error> {
         let source = self.layout.source_of(name)?;
         let open_stores = Some(&self.layout.open_stores);
         if !matches!(&source, StoreSource::Url(url) if !is_in_memory(url)) {
@@ -34,7 +33,7 @@ impl Tenants {
         let if_missing = if is_new { IfMissing::Create } else { IfMissing::Fail };
         let opened = Stores::open(source, if_missing, databases, open_stores).await;
         let opened = opened.map_err(|error| if is_new { error } else { as_vanished(error) })?;
-        if is_new && opened.0.head().await? > Position::START {
+        if is_new && opened.main.head().await? > Position::START {
             tracing::warn!(
                 tenant = name,
                 "a tenant that is new to `{SYSTEM}` has events already; if the store of `{SYSTEM}` was \
@@ -43,7 +42,7 @@ impl Tenants {
         }
         // Before the first write, so that no store holds anything and is still taken for new.
         if is_new && let Err(error) = slots.create(&key, &()).await {
-            opened.1.close().await?;
+            opened.close().await?;
             let message =
                 format!("cannot note in the store of `{SYSTEM}` that its store exists: {error}");
             return Err(Error::new(ErrorKind::Store, message));
@@ -64,19 +63,12 @@ impl Tenants {
 }
 
 impl Tenant {
-    pub(super) async fn storage(
-        &self,
-        tenants: &Tenants,
-    ) -> Result<&(Arc<Services>, Stores), Error> {
+    pub(super) async fn storage(&self, tenants: &Tenants) -> Result<&Storage, Error> {
         let open = async || {
             let (config, name) = (&self.config, &self.name);
-            let databases =
-                config.databases(name, &config.registry(tenants.contexts.context_named(name))?);
-            let (store, stores) = tenants.open_stores(name, databases).await?;
-            Ok((
-                config.services(Some(Arc::clone(name)), store, tenants.stop.child_token()).await?,
-                stores,
-            ))
+            let registry = config.registry(tenants.contexts.context_named(name))?;
+            let stores = tenants.open_stores(name, config.databases(name, &registry)).await?;
+            config.storage(Some(Arc::clone(name)), stores, tenants.stop.child_token()).await
         };
         self.storage.get_or_try_init(open).await
     }

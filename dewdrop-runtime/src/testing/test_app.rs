@@ -1,18 +1,20 @@
 //! What the testkit needs beyond the public API.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
+use super::recorder::{Recorded, TestRecorder};
 use crate::aggregate::cells::{CachedState, Cells};
 use crate::aggregate::definition::Aggregate;
 use crate::aggregate::repository::{State, UpTo, read_events};
 use crate::api::builder::Builder;
 use crate::api::dewdrop::Dewdrop;
+use crate::api::start::start_single;
 use crate::api::streams;
 use crate::clock::{Clock, from_micros, to_micros};
 use crate::component::registry::Registry;
-use crate::config::trial::{Recorded, TestRecorder};
 use crate::engine::Engine;
 use crate::engine::handle::Handle;
 use crate::engine::stores::Stores;
@@ -27,7 +29,7 @@ use crate::message::fields::Target;
 use crate::message::metadata::EVENT_VERSION;
 use crate::message::position::Position;
 use crate::store::session::Dialect;
-use crate::store::{Append, EventData, ExpectedRevision, Filter, LogRead, MemoryStore, Store};
+use crate::store::{Append, EventData, ExpectedRevision, Filter, LogRead, MemoryStore};
 use crate::tenant::addressed::Addressed;
 
 /// An application under test.
@@ -36,25 +38,26 @@ pub struct TestApp {
     pub app: Dewdrop,
     /// Streams whose state was given, and so exists only in the cache.
     given_states: Vec<Arc<str>>,
-    trial: Arc<TestRecorder>,
+    recorder: Arc<TestRecorder>,
     handle: Arc<Handle>,
 }
 
 /// Stores in memory, in place of the configured ones. PostgreSQL has none, so its models are left out.
-pub(crate) fn stores_for(registry: &mut Registry) -> Result<(Arc<dyn Store>, Stores), Error> {
+fn stores_for(registry: &mut Registry) -> Result<Stores, Error> {
     registry.read_models.retain(|model| model.dialect != Some(Dialect::Postgres));
-    let mut stores = Stores { databases: std::collections::BTreeMap::new(), owned: Vec::new() };
+    let main = Arc::new(MemoryStore::new());
+    let mut stores = Stores { main, databases: BTreeMap::new(), owned: Vec::new() };
     #[cfg(feature = "sqlite")]
     if registry.sql_models().next().is_some() {
-        let database: Arc<dyn Store> = Arc::new(crate::store::sqlite::SqliteStore::in_memory()?);
+        let database = Arc::new(crate::store::sqlite::SqliteStore::in_memory()?);
         if registry.sql_models().any(|model| model.sql.spec.is_inline) {
-            return Ok((database, stores));
+            return Ok(Stores { main: database, ..stores });
         }
         stores.owned.push(database);
     }
     let names = registry.sql_models().map(|model| model.sql.spec.name.to_owned());
     stores.databases.extend(names.zip(stores.owned.iter().cycle().cloned()));
-    Ok((Arc::new(MemoryStore::new()), stores))
+    Ok(stores)
 }
 
 impl TestApp {
@@ -64,13 +67,17 @@ impl TestApp {
         builder
     }
 
-    /// Starts `builder` on `clock`.
-    pub async fn start(mut builder: Builder, clock: Clock) -> Result<Self, Error> {
-        let trial = Arc::new(TestRecorder::default());
-        (builder.settings.clock, builder.settings.trial) = (clock, Some(Arc::clone(&trial)));
-        let app = builder.start().await?;
+    /// Starts `builder` on `clock`, as one engine that has every context's components.
+    pub async fn start(builder: Builder, clock: Clock) -> Result<Self, Error> {
+        let mut builder = Self::with_clock(builder, clock);
+        builder.selection.merge_contexts();
+        let recorder = Arc::new(TestRecorder::default());
+        let mut checked = builder.check(Arc::clone(&recorder) as _).await?;
+        let (_, mut registry) = checked.registries.swap_remove(0);
+        let stores = stores_for(&mut registry)?;
+        let app = start_single(&checked.config, registry, stores).await?;
         let handle = app.access.clone().enter(Addressed::to::<Self>()).await?;
-        Ok(Self { app, handle, given_states: Vec::new(), trial })
+        Ok(Self { app, handle, given_states: Vec::new(), recorder })
     }
 
     /// Stores each event in the stream of the aggregate that handles or returns it, or publishes it.
@@ -193,7 +200,7 @@ impl TestApp {
         let cells = self.handle.engine.aggregate::<A>()?;
         let target = Target::new(aggregate.aggregate_id().clone());
         let stream = cells.repository.stream(&target).map_err(Error::invalid)?;
-        let mut state = State { exists: true, is_given: true, ..State::new(Box::new(aggregate)) };
+        let mut state = State { exists: true, is_seeded: true, ..State::new(Box::new(aggregate)) };
         if let Some(last) =
             read_events(&*cells.repository.services.store, &stream, 0, usize::MAX).await?.last()
         {
@@ -211,7 +218,7 @@ impl TestApp {
         let stream = repository.stream(&target).map_err(Error::invalid)?;
         let host = self.host();
         let state = if self.given_states.contains(&stream) {
-            let cached = cells.take_cached(&stream).filter(|cached| cached.state.is_given);
+            let cached = cells.take_cached(&stream).filter(|cached| cached.state.is_seeded);
             let mut state = cached
                 .ok_or_else(|| {
                     Error::configuration("a failure has discarded the state of `given_state`")
@@ -247,7 +254,7 @@ impl TestApp {
             }
             services.writers.wait().await;
             if services.feed.acknowledged() == head {
-                return self.trial.seen.lock().failure.take().map_or(Ok(head), Err);
+                return self.recorder.recorded.lock().failure.take().map_or(Ok(head), Err);
             }
         }
         Err(Error::new(
@@ -258,13 +265,13 @@ impl TestApp {
 
     /// Makes the events up to `position` history, which read models get as a replay.
     pub fn mark_given(&self, position: Position) {
-        self.trial.given_up_to.store(position.into(), Ordering::Release);
+        self.recorder.given_up_to.store(position.into(), Ordering::Release);
     }
 
     /// The commands that handlers sent and the deadlines that fired, since the last call.
     #[must_use]
     pub fn take_recorded(&self) -> Recorded {
-        std::mem::take(&mut self.trial.seen.lock())
+        std::mem::take(&mut self.recorder.recorded.lock())
     }
 
     /// Moves the clock to `time`, stopping at each timer on the way until all it set off has ended.
@@ -356,7 +363,7 @@ impl<A: Aggregate> Inspected<A> {
 
 impl<A> Drop for Inspected<A> {
     fn drop(&mut self) {
-        if let Some(state) = self.state.take().filter(|state| state.is_given) {
+        if let Some(state) = self.state.take().filter(|state| state.is_seeded) {
             self.cells.put_cached(Arc::clone(&self.stream), CachedState { state, is_behind: true });
         }
     }

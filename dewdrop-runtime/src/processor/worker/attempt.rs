@@ -98,11 +98,8 @@ impl Worker {
             })
         };
         let action = runner.options.policy.as_ref().map_or(FailureAction::Default, ask);
-        if let Some(trial) = &runner.services.settings.trial
-            && action != FailureAction::Skip
-        {
-            let error = error.during(format_args!("`{processor}` cannot handle {what}"));
-            trial.seen.lock().failure.get_or_insert(error);
+        let explained = || error.during(format_args!("`{processor}` cannot handle {what}"));
+        if action != FailureAction::Skip && runner.services.observer.takes_failure(&explained) {
             return Ok(Next::Park(None));
         }
         let retry = runner.options.retry.over(retry);

@@ -5,13 +5,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use crate::error::Error;
+use crate::handler::observer::Observer;
 use crate::message::position::Position;
 
 #[derive(Debug, Default)]
 pub(crate) struct TestRecorder {
     /// Events up to here are the test's history. It is the greatest number while that is given.
     pub given_up_to: AtomicU64,
-    pub seen: Mutex<Recorded>,
+    pub recorded: Mutex<Recorded>,
 }
 
 /// What handlers did since the testkit last looked.
@@ -24,12 +25,22 @@ pub struct Recorded {
     pub deadlines: Vec<String>,
 }
 
-impl TestRecorder {
-    pub(crate) fn is_given(&self, position: Position) -> bool {
+impl Observer for TestRecorder {
+    fn is_history(&self, position: Position) -> bool {
         self.given_up_to.load(Ordering::Acquire) >= position.into()
     }
 
-    pub(crate) fn is_giving(&self) -> bool {
-        self.is_given(u64::MAX.into())
+    fn command_sent(&self, name: &str, json: &dyn Fn() -> Option<Vec<u8>>) {
+        let command = json().map(|json| (name.to_owned(), json));
+        self.recorded.lock().commands.extend(command);
+    }
+
+    fn deadline_fired(&self, name: &str) {
+        self.recorded.lock().deadlines.push(name.to_owned());
+    }
+
+    fn takes_failure(&self, error: &dyn Fn() -> Error) -> bool {
+        self.recorded.lock().failure.get_or_insert_with(error);
+        true
     }
 }

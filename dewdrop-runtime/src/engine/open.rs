@@ -1,0 +1,102 @@
+//! Builds an engine from its components, and readies it for calls.
+
+use std::sync::{Arc, Once, Weak};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell};
+use tokio_util::task::TaskTracker;
+
+use super::config::EngineConfig;
+use super::handle::Handle;
+use super::processors::GroupBuilder;
+use super::router::Router;
+use super::stores::Storage;
+use super::{Engine, QueryRoute};
+use crate::aggregate::cells::Cells;
+use crate::aggregate::repository::Repository;
+use crate::component::registry::Registry;
+use crate::error::Error;
+use crate::handler::services::Sources;
+use crate::read_model::model::Model;
+
+impl Engine {
+    /// Builds an engine and starts its read models; its processors do not run yet. With no `router`
+    /// there is no tenant to close the engine, so the handle that this returns owns it.
+    pub(crate) async fn open(
+        config: &EngineConfig,
+        mut registry: Registry,
+        Storage { services, stores }: Storage,
+        sources: Sources,
+        router: Option<Weak<dyn Router>>,
+    ) -> Result<Arc<Handle>, Error> {
+        let provided = config.provided(services.tenant_name())?;
+        let aggregates: Vec<_> = registry.aggregates.iter().map(|one| one.rust_name).collect();
+        let read_models: Vec<_> = registry.read_models.iter().map(|one| one.rust_name).collect();
+        let processors: Vec<_> = registry.processor_names().map(|(name, _)| name).collect();
+        let tenant = services.tenant.as_deref();
+        tracing::info!(tenant, ?aggregates, ?read_models, ?processors, "starting");
+        #[cfg(feature = "edge")]
+        let exposed = super::exposed::ExposedMessages::of(&registry, &services.catalog)?;
+        #[cfg(feature = "edge")]
+        let map = crate::component::map::map_of(&registry);
+
+        let builder = GroupBuilder { services: &services, sources: &sources, stores: &stores };
+        let declared = builder.build_all(&mut registry)?;
+        let cells_of = |definition| Cells::new(Repository::new(Arc::clone(&services), definition));
+        let aggregates: Vec<_> = registry.aggregates.into_iter().map(cells_of).collect();
+        let model_of = |definition| Model::new(Arc::clone(&services), sources.clone(), definition);
+        let models: Vec<_> = registry.read_models.into_iter().map(model_of).collect();
+
+        let mut commands = HashMap::default();
+        for cells in &aggregates {
+            for (index, handler) in cells.repository.definition.command_handlers.iter().enumerate()
+            {
+                commands.insert(handler.command.id, (Arc::clone(cells), index));
+            }
+        }
+        let mut queries = HashMap::default();
+        for model in &models {
+            for (index, handler) in model.query_handlers().iter().enumerate() {
+                queries.insert(handler.query, QueryRoute::Memory((Arc::clone(model), index)));
+            }
+        }
+        for group in &declared {
+            for (index, handler) in group.query_handlers.iter().enumerate() {
+                queries.insert(handler.query, QueryRoute::SqlModel((Arc::clone(group), index)));
+            }
+        }
+        let is_owned = router.is_none();
+        let engine = Arc::new(Self {
+            declared,
+            attached: Mutex::default(),
+            newly_attached: Notify::new(),
+            #[cfg(feature = "edge")]
+            exposed,
+            #[cfg(feature = "edge")]
+            map,
+            period: Mutex::default(),
+            periods_ended: 0.into(),
+            coordinators: TaskTracker::new(),
+            closing: services.stop.child_token(),
+            started_at: services.feed.head(),
+            services,
+            aggregates,
+            models,
+            provided,
+            provide_app: config.provide_app,
+            commands,
+            queries,
+            router,
+            sources,
+            stores,
+            stopped: OnceCell::new(),
+            watcher: Once::new(),
+            is_closing: false.into(),
+            closed: OnceCell::new(),
+        });
+        let handle = if is_owned { Handle::owning(engine) } else { Handle::around(engine) };
+        handle.engine.prepare(&(handle.without_owner() as _)).await?;
+        Ok(handle)
+    }
+}
