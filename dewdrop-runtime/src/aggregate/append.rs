@@ -11,6 +11,7 @@ use crate::handler::services::Services;
 use crate::limits::PAGE_EVENTS;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
+use crate::store::log_pages::LogPages;
 use crate::store::{
     Append, Appended, EventData, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogRead,
     RecordedEvent, Store, StoreError,
@@ -138,19 +139,10 @@ async fn find(
         ExpectedRevision::NoStream => 0,
         ExpectedRevision::Exact(revision) => revision.saturating_add(1),
         ExpectedRevision::Any => {
-            let mut read = LogRead::forward(
-                head_before,
-                Filter::default().or_stream(&*append.stream),
-                PAGE_EVENTS,
-            );
-            loop {
-                let page = store.read_log(&read).await?;
-                match page.events.iter().find(|event| is_first(event)) {
-                    Some(first) => break first.revision,
-                    None if page.is_last => return Ok(None),
-                    None => read.from = page.next,
-                }
-            }
+            let filter = Filter::default().or_stream(&*append.stream);
+            let pages = LogPages::new(store, LogRead::forward(head_before, filter, PAGE_EVENTS));
+            let Some(first) = pages.find(is_first).await? else { return Ok(None) };
+            first.revision
         }
     };
     let stored = read_events(store, &append.stream, from, append.events.len()).await?;

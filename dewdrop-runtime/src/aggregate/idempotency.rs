@@ -50,7 +50,7 @@ enum KeyKind {
 #[derive(Clone, Copy)]
 pub(crate) struct ReplyFormat {
     encode: fn(&dyn Any) -> Result<Vec<u8>, Error>,
-    decode: fn(&str) -> serde_json::Result<AnyReply>,
+    decode: fn(&[u8]) -> serde_json::Result<AnyReply>,
 }
 
 impl ReplyFormat {
@@ -67,7 +67,7 @@ impl ReplyFormat {
                     readable::to_json(reply.downcast_ref::<R>().ok_or_else(Error::mismatch::<R>)?);
                 json.map_err(|cause| Error::new(ErrorKind::Encoding, cause))
             },
-            decode: |json| Ok(Box::new(serde_json::from_str::<R>(json)?)),
+            decode: |json| Ok(Box::new(serde_json::from_slice::<R>(json)?)),
         }
     }
 }
@@ -145,24 +145,13 @@ impl IdempotencyKey {
         };
         let encode = || {
             let reply = (format.encode)(reply).map_err(|cause| cause.to_string())?;
-            if reply.len() > EVENT_BYTES {
-                return Err(format!(
-                    "it has {} bytes, and the limit is {EVENT_BYTES}",
-                    reply.len()
-                ));
-            }
-            let reply: &RawValue =
-                serde_json::from_slice(&reply).map_err(|cause| cause.to_string())?;
-            (format.decode)(reply.get())
-                .map_err(|cause| format!("it would not read back: {cause}"))?;
-            let (message_id, correlation_id) = (context.message_id(), context.correlation_id());
             let outcome = StoredReceipt {
                 command: fingerprint,
-                message_id,
-                correlation_id,
+                message_id: context.message_id(),
+                correlation_id: context.correlation_id(),
                 first_revision,
                 events,
-                reply,
+                reply: &readable::storable(&reply, EVENT_BYTES, format.decode)?,
                 caller: owner.name().map(str::to_owned),
             };
             serde_json::to_string(&outcome).map_err(|cause| cause.to_string())
@@ -328,8 +317,9 @@ impl IdempotencyKey {
             is_duplicate: true,
         };
         services.feed.acknowledge(receipt.position);
-        let reply =
-            panics::catch("the reply's serde code", || (format.decode)(outcome.reply.get()))?;
+        let reply = panics::catch("the reply's serde code", || {
+            (format.decode)(outcome.reply.get().as_bytes())
+        })?;
         Ok(Some(Ok(Committed { receipt, reply: reply.map_err(|cause| damaged(&cause))? })))
     }
 }

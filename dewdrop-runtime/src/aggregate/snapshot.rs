@@ -15,8 +15,7 @@ use crate::limits::SNAPSHOT_BYTES;
 use crate::message::fields::hash;
 use crate::panics;
 use crate::store::StoreError;
-
-const SLOT_KIND: &str = "snapshot";
+use crate::store::kinds::SNAPSHOT;
 
 /// While this much waits to be written, further snapshots are put off.
 const MOST_WAITING_BYTES: usize = 64 << 20;
@@ -68,7 +67,7 @@ impl Snapshots {
     async fn try_restore(&self, stream: &str, up_to: UpTo) -> Result<Option<State>, String> {
         let store = &self.services.store;
         let Some(slot) =
-            store.read_slot(SLOT_KIND, stream).await.map_err(|error| error.to_string())?
+            store.read_slot(SNAPSHOT, stream).await.map_err(|error| error.to_string())?
         else {
             return Ok(None);
         };
@@ -167,8 +166,8 @@ impl Snapshots {
     async fn write(&self, stream: &str, data: &[u8]) {
         let store = &self.services.store;
         let write = async {
-            let version = store.read_slot(SLOT_KIND, stream).await?.map(|slot| slot.version);
-            store.write_slot(SLOT_KIND, stream, version, data).await
+            let version = store.read_slot(SNAPSHOT, stream).await?.map(|slot| slot.version);
+            store.write_slot(SNAPSHOT, stream, version, data).await
         };
         match write.await {
             // Another node's snapshot will do as well.

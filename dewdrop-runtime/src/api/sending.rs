@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use serde_json::value::RawValue;
-
 use super::command_call::HandledBy;
 use super::dewdrop::Dewdrop;
 use crate::aggregate::command::Command;
@@ -81,15 +79,8 @@ async fn schedule(handle: &Handle, at: SystemTime, action: Action) -> Result<Sch
 }
 
 fn sending<C: Command>(command: &C, cause: Option<Cause>) -> Result<Action, Error> {
-    let encode = || {
-        let json = readable::to_json(command)?;
-        if json.len() > EVENT_BYTES {
-            return Err(format!("it has {} bytes, and the limit is {EVENT_BYTES}", json.len()));
-        }
-        serde_json::from_slice::<C>(&json)
-            .and_then(|_| serde_json::from_slice::<Box<RawValue>>(&json))
-            .map_err(|cause| format!("it would not read back: {cause}"))
-    };
+    let decode = |json: &[u8]| serde_json::from_slice::<C>(json);
+    let encode = || readable::storable(&readable::to_json(command)?, EVENT_BYTES, decode);
     let payload = encode().map_err(|cause| {
         let message = format!("the command `{}` cannot be stored for sending: {cause}", C::NAME);
         Error::new(ErrorKind::Encoding, message)

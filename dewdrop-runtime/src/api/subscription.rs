@@ -170,19 +170,14 @@ impl Reader {
                 }
             }
             (self.batch, self.done) = (Arc::default(), 0);
-            let before = self.cursor.position();
             let read = async {
                 if let Some(outage) = &mut self.outage {
                     outage.pause().await;
                 }
-                services.feed.wait_past(before).await;
+                services.feed.wait_past(self.cursor.position()).await;
                 self.cursor.next().await
             };
             match services.stop.run_until_cancelled(read).await? {
-                // A replica may lag behind a position that is known to exist.
-                Ok(batch) if batch.next <= before => {
-                    self.outage.get_or_insert_with(Backoff::for_outage);
-                }
                 Ok(batch) => (self.batch, self.outage) = (batch, None),
                 Err(error) => {
                     self.outage.get_or_insert_with(Backoff::for_outage);

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use super::metered;
 use crate::aggregate::command::{Command, CommandType};
 use crate::error::{Error, ErrorKind};
+use crate::handler::intercept::MessageKind;
 use crate::message::codec::Encoder;
 use crate::message::event::{Event, EventType, Events};
 use crate::message::reply::HandlerError;
@@ -72,13 +73,13 @@ impl ExposedKind {
         })
     }
 
-    /// `commands`, `queries` or `events`.
+    /// Whether it is a command, a query or an event.
     #[must_use]
-    pub fn plural(&self) -> &'static str {
+    pub fn message_kind(&self) -> MessageKind {
         match self {
-            Self::Command(_) => "commands",
-            Self::Query(..) => "queries",
-            Self::Event(..) => "events",
+            Self::Command(_) => MessageKind::Command,
+            Self::Query(..) => MessageKind::Query,
+            Self::Event(..) => MessageKind::Event,
         }
     }
 }

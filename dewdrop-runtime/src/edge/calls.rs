@@ -21,6 +21,7 @@ use crate::engine::commands::{Key, Options, OutsideCaller, dispatch};
 use crate::engine::exposed::WireQuery;
 use crate::engine::handle::Handle;
 use crate::error::{Error, ErrorKind};
+use crate::handler::intercept::MessageKind;
 use crate::message::Erased;
 use crate::message::codec::Encoder;
 use crate::message::metadata::{Metadata, TENANT_ID};
@@ -116,11 +117,11 @@ impl Edge {
         self.handle.engine.exposed.by_name.values()
     }
 
-    /// The exposed message of this name among the `commands`, `queries` or `events`.
+    /// The exposed message of this name and kind.
     #[must_use]
-    pub fn exposure(&self, plural: &str, name: &str) -> Option<Exposure> {
+    pub fn exposure(&self, kind: MessageKind, name: &str) -> Option<Exposure> {
         let by_name: &BTreeMap<(&str, &str), Exposure> = &self.handle.engine.exposed.by_name;
-        by_name.get(&(plural, name)).copied()
+        by_name.get(&(kind.plural(), name)).copied()
     }
 
     /// Whether a caller from outside may not set this metadata key.
@@ -138,7 +139,7 @@ impl Edge {
     ) -> Result<Answered, Error> {
         let engine = &*self.handle.engine;
         let Some(ExposedKind::Command(command)) =
-            self.exposure("commands", call.name).map(|one| one.kind)
+            self.exposure(MessageKind::Command, call.name).map(|one| one.kind)
         else {
             return Err(not_exposed(call.name));
         };
@@ -190,7 +191,7 @@ impl Edge {
 
     fn asker(&self, call: Call<'_>) -> Result<(std::any::TypeId, Asker<Vec<u8>>), Error> {
         let Some(ExposedKind::Query(id, decode)) =
-            self.exposure("queries", call.name).map(|one| one.kind)
+            self.exposure(MessageKind::Query, call.name).map(|one| one.kind)
         else {
             return Err(not_exposed(call.name));
         };

@@ -8,6 +8,7 @@ use crate::api::sending::published_stream;
 use crate::api::streams::commit;
 use crate::component::exposure::ExposedKind;
 use crate::error::Error;
+use crate::handler::intercept::MessageKind;
 use crate::limits::EVENT_BYTES;
 use crate::message::any_event::AnyEvent;
 use crate::message::metadata::Stamp;
@@ -160,11 +161,12 @@ impl Edge {
     /// Covers the events that the outside knows by these names; with none, all.
     #[must_use]
     pub fn filter_for(&self, names: &[String]) -> Filter {
-        let filters =
-            names.iter().map(|name| match self.exposure("events", name).map(|one| one.kind) {
+        let filters = names.iter().map(|name| {
+            match self.exposure(MessageKind::Event, name).map(|one| one.kind) {
                 Some(ExposedKind::Event(exposed)) => Filter::of_type(&exposed.event),
                 _ => Filter::default().or_event_type(Self::outside_type(name)),
-            });
+            }
+        });
         if names.is_empty() { Filter::all() } else { Filter::union(&filters.collect::<Vec<_>>()) }
     }
 }

@@ -7,13 +7,17 @@ use crate::aggregate::backlog::Busy;
 use crate::component::exposure::{ExposedEvent, ExposedKind};
 use crate::engine::exposed::Search;
 use crate::error::Error;
+use crate::handler::intercept::MessageKind;
 use crate::limits::PAGE_EVENTS;
 use crate::message::origin::Origin;
+use crate::store::log_pages::LogPages;
 use crate::store::{Filter, LogRead};
 
 impl Edge {
     fn exposed_event(&self, name: &str) -> Option<(ExposedEvent, &Origin)> {
-        let ExposedKind::Event(exposed) = self.exposure("events", name)?.kind else { return None };
+        let ExposedKind::Event(exposed) = self.exposure(MessageKind::Event, name)?.kind else {
+            return None;
+        };
         let catalog = &self.handle.engine.services.catalog;
         Some((exposed, &catalog.origins[catalog.kind_of(exposed.event.id)?]))
     }
@@ -58,17 +62,16 @@ impl Edge {
         }
         let (began, ours) = (Instant::now(), self.prefixed("_"));
         let filter = Filter::of_type(&exposed.event);
-        let mut read = LogRead::forward(progress.position, filter, PAGE_EVENTS);
-        while !origin.is_aggregates() {
-            let page = self.store().read_log(&read).await?;
+        let mut pages =
+            LogPages::new(self.store(), LogRead::forward(progress.position, filter, PAGE_EVENTS));
+        while !origin.is_aggregates()
+            && let Some(page) = pages.next().await?
+        {
             let mut streams = page.events.iter().map(|event| &*event.stream);
             if streams.any(|stream| self.owns(stream) && !stream.starts_with(&ours)) {
                 origin.note_aggregate();
             }
-            (progress.position, read.from) = (page.next, page.next);
-            if page.is_last {
-                break;
-            }
+            progress.position = page.next;
         }
         progress.began = Some(began);
         Ok(())

@@ -97,7 +97,7 @@ impl ExposedMessages {
                     })
                 }
             };
-            let (plural, name) = (exposure.kind.plural(), exposure.name);
+            let (plural, name) = (exposure.kind.message_kind().plural(), exposure.name);
             let problem = match has_encoder {
                 None => continue,
                 Some(false) => {

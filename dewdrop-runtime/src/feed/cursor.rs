@@ -1,13 +1,18 @@
 //! One consumer's place in the log.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Feed, Scan};
+use crate::backoff::Backoff;
 use crate::error::Error;
 use crate::message::any_event::AnyEvent;
 use crate::message::catalog::Catalog;
 use crate::message::position::Position;
 use crate::store::{Filter, Page};
+
+/// The first pause after a read that finds nothing.
+const LAG_PAUSE: Duration = Duration::from_millis(20);
 
 /// Consecutive events. They may include some that the consumer did not ask for.
 #[derive(Default)]
@@ -31,6 +36,8 @@ pub(crate) struct Cursor {
     position: Position,
     /// Held while catching up.
     scan: Option<Arc<Scan>>,
+    /// Set while reads find nothing.
+    lag: Option<Backoff>,
 }
 
 impl Cursor {
@@ -42,7 +49,7 @@ impl Cursor {
         scan: Option<Arc<Scan>>,
     ) -> Self {
         feed.recent.lock().cursors += 1;
-        Self { feed: Arc::clone(feed), filter, position, scan }
+        Self { feed: Arc::clone(feed), filter, position, scan, lag: None }
     }
 
     pub(crate) fn position(&self) -> Position {
@@ -57,7 +64,8 @@ impl Cursor {
         }
     }
 
-    /// What follows, which is nothing at the end of the log. After an error the cursor has not moved.
+    /// The events that follow. Call this once the log is known to reach further, since a read that
+    /// finds nothing ends in a pause. After an error the cursor has not moved.
     pub(crate) async fn next(&mut self) -> Result<Arc<EventBatch>, Error> {
         let events = self.feed.recent_after(self.position, usize::MAX);
         let batch = match events.last().map(AnyEvent::position) {
@@ -77,7 +85,14 @@ impl Cursor {
         if batch.is_last {
             self.scan = None;
         }
+        if batch.next <= self.position {
+            // A replica may lag behind a position that is known to exist, and asking again at once
+            // would spin.
+            self.lag.get_or_insert_with(|| Backoff::new(LAG_PAUSE, LAG_PAUSE * 10)).pause().await;
+            return Ok(Arc::new(EventBatch { next: self.position, ..EventBatch::default() }));
+        }
         self.position = batch.next;
+        self.lag = None;
         Ok(batch)
     }
 }

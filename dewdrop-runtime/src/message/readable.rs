@@ -5,6 +5,7 @@
 
 use serde::ser::{self, Error as _, Serialize};
 use serde_json::Error;
+use serde_json::value::RawValue;
 
 use crate::limits::NESTING;
 
@@ -13,6 +14,20 @@ pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, Strin
         .serialize(Check { depth: 0, is_in_some: false })
         .and_then(|()| serde_json::to_vec(value))
         .map_err(|error| error.to_string())
+}
+
+/// Takes encoded JSON for storing, if it is within `limit` and `decode` reads it back. Otherwise the
+/// mistake would show only when the stored value is needed.
+pub(crate) fn storable<T>(
+    json: &[u8],
+    limit: usize,
+    decode: impl FnOnce(&[u8]) -> serde_json::Result<T>,
+) -> Result<Box<RawValue>, String> {
+    if json.len() > limit {
+        return Err(format!("it has {} bytes, and the limit is {limit}", json.len()));
+    }
+    let raw = decode(json).and_then(|_| serde_json::from_slice(json));
+    raw.map_err(|cause| format!("it would not read back: {cause}"))
 }
 
 #[derive(Clone, Copy)]

@@ -14,6 +14,7 @@ use crate::handler::context::Host;
 use crate::limits::{PAGE_EVENTS, SEGMENTS};
 use crate::message::position::Position;
 use crate::store::LogRead;
+use crate::store::log_pages::LogPages;
 
 /// Where a reset goes to.
 #[derive(Clone, Copy)]
@@ -179,17 +180,9 @@ impl Runner {
             Rewind::After(position) if position <= head => {
                 // On KurrentDB, most numbers are not the position of any record.
                 let probe = LogRead::forward(position, crate::store::Filter::all(), 1);
-                let unreadable = |error| {
-                    Error::from(error)
-                        .during(format_args!("cannot read the log from position {position}"))
-                };
-                return self
-                    .source
-                    .store
-                    .read_log(&probe)
-                    .await
-                    .map(|_| position)
-                    .map_err(unreadable);
+                let page = self.source.store.read_log(&probe).await.map_err(Error::from);
+                let activity = format!("cannot read the log from position {position}");
+                return page.map(|_| position).map_err(|error| error.during(activity));
             }
             Rewind::After(position) => {
                 let message = format!("position {position} is past the end of the log, at {head}");
@@ -197,15 +190,10 @@ impl Runner {
             }
             Rewind::Since(time) => time,
         };
-        let mut read = LogRead::backward(head, Arc::clone(&self.filter), PAGE_EVENTS);
-        loop {
-            let page = self.source.store.read_log(&read).await?;
-            match page.events.iter().find(|event| event.data.timestamp() < time) {
-                Some(older) => return Ok(older.position),
-                None if page.is_last => return Ok(Position::START),
-                None => read.from = page.next,
-            }
-        }
+        let read = LogRead::backward(head, Arc::clone(&self.filter), PAGE_EVENTS);
+        let older =
+            LogPages::new(&*self.source.store, read).find(|event| event.data.timestamp() < time);
+        Ok(older.await?.map_or(Position::START, |event| event.position))
     }
 
     /// Resets the runners of one processor together, since they share what it made of the logs.

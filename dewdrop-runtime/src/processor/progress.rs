@@ -20,6 +20,7 @@ use crate::limits::PAGE_EVENTS;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
 use crate::store::LogRead;
+use crate::store::log_pages::LogPages;
 use crate::work::timers::AT_ONCE;
 
 /// Paces a wait, and ends it once the processor cannot get on.
@@ -101,15 +102,16 @@ impl Runner {
         position: Position,
         mut visit: impl FnMut(&AnyEvent) -> bool + Send,
     ) -> Result<(), Error> {
-        let mut read = LogRead::forward(position, Arc::clone(&self.filter), 8);
-        while self.reads_log() {
-            let batch =
-                EventBatch::of(self.source.store.read_log(&read).await?, &self.source.catalog);
-            let mut wanted = batch.events.iter().filter(|event| self.wants(event));
-            if !wanted.all(&mut visit) || batch.is_last {
+        let read = LogRead::forward(position, Arc::clone(&self.filter), 8);
+        let mut pages = LogPages::new(&*self.source.store, read);
+        while self.reads_log()
+            && let Some(page) = pages.next().await?
+        {
+            let events = EventBatch::of(page, &self.source.catalog).events;
+            if !events.iter().filter(|event| self.wants(event)).all(&mut visit) {
                 break;
             }
-            (read.from, read.limit) = (batch.next, PAGE_EVENTS);
+            pages.read.limit = PAGE_EVENTS;
         }
         Ok(())
     }

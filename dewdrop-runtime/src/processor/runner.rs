@@ -20,6 +20,7 @@ use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
 use crate::store::Filter;
 use crate::store::guarded::is_in_log;
+use crate::store::kinds::{LETTER, of_processor};
 use crate::store::slots::Slots;
 use crate::work::item::Work;
 use crate::work::timers::{OUTBOX, Timers};
@@ -93,7 +94,7 @@ impl Runner {
             source,
             context,
             timers: timers.unwrap_or_else(|| Timers::new(home, &key)),
-            letters: Slots::new(home, format!("letter:{key}")),
+            letters: Slots::new(home, of_processor(LETTER, &key)),
             state: StateSlot::new(home, key, model.map(|_| settings.lease), other_log),
             is_inline: spec.is_inline,
             filter: Arc::new(filter),

@@ -11,7 +11,6 @@ use crate::message::fields::hash;
 use crate::message::position::Position;
 use crate::store::tail::SeenEvent;
 
-pub(crate) const KIND: &str = "processor";
 /// Each sequence falls on one of this many points, and a segment is a range of them.
 pub(crate) const POINTS: u32 = 1 << 16;
 

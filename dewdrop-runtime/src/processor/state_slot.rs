@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::state::{KIND, ProcessorState};
+use super::state::ProcessorState;
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
 use crate::store::Store;
+use crate::store::kinds::PROCESSOR;
 use crate::store::session::{Access, Session};
 use crate::store::slots::{Slots, Stored};
 use crate::store::tail::TailGuard;
@@ -35,7 +36,7 @@ impl StateSlot {
     ) -> Self {
         let locked_in = patience.map(|patience| (Arc::clone(store), patience));
         let guard = store.tail_guard().cloned();
-        Self { slots: Slots::new(store, KIND), key, locked_in, guard, other_log }
+        Self { slots: Slots::new(store, PROCESSOR), key, locked_in, guard, other_log }
     }
 
     /// How often another server has taken over the ledger's store.
@@ -112,7 +113,7 @@ impl StateSlot {
         &self,
         session: &mut dyn Session,
     ) -> Result<Stored<ProcessorState>, Error> {
-        let slot = session.lock_slot(KIND, &self.key).await?;
+        let slot = session.lock_slot(PROCESSOR, &self.key).await?;
         self.checked(slot.map(|slot| self.slots.decode(slot)).transpose()?)
     }
 

@@ -178,8 +178,6 @@ impl Projection {
             };
             if let Some(event) = batch.events.iter().rfind(is_subscribed) {
                 self.target = event.position();
-            } else if batch.next == watched {
-                tokio::time::sleep(SHORTEST_PAUSE).await;
             }
         }
         Ok(())
@@ -198,11 +196,6 @@ impl Projection {
                     break;
                 };
                 (self.batch, self.done) = (batch.map_err(ApplyError::Passing)?, 0);
-                if self.batch.next <= self.position {
-                    // A replica may lag behind a position that is known to exist.
-                    tokio::time::sleep(SHORTEST_PAUSE).await;
-                    continue;
-                }
             }
             self.apply_slice().await?;
             self.instance.report_progress((!has_backward).then_some(self.position));

@@ -19,6 +19,7 @@ use crate::processor::consumer::{Consumer, WorkError};
 use crate::processor::handlers::{intercepted, stored_field};
 use crate::processor::state::{Checkpoint, Segment};
 use crate::processor::worker::Worker;
+use crate::store::kinds::{ASSOCIATION, SAGA, of_processor};
 use crate::store::slots::Slots;
 use crate::work::effect::derived_id;
 use crate::work::item::{Item, Work};
@@ -55,8 +56,8 @@ impl Sagas {
         Self {
             definition: Arc::clone(definition),
             timers: Timers::new(store, &name),
-            records: Slots::new(store, format!("saga:{name}")),
-            index: Slots::new(store, format!("association:{name}")),
+            records: Slots::new(store, of_processor(SAGA, &name)),
+            index: Slots::new(store, of_processor(ASSOCIATION, &name)),
             lookups: Lookups::default(),
             by_kind,
         }

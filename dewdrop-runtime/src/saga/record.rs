@@ -1,6 +1,6 @@
 //! Sagas in their stored form, and what users see of them.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use serde::de::DeserializeOwned;
@@ -24,7 +24,7 @@ pub(crate) struct SagaRecord {
     pub handled: BTreeMap<String, Checkpoint>,
     pub sagas: Vec<SagaInstance>,
     /// What is still to be sent, each with the id of its saga.
-    pub outbox: VecDeque<(Uuid, Effect)>,
+    pub outbox: Vec<(Uuid, Effect)>,
     /// The event or deadline that was handled last.
     pub last_work: Uuid,
     /// Hints to delete once the outbox is empty. Until then they lead back here after a crash.

@@ -19,6 +19,7 @@ use crate::limits::{HANDLER_EFFECTS, SLOT_BYTES};
 use crate::message::Erased;
 use crate::message::cause::Cause;
 use crate::message::position::Position;
+use crate::message::readable::storable;
 use crate::panics;
 use crate::processor::consumer::WorkError;
 use crate::processor::handlers::failed;
@@ -125,15 +126,7 @@ impl<'a> OpenRecord<'a> {
 
     fn encode(&self, state: &Erased) -> Result<Box<RawValue>, Error> {
         let definition = &self.sagas.definition;
-        let encode = || {
-            let json = (definition.encode)(state)?;
-            if json.len() > SLOT_BYTES {
-                return Err(format!("it has {} bytes, and the limit is {SLOT_BYTES}", json.len()));
-            }
-            (definition.decode)(&json)
-                .and_then(|_| serde_json::from_slice(&json))
-                .map_err(|cause| format!("it would not read back: {cause}"))
-        };
+        let encode = || storable(&(definition.encode)(state)?, SLOT_BYTES, definition.decode);
         panics::catch(definition.rust_name, encode)?.map_err(|cause: String| {
             let message =
                 format!("the state of `{}` cannot be stored: {cause}", definition.rust_name);
@@ -307,12 +300,18 @@ impl<'a> OpenRecord<'a> {
     /// Sends the outbox in order. Each command has one effect, so a crash only repeats the sending.
     pub(super) async fn send(&mut self) -> Result<(), WorkError> {
         let mut is_saved = true;
-        while let Some((saga, effect)) = self.record.outbox.pop_front() {
-            self.in_hand = Some(effect.clone());
-            is_saved = match self.worker.deliver(&effect).await? {
-                Some(rejection) => self.reject(saga, &effect, rejection).await?,
-                None => false,
+        while !self.record.outbox.is_empty() {
+            let outbox = &mut self.record.outbox;
+            let Some((at, outcome)) = self.worker.deliver(outbox, |(_, effect)| effect).await
+            else {
+                outbox.clear();
+                is_saved = false;
+                break;
             };
+            outbox.drain(..at);
+            let (saga, effect) = outbox.remove(0);
+            self.in_hand = Some(effect.clone());
+            is_saved = self.reject(saga, &effect, outcome?).await?;
         }
         self.in_hand = None;
         if is_saved { Ok(()) } else { self.save().await }

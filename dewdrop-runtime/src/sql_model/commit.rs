@@ -14,13 +14,11 @@ use crate::processor::control::rewind_to;
 use crate::processor::runner::Runner;
 use crate::processor::worker::{Completion, Progress, Worker};
 use crate::store::Store;
+use crate::store::kinds::SETUP;
 use crate::store::session::{Access, Session};
 use crate::store::slots::Slots;
 use crate::work::item::Work;
 use crate::work::timers::AT_ONCE;
-
-/// The kind and the key of a slot that is only ever locked.
-const SETUP: &str = "setup";
 
 impl SqlModel {
     async fn write(

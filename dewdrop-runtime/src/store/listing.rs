@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::log_pages::LogPages;
 use super::{Filter, KeyRecord, LogRead, Store, StoreError};
 use crate::limits::PAGE_EVENTS;
 use crate::message::position::Position;
@@ -44,19 +45,16 @@ pub(super) async fn streams_in_log(
     from: &str,
     limit: usize,
 ) -> Result<Vec<(String, u64)>, StoreError> {
-    let mut read = LogRead::forward(Position::START, Filter::all(), PAGE_EVENTS);
+    let mut pages =
+        LogPages::new(store, LogRead::forward(Position::START, Filter::all(), PAGE_EVENTS));
     let mut streams = BTreeMap::new();
-    loop {
-        let page = store.read_log(&read).await?;
+    while let Some(page) = pages.next().await? {
         for event in page.events.into_iter().filter(|event| *event.stream >= *from) {
             streams.insert(event.stream, event.revision);
             if streams.len() > limit {
                 streams.pop_last();
             }
         }
-        if page.is_last {
-            return Ok(streams.into_iter().map(|(name, last)| (name.to_string(), last)).collect());
-        }
-        read.from = page.next;
     }
+    Ok(streams.into_iter().map(|(name, last)| (name.to_string(), last)).collect())
 }

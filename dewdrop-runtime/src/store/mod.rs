@@ -7,11 +7,14 @@
 mod error;
 pub(crate) mod guarded;
 pub(crate) mod keys;
+#[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "some are the gateway's"))]
+pub(crate) mod kinds;
 #[cfg(feature = "eventstore")]
 mod kurrent;
 pub(crate) mod lazy;
 mod listing;
 mod log;
+pub(crate) mod log_pages;
 mod memory;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
@@ -35,6 +38,7 @@ use std::sync::Arc;
 pub use async_trait::async_trait;
 
 pub use self::error::StoreError;
+use self::kinds::CONFIRMATION;
 pub use self::listing::KeyPage;
 pub use self::log::{
     Append, Appended, Direction, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogRead, Page,
@@ -45,9 +49,6 @@ pub use self::url::{IntoStore, StoreSource, open};
 pub use crate::message::naming::category_of;
 use crate::message::position::Position;
 pub use crate::message::stored::{EventData, RecordedEvent};
-
-/// The kind of the slots that are written only to see a write through, and deleted at once.
-const CONFIRMATION: &str = "confirmation";
 
 /// A log of events, and beside it slots: small documents with compare-and-swap.
 ///

@@ -7,7 +7,8 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::{CONFIRMATION, Store, StoreError};
+use super::kinds::CONFIRMATION;
+use super::{Store, StoreError};
 
 /// One key for every node, so that probes which are cut short leave at most one slot.
 const KEY: &str = "probe";

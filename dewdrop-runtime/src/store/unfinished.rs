@@ -3,10 +3,9 @@
 use serde::Deserialize;
 
 use super::Store;
+use super::kinds::TRANSFER;
 use crate::error::Error;
 
-/// The kind of both slots.
-pub(crate) const KIND: &str = "copy";
 /// The keys, which are also the names of the `dewdrop` command's subcommands.
 pub(crate) const COPY: &str = "copy";
 pub(crate) const IMPORT: &str = "import";
@@ -19,7 +18,7 @@ struct Progress {
 
 /// [`COPY`] or [`IMPORT`], if one into `store` has begun and not ended.
 pub(crate) async fn transfer_into(store: &dyn Store) -> Result<Option<&'static str>, Error> {
-    let slots = store.list_slots(KIND, "", 2).await?;
+    let slots = store.list_slots(TRANSFER, "", 2).await?;
     let is_done = |data| serde_json::from_slice(data).is_ok_and(|found: Progress| found.is_done);
     let is_open = |key: &&str| slots.iter().any(|slot| slot.key == *key && !is_done(&slot.data));
     Ok([COPY, IMPORT].into_iter().find(is_open))
@@ -32,8 +31,8 @@ pub(crate) async fn transfer_into(store: &dyn Store) -> Result<Option<&'static s
 #[cfg(feature = "transfer")]
 pub async fn accept(store: &dyn Store) -> Result<Option<&'static str>, Error> {
     let Some(command) = transfer_into(store).await? else { return Ok(None) };
-    if let Some(slot) = store.read_slot(KIND, command).await? {
-        store.delete_slot(KIND, command, slot.version).await?;
+    if let Some(slot) = store.read_slot(TRANSFER, command).await? {
+        store.delete_slot(TRANSFER, command, slot.version).await?;
     }
     Ok(Some(command))
 }

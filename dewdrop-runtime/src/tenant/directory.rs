@@ -10,6 +10,7 @@ use tokio::sync::Mutex;
 use super::layout::StoreLayout;
 use crate::engine::config::EngineConfig;
 use crate::error::Error;
+use crate::store::kinds::TENANTS;
 use crate::store::probe::Probe;
 use crate::store::slots::Slots;
 use crate::store::url::Opener;
@@ -18,8 +19,6 @@ use crate::store::{IfMissing, SlotVersion, Store, StoreSource, unfinished};
 /// Leaves room for a PostgreSQL schema's 63 bytes to hold more than the name.
 pub(crate) const NAME_BYTES: usize = 48;
 pub(crate) const SYSTEM: &str = "_system";
-pub(crate) const KIND: &str = "tenants";
-
 /// By the name in lower case, since some file systems and every stream prefix ignore case.
 pub(super) type Members = BTreeMap<String, Member>;
 
@@ -77,7 +76,7 @@ impl Directory {
         store.tail_guard().inspect(|guard| guard.arm());
         let key = config.naming(SYSTEM)?.category("all");
         Ok(Self {
-            slots: Slots::new(&store, KIND),
+            slots: Slots::new(&store, TENANTS),
             store,
             probe: Arc::default(),
             is_owned,

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use super::Tenant;
-use super::directory::{Directory, KIND, Member, Members, check_name};
+use super::directory::{Directory, Member, Members, check_name};
 use super::set::{Tenants, unknown};
 use crate::backoff::Backoff;
 use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
 use crate::panics;
 use crate::store::IfMissing;
+use crate::store::kinds::TENANTS;
 use crate::store::slots::unless_changed;
 
 const MOST_TENANTS: usize = 100_000;
@@ -213,7 +214,7 @@ impl Tenants {
         let Directory { store, slots, key, applied, .. } = &self.directory;
         let mut applied = applied.lock().await;
         if let Some(slot) =
-            store.read_slot(KIND, key).await?.filter(|slot| Some(slot.version) != *applied)
+            store.read_slot(TENANTS, key).await?.filter(|slot| Some(slot.version) != *applied)
             && self.admit().is_ok()
         {
             let members = slots.decode(slot)?;

@@ -8,13 +8,11 @@ use super::set::Tenants;
 use crate::engine::stores::{Storage, Stores};
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
+use crate::store::kinds::TENANT_STORE;
 use crate::store::lazy::as_vanished;
 use crate::store::slots::Slots;
 use crate::store::url::is_in_memory;
 use crate::store::{IfMissing, StoreSource};
-
-/// The kind of the slots, in the store of `_system`, that each say one store has been made.
-const KIND: &str = "tenantStore";
 
 impl Tenants {
     /// Opens a tenant's store and its models' databases. Only a new tenant's store is created.
@@ -58,7 +56,7 @@ impl Tenants {
 
     fn existence_slot(&self, name: &str) -> Result<(Slots<()>, String), Error> {
         let key = self.config.naming(SYSTEM)?.category(&name.to_ascii_lowercase());
-        Ok((Slots::new(&self.directory.store, KIND), key))
+        Ok((Slots::new(&self.directory.store, TENANT_STORE), key))
     }
 }
 

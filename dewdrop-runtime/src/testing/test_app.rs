@@ -28,6 +28,7 @@ use crate::message::event::{DynEvent, Events};
 use crate::message::fields::Target;
 use crate::message::metadata::EVENT_VERSION;
 use crate::message::position::Position;
+use crate::store::log_pages::LogPages;
 use crate::store::session::Dialect;
 use crate::store::{Append, EventData, ExpectedRevision, Filter, LogRead, MemoryStore};
 use crate::tenant::addressed::Addressed;
@@ -315,16 +316,13 @@ impl TestApp {
     /// Every event after `position`.
     pub async fn events_after(&self, position: Position) -> Result<Vec<AnyEvent>, Error> {
         let services = &self.handle.engine.services;
-        let (mut read, mut events) =
-            (LogRead::forward(position, Filter::all(), PAGE_EVENTS), Vec::new());
-        loop {
-            let batch = EventBatch::of(services.store.read_log(&read).await?, &services.catalog);
-            events.extend(batch.events);
-            if batch.is_last {
-                return Ok(events);
-            }
-            read.from = batch.next;
+        let read = LogRead::forward(position, Filter::all(), PAGE_EVENTS);
+        let mut pages = LogPages::new(&*services.store, read);
+        let mut events = Vec::new();
+        while let Some(page) = pages.next().await? {
+            events.extend(EventBatch::of(page, &services.catalog).events);
         }
+        Ok(events)
     }
 
     /// Each event's type and JSON, as they would be stored.

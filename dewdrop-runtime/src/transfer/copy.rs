@@ -17,9 +17,10 @@ use crate::clock::Clock;
 use crate::error::{Error, ErrorKind};
 use crate::message::metadata::AGGREGATE_CLASS;
 use crate::message::position::Position;
-use crate::processor::state::{self, ProcessorState};
+use crate::processor::state::ProcessorState;
+use crate::store::kinds::{PROCESSOR, TRANSFER};
 use crate::store::slots::Slots;
-use crate::store::unfinished::{self, COPY, KIND};
+use crate::store::unfinished::{self, COPY};
 use crate::store::{Filter, Store, category_of};
 use crate::work::effect::derived_id;
 
@@ -199,23 +200,22 @@ async fn copy_log<'a>(
 async fn begin(source: &Arc<dyn Store>, target: &dyn Store, marker: &Marker) -> Result<(), Error> {
     write_marker(target, marker).await?;
     if unfinished::transfer_into(&**source).await? == Some(COPY) {
-        Slots::<Marker>::new(source, KIND).remove(COPY).await?;
+        Slots::<Marker>::new(source, TRANSFER).remove(COPY).await?;
         return Err(refusal("the source and the target are the same store; name another target"));
     }
     Ok(())
 }
 
 async fn read_marker(store: &Arc<dyn Store>) -> Result<Option<Marker>, Error> {
-    Ok(Slots::new(store, KIND).read(COPY).await?.map(|stored| stored.value))
+    Ok(Slots::new(store, TRANSFER).read(COPY).await?.map(|stored| stored.value))
 }
 
 async fn write_marker(store: &dyn Store, marker: &Marker) -> Result<(), Error> {
-    slots::put(store, KIND, COPY, &encode(marker)?).await
+    slots::put(store, TRANSFER, COPY, &encode(marker)?).await
 }
 
 async fn check_is_idle(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> {
-    let (states, now) =
-        (Slots::<ProcessorState>::new(store, state::KIND), Clock::default().micros());
+    let (states, now) = (Slots::<ProcessorState>::new(store, PROCESSOR), Clock::default().micros());
     let mut listing = states.list("");
     while let Some(state) = listing.next().await? {
         if let Some((node, until)) = state.value.nodes.iter().find(|(_, until)| **until > now) {
@@ -249,7 +249,7 @@ async fn check_unused(target: &dyn Store) -> Result<(), Error> {
 async fn fingerprint(store: &dyn Store) -> Result<Uuid, Error> {
     let mut print = last_event(store).await?.map(|event| event.data.id()).unwrap_or_default();
     let work = kinds_of_work(store).await?;
-    for kind in work.iter().map(String::as_str).chain(PLAIN).chain([state::KIND]) {
+    for kind in work.iter().map(String::as_str).chain(PLAIN).chain([PROCESSOR]) {
         let mut pages = Pages::new(store, kind);
         while let Some(page) = pages.next().await? {
             for slot in page {

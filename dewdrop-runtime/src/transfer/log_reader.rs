@@ -5,39 +5,38 @@ use std::collections::VecDeque;
 use crate::error::Error;
 use crate::limits::PAGE_EVENTS;
 use crate::message::position::Position;
+use crate::store::log_pages::LogPages;
 use crate::store::{Filter, LogRead, RecordedEvent, Store};
 
 /// Reads the log a page at a time.
 pub struct LogReader<'a> {
-    store: &'a dyn Store,
-    read: LogRead,
+    pages: LogPages<'a>,
     unread: VecDeque<RecordedEvent>,
-    is_at_end: bool,
 }
 
 impl<'a> LogReader<'a> {
     /// For the events after `after` that match `filter`.
     pub fn new(store: &'a dyn Store, after: Position, filter: Filter) -> Self {
         let read = LogRead::forward(after, filter, PAGE_EVENTS);
-        Self { store, read, unread: VecDeque::new(), is_at_end: false }
+        Self { pages: LogPages::new(store, read), unread: VecDeque::new() }
     }
 
     /// For a reader that wants about `events` of them.
     pub(super) fn expecting(mut self, events: usize) -> Self {
-        self.read.limit = events.clamp(1, PAGE_EVENTS);
+        self.pages.read.limit = events.clamp(1, PAGE_EVENTS);
         self
     }
 
     /// Lets a cursor that has reached the end look for more.
     pub fn resume(&mut self) {
-        self.is_at_end = false;
+        self.pages.is_at_end = false;
     }
 
     async fn fill(&mut self) -> Result<(), Error> {
-        while self.unread.is_empty() && !self.is_at_end {
-            let page = self.store.read_log(&self.read).await?;
-            (self.unread, self.read.from, self.is_at_end) =
-                (page.events.into(), page.next, page.is_last);
+        while self.unread.is_empty()
+            && let Some(page) = self.pages.next().await?
+        {
+            self.unread = page.events.into();
         }
         Ok(())
     }
@@ -58,12 +57,6 @@ impl<'a> LogReader<'a> {
 }
 
 pub(super) async fn last_event(store: &dyn Store) -> Result<Option<RecordedEvent>, Error> {
-    let mut read = LogRead::backward(store.head().await?, Filter::all(), 1);
-    loop {
-        let page = store.read_log(&read).await?;
-        if page.is_last || !page.events.is_empty() {
-            return Ok(page.events.into_iter().next());
-        }
-        read.from = page.next;
-    }
+    let read = LogRead::backward(store.head().await?, Filter::all(), 1);
+    Ok(LogPages::new(store, read).find(|_| true).await?)
 }

@@ -10,8 +10,9 @@ use super::log_reader::LogReader;
 use super::slots;
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
+use crate::store::kinds::TRANSFER;
 use crate::store::session::{Access, Database};
-use crate::store::unfinished::{self, IMPORT, KIND};
+use crate::store::unfinished::{self, IMPORT};
 use crate::store::{Append, ExpectedRevision, Filter, Store};
 
 /// KurrentDB takes 1 MiB in one append, unless it is set up for more.
@@ -53,7 +54,7 @@ impl<'a> LogWriter<'a> {
     pub async fn take(&mut self, entries: &[LogLine]) -> Result<(), Error> {
         let present = self.pass_over(entries).await?.len();
         if self.written == 0 && present < entries.len() {
-            slots::put(self.store, KIND, IMPORT, br#"{"isDone":false}"#).await?;
+            slots::put(self.store, TRANSFER, IMPORT, br#"{"isDone":false}"#).await?;
         }
         self.write(&entries[present..]).await.map(drop)
     }

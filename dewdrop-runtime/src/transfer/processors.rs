@@ -10,12 +10,13 @@ use uuid::Uuid;
 use super::copy::{Copied, Stage};
 use super::log_writer::APPEND_BYTES;
 use super::positions::Positions;
-use super::slots::{self, Kinds, PLAIN, Pages, SNAPSHOTS, TENANTS, context_of};
+use super::slots::{self, Kinds, PLAIN, Pages, context_of};
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
 use crate::processor::letters::Letter;
-use crate::processor::state::{self, Health, ProcessorState};
+use crate::processor::state::{Health, ProcessorState};
 use crate::saga::record::SagaRecord;
+use crate::store::kinds::{PROCESSOR, SNAPSHOT, TENANTS};
 use crate::store::slots::{Slots, Stored};
 use crate::store::{Slot, Store};
 use crate::work::item::{Item, Work};
@@ -31,7 +32,7 @@ pub(super) struct SlotCopier<'a> {
 
 impl SlotCopier<'_> {
     pub(super) async fn copy_all(&mut self, report: &mut Copied) -> Result<(), Error> {
-        let states = Slots::<ProcessorState>::new(self.source, state::KIND);
+        let states = Slots::<ProcessorState>::new(self.source, PROCESSOR);
         let mut listing = states.list("");
         while let Some(Stored { key, value, .. }) = listing.next().await? {
             self.copy_processor(&key, value, report).await?;
@@ -42,7 +43,7 @@ impl SlotCopier<'_> {
         }
         // A snapshot is only a cache, so one that KurrentDB might refuse is not worth a failure.
         let largest = if self.target.database().is_some() { usize::MAX } else { APPEND_BYTES };
-        report.snapshots = self.copy_plain(SNAPSHOTS, largest).await?;
+        report.snapshots = self.copy_plain(SNAPSHOT, largest).await?;
         Ok(())
     }
 
@@ -95,7 +96,7 @@ impl SlotCopier<'_> {
         self.copy_plain(&kinds.associations, usize::MAX).await?;
 
         carry_over(&mut state, positions).await?;
-        slots::put(self.target, state::KIND, key, &encode(&state)?).await?;
+        slots::put(self.target, PROCESSOR, key, &encode(&state)?).await?;
         report.processors += 1;
         report.rebuilt.extend(is_rebuilt.then(|| key.to_owned()));
         Ok(())

@@ -1,16 +1,16 @@
 //! Finds a store's slots. Every processor has a ledger, whose key names its other kinds.
 
 use crate::error::Error;
-use crate::processor::state;
+use crate::store::kinds::{
+    ASSOCIATION, HANDLERS, LETTER, PROCESSOR, SAGA, TENANT_STORE, TENANTS, TIMER, of_processor,
+};
 use crate::store::{Slot, Store, StoreError};
 
 /// A slot may be large, and a store does not end a listing early.
 const PAGE: usize = 32;
 
-pub(super) const SNAPSHOTS: &str = "snapshot";
-pub(super) const TENANTS: &str = "tenants";
 /// The kinds that belong to no processor, and hold no position.
-pub(super) const PLAIN: [&str; 3] = [TENANTS, "tenantStore", "handlers"];
+pub(super) const PLAIN: [&str; 3] = [TENANTS, TENANT_STORE, HANDLERS];
 
 /// The kinds of one processor's slots.
 pub(super) struct Kinds {
@@ -23,7 +23,7 @@ pub(super) struct Kinds {
 impl Kinds {
     pub(super) fn of(processor: &str) -> Self {
         let [letters, timers, sagas, associations] =
-            ["letter", "timer", "saga", "association"].map(|kind| format!("{kind}:{processor}"));
+            [LETTER, TIMER, SAGA, ASSOCIATION].map(|kind| of_processor(kind, processor));
         Self { letters, timers, sagas, associations }
     }
 
@@ -60,7 +60,7 @@ impl<'a> Pages<'a> {
 
 /// The kinds of every slot of processors, but for their ledgers.
 pub(super) async fn kinds_of_work(store: &dyn Store) -> Result<Vec<String>, Error> {
-    let (mut states, mut kinds) = (Pages::new(store, state::KIND), Vec::new());
+    let (mut states, mut kinds) = (Pages::new(store, PROCESSOR), Vec::new());
     while let Some(page) = states.next().await? {
         kinds.extend(page.iter().flat_map(|slot| Kinds::of(&slot.key).all()));
     }

@@ -13,8 +13,9 @@ use crate::clock::Clock;
 use crate::error::Error;
 use crate::message::position::Position;
 use crate::processor::letters::Letter;
-use crate::processor::state::{self, ProcessorState};
+use crate::processor::state::ProcessorState;
 use crate::saga::record::SagaRecord;
+use crate::store::kinds::PROCESSOR;
 use crate::store::slots::{Slots, Stored};
 use crate::store::{Filter, Store};
 use crate::work::timers::{OUTBOX, Timer};
@@ -107,7 +108,7 @@ impl fmt::Display for Count {
 /// # Errors
 /// If the store fails, or a slot is damaged.
 pub async fn status(store: &Arc<dyn Store>) -> Result<Status, Error> {
-    let (states, mut processors) = (Slots::new(store, state::KIND), Vec::new());
+    let (states, mut processors) = (Slots::new(store, PROCESSOR), Vec::new());
     for Stored { key, value, .. } in states.list("").all().await? {
         processors.push(summary(store, key, value).await?);
     }

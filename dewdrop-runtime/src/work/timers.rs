@@ -14,6 +14,7 @@ use crate::clock::Micros;
 use crate::error::Error;
 use crate::message::position::Position;
 use crate::store::Store;
+use crate::store::kinds::{TIMER, of_processor};
 use crate::store::slots::{Slots, unless_changed};
 
 /// The processor that sends follow-ups and scheduled messages.
@@ -79,7 +80,7 @@ impl Timers {
     /// `processor` has the stream prefix.
     pub(crate) fn new(store: &Arc<dyn Store>, processor: &str) -> Arc<Self> {
         Arc::new(Self {
-            slots: Slots::new(store, format!("timer:{processor}")),
+            slots: Slots::new(store, of_processor(TIMER, processor)),
             added: Notify::new(),
             last_order: 0.into(),
         })

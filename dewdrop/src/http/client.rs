@@ -11,7 +11,7 @@ use tokio::sync::OnceCell;
 
 use super::input::header;
 use super::synapse::message::RECEIPT_HEADERS;
-use crate::{Command, Error, ErrorKind, Exposed, Position, Validator};
+use crate::{Command, Error, ErrorKind, Exposed, MessageKind, Position, Validator};
 
 const REPLY_BYTES: usize = 64 << 20;
 /// The kinds that mean the same to a caller. Another service's shutdown is only an outage.
@@ -131,7 +131,7 @@ impl Client {
         &self,
         command: &(impl Command + Exposed),
     ) -> Result<Receipt<R>, Error> {
-        self.call("commands", command, None).await
+        self.call(MessageKind::Command, command, None).await
     }
 
     /// As [`Client::execute_command`], with an idempotency key that makes a retry safe.
@@ -143,7 +143,7 @@ impl Client {
         command: &(impl Command + Exposed),
         key: &str,
     ) -> Result<Receipt<R>, Error> {
-        self.call("commands", command, Some(("idempotency-key", key))).await
+        self.call(MessageKind::Command, command, Some(("idempotency-key", key))).await
     }
 
     /// Asks a query whose answer is an `A`.
@@ -166,12 +166,15 @@ impl Client {
         query: &impl Exposed,
         position: Position,
     ) -> Result<A, Error> {
-        Ok(self.call("queries", query, Some(("dewdrop-after", &position.to_string()))).await?.reply)
+        Ok(self
+            .call(MessageKind::Query, query, Some(("dewdrop-after", &position.to_string())))
+            .await?
+            .reply)
     }
 
     async fn call<M: Exposed, R: DeserializeOwned>(
         &self,
-        plural: &str,
+        kind: MessageKind,
         message: &M,
         extra: Option<(&str, &str)>,
     ) -> Result<Receipt<R>, Error> {
@@ -185,7 +188,7 @@ impl Client {
             "v1",
             "contexts",
             &self.tenant,
-            plural,
+            kind.plural(),
             name,
         ]);
         let body =
@@ -208,7 +211,7 @@ impl Client {
         }
         // Where a command has gone out and no verdict has come back, it may have been stored.
         let unknown =
-            if plural == "commands" { ErrorKind::OutcomeUnknown } else { ErrorKind::Store };
+            if kind == MessageKind::Command { ErrorKind::OutcomeUnknown } else { ErrorKind::Store };
         let lost = |cause: reqwest::Error| {
             error(if cause.is_connect() { ErrorKind::Store } else { unknown }, &cause.without_url())
         };

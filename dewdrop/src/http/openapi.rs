@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::access::{Action, Caller};
 use super::shared::Shared;
+use crate::MessageKind;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new().route("/openapi.json", get(async |caller: Caller| Json(document(&caller))))
@@ -22,10 +23,13 @@ fn document(caller: &Caller) -> Value {
     let content = |name: &str| json!({ "application/json": { "schema": { "$ref": format!("#/components/schemas/{name}") } } });
     let header = |name: &str, text: &str| json!([{ "name": name, "in": "header", "description": text, "schema": { "type": "string" } }]);
     for exposure in caller.edge.exposures() {
-        let (plural, name) = (exposure.kind.plural(), exposure.name);
-        let (action, parameters) = match plural {
-            "commands" => (Action::Command, header("Idempotency-Key", "Makes a retry safe")),
-            "queries" => (
+        let kind = exposure.kind.message_kind();
+        let (plural, name) = (kind.plural(), exposure.name);
+        let (action, parameters) = match kind {
+            MessageKind::Command => {
+                (Action::Command, header("Idempotency-Key", "Makes a retry safe"))
+            }
+            MessageKind::Query => (
                 Action::Query,
                 header("Dewdrop-After", "A position that the answer has to reflect"),
             ),
@@ -47,7 +51,7 @@ fn document(caller: &Caller) -> Value {
                 "default": { "description": "A refusal or a failure", "content": content("dewdrop.Error") },
             },
         });
-        if plural != "events" || caller.edge.seems_publishable(name) {
+        if kind != MessageKind::Event || caller.edge.seems_publishable(name) {
             paths.insert(format!("/{plural}/{name}"), json!({ "post": operation }));
         }
     }

@@ -155,6 +155,31 @@ impl Worker {
         Ok(())
     }
 
+    /// Delivers effects in order, up to the first that is rejected or fails. Gives that one's index
+    /// and its outcome, or `None` once all are delivered.
+    pub(crate) async fn deliver<T: Sync>(
+        &self,
+        effects: &[T],
+        effect_of: fn(&T) -> &Effect,
+    ) -> Option<(usize, Result<Rejection, Error>)> {
+        for (index, effect) in effects.iter().enumerate() {
+            let delivery = Arc::clone(&self.host).deliver(effect_of(effect));
+            let outcome = self.runner.services.waits.run_as(&self.runner.actor, delivery).await;
+            if let Some(outcome) = outcome.transpose() {
+                return Some((index, outcome));
+            }
+        }
+        None
+    }
+
+    async fn deliver_all(&self, sequence: &str, mut effects: &[Effect]) -> Result<(), WorkError> {
+        while let Some((at, rejection)) = self.deliver(effects, |effect| effect).await {
+            self.set_aside(sequence, effects[at].renewed(), &rejection?.into()).await?;
+            effects = &effects[at + 1..];
+        }
+        Ok(())
+    }
+
     async fn record(&self, completion: &Completion) -> Result<(), WorkError> {
         let store = &*self.runner.services.store;
         for change in &completion.changes {
@@ -173,20 +198,6 @@ impl Worker {
             }
         }
         Ok(())
-    }
-
-    async fn deliver_all(&self, sequence: &str, effects: &[Effect]) -> Result<(), WorkError> {
-        for effect in effects {
-            if let Some(rejection) = self.deliver(effect).await? {
-                self.set_aside(sequence, effect.renewed(), &rejection.into()).await?;
-            }
-        }
-        Ok(())
-    }
-
-    pub(crate) async fn deliver(&self, effect: &Effect) -> Result<Option<Rejection>, WorkError> {
-        let (runner, host) = (&self.runner, Arc::clone(&self.host));
-        Ok(runner.services.waits.run_as(&runner.actor, host.deliver(effect)).await?)
     }
 }
 

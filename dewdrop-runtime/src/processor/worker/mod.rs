@@ -31,8 +31,6 @@ use crate::work::timers::AT_ONCE;
 
 /// Under load, a checkpoint is saved at most this often, or else at the next poll.
 const SAVE_GAP: Duration = Duration::from_millis(50);
-/// A replica may lag behind a position that is known to exist.
-const REPLICA_PAUSE: Duration = Duration::from_millis(20);
 /// The letters are listed again after this many leases. That is seldom, since there may be thousands.
 const LEASES_PER_LISTING: u32 = 10;
 
@@ -153,12 +151,8 @@ impl Worker {
             let worked_to = self.progress.lock().last_event;
             self.retry_letters().await?;
             while let Some(cursor) = cursor.as_mut().filter(|cursor| cursor.position() < head) {
-                let before = cursor.position();
                 let batch = self.stop.run_until_cancelled(cursor.next()).await;
                 let batch = batch.ok_or(WorkError::Stopped)??;
-                if batch.next <= before {
-                    self.pause(REPLICA_PAUSE).await?;
-                }
                 self.handle_batch(&batch, &mut batch_size).await?;
                 self.fire_timers(AT_ONCE).await?;
                 self.retry_letters().await?;

@@ -276,12 +276,11 @@ impl Worker {
     }
 
     async fn resend(&self, effects: &mut [Effect], done: &Completion) -> Result<(), WorkError> {
-        for effect in effects {
-            if let Some(rejection) = self.deliver(effect).await? {
-                *effect = effect.renewed();
-                return Err(Error::from(rejection).into());
-            }
-        }
-        self.commit(&mut [], done).await
+        let Some((at, outcome)) = self.deliver(effects, |effect| effect).await else {
+            return self.commit(&mut [], done).await;
+        };
+        let rejection = outcome?;
+        effects[at] = effects[at].renewed();
+        Err(Error::from(rejection).into())
     }
 }

@@ -7,8 +7,9 @@ use futures_util::FutureExt;
 
 use super::check::Checked;
 use super::database::Database;
+use crate::store::StoreError;
+use crate::store::kinds::CONFIRMATION;
 use crate::store::tail::{SeenEvent, ServerId};
-use crate::store::{CONFIRMATION, StoreError};
 
 impl Database {
     /// Returns once the standby has all that could be read before. `read_from` is the server on

@@ -5,13 +5,12 @@ use std::time::Duration;
 use sha2::{Digest, Sha256};
 
 use super::{Access, Caller};
-use crate::__private::edge::Edge;
+use crate::__private::edge::{Edge, TOKENS};
 use crate::Uuid;
 use crate::http::failure::Failure;
 use crate::http::input::seconds_from_now;
 use crate::http::shared::Shared;
 
-const TOKENS: &str = "tokens";
 const TOKEN_BYTES: usize = 200;
 
 impl Shared {

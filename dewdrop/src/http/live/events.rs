@@ -14,7 +14,7 @@ use crate::http::failure::Failure;
 use crate::http::input::{self, BATCH_ITEMS, Parameters, check_name};
 use crate::http::memory::{Buffer, Reservation};
 use crate::http::synapse::outward::{aggregate_id, for_caller};
-use crate::{AnyEvent, Error, ErrorKind, Position, Uuid};
+use crate::{AnyEvent, Error, ErrorKind, MessageKind, Position, Uuid};
 
 /// The id that the hook is asked about for an event of no aggregate, so that one which allows only
 /// its callers' own ids hides those too.
@@ -37,7 +37,8 @@ pub(super) async fn open(
     for name in &names {
         check_name("a name", name)?;
         caller.check(Action::ReadEvent, name)?;
-        if caller.edge.exposure("events", name).is_none() && caller.edge.knows_event(name) {
+        if caller.edge.exposure(MessageKind::Event, name).is_none() && caller.edge.knows_event(name)
+        {
             return Err(Failure::not_found(format!("{name:?} is not exposed")));
         }
     }

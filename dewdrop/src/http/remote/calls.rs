@@ -12,11 +12,11 @@ use super::routing::RoutingLease;
 use super::transport::handler_failed;
 use super::{Queue, Remote, Transport};
 use crate::__private::edge::{Edge, WaitLimits};
-use crate::Uuid;
 use crate::http::failure::Failure;
 use crate::http::memory::{MemoryPermit, Reservation};
+use crate::http::synapse::Dispatch;
 use crate::http::synapse::message::Message;
-use crate::http::synapse::{Dispatch, Kind};
+use crate::{MessageKind, Uuid};
 
 /// A command in a task of its own, so that a caller who hangs up frees nothing while the handler works.
 struct RemoteCommand {
@@ -45,10 +45,11 @@ impl Remote {
         reservation: &mut Reservation,
     ) -> Result<Message, Failure> {
         let edge = &caller.edge;
-        let mut handlers = Registrations(edge, kind.plural()).all().await?;
+        let mut handlers = Registrations(edge, kind).all().await?;
         handlers.retain(|handler| handler.is_enabled() && handler.names.contains(&message.name));
-        let routing_key =
-            message.text("routingKey").filter(|key| kind == Kind::Command && !key.is_empty());
+        let routing_key = message
+            .text("routingKey")
+            .filter(|key| kind == MessageKind::Command && !key.is_empty());
         let Some(handler) = choose(handlers, routing_key.as_deref()) else {
             return Err(Failure::new(
                 StatusCode::NOT_FOUND,
@@ -71,7 +72,7 @@ impl Remote {
         // A command's reply cannot be refused, so it waits while earlier ones exceed its caller's share.
         reservation.reserve(1).await?;
         let mut own = reservation.another();
-        let (reply, own) = if kind == Kind::Query {
+        let (reply, own) = if kind == MessageKind::Query {
             (self.transport.ask(&handler, kind, &message, headers, &mut own).await?, own)
         } else {
             message.fields.entry("priority").or_insert(0.into());
@@ -98,18 +99,22 @@ impl Remote {
     }
 
     /// Whether a bare name stands for a command or a query. Where there are both, it is the command.
-    pub(in crate::http) async fn kind_of(&self, edge: &Edge, name: &str) -> Result<Kind, Failure> {
-        if let Some(kind) = [Kind::Command, Kind::Query]
+    pub(in crate::http) async fn kind_of(
+        &self,
+        edge: &Edge,
+        name: &str,
+    ) -> Result<MessageKind, Failure> {
+        if let Some(kind) = [MessageKind::Command, MessageKind::Query]
             .into_iter()
-            .find(|kind| edge.exposure(kind.plural(), name).is_some())
+            .find(|&kind| edge.exposure(kind, name).is_some())
         {
             return Ok(kind);
         }
-        let handlers = Registrations(edge, Kind::Command.plural()).all().await?;
+        let handlers = Registrations(edge, MessageKind::Command).all().await?;
         let is_command = handlers
             .iter()
             .any(|handler| handler.is_enabled() && handler.names.iter().any(|own| own == name));
-        Ok(if is_command { Kind::Command } else { Kind::Query })
+        Ok(if is_command { MessageKind::Command } else { MessageKind::Query })
     }
 
     fn queue_of(&self, edge: &Edge, handler: &Registration) -> Arc<Queue> {
@@ -167,7 +172,7 @@ impl RemoteCommand {
         let (started, headers) = (Instant::now(), std::mem::take(&mut self.headers));
         let outcome = self
             .transport
-            .ask(&self.handler, Kind::Command, &self.message, headers, &mut self.reservation)
+            .ask(&self.handler, MessageKind::Command, &self.message, headers, &mut self.reservation)
             .await;
         ticket.took(started.elapsed().div_f64(self.queue.concurrency as f64));
         outcome

@@ -10,7 +10,7 @@ use crate::__private::edge::{Edge, Sink};
 use crate::http::shared::Shared;
 use crate::http::synapse::outward::outward;
 use crate::store::async_trait;
-use crate::{AnyEvent, Error, ErrorKind};
+use crate::{AnyEvent, Error, ErrorKind, MessageKind};
 
 /// A resting tenant is looked at this seldom for what other nodes have registered.
 const RESTING_GAP: Duration = Duration::from_secs(300);
@@ -44,7 +44,7 @@ impl Remote {
         // Held from the read on, so that an older listing never undoes a newer one.
         let own = Arc::clone(self.attached.lock().entry(edge.tenant().to_owned()).or_default());
         let mut attached = own.lock().await;
-        let wanted = Registrations(edge, "events").all().await?;
+        let wanted = Registrations(edge, MessageKind::Event).all().await?;
         for (_, gone) in attached.extract_if(|id, _| wanted.iter().all(|handler| handler.id != *id))
         {
             edge.detach(&gone.processor());

@@ -4,13 +4,12 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
 use super::Transport;
-use crate::__private::edge::Edge;
+use crate::__private::edge::{Edge, HANDLERS};
 use crate::http::failure::Failure;
 use crate::http::input::{BATCH_ITEMS, check_name};
 use crate::store::{SlotVersion, StoreError};
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, MessageKind};
 
-const SLOTS: &str = "handlers";
 /// Of one kind, in one tenant.
 const MOST_HANDLERS: usize = 1000;
 const ID_BYTES: usize = 64;
@@ -53,13 +52,13 @@ pub(super) struct Header {
     value: String,
 }
 
-pub(super) fn endpoint_types(kind: &str) -> &'static [(&'static str, &'static str)] {
+pub(super) fn endpoint_types(kind: MessageKind) -> &'static [(&'static str, &'static str)] {
     const TYPES: [(&str, &str); 3] = [
         (RAW, "The payload is the body, and the rest is in headers"),
         (MESSAGE, "The body is a JSON message"),
         (LIST, "The body is a JSON list of messages"),
     ];
-    &TYPES[..if kind == "events" { 3 } else { 2 }]
+    &TYPES[..if kind == MessageKind::Event { 3 } else { 2 }]
 }
 
 impl Registration {
@@ -67,7 +66,7 @@ impl Registration {
     pub(super) fn complete(
         mut self,
         edge: &Edge,
-        kind: &str,
+        kind: MessageKind,
         id: &str,
         transport: &Transport,
     ) -> Result<Self, Failure> {
@@ -78,16 +77,16 @@ impl Registration {
                 "an id has 1 to {ID_BYTES} letters, digits, `-` and `_`"
             )));
         }
-        if self.names.len() > BATCH_ITEMS || (self.names.is_empty() && kind != "events") {
+        if self.names.len() > BATCH_ITEMS || (self.names.is_empty() && kind != MessageKind::Event) {
             return Err(Failure::invalid(format!("`names` has 1 to {BATCH_ITEMS} names")));
         }
         for name in &self.names {
             check_name("a name", name)?;
             match (kind, edge.exposure(kind, name)) {
-                ("events", None) if edge.knows_event(name) => {
+                (MessageKind::Event, None) if edge.knows_event(name) => {
                     return Err(Failure::invalid(format!("{name:?} is not exposed")));
                 }
-                ("events", _) | (_, None) => {}
+                (MessageKind::Event, _) | (_, None) => {}
                 (_, Some(_)) => {
                     return Err(Failure::invalid(format!(
                         "the application handles {name:?} itself"
@@ -109,7 +108,7 @@ impl Registration {
                 "`concurrency` is 1 to {MOST_CONCURRENCY}, and `start` is 0 or -1"
             )));
         }
-        let (is_command, is_event) = (kind == "commands", kind == "events");
+        let (is_command, is_event) = (kind == MessageKind::Command, kind == MessageKind::Event);
         Ok(Self {
             id: id.to_owned(),
             context: Some(edge.tenant().to_owned()),
@@ -151,11 +150,11 @@ impl Registration {
 }
 
 /// One tenant's registrations of one kind.
-pub(super) struct Registrations<'a>(pub &'a Edge, pub &'a str);
+pub(super) struct Registrations<'a>(pub &'a Edge, pub MessageKind);
 
 impl Registrations<'_> {
     fn key(&self, id: &str) -> String {
-        self.0.prefixed(&format!("{}/{id}", self.1))
+        self.0.prefixed(&format!("{}/{id}", self.1.plural()))
     }
 
     fn decode(key: &str, data: &[u8]) -> Result<Registration, Error> {
@@ -167,7 +166,7 @@ impl Registrations<'_> {
     pub(super) async fn all(&self) -> Result<Vec<Registration>, Error> {
         let (prefix, mut limit) = (self.key(""), 4);
         loop {
-            let slots = self.0.store().list_slots(SLOTS, &prefix, limit).await?;
+            let slots = self.0.store().list_slots(HANDLERS, &prefix, limit).await?;
             let ours: Vec<_> = slots.iter().filter(|slot| slot.key.starts_with(&prefix)).collect();
             if ours.len() < limit || limit > MOST_HANDLERS {
                 return ours.iter().map(|slot| Self::decode(&slot.key, &slot.data)).collect();
@@ -181,7 +180,7 @@ impl Registrations<'_> {
         id: &str,
     ) -> Result<Option<(Registration, SlotVersion)>, Failure> {
         check_name("an id", id)?;
-        let Some(slot) = self.0.store().read_slot(SLOTS, &self.key(id)).await? else {
+        let Some(slot) = self.0.store().read_slot(HANDLERS, &self.key(id)).await? else {
             return Ok(None);
         };
         Ok(Some((Self::decode(&slot.key, &slot.data)?, slot.version)))
@@ -207,12 +206,12 @@ impl Registrations<'_> {
         Ok(self
             .0
             .store()
-            .write_slot(SLOTS, &self.key(&registration.id), replaced, json.as_bytes())
+            .write_slot(HANDLERS, &self.key(&registration.id), replaced, json.as_bytes())
             .await
             .map(drop)?)
     }
 
     pub(super) async fn delete(&self, id: &str, version: SlotVersion) -> Result<(), StoreError> {
-        self.0.store().delete_slot(SLOTS, &self.key(id), version).await
+        self.0.store().delete_slot(HANDLERS, &self.key(id), version).await
     }
 }

@@ -10,12 +10,12 @@ use serde_json::{Value, json};
 
 use super::registration::{Registration, Registrations, endpoint_types};
 use crate::__private::edge::Edge;
-use crate::Uuid;
 use crate::http::admin::{Admin, AdminOf};
 use crate::http::failure::Failure;
 use crate::http::input::{Parameters, content_type, is_json};
 use crate::http::json;
 use crate::http::shared::{Shared, State};
+use crate::{MessageKind, Uuid};
 
 const REGISTRATION_BYTES: usize = 256 << 10;
 
@@ -39,9 +39,9 @@ pub(in crate::http) fn global_routes() -> Router<Arc<Shared>> {
         .route("/v1/handlers/{kind}/endpointTypes", get(types))
 }
 
-fn kind(parameters: &Parameters) -> Result<&str, Failure> {
-    let kind =
-        parameters.get("kind").filter(|kind| ["commands", "queries", "events"].contains(kind));
+fn kind(parameters: &Parameters) -> Result<MessageKind, Failure> {
+    let kinds = [MessageKind::Command, MessageKind::Query, MessageKind::Event];
+    let kind = kinds.into_iter().find(|kind| parameters.get("kind") == Some(kind.plural()));
     kind.ok_or_else(|| {
         Failure::not_found("there are handlers of `commands`, `queries` and `events`")
     })
@@ -68,13 +68,11 @@ async fn show(
     AdminOf(caller): AdminOf,
     parameters: Parameters,
 ) -> Result<Json<Registration>, Failure> {
+    let kind = kind(&parameters)?;
     let (mut registration, _) =
-        Registrations(&caller.edge, kind(&parameters)?).get(parameters.text("id")).await?;
-    if let Some(processor) = caller
-        .app
-        .processor(registration.processor())
-        .ok()
-        .filter(|_| parameters.text("kind") == "events")
+        Registrations(&caller.edge, kind).get(parameters.text("id")).await?;
+    if let Some(processor) =
+        caller.app.processor(registration.processor()).ok().filter(|_| kind == MessageKind::Event)
     {
         registration.last_error = processor.status().await?.error().map(str::to_owned);
     }
@@ -118,7 +116,7 @@ async fn enable(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Stat
 async fn remove(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<StatusCode, Failure> {
     let (edge, remote, kind) = (&caller.edge, &caller.shared.remote, kind(&parameters)?);
     let (registration, version) = Registrations(edge, kind).get(parameters.text("id")).await?;
-    if kind == "events" {
+    if kind == MessageKind::Event {
         remote.attach_registered(edge).await?;
         edge.forget(&registration.processor()).await?;
     }

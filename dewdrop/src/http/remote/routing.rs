@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use crate::__private::edge::Edge;
+use crate::__private::edge::{Edge, ROUTING};
 use crate::http::failure::Failure;
 use crate::http::input::{check_name, seconds_from_now};
 use crate::store::{SlotVersion, StoreError};
 
-/// The slots of the routing keys whose commands are under way.
-const ROUTING: &str = "routing";
 const ROUTING_POLL: Duration = Duration::from_millis(5);
 
 /// The right to run a routing key's command, on whichever node. Its slot says when that runs out.

@@ -7,12 +7,12 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use super::Transport;
 use super::registration::{LIST, RAW, Registration};
 use crate::__private::edge::CALLER;
+use crate::MessageKind;
 use crate::http::body::BODY_BYTES;
 use crate::http::failure::Failure;
 use crate::http::input::content_type;
 use crate::http::json;
 use crate::http::memory::Reservation;
-use crate::http::synapse::Kind;
 use crate::http::synapse::message::{JSON, Message, Payload};
 use crate::http::synapse::outward::RECEIVED_AT;
 
@@ -61,12 +61,12 @@ impl Transport {
     pub(super) async fn ask(
         &self,
         handler: &Registration,
-        kind: Kind,
+        kind: MessageKind,
         message: &Message,
         headers: HeaderMap,
         reservation: &mut Reservation,
     ) -> Result<Message, Failure> {
-        let name_header = if kind == Kind::Command { "CommandName" } else { "QueryName" };
+        let name_header = if kind == MessageKind::Command { "CommandName" } else { "QueryName" };
         let mut response = self.send(handler, name_header, message, headers).await?;
         let status = response.status();
         if REFUSALS.contains(&status) {
@@ -178,7 +178,7 @@ async fn start_of(response: &mut reqwest::Response) -> reqwest::Result<String> {
 
 async fn reply_in(
     handler: &Registration,
-    kind: Kind,
+    kind: MessageKind,
     response: &mut reqwest::Response,
     reservation: &mut Reservation,
 ) -> Result<Vec<u8>, Failure> {
@@ -194,9 +194,11 @@ async fn reply_in(
         // holds its handler's place and cannot be sent again, so it takes room without asking.
         let size = bytes.len() + chunk.len();
         match kind {
-            Kind::Query if size > FREE_BYTES => reservation.reserve(REPLY_COST * most).await?,
-            Kind::Query => {}
-            Kind::Command => reservation.fill_to(REPLY_COST * size),
+            MessageKind::Query if size > FREE_BYTES => {
+                reservation.reserve(REPLY_COST * most).await?
+            }
+            MessageKind::Command => reservation.fill_to(REPLY_COST * size),
+            _ => {}
         }
         bytes.extend_from_slice(&chunk);
     }

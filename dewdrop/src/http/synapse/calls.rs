@@ -15,19 +15,7 @@ use crate::http::failure::Failure;
 use crate::http::input::{self, Parameters, check_name, content_type, is_json};
 use crate::http::json;
 use crate::http::memory::{MemoryPermit, Reservation};
-use crate::{Position, Uuid};
-
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::http) enum Kind {
-    Command,
-    Query,
-}
-
-impl Kind {
-    pub(in crate::http) fn plural(self) -> &'static str {
-        if self == Self::Command { "commands" } else { "queries" }
-    }
-}
+use crate::{MessageKind, Position, Uuid};
 
 pub(super) async fn command(
     caller: Caller,
@@ -35,7 +23,7 @@ pub(super) async fn command(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Failure> {
-    call(Kind::Command, &caller, &parameters, &headers, body).await
+    call(MessageKind::Command, &caller, &parameters, &headers, body).await
 }
 
 pub(super) async fn query(
@@ -44,11 +32,11 @@ pub(super) async fn query(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Failure> {
-    call(Kind::Query, &caller, &parameters, &headers, body).await
+    call(MessageKind::Query, &caller, &parameters, &headers, body).await
 }
 
 async fn call(
-    kind: Kind,
+    kind: MessageKind,
     caller: &Caller,
     parameters: &Parameters,
     headers: &HeaderMap,
@@ -86,7 +74,7 @@ async fn call(
 /// A command or a query on its way to its handler.
 #[derive(Clone, Copy)]
 pub(in crate::http) struct Dispatch<'a> {
-    pub kind: Kind,
+    pub kind: MessageKind,
     pub caller: &'a Caller,
     pub headers: &'a HeaderMap,
     /// The idempotency key.
@@ -105,11 +93,11 @@ impl Dispatch<'_> {
         let Self { kind, caller, headers, .. } = self;
         check_name("`name`", &message.name)?;
         caller.check(
-            if kind == Kind::Command { Action::Command } else { Action::Query },
+            if kind == MessageKind::Command { Action::Command } else { Action::Query },
             &message.name,
         )?;
         message.metadata = caller.metadata(std::mem::take(&mut message.metadata), headers)?;
-        if caller.edge.exposure(kind.plural(), &message.name).is_none() {
+        if caller.edge.exposure(kind, &message.name).is_none() {
             let reply = Box::pin(caller.shared.remote.call(self, message, reservation)).await?;
             return Ok((reply, HeaderMap::new()));
         }
@@ -119,8 +107,8 @@ impl Dispatch<'_> {
             metadata: &message.metadata,
         };
         match kind {
-            Kind::Command => self.execute(call, reservation).await,
-            Kind::Query => {
+            MessageKind::Command => self.execute(call, reservation).await,
+            _ => {
                 let payload = Payload::new(self.ask(call, reservation).await?, JSON);
                 Ok((Message { payload, ..Message::default() }, HeaderMap::new()))
             }

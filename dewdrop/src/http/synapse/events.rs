@@ -10,12 +10,12 @@ use serde_json::value::RawValue;
 use super::message::{Message, RECEIPT_HEADERS};
 use super::outward::{AGGREGATES, CONTENT_TYPE, NOTES, names_own_event};
 use crate::__private::edge::{Call, Draft, Edge, Outside};
-use crate::ExpectedRevision;
 use crate::http::access::{Action, Caller};
 use crate::http::body::{Admitted, BODY_BYTES};
 use crate::http::failure::Failure;
 use crate::http::input::{self, BATCH_ITEMS, Parameters, check_name, content_type, is_json};
 use crate::http::json;
+use crate::{ExpectedRevision, MessageKind};
 
 /// The category of the outside events that name no aggregate.
 const EMITTED: &str = "_emitted";
@@ -90,7 +90,7 @@ pub(in crate::http) async fn draft(
     caller.check(Action::Publish, &message.name)?;
     message.metadata = caller.metadata(std::mem::take(&mut message.metadata), headers)?;
     let (edge, name, metadata) = (&caller.edge, &message.name, &message.metadata);
-    if edge.exposure("events", name).is_none() {
+    if edge.exposure(MessageKind::Event, name).is_none() {
         return draft_outside(caller, &message);
     }
     let call = Call { name, json: message.payload.json()?, metadata };

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::routing::{get, post};
 
-pub(super) use self::calls::{Dispatch, Kind};
+pub(super) use self::calls::Dispatch;
 use super::shared::Shared;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {

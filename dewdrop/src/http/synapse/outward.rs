@@ -8,7 +8,7 @@ use super::message::{JSON, Message, Payload};
 use crate::__private::edge::Edge;
 use crate::http::access::Caller;
 use crate::http::input::iso;
-use crate::{AnyEvent, Error};
+use crate::{AnyEvent, Error, MessageKind};
 
 /// The category of the outside events that name an aggregate.
 pub(super) const AGGREGATES: &str = "_outside";
@@ -26,7 +26,7 @@ pub(in crate::http) const RECEIVED_AT: &str = "dewdropReceivedAt";
 /// Whether a name would be taken for that of one of the application's events. A header loses the
 /// spaces around it.
 pub(super) fn names_own_event(edge: &Edge, name: &str) -> bool {
-    edge.knows_event(name.trim()) || edge.exposure("events", name.trim()).is_some()
+    edge.knows_event(name.trim()) || edge.exposure(MessageKind::Event, name.trim()).is_some()
 }
 
 /// The category and the id of the aggregate that an event belongs to.

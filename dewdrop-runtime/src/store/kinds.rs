@@ -1,0 +1,32 @@
+//! Every kind of slot that Dewdrop stores. These texts are part of the stored format, and
+//! `transfer/` has to know of each: a kind that it does not list is left out of a copy.
+
+/// A processor's state. Its key names that processor's other kinds; see [`of_processor`].
+pub(crate) const PROCESSOR: &str = "processor";
+pub(crate) const SNAPSHOT: &str = "snapshot";
+/// The directory of tenants, in the store of `_system`.
+pub(crate) const TENANTS: &str = "tenants";
+/// In the store of `_system`, one for each tenant whose store has been created.
+pub(crate) const TENANT_STORE: &str = "tenantStore";
+/// One slot that is only ever locked, while a SQL read model makes its tables.
+pub(crate) const SETUP: &str = "setup";
+/// Written only to see a write through, and deleted at once.
+pub(crate) const CONFIRMATION: &str = "confirmation";
+/// Whether a copy or an import into this store has ended.
+pub(crate) const TRANSFER: &str = "copy";
+/// The gateway's registrations of remote handlers.
+pub const HANDLERS: &str = "handlers";
+/// The gateway's routing keys whose commands are under way.
+pub const ROUTING: &str = "routing";
+/// The gateway's tokens. The stream prefix goes before this kind.
+pub const TOKENS: &str = "tokens";
+
+pub(crate) const LETTER: &str = "letter";
+pub(crate) const TIMER: &str = "timer";
+pub(crate) const SAGA: &str = "saga";
+pub(crate) const ASSOCIATION: &str = "association";
+
+/// The kind of one processor's [`LETTER`], [`TIMER`], [`SAGA`] or [`ASSOCIATION`] slots.
+pub(crate) fn of_processor(kind: &str, processor: &str) -> String {
+    format!("{kind}:{processor}")
+}
