@@ -84,14 +84,10 @@ impl Dewdrop {
 }
 
 fn names_in(destination: &Destination) -> Vec<String> {
-    match destination {
-        Destination::Engine(handle) => {
-            handle.engine.groups().map(|one| one.name.to_string()).collect()
-        }
-        Destination::Tenant(tenant) => match tenant.opened() {
-            Some(handle) => names_in(&Destination::Engine(Arc::clone(handle))),
-            None => tenant.processors().into_iter().map(str::to_owned).collect(),
-        },
+    match (destination.opened(), destination) {
+        (Some(handle), _) => handle.engine.groups().map(|group| group.name.to_string()).collect(),
+        (None, Destination::Tenant(tenant)) => tenant.processors(),
+        (None, Destination::Engine(_)) => Vec::new(),
     }
 }
 
@@ -110,12 +106,10 @@ impl Processor {
         let (mut per_tenant, name) = (Vec::new(), self.bare_name());
         for destination in self.app.access.destinations() {
             // Looking at a tenant does not wake it; work that comes of the call does.
-            let handle = match destination {
-                _ if !names_in(&destination).iter().any(|known| known == name) => continue,
-                Destination::Engine(handle) => handle,
-                Destination::Tenant(tenant) => tenant.open().await?,
-            };
-            handle.engine.admit()?;
+            if !names_in(&destination).iter().any(|known| known == name) {
+                continue;
+            }
+            let handle = destination.peek().await?;
             let group = handle.engine.groups().find(|group| *group.name == *name);
             per_tenant.extend(group.map(|group| TenantProcessor { host: handle, group }));
         }
@@ -250,7 +244,7 @@ impl Processor {
     /// # Errors
     /// If the store fails.
     pub async fn status(&self) -> Result<ProcessorStatus, Error> {
-        let parts = self.each(async |runner, host| runner.status(host.tenant()).await).await?;
+        let parts = self.each(async |runner, _| runner.status().await).await?;
         Ok(ProcessorStatus {
             is_stopped: parts.iter().all(|part| part.is_stopped),
             segments: parts.into_iter().flat_map(|part| part.segments).collect(),

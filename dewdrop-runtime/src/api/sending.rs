@@ -1,6 +1,5 @@
 //! Sending and scheduling: messages that are stored now, and delivered later with one effect.
 
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::command_call::HandledBy;
@@ -11,8 +10,8 @@ use crate::engine::handle::Handle;
 use crate::error::{Error, ErrorKind};
 use crate::handler::context::{CommandContext, EventContext, MessageContext};
 use crate::handler::outgoing::{Outgoing, due_time};
-use crate::handler::services::Services;
 use crate::limits::EVENT_BYTES;
+use crate::message::any_event::AnyEvent;
 use crate::message::cause::Cause;
 use crate::message::event::{Event, Events};
 use crate::message::metadata::Metadata;
@@ -88,18 +87,19 @@ fn sending<C: Command>(command: &C, cause: Option<Cause>) -> Result<Action, Erro
     Ok(Action::Send(SentCommand { name: C::NAME.into(), module: C::MODULE.into(), payload, cause }))
 }
 
-pub(crate) fn published_stream(services: &Services, events: &Events) -> Result<Arc<str>, Error> {
-    services.naming.stream(PUBLISHED, &events.published_id()).map_err(Error::invalid)
+/// Encodes one event that belongs to no aggregate, with the correlation and the metadata of `cause`.
+pub(crate) fn encode_published(events: &Events, cause: &MessageContext) -> Result<AnyEvent, Error> {
+    let services = cause.host.services();
+    let stream =
+        services.naming.stream(PUBLISHED, &events.published_id()).map_err(Error::invalid)?;
+    let encoded = repository::encode(services, &stream, 0, events, cause, None)?.pop();
+    encoded.ok_or_else(Error::mismatch::<Events>)
 }
 
-/// The event gets the correlation and the metadata of `cause`.
 fn publishing(event: impl Event, cause: &MessageContext) -> Result<Action, Error> {
-    let (services, events) = (cause.host.services(), Events::new().with(event));
-    let stream = published_stream(services, &events)?;
-    let encoded = repository::encode(services, &stream, 0, &events, cause, None)?.pop();
-    let event = encoded.ok_or_else(Error::mismatch::<Events>)?;
+    let event = encode_published(&Events::new().with(event), cause)?;
     Ok(Action::Publish {
-        stream: stream.to_string(),
+        stream: event.stream().to_owned(),
         event_type: event.event_type().to_owned(),
         payload: Blob::of(event.payload()),
         metadata: Blob::of(event.data().metadata()),

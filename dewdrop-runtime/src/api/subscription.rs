@@ -49,11 +49,7 @@ struct Opening {
 impl Opening {
     fn new(access: &TenantAccess, call: Addressed<'_>) -> Self {
         let destination = access.clone().destination(call);
-        let handle = match &destination {
-            Ok(Destination::Engine(handle)) => Some(handle),
-            Ok(Destination::Tenant(tenant)) => tenant.opened(),
-            Err(_) => None,
-        };
+        let handle = destination.as_ref().ok().and_then(Destination::opened);
         let now = handle.map(|handle| handle.engine.services.feed.head());
         let listen = |destination| {
             let listening = Listening::to(access.clone(), &destination);

@@ -39,6 +39,23 @@ pub(crate) enum Destination {
 }
 
 impl Destination {
+    /// Its engine, unless that is a tenant's that has not been opened yet.
+    pub(crate) fn opened(&self) -> Option<&Arc<Handle>> {
+        match self {
+            Self::Engine(handle) => Some(handle),
+            Self::Tenant(tenant) => tenant.opened(),
+        }
+    }
+
+    /// Opens the tenant if need be, and leaves an idle one idle.
+    pub(crate) async fn peek(self) -> Result<Arc<Handle>, Error> {
+        let handle = match self {
+            Self::Engine(handle) => handle,
+            Self::Tenant(tenant) => tenant.open().await?,
+        };
+        handle.engine.admit().map(|()| handle)
+    }
+
     /// Opens the tenant if need be, and wakes it.
     pub(crate) async fn enter(self) -> Result<Arc<Handle>, Error> {
         match self {

@@ -7,7 +7,6 @@ use foldhash::HashMap;
 
 use super::registry::Registry;
 use crate::error::Error;
-use crate::handler::call::HandlerInfo;
 
 pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
     let leave_out = "leave one out with `.scan(..)` or `.exclude(..)`";
@@ -28,13 +27,9 @@ pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
             "`{first}` and `{second}` would share the checkpoint `{name}`; give one another `name`, or {leave_out}"
         )));
     }
-    let rivals = repeated(
-        commands.map(|handler| (handler.command.id, handler.command.rust_name, handler.info.name)),
-    )
-    .or_else(|| {
-        repeated(queries.map(|handler| (handler.query, handler.query_name, handler.info.name)))
-    });
-    match rivals {
+    let commands = commands.map(|one| (one.command.id, one.command.rust_name, one.info.name));
+    let queries = queries.map(|one| (one.query, one.query_name, one.info.name));
+    match repeated(commands).or_else(|| repeated(queries)) {
         Some((message, first, second)) => Err(Error::configuration(format!(
             "`{first}` and `{second}` both handle `{message}`; remove one"
         ))),
@@ -57,21 +52,14 @@ pub(crate) fn check_needs(
     registry: &Registry,
     is_provided: impl Fn(TypeId) -> bool,
 ) -> Result<(), Error> {
-    let check = |handler: &HandlerInfo| match handler
-        .needs
-        .iter()
-        .flatten()
-        .find(|need| !is_provided(need.value))
-    {
-        Some(need) => Err(need.unmet_in(&format!("`{}`", handler.name))),
-        None => Ok(()),
-    };
-    registry.aggregates.iter().flat_map(|aggregate| aggregate.handlers()).try_for_each(check)?;
-    registry.processors.iter().flat_map(|processor| processor.handlers()).try_for_each(check)?;
-    registry
-        .sagas
-        .iter()
-        .flat_map(|saga| &saga.handlers)
-        .try_for_each(|handler| check(&handler.info))?;
-    registry.read_models.iter().flat_map(|model| model.handlers()).try_for_each(check)
+    let aggregates = registry.aggregates.iter().flat_map(|aggregate| aggregate.handlers());
+    let processors = registry.processors.iter().flat_map(|processor| processor.handlers());
+    let sagas = registry.sagas.iter().flat_map(|saga| &saga.handlers).map(|handler| &handler.info);
+    let models = registry.read_models.iter().flat_map(|model| model.handlers());
+    for handler in aggregates.chain(processors).chain(sagas).chain(models) {
+        if let Some(need) = handler.needs.iter().flatten().find(|need| !is_provided(need.value)) {
+            return Err(need.unmet_in(&format!("`{}`", handler.name)));
+        }
+    }
+    Ok(())
 }

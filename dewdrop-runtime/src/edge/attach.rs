@@ -1,12 +1,11 @@
 //! Processors that are added while the application runs, and events that come from no log.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 
 use super::Edge;
-use crate::api::tenant_access::TenantAccess;
-use crate::engine::handle::Handle;
+use crate::engine::Engine;
 use crate::engine::processors::ProcessorGroup;
 use crate::error::Error;
 use crate::handler::context::Host;
@@ -34,24 +33,22 @@ pub trait Sink: Send + Sync + 'static {
 struct Attached<S> {
     sink: S,
     /// The node holds its processors, so this must not hold the node.
-    engine: std::sync::Weak<crate::engine::Engine>,
-}
-
-impl<S> Attached<S> {
-    fn edge(&self) -> Option<Edge> {
-        let handle = Handle::around(self.engine.upgrade()?);
-        Some(Edge { access: TenantAccess::Single(Arc::clone(&handle)), handle })
-    }
+    engine: Weak<Engine>,
 }
 
 #[async_trait]
 impl<S: Sink> Consumer for Attached<S> {
     fn handles(&self, event: &AnyEvent) -> bool {
-        self.edge().is_some_and(|edge| self.sink.takes(&edge, event))
+        self.engine.upgrade().map(Edge::around).is_some_and(|edge| self.sink.takes(&edge, event))
     }
 
     async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError> {
-        let (edge, event) = self.edge().zip(work.event()).ok_or_else(Error::shut_down)?;
+        let (edge, event) = self
+            .engine
+            .upgrade()
+            .map(Edge::around)
+            .zip(work.event())
+            .ok_or_else(Error::shut_down)?;
         let runner = &worker.runner;
         Ok(runner
             .services
@@ -71,14 +68,7 @@ impl Edge {
     ) -> Result<(), Error> {
         let engine = &self.handle.engine;
         engine.check_name_is_free(name)?;
-        let spec = ProcessorSpec {
-            name: "",
-            segments: 1,
-            starts_at_end,
-            is_inline: false,
-            sequence_by: None,
-            streams: &[],
-        };
+        let spec = ProcessorSpec::plain("", starts_at_end);
         let consumer = Arc::new(Attached { sink, engine: Arc::downgrade(engine) });
         let runner = Runner::new(
             &engine.services,

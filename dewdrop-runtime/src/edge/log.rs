@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::{Call, Edge};
-use crate::aggregate::repository::encode;
-use crate::api::sending::published_stream;
+use crate::api::sending::encode_published;
 use crate::api::streams::commit;
 use crate::component::exposure::ExposedKind;
 use crate::error::Error;
@@ -57,15 +56,12 @@ impl Edge {
 
     /// An exposed event, if the outside may publish it.
     pub async fn draft_exposed(&self, call: Call<'_>) -> Result<Draft, Error> {
-        let (services, exposed) =
-            (&self.handle.engine.services, self.publishable(call.name).await?);
-        let events = call.decode(exposed.decode)?;
+        let events = call.decode(self.publishable(call.name).await?.decode)?;
         let context = self.handle.context(None, call.metadata());
         context.metadata.check()?;
-        let stream = published_stream(services, &events)?;
-        let event = encode(services, &stream, 0, &events, &context, None)?.pop();
+        let event = encode_published(&events, &context)?;
         // Without its decoded value, of which a list would hold a thousand.
-        Ok(self.draft(stream, event.ok_or_else(Error::mismatch::<AnyEvent>)?.data().clone()))
+        Ok(self.draft(event.stream().into(), event.data().clone()))
     }
 
     /// An event whose payload is stored as it is.

@@ -15,10 +15,10 @@ pub use self::calls::{Answered, Call, Question, excerpt};
 pub use self::follower::{Followed, Follower};
 pub use self::log::{Draft, Outside};
 use crate::api::dewdrop::Dewdrop;
-use crate::api::tenant_access::{Destination, TenantAccess};
+use crate::api::tenant_access::TenantAccess;
+use crate::engine::Engine;
 use crate::engine::handle::Handle;
 use crate::error::Error;
-use crate::handler::context::Host;
 use crate::store::Store;
 use crate::tenant::addressed::Addressed;
 
@@ -44,11 +44,7 @@ impl Edge {
 
     /// The same, without waking it.
     pub async fn peek(app: &Dewdrop) -> Result<Self, Error> {
-        let handle = match app.access.clone().destination(Addressed::to::<Self>())? {
-            Destination::Engine(handle) => handle,
-            Destination::Tenant(tenant) => tenant.open().await?,
-        };
-        handle.engine.admit()?;
+        let handle = app.access.clone().destination(Addressed::to::<Self>())?.peek().await?;
         Ok(Self { handle, access: app.access.clone() })
     }
 
@@ -67,7 +63,11 @@ impl Edge {
     /// The same tenant, for a background task, which must not keep the application alive.
     #[must_use]
     pub fn unowned(&self) -> Self {
-        let handle = Handle::around(Arc::clone(&self.handle.engine));
+        Self::around(Arc::clone(&self.handle.engine))
+    }
+
+    fn around(engine: Arc<Engine>) -> Self {
+        let handle = Handle::around(engine);
         Self { access: TenantAccess::Single(Arc::clone(&handle)), handle }
     }
 
@@ -79,7 +79,7 @@ impl Edge {
     /// Its name.
     #[must_use]
     pub fn tenant(&self) -> &str {
-        self.handle.tenant()
+        self.handle.engine.services.tenant_name()
     }
 
     /// Its store.

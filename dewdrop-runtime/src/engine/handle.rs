@@ -52,12 +52,7 @@ impl Handle {
         cause: Option<&Cause>,
         metadata: Metadata,
     ) -> MessageContext {
-        MessageContext::of_call(
-            Arc::clone(self) as _,
-            cause,
-            metadata,
-            self.engine.services.settings.clock.now(),
-        )
+        MessageContext::of_call(Arc::clone(self) as _, cause, metadata)
     }
 
     pub(crate) fn without_owner(&self) -> Arc<Self> {
@@ -66,10 +61,6 @@ impl Handle {
 }
 
 impl Host for Handle {
-    fn tenant(&self) -> &str {
-        self.engine.services.tenant_name()
-    }
-
     fn services(&self) -> &Arc<Services> {
         &self.engine.services
     }

@@ -85,14 +85,7 @@ impl GroupBuilder<'_> {
             all.push(self.sql_model(model)?);
         }
         all.sort_by(|a, b| a.name.cmp(&b.name));
-        let spec = ProcessorSpec {
-            name: OUTBOX,
-            segments: 1,
-            starts_at_end: false,
-            is_inline: false,
-            sequence_by: None,
-            streams: &[],
-        };
+        let spec = ProcessorSpec::plain(OUTBOX, false);
         all.push(self.group(
             spec,
             Arc::new(OutboxConsumer),

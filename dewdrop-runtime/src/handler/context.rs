@@ -22,7 +22,6 @@ use crate::work::effect::{Effect, Rejection};
 
 /// The application, as far as handlers need it.
 pub(crate) trait Host: Any + Send + Sync {
-    fn tenant(&self) -> &str;
     fn services(&self) -> &Arc<Services>;
     /// Does what a handler sent, unless that is done already. Gives the refusal, if there is one.
     fn deliver(self: Arc<Self>, effect: &Effect)
@@ -98,32 +97,21 @@ impl MessageContext {
     /// The tenant that the message belongs to.
     #[must_use]
     pub fn tenant(&self) -> &str {
-        self.host.tenant()
+        self.host.services().tenant_name()
     }
 
-    pub(crate) fn of_call(
-        host: Arc<dyn Host>,
-        cause: Option<&Cause>,
-        metadata: Metadata,
-        time: SystemTime,
-    ) -> Self {
-        Self::with_id(crate::random::id(), host, cause, metadata, time)
+    pub(crate) fn of_call(host: Arc<dyn Host>, cause: Option<&Cause>, metadata: Metadata) -> Self {
+        Self::with_id(crate::random::id(), host, cause, metadata)
     }
 
     /// The context of a stored message, which has the same id each time that it is handled.
     pub(crate) fn of_stored(id: Uuid, host: Arc<dyn Host>, cause: Option<&Cause>) -> Self {
         let metadata = cause.map(|cause| cause.metadata.clone()).unwrap_or_default();
-        let now = host.services().settings.clock.now();
-        Self::with_id(id, host, cause, metadata, now)
+        Self::with_id(id, host, cause, metadata)
     }
 
-    fn with_id(
-        id: Uuid,
-        host: Arc<dyn Host>,
-        cause: Option<&Cause>,
-        metadata: Metadata,
-        time: SystemTime,
-    ) -> Self {
+    fn with_id(id: Uuid, host: Arc<dyn Host>, cause: Option<&Cause>, metadata: Metadata) -> Self {
+        let time = host.services().settings.clock.now();
         let correlation_id = cause.map_or(id, |cause| cause.correlation_id);
         let causation_id = cause.map(|cause| cause.message_id);
         Self { host, origin: Source::Call { id, correlation_id, causation_id, time }, metadata }

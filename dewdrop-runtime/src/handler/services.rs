@@ -92,14 +92,14 @@ impl Services {
         self.followers.spawn(self.stop.clone().run_until_cancelled_owned(task));
     }
 
-    /// The result of a handler that has been called, and may be `async`.
-    pub(crate) async fn finish_handler<T>(
+    /// Calls a handler of `actor`, which may be `async`, and turns its panic into an error.
+    pub(crate) async fn call_handler<'a, T>(
         &self,
         actor: &Arc<str>,
         name: &str,
-        step: Result<MaybeAsync<'_, T>, Error>,
+        start: impl FnOnce() -> Result<MaybeAsync<'a, T>, Error>,
     ) -> Result<T, Error> {
-        match step? {
+        match panics::catch(name, start)?? {
             MaybeAsync::Ready(result) => Ok(result),
             MaybeAsync::Pending(call) => self.run_handler(actor, name, call).await,
         }

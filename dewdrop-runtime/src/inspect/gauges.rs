@@ -10,7 +10,6 @@ use crate::api::tenant_access::Destination;
 use crate::engine::handle::Handle;
 use crate::engine::processors::ProcessorGroup;
 use crate::error::Error;
-use crate::handler::context::Host;
 use crate::processor::status::Gauges;
 
 /// Counting one tenant's running sagas stops here.
@@ -25,13 +24,8 @@ impl Dewdrop {
     pub async fn record_metrics(&self) -> Result<(), Error> {
         let (mut totals, mut outcome) = (BTreeMap::<Arc<str>, Gauges>::new(), Ok(()));
         for destination in self.access.destinations() {
-            let (handle, is_active) = match &destination {
-                Destination::Engine(handle) => (handle, true),
-                Destination::Tenant(tenant) => match tenant.opened() {
-                    Some(handle) => (handle, tenant.is_active()),
-                    None => continue,
-                },
-            };
+            let Some(handle) = destination.opened() else { continue };
+            let is_active = !matches!(&destination, Destination::Tenant(one) if !one.is_active());
             for group in handle.engine.groups() {
                 let known = *group.gauges.lock();
                 // A resting tenant has not changed since its last turn.
@@ -70,7 +64,7 @@ impl Dewdrop {
 async fn read(handle: &Handle, group: &ProcessorGroup) -> Result<Gauges, Error> {
     let (mut gauges, now) = (Gauges::default(), handle.engine.services.settings.clock.now());
     for runner in &group.runners {
-        let status = runner.status(handle.tenant()).await?;
+        let status = runner.status().await?;
         let oldest = status.segments().iter().filter_map(|segment| segment.waiting_since()).min();
         let waited = oldest.and_then(|oldest| now.duration_since(oldest).ok()).unwrap_or_default();
         gauges.lag += status.lag();

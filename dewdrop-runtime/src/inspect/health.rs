@@ -34,10 +34,7 @@ impl Edge {
         if let TenantAccess::All(owner) = &app.access {
             owner.0.directory.check_intact()?;
         }
-        let check = |destination| match destination {
-            Destination::Engine(handle) => Some(handle.engine.check_intact()),
-            Destination::Tenant(tenant) => Some(tenant.opened()?.engine.check_intact()),
-        };
+        let check = |one: Destination| Some(one.opened()?.engine.check_intact());
         app.access.destinations().into_iter().filter_map(check).reduce(Result::or).unwrap_or(Ok(()))
     }
 

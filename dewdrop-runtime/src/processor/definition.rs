@@ -26,6 +26,13 @@ pub struct ProcessorSpec {
     pub streams: &'static [StreamSpec],
 }
 
+impl ProcessorSpec {
+    /// For a processor that Dewdrop itself adds.
+    pub(crate) const fn plain(name: &'static str, starts_at_end: bool) -> Self {
+        Self { name, segments: 1, starts_at_end, is_inline: false, sequence_by: None, streams: &[] }
+    }
+}
+
 /// A struct with `#[event_processor]`.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an event processor",

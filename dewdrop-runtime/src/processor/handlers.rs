@@ -1,6 +1,5 @@
 //! The handlers of an event processor or a SQL read model, and the consumer that just calls them.
 
-use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
@@ -16,7 +15,6 @@ use super::runner::actor_named;
 use super::worker::Worker;
 use crate::config::processor::Retry;
 use crate::error::Error;
-use crate::handler::call::MaybeAsync;
 use crate::handler::context::{EventContext, Host, MessageContext, QueryContext};
 use crate::handler::intercept::{MessageKind, Subject};
 use crate::handler::outgoing::Outgoing;
@@ -68,14 +66,15 @@ impl HandlerSet {
         })
     }
 
+    /// The handlers of an event, by priority.
     pub(crate) fn of(
         &self,
         event: &AnyEvent,
         is_replay: bool,
-    ) -> impl Iterator<Item = (usize, &ProcessorHandler)> + use<'_> {
+    ) -> impl Iterator<Item = &ProcessorHandler> + use<'_> {
         let indexes = self.by_kind.get(event.kind()).unwrap_or(&self.of_any);
-        let handlers = indexes.iter().map(|&index| (index, &self.definition.event_handlers[index]));
-        handlers.filter(move |(_, handler)| handler.runs_in_replay || !is_replay)
+        let handlers = indexes.iter().map(|&index| &self.definition.event_handlers[index]);
+        handlers.filter(move |handler| handler.runs_in_replay || !is_replay)
     }
 
     /// A handler's context, whose effects have the same ids whenever it gets this event.
@@ -98,17 +97,6 @@ impl HandlerSet {
         }
     }
 
-    /// Runs a handler that borrows nothing.
-    async fn call<'a>(
-        &self,
-        services: &Services,
-        name: &'static str,
-        start: impl FnOnce(&'a dyn Any) -> Result<MaybeAsync<'a, ()>, Error>,
-    ) -> Result<(), Error> {
-        let step = panics::catch(name, || start(&())).flatten();
-        services.finish_handler(&self.actor, name, step).await.map_err(|error| failed(name, &error))
-    }
-
     async fn run_handlers(
         &self,
         worker: &Worker,
@@ -117,18 +105,18 @@ impl HandlerSet {
         message: MessageContext,
     ) -> Result<(), WorkError> {
         let (services, is_replay) = (&worker.runner.services, work.is_replay);
-        for (rank, (_, handler)) in self.of(event, is_replay).enumerate() {
+        for (rank, handler) in self.of(event, is_replay).enumerate() {
             let (name, method) = (handler.info.name, handler.info.method());
             if work.done.iter().any(|done| done == method) {
                 continue;
             }
             let context = self.context(&message, event, handler, is_replay);
-            let failed = |error| WorkError::of_handler(error, handler.retry);
-            self.call(services, name, |lent| (handler.call)(&*self.component, &context, lent))
-                .await
-                .map_err(failed)?;
+            let blame = |error| WorkError::of_handler(error, handler.retry);
+            let start = || (handler.call)(&*self.component, &context, &());
+            let outcome = services.call_handler(&self.actor, name, start).await;
+            outcome.map_err(|error| blame(failed(name, &error)))?;
             let id = || derived_id(event.id(), method);
-            if let Some(timer) = sent_from(&context, &work.sequence, rank, id).map_err(failed)? {
+            if let Some(timer) = sent_from(&context, &work.sequence, rank, id).map_err(blame)? {
                 worker.hold_lease().await?;
                 worker.put_timer(&worker.runner.timers, &timer).await?;
             }
@@ -145,7 +133,7 @@ impl Consumer for HandlerSet {
     }
 
     fn sequence(&self, event: &AnyEvent) -> String {
-        let field = self.of(event, false).find_map(|(_, handler)| {
+        let field = self.of(event, false).find_map(|handler| {
             let name = handler.sequence_by?;
             let decoded = handler.event.and_then(|_| event.value().ok());
             let read = |value| panics::catch(name, || (handler.sequence)(value)).flatten().ok();
@@ -160,7 +148,7 @@ impl Consumer for HandlerSet {
         let first = self.of(&event, work.is_replay).next();
         match first.filter(|_| !worker.runner.source.observer.is_history(event.position())) {
             None => Ok(()),
-            Some((_, first)) => {
+            Some(first) => {
                 intercepted(&worker.host, &self.actor, &event, first.retry, |message| {
                     self.run_handlers(worker, work, &event, message)
                 })
@@ -171,8 +159,7 @@ impl Consumer for HandlerSet {
 
     fn keep_for_replay(&self, work: &mut Work) -> bool {
         let Some(event) = work.event().cloned() else { return false };
-        let methods =
-            |is_replay| self.of(&event, is_replay).map(|(_, handler)| handler.info.method());
+        let methods = |is_replay| self.of(&event, is_replay).map(|handler| handler.info.method());
         work.done.extend(methods(true).map(str::to_owned));
         methods(work.is_replay).any(|method| !work.done.iter().any(|done| done == method))
     }
@@ -180,8 +167,9 @@ impl Consumer for HandlerSet {
     async fn reset(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
         let context = lifecycle_context(host);
         for LifecycleHandler { info, call } in &self.definition.resets {
-            self.call(host.services(), info.name, |lent| call(&*self.component, &context, lent))
-                .await?;
+            let start = || call(&*self.component, &context, &());
+            let outcome = host.services().call_handler(&self.actor, info.name, start).await;
+            outcome.map_err(|error| failed(info.name, &error))?;
         }
         Ok(())
     }

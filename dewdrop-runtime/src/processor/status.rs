@@ -146,7 +146,7 @@ impl SegmentStatus {
 }
 
 impl Runner {
-    pub(crate) async fn status(&self, tenant: &str) -> Result<ProcessorStatus, Error> {
+    pub(crate) async fn status(&self) -> Result<ProcessorStatus, Error> {
         let mut state = self.freshest_state().await?;
         let now = self.services.settings.clock.micros();
         state.expire(now);
@@ -166,7 +166,7 @@ impl Runner {
             let first = waiting.next();
             let next = first.map(|first| first.1).or(counted_to.map(|end| end.max(position)));
             SegmentStatus {
-                tenant: tenant.to_owned(),
+                tenant: self.services.tenant_name().to_owned(),
                 context: self.context.clone(),
                 index,
                 position,

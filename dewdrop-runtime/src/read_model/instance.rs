@@ -27,7 +27,7 @@ pub(super) struct Instance {
 #[derive(Default)]
 struct Progress {
     failure: Option<ApplyError>,
-    setbacks: u64,
+    failures: u64,
 }
 
 impl Instance {
@@ -75,7 +75,7 @@ impl Instance {
         };
         let mut progress = self.progress.subscribe();
         // An old failure may have passed, so only the next attempt counts.
-        let old_setbacks = progress.borrow_and_update().setbacks;
+        let old_failures = progress.borrow_and_update().failures;
         self.demand.fetch_max(position.into(), Ordering::AcqRel);
         self.demanded.notify_one();
         loop {
@@ -84,8 +84,8 @@ impl Instance {
                 Progress { failure: Some(ApplyError::Final(error)), .. } => {
                     return Err(error.clone());
                 }
-                Progress { failure: Some(ApplyError::Passing(error)), setbacks }
-                    if *setbacks > old_setbacks =>
+                Progress { failure: Some(ApplyError::Transient(error)), failures }
+                    if *failures > old_failures =>
                 {
                     return Err(error.clone());
                 }
@@ -126,7 +126,7 @@ impl Instance {
 
     pub(super) fn report_failure(&self, failure: ApplyError) {
         self.progress.send_modify(|progress| {
-            *progress = Progress { failure: Some(failure), setbacks: progress.setbacks + 1 }
+            *progress = Progress { failure: Some(failure), failures: progress.failures + 1 }
         });
     }
 }

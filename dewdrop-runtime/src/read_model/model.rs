@@ -72,6 +72,11 @@ impl Model {
         })
     }
 
+    /// Whether nothing but a query brings an instance up to date, so the query has to ask the store.
+    fn may_be_stale(&self) -> bool {
+        self.reads_on_demand || self.lifetime != Lifetime::Permanent
+    }
+
     pub(crate) fn query_handlers(&self) -> &[QueryHandler] {
         &self.model_type.definition.query_handlers
     }
@@ -145,7 +150,7 @@ impl Model {
         let typed = downcast::<TypedQueryHandler<Q, A>>(&*handler.typed)?;
         services.feed.check_after_outage().await?;
         let mut position = services.feed.acknowledged();
-        if after > position || self.reads_on_demand || self.lifetime != Lifetime::Permanent {
+        if after > position || self.may_be_stale() {
             position = Box::pin(self.position_to_reach(position, after)).await?;
         }
         let built;
@@ -164,8 +169,7 @@ impl Model {
         let _waiting = services.waits.begin(&instance.name)?;
         for (other, source) in others {
             source.feed.check_after_outage().await?;
-            let is_stale = self.reads_on_demand || self.lifetime != Lifetime::Permanent;
-            let head = if is_stale {
+            let head = if self.may_be_stale() {
                 Box::pin(source.feed.refresh_head()).await?
             } else {
                 source.feed.head()
@@ -215,7 +219,7 @@ impl Model {
     ) -> Result<Position, Error> {
         let services = &self.model_type.services;
         services.feed.reach(after, services.settings.wait_timeout).await?;
-        if self.reads_on_demand || self.lifetime != Lifetime::Permanent {
+        if self.may_be_stale() {
             return services.feed.refresh_head().await;
         }
         Ok(acknowledged.max(after))

@@ -1,7 +1,6 @@
 //! The task that keeps one instance up to date.
 
 use std::sync::Arc;
-
 use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
@@ -12,15 +11,15 @@ use super::streams::{Stream, union};
 use crate::backoff::Backoff;
 use crate::error::Error;
 use crate::feed::{Cursor, EventBatch, Scan};
-use crate::handler::call::{Delivery, MaybeAsync};
+use crate::handler::call::Delivery;
 use crate::handler::context::{Host, MessageContext, QueryContext};
 use crate::handler::services::Services;
 use crate::limits::PAGE_EVENTS;
 use crate::message::any_event::AnyEvent;
 use crate::message::metadata::Metadata;
 use crate::message::position::Position;
-use crate::panics;
 use crate::store::LogRead;
+use crate::telemetry::EVENTS;
 
 /// While handlers run, queries get the state back, and hear of progress, this often.
 const SLICE: Duration = Duration::from_millis(5);
@@ -142,9 +141,9 @@ impl Projection {
     fn explain(&self, failure: ApplyError) -> ApplyError {
         let name = &self.instance.name;
         match failure {
-            ApplyError::Passing(error) => {
-                ApplyError::Passing(error.during(format_args!("the read model {name} is retrying")))
-            }
+            ApplyError::Transient(error) => ApplyError::Transient(
+                error.during(format_args!("the read model {name} is retrying")),
+            ),
             ApplyError::Final(error) => ApplyError::Final(error.during(format_args!(
                 "the read model {name} has stopped until a fixed program starts"
             ))),
@@ -170,7 +169,7 @@ impl Projection {
                 self.target = services.feed.head();
                 continue;
             };
-            let batch = lookahead.next().await.map_err(ApplyError::Passing)?;
+            let batch = lookahead.next().await.map_err(ApplyError::Transient)?;
             let is_subscribed = |event: &&AnyEvent| {
                 self.streams
                     .iter()
@@ -195,7 +194,7 @@ impl Projection {
                 let Some(batch) = self.stop.run_until_cancelled(self.cursor.next()).await else {
                     break;
                 };
-                (self.batch, self.done) = (batch.map_err(ApplyError::Passing)?, 0);
+                (self.batch, self.done) = (batch.map_err(ApplyError::Transient)?, 0);
             }
             self.apply_slice().await?;
             self.instance.report_progress((!has_backward).then_some(self.position));
@@ -276,11 +275,7 @@ impl Projection {
         let outcome = self.applier.apply(&mut *state.model, delivery).await;
         if let Some(started) = started {
             let failure = outcome.as_ref().err().map(|failure| failure.error().kind());
-            crate::telemetry::EVENTS.record(
-                self.source.catalog.label_of(event.kind()),
-                started,
-                failure,
-            );
+            EVENTS.record(self.source.catalog.label_of(event.kind()), started, failure);
         }
         self.instance.note_applied(position);
         state.failure = outcome.as_ref().err().map(|failure| {
@@ -293,34 +288,20 @@ impl Projection {
     /// Applies the backward streams' newest events, newest first.
     async fn apply_backward(&mut self) -> Result<(), ApplyError> {
         let (services, instance) = (Arc::clone(&self.source), Arc::clone(&self.instance));
-        let mut wanted: Vec<usize> =
-            self.streams
-                .iter()
-                .map(|stream| {
-                    if stream.spec.is_backward {
-                        stream.spec.limit.unwrap_or(usize::MAX)
-                    } else {
-                        0
-                    }
-                })
-                .collect();
+        let limit_of = |Stream { spec, .. }: &Stream| {
+            if spec.is_backward { spec.limit.unwrap_or(usize::MAX) } else { 0 }
+        };
+        let mut wanted: Vec<usize> = self.streams.iter().map(limit_of).collect();
         let mut newest = self.position;
         while let Some(&limit) =
             wanted.iter().max().filter(|&&limit| limit > 0 && !self.stop.is_cancelled())
         {
-            let filter = union(
-                self.streams
-                    .iter()
-                    .zip(&wanted)
-                    .filter(|(_, wanted)| **wanted > 0)
-                    .map(|(stream, _)| stream),
-            );
-            let page = services
-                .store
-                .read_log(&LogRead::backward(newest, filter, limit.min(PAGE_EVENTS)))
-                .await;
+            let open = self.streams.iter().zip(&wanted).filter(|(_, wanted)| **wanted > 0);
+            let filter = union(open.map(|(stream, _)| stream));
+            let read = LogRead::backward(newest, filter, limit.min(PAGE_EVENTS));
+            let page = services.store.read_log(&read).await;
             let batch = EventBatch::of(
-                page.map_err(|error| ApplyError::Passing(error.into()))?,
+                page.map_err(|error| ApplyError::Transient(error.into()))?,
                 &services.catalog,
             );
             for event in &batch.events {
@@ -359,27 +340,20 @@ impl Projection {
                 continue;
             }
             let name = handler.info.name;
-            let message = MessageContext::of_call(
-                Arc::clone(&self.host),
-                None,
-                Metadata::default(),
-                services.settings.clock.now(),
-            );
+            let message =
+                MessageContext::of_call(Arc::clone(&self.host), None, Metadata::default());
             let (context, guard) = (QueryContext { message }, self.instance.state.read().await);
             let call = async {
                 let state = guard.get().ok_or_else(Error::mismatch::<ModelState>)?;
-                match panics::catch(name, || (handler.call)(&*state.model, &context)).flatten()? {
-                    MaybeAsync::Ready(position) => Ok(position),
-                    MaybeAsync::Pending(call) => {
-                        services.run_handler(&self.instance.name, name, call).await
-                    }
-                }
+                let start = || (handler.call)(&*state.model, &context);
+                services.call_handler(&self.instance.name, name, start).await
             };
             let failed =
-                |error: Error| ApplyError::Passing(error.during(format_args!("`{name}` failed")));
+                |error: Error| ApplyError::Transient(error.during(format_args!("`{name}` failed")));
             let position = call.await.map_err(failed)?;
             if position > self.source.feed.head()
-                && position > self.source.feed.refresh_head().await.map_err(ApplyError::Passing)?
+                && position
+                    > self.source.feed.refresh_head().await.map_err(ApplyError::Transient)?
             {
                 let message = format!(
                     "it gave position {position}, which is past the end of this log; clear the saved position"

@@ -25,20 +25,20 @@ pub(super) struct ModelState {
 #[derive(Clone)]
 pub(super) enum ApplyError {
     /// The store or a handler failed, and the same step is tried again.
-    Passing(Error),
+    Transient(Error),
     /// A panic may have torn the state, or the event can never be read.
     Final(Error),
 }
 
 impl ApplyError {
     pub(super) fn error(&self) -> &Error {
-        let (Self::Passing(error) | Self::Final(error)) = self;
+        let (Self::Transient(error) | Self::Final(error)) = self;
         error
     }
 
     pub(super) fn map(self, change: impl FnOnce(Error) -> Error) -> Self {
         match self {
-            Self::Passing(error) => Self::Passing(change(error)),
+            Self::Transient(error) => Self::Transient(change(error)),
             Self::Final(error) => Self::Final(change(error)),
         }
     }
@@ -151,7 +151,7 @@ impl Applier {
         };
         let subject = Subject { kind: MessageKind::Event, name, payload };
         let wrapped = services.interceptors.wrap(subject, delivery.context().message, handler);
-        services.waits.run_as(&actor, wrapped).await.map_err(ApplyError::Passing)?
+        services.waits.run_as(&actor, wrapped).await.map_err(ApplyError::Transient)?
     }
 
     async fn run_handlers(
@@ -182,7 +182,7 @@ impl Applier {
         {
             let name = handler.info.name;
             let failed =
-                |error: Error| ApplyError::Passing(error.during(format_args!("`{name}` failed")));
+                |error: Error| ApplyError::Transient(error.during(format_args!("`{name}` failed")));
             let state = &mut *model;
             let step = panics::catch(name, move || (handler.call)(state, delivery))
                 .map_err(ApplyError::Final)?;

@@ -169,10 +169,10 @@ impl<'a> OpenRecord<'a> {
         call.event.iter_mut().for_each(|event| event.outgoing = Some(Arc::clone(&outgoing)));
         let mut context =
             SagaContext { message: call.message.clone(), outgoing, changes: Vec::new() };
-        let (state_in, context_in, call_in) = (&mut *state, &mut context, &call);
-        let step =
-            panics::catch(name, move || (handler.call)(state_in, call_in, context_in)).flatten();
-        self.services().finish_handler(&self.worker.runner.actor, name, step).await?;
+        let actor = &self.worker.runner.actor;
+        self.services()
+            .call_handler(actor, name, || (handler.call)(&mut *state, &call, &mut context))
+            .await?;
 
         let effects = context.outgoing.close()?;
         if call.refused.is_none() {

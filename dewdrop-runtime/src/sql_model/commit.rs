@@ -92,7 +92,7 @@ impl Transactional for SqlModel {
         let mut session = self.begin(Access::Write, host.services().settings.lease).await?;
         session.lock_slot(SETUP, SETUP).await?;
         let before = session.table_names().await?;
-        self.run_lifecycle_handlers(host, &mut *session, |definition| &definition.setups).await?;
+        self.run_lifecycle_handlers(host, &mut *session, &self.definition().setups).await?;
         let mut tables = session.table_names().await?;
         tables.retain(|name| !before.contains(name));
         session.check_new_tables().await?;
@@ -149,7 +149,7 @@ impl Transactional for SqlModel {
         for &(runner, position) in to {
             runner.state.update_in(&mut *session, |state| rewind_to(state, position)).await?;
         }
-        self.run_lifecycle_handlers(host, &mut *session, |definition| &definition.resets).await?;
+        self.run_lifecycle_handlers(host, &mut *session, &self.definition().resets).await?;
         for change in obsolete {
             session.change_slot(change).await?;
         }

@@ -3,20 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::calls::{EventCall, LifecycleCall, LifecycleHandlers, SqlQueryCall};
+use super::calls::Call;
 use crate::config::processor::Retry;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::{Host, MessageContext, QueryContext};
-use crate::handler::query::{QueryHandler, TypedQueryHandler};
+use crate::handler::context::{EventContext, Host, MessageContext, QueryContext};
+use crate::handler::query::{Answer, QueryHandler, TypedQueryHandler};
 use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::downcast;
 use crate::message::metadata::Metadata;
 use crate::processor::consumer::WorkError;
-use crate::processor::definition::ProcessorDefinition;
+use crate::processor::definition::{LifecycleHandler, ProcessorDefinition, ProcessorHandler};
 use crate::processor::handlers::{HandlerSet, intercepted, lifecycle_context, sent_from};
 use crate::store::Store;
 use crate::store::session::{Access, Session};
+use crate::telemetry::EVENTS;
 use crate::work::item::Work;
 use crate::work::timers::Timer;
 
@@ -48,11 +49,14 @@ impl SqlModel {
         &self,
         host: &Arc<dyn Host>,
         session: &mut dyn Session,
-        handlers: LifecycleHandlers,
+        handlers: &[LifecycleHandler],
     ) -> Result<(), Error> {
-        let calls = 0..handlers(self.definition()).len();
-        let calls =
-            calls.map(|index| LifecycleCall(handlers, index, lifecycle_context(host))).collect();
+        let call = |LifecycleHandler { info, call }: &LifecycleHandler| Call {
+            name: info.name,
+            handler: *call,
+            arguments: lifecycle_context(host),
+        };
+        let calls = handlers.iter().map(call).collect();
         self.run(host.services(), session, &calls).await?.map(drop).map_err(|(_, error)| error)
     }
 
@@ -64,8 +68,14 @@ impl SqlModel {
     ) -> Result<A, Error> {
         let answer = downcast::<TypedQueryHandler<Q, A>>(&*handler.typed)?.answer;
         let services = Arc::clone(context.host.services());
-        let calls: Arc<[_]> =
-            Arc::new([SqlQueryCall { name: handler.info.name, answer, query, context }]);
+        let call = Call {
+            name: handler.info.name,
+            handler: |model, (answer, query, context): &(Answer<Q, A>, Arc<Q>, _), lent| {
+                answer(model, query, context, lent)
+            },
+            arguments: (answer, query, context),
+        };
+        let calls: Arc<[_]> = Arc::new([call]);
         let mut session = self.begin(Access::Read, services.settings.handler_timeout).await?;
         let outcome = self.run(&services, &mut *session, &calls).await?;
         session.roll_back().await?;
@@ -82,9 +92,10 @@ impl SqlModel {
         let services = host.services();
         let calls_of = |work: usize, event: &AnyEvent, message: MessageContext| {
             let is_replay = works[work].is_replay;
-            let call = |(index, handler)| {
-                let context = self.handlers.context(&message, event, handler, is_replay);
-                EventCall { handler: index, context, work }
+            let call = |handler: &ProcessorHandler| {
+                let arguments = self.handlers.context(&message, event, handler, is_replay);
+                let call = Call { name: handler.info.name, handler: handler.call, arguments };
+                (call, (work, handler.retry))
             };
             self.handlers.of(event, is_replay).map(call).collect::<Vec<_>>()
         };
@@ -101,26 +112,18 @@ impl SqlModel {
             let each = started.elapsed() / u32::try_from(events.len().max(1)).unwrap_or(u32::MAX);
             let failure = timers.is_err().then_some(ErrorKind::Handler);
             for (_, event) in events.iter().filter(|_| failure.is_none() || works.len() == 1) {
-                crate::telemetry::EVENTS.record_time(
-                    services.catalog.label_of(event.kind()),
-                    each,
-                    failure,
-                );
+                EVENTS.record_time(services.catalog.label_of(event.kind()), each, failure);
             }
             return timers;
         }
         let mut timers = Vec::new();
         for (at, event) in events {
-            let retry = self.handlers.of(event, false).next().map(|(_, first)| first.retry);
-            let delivered = intercepted(
-                host,
-                &self.handlers.actor,
-                event,
-                retry.unwrap_or_default(),
-                |message| {
-                    self.run_handlers(services, session, works, calls_of(at, event, message).into())
-                },
-            );
+            let retry = self.handlers.of(event, false).next().map(|first| first.retry);
+            let retry = retry.unwrap_or_default();
+            let actor = &self.handlers.actor;
+            let delivered = intercepted(host, actor, event, retry, |message| {
+                self.run_handlers(services, session, works, calls_of(at, event, message))
+            });
             match delivered.await {
                 Err(WorkError::Failed { error, retry, .. }) => {
                     return Err(WorkError::Failed { error, retry, at });
@@ -131,27 +134,26 @@ impl SqlModel {
         Ok(timers)
     }
 
+    /// Each call comes with the index of its work, and how its handler is retried.
     async fn run_handlers(
         &self,
         services: &Services,
         session: &mut dyn Session,
         works: &[Work],
-        calls: Arc<[EventCall]>,
+        calls: Vec<(Call<EventContext, ()>, (usize, Retry))>,
     ) -> Result<Vec<Timer>, WorkError> {
-        let blame = |call: &EventCall, error| {
-            let retry = self.definition().event_handlers[call.handler].retry;
-            WorkError::Failed { error, retry, at: call.work }
+        let (calls, origins): (Vec<_>, Vec<_>) = calls.into_iter().unzip();
+        let calls = Arc::from(calls);
+        let blame = |call: usize, error| {
+            let (at, retry) = origins[call];
+            WorkError::Failed { error, retry, at }
         };
         let outcome = self.run(services, session, &calls).await;
-        outcome
-            .map_err(|error| suspect(works, error))?
-            .map_err(|(at, error)| blame(&calls[at], error))?;
+        outcome.map_err(|error| suspect(works, error))?.map_err(|(at, error)| blame(at, error))?;
         let mut timers = Vec::new();
-        for (rank, call) in calls.iter().enumerate() {
-            let sent =
-                sent_from(&call.context, &works[call.work].sequence, rank, crate::random::id);
-            let sent = sent.map_err(|error| blame(call, error))?;
-            timers.extend(sent);
+        for (rank, (call, &(work, _))) in calls.iter().zip(&origins).enumerate() {
+            let sent = sent_from(&call.arguments, &works[work].sequence, rank, crate::random::id);
+            timers.extend(sent.map_err(|error| blame(rank, error))?);
         }
         Ok(timers)
     }

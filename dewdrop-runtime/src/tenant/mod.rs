@@ -158,7 +158,7 @@ impl Tenant {
             .transpose()
     }
 
-    pub(crate) fn processors(&self) -> Vec<&'static str> {
+    pub(crate) fn processors(&self) -> Vec<String> {
         let names =
             |tenants: Arc<Tenants>| Some(tenants.contexts.of(&self.name)?.processors.clone());
         self.tenants.upgrade().and_then(names).unwrap_or_default()
@@ -170,21 +170,15 @@ impl Tenant {
             let handle = Arc::clone(self).enter().await?;
             let (host, services) = (Arc::clone(&handle) as _, &handle.engine.services);
             for runner in handle.engine.runners() {
-                let outcome = runner.catch_up(
-                    &host,
-                    runner.source.feed.head(),
-                    services.settings.clock.micros(),
-                );
-                if let Err(error) = outcome.await {
+                let now = services.settings.clock.micros();
+                if let Err(error) = runner.catch_up(&host, runner.source.feed.head(), now).await {
                     tracing::warn!(tenant = &*self.name, %error, "work is left in a deleted tenant");
                 }
             }
             Ok::<_, Error>(())
         };
-        if !matches!(
-            tokio::time::timeout(self.config.settings.handler_timeout, work).await,
-            Ok(Ok(()))
-        ) {
+        let outcome = tokio::time::timeout(self.config.settings.handler_timeout, work).await;
+        if !matches!(outcome, Ok(Ok(()))) {
             tracing::warn!(tenant = &*self.name, "a tenant is deleted before its work is done");
         }
     }

@@ -28,7 +28,7 @@ pub(crate) struct ContextContents {
     /// The events that it stores or handles.
     events: foldhash::HashSet<TypeId>,
     pub commands: Vec<CommandType>,
-    pub processors: Vec<&'static str>,
+    pub processors: Vec<String>,
 }
 
 impl ContextContents {
@@ -46,7 +46,7 @@ impl ContextContents {
             types: types.chain(registry.aggregates.iter().map(|one| one.aggregate)).collect(),
             events: registry.event_types().map(|event| event.id).collect(),
             commands,
-            processors: registry.processor_names().map(|(name, _)| name).collect(),
+            processors: registry.processor_names().map(|(name, _)| name.to_owned()).collect(),
         }
     }
 }

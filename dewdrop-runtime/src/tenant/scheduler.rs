@@ -72,18 +72,17 @@ impl Tenant {
     }
 
     async fn idle_then_work(self: &Arc<Self>, permits: &ActivePermits) -> Result<(), Error> {
-        let opening = async {
-            // A call does not wait for the turn of its tenant's first visit.
-            tokio::select! {
-                visit = permits.visits.acquire(), if self.opened().is_none() => self.open().await.map(|handle| (handle, drop(visit))),
-                () = self.wanted.notified(), if self.opened().is_none() => {
-                    self.wanted.notify_one();
-                    self.open().await.map(|handle| (handle, ()))
-                }
-                else => self.open().await.map(|handle| (handle, ())),
+        // A call does not wait for the turn of its tenant's first visit.
+        let visit = tokio::select! {
+            visit = permits.visits.acquire(), if self.opened().is_none() => Some(visit),
+            () = self.wanted.notified(), if self.opened().is_none() => {
+                self.wanted.notify_one();
+                None
             }
+            else => None,
         };
-        let (handle, ()) = opening.await?;
+        let handle = self.open().await?;
+        drop(visit);
         if handle.engine.check_intact().is_err() {
             // Its calls say why, and it has no more work on this node.
             return std::future::pending().await;
