@@ -1,14 +1,19 @@
 //! A handler's signature: parsed, checked, and turned into a call.
 
+mod generate;
+mod validate;
+
 use proc_macro2::{Span, TokenStream, TokenTree};
-use quote::{ToTokens, format_ident, quote, quote_spanned};
+use quote::{ToTokens, quote};
 use syn::spanned::Spanned;
 use syn::visit_mut::{self, VisitMut};
 use syn::{
-    Attribute, FnArg, Ident, ImplItem, ItemFn, ItemImpl, ReceiverKind, ReturnType, Signature, Type,
-    parse_quote, parse_quote_spanned,
+    Attribute, FnArg, Ident, ImplItem, ItemFn, ItemImpl, ReturnType, Signature, Type, parse_quote,
+    parse_quote_spanned,
 };
 
+pub use self::validate::drop_rivals;
+use self::validate::{check_loans, check_receiver, message_type};
 use super::item::{conditions, take};
 use super::report::Report;
 use super::written;
@@ -71,36 +76,6 @@ pub fn uses_database(block: &ItemImpl) -> bool {
     block.items.iter().any(|item| {
         matches!(item, ImplItem::Fn(method) if method.attrs.iter().any(is_marker) && method.sig.inputs.iter().any(is_database))
     })
-}
-
-fn check_loans(parameters: &[Type], signature: &Signature, shape: &Shape, report: &mut Report) {
-    for (index, (ty, (loan, database))) in
-        parameters.iter().filter_map(|ty| Some((ty, loan_in(ty)?))).enumerate()
-    {
-        let advice = match (loan, shape.loan) {
-            (Loan::Saga, wanted) if wanted != loan => "only a saga's handlers get this",
-            (Loan::Transaction, Loan::Connection) => {
-                "a query handler only reads; take `&SqliteConnection` or `&PostgresConnection`"
-            }
-            (Loan::Connection, Loan::Transaction) => {
-                "this handler writes; take `&SqliteTransaction` or `&PostgresTransaction`"
-            }
-            (_, wanted) if wanted != loan => {
-                "only the handlers of a `#[read_model]` get a database"
-            }
-            _ if index > 0 => "a handler takes only one of these",
-            (Loan::Saga, _) if reference(ty).is_none() => "take it as `&mut SagaContext`",
-            (Loan::Saga, _) => continue,
-            _ if reference(ty).is_none_or(|reference| reference.mutability.is_some()) => {
-                "take it by shared reference"
-            }
-            _ if database == Some("Sqlite") && signature.asyncness.is_some() => {
-                "SQLite blocks, so this handler runs on a thread of its own; remove `async`"
-            }
-            _ => continue,
-        };
-        report.error(ty, advice);
-    }
 }
 
 pub struct Handler {
@@ -194,27 +169,6 @@ fn sent_in(tokens: TokenStream, is_argument: bool) -> Vec<String> {
     names
 }
 
-fn check_receiver(signature: &Signature, shape: &Shape, report: &mut Report) {
-    let is_mutable = signature.receiver().and_then(|receiver| match &receiver.kind {
-        ReceiverKind::Reference(_, _, mutability) => Some(mutability.is_some()),
-        ReceiverKind::Typed(_, ty) => reference(ty).map(|reference| reference.mutability.is_some()),
-        _ => None,
-    });
-    let advice = match (shape.is_mutable, is_mutable) {
-        // A handler that changes nothing may well take `&self`.
-        (true, Some(_)) | (false, Some(false)) => return,
-        (true, None) => "takes `&mut self`",
-        (false, _) if shape.marker == "event_handler" => {
-            "takes `&self` here: a processor or a SQL read model moves between nodes, so it keeps no state in its fields"
-        }
-        (false, _) => "takes `&self`; only event handlers change state",
-    };
-    let place = signature
-        .receiver()
-        .map_or_else(|| signature.ident.to_token_stream(), ToTokens::to_token_stream);
-    report.error(place, format!("a method with `#[{}]` {advice}", shape.marker));
-}
-
 fn reference(ty: &Type) -> Option<&syn::TypeReference> {
     match ty {
         Type::Reference(reference) => Some(reference),
@@ -303,106 +257,6 @@ impl Handler {
             },
         })
     }
-
-    /// Its `HandlerInfo`.
-    pub fn info(&self) -> TokenStream {
-        let (label, context, sends) = (&self.label, &self.context, &self.sends);
-        let extracted = self.parameters.iter().filter(|ty| loan_in(ty).is_none());
-        let needs = extracted.map(|ty| quote!(<#ty as __p::Parameter<#context>>::need()));
-        let database = self
-            .parameters
-            .iter()
-            .find_map(|ty| loan_in(ty)?.1)
-            .map(|kind| format_ident!("{kind}"));
-        let database = super::optional(database.map(|kind| quote!(__p::Dialect::#kind)));
-        quote! {
-            __p::HandlerInfo { name: ::core::concat!(::core::module_path!(), "::", #label), needs: ::std::vec![#(#needs),*], database: #database, sends: &[#(#sends),*] }
-        }
-    }
-
-    pub fn parameter_named(&self, name: &str) -> Option<&Type> {
-        self.parameters.iter().find(|ty| is_named(ty, name))
-    }
-
-    /// Gives `__lent` the type that the handler takes. It comes before any `async` block.
-    pub fn borrow(&self) -> Option<TokenStream> {
-        let lent = &reference(self.parameters.iter().find(|ty| loan_in(ty).is_some())?)?.elem;
-        Some(quote!(let __lent = __p::lent::<#lent>(__lent)?;))
-    }
-
-    pub fn takes_parameters(&self) -> bool {
-        !self.parameters.is_empty()
-    }
-
-    /// The call, with `leading` arguments and then those that come from `__context`.
-    pub fn call(&self, leading: TokenStream) -> TokenStream {
-        let (path, context) = (&self.path, &self.context);
-        let names: Vec<_> =
-            (0..self.parameters.len()).map(|index| format_ident!("__argument{index}")).collect();
-        let values = self.parameters.iter().map(|ty| match loan_in(ty) {
-            Some(_) => quote!(__lent),
-            None => quote!(<#ty as __p::Parameter<#context>>::extract(__context)?),
-        });
-        let wait = self.is_async.then(|| quote!(.await));
-        quote!({
-            #(let #names = #values;)*
-            #path(#leading #(, #names)*) #wait
-        })
-    }
-
-    /// A `Result<MaybeAsync>` from `body`, which gives a `Result` and may hold [`Handler::call`].
-    pub fn step(&self, body: TokenStream) -> TokenStream {
-        if self.is_async {
-            quote_spanned!(self.name.span()=> ::core::result::Result::Ok(__p::MaybeAsync::pending(async move { #body })))
-        } else {
-            quote!(::core::result::Result::map({ #body }, __p::MaybeAsync::Ready))
-        }
-    }
-}
-
-fn message_type(
-    first: Option<Type>,
-    kind: &str,
-    name: &Ident,
-    report: &mut Report,
-) -> Option<Type> {
-    let Some(ty) = first else {
-        report.error(
-            name,
-            format!("this handler needs its {kind} as the first parameter, by reference"),
-        );
-        return None;
-    };
-    let message = reference(&ty).map_or(&ty, |reference| &reference.elem).clone();
-    let contexts = ["CommandContext", "EventContext", "QueryContext", "Inject"];
-    if contexts.iter().any(|name| is_named(&ty, name)) || loan_in(&ty).is_some() {
-        report.error(&ty, format!("the {kind} comes first, and this after it"));
-        return None;
-    }
-    if reference(&ty).is_none_or(|reference| reference.mutability.is_some()) {
-        report.error(&ty, format!("take the {kind} by shared reference: `&{}`", written(&message)));
-    }
-    Some(message)
-}
-
-/// Reports a second handler for one message, and drops it.
-pub fn drop_rivals<T>(handlers: &mut Vec<(Handler, T)>, report: &mut Report) {
-    let mut taken: Vec<(String, Ident)> = Vec::new();
-    handlers.retain(|(handler, _)| {
-        let key = format!("{} {}", handler.conditions, written(&handler.message));
-        if let Some((_, first)) = taken.iter().find(|(other, _)| *other == key) {
-            report.error(
-                &handler.message,
-                format!(
-                    "`{first}` handles `{}` already; keep one handler",
-                    written(&handler.message)
-                ),
-            );
-            return false;
-        }
-        taken.push((key, handler.name.clone()));
-        true
-    });
 }
 
 /// Rewrites a type from a signature so that it means the same outside it.
