@@ -9,7 +9,7 @@ use syn::spanned::Spanned;
 use syn::{ImplItem, ItemImpl, ItemStruct, LitStr, Type};
 
 use crate::event_handler::{self, EventHandler};
-use crate::support::derives::{self, Form};
+use crate::message::{self, Form};
 use crate::support::item::is_named;
 use crate::support::report::{Report, placeholder};
 use crate::support::{fields, optional, register, source_hash};
@@ -113,7 +113,7 @@ fn snapshots(options: &Options, item: &mut ItemStruct, report: &mut Report) -> O
     let version = options.snapshot_version.map_or(0, |version| *version);
     let (aggregate, every, hash) =
         (item.ident.clone(), *every, source_hash(quote!(#version #item)));
-    derives::add(item, Form::State, &options.skip_derive, report);
+    message::add(item, Form::State, &options.skip_derive, report);
     Some(quote! {
         __definition.snapshot::<#aggregate>(#every);
         __definition.depend_on(#hash);

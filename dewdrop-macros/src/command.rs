@@ -6,11 +6,11 @@ use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
-use syn::{Ident, ItemStruct, Path, parse_quote};
+use syn::{Ident, ItemStruct, Path};
 
-use crate::support::derives::{self, Form, mentions};
+use crate::message::{self, Form, rules};
+use crate::support::fields;
 use crate::support::report::{Report, placeholder};
-use crate::support::{dewdrop_name, fields};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -28,7 +28,7 @@ pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) 
             .error(mode, "expected `validate = manual`; without it, rules run before the handler");
     }
     let id = fields::id(item, "aggregate_id", report);
-    derives::add(item, Form::Message, &options.skip_derive, report);
+    message::add(item, Form::Message, &options.skip_derive, report);
     let rules = rules(item, report);
     let command = &item.ident;
     let kind = quote!(command::<#command>());
@@ -78,48 +78,5 @@ pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) 
         #rules
         #exposed
         #accessors
-    }
-}
-
-/// Hands the `#[validate]` attributes to the `validator` crate.
-fn rules(item: &mut ItemStruct, report: &mut Report) -> TokenStream {
-    let command = item.ident.clone();
-    let is_rule = |attribute: &&syn::Attribute| attribute.path().is_ident("validate");
-    let first_rule = item
-        .attrs
-        .iter()
-        .chain(item.fields.iter().flat_map(|field| &field.attrs))
-        .find(is_rule)
-        .cloned();
-    let Some(first_rule) = first_rule else { return quote!(impl __p::Rules for #command {}) };
-    if !cfg!(feature = "validation") {
-        item.attrs.retain(|attribute| !is_rule(&attribute));
-        item.fields
-            .iter_mut()
-            .for_each(|field| field.attrs.retain(|attribute| !is_rule(&attribute)));
-        let error = placeholder(
-            first_rule.span(),
-            "`#[validate]` needs the cargo feature `validation` of `dewdrop`",
-        );
-        return quote!(#error; impl __p::Rules for #command {});
-    }
-    if !mentions(&item.attrs, "derive", "Validate") {
-        let dewdrop = Ident::new(&dewdrop_name(), proc_macro2::Span::call_site());
-        let validator = format!("::{dewdrop}::validator");
-        item.attrs.insert(0, parse_quote!(#[derive(::#dewdrop::validator::Validate)]));
-        item.attrs.push(parse_quote!(#[validate(crate = #validator)]));
-        if item.fields.iter().any(|field| mentions(&field.attrs, "validate", "nested")) {
-            // That derive calls the trait's method without importing the trait.
-            report
-                .imports
-                .extend(quote!(#[allow(unused_imports)] use ::#dewdrop::validator::Validate as _;));
-        }
-    }
-    quote! {
-        impl __p::Rules for #command {
-            fn broken_rules(&self) -> __d::Validator {
-                __p::broken_rules(self, <Self as __d::Command>::FIELDS)
-            }
-        }
     }
 }

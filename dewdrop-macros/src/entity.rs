@@ -9,7 +9,7 @@ use syn::spanned::Spanned;
 use syn::{Ident, ItemImpl, ItemStruct, Path, Type, parse_quote};
 
 use crate::aggregate::{Addition, PURE};
-use crate::support::derives::{self, Form};
+use crate::message::{self, Form};
 use crate::support::handler::Handler;
 use crate::support::item::take;
 use crate::support::report::{Report, placeholder};
@@ -54,7 +54,7 @@ pub fn expand_struct(
         }
     };
     // The macro cannot see whether the aggregate is snapshotted.
-    derives::add(item, Form::State, &options.skip_derive, report);
+    message::add(item, Form::State, &options.skip_derive, report);
     let name = entity.unraw().to_string();
     quote! {
         impl __p::Entity for #entity {

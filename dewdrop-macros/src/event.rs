@@ -8,7 +8,7 @@ use syn::ItemStruct;
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 
-use crate::support::derives::{self, Form};
+use crate::message::{self, Form};
 use crate::support::report::Report;
 use crate::support::{fields, optional, register, source_hash};
 
@@ -57,7 +57,7 @@ pub fn expand(
         report.error_at(publishable.span(), "`publishable` is for an exposed event; add `expose`");
     }
     let id = fields::id(item, "aggregate_id", report);
-    derives::add(item, Form::Message, &options.skip_derive, report);
+    message::add(item, Form::Message, &options.skip_derive, report);
     let event = &item.ident;
     let name = options.name.map_or_else(|| event.unraw().to_string(), |name| name.value());
     let is_publishable = optional(options.publishable.map(|publishable| *publishable));
@@ -110,7 +110,7 @@ pub fn expand_shape(
     let options: ShapeOptions = report.options(options);
     // An old event's struct can be kept as it was, marker included.
     fields::id(item, "aggregate_id", report);
-    derives::add(item, Form::Message, &options.skip_derive, report);
+    message::add(item, Form::Message, &options.skip_derive, report);
     TokenStream::new()
 }
 

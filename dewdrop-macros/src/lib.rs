@@ -13,6 +13,7 @@ mod entity;
 mod event;
 mod event_handler;
 mod expose;
+mod message;
 mod processor;
 mod query;
 mod read_model;

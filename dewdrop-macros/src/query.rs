@@ -8,7 +8,7 @@ use syn::spanned::Spanned;
 use syn::{ItemImpl, ItemStruct};
 
 use crate::expose;
-use crate::support::derives::{self, Form};
+use crate::message::{self, Form};
 use crate::support::handler::{self, Handler, Loan, Shape};
 use crate::support::report::Report;
 use crate::support::{fail_at, fields, written};
@@ -32,7 +32,7 @@ struct Options {
 pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) -> TokenStream {
     let options: Options = report.options(options);
     let id = fields::id(item, "aggregate_id", report);
-    derives::add(item, Form::Message, &options.skip_derive, report);
+    message::add(item, Form::Message, &options.skip_derive, report);
     let query = &item.ident;
     let exposed = expose::expand(options.expose, None, item, &quote!(query::<#query>()), report)
         .unwrap_or_default();

@@ -7,8 +7,8 @@ use quote::quote;
 use syn::ext::IdentExt;
 use syn::{Attribute, Ident, ItemImpl, ItemStruct, LitStr};
 
+use crate::message::{self, Form};
 use crate::processor::{self, field_text, retry};
-use crate::support::derives::{self, Form};
 use crate::support::handler::{self, Handler, Loan, Shape};
 use crate::support::report::Report;
 use crate::support::{fail_at, optional, register, written};
@@ -57,7 +57,7 @@ pub fn expand_struct(
 ) -> TokenStream {
     let Options { name, segments, start, skip_derive } = report.options(options);
     let (streams, named) = processor::streams(item, report);
-    derives::add(item, Form::State, &skip_derive, report);
+    message::add(item, Form::State, &skip_derive, report);
     let saga = &item.ident;
     let spec = processor::Options { name, segments, start, sequence_by: None }
         .spec(saga, &streams, false, report);

@@ -1,6 +1,5 @@
 //! What the attributes share.
 
-pub mod derives;
 pub mod fields;
 pub mod handler;
 pub mod item;
