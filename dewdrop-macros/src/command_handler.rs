@@ -5,14 +5,14 @@ use darling::util::Flag;
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{ItemFn, ItemImpl, Type};
+use syn::{ItemImpl, Type};
 
-use crate::aggregate::Addition;
+use crate::aggregate::definition::Addition;
 use crate::entity;
 use crate::support::handler::{self, Handler, Loan, Shape};
 use crate::support::report::Report;
 
-const SHAPE: Shape = Shape {
+pub const SHAPE: Shape = Shape {
     marker: "command_handler",
     is_mutable: false,
     message: Some("command"),
@@ -23,21 +23,9 @@ const SHAPE: Shape = Shape {
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
-struct Options {
+pub struct Options {
     init: Flag,
     create_if_missing: Flag,
-}
-
-pub fn expand_function(
-    options: TokenStream,
-    item: &mut ItemFn,
-    report: &mut Report,
-) -> TokenStream {
-    let options: Options = report.options(options);
-    let Some(handler) = handler::function(item, &SHAPE, report) else { return TokenStream::new() };
-    let mut addition = Addition::to(handler.owner.clone());
-    add(&handler, &options, false, &mut addition, report);
-    addition.finish(quote!(Function))
 }
 
 /// Adds the block's command handlers, which are an entity's if `is_entity`.
@@ -55,7 +43,7 @@ pub fn add_methods(
     }
 }
 
-fn add(
+pub fn add(
     handler: &Handler,
     options: &Options,
     is_entity: bool,

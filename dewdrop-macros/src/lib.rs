@@ -16,7 +16,9 @@ mod expose;
 mod message;
 mod processor;
 mod query;
+mod query_handler;
 mod read_model;
+mod retry;
 mod saga;
 mod stream;
 mod support;
@@ -106,7 +108,7 @@ pub fn query(options: TokenStream, item: TokenStream) -> TokenStream {
 #[proc_macro_attribute]
 pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
     let as_method = "`#[command_handler]` on a method needs `#[aggregate]` on its `impl` block";
-    on_function(as_method, options, item, command_handler::expand_function)
+    on_function(as_method, options, item, aggregate::expand_function)
 }
 
 #[proc_macro_attribute]

@@ -1,28 +1,17 @@
-//! `#[stream]` and `#[stream_start_position]`
+//! `#[stream]`
 
 use darling::FromMeta;
 use darling::ast::NestedMeta;
 use darling::util::SpannedValue;
 use proc_macro2::TokenStream;
 use quote::quote;
-use syn::spanned::Spanned;
-use syn::{Attribute, Ident, ItemImpl, LitStr, Meta, Path};
+use syn::{Attribute, Ident, LitStr, Meta, Path};
 
 use crate::aggregate::dash_advice;
 use crate::event;
-use crate::support::handler::{self, Handler, Loan, Shape};
 use crate::support::item::is_named;
+use crate::support::optional;
 use crate::support::report::Report;
-use crate::support::{fail_at, optional};
-
-const START_POSITION: Shape = Shape {
-    marker: "stream_start_position",
-    is_mutable: false,
-    message: None,
-    must_be_sync: None,
-    context: "QueryContext",
-    loan: Loan::None,
-};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -33,13 +22,6 @@ struct StreamOptions {
     direction: Option<Ident>,
     limit: Option<SpannedValue<usize>>,
     context: Option<String>,
-}
-
-#[derive(Default, FromMeta)]
-#[darling(default)]
-struct StartOptions {
-    name: Option<LitStr>,
-    stream_type: Option<Ident>,
 }
 
 pub struct Stream {
@@ -104,7 +86,7 @@ pub fn move_below(options: TokenStream, item: TokenStream) -> TokenStream {
 }
 
 /// Separates a leading Rust type from the options.
-fn split<T: FromMeta>(marker: &Attribute, report: &mut Report) -> Option<(Option<Path>, T)> {
+pub fn split<T: FromMeta>(marker: &Attribute, report: &mut Report) -> Option<(Option<Path>, T)> {
     let arguments = report.arguments(marker);
     let list = report.list(arguments)?;
     match list.split_first() {
@@ -116,7 +98,7 @@ fn split<T: FromMeta>(marker: &Attribute, report: &mut Report) -> Option<(Option
 }
 
 /// An expression for the stream's name and `StreamType`.
-fn identity(
+pub fn identity(
     marker: &Attribute,
     source: Option<&Path>,
     name: Option<LitStr>,
@@ -158,53 +140,4 @@ fn identity(
     };
     let stream_type = stream_type.map_or_else(|| quote!(Category), |kind| quote!(#kind));
     Some(quote!((#name, __p::StreamType::#stream_type)))
-}
-
-/// The statements that add a block's start positions to `__definition`.
-pub fn expand_start_positions(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
-    let (mut statements, mut taken) = (TokenStream::new(), Vec::new());
-    for (handler, marker) in handler::methods(block, &START_POSITION, report) {
-        let Some((source, options)) = split::<StartOptions>(&marker, report) else { continue };
-        let Some(identity) =
-            identity(&marker, source.as_ref(), options.name, options.stream_type, report)
-        else {
-            continue;
-        };
-        let key = format!("{} {identity}", handler.conditions);
-        if taken.contains(&key) {
-            report.error(&marker, "this stream has a start position already; keep one");
-        } else if handler.is_sound {
-            statements.extend(install(&handler, &marker, &identity));
-        }
-        taken.push(key);
-    }
-    statements
-}
-
-fn install(handler: &Handler, marker: &Attribute, identity: &TokenStream) -> TokenStream {
-    let Handler { owner, output, conditions, .. } = handler;
-    let fail = fail_at(
-        marker.meta.span(),
-        "no `#[stream]` of this model has this `name` and `stream_type`; make them match one",
-    );
-    let (info, call) = (handler.info(), handler.call(quote!(__model)));
-    let step = handler.step(quote!(<#output as __p::StartPosition>::into_outcome(#call)));
-    quote! {
-        #conditions
-        {
-            const STREAM: (&str, __p::StreamType) = #identity;
-            const _: () = if !__p::StreamSpec::any_is(<#owner as __p::ReadModel>::STREAMS, ::core::option::Option::Some(STREAM.0), STREAM.1) {
-                #fail
-            };
-            __definition.start_positions.push(__p::StartPositionHandler {
-                info: #info,
-                name: STREAM.0,
-                stream_type: STREAM.1,
-                call: |__model, __context| {
-                    let __model = __p::downcast::<#owner>(__model)?;
-                    #step
-                },
-            });
-        }
-    }
 }

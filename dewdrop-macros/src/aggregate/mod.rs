@@ -1,19 +1,22 @@
 //! `#[aggregate]`
 
+mod block;
+pub mod definition;
+mod function;
+mod members;
+
 use darling::FromMeta;
 use darling::util::{Flag, PathList, SpannedValue};
 use proc_macro2::{Span, TokenStream};
-use quote::{quote, quote_spanned};
+use quote::quote;
 use syn::ext::IdentExt;
-use syn::spanned::Spanned;
-use syn::{ImplItem, ItemImpl, ItemStruct, LitStr, Type};
+use syn::{ItemStruct, LitStr};
 
-use crate::event_handler::{self, EventHandler};
+pub use self::block::expand_block;
+pub use self::function::expand_function;
 use crate::message::{self, Form};
-use crate::support::item::is_named;
 use crate::support::report::{Report, placeholder};
 use crate::support::{fields, optional, register, source_hash};
-use crate::{command_handler, entity};
 
 const NAME_BYTES: usize = 128;
 
@@ -43,7 +46,7 @@ pub fn expand_struct(
     );
     check_name(&name, name_span, report);
     let snapshots = snapshots(&options, item, report);
-    let (members, member_hashes) = entity::expand_members(item, report);
+    let (members, member_hashes) = members::expand_members(item, report);
     let (id_type, id_field, id_place) = match fields::id(item, "aggregate_id", report) {
         Some(fields::Field { member, name, ty, .. }) => {
             (quote!(#ty), name, quote!(__state.#member))
@@ -136,70 +139,4 @@ pub fn dash_advice(name: &str) -> String {
         "a stream's category ends at its first dash, so a name cannot hold one; write `{}`",
         name.replace('-', "_")
     )
-}
-
-pub fn expand_block(
-    options: TokenStream,
-    block: &mut ItemImpl,
-    report: &mut Report,
-) -> TokenStream {
-    report.no_options(options, "options go on the struct's `#[aggregate]`, not on the block's");
-    let mut addition = Addition::to((*block.self_ty).clone());
-    addition.depend_on(block);
-    command_handler::add_methods(block, false, &mut addition, report);
-    for parsed in event_handler::methods(block, Some(PURE), report) {
-        let (conditions, handler) =
-            (&parsed.handler.conditions, parsed.expand(addition.event_type(&parsed)));
-        addition.statements.extend(quote!(#conditions __definition.event_handlers.push(#handler);));
-    }
-    addition.finish(quote!(Block))
-}
-
-/// What one block or function adds to an aggregate.
-pub struct Addition {
-    pub aggregate: Type,
-    pub items: TokenStream,
-    /// These change `__definition`.
-    pub statements: TokenStream,
-}
-
-impl Addition {
-    pub fn to(aggregate: Type) -> Self {
-        Self { aggregate, items: TokenStream::new(), statements: TokenStream::new() }
-    }
-
-    /// Outdates snapshots when anything in the block changes but its command handlers: an event
-    /// handler may call any other method.
-    pub fn depend_on(&mut self, block: &ItemImpl) {
-        let decides = |item: &ImplItem| matches!(item, ImplItem::Fn(method) if method.attrs.iter().any(|attribute| is_named(attribute, "command_handler")));
-        let items = block.items.iter().filter(|item| !decides(item));
-        let hash = source_hash(quote!(#(#items)*));
-        self.statements.extend(quote!(__definition.depend_on(#hash);));
-    }
-
-    /// The handled event's type, checked against the aggregate's id.
-    pub fn event_type(&self, parsed: &EventHandler) -> TokenStream {
-        let (aggregate, event) = (&self.aggregate, &parsed.handler.message);
-        let inferred = quote_spanned!(event.span()=> _);
-        quote!(__p::EventType::of_aggregate::<#event, #inferred, <#aggregate as __d::Aggregate>::Id>())
-    }
-
-    pub fn finish(self, role: TokenStream) -> TokenStream {
-        let Self { aggregate, items, statements } = self;
-        let registration = register(
-            &aggregate,
-            quote!(#role(|__registry| {
-                let _ = ::core::marker::PhantomData::<<#aggregate as __d::Aggregate>::Id>;
-                let ::core::option::Option::Some(__definition) = __registry.aggregate::<#aggregate>() else { return };
-                #statements
-            })),
-        );
-        // A local type in the trait's parameters lets it be implemented for another crate's command.
-        quote! {
-            #[allow(dead_code)]
-            pub struct __Handler;
-            #items
-            #registration
-        }
-    }
 }

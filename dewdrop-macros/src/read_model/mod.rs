@@ -1,18 +1,21 @@
 //! `#[read_model]`
 
+mod block;
+mod start_position;
+
 use darling::FromMeta;
 use darling::util::{Flag, SpannedValue};
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::spanned::Spanned;
-use syn::{ItemImpl, ItemStruct, LitStr};
+use syn::{ItemStruct, LitStr};
 
+pub use self::block::expand_block;
 use crate::support::fields::{self, Field};
-use crate::support::handler::{Loan, uses_database};
 use crate::support::item::take;
 use crate::support::report::{Report, placeholder};
 use crate::support::{duration, fail_at, register};
-use crate::{event_handler, processor, query, stream};
+use crate::{processor, stream};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -136,50 +139,5 @@ fn install_cache(model: &syn::Ident, Field { member, ty, conditions, .. }: &Fiel
             };
             __definition.cache(CACHE, |__model| ::core::result::Result::Ok(&mut __p::downcast_mut::<#model>(__model)?.#member));
         }
-    }
-}
-
-pub fn expand_block(
-    options: TokenStream,
-    block: &mut ItemImpl,
-    report: &mut Report,
-) -> TokenStream {
-    report.no_options(options, "options go on the struct's `#[read_model]`, not on the block's");
-    let model = block.self_ty.clone();
-    let is_sql = uses_database(block);
-    let (items, mut statements) = query::expand_handlers(block, report);
-    let mut table = processor::chores(block, "setup_handler", Loan::Transaction, report);
-    table.extend(processor::chores(block, "reset_handler", Loan::Transaction, report));
-    if is_sql {
-        let spec = quote!(<#model as __p::ReadModel>::SQL_SPEC);
-        table.extend(processor::reactions(block, &spec, Loan::Transaction, report));
-    }
-    statements.extend(quote!(let __processor = &mut __definition.sql; #table));
-    statements.extend(stream::expand_start_positions(block, report));
-    for parsed in event_handler::methods(block, None, report) {
-        if parsed.options.remove.is_present() {
-            report.error_at(
-                parsed.options.remove.span(),
-                "`remove` drops a cache's entry, so it goes on a handler of the cache",
-            );
-        }
-        let (event, conditions) = (&parsed.handler.message, &parsed.handler.conditions);
-        let handler = parsed.expand(quote!(__p::EventType::of::<#event>()));
-        statements.extend(quote!(#conditions __definition.event_handlers.push(#handler);));
-    }
-    let registration = register(
-        &model,
-        quote!(Block(|__registry| {
-            let _ = <#model as __p::ReadModel>::STREAMS;
-            let ::core::option::Option::Some(__definition) = __registry.read_model::<#model>() else { return };
-            #statements
-        })),
-    );
-    // A local type in the trait's parameters lets it be implemented for another crate's query.
-    quote! {
-        #[allow(dead_code)]
-        pub struct __Handler;
-        #items
-        #registration
     }
 }

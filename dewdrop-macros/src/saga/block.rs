@@ -1,26 +1,16 @@
-//! `#[saga]` and its handlers.
+//! `#[saga]` on an `impl` block, with its handlers of events, deadlines and rejections.
 
-use darling::FromMeta;
-use darling::util::{Flag, PathList, SpannedValue};
-use proc_macro2::TokenStream;
-use quote::quote;
-use syn::ext::IdentExt;
-use syn::{Attribute, Ident, ItemImpl, ItemStruct, LitStr};
-
-use crate::message::{self, Form};
-use crate::processor::{self, field_text, retry};
+use crate::processor::field_text;
+use crate::retry::retry;
 use crate::support::handler::{self, Handler, Loan, Shape};
 use crate::support::report::Report;
 use crate::support::{fail_at, optional, register, written};
-
-#[derive(Default, FromMeta)]
-#[darling(default)]
-struct Options {
-    name: Option<LitStr>,
-    segments: Option<SpannedValue<u32>>,
-    start: Option<Ident>,
-    skip_derive: PathList,
-}
+use darling::FromMeta;
+use darling::util::Flag;
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::ext::IdentExt;
+use syn::{Attribute, Ident, ItemImpl, LitStr};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -48,37 +38,6 @@ struct RejectionOptions {
     end: Flag,
     retry: Option<u32>,
     retry_delay: Option<LitStr>,
-}
-
-pub fn expand_struct(
-    options: TokenStream,
-    item: &mut ItemStruct,
-    report: &mut Report,
-) -> TokenStream {
-    let Options { name, segments, start, skip_derive } = report.options(options);
-    let (streams, named) = processor::streams(item, report);
-    message::add(item, Form::State, &skip_derive, report);
-    let saga = &item.ident;
-    let spec = processor::Options { name, segments, start, sequence_by: None }
-        .spec(saga, &streams, false, report);
-    let registration = register(
-        saga,
-        quote!(Component(|__registry| {
-            #[allow(unused_mut)]
-            let mut __definition = __p::SagaDefinition::new::<#saga>(
-                || ::std::boxed::Box::new(<#saga as ::core::default::Default>::default()),
-            );
-            #named
-            __registry.sagas.push(__definition);
-        })),
-    );
-    quote! {
-        impl __p::Saga for #saga {
-            const SPEC: __p::ProcessorSpec = #spec;
-        }
-        impl __d::Component for #saga {}
-        #registration
-    }
 }
 
 pub fn expand_block(
