@@ -92,7 +92,7 @@ pub fn expand_struct(
     // With no key at all, a map of it is refused in words that say so.
     let primary_type =
         primary_type.unwrap_or_else(|| quote!(impl<__K> __p::PrimaryKey<__K> for #cache {}));
-    let twins = check_twins(&foreign);
+    let type_checks = generate_type_checks(&foreign);
     quote! {
         use __p::PlainKey as _;
         impl __p::Cached for #cache {
@@ -107,7 +107,7 @@ pub fn expand_struct(
             }
 
             fn foreign_keys<K: __p::CacheKey>() -> ::std::vec::Vec<__p::ForeignKey<K, Self>> {
-                #twins
+                #type_checks
                 ::std::vec![#(#readers),*]
             }
 
@@ -134,14 +134,14 @@ fn expand_primary(cache: &Ident, Field { member, ty, .. }: &Field) -> (TokenStre
 }
 
 /// An event is checked against the first key that answers to its field, so the rest must match that.
-fn check_twins(keys: &[Key]) -> TokenStream {
+fn generate_type_checks(keys: &[Key]) -> TokenStream {
     let pairs = keys
         .iter()
         .enumerate()
         .flat_map(|(index, key)| keys[..index].iter().map(move |earlier| (earlier, key)));
-    let twins =
+    let type_checks =
         pairs.filter(|(earlier, key)| key.names.iter().any(|name| earlier.names.contains(name)));
-    twins
+    type_checks
         .map(|(earlier, key)| (&earlier.field.ty, &key.field.ty))
         .map(|(first, ty)| quote!(<#ty as __p::HoldsKey<#first>>::check();))
         .collect()

@@ -9,7 +9,7 @@ use syn::{ItemImpl, Type};
 
 use crate::aggregate::definition::Addition;
 use crate::entity;
-use crate::support::handler::{self, Handler, Loan, Shape};
+use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
 
 pub const SHAPE: Shape = Shape {
@@ -18,7 +18,7 @@ pub const SHAPE: Shape = Shape {
     message: Some("command"),
     must_be_sync: None,
     context: "CommandContext",
-    loan: Loan::None,
+    borrowed: Borrowed::None,
 };
 
 #[derive(Default, FromMeta)]
@@ -36,7 +36,7 @@ pub fn add_methods(
     report: &mut Report,
 ) {
     let mut handlers = handler::methods(block, &SHAPE, report);
-    handler::drop_rivals(&mut handlers, report);
+    handler::reject_duplicates(&mut handlers, report);
     for (handler, marker) in &handlers {
         let options = report.options_of(marker);
         add(handler, &options, is_entity, addition, report);
@@ -61,7 +61,7 @@ pub fn add(
             #output: __p::OutputOf<__R, __E>,
         {}
     });
-    if !handler.is_sound {
+    if !handler.is_valid {
         return;
     }
     let aggregate: &Type = &addition.aggregate;

@@ -43,7 +43,7 @@ pub fn expand(
     let hash = source_hash(quote!(#options #item));
     let options: Options = report.options(options);
     for name in options.name.iter().chain(&options.alias) {
-        check_name(&name.value(), name.span(), report);
+        validate_name(&name.value(), name.span(), report);
     }
     if let Some(version) =
         options.version.filter(|version| !(1..=LAST_VERSION).contains(&**version))
@@ -114,7 +114,7 @@ pub fn expand_shape(
     TokenStream::new()
 }
 
-pub fn check_name(name: &str, span: Span, report: &mut Report) {
+pub fn validate_name(name: &str, span: Span, report: &mut Report) {
     if name.is_empty()
         || name.len() > NAME_BYTES
         || name.starts_with('$')

@@ -6,7 +6,7 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{Expr, ItemImpl};
 
-use crate::support::handler::{self, Handler, Loan, Shape};
+use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
 
 #[derive(Default, FromMeta)]
@@ -23,7 +23,7 @@ pub struct EventHandler {
     has_effects: bool,
 }
 
-/// The block's sound event handlers. `must_be_pure` says why they only change state, if so.
+/// The block's valid event handlers. `must_be_pure` says why they only change state, if so.
 pub fn methods(
     block: &mut ItemImpl,
     must_be_pure: Option<&'static str>,
@@ -35,21 +35,21 @@ pub fn methods(
         message: Some("event"),
         must_be_sync: must_be_pure,
         context: "EventContext",
-        loan: Loan::None,
+        borrowed: Borrowed::None,
     };
     let handlers = handler::methods(block, &shape, report).into_iter();
     let handlers = handlers.map(|(mut handler, marker)| {
         if handler::is_named(&handler.message, "AnyEvent") {
             let advice = "only an `#[event_processor]` or a SQL read model takes `&AnyEvent`; name the event's type";
             report.error(&handler.message, advice);
-            handler.is_sound = false;
+            handler.is_valid = false;
         }
         EventHandler {
         handler,
         options: report.options_of(&marker),
         has_effects: must_be_pure.is_none(),
     }});
-    handlers.filter(|parsed| parsed.handler.is_sound).collect()
+    handlers.filter(|parsed| parsed.handler.is_valid).collect()
 }
 
 impl EventHandler {
@@ -64,12 +64,12 @@ impl EventHandler {
         })
     }
 
-    /// `reach` wraps the call in code that turns the erased `__state` into the handler's receiver.
+    /// `find_owner` wraps the call in code that turns the erased `__state` into the handler's receiver.
     pub fn expand_with(
         &self,
         event_type: TokenStream,
         removes: bool,
-        reach: impl FnOnce(TokenStream) -> TokenStream,
+        find_owner: impl FnOnce(TokenStream) -> TokenStream,
     ) -> TokenStream {
         let handler @ Handler { message, output, .. } = &self.handler;
         let priority =
@@ -78,8 +78,8 @@ impl EventHandler {
             handler.takes_parameters().then(|| quote!(let __context = &__delivery.context();));
         let outcome = if self.has_effects { quote!(Fallible) } else { quote!(Nothing) };
         let (info, call) = (handler.info(), handler.call(quote!(__state, __event)));
-        let step =
-            handler.step(reach(quote!(#context <#output as __p::#outcome>::into_outcome(#call))));
+        let step = handler
+            .step(find_owner(quote!(#context <#output as __p::#outcome>::into_outcome(#call))));
         quote! {
             __p::EventHandler {
                 info: #info,

@@ -1,7 +1,7 @@
 //! `#[query_handler]`
 
 use crate::expose;
-use crate::support::handler::{self, Handler, Loan, Shape};
+use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
 use crate::support::{fail_at, written};
 use proc_macro2::TokenStream;
@@ -15,14 +15,14 @@ const SHAPE: Shape = Shape {
     message: Some("query"),
     must_be_sync: None,
     context: "QueryContext",
-    loan: Loan::Connection,
+    borrowed: Borrowed::Connection,
 };
 
 /// A block's query handlers: the items that type their callers, and the statements that add them
 /// to `__definition`.
 pub fn expand_handlers(block: &mut ItemImpl, report: &mut Report) -> (TokenStream, TokenStream) {
     let mut handlers = handler::methods(block, &SHAPE, report);
-    handler::drop_rivals(&mut handlers, report);
+    handler::reject_duplicates(&mut handlers, report);
     let (mut items, mut statements) = (
         quote!(
             use __p::NoQueryTarget as _;
@@ -34,15 +34,15 @@ pub fn expand_handlers(block: &mut ItemImpl, report: &mut Report) -> (TokenStrea
         report.no_options(options, "`#[query_handler]` takes no options");
         let Handler { message, output, conditions, .. } = handler;
         items.extend(quote!(#conditions impl __d::AnsweredBy<__Handler, #output> for #message {}));
-        if handler.is_sound {
-            items.extend(check_target(handler));
-            statements.extend(install(handler));
+        if handler.is_valid {
+            items.extend(generate_target_check(handler));
+            statements.extend(generate_registration(handler));
         }
     }
     (items, statements)
 }
 
-fn check_target(Handler { owner, message, conditions, .. }: &Handler) -> TokenStream {
+fn generate_target_check(Handler { owner, message, conditions, .. }: &Handler) -> TokenStream {
     let advice = format!(
         "this model has a stream with `stream_type = Aggregate`, so `{}` needs `#[query]` and an `#[aggregate_id]` field",
         written(message)
@@ -58,7 +58,7 @@ fn check_target(Handler { owner, message, conditions, .. }: &Handler) -> TokenSt
     }
 }
 
-fn install(handler: &Handler) -> TokenStream {
+fn generate_registration(handler: &Handler) -> TokenStream {
     let Handler { owner, message, output, conditions, .. } = handler;
     let (info, call) = (handler.info(), handler.call(quote!(__model, __query)));
     let (borrow, encoder) = (handler.borrow(), expose::encoder(&quote!(#output)));

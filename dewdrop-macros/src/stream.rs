@@ -73,11 +73,11 @@ pub fn parse(marker: &Attribute, report: &mut Report) -> Option<Stream> {
 
 /// Puts a `#[stream]` that stands above `#[read_model]` where that one finds it.
 pub fn move_below(options: TokenStream, item: TokenStream) -> TokenStream {
-    let is_follower = |attribute: &Attribute| {
+    let takes_streams = |attribute: &Attribute| {
         ["read_model", "event_processor", "saga"].iter().any(|name| is_named(attribute, name))
     };
     match syn::parse2::<syn::ItemStruct>(item.clone()) {
-        Ok(mut model) if model.attrs.iter().any(is_follower) => {
+        Ok(mut model) if model.attrs.iter().any(takes_streams) => {
             model.attrs.push(syn::parse_quote!(#[stream(#options)]));
             quote!(#model)
         }
@@ -125,7 +125,7 @@ pub fn identity(
             } else if !is_event && name.value().is_empty() {
                 report.error(&name, "a stream's name cannot be empty");
             } else {
-                event::check_name(&name.value(), name.span(), report);
+                event::validate_name(&name.value(), name.span(), report);
             }
             quote!(#name)
         }

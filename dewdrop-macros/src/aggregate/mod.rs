@@ -44,7 +44,7 @@ pub fn expand_struct(
         || (aggregate.unraw().to_string(), aggregate.span()),
         |name| (name.value(), name.span()),
     );
-    check_name(&name, name_span, report);
+    validate_name(&name, name_span, report);
     let snapshots = snapshots(&options, item, report);
     let (members, member_hashes) = members::expand_members(item, report);
     let (id_type, id_field, id_place) = match fields::id(item, "aggregate_id", report) {
@@ -123,7 +123,7 @@ fn snapshots(options: &Options, item: &mut ItemStruct, report: &mut Report) -> O
     })
 }
 
-fn check_name(name: &str, span: Span, report: &mut Report) {
+fn validate_name(name: &str, span: Span, report: &mut Report) {
     if name.contains('-') {
         return report.error_at(span, dash_advice(name));
     }

@@ -1,7 +1,7 @@
 //! `#[event_handler]`, on a processor or a SQL read model.
 
 use crate::retry::retry;
-use crate::support::handler::{self, Handler, Loan, Shape};
+use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
 use crate::support::{fail_at, optional, written};
 use darling::FromMeta;
@@ -22,10 +22,10 @@ struct HandlerOptions {
 }
 
 /// The statements that add a block's event handlers to `__processor`.
-pub fn reactions(
+pub fn event_handlers(
     block: &mut ItemImpl,
     spec: &TokenStream,
-    loan: Loan,
+    borrowed: Borrowed,
     report: &mut Report,
 ) -> TokenStream {
     let shape = Shape {
@@ -34,20 +34,20 @@ pub fn reactions(
         message: Some("event"),
         must_be_sync: None,
         context: "EventContext",
-        loan,
+        borrowed,
     };
     let mut statements = TokenStream::new();
     for (handler, marker) in handler::methods(block, &shape, report) {
         let options: HandlerOptions = report.options_of(&marker);
         let retry = retry(options.retry, options.retry_delay.as_ref(), report);
-        if handler.is_sound {
-            statements.extend(reaction(&handler, &options, &retry, spec));
+        if handler.is_valid {
+            statements.extend(generate_handler(&handler, &options, &retry, spec));
         }
     }
     statements
 }
 
-fn reaction(
+fn generate_handler(
     handler: &Handler,
     options: &HandlerOptions,
     retry: &TokenStream,

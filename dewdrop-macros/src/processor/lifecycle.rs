@@ -1,16 +1,16 @@
 //! `#[setup_handler]` and `#[reset_handler]`
 
-use crate::support::handler::{self, Handler, Loan, Shape};
+use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::ItemImpl;
 
 /// The statements that add a block's `#[setup_handler]`s or `#[reset_handler]`s to `__processor`.
-pub fn chores(
+pub fn lifecycle_handlers(
     block: &mut ItemImpl,
     marker: &'static str,
-    loan: Loan,
+    borrowed: Borrowed,
     report: &mut Report,
 ) -> TokenStream {
     let shape = Shape {
@@ -19,7 +19,7 @@ pub fn chores(
         message: None,
         must_be_sync: None,
         context: "QueryContext",
-        loan,
+        borrowed,
     };
     let list = if marker == "setup_handler" { quote!(setups) } else { quote!(resets) };
     let mut statements = TokenStream::new();
@@ -30,7 +30,7 @@ pub fn chores(
         let (info, borrow, call) =
             (handler.info(), handler.borrow(), handler.call(quote!(__component)));
         let step = handler.step(quote!(<#output as __p::Fallible>::into_outcome(#call)));
-        statements.extend(handler.is_sound.then(|| {
+        statements.extend(handler.is_valid.then(|| {
             quote! {
                 #conditions
                 __processor.#list.push(__p::LifecycleHandler {

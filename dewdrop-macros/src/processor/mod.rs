@@ -8,10 +8,10 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{ItemImpl, ItemStruct};
 
-pub use self::handler::{field_text, reactions};
-pub use self::lifecycle::chores;
+pub use self::handler::{event_handlers, field_text};
+pub use self::lifecycle::lifecycle_handlers;
 pub use self::spec::{Options, streams};
-use crate::support::handler::Loan;
+use crate::support::handler::Borrowed;
 use crate::support::register;
 use crate::support::report::Report;
 
@@ -54,8 +54,8 @@ pub fn expand_block(
         .no_options(options, "options go on the struct's `#[event_processor]`, not on the block's");
     let processor = block.self_ty.clone();
     let spec = quote!(<#processor as __p::EventProcessor>::SPEC);
-    let mut statements = reactions(block, &spec, Loan::None, report);
-    statements.extend(chores(block, "reset_handler", Loan::None, report));
+    let mut statements = event_handlers(block, &spec, Borrowed::None, report);
+    statements.extend(lifecycle_handlers(block, "reset_handler", Borrowed::None, report));
     register(
         &processor,
         quote!(Block(|__registry| {

@@ -1,7 +1,7 @@
 //! `#[read_model]` on an `impl` block.
 
 use super::start_position;
-use crate::support::handler::{Loan, uses_database};
+use crate::support::handler::{Borrowed, uses_database};
 use crate::support::register;
 use crate::support::report::Report;
 use crate::{event_handler, processor, query_handler};
@@ -18,11 +18,17 @@ pub fn expand_block(
     let model = block.self_ty.clone();
     let is_sql = uses_database(block);
     let (items, mut statements) = query_handler::expand_handlers(block, report);
-    let mut table = processor::chores(block, "setup_handler", Loan::Transaction, report);
-    table.extend(processor::chores(block, "reset_handler", Loan::Transaction, report));
+    let mut table =
+        processor::lifecycle_handlers(block, "setup_handler", Borrowed::Transaction, report);
+    table.extend(processor::lifecycle_handlers(
+        block,
+        "reset_handler",
+        Borrowed::Transaction,
+        report,
+    ));
     if is_sql {
         let spec = quote!(<#model as __p::ReadModel>::SQL_SPEC);
-        table.extend(processor::reactions(block, &spec, Loan::Transaction, report));
+        table.extend(processor::event_handlers(block, &spec, Borrowed::Transaction, report));
     }
     statements.extend(quote!(let __processor = &mut __definition.sql; #table));
     statements.extend(start_position::expand_start_positions(block, report));

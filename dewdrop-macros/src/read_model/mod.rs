@@ -69,7 +69,7 @@ pub fn expand_struct(
     for (field, marker) in fields::marked(item, "dewdrop_cache") {
         let options = report.arguments(&marker);
         report.no_options(options, "`#[dewdrop_cache]` takes no options");
-        caches.extend(install_cache(&model, &field));
+        caches.extend(generate_cache(&model, &field));
     }
     let registration = register(
         &model,
@@ -119,7 +119,7 @@ fn lifetime(
     }
 }
 
-fn install_cache(model: &syn::Ident, Field { member, ty, conditions, .. }: &Field) -> TokenStream {
+fn generate_cache(model: &syn::Ident, Field { member, ty, conditions, .. }: &Field) -> TokenStream {
     let keyless = fail_at(
         ty.span(),
         "the entries of a map need a key; put `#[primary_cache_key]` on one of their fields",

@@ -2,7 +2,7 @@
 
 use crate::stream::{identity, split};
 use crate::support::fail_at;
-use crate::support::handler::{self, Handler, Loan, Shape};
+use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
 use darling::FromMeta;
 use proc_macro2::TokenStream;
@@ -16,7 +16,7 @@ const START_POSITION: Shape = Shape {
     message: None,
     must_be_sync: None,
     context: "QueryContext",
-    loan: Loan::None,
+    borrowed: Borrowed::None,
 };
 
 #[derive(Default, FromMeta)]
@@ -39,15 +39,19 @@ pub fn expand_start_positions(block: &mut ItemImpl, report: &mut Report) -> Toke
         let key = format!("{} {identity}", handler.conditions);
         if taken.contains(&key) {
             report.error(&marker, "this stream has a start position already; keep one");
-        } else if handler.is_sound {
-            statements.extend(install(&handler, &marker, &identity));
+        } else if handler.is_valid {
+            statements.extend(generate_registration(&handler, &marker, &identity));
         }
         taken.push(key);
     }
     statements
 }
 
-fn install(handler: &Handler, marker: &Attribute, identity: &TokenStream) -> TokenStream {
+fn generate_registration(
+    handler: &Handler,
+    marker: &Attribute,
+    identity: &TokenStream,
+) -> TokenStream {
     let Handler { owner, output, conditions, .. } = handler;
     let fail = fail_at(
         marker.meta.span(),

@@ -2,7 +2,7 @@
 
 use crate::processor::field_text;
 use crate::retry::retry;
-use crate::support::handler::{self, Handler, Loan, Shape};
+use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
 use crate::support::{fail_at, optional, register, written};
 use darling::FromMeta;
@@ -74,7 +74,7 @@ fn methods(
         message,
         must_be_sync: None,
         context: "SagaCall",
-        loan: Loan::Saga,
+        borrowed: Borrowed::Saga,
     };
     let mut handlers = handler::methods(block, &shape, report);
     for (handler, _) in &mut handlers {
@@ -83,7 +83,7 @@ fn methods(
         {
             if let Some(parameter) = handler.parameter_named(name).filter(|_| name != own) {
                 report.error(parameter, format!("only a `#[{home}]` gets this; remove it"));
-                handler.is_sound = false;
+                handler.is_valid = false;
             }
         }
     }
@@ -117,7 +117,7 @@ fn event_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
         }));
         let retry = retry(options.retry, options.retry_delay.as_ref(), report);
         let message = Some(quote!(__context.event::<#event>()?));
-        statements.extend(install(&handler, &trigger, message, options.end, &retry));
+        statements.extend(generate_registration(&handler, &trigger, message, options.end, &retry));
     }
     statements
 }
@@ -136,14 +136,20 @@ fn deadline_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
         }
         taken.push(key);
         let retry = retry(options.retry, options.retry_delay.as_ref(), report);
-        statements.extend(install(&handler, &quote!(Deadline(#name)), None, options.end, &retry));
+        statements.extend(generate_registration(
+            &handler,
+            &quote!(Deadline(#name)),
+            None,
+            options.end,
+            &retry,
+        ));
     }
     statements
 }
 
 fn rejection_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
     let mut handlers = methods(block, "rejection_handler", Some("command"), "Rejection", report);
-    handler::drop_rivals(&mut handlers, report);
+    handler::reject_duplicates(&mut handlers, report);
     let mut statements = TokenStream::new();
     for (handler, marker) in handlers {
         let (options, command): (RejectionOptions, _) =
@@ -151,12 +157,12 @@ fn rejection_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream 
         let retry = retry(options.retry, options.retry_delay.as_ref(), report);
         let trigger = quote!(Rejection(__p::CommandType::of::<#command>()));
         let message = Some(quote!(__context.command::<#command>()?));
-        statements.extend(install(&handler, &trigger, message, options.end, &retry));
+        statements.extend(generate_registration(&handler, &trigger, message, options.end, &retry));
     }
     statements
 }
 
-fn install(
+fn generate_registration(
     handler: &Handler,
     trigger: &TokenStream,
     message: Option<TokenStream>,
@@ -167,7 +173,7 @@ fn install(
     let (info, ends, message) = (handler.info(), end.is_present(), message.into_iter());
     let call = handler.call(quote!(__state #(, #message)*));
     let step = handler.step(quote!(<#output as __p::Fallible>::into_outcome(#call)));
-    handler.is_sound.then(|| {
+    handler.is_valid.then(|| {
         quote! {
             #conditions
             __definition.handlers.push(__p::SagaHandler {

@@ -1,6 +1,6 @@
 //! Generates the pieces of a call to a handler.
 
-use super::{Handler, is_named, loan_in, reference};
+use super::{Handler, borrowed_in, is_named, reference};
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 use syn::Type;
@@ -9,12 +9,12 @@ impl Handler {
     /// Its `HandlerInfo`.
     pub fn info(&self) -> TokenStream {
         let (label, context, sends) = (&self.label, &self.context, &self.sends);
-        let extracted = self.parameters.iter().filter(|ty| loan_in(ty).is_none());
+        let extracted = self.parameters.iter().filter(|ty| borrowed_in(ty).is_none());
         let needs = extracted.map(|ty| quote!(<#ty as __p::Parameter<#context>>::need()));
         let database = self
             .parameters
             .iter()
-            .find_map(|ty| loan_in(ty)?.1)
+            .find_map(|ty| borrowed_in(ty)?.1)
             .map(|kind| format_ident!("{kind}"));
         let database = crate::support::optional(database.map(|kind| quote!(__p::Dialect::#kind)));
         quote! {
@@ -28,7 +28,7 @@ impl Handler {
 
     /// Gives `__lent` the type that the handler takes. It comes before any `async` block.
     pub fn borrow(&self) -> Option<TokenStream> {
-        let lent = &reference(self.parameters.iter().find(|ty| loan_in(ty).is_some())?)?.elem;
+        let lent = &reference(self.parameters.iter().find(|ty| borrowed_in(ty).is_some())?)?.elem;
         Some(quote!(let __lent = __p::lent::<#lent>(__lent)?;))
     }
 
@@ -41,7 +41,7 @@ impl Handler {
         let (path, context) = (&self.path, &self.context);
         let names: Vec<_> =
             (0..self.parameters.len()).map(|index| format_ident!("__argument{index}")).collect();
-        let values = self.parameters.iter().map(|ty| match loan_in(ty) {
+        let values = self.parameters.iter().map(|ty| match borrowed_in(ty) {
             Some(_) => quote!(__lent),
             None => quote!(<#ty as __p::Parameter<#context>>::extract(__context)?),
         });

@@ -12,8 +12,8 @@ use syn::{
     parse_quote_spanned,
 };
 
-pub use self::validate::drop_rivals;
-use self::validate::{check_loans, check_receiver, message_type};
+pub use self::validate::reject_duplicates;
+use self::validate::{message_type, validate_borrowed_params, validate_receiver};
 use super::item::{conditions, take};
 use super::report::Report;
 use super::written;
@@ -28,26 +28,26 @@ pub struct Shape {
     pub must_be_sync: Option<&'static str>,
     /// The type of its context.
     pub context: &'static str,
-    pub loan: Loan,
+    pub borrowed: Borrowed,
 }
 
 /// What a handler may borrow besides its context. It is known by its type's name, since it cannot
 /// pass through the context as other parameters do.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Loan {
+pub enum Borrowed {
     None,
     Transaction,
     Connection,
     Saga,
 }
 
-/// Each lent type, with the kind of database that it belongs to.
-const LENT: [(&str, Loan, Option<&str>); 5] = [
-    ("SqliteTransaction", Loan::Transaction, Some("Sqlite")),
-    ("PostgresTransaction", Loan::Transaction, Some("Postgres")),
-    ("SqliteConnection", Loan::Connection, Some("Sqlite")),
-    ("PostgresConnection", Loan::Connection, Some("Postgres")),
-    ("SagaContext", Loan::Saga, None),
+/// Each borrowed type, with the kind of database that it belongs to.
+const BORROWED_TYPES: [(&str, Borrowed, Option<&str>); 5] = [
+    ("SqliteTransaction", Borrowed::Transaction, Some("Sqlite")),
+    ("PostgresTransaction", Borrowed::Transaction, Some("Postgres")),
+    ("SqliteConnection", Borrowed::Connection, Some("Sqlite")),
+    ("PostgresConnection", Borrowed::Connection, Some("Postgres")),
+    ("SagaContext", Borrowed::Saga, None),
 ];
 
 /// Whether a type, or what it refers to, has this name.
@@ -59,8 +59,11 @@ pub fn is_named(ty: &Type, name: &str) -> bool {
     }
 }
 
-fn loan_in(ty: &Type) -> Option<(Loan, Option<&'static str>)> {
-    LENT.iter().find(|(name, ..)| is_named(ty, name)).map(|&(_, loan, database)| (loan, database))
+fn borrowed_in(ty: &Type) -> Option<(Borrowed, Option<&'static str>)> {
+    BORROWED_TYPES
+        .iter()
+        .find(|(name, ..)| is_named(ty, name))
+        .map(|&(_, borrowed, database)| (borrowed, database))
 }
 
 /// Whether a marked method of the block takes a transaction or a connection.
@@ -72,7 +75,7 @@ pub fn uses_database(block: &ItemImpl) -> bool {
             .last()
             .is_some_and(|last| last.ident.to_string().ends_with("_handler"))
     };
-    let is_database = |argument: &FnArg| matches!(argument, FnArg::Typed(typed) if loan_in(&typed.ty).is_some_and(|(_, kind)| kind.is_some()));
+    let is_database = |argument: &FnArg| matches!(argument, FnArg::Typed(typed) if borrowed_in(&typed.ty).is_some_and(|(_, kind)| kind.is_some()));
     block.items.iter().any(|item| {
         matches!(item, ImplItem::Fn(method) if method.attrs.iter().any(is_marker) && method.sig.inputs.iter().any(is_database))
     })
@@ -85,7 +88,7 @@ pub struct Handler {
     pub conditions: TokenStream,
     pub is_async: bool,
     /// After an error, only its callers' types are generated.
-    pub is_sound: bool,
+    pub is_valid: bool,
     pub name: Ident,
     path: TokenStream,
     label: String,
@@ -111,7 +114,7 @@ pub fn methods(
                 .error(extra, format!("this method has `#[{}]` already; remove one", shape.marker));
         }
         let mut errors = Report::default();
-        check_receiver(&method.sig, shape, &mut errors);
+        validate_receiver(&method.sig, shape, &mut errors);
         let skipped = usize::from(method.sig.receiver().is_some());
         let name = &method.sig.ident;
         let callee = (quote!(<#owner>::#name), format!("{}::{name}", written(owner)));
@@ -212,23 +215,23 @@ impl Handler {
             None => parse_quote!(()),
         };
         let mut parameters: Vec<Type> = types.collect();
-        check_loans(&parameters, signature, shape, report);
+        validate_borrowed_params(&parameters, signature, shape, report);
         let mut output = match &signature.output {
             ReturnType::Default => parse_quote_spanned!(signature.ident.span()=> ()),
             ReturnType::Type(_, ty) => (**ty).clone(),
         };
-        let mut outside = Outside { owner: &owner, opaque: None, borrowed: None };
-        parameters.iter_mut().chain([&mut message]).for_each(|ty| outside.visit_type_mut(ty));
-        outside.borrowed = None;
-        outside.visit_type_mut(&mut output);
-        if let Some(opaque) = outside.opaque {
+        let mut replacer = SelfReplacer { owner: &owner, opaque: None, borrowed: None };
+        parameters.iter_mut().chain([&mut message]).for_each(|ty| replacer.visit_type_mut(ty));
+        replacer.borrowed = None;
+        replacer.visit_type_mut(&mut output);
+        if let Some(opaque) = replacer.opaque {
             report.error(
                 opaque,
                 "a handler's types have to be named, since callers are checked against them",
             );
             return None;
         }
-        if let Some(borrowed) = outside.borrowed {
+        if let Some(borrowed) = replacer.borrowed {
             report.error(
                 borrowed,
                 "a handler's result outlives the call, so it cannot borrow; return an owned value",
@@ -245,14 +248,14 @@ impl Handler {
             output,
             conditions: conditions(attributes),
             is_async: signature.asyncness.is_some(),
-            is_sound: !report.has_errors(),
+            is_valid: !report.has_errors(),
             name: signature.ident.clone(),
             path,
             label,
             sends: Vec::new(),
             parameters,
             context: match Ident::new(shape.context, Span::call_site()) {
-                hidden if shape.loan == Loan::Saga => quote!(__p::#hidden),
+                hidden if shape.borrowed == Borrowed::Saga => quote!(__p::#hidden),
                 public => quote!(__d::#public),
             },
         })
@@ -260,13 +263,13 @@ impl Handler {
 }
 
 /// Rewrites a type from a signature so that it means the same outside it.
-struct Outside<'a> {
+struct SelfReplacer<'a> {
     owner: &'a Type,
     opaque: Option<Type>,
     borrowed: Option<Type>,
 }
 
-impl VisitMut for Outside<'_> {
+impl VisitMut for SelfReplacer<'_> {
     fn visit_type_mut(&mut self, ty: &mut Type) {
         match ty {
             Type::Path(path) if path.qself.is_none() && path.path.is_ident("Self") => {

@@ -1,12 +1,12 @@
 //! Checks a handler's signature against its shape.
 
-use super::{Handler, Loan, Shape, is_named, loan_in, reference};
+use super::{Borrowed, Handler, Shape, borrowed_in, is_named, reference};
 use crate::support::report::Report;
 use crate::support::written;
 use quote::ToTokens;
 use syn::{Ident, ReceiverKind, Signature, Type};
 
-pub fn check_receiver(signature: &Signature, shape: &Shape, report: &mut Report) {
+pub fn validate_receiver(signature: &Signature, shape: &Shape, report: &mut Report) {
     let is_mutable = signature.receiver().and_then(|receiver| match &receiver.kind {
         ReceiverKind::Reference(_, _, mutability) => Some(mutability.is_some()),
         ReceiverKind::Typed(_, ty) => reference(ty).map(|reference| reference.mutability.is_some()),
@@ -42,7 +42,7 @@ pub fn message_type(
     };
     let message = reference(&ty).map_or(&ty, |reference| &reference.elem).clone();
     let contexts = ["CommandContext", "EventContext", "QueryContext", "Inject"];
-    if contexts.iter().any(|name| is_named(&ty, name)) || loan_in(&ty).is_some() {
+    if contexts.iter().any(|name| is_named(&ty, name)) || borrowed_in(&ty).is_some() {
         report.error(&ty, format!("the {kind} comes first, and this after it"));
         return None;
     }
@@ -52,24 +52,29 @@ pub fn message_type(
     Some(message)
 }
 
-pub fn check_loans(parameters: &[Type], signature: &Signature, shape: &Shape, report: &mut Report) {
-    for (index, (ty, (loan, database))) in
-        parameters.iter().filter_map(|ty| Some((ty, loan_in(ty)?))).enumerate()
+pub fn validate_borrowed_params(
+    parameters: &[Type],
+    signature: &Signature,
+    shape: &Shape,
+    report: &mut Report,
+) {
+    for (index, (ty, (borrowed, database))) in
+        parameters.iter().filter_map(|ty| Some((ty, borrowed_in(ty)?))).enumerate()
     {
-        let advice = match (loan, shape.loan) {
-            (Loan::Saga, wanted) if wanted != loan => "only a saga's handlers get this",
-            (Loan::Transaction, Loan::Connection) => {
+        let advice = match (borrowed, shape.borrowed) {
+            (Borrowed::Saga, wanted) if wanted != borrowed => "only a saga's handlers get this",
+            (Borrowed::Transaction, Borrowed::Connection) => {
                 "a query handler only reads; take `&SqliteConnection` or `&PostgresConnection`"
             }
-            (Loan::Connection, Loan::Transaction) => {
+            (Borrowed::Connection, Borrowed::Transaction) => {
                 "this handler writes; take `&SqliteTransaction` or `&PostgresTransaction`"
             }
-            (_, wanted) if wanted != loan => {
+            (_, wanted) if wanted != borrowed => {
                 "only the handlers of a `#[read_model]` get a database"
             }
             _ if index > 0 => "a handler takes only one of these",
-            (Loan::Saga, _) if reference(ty).is_none() => "take it as `&mut SagaContext`",
-            (Loan::Saga, _) => continue,
+            (Borrowed::Saga, _) if reference(ty).is_none() => "take it as `&mut SagaContext`",
+            (Borrowed::Saga, _) => continue,
             _ if reference(ty).is_none_or(|reference| reference.mutability.is_some()) => {
                 "take it by shared reference"
             }
@@ -83,7 +88,7 @@ pub fn check_loans(parameters: &[Type], signature: &Signature, shape: &Shape, re
 }
 
 /// Reports a second handler for one message, and drops it.
-pub fn drop_rivals<T>(handlers: &mut Vec<(Handler, T)>, report: &mut Report) {
+pub fn reject_duplicates<T>(handlers: &mut Vec<(Handler, T)>, report: &mut Report) {
     let mut taken: Vec<(String, Ident)> = Vec::new();
     handlers.retain(|(handler, _)| {
         let key = format!("{} {}", handler.conditions, written(&handler.message));
