@@ -123,29 +123,51 @@ pub fn stream(options: TokenStream, item: TokenStream) -> TokenStream {
     misplaced(advice, stream::move_below(options.into(), item.into()).into())
 }
 
-// The attributes above consume those below, which therefore expand only where they do not belong.
+/// Declares the markers: attributes that the attribute around them takes off before they expand.
+///
+/// Both texts say where the marker belongs. The first is for a marker that the attribute around it
+/// had no use for. `alone` is for a marker with no attribute around it, which needs a macro of its
+/// own to report that. The markers without `alone` have their macros above.
 macro_rules! markers {
-    ($($name:ident: $advice:literal,)*) => {$(
-        #[proc_macro_attribute]
-        pub fn $name(_options: TokenStream, item: TokenStream) -> TokenStream {
-            misplaced(concat!("`#[", stringify!($name), "]` ", $advice), item)
-        }
-    )*};
+    ($($name:ident: $place:literal $(, alone: $alone:literal)?;)*) => {
+        const MARKERS: &[(&str, &str)] = &[$((stringify!($name), $place)),*];
+        $($(
+            #[proc_macro_attribute]
+            pub fn $name(_options: TokenStream, item: TokenStream) -> TokenStream {
+                misplaced(concat!("`#[", stringify!($name), "]` goes on ", $alone), item)
+            }
+        )?)*
+    };
 }
 
 markers! {
-    event_handler: "goes on a method whose `impl` block has `#[aggregate]`, `#[entity]`, `#[read_model]`, `#[dewdrop_cache]` or `#[event_processor]`",
-    setup_handler: "goes on a method whose `impl` block has `#[read_model]`",
-    reset_handler: "goes on a method whose `impl` block has `#[read_model]` or `#[event_processor]`",
-    saga_event_handler: "goes on a method whose `impl` block has `#[saga]`",
-    deadline_handler: "goes on a method whose `impl` block has `#[saga]`",
-    rejection_handler: "goes on a method whose `impl` block has `#[saga]`",
-    query_handler: "goes on a method whose `impl` block has `#[read_model]`",
-    stream_start_position: "goes on a method whose `impl` block has `#[read_model]`",
-
-    aggregate_id: "goes on a field of a command, an event, a query or an aggregate",
-    entity_id: "goes on a field of an `#[entity]`",
-    entity_member: "goes on a field of an `#[aggregate]`",
-    primary_cache_key: "goes on a field of a `#[dewdrop_cache]` struct",
-    foreign_cache_key: "goes on a field of a `#[dewdrop_cache]` struct",
+    deadline_handler: "a method of a `#[saga]` block",
+        alone: "a method whose `impl` block has `#[saga]`";
+    rejection_handler: "a method of a `#[saga]` block",
+        alone: "a method whose `impl` block has `#[saga]`";
+    saga_event_handler: "a method of a `#[saga]` block",
+        alone: "a method whose `impl` block has `#[saga]`";
+    reset_handler: "a method of a `#[read_model]` or `#[event_processor]` block",
+        alone: "a method whose `impl` block has `#[read_model]` or `#[event_processor]`";
+    setup_handler: "a method of a `#[read_model]` block",
+        alone: "a method whose `impl` block has `#[read_model]`";
+    aggregate_id: "a field of a command, an event, a query or an aggregate",
+        alone: "a field of a command, an event, a query or an aggregate";
+    command_handler: "a method of an `#[aggregate]` or `#[entity]` block";
+    dewdrop_cache: "a field of a `#[read_model]`";
+    entity_id: "a field of an `#[entity]`",
+        alone: "a field of an `#[entity]`";
+    entity_member: "a field of an `#[aggregate]`",
+        alone: "a field of an `#[aggregate]`";
+    event_handler: "a method of a component's `impl` block; a saga has `#[saga_event_handler]`",
+        alone: "a method whose `impl` block has `#[aggregate]`, `#[entity]`, `#[read_model]`, `#[dewdrop_cache]` or `#[event_processor]`";
+    foreign_cache_key: "a field of a `#[dewdrop_cache]` struct",
+        alone: "a field of a `#[dewdrop_cache]` struct";
+    primary_cache_key: "a field of a `#[dewdrop_cache]` struct",
+        alone: "a field of a `#[dewdrop_cache]` struct";
+    query_handler: "a method of a `#[read_model]` block",
+        alone: "a method whose `impl` block has `#[read_model]`";
+    stream: "the struct of a `#[read_model]`, an `#[event_processor]` or a `#[saga]`";
+    stream_start_position: "a method of a `#[read_model]` block",
+        alone: "a method whose `impl` block has `#[read_model]`";
 }

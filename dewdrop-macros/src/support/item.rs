@@ -7,26 +7,7 @@ use syn::{Attribute, Item, ItemFn, ItemImpl, ItemStruct};
 
 use super::report::Report;
 use super::scope;
-
-/// The attributes that only mark something for another one, and what they belong on.
-const MARKERS: [(&str, &str); 16] = [
-    ("deadline_handler", "a method of a `#[saga]` block"),
-    ("rejection_handler", "a method of a `#[saga]` block"),
-    ("saga_event_handler", "a method of a `#[saga]` block"),
-    ("reset_handler", "a method of a `#[read_model]` or `#[event_processor]` block"),
-    ("setup_handler", "a method of a `#[read_model]` block"),
-    ("aggregate_id", "a field of a command, an event, a query or an aggregate"),
-    ("command_handler", "a method of an `#[aggregate]` or `#[entity]` block"),
-    ("dewdrop_cache", "a field of a `#[read_model]`"),
-    ("entity_id", "a field of an `#[entity]`"),
-    ("entity_member", "a field of an `#[aggregate]`"),
-    ("event_handler", "a method of a component's `impl` block; a saga has `#[saga_event_handler]`"),
-    ("foreign_cache_key", "a field of a `#[dewdrop_cache]` struct"),
-    ("primary_cache_key", "a field of a `#[dewdrop_cache]` struct"),
-    ("query_handler", "a method of a `#[read_model]` block"),
-    ("stream", "the struct of a `#[read_model]`, an `#[event_processor]` or a `#[saga]`"),
-    ("stream_start_position", "a method of a `#[read_model]` block"),
-];
+use crate::MARKERS;
 
 /// Takes the options and the item, from which it removes its markers. Gives the code to add.
 pub type Expand<T> = fn(TokenStream, &mut T, &mut Report) -> TokenStream;
@@ -118,7 +99,7 @@ struct Leftovers(Vec<(Attribute, &'static str)>);
 
 impl VisitMut for Leftovers {
     fn visit_attributes_mut(&mut self, attributes: &mut Vec<Attribute>) {
-        for (name, place) in MARKERS {
+        for &(name, place) in MARKERS {
             self.0.extend(take(attributes, name).into_iter().map(|attribute| (attribute, place)));
         }
     }
