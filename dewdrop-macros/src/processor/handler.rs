@@ -1,24 +1,21 @@
 //! `#[event_handler]`, on a processor or a SQL read model.
 
-use crate::retry::retry;
+use crate::retry::options_with_retry;
 use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
 use crate::support::{fail_at, optional, written};
-use darling::FromMeta;
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
-use syn::{Expr, Ident, ItemImpl, LitStr};
+use syn::{Expr, Ident, ItemImpl};
 
-#[derive(Default, FromMeta)]
-#[darling(default)]
-struct HandlerOptions {
-    priority: Option<Expr>,
-    retry: Option<u32>,
-    retry_delay: Option<LitStr>,
-    replay: Option<bool>,
-    sequence_by: Option<Ident>,
+options_with_retry! {
+    struct HandlerOptions {
+        priority: Option<Expr>,
+        replay: Option<bool>,
+        sequence_by: Option<Ident>,
+    }
 }
 
 /// The statements that add a block's event handlers to `__processor`.
@@ -39,7 +36,8 @@ pub fn event_handlers(
     let mut statements = TokenStream::new();
     for (handler, marker) in handler::methods(block, &shape, report) {
         let options: HandlerOptions = report.options_of(&marker);
-        let retry = retry(options.retry, options.retry_delay.as_ref(), report);
+        options.retry().validate(report);
+        let retry = options.retry().generate();
         if handler.is_valid {
             statements.extend(generate_handler(&handler, &options, &retry, spec));
         }

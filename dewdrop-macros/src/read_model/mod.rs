@@ -111,8 +111,11 @@ fn lifetime(
             "`destroy_immediately` and `destroy_after` exclude each other; keep one",
         );
     }
+    duration::validate(destroy_after.as_ref(), report);
     match destroy_after {
-        Some(text) => duration(text, report).map_or(quote!(Kept), |time| quote!(WhileUsed(#time))),
+        Some(text) => {
+            duration::generate(text).map_or(quote!(Kept), |time| quote!(WhileUsed(#time)))
+        }
         None if destroy_immediately.is_present() => quote!(OneQuery),
         None if ephemeral.is_present() => quote!(Kept),
         None => quote!(Permanent),

@@ -1,43 +1,36 @@
 //! `#[saga]` on an `impl` block, with its handlers of events, deadlines and rejections.
 
 use crate::processor::field_text;
-use crate::retry::retry;
+use crate::retry::options_with_retry;
 use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
 use crate::support::{fail_at, optional, register, written};
-use darling::FromMeta;
 use darling::util::Flag;
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::ext::IdentExt;
 use syn::{Attribute, Ident, ItemImpl, LitStr};
 
-#[derive(Default, FromMeta)]
-#[darling(default)]
-struct EventOptions {
-    init: Flag,
-    end: Flag,
-    association_property: Option<Ident>,
-    association_key: Option<LitStr>,
-    retry: Option<u32>,
-    retry_delay: Option<LitStr>,
+options_with_retry! {
+    struct EventOptions {
+        init: Flag,
+        end: Flag,
+        association_property: Option<Ident>,
+        association_key: Option<LitStr>,
+    }
 }
 
-#[derive(Default, FromMeta)]
-#[darling(default)]
-struct DeadlineOptions {
-    name: Option<LitStr>,
-    end: Flag,
-    retry: Option<u32>,
-    retry_delay: Option<LitStr>,
+options_with_retry! {
+    struct DeadlineOptions {
+        name: Option<LitStr>,
+        end: Flag,
+    }
 }
 
-#[derive(Default, FromMeta)]
-#[darling(default)]
-struct RejectionOptions {
-    end: Flag,
-    retry: Option<u32>,
-    retry_delay: Option<LitStr>,
+options_with_retry! {
+    struct RejectionOptions {
+        end: Flag,
+    }
 }
 
 pub fn expand_block(
@@ -115,7 +108,8 @@ fn event_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
             value: #value,
             is_init: #is_init,
         }));
-        let retry = retry(options.retry, options.retry_delay.as_ref(), report);
+        options.retry().validate(report);
+        let retry = options.retry().generate();
         let message = Some(quote!(__context.event::<#event>()?));
         statements.extend(generate_registration(&handler, &trigger, message, options.end, &retry));
     }
@@ -135,7 +129,8 @@ fn deadline_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
             report.error(name, "this deadline has a handler already; keep one");
         }
         taken.push(key);
-        let retry = retry(options.retry, options.retry_delay.as_ref(), report);
+        options.retry().validate(report);
+        let retry = options.retry().generate();
         statements.extend(generate_registration(
             &handler,
             &quote!(Deadline(#name)),
@@ -154,7 +149,8 @@ fn rejection_handlers(block: &mut ItemImpl, report: &mut Report) -> TokenStream 
     for (handler, marker) in handlers {
         let (options, command): (RejectionOptions, _) =
             (report.options_of(&marker), &handler.message);
-        let retry = retry(options.retry, options.retry_delay.as_ref(), report);
+        options.retry().validate(report);
+        let retry = options.retry().generate();
         let trigger = quote!(Rejection(__p::CommandType::of::<#command>()));
         let message = Some(quote!(__context.command::<#command>()?));
         statements.extend(generate_registration(&handler, &trigger, message, options.end, &retry));

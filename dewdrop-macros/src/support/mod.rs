@@ -1,5 +1,6 @@
 //! What the attributes share.
 
+pub mod duration;
 pub mod fields;
 pub mod handler;
 pub mod item;
@@ -65,18 +66,6 @@ pub fn source_hash(source: impl ToTokens) -> TokenStream {
 /// Source as a person would write it, for messages.
 pub fn written(source: impl ToTokens) -> String {
     source.to_token_stream().to_string().replace(' ', "")
-}
-
-/// A `Duration` from text such as `"30s"`.
-pub fn duration(text: &syn::LitStr, report: &mut report::Report) -> Option<TokenStream> {
-    let time = humantime::parse_duration(&text.value()).ok();
-    let millis =
-        time.and_then(|time| u64::try_from(time.as_millis()).ok()).filter(|&millis| millis > 0);
-    if millis.is_none() {
-        report
-            .error(text, "expected a time of 1 ms or more, such as \"250ms\", \"30s\" or \"60m\"");
-    }
-    millis.map(|millis| quote!(::core::time::Duration::from_millis(#millis)))
 }
 
 pub fn optional(value: Option<impl ToTokens>) -> TokenStream {
