@@ -10,7 +10,7 @@ use syn::{ItemImpl, ItemStruct, Path, Type, parse_quote};
 
 use crate::aggregate::PURE;
 use crate::aggregate::definition::Addition;
-use crate::message::{self, Form};
+use crate::message::Derives;
 use crate::support::handler::Handler;
 use crate::support::item::take;
 use crate::support::report::{Report, placeholder};
@@ -49,7 +49,8 @@ pub fn expand_struct(
         }
     };
     // The macro cannot see whether the aggregate is snapshotted.
-    message::add(item, Form::State, &options.skip_derive, report);
+    Derives::State.validate(&options.skip_derive, report);
+    Derives::State.generate(&options.skip_derive, item);
     let name = entity.unraw().to_string();
     quote! {
         impl __p::Entity for #entity {

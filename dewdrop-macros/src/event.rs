@@ -2,15 +2,16 @@
 
 use darling::FromMeta;
 use darling::util::{PathList, SpannedValue};
-use proc_macro2::{Span, TokenStream};
+use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
-use syn::ItemStruct;
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
+use syn::{ItemStruct, LitStr};
 
-use crate::message::{self, Form};
-use crate::support::report::Report;
-use crate::support::{fields, optional, register, source_hash};
+use crate::expose::{self, Expose};
+use crate::message::Derives;
+use crate::support::fields::{self, Field, IdField};
+use crate::support::{Model, Parsed, Report, optional, register, source_hash};
 
 const NAME_BYTES: usize = 255;
 const LAST_VERSION: u32 = 10_000;
@@ -18,103 +19,101 @@ const LAST_VERSION: u32 = 10_000;
 #[derive(Default, FromMeta)]
 #[darling(default)]
 struct Options {
-    name: Option<syn::LitStr>,
+    name: Option<LitStr>,
     version: Option<SpannedValue<u32>>,
     #[darling(multiple)]
-    alias: Vec<syn::LitStr>,
+    alias: Vec<LitStr>,
     java_class: Option<String>,
-    expose: crate::expose::Expose,
+    expose: Expose,
     publishable: Option<SpannedValue<bool>>,
     skip_derive: PathList,
 }
 
-#[derive(Default, FromMeta)]
-#[darling(default)]
-struct ShapeOptions {
-    skip_derive: PathList,
+pub struct Event<const IS_CREATION: bool> {
+    hash: TokenStream,
+    options: Parsed<Options>,
+    id: IdField,
 }
 
-pub fn expand(
-    options: TokenStream,
-    item: &mut ItemStruct,
-    report: &mut Report,
-    is_creation: bool,
-) -> TokenStream {
-    let hash = source_hash(quote!(#options #item));
-    let options: Options = report.options(options);
-    for name in options.name.iter().chain(&options.alias) {
-        validate_name(&name.value(), name.span(), report);
-    }
-    if let Some(version) =
-        options.version.filter(|version| !(1..=LAST_VERSION).contains(&**version))
-    {
-        report.error_at(
-            version.span(),
-            format!("an event's version is between 1 and {LAST_VERSION}"),
-        );
-    }
-    if let Some(publishable) = options.publishable.filter(|_| options.expose.is_none()) {
-        report.error_at(publishable.span(), "`publishable` is for an exposed event; add `expose`");
-    }
-    let id = fields::id(item, "aggregate_id", report);
-    message::add(item, Form::Message, &options.skip_derive, report);
-    let event = &item.ident;
-    let name = options.name.map_or_else(|| event.unraw().to_string(), |name| name.value());
-    let is_publishable = optional(options.publishable.map(|publishable| *publishable));
-    let exposed = crate::expose::expand(
-        options.expose,
-        Some(&name),
-        item,
-        &quote!(event::<#event>(#is_publishable)),
-        report,
-    );
-    let (version, aliases) = (options.version.map_or(1, |version| *version), options.alias);
-    let (java_class, id_field) =
-        (optional(options.java_class), optional(id.as_ref().map(|id| &id.name)));
-    let id_type =
-        id.as_ref().map_or_else(|| quote!(__p::NoId), |fields::Field { ty, .. }| quote!(#ty));
-    let target = optional(id.map(|fields::Field { member, ty, .. }| quote_spanned!(ty.span()=> <#ty as __d::Id>::__target(&self.#member))));
-    let (names, accessors) = (fields::names(item), fields::accessors(item));
-    let registration = register(event, quote!(Event(__p::EventType::of::<#event>)));
-    quote! {
-        impl __d::Event for #event {
-            const NAME: &'static str = #name;
-            const OPTIONS: __p::EventOptions = __p::EventOptions {
-                module: ::core::module_path!(),
-                version: #version,
-                aliases: &[#(#aliases),*],
-                java_class: #java_class,
-                is_creation: #is_creation,
-                source_hash: #hash,
-                fields: #names,
-                id_field: #id_field,
-            };
-
-            fn __target(&self) -> ::core::option::Option<__p::Target> {
-                #target
-            }
+impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
+    fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
+        Self {
+            hash: source_hash(quote!(#options #item)),
+            options: Parsed::from_tokens(options),
+            id: IdField::parse(item, "aggregate_id"),
         }
-        impl __p::EventId<#id_type> for #event {}
-        impl __d::Component for #event {}
-        #accessors
-        #exposed
-        #registration
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        let Self { options, id, .. } = self;
+        options.validate(report);
+        for name in options.name.iter().chain(&options.alias) {
+            validate_name(name, report);
+        }
+        if let Some(version) =
+            options.version.filter(|version| !(1..=LAST_VERSION).contains(&**version))
+        {
+            let advice = format!("an event's version is between 1 and {LAST_VERSION}");
+            report.error_at(version.span(), advice);
+        }
+        if let Some(publishable) = options.publishable.filter(|_| options.expose.is_none()) {
+            report.error_at(
+                publishable.span(),
+                "`publishable` is for an exposed event; add `expose`",
+            );
+        }
+        id.validate(report);
+        Derives::Message.validate(&options.skip_derive, report);
+        expose::validate(&options.expose, report);
+    }
+
+    fn generate(&self, item: &mut ItemStruct) -> TokenStream {
+        let Self { hash, options, .. } = self;
+        Derives::Message.generate(&options.skip_derive, item);
+        let event = &item.ident;
+        let name = options.name.as_ref().map_or_else(|| event.unraw().to_string(), LitStr::value);
+        let version = options.version.map_or(1, |version| *version);
+        let aliases = &options.alias;
+        let java_class = optional(options.java_class.as_ref());
+        let names = fields::names(item);
+        let id = self.id.get();
+        let id_field = optional(id.map(|id| &id.name));
+        let id_type = id.map_or_else(|| quote!(__p::NoId), |Field { ty, .. }| quote!(#ty));
+        let target = optional(id.map(|Field { member, ty, .. }| quote_spanned!(ty.span()=> <#ty as __d::Id>::__target(&self.#member))));
+        let accessors = fields::accessors(item);
+        let is_publishable = optional(options.publishable.map(|publishable| *publishable));
+        let kind = quote!(event::<#event>(#is_publishable));
+        let exposed = expose::generate(&options.expose, &name, item, kind);
+        let registration = register(event, quote!(Event(__p::EventType::of::<#event>)));
+        quote! {
+            impl __d::Event for #event {
+                const NAME: &'static str = #name;
+                const OPTIONS: __p::EventOptions = __p::EventOptions {
+                    module: ::core::module_path!(),
+                    version: #version,
+                    aliases: &[#(#aliases),*],
+                    java_class: #java_class,
+                    is_creation: #IS_CREATION,
+                    source_hash: #hash,
+                    fields: #names,
+                    id_field: #id_field,
+                };
+
+                fn __target(&self) -> ::core::option::Option<__p::Target> {
+                    #target
+                }
+            }
+            impl __p::EventId<#id_type> for #event {}
+            impl __d::Component for #event {}
+            #accessors
+            #exposed
+            #registration
+        }
     }
 }
 
-pub fn expand_shape(
-    options: TokenStream,
-    item: &mut ItemStruct,
-    report: &mut Report,
-) -> TokenStream {
-    let options: ShapeOptions = report.options(options);
-    // An old event's struct can be kept as it was, marker included.
-    fields::id(item, "aggregate_id", report);
-    message::add(item, Form::Message, &options.skip_derive, report);
-    TokenStream::new()
-}
-
-pub fn validate_name(name: &str, span: Span, report: &mut Report) {
+pub fn validate_name(literal: &LitStr, report: &mut Report) {
+    let name = literal.value();
     if name.is_empty()
         || name.len() > NAME_BYTES
         || name.starts_with('$')
@@ -123,6 +122,35 @@ pub fn validate_name(name: &str, span: Span, report: &mut Report) {
         let rule = format!(
             "an event's name has 1 to {NAME_BYTES} bytes, no control characters, and no `$` at its start"
         );
-        report.error_at(span, rule);
+        report.error_at(literal.span(), rule);
+    }
+}
+
+#[derive(Default, FromMeta)]
+#[darling(default)]
+struct ShapeOptions {
+    skip_derive: PathList,
+}
+
+pub struct EventShape {
+    options: Parsed<ShapeOptions>,
+    /// Accepted so that an old event's struct can be kept as it was, marker included.
+    id: IdField,
+}
+
+impl Model<ItemStruct> for EventShape {
+    fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
+        Self { options: Parsed::from_tokens(options), id: IdField::parse(item, "aggregate_id") }
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        self.options.validate(report);
+        self.id.validate(report);
+        Derives::Message.validate(&self.options.skip_derive, report);
+    }
+
+    fn generate(&self, item: &mut ItemStruct) -> TokenStream {
+        Derives::Message.generate(&self.options.skip_derive, item);
+        TokenStream::new()
     }
 }

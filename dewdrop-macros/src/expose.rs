@@ -3,40 +3,42 @@
 use darling::util::Override;
 use proc_macro2::TokenStream;
 use quote::quote;
-use syn::ext::IdentExt;
 use syn::{ItemStruct, LitStr};
 
-use crate::message::schema;
-use crate::support::register;
-use crate::support::report::Report;
+use crate::message;
+use crate::support::{Report, register};
 
 const NAME_BYTES: usize = 200;
 
 /// `expose`, or `expose = "name.on.the.wire"`.
 pub type Expose = Option<Override<LitStr>>;
 
-/// `kind` makes its `ExposedKind`. The name on the wire is `stored_name`, or else the struct's.
-pub fn expand(
-    expose: Expose,
-    stored_name: Option<&str>,
+pub fn validate(expose: &Expose, report: &mut Report) {
+    let Some(Override::Explicit(name)) = expose else { return };
+    let is_allowed = |c: char| c.is_alphanumeric() || "._-$:".contains(c);
+    if !(1..=NAME_BYTES).contains(&name.value().len()) || !name.value().chars().all(is_allowed) {
+        report.error(
+            name,
+            format!(
+                "a name on the wire has 1 to {NAME_BYTES} bytes of letters, digits and `._-$:`"
+            ),
+        );
+    }
+}
+
+/// `kind` is the call that makes the message's `ExposedKind`.
+pub fn generate(
+    expose: &Expose,
+    default_name: &str,
     item: &ItemStruct,
-    kind: &TokenStream,
-    report: &mut Report,
+    kind: TokenStream,
 ) -> Option<TokenStream> {
     let message = &item.ident;
-    let name = match expose? {
-        Override::Inherit => stored_name.map_or_else(|| message.unraw().to_string(), str::to_owned),
-        Override::Explicit(name) => {
-            let is_allowed = |c: char| c.is_alphanumeric() || "._-$:".contains(c);
-            if !(1..=NAME_BYTES).contains(&name.value().len())
-                || !name.value().chars().all(is_allowed)
-            {
-                report.error(&name, format!("a name on the wire has 1 to {NAME_BYTES} bytes of letters, digits and `._-$:`"));
-            }
-            name.value()
-        }
+    let name = match expose.as_ref()? {
+        Override::Inherit => default_name.to_owned(),
+        Override::Explicit(name) => name.value(),
     };
-    let schema = schema(item);
+    let schema = message::schema(item);
     let exposure = quote!(Exposed(|| __p::edge::exposure::Exposure { name: #name, schema: #schema, kind: __p::edge::exposure::ExposedKind::#kind }));
     let registration = cfg!(feature = "edge").then(|| register(message, exposure));
     Some(quote! {

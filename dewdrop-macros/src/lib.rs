@@ -78,31 +78,27 @@ pub fn dewdrop_cache(options: TokenStream, item: TokenStream) -> TokenStream {
 
 #[proc_macro_attribute]
 pub fn command(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct("command", options, item, command::expand)
+    on_struct::<command::Command>("command", options, item)
 }
 
 #[proc_macro_attribute]
 pub fn event(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct("event", options, item, |options, item, report| {
-        event::expand(options, item, report, false)
-    })
+    on_struct::<event::Event<false>>("event", options, item)
 }
 
 #[proc_macro_attribute]
 pub fn creation_event(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct("creation_event", options, item, |options, item, report| {
-        event::expand(options, item, report, true)
-    })
+    on_struct::<event::Event<true>>("creation_event", options, item)
 }
 
 #[proc_macro_attribute]
 pub fn event_shape(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct("event_shape", options, item, event::expand_shape)
+    on_struct::<event::EventShape>("event_shape", options, item)
 }
 
 #[proc_macro_attribute]
 pub fn query(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct("query", options, item, query::expand)
+    on_struct::<query::Query>("query", options, item)
 }
 
 #[proc_macro_attribute]

@@ -5,33 +5,52 @@ use darling::util::PathList;
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::ItemStruct;
+use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 
-use crate::expose;
-use crate::message::{self, Form};
-use crate::support::fields;
-use crate::support::report::Report;
+use crate::expose::{self, Expose};
+use crate::message::Derives;
+use crate::support::fields::{Field, IdField};
+use crate::support::{Model, Parsed, Report};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
 struct Options {
-    expose: expose::Expose,
+    expose: Expose,
     skip_derive: PathList,
 }
 
-pub fn expand(options: TokenStream, item: &mut ItemStruct, report: &mut Report) -> TokenStream {
-    let options: Options = report.options(options);
-    let id = fields::id(item, "aggregate_id", report);
-    message::add(item, Form::Message, &options.skip_derive, report);
-    let query = &item.ident;
-    let exposed = expose::expand(options.expose, None, item, &quote!(query::<#query>()), report)
-        .unwrap_or_default();
-    let Some(fields::Field { member, ty, .. }) = id else { return exposed };
-    let text = quote_spanned!(ty.span()=> <#ty as __d::Id>::__text(&self.#member));
-    quote! {
-        #exposed
-        impl __p::QueryTarget for #query {
-            fn id_text(&self) -> ::std::string::String { #text }
-        }
+pub struct Query {
+    options: Parsed<Options>,
+    id: IdField,
+}
+
+impl Model<ItemStruct> for Query {
+    fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
+        Self { options: Parsed::from_tokens(options), id: IdField::parse(item, "aggregate_id") }
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        self.options.validate(report);
+        self.id.validate(report);
+        Derives::Message.validate(&self.options.skip_derive, report);
+        expose::validate(&self.options.expose, report);
+    }
+
+    fn generate(&self, item: &mut ItemStruct) -> TokenStream {
+        Derives::Message.generate(&self.options.skip_derive, item);
+        let query = &item.ident;
+        let name = query.unraw().to_string();
+        let exposed =
+            expose::generate(&self.options.expose, &name, item, quote!(query::<#query>()));
+        let target = self.id.get().map(|Field { member, ty, .. }| {
+            let text = quote_spanned!(ty.span()=> <#ty as __d::Id>::__text(&self.#member));
+            quote! {
+                impl __p::QueryTarget for #query {
+                    fn id_text(&self) -> ::std::string::String { #text }
+                }
+            }
+        });
+        quote!(#exposed #target)
     }
 }

@@ -125,7 +125,7 @@ pub fn identity(
             } else if !is_event && name.value().is_empty() {
                 report.error(&name, "a stream's name cannot be empty");
             } else {
-                event::validate_name(&name.value(), name.span(), report);
+                event::validate_name(&name, report);
             }
             quote!(#name)
         }

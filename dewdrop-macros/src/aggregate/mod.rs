@@ -14,7 +14,7 @@ use syn::{ItemStruct, LitStr};
 
 pub use self::block::expand_block;
 pub use self::function::expand_function;
-use crate::message::{self, Form};
+use crate::message::Derives;
 use crate::support::report::{Report, placeholder};
 use crate::support::{fields, optional, register, source_hash};
 
@@ -116,7 +116,8 @@ fn snapshots(options: &Options, item: &mut ItemStruct, report: &mut Report) -> O
     let version = options.snapshot_version.map_or(0, |version| *version);
     let (aggregate, every, hash) =
         (item.ident.clone(), *every, source_hash(quote!(#version #item)));
-    message::add(item, Form::State, &options.skip_derive, report);
+    Derives::State.validate(&options.skip_derive, report);
+    Derives::State.generate(&options.skip_derive, item);
     Some(quote! {
         __definition.snapshot::<#aggregate>(#every);
         __definition.depend_on(#hash);

@@ -9,7 +9,7 @@ use quote::quote;
 use syn::{Ident, ItemStruct, LitStr};
 
 pub use self::block::expand_block;
-use crate::message::{self, Form};
+use crate::message::Derives;
 use crate::processor::{self};
 use crate::support::register;
 use crate::support::report::Report;
@@ -30,7 +30,8 @@ pub fn expand_struct(
 ) -> TokenStream {
     let Options { name, segments, start, skip_derive } = report.options(options);
     let (streams, named) = processor::streams(item, report);
-    message::add(item, Form::State, &skip_derive, report);
+    Derives::State.validate(&skip_derive, report);
+    Derives::State.generate(&skip_derive, item);
     let saga = &item.ident;
     let spec = processor::Options { name, segments, start, sequence_by: None }
         .spec(saga, &streams, false, report);

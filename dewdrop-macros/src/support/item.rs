@@ -5,59 +5,23 @@ use quote::{ToTokens, quote};
 use syn::visit_mut::VisitMut;
 use syn::{Attribute, Item, ItemFn, ItemImpl, ItemStruct};
 
+use super::model::{Model, expand};
 use super::report::Report;
-use super::scope;
 use crate::MARKERS;
-
-/// Takes the options and the item, from which it removes its markers. Gives the code to add.
-pub type Expand<T> = fn(TokenStream, &mut T, &mut Report) -> TokenStream;
 
 type Input = proc_macro::TokenStream;
 
-pub fn on_struct(name: &str, options: Input, item: Input, expand: Expand<ItemStruct>) -> Input {
+pub fn on_struct<S: Model<ItemStruct>>(name: &str, options: Input, item: Input) -> Input {
     run(item, |item, report| match item {
-        Item::Struct(item) => {
-            is_concrete(name, &item.generics, report).then(|| expand(options.into(), item, report))
-        }
+        Item::Struct(item) => is_concrete(name, &item.generics, report)
+            .then(|| expand::<S, _>(options.into(), item, report)),
         _ => refuse(report, format!("`#[{name}]` goes on a struct")),
     })
 }
 
-pub fn on_struct_or_block(
-    name: &str,
-    options: Input,
-    item: Input,
-    on_struct: Expand<ItemStruct>,
-    on_block: Expand<ItemImpl>,
-) -> Input {
-    run(item, |item, report| match item {
-        Item::Struct(item) => is_concrete(name, &item.generics, report)
-            .then(|| on_struct(options.into(), item, report)),
-        Item::Impl(ItemImpl { trait_: Some((path, _)), .. }) => {
-            report.error(
-                path,
-                format!("`#[{name}]` goes on the type's own `impl` block, not on a trait's"),
-            );
-            None
-        }
-        Item::Impl(item) => is_concrete(name, &item.generics, report)
-            .then(|| on_block(options.into(), item, report)),
-        _ => refuse(report, format!("`#[{name}]` goes on a struct and on its `impl` block")),
-    })
-}
-
-pub fn on_function(advice: &str, options: Input, item: Input, expand: Expand<ItemFn>) -> Input {
-    run(item, |item, report| match item {
-        Item::Fn(item) if item.sig.receiver().is_none() => {
-            Some(expand(options.into(), item, report))
-        }
-        _ => refuse(report, advice.to_owned()),
-    })
-}
-
 pub fn misplaced(advice: &str, item: Input) -> Input {
-    let (error, item) =
-        (syn::Error::new(Span::call_site(), advice).into_compile_error(), TokenStream::from(item));
+    let error = syn::Error::new(Span::call_site(), advice).into_compile_error();
+    let item = TokenStream::from(item);
     quote!(#error #item).into()
 }
 
@@ -76,11 +40,15 @@ fn is_concrete(name: &str, generics: &syn::Generics, report: &mut Report) -> boo
     generics.params.is_empty()
 }
 
-fn run(input: Input, expand: impl FnOnce(&mut Item, &mut Report) -> Option<TokenStream>) -> Input {
+/// `expand_item` gives `None` if it refuses the item. Its markers then get no errors of their own.
+fn run(
+    input: Input,
+    expand_item: impl FnOnce(&mut Item, &mut Report) -> Option<TokenStream>,
+) -> Input {
     // On a syntax error, the compiler's own message is the best one.
     let Ok(mut item) = syn::parse::<Item>(input.clone()) else { return input };
     let mut report = Report::default();
-    let generated = expand(&mut item, &mut report);
+    let generated = expand_item(&mut item, &mut report);
     let mut leftovers = Leftovers(Vec::new());
     leftovers.visit_item_mut(&mut item);
     if generated.is_some() {
@@ -90,11 +58,11 @@ fn run(input: Input, expand: impl FnOnce(&mut Item, &mut Report) -> Option<Token
                 .error(&attribute, format!("`#[{name}]` does not belong here; it goes on {place}"));
         }
     }
-    let (generated, errors) = (generated.map(scope), report.into_tokens());
+    let errors = report.into_tokens();
     quote!(#item #generated #errors).into()
 }
 
-/// Removes the markers that no expansion took.
+/// Removes the markers that no model took. Left in place, each would expand to a second error.
 struct Leftovers(Vec<(Attribute, &'static str)>);
 
 impl VisitMut for Leftovers {
@@ -104,13 +72,17 @@ impl VisitMut for Leftovers {
         }
     }
 
-    // Items inside a body are not ours.
+    // An item inside a function body has attributes of its own, which still need their markers.
     fn visit_block_mut(&mut self, _: &mut syn::Block) {}
 }
 
-/// Whether an attribute has this name, with or without a path before it.
+/// An attribute's name, without any path before it.
+pub fn name_of(attribute: &Attribute) -> String {
+    attribute.path().segments.last().map(|last| last.ident.to_string()).unwrap_or_default()
+}
+
 pub fn is_named(attribute: &Attribute, name: &str) -> bool {
-    attribute.path().segments.last().is_some_and(|segment| segment.ident == name)
+    name_of(attribute) == name
 }
 
 pub fn take(attributes: &mut Vec<Attribute>, name: &str) -> Vec<Attribute> {
@@ -121,4 +93,39 @@ pub fn take(attributes: &mut Vec<Attribute>, name: &str) -> Vec<Attribute> {
 pub fn conditions(attributes: &[Attribute]) -> TokenStream {
     let conditions = attributes.iter().filter(|attribute| attribute.path().is_ident("cfg"));
     quote!(#(#conditions)*)
+}
+
+/// Takes the options and the item, from which it removes its markers. Gives the code to add.
+pub type Expand<T> = fn(TokenStream, &mut T, &mut Report) -> TokenStream;
+
+pub fn on_struct_or_block(
+    name: &str,
+    options: Input,
+    item: Input,
+    on_struct: Expand<ItemStruct>,
+    on_block: Expand<ItemImpl>,
+) -> Input {
+    run(item, |item, report| match item {
+        Item::Struct(item) => is_concrete(name, &item.generics, report)
+            .then(|| super::scope(on_struct(options.into(), item, report))),
+        Item::Impl(ItemImpl { trait_: Some((path, _)), .. }) => {
+            report.error(
+                path,
+                format!("`#[{name}]` goes on the type's own `impl` block, not on a trait's"),
+            );
+            None
+        }
+        Item::Impl(item) => is_concrete(name, &item.generics, report)
+            .then(|| super::scope(on_block(options.into(), item, report))),
+        _ => refuse(report, format!("`#[{name}]` goes on a struct and on its `impl` block")),
+    })
+}
+
+pub fn on_function(advice: &str, options: Input, item: Input, expand: Expand<ItemFn>) -> Input {
+    run(item, |item, report| match item {
+        Item::Fn(item) if item.sig.receiver().is_none() => {
+            Some(super::scope(expand(options.into(), item, report)))
+        }
+        _ => refuse(report, advice.to_owned()),
+    })
 }

@@ -4,12 +4,18 @@ pub mod duration;
 pub mod fields;
 pub mod handler;
 pub mod item;
+mod model;
+mod options;
 pub mod report;
 
 use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::Ident;
+
+pub use self::model::Model;
+pub use self::options::Parsed;
+pub use self::report::{Report, placeholder};
 
 /// The name under which the user's manifest has `dewdrop`.
 pub fn dewdrop_name() -> String {

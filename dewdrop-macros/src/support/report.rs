@@ -8,11 +8,9 @@ use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote_spanned};
 use syn::{Attribute, Meta};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Report {
     errors: TokenStream,
-    /// Items for the user's own scope, which generated code otherwise stays out of.
-    pub imports: TokenStream,
 }
 
 impl Report {
@@ -33,7 +31,7 @@ impl Report {
     }
 
     pub fn into_tokens(self) -> TokenStream {
-        self.imports.into_iter().chain(self.errors).collect()
+        self.errors
     }
 
     pub fn list(&mut self, options: TokenStream) -> Option<Vec<NestedMeta>> {
@@ -82,4 +80,10 @@ impl Report {
 /// An error that stands in for a value. The compiler then asks nothing more about it.
 pub fn placeholder(span: Span, message: &str) -> TokenStream {
     quote_spanned!(span=> ::core::compile_error!(#message))
+}
+
+impl From<TokenStream> for Report {
+    fn from(errors: TokenStream) -> Self {
+        Self { errors }
+    }
 }

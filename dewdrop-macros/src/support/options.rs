@@ -1,0 +1,79 @@
+//! Parses the options in an attribute's parentheses.
+
+use std::ops::Deref;
+
+use darling::FromMeta;
+use darling::ast::NestedMeta;
+use proc_macro2::TokenStream;
+use syn::{Attribute, Meta};
+
+use super::item::name_of;
+use super::report::Report;
+
+/// Options, or their defaults if they are malformed. The errors wait for [`Parsed::validate`], so
+/// that they are reported next to the other errors of the same field or method.
+#[derive(Clone, Default)]
+pub struct Parsed<T> {
+    value: T,
+    errors: Report,
+    is_malformed: bool,
+}
+
+impl<T: FromMeta + Default> Parsed<T> {
+    pub fn from_tokens(options: TokenStream) -> Self {
+        let value = NestedMeta::parse_meta_list(options)
+            .map_err(syn::Error::into_compile_error)
+            .and_then(|list| T::from_list(&list).map_err(darling::Error::write_errors));
+        match value {
+            Ok(value) => Self { value, ..Self::default() },
+            Err(errors) => Self { errors: errors.into(), is_malformed: true, ..Self::default() },
+        }
+    }
+}
+
+impl Parsed<()> {
+    /// For an attribute that takes no options. `advice` is the error if it has some.
+    pub fn none(options: TokenStream, advice: &str) -> Self {
+        let mut parsed = Self::default();
+        if !options.is_empty() {
+            parsed.errors.error(options, advice);
+        }
+        parsed
+    }
+
+    pub fn none_on(marker: &Attribute) -> Self {
+        let advice = format!("`#[{}]` takes no options", name_of(marker));
+        parse_arguments(marker, |options| Self::none(options, &advice))
+    }
+}
+
+fn parse_arguments<T>(
+    marker: &Attribute,
+    parse: impl FnOnce(TokenStream) -> Parsed<T>,
+) -> Parsed<T> {
+    let mut parsed = match &marker.meta {
+        Meta::List(list) => parse(list.tokens.clone()),
+        Meta::Path(_) | Meta::NameValue(_) => parse(TokenStream::new()),
+    };
+    if let Meta::NameValue(pair) = &marker.meta {
+        parsed.errors.error(pair, "options go in parentheses");
+    }
+    parsed
+}
+
+impl<T> Parsed<T> {
+    /// Returns false if defaults stand in for the options. An option that then seems to be missing
+    /// may only be misspelt, so it must not get a second error.
+    pub fn validate(&self, report: &mut Report) -> bool {
+        report.absorb(self.errors.clone());
+        !self.is_malformed
+    }
+}
+
+impl<T> Deref for Parsed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
