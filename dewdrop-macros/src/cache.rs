@@ -3,16 +3,16 @@
 use darling::FromMeta;
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
+use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Ident, ItemImpl, ItemStruct, Path};
 
 use crate::event_handler::{self, EventHandler};
-use crate::support::fields::{self, Field};
+use crate::support::fields::{self, Field, Marked};
 use crate::support::handler::Handler;
-use crate::support::report::Report;
-use crate::support::{fail_at, written};
+use crate::support::{Model, Parsed, Report, fail_at, written};
 
-/// A route has one bit for each.
+/// The runtime's `Route` has one bit for each foreign key.
 const MOST_FOREIGN_KEYS: usize = 64;
 
 const PURE: &str =
@@ -33,118 +33,126 @@ struct ForeignOptions {
     event_field: Option<Ident>,
 }
 
-/// A key field, and the event fields that it answers to.
-struct Key {
-    field: Field,
-    names: Vec<String>,
+pub struct Cache {
+    options: Parsed<()>,
+    primary: Vec<Marked<PrimaryOptions>>,
+    foreign: Vec<Marked<ForeignOptions>>,
 }
 
-pub fn expand_struct(
-    options: TokenStream,
-    item: &mut ItemStruct,
-    report: &mut Report,
-) -> TokenStream {
-    report.no_options(
-        options,
-        "`#[dewdrop_cache]` takes no options; they go on `#[primary_cache_key]`",
-    );
-    let cache = item.ident.clone();
-    let mut created_by = Vec::new();
-    let primary = fields::only(item, "primary_cache_key", report).map(|(field, marker)| {
-        let options: PrimaryOptions = report.options_of(&marker);
-        created_by = options.creation_event;
-        Key {
-            names: std::iter::once(field.name.clone())
-                .chain(options.alternate.iter().map(plain))
-                .collect(),
-            field,
+impl Model<ItemStruct> for Cache {
+    fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
+        let advice = "`#[dewdrop_cache]` takes no options; they go on `#[primary_cache_key]`";
+        Self {
+            options: Parsed::none(options, advice),
+            primary: fields::parse(item, "primary_cache_key", Parsed::from_marker),
+            foreign: fields::parse(item, "foreign_cache_key", Parsed::from_marker),
         }
-    });
-    let mut foreign = Vec::new();
-    for (field, marker) in fields::marked(item, "foreign_cache_key") {
-        let options: ForeignOptions = report.options_of(&marker);
-        if primary.is_none() {
-            report.error(marker, "a foreign key needs a `#[primary_cache_key]` in the same struct");
-        } else if !field.conditions.is_empty() || foreign.len() == MOST_FOREIGN_KEYS {
-            report.error(
-                marker,
-                format!(
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        self.options.validate(report);
+        fields::validate_unique(&self.primary, report);
+        for key in std::mem::take(&mut self.foreign) {
+            key.options.validate(report);
+            if self.primary.is_empty() {
+                let advice = "a foreign key needs a `#[primary_cache_key]` in the same struct";
+                report.error(key.marker, advice);
+            } else if !key.field.conditions.is_empty() || self.foreign.len() == MOST_FOREIGN_KEYS {
+                let advice = format!(
                     "a cache has up to {MOST_FOREIGN_KEYS} foreign keys, and none under `#[cfg]`"
-                ),
-            );
-        } else {
-            foreign.push(Key {
-                names: options.event_field.iter().map(plain).chain([field.name.clone()]).collect(),
-                field,
-            });
+                );
+                report.error(key.marker, advice);
+            } else {
+                self.foreign.push(key);
+            }
         }
     }
-    let primary_names = primary.iter().flat_map(|key| &key.names);
-    let foreign_names = foreign.iter().map(|Key { names, .. }| quote!(&[#(#names),*]));
-    let readers = foreign.iter().map(|Key { field: Field { member, ty, .. }, .. }| {
-        quote_spanned!(ty.span()=> __p::ForeignKey::new(|__entry: &Self| __p::Peek(&__entry.#member).key()))
-    });
-    let key_types = primary.iter().chain(&foreign).enumerate().map(|(index, Key { field: Field { ty, .. }, .. })| {
-        quote!(impl __p::KeyAt<#index, #ty> for #cache {})
-    });
-    let (set_key, primary_type) =
-        primary.as_ref().map(|key| expand_primary(&cache, &key.field)).unzip();
-    // With no key at all, a map of it is refused in words that say so.
-    let primary_type =
-        primary_type.unwrap_or_else(|| quote!(impl<__K> __p::PrimaryKey<__K> for #cache {}));
-    let type_checks = generate_type_checks(&foreign);
+
+    fn generate(&self, item: &mut ItemStruct) -> TokenStream {
+        let cache = &item.ident;
+        let primary = self.primary.first();
+        let primary_names = primary.into_iter().flat_map(primary_event_fields);
+        let foreign_names =
+            self.foreign.iter().map(foreign_event_fields).map(|names| quote!(&[#(#names),*]));
+        let created_by = primary.iter().flat_map(|key| &key.options.creation_event);
+        let type_checks = generate_type_checks(&self.foreign);
+        let primary = primary.map(|key| &key.field);
+        let foreign = self.foreign.iter().map(|key| &key.field);
+        let readers = foreign.clone().map(|Field { member, ty, .. }| {
+            quote_spanned!(ty.span()=> __p::ForeignKey::new(|__entry: &Self| __p::Peek(&__entry.#member).key()))
+        });
+        let set_key = primary.map(generate_set_primary_key);
+        let primary_type = match primary {
+            Some(Field { ty, .. }) => quote!(impl __p::PrimaryKey<#ty> for #cache {}),
+            // Any key type passes, so that a map's only error is that its entries have no key.
+            None => quote!(impl<__K> __p::PrimaryKey<__K> for #cache {}),
+        };
+        let keys = primary.into_iter().chain(foreign).enumerate();
+        let key_types = keys
+            .map(|(index, Field { ty, .. })| quote!(impl __p::KeyAt<#index, #ty> for #cache {}));
+        quote! {
+            use __p::PlainKey as _;
+            impl __p::Cached for #cache {
+                const KEYS: __p::Keys = __p::Keys {
+                    primary: &[#(#primary_names),*],
+                    foreign: &[#(#foreign_names),*],
+                    created_by: &[#(<#created_by as __d::Event>::NAME),*],
+                };
+
+                fn blank() -> Self {
+                    <#cache as ::core::default::Default>::default()
+                }
+
+                fn foreign_keys<K: __p::CacheKey>() -> ::std::vec::Vec<__p::ForeignKey<K, Self>> {
+                    #type_checks
+                    ::std::vec![#(#readers),*]
+                }
+
+                #set_key
+            }
+            #primary_type
+            #(#key_types)*
+        }
+    }
+}
+
+/// The names of the event fields that can hold a primary key.
+fn primary_event_fields(key: &Marked<PrimaryOptions>) -> Vec<String> {
+    let alternates = key.options.alternate.iter().map(|name| name.unraw().to_string());
+    std::iter::once(key.field.name.clone()).chain(alternates).collect()
+}
+
+/// The names of the event fields that can hold a foreign key.
+fn foreign_event_fields(key: &Marked<ForeignOptions>) -> Vec<String> {
+    let named = key.options.event_field.iter().map(|name| name.unraw().to_string());
+    named.chain([key.field.name.clone()]).collect()
+}
+
+fn generate_set_primary_key(Field { member, ty, .. }: &Field) -> TokenStream {
     quote! {
-        use __p::PlainKey as _;
-        impl __p::Cached for #cache {
-            const KEYS: __p::Keys = __p::Keys {
-                primary: &[#(#primary_names),*],
-                foreign: &[#(#foreign_names),*],
-                created_by: &[#(<#created_by as __d::Event>::NAME),*],
-            };
-
-            fn blank() -> Self {
-                <#cache as ::core::default::Default>::default()
-            }
-
-            fn foreign_keys<K: __p::CacheKey>() -> ::std::vec::Vec<__p::ForeignKey<K, Self>> {
-                #type_checks
-                ::std::vec![#(#readers),*]
-            }
-
-            #set_key
-        }
-        #primary_type
-        #(#key_types)*
-    }
-}
-
-fn plain(name: &Ident) -> String {
-    syn::ext::IdentExt::unraw(name).to_string()
-}
-
-fn expand_primary(cache: &Ident, Field { member, ty, .. }: &Field) -> (TokenStream, TokenStream) {
-    let set_key = quote! {
         fn set_primary_key(&mut self, __field: &dyn ::core::any::Any) {
             if let ::core::option::Option::Some(__key) = __p::key_in::<#ty>(__field) {
                 <#ty as ::core::clone::Clone>::clone_from(&mut self.#member, __key);
             }
         }
-    };
-    (set_key, quote!(impl __p::PrimaryKey<#ty> for #cache {}))
+    }
 }
 
-/// An event is checked against the first key that answers to its field, so the rest must match that.
-fn generate_type_checks(keys: &[Key]) -> TokenStream {
-    let pairs = keys
-        .iter()
-        .enumerate()
-        .flat_map(|(index, key)| keys[..index].iter().map(move |earlier| (earlier, key)));
-    let type_checks =
-        pairs.filter(|(earlier, key)| key.names.iter().any(|name| earlier.names.contains(name)));
-    type_checks
-        .map(|(earlier, key)| (&earlier.field.ty, &key.field.ty))
-        .map(|(first, ty)| quote!(<#ty as __p::HoldsKey<#first>>::check();))
-        .collect()
+/// An event's field is type-checked only against the first key that it can hold, so each later key
+/// that shares an event field is checked against that first key.
+fn generate_type_checks(keys: &[Marked<ForeignOptions>]) -> TokenStream {
+    let mut checks = TokenStream::new();
+    for (index, key) in keys.iter().enumerate() {
+        let names = foreign_event_fields(key);
+        let ty = &key.field.ty;
+        for earlier in &keys[..index] {
+            if foreign_event_fields(earlier).iter().any(|name| names.contains(name)) {
+                let first = &earlier.field.ty;
+                checks.extend(quote!(<#ty as __p::HoldsKey<#first>>::check();));
+            }
+        }
+    }
+    checks
 }
 
 pub fn expand_block(

@@ -1,4 +1,4 @@
-//! `#[entity]` and `#[entity_member]`
+//! `#[entity]`, on a struct and on an `impl` block.
 
 use darling::FromMeta;
 use darling::util::PathList;
@@ -10,12 +10,13 @@ use syn::{ItemImpl, ItemStruct, Path, Type, parse_quote};
 
 use crate::aggregate::PURE;
 use crate::aggregate::definition::Addition;
+use crate::command_handler::{self};
+use crate::event_handler::{self};
 use crate::message::Derives;
+use crate::support::fields::{Field, IdField};
 use crate::support::handler::Handler;
 use crate::support::item::take;
-use crate::support::report::{Report, placeholder};
-use crate::support::{fail_at, fields, source_hash, written};
-use crate::{command_handler, event_handler};
+use crate::support::{Model, Parsed, Report, fail_at, placeholder, source_hash, written};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -23,45 +24,55 @@ struct StructOptions {
     skip_derive: PathList,
 }
 
+pub struct Entity {
+    options: Parsed<StructOptions>,
+    hash: TokenStream,
+    id: IdField,
+}
+
+impl Model<ItemStruct> for Entity {
+    fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
+        Self {
+            options: Parsed::from_tokens(options),
+            hash: source_hash(&item),
+            id: IdField::parse(item, "entity_id"),
+        }
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        self.options.validate(report);
+        self.id.validate(report);
+        Derives::State.validate(&self.options.skip_derive, report);
+    }
+
+    fn generate(&self, item: &mut ItemStruct) -> TokenStream {
+        // Every entity gets serde, since the macro cannot see whether its aggregate has snapshots.
+        Derives::State.generate(&self.options.skip_derive, item);
+        let entity = &item.ident;
+        let name = entity.unraw().to_string();
+        let hash = &self.hash;
+        let advice = "an entity needs `#[entity_id]` on the field that holds its id";
+        let missing = || placeholder(entity.span(), advice);
+        let id_type = self.id.type_or_guess(item);
+        let id_field = self.id.get().map_or_else(missing, |Field { name, .. }| quote!(#name));
+        let id = self.id.get().map_or_else(missing, |Field { member, .. }| quote!(&self.#member));
+        quote! {
+            impl __p::Entity for #entity {
+                type Id = #id_type;
+                const NAME: &'static str = #name;
+                const ID_FIELD: &'static str = #id_field;
+                const SOURCE_HASH: u64 = #hash;
+
+                fn id(&self) -> &Self::Id { #id }
+            }
+        }
+    }
+}
+
 #[derive(Default, FromMeta)]
 #[darling(default)]
 struct BlockOptions {
     of: Option<Path>,
-}
-
-pub fn expand_struct(
-    options: TokenStream,
-    item: &mut ItemStruct,
-    report: &mut Report,
-) -> TokenStream {
-    let options: StructOptions = report.options(options);
-    let (entity, hash) = (item.ident.clone(), source_hash(&item));
-    let (id_type, id_field, id) = match fields::id(item, "entity_id", report) {
-        Some(fields::Field { member, name, ty, .. }) => {
-            (quote!(#ty), quote!(#name), quote!(&self.#member))
-        }
-        None => {
-            let error = placeholder(
-                entity.span(),
-                "an entity needs `#[entity_id]` on the field that holds its id",
-            );
-            (fields::likely_id_type(item), error.clone(), error)
-        }
-    };
-    // The macro cannot see whether the aggregate is snapshotted.
-    Derives::State.validate(&options.skip_derive, report);
-    Derives::State.generate(&options.skip_derive, item);
-    let name = entity.unraw().to_string();
-    quote! {
-        impl __p::Entity for #entity {
-            type Id = #id_type;
-            const NAME: &'static str = #name;
-            const ID_FIELD: &'static str = #id_field;
-            const SOURCE_HASH: u64 = #hash;
-
-            fn id(&self) -> &Self::Id { #id }
-        }
-    }
 }
 
 pub fn expand_block(

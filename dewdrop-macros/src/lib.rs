@@ -30,50 +30,42 @@ use crate::support::item::{misplaced, on_function, on_struct, on_struct_or_block
 
 #[proc_macro_attribute]
 pub fn aggregate(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block(
-        "aggregate",
-        options,
-        item,
-        aggregate::expand_struct,
-        aggregate::expand_block,
-    )
+    on_struct_or_block::<aggregate::Aggregate>("aggregate", options, item, aggregate::expand_block)
 }
 
 #[proc_macro_attribute]
 pub fn entity(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block("entity", options, item, entity::expand_struct, entity::expand_block)
+    on_struct_or_block::<entity::Entity>("entity", options, item, entity::expand_block)
 }
 
 #[proc_macro_attribute]
 pub fn read_model(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block(
+    on_struct_or_block::<read_model::ReadModel>(
         "read_model",
         options,
         item,
-        read_model::expand_struct,
         read_model::expand_block,
     )
 }
 
 #[proc_macro_attribute]
 pub fn event_processor(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block(
+    on_struct_or_block::<processor::Processor>(
         "event_processor",
         options,
         item,
-        processor::expand_struct,
         processor::expand_block,
     )
 }
 
 #[proc_macro_attribute]
 pub fn saga(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block("saga", options, item, saga::expand_struct, saga::expand_block)
+    on_struct_or_block::<saga::Saga>("saga", options, item, saga::expand_block)
 }
 
 #[proc_macro_attribute]
 pub fn dewdrop_cache(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block("dewdrop_cache", options, item, cache::expand_struct, cache::expand_block)
+    on_struct_or_block::<cache::Cache>("dewdrop_cache", options, item, cache::expand_block)
 }
 
 #[proc_macro_attribute]

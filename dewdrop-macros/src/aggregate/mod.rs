@@ -1,4 +1,8 @@
-//! `#[aggregate]`
+//! `#[aggregate]`: here on the struct, and in `block` on an `impl` block.
+//!
+//! The struct registers the aggregate's definition, and blocks and free functions add handlers to
+//! it. The struct, its entities and each block put a hash of their source into the definition, so
+//! that a snapshot is not read by code that would have built a different state.
 
 mod block;
 pub mod definition;
@@ -14,13 +18,12 @@ use syn::{ItemStruct, LitStr};
 
 pub use self::block::expand_block;
 pub use self::function::expand_function;
+use self::members::Member;
 use crate::message::Derives;
-use crate::support::report::{Report, placeholder};
-use crate::support::{fields, optional, register, source_hash};
+use crate::support::fields::{Field, IdField};
+use crate::support::{Code, Model, Parsed, Report, optional, placeholder, register, source_hash};
 
 const NAME_BYTES: usize = 128;
-
-pub const PURE: &str = "it runs again on every load, so it only changes state";
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -33,95 +36,113 @@ struct Options {
     skip_derive: PathList,
 }
 
-pub fn expand_struct(
-    options: TokenStream,
-    item: &mut ItemStruct,
-    report: &mut Report,
-) -> TokenStream {
-    let options: Options = report.options(options);
-    let aggregate = item.ident.clone();
-    let (name, name_span) = options.name.as_ref().map_or_else(
-        || (aggregate.unraw().to_string(), aggregate.span()),
-        |name| (name.value(), name.span()),
-    );
-    validate_name(&name, name_span, report);
-    let snapshots = snapshots(&options, item, report);
-    let (members, member_hashes) = members::expand_members(item, report);
-    let (id_type, id_field, id_place) = match fields::id(item, "aggregate_id", report) {
-        Some(fields::Field { member, name, ty, .. }) => {
-            (quote!(#ty), name, quote!(__state.#member))
-        }
-        None => {
-            let error = placeholder(
+pub struct Aggregate {
+    options: Parsed<Options>,
+    name: SpannedValue<String>,
+    hash: TokenStream,
+    members: Vec<Member>,
+    id: IdField,
+}
+
+impl Model<ItemStruct> for Aggregate {
+    fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
+        let options = Parsed::<Options>::from_tokens(options);
+        let name = match &options.name {
+            Some(name) => SpannedValue::new(name.value(), name.span()),
+            None => SpannedValue::new(item.ident.unraw().to_string(), item.ident.span()),
+        };
+        let version = options.snapshot_version.map_or(0, |version| *version);
+        // Hashed with its markers still on. Any other order would outdate every stored snapshot.
+        let hash = source_hash(quote!(#version #item));
+        let members = members::parse(item);
+        Self { options, name, hash, members, id: IdField::parse(item, "aggregate_id") }
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        self.options.validate(report);
+        validate_name(&self.name, self.name.span(), report);
+        validate_snapshots(&self.options, report);
+        members::validate(&self.members, report);
+        self.id.validate(report);
+    }
+
+    fn generate(&self, item: &mut ItemStruct) -> TokenStream {
+        let snapshots = self.generate_snapshots(item);
+        let aggregate = &item.ident;
+        let name = &*self.name;
+        let id_type = self.id.type_or_guess(item);
+        let id_field = self.id.get().map_or("", |id| &id.name);
+        let id_place = match self.id.get() {
+            Some(Field { member, .. }) => quote!(__state.#member),
+            None => placeholder(
                 aggregate.span(),
                 "an aggregate needs `#[aggregate_id]` on the field that holds its id",
-            );
-            (fields::likely_id_type(item), String::new(), error)
-        }
-    };
-    let (java_class, ignores_unknown) =
-        (optional(options.java_class), options.ignore_unknown_events.is_present());
-    let registration = register(
-        &aggregate,
-        quote!(Component(|__registry| {
-            let mut __definition = __p::AggregateDefinition::new::<#aggregate>(#id_field);
-            __definition.java_class = #java_class;
-            __definition.ignores_unknown_events = #ignores_unknown;
-            #snapshots
-            #member_hashes
-            __registry.aggregates.push(__definition);
-        })),
-    );
-    quote! {
-        impl __d::Aggregate for #aggregate {
-            type Id = #id_type;
-            const NAME: &'static str = #name;
+            ),
+        };
+        let java_class = optional(self.options.java_class.as_ref());
+        let ignores_unknown = self.options.ignore_unknown_events.is_present();
+        let Code { items: members, statements: member_hashes } =
+            self.members.iter().map(|member| members::generate(member, aggregate)).collect();
+        let registration = register(
+            aggregate,
+            quote!(Component(|__registry| {
+                let mut __definition = __p::AggregateDefinition::new::<#aggregate>(#id_field);
+                __definition.java_class = #java_class;
+                __definition.ignores_unknown_events = #ignores_unknown;
+                #snapshots
+                #member_hashes
+                __registry.aggregates.push(__definition);
+            })),
+        );
+        quote! {
+            impl __d::Aggregate for #aggregate {
+                type Id = #id_type;
+                const NAME: &'static str = #name;
 
-            fn with_id(__id: Self::Id) -> Self {
-                let mut __state = <#aggregate as ::core::default::Default>::default();
-                #id_place = __id;
-                __state
-            }
+                fn with_id(__id: Self::Id) -> Self {
+                    let mut __state = <#aggregate as ::core::default::Default>::default();
+                    #id_place = __id;
+                    __state
+                }
 
-            fn aggregate_id(&self) -> &Self::Id {
-                let __state = self;
-                &#id_place
+                fn aggregate_id(&self) -> &Self::Id {
+                    let __state = self;
+                    &#id_place
+                }
             }
+            impl __p::StreamSource for #aggregate {
+                const STREAM: (&'static str, __p::StreamType) = (#name, __p::StreamType::Category);
+            }
+            impl __d::Component for #aggregate {}
+            #members
+            #registration
         }
-        impl __p::StreamSource for #aggregate {
-            const STREAM: (&'static str, __p::StreamType) = (#name, __p::StreamType::Category);
-        }
-        impl __d::Component for #aggregate {}
-        #members
-        #registration
     }
 }
 
-fn snapshots(options: &Options, item: &mut ItemStruct, report: &mut Report) -> Option<TokenStream> {
-    let Some(every) = options.snapshot_every else {
-        if let Some(version) = options.snapshot_version {
-            report.error_at(
-                version.span(),
-                "`snapshot_version` needs `snapshot_every = ..` beside it",
-            );
-        }
-        return None;
-    };
-    if *every == 0 {
-        report.error_at(
-            every.span(),
-            "`snapshot_every` is at least 1; leave it out for no snapshots",
-        );
+impl Aggregate {
+    fn generate_snapshots(&self, item: &mut ItemStruct) -> Option<TokenStream> {
+        let every = *self.options.snapshot_every?;
+        Derives::State.generate(&self.options.skip_derive, item);
+        let aggregate = &item.ident;
+        let hash = &self.hash;
+        Some(quote! {
+            __definition.snapshot::<#aggregate>(#every);
+            __definition.depend_on(#hash);
+        })
     }
-    let version = options.snapshot_version.map_or(0, |version| *version);
-    let (aggregate, every, hash) =
-        (item.ident.clone(), *every, source_hash(quote!(#version #item)));
-    Derives::State.validate(&options.skip_derive, report);
-    Derives::State.generate(&options.skip_derive, item);
-    Some(quote! {
-        __definition.snapshot::<#aggregate>(#every);
-        __definition.depend_on(#hash);
-    })
+}
+
+fn validate_snapshots(options: &Options, report: &mut Report) {
+    if let Some(every) = options.snapshot_every {
+        if *every == 0 {
+            let advice = "`snapshot_every` is at least 1; leave it out for no snapshots";
+            report.error_at(every.span(), advice);
+        }
+        Derives::State.validate(&options.skip_derive, report);
+    } else if let Some(version) = options.snapshot_version {
+        report.error_at(version.span(), "`snapshot_version` needs `snapshot_every = ..` beside it");
+    }
 }
 
 fn validate_name(name: &str, span: Span, report: &mut Report) {
@@ -141,3 +162,5 @@ pub fn dash_advice(name: &str) -> String {
         name.replace('-', "_")
     )
 }
+
+pub const PURE: &str = "it runs again on every load, so it only changes state";

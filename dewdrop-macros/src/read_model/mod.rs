@@ -1,4 +1,7 @@
-//! `#[read_model]`
+//! `#[read_model]`: here on the struct, and in `block` on an `impl` block.
+//!
+//! The struct's macro cannot see whether the handlers use SQL. So every read model gets a
+//! `ProcessorSpec`, and each block decides from its own handlers whether to use it.
 
 mod block;
 mod start_position;
@@ -8,14 +11,13 @@ use darling::util::{Flag, SpannedValue};
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::spanned::Spanned;
-use syn::{ItemStruct, LitStr};
+use syn::{Ident, ItemStruct, LitStr, parse_quote};
 
 pub use self::block::expand_block;
-use crate::support::fields::{self, Field};
-use crate::support::item::take;
-use crate::support::report::{Report, placeholder};
-use crate::support::{duration, fail_at, register};
-use crate::{processor, stream};
+use crate::processor::spec::Spec;
+use crate::stream::{self, Stream};
+use crate::support::fields::{self, Field, Marked};
+use crate::support::{Model, Parsed, Report, duration, fail_at, placeholder, register};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -26,79 +28,88 @@ struct Options {
     inline: Flag,
     name: Option<LitStr>,
     segments: Option<SpannedValue<u32>>,
-    sequence_by: Option<syn::Ident>,
+    sequence_by: Option<Ident>,
 }
 
-pub fn expand_struct(
-    options: TokenStream,
-    item: &mut ItemStruct,
-    report: &mut Report,
-) -> TokenStream {
-    let options: Options = report.options(options);
-    let lifetime = lifetime(&options, report);
-    let model = item.ident.clone();
-    let markers = take(&mut item.attrs, "stream");
-    let streams: Vec<_> =
-        markers.iter().filter_map(|marker| stream::parse(marker, report)).collect();
-    let specs = streams.iter().map(|stream| &stream.spec);
-    let specs = if markers.is_empty() {
-        placeholder(
-            model.span(),
-            "a read model needs a stream; add `#[stream(name = \"..\")]` below `#[read_model]`",
-        )
-    } else {
-        quote!(&[#(#specs),*])
-    };
-    let sources = streams.iter().filter_map(|stream| stream.source.as_ref());
-    let Options { inline, name, segments, sequence_by, .. } = options;
-    if let Some(segments) = segments.filter(|_| inline.is_present()) {
-        report.error_at(
-            segments.span(),
-            "an `inline` model runs inside commands, so it has no segments",
-        );
-    }
-    let table = processor::Options {
-        name,
-        segments,
-        sequence_by,
-        start: Some(syn::parse_quote!(Beginning)),
-    };
-    let table =
-        table.spec(&model, &quote!(<Self as __p::ReadModel>::STREAMS), inline.is_present(), report);
-    let mut caches = TokenStream::new();
-    for (field, marker) in fields::marked(item, "dewdrop_cache") {
-        let options = report.arguments(&marker);
-        report.no_options(options, "`#[dewdrop_cache]` takes no options");
-        caches.extend(generate_cache(&model, &field));
-    }
-    let registration = register(
-        &model,
-        quote!(Component(|__registry| {
-            use __p::NoEvent as _;
-            let mut __definition = __p::ReadModelDefinition::new::<#model>(__p::Lifetime::#lifetime);
-            #(__definition.named_events.extend(<__p::EventProbe<#sources>>::event_type());)*
-            #caches
-            __registry.read_models.push(__definition);
-        })),
-    );
-    quote! {
-        impl __p::ReadModel for #model {
-            const STREAMS: &'static [__p::StreamSpec] = #specs;
+pub struct ReadModel {
+    options: Parsed<Options>,
+    spec: Spec,
+    /// Counts invalid streams too, which have had their error already.
+    has_streams: bool,
+    streams: Vec<Stream>,
+    caches: Vec<Marked<()>>,
+}
 
-            const SQL_SPEC: __p::ProcessorSpec = #table;
-            fn blank() -> Self {
-                <#model as ::core::default::Default>::default()
-            }
+impl Model<ItemStruct> for ReadModel {
+    fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
+        let options = Parsed::<Options>::from_tokens(options);
+        let spec = Spec {
+            name: options.name.clone(),
+            segments: options.segments,
+            start: Some(parse_quote!(Beginning)),
+            sequence_by: options.sequence_by.clone(),
+        };
+        let streams = stream::parse(item);
+        let caches = fields::parse(item, "dewdrop_cache", Parsed::none_on);
+        Self { options, spec, has_streams: !streams.is_empty(), streams, caches }
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        self.options.validate(report);
+        validate_lifetime(&self.options, report);
+        self.streams.retain(|stream| stream.validate(report));
+        if let Some(segments) = self.options.segments.filter(|_| self.options.inline.is_present()) {
+            let advice = "an `inline` model runs inside commands, so it has no segments";
+            report.error_at(segments.span(), advice);
         }
-        impl __d::Component for #model {}
-        #registration
+        self.spec.validate(report);
+        for cache in &self.caches {
+            cache.options.validate(report);
+        }
+    }
+
+    fn generate(&self, item: &mut ItemStruct) -> TokenStream {
+        let model = &item.ident;
+        let specs = if self.has_streams {
+            stream::generate_specs(&self.streams)
+        } else {
+            placeholder(
+                model.span(),
+                "a read model needs a stream; add `#[stream(name = \"..\")]` below `#[read_model]`",
+            )
+        };
+        let streams = quote!(<Self as __p::ReadModel>::STREAMS);
+        let table = self.spec.generate(model, streams, self.options.inline.is_present());
+        let lifetime = generate_lifetime(&self.options);
+        let named_events = stream::generate_named_events(&self.streams);
+        let caches = self.caches.iter().map(|cache| generate_cache(model, &cache.field));
+        let registration = register(
+            model,
+            quote!(Component(|__registry| {
+                use __p::NoEvent as _;
+                let mut __definition = __p::ReadModelDefinition::new::<#model>(__p::Lifetime::#lifetime);
+                #named_events
+                #(#caches)*
+                __registry.read_models.push(__definition);
+            })),
+        );
+        quote! {
+            impl __p::ReadModel for #model {
+                const STREAMS: &'static [__p::StreamSpec] = #specs;
+
+                const SQL_SPEC: __p::ProcessorSpec = #table;
+                fn blank() -> Self {
+                    <#model as ::core::default::Default>::default()
+                }
+            }
+            impl __d::Component for #model {}
+            #registration
+        }
     }
 }
 
-fn lifetime(
-    Options { ephemeral, destroy_after, destroy_immediately, .. }: &Options,
-    report: &mut Report,
-) -> TokenStream {
+fn validate_lifetime(options: &Options, report: &mut Report) {
+    let Options { ephemeral, destroy_after, destroy_immediately, .. } = options;
     let span = destroy_after
         .as_ref()
         .map(LitStr::span)
@@ -112,17 +123,20 @@ fn lifetime(
         );
     }
     duration::validate(destroy_after.as_ref(), report);
-    match destroy_after {
+}
+
+fn generate_lifetime(options: &Options) -> TokenStream {
+    match &options.destroy_after {
         Some(text) => {
             duration::generate(text).map_or(quote!(Kept), |time| quote!(WhileUsed(#time)))
         }
-        None if destroy_immediately.is_present() => quote!(OneQuery),
-        None if ephemeral.is_present() => quote!(Kept),
+        None if options.destroy_immediately.is_present() => quote!(OneQuery),
+        None if options.ephemeral.is_present() => quote!(Kept),
         None => quote!(Permanent),
     }
 }
 
-fn generate_cache(model: &syn::Ident, Field { member, ty, conditions, .. }: &Field) -> TokenStream {
+fn generate_cache(model: &Ident, Field { member, ty, conditions, .. }: &Field) -> TokenStream {
     let keyless = fail_at(
         ty.span(),
         "the entries of a map need a key; put `#[primary_cache_key]` on one of their fields",

@@ -1,6 +1,7 @@
 //! `#[stream_start_position]`
 
-use crate::stream::{identity, split};
+use crate::stream::{Identity, WithSource};
+use crate::support::Parsed;
 use crate::support::fail_at;
 use crate::support::handler::{self, Borrowed, Handler, Shape};
 use crate::support::report::Report;
@@ -30,12 +31,13 @@ struct StartOptions {
 pub fn expand_start_positions(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
     let (mut statements, mut taken) = (TokenStream::new(), Vec::new());
     for (handler, marker) in handler::methods(block, &START_POSITION, report) {
-        let Some((source, options)) = split::<StartOptions>(&marker, report) else { continue };
-        let Some(identity) =
-            identity(&marker, source.as_ref(), options.name, options.stream_type, report)
-        else {
+        let options = Parsed::<WithSource<StartOptions>>::from_marker(&marker);
+        let WithSource { source, rest: StartOptions { name, stream_type } } = &*options;
+        let identity = Identity { source, name, stream_type };
+        if !options.validate(report) || !identity.validate(&marker, report) {
             continue;
-        };
+        }
+        let identity = identity.generate();
         let key = format!("{} {identity}", handler.conditions);
         if taken.contains(&key) {
             report.error(&marker, "this stream has a start position already; keep one");

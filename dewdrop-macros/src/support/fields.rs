@@ -81,6 +81,14 @@ impl IdField {
     pub fn get(&self) -> Option<&Field> {
         self.0.first().map(|marked| &marked.field)
     }
+
+    /// The id's type. Without the marker it is a guess, so that commands and events with the right
+    /// type get no error of their own.
+    pub fn type_or_guess(&self, item: &ItemStruct) -> TokenStream {
+        let guess = || all(item).into_iter().find(|field| field.name.ends_with("id"));
+        let id = self.get().cloned().or_else(guess);
+        id.map_or_else(|| quote!(__d::Uuid), |Field { ty, .. }| quote!(#ty))
+    }
 }
 
 /// The fields' names, as a slice.
@@ -102,50 +110,4 @@ pub fn accessors(item: &ItemStruct) -> TokenStream {
         }
     });
     accessors.collect()
-}
-
-/// Takes `marker` off the fields that have it.
-pub fn marked(item: &mut ItemStruct, marker: &str) -> Vec<(Field, Attribute)> {
-    let fields = all(item).into_iter().zip(&mut item.fields);
-    fields
-        .flat_map(|(field, source)| {
-            take(&mut source.attrs, marker)
-                .into_iter()
-                .map(move |attribute| (field.clone(), attribute))
-        })
-        .collect()
-}
-
-/// The one field with `marker`, if any has it.
-pub fn only(
-    item: &mut ItemStruct,
-    marker: &str,
-    report: &mut Report,
-) -> Option<(Field, Attribute)> {
-    let mut fields = marked(item, marker).into_iter();
-    let first = fields.next()?;
-    for (_, attribute) in fields {
-        report.error(
-            attribute,
-            format!(
-                "only one field can have `#[{marker}]`, and `{}` has it; remove one",
-                first.0.name
-            ),
-        );
-    }
-    Some(first)
-}
-
-/// The one field with a marker that takes no options.
-pub fn id(item: &mut ItemStruct, marker: &str, report: &mut Report) -> Option<Field> {
-    let (field, attribute) = only(item, marker, report)?;
-    let options = report.arguments(&attribute);
-    report.no_options(options, &format!("`#[{marker}]` takes no options"));
-    Some(field)
-}
-
-/// Stands in for a missing id's type, so that code which has the right one gets no error of its own.
-pub fn likely_id_type(item: &ItemStruct) -> TokenStream {
-    let id = all(item).into_iter().find(|field| field.name.ends_with("id"));
-    id.map_or_else(|| quote!(__d::Uuid), |Field { ty, .. }| quote!(#ty))
 }

@@ -98,16 +98,15 @@ pub fn conditions(attributes: &[Attribute]) -> TokenStream {
 /// Takes the options and the item, from which it removes its markers. Gives the code to add.
 pub type Expand<T> = fn(TokenStream, &mut T, &mut Report) -> TokenStream;
 
-pub fn on_struct_or_block(
+pub fn on_struct_or_block<S: Model<ItemStruct>>(
     name: &str,
     options: Input,
     item: Input,
-    on_struct: Expand<ItemStruct>,
     on_block: Expand<ItemImpl>,
 ) -> Input {
     run(item, |item, report| match item {
         Item::Struct(item) => is_concrete(name, &item.generics, report)
-            .then(|| super::scope(on_struct(options.into(), item, report))),
+            .then(|| expand::<S, _>(options.into(), item, report)),
         Item::Impl(ItemImpl { trait_: Some((path, _)), .. }) => {
             report.error(
                 path,

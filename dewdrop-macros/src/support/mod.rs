@@ -13,7 +13,7 @@ use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::Ident;
 
-pub use self::model::Model;
+pub use self::model::{Code, Model};
 pub use self::options::Parsed;
 pub use self::report::{Report, placeholder};
 

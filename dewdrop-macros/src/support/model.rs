@@ -33,3 +33,22 @@ pub fn expand<M: Model<Item>, Item>(
     let code = super::scope(model.generate(item));
     code.into_iter().chain(model.imports().unwrap_or_default()).collect()
 }
+
+/// The code for some members of an item, split by where it goes.
+#[derive(Default)]
+pub struct Code {
+    pub items: TokenStream,
+    /// For the function that registers the component, where they change `__definition`.
+    pub statements: TokenStream,
+}
+
+impl FromIterator<Self> for Code {
+    fn from_iter<I: IntoIterator<Item = Self>>(parts: I) -> Self {
+        let mut code = Self::default();
+        for part in parts {
+            code.items.extend(part.items);
+            code.statements.extend(part.statements);
+        }
+        code
+    }
+}

@@ -29,6 +29,10 @@ impl<T: FromMeta + Default> Parsed<T> {
             Err(errors) => Self { errors: errors.into(), is_malformed: true, ..Self::default() },
         }
     }
+
+    pub fn from_marker(marker: &Attribute) -> Self {
+        parse_arguments(marker, Self::from_tokens)
+    }
 }
 
 impl Parsed<()> {
