@@ -155,43 +155,61 @@ fn generate_type_checks(keys: &[Marked<ForeignOptions>]) -> TokenStream {
     checks
 }
 
-pub fn expand_block(
-    options: TokenStream,
-    block: &mut ItemImpl,
-    report: &mut Report,
-) -> TokenStream {
-    report.no_options(options, "`#[dewdrop_cache]` takes no options");
-    let cache = block.self_ty.clone();
-    let (mut routes, mut creates, mut handlers) =
-        (TokenStream::new(), TokenStream::new(), Vec::new());
-    for (index, parsed) in event_handler::methods(block, Some(PURE), report).iter().enumerate() {
-        let (route, conditions) = (format_ident!("ROUTE_{index}"), &parsed.handler.conditions);
-        routes.extend(expand_route(&route, &parsed.handler));
-        creates.extend(quote!(#conditions let __creates = __creates || #route.0.creates;));
-        handlers.push(expand_handler(&route, parsed));
-    }
-    // A handler with an error may have been the one that creates entries.
-    let is_unknown = report.has_errors();
-    quote! {
-        #routes
-        impl __p::CacheHandlers for #cache {
-            const CREATES: bool = {
-                let __creates = #is_unknown;
-                #creates
-                __creates
-            };
+pub struct Block {
+    options: Parsed<()>,
+    handlers: Vec<EventHandler>,
+    /// A handler with an error may have been the one that creates entries. The block then claims
+    /// to create them, so that the read model gets no error of its own.
+    has_errors: bool,
+}
 
-            fn handlers() -> ::std::vec::Vec<__p::CacheHandler> {
-                ::std::vec![#(#handlers),*]
+impl Model<ItemImpl> for Block {
+    fn parse(options: TokenStream, block: &mut ItemImpl) -> Self {
+        Self {
+            options: Parsed::none(options, "`#[dewdrop_cache]` takes no options"),
+            handlers: event_handler::parse(block, Some(PURE)),
+            has_errors: false,
+        }
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        self.options.validate(report);
+        event_handler::validate(&mut self.handlers, report);
+        self.has_errors = report.has_errors();
+    }
+
+    fn generate(&self, block: &mut ItemImpl) -> TokenStream {
+        let cache = &block.self_ty;
+        let has_errors = self.has_errors;
+        let mut routes = TokenStream::new();
+        let mut creates = TokenStream::new();
+        let mut handlers = Vec::new();
+        for (index, handler) in self.handlers.iter().enumerate() {
+            let route = format_ident!("ROUTE_{index}");
+            let conditions = &handler.conditions;
+            routes.extend(generate_route(&route, handler));
+            creates.extend(quote!(#conditions let __creates = __creates || #route.0.creates;));
+            handlers.push(generate_handler(&route, handler));
+        }
+        quote! {
+            #routes
+            impl __p::CacheHandlers for #cache {
+                const CREATES: bool = {
+                    let __creates = #has_errors;
+                    #creates
+                    __creates
+                };
+
+                fn handlers() -> ::std::vec::Vec<__p::CacheHandler> {
+                    ::std::vec![#(#handlers),*]
+                }
             }
         }
     }
 }
 
-fn expand_route(
-    route: &Ident,
-    Handler { owner, message, conditions, .. }: &Handler,
-) -> TokenStream {
+fn generate_route(route: &Ident, handler: &EventHandler) -> TokenStream {
+    let Handler { owner, message, conditions, .. } = handler;
     let advice = format!(
         "no field of `{}` has the name of a key of `{}`; rename one, or name the event's field in \
          `#[primary_cache_key(alternate = \"..\")]` or `#[foreign_cache_key(event_field = \"..\")]`",
@@ -208,10 +226,10 @@ fn expand_route(
     }
 }
 
-fn expand_handler(route: &Ident, parsed: &EventHandler) -> TokenStream {
-    let Handler { owner, message, conditions, .. } = &parsed.handler;
-    let (handler, inferred) =
-        (parsed.expand(quote!(#route.1())), quote_spanned!(message.span()=> _));
+fn generate_handler(route: &Ident, handler: &EventHandler) -> TokenStream {
+    let Handler { owner, message, conditions, .. } = handler;
+    let inferred = quote_spanned!(message.span()=> _);
+    let handler = event_handler::generate(handler, quote!(#route.1()));
     quote! {
         #conditions
         __p::CacheHandler {

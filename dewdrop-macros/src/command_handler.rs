@@ -7,10 +7,9 @@ use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ItemImpl, Type};
 
-use crate::aggregate::definition::Addition;
-use crate::entity;
-use crate::support::handler::{self, Borrowed, Handler, Shape};
-use crate::support::report::Report;
+use crate::expose;
+use crate::support::handler::{self, Handler, Shape};
+use crate::support::{Code, Parsed, Report};
 
 pub const SHAPE: Shape = Shape {
     marker: "command_handler",
@@ -18,65 +17,103 @@ pub const SHAPE: Shape = Shape {
     message: Some("command"),
     must_be_sync: None,
     context: "CommandContext",
-    borrowed: Borrowed::None,
+    borrowed: None,
 };
 
-#[derive(Default, FromMeta)]
+#[derive(Clone, Default, FromMeta)]
 #[darling(default)]
 pub struct Options {
     init: Flag,
     create_if_missing: Flag,
 }
 
-/// Adds the block's command handlers, which are an entity's if `is_entity`.
-pub fn add_methods(
-    block: &mut ItemImpl,
-    is_entity: bool,
-    addition: &mut Addition,
-    report: &mut Report,
-) {
-    let mut handlers = handler::methods(block, &SHAPE, report);
-    handler::reject_duplicates(&mut handlers, report);
-    for (handler, marker) in &handlers {
-        let options = report.options_of(marker);
-        add(handler, &options, is_entity, addition, report);
+pub type CommandHandler = Handler<Options>;
+
+/// What a command handler takes as `self`, or as its first parameter.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Owner {
+    Aggregate,
+    Entity,
+}
+
+pub fn parse(block: &mut ItemImpl) -> Vec<CommandHandler> {
+    handler::parse_methods(block, SHAPE, Parsed::from_marker)
+}
+
+pub fn validate(handlers: &mut Vec<CommandHandler>, owner: Owner, report: &mut Report) {
+    handler::validate_signatures(handlers, report);
+    handler::reject_duplicates(handlers, report);
+    for handler in handlers {
+        handler.options.validate(report);
+        validate_precondition(&handler.options, owner, report);
     }
 }
 
-pub fn add(
-    handler: &Handler,
-    options: &Options,
-    is_entity: bool,
-    addition: &mut Addition,
-    report: &mut Report,
-) {
-    let precondition = precondition(options, is_entity, report);
-    let Handler { message, output, conditions, is_async, .. } = handler;
-    let decision = quote!(<#output as __p::HandlerOutput>);
-    // As a bound, a wrong return type is not reported a second time here.
-    addition.items.extend(quote! {
+pub fn validate_precondition(options: &Options, owner: Owner, report: &mut Report) {
+    let Options { init, create_if_missing } = options;
+    if init.is_present() && create_if_missing.is_present() {
+        report.error_at(
+            create_if_missing.span(),
+            "`init` needs a new aggregate, and `create_if_missing` takes any; keep one",
+        );
+    } else if owner == Owner::Entity
+        && let Some(flag) = [init, create_if_missing].into_iter().find(|flag| flag.is_present())
+    {
+        report.error_at(flag.span(), "an entity's handler needs the entity to exist; create it in the aggregate's own handlers");
+    }
+}
+
+/// `find_owner` turns `__state` from the aggregate into the handler's owner, where the two differ.
+pub fn generate(
+    handler: &CommandHandler,
+    aggregate: &Type,
+    find_owner: Option<TokenStream>,
+) -> Code {
+    let statements =
+        handler.is_valid.then(|| generate_registration(handler, aggregate, find_owner));
+    Code { items: generate_handled_by(handler), statements: statements.unwrap_or_default() }
+}
+
+/// Types the calls that send the command. An invalid handler gets this impl too, or each of its
+/// callers would get an error.
+fn generate_handled_by(
+    Handler { message, output, conditions, .. }: &CommandHandler,
+) -> TokenStream {
+    // `Decides` is a bound, so that a wrong return type is not reported a second time here.
+    quote! {
         #conditions
         impl<__R, __E> __d::HandledBy<__Handler, __R, __E> for #message
         where
             #output: __p::OutputOf<__R, __E>,
         {}
-    });
-    if !handler.is_valid {
-        return;
     }
-    let aggregate: &Type = &addition.aggregate;
-    let find_entity = is_entity.then(|| entity::find_for_command(aggregate, handler));
+}
+
+fn generate_registration(
+    handler: &CommandHandler,
+    aggregate: &Type,
+    find_owner: Option<TokenStream>,
+) -> TokenStream {
+    let Handler { options, message, output, conditions, .. } = handler;
+    let precondition = match (options.init.is_present(), options.create_if_missing.is_present()) {
+        (true, _) => quote!(New),
+        (false, true) => quote!(Either),
+        (false, false) => quote!(Existing),
+    };
+    let inferred = quote_spanned!(message.span()=> _);
+    let info = handler.info();
+    let is_async = handler.is_async();
+    let decision = quote!(<#output as __p::HandlerOutput>);
     let call = handler.call(quote!(__state, __command));
     let step = handler.step(quote!(::core::result::Result::Ok(#decision::into_verdict(#call))));
-    let (info, inferred) = (handler.info(), quote_spanned!(message.span()=> _));
-    let encoder = crate::expose::encoder(&quote!(#decision::Reply));
+    let encoder = expose::encoder(&quote!(#decision::Reply));
     let wire = cfg!(feature = "edge").then(|| quote! {
         #conditions
         if let ::core::option::Option::Some(__added) = __definition.command_handlers.last_mut() {
             __added.encoder = #encoder;
         }
     });
-    addition.statements.extend(quote! {
+    quote! {
         #conditions
         __definition.command_handlers.push(__p::CommandHandler::new::<#message, #inferred, <#aggregate as __d::Aggregate>::Id>(
             #info,
@@ -86,32 +123,10 @@ pub fn add(
             |__state, __command, __context| {
                 let __state = __p::downcast::<#aggregate>(__state)?;
                 let __command = __p::downcast::<#message>(__command)?;
-                #find_entity
+                #find_owner
                 #step
             },
         ));
         #wire
-    });
-}
-
-fn precondition(
-    Options { init, create_if_missing }: &Options,
-    is_entity: bool,
-    report: &mut Report,
-) -> TokenStream {
-    if init.is_present() && create_if_missing.is_present() {
-        report.error_at(
-            create_if_missing.span(),
-            "`init` needs a new aggregate, and `create_if_missing` takes any; keep one",
-        );
-    } else if let Some(flag) =
-        [init, create_if_missing].into_iter().find(|flag| is_entity && flag.is_present())
-    {
-        report.error_at(flag.span(), "an entity's handler needs the entity to exist; create it in the aggregate's own handlers");
-    }
-    match (init.is_present(), create_if_missing.is_present()) {
-        (true, _) => quote!(New),
-        (false, true) => quote!(Either),
-        (false, false) => quote!(Existing),
     }
 }

@@ -8,15 +8,13 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{ItemImpl, ItemStruct, Path, Type, parse_quote};
 
-use crate::aggregate::PURE;
-use crate::aggregate::definition::Addition;
-use crate::command_handler::{self};
-use crate::event_handler::{self};
+use crate::aggregate::definition::{self, Handlers};
+use crate::command_handler::{self, CommandHandler, Owner};
+use crate::event_handler::{self, EventHandler};
 use crate::message::Derives;
 use crate::support::fields::{Field, IdField};
 use crate::support::handler::Handler;
-use crate::support::item::take;
-use crate::support::{Model, Parsed, Report, fail_at, placeholder, source_hash, written};
+use crate::support::{Code, Model, Parsed, Report, fail_at, placeholder, source_hash, written};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -75,76 +73,71 @@ struct BlockOptions {
     of: Option<Path>,
 }
 
-pub fn expand_block(
-    options: TokenStream,
-    block: &mut ItemImpl,
-    report: &mut Report,
-) -> TokenStream {
-    let Some(aggregate) = report.options::<BlockOptions>(options).of else {
-        if !report.has_errors() {
-            report.error_at(
-                Span::call_site(),
-                "an entity's block names its aggregate: `#[entity(of = TheAggregate)]`",
-            );
-        }
-        for item in &mut block.items {
-            if let syn::ImplItem::Fn(method) = item {
-                take(&mut method.attrs, "command_handler");
-                take(&mut method.attrs, "event_handler");
-            }
-        }
-        return TokenStream::new();
-    };
-    let mut addition = Addition::to(parse_quote!(#aggregate));
-    addition.depend_on(block);
-    command_handler::add_methods(block, true, &mut addition, report);
-    for parsed in event_handler::methods(block, Some(PURE), report) {
-        let handler @ Handler { owner, message, conditions, .. } = &parsed.handler;
-        let key = routing_key(
-            &addition.aggregate,
-            handler,
-            quote!(<#message as __d::Event>::OPTIONS.fields),
-            quote!(__event),
-        );
-        let (removes, inferred) =
-            (parsed.options.remove.is_present(), quote_spanned!(message.span()=> _));
-        let handler = parsed.expand_with(addition.event_type(&parsed), false, |outcome| {
-            quote! {
-                #key
-                let __root = __p::downcast_mut::<#aggregate>(__state)?;
-                <#aggregate as __p::HasEntity<#owner>>::change::<#inferred>(__root, __key, #removes, &|__state| { #outcome })
-            }
-        });
-        addition
-            .statements
-            .extend(quote!(#conditions __definition.entity_event_handlers.push(#handler);));
-    }
-    addition.finish(quote!(Block))
+pub struct Block {
+    options: Parsed<BlockOptions>,
+    handlers: Handlers,
 }
 
-/// Turns `__state` from the aggregate into the entity that `__command` names.
-pub fn find_for_command(aggregate: &Type, handler: &Handler) -> TokenStream {
+impl Model<ItemImpl> for Block {
+    fn parse(options: TokenStream, block: &mut ItemImpl) -> Self {
+        Self { options: Parsed::from_tokens(options), handlers: Handlers::parse(block) }
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        if !self.options.validate(report) {
+            return;
+        }
+        if self.options.of.is_none() {
+            let advice = "an entity's block names its aggregate: `#[entity(of = TheAggregate)]`";
+            return report.error_at(Span::call_site(), advice);
+        }
+        self.handlers.validate(Owner::Entity, report);
+    }
+
+    fn generate(&self, _: &mut ItemImpl) -> TokenStream {
+        let Some(aggregate) = &self.options.of else { return TokenStream::new() };
+        let aggregate = parse_quote!(#aggregate);
+        self.handlers.generate(&aggregate, generate_command_handler, generate_event_handler)
+    }
+}
+
+fn generate_command_handler(handler: &CommandHandler, aggregate: &Type) -> Code {
     let Handler { owner, message, .. } = handler;
-    let key = routing_key(
-        aggregate,
-        handler,
-        quote!(<#message as __d::Command>::FIELDS),
-        quote!(__command),
-    );
+    let fields = quote!(<#message as __d::Command>::FIELDS);
+    let key = generate_routing_key(aggregate, handler, fields, quote!(__command));
     let inferred = quote_spanned!(message.span()=> _);
-    quote! {
+    let find_entity = quote! {
         #key
         let __state = match <#aggregate as __p::HasEntity<#owner>>::find::<#inferred>(__state, __key) {
             ::core::result::Result::Ok(__entity) => __entity,
             ::core::result::Result::Err(__verdict) => return ::core::result::Result::Ok(__p::MaybeAsync::Ready(__verdict)),
         };
-    }
+    };
+    command_handler::generate(handler, aggregate, Some(find_entity))
+}
+
+fn generate_event_handler(handler: &EventHandler, aggregate: &Type) -> TokenStream {
+    let Handler { options, owner, message, conditions, .. } = handler;
+    let fields = quote!(<#message as __d::Event>::OPTIONS.fields);
+    let key = generate_routing_key(aggregate, handler, fields, quote!(__event));
+    let removes = options.remove.is_present();
+    let inferred = quote_spanned!(message.span()=> _);
+    let event_type = definition::event_type(aggregate, message);
+    // `change` removes the entity. The runtime's own `removes` would apply to the whole aggregate.
+    let handler = event_handler::generate_with(handler, event_type, false, |outcome| {
+        quote! {
+            #key
+            let __root = __p::downcast_mut::<#aggregate>(__state)?;
+            <#aggregate as __p::HasEntity<#owner>>::change::<#inferred>(__root, __key, #removes, &|__state| { #outcome })
+        }
+    });
+    quote!(#conditions __definition.entity_event_handlers.push(#handler);)
 }
 
 /// Binds `__key` to the message's routing field.
-fn routing_key(
+fn generate_routing_key<O>(
     aggregate: &Type,
-    Handler { owner, message, .. }: &Handler,
+    Handler { owner, message, .. }: &Handler<O>,
     fields: TokenStream,
     value: TokenStream,
 ) -> TokenStream {

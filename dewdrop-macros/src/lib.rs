@@ -1,7 +1,8 @@
 //! The attribute macros of Dewdrop. The `dewdrop` crate re-exports and documents them.
 //!
-//! Each attribute has a module that parses, checks and expands. A mistake is recorded in a
-//! `Report` and expansion goes on as well as it can, so that it yields one error, not a cascade.
+//! Each attribute has a `Model`, which is parsed, validated and then generates code. A marker, such
+//! as `#[event_handler]`, goes through the same stages as a part of the model around it. A mistake
+//! never stops generation, so the item's users still compile and one mistake gives one error.
 
 #![expect(missing_docs, reason = "the pages are in `dewdrop`, where their examples compile")]
 
@@ -30,42 +31,32 @@ use crate::support::item::{misplaced, on_function, on_struct, on_struct_or_block
 
 #[proc_macro_attribute]
 pub fn aggregate(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block::<aggregate::Aggregate>("aggregate", options, item, aggregate::expand_block)
+    on_struct_or_block::<aggregate::Aggregate, aggregate::Block>("aggregate", options, item)
 }
 
 #[proc_macro_attribute]
 pub fn entity(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block::<entity::Entity>("entity", options, item, entity::expand_block)
+    on_struct_or_block::<entity::Entity, entity::Block>("entity", options, item)
 }
 
 #[proc_macro_attribute]
 pub fn read_model(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block::<read_model::ReadModel>(
-        "read_model",
-        options,
-        item,
-        read_model::expand_block,
-    )
+    on_struct_or_block::<read_model::ReadModel, read_model::Block>("read_model", options, item)
 }
 
 #[proc_macro_attribute]
 pub fn event_processor(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block::<processor::Processor>(
-        "event_processor",
-        options,
-        item,
-        processor::expand_block,
-    )
+    on_struct_or_block::<processor::Processor, processor::Block>("event_processor", options, item)
 }
 
 #[proc_macro_attribute]
 pub fn saga(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block::<saga::Saga>("saga", options, item, saga::expand_block)
+    on_struct_or_block::<saga::Saga, saga::Block>("saga", options, item)
 }
 
 #[proc_macro_attribute]
 pub fn dewdrop_cache(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_struct_or_block::<cache::Cache>("dewdrop_cache", options, item, cache::expand_block)
+    on_struct_or_block::<cache::Cache, cache::Block>("dewdrop_cache", options, item)
 }
 
 #[proc_macro_attribute]
@@ -96,12 +87,12 @@ pub fn query(options: TokenStream, item: TokenStream) -> TokenStream {
 #[proc_macro_attribute]
 pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
     let as_method = "`#[command_handler]` on a method needs `#[aggregate]` on its `impl` block";
-    on_function(as_method, options, item, aggregate::expand_function)
+    on_function::<aggregate::Function>(as_method, options, item)
 }
 
 #[proc_macro_attribute]
 pub fn upcaster(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_function("`#[upcaster]` goes on a free function", options, item, upcaster::expand)
+    on_function::<upcaster::Upcaster>("`#[upcaster]` goes on a free function", options, item)
 }
 
 #[proc_macro_attribute]

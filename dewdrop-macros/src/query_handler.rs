@@ -1,13 +1,13 @@
 //! `#[query_handler]`
 
-use crate::expose;
-use crate::support::handler::{self, Borrowed, Handler, Shape};
-use crate::support::report::Report;
-use crate::support::{fail_at, written};
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::ItemImpl;
 use syn::spanned::Spanned;
+
+use crate::expose;
+use crate::support::handler::{self, Borrowed, Handler, Shape};
+use crate::support::{Code, Parsed, Report, fail_at, written};
 
 const SHAPE: Shape = Shape {
     marker: "query_handler",
@@ -15,34 +15,39 @@ const SHAPE: Shape = Shape {
     message: Some("query"),
     must_be_sync: None,
     context: "QueryContext",
-    borrowed: Borrowed::Connection,
+    borrowed: Some(Borrowed::Connection),
 };
 
-/// A block's query handlers: the items that type their callers, and the statements that add them
-/// to `__definition`.
-pub fn expand_handlers(block: &mut ItemImpl, report: &mut Report) -> (TokenStream, TokenStream) {
-    let mut handlers = handler::methods(block, &SHAPE, report);
-    handler::reject_duplicates(&mut handlers, report);
-    let (mut items, mut statements) = (
-        quote!(
-            use __p::NoQueryTarget as _;
-        ),
-        TokenStream::new(),
-    );
-    for (handler, marker) in &handlers {
-        let options = report.arguments(marker);
-        report.no_options(options, "`#[query_handler]` takes no options");
-        let Handler { message, output, conditions, .. } = handler;
-        items.extend(quote!(#conditions impl __d::AnsweredBy<__Handler, #output> for #message {}));
-        if handler.is_valid {
-            items.extend(generate_target_check(handler));
-            statements.extend(generate_registration(handler));
-        }
-    }
-    (items, statements)
+pub type QueryHandler = Handler<()>;
+
+pub fn parse(block: &mut ItemImpl) -> Vec<QueryHandler> {
+    handler::parse_methods(block, SHAPE, Parsed::none_on)
 }
 
-fn generate_target_check(Handler { owner, message, conditions, .. }: &Handler) -> TokenStream {
+pub fn validate(handlers: &mut Vec<QueryHandler>, report: &mut Report) {
+    handler::validate_signatures(handlers, report);
+    handler::reject_duplicates(handlers, report);
+    for handler in handlers {
+        handler.options.validate(report);
+    }
+}
+
+pub fn generate(handlers: &[QueryHandler]) -> Code {
+    let mut code = Code::default();
+    code.items.extend(quote! { use __p::NoQueryTarget as _; });
+    for handler @ Handler { message, output, conditions, .. } in handlers {
+        // An invalid handler gets this impl too, or each of its callers would get an error.
+        code.items
+            .extend(quote!(#conditions impl __d::AnsweredBy<__Handler, #output> for #message {}));
+        if handler.is_valid {
+            code.items.extend(generate_target_check(handler));
+            code.statements.extend(generate_registration(handler));
+        }
+    }
+    code
+}
+
+fn generate_target_check(Handler { owner, message, conditions, .. }: &QueryHandler) -> TokenStream {
     let advice = format!(
         "this model has a stream with `stream_type = Aggregate`, so `{}` needs `#[query]` and an `#[aggregate_id]` field",
         written(message)
@@ -58,10 +63,12 @@ fn generate_target_check(Handler { owner, message, conditions, .. }: &Handler) -
     }
 }
 
-fn generate_registration(handler: &Handler) -> TokenStream {
+fn generate_registration(handler: &QueryHandler) -> TokenStream {
     let Handler { owner, message, output, conditions, .. } = handler;
-    let (info, call) = (handler.info(), handler.call(quote!(__model, __query)));
-    let (borrow, encoder) = (handler.borrow(), expose::encoder(&quote!(#output)));
+    let info = handler.info();
+    let call = handler.call(quote!(__model, __query));
+    let borrow = handler.borrow();
+    let encoder = expose::encoder(&quote!(#output));
     let wire = cfg!(feature = "edge").then(|| quote! {
         #conditions
         if let ::core::option::Option::Some(__added) = __definition.query_handlers.last_mut() {

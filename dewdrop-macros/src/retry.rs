@@ -4,8 +4,7 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::LitStr;
 
-use crate::support::report::Report;
-use crate::support::{duration, optional};
+use crate::support::{Report, duration, optional};
 
 /// Declares a marker's options, and adds the retry options to them. With `#[darling(flatten)]`
 /// instead, errors in the retry options would be reported out of their order in the source.

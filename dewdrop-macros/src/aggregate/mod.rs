@@ -16,8 +16,8 @@ use quote::quote;
 use syn::ext::IdentExt;
 use syn::{ItemStruct, LitStr};
 
-pub use self::block::expand_block;
-pub use self::function::expand_function;
+pub use self::block::Block;
+pub use self::function::Function;
 use self::members::Member;
 use crate::message::Derives;
 use crate::support::fields::{Field, IdField};
@@ -162,5 +162,3 @@ pub fn dash_advice(name: &str) -> String {
         name.replace('-', "_")
     )
 }
-
-pub const PURE: &str = "it runs again on every load, so it only changes state";

@@ -1,30 +1,26 @@
 //! `#[event_handler]`, on a processor or a SQL read model.
 
-use crate::retry::options_with_retry;
-use crate::support::handler::{self, Borrowed, Handler, Shape};
-use crate::support::report::Report;
-use crate::support::{fail_at, optional, written};
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
-use syn::{Expr, Ident, ItemImpl};
+use syn::{Expr, Ident, ItemImpl, Type};
+
+use crate::retry::options_with_retry;
+use crate::support::handler::{self, Borrowed, Handler, Shape};
+use crate::support::{Parsed, Report, fail_at, optional, written};
 
 options_with_retry! {
-    struct HandlerOptions {
+    pub struct Options {
         priority: Option<Expr>,
         replay: Option<bool>,
         sequence_by: Option<Ident>,
     }
 }
 
-/// The statements that add a block's event handlers to `__processor`.
-pub fn event_handlers(
-    block: &mut ItemImpl,
-    spec: &TokenStream,
-    borrowed: Borrowed,
-    report: &mut Report,
-) -> TokenStream {
+pub type ProcessorHandler = Handler<Options>;
+
+pub fn parse(block: &mut ItemImpl, borrowed: Option<Borrowed>) -> Vec<ProcessorHandler> {
     let shape = Shape {
         marker: "event_handler",
         is_mutable: false,
@@ -33,52 +29,44 @@ pub fn event_handlers(
         context: "EventContext",
         borrowed,
     };
-    let mut statements = TokenStream::new();
-    for (handler, marker) in handler::methods(block, &shape, report) {
-        let options: HandlerOptions = report.options_of(&marker);
-        options.retry().validate(report);
-        let retry = options.retry().generate();
-        if handler.is_valid {
-            statements.extend(generate_handler(&handler, &options, &retry, spec));
-        }
-    }
-    statements
+    handler::parse_methods(block, shape, Parsed::from_marker)
 }
 
-fn generate_handler(
-    handler: &Handler,
-    options: &HandlerOptions,
-    retry: &TokenStream,
-    spec: &TokenStream,
-) -> TokenStream {
-    let Handler { owner, message, output, conditions, .. } = handler;
+pub fn validate(handlers: &mut Vec<ProcessorHandler>, report: &mut Report) {
+    handler::validate_signatures(handlers, report);
+    handlers.retain(|handler| {
+        handler.options.validate(report);
+        handler.options.retry().validate(report);
+        handler.is_valid
+    });
+}
+
+/// The statement that adds the handler to `__processor`, whose `ProcessorSpec` is `spec`.
+pub fn generate(handler: &ProcessorHandler, spec: &TokenStream) -> TokenStream {
+    let Handler { options, owner, message, output, conditions, .. } = handler;
+    let info = handler.info();
+    let is_any = handler::is_named(message, "AnyEvent");
+    let event = optional((!is_any).then(|| quote!(__p::EventType::of::<#message>())));
+    let event_of = if is_any { quote!(any_event_of) } else { quote!(event_of::<#message>) };
+    let priority =
+        options.priority.as_ref().map_or_else(|| quote!(0), |priority| quote!(#priority));
+    let retry = options.retry().generate();
+    let runs_in_replay = options.replay.unwrap_or(true);
     let sequence_by = match &options.sequence_by {
         Some(field) => optional(Some(field.unraw().to_string())),
         None => quote!(#spec.sequence_by),
     };
-    let (event, event_of, sequence) = if handler::is_named(message, "AnyEvent") {
-        (
-            optional(None::<bool>),
-            quote!(any_event_of),
-            quote!(|_| ::core::result::Result::Ok(::core::option::Option::None)),
-        )
+    let sequence = if is_any {
+        quote!(|_| ::core::result::Result::Ok(::core::option::Option::None))
     } else {
         let advice = format!(
             "`{}` lacks the field that `sequence_by` names; name one of its fields in this handler's `sequence_by`",
             written(message)
         );
         let span = options.sequence_by.as_ref().map_or(message.span(), Ident::span);
-        let sequence = field_text(message, &sequence_by, &fail_at(span, &advice));
-        (
-            optional(Some(quote!(__p::EventType::of::<#message>()))),
-            quote!(event_of::<#message>),
-            sequence,
-        )
+        field_text(message, &sequence_by, &fail_at(span, &advice))
     };
-    let priority =
-        options.priority.as_ref().map_or_else(|| quote!(0), |priority| quote!(#priority));
-    let (info, borrow, runs_in_replay) =
-        (handler.info(), handler.borrow(), options.replay.unwrap_or(true));
+    let borrow = handler.borrow();
     let call = handler.call(quote!(__component, __event));
     let step = handler.step(quote!(<#output as __p::Fallible>::into_outcome(#call)));
     quote! {
@@ -102,7 +90,7 @@ fn generate_handler(
 }
 
 /// A `FieldText` for the field of `event` that the constant `name`, an `Option`, names.
-pub fn field_text(event: &syn::Type, name: &TokenStream, if_missing: &TokenStream) -> TokenStream {
+pub fn field_text(event: &Type, name: &TokenStream, if_missing: &TokenStream) -> TokenStream {
     let inferred = quote_spanned!(event.span()=> _);
     quote!(|__event| {
         const FIELD: u64 = match #name {

@@ -11,11 +11,10 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{ItemImpl, ItemStruct};
 
-pub use self::handler::{event_handlers, field_text};
-pub use self::lifecycle::lifecycle_handlers;
+use self::handler::ProcessorHandler;
+use self::lifecycle::LifecycleHandler;
 use self::spec::Spec;
 use crate::stream::{self, Stream};
-use crate::support::handler::Borrowed;
 use crate::support::{Model, Parsed, Report, register};
 
 pub struct Processor {
@@ -62,23 +61,41 @@ impl Model<ItemStruct> for Processor {
     }
 }
 
-pub fn expand_block(
-    options: TokenStream,
-    block: &mut ItemImpl,
-    report: &mut Report,
-) -> TokenStream {
-    report
-        .no_options(options, "options go on the struct's `#[event_processor]`, not on the block's");
-    let processor = block.self_ty.clone();
-    let spec = quote!(<#processor as __p::EventProcessor>::SPEC);
-    let mut statements = event_handlers(block, &spec, Borrowed::None, report);
-    statements.extend(lifecycle_handlers(block, "reset_handler", Borrowed::None, report));
-    register(
-        &processor,
-        quote!(Block(|__registry| {
-            let _ = #spec;
-            let ::core::option::Option::Some(__processor) = __registry.processor::<#processor>() else { return };
-            #statements
-        })),
-    )
+pub struct Block {
+    options: Parsed<()>,
+    events: Vec<ProcessorHandler>,
+    resets: Vec<LifecycleHandler>,
+}
+
+impl Model<ItemImpl> for Block {
+    fn parse(options: TokenStream, block: &mut ItemImpl) -> Self {
+        let advice = "options go on the struct's `#[event_processor]`, not on the block's";
+        Self {
+            options: Parsed::none(options, advice),
+            events: handler::parse(block, None),
+            resets: lifecycle::parse(block, "reset_handler", None),
+        }
+    }
+
+    fn validate(&mut self, report: &mut Report) {
+        self.options.validate(report);
+        handler::validate(&mut self.events, report);
+        lifecycle::validate(&mut self.resets, report);
+    }
+
+    fn generate(&self, block: &mut ItemImpl) -> TokenStream {
+        let processor = &block.self_ty;
+        let spec = quote!(<#processor as __p::EventProcessor>::SPEC);
+        let events = self.events.iter().map(|event| handler::generate(event, &spec));
+        let resets = self.resets.iter().map(lifecycle::generate);
+        register(
+            processor,
+            quote!(Block(|__registry| {
+                let _ = #spec;
+                let ::core::option::Option::Some(__processor) = __registry.processor::<#processor>() else { return };
+                #(#events)*
+                #(#resets)*
+            })),
+        )
+    }
 }

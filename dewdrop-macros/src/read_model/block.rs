@@ -1,61 +1,82 @@
 //! `#[read_model]` on an `impl` block.
 
-use super::start_position;
-use crate::support::handler::{Borrowed, uses_database};
-use crate::support::register;
-use crate::support::report::Report;
-use crate::{event_handler, processor, query_handler};
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::ItemImpl;
 
-pub fn expand_block(
-    options: TokenStream,
-    block: &mut ItemImpl,
-    report: &mut Report,
-) -> TokenStream {
-    report.no_options(options, "options go on the struct's `#[read_model]`, not on the block's");
-    let model = block.self_ty.clone();
-    let is_sql = uses_database(block);
-    let (items, mut statements) = query_handler::expand_handlers(block, report);
-    let mut table =
-        processor::lifecycle_handlers(block, "setup_handler", Borrowed::Transaction, report);
-    table.extend(processor::lifecycle_handlers(
-        block,
-        "reset_handler",
-        Borrowed::Transaction,
-        report,
-    ));
-    if is_sql {
-        let spec = quote!(<#model as __p::ReadModel>::SQL_SPEC);
-        table.extend(processor::event_handlers(block, &spec, Borrowed::Transaction, report));
-    }
-    statements.extend(quote!(let __processor = &mut __definition.sql; #table));
-    statements.extend(start_position::expand_start_positions(block, report));
-    for parsed in event_handler::methods(block, None, report) {
-        if parsed.options.remove.is_present() {
-            report.error_at(
-                parsed.options.remove.span(),
-                "`remove` drops a cache's entry, so it goes on a handler of the cache",
-            );
+use super::start_position::{self, StartPosition};
+use crate::event_handler::{self, EventHandler};
+use crate::processor::handler::{self as sql_handler, ProcessorHandler};
+use crate::processor::lifecycle::{self, LifecycleHandler};
+use crate::query_handler::{self, QueryHandler};
+use crate::support::handler::{Borrowed, Handler, uses_database};
+use crate::support::{Code, Model, Parsed, Report, register_handlers};
+
+pub struct Block {
+    options: Parsed<()>,
+    queries: Vec<QueryHandler>,
+    setups: Vec<LifecycleHandler>,
+    resets: Vec<LifecycleHandler>,
+    /// The `#[event_handler]`s of a block that uses a database. `events` is then empty.
+    sql_events: Vec<ProcessorHandler>,
+    start_positions: Vec<StartPosition>,
+    events: Vec<EventHandler>,
+}
+
+impl Model<ItemImpl> for Block {
+    fn parse(options: TokenStream, block: &mut ItemImpl) -> Self {
+        let advice = "options go on the struct's `#[read_model]`, not on the block's";
+        // `uses_database` looks for markers, so it comes before they are taken off.
+        let is_sql = uses_database(block);
+        let transaction = Some(Borrowed::Transaction);
+        Self {
+            options: Parsed::none(options, advice),
+            queries: query_handler::parse(block),
+            setups: lifecycle::parse(block, "setup_handler", transaction),
+            resets: lifecycle::parse(block, "reset_handler", transaction),
+            sql_events: if is_sql { sql_handler::parse(block, transaction) } else { Vec::new() },
+            start_positions: start_position::parse(block),
+            events: event_handler::parse(block, None),
         }
-        let (event, conditions) = (&parsed.handler.message, &parsed.handler.conditions);
-        let handler = parsed.expand(quote!(__p::EventType::of::<#event>()));
-        statements.extend(quote!(#conditions __definition.event_handlers.push(#handler);));
     }
-    let registration = register(
-        &model,
-        quote!(Block(|__registry| {
+
+    fn validate(&mut self, report: &mut Report) {
+        self.options.validate(report);
+        query_handler::validate(&mut self.queries, report);
+        lifecycle::validate(&mut self.setups, report);
+        lifecycle::validate(&mut self.resets, report);
+        sql_handler::validate(&mut self.sql_events, report);
+        start_position::validate(&mut self.start_positions, report);
+        event_handler::validate(&mut self.events, report);
+        for handler in self.events.iter().filter(|handler| handler.options.remove.is_present()) {
+            let advice = "`remove` drops a cache's entry, so it goes on a handler of the cache";
+            report.error_at(handler.options.remove.span(), advice);
+        }
+    }
+
+    fn generate(&self, block: &mut ItemImpl) -> TokenStream {
+        let model = &block.self_ty;
+        let Code { items, statements: queries } = query_handler::generate(&self.queries);
+        let lifecycle = self.setups.iter().chain(&self.resets).map(lifecycle::generate);
+        let spec = quote!(<#model as __p::ReadModel>::SQL_SPEC);
+        let sql_events =
+            self.sql_events.iter().map(|handler| sql_handler::generate(handler, &spec));
+        let start_positions = self.start_positions.iter().map(start_position::generate);
+        let events = self.events.iter().map(|handler @ Handler { message, conditions, .. }| {
+            let handler =
+                event_handler::generate(handler, quote!(__p::EventType::of::<#message>()));
+            quote!(#conditions __definition.event_handlers.push(#handler);)
+        });
+        let role = quote!(Block(|__registry| {
             let _ = <#model as __p::ReadModel>::STREAMS;
             let ::core::option::Option::Some(__definition) = __registry.read_model::<#model>() else { return };
-            #statements
-        })),
-    );
-    // A local type in the trait's parameters lets it be implemented for another crate's query.
-    quote! {
-        #[allow(dead_code)]
-        pub struct __Handler;
-        #items
-        #registration
+            #queries
+            let __processor = &mut __definition.sql;
+            #(#lifecycle)*
+            #(#sql_events)*
+            #(#start_positions)*
+            #(#events)*
+        }));
+        register_handlers(model, role, items)
     }
 }

@@ -13,7 +13,7 @@ use quote::quote;
 use syn::spanned::Spanned;
 use syn::{Ident, ItemStruct, LitStr, parse_quote};
 
-pub use self::block::expand_block;
+pub use self::block::Block;
 use crate::processor::spec::Spec;
 use crate::stream::{self, Stream};
 use crate::support::fields::{self, Field, Marked};

@@ -1,65 +1,65 @@
 //! `#[stream_start_position]`
 
-use crate::stream::{Identity, WithSource};
-use crate::support::Parsed;
-use crate::support::fail_at;
-use crate::support::handler::{self, Borrowed, Handler, Shape};
-use crate::support::report::Report;
 use darling::FromMeta;
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::spanned::Spanned;
-use syn::{Attribute, Ident, ItemImpl, LitStr};
+use syn::{Ident, ItemImpl, LitStr};
 
-const START_POSITION: Shape = Shape {
+use crate::stream::{Identity, WithSource};
+use crate::support::handler::{self, Handler, Shape};
+use crate::support::{Parsed, Report, fail_at};
+
+const SHAPE: Shape = Shape {
     marker: "stream_start_position",
     is_mutable: false,
     message: None,
     must_be_sync: None,
     context: "QueryContext",
-    borrowed: Borrowed::None,
+    borrowed: None,
 };
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
-struct StartOptions {
+pub struct Options {
     name: Option<LitStr>,
     stream_type: Option<Ident>,
 }
 
-/// The statements that add a block's start positions to `__definition`.
-pub fn expand_start_positions(block: &mut ItemImpl, report: &mut Report) -> TokenStream {
-    let (mut statements, mut taken) = (TokenStream::new(), Vec::new());
-    for (handler, marker) in handler::methods(block, &START_POSITION, report) {
-        let options = Parsed::<WithSource<StartOptions>>::from_marker(&marker);
-        let WithSource { source, rest: StartOptions { name, stream_type } } = &*options;
-        let identity = Identity { source, name, stream_type };
-        if !options.validate(report) || !identity.validate(&marker, report) {
-            continue;
-        }
-        let identity = identity.generate();
-        let key = format!("{} {identity}", handler.conditions);
-        if taken.contains(&key) {
-            report.error(&marker, "this stream has a start position already; keep one");
-        } else if handler.is_valid {
-            statements.extend(generate_registration(&handler, &marker, &identity));
-        }
-        taken.push(key);
-    }
-    statements
+pub type StartPosition = Handler<WithSource<Options>>;
+
+pub fn parse(block: &mut ItemImpl) -> Vec<StartPosition> {
+    handler::parse_methods(block, SHAPE, Parsed::from_marker)
 }
 
-fn generate_registration(
-    handler: &Handler,
-    marker: &Attribute,
-    identity: &TokenStream,
-) -> TokenStream {
-    let Handler { owner, output, conditions, .. } = handler;
+pub fn validate(handlers: &mut Vec<StartPosition>, report: &mut Report) {
+    handler::validate_signatures(handlers, report);
+    let mut taken = Vec::new();
+    handlers.retain(|handler| {
+        let identity = identity(handler);
+        if !handler.options.validate(report) || !identity.validate(&handler.marker, report) {
+            return false;
+        }
+        let key = format!("{} {}", handler.conditions, identity.generate());
+        if taken.contains(&key) {
+            report.error(&handler.marker, "this stream has a start position already; keep one");
+            return false;
+        }
+        taken.push(key);
+        handler.is_valid
+    });
+}
+
+/// The statement that adds the handler to `__definition`.
+pub fn generate(handler: &StartPosition) -> TokenStream {
+    let Handler { marker, owner, output, conditions, .. } = handler;
+    let identity = identity(handler).generate();
     let fail = fail_at(
         marker.meta.span(),
         "no `#[stream]` of this model has this `name` and `stream_type`; make them match one",
     );
-    let (info, call) = (handler.info(), handler.call(quote!(__model)));
+    let info = handler.info();
+    let call = handler.call(quote!(__model));
     let step = handler.step(quote!(<#output as __p::StartPosition>::into_outcome(#call)));
     quote! {
         #conditions
@@ -79,4 +79,9 @@ fn generate_registration(
             });
         }
     }
+}
+
+fn identity(handler: &StartPosition) -> Identity<'_> {
+    let WithSource { source, rest: Options { name, stream_type } } = &*handler.options;
+    Identity { source, name, stream_type }
 }

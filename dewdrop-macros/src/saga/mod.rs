@@ -10,7 +10,7 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{Ident, ItemStruct, LitStr};
 
-pub use self::block::expand_block;
+pub use self::block::Block;
 use crate::message::Derives;
 use crate::processor::spec::{self, Spec};
 use crate::stream::{self, Stream};

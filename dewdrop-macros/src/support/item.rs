@@ -19,6 +19,36 @@ pub fn on_struct<S: Model<ItemStruct>>(name: &str, options: Input, item: Input) 
     })
 }
 
+pub fn on_struct_or_block<S, B>(name: &str, options: Input, item: Input) -> Input
+where
+    S: Model<ItemStruct>,
+    B: Model<ItemImpl>,
+{
+    run(item, |item, report| match item {
+        Item::Struct(item) => is_concrete(name, &item.generics, report)
+            .then(|| expand::<S, _>(options.into(), item, report)),
+        Item::Impl(ItemImpl { trait_: Some((path, _)), .. }) => {
+            report.error(
+                path,
+                format!("`#[{name}]` goes on the type's own `impl` block, not on a trait's"),
+            );
+            None
+        }
+        Item::Impl(item) => is_concrete(name, &item.generics, report)
+            .then(|| expand::<B, _>(options.into(), item, report)),
+        _ => refuse(report, format!("`#[{name}]` goes on a struct and on its `impl` block")),
+    })
+}
+
+pub fn on_function<F: Model<ItemFn>>(advice: &str, options: Input, item: Input) -> Input {
+    run(item, |item, report| match item {
+        Item::Fn(item) if item.sig.receiver().is_none() => {
+            Some(expand::<F, _>(options.into(), item, report))
+        }
+        _ => refuse(report, advice.to_owned()),
+    })
+}
+
 pub fn misplaced(advice: &str, item: Input) -> Input {
     let error = syn::Error::new(Span::call_site(), advice).into_compile_error();
     let item = TokenStream::from(item);
@@ -93,38 +123,4 @@ pub fn take(attributes: &mut Vec<Attribute>, name: &str) -> Vec<Attribute> {
 pub fn conditions(attributes: &[Attribute]) -> TokenStream {
     let conditions = attributes.iter().filter(|attribute| attribute.path().is_ident("cfg"));
     quote!(#(#conditions)*)
-}
-
-/// Takes the options and the item, from which it removes its markers. Gives the code to add.
-pub type Expand<T> = fn(TokenStream, &mut T, &mut Report) -> TokenStream;
-
-pub fn on_struct_or_block<S: Model<ItemStruct>>(
-    name: &str,
-    options: Input,
-    item: Input,
-    on_block: Expand<ItemImpl>,
-) -> Input {
-    run(item, |item, report| match item {
-        Item::Struct(item) => is_concrete(name, &item.generics, report)
-            .then(|| expand::<S, _>(options.into(), item, report)),
-        Item::Impl(ItemImpl { trait_: Some((path, _)), .. }) => {
-            report.error(
-                path,
-                format!("`#[{name}]` goes on the type's own `impl` block, not on a trait's"),
-            );
-            None
-        }
-        Item::Impl(item) => is_concrete(name, &item.generics, report)
-            .then(|| super::scope(on_block(options.into(), item, report))),
-        _ => refuse(report, format!("`#[{name}]` goes on a struct and on its `impl` block")),
-    })
-}
-
-pub fn on_function(advice: &str, options: Input, item: Input, expand: Expand<ItemFn>) -> Input {
-    run(item, |item, report| match item {
-        Item::Fn(item) if item.sig.receiver().is_none() => {
-            Some(super::scope(expand(options.into(), item, report)))
-        }
-        _ => refuse(report, advice.to_owned()),
-    })
 }

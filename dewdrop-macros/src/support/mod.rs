@@ -1,4 +1,7 @@
-//! What the attributes share.
+//! What the attributes share: the stages, errors, and the models of options, fields and handlers.
+//!
+//! Generated code reaches Dewdrop through `__d` and `__p`, which [`scope`] defines, so it compiles
+//! whatever the user has imported and whatever name the user's manifest gives the crate.
 
 pub mod duration;
 pub mod fields;
@@ -6,7 +9,7 @@ pub mod handler;
 pub mod item;
 mod model;
 mod options;
-pub mod report;
+mod report;
 
 use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Span, TokenStream};
@@ -21,12 +24,12 @@ pub use self::report::{Report, placeholder};
 pub fn dewdrop_name() -> String {
     match crate_name("dewdrop") {
         Ok(FoundCrate::Name(name)) => name,
-        // Our own tests, or a build with no manifest to read.
+        // Dewdrop's own tests, or a build with no manifest to read.
         Ok(FoundCrate::Itself) | Err(_) => "dewdrop".to_owned(),
     }
 }
 
-/// Wraps generated items in an anonymous scope, where `__d` is `dewdrop` and `__p` its hidden module.
+/// Wraps generated items in an anonymous scope, where `__d` is `dewdrop` and `__p` is `__private`.
 pub fn scope(items: TokenStream) -> TokenStream {
     let dewdrop = Ident::new(&dewdrop_name(), Span::call_site());
     // Tokens that carry the user's spans would otherwise be linted as the user's.
@@ -40,7 +43,7 @@ pub fn scope(items: TokenStream) -> TokenStream {
     }
 }
 
-/// Adds a registration, in the role that the expression `role` gives, to those that `start()` finds.
+/// A registration for `start()` to find. `role` is a variant of `Role`, with its function.
 pub fn register(owner: impl ToTokens, role: TokenStream) -> TokenStream {
     quote! {
         #[__p::linkme::distributed_slice(__p::REGISTRATIONS)]
@@ -54,12 +57,29 @@ pub fn register(owner: impl ToTokens, role: TokenStream) -> TokenStream {
     }
 }
 
+/// As [`register`], beside the `items` that implement `HandledBy` or `AnsweredBy`.
+pub fn register_handlers(
+    owner: impl ToTokens,
+    role: TokenStream,
+    items: TokenStream,
+) -> TokenStream {
+    let registration = register(owner, role);
+    // With the local `__Handler` among a trait's parameters, the orphan rule lets the trait be
+    // implemented for another crate's message.
+    quote! {
+        #[allow(dead_code)]
+        pub struct __Handler;
+        #items
+        #registration
+    }
+}
+
 /// A compile-time panic whose error underlines `span`.
 pub fn fail_at(span: Span, message: &str) -> TokenStream {
     quote_spanned!(span=> ::core::panic!("{}", #message))
 }
 
-/// A hash that changes when the source does. Snapshots depend on it.
+/// A hash that changes when the source does, so that snapshots made by older code are discarded.
 pub fn source_hash(source: impl ToTokens) -> TokenStream {
     let text = source.to_token_stream().to_string();
     let hash = text
@@ -69,7 +89,7 @@ pub fn source_hash(source: impl ToTokens) -> TokenStream {
     quote!(#hash)
 }
 
-/// Source as a person would write it, for messages.
+/// Source as a person would write it, for error messages.
 pub fn written(source: impl ToTokens) -> String {
     source.to_token_stream().to_string().replace(' ', "")
 }

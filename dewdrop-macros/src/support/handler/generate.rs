@@ -1,51 +1,50 @@
 //! Generates the pieces of a call to a handler.
 
-use super::{Handler, borrowed_in, is_named, reference};
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
-use syn::Type;
 
-impl Handler {
-    /// Its `HandlerInfo`.
+use super::{Borrowed, Handler, Param, ParamKind, reference};
+use crate::support::{optional, written};
+
+impl<O> Handler<O> {
+    /// The handler's `HandlerInfo`.
     pub fn info(&self) -> TokenStream {
-        let (label, context, sends) = (&self.label, &self.context, &self.sends);
-        let extracted = self.parameters.iter().filter(|ty| borrowed_in(ty).is_none());
-        let needs = extracted.map(|ty| quote!(<#ty as __p::Parameter<#context>>::need()));
-        let database = self
-            .parameters
-            .iter()
-            .find_map(|ty| borrowed_in(ty)?.1)
-            .map(|kind| format_ident!("{kind}"));
-        let database = crate::support::optional(database.map(|kind| quote!(__p::Dialect::#kind)));
+        let Self { owner, params, sends, .. } = self;
+        let name = &self.signature.ident;
+        let label =
+            if self.is_method { format!("{}::{name}", written(owner)) } else { name.to_string() };
+        let context = self.context_type();
+        let extracted = params.iter().filter(|param| matches!(param.kind, ParamKind::Extracted));
+        let needs =
+            extracted.map(|Param { ty, .. }| quote!(<#ty as __p::Parameter<#context>>::need()));
+        let dialect = params.iter().find_map(Param::dialect).map(|name| format_ident!("{name}"));
+        let database = optional(dialect.map(|dialect| quote!(__p::Dialect::#dialect)));
         quote! {
             __p::HandlerInfo { name: ::core::concat!(::core::module_path!(), "::", #label), needs: ::std::vec![#(#needs),*], database: #database, sends: &[#(#sends),*] }
         }
     }
 
-    pub fn parameter_named(&self, name: &str) -> Option<&Type> {
-        self.parameters.iter().find(|ty| is_named(ty, name))
-    }
-
-    /// Gives `__lent` the type that the handler takes. It comes before any `async` block.
+    /// Gives `__lent` the type that the handler borrows. The statement goes before
+    /// [`Handler::step`], so that an `async` block captures the typed value.
     pub fn borrow(&self) -> Option<TokenStream> {
-        let lent = &reference(self.parameters.iter().find(|ty| borrowed_in(ty).is_some())?)?.elem;
-        Some(quote!(let __lent = __p::lent::<#lent>(__lent)?;))
+        let param = self.params.iter().find(|param| param.is_borrowed())?;
+        let borrowed = &reference(&param.ty)?.elem;
+        Some(quote!(let __lent = __p::lent::<#borrowed>(__lent)?;))
     }
 
-    pub fn takes_parameters(&self) -> bool {
-        !self.parameters.is_empty()
-    }
-
-    /// The call, with `leading` arguments and then those that come from `__context`.
+    /// The call, with `leading` arguments and then one for each [`Param`].
     pub fn call(&self, leading: TokenStream) -> TokenStream {
-        let (path, context) = (&self.path, &self.context);
+        let Self { owner, params, .. } = self;
+        let name = &self.signature.ident;
+        let path = if self.is_method { quote!(<#owner>::#name) } else { quote!(#name) };
+        let context = self.context_type();
         let names: Vec<_> =
-            (0..self.parameters.len()).map(|index| format_ident!("__argument{index}")).collect();
-        let values = self.parameters.iter().map(|ty| match borrowed_in(ty) {
-            Some(_) => quote!(__lent),
-            None => quote!(<#ty as __p::Parameter<#context>>::extract(__context)?),
+            (0..params.len()).map(|index| format_ident!("__argument{index}")).collect();
+        let values = params.iter().map(|Param { ty, kind, .. }| match kind {
+            ParamKind::Borrowed { .. } => quote!(__lent),
+            ParamKind::Extracted => quote!(<#ty as __p::Parameter<#context>>::extract(__context)?),
         });
-        let wait = self.is_async.then(|| quote!(.await));
+        let wait = self.is_async().then(|| quote!(.await));
         quote!({
             #(let #names = #values;)*
             #path(#leading #(, #names)*) #wait
@@ -54,10 +53,19 @@ impl Handler {
 
     /// A `Result<MaybeAsync>` from `body`, which gives a `Result` and may hold [`Handler::call`].
     pub fn step(&self, body: TokenStream) -> TokenStream {
-        if self.is_async {
-            quote_spanned!(self.name.span()=> ::core::result::Result::Ok(__p::MaybeAsync::pending(async move { #body })))
+        if self.is_async() {
+            quote_spanned!(self.signature.ident.span()=> ::core::result::Result::Ok(__p::MaybeAsync::pending(async move { #body })))
         } else {
             quote!(::core::result::Result::map({ #body }, __p::MaybeAsync::Ready))
+        }
+    }
+
+    fn context_type(&self) -> TokenStream {
+        let name = format_ident!("{}", self.shape.context);
+        // A saga's handlers borrow the public `SagaContext`, and extract from a hidden type.
+        match self.shape.borrowed {
+            Some(Borrowed::Saga) => quote!(__p::#name),
+            _ => quote!(__d::#name),
         }
     }
 }

@@ -1,47 +1,47 @@
-//! A handler's signature: parsed, checked, and turned into a call.
+//! The model of a handler, and its parsing. `validate` and `generate` hold the other two stages.
+//!
+//! The types that generated code uses have `Self` and named lifetimes replaced, since that code
+//! stands outside the handler's `impl` block.
 
 mod generate;
 mod validate;
 
-use proc_macro2::{Span, TokenStream, TokenTree};
-use quote::{ToTokens, quote};
-use syn::spanned::Spanned;
+use proc_macro2::{TokenStream, TokenTree};
+use quote::{ToTokens, format_ident};
 use syn::visit_mut::{self, VisitMut};
 use syn::{
-    Attribute, FnArg, Ident, ImplItem, ItemFn, ItemImpl, ReturnType, Signature, Type, parse_quote,
-    parse_quote_spanned,
+    Attribute, FnArg, ImplItem, ImplItemFn, ItemFn, ItemImpl, PatType, ReturnType, Signature, Type,
+    parse_quote, parse_quote_spanned,
 };
 
-pub use self::validate::reject_duplicates;
-use self::validate::{message_type, validate_borrowed_params, validate_receiver};
-use super::item::{conditions, take};
-use super::report::Report;
-use super::written;
+pub use self::validate::{reject_duplicates, validate_signatures};
+use super::item::{conditions, name_of, take};
+use super::options::Parsed;
 
 /// What one kind of handler has to look like.
+#[derive(Clone, Copy)]
 pub struct Shape {
     pub marker: &'static str,
     pub is_mutable: bool,
-    /// The kind of message that it takes first, if it takes one.
+    /// The kind of message that the handler takes first, if it takes one.
     pub message: Option<&'static str>,
-    /// Why it cannot be `async`, if it cannot.
+    /// Why the handler cannot be `async`, if it cannot.
     pub must_be_sync: Option<&'static str>,
-    /// The type of its context.
+    /// The name of the type that the handler's parameters are extracted from.
     pub context: &'static str,
-    pub borrowed: Borrowed,
+    pub borrowed: Option<Borrowed>,
 }
 
-/// What a handler may borrow besides its context. It is known by its type's name, since it cannot
-/// pass through the context as other parameters do.
+/// What a handler may borrow from the runtime besides its context. The macro recognises it by its
+/// type's name, since it cannot be extracted from the context as other parameters are.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Borrowed {
-    None,
     Transaction,
     Connection,
     Saga,
 }
 
-/// Each borrowed type, with the kind of database that it belongs to.
+/// Each type that can be borrowed, with the SQL dialect that it belongs to.
 const BORROWED_TYPES: [(&str, Borrowed, Option<&str>); 5] = [
     ("SqliteTransaction", Borrowed::Transaction, Some("Sqlite")),
     ("PostgresTransaction", Borrowed::Transaction, Some("Postgres")),
@@ -50,113 +50,187 @@ const BORROWED_TYPES: [(&str, Borrowed, Option<&str>); 5] = [
     ("SagaContext", Borrowed::Saga, None),
 ];
 
-/// Whether a type, or what it refers to, has this name.
-pub fn is_named(ty: &Type, name: &str) -> bool {
-    match reference(ty).map_or(ty, |reference| &reference.elem) {
-        Type::Path(path) => path.path.segments.last().is_some_and(|last| last.ident == name),
-        Type::Group(group) => is_named(&group.elem, name),
-        _ => false,
-    }
-}
-
-fn borrowed_in(ty: &Type) -> Option<(Borrowed, Option<&'static str>)> {
-    BORROWED_TYPES
-        .iter()
-        .find(|(name, ..)| is_named(ty, name))
-        .map(|&(_, borrowed, database)| (borrowed, database))
-}
-
-/// Whether a marked method of the block takes a transaction or a connection.
-pub fn uses_database(block: &ItemImpl) -> bool {
-    let is_marker = |attribute: &Attribute| {
-        attribute
-            .path()
-            .segments
-            .last()
-            .is_some_and(|last| last.ident.to_string().ends_with("_handler"))
-    };
-    let is_database = |argument: &FnArg| matches!(argument, FnArg::Typed(typed) if borrowed_in(&typed.ty).is_some_and(|(_, kind)| kind.is_some()));
-    block.items.iter().any(|item| {
-        matches!(item, ImplItem::Fn(method) if method.attrs.iter().any(is_marker) && method.sig.inputs.iter().any(is_database))
-    })
-}
-
-pub struct Handler {
+/// A method or a free function that the runtime calls. `O` is the options of its marker.
+pub struct Handler<O> {
+    pub marker: Attribute,
+    pub options: Parsed<O>,
+    pub shape: Shape,
     pub owner: Type,
+    /// The handled type, without its `&`, or `()` if there is none.
     pub message: Type,
+    /// The parameters after the message.
+    pub params: Vec<Param>,
     pub output: Type,
     pub conditions: TokenStream,
-    pub is_async: bool,
-    /// After an error, only its callers' types are generated.
+    /// False after an error in the signature. No call is then generated, as it would not compile.
     pub is_valid: bool,
-    pub name: Ident,
-    path: TokenStream,
-    label: String,
+    signature: Signature,
+    is_method: bool,
+    repeated_markers: Vec<Attribute>,
+    message_param: Option<Param>,
+    /// An `impl Trait` anywhere in the signature.
+    opaque_type: Option<Type>,
+    /// A reference in the return type that is not `'static`.
+    borrowed_output: Option<Type>,
     sends: Vec<String>,
-    parameters: Vec<Type>,
-    context: TokenStream,
 }
 
-/// Takes the methods with the shape's marker, each with that marker.
-pub fn methods(
+pub struct Param {
+    /// The parameter's attributes, pattern and type, as the user wrote them.
+    declared: PatType,
+    /// The type for generated code.
+    pub ty: Type,
+    kind: ParamKind,
+}
+
+/// Where a parameter's value comes from.
+enum ParamKind {
+    /// The handler's context, through the trait `Parameter`.
+    Extracted,
+    /// The runtime's `__lent` argument.
+    Borrowed { what: Borrowed, dialect: Option<&'static str> },
+}
+
+/// The parts that a method and a free function have in common.
+struct Source<'a> {
+    attrs: &'a mut Vec<Attribute>,
+    sig: &'a Signature,
+    body: &'a syn::Block,
+    is_method: bool,
+}
+
+/// Takes the shape's marker off the methods that have it.
+pub fn parse_methods<O>(
     block: &mut ItemImpl,
-    shape: &Shape,
-    report: &mut Report,
-) -> Vec<(Handler, Attribute)> {
-    let owner = &*block.self_ty;
+    shape: Shape,
+    parse_options: fn(&Attribute) -> Parsed<O>,
+) -> Vec<Handler<O>> {
     let mut handlers = Vec::new();
     for item in &mut block.items {
-        let ImplItem::Fn(method) = item else { continue };
-        let mut markers = take(&mut method.attrs, shape.marker).into_iter();
+        let ImplItem::Fn(ImplItemFn { attrs, sig, block: body, .. }) = item else { continue };
+        let mut markers = take(attrs, shape.marker).into_iter();
         let Some(marker) = markers.next() else { continue };
-        for extra in markers {
-            report
-                .error(extra, format!("this method has `#[{}]` already; remove one", shape.marker));
-        }
-        let mut errors = Report::default();
-        validate_receiver(&method.sig, shape, &mut errors);
-        let skipped = usize::from(method.sig.receiver().is_some());
-        let name = &method.sig.ident;
-        let callee = (quote!(<#owner>::#name), format!("{}::{name}", written(owner)));
-        let handler = Handler::parse(
-            &method.sig,
-            &mut method.attrs,
-            skipped,
-            owner.clone(),
-            callee,
-            shape,
-            &mut errors,
-        );
-        report.absorb(errors);
-        let sends = sent_in(method.block.to_token_stream(), false);
-        handlers.extend(handler.map(|handler| (Handler { sends, ..handler }, marker)));
+        let options = parse_options(&marker);
+        let source = Source { attrs, sig, body, is_method: true };
+        let handler = Handler::parse(source, &block.self_ty, shape, marker, options);
+        handlers.push(Handler { repeated_markers: markers.collect(), ..handler });
     }
     handlers
 }
 
-/// A free function that takes its owner first.
-pub fn function(item: &mut ItemFn, shape: &Shape, report: &mut Report) -> Option<Handler> {
-    let Some(owner) =
-        item.sig.inputs.first().and_then(shared_reference).filter(|_| item.sig.inputs.len() >= 2)
-    else {
-        let advice = "outside an `#[aggregate]` block, a handler takes the aggregate and then the command: \
-                      `fn close(account: &Account, command: &CloseAccount)`";
-        report.error(&item.sig, advice);
-        return None;
-    };
-    let name = &item.sig.ident;
-    let mut errors = Report::default();
-    let callee = (quote!(#name), name.to_string());
-    let handler =
-        Handler::parse(&item.sig, &mut item.attrs, 1, owner.clone(), callee, shape, &mut errors);
-    report.absorb(errors);
-    handler
-        .map(|handler| Handler { sends: sent_in(item.block.to_token_stream(), false), ..handler })
+/// A free function that takes its owner first, by shared reference, and then its message.
+pub fn parse_function<O>(
+    item: &mut ItemFn,
+    shape: Shape,
+    options: Parsed<O>,
+) -> Option<Handler<O>> {
+    let ItemFn { attrs, sig, block: body, .. } = item;
+    let first = typed(sig).next().filter(|_| sig.inputs.len() >= 2)?;
+    let owner = shared_referent(&first.ty)?;
+    let source = Source { attrs, sig, body, is_method: false };
+    // The compiler has taken the function's attribute off already, so the marker is rebuilt.
+    let name = format_ident!("{}", shape.marker);
+    Some(Handler::parse(source, owner, shape, parse_quote!(#[#name]), options))
 }
 
-/// The capitalised names among the arguments of `send` and its kin.
+impl<O> Handler<O> {
+    fn parse(
+        source: Source,
+        owner: &Type,
+        shape: Shape,
+        marker: Attribute,
+        options: Parsed<O>,
+    ) -> Self {
+        let Source { attrs, sig: signature, body, is_method } = source;
+        // Dewdrop dictates the signature, so these lints would blame the user for Dewdrop's rules.
+        attrs.push(parse_quote! {
+            #[allow(clippy::unused_self, clippy::needless_pass_by_value, clippy::trivially_copy_pass_by_ref)]
+        });
+        // A free function's first parameter is its owner.
+        let mut params = typed(signature).skip(usize::from(!is_method)).map(Param::parse);
+        let message_param = shape.message.and_then(|_| params.next());
+        let mut params: Vec<_> = params.collect();
+        let mut message = message_param
+            .as_ref()
+            .map_or_else(|| parse_quote!(()), |param| referent(&param.ty).clone());
+        let mut output = match &signature.output {
+            ReturnType::Default => parse_quote_spanned!(signature.ident.span()=> ()),
+            ReturnType::Type(_, ty) => (**ty).clone(),
+        };
+        let mut replacer = SelfReplacer { owner, opaque: None, borrowed: None };
+        params.iter_mut().for_each(|param| replacer.visit_type_mut(&mut param.ty));
+        replacer.visit_type_mut(&mut message);
+        // Parameters may borrow. Only a reference in the return type is a mistake.
+        replacer.borrowed = None;
+        replacer.visit_type_mut(&mut output);
+        Self {
+            marker,
+            options,
+            shape,
+            owner: owner.clone(),
+            message,
+            params,
+            output,
+            conditions: conditions(attrs),
+            is_valid: true,
+            signature: signature.clone(),
+            is_method,
+            repeated_markers: Vec::new(),
+            message_param,
+            opaque_type: replacer.opaque,
+            borrowed_output: replacer.borrowed,
+            sends: sent_in(body.to_token_stream(), false),
+        }
+    }
+
+    pub fn is_async(&self) -> bool {
+        self.signature.asyncness.is_some()
+    }
+}
+
+impl Param {
+    fn parse(declared: &PatType) -> Self {
+        let kind = match BORROWED_TYPES.iter().find(|(name, ..)| is_named(&declared.ty, name)) {
+            Some(&(_, what, dialect)) => ParamKind::Borrowed { what, dialect },
+            None => ParamKind::Extracted,
+        };
+        Self { declared: declared.clone(), ty: (*declared.ty).clone(), kind }
+    }
+
+    fn is_borrowed(&self) -> bool {
+        matches!(self.kind, ParamKind::Borrowed { .. })
+    }
+
+    fn dialect(&self) -> Option<&'static str> {
+        match self.kind {
+            ParamKind::Borrowed { dialect, .. } => dialect,
+            ParamKind::Extracted => None,
+        }
+    }
+}
+
+/// Whether a marked method of the block takes a transaction or a connection.
+pub fn uses_database(block: &ItemImpl) -> bool {
+    block.items.iter().any(|item| {
+        let ImplItem::Fn(method) = item else { return false };
+        method.attrs.iter().any(|attribute| name_of(attribute).ends_with("_handler"))
+            && typed(&method.sig).any(|declared| Param::parse(declared).dialect().is_some())
+    })
+}
+
+/// The parameters other than `self`.
+fn typed(signature: &Signature) -> impl Iterator<Item = &PatType> {
+    signature.inputs.iter().filter_map(|argument| match argument {
+        FnArg::Typed(typed) => Some(typed),
+        FnArg::Receiver(_) => None,
+    })
+}
+
+/// The capitalised names among the arguments of `send`, `execute` and `schedule_command`. They are
+/// the macro's guess at the commands that a handler sends.
 fn sent_in(tokens: TokenStream, is_argument: bool) -> Vec<String> {
-    let (mut names, mut is_sending) = (Vec::new(), false);
+    let mut names = Vec::new();
+    let mut is_sending = false;
     for token in tokens {
         match &token {
             TokenTree::Group(group) => names.extend(sent_in(group.stream(), is_sending)),
@@ -172,6 +246,15 @@ fn sent_in(tokens: TokenStream, is_argument: bool) -> Vec<String> {
     names
 }
 
+/// Whether a type, or what it refers to, has this name.
+pub fn is_named(ty: &Type, name: &str) -> bool {
+    match referent(ty) {
+        Type::Path(path) => path.path.segments.last().is_some_and(|last| last.ident == name),
+        Type::Group(group) => is_named(&group.elem, name),
+        _ => false,
+    }
+}
+
 fn reference(ty: &Type) -> Option<&syn::TypeReference> {
     match ty {
         Type::Reference(reference) => Some(reference),
@@ -181,88 +264,17 @@ fn reference(ty: &Type) -> Option<&syn::TypeReference> {
     }
 }
 
-fn shared_reference(argument: &FnArg) -> Option<&Type> {
-    let FnArg::Typed(argument) = argument else { return None };
-    reference(&argument.ty)
-        .filter(|reference| reference.mutability.is_none())
-        .map(|reference| &*reference.elem)
+/// The `T` of `&T`, `&mut T` or `T`.
+fn referent(ty: &Type) -> &Type {
+    reference(ty).map_or(ty, |reference| &reference.elem)
 }
 
-impl Handler {
-    fn parse(
-        signature: &Signature,
-        attributes: &mut Vec<Attribute>,
-        skipped: usize,
-        owner: Type,
-        (path, label): (TokenStream, String),
-        shape: &Shape,
-        report: &mut Report,
-    ) -> Option<Self> {
-        if let Some(parameter) = signature.generics.type_params().next() {
-            report.error(parameter, "a handler cannot be generic; name the type that it handles");
-            return None;
-        }
-        if let (Some(keyword), Some(reason)) = (signature.asyncness, shape.must_be_sync) {
-            report.error(keyword, format!("this handler cannot be `async`: {reason}"));
-        }
-        let mut types =
-            signature.inputs.iter().skip(skipped).filter_map(|argument| match argument {
-                FnArg::Typed(argument) => Some((*argument.ty).clone()),
-                FnArg::Receiver(_) => None,
-            });
-        let mut message = match shape.message {
-            Some(kind) => message_type(types.next(), kind, &signature.ident, report)?,
-            None => parse_quote!(()),
-        };
-        let mut parameters: Vec<Type> = types.collect();
-        validate_borrowed_params(&parameters, signature, shape, report);
-        let mut output = match &signature.output {
-            ReturnType::Default => parse_quote_spanned!(signature.ident.span()=> ()),
-            ReturnType::Type(_, ty) => (**ty).clone(),
-        };
-        let mut replacer = SelfReplacer { owner: &owner, opaque: None, borrowed: None };
-        parameters.iter_mut().chain([&mut message]).for_each(|ty| replacer.visit_type_mut(ty));
-        replacer.borrowed = None;
-        replacer.visit_type_mut(&mut output);
-        if let Some(opaque) = replacer.opaque {
-            report.error(
-                opaque,
-                "a handler's types have to be named, since callers are checked against them",
-            );
-            return None;
-        }
-        if let Some(borrowed) = replacer.borrowed {
-            report.error(
-                borrowed,
-                "a handler's result outlives the call, so it cannot borrow; return an owned value",
-            );
-            return None;
-        }
-        // The signature is ours to dictate, so these would blame the user for our rules.
-        attributes.push(parse_quote! {
-            #[allow(clippy::unused_self, clippy::needless_pass_by_value, clippy::trivially_copy_pass_by_ref)]
-        });
-        Some(Self {
-            owner,
-            message,
-            output,
-            conditions: conditions(attributes),
-            is_async: signature.asyncness.is_some(),
-            is_valid: !report.has_errors(),
-            name: signature.ident.clone(),
-            path,
-            label,
-            sends: Vec::new(),
-            parameters,
-            context: match Ident::new(shape.context, Span::call_site()) {
-                hidden if shape.borrowed == Borrowed::Saga => quote!(__p::#hidden),
-                public => quote!(__d::#public),
-            },
-        })
-    }
+/// The `T` of `&T` only.
+fn shared_referent(ty: &Type) -> Option<&Type> {
+    reference(ty).filter(|reference| reference.mutability.is_none()).map(|shared| &*shared.elem)
 }
 
-/// Rewrites a type from a signature so that it means the same outside it.
+/// Rewrites a type so that it means the same outside its signature, and notes what cannot.
 struct SelfReplacer<'a> {
     owner: &'a Type,
     opaque: Option<Type>,
@@ -284,7 +296,7 @@ impl VisitMut for SelfReplacer<'_> {
             {
                 self.borrowed = Some(ty.clone());
             }
-            // Their lifetimes are their own.
+            // These bind lifetimes of their own, which must keep their names.
             Type::FnPtr(_) | Type::TraitObject(_) => return,
             _ => {}
         }
