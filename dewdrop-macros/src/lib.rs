@@ -1,8 +1,8 @@
 //! The attribute macros of Dewdrop. The `dewdrop` crate re-exports and documents them.
 //!
 //! Each attribute has a `Model`, which is parsed, validated and then generates code. A marker, such
-//! as `#[event_handler]`, goes through the same stages as a part of the model around it. A mistake
-//! never stops generation, so the item's users still compile and one mistake gives one error.
+//! as `#[event_handler]`, goes through the same stages as a part of the model around it. After a
+//! mistake, as much is generated as the item's users need, so that one mistake gives one error.
 
 #![expect(missing_docs, reason = "the pages are in `dewdrop`, where their examples compile")]
 

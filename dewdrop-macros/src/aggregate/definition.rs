@@ -14,7 +14,8 @@ const PURE: &str = "it runs again on every load, so it only changes state";
 
 /// The handlers in the `impl` block of an aggregate or an entity.
 pub struct Handlers {
-    /// Covers all but the command handlers, since an event handler may call any other method.
+    /// A hash of the block without its command handlers. Any other method can affect the state,
+    /// since an event handler may call it.
     hash: TokenStream,
     commands: Vec<CommandHandler>,
     events: Vec<EventHandler>,

@@ -52,7 +52,7 @@ impl Model<ItemStruct> for Aggregate {
             None => SpannedValue::new(item.ident.unraw().to_string(), item.ident.span()),
         };
         let version = options.snapshot_version.map_or(0, |version| *version);
-        // Hashed with its markers still on. Any other order would outdate every stored snapshot.
+        // The struct is hashed before its markers are taken off: they affect the state too.
         let hash = source_hash(quote!(#version #item));
         let members = members::parse(item);
         Self { options, name, hash, members, id: IdField::parse(item, "aggregate_id") }

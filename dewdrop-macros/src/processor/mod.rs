@@ -28,7 +28,7 @@ impl Model<ItemStruct> for Processor {
     }
 
     fn validate(&mut self, report: &mut Report) {
-        // Both types have a `validate`: one for the options' syntax, and one for their values.
+        // `Parsed` checks the options' syntax, and `Spec` checks their values.
         Parsed::validate(&self.spec, report);
         spec::validate_streams(&mut self.streams, report);
         Spec::validate(&self.spec, report);

@@ -34,7 +34,7 @@ struct Options {
 pub struct ReadModel {
     options: Parsed<Options>,
     spec: Spec,
-    /// Counts invalid streams too, which have had their error already.
+    /// True for invalid streams too, so that their model gets no second error for having none.
     has_streams: bool,
     streams: Vec<Stream>,
     caches: Vec<Marked<()>>,

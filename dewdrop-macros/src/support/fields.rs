@@ -52,7 +52,7 @@ pub fn parse<O>(
     marked
 }
 
-/// For a marker that only one field may have.
+/// Checks a marker that only one field may have, and that field's options.
 pub fn validate_unique<O>(marked: &[Marked<O>], report: &mut Report) {
     let Some((first, others)) = marked.split_first() else { return };
     for Marked { marker, .. } in others {

@@ -10,7 +10,8 @@ pub trait Model<Item> {
     /// input stays in the model, for `validate` to report.
     fn parse(options: TokenStream, item: &mut Item) -> Self;
 
-    /// Reports every mistake, and drops the parts whose code would only cause further errors.
+    /// Reports mistakes, and drops the parts whose code would only cause further errors. A missing
+    /// value, such as an id, is left to `generate`, which puts a `placeholder` in its place.
     fn validate(&mut self, report: &mut Report);
 
     /// Gives the code for the anonymous scope beside the item, and may add attributes to the item.
@@ -38,7 +39,7 @@ pub fn expand<M: Model<Item>, Item>(
 #[derive(Default)]
 pub struct Code {
     pub items: TokenStream,
-    /// For the function that registers the component, where they change `__definition`.
+    /// Statements that change `__definition`, for the function that registers the component.
     pub statements: TokenStream,
 }
 

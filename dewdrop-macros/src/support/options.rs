@@ -36,7 +36,7 @@ impl<T: FromMeta + Default> Parsed<T> {
 }
 
 impl Parsed<()> {
-    /// For an attribute that takes no options. `advice` is the error if it has some.
+    /// Parses an attribute that takes no options. `advice` is the error if it has some.
     pub fn none(options: TokenStream, advice: &str) -> Self {
         let mut parsed = Self::default();
         if !options.is_empty() {

@@ -25,7 +25,7 @@ impl<O> Handler<O> {
     }
 
     /// Gives `__lent` the type that the handler borrows. The statement goes before
-    /// [`Handler::step`], so that an `async` block captures the typed value.
+    /// [`Handler::step`]: a future that held the erased `&dyn Any` would not be `Send`.
     pub fn borrow(&self) -> Option<TokenStream> {
         let param = self.params.iter().find(|param| param.is_borrowed())?;
         let borrowed = &reference(&param.ty)?.elem;
