@@ -126,7 +126,8 @@ impl Error {
 
     /// The same kind of error, saying what was under way.
     pub(crate) fn during(&self, activity: impl fmt::Display) -> Self {
-        let (message, source) = (format!("{activity}: {self}"), self.0.source.clone());
+        let message = format!("{activity}: {self}");
+        let source = self.0.source.clone();
         Self(Arc::new(Details { kind: self.kind(), message, source }))
     }
 

@@ -16,7 +16,8 @@ pub(crate) struct Decoded<R> {
 impl<R: Read> Decoded<R> {
     pub(crate) fn new(input: R) -> io::Result<Self> {
         let mut input = BufReader::new(input);
-        let (little, big) = (Some(u16::from_le_bytes as _), Some(u16::from_be_bytes as _));
+        let little = Some(u16::from_le_bytes as _);
+        let big = Some(u16::from_be_bytes as _);
         let (unit, mark) = match input.fill_buf()? {
             [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
                 return Err(unfit("it is UTF-32, or not text"));

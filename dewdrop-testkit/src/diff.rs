@@ -105,13 +105,15 @@ pub(crate) fn lists(
                 .map(|at| unpaired.remove(at));
         }
     }
-    let (mut report, mut furthest) = (String::new(), 0);
+    let mut report = String::new();
+    let mut furthest = 0;
     for (place, (wanted, partner)) in expected.iter().zip(partners).enumerate() {
         let Some(index) = partner else {
             let _ = writeln!(report, "  missing     {}", wanted.summary());
             continue;
         };
-        let (found, name) = (&actual[index], wanted.name);
+        let found = &actual[index];
+        let name = wanted.name;
         let _ = if index < furthest {
             writeln!(
                 report,
@@ -147,7 +149,8 @@ pub(crate) fn lists(
 
 /// Both values, field by field where they have the same shape.
 pub(crate) fn values(expected: &dyn Debug, actual: &dyn Debug) -> String {
-    let (expected, actual) = (format!("{expected:#?}"), format!("{actual:#?}"));
+    let expected = format!("{expected:#?}");
+    let actual = format!("{actual:#?}");
     if expected.lines().count() != actual.lines().count() || !expected.contains('\n') {
         return format!("expected: {expected}\n     got: {actual}");
     }

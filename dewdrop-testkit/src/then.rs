@@ -231,7 +231,8 @@ steps! {
 
     /// A saga has a deadline of this name, which is due this long from now.
     fn then_deadline[][](then, name: impl AsRef<str>, after: Duration) {
-        let (expected, deadlines) = ((name.as_ref().to_owned(), after), then.deadlines());
+        let expected = (name.as_ref().to_owned(), after);
+        let deadlines = then.deadlines();
         assert!(deadlines.contains(&expected), "expected the deadline {expected:?}, but there are {deadlines:?}");
     }
 

@@ -141,7 +141,8 @@ fn money_is_conserved(history: &History, balances: &BTreeMap<u32, i64>) -> Verdi
 fn processor_has_everything(world: &World, history: &History) -> Verdict {
     let handled = world.state().deliveries.handled.clone();
     for Fact { event, .. } in &history.facts {
-        let (stream, revision) = (&*event.stream, event.revision);
+        let stream = &*event.stream;
+        let revision = event.revision;
         ensure!(
             !stream.starts_with("Account-") || handled.get(stream) > Some(&revision),
             "the processor never got event {revision} of {stream}"

@@ -61,7 +61,8 @@ async fn client(world: Arc<World>) {
 }
 
 fn invent(world: &World, op: usize) -> Order {
-    let (account, amount) = (world.pick(ACCOUNTS as usize) as u32, world.roll(1..=70) as i64);
+    let account = world.pick(ACCOUNTS as usize) as u32;
+    let amount = world.roll(1..=70) as i64;
     match world.pick(4) {
         0 => Order::Deposit(Deposit { account, op, amount }),
         1 => Order::Withdraw(Withdraw { account, op, amount }),
@@ -77,7 +78,8 @@ fn invent(world: &World, op: usize) -> Order {
 async fn operate(world: &World) {
     let op = world.state().operations.len();
     world.state().operations.push(Operation::Unknown);
-    let (order, has_key) = (invent(world, op), world.one_in(2));
+    let order = invent(world, op);
+    let has_key = world.one_in(2);
     let mut known = Operation::NotStored;
     for _ in 0..if has_key { 4 } else { 1 } {
         let node = node::any(world).await;
@@ -161,7 +163,8 @@ async fn operator(world: Arc<World>) {
         }
         let node = node::any(&world).await;
         let name = ["Transfer", "Audit", "dewdrop-outbox"][world.pick(3)];
-        let (index, is_split) = (world.pick(2), world.one_in(2));
+        let index = world.pick(2);
+        let is_split = world.one_in(2);
         world.note(node.link.machine, format_args!("cuts {name} at {index}, split: {is_split}"));
         let cut = async {
             let processor = node.app.processor(name)?;

@@ -113,8 +113,9 @@ impl Link {
         real: impl Future<Output = Result<T, StoreError>> + Send + 'static,
     ) -> Result<T, StoreError> {
         self.travel(true).await;
-        let (fault, world, machine) =
-            (self.next_fault(true), Arc::clone(&self.world), self.machine);
+        let fault = self.next_fault(true);
+        let world = Arc::clone(&self.world);
+        let machine = self.machine;
         if fault.is_some() {
             world.note(machine, format_args!("{what}{}", Struck(fault)));
         }
@@ -230,8 +231,11 @@ impl Store for Link {
             self.until(Condition::Running).await;
             return self.world.store.write_slot(kind, key, expected, data).await;
         }
-        let (what, world) = (format!("write {kind} {key}"), Arc::clone(&self.world));
-        let (kind, key, data) = (kind.to_owned(), key.to_owned(), data.to_vec());
+        let what = format!("write {kind} {key}");
+        let world = Arc::clone(&self.world);
+        let kind = kind.to_owned();
+        let key = key.to_owned();
+        let data = data.to_vec();
         let real = async move {
             let reply = world.store.write_slot(&kind, &key, expected, &data).await;
             reply.inspect(|_| world.show(&data))
@@ -245,8 +249,10 @@ impl Store for Link {
         key: &str,
         expected: SlotVersion,
     ) -> Result<(), StoreError> {
-        let (what, store) = (format!("delete {kind} {key}"), self.world.store.clone());
-        let (kind, key) = (kind.to_owned(), key.to_owned());
+        let what = format!("delete {kind} {key}");
+        let store = self.world.store.clone();
+        let kind = kind.to_owned();
+        let key = key.to_owned();
         self.write(what, async move { store.delete_slot(&kind, &key, expected).await }).await
     }
 

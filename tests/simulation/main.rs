@@ -54,8 +54,10 @@ fn seeds_in(arguments: &[String]) -> Option<Vec<u64>> {
 
 /// Gives whether every seed passed.
 fn simulate(seeds: &[u64], is_traced: bool) -> bool {
-    let (started, mut tally) = (Instant::now(), BTreeMap::<_, u64>::new());
-    let (mut failures, mut hash) = (0, 0_u64);
+    let started = Instant::now();
+    let mut tally = BTreeMap::<_, u64>::new();
+    let mut failures = 0;
+    let mut hash = 0_u64;
     let repeats = seeds.iter().filter(|&&seed| is_repeated(seed)).count();
     for (seed, report) in reports(seeds, is_traced) {
         if let Err(why) = report.verdict {

@@ -90,7 +90,8 @@ impl World {
             trace: DefaultHasher::new(),
             tally: BTreeMap::new(),
         });
-        let (store, began) = (MemoryStore::new(), Instant::now());
+        let store = MemoryStore::new();
+        let began = Instant::now();
         Arc::new(Self { store, weather, clocks, began, is_traced, state })
     }
 

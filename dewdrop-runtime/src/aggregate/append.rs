@@ -69,7 +69,8 @@ async fn settle(
     head_before: Position,
     mut cause: String,
 ) -> Result<Appended, StoreError> {
-    let (mut backoff, started) = (Backoff::for_outage(), Instant::now());
+    let mut backoff = Backoff::for_outage();
+    let started = Instant::now();
     let is_worth_it =
         |_: &usize| started.elapsed() < LAST_LOOK && services.feed.check_intact().is_ok();
     for look in (0..LOOKS).take_while(is_worth_it) {

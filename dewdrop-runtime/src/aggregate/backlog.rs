@@ -107,7 +107,8 @@ impl BacklogState {
 impl Backlog {
     /// A place at the end, unless the wait would be too long.
     pub fn join(self: Arc<Self>, caller: &str, limits: WaitLimits) -> Result<Arc<Ticket>, Error> {
-        let (caller, mut state) = (hash(caller.as_bytes()), self.0.lock());
+        let caller = hash(caller.as_bytes());
+        let mut state = self.0.lock();
         let own = state.waiting.iter().filter(|&&(_, other)| other == caller).count();
         // A caller's own commands count a third more, so that it leaves the queue's end to others.
         let weight = 1.0 + own as f64 / (3 * state.waiting.len().max(1)) as f64;
@@ -118,7 +119,8 @@ impl Backlog {
         state.issued += 1;
         state.waiting.push_back((number, caller));
         drop(state);
-        let (since, is_started) = (Instant::now(), false.into());
+        let since = Instant::now();
+        let is_started = false.into();
         Ok(Arc::new(Ticket { backlog: self, number, since, limits, weight, is_started }))
     }
 }
@@ -141,8 +143,8 @@ impl Ticket {
     /// Waits for the command's `outcome`. The command is withdrawn if it would start too late, or if
     /// this is dropped first.
     pub async fn wait<T>(&self, outcome: impl Future<Output = T>) -> Result<T, Error> {
-        let (mut caller, mut outcome) =
-            (WaitingCaller { ticket: self, is_answered: false }, pin!(outcome));
+        let mut caller = WaitingCaller { ticket: self, is_answered: false };
+        let mut outcome = pin!(outcome);
         let answer = loop {
             match tokio::time::timeout(REVIEW_GAP, &mut outcome).await {
                 Ok(answer) => break Ok(answer),

@@ -111,7 +111,8 @@ impl CommandBatch {
         let first = self.events.len();
         self.events.extend(accepted.events);
         self.keys.extend(accepted.key);
-        let (events, has_follow_ups) = (first..self.events.len(), !accepted.follow_ups.is_empty());
+        let events = first..self.events.len();
+        let has_follow_ups = !accepted.follow_ups.is_empty();
         self.follow_ups.extend(accepted.follow_ups);
         self.decided
             .push((job, Outcome::Accepted { reply: accepted.reply, events, has_follow_ups }));
@@ -152,7 +153,8 @@ impl CommandBatch {
         if self.is_empty() {
             return Ok(());
         }
-        let (events, keys) = (std::mem::take(&mut self.events), std::mem::take(&mut self.keys));
+        let events = std::mem::take(&mut self.events);
+        let keys = std::mem::take(&mut self.keys);
         self.size = 0;
         let outcome = if !self.follow_ups.is_empty() {
             Box::pin(self.commit_with_follow_ups(services, stream, &events, keys)).await

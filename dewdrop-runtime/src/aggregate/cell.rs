@@ -252,7 +252,8 @@ impl Round<'_> {
         if jobs.iter().all(|job| job.key.is_none()) {
             return Vec::new();
         }
-        let (services, stream) = (&*self.repository.services, self.stream);
+        let services = &*self.repository.services;
+        let stream = self.stream;
         let keys = jobs.iter_mut().map(|job| (job.key.as_deref_mut(), &job.context));
         let lookups = keys.map(|(key, context)| async move {
             let earlier = key?.earlier(services, stream, context).await;
@@ -280,7 +281,8 @@ impl Round<'_> {
         state: &State,
         job: &Job,
     ) -> Result<Result<Accepted, Refusal>, FlushError> {
-        let (repository, stream) = (self.repository, self.stream);
+        let repository = self.repository;
+        let stream = self.stream;
         if let Err(refusal) = admit(repository, stream, state, job) {
             return Ok(Err(refusal));
         }

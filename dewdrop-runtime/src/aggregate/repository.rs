@@ -213,7 +213,8 @@ impl Repository {
         events: &Events,
         cause: &MessageContext,
     ) -> Result<Vec<AnyEvent>, Error> {
-        let (services, java_class) = (&*self.services, self.definition.java_class);
+        let services = &*self.services;
+        let java_class = self.definition.java_class;
         let events = encode(services, stream, first_revision, events, cause, java_class)?;
         for kind in events.iter().filter_map(AnyEvent::kind) {
             services.catalog.origins[kind].note_aggregate();

@@ -32,10 +32,11 @@ impl Dewdrop {
         Q: AnsweredBy<H, A>,
         A: Clone + PartialEq + Send + 'static,
     {
-        let (destination, query) =
-            (self.access.clone().destination(Addressed::of(&query)), Arc::new(query));
+        let destination = self.access.clone().destination(Addressed::of(&query));
+        let query = Arc::new(query);
         let asker = move |handle: Arc<Handle>, after| {
-            let (query, context) = (Arc::clone(&query), handle.context(None, Metadata::default()));
+            let query = Arc::clone(&query);
+            let context = handle.context(None, Metadata::default());
             async move { queries::ask(&handle.engine, context, &query, after).await }.boxed()
         };
         Answers(answers(self.access.clone(), destination, TypeId::of::<Q>(), Box::new(asker)))
@@ -80,7 +81,8 @@ pub(crate) fn answers<A: Clone + PartialEq + Send + 'static>(
     let open = async move {
         let destination = destination?;
         let _listening = Listening::to(access, &destination);
-        let (handle, backoff) = (destination.enter().await?, Backoff::for_outage());
+        let handle = destination.enter().await?;
+        let backoff = Backoff::for_outage();
         let watcher = Watcher { handle, query, ask, last: None, seen: None, backoff, _listening };
         let handle = Arc::clone(&watcher.handle);
         let answers =
@@ -105,10 +107,13 @@ struct Watcher<A> {
 impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
     async fn next(&mut self) -> Option<Result<A, Error>> {
         let handle = Arc::clone(&self.handle);
-        let (engine, services) = (&*handle.engine, &*handle.engine.services);
+        let engine = &*handle.engine;
+        let services = &*handle.engine.services;
         loop {
-            let (seen, has_failed) = (self.seen, matches!(self.last, Some(Err(_))));
-            let (backoff, route_of_query) = (&mut self.backoff, engine.route_of_query(self.query));
+            let seen = self.seen;
+            let has_failed = matches!(self.last, Some(Err(_)));
+            let backoff = &mut self.backoff;
+            let route_of_query = engine.route_of_query(self.query);
             let change = async move {
                 match (seen, route_of_query) {
                     _ if has_failed => backoff.pause().await,

@@ -97,7 +97,8 @@ async fn execute<C: Command, R: Send + 'static, E: HandlerError>(
         .open(Addressed::of(&request.command))
         .await
         .map_err(CommandError::Failed)?;
-    let (engine, command) = (&*handle.engine, Arc::new(request.command));
+    let engine = &*handle.engine;
+    let command = Arc::new(request.command);
     if engine.services.waits.is_in_handler() {
         engine.services.observer.command_sent(C::NAME, &|| Some(command.to_json().ok()?.into()));
     }

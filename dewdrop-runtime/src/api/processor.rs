@@ -103,7 +103,8 @@ impl Processor {
     }
 
     async fn per_tenant(&self) -> Result<Vec<TenantProcessor>, Error> {
-        let (mut per_tenant, name) = (Vec::new(), self.bare_name());
+        let mut per_tenant = Vec::new();
+        let name = self.bare_name();
         for destination in self.app.access.destinations() {
             // Looking at a tenant does not wake it; work that comes of the call does.
             if !names_in(&destination).iter().any(|known| known == name) {
@@ -183,7 +184,8 @@ impl Processor {
     }
 
     async fn rewind(&self, rewind: Rewind, is_forced: bool) -> Result<(), Error> {
-        let (name, per_tenant) = (&self.name, self.per_tenant().await?);
+        let name = &self.name;
+        let per_tenant = self.per_tenant().await?;
         let runners = per_tenant.iter().flat_map(|one| &one.group.runners);
         match (runners.filter(|runner| runner.reads_log()).count(), rewind) {
             (0, _) => {
@@ -366,7 +368,8 @@ impl Processor {
         property: &str,
         value: impl Serialize,
     ) -> Result<Vec<RunningSaga>, Error> {
-        let (mut all, value) = (Vec::new(), text_of(&value)?);
+        let mut all = Vec::new();
+        let value = text_of(&value)?;
         for sagas in self.per_tenant().await?.into_iter().filter_map(|one| one.group.sagas.clone())
         {
             if let Some(value) = &value {

@@ -47,8 +47,9 @@ impl Dewdrop {
         expected: ExpectedRevision,
         events: impl IntoEvents,
     ) -> impl Future<Output = Result<Committed, Error>> + Send + 'static {
-        let (access, id, events) =
-            (self.access.clone(), id.into_id().to_string(), Events::new().with(events));
+        let access = self.access.clone();
+        let id = id.into_id().to_string();
+        let events = Events::new().with(events);
         async move {
             let handle = access.enter(Addressed::to::<A>()).await?;
             let cells = Arc::clone(handle.engine.aggregate::<A>()?);
@@ -98,7 +99,8 @@ pub(crate) async fn write(
         return Err(Error::invalid(format!("an append to {stream:?} needs at least one event")));
     };
     commit(&handle, cells, stream, expected, events.clone(), ()).await?;
-    let (position, revision) = (last.position(), Some(last.revision()));
+    let position = last.position();
+    let revision = Some(last.revision());
     let receipt =
         Receipt { position, revision, events, message: context.as_cause(&[]), is_duplicate: false };
     Ok(Committed { receipt, reply: () })

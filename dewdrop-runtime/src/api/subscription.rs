@@ -64,7 +64,8 @@ impl Opening {
             let (destination, _listening) = self.place?;
             let handle = destination.enter().await?;
             handle.engine.watch_store();
-            let (now, filter) = (self.now.unwrap_or(handle.engine.started_at), Arc::new(filter));
+            let now = self.now.unwrap_or(handle.engine.started_at);
+            let filter = Arc::new(filter);
             let cursor = Cursor::new(
                 &handle.engine.services.feed,
                 Arc::clone(&filter),
@@ -152,8 +153,8 @@ impl Reader {
                 if self.filter.matches(event.stream(), event.event_type())
                     && services.naming.owns(event.stream())
                 {
-                    let (host, position) =
-                        (Arc::clone(&self.handle) as Arc<dyn Host>, event.position());
+                    let host = Arc::clone(&self.handle) as Arc<dyn Host>;
+                    let position = event.position();
                     let delivery = Delivery {
                         event,
                         host: &host,

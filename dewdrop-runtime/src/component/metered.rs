@@ -20,7 +20,8 @@ const MAP_BYTES: usize = 512;
 const LIST_BYTES: usize = 32;
 
 pub(crate) fn decode<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
-    let (mut inner, left) = (serde_json::Deserializer::from_slice(json), Cell::new(DECODED_BYTES));
+    let mut inner = serde_json::Deserializer::from_slice(json);
+    let left = Cell::new(DECODED_BYTES);
     let value = T::deserialize(Metered {
         inner: &mut inner,
         left: &left,

@@ -9,7 +9,8 @@ pub(crate) fn warn_of_unreached_handlers(registry: &Registry) {
         warn_of_missing_streams(registry, model.rust_name, model.streams, model.event_types());
     }
     for processor in &registry.processors {
-        let (name, streams) = (processor.rust_name, processor.spec.streams);
+        let name = processor.rust_name;
+        let streams = processor.spec.streams;
         warn_of_missing_streams(registry, name, streams, processor.event_types());
     }
     for saga in &registry.sagas {

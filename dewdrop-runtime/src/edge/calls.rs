@@ -179,7 +179,8 @@ impl Edge {
                 },
             )?,
         };
-        let (message_id, position) = (committed.message_id(), committed.position());
+        let message_id = committed.message_id();
+        let position = committed.position();
         Ok(Answered {
             json,
             message_id,

@@ -31,7 +31,8 @@ impl Edge {
     /// A follower of the events that `filter` matches.
     pub fn follow(&self, filter: Filter) -> Result<Follower, Error> {
         let destination = self.access.clone().destination(Addressed::to::<Self>())?;
-        let (engine, filter) = (&self.handle.engine, Arc::new(filter));
+        let engine = &self.handle.engine;
+        let filter = Arc::new(filter);
         engine.watch_store();
         Ok(Follower {
             edge: self.clone(),

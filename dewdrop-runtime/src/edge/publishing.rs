@@ -60,7 +60,8 @@ impl Edge {
         if progress.began.is_some_and(|began| began > asked) {
             return Ok(());
         }
-        let (began, ours) = (Instant::now(), self.prefixed("_"));
+        let began = Instant::now();
+        let ours = self.prefixed("_");
         let filter = Filter::of_type(&exposed.event);
         let mut pages =
             LogPages::new(self.store(), LogRead::forward(progress.position, filter, PAGE_EVENTS));

@@ -33,7 +33,8 @@ impl Edge {
     pub async fn stand_in_for(&self, key: &str, caller: &str) -> Result<Option<Uuid>, Error> {
         let services = &*self.handle.engine.services;
         let hash = |text: &str| Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes()).to_string();
-        let (stream, own) = (self.stream_named(CATEGORY, &hash(key))?, hash(caller));
+        let stream = self.stream_named(CATEGORY, &hash(key))?;
+        let own = hash(caller);
         let now = services.settings.clock.now();
         let find = async |name: &str| {
             let lookup = KeyLookup::new(stream.clone(), name, UNIX_EPOCH, now);

@@ -53,7 +53,8 @@ pub(crate) async fn dispatch(
     mut context: MessageContext,
     options: Options,
 ) -> Answer {
-    let (name, started) = (command.name(), Instant::now());
+    let name = command.name();
+    let started = Instant::now();
     let span = telemetry::span_of("command", name, &mut context);
     let answer = intercept(engine, command, context, options).instrument(span).await;
     telemetry::COMMANDS.record(name, started, answer.as_ref().err().map(CommandError::kind));

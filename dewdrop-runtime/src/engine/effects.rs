@@ -60,7 +60,8 @@ async fn send(
         None => None,
     };
     let handle = routed.as_ref().unwrap_or(handle);
-    let (engine, json) = (&*handle.engine, sent.payload.get().as_bytes());
+    let engine = &*handle.engine;
+    let json = sent.payload.get().as_bytes();
     engine.services.observer.command_sent(&sent.name, &|| Some(json.to_vec()));
     let command = engine.command_named(&sent.name, &sent.module)?.decode(json)?;
     let context =

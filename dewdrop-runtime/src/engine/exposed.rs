@@ -97,7 +97,8 @@ impl ExposedMessages {
                     })
                 }
             };
-            let (plural, name) = (exposure.kind.message_kind().plural(), exposure.name);
+            let plural = exposure.kind.message_kind().plural();
+            let name = exposure.name;
             let problem = match has_encoder {
                 None => continue,
                 Some(false) => {

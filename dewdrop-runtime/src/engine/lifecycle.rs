@@ -63,7 +63,8 @@ impl Engine {
     fn stop_if_a_log_goes_back(&self) {
         for source in self.logs() {
             let guard = Arc::clone(&source.feed.guard);
-            let (stop, tenant) = (self.services.stop.clone(), self.services.tenant.clone());
+            let stop = self.services.stop.clone();
+            let tenant = self.services.tenant.clone();
             self.services.follow(async move {
                 guard.lost().await;
                 tracing::error!(tenant = tenant.as_deref(), "{}", guard.loss().unwrap_or_default());
@@ -96,7 +97,8 @@ impl Engine {
         self: &Arc<Self>,
         group: super::processors::ProcessorGroup,
     ) -> Result<(), Error> {
-        let (period, host) = (self.period.lock(), Handle::around(Arc::clone(self)) as _);
+        let period = self.period.lock();
+        let host = Handle::around(Arc::clone(self)) as _;
         // Again under the lock, since two calls may have come at once.
         self.check_name_is_free(&group.name)?;
         match &*period {
@@ -136,8 +138,8 @@ impl Engine {
     pub(crate) fn watch_store(&self) {
         if self.services.tenant.is_none() {
             self.watcher.call_once(|| {
-                let (feed, interval) =
-                    (Arc::clone(&self.services.feed), self.services.settings.poll_interval);
+                let feed = Arc::clone(&self.services.feed);
+                let interval = self.services.settings.poll_interval;
                 self.services.follow(async move { feed.watch_store(interval).await });
             });
         }
@@ -145,7 +147,8 @@ impl Engine {
 
     /// Polls its stores and runs its processors until `end`, and then until those have handed over.
     pub(crate) async fn work_until(&self, host: &Arc<dyn Host>, end: impl Future<Output = ()>) {
-        let (until, interval) = (self.closing.child_token(), self.services.settings.poll_interval);
+        let until = self.closing.child_token();
+        let interval = self.services.settings.poll_interval;
         let processors = self.start_processors(host, &until);
         let watchers: Vec<_> =
             self.logs().map(|services| Box::pin(services.feed.watch_store(interval))).collect();
@@ -223,7 +226,8 @@ impl Engine {
     }
 
     async fn close(&self) -> Result<(), Error> {
-        let (services, limit) = (&self.services, self.services.settings.handler_timeout);
+        let services = &self.services;
+        let limit = self.services.settings.handler_timeout;
         // A log that has gone back takes no checkpoint, and that has been reported.
         let processors =
             self.stop_working().await.clone().or_else(|error| match self.check_intact() {

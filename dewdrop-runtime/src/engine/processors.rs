@@ -68,7 +68,8 @@ impl GroupBuilder<'_> {
         &self,
         registry: &mut Registry,
     ) -> Result<Vec<Arc<ProcessorGroup>>, Error> {
-        let (services, mut all) = (self.services, Vec::new());
+        let services = self.services;
+        let mut all = Vec::new();
         for definition in registry.processors.drain(..).map(Arc::new) {
             let consumer = Arc::new(HandlerSet::new(&definition, &services.catalog)?);
             all.push(self.group(definition.spec, consumer, &handled(&definition), None)?);
@@ -97,7 +98,8 @@ impl GroupBuilder<'_> {
 
     fn sql_model(&self, model: ReadModelDefinition) -> Result<ProcessorGroup, Error> {
         let ReadModelDefinition { sql: sql_model, query_handlers, dialect, rust_name, .. } = model;
-        let (definition, services) = (Arc::new(sql_model), self.services);
+        let definition = Arc::new(sql_model);
+        let services = self.services;
         let own = self.stores.databases.get(definition.spec.name);
         let store = own.unwrap_or(&services.store);
         if store.database().map(|database| database.dialect()) != dialect {
@@ -157,8 +159,9 @@ impl GroupBuilder<'_> {
             let source = context.and_then(|context| {
                 Some((context.to_owned(), Arc::clone(self.sources.get(context)?)))
             });
-            let (name, consumer, filter) =
-                (Arc::clone(&name), Arc::clone(&consumer), Filter::union(&filters));
+            let name = Arc::clone(&name);
+            let consumer = Arc::clone(&consumer);
+            let filter = Filter::union(&filters);
             let timers = timers.clone().filter(|_| source.is_none());
             Runner::new(self.services, RunnerParts { name, spec, consumer, filter, source, timers })
         };

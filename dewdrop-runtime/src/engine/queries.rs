@@ -19,7 +19,8 @@ pub(crate) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
     query: &Arc<Q>,
     after: Position,
 ) -> Result<A, Error> {
-    let (name, started) = (bare_name(type_name::<Q>()), std::time::Instant::now());
+    let name = bare_name(type_name::<Q>());
+    let started = std::time::Instant::now();
     let span = telemetry::span_of("query", name, &mut context);
     let answer = intercept(engine, context, name, query, after).instrument(span).await;
     telemetry::QUERIES.record(name, started, answer.as_ref().err().map(Error::kind));

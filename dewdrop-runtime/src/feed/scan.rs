@@ -52,7 +52,8 @@ impl Scan {
         let store = Arc::clone(&self.feed.store);
         let read = LogRead::forward(after, Arc::clone(&self.filter), PAGE_EVENTS);
         let read = tokio::spawn(async move { store.read_log(&read).await });
-        let (scan, feed) = (Arc::downgrade(self), Arc::clone(&self.feed));
+        let scan = Arc::downgrade(self);
+        let feed = Arc::clone(&self.feed);
         let page = async move {
             let stopped = |error| {
                 Error::new(ErrorKind::Store, format!("a read of the log did not finish: {error}"))

@@ -123,7 +123,8 @@ impl MessageContext {
 
     /// This message as the cause of another, which inherits the metadata under `keys`.
     pub(crate) fn as_cause(&self, keys: &[String]) -> Cause {
-        let (mut metadata, tenant) = (Metadata::default(), self.host.services().tenant.clone());
+        let mut metadata = Metadata::default();
+        let tenant = self.host.services().tenant.clone();
         for key in keys {
             // What came from another context must not name that one's tenant here.
             let is_foreign = |value: &&str| {

@@ -158,8 +158,10 @@ pub struct LogMessages;
 
 impl Interceptor for LogMessages {
     async fn intercept(&self, message: Intercepted<'_>) -> Result<Handled, Error> {
-        let (kind, name) = (message.kind(), message.name());
-        let (id, correlation_id) = (message.message_id(), message.correlation_id());
+        let kind = message.kind();
+        let name = message.name();
+        let id = message.message_id();
+        let correlation_id = message.correlation_id();
         let started = Instant::now();
         let handled = message.proceed().await;
         let elapsed = started.elapsed();
@@ -209,8 +211,10 @@ impl Interceptors {
         handler: impl FnOnce(MessageContext) -> F + Send,
     ) -> Result<Result<T, E>, Error> {
         let refusal = parking_lot::Mutex::new(None);
-        let (mut has_started, mut outcome) = (false, None);
-        let (started, ended) = (&mut has_started, &mut outcome);
+        let mut has_started = false;
+        let mut outcome = None;
+        let started = &mut has_started;
+        let ended = &mut outcome;
         let handler = Box::new(move |context| -> BoxFuture<'_, Handled> {
             *started = true;
             Box::pin(async move {

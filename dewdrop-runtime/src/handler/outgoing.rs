@@ -42,7 +42,8 @@ impl Outgoing {
             !queued.is_closed,
             "a context sends only while its handler runs; use `Inject<Dewdrop>` afterwards"
         );
-        let ([component, handler], number) = (self.sender, queued.effects.len());
+        let [component, handler] = self.sender;
+        let number = queued.effects.len();
         let id = derived_id(self.message, format_args!("{component} {handler} {number}"));
         match action {
             Ok(_) if queued.effects.len() == HANDLER_EFFECTS => {

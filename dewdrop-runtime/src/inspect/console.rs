@@ -34,7 +34,8 @@ impl ParkedLetter {
 impl Edge {
     /// A processor's dead letters in order, to be read one at a time.
     pub async fn dead_letters(&self, processor: &str) -> Result<Vec<ParkedLetter>, Error> {
-        let (mut all, name) = (Vec::new(), processor.split('@').next().unwrap_or_default());
+        let mut all = Vec::new();
+        let name = processor.split('@').next().unwrap_or_default();
         let group = self.handle.engine.groups().find(|group| *group.name == *name);
         for runner in group.map(|group| group.runners.clone()).unwrap_or_default() {
             let entries = runner.letter_entries(|_| true).await?;
@@ -53,11 +54,13 @@ impl Edge {
     pub async fn timers(&self, limit: usize) -> Result<Vec<PendingTimer>, Error> {
         let mut all = Vec::new();
         for runner in self.handle.engine.runners() {
-            let (mut listing, mut found) = (runner.timers.slots.list(""), 0);
+            let mut listing = runner.timers.slots.list("");
+            let mut found = 0;
             // Ended sagas leave timers too, which are not shown and must not make this slow.
             for _ in 0..limit.saturating_mul(100) {
                 let Some(timer) = listing.next().await?.filter(|_| found < limit) else { break };
-                let (work, due) = (timer.value.work, from_micros(timer.value.due));
+                let work = timer.value.work;
+                let due = from_micros(timer.value.due);
                 if !matches!(work.item, Item::Sweep) && !work.name().is_empty() {
                     all.push(PendingTimer {
                         processor: runner.name.to_string(),

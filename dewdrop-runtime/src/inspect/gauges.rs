@@ -22,7 +22,8 @@ impl Dewdrop {
     /// # Errors
     /// If a store fails. The gauges are set even so, with the last reading from that store.
     pub async fn record_metrics(&self) -> Result<(), Error> {
-        let (mut totals, mut outcome) = (BTreeMap::<Arc<str>, Gauges>::new(), Ok(()));
+        let mut totals = BTreeMap::<Arc<str>, Gauges>::new();
+        let mut outcome = Ok(());
         for destination in self.access.destinations() {
             let Some(handle) = destination.opened() else { continue };
             let is_active = !matches!(&destination, Destination::Tenant(one) if !one.is_active());
@@ -34,8 +35,8 @@ impl Dewdrop {
                         periods_ended != handle.engine.periods_ended()
                     })
                 {
-                    let (periods_ended, read) =
-                        (handle.engine.periods_ended(), read(handle, &group).await);
+                    let periods_ended = handle.engine.periods_ended();
+                    let read = read(handle, &group).await;
                     outcome = outcome.and(
                         read.map(|gauges| *group.gauges.lock() = Some((periods_ended, gauges))),
                     );
@@ -62,7 +63,8 @@ impl Dewdrop {
 }
 
 async fn read(handle: &Handle, group: &ProcessorGroup) -> Result<Gauges, Error> {
-    let (mut gauges, now) = (Gauges::default(), handle.engine.services.settings.clock.now());
+    let mut gauges = Gauges::default();
+    let now = handle.engine.services.settings.clock.now();
     for runner in &group.runners {
         let status = runner.status().await?;
         let oldest = status.segments().iter().filter_map(|segment| segment.waiting_since()).min();

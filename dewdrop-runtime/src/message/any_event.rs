@@ -168,7 +168,8 @@ impl AnyEvent {
     #[cfg(feature = "edge")]
     pub(crate) fn current_json(&self) -> Result<Vec<u8>, Error> {
         let Some(kind) = self.0.kind else { return self.json() };
-        let (catalog, name) = (&self.0.catalog, self.event_type());
+        let catalog = &self.0.catalog;
+        let name = self.event_type();
         let json =
             panics::catch(name, || catalog.current_json(catalog.event_type(kind), self.data()))?;
         Ok(json.map_err(|cause| self.undecodable(cause))?.into_owned())

@@ -98,7 +98,8 @@ pub(crate) struct Stamp(Vec<u8>);
 
 impl Stamp {
     pub(crate) fn new(correlation_id: Uuid, message_id: Uuid, metadata: &Metadata) -> Self {
-        let (mut correlation, mut message) = (Uuid::encode_buffer(), Uuid::encode_buffer());
+        let mut correlation = Uuid::encode_buffer();
+        let mut message = Uuid::encode_buffer();
         let correlation = &*correlation_id.hyphenated().encode_lower(&mut correlation);
         let message = &*message_id.hyphenated().encode_lower(&mut message);
         let mut json = Vec::with_capacity(320);

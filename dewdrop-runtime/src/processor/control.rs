@@ -61,7 +61,8 @@ impl Runner {
         is_wanted: fn(&ProcessorState) -> bool,
     ) -> Result<(), Error> {
         let settings = &self.services.settings;
-        let (mut watch, started) = (Waiter::new(self, "stop")?, Instant::now());
+        let mut watch = Waiter::new(self, "stop")?;
+        let started = Instant::now();
         loop {
             let mut state = self.state.read().await?;
             state.expire(settings.clock.micros());
@@ -84,10 +85,12 @@ impl Runner {
         change: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
         let settings = &self.services.settings;
-        let (id, mut watch) = (crate::random::id(), Waiter::new(self, "pause")?);
+        let id = crate::random::id();
+        let mut watch = Waiter::new(self, "pause")?;
         // Gives whether the pause is ours; another change may be under way.
         let extend = async || {
-            let (now, until) = (settings.clock.micros(), settings.clock.after(settings.lease));
+            let now = settings.clock.micros();
+            let until = settings.clock.after(settings.lease);
             let take = |state: &mut ProcessorState| {
                 if state.paused_by == id || state.paused_until <= now {
                     (state.paused_by, state.paused_until) = (id, until);
@@ -148,7 +151,8 @@ impl Runner {
         state: &ProcessorState,
     ) -> Result<Vec<u32>, Error> {
         let mut starts: Vec<_> = state.segments.iter().map(|segment| segment.start).collect();
-        let (name, count) = (&self.name, starts.len());
+        let name = &self.name;
+        let count = starts.len();
         let can_split =
             |segment: &&Segment| segment.end - segment.start > 1 && count < SEGMENTS as usize;
         match resegment {

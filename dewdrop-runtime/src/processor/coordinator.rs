@@ -43,7 +43,8 @@ impl Coordinator {
         host: Arc<dyn Host>,
         closing: CancellationToken,
     ) -> Self {
-        let (workers, tasks) = (Vec::new(), JoinSet::new());
+        let workers = Vec::new();
+        let tasks = JoinSet::new();
         Self { runner, host, closing, workers, tasks, last_busy: None, next_due: Micros::MAX }
     }
 
@@ -51,7 +52,8 @@ impl Coordinator {
         let runner = Arc::clone(&self.runner);
         let settings = &runner.services.settings;
         let tick = settings.poll_interval.min(settings.lease / 6);
-        let (mut backoff, mut has_new_timers) = (Backoff::new(tick, settings.lease / 3), false);
+        let mut backoff = Backoff::new(tick, settings.lease / 3);
+        let mut has_new_timers = false;
         while !self.closing.is_cancelled() {
             let pause = match self.synchronise(has_new_timers).await {
                 Ok(()) => {
@@ -140,7 +142,8 @@ impl Coordinator {
 
     /// Makes the workers match the stored ledger.
     fn follow(&mut self, state: &mut ProcessorState, proposal: &Proposal<'_>) {
-        let (runner, node) = (&self.runner, &self.runner.services.node_id);
+        let runner = &self.runner;
+        let node = &self.runner.services.node_id;
         self.workers.retain(|worker| {
             let segment = state.claimed(&worker.owner);
             match &segment {
@@ -153,7 +156,8 @@ impl Coordinator {
             if let Some(owner) = segment.owner.as_ref().filter(|owner| owner.node == *node)
                 && self.workers.iter().all(|worker| worker.owner != *owner)
             {
-                let (host, stop) = (Arc::clone(&self.host), self.closing.child_token());
+                let host = Arc::clone(&self.host);
+                let stop = self.closing.child_token();
                 let worker = Worker::new(Arc::clone(runner), host, segment, owner.clone(), stop);
                 self.tasks.spawn(Arc::clone(&worker).run());
                 self.workers.push(worker);
@@ -182,8 +186,10 @@ impl Proposal<'_> {
     }
 
     fn apply(&self, state: &mut ProcessorState) {
-        let (node, lease) = (&self.runner.services.node_id, self.runner.services.settings.lease);
-        let (before, letter_changes) = (state.clone(), state.letter_changes);
+        let node = &self.runner.services.node_id;
+        let lease = self.runner.services.settings.lease;
+        let before = state.clone();
+        let letter_changes = state.letter_changes;
         let mut has_progressed = false;
         for (worker, progress) in &self.reports {
             let Some(segment) = worker.segment_in(state, &progress.saved) else {
@@ -243,10 +249,8 @@ impl Runner {
         host: &Arc<dyn Host>,
         closing: tokio_util::sync::CancellationToken,
     ) -> Option<impl Future<Output = ()> + Send + use<>> {
-        let (coordinator, retired) = (
-            Coordinator::new(Arc::clone(self), Arc::clone(host), closing.clone()),
-            self.retired.clone(),
-        );
+        let coordinator = Coordinator::new(Arc::clone(self), Arc::clone(host), closing.clone());
+        let retired = self.retired.clone();
         let retire = async move {
             closing.run_until_cancelled(retired.cancelled()).await;
             closing.cancel();

@@ -104,9 +104,11 @@ impl HandlerSet {
         event: &AnyEvent,
         message: MessageContext,
     ) -> Result<(), WorkError> {
-        let (services, is_replay) = (&worker.runner.services, work.is_replay);
+        let services = &worker.runner.services;
+        let is_replay = work.is_replay;
         for (rank, handler) in self.of(event, is_replay).enumerate() {
-            let (name, method) = (handler.info.name, handler.info.method());
+            let name = handler.info.name;
+            let method = handler.info.method();
             if work.done.iter().any(|done| done == method) {
                 continue;
             }
@@ -212,8 +214,8 @@ pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, WorkError>
 ) -> Result<T, WorkError> {
     let mut message =
         MessageContext::of_event(Arc::clone(host), event.clone(), Metadata::default());
-    let (span, started) =
-        (telemetry::span_of("event", event.event_type(), &mut message), Instant::now());
+    let span = telemetry::span_of("event", event.event_type(), &mut message);
+    let started = Instant::now();
     let outcome =
         intercept(host.services(), actor, event, retry, message, deliver).instrument(span).await;
     let failure = match &outcome {

@@ -37,11 +37,13 @@ impl Runner {
         &self,
         is_wanted: impl Fn(&DeadLetter) -> bool,
     ) -> Result<Vec<LetterEntry>, Error> {
-        let (mut listing, mut entries) = (self.letters.list(""), Vec::new());
+        let mut listing = self.letters.list("");
+        let mut entries = Vec::new();
         while let Some(Stored { key, version, mut value }) = listing.next().await? {
             value.work.bind(&self.source.catalog);
             let Letter { order, retry_at, .. } = value;
-            let (position, queue) = (value.work.position, value.queue());
+            let position = value.work.position;
+            let queue = value.queue();
             if is_wanted(&DeadLetter(value)) {
                 entries.push(LetterEntry { key, version, queue, position, order, retry_at });
             }

@@ -12,7 +12,9 @@ use crate::message::position::Position;
 impl Runner {
     /// Fixes where a new processor starts, and sets up a model's tables.
     pub(crate) async fn prepare(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
-        let (model, slot, feed) = (self.consumer.transactional(), &self.state, &self.source.feed);
+        let model = self.consumer.transactional();
+        let slot = &self.state;
+        let feed = &self.source.feed;
         if slot.slots.read(&slot.key).await?.is_none() {
             let start =
                 if self.starts_at_end { feed.refresh_head().await? } else { Position::START };

@@ -52,7 +52,8 @@ impl<'a> Waiter<'a> {
     /// Fails if the processor is not working. One that is full still retries its letters.
     pub(crate) fn check(&mut self, state: &ProcessorState, needs_room: bool) -> Result<(), Error> {
         let services = &self.runner.services;
-        let (settings, now) = (&services.settings, services.settings.clock.micros());
+        let settings = &services.settings;
+        let now = services.settings.clock.micros();
         self.runner.source.feed.check_intact()?;
         if services.stop.is_cancelled() {
             return Err(Error::shut_down());
@@ -223,7 +224,8 @@ impl Runner {
     /// Fails if it is stopped or has no room for another letter, without waiting to see if that lasts.
     #[cfg(feature = "edge")]
     pub(crate) async fn check_is_working(&self) -> Result<(), Error> {
-        let (mut watch, state) = (Waiter::new(self, "feed")?, self.state.read().await?);
+        let mut watch = Waiter::new(self, "feed")?;
+        let state = self.state.read().await?;
         watch.check(&state, true)?;
         let mut troubles = state.segments.iter().flat_map(|segment| &segment.health.trouble);
         let full = troubles.find(|trouble| matches!(trouble, Problem::Full(_)));
@@ -257,7 +259,8 @@ impl Runner {
             return Ok(());
         }
         let mut watch = Waiter::new(self, "query")?;
-        let (mut reached, mut reached_at) = (None, Instant::now());
+        let mut reached = None;
+        let mut reached_at = Instant::now();
         loop {
             let state = self.freshest_state().await?;
             if !self.has_events_between(state.position(), target).await? {

@@ -271,8 +271,10 @@ impl ProcessorState {
     /// How many segments `node` should have. Each gets the even share, rounded down; the rest stay
     /// where they are, so that nothing moves without need.
     pub(crate) fn share_of(&self, node: &str) -> usize {
-        let (all, nodes) = (self.segments.len(), self.nodes.len().max(1));
-        let (least, most) = (all / nodes, all.div_ceil(nodes));
+        let all = self.segments.len();
+        let nodes = self.nodes.len().max(1);
+        let least = all / nodes;
+        let most = all.div_ceil(nodes);
         let others = self.nodes.keys().filter(|other| *other != node);
         let reserved: usize = others.map(|other| self.owned_by(other).max(least)).sum();
         all.saturating_sub(reserved).clamp(least, most)

@@ -100,7 +100,8 @@ impl ReadModelDefinition {
         let is_plain = |stream: &StreamSpec| {
             stream.is_subscribed && stream.stream_type != StreamType::Aggregate
         };
-        let (sql, is_sql) = (&self.sql, self.dialect.is_some());
+        let sql = &self.sql;
+        let is_sql = self.dialect.is_some();
         let problem = if !is_sql
             && (sql.spec.is_inline || sql.spec.segments > 1 || sql.handlers().count() > 0)
         {

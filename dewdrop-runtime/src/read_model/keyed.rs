@@ -103,10 +103,12 @@ impl<K: CacheKey, V: Cached, M: Map<K, V>> Projector for KeyedCache<K, V, M> {
         else {
             return Ok(());
         };
-        let (map, route) = (downcast_mut::<M>(cache)?, first.route);
+        let map = downcast_mut::<M>(cache)?;
+        let route = first.route;
         let field = (first.key_field)(delivery.event.value()?)?;
         if route.foreign_keys != 0 {
-            let (seen, mut reached) = (self.see(delivery), Vec::new());
+            let seen = self.see(delivery);
+            let mut reached = Vec::new();
             for (index, foreign_key) in self.foreign_keys.iter_mut().enumerate() {
                 if route.foreign_keys & (1 << index) != 0 {
                     foreign_key.0.record(field, &seen, &mut reached);

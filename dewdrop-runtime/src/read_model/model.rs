@@ -278,15 +278,18 @@ impl Model {
         let state = ModelState { model: panics::catch(name, definition.new)?, failure: None };
         let shards = if self.lifetime == Lifetime::Permanent { *SHARDS } else { 1 };
         let name = if id.is_empty() { format!("`{name}`") } else { format!("`{name}` of {id:?}") };
-        let (name, state) = (Arc::<str>::from(name), Arc::new(ShardedLock::new(state, shards)));
-        let (stop, caches) = (services.stop.child_token(), self.model_type.new_caches());
+        let name = Arc::<str>::from(name);
+        let state = Arc::new(ShardedLock::new(state, shards));
+        let stop = services.stop.child_token();
+        let caches = self.model_type.new_caches();
         // Waking every id's instance for every event would cost more than it saves.
         let is_live = !self.is_per_id && self.lifetime != Lifetime::OneQuery;
         let mut projections = Vec::new();
         let mut follow = |source: &Arc<Services>, streams, scan| {
             let instance = Arc::new(Instance::new(Arc::clone(&name), Arc::clone(&state)));
-            let (host, source, caches) =
-                (Arc::clone(&host), Arc::clone(source), Arc::clone(&caches));
+            let host = Arc::clone(&host);
+            let source = Arc::clone(source);
+            let caches = Arc::clone(&caches);
             let setup = ProjectionSetup { host, source, caches, stop: stop.clone(), scan, is_live };
             projections.push(Projection::new(
                 Arc::clone(&self.model_type),
@@ -296,7 +299,8 @@ impl Model {
             ));
             instance
         };
-        let (instance, mut others) = (follow(services, streams, scan), Vec::new());
+        let instance = follow(services, streams, scan);
+        let mut others = Vec::new();
         for (context, source) in sources {
             let streams = self.streams(id, Some(context))?;
             if !streams.is_empty() {

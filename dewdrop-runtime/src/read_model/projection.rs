@@ -215,8 +215,9 @@ impl Projection {
 
     /// Applies events of the batch in hand up to the target, or for one [`SLICE`].
     async fn apply_slice(&mut self) -> Result<(), ApplyError> {
-        let (batch, model_type, instance) =
-            (Arc::clone(&self.batch), Arc::clone(&self.model_type), Arc::clone(&self.instance));
+        let batch = Arc::clone(&self.batch);
+        let model_type = Arc::clone(&self.model_type);
+        let instance = Arc::clone(&self.instance);
         let mut guard = None;
         let started = Instant::now();
         for event in &batch.events[self.done..] {
@@ -287,7 +288,8 @@ impl Projection {
 
     /// Applies the backward streams' newest events, newest first.
     async fn apply_backward(&mut self) -> Result<(), ApplyError> {
-        let (services, instance) = (Arc::clone(&self.source), Arc::clone(&self.instance));
+        let services = Arc::clone(&self.source);
+        let instance = Arc::clone(&self.instance);
         let limit_of = |Stream { spec, .. }: &Stream| {
             if spec.is_backward { spec.limit.unwrap_or(usize::MAX) } else { 0 }
         };
@@ -305,7 +307,8 @@ impl Projection {
                 &services.catalog,
             );
             for event in &batch.events {
-                let (mut is_wanted, mut is_applied) = (false, false);
+                let mut is_wanted = false;
+                let mut is_applied = false;
                 for (stream, wanted) in self
                     .streams
                     .iter()
@@ -342,7 +345,8 @@ impl Projection {
             let name = handler.info.name;
             let message =
                 MessageContext::of_call(Arc::clone(&self.host), None, Metadata::default());
-            let (context, guard) = (QueryContext { message }, self.instance.state.read().await);
+            let context = QueryContext { message };
+            let guard = self.instance.state.read().await;
             let call = async {
                 let state = guard.get().ok_or_else(Error::mismatch::<ModelState>)?;
                 let start = || (handler.call)(&*state.model, &context);

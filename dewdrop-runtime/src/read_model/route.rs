@@ -77,7 +77,8 @@ impl Keys {
         if contains(self.primary, name) {
             return Some(Route { field, key: 0, creates, foreign_keys: 0 });
         }
-        let (mut foreign_keys, mut index) = (0_u64, 0);
+        let mut foreign_keys = 0_u64;
+        let mut index = 0;
         while index < self.foreign.len() {
             if contains(self.foreign[index], name) {
                 foreign_keys |= 1 << index;

@@ -140,7 +140,8 @@ impl Applier {
         payload: &Erased,
         delivery: Delivery<'_>,
     ) -> Result<bool, ApplyError> {
-        let (services, actor) = (Arc::clone(&self.model_type.services), Arc::clone(&self.actor));
+        let services = Arc::clone(&self.model_type.services);
+        let actor = Arc::clone(&self.actor);
         let name = delivery.event.kind().map_or("", |kind| services.catalog.event_type(kind).name);
         let handler = |context: MessageContext| async move {
             self.run_handlers(

@@ -44,7 +44,8 @@ struct Match<'a> {
 
 impl Sagas {
     pub(crate) fn new(services: &Services, definition: &Arc<SagaDefinition>) -> Self {
-        let (store, name) = (&services.store, services.naming.category(definition.spec.name));
+        let store = &services.store;
+        let name = services.naming.category(definition.spec.name);
         let mut by_kind = ByKind::<Vec<usize>>::default();
         for (index, handler) in definition.handlers.iter().enumerate() {
             if let Trigger::Event(trigger) = &handler.trigger
@@ -66,7 +67,8 @@ impl Sagas {
     /// Up to `limit` running sagas whose ids follow `after`.
     pub(crate) async fn list(&self, after: &str, limit: usize) -> Result<Vec<RunningSaga>, Error> {
         let key = after.split('.').next().unwrap_or_default();
-        let (mut listing, mut sagas) = (self.records.list("").starting_at(key), Vec::new());
+        let mut listing = self.records.list("").starting_at(key);
+        let mut sagas = Vec::new();
         while sagas.len() < limit
             && let Some(record) = listing.next().await?
         {
@@ -79,7 +81,8 @@ impl Sagas {
 
     /// How many are running, up to `most`.
     pub(crate) async fn count(&self, most: usize) -> Result<usize, Error> {
-        let (mut listing, mut count) = (self.records.list(""), 0);
+        let mut listing = self.records.list("");
+        let mut count = 0;
         while count < most
             && let Some(record) = listing.next().await?
         {
@@ -131,7 +134,8 @@ impl Sagas {
         event: &AnyEvent,
         found: &Match<'_>,
     ) -> Result<bool, Error> {
-        let (property, value) = (found.trigger.key, &found.value);
+        let property = found.trigger.key;
+        let value = &found.value;
         for key in self.keys_of(property, value).await?.iter().skip(1) {
             let Some(other) = self.records.read(key).await? else { continue };
             let has_had = |checkpoint: &Checkpoint| {
@@ -163,7 +167,8 @@ impl Sagas {
         };
         let mut is_noted = false;
         for found in matches {
-            let (property, value) = (found.trigger.key, &found.value);
+            let property = found.trigger.key;
+            let value = &found.value;
             let mut sagas = open.associated(property, value);
             if sagas.is_empty() && found.trigger.is_init && open.key == key_of(property, value) {
                 // Noted either way, so that the event never starts a saga when it comes again.

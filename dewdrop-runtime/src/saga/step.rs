@@ -98,7 +98,8 @@ impl<'a> OpenRecord<'a> {
     pub(super) fn start(&mut self, id: Uuid, property: &str, value: &str) -> Result<usize, Error> {
         let definition = &self.sagas.definition;
         let state = self.encode(&*panics::catch(definition.rust_name, definition.new)?)?;
-        let (property, value) = (property.to_owned(), value.to_owned());
+        let property = property.to_owned();
+        let value = value.to_owned();
         self.record.sagas.push(SagaInstance {
             id,
             state,
@@ -153,8 +154,10 @@ impl<'a> OpenRecord<'a> {
         handler: &SagaHandler,
         mut call: SagaCall,
     ) -> Result<(), Error> {
-        let (definition, saga) = (&self.sagas.definition, &self.record.sagas[at]);
-        let (id, name) = (saga.id, handler.info.name);
+        let definition = &self.sagas.definition;
+        let saga = &self.record.sagas[at];
+        let id = saga.id;
+        let name = handler.info.name;
         let decode = || (definition.decode)(saga.state.get().as_bytes());
         let mut state = panics::catch(definition.rust_name, decode)?.map_err(|cause| {
             let message = format!(
@@ -182,7 +185,8 @@ impl<'a> OpenRecord<'a> {
             self.record.outbox.extend(effects.into_iter().map(|effect| (id, effect)));
         }
         self.record.sagas[at].state = self.encode(&*state)?;
-        let (cause, changes) = (call.cause(), context.changes.into_iter());
+        let cause = call.cause();
+        let changes = context.changes.into_iter();
         for (number, change) in changes.chain(handler.ends.then_some(Change::End)).enumerate() {
             self.apply(at, change, derived_id(seed, format_args!("change {number}")), &cause)?;
         }
@@ -191,7 +195,8 @@ impl<'a> OpenRecord<'a> {
 
     fn apply(&mut self, at: usize, change: Change, id: Uuid, cause: &Cause) -> Result<(), Error> {
         let now = self.services().settings.clock.micros();
-        let (SagaRecord { sagas, spent, .. }, key) = (&mut self.record, &self.key);
+        let SagaRecord { sagas, spent, .. } = &mut self.record;
+        let key = &self.key;
         let saga = &mut sagas[at];
         let hint_of = |association: Association| association.hint.map(Hint::Association);
         match change {
@@ -239,7 +244,9 @@ impl<'a> OpenRecord<'a> {
     }
 
     pub(super) async fn save(&mut self) -> Result<(), WorkError> {
-        let (sagas, settings, record) = (self.sagas, &self.services().settings, &mut self.record);
+        let sagas = self.sagas;
+        let settings = &self.services().settings;
+        let record = &mut self.record;
         let mut spent = Vec::new();
         if record.outbox.is_empty() {
             record.sagas.retain(|saga| !saga.has_ended);
@@ -252,8 +259,8 @@ impl<'a> OpenRecord<'a> {
             Timer::new(due, 0, Work::new(id, self.key.clone(), Position::START, Item::Sweep))
         }));
 
-        let (hints, timers) =
-            (std::mem::take(&mut self.new_hints), std::mem::take(&mut self.new_timers));
+        let hints = std::mem::take(&mut self.new_hints);
+        let timers = std::mem::take(&mut self.new_timers);
         let has_hints = !hints.is_empty();
         let hints = all(hints.iter().map(|hint| sagas.index.create(hint, &self.key)).collect());
         let timers =

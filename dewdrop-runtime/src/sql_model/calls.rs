@@ -58,7 +58,8 @@ impl SqlModel {
                 return Ok(Ok(last));
             }
         };
-        let (handlers, calls) = (Arc::clone(handlers), Arc::clone(calls));
+        let handlers = Arc::clone(handlers);
+        let calls = Arc::clone(calls);
         let (caller, mut outcome) = oneshot::channel();
         let task = move |lent: &dyn Any| {
             let make = |_, (index, &Call { name, handler, ref arguments })| {

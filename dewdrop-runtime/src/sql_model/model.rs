@@ -103,7 +103,8 @@ impl SqlModel {
         let events: Vec<_> = events.collect();
         if services.interceptors.is_empty() {
             let calls = events.iter().flat_map(|&(at, event)| {
-                let (host, metadata) = (Arc::clone(host), Metadata::default());
+                let host = Arc::clone(host);
+                let metadata = Metadata::default();
                 calls_of(at, event, MessageContext::of_event(host, event.clone(), metadata))
             });
             let started = std::time::Instant::now();

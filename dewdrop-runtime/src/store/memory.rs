@@ -159,7 +159,8 @@ impl Store for MemoryStore {
     }
 
     async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
-        let (data, after) = (self.data.read(), KeyPage::after(from));
+        let data = self.data.read();
+        let after = KeyPage::after(from);
         let mut keys: Vec<_> = data
             .streams
             .iter()

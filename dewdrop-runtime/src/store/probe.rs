@@ -47,7 +47,8 @@ impl Probe {
             }
             None => {}
         }
-        let (probe, store) = (Arc::clone(self), Arc::clone(store));
+        let probe = Arc::clone(self);
+        let store = Arc::clone(store);
         // In a task of its own, so that a caller who hangs up neither skips the pause nor leaves the slot.
         let run = tokio::spawn(async move {
             let began = Instant::now();

@@ -18,8 +18,8 @@ pub(super) fn continue_trace(span: &Span, parent: Option<&str>) -> Option<String
 
 fn parse(text: &str) -> Option<SpanContext> {
     let mut parts = text.split('-').skip(1);
-    let (trace, span) =
-        (TraceId::from_hex(parts.next()?).ok()?, SpanId::from_hex(parts.next()?).ok()?);
+    let trace = TraceId::from_hex(parts.next()?).ok()?;
+    let span = SpanId::from_hex(parts.next()?).ok()?;
     let flags = TraceFlags::new(u8::from_str_radix(parts.next()?, 16).ok()?);
     Some(SpanContext::new(trace, span, flags, true, TraceState::NONE)).filter(SpanContext::is_valid)
 }

@@ -21,7 +21,8 @@ pub struct Addressed<'a> {
 impl<'a> Addressed<'a> {
     /// A call that concerns the type `T`, and has no value of it.
     pub(crate) fn to<T: Any>() -> Self {
-        let (type_name, type_id) = (std::any::type_name::<T>(), TypeId::of::<T>());
+        let type_name = std::any::type_name::<T>();
+        let type_id = TypeId::of::<T>();
         Self { type_name, type_id, payload: None, metadata: None, earlier: None }
     }
 

@@ -168,7 +168,8 @@ impl Tenant {
     pub(crate) async fn drain(self: &Arc<Self>) {
         let work = async {
             let handle = Arc::clone(self).enter().await?;
-            let (host, services) = (Arc::clone(&handle) as _, &handle.engine.services);
+            let host = Arc::clone(&handle) as _;
+            let services = &handle.engine.services;
             for runner in handle.engine.runners() {
                 let now = services.settings.clock.micros();
                 if let Err(error) = runner.catch_up(&host, runner.source.feed.head(), now).await {

@@ -92,7 +92,8 @@ impl Tenant {
             Err(_) if self.idle(&handle.engine, permits).await? => permits.take().await?,
             Err(_) => return Ok(()),
         };
-        let (engine, host) = (&handle.engine, Arc::clone(&handle) as _);
+        let engine = &handle.engine;
+        let host = Arc::clone(&handle) as _;
         self.is_active.store(true, Ordering::Release);
         engine.work_until(&host, self.until_permit_is_needed(engine, permits)).await;
         self.is_active.store(false, Ordering::Release);
@@ -123,7 +124,8 @@ impl Tenant {
     }
 
     async fn until_permit_is_needed(&self, engine: &Engine, permits: &ActivePermits) {
-        let (since, mut demand) = (Instant::now(), permits.demand.subscribe());
+        let since = Instant::now();
+        let mut demand = permits.demand.subscribe();
         loop {
             tokio::time::sleep(QUIET / 4).await;
             // The sender outlives this, so the wait cannot fail.

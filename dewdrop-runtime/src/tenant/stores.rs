@@ -63,7 +63,8 @@ impl Tenants {
 impl Tenant {
     pub(super) async fn storage(&self, tenants: &Tenants) -> Result<&Storage, Error> {
         let open = async || {
-            let (config, name) = (&self.config, &self.name);
+            let config = &self.config;
+            let name = &self.name;
             let registry = config.registry(tenants.contexts.context_named(name))?;
             let stores = tenants.open_stores(name, config.databases(name, &registry)).await?;
             config.storage(Some(Arc::clone(name)), stores, tenants.stop.child_token()).await

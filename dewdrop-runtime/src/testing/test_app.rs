@@ -83,9 +83,11 @@ impl TestApp {
 
     /// Stores each event in the stream of the aggregate that handles or returns it, or publishes it.
     pub async fn store(&self, events: Events) -> Result<Vec<AnyEvent>, Error> {
-        let (mut stored, mut written) = (Vec::with_capacity(events.len()), Vec::new());
+        let mut stored = Vec::with_capacity(events.len());
+        let mut written = Vec::new();
         for event in events.0 {
-            let (handle, home) = (Arc::clone(&self.handle), self.aggregate_of(&*event)?);
+            let handle = Arc::clone(&self.handle);
+            let home = self.aggregate_of(&*event)?;
             let events = Events(vec![event]);
             let committed = match home {
                 Some((cells, target)) => {
@@ -126,9 +128,10 @@ impl TestApp {
         version: u32,
         json: &[u8],
     ) -> Result<(), Error> {
-        let (cells, target) = (self.handle.engine.aggregate::<A>()?, Target::new(id));
-        let (services, stream) =
-            (&cells.repository.services, cells.repository.stream(&target).map_err(Error::invalid)?);
+        let cells = self.handle.engine.aggregate::<A>()?;
+        let target = Target::new(id);
+        let services = &cells.repository.services;
+        let stream = cells.repository.stream(&target).map_err(Error::invalid)?;
         let metadata = format!(r#"{{"{EVENT_VERSION}":{version}}}"#);
         let event = EventData::new(
             crate::random::id(),
@@ -162,7 +165,8 @@ impl TestApp {
     }
 
     fn aggregate_of(&self, event: &dyn DynEvent) -> Result<Option<(Arc<Cells>, Target)>, Error> {
-        let (engine, event_type) = (&self.handle.engine, event.event_type());
+        let engine = &self.handle.engine;
+        let event_type = event.event_type();
         let has_same_id = |cells: &&Arc<Cells>| {
             let definition = &cells.repository.definition;
             Some(definition.id_field) == event_type.options.id_field
@@ -215,7 +219,8 @@ impl TestApp {
     /// An aggregate, if it exists or did once.
     pub async fn inspect<A: Aggregate>(&self, id: A::Id) -> Result<Option<Inspected<A>>, Error> {
         let cells = self.handle.engine.aggregate::<A>()?;
-        let (repository, target) = (&cells.repository, Target::new(id));
+        let repository = &cells.repository;
+        let target = Target::new(id);
         let stream = repository.stream(&target).map_err(Error::invalid)?;
         let host = self.host();
         let state = if self.given_states.contains(&stream) {
@@ -302,7 +307,8 @@ impl TestApp {
     /// Every saga's deadlines: each name, and how long from now it is due.
     pub async fn deadlines(&self) -> Result<Vec<(String, Duration)>, Error> {
         let engine = &self.handle.engine;
-        let (now, mut deadlines) = (engine.services.settings.clock.now(), Vec::new());
+        let now = engine.services.settings.clock.now();
+        let mut deadlines = Vec::new();
         for sagas in engine.declared.iter().filter_map(|group| group.sagas.as_ref()) {
             for saga in sagas.list("", usize::MAX).await? {
                 let left = |due: &SystemTime| due.duration_since(now).unwrap_or_default();

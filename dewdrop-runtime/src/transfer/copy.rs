@@ -164,7 +164,8 @@ async fn copy_log<'a>(
     progress: &(dyn Fn(Stage, u64) + Sync),
     report: &mut Copied,
 ) -> Result<(Positions<'a>, BTreeSet<String>), Error> {
-    let (mut writer, mut has_begun) = (LogWriter::new(&**target), false);
+    let mut writer = LogWriter::new(&**target);
+    let mut has_begun = false;
     let mut positions = Positions::new(&**source, &**target);
     let mut log = LogReader::new(&**source, Position::START, Filter::all());
     let mut java_categories = BTreeSet::new();
@@ -215,7 +216,8 @@ async fn write_marker(store: &dyn Store, marker: &Marker) -> Result<(), Error> {
 }
 
 async fn check_is_idle(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> {
-    let (states, now) = (Slots::<ProcessorState>::new(store, PROCESSOR), Clock::default().micros());
+    let states = Slots::<ProcessorState>::new(store, PROCESSOR);
+    let now = Clock::default().micros();
     let mut listing = states.list("");
     while let Some(state) = listing.next().await? {
         if let Some((node, until)) = state.value.nodes.iter().find(|(_, until)| **until > now) {

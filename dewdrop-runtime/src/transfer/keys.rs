@@ -33,7 +33,9 @@ pub(super) async fn store(
     let now = SystemTime::now();
     keys.retain(|(_, record)| record.expires_at > now);
     keys.sort_by(|a, b| a.0.cmp(&b.0));
-    let (count, mut appends, mut size) = (keys.len() as u64, Vec::<Append>::new(), 0);
+    let count = keys.len() as u64;
+    let mut appends = Vec::<Append>::new();
+    let mut size = 0;
     for (stream, record) in keys {
         // An outcome is stored as a JSON string, which can double it.
         let own = 2 * (record.key.len() + record.outcome.len()) + RECORD_BYTES;

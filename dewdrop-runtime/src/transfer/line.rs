@@ -78,7 +78,9 @@ impl LogLine {
         }
         let time = rfc3339(data.timestamp())
             .map_or_else(|| to_micros(data.timestamp()).to_string(), |time| format!("\"{time}\""));
-        let (stream, id, event_type) = (quoted(stream), data.id(), quoted(data.event_type()));
+        let stream = quoted(stream);
+        let id = data.id();
+        let event_type = quoted(data.event_type());
         line += &format!(r#""stream":{stream},"id":"{id}","type":{event_type},"time":{time}"#);
         write_bytes(&mut line, "data", data.payload());
         write_bytes(&mut line, "metadata", data.metadata());
@@ -95,7 +97,8 @@ impl LogLine {
             // Its own "line 1" would mislead, and it may quote a value of any length.
             let text = error.to_string();
             let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
-            let (cause, column) = (&cause[..cause.floor_char_boundary(300)], error.column());
+            let cause = &cause[..cause.floor_char_boundary(300)];
+            let column = error.column();
             if line.contains("}\r{") {
                 "its lines end with CR alone; save it with LF or CRLF".to_owned()
             } else if error.is_eof() || cause == "trailing characters" {
@@ -116,7 +119,8 @@ impl LogLine {
     }
 
     pub(super) fn check_names(&self) -> Result<(), String> {
-        let (stream, event_type) = (&*self.stream, self.data.event_type());
+        let stream = &*self.stream;
+        let event_type = self.data.event_type();
         for (field, name) in [("stream", stream), ("type", event_type)] {
             if name.is_empty() || name.len() > NAME_BYTES || name.contains('\0') {
                 return Err(format!("`{field}` must have 1 to {NAME_BYTES} bytes, and no NUL"));
@@ -133,7 +137,8 @@ impl LogLine {
     }
 
     pub(super) fn is(&self, event: &RecordedEvent) -> bool {
-        let (own, other) = (&self.data, &event.data);
+        let own = &self.data;
+        let other = &event.data;
         self.stream == event.stream
             && (own.id(), own.event_type(), own.payload(), own.metadata())
                 == (other.id(), other.event_type(), other.payload(), other.metadata())

@@ -39,7 +39,8 @@ impl<R: Read> Lines<R> {
     /// # Errors
     /// At a bad line, with its number.
     pub fn batch(&mut self) -> Result<Option<Vec<LogLine>>, Error> {
-        let (mut batch, mut size) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut size = 0;
         self.numbers.clear();
         while batch.len() < PAGE_EVENTS && size < PAGE_BYTES {
             match self.entry() {

@@ -174,7 +174,8 @@ fn another_writer() -> Error {
 
 /// One append for each run of events in one stream.
 fn appends(entries: &[LogLine]) -> Vec<Arc<Append>> {
-    let (mut appends, mut size) = (Vec::<Append>::new(), 0);
+    let mut appends = Vec::<Append>::new();
+    let mut size = 0;
     for LogLine { stream, data } in entries {
         let own = data.size() + data.event_type().len() + RECORD_BYTES;
         size += own;

@@ -26,7 +26,8 @@ pub(super) struct Positions<'a> {
 
 impl<'a> Positions<'a> {
     pub(super) fn new(source: &'a dyn Store, target: &'a dyn Store) -> Self {
-        let (samples, last) = (Vec::new(), Default::default());
+        let samples = Vec::new();
+        let last = Default::default();
         Self { source, target, samples, stride: 1, since_sample: 0, last, are_same: true }
     }
 
@@ -74,7 +75,8 @@ impl<'a> Positions<'a> {
         }
         let read =
             |store, after| LogReader::new(store, after, Filter::all()).expecting(self.stride + 1);
-        let (mut source, mut target) = (read(self.source, from), read(self.target, found));
+        let mut source = read(self.source, from);
+        let mut target = read(self.target, found);
         while let Some(event) = source.event().await?.filter(|event| event.position <= old) {
             let copy = target.event().await?.filter(|copy| copy.data.id() == event.data.id());
             let copy = copy.ok_or_else(|| {

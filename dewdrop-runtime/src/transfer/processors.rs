@@ -53,7 +53,8 @@ impl SlotCopier<'_> {
         mut state: ProcessorState,
         report: &mut Copied,
     ) -> Result<(), Error> {
-        let (kinds, is_rebuilt) = (Kinds::of(key), state.has_table);
+        let kinds = Kinds::of(key);
+        let is_rebuilt = state.has_table;
         if is_rebuilt && self.target.database().is_none() {
             // Its slots live beside its tables, for which this store has no place.
             report.left_out.push(key.to_owned());
@@ -82,7 +83,8 @@ impl SlotCopier<'_> {
             Ok(true)
         };
         report.timers += self.copy_documents(&kinds.timers, timer).await?;
-        let (own_log, running) = (self.positions, std::sync::atomic::AtomicU64::new(0));
+        let own_log = self.positions;
+        let running = std::sync::atomic::AtomicU64::new(0);
         let saga = async |_: &mut String, record: &mut SagaRecord| {
             if let Some(checkpoint) = record.handled.get_mut("") {
                 own_log.remap(checkpoint).await?;
@@ -127,7 +129,9 @@ impl SlotCopier<'_> {
         kind: &str,
         convert: impl AsyncFn(Slot) -> Result<Option<Slot>, Error>,
     ) -> Result<u64, Error> {
-        let (mut pages, target, mut count) = (Pages::new(&**self.source, kind), self.target, 0);
+        let mut pages = Pages::new(&**self.source, kind);
+        let target = self.target;
+        let mut count = 0;
         let copy = async |slot| match convert(slot).await? {
             Some(slot) => slots::put(target, kind, &slot.key, &slot.data).await.map(|()| 1),
             None => Ok(0),

@@ -60,7 +60,8 @@ impl<'a> Pages<'a> {
 
 /// The kinds of every slot of processors, but for their ledgers.
 pub(super) async fn kinds_of_work(store: &dyn Store) -> Result<Vec<String>, Error> {
-    let (mut states, mut kinds) = (Pages::new(store, PROCESSOR), Vec::new());
+    let mut states = Pages::new(store, PROCESSOR);
+    let mut kinds = Vec::new();
     while let Some(page) = states.next().await? {
         kinds.extend(page.iter().flat_map(|slot| Kinds::of(&slot.key).all()));
     }

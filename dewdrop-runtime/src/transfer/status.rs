@@ -108,7 +108,8 @@ impl fmt::Display for Count {
 /// # Errors
 /// If the store fails, or a slot is damaged.
 pub async fn status(store: &Arc<dyn Store>) -> Result<Status, Error> {
-    let (states, mut processors) = (Slots::new(store, PROCESSOR), Vec::new());
+    let states = Slots::new(store, PROCESSOR);
+    let mut processors = Vec::new();
     for Stored { key, value, .. } in states.list("").all().await? {
         processors.push(summary(store, key, value).await?);
     }
@@ -148,8 +149,10 @@ async fn summary(
     let mut failures = Vec::new();
     let note = |Letter { work, attempts, error, .. }| {
         if attempts > 0 {
-            let (id, name) = (work.letter_id(), work.name().to_owned());
-            let (sequence, position) = (work.sequence, work.position);
+            let id = work.letter_id();
+            let name = work.name().to_owned();
+            let sequence = work.sequence;
+            let position = work.position;
             failures.push(LetterSummary { id, name, sequence, position, attempts, error });
             failures.sort_by_key(|letter| letter.position);
             failures.truncate(LETTERS_SHOWN);
@@ -157,7 +160,8 @@ async fn summary(
         1
     };
     let dead_letters = count(Slots::new(store, kinds.letters), note).await?;
-    let (segments, nodes) = (state.segments.len(), state.nodes.into_keys().collect());
+    let segments = state.segments.len();
+    let nodes = state.nodes.into_keys().collect();
     Ok(ProcessorSummary {
         name,
         state: activity,
@@ -174,7 +178,8 @@ async fn summary(
 }
 
 async fn events_after(store: &dyn Store, position: Position) -> Result<Count, Error> {
-    let (mut log, mut count) = (LogReader::new(store, position, Filter::all()), Count::default());
+    let mut log = LogReader::new(store, position, Filter::all());
+    let mut count = Count::default();
     while count.has_room()
         && let Some(page) = log.page().await?
     {
@@ -187,7 +192,8 @@ async fn count<T: Serialize + serde::de::DeserializeOwned>(
     slots: Slots<T>,
     mut weigh: impl FnMut(T) -> usize,
 ) -> Result<Count, Error> {
-    let (mut listing, mut count) = (slots.list(""), Count::default());
+    let mut listing = slots.list("");
+    let mut count = Count::default();
     while count.has_room()
         && let Some(stored) = listing.next().await?
     {

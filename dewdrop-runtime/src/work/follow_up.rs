@@ -46,7 +46,8 @@ pub(crate) async fn is_committed(
     is_shared: bool,
     settings: &Settings,
 ) -> Result<Option<bool>, Error> {
-    let (stream, now) = (Arc::<str>::from(&*guard.stream), settings.clock.micros());
+    let stream = Arc::<str>::from(&*guard.stream);
+    let now = settings.clock.micros();
     let since = from_micros(guard.written_at);
     let lookup = KeyLookup::new(Arc::clone(&stream), &guard.key, since, from_micros(now));
     let lookup = KeyLookup { is_shared, ..lookup };

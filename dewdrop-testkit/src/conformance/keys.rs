@@ -46,7 +46,8 @@ async fn find(subject: &Subject, stream: &str, key: &str, now: u64) -> Option<Ke
 }
 
 async fn keys_are_stored_with_their_events(subject: &Subject) {
-    let (stream, other) = (unique() + "-1", unique() + "-1");
+    let stream = unique() + "-1";
+    let other = unique() + "-1";
     let events = vec![event("A"), event("B")];
     assert_eq!(
         append(subject, &stream, NoStream, events.clone(), record("k'1", "first", 0)).await,
@@ -122,7 +123,8 @@ async fn a_key_without_events_is_final_and_unseen(subject: &Subject) {
 
 /// A copy stores keys in another order than they were made.
 async fn an_old_key_hides_no_newer_one(subject: &Subject) {
-    let (stream, day) = (unique() + "-1", 86_400);
+    let stream = unique() + "-1";
+    let day = 86_400;
     let keys = [record("first", "", day), record("newest", "", 9 * day), record("old", "", 0)];
     let both = Append::new(&*stream, NoStream, Vec::new())
         .with_key(keys[0].clone())
@@ -138,7 +140,8 @@ async fn an_old_key_hides_no_newer_one(subject: &Subject) {
 }
 
 async fn every_key_is_listed_once(subject: &Subject) {
-    let (name, mut stored) = (unique(), Vec::new());
+    let name = unique();
+    let mut stored = Vec::new();
     for (number, events) in [vec![event("A")], Vec::new()].into_iter().enumerate() {
         let stream = format!("{name}-{number}");
         let mut append = Append::new(&*stream, NoStream, events);
@@ -146,7 +149,8 @@ async fn every_key_is_listed_once(subject: &Subject) {
         stored.extend(append.keys.iter().map(|key| (stream.clone(), key.clone())));
         subject.store.append(Arc::new(append)).await.expect("an append of keys");
     }
-    let (mut listed, mut from) = (Vec::new(), None::<String>);
+    let mut listed = Vec::new();
+    let mut from = None::<String>;
     loop {
         let page = subject.store.list_keys(from.as_deref()).await.expect("a listing of keys");
         // A store need not list its keys.

@@ -33,8 +33,11 @@ async fn head(subject: &Subject) -> Position {
 
 async fn filters_select_in_log_order(subject: &Subject) {
     let start = head(subject).await;
-    let (user, created, renamed) = (format!("eu.{}", unique()), unique(), unique());
-    let (group, lookalike) = (format!("{user}Group"), user.replace('.', "x"));
+    let user = format!("eu.{}", unique());
+    let created = unique();
+    let renamed = unique();
+    let group = format!("{user}Group");
+    let lookalike = user.replace('.', "x");
     let mut positions = Vec::new();
     for (stream, event_type) in [
         (format!("{user}-1"), created.clone()),
@@ -98,7 +101,8 @@ async fn filters_select_in_log_order(subject: &Subject) {
 }
 
 async fn the_last_page_reaches_the_head(subject: &Subject) {
-    let (start, category) = (head(subject).await, unique());
+    let start = head(subject).await;
+    let category = unique();
     subject.add(&format!("{category}-1"), "Wanted").await;
     let unwanted = subject.add(&(unique() + "-1"), "Unwanted").await.positions[0];
     assert!(head(subject).await >= unwanted, "the head covers every stored event");
@@ -113,7 +117,8 @@ async fn the_last_page_reaches_the_head(subject: &Subject) {
 async fn a_live_reader_misses_nothing(subject: &Subject) {
     const WRITERS: usize = 8;
     const EACH: usize = 15;
-    let (mut position, category) = (head(subject).await, unique());
+    let mut position = head(subject).await;
+    let category = unique();
     let writers = join_all((0..WRITERS).map(|writer| {
         let stream = format!("{category}-{writer}");
         async move {

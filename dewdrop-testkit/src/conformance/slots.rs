@@ -12,7 +12,8 @@ pub(super) async fn check(subject: &Subject) {
 }
 
 async fn writes_compare_and_swap(Subject { store }: &Subject) {
-    let (kind, start) = (unique(), store.head().await.expect("the head"));
+    let kind = unique();
+    let start = store.head().await.expect("the head");
     assert_eq!(store.read_slot(&kind, "k").await, Ok(None));
     let first = store.write_slot(&kind, "k", None, &[0, 255]).await.expect("a new slot");
     assert_eq!(store.read_slot(&kind, "k").await, Ok(Some(Slot::new("k", first, vec![0, 255]))));

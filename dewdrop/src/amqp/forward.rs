@@ -51,9 +51,10 @@ impl Sink for Exchange {
     }
 
     async fn deliver(&self, _: &Edge, event: &AnyEvent) -> Result<(), Error> {
-        let (routing_key, properties) =
-            (short("an event's type", event.event_type())?, message::properties(event)?);
-        let (broker, mut kept) = (&self.broker, self.link.lock().await);
+        let routing_key = short("an event's type", event.event_type())?;
+        let properties = message::properties(event)?;
+        let broker = &self.broker;
+        let mut kept = self.link.lock().await;
         if kept.as_ref().is_some_and(Link::is_blocked) {
             return Err(broker.failure("it blocks publishers"));
         }

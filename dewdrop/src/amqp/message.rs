@@ -34,7 +34,8 @@ pub(super) fn properties(event: &AnyEvent) -> Result<BasicProperties, Error> {
         (REVISION, event.revision().to_string()),
         (MICROS, time.as_micros().to_string()),
     ];
-    let (mut headers, mut size) = (FieldTable::default(), 0);
+    let mut headers = FieldTable::default();
+    let mut size = 0;
     for (key, value) in
         metadata.into_iter().chain(place.map(|(key, value)| (key.to_owned(), value)))
     {

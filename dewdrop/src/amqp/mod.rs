@@ -107,7 +107,8 @@ impl Broker {
 
     /// The kind `Store` makes a processor try again in place.
     fn failure(&self, cause: impl fmt::Display) -> Error {
-        let (host, port) = (&self.uri.authority.host, self.uri.authority.port);
+        let host = &self.uri.authority.host;
+        let port = self.uri.authority.port;
         Error::new(
             ErrorKind::Store,
             format!("the broker at {host}:{port} failed, and will be tried again: {cause}"),

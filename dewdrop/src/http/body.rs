@@ -54,7 +54,9 @@ impl Shared {
             return Err(too_large(limit));
         }
         let most = declared.upper().map_or(limit, |upper| upper.min(limit as u64) as usize);
-        let (mut chunks, mut bytes, mut permit) = (body.into_data_stream(), Vec::new(), None);
+        let mut chunks = body.into_data_stream();
+        let mut bytes = Vec::new();
+        let mut permit = None;
         let mut deadline = Instant::now() + self.timeout;
         while let Some(chunk) =
             timeout_at(deadline, chunks.next()).await.map_err(|_| too_slow(self.timeout))?

@@ -100,7 +100,8 @@ pub(super) async fn transport() -> Result<reqwest::Client, Error> {
 impl Client {
     /// A client of the gateway at `url`, for the tenant `default`.
     pub fn new(url: impl Into<String>) -> Self {
-        let (tenant, timeout) = ("default".to_owned(), Duration::from_secs(60));
+        let tenant = "default".to_owned();
+        let timeout = Duration::from_secs(60);
         Self { url: url.into(), tenant, key: None, timeout, transport: std::sync::Arc::default() }
     }
 
@@ -215,7 +216,8 @@ impl Client {
         let lost = |cause: reqwest::Error| {
             error(if cause.is_connect() { ErrorKind::Store } else { unknown }, &cause.without_url())
         };
-        let (mut response, mut body) = (request.send().await.map_err(lost)?, Vec::new());
+        let mut response = request.send().await.map_err(lost)?;
+        let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(lost)? {
             body.extend_from_slice(&chunk);
             if body.len() > REPLY_BYTES {

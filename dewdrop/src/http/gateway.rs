@@ -43,7 +43,9 @@ pub struct Gateway {
 impl Gateway {
     /// A closed gateway to `app`.
     pub fn new(app: Dewdrop) -> Self {
-        let (endpoints, origins, timeout) = (Vec::new(), Vec::new(), Duration::from_secs(10));
+        let endpoints = Vec::new();
+        let origins = Vec::new();
+        let timeout = Duration::from_secs(10);
         Self {
             app,
             rules: AccessRules::default(),

@@ -22,7 +22,8 @@ pub(super) struct Shape {
 
 impl Shape {
     pub(super) fn of(json: &[u8]) -> Self {
-        let (mut shape, mut depth) = (Self { values: 1, ..Self::default() }, 0_usize);
+        let mut shape = Self { values: 1, ..Self::default() };
+        let mut depth = 0_usize;
         let mut rest = json;
         while let [byte, following @ ..] = rest {
             rest = following;
@@ -91,7 +92,8 @@ pub(super) fn each_item<'a>(
     array: &'a RawValue,
     mut visit: impl FnMut(&'a RawValue) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
-    let (mut failure, mut visit) = (None, |_, item| visit(item));
+    let mut failure = None;
+    let mut visit = |_, item| visit(item);
     let parts = Parts { expected: "an array", visit: &mut visit, failure: &mut failure };
     array.deserialize_seq(parts).map_err(|cause| failure.unwrap_or_else(|| unreadable(cause)))
 }

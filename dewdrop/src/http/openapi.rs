@@ -18,13 +18,15 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
 fn document(caller: &Caller) -> Value {
     let settings = SchemaSettings::draft2020_12()
         .with(|settings| settings.definitions_path = "/components/schemas".into());
-    let (mut generator, mut paths, mut schemas) =
-        (settings.into_generator(), Map::new(), Map::new());
+    let mut generator = settings.into_generator();
+    let mut paths = Map::new();
+    let mut schemas = Map::new();
     let content = |name: &str| json!({ "application/json": { "schema": { "$ref": format!("#/components/schemas/{name}") } } });
     let header = |name: &str, text: &str| json!([{ "name": name, "in": "header", "description": text, "schema": { "type": "string" } }]);
     for exposure in caller.edge.exposures() {
         let kind = exposure.kind.message_kind();
-        let (plural, name) = (kind.plural(), exposure.name);
+        let plural = kind.plural();
+        let name = exposure.name;
         let (action, parameters) = match kind {
             MessageKind::Command => {
                 (Action::Command, header("Idempotency-Key", "Makes a retry safe"))

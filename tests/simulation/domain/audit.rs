@@ -29,7 +29,9 @@ impl Audit {
     async fn any(&self, event: &AnyEvent, link: Inject<Link>) -> Result<(), &'static str> {
         // A frozen or dead process has no side effects.
         link.until(Condition::Running).await;
-        let (world, stream, revision) = (&link.world, event.stream(), event.revision());
+        let world = &link.world;
+        let stream = event.stream();
+        let revision = event.revision();
         if event.id().as_u128().is_multiple_of(16) {
             let mut state = world.state();
             let failures = state.deliveries.failures.entry(event.id()).or_default();

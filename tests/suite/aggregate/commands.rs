@@ -83,7 +83,8 @@ async fn the_stored_form_is_shared_with_java(backend: Backend) {
     let stored = &backend.log().await[1];
     assert_eq!((&*stored.stream, stored.data.event_type()), ("eu.Account-a-1", "Deposited"));
     assert_eq!(stored.data.payload(), br#"{"accountId":"a-1","amount":7}"#);
-    let (correlation, cause) = (first.message_id(), next.message_id());
+    let correlation = first.message_id();
+    let cause = next.message_id();
     let expected = json!({
         "correlationId": correlation, "$correlationId": correlation,
         "causationId": cause, "$causationId": cause, "commitId": cause, "user": "u\"7",
@@ -351,8 +352,8 @@ mod upsert {
 
     #[tokio::test]
     async fn create_if_missing_takes_new_and_old() {
-        let (app, id) =
-            (scan("aggregate::commands::upsert").start().await.unwrap(), Uuid::now_v7());
+        let app = scan("aggregate::commands::upsert").start().await.unwrap();
+        let id = Uuid::now_v7();
         for revision in 0..2 {
             assert_eq!(app.execute_command(Touch(id)).await.unwrap().revision(), Some(revision));
         }

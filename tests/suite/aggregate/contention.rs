@@ -44,7 +44,8 @@ async fn stored_events_equal_reported_successes(backend: Backend) {
 }
 
 async fn no_answer_comes_from_a_stale_cache(backend: Backend) {
-    let (a, b) = (backend.start("bank").await, backend.start("bank").await);
+    let a = backend.start("bank").await;
+    let b = backend.start("bank").await;
     assert!(matches!(a.execute_command(deposit("x", 1)).await, Err(CommandError::NotFound { .. })));
     b.execute_command(open("x")).await.unwrap();
     a.execute_command(withdraw("x", 0)).await.unwrap();
@@ -85,7 +86,8 @@ async fn a_dropped_command_is_whole_or_absent(backend: Backend) {
         app.append::<Account>(id, ExpectedRevision::NoStream, (opened(id), deposited(id, 5)))
             .await
             .unwrap();
-        let (gate, mut call) = (Gate::new(), app.execute_command(Close { account_id: id.into() }));
+        let gate = Gate::new();
+        let mut call = app.execute_command(Close { account_id: id.into() });
         if let Some(held) = held {
             store.inject(held, 1, Fault::Hold(gate.clone()));
             assert!(poll_immediate(&mut call).await.is_none());
@@ -105,7 +107,8 @@ async fn a_dropped_command_is_whole_or_absent(backend: Backend) {
 }
 
 async fn held_app(builder: dewdrop::Builder) -> (Dewdrop, FaultyStore, Gate) {
-    let (store, gate) = (FaultyStore::new(dewdrop::store::MemoryStore::new()), Gate::new());
+    let store = FaultyStore::new(dewdrop::store::MemoryStore::new());
+    let gate = Gate::new();
     let app = builder.store(store.clone()).start().await.unwrap();
     app.execute_command(open("a")).await.unwrap();
     store.inject(Call::Append, 1, Fault::Hold(gate.clone()));

@@ -16,7 +16,8 @@ on_every_store!(
 );
 
 async fn a_repeat_gets_the_first_receipt_anywhere(backend: Backend) {
-    let (app, other) = (backend.start("bank").await, backend.start("bank").await);
+    let app = backend.start("bank").await;
+    let other = backend.start("bank").await;
     open_with(&other, "a", 1).await;
     let send = |app: &Dewdrop| {
         app.execute_command(deposit("a", 5)).idempotency_key("req-1").expected_revision(1)

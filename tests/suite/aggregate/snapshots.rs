@@ -119,9 +119,11 @@ async fn an_outdated_or_damaged_snapshot_means_a_replay(backend: Backend) {
         changed_event::load(&backend.start("aggregate::snapshots::changed_event").await, NOW).await,
         (25, 25)
     );
-    let (app, store) = (backend.start("aggregate::snapshots::first").await, backend.open().await);
+    let app = backend.start("aggregate::snapshots::first").await;
+    let store = backend.open().await;
     let good = store.read_slot("snapshot", "Ledger-1").await.unwrap().unwrap();
-    let (text, mut version) = (String::from_utf8(good.data).unwrap(), good.version);
+    let text = String::from_utf8(good.data).unwrap();
+    let mut version = good.version;
     let edits = [
         ("\"digest\":20", "\"digest\":21"),
         ("\"revision\":19", "\"revision\":18"),
@@ -159,7 +161,8 @@ async fn commands_do_not_depend_on_snapshots() {
 async fn any_history_loads_the_same_with_and_without_snapshots() {
     let mut spared = 0;
     for seed in 0..40 {
-        let (backend, mut random) = (Backend::memory().await, fastrand::Rng::with_seed(seed));
+        let backend = Backend::memory().await;
+        let mut random = fastrand::Rng::with_seed(seed);
         let mut nodes = [
             backend.start("aggregate::snapshots::ordered").await,
             backend.start("aggregate::snapshots::ordered").await,

@@ -47,10 +47,12 @@ impl Drop for Rabbit {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs rabbitmq-server"]
 async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing() {
-    let (rabbit, journal) = (Rabbit(tempfile::tempdir().unwrap()), Journal::default());
+    let rabbit = Rabbit(tempfile::tempdir().unwrap());
+    let journal = Journal::default();
     let url = rabbit.run("start");
     let connection = Connection::connect(&url, ConnectionProperties::default()).await.unwrap();
-    let (channel, none) = (connection.create_channel().await.unwrap(), FieldTable::default);
+    let channel = connection.create_channel().await.unwrap();
+    let none = FieldTable::default;
     let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
     channel.exchange_declare("bank".into(), ExchangeKind::Fanout, durable, none()).await.unwrap();
     channel
@@ -77,10 +79,8 @@ async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing()
         .await
         .unwrap();
 
-    let (sender, receiver) = (
-        scan("bank").start().await.unwrap(),
-        scan("amqp").provide(journal.clone()).start().await.unwrap(),
-    );
+    let sender = scan("bank").start().await.unwrap();
+    let receiver = scan("amqp").provide(journal.clone()).start().await.unwrap();
     let broker = Broker::new(&url).unwrap();
     broker.forward(&sender, "out", "bank").await.unwrap();
     broker.feed(&receiver, "in", "ledger").await.unwrap();
@@ -120,8 +120,9 @@ async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing()
 #[tokio::test]
 #[ignore = "needs rabbitmq-server"]
 async fn a_processor_that_is_stopped_or_slow_holds_no_message_and_a_dropped_event_is_logged() {
-    let (rabbit, script, log) =
-        (Rabbit(tempfile::tempdir().unwrap()), Script::default(), Log::capture());
+    let rabbit = Rabbit(tempfile::tempdir().unwrap());
+    let script = Script::default();
+    let log = Log::capture();
     let url = rabbit.run("start");
     let connection = Connection::connect(&url, ConnectionProperties::default()).await.unwrap();
     let channel = connection.create_channel().await.unwrap();
@@ -133,10 +134,8 @@ async fn a_processor_that_is_stopped_or_slow_holds_no_message_and_a_dropped_even
     };
     // With no id, a message that came twice would be handled twice.
     let send = async |amount| {
-        let (body, kind) = (
-            serde_json::to_vec(&deposited("a", amount)).unwrap(),
-            BasicProperties::default().with_type("Deposited".into()),
-        );
+        let body = serde_json::to_vec(&deposited("a", amount)).unwrap();
+        let kind = BasicProperties::default().with_type("Deposited".into());
         channel
             .basic_publish("".into(), "in".into(), BasicPublishOptions::default(), &body, kind)
             .await
@@ -145,7 +144,8 @@ async fn a_processor_that_is_stopped_or_slow_holds_no_message_and_a_dropped_even
     assert!(is_left_alone_with(0).await);
     let app =
         scan("bank").scan("suite::processor::mail").provide(script.clone()).start().await.unwrap();
-    let (broker, mail) = (Broker::new(&url).unwrap(), app.processor("mail").unwrap());
+    let broker = Broker::new(&url).unwrap();
+    let mail = app.processor("mail").unwrap();
     broker.feed(&app, "in", "mail").await.unwrap();
     send(1).await;
     eventually(async || script.journal.entries() == ["a1"]).await;
@@ -170,10 +170,8 @@ async fn a_processor_that_is_stopped_or_slow_holds_no_message_and_a_dropped_even
 
 #[tokio::test]
 async fn mistakes_are_refused_without_the_password() {
-    let (error, app) = (
-        Broker::new("http://ada:hunter2@127.0.0.1").unwrap_err(),
-        scan("bank").start().await.unwrap(),
-    );
+    let error = Broker::new("http://ada:hunter2@127.0.0.1").unwrap_err();
+    let app = scan("bank").start().await.unwrap();
     let broker = Broker::new("amqp://ada:hunter2@127.0.0.1").unwrap();
     assert!(!format!("{error} {error:?} {broker:?}").contains("hunter2"));
     assert_mentions(broker.feed(&app, "in", "nobody").await.unwrap_err(), &["nobody"]);

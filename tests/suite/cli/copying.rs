@@ -112,7 +112,8 @@ async fn leave_work_under_way(source: &Backend, script: &Script) {
 
 /// The process dies at several points, each time just after a write.
 async fn interrupt_copies(source: &Backend, target: &Backend) {
-    let (source, target) = (source.open().await, target.open().await);
+    let source = source.open().await;
+    let target = target.open().await;
     for (call, nth) in
         [(Call::WriteSlot, 1), (Call::Append, 2), (Call::WriteSlot, 9), (Call::WriteSlot, 14)]
     {
@@ -125,7 +126,8 @@ async fn interrupt_copies(source: &Backend, target: &Backend) {
 }
 
 async fn an_application_carries_on_there_and_back(target: Backend) {
-    let (source, script) = (Backend::sqlite_file().await, Script::default());
+    let source = Backend::sqlite_file().await;
+    let script = Script::default();
     leave_work_under_way(&source, &script).await;
     let shown = dewdrop(&source.url, &["status"]).await.succeeded();
     assert_mentions(shown, &["eu.mail:", "Deposited of eu.Account-a", "mail 7 bounced"]);
@@ -209,7 +211,8 @@ mod model {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_sql_read_model_is_rebuilt_and_sends_nothing_again() {
-    let (source, target) = (Backend::sqlite_file().await, Backend::sqlite_file().await);
+    let source = Backend::sqlite_file().await;
+    let target = Backend::sqlite_file().await;
     for backend in [&source, &target] {
         let app = brisk(backend.builder("bank")).scan("suite::cli::copying::model");
         let app = app.start().await.unwrap();

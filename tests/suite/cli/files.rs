@@ -67,8 +67,10 @@ async fn an_import_goes_on_only_from_its_own_beginning(target: Backend) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_killed_import_is_finished_by_the_next() {
-    let (target, all) = (Backend::sqlite_file().await, lines(12_000));
-    let (store, file) = (target.open().await, file_of(&all));
+    let target = Backend::sqlite_file().await;
+    let all = lines(12_000);
+    let store = target.open().await;
+    let file = file_of(&all);
     let mut child =
         command(&target.url, &["import", file.path().to_str().unwrap()]).spawn().unwrap();
     eventually(async || store.head().await.unwrap() > Position::START).await;
@@ -112,7 +114,8 @@ async fn times_are_read_as_other_programs_write_them() {
         r#""2024-05-01t12:00:00.0000000z""#,
         r#""2024-05-01T12:00Z""#,
     ];
-    let (target, plain) = (Backend::sqlite_file().await, lines(times.len() as u128));
+    let target = Backend::sqlite_file().await;
+    let plain = lines(times.len() as u128);
     let varied: String =
         plain.lines().zip(times).map(|(line, time)| line.replace(TIME, time) + "\n").collect();
     import(&target.url, varied).await.succeeded();
@@ -152,7 +155,8 @@ async fn no_application_starts_on_an_unfinished_import_until_it_is_finished_or_a
 
 #[tokio::test]
 async fn a_bad_line_is_named_before_anything_is_written() {
-    let (target, good) = (Backend::sqlite_file().await, lines(1));
+    let target = Backend::sqlite_file().await;
+    let good = lines(1);
     let cases = [
         (good[..40].to_owned(), "EOF"),
         ("[]".to_owned(), "not a JSON object"),
@@ -189,12 +193,13 @@ async fn a_bad_line_is_named_before_anything_is_written() {
 
 #[tokio::test]
 async fn a_damaged_line_is_imported_or_reported_by_its_number() {
-    let (line, mut random) = (super::lines(1), fastrand::Rng::with_seed(5));
+    let line = super::lines(1);
+    let mut random = fastrand::Rng::with_seed(5);
     for rubbish in
         crate::config::fuzz::rubbish(60, &["\"", "\\", "{", "[", ",", "9999999999", "-", "é", "\0"])
     {
-        let (backend, at) =
-            (crate::support::Backend::sqlite_file().await, random.usize(1..line.len()));
+        let backend = crate::support::Backend::sqlite_file().await;
+        let at = random.usize(1..line.len());
         let ran = super::import(&backend.url, [&line[..at], &rubbish, &line[at..]].concat()).await;
         if ran.code == Some(0) {
             assert_eq!(backend.log().await.len(), 1);

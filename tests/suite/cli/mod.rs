@@ -72,7 +72,8 @@ impl Ran {
 /// An export of `count` events, spread over 3,000 streams in runs of two.
 fn lines(count: u128) -> String {
     let line = |n: u128| {
-        let (stream, id) = (n / 2 % 3000, dewdrop::Uuid::from_u128(n + 1));
+        let stream = n / 2 % 3000;
+        let id = dewdrop::Uuid::from_u128(n + 1);
         format!(
             r#"{{"stream":"Bell-{stream}","id":"{id}","type":"Rang","time":"2024-05-01T12:00:00.000000Z","data":{{"n":{n}}},"metadata":{{}}}}"#
         ) + "\n"

@@ -51,7 +51,8 @@ async fn check_nothing_is_at(url: &str) {
 
 #[tokio::test]
 async fn reading_creates_no_sqlite_store() {
-    let (folder, empty) = (tempfile::tempdir().unwrap(), file_of(""));
+    let folder = tempfile::tempdir().unwrap();
+    let empty = file_of("");
     check_nothing_is_at(&format!("sqlite://{}/data/app.db", folder.path().display())).await;
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
     check_nothing_is_at(&format!("sqlite://{}", empty.path().display())).await;

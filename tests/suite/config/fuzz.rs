@@ -17,8 +17,8 @@ pub fn rubbish(count: usize, parts: &[&str]) -> Vec<String> {
 #[tokio::test]
 async fn a_store_url_opens_or_is_refused_without_its_password() {
     // No text can lead outside this folder, or to a server other than this one, which hangs up.
-    let (folder, server) =
-        (tempfile::tempdir().unwrap(), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let server = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = server.local_addr().unwrap();
     tokio::spawn(async move { while server.accept().await.is_ok() {} });
     let parts = [
@@ -96,9 +96,10 @@ async fn any_stored_metadata_is_read_or_names_its_stream() {
         "é",
     ];
     for (index, inside) in rubbish(400, &parts).into_iter().enumerate() {
-        let (id, mut events) = (format!("a{index}"), app.subscribe::<Deposited>());
-        let (stream, payload) =
-            (format!("Account-{id}"), format!(r#"{{"accountId":"{id}","amount":5}}"#));
+        let id = format!("a{index}");
+        let mut events = app.subscribe::<Deposited>();
+        let stream = format!("Account-{id}");
+        let payload = format!(r#"{{"accountId":"{id}","amount":5}}"#);
         app.execute_command(open(&id)).await.unwrap();
         backend.write_raw(&stream, "Deposited", &payload, &format!("{{{inside}}}")).await;
         match app.execute_command(deposit(&id, 1)).await {

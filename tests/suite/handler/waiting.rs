@@ -94,7 +94,8 @@ impl Curious {
 }
 
 async fn start(builder: dewdrop::Builder) -> (Dewdrop, Gate, Journal) {
-    let (gate, journal) = (Gate::new(), Journal::default());
+    let gate = Gate::new();
+    let journal = Journal::default();
     (
         builder
             .scan("suite::handler::waiting")
@@ -155,7 +156,8 @@ async fn a_cycle_through_a_spawned_task_ends_at_the_time_limit() {
 #[tokio::test]
 async fn a_slow_handler_does_not_hold_back_the_commands_before_it() {
     let (app, gate, _) = start(scan("bank")).await;
-    let (mut quick, mut slow) = (app.execute_command(Ring(1)), app.execute_command(Wait(1)));
+    let mut quick = app.execute_command(Ring(1));
+    let mut slow = app.execute_command(Wait(1));
     assert!(
         poll_immediate(&mut quick).await.is_none() && poll_immediate(&mut slow).await.is_none()
     );

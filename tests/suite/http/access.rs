@@ -12,10 +12,8 @@ use crate::support::{eventually, scan};
 #[tokio::test]
 async fn a_gateway_is_closed_until_opened_and_open_is_not_admin() {
     let (app, keyed) = start().await;
-    let (closed, open) = (
-        Served::new(Gateway::new(app.clone()).router()).await,
-        Served::new(Gateway::new(app).open().router()).await,
-    );
+    let closed = Served::new(Gateway::new(app.clone()).router()).await;
+    let open = Served::new(Gateway::new(app).open().router()).await;
     for line in
         ["POST ~/queries/Total", "POST /api", "POST /api/auth", "GET /health/live", "GET /console"]
     {
@@ -65,7 +63,8 @@ async fn a_caller_stays_in_its_tenant() {
         .await
         .unwrap();
     let served = Served::new(gateway(&app).api_key("acme", Access::tenant("acme")).router()).await;
-    let (acme, stock) = (("x-api-key", "acme"), json!({ "item": "a", "count": 2 }));
+    let acme = ("x-api-key", "acme");
+    let stock = json!({ "item": "a", "count": 2 });
     served.with("POST /v1/contexts/acme/commands/Stock?context=globex", &[acme], &stock).await.ok();
     for other in ["globex", "nobody"] {
         assert_eq!(
@@ -111,10 +110,8 @@ async fn tokens_hold_on_every_node_until_they_expire_and_a_hook_refuses_single_i
             .token_lifetime(lifetime)
             .router()
     };
-    let (served, brief) = (
-        Served::new(node(Duration::from_secs(600))).await,
-        Served::new(node(Duration::from_millis(200))).await,
-    );
+    let served = Served::new(node(Duration::from_secs(600))).await;
+    let brief = Served::new(node(Duration::from_millis(200))).await;
     assert_eq!(served.call("POST /api/auth", json!({ "password": "wrong" })).await.status, 401);
     let token =
         served.call("POST /api/auth", json!({ "password": "right" })).await.ok().json()["token"]
@@ -151,8 +148,8 @@ async fn large_and_slow_bodies_are_refused_and_cors_is_off_until_configured() {
     )
     .await;
     for (length, status) in [(1_u64 << 40, "HTTP/1.1 413"), (10, "HTTP/1.1 408")] {
-        let (mut socket, mut line) =
-            (tokio::net::TcpStream::connect(&served.url[7..]).await.unwrap(), [0; 12]);
+        let mut socket = tokio::net::TcpStream::connect(&served.url[7..]).await.unwrap();
+        let mut line = [0; 12];
         let head = format!(
             "POST /v1/contexts/default/commands HTTP/1.1\r\nhost: a\r\nx-api-key: user\r\ncontent-length: {length}\r\n\r\n"
         );

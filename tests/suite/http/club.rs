@@ -19,7 +19,8 @@ pub const MODULE: &str = "http::club";
 pub struct Door(pub Arc<Semaphore>);
 
 pub fn provide(builder: Builder) -> (Builder, Door, Journal) {
-    let (door, journal) = (Door(Arc::new(Semaphore::new(0))), Journal::default());
+    let door = Door(Arc::new(Semaphore::new(0)));
+    let journal = Journal::default();
     (builder.provide(door.clone()).provide(journal.clone()), door, journal)
 }
 

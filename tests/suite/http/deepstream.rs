@@ -26,10 +26,8 @@ async fn records_have_versions_and_paths_on_every_node(backend: Backend) {
         true
     );
     one(&second, record("write", json!({ "path": "rows[2].label", "data": "tea" }))).await;
-    let (stale, data) = (
-        one(&first, record("write", json!({ "data": {}, "version": 2 }))).await,
-        json!({ "rows": [null, null, { "label": "tea" }] }),
-    );
+    let stale = one(&first, record("write", json!({ "data": {}, "version": 2 }))).await;
+    let data = json!({ "rows": [null, null, { "label": "tea" }] });
     assert_eq!(
         json!([stale["errorEvent"], stale["currentVersion"], stale["currentData"]]),
         json!(["VERSION_EXISTS", 2, data])
@@ -72,7 +70,8 @@ async fn rpc_and_emit_reach_only_what_is_exposed() {
 
 #[tokio::test]
 async fn one_malformed_item_stops_the_whole_batch() {
-    let ((_, served), good) = (start().await, record("write", json!({ "data": {} })));
+    let (_, served) = start().await;
+    let good = record("write", json!({ "data": {} }));
     for bad in [
         record("write", json!({ "data": 1 })),
         record("read", json!({ "extra": 1 })),
@@ -85,7 +84,8 @@ async fn one_malformed_item_stops_the_whole_batch() {
 
 #[tokio::test]
 async fn no_path_does_harm() {
-    let ((_, served), mut random) = (start().await, fastrand::Rng::with_seed(7));
+    let (_, served) = start().await;
+    let mut random = fastrand::Rng::with_seed(7);
     let parts =
         ["a", ".", "[", "]", "0", "[3]", "[9999]", "[99999999999999999999]", "-1", "é", " ", "\0"];
     let generated: Vec<String> = (0..300)
@@ -106,8 +106,8 @@ async fn no_path_does_harm() {
 
 #[tokio::test]
 async fn a_path_write_neither_wipes_a_record_nor_fills_the_store() {
-    let ((_, served), by_path) =
-        (start().await, record("write", json!({ "path": "b", "data": 1 })));
+    let (_, served) = start().await;
+    let by_path = record("write", json!({ "path": "b", "data": 1 }));
     let odd =
         json!({ "body": [record("write", json!({ "data": { "KEY": 1 } })), by_path] }).to_string();
     assert_eq!(
@@ -160,8 +160,8 @@ fn set(within: &mut Value, steps: &[&str], value: Value) {
         *within = if within.is_object() { within.take() } else { json!({}) };
         return set(&mut within[&step[1..]], rest, value);
     };
-    let (index, mut items) =
-        (index[..1].parse::<usize>().unwrap(), within.as_array().cloned().unwrap_or_default());
+    let index = index[..1].parse::<usize>().unwrap();
+    let mut items = within.as_array().cloned().unwrap_or_default();
     items.resize(items.len().max(index + 1), Value::Null);
     set(&mut items[index], rest, value);
     *within = items.into();
@@ -169,9 +169,10 @@ fn set(within: &mut Value, steps: &[&str], value: Value) {
 
 #[tokio::test]
 async fn a_path_write_changes_the_text_as_it_would_a_tree() {
-    let ((_, served), mut random) = (start().await, fastrand::Rng::with_seed(11));
-    let (steps, values) =
-        ([".a", ".é\"", "[0]", "[2]"], [json!(1), json!({}), json!([]), json!([{ "a": "]" }])]);
+    let (_, served) = start().await;
+    let mut random = fastrand::Rng::with_seed(11);
+    let steps = [".a", ".é\"", "[0]", "[2]"];
+    let values = [json!(1), json!({}), json!([]), json!([{ "a": "]" }])];
     for _ in 0..40 {
         let mut tree = json!({ "a": [[], {}], "z": 0 });
         let mut items = vec![record("write", json!({ "data": tree }))];

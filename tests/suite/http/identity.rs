@@ -59,7 +59,8 @@ async fn only_the_authenticator_sets_a_reserved_key() {
 
 #[tokio::test]
 async fn a_key_that_is_not_reserved_is_noticed() {
-    let ((app, _), log) = (start_club(scan(club::MODULE)).await, Log::capture());
+    let (app, _) = start_club(scan(club::MODULE)).await;
+    let log = Log::capture();
     drop(Gateway::new(app.clone()).api_key("admin", Access::admin()).router());
     drop(gateway(&app).reserve_metadata([]).router());
     assert!(!log.text().contains("reserve_metadata"), "{}", log.text());

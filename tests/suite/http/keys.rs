@@ -82,8 +82,8 @@ async fn a_retry_that_spans_the_upgrade_is_one_command(backend: Backend) {
 async fn a_key_holds_after_the_one_that_took_its_name_has_expired(backend: Backend) {
     let brief = backend.builder(club::MODULE).idempotency_lifetime(Duration::from_secs(1));
     let (_, brief) = start_club(brief).await;
-    let ((app, served), store) =
-        (start_club(backend.builder(club::MODULE)).await, backend.open().await);
+    let (app, served) = start_club(backend.builder(club::MODULE)).await;
+    let store = backend.open().await;
     pay_as(&brief, ADA, "1").await;
     pay_as(&served, BOB, "1").await;
     app.execute_command(pay()).idempotency_key("1").await.unwrap();

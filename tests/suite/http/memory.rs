@@ -22,7 +22,8 @@ async fn a_history_comes_in_bounded_pages_that_miss_nothing(backend: Backend) {
         served.with("POST ~/events/Rang", &headers, "\u{1}".repeat(LARGE + (200 << 10))).await.ok();
         served.call("POST ~/commands/Pay", json!({ "wallet": "w" })).await.ok();
     }
-    let (mut from, mut pages) = (json!(0), Vec::new());
+    let mut from = json!(0);
+    let mut pages = Vec::new();
     while !from.is_null() {
         let answer = served.call(&format!("GET ~/aggregate/w/events?from={from}"), "").await.ok();
         assert!(answer.text.len() < (32 << 20) + 1000);
@@ -111,7 +112,8 @@ async fn an_answer_that_is_not_read_is_cut_off_when_its_memory_is_needed() {
     let query = json!({ "length": 20 << 20, "seed": 0 }).to_string();
     let live = format!("GET ~/live/queries/Text?payload={}", query.replace('"', "%22"));
     for (line, end) in [("POST ~/queries/Text", "x\""), (&*live, "x\"\n\n")] {
-        let (mut stalled, mut text) = (served.send(line, "user", &query).await, vec![0; 1000]);
+        let mut stalled = served.send(line, "user", &query).await;
+        let mut text = vec![0; 1000];
         stalled.read_exact(&mut text).await.unwrap();
         let other = line.replace("seed%22:0", "seed%22:1");
         until(&mut served.open(&other, &[BOB], &query).await, end).await;
@@ -124,7 +126,8 @@ async fn an_answer_that_is_not_read_is_cut_off_when_its_memory_is_needed() {
 async fn a_caller_whose_bodies_never_end_leaves_room_for_the_others() {
     let (app, _) = start_club(scan(club::MODULE)).await;
     let gateway = gateway(&app).max_memory(LITTLE_MEMORY).timeout(Duration::from_secs(100));
-    let (served, mut sockets) = (Served::new(gateway.router()).await, Vec::new());
+    let served = Served::new(gateway.router()).await;
+    let mut sockets = Vec::new();
     for (line, key) in [("POST ~/events/Rang", "user"), ("POST /api/auth", "")].repeat(20) {
         sockets.push(served.send_part(line, key, &"1".repeat(20_000), 100_000).await);
     }
@@ -159,9 +162,11 @@ async fn nobody_keeps_the_streams_from_another_user_a_tenant_or_an_admin() {
     let builder = scan(club::MODULE).stream_prefix("{tenant}").tenants(["default", "acme"]);
     let (app, _) = start_club(builder).await;
     let gateway = gateway(&app).api_key("acme", Access::tenant("acme")).max_streams(6);
-    let (served, mut streams) = (Served::new(gateway.router()).await, Vec::new());
+    let served = Served::new(gateway.router()).await;
+    let mut streams = Vec::new();
     let mut open_all = async |context: &str, key: &str| {
-        let (line, before) = (format!("GET /v1/contexts/{context}/live/events"), streams.len());
+        let line = format!("GET /v1/contexts/{context}/live/events");
+        let before = streams.len();
         loop {
             let stream = served.open(&line, &[("x-api-key", key)], "").await;
             if stream.status() == 429 {

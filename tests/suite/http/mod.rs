@@ -118,8 +118,8 @@ impl Served {
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_recv_buffer_size(SOCKET_BYTES).unwrap();
         let mut socket = socket.connect(self.url[7..].parse().unwrap()).await.unwrap();
-        let (line, rest) =
-            (line.replace('~', DEFAULT), "host: test\r\ncontent-type: application/json");
+        let line = line.replace('~', DEFAULT);
+        let rest = "host: test\r\ncontent-type: application/json";
         let head =
             format!("{line} HTTP/1.1\r\n{rest}\r\nx-api-key: {key}\r\ncontent-length: {length}");
         socket.write_all(format!("{head}\r\n\r\n{start}").as_bytes()).await.unwrap();
@@ -162,7 +162,8 @@ async fn start_club(builder: Builder) -> (Dewdrop, Served) {
 
 /// Reads a live stream up to `text`.
 async fn until(stream: &mut reqwest::Response, text: &str) -> String {
-    let (mut read, mut searched) = (String::new(), 0);
+    let mut read = String::new();
+    let mut searched = 0;
     while !read[read.floor_char_boundary(searched)..].contains(text) {
         searched = read.len().saturating_sub(text.len());
         read += &String::from_utf8_lossy(

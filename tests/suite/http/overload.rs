@@ -71,7 +71,8 @@ impl Interceptor for Watch {
 
 #[tokio::test]
 async fn a_command_whose_caller_has_gone_is_not_started() {
-    let (backend, calls) = (Backend::memory().await, Journal::default());
+    let backend = Backend::memory().await;
+    let calls = Journal::default();
     let (builder, door, journal) = club::provide(backend.builder(club::MODULE));
     let app = builder.intercept(Watch(calls.clone())).start().await.unwrap();
     let served = Served::new(gateway(&app).router()).await;

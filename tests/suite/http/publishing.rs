@@ -11,7 +11,8 @@ on_every_store!(an_event_that_an_aggregate_has_stored_is_refused_on_every_node);
 
 /// Whether each of the three ways to publish takes the event, on which they have to agree.
 async fn takes(served: &Served, context: &str, name: &str) -> bool {
-    let (route, admin) = (format!("POST /v1/contexts/{context}/events"), ("x-api-key", "admin"));
+    let route = format!("POST /v1/contexts/{context}/events");
+    let admin = ("x-api-key", "admin");
     let raw = served.with(&format!("{route}/{name}"), &[admin], "{}").await.status;
     let listed = served.with(&route, &[admin], json!([{ "name": name }])).await.status;
     let emit = json!({ "body": [{ "topic": "event", "action": "emit", "eventName": name }] });

@@ -24,7 +24,8 @@ struct Service {
 
 async fn service() -> (Served, Arc<Service>) {
     let service = Arc::new(Service::default());
-    let (echo, stuck) = (service.clone(), service.clone());
+    let echo = service.clone();
+    let stuck = service.clone();
     let echo = async move |headers: HeaderMap, body: String| {
         let header = |name| headers.get(name).map_or("-", |value| value.to_str().unwrap());
         let others = echo.running.fetch_add(1, SeqCst);
@@ -106,7 +107,8 @@ async fn a_registration_holds_on_every_node_and_a_routing_key_runs_alone(backend
 }
 
 async fn an_event_handler_outlives_a_restart_and_has_dead_letters(backend: Backend) {
-    let ((remote, service), app) = (service().await, backend.start("http::shop").await);
+    let (remote, service) = service().await;
+    let app = backend.start("http::shop").await;
     let registration = json!({ "names": [], "endpoint": format!("{}/in/echo", remote.url) });
     node(&app, &remote).await.admin("PUT ~/handlers/events/all", registration).await.ok();
     app.shutdown().await.unwrap();
@@ -147,7 +149,8 @@ async fn no_two_callers_reach_a_handler_with_one_key(backend: Backend) {
         answer.ok().json()["idempotency-key"].as_str().unwrap().to_owned()
     };
     let ada = ("x-api-key", "user");
-    let (first, second) = (sent(0, ada, "1").await, sent(1, BOB, "1").await);
+    let first = sent(0, ada, "1").await;
+    let second = sent(1, BOB, "1").await;
     assert!(first == "1" && second != "1");
     assert_eq!((sent(1, ada, "1").await, sent(0, BOB, "1").await), (first, second));
     let racing = tokio::join!(sent(0, ada, "2"), sent(1, BOB, "2"), sent(1, ada, "2"));
@@ -162,7 +165,8 @@ on_every_store!(
 
 #[tokio::test]
 async fn commands_are_shared_by_load_factor_and_a_routing_key_keeps_its_handler() {
-    let ((remote, service), (app, _)) = (service().await, start().await);
+    let (remote, service) = service().await;
+    let (app, _) = start().await;
     let served = node(&app, &remote).await;
     for (id, load_factor) in [("light", 100), ("heavy", 300)] {
         let mut registration = handler(&remote, "/in/echo", "Echo");
@@ -183,8 +187,9 @@ async fn commands_are_shared_by_load_factor_and_a_routing_key_keeps_its_handler(
 
 #[tokio::test]
 async fn only_allowed_endpoints_are_called_and_never_twice() {
-    let ((remote, service), (other, _), (app, unlisted)) =
-        (service().await, service().await, start().await);
+    let (other, _) = service().await;
+    let (remote, service) = service().await;
+    let (app, unlisted) = start().await;
     let served = node(&app, &remote).await;
     assert_eq!(
         unlisted.admin("POST ~/handlers/queries", handler(&remote, "/in/echo", "Q")).await.status,
@@ -219,9 +224,10 @@ async fn only_allowed_endpoints_are_called_and_never_twice() {
 
 #[tokio::test]
 async fn a_handler_in_message_form_gets_metadata_and_answers_an_rpc() {
-    let ((remote, service), (app, _)) = (service().await, start().await);
-    let (served, mut registration) =
-        (node(&app, &remote).await, handler(&remote, "/in/echo", "Ask"));
+    let (remote, service) = service().await;
+    let (app, _) = start().await;
+    let served = node(&app, &remote).await;
+    let mut registration = handler(&remote, "/in/echo", "Ask");
     registration["endpointType"] = "http-message".into();
     served.admin("POST ~/handlers/queries", registration).await.ok();
     let rpc = json!({ "body": [{ "topic": "rpc", "action": "make", "rpcName": "Ask", "data": { "n": 1 } }] });
@@ -237,7 +243,8 @@ async fn a_handler_in_message_form_gets_metadata_and_answers_an_rpc() {
 
 #[tokio::test]
 async fn a_handler_in_raw_form_is_told_who_calls() {
-    let ((remote, _), (app, _)) = (service().await, start().await);
+    let (remote, _) = service().await;
+    let (app, _) = start().await;
     let access = Access::tenant("default").user("zoë 100% ").metadata("role", "a&b");
     let gateway = gateway(&app).api_key("zoe", access).allow_endpoint(&remote.url);
     let served = Served::new(gateway.router()).await;
@@ -255,7 +262,8 @@ async fn a_handler_in_raw_form_is_told_who_calls() {
 
 #[tokio::test]
 async fn a_handlers_refusal_is_passed_on_but_not_its_failure_and_its_reply_is_no_page() {
-    let ((remote, _), (app, _)) = (service().await, start().await);
+    let (remote, _) = service().await;
+    let (app, _) = start().await;
     let served = node(&app, &remote).await;
     served.admin("POST ~/handlers/commands", handler(&remote, "/in/status", "Status")).await.ok();
     for (status, is_shown) in [(422, true), (400, true), (404, false), (500, false), (503, false)] {
@@ -277,8 +285,10 @@ async fn a_handlers_refusal_is_passed_on_but_not_its_failure_and_its_reply_is_no
 
 #[tokio::test]
 async fn a_command_whose_caller_has_gone_is_not_sent() {
-    let ((remote, service), backend) = (service().await, Backend::memory().await);
-    let (app, store) = (backend.start("http::shop").await, backend.open().await);
+    let (remote, service) = service().await;
+    let backend = Backend::memory().await;
+    let app = backend.start("http::shop").await;
+    let store = backend.open().await;
     let gateway = gateway(&app).allow_endpoint(&remote.url).timeout(Duration::from_secs(100));
     let served = Served::new(gateway.router()).await;
     served.admin("POST ~/handlers/commands", handler(&remote, "/in/stuck", "Stuck")).await.ok();
@@ -296,10 +306,12 @@ async fn a_command_whose_caller_has_gone_is_not_sent() {
 
 #[tokio::test]
 async fn a_tenant_that_has_stopped_does_not_end_the_watch_for_registrations() {
-    let ((remote, service), folder) = (service().await, tempfile::tempdir().unwrap());
+    let (remote, service) = service().await;
+    let folder = tempfile::tempdir().unwrap();
     let url = format!("sqlite://{}/{{tenant}}.db", folder.path().display());
     let start = || scan("http::shop").store(&url).tenants(["acme", "default"]).start();
-    let (app, other) = (start().await.unwrap(), start().await.unwrap());
+    let app = start().await.unwrap();
+    let other = start().await.unwrap();
     // It then refuses each look, as a tenant does in the moment of its deletion.
     let acme = app.tenant("acme").unwrap();
     acme.execute_query(Total).await.unwrap();

@@ -116,8 +116,9 @@ fn paths_of(router: &axum::Router) -> BTreeSet<String> {
 #[tokio::test]
 async fn every_route_is_listed() {
     let router = guarded(&start().await).router();
-    let (paths, served, mut found) =
-        (paths_of(&router), Served::new(router).await, BTreeSet::new());
+    let paths = paths_of(&router);
+    let served = Served::new(router).await;
+    let mut found = BTreeSet::new();
     for path in paths {
         for method in ["GET", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE"] {
             let status = served.open(&line(method, &path), &[], "").await.status();
@@ -136,8 +137,10 @@ async fn every_route_is_listed() {
 async fn every_route_takes_its_callers_and_no_others() {
     use For::{Admins, Anyone, SigningIn, Users};
     let app = start().await;
-    let (served, open) = (guarded(&app).router(), guarded(&app).open().router());
-    let (served, open) = (Served::new(served).await, Served::new(open).await);
+    let served = guarded(&app).router();
+    let open = guarded(&app).open().router();
+    let served = Served::new(served).await;
+    let open = Served::new(open).await;
     let closed = Served::new(Gateway::new(app.clone()).router()).await;
     let expiring = Served::new(guarded(&app).token_lifetime(<_>::default()).router()).await;
     let token = async |served: &Served, key: &str| {
@@ -146,7 +149,8 @@ async fn every_route_takes_its_callers_and_no_others() {
         ("x-api-key", &*answer.json()["token"].as_str().unwrap().to_owned().leak())
     };
     let key = |key| ("x-api-key", key);
-    let (user, admin) = (&[Anyone, Users, SigningIn][..], &[Anyone, Users, SigningIn, Admins][..]);
+    let user = &[Anyone, Users, SigningIn][..];
+    let admin = &[Anyone, Users, SigningIn, Admins][..];
     // These are `x:admin` and `x:acme`.
     let passwords = ["Basic eDphZG1pbg==", "Basic eDphY21l"].map(|text| ("authorization", text));
     let scripted = ("x-requested-with", "script");
@@ -205,7 +209,8 @@ async fn every_route_takes_its_callers_and_no_others() {
 #[tokio::test]
 async fn a_page_changes_nothing_unless_its_origin_is_ours_or_allowed() {
     let served = Served::new(guarded(&start().await).router()).await;
-    let (own, site) = (("origin", &*served.url), |site| ("sec-fetch-site", site));
+    let own = ("origin", &*served.url);
+    let site = |site| ("sec-fetch-site", site);
     let page = format!("{}/console", served.url);
     for (headers, status) in [
         (vec![], 200),

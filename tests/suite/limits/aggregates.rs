@@ -46,7 +46,9 @@ impl Pad {
 }
 
 async fn append(app: &Dewdrop, events: Vec<Noted>) -> Result<(), dewdrop::Error> {
-    let (id, count, last) = (Uuid::new_v4().to_string(), events.len(), events.last().cloned());
+    let id = Uuid::new_v4().to_string();
+    let count = events.len();
+    let last = events.last().cloned();
     let outcome = app.append::<Pad>(&id, ExpectedRevision::NoStream, events).await;
     let stored = app.load::<Pad>(&id).await.unwrap().map(|pad| pad.into_inner());
     let expected = outcome.is_ok().then_some((count, last));

@@ -41,7 +41,8 @@ struct Greedy(String);
 impl Greedy {
     #[saga_event_handler(init, association_property = id, retry = 0)]
     fn asked(&mut self, event: &Asked, saga: &mut SagaContext) -> Result<(), String> {
-        let (size, later) = (event.size, Duration::from_secs(3600));
+        let size = event.size;
+        let later = Duration::from_secs(3600);
         match &*event.what {
             "command" => saga.send(Take(0, json_text(size - "[0,]".len()))),
             "sends" => (0..size).for_each(|_| saga.send(Take(0, String::new()))),

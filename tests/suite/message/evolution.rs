@@ -260,7 +260,8 @@ mod java {
 }
 
 async fn java_streams_load_and_project(backend: Backend) {
-    let (id, correlation) = (Uuid::new_v4(), Uuid::new_v4());
+    let id = Uuid::new_v4();
+    let correlation = Uuid::new_v4();
     let fields = format!(
         r#""accountId":"{id}","amount":1234567890123456789012345.678,"paidAt":1700000000.123456789"#
     );

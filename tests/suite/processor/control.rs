@@ -46,7 +46,8 @@ async fn a_reset_replays_from_where_it_is_told(backend: Backend) {
     app.execute_command(Close { account_id: "a".into() }).await.unwrap();
     mail.caught_up().await.unwrap();
 
-    let (gate, mut statuses) = (script.hold(2), mail.watch_status());
+    let gate = script.hold(2);
+    let mut statuses = mail.watch_status();
     mail.reset().await.unwrap();
     gate.reached().await;
     let replaying = statuses.next().await.unwrap().unwrap();
@@ -101,7 +102,8 @@ async fn segments_split_and_merge_without_loss(backend: Backend) {
 }
 
 async fn a_silent_nodes_share_is_taken_over(backend: Backend) {
-    let (frozen, script) = (Script::default(), Script::default());
+    let frozen = Script::default();
+    let script = Script::default();
     let faulty = FaultyStore::around(backend.open().await);
     let (_first, mail) =
         start(builder(&backend, &frozen).store(faulty.clone()).lease(Duration::from_secs(1))).await;
@@ -124,7 +126,8 @@ async fn a_silent_nodes_share_is_taken_over(backend: Backend) {
 
 #[tokio::test]
 async fn a_failing_store_is_shown_and_survived() {
-    let (backend, script) = (Backend::memory().await, Script::default());
+    let backend = Backend::memory().await;
+    let script = Script::default();
     let faulty = FaultyStore::around(backend.open().await);
     let (_app, mail) = start(builder(&backend, &script).store(faulty.clone())).await;
     faulty.inject_always(Call::ReadLog, Fault::Fail);

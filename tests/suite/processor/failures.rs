@@ -62,7 +62,8 @@ async fn letters_keep_their_sequence_in_order(backend: Backend) {
     assert_eq!((script.done(), letters(&mail).await), ("b5".into(), vec![(1, 3), (2, 0)]));
     app.shutdown().await.unwrap();
 
-    let ((app, mail), gate) = (start(builder(&backend, &script)).await, script.hold(1));
+    let (app, mail) = start(builder(&backend, &script)).await;
+    let gate = script.hold(1);
     let second = mail.dead_letters().await.unwrap()[1].id();
     let (retried, ()) = tokio::join!(mail.retry_dead_letter(second), async {
         gate.reached().await;
@@ -145,7 +146,8 @@ async fn a_full_queue_pauses_the_processor(backend: Backend) {
 
 #[tokio::test]
 async fn a_policy_chooses_by_the_handlers_own_error() {
-    let (backend, script) = (Backend::memory().await, Script::default());
+    let backend = Backend::memory().await;
+    let script = Script::default();
     let options =
         ProcessorOptions::new().on_failure(|failure| match failure.error().downcast_ref() {
             Some(Bounced(1)) => FailureAction::Skip,

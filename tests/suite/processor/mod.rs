@@ -137,7 +137,8 @@ fn assert_in_order(script: &Script, streams: &[&str], last: i64) {
 const STREAMS: [&str; 12] = ["a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "l"];
 
 async fn a_new_processor_starts_at_the_end(backend: Backend) {
-    let (old, script) = (backend.start("bank").await, Script::default());
+    let old = backend.start("bank").await;
+    let script = Script::default();
     store(&old, "a", 1..=1000).await;
     let (app, _) = start(builder(&backend, &script).run_processors(false)).await;
     app.shutdown().await.unwrap();
@@ -200,7 +201,8 @@ async fn nodes_share_the_segments_and_hand_them_over(backend: Backend) {
 
 async fn shutdown_waits_for_a_slow_handler(backend: Backend) {
     let script = Script::default();
-    let ((app, _), gate) = (start(builder(&backend, &script)).await, script.hold(1));
+    let (app, _) = start(builder(&backend, &script)).await;
+    let gate = script.hold(1);
     store(&app, "a", 1..=2).await;
     gate.reached().await;
     let (stopped, ()) = tokio::join!(app.shutdown(), async {
@@ -223,7 +225,8 @@ async fn shutdown_waits_for_a_slow_handler(backend: Backend) {
 
 #[tokio::test]
 async fn concurrency_bounds_the_handlers_of_one_node() {
-    let (backend, script) = (Backend::memory().await, Script::default());
+    let backend = Backend::memory().await;
+    let script = Script::default();
     let options = ProcessorOptions::new().segments(8).concurrency(1);
     let (app, mail) = start(builder(&backend, &script).processor("mail", options)).await;
     let gate = script.hold(99);
@@ -261,7 +264,8 @@ mod audit {
 
 #[tokio::test]
 async fn handlers_run_by_priority_and_a_field_can_be_the_sequence() {
-    let (backend, script) = (Backend::memory().await, Script::default());
+    let backend = Backend::memory().await;
+    let script = Script::default();
     let old = backend.start("bank").await;
     old.execute_command(open("a")).await.unwrap();
     old.execute_command(open("b")).await.unwrap();

@@ -197,7 +197,8 @@ async fn a_processor_sends_once(backend: Backend) {
 }
 
 async fn schedules_fire_once_in_order_and_can_be_cancelled(backend: Backend) {
-    let (script, now) = (Script::default(), SystemTime::now());
+    let script = Script::default();
+    let now = SystemTime::now();
     let app = giving(&backend, &script).run_processors(false).start().await.unwrap();
     let mut tokens = Vec::new();
     for (number, seconds) in [(3, 10), (1, 30), (9, 20), (2, 20), (4, 10)] {
@@ -223,8 +224,8 @@ async fn schedules_fire_once_in_order_and_can_be_cancelled(backend: Backend) {
         !app.cancel_schedule(tokens[0]).await.unwrap() && app.cancel_schedule(far).await.unwrap()
     );
 
-    let (soon, mut openings) =
-        (SystemTime::now() + Duration::from_millis(150), app.subscribe::<Opened>());
+    let soon = SystemTime::now() + Duration::from_millis(150);
+    let mut openings = app.subscribe::<Opened>();
     app.schedule_command(soon, open("a")).await.unwrap();
     assert!(openings.next().await.unwrap().unwrap().1.timestamp() >= soon);
 }

@@ -264,11 +264,14 @@ async fn early_events_wait_and_shared_events_count_once() {
 async fn a_join_fed_live_equals_one_rebuilt_from_the_log() {
     let mut joined = 0;
     for seed in 0..60 {
-        let (backend, mut random) = (Backend::memory().await, fastrand::Rng::with_seed(seed));
+        let backend = Backend::memory().await;
+        let mut random = fastrand::Rng::with_seed(seed);
         let nodes =
             [backend.start("read_model::caches").await, backend.start("read_model::caches").await];
         for step in 0..60 {
-            let (app, id, account_id) = (&nodes[random.usize(..2)], random.u8(..4), random.u8(..6));
+            let app = &nodes[random.usize(..2)];
+            let id = random.u8(..4);
+            let account_id = random.u8(..6);
             match random.u8(..12) {
                 0..3 => name(app, id, &step.to_string()).await,
                 3..5 => open(app, account_id, id).await,

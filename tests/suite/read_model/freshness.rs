@@ -21,7 +21,8 @@ on_every_store!(
 async fn every_caller_reads_its_own_writes(backend: Backend) {
     let app = backend.start("bank").await;
     let callers = (0..8).map(|caller| {
-        let (app, id) = (app.clone(), format!("a{caller}"));
+        let app = app.clone();
+        let id = format!("a{caller}");
         tokio::spawn(async move {
             app.execute_command(open(&id)).await.unwrap();
             for expected in 1..=20 {
@@ -46,7 +47,8 @@ async fn a_read_with_nothing_to_wait_for_returns(backend: Backend) {
 }
 
 async fn another_nodes_events_arrive_unasked(backend: Backend) {
-    let (reader, writer) = (backend.start("bank").await, backend.start("bank").await);
+    let reader = backend.start("bank").await;
+    let writer = backend.start("bank").await;
     open_with(&writer, "a", 4).await;
     eventually(async || balance(&reader, "a").await == Some(4)).await;
 }

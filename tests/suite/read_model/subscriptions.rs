@@ -16,7 +16,8 @@ on_every_store!(
 
 async fn a_query_reflects_what_a_subscriber_has_seen(backend: Backend) {
     let builder = backend.builder("bank").poll_interval(std::time::Duration::from_millis(5));
-    let (app, other) = (builder.start().await.unwrap(), backend.start("bank").await);
+    let app = builder.start().await.unwrap();
+    let other = backend.start("bank").await;
     let mut deposits = app.subscribe::<Deposited>();
     for amount in 1..=20 {
         let id = amount.to_string();
@@ -29,13 +30,12 @@ async fn a_query_reflects_what_a_subscriber_has_seen(backend: Backend) {
 }
 
 async fn a_subscription_misses_no_event(backend: Backend) {
-    let (app, other) = (
-        backend.builder("bank").exclude("suite::bank").register::<Account>().start().await.unwrap(),
-        backend.start("bank").await,
-    );
+    let app =
+        backend.builder("bank").exclude("suite::bank").register::<Account>().start().await.unwrap();
+    let other = backend.start("bank").await;
     let first = open_with(&app, "a", 1).await;
-    let (mut live, mut all) =
-        (app.subscribe::<Deposited>(), app.subscribe::<Deposited>().after(Position::START));
+    let mut live = app.subscribe::<Deposited>();
+    let mut all = app.subscribe::<Deposited>().after(Position::START);
     assert!(poll_immediate(live.next()).await.is_none());
     open_with(&backend.builder("bank").stream_prefix("other").start().await.unwrap(), "a", 99)
         .await;
@@ -68,8 +68,8 @@ async fn answers_come_when_they_differ(backend: Backend) {
         .start()
         .await
         .unwrap();
-    let (mut balances, mut amounts) =
-        (app.subscribe_query(Balance("a".into())), app.subscribe_query(by_id::Ask("a".into())));
+    let mut balances = app.subscribe_query(Balance("a".into()));
+    let mut amounts = app.subscribe_query(by_id::Ask("a".into()));
     assert_eq!(
         (balances.next().await.unwrap().unwrap(), amounts.next().await.unwrap().unwrap()),
         (None, vec![])
@@ -96,8 +96,8 @@ async fn answers_come_when_they_differ(backend: Backend) {
 async fn failures_are_items_and_the_streams_go_on() {
     let backend = Backend::memory().await;
     let (app, store) = backend.start_faulty("bank").await;
-    let (mut events, mut balances) =
-        (app.subscribe::<Deposited>(), app.subscribe_query(Balance("a".into())));
+    let mut events = app.subscribe::<Deposited>();
+    let mut balances = app.subscribe_query(Balance("a".into()));
     assert_eq!(balances.next().await.unwrap().unwrap(), None);
     store.inject_always(Call::ReadLog, Fault::Fail);
     open_with(&backend.start("bank").await, "a", 1).await;
@@ -118,8 +118,8 @@ async fn failures_are_items_and_the_streams_go_on() {
 async fn an_unread_subscription_holds_nothing_up_and_a_dropped_one_holds_nothing() {
     let provided = std::sync::Arc::new(());
     let app = scan("bank").provide(provided.clone()).start().await.unwrap();
-    let (mut balances, mut events) =
-        (app.subscribe_query(Balance("a".into())), app.subscribe::<Deposited>());
+    let mut balances = app.subscribe_query(Balance("a".into()));
+    let mut events = app.subscribe::<Deposited>();
     assert!(
         poll_immediate(balances.next()).await.is_none()
             && poll_immediate(events.next()).await.is_none()

@@ -174,7 +174,8 @@ async fn a_failed_handler_leaves_no_trace_and_holds_up_only_its_saga(backend: Ba
         (1, 0, 2)
     );
 
-    let (store, key) = (backend.open().await, first.id().split('.').next().unwrap());
+    let store = backend.open().await;
+    let key = first.id().split('.').next().unwrap();
     let slot = store.read_slot("saga:Order", key).await.unwrap().unwrap();
     let changed = String::from_utf8(slot.data).unwrap().replace("\"seen\"", "\"gone\"");
     store.write_slot("saga:Order", key, Some(slot.version), changed.as_bytes()).await.unwrap();
@@ -241,7 +242,8 @@ fn a_year_passes_deadline_by_deadline() {
 
 #[tokio::test]
 async fn the_timer_of_an_unsaved_step_fires_nothing() {
-    let (backend, script) = (Backend::memory().await, Script::default());
+    let backend = Backend::memory().await;
+    let script = Script::default();
     let app = orders(backend.builder("bank"), &script).start().await.unwrap();
     app.publish(placed(1, None, NEVER)).await.unwrap();
     settle(&app, "Order").await;

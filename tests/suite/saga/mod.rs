@@ -77,7 +77,8 @@ async fn each_command_has_one_effect_wherever_the_node_dies(backend: Backend) {
     let plain = backend.builder("bank").register::<Requested>().start().await.unwrap();
     open_with(&plain, "a", 1000).await;
     open_with(&plain, "b", 1000).await;
-    let (mut transfer, mut expected) = (0, Vec::new());
+    let mut transfer = 0;
+    let mut expected = Vec::new();
     for (call, steps) in [(Call::WriteSlot, 9), (Call::Append, 3)] {
         for (step, to) in (1..=steps).zip(["nobody", "b"].into_iter().cycle()) {
             let faulty = FaultyStore::around(backend.open().await);
@@ -155,7 +156,8 @@ async fn a_frozen_nodes_credit_never_takes_effect(backend: Backend) {
             Ok(message.proceed().await)
         }
     }
-    let (gate, faulty) = (Gate::new(), FaultyStore::around(backend.open().await));
+    let gate = Gate::new();
+    let faulty = FaultyStore::around(backend.open().await);
     let frozen = builder(&backend).store(faulty.clone()).lease(Duration::from_secs(1));
     let frozen = frozen.intercept(Freezer(gate.clone(), faulty)).start().await.unwrap();
     open_with(&frozen, "a", 100).await;
@@ -182,7 +184,8 @@ fn fixture() -> Fixture {
 
 #[test]
 fn the_fixture_sees_everything_that_a_step_sets_off() {
-    let (a, b) = (|| "a".to_owned(), || "b".to_owned());
+    let a = || "a".to_owned();
+    let b = || "b".to_owned();
     fixture()
         .when_event(requested(1, "a", "b", 30))
         .then_commands((Debit(a(), 1, 30), Credit(b(), 1, 30), Refund(a(), 1, 30)))

@@ -170,7 +170,9 @@ pub async fn rows(app: &Dewdrop, url: &str) -> Result<String, dewdrop::Error> {
 }
 
 async fn a_broken_constraint_undoes_only_its_own_event(backend: Backend) {
-    let (old, script, url) = (backend.start("bank").await, Script::default(), &backend.url);
+    let old = backend.start("bank").await;
+    let script = Script::default();
+    let url = &backend.url;
     for (id, amount) in
         [("a", 1), ("b", 2_000_000), ("c", 3), ("d", 4), ("d", 5), ("e", i64::MAX), ("f", 6)]
     {
@@ -200,15 +202,18 @@ async fn a_broken_constraint_undoes_only_its_own_event(backend: Backend) {
 }
 
 async fn a_view_rebuilt_under_load_equals_a_replay(backend: Backend) {
-    let (script, url) = (Script::default(), &backend.url);
+    let script = Script::default();
+    let url = &backend.url;
     let node = || {
         builder(&backend, "ledger", &script)
             .processor("ledger", ProcessorOptions::new().segments(2))
             .start()
     };
     let (first, second) = tokio::join!(node(), node());
-    let (app, _other) = (first.unwrap(), second.unwrap());
-    let (ledger, mut answers) = (app.processor("ledger").unwrap(), Vec::new());
+    let app = first.unwrap();
+    let _other = second.unwrap();
+    let ledger = app.processor("ledger").unwrap();
+    let mut answers = Vec::new();
     let writes = async {
         for number in 10..70 {
             let id = format!("n{number}-");
@@ -259,7 +264,8 @@ async fn an_inline_model_keeps_owners_unique(backend: Backend) {
 }
 
 async fn an_inline_model_first_takes_in_the_history(backend: Backend) {
-    let (old, script) = (backend.start("bank").await, Script::default());
+    let old = backend.start("bank").await;
+    let script = Script::default();
     old.execute_command(open_as("a", "ada")).await.unwrap();
     let app = builder(&backend, "owners", &script).start().await.unwrap();
     old.execute_command(open_as("b", "bob")).await.unwrap();
@@ -274,11 +280,13 @@ async fn an_inline_model_first_takes_in_the_history(backend: Backend) {
 #[cfg(feature = "postgres")]
 async fn a_frozen_holder_cannot_commit(backend: Backend) {
     use dewdrop_testkit::{Call, Fault, FaultyStore, Gate};
-    let (frozen, script, url) = (Script::default(), Script::default(), &backend.url);
+    let frozen = Script::default();
+    let script = Script::default();
+    let url = &backend.url;
     let faulty = FaultyStore::around(backend.open().await);
     let node = |script| builder(&backend, "ledger", script).lease(Duration::from_secs(1));
-    let (first, gate) =
-        (node(&frozen).store(faulty.clone()).start().await.unwrap(), frozen.hold(7));
+    let first = node(&frozen).store(faulty.clone()).start().await.unwrap();
+    let gate = frozen.hold(7);
     store(&first, "a", [7, 1]).await;
     gate.reached().await;
     let thaw = Gate::new();
@@ -300,7 +308,8 @@ mod beside {
     on_every_store!(a_model_can_have_a_database_of_its_own);
 
     async fn a_model_can_have_a_database_of_its_own(backend: Backend) {
-        let (views, script) = (Backend::sqlite_file().await, Script::default());
+        let views = Backend::sqlite_file().await;
+        let script = Script::default();
         let url = &views.url;
         let on = |backend: &Backend| {
             let builder = with_model(backend.builder("bank"), url, "ledger", &script);
@@ -349,14 +358,16 @@ fn a_fixture_gives_sqlite_models_a_database() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn lease_renewals_do_not_grow_a_sqlite_store() {
-    let (backend, script) = (Backend::sqlite_file().await, Script::default());
+    let backend = Backend::sqlite_file().await;
+    let script = Script::default();
     let app = builder(&backend, "ledger", &script)
         .lease(Duration::from_millis(3300))
         .start()
         .await
         .unwrap();
     store(&app, "a", [1]).await;
-    let (store, file) = (backend.open().await, &backend.url["sqlite://".len()..]);
+    let store = backend.open().await;
+    let file = &backend.url["sqlite://".len()..];
     let version = async || store.read_slot("processor", "ledger").await.unwrap().unwrap().version;
     let mut sizes = Vec::new();
     app.processor("ledger").unwrap().caught_up().await.unwrap();

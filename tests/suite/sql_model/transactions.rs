@@ -108,7 +108,8 @@ async fn on_sqlite_nothing_is_committed_but_by_dewdrop() {
 async fn on_sqlite_endless_queries_hold_up_no_load_and_end_with_their_callers() {
     const ENDLESS: &str =
         "WITH RECURSIVE r (n) AS (SELECT 1 UNION ALL SELECT n FROM r) SELECT count(*) FROM r";
-    let (backend, started) = (Backend::sqlite_file().await, Journal::default());
+    let backend = Backend::sqlite_file().await;
+    let started = Journal::default();
     let app = start(&backend, "lite", &started).await;
     let queries = (0..4).map(|_| app.execute_query(lite::Select(ENDLESS)));
     let load = async {

@@ -79,7 +79,8 @@ async fn an_outcome_that_cannot_be_found_out_is_unknown() {
 #[tokio::test(start_paused = true)]
 async fn a_command_is_acknowledged_only_after_a_delayed_append() {
     let (app, store) = Backend::memory().await.start_faulty("bank").await;
-    let (delay, started) = (std::time::Duration::from_secs(7), tokio::time::Instant::now());
+    let delay = std::time::Duration::from_secs(7);
+    let started = tokio::time::Instant::now();
     store.inject(Call::Append, 2, Fault::Delay(delay));
     app.execute_command(open("a")).await.unwrap();
     assert!(started.elapsed().is_zero());
@@ -90,7 +91,8 @@ async fn a_command_is_acknowledged_only_after_a_delayed_append() {
 #[tokio::test]
 async fn a_lost_request_that_another_node_overtakes_is_decided_again() {
     let backend = Backend::memory().await;
-    let ((app, store), other) = (backend.start_faulty("bank").await, backend.start("bank").await);
+    let (app, store) = backend.start_faulty("bank").await;
+    let other = backend.start("bank").await;
     open_with(&app, "a", 10).await;
     other.execute_command(withdraw("a", 10)).await.unwrap();
     store.inject(Call::Append, 1, Fault::LoseRequest);
@@ -98,7 +100,8 @@ async fn a_lost_request_that_another_node_overtakes_is_decided_again() {
 }
 
 async fn a_view_recovers_from_an_outage(backend: Backend) {
-    let ((app, store), other) = (backend.start_faulty("bank").await, backend.start("bank").await);
+    let (app, store) = backend.start_faulty("bank").await;
+    let other = backend.start("bank").await;
     store.inject_always(Call::ReadLog, Fault::Fail);
     let written = open_with(&other, "a", 5).await;
     let error = app.execute_query(Balance("a".into())).after(written.position()).await.unwrap_err();

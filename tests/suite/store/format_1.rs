@@ -146,14 +146,12 @@ async fn a_sqlite_file_carries_on() {
 #[tokio::test]
 #[ignore = "needs a server in DEWDROP_TEST_POSTGRES_URL"]
 async fn a_postgres_dump_carries_on() {
-    let (backend, url) =
-        (Backend::postgres().await, std::env::var("DEWDROP_TEST_POSTGRES_URL").unwrap());
+    let backend = Backend::postgres().await;
+    let url = std::env::var("DEWDROP_TEST_POSTGRES_URL").unwrap();
     let (client, connection) = tokio_postgres::connect(&url, tokio_postgres::NoTls).await.unwrap();
     tokio::spawn(connection);
-    let (dump, schema) = (
-        std::fs::read_to_string(stored("postgres.sql")).unwrap(),
-        backend.url.rsplit('=').next().unwrap(),
-    );
+    let dump = std::fs::read_to_string(stored("postgres.sql")).unwrap();
+    let schema = backend.url.rsplit('=').next().unwrap();
     client.batch_execute(&dump.replace("format_one", schema)).await.unwrap();
     crate::support::in_time(carries_on(backend)).await;
 }
@@ -161,7 +159,8 @@ async fn a_postgres_dump_carries_on() {
 #[cfg(feature = "cli")]
 #[tokio::test]
 async fn an_export_is_imported_whole() {
-    let (backend, file) = (Backend::sqlite_file().await, stored("export.jsonl"));
+    let backend = Backend::sqlite_file().await;
+    let file = stored("export.jsonl");
     crate::cli::dewdrop(&backend.url, &["import", &file]).await.succeeded();
     assert_eq!(
         crate::cli::dewdrop(&backend.url, &["export"]).await.succeeded(),

@@ -72,7 +72,8 @@ async fn a_node_stops_once_events_that_it_has_seen_are_gone(backend: Backend) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_view_whose_rows_are_put_back_takes_their_events_again() {
-    let (backend, script) = (Backend::sqlite_file().await, Script::default());
+    let backend = Backend::sqlite_file().await;
+    let script = Script::default();
     let builder = with_model(backend.builder("bank"), &backend.url, "ledger", &script);
     let app = builder.lease(Duration::from_secs(600)).start().await.unwrap();
     store(&app, "a", [1]).await;
@@ -89,7 +90,8 @@ async fn a_view_whose_rows_are_put_back_takes_their_events_again() {
 
 #[tokio::test]
 async fn a_table_that_a_restore_has_left_out_is_not_made_afresh_in_silence() {
-    let (backend, log) = (Backend::sqlite_file().await, Log::capture());
+    let backend = Backend::sqlite_file().await;
+    let log = Log::capture();
     let start =
         || with_model(backend.builder("bank"), &backend.url, "ledger", &Script::default()).start();
     let app = start().await.unwrap();
@@ -105,7 +107,8 @@ async fn a_table_that_a_restore_has_left_out_is_not_made_afresh_in_silence() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_view_in_a_database_of_its_own_is_not_continued_on_another_history() {
-    let (backend, own) = (Backend::sqlite_file().await, Backend::sqlite_file().await);
+    let backend = Backend::sqlite_file().await;
+    let own = Backend::sqlite_file().await;
     let start = async || {
         let builder = with_model(backend.builder("bank"), &own.url, "ledger", &Script::default());
         builder
@@ -222,7 +225,8 @@ impl Store for Replaceable {
 async fn a_store_of_ones_own_is_watched_too() {
     // A shorter log, and one that has grown past the old head during an outage.
     for deposits in [0, 5] {
-        let (old, new) = (FaultyStore::new(MemoryStore::new()), MemoryStore::new());
+        let old = FaultyStore::new(MemoryStore::new());
+        let new = MemoryStore::new();
         let replaceable = Replaceable(Arc::new(Mutex::new(old.clone())));
         let app = scan("bank").store(replaceable.clone()).start().await.unwrap();
         open_with(&app, "a", 100).await;

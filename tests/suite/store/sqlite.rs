@@ -29,7 +29,8 @@ async fn missing_folders_are_made_and_the_file_is_durable() {
 #[tokio::test]
 async fn a_file_that_cannot_be_used_is_left_as_it_is() {
     let folder = tempfile::tempdir().unwrap();
-    let (notes, newer) = (folder.path().join("notes.txt"), folder.path().join("newer.db"));
+    let notes = folder.path().join("notes.txt");
+    let newer = folder.path().join("newer.db");
     std::fs::write(&notes, "not a database, but somebody's notes\n".repeat(40)).unwrap();
     let schema = "CREATE TABLE dewdrop_schema (version); INSERT INTO dewdrop_schema VALUES (99)";
     rusqlite::Connection::open(&newer).unwrap().execute_batch(schema).unwrap();
@@ -103,7 +104,8 @@ async fn nodes_can_create_one_file_at_once() {
 #[tokio::test(flavor = "multi_thread")]
 async fn fifty_tasks_checkpoints_and_a_second_process_never_meet_a_lock() {
     let backend = Backend::sqlite_file().await;
-    let (app, store) = (backend.start("bank").await, backend.open().await);
+    let app = backend.start("bank").await;
+    let store = backend.open().await;
     let mut worker = Worker::start(&backend.url, None);
     worker.wait_for(10).await;
     let tasks = join_all((0..50).map(async |task| {

@@ -57,7 +57,8 @@ async fn a_file_under_a_literal_name_is_still_found() {
 #[cfg(feature = "cli")]
 #[tokio::test]
 async fn a_tilde_is_the_home_folder_unless_a_file_has_that_name() {
-    let (home, work) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let home = tempfile::tempdir().unwrap();
+    let work = tempfile::tempdir().unwrap();
     std::fs::create_dir(work.path().join("~")).unwrap();
     std::fs::write(work.path().join("~/old.db"), "").unwrap();
     for name in ["new.db", "old.db"] {
@@ -79,10 +80,12 @@ async fn a_tilde_is_the_home_folder_unless_a_file_has_that_name() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn vacuum_into_backs_up_an_application_under_load() {
-    let (backend, backup, script) =
-        (Backend::sqlite_file().await, Backend::sqlite_file().await, Script::default());
+    let backend = Backend::sqlite_file().await;
+    let backup = Backend::sqlite_file().await;
+    let script = Script::default();
     let start = |on: &Backend| with_model(on.builder("bank"), &on.url, "ledger", &script).start();
-    let (app, is_done) = (start(&backend).await.unwrap(), AtomicBool::new(false));
+    let app = start(&backend).await.unwrap();
+    let is_done = AtomicBool::new(false);
     open_with(&app, "a", 1).await;
     crate::processor::store(&app, "a", vec![1; 20_000]).await;
     let load = async {
@@ -92,7 +95,8 @@ async fn vacuum_into_backs_up_an_application_under_load() {
     };
     let copy = async {
         eventually(async || balance(&app, "a").await > Some(20_020)).await;
-        let (from, to) = (path_of(&backend).to_owned(), path_of(&backup).display().to_string());
+        let from = path_of(&backend).to_owned();
+        let to = path_of(&backup).display().to_string();
         let vacuum = move || rusqlite::Connection::open(from)?.execute("VACUUM INTO ?1", [to]);
         tokio::task::spawn_blocking(vacuum).await.unwrap().unwrap();
         is_done.store(true, SeqCst);
@@ -108,7 +112,8 @@ async fn vacuum_into_backs_up_an_application_under_load() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_write_ahead_log_shrinks_once_a_long_reader_has_gone() {
     let backend = Backend::sqlite_file().await;
-    let (store, wal) = (backend.open().await, path_of(&backend).with_extension("db-wal"));
+    let store = backend.open().await;
+    let wal = path_of(&backend).with_extension("db-wal");
     let reader = rusqlite::Connection::open(path_of(&backend)).unwrap();
     reader.execute_batch("BEGIN").unwrap();
     reader.query_row("SELECT count(*) FROM dewdrop_slots", [], |_| Ok(())).unwrap();
@@ -160,9 +165,8 @@ async fn nothing_is_acknowledged_into_a_file_that_is_no_longer_there() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_known_tenants_file_is_never_made_afresh() {
     let folder = tempfile::tempdir().unwrap();
-    let (url, file) = (format!("sqlite://{}/{{tenant}}.db", folder.path().display()), |name| {
-        folder.path().join(format!("{name}.db"))
-    });
+    let url = format!("sqlite://{}/{{tenant}}.db", folder.path().display());
+    let file = |name| folder.path().join(format!("{name}.db"));
     let names = ["deleted", "emptied", "kept"];
     let start = async |names: &[&str]| {
         scan("bank").store(&url).tenants(names.to_vec()).start().await.unwrap()
@@ -211,7 +215,8 @@ async fn nor_is_that_of_a_tenant_that_rests_or_that_format_1_lists() {
         &["has existed"],
     );
 
-    let (first, file) = (app.tenant("t0").unwrap(), folder.path().join("t0.db"));
+    let first = app.tenant("t0").unwrap();
+    let file = folder.path().join("t0.db");
     open_with(&first, "a", 1).await;
     // Its write-ahead log goes when the others' calls have closed its store.
     eventually(async || {

@@ -14,7 +14,8 @@ pub fn write(folder: &Path) {
         save(folder, name, &params.self_signed(&key).unwrap(), &key);
         Issuer::new(params, key)
     };
-    let (issuer, key) = (authority("ca"), KeyPair::generate().unwrap());
+    let issuer = authority("ca");
+    let key = KeyPair::generate().unwrap();
     authority("other");
     save(
         folder,

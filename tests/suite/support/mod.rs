@@ -91,8 +91,8 @@ impl Backend {
 
     pub async fn log(&self) -> Vec<RecordedEvent> {
         let store = self.open().await;
-        let (mut read, mut events) =
-            (LogRead::forward(Position::START, Filter::all(), 1000), Vec::new());
+        let mut read = LogRead::forward(Position::START, Filter::all(), 1000);
+        let mut events = Vec::new();
         loop {
             let page = store.read_log(&read).await.unwrap();
             events.extend(page.events);

@@ -61,7 +61,8 @@ async fn worker() {
             pause.tick().await;
         }
     });
-    let (mut input, mut byte) = (tokio::io::stdin(), [0]);
+    let mut input = tokio::io::stdin();
+    let mut byte = [0];
     tokio::join!(futures_util::future::join_all(callers), async {
         let _ = input.read(&mut byte).await;
         stop.send_replace(true);
@@ -203,7 +204,8 @@ pub async fn check_kills(backend: &Backend) {
 
 /// Every acknowledged command is in the log once, no command by halves, and a view equals a replay.
 pub async fn assert_stored_once(backend: &Backend, acknowledged: &[Uuid]) -> HashMap<String, i64> {
-    let (mut events_by_command, mut replay) = (HashMap::new(), HashMap::new());
+    let mut events_by_command = HashMap::new();
+    let mut replay = HashMap::new();
     for event in backend.log().await {
         let balance: &mut i64 =
             replay.entry(event.stream["Account-".len()..].to_owned()).or_default();

@@ -29,8 +29,9 @@ pub struct Proxy {
 impl Proxy {
     pub async fn start(server_port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (port, switches, mut task) =
-            (listener.local_addr().unwrap().port(), Arc::<Switches>::default(), JoinSet::new());
+        let port = listener.local_addr().unwrap().port();
+        let switches = Arc::<Switches>::default();
+        let mut task = JoinSet::new();
         switches.server_port.store(server_port, SeqCst);
         let shared = switches.clone();
         task.spawn(async move {
@@ -47,7 +48,9 @@ impl Proxy {
 async fn relay(mut client: TcpStream, switches: Arc<Switches>) -> std::io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", switches.server_port.load(SeqCst))).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
-    let (mut request, mut reply, mut is_doomed) = (vec![0; 1 << 16], vec![0; 1 << 16], false);
+    let mut request = vec![0; 1 << 16];
+    let mut reply = vec![0; 1 << 16];
+    let mut is_doomed = false;
     let mut is_down = switches.is_down.subscribe();
     loop {
         let (bytes, to) = tokio::select! {

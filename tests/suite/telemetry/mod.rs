@@ -55,10 +55,8 @@ impl Shipping {
 async fn a_trace_goes_on_across_nodes() {
     let provider = opentelemetry_sdk::trace::SdkTracerProvider::builder().build();
     let layer = tracing_opentelemetry::layer().with_tracer(provider.tracer("test"));
-    let (_guard, backend) = (
-        tracing::subscriber::set_default(tracing_subscriber::registry().with(layer)),
-        Backend::memory().await,
-    );
+    let _guard = tracing::subscriber::set_default(tracing_subscriber::registry().with(layer));
+    let backend = Backend::memory().await;
     // With one dispatcher, a thread that has none could switch a span off for every thread.
     let _second = tracing::Dispatch::new(tracing_subscriber::registry());
     let front = backend.builder("telemetry").run_processors(false).start().await.unwrap();
@@ -80,7 +78,8 @@ async fn a_trace_goes_on_across_nodes() {
         });
         parents.map(|parent| (parent[3..35].to_owned(), parent[36..52].to_owned())).collect()
     };
-    let (one, two) = (contexts("Parcel-1"), contexts("Parcel-2"));
+    let one = contexts("Parcel-1");
+    let two = contexts("Parcel-2");
     assert!(one[0].0 == one[1].0 && one[0].1 != one[1].1, "{one:?}");
     assert!(two[0].0 == two[1].0 && one[0].0 != two[0].0, "{two:?}");
 }

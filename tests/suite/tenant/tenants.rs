@@ -23,7 +23,8 @@ on_every_store!(
 
 /// Each kind of store keeps its tenants apart in its own way.
 fn apart(backend: &Backend) -> Builder {
-    let (builder, url) = (brisk(backend.builder("bank")), &backend.url);
+    let builder = brisk(backend.builder("bank"));
+    let url = &backend.url;
     match url.split(':').next() {
         Some("sqlite") => builder.store(url.replace("test.db", "{tenant}.db")),
         Some("postgres") => builder.store(format!("{url}{{tenant}}")),
@@ -52,7 +53,8 @@ async fn tenants_with_the_same_ids_stay_apart(backend: Backend) {
         .scan("suite::saga::transfers")
         .tenants(["acme", "acme-eu"]);
     let app = builder.start().await.unwrap();
-    let (acme, eu) = (app.tenant("acme").unwrap(), app.tenant("acme-eu").unwrap());
+    let acme = app.tenant("acme").unwrap();
+    let eu = app.tenant("acme-eu").unwrap();
     let mut seen = eu.subscribe::<Deposited>();
     scripts.of("acme").fail(10, usize::MAX);
     for (tenant, amount) in [(&acme, 10), (&eu, 20)] {
@@ -107,7 +109,8 @@ async fn the_set_of_tenants_is_shared_and_survives_restarts(backend: Backend) {
     let node = async || {
         apart(&backend).tenant_filter(|name| name.starts_with("t-")).start().await.unwrap()
     };
-    let (first, second) = (node().await, node().await);
+    let first = node().await;
+    let second = node().await;
     for name in ["t-a", "t-b"] {
         first.create_tenant(name).await.unwrap();
         open_with(&first.tenant(name).unwrap(), "a", 1).await;
@@ -152,7 +155,8 @@ async fn the_set_of_tenants_is_shared_and_survives_restarts(backend: Backend) {
 }
 
 async fn a_failing_tenant_holds_up_no_other(backend: Backend) {
-    let (scripts, store) = (Scripts::default(), backend.open().await);
+    let scripts = Scripts::default();
+    let store = backend.open().await;
     let faulty = FaultyStore::around(store.clone());
     faulty.inject_always(Call::Head, Fault::Fail);
     let stores = [("down", faulty.clone()), ("", FaultyStore::around(store))];
@@ -163,7 +167,8 @@ async fn a_failing_tenant_holds_up_no_other(backend: Backend) {
         .start()
         .await
         .unwrap();
-    let (down, up) = (app.tenant("down").unwrap(), app.tenant("up").unwrap());
+    let down = app.tenant("down").unwrap();
+    let up = app.tenant("up").unwrap();
     assert_mentions(
         down.execute_command(open("a")).await.unwrap_err(),
         &["\"down\"", "injected fault"],
@@ -186,7 +191,8 @@ async fn a_failing_tenant_holds_up_no_other(backend: Backend) {
 }
 
 async fn resting_tenants_take_turns_and_their_timers_fire(backend: Backend) {
-    let (scripts, names) = (Scripts::default(), ["a", "b", "c", "d", "e", "f"]);
+    let scripts = Scripts::default();
+    let names = ["a", "b", "c", "d", "e", "f"];
     let node = async || {
         scripts.mailing(apart(&backend)).tenants(names).active_tenants(1).start().await.unwrap()
     };

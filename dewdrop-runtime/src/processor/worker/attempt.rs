@@ -80,7 +80,8 @@ impl Worker {
         attempts: u32,
         retry: Retry,
     ) -> Result<Next, WorkError> {
-        let (runner, what) = (&self.runner, described(work));
+        let runner = &self.runner;
+        let what = described(work);
         let processor = &*runner.name;
         tracing::warn!(processor, work = what, attempts, %error, "a handler failed");
         if self.stop.is_cancelled() {
@@ -135,10 +136,8 @@ impl Worker {
         if self.stop.is_cancelled() {
             return Err(WorkError::Stopped);
         }
-        let (model, _busy) = (
-            runner.consumer.transactional(),
-            crate::telemetry::ActiveHandler::new(Arc::clone(&runner.name)),
-        );
+        let model = runner.consumer.transactional();
+        let _busy = crate::telemetry::ActiveHandler::new(Arc::clone(&runner.name));
         for work in &mut *works {
             match &work.item {
                 Item::Effects(effects) => self.deliver_all(&work.sequence, effects).await?,

@@ -21,8 +21,10 @@ impl Worker {
         batch: &EventBatch,
         size: &mut usize,
     ) -> Result<(), WorkError> {
-        let (runner, mut checkpoint) = (&self.runner, self.checkpoint());
-        let (mut works, mut checkpoints) = (Vec::new(), Vec::new());
+        let runner = &self.runner;
+        let mut checkpoint = self.checkpoint();
+        let mut works = Vec::new();
+        let mut checkpoints = Vec::new();
         let mut last_event = None;
         for (index, event) in batch.events.iter().enumerate() {
             if checkpoint.covers(event) || !runner.wants(event) {
@@ -74,7 +76,8 @@ impl Worker {
         checkpoints: &[Checkpoint],
         size: &mut usize,
     ) -> Result<(), WorkError> {
-        let (mut done, mut before_failure) = (0, None);
+        let mut done = 0;
+        let mut before_failure = None;
         while done < works.len() {
             let room = before_failure.take().unwrap_or(*size);
             let free = works[done..].iter().take(room);

@@ -96,7 +96,8 @@ impl Worker {
     }
 
     pub(crate) async fn run(self: Arc<Self>) {
-        let (name, mut backoff) = (&*self.runner.name, Backoff::for_outage());
+        let name = &*self.runner.name;
+        let mut backoff = Backoff::for_outage();
         loop {
             let before = self.checkpoint();
             let error = match panics::catch_async(name, self.serve()).await {
@@ -118,7 +119,8 @@ impl Worker {
     }
 
     async fn serve(&self) -> Result<Infallible, WorkError> {
-        let (runner, feed) = (&*self.runner, &self.runner.source.feed);
+        let runner = &*self.runner;
+        let feed = &self.runner.source.feed;
         let settings = &runner.services.settings;
         let saved = self.progress().saved;
         let mut state = runner.state.read().await?;
@@ -136,7 +138,8 @@ impl Worker {
         let start = self.checkpoint().whole();
         let mut cursor =
             runner.reads_log().then(|| Cursor::new(feed, Arc::clone(&runner.filter), start, None));
-        let (mut batch_size, mut last_save) = (events::FIRST_BATCH, None::<Instant>);
+        let mut batch_size = events::FIRST_BATCH;
+        let mut last_save = None::<Instant>;
         let mut listed_at = Instant::now();
         loop {
             // A frozen holder's letter, or one whose write seemed lost, lands with no notice.

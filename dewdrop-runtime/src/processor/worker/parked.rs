@@ -57,7 +57,8 @@ impl Parked {
     /// than a letter.
     pub(crate) fn has_passed(&self, work: &Work) -> bool {
         self.queues.get(&work.sequence).is_some_and(|queue| {
-            let (id, position) = (work.letter_id(), work.event().map(|_| work.position));
+            let id = work.letter_id();
+            let position = work.event().map(|_| work.position);
             let is_later = |letter: &LetterRef| position.is_some() && letter.position > position;
             queue.iter().any(|letter| letter.id == id || is_later(letter))
         })
@@ -139,7 +140,8 @@ impl Worker {
         pause: Option<Duration>,
         completion: Completion,
     ) -> Result<(), WorkError> {
-        let (processor, clock) = (&*self.runner.name, &self.runner.services.settings.clock);
+        let processor = &*self.runner.name;
+        let clock = &self.runner.services.settings.clock;
         tracing::error!(processor, work = described(&work), %error, "parked as a dead letter");
         let retry_at = pause.map(|pause| clock.after(pause));
         self.add_letter(self.letter(work, storable_text(error), attempts, retry_at), completion)
@@ -153,7 +155,8 @@ impl Worker {
         effect: Effect,
         error: &Error,
     ) -> Result<(), WorkError> {
-        let (processor, command) = (&*self.runner.name, effect.action.name());
+        let processor = &*self.runner.name;
+        let command = effect.action.name();
         tracing::error!(processor, command, %error, "a command is parked as a dead letter");
         let work = Work::new(
             effect.id,
@@ -169,8 +172,8 @@ impl Worker {
     }
 
     fn letter(&self, work: Work, error: String, attempts: u32, retry_at: Option<Micros>) -> Letter {
-        let (order, parked_at) =
-            (self.parked.lock().next_order, self.runner.services.settings.clock.micros());
+        let order = self.parked.lock().next_order;
+        let parked_at = self.runner.services.settings.clock.micros();
         Letter { work, order, error, attempts, parked_at, retry_at, is_aside: false }
     }
 
@@ -191,7 +194,8 @@ impl Worker {
     }
 
     fn publish_letters(&self) {
-        let (parked, mut progress) = (self.parked.lock(), self.progress.lock());
+        let parked = self.parked.lock();
+        let mut progress = self.progress.lock();
         progress.health.letters = parked.count;
         progress.health.wake_at = Some(parked.earliest).filter(|&time| time < Micros::MAX);
     }
@@ -201,7 +205,8 @@ impl Worker {
         if self.progress.lock().letter_changes == Some(changes) {
             return Ok(());
         }
-        let (mut listing, mut references) = (self.runner.letters.list(""), Vec::new());
+        let mut listing = self.runner.letters.list("");
+        let mut references = Vec::new();
         while let Some(Stored { value: letter, .. }) = listing.next().await? {
             if self.segment.has(&letter.work.sequence) {
                 references.push((letter.order, letter.queue(), reference_to(&letter)));
@@ -246,7 +251,8 @@ impl Worker {
 
     /// Gives `None` once the letter is gone, and otherwise its next time.
     async fn retry_letter(&self, id: Uuid) -> Result<Option<Option<Micros>>, WorkError> {
-        let (letters, services) = (&self.runner.letters, &self.runner.services);
+        let letters = &self.runner.letters;
+        let services = &self.runner.services;
         let Some(Stored { key, version, value: mut letter }) =
             letters.read(&id.to_string()).await?
         else {

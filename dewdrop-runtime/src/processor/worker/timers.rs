@@ -36,11 +36,14 @@ impl Worker {
             return Ok(());
         }
         self.next_timer.store(Micros::MAX, Ordering::Release);
-        let (mut listing, begun) =
-            (self.runner.timers.slots.list(""), self.runner.services.settings.clock.micros());
-        let (mut group, mut held, mut fired) = (Vec::<Stored<Timer>>::new(), Vec::new(), 0);
+        let mut listing = self.runner.timers.slots.list("");
+        let begun = self.runner.services.settings.clock.micros();
+        let mut group = Vec::<Stored<Timer>>::new();
+        let mut held = Vec::new();
+        let mut fired = 0;
         while let Some(timer) = listing.next().await? {
-            let (due, sequence) = (timer.value.due, &timer.value.work.sequence);
+            let due = timer.value.due;
+            let sequence = &timer.value.work.sequence;
             if due > now || fired == TIMERS_PER_PASS {
                 self.note_due(due);
                 break;
@@ -107,7 +110,8 @@ impl Worker {
                 outcome => outcome?,
             };
         }
-        let (completion, mut work) = (Completion::of(slots.deleting(key, version)), timer.work);
+        let completion = Completion::of(slots.deleting(key, version));
+        let mut work = timer.work;
         work.bind(&self.runner.source.catalog);
         if !matches!(work.item, Item::Effects(_)) {
             work.position = self.checkpoint().whole();

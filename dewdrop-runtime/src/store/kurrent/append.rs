@@ -114,8 +114,8 @@ impl Appender {
         tail: Tail,
     ) -> Result<Appended, StoreError> {
         let next_revision = append.expected.check(tail.revision())?;
-        let (mut keys, mut skipped) =
-            (append.keys.iter().map(Key::of).collect::<Vec<_>>(), tail.skipped);
+        let mut keys = append.keys.iter().map(Key::of).collect::<Vec<_>>();
+        let mut skipped = tail.skipped;
         let keys_only;
         let events = match (append.events.as_slice(), append.keys.first()) {
             ([], None) => return Ok(Appended::new(next_revision, [])),
@@ -169,7 +169,8 @@ impl Appender {
 
 /// Reads the stream's end, and checks the append against it.
 async fn check_tail(server: &Server, append: &Append) -> Result<Tail, StoreError> {
-    let (mut tail, mut is_taken) = (None, false);
+    let mut tail = None;
+    let mut is_taken = false;
     let truncated_at = stream::scan(
         server,
         &append.stream,

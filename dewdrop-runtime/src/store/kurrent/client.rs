@@ -109,7 +109,8 @@ impl Server {
             .deadline(TIMEOUT)
             .requires_leader(true);
         let options = self.sign(options, AppendToStreamOptions::authenticated);
-        let (options, events) = (&options, &events);
+        let options = &options;
+        let events = &events;
         let append = |client: Arc<Client>| async move {
             client.calls.append_to_stream(stream, options, events.clone()).await
         };
@@ -307,7 +308,8 @@ fn credentials_in(url: &str) -> Option<Credentials> {
 }
 
 async fn collect(read: eventstore::Result<ReadStream>, count: usize) -> eventstore::Result<Chunk> {
-    let (mut chunk, mut size) = (Chunk::default(), 0);
+    let mut chunk = Chunk::default();
+    let mut size = 0;
     let read_on = async {
         let mut read = read?;
         while let Some(item) = read.next_read_event().await? {

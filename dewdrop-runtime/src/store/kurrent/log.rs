@@ -43,7 +43,8 @@ fn start_of(commit: u64) -> eventstore::Position {
 
 /// The records at one commit position: one, or those of a legacy transaction.
 async fn whole_commit(server: &Server, commit: u64) -> Result<Vec<RecordedEvent>, StoreError> {
-    let (mut records, mut at) = (Vec::new(), start_of(commit));
+    let mut records = Vec::new();
+    let mut at = start_of(commit);
     loop {
         let options = ReadAllOptions::default().position(StreamPosition::Position(at)).forwards();
         let chunk =
@@ -96,7 +97,8 @@ struct LogSearch<'a> {
 impl LogSearch<'_> {
     async fn forward(mut self) -> Result<Page, StoreError> {
         // Read first, so that the last page covers the log up to it.
-        let (head, from) = (head(self.server).await?, u64::from(self.read.from));
+        let head = head(self.server).await?;
+        let from = u64::from(self.read.from);
         if head <= self.read.from {
             return Ok(Page::new(Vec::new(), self.read.from, true));
         }
@@ -149,7 +151,8 @@ impl LogSearch<'_> {
     /// The server scans until it has enough matches, and says nothing meanwhile. Over a long gap that
     /// outlasts the time limit, so after a failure the records are filtered here.
     async fn chunk(&mut self, at: eventstore::Position) -> Result<Chunk, StoreError> {
-        let (server, read) = (self.server, self.read);
+        let server = self.server;
+        let read = self.read;
         let through = |filter: &Filter| {
             let start =
                 if at.commit == 0 { StreamPosition::Start } else { StreamPosition::Position(at) };

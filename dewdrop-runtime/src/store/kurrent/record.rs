@@ -57,7 +57,8 @@ pub(super) struct Key {
 
 impl Key {
     pub(super) fn of(record: &KeyRecord) -> Self {
-        let (stored_at, expires_at) = (to_micros(record.stored_at), to_micros(record.expires_at));
+        let stored_at = to_micros(record.stored_at);
+        let expires_at = to_micros(record.expires_at);
         Self { key: record.key.clone(), outcome: record.outcome.clone(), stored_at, expires_at }
     }
 
@@ -130,7 +131,8 @@ pub(super) fn split(record: &eventstore::RecordedEvent) -> (Vec<u8>, Extra) {
 
 /// `None` for the server's own records, slots and keys.
 pub(super) fn decode(record: &eventstore::RecordedEvent) -> Option<RecordedEvent> {
-    let (stream, event_type) = (panic_free_name(record)?, record.event_type.as_str());
+    let stream = panic_free_name(record)?;
+    let event_type = record.event_type.as_str();
     if stream.starts_with('$')
         || stream.starts_with(INTERNAL)
         || event_type.starts_with('$')

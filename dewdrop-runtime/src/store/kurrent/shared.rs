@@ -62,7 +62,8 @@ impl KeysTail {
     pub(super) async fn read(server: &Server, append: &Append) -> Result<Self, StoreError> {
         let times = append.keys.iter().map(|key| to_micros(key.stored_at));
         let oldest = times.min().unwrap_or_default().saturating_sub(SKEW_MICROS);
-        let (mut tail, mut is_taken) = (Self::default(), false);
+        let mut tail = Self::default();
+        let mut is_taken = false;
         let visit = |stored: &RecordedEvent| {
             let (_, extra) = record::split(stored);
             if tail.last.is_none() {

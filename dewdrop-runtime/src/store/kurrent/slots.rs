@@ -151,7 +151,8 @@ impl Indexes {
     ) -> Result<Vec<Slot>, StoreError> {
         let index = Arc::clone(self.0.lock().entry(kind.to_owned()).or_default());
         index.lock().await.catch_up(server, &index_stream(kind)).await?;
-        let (mut slots, mut from) = (Vec::new(), Bound::Included(from.to_owned()));
+        let mut slots = Vec::new();
+        let mut from = Bound::Included(from.to_owned());
         while slots.len() < limit {
             let index = index.lock().await;
             let keys = index.keys.range((from, Bound::Unbounded)).map(|(key, _)| key.clone());
@@ -168,7 +169,8 @@ impl Indexes {
 
 impl Index {
     async fn catch_up(&mut self, server: &Server, stream: &str) -> Result<(), StoreError> {
-        let (start, mut damage) = (StreamPosition::Position(self.next), None);
+        let start = StreamPosition::Position(self.next);
+        let mut damage = None;
         let note = |stored: &RecordedEvent| {
             match serde_json::from_slice::<IndexEntry>(&stored.data) {
                 Ok((key, number, _)) if self.keys.get(&key) > Some(&number) => {}

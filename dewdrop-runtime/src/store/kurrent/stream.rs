@@ -89,8 +89,10 @@ async fn search(
     stream: &str,
     lookup: &KeyLookup,
 ) -> Result<(Option<KeyRecord>, bool), StoreError> {
-    let (mut found, oldest) = (None, to_micros(lookup.since).saturating_sub(SKEW_MICROS));
-    let (mut is_empty, mut is_shared) = (true, false);
+    let mut found = None;
+    let oldest = to_micros(lookup.since).saturating_sub(SKEW_MICROS);
+    let mut is_empty = true;
+    let mut is_shared = false;
     scan(server, stream, Direction::Backward, StreamPosition::End, 32, |stored| {
         let (_, extra) = record::split(stored);
         is_empty &= stored.event_type == record::KEYS_TYPE;

@@ -132,7 +132,8 @@ impl Database {
     }
 
     async fn check(&self, checkout: &Checkout, begin: &str) -> Result<Checked, StoreError> {
-        let (seen, began) = (self.guard.seen(), Instant::now());
+        let seen = self.guard.seen();
+        let began = Instant::now();
         let schema = &self.schema;
         let has = |SeenEvent { position, id }: &SeenEvent| {
             format!(

@@ -81,7 +81,8 @@ impl Connector {
     /// `server` is what that connection last said about its backend.
     pub(super) fn cancel(&self, connection: &Connection, server: Server) {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let (connector, limit) = (self.clone(), self.timeout);
+        let connector = self.clone();
+        let limit = self.timeout;
         let token = (!connection.is_pooled).then(|| connection.client.cancel_token());
         let cancel = async move {
             if let Some(token) = token {
@@ -115,7 +116,8 @@ impl Connector {
             fastrand::shuffle(&mut servers);
         }
         let share = self.timeout / u32::try_from(servers.len().max(1)).unwrap_or(u32::MAX);
-        let (mut problems, mut read_only) = (Vec::new(), None);
+        let mut problems = Vec::new();
+        let mut read_only = None;
         for server in servers {
             let takes_any = server.get_target_session_attrs() == TargetSessionAttrs::Any;
             match tokio::time::timeout(share, self.negotiate(server, &notified)).await {

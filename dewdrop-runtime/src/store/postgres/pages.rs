@@ -66,7 +66,8 @@ impl Pages {
         read: &LogRead,
     ) -> Result<Page, StoreError> {
         let limit = self.rows_for(read.limit);
-        let (query, signed_limit) = (log_query(database, read), signed(limit));
+        let query = log_query(database, read);
+        let signed_limit = signed(limit);
         let parameters = log_parameters(&query, &signed_limit);
         let (filling, checked) =
             once_more(|| self.fill(database, &query.sql, &parameters, limit)).await?;
@@ -124,7 +125,8 @@ pub(super) async fn log_within(
     on: &mut impl Statements,
     read: &LogRead,
 ) -> Result<Page, StoreError> {
-    let (query, limit) = (log_query(on.database(), read), signed(read.limit));
+    let query = log_query(on.database(), read);
+    let limit = signed(read.limit);
     let mut filling = Filling::new(read.limit);
     for row in on.run(&query.sql, &log_parameters(&query, &limit)).await? {
         filling.add(&row).map_err(|cause| on.database().damaged(cause))?;

@@ -72,7 +72,8 @@ pub(super) async fn keys(database: &Database, from: Option<&str>) -> Result<KeyP
     let rows = database.read(&sql, &[(&stream, Type::TEXT), (&key, Type::TEXT)]).await?;
     let entry = |row: &Row| -> Result<_, Damage> {
         let (key, outcome): (String, String) = (row.try_get(1)?, row.try_get(2)?);
-        let (stored_at, expires_at) = (from_micros(row.try_get(3)?), from_micros(row.try_get(4)?));
+        let stored_at = from_micros(row.try_get(3)?);
+        let expires_at = from_micros(row.try_get(4)?);
         Ok((row.try_get(0)?, KeyRecord::new(key, outcome, stored_at, expires_at)))
     };
     let keys = rows.iter().map(entry).collect::<Result<_, _>>();

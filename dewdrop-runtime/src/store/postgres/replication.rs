@@ -22,7 +22,8 @@ impl Database {
                 return Err(StoreError::Failed("another server has taken over".to_owned()));
             }
             // A commit waits only if it has written something, and this leaves nothing behind.
-            let (slots, key) = (format!("{}.dewdrop_slots", self.schema), crate::random::id());
+            let slots = format!("{}.dewdrop_slots", self.schema);
+            let key = crate::random::id();
             let sql = format!(
                 "INSERT INTO {slots} VALUES ('{CONFIRMATION}', '{key}', 0, ''); \
                  DELETE FROM {slots} WHERE kind = '{CONFIRMATION}' AND key = '{key}'"

@@ -86,7 +86,8 @@ async fn find_or_create(
     database: &Database,
     if_missing: IfMissing,
 ) -> Result<Found, DriverError> {
-    let (schema, name) = (&database.schema, &database.schema_name);
+    let schema = &database.schema;
+    let name = &database.schema_name;
     let look = async || {
         let sql = "SELECT current_setting('server_encoding'), EXISTS (SELECT FROM pg_namespace WHERE nspname = $1), \
                    EXISTS (SELECT FROM pg_tables WHERE schemaname = $1 AND tablename = 'dewdrop_schema')";
@@ -150,7 +151,8 @@ async fn read_version(client: &Client, schema: &str) -> Result<Option<i64>, Driv
 
 /// Removes the schema with all that it holds, unless it was in use before the store was made in it.
 pub(super) async fn remove(database: &Database) -> Result<(), StoreError> {
-    let (schema, table) = (&database.schema, format!("{}.dewdrop_schema", database.schema));
+    let schema = &database.schema;
+    let table = format!("{}.dewdrop_schema", database.schema);
     let is_shared = "SELECT WHERE obj_description(to_regclass($1), 'pg_class') = $2";
     if !database
         .read(is_shared, &[(&table, Type::TEXT), (&SHARED_SCHEMA, Type::TEXT)])

@@ -57,7 +57,8 @@ pub(super) async fn check_new_tables(on: &mut impl Statements) -> Result<(), Sto
     let Some(row) = rows.first() else { return Ok(()) };
     let name =
         |column| row.try_get::<_, String>(column).map_err(|cause| on.database().damaged(cause));
-    let (old, schema) = (name(0)?, name(1)?);
+    let old = name(0)?;
+    let schema = name(1)?;
     Err(StoreError::Refused(format!(
         "its set-up would make an empty table in the schema {schema}, which hides {old}; move that \
          with `ALTER TABLE {old} SET SCHEMA {schema}`, or name the schema in the model's SQL"

@@ -248,7 +248,8 @@ impl Session for PostgresSession {
     }
 
     async fn append_all(&mut self, appends: Vec<Arc<Append>>) -> Result<Vec<Appended>, StoreError> {
-        let (mut rest, mut all) = (appends.as_slice(), Vec::with_capacity(appends.len()));
+        let mut rest = appends.as_slice();
+        let mut all = Vec::with_capacity(appends.len());
         while !rest.is_empty() {
             // One statement takes each stream once.
             let mut streams = foldhash::HashSet::default();

@@ -41,9 +41,10 @@ pub(super) async fn write(
     expected: Option<SlotVersion>,
     data: &[u8],
 ) -> Result<SlotVersion, StoreError> {
-    let (version, schema) = (SlotVersion::random(), &on.database().schema);
-    let (new, old) =
-        (signed(u64::from(version)), expected.map(|expected| signed(u64::from(expected))));
+    let version = SlotVersion::random();
+    let schema = &on.database().schema;
+    let new = signed(u64::from(version));
+    let old = expected.map(|expected| signed(u64::from(expected)));
     let sql = match expected {
         None => format!(
             "INSERT INTO {schema}.dewdrop_slots VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING"

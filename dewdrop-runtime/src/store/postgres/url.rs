@@ -72,7 +72,8 @@ pub(super) fn parse(location: &str, is_one_of_many: bool) -> Result<Options, Err
     let connect_timeout = number("connect_timeout")?.map_or(DEFAULT_CONNECT_TIMEOUT, seconds);
     let mut tls = TlsOptions::take(&mut values).map_err(|problem| wrong(&problem))?;
     let servers = configure(values, connect_timeout)?;
-    let (mut names, mut is_local) = (Vec::new(), true);
+    let mut names = Vec::new();
+    let mut is_local = true;
     for server in &servers {
         let port = server.get_ports().first().unwrap_or(&5432);
         is_local &= server.get_hostaddrs().is_empty();
@@ -123,14 +124,16 @@ fn split(location: &str) -> Result<Keywords, Error> {
     }
     let (servers, database) = rest.split_once('/').unwrap_or((rest, ""));
     let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
-    let (mut hosts, mut ports) = (Vec::new(), Vec::new());
+    let mut hosts = Vec::new();
+    let mut ports = Vec::new();
     for server in servers.split(',') {
         let (host, port) =
             server.rsplit_once(':').filter(|(_, port)| !port.contains(']')).unwrap_or((server, ""));
         hosts.push(host.trim_matches(['[', ']']));
         ports.push(port);
     }
-    let (hosts, ports) = (hosts.join(","), ports.join(","));
+    let hosts = hosts.join(",");
+    let ports = ports.join(",");
     let parts = [
         ("user", user),
         ("password", password),

@@ -30,7 +30,8 @@ impl Writer {
         let (jobs, queue) = mpsc::channel(QUEUE);
         let writer =
             Self { jobs, closing: CancellationToken::new(), closed: CancellationToken::new() };
-        let (closing, closed) = (writer.closing.clone(), writer.closed.clone().drop_guard());
+        let closing = writer.closing.clone();
+        let closed = writer.closed.clone().drop_guard();
         tokio::spawn(async move {
             serve(&database, queue, &announcer, &closing).await;
             drop(closed);
@@ -93,7 +94,8 @@ async fn store_group(
     announcer: &watch::Sender<u64>,
 ) -> Result<Vec<Outcome>, StoreError> {
     let mut single = database.for_append().await?;
-    let (seen_before, sent) = (database.guard.newest(), Instant::now());
+    let seen_before = database.guard.newest();
+    let sent = Instant::now();
     let outcomes = append::store(&mut single, appends).await?;
     let last_of = |(append, outcome): (&Arc<Append>, &Outcome)| {
         append::last_event(append, outcome.as_ref().ok()?)
@@ -114,8 +116,9 @@ async fn store_group(
 
 /// Takes the first append of each stream, up to the size of a group.
 fn take_group(waiting: &mut VecDeque<Job>) -> Vec<Job> {
-    let (mut streams, mut size, mut group) =
-        (HashSet::default(), 0, Vec::with_capacity(waiting.len()));
+    let mut streams = HashSet::default();
+    let mut size = 0;
+    let mut group = Vec::with_capacity(waiting.len());
     for job in std::mem::take(waiting) {
         if size < GROUP_BYTES && streams.insert(Arc::clone(&job.0.stream)) {
             size += job.0.size();

@@ -113,7 +113,8 @@ impl SqliteStore {
         }
         let permit =
             Arc::clone(&self.reader_permits).acquire_owned().await.map_err(|_| closed())?;
-        let (file, idle) = (Arc::clone(&self.file), Arc::clone(&self.idle_readers));
+        let file = Arc::clone(&self.file);
+        let idle = Arc::clone(&self.idle_readers);
         let reused = idle.lock().pop();
         let connection = match reused {
             Some(connection) => connection,
@@ -192,7 +193,8 @@ impl Store for SqliteStore {
     }
 
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
-        let (kind, key) = (kind.to_owned(), key.to_owned());
+        let kind = kind.to_owned();
+        let key = key.to_owned();
         self.read(move |connection| read::slot(connection, &kind, &key)).await
     }
 
@@ -203,7 +205,8 @@ impl Store for SqliteStore {
         expected: Option<SlotVersion>,
         data: &[u8],
     ) -> Result<SlotVersion, StoreError> {
-        let (kind, slot) = (kind.to_owned(), Slot::new(key, SlotVersion::random(), data.to_vec()));
+        let kind = kind.to_owned();
+        let slot = Slot::new(key, SlotVersion::random(), data.to_vec());
         self.writer
             .write(data.len(), move |connection| write::slot(connection, &kind, &slot, expected))
             .await
@@ -215,7 +218,8 @@ impl Store for SqliteStore {
         key: &str,
         expected: SlotVersion,
     ) -> Result<(), StoreError> {
-        let (kind, key) = (kind.to_owned(), key.to_owned());
+        let kind = kind.to_owned();
+        let key = key.to_owned();
         self.writer
             .write(0, move |connection| write::delete_slot(connection, &kind, &key, expected))
             .await
@@ -227,7 +231,8 @@ impl Store for SqliteStore {
         from: &str,
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError> {
-        let (kind, from) = (kind.to_owned(), from.to_owned());
+        let kind = kind.to_owned();
+        let from = from.to_owned();
         self.read(move |connection| read::slots(connection, &kind, &from, limit)).await
     }
 

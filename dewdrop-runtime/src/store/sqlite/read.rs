@@ -56,15 +56,17 @@ pub(super) fn log(connection: &Connection, read: &LogRead) -> rusqlite::Result<P
 
 fn fill(mut rows: Rows<'_>, limit: usize) -> rusqlite::Result<PageBuilder> {
     let mut page = PageBuilder::new(limit);
-    let (mut streams, mut types) = (Repeated::default(), Repeated::default());
+    let mut streams = Repeated::default();
+    let mut types = Repeated::default();
     while !page.is_full()
         && let Some(row) = rows.next()?
     {
-        let (stream, event_type) =
-            (streams.share(row.get_ref(1)?.as_str()?), types.share(row.get_ref(3)?.as_str()?));
+        let stream = streams.share(row.get_ref(1)?.as_str()?);
+        let event_type = types.share(row.get_ref(3)?.as_str()?);
         let id = Uuid::from_slice(row.get_ref(4)?.as_bytes()?)
             .map_err(|error| FromSqlError::Other(error.into()))?;
-        let (payload, metadata) = (row.get_ref(6)?.as_bytes()?, row.get_ref(7)?.as_bytes()?);
+        let payload = row.get_ref(6)?.as_bytes()?;
+        let metadata = row.get_ref(7)?.as_bytes()?;
         let data = EventData::new(id, event_type, from_micros(row.get(5)?), payload, metadata);
         page.push(RecordedEvent::new(stream, unsigned(row, 2)?, unsigned(row, 0)?.into(), data));
     }
@@ -101,7 +103,9 @@ pub(super) fn keys(connection: &Connection, from: Option<&str>) -> rusqlite::Res
     let sql = "SELECT stream, key, outcome, stored_at, expires_at FROM dewdrop_keys \
                WHERE (stream, key) > (?1, ?2) ORDER BY stream, key";
     let mut statement = connection.prepare_cached(sql)?;
-    let (mut rows, mut keys, mut size) = (statement.query(KeyPage::after(from))?, Vec::new(), 0);
+    let mut rows = statement.query(KeyPage::after(from))?;
+    let mut keys = Vec::new();
+    let mut size = 0;
     while keys.len() < PAGE_KEYS
         && size < PAGE_BYTES
         && let Some(row) = rows.next()?
@@ -124,7 +128,8 @@ pub(super) fn streams(
     let sql = "SELECT stream, revision FROM dewdrop_events \
                WHERE stream = (SELECT min(stream) FROM dewdrop_events WHERE stream >= ?1) \
                ORDER BY revision DESC LIMIT 1";
-    let (mut statement, mut streams) = (connection.prepare_cached(sql)?, Vec::new());
+    let mut statement = connection.prepare_cached(sql)?;
+    let mut streams = Vec::new();
     let stream = |row: &Row<'_>| Ok((row.get::<_, String>(0)?, unsigned(row, 1)?));
     while streams.len() < limit
         && let Some(found) = statement.query_row([&from], stream).optional()?

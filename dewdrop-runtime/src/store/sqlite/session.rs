@@ -151,7 +151,8 @@ impl Database for SqliteStore {
             return Ok(());
         }
         // As a reader, so that closing the store waits for its connection.
-        let (reader, file) = (self.borrow_reader().await?, Arc::clone(&self.file));
+        let reader = self.borrow_reader().await?;
+        let file = Arc::clone(&self.file);
         let check = move || {
             let _reader = reader;
             super::damage::check(&file)
@@ -186,7 +187,8 @@ impl SqliteSession {
 #[async_trait]
 impl BlockingRunner for SqliteSession {
     async fn run(&mut self, task: BlockingTask) -> Result<(), StoreError> {
-        let (access, file) = (self.access, Arc::clone(&self.file));
+        let access = self.access;
+        let file = Arc::clone(&self.file);
         let running = Arc::new(Mutex::new(None));
         let _interrupter = Interrupter(Arc::clone(&running));
         self.with(move |borrowed| {
@@ -242,7 +244,8 @@ impl Session for SqliteSession {
     }
 
     async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
-        let (kind, key) = (kind.to_owned(), key.to_owned());
+        let kind = kind.to_owned();
+        let key = key.to_owned();
         self.statements(move |connection| read::slot(connection, &kind, &key).map(Ok)).await
     }
 

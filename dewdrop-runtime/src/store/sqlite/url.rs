@@ -16,7 +16,8 @@ pub(super) struct Location {
 /// `location` is what follows `sqlite:` or `sqlite://`. `None` is a database in memory. It blocks.
 pub(super) fn parse(location: &str) -> Result<Option<Location>, Error> {
     let (written, query) = location.split_once('?').unwrap_or((location, ""));
-    let (mut must_exist, mut is_in_memory) = (false, written == ":memory:");
+    let mut must_exist = false;
+    let mut is_in_memory = written == ":memory:";
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         match pair {
             "mode=rw" => must_exist = true,

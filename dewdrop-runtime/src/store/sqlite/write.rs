@@ -46,7 +46,8 @@ pub(super) fn append(connection: &Connection, append: &Append) -> Outcome<Append
 
 fn store_keys(connection: &Connection, append: &Append) -> rusqlite::Result<()> {
     for record in &append.keys {
-        let (stored_at, expires_at) = (to_micros(record.stored_at), to_micros(record.expires_at));
+        let stored_at = to_micros(record.stored_at);
+        let expires_at = to_micros(record.expires_at);
         connection
             .prepare_cached(&format!(
                 "DELETE FROM dewdrop_keys WHERE rowid IN \
@@ -74,7 +75,8 @@ pub(super) fn slot(
     slot: &Slot,
     expected: Option<SlotVersion>,
 ) -> Outcome<SlotVersion> {
-    let (version, data) = (signed(u64::from(slot.version)), text_if_utf8(&slot.data));
+    let version = signed(u64::from(slot.version));
+    let data = text_if_utf8(&slot.data);
     let changed = match expected {
         None => connection
             .prepare_cached("INSERT INTO dewdrop_slots VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING")?

@@ -93,8 +93,10 @@ impl Writer {
 
 fn serve(mut connection: Connection, file: &File, queue: mpsc::Receiver<Job>) {
     let mut queue = Queue { jobs: queue, borrower: None, closers: Vec::new(), is_resting: false };
-    let (mut group, mut resting_since) = (Vec::new(), Instant::now());
-    let (mut is_wal_swollen, mut wal_measured_at) = (false, Instant::now());
+    let mut group = Vec::new();
+    let mut resting_since = Instant::now();
+    let mut is_wal_swollen = false;
+    let mut wal_measured_at = Instant::now();
     loop {
         let first = if is_wal_swollen { queue.wait_briefly() } else { queue.wait() };
         let has_rested = resting_since.elapsed() > REST;

@@ -24,7 +24,8 @@ pub fn export(invocation: &mut Invocation, url: &str) -> Result<(), Failure> {
     // It ends here, however busy the application is.
     let head = invocation.runtime.block_on(store.head())?;
     let progress = if io::stdout().is_terminal() { Progress::default() } else { Progress::start() };
-    let (mut log, mut done) = (LogReader::new(&*store, Position::START, Filter::all()), 0);
+    let mut log = LogReader::new(&*store, Position::START, Filter::all());
+    let mut done = 0;
     while let Some(page) = invocation.runtime.block_on(log.page())? {
         for event in &page {
             if event.position > head {
@@ -45,7 +46,8 @@ pub fn import(invocation: &mut Invocation, url: &str, path: &Path) -> Result<(),
     let progress = Progress::start();
 
     let bad = |error| Failure::Message(format!("{name}, {error}; nothing was written"));
-    let (mut lines, mut total) = (Lines::new(&file).map_err(bad)?, 0);
+    let mut lines = Lines::new(&file).map_err(bad)?;
+    let mut total = 0;
     let no_room = |error| {
         let folder = std::env::temp_dir();
         Failure::Message(format!("cannot sort the ids of {name} in {}: {error}", folder.display()))
@@ -71,8 +73,8 @@ pub fn import(invocation: &mut Invocation, url: &str, path: &Path) -> Result<(),
 
     let store = invocation.open_or_create(url)?;
     let changed = |error| Failure::Message(format!("{name} changed during the import: {error}"));
-    let (mut lines, mut writer) =
-        (Lines::new(file.take(checked)).map_err(changed)?, LogWriter::new(&*store));
+    let mut lines = Lines::new(file.take(checked)).map_err(changed)?;
+    let mut writer = LogWriter::new(&*store);
     while let Some(batch) = lines.batch().map_err(changed)? {
         invocation.runtime.block_on(writer.take(&batch)).map_err(interrupted)?;
         let (present, written) = writer.counts();
@@ -119,8 +121,8 @@ pub fn copy(invocation: &mut Invocation, url: &str, to_url: &str) -> Result<(), 
     };
     let source = invocation.open(url).map_err(side("source"))?;
     let target = invocation.open_or_create(to_url).map_err(side("target"))?;
-    let (total, progress) =
-        (total(&*source, invocation.runtime.block_on(source.head())?), Progress::start());
+    let total = total(&*source, invocation.runtime.block_on(source.head())?);
+    let progress = Progress::start();
     let show = |stage, done| match stage {
         Stage::Events => progress.show("Copying events", done, total),
         Stage::Keys => progress.show("Copying keys", done, None),

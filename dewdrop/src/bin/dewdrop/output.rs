@@ -44,7 +44,8 @@ impl Output {
             Ok(text) => text,
             Err(_) => &format!("({} bytes that are not text)", data.payload().len()),
         };
-        let (time, event_type) = (time_text(data.timestamp()), data.event_type());
+        let time = time_text(data.timestamp());
+        let event_type = data.event_type();
         self.text(&format!("{position}  {time}  {stream}@{revision}  {event_type}  {payload}"))
     }
 

@@ -43,7 +43,8 @@ impl Drop for Progress {
 }
 
 fn draw(steps: mpsc::Receiver<Step>) -> io::Result<()> {
-    let (mut drawn, mut width) = (None::<(&str, Instant)>, 0);
+    let mut drawn = None::<(&str, Instant)>;
+    let mut width = 0;
     for (what, done, total) in steps {
         if drawn.is_some_and(|(before, at)| before == what && at.elapsed() < REDRAW) {
             continue;

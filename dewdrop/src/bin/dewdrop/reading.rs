@@ -24,7 +24,8 @@ pub fn streams(
 ) -> Result<(), Failure> {
     let store = invocation.open(url)?;
     let largest = PAGE_STREAMS[usize::from(store.database().is_none())];
-    let (mut from, mut left) = (prefix.to_owned(), limit.unwrap_or(usize::MAX));
+    let mut from = prefix.to_owned();
+    let mut left = limit.unwrap_or(usize::MAX);
     while left > 0 {
         let size = left.min(largest);
         let mut page = invocation.runtime.block_on(store.list_streams(&from, size))?;
@@ -68,7 +69,8 @@ pub fn read(
 }
 
 pub fn tail(invocation: &mut Invocation, url: &str, options: &Tail) -> Result<(), Failure> {
-    let (store, filter) = (invocation.open(url)?, filter_of(options));
+    let store = invocation.open(url)?;
+    let filter = filter_of(options);
     let after = match options.after {
         Some(position) => position.into(),
         None => invocation.runtime.block_on(before_last(&*store, &filter, options.lines))?,

@@ -72,7 +72,8 @@ impl Repeats {
         for index in 0..=self.earlier_runs {
             least.extend(next_of(index)?);
         }
-        let (mut before, mut first) = (None, None::<Repeat>);
+        let mut before = None;
+        let mut first = None::<Repeat>;
         while let Some(Reverse((record, index))) = least.pop() {
             least.extend(next_of(index)?);
             let (id, line) = parts(&record);

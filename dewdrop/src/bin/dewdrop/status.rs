@@ -11,8 +11,8 @@ const HEADINGS: [&str; 8] =
 
 pub fn show(invocation: &mut Invocation, url: &str) -> Result<(), Failure> {
     let store = invocation.open(url)?;
-    let (status, output) =
-        (invocation.runtime.block_on(transfer::status(&store))?, &mut invocation.output);
+    let status = invocation.runtime.block_on(transfer::status(&store))?;
+    let output = &mut invocation.output;
     if output.is_json {
         return output.json(&status);
     }

@@ -37,7 +37,8 @@ impl Shared {
             return Err(Failure::forbidden("these credentials are for another context"));
         }
         let app = self.app.tenant(name)?;
-        let (edge, holder) = (Edge::enter(&app).await?, self.memory.holder(&access, name));
+        let edge = Edge::enter(&app).await?;
+        let holder = self.memory.holder(&access, name);
         Ok(Caller { edge, app, access, holder, shared: Arc::clone(self) })
     }
 }

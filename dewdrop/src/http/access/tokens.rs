@@ -20,8 +20,8 @@ impl Shared {
         access: &Access,
         caller: &Caller,
     ) -> Result<String, Failure> {
-        let (edge, expiry) =
-            (&caller.edge, (seconds_from_now(self.rules.token_lifetime) * 1000.0) as u64);
+        let edge = &caller.edge;
+        let expiry = (seconds_from_now(self.rules.token_lifetime) * 1000.0) as u64;
         let token = format!(
             "{}.{expiry}.{}{}",
             edge.tenant(),
@@ -32,7 +32,8 @@ impl Shared {
         if access.tenant.is_none() && !access.is_admin {
             return Ok(token);
         }
-        let (store, kind) = (edge.store(), edge.prefixed(TOKENS));
+        let store = edge.store();
+        let kind = edge.prefixed(TOKENS);
         let now = format!("{:020}", (seconds_from_now(Duration::ZERO) * 1000.0) as u64);
         for old in store.list_slots(&kind, "", 2).await?.into_iter().filter(|slot| slot.key < now) {
             if let Err(error) = store.delete_slot(&kind, &old.key, old.version).await {
@@ -52,8 +53,8 @@ impl Shared {
 
     pub(super) async fn access_for_token(&self, token: &str) -> Result<Option<Access>, Failure> {
         let mut parts = token.split('.').filter(|_| token.len() <= TOKEN_BYTES);
-        let (app, expiry) =
-            (parts.next().map(|name| self.app.tenant(name)), parts.next().map(str::parse::<u64>));
+        let app = parts.next().map(|name| self.app.tenant(name));
+        let expiry = parts.next().map(str::parse::<u64>);
         let (Some(Ok(app)), Some(Ok(expiry))) = (app, expiry) else { return Ok(None) };
         if expiry as f64 <= seconds_from_now(Duration::ZERO) * 1000.0 {
             return Ok(None);

@@ -91,7 +91,8 @@ async fn list(
 
 /// Newest first.
 async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
-    let (edge, text) = (&caller.edge, parameters.text("search").to_lowercase());
+    let edge = &caller.edge;
+    let text = parameters.text("search").to_lowercase();
     let filter = parameters
         .get("stream")
         .map_or_else(Filter::all, |stream| Filter::default().or_stream(stream));
@@ -107,12 +108,14 @@ async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Resp
 
 /// The streams that were written last. One may come again on a later page.
 async fn streams(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
-    let (edge, text, mut seen) =
-        (&caller.edge, parameters.text("search").to_lowercase(), HashSet::new());
+    let edge = &caller.edge;
+    let text = parameters.text("search").to_lowercase();
+    let mut seen = HashSet::new();
     let read =
         LogRead::backward(position(edge, &parameters, "from").await?, Filter::all(), READ_EVENTS);
     let show = |event: &AnyEvent| {
-        let (stream, time) = (event.stream(), iso(event.timestamp()));
+        let stream = event.stream();
+        let time = iso(event.timestamp());
         (stream.to_lowercase().contains(&text) && seen.insert(stream.to_owned()))
             .then(|| json!({ "stream": stream, "revision": event.revision(), "time": time }))
     };
@@ -124,11 +127,13 @@ async fn correlation(
     AdminOf(caller): AdminOf,
     parameters: Parameters,
 ) -> Result<Response, Failure> {
-    let (edge, around) = (&caller.edge, position(&caller.edge, &parameters, "around").await?);
+    let edge = &caller.edge;
+    let around = position(&caller.edge, &parameters, "around").await?;
     let show = |event: &AnyEvent| {
         (event.metadata("correlationId") == Some(parameters.text("id"))).then(|| shown(event))
     };
-    let (mut page, all) = (Page::new(&caller, TREE_ITEMS).await?, Filter::all);
+    let mut page = Page::new(&caller, TREE_ITEMS).await?;
+    let all = Filter::all;
     let before = scan(edge, LogRead::backward(around, all(), READ_EVENTS), &mut page, show).await?;
     let earlier = page.take();
     let after = scan(edge, LogRead::forward(around, all(), READ_EVENTS), &mut page, show).await?;

@@ -82,8 +82,8 @@ async fn control(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {
 }
 
 async fn letters(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
-    let (processor, mut page) =
-        (named(&caller, &parameters)?, Page::new(&caller, PAGE_ITEMS).await?);
+    let processor = named(&caller, &parameters)?;
+    let mut page = Page::new(&caller, PAGE_ITEMS).await?;
     let all = caller.edge.dead_letters(processor.name()).await.map_err(Failure::in_full)?;
     let letter = |letter: &DeadLetter| {
         json!({
@@ -118,8 +118,8 @@ async fn discard(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {
 }
 
 async fn sagas(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
-    let (processor, mut page) =
-        (named(&caller, &parameters)?, Page::new(&caller, PAGE_ITEMS).await?);
+    let processor = named(&caller, &parameters)?;
+    let mut page = Page::new(&caller, PAGE_ITEMS).await?;
     let saga = |saga: &RunningSaga| {
         json!({
             "id": saga.id(),

@@ -32,7 +32,9 @@ impl RequestBatch<'_> {
         // At once, since waiting with half an answer in hand would let requests hold one another up.
         let records = envelope.record_answers.saturating_mul(RECORD_BYTES);
         self.reservation.reserve(records.min(OUTPUT_BYTES + RECORD_BYTES)).await?;
-        let (mut json, mut failed, mut busy) = (Vec::new(), 0, 0);
+        let mut json = Vec::new();
+        let mut failed = 0;
+        let mut busy = 0;
         for item in envelope.items() {
             let item = item?;
             let topic = item.topic();
@@ -73,7 +75,8 @@ impl RequestBatch<'_> {
     }
 
     async fn run_item(&mut self, item: Item<'_>) -> Result<Reply, Refusal> {
-        let (caller, headers) = (self.caller, self.headers);
+        let caller = self.caller;
+        let headers = self.headers;
         // This waits while earlier answers, whose size was not known in time, exceed the caller's share.
         self.reservation.reserve(1).await?;
         let message = |name, data: Option<&RawValue>| {

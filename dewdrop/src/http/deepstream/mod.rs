@@ -110,7 +110,8 @@ async fn auth_data(
     holder: Holder,
     json: &RawValue,
 ) -> Result<(Value, Option<MemoryPermit>), Failure> {
-    let (json, shape) = (json.get().as_bytes(), Shape::of(json.get().as_bytes()));
+    let json = json.get().as_bytes();
+    let shape = Shape::of(json);
     if shape.values > AUTH_VALUES {
         return Err(Failure::invalid(format!("credentials have at most {AUTH_VALUES} values")));
     }
@@ -148,7 +149,8 @@ async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome
     drop(permit);
     let caller = enter(shared, access, headers).await?;
     let permit = Arc::new(shared.admit(caller.holder, body).await?.permit);
-    let (mut reservation, budget) = (caller.reservation(), Budget::new(shared.timeout));
+    let mut reservation = caller.reservation();
+    let budget = Budget::new(shared.timeout);
     let batch = RequestBatch {
         caller: &caller,
         headers,

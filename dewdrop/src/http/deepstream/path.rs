@@ -68,9 +68,12 @@ impl Path {
         value: &RawValue,
         budget: &mut Budget,
     ) -> Result<String, Failure> {
-        let (whole, mut within) = (record.map_or("", RawValue::get), record);
+        let whole = record.map_or("", RawValue::get);
+        let mut within = record;
         // The part of `whole` that gives way, and what is made before and after the value there.
-        let (mut replaced, mut opening, mut closing) = (0..whole.len(), String::new(), Vec::new());
+        let mut replaced = 0..whole.len();
+        let mut opening = String::new();
+        let mut closing = Vec::new();
         for step in &self.steps {
             let container = within.take().filter(|json| json.get().starts_with(step.brackets().0));
             let Some(container) = container else {
@@ -94,7 +97,8 @@ impl Path {
             within = found;
         }
         let closing: String = closing.into_iter().rev().collect();
-        let (before, after) = (&whole[..replaced.start], &whole[replaced.end..]);
+        let before = &whole[..replaced.start];
+        let after = &whole[replaced.end..];
         Ok([before, &opening, value.get(), &closing, after].concat())
     }
 }
@@ -109,7 +113,8 @@ impl PathPart {
 
     /// What this step leads to in a container of its kind, and how many parts that has.
     fn find<'a>(&self, container: &'a RawValue) -> Result<(Option<&'a RawValue>, usize), Failure> {
-        let (mut found, mut count) = (None, 0);
+        let mut found = None;
+        let mut count = 0;
         let mut visit = |name: Option<String>, part| {
             let is_it = match self {
                 Self::Key(key) => name.as_ref() == Some(key),

@@ -42,7 +42,8 @@ pub(super) async fn run(
     name: &str,
     action: RecordAction<'_>,
 ) -> Result<Reply, Refusal> {
-    let (caller, edge) = (batch.caller, &batch.caller.edge);
+    let caller = batch.caller;
+    let edge = &batch.caller.edge;
     let metadata = &caller.metadata(BTreeMap::new(), batch.headers)?;
     let right = match action {
         RecordAction::Read | RecordAction::Head => Action::ReadRecord,
@@ -143,7 +144,9 @@ async fn last_event(
     first: u64,
     budget: &mut Budget,
 ) -> Result<Option<AnyEvent>, Error> {
-    let (mut known, mut stride, mut is_growing) = (None::<AnyEvent>, 1_u64, true);
+    let mut known = None::<AnyEvent>;
+    let mut stride = 1_u64;
+    let mut is_growing = true;
     while stride > 0 {
         let revision =
             known.as_ref().map_or(first, |event| event.revision().saturating_add(stride));

@@ -49,10 +49,13 @@ pub(super) async fn open(
     parameters: Parameters,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    let (name, payload) = (parameters.text("name"), parameters.text("payload").as_bytes());
+    let name = parameters.text("name");
+    let payload = parameters.text("payload").as_bytes();
     caller.check(Action::Query, name)?;
-    let (json, metadata) = (json::shallow(payload)?, &caller.metadata(BTreeMap::new(), &headers)?);
-    let (buffers, holder) = (Arc::clone(&caller.shared.memory.live), caller.holder);
+    let json = json::shallow(payload)?;
+    let metadata = &caller.metadata(BTreeMap::new(), &headers)?;
+    let buffers = Arc::clone(&caller.shared.memory.live);
+    let holder = caller.holder;
     let ask = move |question| answer(question, Arc::clone(&buffers), holder).boxed();
     let mut answers = caller.edge.subscribe_query(Call { name, json, metadata }, ask)?;
     let stream_permit =
@@ -78,7 +81,8 @@ pub(super) async fn open(
 
 /// An answer that finds no room is dropped, and asked for again once there is some.
 async fn answer(question: Question, buffers: Arc<Buffers>, holder: Holder) -> Result<Item, Error> {
-    let (mut reservation, mut has_waited) = (buffers.reservation(holder), false);
+    let mut reservation = buffers.reservation(holder);
+    let mut has_waited = false;
     loop {
         let json = question.ask().await?;
         let size = json.len() + FRAMING_BYTES;

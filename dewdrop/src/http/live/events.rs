@@ -133,7 +133,8 @@ impl EventReader {
         // Held only so that it lasts until the event has been read again.
         let mut _found = None;
         loop {
-            let (after, count) = (self.sent.after, self.read_size + self.sent.more);
+            let after = self.sent.after;
+            let count = self.read_size + self.sent.more;
             let (page, events) = match self.follower.recent(after, count) {
                 Some(events) => (None, events),
                 None => {
@@ -157,7 +158,8 @@ impl EventReader {
         reservation: &mut Reservation,
     ) -> Result<Part, Large> {
         let mut events = events.into_iter().skip(self.sent.more).enumerate().peekable();
-        let (mut items, asked) = (Vec::new(), self.read_size);
+        let mut items = Vec::new();
+        let asked = self.read_size;
         while let Some((index, event)) = events.next() {
             // Whatever is read beyond the place where this stops is read again.
             self.read_size = index + 1;
@@ -197,7 +199,8 @@ impl EventReader {
         };
         // Text can grow to six times its size. A shared buffer spares each reader the encoding.
         if event.payload().len() > OWN_BYTES / 6 {
-            let (live, key) = (&self.caller.shared.memory.live, key());
+            let live = &self.caller.shared.memory.live;
+            let key = key();
             match (live.find(key), live.wanted_size(key)) {
                 (None, None) => {}
                 _ if !items.is_empty() => return Ok(Added::Later),
@@ -215,7 +218,8 @@ impl EventReader {
                 return Ok(Added::Yes);
             }
         };
-        let (json, id) = (message.as_json(), format!("id: {}\n", event.position()));
+        let json = message.as_json();
+        let id = format!("id: {}\n", event.position());
         let size = json.size() + FRAMING_BYTES;
         if items.len() + size <= OWN_BYTES {
             write_item(items, &id, |text| json.write(text));
@@ -225,7 +229,8 @@ impl EventReader {
         } else if let Some(buffer) = self.caller.shared.memory.live.find(key()) {
             Ok(Added::Apart(buffer))
         } else if reservation.try_add(size) {
-            let (mut item, spare) = (Vec::with_capacity(size), reservation.another());
+            let mut item = Vec::with_capacity(size);
+            let spare = reservation.another();
             write_item(&mut item, &id, |text| json.write(text));
             Ok(Added::Apart(std::mem::replace(reservation, spare).store(key(), item)))
         } else {

@@ -93,8 +93,8 @@ impl Streams {
 impl StreamPermit {
     /// `bytes` is what the stream's request keeps in memory.
     pub(super) fn take(caller: &Caller, bytes: usize) -> Result<Self, Failure> {
-        let (Streams { limit, open }, (_alive, alive)) =
-            (&caller.shared.streams, oneshot::channel());
+        let Streams { limit, open } = &caller.shared.streams;
+        let (_alive, alive) = oneshot::channel();
         let stream = OpenStream {
             caller: caller.edge.tenant().to_owned(),
             is_admin: caller.access.is_admin(),

@@ -157,7 +157,8 @@ impl Reservation {
 
     /// As [`Reservation::reserve`], if there is room now.
     pub(in crate::http) fn try_reserve(&mut self, bytes: usize) -> bool {
-        let (buffers, holder) = (&self.buffers, self.permit.holder);
+        let buffers = &self.buffers;
+        let holder = self.permit.holder;
         self.permit.try_grow(self.filled + bytes, || buffers.drop_one_for(holder))
     }
 
@@ -170,7 +171,8 @@ impl Reservation {
 
     /// Waits until [`Reservation::try_add`] would take this many.
     pub(in crate::http) async fn reserve(&mut self, bytes: usize) -> Result<(), Error> {
-        let (buffers, holder) = (&self.buffers, self.permit.holder);
+        let buffers = &self.buffers;
+        let holder = self.permit.holder;
         self.permit.grow(self.filled + bytes, || buffers.drop_one_for(holder)).await
     }
 
@@ -206,7 +208,8 @@ impl Reservation {
     /// Keeps `bytes` for as long as they have a reader, or until others need the room.
     pub(in crate::http) fn store(mut self, key: Uuid, mut bytes: Vec<u8>) -> Arc<Buffer> {
         bytes.shrink_to_fit();
-        let (size, now) = (bytes.len(), Instant::now());
+        let size = bytes.len();
+        let now = Instant::now();
         self.permit.set(size);
         let content = Mutex::new(Some(Content { bytes, permit: self.permit, idle_ticks: 0 }));
         let mut by_key = self.buffers.by_key.lock();

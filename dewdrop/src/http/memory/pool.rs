@@ -75,7 +75,9 @@ impl Accounts {
 
 impl Pool {
     pub(super) fn new(capacity: usize, patience: Duration) -> Arc<Self> {
-        let (accounts, lines, freed) = (Mutex::default(), Mutex::default(), Notify::new());
+        let accounts = Mutex::default();
+        let lines = Mutex::default();
+        let freed = Notify::new();
         Arc::new(Self { capacity, patience, accounts, lines, freed })
     }
 
@@ -147,7 +149,8 @@ impl MemoryPermit {
         bytes: usize,
         make_room: impl Fn() -> bool + Send + Sync,
     ) -> Result<(), Error> {
-        let (pool, busy) = (Arc::clone(&self.pool), || Busy("the gateway has no memory to spare"));
+        let pool = Arc::clone(&self.pool);
+        let busy = || Busy("the gateway has no memory to spare");
         let line = pool.line_of(self.holder).ok_or_else(busy)?;
         let wait = async {
             let _first = line.lock().await;

@@ -120,7 +120,8 @@ impl Remote {
     fn queue_of(&self, edge: &Edge, handler: &Registration) -> Arc<Queue> {
         let concurrency = handler.concurrency.unwrap_or(1).clamp(1, Semaphore::MAX_PERMITS);
         let fresh = || {
-            let (permits, backlog) = (Semaphore::new(concurrency), Arc::default());
+            let permits = Semaphore::new(concurrency);
+            let backlog = Arc::default();
             Arc::new(Queue { concurrency, permits, backlog })
         };
         let mut queues = self.queues.lock();
@@ -136,7 +137,8 @@ impl Remote {
 impl RemoteCommand {
     /// Waits for its turn and is sent, unless its caller goes first.
     async fn run(mut self, mut reply_to: oneshot::Sender<Answer>) {
-        let (edge, timeout) = (self.edge.clone(), self.transport.timeout);
+        let edge = self.edge.clone();
+        let timeout = self.transport.timeout;
         let lease = match &self.routing_key {
             Some(key) => {
                 RoutingLease::take(&edge, key, timeout, || !reply_to.is_closed()).await.map(Some)
@@ -169,7 +171,8 @@ impl RemoteCommand {
             () = reply_to.closed() => return Err(Failure::busy("the caller has gone")),
             permit = ticket.wait(self.queue.permits.acquire()) => permit?,
         };
-        let (started, headers) = (Instant::now(), std::mem::take(&mut self.headers));
+        let started = Instant::now();
+        let headers = std::mem::take(&mut self.headers);
         let outcome = self
             .transport
             .ask(&self.handler, MessageKind::Command, &self.message, headers, &mut self.reservation)

@@ -53,8 +53,8 @@ impl Remote {
             if attached.get(&handler.id) != Some(&handler)
                 || !edge.has_attached(&handler.processor())
             {
-                let (filter, transport) =
-                    (edge.filter_for(&handler.names), Arc::clone(&self.transport));
+                let filter = edge.filter_for(&handler.names);
+                let transport = Arc::clone(&self.transport);
                 let endpoint = Endpoint { handler: handler.clone(), transport };
                 edge.detach(&handler.processor());
                 edge.attach(&handler.processor(), filter, handler.start == Some(-1), endpoint)
@@ -68,7 +68,8 @@ impl Remote {
 
 /// Runs until the router is dropped or the application shuts down.
 pub(in crate::http) async fn follow_registrations(shared: Weak<Shared>) {
-    let (mut seen, mut since) = (HashSet::new(), tokio::time::Instant::now());
+    let mut seen = HashSet::new();
+    let mut since = tokio::time::Instant::now();
     while let Some(shared) = shared.upgrade().filter(|shared| !Edge::has_shut_down(&shared.app)) {
         shared.prometheus.iter().for_each(crate::http::prometheus::Prometheus::tidy);
         if since.elapsed() > RESTING_GAP {

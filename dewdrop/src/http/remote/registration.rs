@@ -108,7 +108,8 @@ impl Registration {
                 "`concurrency` is 1 to {MOST_CONCURRENCY}, and `start` is 0 or -1"
             )));
         }
-        let (is_command, is_event) = (kind == MessageKind::Command, kind == MessageKind::Event);
+        let is_command = kind == MessageKind::Command;
+        let is_event = kind == MessageKind::Event;
         Ok(Self {
             id: id.to_owned(),
             context: Some(edge.tenant().to_owned()),
@@ -164,7 +165,8 @@ impl Registrations<'_> {
     }
 
     pub(super) async fn all(&self) -> Result<Vec<Registration>, Error> {
-        let (prefix, mut limit) = (self.key(""), 4);
+        let prefix = self.key("");
+        let mut limit = 4;
         loop {
             let slots = self.0.store().list_slots(HANDLERS, &prefix, limit).await?;
             let ours: Vec<_> = slots.iter().filter(|slot| slot.key.starts_with(&prefix)).collect();

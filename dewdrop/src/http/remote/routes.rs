@@ -85,15 +85,17 @@ async fn register(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Json<Registration>, Failure> {
-    let (edge, remote, kind) = (&caller.edge, &caller.shared.remote, kind(&parameters)?);
+    let edge = &caller.edge;
+    let remote = &caller.shared.remote;
+    let kind = kind(&parameters)?;
     if !is_json(content_type(&headers)) {
         return Err(Failure::unsupported_type());
     }
     let body = caller.receive(body, REGISTRATION_BYTES).await?;
     let given: Registration = json::parse(&body.bytes)?;
     let id = parameters.in_path("id").map_or_else(|| Uuid::new_v4().to_string(), str::to_owned);
-    let (registration, register) =
-        (given.complete(edge, kind, &id, &remote.transport)?, Registrations(edge, kind));
+    let registration = given.complete(edge, kind, &id, &remote.transport)?;
+    let register = Registrations(edge, kind);
     register.put(&registration, register.find(&id).await?.map(|(_, version)| version)).await?;
     // So that a handler which starts at the end misses nothing that follows this answer.
     remote.attach_registered(edge).await?;
@@ -114,7 +116,9 @@ async fn enable(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Stat
 }
 
 async fn remove(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<StatusCode, Failure> {
-    let (edge, remote, kind) = (&caller.edge, &caller.shared.remote, kind(&parameters)?);
+    let edge = &caller.edge;
+    let remote = &caller.shared.remote;
+    let kind = kind(&parameters)?;
     let (registration, version) = Registrations(edge, kind).get(parameters.text("id")).await?;
     if kind == MessageKind::Event {
         remote.attach_registered(edge).await?;

@@ -20,8 +20,9 @@ impl RoutingLease {
         is_wanted: impl Fn() -> bool,
     ) -> Result<Self, Failure> {
         check_name("a routing key", routing_key)?;
-        let (store, key, started) =
-            (edge.store(), edge.prefixed(routing_key), tokio::time::Instant::now());
+        let store = edge.store();
+        let key = edge.prefixed(routing_key);
+        let started = tokio::time::Instant::now();
         while started.elapsed() < timeout && is_wanted() {
             let held = store.read_slot(ROUTING, &key).await?;
             let ends =

@@ -183,7 +183,8 @@ async fn reply_in(
     reservation: &mut Reservation,
 ) -> Result<Vec<u8>, Failure> {
     let declared = response.content_length().and_then(|length| usize::try_from(length).ok());
-    let (most, mut bytes) = (declared.unwrap_or(BODY_BYTES).min(BODY_BYTES), Vec::new());
+    let most = declared.unwrap_or(BODY_BYTES).min(BODY_BYTES);
+    let mut bytes = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(|error| lost(handler, error))? {
         if bytes.len() + chunk.len() > BODY_BYTES {
             return Err(handler_failed(format!(

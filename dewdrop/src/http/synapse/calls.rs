@@ -49,9 +49,10 @@ async fn call(
         None if is_json(content_type(headers)) => Message::from_json(json::parse(&bytes)?)?,
         None => return Err(Failure::unsupported_type()),
     };
-    let (key, permit) = (input::header(headers, "idempotency-key"), &Arc::new(permit));
-    let (dispatch, mut reservation) =
-        (Dispatch { kind, caller, headers, key, permit }, caller.reservation());
+    let key = input::header(headers, "idempotency-key");
+    let permit = &Arc::new(permit);
+    let dispatch = Dispatch { kind, caller, headers, key, permit };
+    let mut reservation = caller.reservation();
     let (mut reply, mut sent) = dispatch.run(message, &mut reservation).await?;
     let payload = if is_raw {
         sent.extend(reply.headers());
@@ -139,11 +140,13 @@ impl Dispatch<'_> {
         // A stored command's reply cannot be refused, so the command waits while earlier replies
         // exceed its caller's share.
         reservation.reserve(1).await?;
-        let (name, limits) = (self.caller.name().to_owned(), self.caller.shared.wait);
+        let name = self.caller.name().to_owned();
+        let limits = self.caller.shared.wait;
         let outside = OutsideCaller { name, limits, permit: Arc::clone(self.permit) as _ };
         let answered = self.caller.edge.execute(call, self.key, outside).await?;
         reservation.add(answered.json.len());
-        let (mut reply, mut receipt) = (Message::default(), HeaderMap::new());
+        let mut reply = Message::default();
+        let mut receipt = HeaderMap::new();
         let [position, revision, duplicate] = RECEIPT_HEADERS;
         receipt.insert(position, u64::from(answered.position).into());
         if let Some(number) = answered.revision {

@@ -76,8 +76,11 @@ impl Serialize for Embedded<'_> {
 
 impl Message {
     pub(in crate::http) fn as_json(&self) -> MessageJson<'_> {
-        let (name, meta_data, fields) = (&*self.name, &self.metadata, &self.fields);
-        let (empty, payload) = (Embedded::Json(RawValue::NULL), self.payload.embedded());
+        let name = &*self.name;
+        let meta_data = &self.metadata;
+        let fields = &self.fields;
+        let empty = Embedded::Json(RawValue::NULL);
+        let payload = self.payload.embedded();
         let mut counter = Counter(0);
         write(&mut counter, &Form { name, meta_data, payload: empty, fields });
         let size = counter.0 - empty.size() + payload.size();

@@ -28,7 +28,8 @@ pub(super) async fn publish(
 ) -> Result<Response, Failure> {
     let Admitted { bytes, permit } = caller.receive(body, BODY_BYTES).await?;
     // Every event is checked before the first is stored.
-    let (mut drafts, permit) = (Vec::new(), Arc::new(permit));
+    let mut drafts = Vec::new();
+    let permit = Arc::new(permit);
     match parameters.in_path("name") {
         Some(name) => {
             drafts.push(draft(&caller, Message::from_raw(name, &headers, bytes)?, &headers).await?);
@@ -89,7 +90,9 @@ pub(in crate::http) async fn draft(
     check_name("an event's name", &message.name)?;
     caller.check(Action::Publish, &message.name)?;
     message.metadata = caller.metadata(std::mem::take(&mut message.metadata), headers)?;
-    let (edge, name, metadata) = (&caller.edge, &message.name, &message.metadata);
+    let edge = &caller.edge;
+    let name = &message.name;
+    let metadata = &message.metadata;
     if edge.exposure(MessageKind::Event, name).is_none() {
         return draft_outside(caller, &message);
     }
@@ -98,7 +101,9 @@ pub(in crate::http) async fn draft(
 }
 
 fn draft_outside(caller: &Caller, message: &Message) -> Result<(Draft, ExpectedRevision), Failure> {
-    let (edge, name, metadata) = (&caller.edge, &message.name, &message.metadata);
+    let edge = &caller.edge;
+    let name = &message.name;
+    let metadata = &message.metadata;
     if names_own_event(edge, name) {
         return Err(Failure::not_found(format!("{name:?} is not exposed")));
     }

@@ -26,7 +26,8 @@ pub(super) async fn of_aggregate(
     caller: Caller,
     parameters: Parameters,
 ) -> Result<Response, Failure> {
-    let (id, mut reservation) = (parameters.text("id"), caller.reservation());
+    let id = parameters.text("id");
+    let mut reservation = caller.reservation();
     caller.check(Action::ReadAggregate, id)?;
     let from = parameters.parsed::<u64>("from")?.unwrap_or(0);
     let history = loop {
@@ -74,10 +75,12 @@ impl History {
         from: u64,
         reservation: &mut Reservation,
     ) -> Result<Self, Stop> {
-        let (end, items) = (from.saturating_add(REVISIONS), BTreeMap::new());
+        let end = from.saturating_add(REVISIONS);
+        let items = BTreeMap::new();
         let mut history = Self { from, end, has_more: false, items, size: 0 };
         for category in caller.edge.aggregates().chain([AGGREGATES]).collect::<Vec<_>>() {
-            let (mut next, mut read) = (from, 0);
+            let mut next = from;
+            let mut read = 0;
             'stream: loop {
                 let _page = caller.page().await?;
                 let (events, is_last) = caller.edge.read(category, id, next, PAGE_EVENTS).await?;
@@ -118,7 +121,8 @@ impl History {
             return Ok(());
         }
         let Some(message) = for_caller(caller, event)? else { return Ok(()) };
-        let (json, revision) = (message.as_json(), event.revision());
+        let json = message.as_json();
+        let revision = event.revision();
         while self.size + json.size() > ANSWER_BYTES {
             let last = self.items.keys().next_back().map_or(revision, |&last| last.max(revision));
             if last == self.from {

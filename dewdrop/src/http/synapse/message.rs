@@ -160,7 +160,8 @@ impl Message {
 /// A value that is not a string becomes its JSON text.
 fn metadata_in(json: &RawValue) -> Result<BTreeMap<String, String>, Failure> {
     let too_large = || Failure::invalid(format!("`metaData` has at most {METADATA_BYTES} bytes"));
-    let (mut metadata, mut size) = (BTreeMap::new(), 0);
+    let mut metadata = BTreeMap::new();
+    let mut size = 0;
     json::each_member(json, |key, value| {
         let value = match small_value(value, METADATA_BYTES)?.ok_or_else(too_large)? {
             Value::String(text) => text,

@@ -55,7 +55,8 @@ pub(in crate::http) fn for_caller(
 /// `None` if the event is not exposed.
 pub(in crate::http) fn outward(edge: &Edge, event: &AnyEvent) -> Result<Option<Message>, Error> {
     let Some(name) = edge.wire_name(event) else { return Ok(None) };
-    let (place, mut metadata) = (aggregate(edge, event), Edge::metadata_of(event));
+    let place = aggregate(edge, event);
+    let mut metadata = Edge::metadata_of(event);
     let mut fields = BTreeMap::from([
         ("id", event.id().to_string().into()),
         ("payloadType", name.into()),
@@ -88,7 +89,8 @@ pub(in crate::http) fn outward(edge: &Edge, event: &AnyEvent) -> Result<Option<M
 /// Takes away each claim to be the application's. This is done on reading, since the application
 /// may have gained a name after the event was stored.
 fn mark_as_outside(edge: &Edge, event: &AnyEvent, message: &mut Message) {
-    let (stored_at, mut has_claimed) = (iso(event.timestamp()), false);
+    let stored_at = iso(event.timestamp());
+    let mut has_claimed = false;
     let mut disown = |name: &mut String, is_own: bool| {
         if is_own {
             (*name, has_claimed) = (Edge::outside_type(name), true);

@@ -11,8 +11,9 @@ const MARKUP: &str = "<img src=x onerror=alert(1)>";
 #[tokio::test]
 #[ignore = "needs chromium and chromedriver"]
 async fn a_broken_processor_is_found_and_repaired_in_the_browser() {
-    let (bank, browser, id) =
-        (Bank::serve("http://127.0.0.1:8090"), Browser::start().await, Uuid::new_v4());
+    let bank = Bank::serve("http://127.0.0.1:8090");
+    let browser = Browser::start().await;
+    let id = Uuid::new_v4();
     let gauge = async |name: &str, value: &str| {
         let is_it = |line: &str| {
             line.starts_with(name)

@@ -10,8 +10,8 @@ use super::{Bank, Process};
 #[test]
 #[ignore = "needs curl"]
 fn the_manuals_curl_lines_print_what_it_says() {
-    let (bank, page) =
-        (Bank::serve("http://127.0.0.1:8090"), include_str!("../../../../docs/http.md"));
+    let bank = Bank::serve("http://127.0.0.1:8090");
+    let page = include_str!("../../../../docs/http.md");
     let mut count = 0;
     for block in page.split("```console\n").skip(1).filter_map(|rest| rest.split("```").next()) {
         for step in block.replace("\\\n", " ").split("$ ").skip(1) {

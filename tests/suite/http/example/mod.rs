@@ -46,7 +46,8 @@ pub struct Bank {
 impl Bank {
     /// Its mail goes to `mail` in its folder, which does not exist yet.
     pub fn serve(service: &str) -> Self {
-        let (folder, mut command) = (tempfile::tempdir().unwrap(), Command::new(program("bank")));
+        let folder = tempfile::tempdir().unwrap();
+        let mut command = Command::new(program("bank"));
         command.args(["serve", "127.0.0.1:0"]).current_dir(&folder).env_remove("DEWDROP_STORE");
         let mut process =
             Process::start(command.env("BANK_MAIL", "mail").env("BANK_SERVICE", service));

@@ -14,9 +14,11 @@ use crate::support::Journal;
 /// How many commands are answered, of those that 500 callers send in eight seconds. Each waits a
 /// second at most.
 async fn answered(served: &Served, name: &str) -> usize {
-    let (line, end) = (format!("POST ~/commands/{name}"), Instant::now() + Duration::from_secs(8));
+    let line = format!("POST ~/commands/{name}");
+    let end = Instant::now() + Duration::from_secs(8);
     let caller = async |_| {
-        let (mut answered, mut pace) = (0, tokio::time::interval(Duration::from_millis(500)));
+        let mut answered = 0;
+        let mut pace = tokio::time::interval(Duration::from_millis(500));
         pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         while pace.tick().await < end {
             match timeout(Duration::from_secs(1), served.call(&line, "\"w\"")).await {

@@ -16,7 +16,8 @@ const ALL_REQUESTS: usize = 640;
 
 /// `template` with each `@` replaced by as many of `item` as bring the whole to `bytes`.
 fn filled(template: &str, item: impl Fn(usize) -> String, bytes: usize) -> String {
-    let (share, mut items) = ((bytes - template.len()) / template.matches('@').count(), item(0));
+    let share = (bytes - template.len()) / template.matches('@').count();
+    let mut items = item(0);
     for next in (1..).map(item) {
         if items.len() + next.len() >= share {
             break;
@@ -36,7 +37,8 @@ fn members(number: usize) -> String {
 
 /// Reads an answer without keeping it, and gives its status and its size.
 async fn drain(served: &Served, line: &str, headers: &[(&str, &str)], body: &str) -> (u16, usize) {
-    let (mut response, mut size) = (served.open(line, headers, body).await, 0);
+    let mut response = served.open(line, headers, body).await;
+    let mut size = 0;
     while let Some(chunk) = response.chunk().await.unwrap() {
         size += chunk.len();
     }
@@ -126,12 +128,10 @@ async fn bodies_for_deepstreams_routes() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the cap on memory that .ci/run sets"]
 async fn bodies_for_synapses_routes() {
-    let (body, knock) = (
-        4 * MIB,
-        format!(
-            r#"{{"name":"Knocked","payload":{{"content":[{}]}}}}"#,
-            vec![objects(0); 600].join(",")
-        ),
+    let body = 4 * MIB;
+    let knock = format!(
+        r#"{{"name":"Knocked","payload":{{"content":[{}]}}}}"#,
+        vec![objects(0); 600].join(",")
     );
     let noted = filled(r#"{"name":"Rang","metaData":{@}}"#, members, 4300);
     for (line, body, status, alone) in [
@@ -212,7 +212,8 @@ async fn answers_for_users() {
 #[ignore = "needs the cap on memory that .ci/run sets"]
 async fn answers_for_admins() {
     let server = Server::start().await;
-    let (served, admin) = (&server.served, "/admin/tenants/default");
+    let served = &server.served;
+    let admin = "/admin/tenants/default";
     let event = json!({ "name": "Rang", "metaData": { "k": "\u{1}".repeat(60_000) } });
     for _ in 0..6 {
         served.call("POST ~/events", json!(vec![&event; 10])).await.ok();
@@ -242,7 +243,8 @@ async fn answers_for_admins() {
 async fn stall(served: &Served, lines: impl Iterator<Item = String>) -> Vec<TcpStream> {
     let mut sockets = Vec::new();
     for line in lines {
-        let (mut socket, mut status) = (served.send(&line, "user", "").await, [0; 12]);
+        let mut socket = served.send(&line, "user", "").await;
+        let mut status = [0; 12];
         socket.read_exact(&mut status).await.unwrap();
         assert_eq!(String::from_utf8_lossy(&status), "HTTP/1.1 200");
         sockets.push(socket);

@@ -12,7 +12,8 @@ impl Served {
         let request = self.client.post(format!("{}{path}", self.url)).header("x-api-key", "user");
         let request = request.header("content-type", "application/json").body(body);
         let response = request.send().await.map_err(|_| "closed: at most".to_owned())?;
-        let (status, text) = (response.status(), response.text().await.unwrap());
+        let status = response.status();
+        let text = response.text().await.unwrap();
         assert!(!status.is_server_error(), "{text}");
         if status.is_success() { Ok(()) } else { Err(text) }
     }

@@ -52,7 +52,8 @@ impl Store for Compartment {
     }
 
     async fn read_log(&self, read: &LogRead) -> Result<Page, StoreError> {
-        let (mut read, mut filter) = (read.clone(), Filter::clone(&read.filter));
+        let mut read = read.clone();
+        let mut filter = Filter::clone(&read.filter);
         filter
             .categories
             .iter_mut()

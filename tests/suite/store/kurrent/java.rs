@@ -64,7 +64,8 @@ async fn keys_with_no_event_stay_out_of_shared_streams() {
     let (server, backend) = start();
     let app =
         scan("bank").scan("suite::store::kurrent::java").store(&backend.url).start().await.unwrap();
-    let (outbox, now) = (app.processor("dewdrop-outbox").unwrap(), SystemTime::now());
+    let outbox = app.processor("dewdrop-outbox").unwrap();
+    let now = SystemTime::now();
     // Java has written this stream, though its aggregate here has no `java_class`.
     write_foreign(&server, "Account-a", &[OPENED]);
     // This one's event is from before its aggregate had a `java_class`.
@@ -98,7 +99,8 @@ async fn keys_with_no_event_stay_out_of_shared_streams() {
 #[tokio::test(flavor = "multi_thread")]
 async fn one_key_is_never_stored_both_with_events_and_without() {
     let (server, backend) = start();
-    let (store, now) = (backend.open().await, SystemTime::now());
+    let store = backend.open().await;
+    let now = SystemTime::now();
     write_foreign(&server, "Account-a", &[OPENED]);
     let append = async |key: &str, has_event: bool| {
         let event = dewdrop::store::EventData::new(Uuid::new_v4(), "Noted", now, b"{}", b"{}");

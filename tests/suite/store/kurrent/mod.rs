@@ -77,8 +77,8 @@ const ONE_MORE: (&str, &str) = ("Deposited", r#"{"accountId":"a","amount":1}"#);
 #[tokio::test(flavor = "multi_thread")]
 async fn tests_can_share_a_server() {
     let server = StandIn::start(None);
-    let (first, second) =
-        (Backend::shared(&server.url()).await, Backend::shared(&server.url()).await);
+    let first = Backend::shared(&server.url()).await;
+    let second = Backend::shared(&server.url()).await;
     open_with(&first.start("bank").await, "a", 1).await;
     assert_eq!((first.log().await.len(), second.log().await.len()), (2, 0));
     dewdrop_testkit::conformance::check(second.open().await).await;
@@ -140,8 +140,9 @@ async fn a_legacy_transaction_is_never_split() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_copy_keeps_a_letter_apart_from_the_rest_of_its_legacy_transaction() {
     use crate::processor::{Script, brisk};
-    let ((server, source), target, script) =
-        (start(), Backend::sqlite_file().await, Script::default());
+    let (server, source) = start();
+    let target = Backend::sqlite_file().await;
+    let script = Script::default();
     let node = async |backend: &Backend| {
         let builder = brisk(backend.builder("bank")).scan("suite::processor::mail");
         builder.provide(script.clone()).start().await.unwrap()
@@ -228,7 +229,8 @@ async fn every_way_that_an_append_fails_stores_it_once() {
 #[tokio::test(flavor = "multi_thread")]
 async fn it_leaves_a_leader_that_has_died() {
     let (server, backend) = start();
-    let (app, peer) = (backend.start("bank").await, server.peer());
+    let app = backend.start("bank").await;
+    let peer = server.peer();
     let leader = Proxy::start(peer.port).await;
     server.spoil_next_append(led_by(leader.port));
     open_with(&app, "a", 1).await;
@@ -248,11 +250,12 @@ async fn a_model_catches_up_where_the_servers_search_runs_out_of_time() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reset_to_a_place_inside_a_record_is_refused() {
-    let ((_server, backend), script) = (start(), crate::processor::Script::default());
+    let (_server, backend) = start();
+    let script = crate::processor::Script::default();
     let builder = backend.builder("bank").scan("suite::processor::mail").provide(script);
     let app = builder.start().await.unwrap();
-    let (mail, position) =
-        (app.processor("mail").unwrap(), open_with(&app, "a", 1).await.position());
+    let mail = app.processor("mail").unwrap();
+    let position = open_with(&app, "a", 1).await.position();
     let inside = u64::from(position) - 5;
     assert_mentions(
         mail.reset_to(inside.into()).await.unwrap_err(),

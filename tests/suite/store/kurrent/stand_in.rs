@@ -57,7 +57,8 @@ impl StandIn {
     fn serve(tls: Option<ServerTlsConfig>, streams: Streams) -> Self {
         let incoming =
             TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
-        let (port, mut task) = (incoming.local_addr().unwrap().port(), JoinSet::new());
+        let port = incoming.local_addr().unwrap().port();
+        let mut task = JoinSet::new();
         let mut server =
             tls.map_or_else(Server::builder, |tls| Server::builder().tls_config(tls).unwrap());
         let incoming = incoming.map(|socket| socket.map(Prompt));
@@ -170,10 +171,11 @@ impl ClientStreamingService<Append> for Streams {
     type Future = BoxFuture<'static, Result<Response<AppendReply>, Status>>;
 
     fn call(&mut self, request: Request<Streaming<Append>>) -> Self::Future {
-        let (streams, mut messages) = (self.clone(), request.into_inner());
+        let streams = self.clone();
+        let mut messages = request.into_inner();
         Box::pin(async move {
-            let (options, mut events) =
-                (messages.message().await?.unwrap().options.unwrap(), Vec::new());
+            let options = messages.message().await?.unwrap().options.unwrap();
+            let mut events = Vec::new();
             while let Some(message) = messages.message().await? {
                 events.extend(message.proposed);
             }

@@ -53,7 +53,8 @@ fn signal(child: &Child, signal: &str) {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a server in DEWDROP_TEST_POSTGRES_URL"]
 async fn every_transfer_ends_and_every_total_is_exact() {
-    let (backend, mut random) = (Backend::postgres().await, fastrand::Rng::with_seed(7));
+    let backend = Backend::postgres().await;
+    let mut random = fastrand::Rng::with_seed(7);
     let url = &backend.url;
     let app = builder(url)
         .run_processors(false)
@@ -65,12 +66,13 @@ async fn every_transfer_ends_and_every_total_is_exact() {
     for id in &accounts[..8] {
         open_with(&app, id, 300).await;
     }
-    let (mut nodes, mut ended) =
-        ([spawn(url), spawn(url), spawn(url)], app.subscribe::<crate::saga::transfers::Ended>());
+    let mut nodes = [spawn(url), spawn(url), spawn(url)];
+    let mut ended = app.subscribe::<crate::saga::transfers::Ended>();
     let mut frozen: Option<usize> = None;
     for round in 0..10 {
         for transfer in (round * TRANSFERS / 10..).take(TRANSFERS as usize / 10) {
-            let (from, to) = (accounts[random.usize(..8)], accounts[random.usize(..9)]);
+            let from = accounts[random.usize(..8)];
+            let to = accounts[random.usize(..9)];
             app.publish(requested(transfer, from, to, random.i64(14..90))).await.unwrap();
         }
         for _ in 0..TRANSFERS / 11 {

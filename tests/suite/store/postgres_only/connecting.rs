@@ -47,7 +47,8 @@ async fn a_wrong_url_is_explained_and_never_echoed() {
 server_tests! {
     async fn it_takes_the_urls_that_psql_takes() {
         let cluster = Cluster::start();
-        let (port, folder) = (cluster.port(), cluster.folder().to_str().unwrap());
+        let port = cluster.port();
+        let folder = cluster.folder().to_str().unwrap();
         cluster.sql(r"CREATE ROLE odd SUPERUSER LOGIN PASSWORD 'p@:/?#% ''\ü'");
         for (number, url) in [
             format!("postgresql://odd:p%40%3A%2F%3F%23%25%20'%5C%C3%BC@127.0.0.1:{port}/postgres"),

@@ -31,8 +31,8 @@ struct Site {
 impl Site {
     async fn new(is_synchronous: bool) -> Self {
         let primary = Cluster::start();
-        let (standby, (proxy, url)) =
-            (primary.standby(is_synchronous).await, primary.behind_proxy().await);
+        let standby = primary.standby(is_synchronous).await;
+        let (proxy, url) = primary.behind_proxy().await;
         Self { primary, standby, proxy, url }
     }
 
@@ -48,10 +48,13 @@ impl Site {
     /// The balances and the view on `node` are those of the promoted server's log.
     async fn assert_equal_to_log(&self, node: &Dewdrop) {
         settle(node, "Transfer").await;
-        let (mut balances, mut deposits) = (BTreeMap::new(), BTreeMap::new());
-        let (log, mut transfers) = (self.standby.backend().log().await, Vec::new());
+        let mut balances = BTreeMap::new();
+        let mut deposits = BTreeMap::new();
+        let log = self.standby.backend().log().await;
+        let mut transfers = Vec::new();
         for event in &log {
-            let (kind, payload) = (event.data.event_type(), event.data.payload());
+            let kind = event.data.event_type();
+            let payload = event.data.payload();
             if let "Deposited" | "Withdrawn" = kind {
                 let Deposited { account_id, amount } = serde_json::from_slice(payload).unwrap();
                 let is_deposit = kind == "Deposited";
@@ -104,8 +107,8 @@ impl Load {
     }
 
     async fn call(&self, caller: usize, nodes: &[Dewdrop]) {
-        let (account, mut pace) =
-            (ACCOUNTS[caller % 4], tokio::time::interval(Duration::from_millis(20)));
+        let account = ACCOUNTS[caller % 4];
+        let mut pace = tokio::time::interval(Duration::from_millis(20));
         pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         for (number, node) in (caller as u32 * 1_000_000..).zip(nodes.iter().cycle()) {
             // A caller whose command fails sends it again with the same key, to any node.
@@ -156,7 +159,8 @@ fn assert_has_stopped(error: impl Into<dewdrop::Error>) {
 
 server_tests! {
     async fn a_synchronous_failover_loses_nothing_and_needs_no_restart() {
-        let (site, load) = (Site::new(true).await, Load::default());
+        let site = Site::new(true).await;
+        let load = Load::default();
         let nodes = [node(&site.url).await, node(&site.url).await];
         open_accounts(&nodes[0]).await;
         let failover = async {
@@ -164,7 +168,8 @@ server_tests! {
             site.standby.step("stall").await;
             // Cancelled waits make commits visible that the standby will never have.
             let cancel = "SELECT count(pg_cancel_backend(pid)) FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
-            let (admin, mut cancelled) = (site.primary.connect().await, 0);
+            let admin = site.primary.connect().await;
+            let mut cancelled = 0;
             eventually(async || {
                 cancelled += admin.query_one(cancel, &[]).await.unwrap().get::<_, i64>(0);
                 cancelled >= 30
@@ -191,7 +196,8 @@ server_tests! {
     }
 
     async fn no_node_answers_from_a_tail_that_an_asynchronous_failover_has_lost() {
-        let (site, load) = (Site::new(false).await, Load::default());
+        let site = Site::new(false).await;
+        let load = Load::default();
         let nodes = [node(&site.url).await, node(&site.url).await];
         open_accounts(&nodes[0]).await;
         let mut answers = nodes[1].subscribe_query(AllBalances);

@@ -17,10 +17,12 @@ server_tests! {
         let backend = cluster.backend();
         // With no poll, only notifications can bring the events.
         let reader = backend.builder("bank").poll_interval(Duration::from_secs(3600)).start().await.unwrap();
-        let (idle, quitter) = (cluster.connect().await, cluster.connect().await);
+        let idle = cluster.connect().await;
+        let quitter = cluster.connect().await;
         idle.batch_execute("BEGIN; CREATE TABLE unrelated (n int); INSERT INTO unrelated VALUES (1)").await.unwrap();
         let writers = join_all((0..4).map(async |writer| {
-            let (app, id) = (backend.start("bank").await, format!("a{writer}"));
+            let app = backend.start("bank").await;
+            let id = format!("a{writer}");
             open_with(&app, &id, 1).await;
             for _ in 1..50 {
                 app.execute_command(deposit(&id, 1)).await.unwrap();
@@ -51,7 +53,8 @@ server_tests! {
     async fn the_listener_comes_back_quickly_however_often_it_is_cut_off() {
         let cluster = Cluster::start();
         let _reader = cluster.backend().start("bank").await;
-        let (admin, log) = (cluster.connect().await, || std::fs::read_to_string(cluster.folder().join("log")).unwrap());
+        let admin = cluster.connect().await;
+        let log = || std::fs::read_to_string(cluster.folder().join("log")).unwrap();
         let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
                    WHERE query LIKE 'LISTEN%' AND state = 'idle' AND clock_timestamp() - state_change > '50 ms'";
         // With pauses that only grow, these would take minutes.
@@ -63,14 +66,16 @@ server_tests! {
     }
 
     async fn a_restored_dump_carries_on() {
-        let (old, new) = (Cluster::start(), Cluster::start());
+        let old = Cluster::start();
+        let new = Cluster::start();
         let app = old.backend().start("bank").await;
         open_with(&app, "a", 1).await;
         let before = app.execute_command(deposit("a", 2)).idempotency_key("k").await.unwrap();
         let dump = old.folder().join("dump").to_str().unwrap().to_owned();
         old.tool("pg_dump", &["--schema=dewdrop", "--format=custom", "--file", &dump]);
         new.tool("pg_restore", &[&dump]);
-        let (reader, writer) = (new.backend().start("bank").await, new.backend().start("bank").await);
+        let reader = new.backend().start("bank").await;
+        let writer = new.backend().start("bank").await;
         assert!(writer.execute_command(deposit("a", 2)).idempotency_key("k").await.unwrap().is_duplicate());
         assert!(writer.execute_command(deposit("a", 4)).await.unwrap().position() > before.position());
         eventually(async || balance(&reader, "a").await == Some(7)).await;
@@ -105,7 +110,8 @@ server_tests! {
     }
 
     async fn nothing_acknowledged_is_lost_while_nodes_and_server_are_killed() {
-        let (cluster, mut random) = (Cluster::start(), fastrand::Rng::with_seed(7));
+        let cluster = Cluster::start();
+        let mut random = fastrand::Rng::with_seed(7);
         let mut workers: Vec<_> = (0..3).map(|_| Worker::start(&cluster.url, None)).collect();
         let mut acknowledged = Vec::new();
         for round in 0..12 {

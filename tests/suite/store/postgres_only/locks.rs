@@ -58,7 +58,8 @@ server_tests! {
             let builder = scan("bank").register::<Rows>().provide(Wraps(wraps)).store(url);
             // With no limit on the server, this one ends the wait.
             let app = builder.handler_timeout(Duration::from_secs(2)).start().await.unwrap();
-            let (model, migration) = (app.processor("rows").unwrap(), cluster.connect().await);
+            let model = app.processor("rows").unwrap();
+            let migration = cluster.connect().await;
             open_with(&app, "a", 1).await;
             assert_eq!(app.execute_query(Count).await.unwrap(), 1);
             migration.batch_execute(&format!("BEGIN; LOCK TABLE s{number}.deposits")).await.unwrap();

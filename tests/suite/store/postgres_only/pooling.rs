@@ -15,7 +15,8 @@ async fn sessions(url: &str) -> Vec<String> {
         (SELECT string_agg(name, ',') FROM pg_settings WHERE source = 'session' AND name NOT IN ('application_name', 'client_encoding')), \
         (SELECT string_agg(channel, ',') FROM pg_listening_channels() channel), \
         (SELECT string_agg(name, ',') FROM pg_cursors), (SELECT string_agg(name, ',') FROM pg_prepared_statements))";
-    let (mut clients, mut states) = (Vec::new(), Vec::new());
+    let mut clients = Vec::new();
+    let mut states = Vec::new();
     for _ in 0..3 {
         let (client, connection) = tokio_postgres::connect(url, NoTls).await.unwrap();
         tokio::spawn(connection);
@@ -53,7 +54,8 @@ server_tests! {
     async fn a_poolers_backends_keep_their_settings_whatever_those_are() {
         let cluster = Cluster::start_with(|_| "default_transaction_isolation = serializable\nsynchronous_commit = off\n".to_owned());
         let pooled = Backend::at(cluster.script("pool"), ());
-        let (url, script) = (&pooled.url, Script::default());
+        let url = &pooled.url;
+        let script = Script::default();
         let nodes = join_all((0..3).map(async |_| with_model(pooled.builder("bank"), url, "ledger", &script).start().await.unwrap())).await;
         open_with(&nodes[0], "a", 1).await;
         let callers = nodes.iter().cycle().zip(0..12).map(async |(node, caller)| {

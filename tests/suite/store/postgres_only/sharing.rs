@@ -8,7 +8,8 @@ use crate::support::{Backend, scan};
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a server in DEWDROP_TEST_POSTGRES_URL"]
 async fn schemas_share_connections_and_outlive_each_other() {
-    let (backend, label) = (Backend::postgres().await, Uuid::new_v4().simple());
+    let backend = Backend::postgres().await;
+    let label = Uuid::new_v4().simple();
     let names: Vec<_> = (0..36).map(|number| format!("t{number}")).collect();
     let start = async |more: String, active| {
         let builder = scan("bank").store(format!("{}{{tenant}}{more}", backend.url));

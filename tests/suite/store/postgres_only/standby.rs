@@ -32,7 +32,8 @@ async fn check_cancelled_waits(is_pooled: bool) {
     let standby = primary.standby(true).await;
     let url = if is_pooled { primary.script("pool") } else { primary.url.clone() };
     let start = || with_model(scan("bank").store(&url), &url, "owners", &Script::default()).start();
-    let (first, second) = (start().await.unwrap(), start().await.unwrap());
+    let first = start().await.unwrap();
+    let second = start().await.unwrap();
     let mail = scan("bank").scan("suite::processor::mail").provide(Script::default());
     let mail =
         mail.store(&url).run_processors(false).start().await.unwrap().processor("mail").unwrap();
@@ -107,8 +108,10 @@ server_tests! {
     }
 
     async fn a_name_that_leads_to_a_standby_for_a_moment_is_looked_up_again() {
-        let (primary, script) = (Cluster::start(), Script::default());
-        let (standby, (proxy, url)) = (primary.standby(false).await, primary.behind_proxy().await);
+        let primary = Cluster::start();
+        let script = Script::default();
+        let standby = primary.standby(false).await;
+        let (proxy, url) = primary.behind_proxy().await;
         // A failed transaction closes its connection anyway, so the commands go to a node with none.
         let app = scan("bank").store(&url).start().await.unwrap();
         let viewer = with_model(scan("bank").store(&url), &url, "ledger", &script).start().await.unwrap();
