@@ -19,16 +19,16 @@ pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
             "`{first}` and `{second}` are both stored as `{name}`; rename one with `#[aggregate(name = \"..\")]`, or {leave_out}"
         )));
     }
-    let commands = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
-    let queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
     let processors = registry.processor_names().map(|(name, owner)| (name, name, owner));
     if let Some((name, first, second)) = repeated(processors) {
         return Err(Error::configuration(format!(
             "`{first}` and `{second}` would share the checkpoint `{name}`; give one another `name`, or {leave_out}"
         )));
     }
-    let commands = commands.map(|one| (one.command.id, one.command.rust_name, one.info.name));
-    let queries = queries.map(|one| (one.query, one.query_name, one.info.name));
+    let commands = registry
+        .command_handlers()
+        .map(|one| (one.command.id, one.command.rust_name, one.info.name));
+    let queries = registry.query_handlers().map(|one| (one.query, one.query_name, one.info.name));
     match repeated(commands).or_else(|| repeated(queries)) {
         Some((message, first, second)) => Err(Error::configuration(format!(
             "`{first}` and `{second}` both handle `{message}`; remove one"

@@ -85,9 +85,8 @@ impl Selection {
         registry: &mut Registry,
         catalog: &mut Catalog,
     ) -> Result<(), Error> {
-        let commands = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
         let mut message_modules: HashSet<_> =
-            commands.map(|handler| handler.command.module).collect();
+            registry.command_handlers().map(|handler| handler.command.module).collect();
         let used: Vec<_> = registry.event_types().collect();
         let upcasters = &mut registry.upcasters;
         for event in used {

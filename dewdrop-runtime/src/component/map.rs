@@ -18,8 +18,8 @@ pub(crate) fn map_of(registry: &Registry) -> Map {
         map.entry(from).or_default().insert(to);
         map.entry(to).or_default();
     };
-    let commands = || registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
-    let is_command = |name: &&&str| commands().any(|handler| handler.command.name == **name);
+    let is_command =
+        |name: &&&str| registry.command_handlers().any(|one| one.command.name == **name);
     let mut component = |node: MapNode, handled: Vec<EventType>, infos: Vec<&HandlerInfo>| {
         handled.into_iter().for_each(|event| link(("event", event.name), node));
         let sent = infos.into_iter().flat_map(|info| info.sends);

@@ -2,7 +2,9 @@
 
 use std::any::TypeId;
 
+use crate::aggregate::command::CommandHandler;
 use crate::aggregate::definition::AggregateDefinition;
+use crate::handler::query::QueryHandler;
 use crate::message::event::EventType;
 use crate::message::upcast::Upcaster;
 use crate::processor::definition::ProcessorDefinition;
@@ -104,6 +106,14 @@ impl Registry {
         let streams = streams.chain(self.processors.iter().map(|processor| processor.spec.streams));
         let streams = streams.chain(self.sagas.iter().map(|saga| saga.spec.streams));
         streams.flatten().filter_map(|stream| stream.context)
+    }
+
+    pub(crate) fn command_handlers(&self) -> impl Iterator<Item = &CommandHandler> {
+        self.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers)
+    }
+
+    pub(crate) fn query_handlers(&self) -> impl Iterator<Item = &QueryHandler> {
+        self.read_models.iter().flat_map(|model| &model.query_handlers)
     }
 
     pub(crate) fn sql_models(&self) -> impl Iterator<Item = &ReadModelDefinition> {

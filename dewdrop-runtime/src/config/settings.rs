@@ -72,6 +72,13 @@ pub(crate) struct Settings {
     pub clock: Clock,
 }
 
+impl Settings {
+    /// The URL of a SQL read model's own database, if it has one.
+    pub(crate) fn database_of(&self, model: &str) -> Option<&str> {
+        Some(&self.processors.get(model)?.database.as_ref()?.0)
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {

@@ -43,17 +43,10 @@ impl<S: Sink> Consumer for Attached<S> {
     }
 
     async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError> {
-        let (edge, event) = self
-            .engine
-            .upgrade()
-            .map(Edge::around)
-            .zip(work.event())
-            .ok_or_else(Error::shut_down)?;
-        let runner = &worker.runner;
-        Ok(runner
-            .services
-            .run_handler(&runner.actor, &runner.name, self.sink.deliver(&edge, event))
-            .await?)
+        let edge = self.engine.upgrade().map(Edge::around).ok_or_else(Error::shut_down)?;
+        let delivery = self.sink.deliver(&edge, work.event().ok_or_else(Error::shut_down)?);
+        let Runner { services, actor, name, .. } = &*worker.runner;
+        Ok(services.run_handler(actor, name, delivery).await?)
     }
 }
 
@@ -104,12 +97,8 @@ impl Edge {
     }
 
     fn fed(&self, processor: &str) -> Result<&Arc<Runner>, Error> {
-        let group = self
-            .handle
-            .engine
-            .declared
-            .iter()
-            .find(|group| *group.name == *processor && group.sagas.is_none());
+        let mut groups = self.handle.engine.declared.iter();
+        let group = groups.find(|group| *group.name == *processor && group.sagas.is_none());
         let runner = group.and_then(|group| group.runners.first());
         runner.filter(|runner| !runner.is_inline && runner.reads_log()).ok_or_else(|| {
             Error::configuration(format!(

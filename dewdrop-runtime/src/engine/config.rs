@@ -83,8 +83,8 @@ impl EngineConfig {
     /// The URLs of these SQL read models' own databases, by the model's name.
     pub(crate) fn databases(&self, tenant: &str, registry: &Registry) -> Vec<(String, String)> {
         let database = |name: &str| {
-            let url = self.settings.processors.get(name)?.database.as_ref()?;
-            Some((name.to_owned(), url.0.replace(PLACEHOLDER, tenant)))
+            let url = self.settings.database_of(name)?;
+            Some((name.to_owned(), url.replace(PLACEHOLDER, tenant)))
         };
         registry.sql_models().filter_map(|model| database(model.sql.spec.name)).collect()
     }

@@ -75,7 +75,6 @@ impl ExposedMessages {
         for registration in REGISTRATIONS {
             let Role::Exposed(exposure) = registration.role else { continue };
             let exposure = exposure();
-            let mut queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
             let has_encoder = match exposure.kind {
                 ExposedKind::Command(command) => registry.aggregates.iter().find_map(|aggregate| {
                     let mut handlers = aggregate.command_handlers.iter();
@@ -84,7 +83,7 @@ impl ExposedMessages {
                     Some(handler.encoder.is_some())
                 }),
                 ExposedKind::Query(query, _) => {
-                    let handler = queries.find(|handler| handler.query == query);
+                    let handler = registry.query_handlers().find(|handler| handler.query == query);
                     handler.map(|handler| {
                         WireQuery::of(handler).is_some_and(|wire| wire.encoder.is_some())
                     })

@@ -126,11 +126,9 @@ impl Coordinator {
     }
 
     async fn look_for_due_work(&mut self, state: &ProcessorState) -> Result<(), Error> {
-        let timer = self.runner.timers.slots.first().await?.map(|timer| timer.value.due);
-        if let Some(due) = timer {
-            self.workers.iter().for_each(|worker| worker.note_due(due));
-        }
-        self.next_due = state.next_retry().min(timer.unwrap_or(Micros::MAX));
+        let due = self.runner.timers.next_due().await?;
+        self.workers.iter().for_each(|worker| worker.note_due(due));
+        self.next_due = state.next_retry().min(due);
         if self.next_due <= self.runner.services.settings.clock.micros() {
             (self.last_busy, self.next_due) = (Some(Instant::now()), Micros::MAX);
         }

@@ -148,7 +148,7 @@ impl Runner {
         if self.has_events_between(state.position(), u64::MAX.into()).await? {
             return Ok(AT_ONCE);
         }
-        Ok(self.timers.slots.first().await?.map_or(letters, |timer| timer.value.due.min(letters)))
+        Ok(self.timers.next_due().await?.min(letters))
     }
 
     /// Returns once something asks for its attention, while it has no coordinator to hear that.

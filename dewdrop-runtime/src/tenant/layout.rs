@@ -51,12 +51,8 @@ impl StoreLayout {
         };
         for (context, registry) in registries {
             for name in registry.sql_models().map(|model| model.sql.spec.name) {
-                let is_apart = match settings
-                    .processors
-                    .get(name)
-                    .and_then(|options| options.database.as_ref())
-                {
-                    Some(url) => is_own(&url.0),
+                let is_apart = match settings.database_of(name) {
+                    Some(url) => is_own(url),
                     None => !matches!(placement, Placement::Shared(..)),
                 };
                 if !is_apart && context.is_none() {

@@ -37,11 +37,9 @@ impl ContextContents {
     }
 
     fn of(registry: &Registry) -> Self {
-        let handlers = registry.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers);
-        let commands: Vec<_> = handlers.map(|handler| handler.command).collect();
-        let queries = registry.read_models.iter().flat_map(|model| &model.query_handlers);
-        let types =
-            commands.iter().map(|command| command.id).chain(queries.map(|handler| handler.query));
+        let commands: Vec<_> = registry.command_handlers().map(|handler| handler.command).collect();
+        let queries = registry.query_handlers().map(|handler| handler.query);
+        let types = commands.iter().map(|command| command.id).chain(queries);
         Self {
             types: types.chain(registry.aggregates.iter().map(|one| one.aggregate)).collect(),
             events: registry.event_types().map(|event| event.id).collect(),

@@ -87,9 +87,9 @@ impl TestApp {
         let mut written = Vec::new();
         for event in events.0 {
             let handle = Arc::clone(&self.handle);
-            let home = self.aggregate_of(&*event)?;
+            let owner = self.aggregate_of(&*event)?;
             let events = Events(vec![event]);
-            let committed = match home {
+            let committed = match owner {
                 Some((cells, target)) => {
                     let committed = streams::write(
                         handle,
@@ -172,26 +172,26 @@ impl TestApp {
             Some(definition.id_field) == event_type.options.id_field
                 && event.target().is_some_and(|target| (definition.new)(&target).is_ok())
         };
-        let mut contexts: Vec<_> = engine
+        let mut owners: Vec<_> = engine
             .aggregates
             .iter()
             .filter(|cells| {
                 cells.repository.event_types.iter().any(|known| known.id == event_type.id)
             })
             .collect();
-        if contexts.is_empty() {
+        if owners.is_empty() {
             // It may come in an `Events` list, and then only its id field says whose it is.
-            contexts.extend(engine.aggregates.iter().filter(has_same_id));
+            owners.extend(engine.aggregates.iter().filter(has_same_id));
             let is_followed = engine.models.iter().any(|model| model.follows_type(event_type.name))
                 || engine.runners().any(|runner| runner.reads_type(event_type.name));
-            if contexts.is_empty() && is_followed {
+            if owners.is_empty() && is_followed {
                 return Ok(None);
             }
-        } else if contexts.len() > 1 {
-            contexts.retain(has_same_id);
+        } else if owners.len() > 1 {
+            owners.retain(has_same_id);
         }
-        match (contexts.as_slice(), event.target()) {
-            ([home], Some(id)) => Ok(Some((Arc::clone(home), id))),
+        match (owners.as_slice(), event.target()) {
+            ([owner], Some(id)) => Ok(Some((Arc::clone(owner), id))),
             _ => Err(Error::configuration(format!(
                 "`{}` does not belong to exactly one aggregate by an `#[aggregate_id]`; \
                  say which with `given_in::<Aggregate>(id, events)`",
@@ -288,12 +288,7 @@ impl TestApp {
         for _ in 0..STOPS {
             let mut next = to_micros(time);
             for runner in engine.runners().filter(|runner| runner.runs_here) {
-                next = runner
-                    .timers
-                    .slots
-                    .first()
-                    .await?
-                    .map_or(next, |timer| timer.value.due.min(next));
+                next = next.min(runner.timers.next_due().await?);
             }
             clock.set(from_micros(next.max(clock.micros())));
             self.settle().await?;

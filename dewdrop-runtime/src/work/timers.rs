@@ -90,6 +90,11 @@ impl Timers {
         self.slots.create(&timer.key(), timer).await.map(drop)
     }
 
+    /// When the first timer is due, or else `Micros::MAX`.
+    pub(crate) async fn next_due(&self) -> Result<Micros, Error> {
+        Ok(self.slots.first().await?.map_or(Micros::MAX, |timer| timer.value.due))
+    }
+
     /// An order that follows the clock, and never repeats on this node.
     pub(crate) fn next_order(&self, now: Micros) -> u64 {
         self.last_order.fetch_max(now.max(0).unsigned_abs(), Ordering::AcqRel);
