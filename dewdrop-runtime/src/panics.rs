@@ -17,10 +17,7 @@ pub(crate) async fn catch_async<F: Future>(owner: &str, code: F) -> Result<F::Ou
 }
 
 fn panicked(owner: &str, payload: &(dyn Any + Send)) -> Error {
-    let text = payload
-        .downcast_ref::<&str>()
-        .copied()
-        .or_else(|| payload.downcast_ref::<String>().map(String::as_str))
-        .unwrap_or("no message");
+    let formatted = payload.downcast_ref::<String>().map(String::as_str);
+    let text = payload.downcast_ref::<&str>().copied().or(formatted).unwrap_or("no message");
     Error::new(ErrorKind::Handler, format!("`{owner}` panicked: {text}"))
 }

@@ -31,7 +31,9 @@ pub(crate) async fn commit(
     keys: Vec<KeyRecord>,
 ) -> Result<(), StoreError> {
     let data = events.iter().map(|event| event.data().clone()).collect();
-    let append = Arc::new(services.append_to(stream, expected, data, keys));
+    let is_shared = services.shares_with_java(stream);
+    let append =
+        Arc::new(Append { stream: Arc::clone(stream), expected, events: data, keys, is_shared });
     let head_before = services.feed.acknowledged();
     let appended = match send(services, &append).await {
         Err(StoreError::OutcomeUnknown(cause)) => {

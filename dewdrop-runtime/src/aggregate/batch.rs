@@ -9,7 +9,7 @@ use super::append;
 use super::job::{Answer, Job, Refusal};
 use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::State;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::handler::services::Services;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
@@ -55,7 +55,7 @@ pub(crate) fn rejection_in(refusal: &Refusal) -> Option<Rejection> {
         return None;
     }
     let is_invalid = crate::message::validation::errors_in(error).is_some();
-    Rejection::of(if is_invalid { crate::ErrorKind::Invalid } else { refusal.kind() }, refusal)
+    Rejection::of(if is_invalid { ErrorKind::Invalid } else { refusal.kind() }, refusal)
 }
 
 /// Why a batch was not stored.
@@ -195,16 +195,11 @@ impl CommandBatch {
     ) -> Result<(), StoreError> {
         let effects = std::mem::take(&mut self.follow_ups);
         let now = services.settings.clock.micros();
-        let (timer, guard) = follow_up::prepare(
-            &services.outbox,
-            now,
-            services.feed.head(),
-            stream,
-            self.revision,
-            effects,
-        );
+        let Services { outbox, feed, .. } = services;
+        let (timer, guard) =
+            follow_up::prepare(outbox, now, feed.head(), stream, self.revision, effects);
         keys.push(guard);
-        let outcome = match services.outbox.put(&timer).await {
+        let outcome = match outbox.put(&timer).await {
             Ok(_) => {
                 let expected = ExpectedRevision::at(self.revision);
                 append::commit(services, stream, expected, events, keys).await
@@ -214,9 +209,9 @@ impl CommandBatch {
             }
         };
         if !matches!(outcome, Ok(()) | Err(StoreError::OutcomeUnknown(_))) {
-            follow_up::withdraw(&services.outbox, &timer).await;
+            follow_up::withdraw(outbox, &timer).await;
         }
-        services.outbox.added.notify_one();
+        outbox.added.notify_one();
         outcome
     }
 
@@ -274,7 +269,7 @@ impl CommandBatch {
                     | Err(CommandError::Failed(_) | CommandError::OutcomeUnknown { .. })),
                 ) => answer,
                 _ => Err(CommandError::Failed(Error::new(
-                    crate::ErrorKind::Store,
+                    ErrorKind::Store,
                     format!("the command stored nothing: {error}"),
                 ))),
             };

@@ -75,11 +75,9 @@ impl Cell {
             conflicts = if self.jobs.len() < waiting { 1 } else { conflicts + 1 };
             if conflicts == ATTEMPTS {
                 let stream = self.stream.to_string();
-                self.refuse_all(|| CommandError::Conflict {
-                    stream: stream.clone(),
-                    expected,
-                    actual,
-                });
+                let conflict =
+                    || CommandError::Conflict { stream: stream.clone(), expected, actual };
+                self.refuse_all(conflict);
             } else if conflicts > 1 {
                 backoff.pause().await;
             }
@@ -208,10 +206,8 @@ impl Round<'_> {
             let host = &job.context.message.host;
             let applied = decision.and_then(|accepted| {
                 let apply = |event| self.repository.apply(host, state, event, false);
-                accepted
-                    .events
-                    .iter()
-                    .try_for_each(apply)
+                let applied = accepted.events.iter().try_for_each(apply);
+                applied
                     .inspect_err(|_| condition = Condition::Torn)
                     .map_err(CommandError::Failed)?;
                 Ok(accepted)
@@ -289,11 +285,8 @@ impl Round<'_> {
         let handler = &repository.definition.command_handlers[job.handler];
         let name = handler.info.name;
         job.context.outgoing.reopen();
-        let verdict = match panics::catch(name, || {
-            (handler.decide)(&*state.value, &*job.command, &job.context)
-        })
-        .flatten()
-        {
+        let decide = || (handler.decide)(&*state.value, &*job.command, &job.context);
+        let verdict = match panics::catch(name, decide).flatten() {
             Err(error) => Err(error),
             Ok(MaybeAsync::Ready(verdict)) => Ok(verdict),
             Ok(MaybeAsync::Pending(call)) => {
@@ -313,10 +306,8 @@ impl Round<'_> {
             .and_then(|verdict| prepare(repository, stream, state, job, verdict));
         // An inline read model may refuse a command's events, which must not fail its neighbours.
         let stands_alone = repository.services.inline.get().is_some() && !self.batch.is_empty();
-        if decision
-            .as_ref()
-            .is_ok_and(|accepted| stands_alone || !self.batch.has_room_for(accepted))
-        {
+        let needs_flush = |accepted| stands_alone || !self.batch.has_room_for(accepted);
+        if decision.as_ref().is_ok_and(needs_flush) {
             self.flush().await?;
         }
         Ok(decision)
@@ -365,15 +356,12 @@ fn prepare(
         Verdict::Accepted(reply, events) => (reply, events),
         Verdict::Rejected(error) => return Err(CommandError::Rejected(error)),
         Verdict::NoEntity(entity) => {
-            return Err(CommandError::NotFound {
-                stream: stream.to_string(),
-                entity: Some(entity),
-            });
+            let stream = stream.to_string();
+            return Err(CommandError::NotFound { stream, entity: Some(entity) });
         }
     };
-    let events = repository
-        .encode(stream, state.next_revision, &events, &job.context)
-        .map_err(CommandError::Failed)?;
+    let events = repository.encode(stream, state.next_revision, &events, &job.context);
+    let events = events.map_err(CommandError::Failed)?;
     let follow_ups = follow_ups.map_err(CommandError::Failed)?;
     let stores_nothing = events.is_empty() && follow_ups.is_empty();
     let key = job.key.as_ref().filter(|key| !stores_nothing || key.is_frameworks());

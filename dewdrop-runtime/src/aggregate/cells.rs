@@ -118,10 +118,8 @@ impl Cells {
         queue.close();
         let inbox = table.busy.remove(stream);
         // Ids that do not exist must not push real aggregates out of the cache.
-        let evicted = cached
-            .take()
-            .filter(|cached| cached.state.exists)
-            .and_then(|cached| table.idle.push(Arc::clone(stream), cached));
+        let kept = cached.take().filter(|cached| cached.state.exists);
+        let evicted = kept.and_then(|cached| table.idle.push(Arc::clone(stream), cached));
         // A user's `Drop` must not run under the lock.
         drop(table);
         drop((inbox, evicted));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::handler::call::{HandlerInfo, MaybeAsync};
 use crate::handler::context::CommandContext;
 use crate::message::Erased;
@@ -97,7 +97,7 @@ impl CommandType {
     pub(crate) fn decode(&self, json: &[u8]) -> Result<Arc<dyn AnyCommand>, Error> {
         crate::panics::catch(self.name, || (self.decode)(json))?.map_err(|cause| {
             let message = format!("cannot read the command `{}`: {cause}", self.name);
-            Error::new(crate::ErrorKind::Decoding, message)
+            Error::new(ErrorKind::Decoding, message)
         })
     }
 }

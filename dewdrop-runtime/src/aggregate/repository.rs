@@ -97,16 +97,11 @@ impl Repository {
         let event_handlers = ByKind::group(handlers, &services.catalog, |handler| handler.event.id);
         let snapshots = definition.snapshots.map(|format| {
             let readings = event_handlers.kinds().map(|kind| services.catalog.reading_hash(kind));
-            Snapshots::new(
-                Arc::clone(&services),
-                format,
-                readings.fold(definition.source_hash, u64::wrapping_add),
-            )
+            let hash = readings.fold(definition.source_hash, u64::wrapping_add);
+            Snapshots::new(Arc::clone(&services), format, hash)
         });
-        let has_init = definition
-            .command_handlers
-            .iter()
-            .any(|handler| handler.precondition == Precondition::New);
+        let mut commands = definition.command_handlers.iter();
+        let has_init = commands.any(|handler| handler.precondition == Precondition::New);
         Self { services, definition, event_types, has_init, event_handlers, snapshots }
     }
 

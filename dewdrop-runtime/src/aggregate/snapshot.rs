@@ -80,10 +80,8 @@ impl Snapshots {
         if snapshot.checksum != hash(json) {
             return Err("its checksum is wrong".to_owned());
         }
-        let page = store
-            .read_stream(stream, snapshot.revision, 1)
-            .await
-            .map_err(|error| error.to_string())?;
+        let page = store.read_stream(stream, snapshot.revision, 1).await;
+        let page = page.map_err(|error| error.to_string())?;
         let last = page.events.first().filter(|event| event.data.id() == snapshot.event_id);
         let last = last.ok_or("it belongs to another history")?;
         if !up_to.includes(last) {

@@ -67,10 +67,8 @@ impl Envelope {
         call: Addressed<'_>,
     ) -> Result<(Arc<Handle>, MessageContext), Error> {
         let earlier = self.cause.as_ref().and_then(|cause| cause.tenant.as_deref());
-        let handle = self
-            .access
-            .enter(Addressed { metadata: Some(&self.metadata), earlier, ..call })
-            .await?;
+        let call = Addressed { metadata: Some(&self.metadata), earlier, ..call };
+        let handle = self.access.enter(call).await?;
         let context = handle.context(self.cause.as_ref(), self.metadata);
         Ok((handle, context))
     }

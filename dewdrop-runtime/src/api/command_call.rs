@@ -92,11 +92,8 @@ impl<C: Command, R, E> fmt::Debug for CommandCall<C, R, E> {
 async fn execute<C: Command, R: Send + 'static, E: HandlerError>(
     request: Request<C>,
 ) -> Result<Committed<R>, CommandError<E>> {
-    let (handle, context) = request
-        .envelope
-        .open(Addressed::of(&request.command))
-        .await
-        .map_err(CommandError::Failed)?;
+    let opened = request.envelope.open(Addressed::of(&request.command)).await;
+    let (handle, context) = opened.map_err(CommandError::Failed)?;
     let engine = &*handle.engine;
     let command = Arc::new(request.command);
     if engine.services.waits.is_in_handler() {

@@ -56,10 +56,8 @@ impl Dewdrop {
         if names.contains(processor.bare_name()) {
             return Ok(processor);
         }
-        Err(Error::new(
-            ErrorKind::NotFound,
-            format!("there is no processor {name:?}; there are {names:?}"),
-        ))
+        let message = format!("there is no processor {name:?}; there are {names:?}");
+        Err(Error::new(ErrorKind::NotFound, message))
     }
 
     /// Every processor, saga and SQL read model, and `dewdrop-outbox`, which sends command
@@ -68,16 +66,15 @@ impl Dewdrop {
     pub fn processors(&self) -> Vec<Processor> {
         let mut all = Vec::new();
         for destination in self.access.destinations() {
-            let suffix = match (&self.access, &destination) {
-                (TenantAccess::All(_), Destination::Tenant(tenant)) => format!("@{}", tenant.name),
-                _ => String::new(),
+            let (app, suffix) = match (&self.access, &destination) {
+                (TenantAccess::All(_), Destination::Tenant(one)) => {
+                    (self.tenant(&one.name), format!("@{}", one.name))
+                }
+                _ => (Ok(self.clone()), String::new()),
             };
-            let app = suffix
-                .strip_prefix('@')
-                .map_or_else(|| Ok(self.clone()), |tenant| self.tenant(tenant));
-            for (name, app) in names_in(&destination).into_iter().zip(app.iter().cycle()) {
-                all.push(Processor { app: app.clone(), name: name + &suffix });
-            }
+            let Ok(app) = app else { continue };
+            let named = |name: String| Processor { app: app.clone(), name: name + &suffix };
+            all.extend(names_in(&destination).into_iter().map(named));
         }
         all
     }

@@ -66,23 +66,17 @@ impl Opening {
             handle.engine.watch_store();
             let now = self.now.unwrap_or(handle.engine.started_at);
             let filter = Arc::new(filter);
-            let cursor = Cursor::new(
-                &handle.engine.services.feed,
-                Arc::clone(&filter),
-                self.after.unwrap_or(now),
-                None,
-            );
+            let after = self.after.unwrap_or(now);
             let reader = Reader {
-                handle,
+                cursor: Cursor::new(&handle.engine.services.feed, Arc::clone(&filter), after, None),
+                handle: Arc::clone(&handle),
                 filter,
-                cursor,
                 batch: Arc::default(),
                 done: 0,
                 now,
                 outage: None,
                 _listening,
             };
-            let handle = Arc::clone(&reader.handle);
             let events =
                 stream::unfold(reader, async |mut reader| Some((reader.next().await?, reader)));
             Ok::<_, Error>(events.chain(final_error(handle)))

@@ -10,10 +10,7 @@ use crate::error::Error;
 
 pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
     let leave_out = "leave one out with `.scan(..)` or `.exclude(..)`";
-    let streams = registry
-        .aggregates
-        .iter()
-        .map(|aggregate| (aggregate.name, aggregate.name, aggregate.rust_name));
+    let streams = registry.aggregates.iter().map(|one| (one.name, one.name, one.rust_name));
     if let Some((name, first, second)) = repeated(streams) {
         return Err(Error::configuration(format!(
             "`{first}` and `{second}` are both stored as `{name}`; rename one with `#[aggregate(name = \"..\")]`, or {leave_out}"

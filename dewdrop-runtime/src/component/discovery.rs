@@ -48,10 +48,7 @@ impl Selection {
         let module = registration.module;
         let claims =
             move |modules: &Vec<String>| modules.iter().any(|prefix| is_within(module, prefix));
-        self.contexts
-            .iter()
-            .filter(move |(_, modules)| claims(modules))
-            .map(|(name, _)| name.as_str())
+        self.contexts.iter().filter_map(move |(name, modules)| claims(modules).then_some(&**name))
     }
 
     pub(crate) fn components(&self, context: Option<&str>) -> Result<Registry, Error> {

@@ -125,10 +125,7 @@ impl Registry {
         let plain = self.processors.iter().chain(self.sql_models().map(|model| &model.sql));
         let sagas = self.sagas.iter().map(|saga| (saga.spec.name, saga.rust_name));
         let outbox = (crate::work::timers::OUTBOX, "Dewdrop's own outbox");
-        plain
-            .map(|processor| (processor.spec.name, processor.rust_name))
-            .chain(sagas)
-            .chain([outbox])
+        plain.map(|one| (one.spec.name, one.rust_name)).chain(sagas).chain([outbox])
     }
 
     /// The read model `M`, if it is included.

@@ -111,12 +111,8 @@ impl Entry {
                 let name = self
                     .choose("aggregate", name, names.aggregates.iter().copied())
                     .map_err(known)?;
-                self.set(
-                    AGGREGATE_KEYS,
-                    key,
-                    settings.snapshot_every.entry(name.to_owned()).or_default(),
-                )
-                .map_err(known)
+                let every = settings.snapshot_every.entry(name.to_owned()).or_default();
+                self.set(AGGREGATE_KEYS, key, every).map_err(known)
             }
             ("processors" | "aggregates", _) => Err(Mistake::Wrong(format!(
                 "`{top}` holds a table of keys for each name, such as `[{top}.name]`"

@@ -1,6 +1,6 @@
 //! Exposed commands and queries, by name and as JSON.
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::sync::Arc;
@@ -28,6 +28,7 @@ use crate::message::metadata::{Metadata, TENANT_ID};
 use crate::message::position::Position;
 use crate::message::validation::errors_in;
 use crate::panics;
+use crate::tenant::addressed::Addressed;
 
 /// A message from outside.
 #[derive(Clone, Copy)]
@@ -167,30 +168,27 @@ impl Edge {
             }
             Err(other) => return Err(other.into()),
         };
+        // The command is stored, so this must not look like a failure that is safe to retry.
+        let lost = |error| {
+            let message = format!("the command is stored, but its reply is lost: {error}");
+            Error::new(ErrorKind::OutcomeUnknown, message)
+        };
         let json = match committed.reply.downcast_ref::<Box<RawValue>>() {
             Some(earlier) => earlier.get().as_bytes().to_vec(),
-            // The command is stored, so this must not look like a failure that is safe to retry.
-            None => panics::catch(call.name, || encode(&*committed.reply)).flatten().map_err(
-                |error| {
-                    Error::new(
-                        ErrorKind::OutcomeUnknown,
-                        format!("the command is stored, but its reply is lost: {error}"),
-                    )
-                },
-            )?,
+            None => {
+                panics::catch(call.name, || encode(&*committed.reply)).flatten().map_err(lost)?
+            }
         };
-        let message_id = committed.message_id();
-        let position = committed.position();
         Ok(Answered {
             json,
-            message_id,
-            position,
+            message_id: committed.message_id(),
+            position: committed.position(),
             revision: committed.revision(),
             is_duplicate: committed.is_duplicate(),
         })
     }
 
-    fn asker(&self, call: Call<'_>) -> Result<(std::any::TypeId, Asker<Vec<u8>>), Error> {
+    fn asker(&self, call: Call<'_>) -> Result<(TypeId, Asker<Vec<u8>>), Error> {
         let Some(ExposedKind::Query(id, decode)) =
             self.exposure(MessageKind::Query, call.name).map(|one| one.kind)
         else {
@@ -234,7 +232,7 @@ impl Edge {
         let (query, asker) = self.asker(call)?;
         let asker = Arc::new(asker);
         let ask = move |handle, after| ask(Question { asker: Arc::clone(&asker), handle, after });
-        let destination = self.access.clone().destination(crate::Addressed::to::<Self>());
+        let destination = self.access.clone().destination(Addressed::to::<Self>());
         Ok(answers::answers(self.access.clone(), destination, query, Box::new(ask)))
     }
 }

@@ -42,13 +42,11 @@ impl Edge {
             search
                 .map_err(|_| Busy("the log is still being searched for this event's origin"))??;
         }
-        found.filter(|_| self.seems_publishable(name)).map(|(exposed, _)| exposed).ok_or_else(
-            || {
-                Error::refused(format!(
-                    "only this application can publish {name:?}; send a command"
-                ))
-            },
-        )
+        let Some((exposed, _)) = found.filter(|_| self.seems_publishable(name)) else {
+            let reason = format!("only this application can publish {name:?}; send a command");
+            return Err(Error::refused(reason));
+        };
+        Ok(exposed)
     }
 
     /// Notes in `origin` if an aggregate has stored the event, on any node and at any time.

@@ -56,24 +56,18 @@ pub(crate) async fn dispatch(
     let name = command.name();
     let started = Instant::now();
     let span = telemetry::span_of("command", name, &mut context);
-    let answer = intercept(engine, command, context, options).instrument(span).await;
+    let interceptors = &engine.services.interceptors;
+    let answer = async {
+        if interceptors.is_empty() {
+            return enqueue(engine, command, context, options).await;
+        }
+        let subject = Subject { kind: MessageKind::Command, name, payload: &*command };
+        let send = |context| enqueue(engine, Arc::clone(&command), context, options);
+        Box::pin(interceptors.wrap(subject, context, send)).await.map_err(CommandError::failed)?
+    };
+    let answer = answer.instrument(span).await;
     telemetry::COMMANDS.record(name, started, answer.as_ref().err().map(CommandError::kind));
     answer
-}
-
-async fn intercept(
-    engine: &Engine,
-    command: Arc<dyn AnyCommand>,
-    context: MessageContext,
-    options: Options,
-) -> Answer {
-    let interceptors = &engine.services.interceptors;
-    if interceptors.is_empty() {
-        return enqueue(engine, command, context, options).await;
-    }
-    let subject = Subject { kind: MessageKind::Command, name: command.name(), payload: &*command };
-    let send = |context| enqueue(engine, Arc::clone(&command), context, options);
-    Box::pin(interceptors.wrap(subject, context, send)).await.map_err(CommandError::failed)?
 }
 
 pub(crate) async fn enqueue(

@@ -38,11 +38,8 @@ pub(crate) async fn deliver(
         }
         Action::Schedule { due, action } => {
             let token = ScheduleToken { due: *due, id: effect.id };
-            services
-                .outbox
-                .schedule(token, Action::clone(action), effect.decided_at)
-                .await
-                .map(|()| None)
+            services.outbox.schedule(token, Action::clone(action), effect.decided_at).await?;
+            Ok(None)
         }
         Action::Cancel(token) => {
             services.outbox.cancel(*token, services.settings.clock.micros()).await.map(|_| None)

@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::handle::Handle;
+use super::processors::ProcessorGroup;
 use super::{ActivePeriod, Engine};
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
@@ -93,10 +94,7 @@ impl Engine {
     }
 
     #[cfg(feature = "edge")]
-    pub(crate) fn attach(
-        self: &Arc<Self>,
-        group: super::processors::ProcessorGroup,
-    ) -> Result<(), Error> {
+    pub(crate) fn attach(self: &Arc<Self>, group: ProcessorGroup) -> Result<(), Error> {
         let period = self.period.lock();
         let host = Handle::around(Arc::clone(self)) as _;
         // Again under the lock, since two calls may have come at once.

@@ -87,12 +87,8 @@ impl GroupBuilder<'_> {
         }
         all.sort_by(|a, b| a.name.cmp(&b.name));
         let spec = ProcessorSpec::plain(OUTBOX, false);
-        all.push(self.group(
-            spec,
-            Arc::new(OutboxConsumer),
-            &[],
-            Some(Arc::clone(&services.outbox)),
-        )?);
+        let timers = Some(Arc::clone(&services.outbox));
+        all.push(self.group(spec, Arc::new(OutboxConsumer), &[], timers)?);
         Ok(all.into_iter().map(Arc::new).collect())
     }
 

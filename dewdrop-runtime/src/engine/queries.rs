@@ -2,6 +2,7 @@
 
 use std::any::type_name;
 use std::sync::Arc;
+use std::time::Instant;
 
 use tracing::Instrument;
 
@@ -20,39 +21,33 @@ pub(crate) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
     after: Position,
 ) -> Result<A, Error> {
     let name = bare_name(type_name::<Q>());
-    let started = std::time::Instant::now();
+    let started = Instant::now();
     let span = telemetry::span_of("query", name, &mut context);
-    let answer = intercept(engine, context, name, query, after).instrument(span).await;
+    let answer = async {
+        let route = engine.query_route::<Q>()?;
+        let ask = |message: MessageContext| async move {
+            message.metadata.check()?;
+            let context = QueryContext { message };
+            match route {
+                QueryRoute::Memory((model, handler)) => {
+                    model.query(*handler, &**query, &context, after).await
+                }
+                QueryRoute::SqlModel((model, handler)) => {
+                    Box::pin(ask_sql_model(model, *handler, Arc::clone(query), context, after))
+                        .await
+                }
+            }
+        };
+        let interceptors = &engine.services.interceptors;
+        if interceptors.is_empty() {
+            return ask(context).await;
+        }
+        let subject = Subject { kind: MessageKind::Query, name, payload: &**query };
+        Box::pin(interceptors.wrap(subject, context, ask)).await?
+    };
+    let answer = answer.instrument(span).await;
     telemetry::QUERIES.record(name, started, answer.as_ref().err().map(Error::kind));
     answer
-}
-
-async fn intercept<Q: Send + Sync + 'static, A: Send + 'static>(
-    engine: &Engine,
-    context: MessageContext,
-    name: &str,
-    query: &Arc<Q>,
-    after: Position,
-) -> Result<A, Error> {
-    let route = engine.query_route::<Q>()?;
-    let ask = |message: MessageContext| async move {
-        message.metadata.check()?;
-        let context = QueryContext { message };
-        match route {
-            QueryRoute::Memory((model, handler)) => {
-                model.query(*handler, &**query, &context, after).await
-            }
-            QueryRoute::SqlModel((model, handler)) => {
-                Box::pin(ask_sql_model(model, *handler, Arc::clone(query), context, after)).await
-            }
-        }
-    };
-    let interceptors = &engine.services.interceptors;
-    if interceptors.is_empty() {
-        return ask(context).await;
-    }
-    let subject = Subject { kind: MessageKind::Query, name, payload: &**query };
-    Box::pin(interceptors.wrap(subject, context, ask)).await?
 }
 
 async fn ask_sql_model<Q: Send + Sync + 'static, A: Send + 'static>(

@@ -37,11 +37,8 @@ impl Recent {
     /// node wrote in between.
     pub(super) fn following(&self, position: Position, limit: usize) -> Vec<AnyEvent> {
         let first = u64::from(position).saturating_add(1);
-        let run = self
-            .events
-            .range(first..)
-            .zip(first..)
-            .take_while(|((found, _), wanted)| *found == wanted);
+        let numbered = self.events.range(first..).zip(first..);
+        let run = numbered.take_while(|((found, _), wanted)| *found == wanted);
         run.take(limit).map(|((_, event), _)| event.clone()).collect()
     }
 }

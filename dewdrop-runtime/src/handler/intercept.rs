@@ -8,7 +8,7 @@ use std::time::Instant;
 use futures_util::future::BoxFuture;
 
 use super::context::MessageContext;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::message::Erased;
 use crate::panics;
 
@@ -238,7 +238,7 @@ impl Interceptors {
                         "an interceptor gave up on `{}`, which may still be stored: {refusal}",
                         subject.name
                     );
-                    return Err(Error::new(crate::ErrorKind::OutcomeUnknown, message));
+                    return Err(Error::new(ErrorKind::OutcomeUnknown, message));
                 }
                 Err(refusal)
             }

@@ -18,10 +18,7 @@ use crate::message::naming::Naming;
 use crate::panics;
 use crate::store::keys::find_durable_key;
 use crate::store::probe::Probe;
-use crate::store::{
-    Append, Appended, EventData, ExpectedRevision, KeyLookup, KeyRecord, Store, StoreError,
-    category_of,
-};
+use crate::store::{Append, Appended, KeyLookup, KeyRecord, Store, StoreError, category_of};
 use crate::work::timers::Timers;
 
 /// The other contexts whose logs a tenant follows, by name.
@@ -64,17 +61,6 @@ pub(crate) struct Services {
 impl Services {
     pub(crate) fn tenant_name(&self) -> &str {
         self.tenant.as_deref().unwrap_or(DEFAULT_TENANT)
-    }
-
-    pub(crate) fn append_to(
-        &self,
-        stream: &Arc<str>,
-        expected: ExpectedRevision,
-        events: Vec<EventData>,
-        keys: Vec<KeyRecord>,
-    ) -> Append {
-        let is_shared = self.shares_with_java(stream);
-        Append { stream: Arc::clone(stream), expected, events, keys, is_shared }
     }
 
     /// The durable record of an idempotency key.

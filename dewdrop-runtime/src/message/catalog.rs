@@ -69,10 +69,8 @@ impl Catalog {
 
     /// Another type that has one of `event`'s stored names.
     pub(crate) fn rival_of(&self, event: &EventType) -> Option<(&'static str, &EventType)> {
-        event
-            .stored_names()
-            .filter_map(|name| Some((name, self.event_type(self.kind_named(name)?))))
-            .find(|(_, other)| other.id != event.id)
+        let holder = |name| Some((name, self.event_type(self.kind_named(name)?)));
+        event.stored_names().filter_map(holder).find(|(_, other)| other.id != event.id)
     }
 
     pub(crate) fn kind_named(&self, name: &str) -> Option<Kind> {
@@ -165,13 +163,8 @@ impl Catalog {
         if let Some(class) = event_type.options.java_class {
             stamp.add(EVENT_CLASS, class);
         }
-        let data = EventData::new(
-            crate::random::id(),
-            event_type.name,
-            time,
-            &payload,
-            &stamp.into_json(),
-        );
+        let id = crate::random::id();
+        let data = EventData::new(id, event_type.name, time, &payload, &stamp.into_json());
         Ok(Encoded { data, value })
     }
 

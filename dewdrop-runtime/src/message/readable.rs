@@ -10,10 +10,8 @@ use serde_json::value::RawValue;
 use crate::limits::NESTING;
 
 pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, String> {
-    value
-        .serialize(Check { depth: 0, is_in_some: false })
-        .and_then(|()| serde_json::to_vec(value))
-        .map_err(|error| error.to_string())
+    let checked = value.serialize(Check { depth: 0, is_in_some: false });
+    checked.and_then(|()| serde_json::to_vec(value)).map_err(|error| error.to_string())
 }
 
 /// Takes encoded JSON for storing, if it is within `limit` and `decode` reads it back. Otherwise the

@@ -13,8 +13,8 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::context::Host;
 use crate::limits::{PAGE_EVENTS, SEGMENTS};
 use crate::message::position::Position;
-use crate::store::LogRead;
 use crate::store::log_pages::LogPages;
+use crate::store::{Filter, LogRead};
 
 /// Where a reset goes to.
 #[derive(Clone, Copy)]
@@ -183,7 +183,7 @@ impl Runner {
         let time = match rewind {
             Rewind::After(position) if position <= head => {
                 // On KurrentDB, most numbers are not the position of any record.
-                let probe = LogRead::forward(position, crate::store::Filter::all(), 1);
+                let probe = LogRead::forward(position, Filter::all(), 1);
                 let page = self.source.store.read_log(&probe).await.map_err(Error::from);
                 let activity = format!("cannot read the log from position {position}");
                 return page.map(|_| position).map_err(|error| error.during(activity));

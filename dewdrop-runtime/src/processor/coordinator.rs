@@ -38,16 +38,6 @@ struct Proposal<'a> {
 }
 
 impl Coordinator {
-    pub(crate) fn new(
-        runner: Arc<Runner>,
-        host: Arc<dyn Host>,
-        closing: CancellationToken,
-    ) -> Self {
-        let workers = Vec::new();
-        let tasks = JoinSet::new();
-        Self { runner, host, closing, workers, tasks, last_busy: None, next_due: Micros::MAX }
-    }
-
     pub(crate) async fn run(mut self) {
         let runner = Arc::clone(&self.runner);
         let settings = &runner.services.settings;
@@ -231,10 +221,9 @@ impl Proposal<'_> {
         // write would also call for the next.
         if has_progressed || *state != before {
             for (worker, progress) in &self.reports {
-                worker
-                    .segment_in(state, &progress.saved)
-                    .into_iter()
-                    .for_each(|segment| segment.advance(&progress.checkpoint));
+                if let Some(segment) = worker.segment_in(state, &progress.saved) {
+                    segment.advance(&progress.checkpoint);
+                }
             }
         }
     }
@@ -245,9 +234,17 @@ impl Runner {
     pub(crate) fn run(
         self: &Arc<Self>,
         host: &Arc<dyn Host>,
-        closing: tokio_util::sync::CancellationToken,
+        closing: CancellationToken,
     ) -> Option<impl Future<Output = ()> + Send + use<>> {
-        let coordinator = Coordinator::new(Arc::clone(self), Arc::clone(host), closing.clone());
+        let coordinator = Coordinator {
+            runner: Arc::clone(self),
+            host: Arc::clone(host),
+            closing: closing.clone(),
+            workers: Vec::new(),
+            tasks: JoinSet::new(),
+            last_busy: None,
+            next_due: Micros::MAX,
+        };
         let retired = self.retired.clone();
         let retire = async move {
             closing.run_until_cancelled(retired.cancelled()).await;

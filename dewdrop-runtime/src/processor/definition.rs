@@ -5,7 +5,7 @@ use std::any::{Any, TypeId, type_name};
 use serde::Serialize;
 
 use crate::config::processor::Retry;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::handler::call::{HandlerInfo, MaybeAsync};
 use crate::handler::context::{EventContext, QueryContext};
 use crate::handler::streams::StreamSpec;
@@ -131,7 +131,7 @@ pub fn lent<T: Any>(lent: &dyn Any) -> Result<&T, Error> {
 /// A value as the text by which sequences and associations are compared; `None` for null.
 pub fn text_of<T: Serialize + ?Sized>(value: &T) -> Result<Option<String>, Error> {
     let json = serde_json::to_string(value).map_err(|cause| {
-        Error::new(crate::ErrorKind::Encoding, format!("a key cannot be written as text: {cause}"))
+        Error::new(ErrorKind::Encoding, format!("a key cannot be written as text: {cause}"))
     })?;
     Ok(text_in(json))
 }

@@ -14,7 +14,7 @@ use super::definition::{LifecycleHandler, ProcessorDefinition, ProcessorHandler,
 use super::runner::actor_named;
 use super::worker::Worker;
 use crate::config::processor::Retry;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::handler::context::{EventContext, Host, MessageContext, QueryContext};
 use crate::handler::intercept::{MessageKind, Subject};
 use crate::handler::outgoing::Outgoing;
@@ -216,38 +216,25 @@ pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, WorkError>
         MessageContext::of_event(Arc::clone(host), event.clone(), Metadata::default());
     let span = telemetry::span_of("event", event.event_type(), &mut message);
     let started = Instant::now();
-    let outcome =
-        intercept(host.services(), actor, event, retry, message, deliver).instrument(span).await;
+    let Services { interceptors, catalog, waits, .. } = &**host.services();
+    let outcome = async {
+        if interceptors.is_empty() {
+            return deliver(message).await;
+        }
+        let name = event.kind().map_or(event.event_type(), |kind| catalog.event_type(kind).name);
+        let subject =
+            Subject { kind: MessageKind::Event, name, payload: event.value().unwrap_or(event) };
+        let wrapped = Box::pin(interceptors.wrap(subject, message, deliver));
+        waits.run_as(actor, wrapped).await.map_err(|error| WorkError::of_handler(error, retry))?
+    };
+    let outcome = outcome.instrument(span).await;
     let failure = match &outcome {
         Ok(_) => None,
-        Err(WorkError::Stopped) => Some(crate::ErrorKind::Stopped),
+        Err(WorkError::Stopped) => Some(ErrorKind::Stopped),
         Err(WorkError::Outage(error) | WorkError::Failed { error, .. }) => Some(error.kind()),
     };
-    telemetry::EVENTS.record(host.services().catalog.label_of(event.kind()), started, failure);
+    telemetry::EVENTS.record(catalog.label_of(event.kind()), started, failure);
     outcome
-}
-
-async fn intercept<T: Send, F: Future<Output = Result<T, WorkError>> + Send>(
-    services: &Services,
-    actor: &Arc<str>,
-    event: &AnyEvent,
-    retry: Retry,
-    message: MessageContext,
-    deliver: impl FnOnce(MessageContext) -> F + Send,
-) -> Result<T, WorkError> {
-    if services.interceptors.is_empty() {
-        return deliver(message).await;
-    }
-    let name =
-        event.kind().map_or(event.event_type(), |kind| services.catalog.event_type(kind).name);
-    let subject =
-        Subject { kind: MessageKind::Event, name, payload: event.value().unwrap_or(event) };
-    let wrapped = Box::pin(services.interceptors.wrap(subject, message, deliver));
-    services
-        .waits
-        .run_as(actor, wrapped)
-        .await
-        .map_err(|error| WorkError::of_handler(error, retry))?
 }
 
 /// A field of an event's stored JSON, by its name in Rust.

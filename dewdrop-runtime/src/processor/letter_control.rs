@@ -7,8 +7,10 @@ use uuid::Uuid;
 use super::letters::{AT_ITS_TURN, DeadLetter, Letter};
 use super::progress::Waiter;
 use super::runner::Runner;
+use super::state::ProcessorState;
 use crate::clock::Micros;
 use crate::error::Error;
+use crate::message::position::Position;
 use crate::store::SlotVersion;
 use crate::store::slots::{Stored, unless_changed};
 use crate::work::effect::derived_id;
@@ -19,7 +21,7 @@ pub(crate) struct LetterEntry {
     pub key: String,
     pub version: SlotVersion,
     queue: String,
-    position: crate::Position,
+    position: Position,
     order: u64,
     retry_at: Option<Micros>,
 }
@@ -105,7 +107,7 @@ impl Runner {
     }
 
     async fn note_letter_change(&self) -> Result<(), Error> {
-        let note = |state: &mut super::state::ProcessorState| {
+        let note = |state: &mut ProcessorState| {
             state.letter_changes += 1;
             for segment in &mut state.segments {
                 segment.health.wake_at = Some(AT_ITS_TURN);
@@ -131,13 +133,13 @@ impl Runner {
 
     /// Removes the letters that a reset to `position` delivers again. What a handler with
     /// `replay = false` is still owed stays, as a letter that holds up nothing.
-    pub(crate) async fn clear_letters_after(&self, position: crate::Position) -> Result<(), Error> {
+    pub(crate) async fn clear_letters_after(&self, position: Position) -> Result<(), Error> {
         for entry in self.letters_after(Some(position)).await? {
             let Some(Stored { key, value: mut letter, .. }) = self.letter(&entry).await? else {
                 continue;
             };
             // One that came from a queue is in no log, so nothing would deliver it again.
-            if letter.work.event().is_some_and(|event| event.position() == crate::Position::START) {
+            if letter.work.event().is_some_and(|event| event.position() == Position::START) {
                 continue;
             }
             if self.consumer.keep_for_replay(&mut letter.work) {
@@ -153,7 +155,7 @@ impl Runner {
     /// The letters of events after `position`, which a reset delivers again.
     pub(crate) async fn letters_after(
         &self,
-        position: Option<crate::Position>,
+        position: Option<Position>,
     ) -> Result<Vec<LetterEntry>, Error> {
         self.letter_entries(|DeadLetter(Letter { work, is_aside, .. })| {
             !is_aside

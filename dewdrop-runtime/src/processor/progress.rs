@@ -138,11 +138,8 @@ impl Runner {
             return Ok(Micros::MAX);
         }
         let letters = state.next_retry();
-        if state
-            .segments
-            .iter()
-            .any(|segment| segment.health.letters >= self.options.letter_limit())
-        {
+        let limit = self.options.letter_limit();
+        if state.segments.iter().any(|segment| segment.health.letters >= limit) {
             return Ok(letters);
         }
         if self.has_events_between(state.position(), u64::MAX.into()).await? {

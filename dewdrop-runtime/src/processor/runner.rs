@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
+use tokio_util::sync::CancellationToken;
 
 use super::consumer::{Consumer, Transactional};
 use super::definition::ProcessorSpec;
@@ -56,7 +57,7 @@ pub(crate) struct Runner {
     /// Tells those who wait that a worker has come to rest, or that the ledger has changed.
     pub(crate) changed: watch::Sender<()>,
     /// Ends its work on this node for good.
-    pub(crate) retired: tokio_util::sync::CancellationToken,
+    pub(crate) retired: CancellationToken,
     /// A handler that outlasted its time during shutdown.
     pub(crate) overrun: Mutex<Option<Error>>,
 }
@@ -110,7 +111,7 @@ impl Runner {
             permits: Semaphore::new(concurrency),
             wake_coordinator: Notify::new(),
             changed: watch::Sender::new(()),
-            retired: tokio_util::sync::CancellationToken::new(),
+            retired: CancellationToken::new(),
             overrun: Mutex::default(),
         })
     }

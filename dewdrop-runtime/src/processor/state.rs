@@ -252,11 +252,8 @@ impl ProcessorState {
 
     /// When a letter of any segment is next retried, or else `Micros::MAX`.
     pub(crate) fn next_retry(&self) -> Micros {
-        self.segments
-            .iter()
-            .filter_map(|segment| segment.health.wake_at)
-            .min()
-            .unwrap_or(Micros::MAX)
+        let times = self.segments.iter().filter_map(|segment| segment.health.wake_at);
+        times.min().unwrap_or(Micros::MAX)
     }
 
     pub(crate) fn is_unclaimed(&self) -> bool {

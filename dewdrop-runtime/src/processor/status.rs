@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use super::runner::Runner;
+use super::state::Segment;
 use crate::error::Error;
 use crate::message::any_event::AnyEvent;
 use crate::message::position::Position;
@@ -159,12 +160,13 @@ impl Runner {
         self.scan_after(state.position(), count).await?;
         let counted_to =
             backlog.last().filter(|_| backlog.len() == MOST_COUNTED).map(|last| last.1);
-        let status = |(index, segment): (usize, super::state::Segment)| {
+        let status = |(index, segment): (usize, Segment)| {
             let position = segment.checkpoint.whole();
             let mut waiting =
                 backlog.iter().filter(|(sequence, at, _)| *at > position && segment.has(sequence));
             let first = waiting.next();
             let next = first.map(|first| first.1).or(counted_to.map(|end| end.max(position)));
+            let replayed = segment.replays.iter().map(|part| part.checkpoint.position).max();
             SegmentStatus {
                 tenant: self.services.tenant_name().to_owned(),
                 context: self.context.clone(),
@@ -173,11 +175,7 @@ impl Runner {
                 lag: u64::from(first.is_some()) + waiting.count() as u64,
                 waiting_since: first.map(|first| first.2),
                 is_caught_up: next.is_none(),
-                replay_until: segment
-                    .replays
-                    .iter()
-                    .map(|part| part.checkpoint.position)
-                    .max()
+                replay_until: replayed
                     .filter(|&until| position < until && next.is_some_and(|next| next <= until)),
                 error: halt
                     .or(segment.health.trouble.as_ref().map(|trouble| trouble.text()))

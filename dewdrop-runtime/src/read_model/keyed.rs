@@ -134,12 +134,8 @@ impl<K: CacheKey, V: Cached, M: Map<K, V>> Projector for KeyedCache<K, V, M> {
                 // The model's own handlers may have removed an earlier entry behind our back.
                 self.release(key);
                 let early = self.early.remove(key).into_iter().flatten();
-                self.settle(
-                    map,
-                    key,
-                    delivery,
-                    early.map(|seen| (seen.sequence, (seen, OWN))).collect(),
-                )
+                let owed = early.map(|seen| (seen.sequence, (seen, OWN))).collect();
+                self.settle(map, key, delivery, owed)
             }
             None => {
                 let seen = self.see(delivery);

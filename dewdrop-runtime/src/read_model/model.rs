@@ -128,10 +128,8 @@ impl Model {
                 if is_live
                     && (started_at == Position::START || instance.has_reached(started_at)) =>
             {
-                instance
-                    .read(services.feed.acknowledged(), services.settings.wait_timeout)
-                    .await
-                    .map(drop)
+                let position = services.feed.acknowledged();
+                instance.read(position, services.settings.wait_timeout).await.map(drop)
             }
             _ => Ok(()),
         }
@@ -157,12 +155,8 @@ impl Model {
         let Running { instance, others, .. } = match self.permanent.get() {
             Some(running) => running,
             None => {
-                let id = typed
-                    .target
-                    .filter(|_| self.is_per_id)
-                    .map(|target| target(query))
-                    .unwrap_or_default();
-                built = self.instance_for(id, &context.message.host)?;
+                let id = typed.target.filter(|_| self.is_per_id).map(|target| target(query));
+                built = self.instance_for(id.unwrap_or_default(), &context.message.host)?;
                 &*built
             }
         };
@@ -253,10 +247,8 @@ impl Model {
     fn streams(&self, id: &str, context: Option<&str>) -> Result<Vec<Stream>, Error> {
         let ModelType { services, sources, definition, .. } = &*self.model_type;
         let source = context.and_then(|context| sources.get(context)).unwrap_or(services);
-        let specs = definition
-            .streams
-            .iter()
-            .filter(|spec| spec.source(sources).map(|(name, _)| name) == context);
+        let is_in_log = |spec: &&StreamSpec| spec.source(sources).map(|(name, _)| name) == context;
+        let specs = definition.streams.iter().filter(is_in_log);
         let streams: Result<_, _> = specs.map(|&spec| Stream::new(spec, source, id)).collect();
         streams.map_err(|problem| {
             Error::invalid(format!("cannot query `{}`: {problem}", definition.rust_name))
@@ -291,12 +283,8 @@ impl Model {
             let source = Arc::clone(source);
             let caches = Arc::clone(&caches);
             let setup = ProjectionSetup { host, source, caches, stop: stop.clone(), scan, is_live };
-            projections.push(Projection::new(
-                Arc::clone(&self.model_type),
-                Arc::clone(&instance),
-                streams,
-                setup,
-            ));
+            let model_type = Arc::clone(&self.model_type);
+            projections.push(Projection::new(model_type, Arc::clone(&instance), streams, setup));
             instance
         };
         let instance = follow(services, streams, scan);

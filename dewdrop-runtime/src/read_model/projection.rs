@@ -88,13 +88,11 @@ impl Projection {
         let head = feed.head();
         let is_lazy = matches!(wake_on, WakeOn::Nothing)
             && !streams.iter().any(|stream| stream.spec.is_backward);
+        let applier =
+            Applier::new(Arc::clone(&model_type), Arc::clone(&instance.name), setup.caches);
         Self {
             cursor: Cursor::new(feed, forward, Position::START, setup.scan),
-            applier: Applier::new(
-                Arc::clone(&model_type),
-                Arc::clone(&instance.name),
-                setup.caches,
-            ),
+            applier,
             model_type,
             instance,
             host: setup.host,
@@ -226,11 +224,8 @@ impl Projection {
                 return Ok(());
             }
             let naming = &self.source.naming;
-            let is_wanted = model_type.handles(event)
-                && self
-                    .streams
-                    .iter()
-                    .any(|stream| !stream.spec.is_backward && stream.has(event, naming));
+            let mut forward = self.streams.iter().filter(|stream| !stream.spec.is_backward);
+            let is_wanted = model_type.handles(event) && forward.any(|one| one.has(event, naming));
             let mut has_awaited = false;
             if is_wanted {
                 let guard = match &mut guard {
@@ -302,18 +297,13 @@ impl Projection {
             let filter = union(open.map(|(stream, _)| stream));
             let read = LogRead::backward(newest, filter, limit.min(PAGE_EVENTS));
             let page = services.store.read_log(&read).await;
-            let batch = EventBatch::of(
-                page.map_err(|error| ApplyError::Transient(error.into()))?,
-                &services.catalog,
-            );
+            let page = page.map_err(|error| ApplyError::Transient(error.into()))?;
+            let batch = EventBatch::of(page, &services.catalog);
             for event in &batch.events {
                 let mut is_wanted = false;
                 let mut is_applied = false;
-                for (stream, wanted) in self
-                    .streams
-                    .iter()
-                    .zip(&mut wanted)
-                    .filter(|(stream, _)| stream.has(event, &services.naming))
+                let streams = self.streams.iter().zip(&mut wanted);
+                for (stream, wanted) in streams.filter(|(one, _)| one.has(event, &services.naming))
                 {
                     is_applied |= !stream.spec.is_backward;
                     is_wanted |= *wanted > 0;

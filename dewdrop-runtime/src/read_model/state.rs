@@ -144,11 +144,8 @@ impl Applier {
         let actor = Arc::clone(&self.actor);
         let name = delivery.event.kind().map_or("", |kind| services.catalog.event_type(kind).name);
         let handler = |context: MessageContext| async move {
-            self.run_handlers(
-                model,
-                Delivery { added_metadata: Some(&context.metadata), ..delivery },
-            )
-            .await
+            let delivery = Delivery { added_metadata: Some(&context.metadata), ..delivery };
+            self.run_handlers(model, delivery).await
         };
         let subject = Subject { kind: MessageKind::Event, name, payload };
         let wrapped = services.interceptors.wrap(subject, delivery.context().message, handler);
@@ -163,8 +160,8 @@ impl Applier {
         let model_type = &*self.model_type;
         if self.steps_done == 0 {
             let apply = || {
-                self.caches
-                    .lock()
+                let mut caches = self.caches.lock();
+                caches
                     .iter_mut()
                     .try_for_each(|(access, cache)| cache.apply(access(model)?, delivery))
             };
@@ -174,13 +171,8 @@ impl Applier {
             self.steps_done = 1;
         }
         let mut has_awaited = false;
-        for handler in model_type
-            .event_handlers
-            .get(delivery.event.kind())
-            .into_iter()
-            .flatten()
-            .skip(self.steps_done - 1)
-        {
+        let handlers = model_type.event_handlers.get(delivery.event.kind());
+        for handler in handlers.into_iter().flatten().skip(self.steps_done - 1) {
             let name = handler.info.name;
             let failed =
                 |error: Error| ApplyError::Transient(error.during(format_args!("`{name}` failed")));

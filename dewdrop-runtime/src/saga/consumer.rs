@@ -174,10 +174,8 @@ impl Sagas {
                 // Noted either way, so that the event never starts a saga when it comes again.
                 is_noted = true;
                 if !self.is_taken(open, event, &found).await? {
-                    let id = derived_id(
-                        event.id(),
-                        format_args!("{} {property}", self.definition.spec.name),
-                    );
+                    let name = self.definition.spec.name;
+                    let id = derived_id(event.id(), format_args!("{name} {property}"));
                     sagas.push(open.start(id, property, value)?);
                 }
             }

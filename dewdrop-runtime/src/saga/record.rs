@@ -103,20 +103,14 @@ impl RunningSaga {
     pub(super) fn all_in(key: &str, record: SagaRecord) -> impl Iterator<Item = Self> {
         let mut sagas = record.sagas;
         sagas.sort_by_key(|saga| saga.id);
+        let association = |held: Association| (held.property, held.value);
+        let deadline = |held: Deadline| (held.name, from_micros(held.due));
         sagas.into_iter().filter(|saga| !saga.has_ended).map(move |saga| Self {
             id: format!("{key}.{}", saga.id.simple()),
             state: saga.state.get().to_owned(),
             started_at: from_micros(saga.started_at),
-            associations: saga
-                .associations
-                .into_iter()
-                .map(|held| (held.property, held.value))
-                .collect(),
-            deadlines: saga
-                .deadlines
-                .into_iter()
-                .map(|held| (held.name, from_micros(held.due)))
-                .collect(),
+            associations: saga.associations.into_iter().map(association).collect(),
+            deadlines: saga.deadlines.into_iter().map(deadline).collect(),
         })
     }
 

@@ -115,14 +115,9 @@ impl<'a> OpenRecord<'a> {
     /// was not saved, and so is early.
     pub(super) fn take_deadline(&mut self, id: Uuid) -> Option<(usize, Deadline)> {
         let now = self.services().settings.clock.micros();
-        self.record.sagas.iter_mut().enumerate().find_map(|(at, saga)| {
-            Some((
-                at,
-                saga.deadlines
-                    .extract_if(.., |deadline| deadline.id == id && deadline.due <= now)
-                    .next()?,
-            ))
-        })
+        let is_it = |deadline: &mut Deadline| deadline.id == id && deadline.due <= now;
+        let mut sagas = self.record.sagas.iter_mut().enumerate();
+        sagas.find_map(|(at, saga)| Some((at, saga.deadlines.extract_if(.., is_it).next()?)))
     }
 
     fn encode(&self, state: &Erased) -> Result<Box<RawValue>, Error> {
@@ -342,11 +337,8 @@ impl<'a> OpenRecord<'a> {
         let takers = sagas.definition.handlers.iter().filter_map(taker);
         let taker = takers.min_by_key(|(_, taken, sent)| taken.module != sent.module);
         let Some((at, (handler, taken, sent))) = at.zip(taker) else {
-            return self
-                .worker
-                .set_aside(&self.key, effect.renewed(), &rejection.into())
-                .await
-                .map(|()| false);
+            self.worker.set_aside(&self.key, effect.renewed(), &rejection.into()).await?;
+            return Ok(false);
         };
         let refused = Some((taken.decode(sent.payload.get().as_bytes())?, rejection));
         let host = Arc::clone(&self.worker.host);

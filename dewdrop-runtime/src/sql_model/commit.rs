@@ -12,6 +12,7 @@ use crate::message::position::Position;
 use crate::processor::consumer::{Consumer, Transactional, WorkError};
 use crate::processor::control::rewind_to;
 use crate::processor::runner::Runner;
+use crate::processor::state::ProcessorState;
 use crate::processor::worker::{Completion, Progress, Worker};
 use crate::store::Store;
 use crate::store::kinds::SETUP;
@@ -32,7 +33,7 @@ impl SqlModel {
         let timers = self.apply(&worker.host, session, works).await?;
         let Progress { checkpoint: known, saved, .. } = worker.progress();
         let mut standing = Err(WorkError::Stopped);
-        let advance = |state: &mut crate::processor::state::ProcessorState| {
+        let advance = |state: &mut ProcessorState| {
             let Some(segment) = worker.segment_in(state, &saved) else { return };
             standing = if known.is_before(&segment.checkpoint) {
                 let message = "a commit whose reply was lost has been stored";

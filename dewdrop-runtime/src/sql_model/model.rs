@@ -1,7 +1,7 @@
 //! SQL read models: handlers whose statements commit together with the checkpoint.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::calls::Call;
 use crate::config::processor::Retry;
@@ -107,7 +107,7 @@ impl SqlModel {
                 let metadata = Metadata::default();
                 calls_of(at, event, MessageContext::of_event(host, event.clone(), metadata))
             });
-            let started = std::time::Instant::now();
+            let started = Instant::now();
             let timers = self.run_handlers(services, session, works, calls.collect()).await;
             // One call runs the whole batch, so its events share the time.
             let each = started.elapsed() / u32::try_from(events.len().max(1)).unwrap_or(u32::MAX);

@@ -106,12 +106,8 @@ impl Store for MemoryStore {
             append.events.iter().zip(&appended.positions).zip(first_revision..)
         {
             stream.log_indexes.push(log.len());
-            log.push(RecordedEvent::new(
-                Arc::clone(&append.stream),
-                revision,
-                position,
-                data.clone(),
-            ));
+            let stream = Arc::clone(&append.stream);
+            log.push(RecordedEvent::new(stream, revision, position, data.clone()));
         }
         self.head.send_replace((log.len() as u64).into());
         Ok(appended)
@@ -168,10 +164,8 @@ impl Store for MemoryStore {
             .filter(|(name, record)| (*name, &*record.key) > after)
             .collect();
         keys.sort_unstable_by_key(|&(name, record)| (name, &record.key));
-        let page = keys
-            .into_iter()
-            .take(PAGE_KEYS)
-            .map(|(name, record)| (name.to_owned(), record.clone()));
+        keys.truncate(PAGE_KEYS);
+        let page = keys.into_iter().map(|(name, record)| (name.to_owned(), record.clone()));
         Ok(Some(KeyPage::sorted(page.collect())))
     }
 

@@ -146,13 +146,13 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
 
     /// The slots whose keys start with `prefix`, in order.
     pub(crate) fn list(&self, prefix: &str) -> Listing<'_, T> {
-        Listing {
-            slots: self,
-            prefix: prefix.to_owned(),
+        let pages = SlotPages {
+            store: &*self.store,
+            kind: &self.kind,
             from: Some(prefix.to_owned()),
-            page: Vec::new().into_iter(),
             size: FIRST_PAGE,
-        }
+        };
+        Listing { slots: self, pages, prefix: prefix.to_owned(), page: Vec::new().into_iter() }
     }
 }
 
@@ -169,31 +169,48 @@ pub(crate) fn unless_changed<T>(outcome: Result<T, Error>) -> Result<bool, Error
     }
 }
 
+/// The slots of one kind, undecoded, a page at a time.
+pub(crate) struct SlotPages<'a> {
+    pub store: &'a dyn Store,
+    pub kind: &'a str,
+    /// The least key of the next page; `None` after the last.
+    pub from: Option<String>,
+    pub size: usize,
+}
+
+impl SlotPages<'_> {
+    pub(crate) async fn next(&mut self) -> Result<Option<Vec<Slot>>, Error> {
+        let Some(from) = self.from.take() else { return Ok(None) };
+        let page = self.store.list_slots(self.kind, &from, self.size).await?;
+        // No key holds a NUL, so this is the least key after the last.
+        self.from = page.get(self.size - 1).map(|last| format!("{}\u{1}", last.key));
+        Ok(Some(page).filter(|page| !page.is_empty()))
+    }
+}
+
 pub(crate) struct Listing<'a, T> {
     slots: &'a Slots<T>,
     prefix: String,
-    from: Option<String>,
+    pages: SlotPages<'a>,
     page: std::vec::IntoIter<Slot>,
-    size: usize,
 }
 
 impl<T: Serialize + DeserializeOwned> Listing<'_, T> {
     /// Passes over the keys before `key`.
-    pub(crate) fn starting_at(self, key: &str) -> Self {
-        Self { from: Some(key.max(&self.prefix).to_owned()), ..self }
+    pub(crate) fn starting_at(mut self, key: &str) -> Self {
+        self.pages.from = Some(key.max(&self.prefix).to_owned());
+        self
     }
 
     pub(crate) async fn next(&mut self) -> Result<Option<Stored<T>>, Error> {
         if self.page.len() == 0
-            && let Some(from) = self.from.take()
+            && let Some(page) = self.pages.next().await?
         {
-            let page = self.slots.store.list_slots(&self.slots.kind, &from, self.size).await?;
-            // No key holds a NUL, so this is the least key after the last.
-            self.from = page.get(self.size - 1).map(|last| format!("{}\u{1}", last.key));
             // A store ends a page of slots only by their count, so large ones are asked for in small pages.
             let largest = page.iter().map(|slot| slot.data.len()).max().unwrap_or(0);
             let fitting = (PAGE_BYTES / largest.max(1)).clamp(FIRST_PAGE, LARGEST_PAGE);
-            (self.page, self.size) = (page.into_iter(), fitting.min(self.size * 8));
+            self.pages.size = fitting.min(self.pages.size * 8);
+            self.page = page.into_iter();
         }
         let slot = self.page.next().filter(|slot| slot.key.starts_with(&self.prefix));
         slot.map(|slot| self.slots.decode(slot)).transpose()

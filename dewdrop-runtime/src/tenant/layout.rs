@@ -65,10 +65,8 @@ impl StoreLayout {
         // Each awake tenant keeps its stores open, and the rest is for calls to the others.
         let each =
             1 + settings.processors.values().filter(|options| options.database.is_some()).count();
-        let most_open = settings
-            .active_tenants
-            .saturating_mul(each)
-            .saturating_add(settings.active_tenants / 4 + 2);
+        let active = settings.active_tenants;
+        let most_open = active.saturating_mul(each).saturating_add(active / 4 + 2);
         Ok(Self {
             placement,
             open_stores: OpenStores::new(most_open.min(tokio::sync::Semaphore::MAX_PERMITS)),

@@ -58,10 +58,8 @@ impl Tenants {
         let mut known = self.known.write();
         let mut old = std::mem::take(&mut *known);
         for name in wanted {
-            known.insert(
-                name.clone(),
-                old.remove(name).unwrap_or_else(|| Tenant::start(self, name)),
-            );
+            let tenant = old.remove(name).unwrap_or_else(|| Tenant::start(self, name));
+            known.insert(name.clone(), tenant);
         }
         old.into_values().collect()
     }
@@ -144,11 +142,8 @@ impl Tenants {
             let member = members.get_mut(&key).filter(is_it).filter(|_| self.accepts(name));
             member.map(|member| member.is_deleted = true).ok_or_else(|| unknown(name))
         };
-        let (own, others): (Vec<_>, _) = self
-            .confirm_refusal(self.change(mark).await)
-            .await?
-            .into_iter()
-            .partition(|gone| *gone.name == *name);
+        let gone = self.confirm_refusal(self.change(mark).await).await?;
+        let (own, others): (Vec<_>, _) = gone.into_iter().partition(|gone| *gone.name == *name);
         retire_in_background(others);
         for tenant in own {
             tenant.close().await?;

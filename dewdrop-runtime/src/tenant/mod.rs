@@ -81,10 +81,8 @@ impl Tenant {
     }
 
     fn gone(&self) -> Error {
-        self.tenants()
-            .and_then(|tenants| tenants.admit())
-            .err()
-            .unwrap_or_else(|| unknown(&self.name))
+        let admitted = self.tenants().and_then(|tenants| tenants.admit());
+        admitted.err().unwrap_or_else(|| unknown(&self.name))
     }
 
     pub(crate) fn is_active(&self) -> bool {
@@ -151,11 +149,8 @@ impl Tenant {
         takes: impl Fn(&ContextContents) -> bool,
     ) -> Result<Option<Arc<Self>>, Error> {
         let tenants = self.tenants()?;
-        tenants
-            .contexts
-            .route(&self.name, name, takes)?
-            .map(|context| tenants.named(context))
-            .transpose()
+        let context = tenants.contexts.route(&self.name, name, takes)?;
+        context.map(|context| tenants.named(context)).transpose()
     }
 
     pub(crate) fn processors(&self) -> Vec<String> {

@@ -117,11 +117,8 @@ impl ContextRoutes {
         if let Some((_, to)) = routes.find(|(_, to)| self.of(to).is_some_and(&takes)) {
             return Ok(Some(to));
         }
-        match self
-            .contents
-            .iter()
-            .find_map(|(context, contents)| context.as_ref().filter(|_| takes(contents)))
-        {
+        let mut all = self.contents.iter();
+        match all.find_map(|(context, contents)| context.as_ref().filter(|_| takes(contents))) {
             None => Ok(None),
             Some(to) => Err(Error::configuration(format!(
                 "`{message}` is handled in the context {to:?}; let {from:?} reach it with `.route({from:?}, {to:?})`"

@@ -101,11 +101,8 @@ impl Tenants {
             self.all().into_iter().take(self.config.settings.active_tenants).collect();
         // One tenant's store that is down must not keep the others from starting.
         let opened = join_all(first.iter().map(|tenant| tenant.open())).await;
-        opened
-            .into_iter()
-            .filter_map(Result::err)
-            .find(|error| !error.is_outage())
-            .map_or(Ok(()), Err)
+        let mut errors = opened.into_iter().filter_map(Result::err);
+        errors.find(|error| !error.is_outage()).map_or(Ok(()), Err)
     }
 
     pub(crate) fn all(&self) -> Vec<Arc<Tenant>> {
@@ -117,11 +114,8 @@ impl Tenants {
     }
 
     pub(crate) fn resolve(&self, call: Addressed<'_>) -> Result<Arc<Tenant>, Error> {
-        let resolved = self
-            .resolver
-            .as_ref()
-            .map(|resolver| panics::catch("the tenant resolver", || resolver(&call)));
-        let resolved = resolved.transpose()?.flatten();
+        let ask = |resolver: &Resolver| panics::catch("the tenant resolver", || resolver(&call));
+        let resolved = self.resolver.as_ref().map(ask).transpose()?.flatten();
         let name = resolved.as_deref().or(call.metadata(TENANT_ID));
         match name.or_else(|| self.contexts.only_context_of(call.type_id)).or(call.earlier) {
             Some(name) => self.named(name),
@@ -164,10 +158,8 @@ impl Tenants {
 
 pub(crate) fn unknown(name: &str) -> Error {
     let name: String = name.chars().take(2 * directory::NAME_BYTES).collect();
-    Error::new(
-        ErrorKind::NotFound,
-        format!(
-            "there is no tenant {name:?}; check its spelling and case, or create it with `create_tenant`"
-        ),
-    )
+    let message = format!(
+        "there is no tenant {name:?}; check its spelling and case, or create it with `create_tenant`"
+    );
+    Error::new(ErrorKind::NotFound, message)
 }

@@ -91,16 +91,9 @@ impl TestApp {
             let events = Events(vec![event]);
             let committed = match owner {
                 Some((cells, target)) => {
-                    let committed = streams::write(
-                        handle,
-                        Some(Arc::clone(&cells)),
-                        &target.0.to_string(),
-                        ExpectedRevision::Any,
-                        events,
-                    )
-                    .await?;
-                    written.push((cells, target));
-                    committed
+                    let id = target.0.to_string();
+                    written.push((Arc::clone(&cells), target));
+                    streams::write(handle, Some(cells), &id, ExpectedRevision::Any, events).await?
                 }
                 None => streams::publish(handle, events).await?,
             };
@@ -133,17 +126,10 @@ impl TestApp {
         let services = &cells.repository.services;
         let stream = cells.repository.stream(&target).map_err(Error::invalid)?;
         let metadata = format!(r#"{{"{EVENT_VERSION}":{version}}}"#);
-        let event = EventData::new(
-            crate::random::id(),
-            event_type,
-            services.settings.clock.now(),
-            json,
-            metadata.as_bytes(),
-        );
-        let appended = services
-            .store
-            .append(Arc::new(Append::new(stream, ExpectedRevision::Any, vec![event])))
-            .await?;
+        let now = services.settings.clock.now();
+        let event = EventData::new(crate::random::id(), event_type, now, json, metadata.as_bytes());
+        let append = Append::new(stream, ExpectedRevision::Any, vec![event]);
+        let appended = services.store.append(Arc::new(append)).await?;
         appended.positions.into_iter().for_each(|position| services.feed.acknowledge(position));
         self.apply_stored(cells, &target).await
     }
@@ -172,13 +158,10 @@ impl TestApp {
             Some(definition.id_field) == event_type.options.id_field
                 && event.target().is_some_and(|target| (definition.new)(&target).is_ok())
         };
-        let mut owners: Vec<_> = engine
-            .aggregates
-            .iter()
-            .filter(|cells| {
-                cells.repository.event_types.iter().any(|known| known.id == event_type.id)
-            })
-            .collect();
+        let knows_it = |cells: &&Arc<Cells>| {
+            cells.repository.event_types.iter().any(|known| known.id == event_type.id)
+        };
+        let mut owners: Vec<_> = engine.aggregates.iter().filter(knows_it).collect();
         if owners.is_empty() {
             // It may come in an `Events` list, and then only its id field says whose it is.
             owners.extend(engine.aggregates.iter().filter(has_same_id));
@@ -328,11 +311,8 @@ impl TestApp {
 
     /// Each event's type and JSON, as they would be stored.
     pub fn describe(events: &Events) -> Result<Vec<(String, Vec<u8>)>, String> {
-        events
-            .0
-            .iter()
-            .map(|event| Ok((event.event_type().name.to_owned(), event.to_json()?)))
-            .collect()
+        let events = events.0.iter();
+        events.map(|event| Ok((event.event_type().name.to_owned(), event.to_json()?))).collect()
     }
 
     /// A stored event's type and JSON, whichever codec wrote it.
@@ -353,10 +333,7 @@ impl<A: Aggregate> Inspected<A> {
     /// The state, unless the aggregate is deleted.
     #[must_use]
     pub fn state(&self) -> Option<&A> {
-        self.state
-            .as_ref()
-            .filter(|state| !state.is_deleted)
-            .and_then(|state| downcast(&*state.value).ok())
+        downcast(&*self.state.as_ref().filter(|state| !state.is_deleted)?.value).ok()
     }
 }
 

@@ -12,7 +12,7 @@ use super::log_reader::{LogReader, last_event};
 use super::log_writer::LogWriter;
 use super::positions::Positions;
 use super::processors::{SlotCopier, encode};
-use super::slots::{self, PLAIN, Pages, kinds_of_work};
+use super::slots::{self, PLAIN, kinds_of_work};
 use crate::clock::Clock;
 use crate::error::{Error, ErrorKind};
 use crate::message::metadata::AGGREGATE_CLASS;
@@ -252,13 +252,11 @@ async fn fingerprint(store: &dyn Store) -> Result<Uuid, Error> {
     let mut print = last_event(store).await?.map(|event| event.data.id()).unwrap_or_default();
     let work = kinds_of_work(store).await?;
     for kind in work.iter().map(String::as_str).chain(PLAIN).chain([PROCESSOR]) {
-        let mut pages = Pages::new(store, kind);
+        let mut pages = slots::pages(store, kind);
         while let Some(page) = pages.next().await? {
             for slot in page {
-                print = derived_id(
-                    print,
-                    format_args!("{kind} {} {}", slot.key, u64::from(slot.version)),
-                );
+                let version = u64::from(slot.version);
+                print = derived_id(print, format_args!("{kind} {} {version}", slot.key));
             }
         }
     }

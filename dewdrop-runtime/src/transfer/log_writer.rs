@@ -183,11 +183,8 @@ fn appends(entries: &[LogLine]) -> Vec<Arc<Append>> {
             Some(last) => last.events.push(data.clone()),
             None => {
                 size = own;
-                appends.push(Append::new(
-                    Arc::clone(stream),
-                    ExpectedRevision::Any,
-                    vec![data.clone()],
-                ));
+                let events = vec![data.clone()];
+                appends.push(Append::new(Arc::clone(stream), ExpectedRevision::Any, events));
             }
         }
     }

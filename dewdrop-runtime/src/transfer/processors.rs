@@ -1,6 +1,7 @@
 //! Copies slots, with their positions remapped and their leases cleared.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use futures_util::future::try_join_all;
 use serde::Serialize;
@@ -10,7 +11,7 @@ use uuid::Uuid;
 use super::copy::{Copied, Stage};
 use super::log_writer::APPEND_BYTES;
 use super::positions::Positions;
-use super::slots::{self, Kinds, PLAIN, Pages, context_of};
+use super::slots::{self, Kinds, PLAIN, context_of};
 use crate::error::{Error, ErrorKind};
 use crate::message::position::Position;
 use crate::processor::letters::Letter;
@@ -84,13 +85,13 @@ impl SlotCopier<'_> {
         };
         report.timers += self.copy_documents(&kinds.timers, timer).await?;
         let own_log = self.positions;
-        let running = std::sync::atomic::AtomicU64::new(0);
+        let running = AtomicU64::new(0);
         let saga = async |_: &mut String, record: &mut SagaRecord| {
             if let Some(checkpoint) = record.handled.get_mut("") {
                 own_log.remap(checkpoint).await?;
             }
             let count = record.sagas.iter().filter(|saga| !saga.has_ended).count();
-            running.fetch_add(count as u64, std::sync::atomic::Ordering::Relaxed);
+            running.fetch_add(count as u64, Ordering::Relaxed);
             Ok(true)
         };
         self.copy_documents(&kinds.sagas, saga).await?;
@@ -129,7 +130,7 @@ impl SlotCopier<'_> {
         kind: &str,
         convert: impl AsyncFn(Slot) -> Result<Option<Slot>, Error>,
     ) -> Result<u64, Error> {
-        let mut pages = Pages::new(&**self.source, kind);
+        let mut pages = slots::pages(&**self.source, kind);
         let target = self.target;
         let mut count = 0;
         let copy = async |slot| match convert(slot).await? {

@@ -4,7 +4,8 @@ use crate::error::Error;
 use crate::store::kinds::{
     ASSOCIATION, HANDLERS, LETTER, PROCESSOR, SAGA, TENANT_STORE, TENANTS, TIMER, of_processor,
 };
-use crate::store::{Slot, Store, StoreError};
+use crate::store::slots::SlotPages;
+use crate::store::{Store, StoreError};
 
 /// A slot may be large, and a store does not end a listing early.
 const PAGE: usize = 32;
@@ -37,30 +38,13 @@ pub(super) fn context_of(processor: &str) -> Option<&str> {
     processor.split_once('<').map(|(_, context)| context)
 }
 
-/// The slots of one kind, a page at a time.
-pub(super) struct Pages<'a> {
-    store: &'a dyn Store,
-    kind: &'a str,
-    from: Option<String>,
-}
-
-impl<'a> Pages<'a> {
-    pub(super) fn new(store: &'a dyn Store, kind: &'a str) -> Self {
-        Self { store, kind, from: Some(String::new()) }
-    }
-
-    pub(super) async fn next(&mut self) -> Result<Option<Vec<Slot>>, Error> {
-        let Some(from) = self.from.take() else { return Ok(None) };
-        let page = self.store.list_slots(self.kind, &from, PAGE).await?;
-        // No key holds a NUL, so this is the least key after the last.
-        self.from = page.get(PAGE - 1).map(|last| format!("{}\u{1}", last.key));
-        Ok(Some(page).filter(|page| !page.is_empty()))
-    }
+pub(super) fn pages<'a>(store: &'a dyn Store, kind: &'a str) -> SlotPages<'a> {
+    SlotPages { store, kind, from: Some(String::new()), size: PAGE }
 }
 
 /// The kinds of every slot of processors, but for their ledgers.
 pub(super) async fn kinds_of_work(store: &dyn Store) -> Result<Vec<String>, Error> {
-    let mut states = Pages::new(store, PROCESSOR);
+    let mut states = pages(store, PROCESSOR);
     let mut kinds = Vec::new();
     while let Some(page) = states.next().await? {
         kinds.extend(page.iter().flat_map(|slot| Kinds::of(&slot.key).all()));

@@ -73,12 +73,9 @@ impl Work {
     /// Makes a stored event readable with today's types and upcasters.
     pub(crate) fn bind(&mut self, catalog: &Arc<Catalog>) {
         if let Item::Event(event) = &mut self.item {
-            let recorded = RecordedEvent::new(
-                event.stream(),
-                event.revision(),
-                self.position,
-                event.data().clone(),
-            );
+            let data = event.data().clone();
+            let recorded =
+                RecordedEvent::new(event.stream(), event.revision(), self.position, data);
             *event = AnyEvent::read(recorded, catalog);
         }
     }

@@ -7,6 +7,7 @@ use tokio::time::Instant;
 use super::{Completion, Worker};
 use crate::feed::EventBatch;
 use crate::limits::PAGE_EVENTS;
+use crate::message::position::Position;
 use crate::processor::consumer::WorkError;
 use crate::processor::state::Checkpoint;
 use crate::work::item::Work;
@@ -55,7 +56,7 @@ impl Worker {
         Ok(())
     }
 
-    fn pass(&self, checkpoint: &Checkpoint, last_event: crate::Position) {
+    fn pass(&self, checkpoint: &Checkpoint, last_event: Position) {
         let mut progress = self.progress.lock();
         progress.checkpoint.raise(checkpoint);
         progress.last_event = progress.last_event.max(last_event.min(checkpoint.whole()));

@@ -158,12 +158,8 @@ impl Worker {
         let processor = &*self.runner.name;
         let command = effect.action.name();
         tracing::error!(processor, command, %error, "a command is parked as a dead letter");
-        let work = Work::new(
-            effect.id,
-            sequence.to_owned(),
-            self.checkpoint().position,
-            Item::Effects(vec![effect]),
-        );
+        let position = self.checkpoint().position;
+        let work = Work::new(effect.id, sequence.to_owned(), position, Item::Effects(vec![effect]));
         let letter = Letter { is_aside: true, ..self.letter(work, storable_text(error), 1, None) };
         if self.runner.letters.create(&letter.key(), &letter).await? {
             self.note_letter(&letter);

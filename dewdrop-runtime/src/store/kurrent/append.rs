@@ -131,14 +131,8 @@ impl Appender {
             (events, _) => events,
         };
         let mut encode = |event: &EventData| {
-            record::encode(
-                event,
-                &Extra {
-                    time: to_micros(event.timestamp()),
-                    skipped,
-                    keys: std::mem::take(&mut keys),
-                },
-            )
+            let time = to_micros(event.timestamp());
+            record::encode(event, &Extra { time, skipped, keys: std::mem::take(&mut keys) })
         };
         let records = events.iter().map(&mut encode).collect::<Result<_, _>>()?;
         let written = server
@@ -153,10 +147,8 @@ impl Appender {
         }
         let last = written.next_expected_version;
         let time = events.last().map_or(0, |event| to_micros(event.timestamp()));
-        self.tails.lock().put(
-            Arc::clone(&append.stream),
-            Tail { last: Some(last), skipped, time, is_shared: append.is_shared },
-        );
+        let tail = Tail { last: Some(last), skipped, time, is_shared: append.is_shared };
+        self.tails.lock().put(Arc::clone(&append.stream), tail);
         // After a soft delete, a new stream goes on from the old one's numbers.
         let first = (last + 1).saturating_sub(events.len() as u64);
         let positions = match events.len() {

@@ -315,10 +315,9 @@ async fn collect(read: eventstore::Result<ReadStream>, count: usize) -> eventsto
         while let Some(item) = read.next_read_event().await? {
             match item {
                 ReadEvent::Event(resolved) => {
-                    size += resolved
-                        .event
-                        .as_ref()
-                        .map_or(0, |record| record.data.len() + record.custom_metadata.len());
+                    let record = resolved.event.as_ref();
+                    size +=
+                        record.map_or(0, |record| record.data.len() + record.custom_metadata.len());
                     chunk.records.extend(resolved.event);
                 }
                 ReadEvent::LastStreamPosition(revision) => chunk.last_revision = Some(revision),

@@ -49,11 +49,8 @@ async fn whole_commit(server: &Server, commit: u64) -> Result<Vec<RecordedEvent>
         let options = ReadAllOptions::default().position(StreamPosition::Position(at)).forwards();
         let chunk =
             server.read_all(options, Some(at.commit), records.len().min(PAGE_EVENTS) + 2).await?;
-        let last = chunk
-            .records
-            .last()
-            .map(|record| record.position)
-            .filter(|last| last.commit == commit && !chunk.is_last);
+        let last = chunk.records.last().map(|record| record.position);
+        let last = last.filter(|last| last.commit == commit && !chunk.is_last);
         let is_new =
             |record: &RecordedEvent| record.position.commit == commit && record.position != at;
         records.extend(chunk.records.into_iter().filter(is_new));
@@ -113,10 +110,9 @@ impl LogSearch<'_> {
                 outcome => outcome?,
             };
             // A forward read includes the record that it starts at.
-            let mut new = chunk
-                .records
-                .iter()
-                .filter(|record| record.position != at && record.position.commit > from);
+            let records = chunk.records.iter();
+            let mut new =
+                records.filter(|record| record.position != at && record.position.commit > from);
             let is_full = new.any(|record| self.offer(record).is_some());
             let next = Position::from(self.last.unwrap_or(from));
             match chunk.records.last() {
@@ -133,11 +129,8 @@ impl LogSearch<'_> {
         while commit > 0 {
             let first = whole_commit(self.server, commit).await?;
             let chunk = self.chunk(start_of(commit)).await?;
-            commit = chunk
-                .records
-                .last()
-                .filter(|_| !chunk.is_last)
-                .map_or(0, |last| last.position.commit);
+            let last = chunk.records.last().filter(|_| !chunk.is_last);
+            commit = last.map_or(0, |last| last.position.commit);
             let older = chunk.records.iter().filter(|record| record.position.commit > commit);
             if let Some(beyond) =
                 first.iter().rev().chain(older).find_map(|record| self.offer(record))
@@ -198,11 +191,8 @@ impl LogSearch<'_> {
 
 /// Covers `filter`, and may let more through: the server filters by names or by types, not by both.
 fn server_filter(filter: &Filter) -> SubscriptionFilter {
-    let names = filter
-        .categories
-        .iter()
-        .map(|category| format!("{category}-"))
-        .chain(filter.streams.iter().cloned());
+    let categories = filter.categories.iter().map(|category| format!("{category}-"));
+    let names = categories.chain(filter.streams.iter().cloned());
     let has_names = !filter.categories.is_empty() || !filter.streams.is_empty();
     match (filter.everything, has_names, !filter.event_types.is_empty()) {
         (false, true, false) => {

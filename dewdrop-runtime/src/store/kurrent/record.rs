@@ -67,12 +67,8 @@ impl Key {
     }
 
     pub(super) fn into_record(self) -> KeyRecord {
-        KeyRecord::new(
-            self.key,
-            self.outcome,
-            from_micros(self.stored_at),
-            from_micros(self.expires_at),
-        )
+        let stored_at = from_micros(self.stored_at);
+        KeyRecord::new(self.key, self.outcome, stored_at, from_micros(self.expires_at))
     }
 }
 
@@ -145,12 +141,8 @@ pub(super) fn decode(record: &eventstore::RecordedEvent) -> Option<RecordedEvent
         EventData::new(record.id, event_type, from_micros(extra.time), &record.data, &metadata);
     // A read of a stream gives no position for the events of a legacy transaction.
     let position = Some(record.position.commit).filter(|&commit| commit != u64::MAX).unwrap_or(0);
-    Some(RecordedEvent::new(
-        stream,
-        record.revision.saturating_sub(extra.skipped),
-        position.into(),
-        data,
-    ))
+    let revision = record.revision.saturating_sub(extra.skipped);
+    Some(RecordedEvent::new(stream, revision, position.into(), data))
 }
 
 /// The keys that a record holds, each with its stream.

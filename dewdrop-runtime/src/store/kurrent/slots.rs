@@ -95,14 +95,8 @@ async fn prepare(
         Some(last) if last.event_type == VALUE => return Err(StoreError::SlotChanged),
         Some(deleted) => (StreamState::StreamRevision(deleted.revision), deleted.revision + 1),
         None => {
-            append(
-                server,
-                &format!("$${stream}"),
-                StreamState::Any,
-                "$metadata",
-                br#"{"$maxCount":1}"#,
-            )
-            .await?;
+            let metadata = format!("$${stream}");
+            append(server, &metadata, StreamState::Any, "$metadata", br#"{"$maxCount":1}"#).await?;
             (StreamState::NoStream, 0)
         }
     };
@@ -116,14 +110,8 @@ pub(super) async fn delete(
     key: &str,
     expected: SlotVersion,
 ) -> Result<(), StoreError> {
-    let number = append(
-        server,
-        &slot_stream(kind, key),
-        StreamState::StreamRevision(expected.into()),
-        DELETED,
-        b"{}",
-    )
-    .await?;
+    let expected = StreamState::StreamRevision(expected.into());
+    let number = append(server, &slot_stream(kind, key), expected, DELETED, b"{}").await?;
     if let Err(error) = note(server, kind, (key.to_owned(), number, false)).await {
         tracing::warn!(kind, key, %error, "a deleted slot stays in its index, which only slows listings");
     }

@@ -26,10 +26,8 @@ pub(super) async fn store(
         }
         _ => store_many(on, appends).await?,
     };
-    let numbers = rows
-        .first()
-        .and_then(|row| row.try_get::<_, Vec<i64>>(0).ok())
-        .filter(|numbers| numbers.len() == 2 * appends.len());
+    let numbers = rows.first().and_then(|row| row.try_get::<_, Vec<i64>>(0).ok());
+    let numbers = numbers.filter(|numbers| numbers.len() == 2 * appends.len());
     let numbers = numbers.ok_or_else(|| {
         StoreError::OutcomeUnknown(format!(
             "the append function on {} gave a strange result",

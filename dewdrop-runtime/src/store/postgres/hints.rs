@@ -47,12 +47,8 @@ impl Hints {
 
     pub(super) async fn next(&self, after: Position) -> Position {
         self.listener.call_once(|| {
-            tokio::spawn(
-                self.stop_listening.clone().run_until_cancelled_owned(listen(
-                    Arc::clone(&self.database),
-                    self.heard.clone(),
-                )),
-            );
+            let listening = listen(Arc::clone(&self.database), self.heard.clone());
+            tokio::spawn(self.stop_listening.clone().run_until_cancelled_owned(listening));
         });
         let mut heard = self.heard.subscribe();
         loop {

@@ -187,12 +187,8 @@ impl Filling {
         );
         (self.rows, self.size) = (self.rows + 1, self.size + data.size());
         if !self.page.is_full() {
-            self.page.push(RecordedEvent::new(
-                self.streams.share(stream),
-                unsigned(row, 2)?,
-                position,
-                data,
-            ));
+            let stream = self.streams.share(stream);
+            self.page.push(RecordedEvent::new(stream, unsigned(row, 2)?, position, data));
         }
         Ok(())
     }

@@ -154,11 +154,9 @@ pub(super) async fn remove(database: &Database) -> Result<(), StoreError> {
     let schema = &database.schema;
     let table = format!("{}.dewdrop_schema", database.schema);
     let is_shared = "SELECT WHERE obj_description(to_regclass($1), 'pg_class') = $2";
-    if !database
-        .read(is_shared, &[(&table, Type::TEXT), (&SHARED_SCHEMA, Type::TEXT)])
-        .await?
-        .is_empty()
-    {
+    let found =
+        database.read(is_shared, &[(&table, Type::TEXT), (&SHARED_SCHEMA, Type::TEXT)]).await?;
+    if !found.is_empty() {
         return Err(StoreError::Failed(format!(
             "{} held other objects before Dewdrop used it, so it is not dropped; drop what should \
              go by hand",

@@ -275,10 +275,8 @@ impl Session for PostgresSession {
         // COMMIT alone would report success for a transaction that a swallowed error has aborted.
         let mut is_fault = false;
         self.set_on_drop(OnDrop::Close);
-        let commit = self
-            .lent
-            .batch_execute("CLOSE dewdrop_guard; COMMIT")
-            .inspect_err(|error| is_fault = is_servers_fault(error));
+        let commit = self.lent.batch_execute("CLOSE dewdrop_guard; COMMIT");
+        let commit = commit.inspect_err(|error| is_fault = is_servers_fault(error));
         self.database.in_time(commit).await.map_err(|error| match error {
             StoreError::Failed(cause) if !is_fault => StoreError::Refused(cause),
             other => other,

@@ -60,10 +60,8 @@ pub(super) fn parse(location: &str, is_one_of_many: bool) -> Result<Options, Err
         parameters::take_flag(&mut values, "pgbouncer").map_err(|problem| wrong(&problem))?;
     let mut number = |key: &str| {
         let parsed = values.remove(key).map(|text| text.parse::<u16>());
-        parsed
-            .transpose()
-            .map(|number| number.filter(|&number| number > 0))
-            .map_err(|_| wrong(&format!("`{key}` takes a number up to 65535")))
+        let parsed = parsed.transpose().map(|number| number.filter(|&number| number > 0));
+        parsed.map_err(|_| wrong(&format!("`{key}` takes a number up to 65535")))
     };
     let seconds = |seconds: u16| Duration::from_secs(seconds.into());
     let usual_size = if is_one_of_many { SMALL_POOL_SIZE } else { DEFAULT_POOL_SIZE };

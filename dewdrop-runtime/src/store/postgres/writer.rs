@@ -41,10 +41,8 @@ impl Writer {
 
     pub(super) async fn append(&self, append: Arc<Append>) -> Outcome {
         let (caller, outcome) = oneshot::channel();
-        self.jobs
-            .send((append, caller))
-            .await
-            .map_err(|_| StoreError::Failed("the PostgreSQL store is closed".to_owned()))?;
+        let sent = self.jobs.send((append, caller)).await;
+        sent.map_err(|_| StoreError::Failed("the PostgreSQL store is closed".to_owned()))?;
         outcome.await.unwrap_or_else(|_| {
             Err(StoreError::OutcomeUnknown("the PostgreSQL writer has stopped".to_owned()))
         })

@@ -1,7 +1,7 @@
 //! Opens the file, and creates or checks its schema.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
@@ -116,7 +116,7 @@ pub(super) fn pause_while_busy(pauses: i32) -> bool {
 
 /// Changing the journal mode can report a busy file without calling the busy handler.
 fn use_wal(connection: &Connection) -> rusqlite::Result<bool> {
-    let started = std::time::Instant::now();
+    let started = Instant::now();
     loop {
         match connection.query_row("PRAGMA journal_mode = WAL", [], |row| row.get::<_, String>(0)) {
             Err(error)

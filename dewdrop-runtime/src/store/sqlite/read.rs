@@ -93,10 +93,8 @@ pub(super) fn key(
             from_micros(row.get(2)?),
         ))
     };
-    connection
-        .prepare_cached(sql)?
-        .query_row(params![stream, key, to_micros(now)], record)
-        .optional()
+    let mut statement = connection.prepare_cached(sql)?;
+    statement.query_row(params![stream, key, to_micros(now)], record).optional()
 }
 
 pub(super) fn keys(connection: &Connection, from: Option<&str>) -> rusqlite::Result<KeyPage> {
