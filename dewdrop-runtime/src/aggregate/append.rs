@@ -7,13 +7,11 @@ use tokio::time::Instant;
 
 use super::repository::read_events;
 use crate::backoff::Backoff;
-use crate::handler::services::Services;
+use crate::handler::Services;
 use crate::limits::PAGE_EVENTS;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
-use crate::store::log_pages::LogPages;
+use crate::message::{AnyEvent, Position};
 use crate::store::{
-    Append, Appended, EventData, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogRead,
+    Append, Appended, EventData, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogPages, LogRead,
     RecordedEvent, Store, StoreError,
 };
 

@@ -10,12 +10,10 @@ use super::job::{Answer, Job, Refusal};
 use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::State;
 use crate::error::{Error, ErrorKind};
-use crate::handler::services::Services;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
+use crate::handler::Services;
+use crate::message::{AnyEvent, Position};
 use crate::store::{ExpectedRevision, KeyRecord, StoreError};
-use crate::work::effect::{Effect, Rejection};
-use crate::work::follow_up;
+use crate::work::{Effect, Rejection, follow_up};
 
 /// Commands share an append up to this size, so that one that is too large for a store fails alone.
 const SHARED_BYTES: usize = 512 << 10;

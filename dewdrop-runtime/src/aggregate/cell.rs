@@ -17,11 +17,11 @@ use super::outcome::CommandError;
 use super::repository::{Repository, State, UpTo};
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
-use crate::handler::call::MaybeAsync;
-use crate::message::reply::Verdict;
+use crate::handler::MaybeAsync;
+use crate::message::Verdict;
 use crate::panics;
 use crate::telemetry::ActiveHandler;
-use crate::work::effect::Rejection;
+use crate::work::Rejection;
 
 /// Commands fail with a conflict once other nodes have won this many times in a row.
 const ATTEMPTS: usize = 200;

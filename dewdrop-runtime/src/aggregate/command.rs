@@ -7,13 +7,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::{Error, ErrorKind};
-use crate::handler::call::{HandlerInfo, MaybeAsync};
-use crate::handler::context::CommandContext;
-use crate::message::Erased;
-use crate::message::event::EventType;
-use crate::message::fields::{Id, SameId, Target};
-use crate::message::reply::Verdict;
-use crate::message::validation::{Rules, ValidationErrors};
+use crate::handler::{CommandContext, HandlerInfo, MaybeAsync};
+use crate::message::{Erased, EventType, Id, Rules, SameId, Target, ValidationErrors, Verdict};
 
 /// A request to change one aggregate. `#[command]` implements this.
 #[diagnostic::on_unimplemented(

@@ -7,11 +7,8 @@ use serde::de::DeserializeOwned;
 
 use super::command::CommandHandler;
 use crate::error::Error;
-use crate::handler::call::{EventHandler, HandlerInfo};
-use crate::message::event::EventType;
-use crate::message::fields::Id;
-use crate::message::fields::Target;
-use crate::message::{Erased, downcast, readable};
+use crate::handler::{EventHandler, HandlerInfo};
+use crate::message::{Erased, EventType, Id, Target, downcast, readable};
 
 /// State that decides commands, and that is rebuilt from its own events. `#[aggregate]` implements
 /// this.

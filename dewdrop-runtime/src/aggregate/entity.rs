@@ -6,8 +6,8 @@ use std::fmt::Display;
 use std::hash::{BuildHasher, Hash};
 
 use crate::error::Error;
-use crate::message::fields::{HoldsKey, key_in};
-use crate::message::reply::Verdict;
+use crate::message::fields::key_in;
+use crate::message::{HoldsKey, Verdict};
 
 /// A struct with `#[entity]`.
 #[diagnostic::on_unimplemented(

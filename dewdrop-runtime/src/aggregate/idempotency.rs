@@ -17,17 +17,14 @@ use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::read_events;
 use crate::clock::from_micros;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::MessageContext;
-use crate::handler::services::Services;
+use crate::handler::{MessageContext, Services};
 use crate::limits::EVENT_BYTES;
-use crate::message::any_event::AnyEvent;
-use crate::message::cause::Cause;
 use crate::message::naming::check_identifier;
-use crate::message::readable;
+use crate::message::{AnyEvent, Cause, readable};
 use crate::panics;
 use crate::store::keys::RESERVED_PREFIX;
 use crate::store::{KeyLookup, KeyRecord};
-use crate::work::effect::{Effect, Rejection};
+use crate::work::{Effect, Rejection};
 
 const GONE: &str = "its events are gone";
 

@@ -8,11 +8,9 @@ use tokio::sync::oneshot;
 use super::backlog::Ticket;
 use super::idempotency::IdempotencyKey;
 use super::outcome::{CommandError, Committed};
-use crate::handler::context::CommandContext;
-use crate::message::Erased;
-use crate::message::fields::Target;
-use crate::message::reply::HandlerError;
-use crate::work::effect::Rejection;
+use crate::handler::CommandContext;
+use crate::message::{Erased, HandlerError, Target};
+use crate::work::Rejection;
 
 /// Why a command did not commit, with the handler's error erased.
 pub(crate) type Refusal = CommandError<Box<dyn HandlerError>>;

@@ -20,3 +20,11 @@ pub(crate) mod key_owner;
 pub(crate) mod outcome;
 pub(crate) mod repository;
 pub(crate) mod snapshot;
+
+pub(crate) use self::cells::{CachedState, Cells};
+pub(crate) use self::command::{AnyCommand, Command, CommandHandler, CommandType};
+pub(crate) use self::definition::{Aggregate, AggregateDefinition};
+pub(crate) use self::idempotency::{IdempotencyKey, ReplyFormat};
+pub(crate) use self::job::{Answer, Job};
+pub(crate) use self::outcome::{CommandError, Committed, Receipt};
+pub(crate) use self::repository::{Repository, State, UpTo};

@@ -5,11 +5,7 @@ use std::fmt;
 use uuid::Uuid;
 
 use crate::error::{Error, ErrorKind};
-use crate::message::any_event::AnyEvent;
-use crate::message::cause::Cause;
-use crate::message::position::Position;
-use crate::message::reply::HandlerError;
-use crate::message::validation::ValidationErrors;
+use crate::message::{AnyEvent, Cause, HandlerError, Position, ValidationErrors};
 
 /// The receipt for a command whose events are durable. `R` is the handler's reply.
 #[derive(Clone, Debug)]

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::definition::SnapshotFormat;
 use super::repository::{State, UpTo};
-use crate::handler::services::Services;
+use crate::handler::Services;
 use crate::limits::SNAPSHOT_BYTES;
 use crate::message::fields::hash;
 use crate::panics;

@@ -14,12 +14,10 @@ use super::query_call::AnsweredBy;
 use super::subscription::final_error;
 use super::tenant_access::{Destination, Listening, TenantAccess};
 use crate::backoff::Backoff;
-use crate::engine::QueryRoute;
 use crate::engine::handle::Handle;
-use crate::engine::queries;
+use crate::engine::{QueryRoute, queries};
 use crate::error::Error;
-use crate::message::metadata::Metadata;
-use crate::message::position::Position;
+use crate::message::{Metadata, Position};
 use crate::tenant::addressed::Addressed;
 
 impl Dewdrop {

@@ -9,13 +9,11 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use crate::component::discovery::Selection;
-use crate::component::registry::Component;
-use crate::config::processor::ProcessorOptions;
-use crate::config::settings::{Secret, Settings};
+use crate::component::{Component, Selection};
+use crate::config::{ProcessorOptions, Secret, Settings};
 use crate::engine::config::Provider;
-use crate::handler::intercept::{Interceptor, Interceptors};
-use crate::message::catalog::Catalog;
+use crate::handler::{Interceptor, Interceptors};
+use crate::message::Catalog;
 use crate::message::codec::Codec;
 use crate::store::{self, IntoStore, StoreSource};
 use crate::tenant::addressed::Addressed;
@@ -33,7 +31,7 @@ pub struct Builder {
     pub(crate) interceptors: Interceptors,
     pub(crate) settings: Settings,
     pub(crate) explicit: BTreeSet<&'static str>,
-    pub(crate) config_file: Option<PathBuf>,
+    pub(super) config_file: Option<PathBuf>,
     pub(crate) tenancy: Tenancy,
 }
 

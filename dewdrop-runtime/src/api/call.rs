@@ -8,9 +8,8 @@ use futures_util::future::BoxFuture;
 use super::tenant_access::TenantAccess;
 use crate::engine::handle::Handle;
 use crate::error::Error;
-use crate::handler::context::MessageContext;
-use crate::message::cause::Cause;
-use crate::message::metadata::Metadata;
+use crate::handler::MessageContext;
+use crate::message::{Cause, Metadata};
 use crate::tenant::addressed::Addressed;
 
 /// A future that is made from its options `O` when it is first polled.

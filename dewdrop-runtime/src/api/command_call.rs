@@ -11,15 +11,11 @@ use serde::de::DeserializeOwned;
 
 use super::call::{Deferred, Envelope};
 use super::tenant_access::TenantAccess;
-use crate::aggregate::command::{AnyCommand, Command};
-use crate::aggregate::idempotency::ReplyFormat;
-use crate::aggregate::job::Answer;
-use crate::aggregate::outcome::{CommandError, Committed};
+use crate::aggregate::{Answer, AnyCommand, Command, CommandError, Committed, ReplyFormat};
 use crate::engine::commands::{Key, Options, dispatch};
 use crate::error::Error;
-use crate::message::cause::Cause;
-use crate::message::reply::HandlerError;
 use crate::message::validation::errors_in;
+use crate::message::{Cause, HandlerError};
 use crate::tenant::addressed::Addressed;
 
 /// A command with the handler `H`, whose reply is an `R` and whose error is an `E`.

@@ -8,12 +8,11 @@ use super::builder::Builder;
 use super::command_call::{CommandCall, HandledBy};
 use super::query_call::{AnsweredBy, QueryCall};
 use super::tenant_access::TenantAccess;
-use crate::aggregate::outcome::Committed;
+use crate::aggregate::Committed;
 use crate::engine::handle::Handle;
 use crate::error::Error;
-use crate::handler::context::MessageContext;
-use crate::message::Erased;
-use crate::message::cause::Cause;
+use crate::handler::MessageContext;
+use crate::message::{Cause, Erased};
 use crate::store::MemoryStore;
 use crate::tenant::Tenant;
 

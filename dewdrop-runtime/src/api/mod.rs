@@ -2,7 +2,7 @@
 
 pub(crate) mod answers;
 pub(crate) mod builder;
-pub(crate) mod call;
+mod call;
 pub(crate) mod command_call;
 pub(crate) mod dewdrop;
 pub(crate) mod processor;
@@ -12,4 +12,4 @@ pub(crate) mod start;
 pub(crate) mod streams;
 pub(crate) mod subscription;
 pub(crate) mod tenant_access;
-pub(crate) mod tenants;
+mod tenants;

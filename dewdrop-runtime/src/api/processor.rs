@@ -14,13 +14,11 @@ use super::dewdrop::Dewdrop;
 use super::tenant_access::{Destination, TenantAccess};
 use crate::engine::processors::ProcessorGroup;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::Host;
-use crate::message::position::Position;
+use crate::handler::Host;
+use crate::message::Position;
 use crate::processor::control::{Resegment, Rewind};
 use crate::processor::definition::text_of;
-use crate::processor::letters::DeadLetter;
-use crate::processor::runner::Runner;
-use crate::processor::status::ProcessorStatus;
+use crate::processor::{DeadLetter, ProcessorStatus, Runner};
 use crate::saga::record::RunningSaga;
 
 /// A call for every tenant works on this many of them at a time.

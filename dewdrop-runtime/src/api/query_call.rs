@@ -10,8 +10,7 @@ use super::call::{Deferred, Envelope};
 use super::tenant_access::TenantAccess;
 use crate::engine::queries::ask;
 use crate::error::Error;
-use crate::message::cause::Cause;
-use crate::message::position::Position;
+use crate::message::{Cause, Position};
 use crate::tenant::addressed::Addressed;
 
 /// A query with the handler `H`, whose answer is an `A`.
@@ -45,7 +44,7 @@ impl<Q, A> QueryCall<Q, A> {
         }))
     }
 
-    pub(crate) fn seeing(self, position: Position) -> Self {
+    pub(super) fn seeing(self, position: Position) -> Self {
         Self(self.0.with(|request| request.seen = position))
     }
 

@@ -4,23 +4,17 @@ use std::time::SystemTime;
 
 use super::command_call::HandledBy;
 use super::dewdrop::Dewdrop;
-use crate::aggregate::command::Command;
-use crate::aggregate::repository;
+use crate::aggregate::{Command, repository};
 use crate::engine::handle::Handle;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::{CommandContext, EventContext, MessageContext};
-use crate::handler::outgoing::{Outgoing, due_time};
+use crate::handler::outgoing::due_time;
+use crate::handler::{CommandContext, EventContext, MessageContext, Outgoing};
 use crate::limits::EVENT_BYTES;
-use crate::message::any_event::AnyEvent;
-use crate::message::cause::Cause;
-use crate::message::event::{Event, Events};
-use crate::message::metadata::Metadata;
 use crate::message::naming::PUBLISHED;
-use crate::message::readable;
+use crate::message::{AnyEvent, Cause, Event, Events, Metadata, readable};
 use crate::saga::context::SagaContext;
 use crate::tenant::addressed::Addressed;
-use crate::work::effect::{Action, ScheduleToken, SentCommand};
-use crate::work::item::Blob;
+use crate::work::{Action, Blob, ScheduleToken, SentCommand};
 
 impl Dewdrop {
     /// Stores a command, to be sent once at `at` or soon after, by whichever node is up. If it is

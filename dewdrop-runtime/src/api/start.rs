@@ -9,19 +9,16 @@ use tokio_util::sync::CancellationToken;
 use super::builder::Builder;
 use super::dewdrop::{Dewdrop, provide_app};
 use super::tenant_access::TenantAccess;
+use crate::component::Registry;
 use crate::component::checks::check_needs;
-use crate::component::registry::Registry;
 use crate::component::warnings::warn_of_unreached_handlers;
-use crate::config::settings::{
-    DEFAULT_STORE, DEFAULT_TENANT, LONGEST_TIME, MOST_ITEMS, Secret, Settings,
-};
-use crate::config::{Config, Names};
+use crate::config::settings::{DEFAULT_STORE, DEFAULT_TENANT, LONGEST_TIME, MOST_ITEMS};
+use crate::config::{Config, Names, Secret, Settings};
 use crate::engine::Engine;
 use crate::engine::config::{EngineConfig, PLACEHOLDER};
 use crate::engine::stores::Stores;
 use crate::error::Error;
-use crate::handler::observer::{Observer, Unobserved};
-use crate::handler::services::Sources;
+use crate::handler::{Observer, Sources, Unobserved};
 use crate::message::metadata::{TRACE_PARENT, is_reserved};
 use crate::store::{IfMissing, StoreSource};
 use crate::tenant::set::{Tenancy, Tenants};

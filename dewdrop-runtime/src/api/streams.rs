@@ -10,19 +10,14 @@ use std::time::SystemTime;
 use super::call::Deferred;
 use super::dewdrop::Dewdrop;
 use super::tenant_access::TenantAccess;
-use crate::aggregate::append;
-use crate::aggregate::cells::Cells;
-use crate::aggregate::definition::Aggregate;
-use crate::aggregate::outcome::{CommandError, Committed, Receipt};
-use crate::aggregate::repository::{self, UpTo};
+use crate::aggregate::{
+    Aggregate, Cells, CommandError, Committed, Receipt, UpTo, append, repository,
+};
 use crate::engine::handle::Handle;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::Host;
-use crate::message::any_event::AnyEvent;
-use crate::message::event::{Event, Events, IntoEvents};
-use crate::message::fields::{IntoId, Target};
-use crate::message::metadata::Metadata;
+use crate::handler::Host;
 use crate::message::naming::PUBLISHED;
+use crate::message::{AnyEvent, Event, Events, IntoEvents, IntoId, Metadata, Target};
 use crate::store::{ExpectedRevision, StoreError};
 use crate::tenant::addressed::Addressed;
 

@@ -14,10 +14,8 @@ use crate::backoff::Backoff;
 use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::feed::{Cursor, EventBatch};
-use crate::handler::call::Delivery;
-use crate::handler::context::{EventContext, Host};
-use crate::message::event::{Event, EventType};
-use crate::message::position::Position;
+use crate::handler::{Delivery, EventContext, Host};
+use crate::message::{Event, EventType, Position};
 use crate::store::Filter;
 use crate::tenant::addressed::Addressed;
 

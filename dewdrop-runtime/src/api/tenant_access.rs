@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::config::settings::Settings;
+use crate::config::Settings;
 use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::tenant::Tenant;
@@ -66,7 +66,7 @@ impl Destination {
 }
 
 impl TenantAccess {
-    pub(crate) fn owning_all(tenants: Arc<Tenants>) -> Self {
+    pub(super) fn owning_all(tenants: Arc<Tenants>) -> Self {
         Self::All(Arc::new(TenantsOwner(tenants)))
     }
 

@@ -8,7 +8,7 @@ use foldhash::HashSet;
 use super::checks::check_names;
 use super::registry::{REGISTRATIONS, Registration, Registry, Role};
 use crate::error::Error;
-use crate::message::catalog::Catalog;
+use crate::message::Catalog;
 
 #[derive(Default)]
 pub(crate) struct Selection {
@@ -44,7 +44,7 @@ impl Selection {
         }
     }
 
-    pub(crate) fn claimants(&self, registration: &Registration) -> impl Iterator<Item = &str> {
+    pub(super) fn claimants(&self, registration: &Registration) -> impl Iterator<Item = &str> {
         let module = registration.module;
         let claims =
             move |modules: &Vec<String>| modules.iter().any(|prefix| is_within(module, prefix));

@@ -10,13 +10,11 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::metered;
-use crate::aggregate::command::{Command, CommandType};
+use crate::aggregate::{Command, CommandType};
 use crate::error::{Error, ErrorKind};
-use crate::handler::intercept::MessageKind;
+use crate::handler::MessageKind;
 use crate::message::codec::Encoder;
-use crate::message::event::{Event, EventType, Events};
-use crate::message::reply::HandlerError;
-use crate::message::{Erased, downcast};
+use crate::message::{Erased, Event, EventType, Events, HandlerError, downcast};
 
 /// A message with `expose`.
 #[derive(Clone, Copy)]

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::registry::Registry;
-use crate::handler::call::HandlerInfo;
-use crate::message::event::EventType;
+use crate::handler::HandlerInfo;
+use crate::message::EventType;
 
 /// A message or a component: its kind and its name.
 pub type MapNode = (&'static str, &'static str);

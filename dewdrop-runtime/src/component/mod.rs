@@ -1,7 +1,7 @@
 //! The linked components.
 
 pub(crate) mod checks;
-pub(crate) mod discovery;
+mod discovery;
 #[cfg(feature = "edge")]
 pub(crate) mod exposure;
 #[cfg(feature = "edge")]
@@ -12,3 +12,6 @@ pub(crate) mod metered;
 pub(crate) mod origins;
 pub(crate) mod registry;
 pub(crate) mod warnings;
+
+pub(crate) use self::discovery::Selection;
+pub(crate) use self::registry::{Component, Registry};

@@ -3,7 +3,7 @@
 use super::discovery::Selection;
 use super::exposure::ExposedKind;
 use super::registry::{REGISTRATIONS, Registry, Role};
-use crate::message::catalog::Catalog;
+use crate::message::Catalog;
 
 /// Notes what the program shows of each exposed event's origin, and warns of the events that anyone
 /// may publish only because they do not say otherwise.

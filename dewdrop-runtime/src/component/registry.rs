@@ -2,12 +2,11 @@
 
 use std::any::TypeId;
 
-use crate::aggregate::command::CommandHandler;
-use crate::aggregate::definition::AggregateDefinition;
-use crate::handler::query::QueryHandler;
-use crate::message::event::EventType;
+use crate::aggregate::{AggregateDefinition, CommandHandler};
+use crate::handler::QueryHandler;
+use crate::message::EventType;
 use crate::message::upcast::Upcaster;
-use crate::processor::definition::ProcessorDefinition;
+use crate::processor::ProcessorDefinition;
 use crate::read_model::definition::ReadModelDefinition;
 use crate::saga::definition::SagaDefinition;
 

@@ -1,8 +1,8 @@
 //! Warns of handlers that will most likely never run. Each case has a proper use, so none is refused.
 
 use super::registry::Registry;
-use crate::handler::streams::{StreamSpec, StreamType};
-use crate::message::event::EventType;
+use crate::handler::{StreamSpec, StreamType};
+use crate::message::EventType;
 
 pub(crate) fn warn_of_unreached_handlers(registry: &Registry) {
     for model in &registry.read_models {

@@ -5,13 +5,14 @@ pub(crate) mod processor;
 pub(crate) mod settings;
 mod sources;
 
+pub(crate) use self::processor::{Failure, FailureAction, ProcessorOptions, Retry};
+pub(crate) use self::settings::{Secret, Settings};
+
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 pub(crate) use self::keys::describe;
 use self::keys::{AGGREGATE_KEYS, KEYS, Key, PROCESSOR_KEYS, Value};
-use crate::config::processor::ProcessorOptions;
-use crate::config::settings::Settings;
 use crate::error::{Error, ErrorKind};
 
 /// One key and its value, as a source gives it.

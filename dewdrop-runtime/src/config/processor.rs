@@ -4,10 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::config::settings::Secret;
+use super::settings::Secret;
 use crate::error::Error;
 use crate::limits::SEGMENTS;
-use crate::message::any_event::AnyEvent;
+use crate::message::AnyEvent;
 
 const DEFAULT_DELAY: Duration = Duration::from_secs(1);
 const LONGEST_DELAY: Duration = Duration::from_secs(60);

@@ -8,16 +8,13 @@ use super::Edge;
 use crate::engine::Engine;
 use crate::engine::processors::ProcessorGroup;
 use crate::error::Error;
-use crate::handler::context::Host;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
-use crate::processor::consumer::{Consumer, WorkError};
-use crate::processor::definition::ProcessorSpec;
-use crate::processor::runner::{Runner, RunnerParts};
+use crate::handler::Host;
+use crate::message::{AnyEvent, Position};
 use crate::processor::worker::Worker;
+use crate::processor::{Consumer, ProcessorSpec, Runner, RunnerParts, WorkError};
 use crate::store::{EventData, Filter, RecordedEvent};
-use crate::work::item::Work;
-use crate::work::timers::{AT_ONCE, Timer};
+use crate::work::timers::AT_ONCE;
+use crate::work::{Timer, Work};
 
 /// Takes a processor's events to another system.
 #[async_trait]

@@ -12,8 +12,7 @@ use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use super::Edge;
-use crate::aggregate::idempotency::ReplyFormat;
-use crate::aggregate::outcome::CommandError;
+use crate::aggregate::{CommandError, ReplyFormat};
 use crate::api::answers::{self, Asker};
 use crate::component::exposure::{ExposedKind, Exposure};
 use crate::engine::QueryRoute;
@@ -21,12 +20,11 @@ use crate::engine::commands::{Key, Options, OutsideCaller, dispatch};
 use crate::engine::exposed::WireQuery;
 use crate::engine::handle::Handle;
 use crate::error::{Error, ErrorKind};
-use crate::handler::intercept::MessageKind;
-use crate::message::Erased;
+use crate::handler::MessageKind;
 use crate::message::codec::Encoder;
-use crate::message::metadata::{Metadata, TENANT_ID};
-use crate::message::position::Position;
+use crate::message::metadata::TENANT_ID;
 use crate::message::validation::errors_in;
+use crate::message::{Erased, Metadata, Position};
 use crate::panics;
 use crate::tenant::addressed::Addressed;
 

@@ -9,8 +9,7 @@ use crate::api::tenant_access::Listening;
 use crate::backoff::Backoff;
 use crate::error::Error;
 use crate::feed::Cursor;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
+use crate::message::{AnyEvent, Position};
 use crate::store::{Filter, LogRead};
 use crate::tenant::addressed::Addressed;
 

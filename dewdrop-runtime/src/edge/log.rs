@@ -7,11 +7,9 @@ use crate::api::sending::encode_published;
 use crate::api::streams::commit;
 use crate::component::exposure::ExposedKind;
 use crate::error::Error;
-use crate::handler::intercept::MessageKind;
+use crate::handler::MessageKind;
 use crate::limits::EVENT_BYTES;
-use crate::message::any_event::AnyEvent;
-use crate::message::metadata::Stamp;
-use crate::message::position::Position;
+use crate::message::{AnyEvent, Position, Stamp};
 use crate::store::{EventData, ExpectedRevision, Filter, RecordedEvent};
 
 /// What the stored type of an outside event starts with, so that it never passes for one of ours.
@@ -102,7 +100,7 @@ impl Edge {
         Ok(event.position())
     }
 
-    pub(crate) fn stream_named(&self, category: &str, id: &str) -> Result<Arc<str>, Error> {
+    pub(super) fn stream_named(&self, category: &str, id: &str) -> Result<Arc<str>, Error> {
         self.handle.engine.services.naming.stream(category, &id).map_err(Error::invalid)
     }
 

@@ -7,11 +7,10 @@ use crate::aggregate::backlog::Busy;
 use crate::component::exposure::{ExposedEvent, ExposedKind};
 use crate::engine::exposed::Search;
 use crate::error::Error;
-use crate::handler::intercept::MessageKind;
+use crate::handler::MessageKind;
 use crate::limits::PAGE_EVENTS;
 use crate::message::origin::Origin;
-use crate::store::log_pages::LogPages;
-use crate::store::{Filter, LogRead};
+use crate::store::{Filter, LogPages, LogRead};
 
 impl Edge {
     fn exposed_event(&self, name: &str) -> Option<(ExposedEvent, &Origin)> {

@@ -8,18 +8,12 @@ use tracing::Instrument;
 
 use super::Engine;
 use crate::aggregate::backlog::WaitLimits;
-use crate::aggregate::command::AnyCommand;
-use crate::aggregate::idempotency::{IdempotencyKey, ReplyFormat};
-use crate::aggregate::job::{Answer, Job};
 use crate::aggregate::key_owner::KeyOwner;
-use crate::aggregate::outcome::CommandError;
+use crate::aggregate::{Answer, AnyCommand, CommandError, IdempotencyKey, Job, ReplyFormat};
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::{CommandContext, MessageContext};
-use crate::handler::intercept::{MessageKind, Subject};
-use crate::handler::outgoing::Outgoing;
-use crate::message::Erased;
-use crate::message::validation::ValidationErrors;
-use crate::work::effect::Rejection;
+use crate::handler::{CommandContext, MessageContext, MessageKind, Outgoing, Subject};
+use crate::message::{Erased, ValidationErrors};
+use crate::work::Rejection;
 use crate::{panics, telemetry};
 
 #[derive(Default)]
@@ -70,7 +64,7 @@ pub(crate) async fn dispatch(
     answer
 }
 
-pub(crate) async fn enqueue(
+pub(super) async fn enqueue(
     engine: &Engine,
     command: Arc<dyn AnyCommand>,
     message: MessageContext,

@@ -9,22 +9,18 @@ use tokio_util::task::TaskTracker;
 
 use super::handle::ProvideApp;
 use super::stores::{Storage, Stores};
-use crate::component::discovery::Selection;
-use crate::component::registry::Registry;
-use crate::config::settings::{DEFAULT_TENANT, Settings};
+use crate::component::{Registry, Selection};
+use crate::config::Settings;
+use crate::config::settings::DEFAULT_TENANT;
 use crate::error::Error;
 use crate::feed::Feed;
-use crate::handler::intercept::Interceptors;
-use crate::handler::observer::Observer;
-use crate::handler::services::Services;
-use crate::handler::waits::Waits;
-use crate::message::Erased;
-use crate::message::catalog::Catalog;
-use crate::message::naming::Naming;
+use crate::handler::{Interceptors, Observer, Services, Waits};
+use crate::message::{Catalog, Erased, Naming};
 use crate::panics;
 use crate::store::guarded::Guarded;
 use crate::store::unfinished;
-use crate::work::timers::{OUTBOX, Timers};
+use crate::work::Timers;
+use crate::work::timers::OUTBOX;
 
 /// What a tenant's name replaces, in URLs and in the stream prefix.
 pub(crate) const PLACEHOLDER: &str = "{tenant}";

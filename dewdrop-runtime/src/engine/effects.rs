@@ -6,19 +6,14 @@ use std::sync::Arc;
 
 use super::commands::{Key, Options, dispatch, enqueue};
 use super::handle::Handle;
-use crate::aggregate::append;
 use crate::aggregate::batch::rejection_in;
-use crate::aggregate::idempotency::IdempotencyKey;
-use crate::aggregate::job::Answer;
-use crate::aggregate::outcome::CommandError;
+use crate::aggregate::{Answer, CommandError, IdempotencyKey, append};
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::MessageContext;
-use crate::handler::services::Services;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
+use crate::handler::{MessageContext, Services};
+use crate::message::{AnyEvent, Position};
 use crate::store::slots::confirm;
 use crate::store::{EventData, ExpectedRevision, RecordedEvent, StoreError};
-use crate::work::effect::{Action, Effect, Rejection, ScheduleToken, SentCommand};
+use crate::work::{Action, Effect, Rejection, ScheduleToken, SentCommand};
 
 /// Publishing gives up for a while once other writers of the stream have won this often.
 const ATTEMPTS: usize = 200;

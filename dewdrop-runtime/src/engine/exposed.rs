@@ -10,15 +10,13 @@ use tokio::time::Instant;
 
 use super::handle::Handle;
 use super::queries;
+use crate::component::Registry;
 use crate::component::exposure::{ExposedEvent, ExposedKind, Exposure};
-use crate::component::registry::{REGISTRATIONS, Registry, Role};
+use crate::component::registry::{REGISTRATIONS, Role};
 use crate::error::Error;
-use crate::handler::context::MessageContext;
-use crate::handler::query::QueryHandler;
-use crate::message::Erased;
-use crate::message::catalog::Catalog;
+use crate::handler::{MessageContext, QueryHandler};
 use crate::message::codec::Encoder;
-use crate::message::position::Position;
+use crate::message::{Catalog, Erased, Position};
 use crate::panics;
 
 pub(crate) type Ask = fn(

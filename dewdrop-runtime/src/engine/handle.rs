@@ -7,12 +7,9 @@ use futures_util::future::BoxFuture;
 
 use super::Engine;
 use crate::error::Error;
-use crate::handler::context::{Host, MessageContext};
-use crate::handler::services::Services;
-use crate::message::Erased;
-use crate::message::cause::Cause;
-use crate::message::metadata::Metadata;
-use crate::work::effect::{Effect, Rejection};
+use crate::handler::{Host, MessageContext, Services};
+use crate::message::{Cause, Erased, Metadata};
+use crate::work::{Effect, Rejection};
 
 /// Each clone of a `Dewdrop` has its own, so that calls on different threads count references in
 /// different places.
@@ -42,7 +39,7 @@ impl Handle {
     }
 
     /// A handle whose last clone stops the node.
-    pub(crate) fn owning(engine: Arc<Engine>) -> Arc<Self> {
+    pub(super) fn owning(engine: Arc<Engine>) -> Arc<Self> {
         Arc::new(Self { _owner: Some(Arc::new(EngineOwner(Arc::clone(&engine)))), engine })
     }
 

@@ -8,15 +8,12 @@ use futures_util::future::{BoxFuture, join_all, select_all, try_join_all};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::handle::Handle;
-use super::processors::ProcessorGroup;
 use super::{ActivePeriod, Engine};
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::Host;
-use crate::handler::services::{Inline, Services};
-use crate::message::position::Position;
-use crate::processor::runner::Runner;
+use crate::handler::{Host, Inline, Services};
+use crate::message::Position;
+use crate::processor::Runner;
 use crate::read_model::model::Model;
 use crate::sql_model::inline::InlineModels;
 
@@ -87,36 +84,15 @@ impl Engine {
         period.coordinators.clone()
     }
 
-    fn start_runner(&self, runner: &Arc<Runner>, host: &Arc<dyn Host>, period: &ActivePeriod) {
+    pub(super) fn start_runner(
+        &self,
+        runner: &Arc<Runner>,
+        host: &Arc<dyn Host>,
+        period: &ActivePeriod,
+    ) {
         if let Some(coordinator) = runner.run(host, period.until.child_token()) {
             self.coordinators.spawn(period.coordinators.track_future(coordinator));
         }
-    }
-
-    #[cfg(feature = "edge")]
-    pub(crate) fn attach(self: &Arc<Self>, group: ProcessorGroup) -> Result<(), Error> {
-        let period = self.period.lock();
-        let host = Handle::around(Arc::clone(self)) as _;
-        // Again under the lock, since two calls may have come at once.
-        self.check_name_is_free(&group.name)?;
-        match &*period {
-            Some(period) => {
-                group.runners.iter().for_each(|runner| self.start_runner(runner, &host, period))
-            }
-            None => self.newly_attached.notify_one(),
-        }
-        self.attached.lock().push(Arc::new(group));
-        self.watch_store();
-        Ok(())
-    }
-
-    #[cfg(feature = "edge")]
-    pub(crate) fn check_name_is_free(&self, name: &str) -> Result<(), Error> {
-        if self.groups().all(|group| *group.name != *name) {
-            return Ok(());
-        }
-        let message = format!("there is a processor {name:?} already; give this one another name");
-        Err(Error::new(ErrorKind::AlreadyExists, message))
     }
 
     pub(crate) fn periods_ended(&self) -> u64 {

@@ -1,12 +1,14 @@
 //! One tenant's running components.
 
+#[cfg(feature = "edge")]
+mod attached;
 pub(crate) mod commands;
 pub(crate) mod config;
-pub(crate) mod effects;
+mod effects;
 #[cfg(feature = "edge")]
 pub(crate) mod exposed;
 pub(crate) mod handle;
-pub(crate) mod lifecycle;
+mod lifecycle;
 mod open;
 pub(crate) mod processors;
 pub(crate) mod queries;
@@ -27,13 +29,11 @@ use self::handle::ProvideApp;
 use self::processors::ProcessorGroup;
 use self::router::Router;
 use self::stores::Stores;
-use crate::aggregate::cells::Cells;
-use crate::aggregate::command::{AnyCommand, CommandType};
+use crate::aggregate::{AnyCommand, Cells, CommandType};
 use crate::error::Error;
-use crate::handler::services::{Services, Sources};
-use crate::message::Erased;
-use crate::message::position::Position;
-use crate::processor::runner::Runner;
+use crate::handler::{Services, Sources};
+use crate::message::{Erased, Position};
+use crate::processor::Runner;
 use crate::read_model::model::Model;
 
 /// A component, and the index of one of its handlers.
@@ -101,7 +101,7 @@ impl Engine {
 
     /// Whether callers from outside can send commands to these aggregates.
     #[cfg_attr(not(feature = "edge"), allow(unused_variables, reason = "nothing is exposed"))]
-    pub(crate) fn is_exposed(&self, cells: &Cells) -> bool {
+    fn is_exposed(&self, cells: &Cells) -> bool {
         #[cfg(feature = "edge")]
         return self.exposed.aggregates.contains(&cells.repository.definition.aggregate);
         #[cfg(not(feature = "edge"))]
@@ -122,7 +122,7 @@ impl Engine {
     }
 
     /// The type of a stored command. It is still found after its module has moved.
-    pub(crate) fn command_named(&self, name: &str, module: &str) -> Result<&CommandType, Error> {
+    fn command_named(&self, name: &str, module: &str) -> Result<&CommandType, Error> {
         let handlers =
             self.aggregates.iter().flat_map(|cells| &cells.repository.definition.command_handlers);
         let named = handlers.map(|handler| &handler.command).filter(|command| command.name == name);
@@ -131,7 +131,7 @@ impl Engine {
         found.copied().ok_or_else(|| name_left_out("the handler of ", name))
     }
 
-    pub(crate) fn query_route<Q: 'static>(&self) -> Result<&QueryRoute, Error> {
+    fn query_route<Q: 'static>(&self) -> Result<&QueryRoute, Error> {
         self.route_of_query(TypeId::of::<Q>()).ok_or_else(|| left_out::<Q>("the handler of "))
     }
 

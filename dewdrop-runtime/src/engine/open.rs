@@ -13,11 +13,10 @@ use super::processors::GroupBuilder;
 use super::router::Router;
 use super::stores::Storage;
 use super::{Engine, QueryRoute};
-use crate::aggregate::cells::Cells;
-use crate::aggregate::repository::Repository;
-use crate::component::registry::Registry;
+use crate::aggregate::{Cells, Repository};
+use crate::component::Registry;
 use crate::error::Error;
-use crate::handler::services::Sources;
+use crate::handler::Sources;
 use crate::read_model::model::Model;
 
 impl Engine {

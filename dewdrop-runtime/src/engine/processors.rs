@@ -4,22 +4,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::stores::Stores;
-use crate::component::registry::Registry;
+use crate::component::Registry;
 use crate::error::Error;
-use crate::handler::query::QueryHandler;
-use crate::handler::services::{Services, Sources};
-use crate::message::event::EventType;
-use crate::processor::consumer::{Consumer, OutboxConsumer};
-use crate::processor::definition::{ProcessorDefinition, ProcessorSpec};
-use crate::processor::handlers::HandlerSet;
-use crate::processor::runner::{Runner, RunnerParts};
-use crate::processor::status::Gauges;
+use crate::handler::{QueryHandler, Services, Sources};
+use crate::message::EventType;
+use crate::processor::{
+    Consumer, Gauges, HandlerSet, OutboxConsumer, ProcessorDefinition, ProcessorSpec, Runner,
+    RunnerParts,
+};
 use crate::read_model::definition::ReadModelDefinition;
 use crate::saga::consumer::Sagas;
 use crate::sql_model::model::SqlModel;
-use crate::store::Filter;
-use crate::store::session::Dialect;
-use crate::work::timers::{OUTBOX, Timers};
+use crate::store::{Dialect, Filter};
+use crate::work::Timers;
+use crate::work::timers::OUTBOX;
 
 /// A processor, a saga, a SQL read model or the outbox.
 pub(crate) struct ProcessorGroup {

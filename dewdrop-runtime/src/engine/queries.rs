@@ -9,9 +9,8 @@ use tracing::Instrument;
 use super::processors::ProcessorGroup;
 use super::{Engine, QueryRoute};
 use crate::error::Error;
-use crate::handler::context::{MessageContext, QueryContext};
-use crate::handler::intercept::{MessageKind, Subject};
-use crate::message::position::Position;
+use crate::handler::{MessageContext, MessageKind, QueryContext, Subject};
+use crate::message::Position;
 use crate::telemetry;
 
 pub(crate) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(

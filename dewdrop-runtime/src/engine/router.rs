@@ -7,7 +7,7 @@ use async_trait::async_trait;
 
 use super::handle::Handle;
 use crate::error::Error;
-use crate::work::effect::SentCommand;
+use crate::work::SentCommand;
 
 /// The tenant that an engine belongs to.
 #[async_trait]

@@ -7,10 +7,8 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use crate::error::Error;
-use crate::handler::services::Services;
-use crate::store::lazy::OpenStores;
-use crate::store::url::Opener;
-use crate::store::{IfMissing, Store, StoreSource};
+use crate::handler::Services;
+use crate::store::{IfMissing, OpenStores, Opener, Store, StoreSource};
 
 /// The stores of a node.
 #[derive(Clone)]

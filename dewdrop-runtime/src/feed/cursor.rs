@@ -6,9 +6,7 @@ use std::time::Duration;
 use super::{Feed, Scan};
 use crate::backoff::Backoff;
 use crate::error::Error;
-use crate::message::any_event::AnyEvent;
-use crate::message::catalog::Catalog;
-use crate::message::position::Position;
+use crate::message::{AnyEvent, Catalog, Position};
 use crate::store::{Filter, Page};
 
 /// The first pause after a read that finds nothing.

@@ -20,11 +20,8 @@ use self::recent::Recent;
 pub(crate) use self::scan::Scan;
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
-use crate::message::any_event::AnyEvent;
-use crate::message::catalog::Catalog;
-use crate::message::position::Position;
-use crate::store::Store;
-use crate::store::tail::TailGuard;
+use crate::message::{AnyEvent, Catalog, Position};
+use crate::store::{Store, TailGuard};
 
 pub(crate) struct Feed {
     store: Arc<dyn Store>,

@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::limits::{PAGE_BYTES, PAGE_EVENTS};
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
+use crate::message::{AnyEvent, Position};
 
 #[derive(Default)]
 pub(super) struct Recent {

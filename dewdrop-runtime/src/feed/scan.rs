@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::{EventBatch, Feed};
 use crate::error::{Error, ErrorKind};
 use crate::limits::PAGE_EVENTS;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::{Filter, LogRead};
 
 /// A consumer that falls further behind than this reads its pages again.

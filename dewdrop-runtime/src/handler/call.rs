@@ -7,12 +7,7 @@ use futures_util::future::BoxFuture;
 use super::context::{EventContext, Host, MessageContext};
 use super::parameter::Need;
 use crate::error::{Error, ErrorKind};
-use crate::message::any_event::AnyEvent;
-use crate::message::event::EventType;
-use crate::message::metadata::Metadata;
-use crate::message::position::Position;
-use crate::message::reply::HandlerError;
-use crate::message::{Erased, downcast};
+use crate::message::{AnyEvent, Erased, EventType, HandlerError, Metadata, Position, downcast};
 
 /// A handler's result. Synchronous handlers pay for no future.
 pub enum MaybeAsync<'a, T> {

@@ -7,18 +7,14 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::future::BoxFuture;
-
 use uuid::Uuid;
 
+use super::outgoing::Outgoing;
+use super::services::Services;
 use crate::error::Error;
-use crate::handler::outgoing::Outgoing;
-use crate::handler::services::Services;
-use crate::message::Erased;
-use crate::message::any_event::AnyEvent;
-use crate::message::cause::Cause;
-use crate::message::metadata::{CAUSATION_ID, CORRELATION_ID, Metadata, TENANT_ID};
-use crate::message::position::Position;
-use crate::work::effect::{Effect, Rejection};
+use crate::message::metadata::{CAUSATION_ID, CORRELATION_ID, TENANT_ID};
+use crate::message::{AnyEvent, Cause, Erased, Metadata, Position};
+use crate::work::{Effect, Rejection};
 
 /// The application, as far as handlers need it.
 pub(crate) trait Host: Any + Send + Sync {

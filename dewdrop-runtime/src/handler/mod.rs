@@ -11,3 +11,13 @@ pub(crate) mod query;
 pub(crate) mod services;
 pub(crate) mod streams;
 pub(crate) mod waits;
+
+pub(crate) use self::call::{Delivery, EventHandler, HandlerInfo, MaybeAsync};
+pub(crate) use self::context::{CommandContext, EventContext, Host, MessageContext, QueryContext};
+pub(crate) use self::intercept::{Interceptor, Interceptors, MessageKind, Subject};
+pub(crate) use self::observer::{Observer, Unobserved};
+pub(crate) use self::outgoing::Outgoing;
+pub(crate) use self::query::{Answer, QueryHandler, TypedQueryHandler};
+pub(crate) use self::services::{Inline, Services, Sources};
+pub(crate) use self::streams::{StreamSpec, StreamType};
+pub(crate) use self::waits::{Waiting, Waits};

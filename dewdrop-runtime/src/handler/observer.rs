@@ -1,7 +1,7 @@
 //! The one hook through which the testkit watches and steers an application.
 
 use crate::error::Error;
-use crate::message::position::Position;
+use crate::message::Position;
 
 /// Hears what handlers do. Each default does nothing, which is what a deployed application gets.
 pub(crate) trait Observer: Send + Sync {

@@ -10,7 +10,8 @@ use super::context::MessageContext;
 use crate::clock::{Micros, to_micros};
 use crate::error::Error;
 use crate::limits::HANDLER_EFFECTS;
-use crate::work::effect::{Action, Effect, ScheduleToken, derived_id};
+use crate::work::effect::derived_id;
+use crate::work::{Action, Effect, ScheduleToken};
 
 #[derive(Debug)]
 pub(crate) struct Outgoing {

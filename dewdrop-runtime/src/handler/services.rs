@@ -10,16 +10,15 @@ use super::call::MaybeAsync;
 use super::intercept::Interceptors;
 use super::observer::Observer;
 use super::waits::Waits;
-use crate::config::settings::{DEFAULT_TENANT, Settings};
+use crate::config::Settings;
+use crate::config::settings::DEFAULT_TENANT;
 use crate::error::{Error, ErrorKind};
 use crate::feed::Feed;
-use crate::message::catalog::Catalog;
-use crate::message::naming::Naming;
+use crate::message::{Catalog, Naming};
 use crate::panics;
 use crate::store::keys::find_durable_key;
-use crate::store::probe::Probe;
-use crate::store::{Append, Appended, KeyLookup, KeyRecord, Store, StoreError, category_of};
-use crate::work::timers::Timers;
+use crate::store::{Append, Appended, KeyLookup, KeyRecord, Probe, Store, StoreError, category_of};
+use crate::work::Timers;
 
 /// The other contexts whose logs a tenant follows, by name.
 pub(crate) type Sources = std::collections::BTreeMap<&'static str, Arc<Services>>;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::services::{Services, Sources};
-use crate::message::event::{Event, EventType};
+use crate::message::{Event, EventType};
 use crate::store::Filter;
 
 /// What a `#[stream]`'s name refers to.

@@ -9,9 +9,8 @@ use crate::component::map::MapNode;
 use crate::edge::Edge;
 use crate::error::Error;
 use crate::processor::letter_control::LetterEntry;
-use crate::processor::letters::DeadLetter;
-use crate::processor::runner::Runner;
-use crate::work::item::Item;
+use crate::processor::{DeadLetter, Runner};
+use crate::work::Item;
 
 /// A deadline or a schedule.
 #[expect(missing_docs, reason = "for the console")]

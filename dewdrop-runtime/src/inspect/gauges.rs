@@ -10,7 +10,7 @@ use crate::api::tenant_access::Destination;
 use crate::engine::handle::Handle;
 use crate::engine::processors::ProcessorGroup;
 use crate::error::Error;
-use crate::processor::status::Gauges;
+use crate::processor::Gauges;
 
 /// Counting one tenant's running sagas stops here.
 const MOST_SAGAS: usize = 100_000;

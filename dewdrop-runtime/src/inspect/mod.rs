@@ -2,6 +2,6 @@
 
 #[cfg(feature = "edge")]
 pub(crate) mod console;
-pub(crate) mod gauges;
+mod gauges;
 #[cfg(feature = "edge")]
-pub(crate) mod health;
+mod health;

@@ -16,6 +16,17 @@ pub(crate) mod stored;
 pub(crate) mod upcast;
 pub(crate) mod validation;
 
+pub(crate) use self::any_event::AnyEvent;
+pub(crate) use self::catalog::{ByKind, Catalog};
+pub(crate) use self::cause::Cause;
+pub(crate) use self::event::{DynEvent, Event, EventOptions, EventType, Events, IntoEvents};
+pub(crate) use self::fields::{Field, HoldsKey, Id, IntoId, SameId, Target};
+pub(crate) use self::metadata::{Metadata, Stamp};
+pub(crate) use self::naming::Naming;
+pub(crate) use self::position::Position;
+pub(crate) use self::reply::{HandlerError, Verdict};
+pub(crate) use self::validation::{Rules, ValidationErrors};
+
 use std::any::Any;
 
 use crate::error::Error;

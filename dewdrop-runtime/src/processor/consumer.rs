@@ -7,13 +7,12 @@ use async_trait::async_trait;
 use super::runner::Runner;
 use super::state::Segment;
 use super::worker::{Completion, Worker};
-use crate::config::processor::Retry;
+use crate::config::Retry;
 use crate::error::Error;
-use crate::handler::context::Host;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
+use crate::handler::Host;
+use crate::message::{AnyEvent, Position};
 use crate::store::{Store, StoreError};
-use crate::work::item::Work;
+use crate::work::Work;
 
 /// Why work is not done.
 pub(crate) enum WorkError {

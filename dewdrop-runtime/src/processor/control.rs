@@ -10,11 +10,10 @@ use super::progress::Waiter;
 use super::runner::Runner;
 use super::state::{ProcessorState, Segment, even_starts};
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::Host;
+use crate::handler::Host;
 use crate::limits::{PAGE_EVENTS, SEGMENTS};
-use crate::message::position::Position;
-use crate::store::log_pages::LogPages;
-use crate::store::{Filter, LogRead};
+use crate::message::Position;
+use crate::store::{Filter, LogPages, LogRead};
 
 /// Where a reset goes to.
 #[derive(Clone, Copy)]

@@ -15,7 +15,7 @@ use super::worker::{Progress, Worker};
 use crate::backoff::Backoff;
 use crate::clock::{Micros, later};
 use crate::error::Error;
-use crate::handler::context::Host;
+use crate::handler::Host;
 
 pub(crate) struct Coordinator {
     runner: Arc<Runner>,

@@ -4,15 +4,11 @@ use std::any::{Any, TypeId, type_name};
 
 use serde::Serialize;
 
-use crate::config::processor::Retry;
+use crate::config::Retry;
 use crate::error::{Error, ErrorKind};
-use crate::handler::call::{HandlerInfo, MaybeAsync};
-use crate::handler::context::{EventContext, QueryContext};
-use crate::handler::streams::StreamSpec;
-use crate::message::any_event::AnyEvent;
-use crate::message::event::EventType;
-use crate::message::{Erased, downcast};
-use crate::store::session::Dialect;
+use crate::handler::{EventContext, HandlerInfo, MaybeAsync, QueryContext, StreamSpec};
+use crate::message::{AnyEvent, Erased, EventType, downcast};
+use crate::store::Dialect;
 
 /// What the attribute of a processor, a saga or a SQL read model says.
 #[derive(Clone, Copy)]
@@ -136,7 +132,7 @@ pub fn text_of<T: Serialize + ?Sized>(value: &T) -> Result<Option<String>, Error
     Ok(text_in(json))
 }
 
-pub(crate) fn text_in(json: String) -> Option<String> {
+pub(super) fn text_in(json: String) -> Option<String> {
     serde_json::from_str(&json).unwrap_or(Some(json))
 }
 

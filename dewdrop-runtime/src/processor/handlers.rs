@@ -13,19 +13,15 @@ use super::consumer::{Consumer, WorkError};
 use super::definition::{LifecycleHandler, ProcessorDefinition, ProcessorHandler, text_in};
 use super::runner::actor_named;
 use super::worker::Worker;
-use crate::config::processor::Retry;
+use crate::config::Retry;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::{EventContext, Host, MessageContext, QueryContext};
-use crate::handler::intercept::{MessageKind, Subject};
-use crate::handler::outgoing::Outgoing;
-use crate::handler::services::Services;
-use crate::message::Erased;
-use crate::message::any_event::AnyEvent;
-use crate::message::catalog::{ByKind, Catalog};
-use crate::message::metadata::Metadata;
+use crate::handler::{
+    EventContext, Host, MessageContext, MessageKind, Outgoing, QueryContext, Services, Subject,
+};
+use crate::message::{AnyEvent, ByKind, Catalog, Erased, Metadata};
 use crate::work::effect::derived_id;
-use crate::work::item::{Item, Work};
-use crate::work::timers::{AT_ONCE, Timer};
+use crate::work::timers::AT_ONCE;
+use crate::work::{Item, Timer, Work};
 use crate::{panics, telemetry};
 
 pub(crate) struct HandlerSet {

@@ -10,11 +10,11 @@ use super::runner::Runner;
 use super::state::ProcessorState;
 use crate::clock::Micros;
 use crate::error::Error;
-use crate::message::position::Position;
-use crate::store::SlotVersion;
-use crate::store::slots::{Stored, unless_changed};
+use crate::message::Position;
+use crate::store::slots::unless_changed;
+use crate::store::{SlotVersion, Stored};
+use crate::work::Item;
 use crate::work::effect::derived_id;
-use crate::work::item::Item;
 
 /// A stored letter without its content.
 pub(crate) struct LetterEntry {
@@ -133,7 +133,7 @@ impl Runner {
 
     /// Removes the letters that a reset to `position` delivers again. What a handler with
     /// `replay = false` is still owed stays, as a letter that holds up nothing.
-    pub(crate) async fn clear_letters_after(&self, position: Position) -> Result<(), Error> {
+    pub(super) async fn clear_letters_after(&self, position: Position) -> Result<(), Error> {
         for entry in self.letters_after(Some(position)).await? {
             let Some(Stored { key, value: mut letter, .. }) = self.letter(&entry).await? else {
                 continue;

@@ -6,12 +6,11 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::clock::{Micros, from_micros};
-use crate::message::any_event::AnyEvent;
-use crate::work::effect::Action;
-use crate::work::item::{Item, Work};
+use crate::message::AnyEvent;
+use crate::work::{Action, Item, Work};
 
 /// The retry time of a letter that is to run as soon as it is first in its sequence.
-pub(crate) const AT_ITS_TURN: Micros = 0;
+pub(super) const AT_ITS_TURN: Micros = 0;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -6,8 +6,8 @@ use super::control::Resegment;
 use super::runner::Runner;
 use super::state::ProcessorState;
 use crate::error::Error;
-use crate::handler::context::Host;
-use crate::message::position::Position;
+use crate::handler::Host;
+use crate::message::Position;
 
 impl Runner {
     /// Fixes where a new processor starts, and sets up a model's tables.

@@ -14,13 +14,10 @@ use crate::backoff::Backoff;
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
 use crate::feed::EventBatch;
-use crate::handler::context::Host;
-use crate::handler::waits::Waiting;
+use crate::handler::{Host, Waiting};
 use crate::limits::PAGE_EVENTS;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
-use crate::store::LogRead;
-use crate::store::log_pages::LogPages;
+use crate::message::{AnyEvent, Position};
+use crate::store::{LogPages, LogRead};
 use crate::work::timers::AT_ONCE;
 
 /// Paces a wait, and ends it once the processor cannot get on.
@@ -98,7 +95,7 @@ impl<'a> Waiter<'a> {
 
 impl Runner {
     /// Shows `visit` the events after `position` that it has a handler for, until that gives `false`.
-    pub(crate) async fn scan_after(
+    pub(super) async fn scan_after(
         &self,
         position: Position,
         mut visit: impl FnMut(&AnyEvent) -> bool + Send,
@@ -154,7 +151,7 @@ impl Runner {
     }
 
     /// The stored ledger, with what this node's workers have done since.
-    pub(crate) async fn freshest_state(&self) -> Result<ProcessorState, Error> {
+    pub(super) async fn freshest_state(&self) -> Result<ProcessorState, Error> {
         let workers = self.local_workers();
         let saved: Vec<_> = workers.iter().map(|worker| worker.progress().saved).collect();
         let mut state = self.state.read().await?;

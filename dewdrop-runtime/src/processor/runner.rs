@@ -14,17 +14,15 @@ use super::state::{ProcessorState, Segment};
 use super::state_slot::StateSlot;
 use super::worker::Worker;
 use crate::clock::Micros;
-use crate::config::processor::ProcessorOptions;
+use crate::config::ProcessorOptions;
 use crate::error::{Error, ErrorKind};
-use crate::handler::services::Services;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
-use crate::store::Filter;
+use crate::handler::Services;
+use crate::message::{AnyEvent, Position};
 use crate::store::guarded::is_in_log;
 use crate::store::kinds::{LETTER, of_processor};
-use crate::store::slots::Slots;
-use crate::work::item::Work;
-use crate::work::timers::{OUTBOX, Timers};
+use crate::store::{Filter, Slots};
+use crate::work::timers::OUTBOX;
+use crate::work::{Timers, Work};
 
 pub(crate) struct Runner {
     pub name: Arc<str>,
@@ -48,12 +46,12 @@ pub(crate) struct Runner {
     /// Whether the checkpoint has been found to belong to the log, which the log's guard then keeps so.
     fits_log: AtomicBool,
 
-    pub(crate) workers: Mutex<Vec<Weak<Worker>>>,
-    pub(crate) has_every_segment: AtomicBool,
-    pub(crate) leased_until: watch::Sender<Micros>,
+    pub(super) workers: Mutex<Vec<Weak<Worker>>>,
+    pub(super) has_every_segment: AtomicBool,
+    pub(super) leased_until: watch::Sender<Micros>,
     pub(crate) permits: Semaphore,
     /// Asks the coordinator to look at the ledger now.
-    pub(crate) wake_coordinator: Notify,
+    pub(super) wake_coordinator: Notify,
     /// Tells those who wait that a worker has come to rest, or that the ledger has changed.
     pub(crate) changed: watch::Sender<()>,
     /// Ends its work on this node for good.
@@ -122,7 +120,7 @@ impl Runner {
     }
 
     /// Fails if the checkpoint rests on events that the log no longer has.
-    pub(crate) async fn check_fits_log(&self, state: &ProcessorState) -> Result<(), Error> {
+    pub(super) async fn check_fits_log(&self, state: &ProcessorState) -> Result<(), Error> {
         let seen = state.last_seen.map_or(Position::START, |seen| seen.position);
         let mut fits = !self.is_past_the_end(state.furthest().max(seen)).await?;
         if let Some(seen) = state.last_seen.filter(|_| fits) {
@@ -144,7 +142,7 @@ impl Runner {
         self.state.other_log.is_some()
     }
 
-    pub(crate) fn is_known_to_fit_log(&self) -> bool {
+    pub(super) fn is_known_to_fit_log(&self) -> bool {
         self.fits_log.load(Ordering::Acquire)
     }
 
@@ -172,7 +170,7 @@ impl Runner {
 
     /// The outbox takes a lease only while it has work, so that an application which sends nothing
     /// writes nothing.
-    pub(crate) fn is_on_demand(&self) -> bool {
+    pub(super) fn is_on_demand(&self) -> bool {
         *self.name == *OUTBOX
     }
 
@@ -188,7 +186,7 @@ impl Runner {
         Work::of_event(event, sequence, is_replay)
     }
 
-    pub(crate) fn local_workers(&self) -> Vec<Arc<Worker>> {
+    pub(super) fn local_workers(&self) -> Vec<Arc<Worker>> {
         self.workers.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
@@ -199,6 +197,6 @@ impl Runner {
     }
 }
 
-pub(crate) fn actor_named(processor: &str) -> Arc<str> {
+pub(super) fn actor_named(processor: &str) -> Arc<str> {
     format!("the processor `{processor}`").into()
 }

@@ -6,13 +6,12 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::clock::Micros;
-use crate::message::any_event::AnyEvent;
 use crate::message::fields::hash;
-use crate::message::position::Position;
-use crate::store::tail::SeenEvent;
+use crate::message::{AnyEvent, Position};
+use crate::store::SeenEvent;
 
 /// Each sequence falls on one of this many points, and a segment is a range of them.
-pub(crate) const POINTS: u32 = 1 << 16;
+pub(super) const POINTS: u32 = 1 << 16;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -232,7 +231,7 @@ impl ProcessorState {
         self.segments = starts.iter().zip(ends).map(segment).collect();
     }
 
-    pub(crate) fn claimed(&mut self, owner: &Owner) -> Option<&mut Segment> {
+    pub(super) fn claimed(&mut self, owner: &Owner) -> Option<&mut Segment> {
         self.segments.iter_mut().find(|segment| segment.owner.as_ref() == Some(owner))
     }
 
@@ -245,29 +244,29 @@ impl ProcessorState {
     }
 
     /// Why nobody may work on it, if a reset was cut short.
-    pub(crate) fn unfinished_reset(&self, now: Micros) -> Option<&'static str> {
+    pub(super) fn unfinished_reset(&self, now: Micros) -> Option<&'static str> {
         (self.is_resetting && self.paused_until <= now)
             .then_some("a reset did not finish; reset it again, or start it to go on as it is")
     }
 
     /// When a letter of any segment is next retried, or else `Micros::MAX`.
-    pub(crate) fn next_retry(&self) -> Micros {
+    pub(super) fn next_retry(&self) -> Micros {
         let times = self.segments.iter().filter_map(|segment| segment.health.wake_at);
         times.min().unwrap_or(Micros::MAX)
     }
 
-    pub(crate) fn is_unclaimed(&self) -> bool {
+    pub(super) fn is_unclaimed(&self) -> bool {
         self.segments.iter().all(|segment| segment.owner.is_none())
     }
 
-    pub(crate) fn owned_by(&self, node: &str) -> usize {
+    pub(super) fn owned_by(&self, node: &str) -> usize {
         let owners = self.segments.iter().filter_map(|segment| segment.owner.as_ref());
         owners.filter(|owner| owner.node == node).count()
     }
 
     /// How many segments `node` should have. Each gets the even share, rounded down; the rest stay
     /// where they are, so that nothing moves without need.
-    pub(crate) fn share_of(&self, node: &str) -> usize {
+    pub(super) fn share_of(&self, node: &str) -> usize {
         let all = self.segments.len();
         let nodes = self.nodes.len().max(1);
         let least = all / nodes;
@@ -283,7 +282,7 @@ impl ProcessorState {
     }
 
     /// The position of the segment that has got furthest.
-    pub(crate) fn furthest(&self) -> Position {
+    pub(super) fn furthest(&self) -> Position {
         self.segments.iter().map(|segment| segment.checkpoint.position).max().unwrap_or_default()
     }
 
@@ -295,6 +294,6 @@ impl ProcessorState {
     }
 }
 
-pub(crate) fn even_starts(segments: u32) -> Vec<u32> {
+pub(super) fn even_starts(segments: u32) -> Vec<u32> {
     (0..segments).map(|index| index * POINTS / segments).collect()
 }

@@ -6,11 +6,8 @@ use std::time::Duration;
 use super::state::ProcessorState;
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
-use crate::store::Store;
 use crate::store::kinds::PROCESSOR;
-use crate::store::session::{Access, Session};
-use crate::store::slots::{Slots, Stored};
-use crate::store::tail::TailGuard;
+use crate::store::{Access, Session, Slots, Store, Stored, TailGuard};
 
 /// A write that keeps losing to other nodes gives up after this many tries.
 const ATTEMPTS: usize = 100;

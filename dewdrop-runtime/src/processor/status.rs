@@ -5,8 +5,7 @@ use std::time::SystemTime;
 use super::runner::Runner;
 use super::state::Segment;
 use crate::error::Error;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
+use crate::message::{AnyEvent, Position};
 
 /// Counting a processor's backlog stops at this many events.
 const MOST_COUNTED: usize = 10_000;

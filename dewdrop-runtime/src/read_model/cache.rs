@@ -9,10 +9,8 @@ use super::join::ForeignKey;
 use super::keyed::KeyedCache;
 use super::route::{Keys, Route};
 use crate::error::Error;
-use crate::handler::call::{Delivery, EventHandler};
-use crate::message::catalog::ByKind;
-use crate::message::fields::{Field, HoldsKey};
-use crate::message::{Erased, downcast_mut};
+use crate::handler::{Delivery, EventHandler};
+use crate::message::{ByKind, Erased, Field, HoldsKey, downcast_mut};
 
 /// A struct with `#[dewdrop_cache]`.
 #[diagnostic::on_unimplemented(

@@ -5,16 +5,13 @@ use std::time::Duration;
 
 use super::cache::{CacheHandler, CacheType, Handlers, Projector};
 use crate::error::{Error, ErrorKind};
-use crate::handler::call::{EventHandler, HandlerInfo, MaybeAsync};
-use crate::handler::context::QueryContext;
-use crate::handler::query::QueryHandler;
-use crate::handler::streams::{StreamSpec, StreamType};
-use crate::message::Erased;
-use crate::message::event::EventType;
-use crate::message::position::Position;
-use crate::message::reply::HandlerError;
-use crate::processor::definition::{ProcessorDefinition, ProcessorSpec, dialect_of};
-use crate::store::session::Dialect;
+use crate::handler::{
+    EventHandler, HandlerInfo, MaybeAsync, QueryContext, QueryHandler, StreamSpec, StreamType,
+};
+use crate::message::{Erased, EventType, HandlerError, Position};
+use crate::processor::definition::dialect_of;
+use crate::processor::{ProcessorDefinition, ProcessorSpec};
+use crate::store::Dialect;
 
 /// A struct with `#[read_model]`.
 #[diagnostic::on_unimplemented(

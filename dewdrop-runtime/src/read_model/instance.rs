@@ -9,7 +9,7 @@ use tokio::sync::{Notify, watch};
 use super::lock::{ReadGuard, ShardedLock};
 use super::state::{ApplyError, ModelState};
 use crate::error::{Error, ErrorKind};
-use crate::message::position::Position;
+use crate::message::Position;
 
 pub(super) struct Instance {
     /// Its name in errors and among waiting handlers.

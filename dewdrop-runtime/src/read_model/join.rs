@@ -6,7 +6,7 @@ use std::hash::Hash;
 use foldhash::{HashMap, HashSet};
 
 use super::cache::CacheKey;
-use crate::message::any_event::AnyEvent;
+use crate::message::AnyEvent;
 use crate::message::fields::key_in;
 
 /// An event that a cache keeps, to apply later.

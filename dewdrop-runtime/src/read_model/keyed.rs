@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use super::cache::{CacheKey, Cached, Entry, Handlers, Map, Projector, run};
 use super::join::{ForeignKey, Seen};
 use crate::error::Error;
-use crate::handler::call::Delivery;
+use crate::handler::Delivery;
 use crate::message::fields::key_in;
 use crate::message::{Erased, downcast_mut};
 

@@ -17,13 +17,11 @@ use super::state::{ModelState, ModelType};
 use super::streams::{Stream, union};
 use crate::error::Error;
 use crate::feed::Scan;
-use crate::handler::call::MaybeAsync;
-use crate::handler::context::{Host, QueryContext};
-use crate::handler::query::{QueryHandler, TypedQueryHandler};
-use crate::handler::services::{Services, Sources};
-use crate::handler::streams::{StreamSpec, StreamType};
-use crate::message::downcast;
-use crate::message::position::Position;
+use crate::handler::{
+    Host, MaybeAsync, QueryContext, QueryHandler, Services, Sources, StreamSpec, StreamType,
+    TypedQueryHandler,
+};
+use crate::message::{Position, downcast};
 use crate::panics;
 
 pub(crate) struct Model {

@@ -11,13 +11,9 @@ use super::streams::{Stream, union};
 use crate::backoff::Backoff;
 use crate::error::Error;
 use crate::feed::{Cursor, EventBatch, Scan};
-use crate::handler::call::Delivery;
-use crate::handler::context::{Host, MessageContext, QueryContext};
-use crate::handler::services::Services;
+use crate::handler::{Delivery, Host, MessageContext, QueryContext, Services};
 use crate::limits::PAGE_EVENTS;
-use crate::message::any_event::AnyEvent;
-use crate::message::metadata::Metadata;
-use crate::message::position::Position;
+use crate::message::{AnyEvent, Metadata, Position};
 use crate::store::LogRead;
 use crate::telemetry::EVENTS;
 

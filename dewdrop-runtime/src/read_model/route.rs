@@ -1,7 +1,7 @@
 //! Decides, at compile time, which key of a cache an event goes by.
 
-use crate::message::event::{Event, EventOptions, EventType};
 use crate::message::fields::{NO_FIELD, contains, name_hash};
+use crate::message::{Event, EventOptions, EventType};
 
 /// The keys of a `#[dewdrop_cache]` struct, by the event fields that they answer to.
 pub struct Keys {

@@ -5,13 +5,10 @@ use std::sync::Arc;
 use super::cache::{Handlers, Projector};
 use super::definition::{CacheAccess, ReadModelDefinition};
 use crate::error::Error;
-use crate::handler::call::{Delivery, EventHandler, MaybeAsync};
-use crate::handler::context::MessageContext;
-use crate::handler::intercept::{MessageKind, Subject};
-use crate::handler::services::{Services, Sources};
-use crate::message::Erased;
-use crate::message::any_event::AnyEvent;
-use crate::message::catalog::ByKind;
+use crate::handler::{
+    Delivery, EventHandler, MaybeAsync, MessageContext, MessageKind, Services, Sources, Subject,
+};
+use crate::message::{AnyEvent, ByKind, Erased};
 use crate::panics;
 
 /// What queries read.

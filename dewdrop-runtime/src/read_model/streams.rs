@@ -2,11 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::handler::services::Services;
-use crate::handler::streams::{StreamSpec, StreamType};
-use crate::message::any_event::AnyEvent;
-use crate::message::naming::Naming;
-use crate::message::position::Position;
+use crate::handler::{Services, StreamSpec, StreamType};
+use crate::message::{AnyEvent, Naming, Position};
 use crate::store::Filter;
 
 /// A `#[stream]`, as one instance reads it.

@@ -10,20 +10,16 @@ use super::lookups::Lookups;
 use super::record::{RunningSaga, SagaRecord, key_of};
 use super::step::OpenRecord;
 use crate::error::Error;
-use crate::handler::context::{EventContext, Host, MessageContext};
-use crate::handler::services::Services;
-use crate::message::any_event::AnyEvent;
-use crate::message::catalog::ByKind;
+use crate::handler::{EventContext, Host, MessageContext, Services};
+use crate::message::{AnyEvent, ByKind};
 use crate::panics;
-use crate::processor::consumer::{Consumer, WorkError};
 use crate::processor::handlers::{intercepted, stored_field};
-use crate::processor::state::{Checkpoint, Segment};
 use crate::processor::worker::Worker;
+use crate::processor::{Checkpoint, Consumer, Segment, WorkError};
+use crate::store::Slots;
 use crate::store::kinds::{ASSOCIATION, SAGA, of_processor};
-use crate::store::slots::Slots;
 use crate::work::effect::derived_id;
-use crate::work::item::{Item, Work};
-use crate::work::timers::Timers;
+use crate::work::{Item, Timers, Work};
 
 pub(crate) struct Sagas {
     pub definition: Arc<SagaDefinition>,

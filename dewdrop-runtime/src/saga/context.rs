@@ -8,8 +8,7 @@ use serde::Serialize;
 
 use crate::clock::Micros;
 use crate::error::Error;
-use crate::handler::context::MessageContext;
-use crate::handler::outgoing::Outgoing;
+use crate::handler::{MessageContext, Outgoing};
 use crate::processor::definition::text_of;
 
 /// The context of a saga's handler. What is asked of it takes effect together with the handler's

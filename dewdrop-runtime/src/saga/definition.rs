@@ -8,16 +8,15 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::context::SagaContext;
-use crate::aggregate::command::{AnyCommand, CommandType};
-use crate::config::processor::Retry;
+use crate::aggregate::{AnyCommand, CommandType};
+use crate::config::Retry;
 use crate::error::Error;
-use crate::handler::call::{HandlerInfo, MaybeAsync};
-use crate::handler::context::{EventContext, MessageContext};
 use crate::handler::parameter::Parameter;
-use crate::message::event::EventType;
-use crate::message::{Erased, downcast, readable};
-use crate::processor::definition::{FieldText, ProcessorSpec, event_of};
-use crate::work::effect::Rejection;
+use crate::handler::{EventContext, HandlerInfo, MaybeAsync, MessageContext};
+use crate::message::{Erased, EventType, downcast, readable};
+use crate::processor::definition::event_of;
+use crate::processor::{FieldText, ProcessorSpec};
+use crate::work::Rejection;
 
 /// A struct with `#[saga]`.
 #[diagnostic::on_unimplemented(

@@ -8,8 +8,7 @@ use tokio::sync::OnceCell;
 use uuid::Uuid;
 
 use crate::error::Error;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
+use crate::message::{AnyEvent, Position};
 
 /// A segment that is more events behind the others searches again.
 const KEPT: usize = 4096;

@@ -10,10 +10,9 @@ use uuid::Uuid;
 
 use crate::clock::{Micros, from_micros};
 use crate::error::{Error, ErrorKind};
-use crate::message::cause::Cause;
-use crate::processor::state::Checkpoint;
-use crate::work::effect::Effect;
-use crate::work::timers;
+use crate::message::Cause;
+use crate::processor::Checkpoint;
+use crate::work::{Effect, timers};
 
 /// The sagas that one association value has started, which is nearly always one. The slot's key
 /// follows from that value, so the association that starts a saga needs no index.

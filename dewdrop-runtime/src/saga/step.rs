@@ -12,23 +12,17 @@ use super::context::{Change, SagaContext};
 use super::definition::{SagaCall, SagaHandler, Trigger};
 use super::record::{Association, Deadline, Hint, SagaInstance, SagaRecord, key_of};
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::MessageContext;
-use crate::handler::outgoing::Outgoing;
-use crate::handler::services::Services;
+use crate::handler::{MessageContext, Outgoing, Services};
 use crate::limits::{HANDLER_EFFECTS, SLOT_BYTES};
-use crate::message::Erased;
-use crate::message::cause::Cause;
-use crate::message::position::Position;
 use crate::message::readable::storable;
+use crate::message::{Cause, Erased, Position};
 use crate::panics;
-use crate::processor::consumer::WorkError;
 use crate::processor::handlers::failed;
-use crate::processor::state::Checkpoint;
 use crate::processor::worker::Worker;
+use crate::processor::{Checkpoint, WorkError};
 use crate::store::SlotVersion;
-use crate::work::effect::{Action, Effect, Rejection, derived_id};
-use crate::work::item::{Item, Work};
-use crate::work::timers::Timer;
+use crate::work::effect::derived_id;
+use crate::work::{Action, Effect, Item, Rejection, Timer, Work};
 
 /// Enough writes to share commits, and too few to time out in the queue for a connection.
 const WRITES_AT_ONCE: usize = 128;

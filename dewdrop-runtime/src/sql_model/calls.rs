@@ -7,12 +7,11 @@ use tokio::sync::oneshot;
 
 use super::model::SqlModel;
 use crate::error::Error;
-use crate::handler::call::MaybeAsync;
-use crate::handler::services::Services;
+use crate::handler::{MaybeAsync, Services};
 use crate::panics;
-use crate::processor::definition::Lending;
+use crate::processor::Lending;
 use crate::processor::handlers::failed;
-use crate::store::session::{HandlerConnection, Session};
+use crate::store::{HandlerConnection, Session};
 
 /// A call of a handler that owns its arguments, so that it can move to a thread that may block.
 pub(super) struct Call<A, T> {

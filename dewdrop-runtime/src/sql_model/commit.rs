@@ -6,19 +6,14 @@ use async_trait::async_trait;
 
 use super::model::{SqlModel, suspect};
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::Host;
-use crate::message::any_event::AnyEvent;
-use crate::message::position::Position;
-use crate::processor::consumer::{Consumer, Transactional, WorkError};
+use crate::handler::Host;
+use crate::message::{AnyEvent, Position};
 use crate::processor::control::rewind_to;
-use crate::processor::runner::Runner;
-use crate::processor::state::ProcessorState;
 use crate::processor::worker::{Completion, Progress, Worker};
-use crate::store::Store;
+use crate::processor::{Consumer, ProcessorState, Runner, Transactional, WorkError};
 use crate::store::kinds::SETUP;
-use crate::store::session::{Access, Session};
-use crate::store::slots::Slots;
-use crate::work::item::Work;
+use crate::store::{Access, Session, Slots, Store};
+use crate::work::Work;
 use crate::work::timers::AT_ONCE;
 
 impl SqlModel {

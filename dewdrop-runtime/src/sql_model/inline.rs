@@ -10,15 +10,11 @@ use async_trait::async_trait;
 use super::model::SqlModel;
 use crate::error::{Error, ErrorKind};
 use crate::feed::EventBatch;
-use crate::handler::context::Host;
-use crate::handler::services::Inline;
-use crate::message::position::Position;
-use crate::processor::consumer::WorkError;
-use crate::processor::runner::Runner;
-use crate::processor::state::{Checkpoint, Segment};
-use crate::store::session::{Access, Session};
-use crate::store::{Append, Appended, LogRead, StoreError};
-use crate::work::item::Work;
+use crate::handler::{Host, Inline};
+use crate::message::Position;
+use crate::processor::{Checkpoint, Runner, Segment, WorkError};
+use crate::store::{Access, Append, Appended, LogRead, Session, StoreError};
+use crate::work::Work;
 
 const PAGE_EVENTS: usize = 256;
 
@@ -79,7 +75,7 @@ impl Runner {
 impl SqlModel {
     /// Applies the next events after the checkpoint, and gives whether they were the last.
     /// A failure from the position `own` on is a refusal of the command.
-    pub(crate) async fn apply_page(
+    pub(super) async fn apply_page(
         &self,
         runner: &Runner,
         host: &Arc<dyn Host>,

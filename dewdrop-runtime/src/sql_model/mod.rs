@@ -1,6 +1,6 @@
 //! SQL read models.
 
 mod calls;
-pub(crate) mod commit;
+mod commit;
 pub(crate) mod inline;
 pub(crate) mod model;

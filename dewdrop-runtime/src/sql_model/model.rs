@@ -4,22 +4,20 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::calls::Call;
-use crate::config::processor::Retry;
+use crate::config::Retry;
 use crate::error::{Error, ErrorKind};
-use crate::handler::context::{EventContext, Host, MessageContext, QueryContext};
-use crate::handler::query::{Answer, QueryHandler, TypedQueryHandler};
-use crate::handler::services::Services;
-use crate::message::any_event::AnyEvent;
-use crate::message::downcast;
-use crate::message::metadata::Metadata;
-use crate::processor::consumer::WorkError;
-use crate::processor::definition::{LifecycleHandler, ProcessorDefinition, ProcessorHandler};
-use crate::processor::handlers::{HandlerSet, intercepted, lifecycle_context, sent_from};
-use crate::store::Store;
-use crate::store::session::{Access, Session};
+use crate::handler::{
+    Answer, EventContext, Host, MessageContext, QueryContext, QueryHandler, Services,
+    TypedQueryHandler,
+};
+use crate::message::{AnyEvent, Metadata, downcast};
+use crate::processor::handlers::{intercepted, lifecycle_context, sent_from};
+use crate::processor::{
+    HandlerSet, LifecycleHandler, ProcessorDefinition, ProcessorHandler, WorkError,
+};
+use crate::store::{Access, Session, Store};
 use crate::telemetry::EVENTS;
-use crate::work::item::Work;
-use crate::work::timers::Timer;
+use crate::work::{Timer, Work};
 
 pub(crate) struct SqlModel {
     pub(super) handlers: Arc<HandlerSet>,
@@ -45,7 +43,7 @@ impl SqlModel {
         Ok(database.begin(access, patience).await?)
     }
 
-    pub(crate) async fn run_lifecycle_handlers(
+    pub(super) async fn run_lifecycle_handlers(
         &self,
         host: &Arc<dyn Host>,
         session: &mut dyn Session,

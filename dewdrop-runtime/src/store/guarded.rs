@@ -16,7 +16,7 @@ use super::{
     Append, Appended, Filter, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion,
     Store, StoreError,
 };
-use crate::message::position::Position;
+use crate::message::Position;
 
 /// A store that has answered no call for this long may have been restored meanwhile.
 const SILENCE: Duration = Duration::from_secs(1);

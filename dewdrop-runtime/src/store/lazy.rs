@@ -19,7 +19,7 @@ use super::{
     Store, StoreError,
 };
 use crate::error::{Error, ErrorKind};
-use crate::message::position::Position;
+use crate::message::Position;
 
 /// Calls that queued behind a failed opening share its error for this long.
 const FAILURE_HOLDS: Duration = Duration::from_millis(200);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::log_pages::LogPages;
 use super::{Filter, KeyRecord, LogRead, Store, StoreError};
 use crate::limits::PAGE_EVENTS;
-use crate::message::position::Position;
+use crate::message::Position;
 
 /// The most keys in a page of a store that indexes them.
 pub(super) const PAGE_KEYS: usize = 1024;

@@ -5,10 +5,9 @@ use std::time::SystemTime;
 
 use super::StoreError;
 use crate::limits::PAGE_BYTES;
-use crate::message::event::EventType;
 use crate::message::naming::category_of;
-use crate::message::position::Position;
 use crate::message::stored::{EventData, RecordedEvent};
+use crate::message::{EventType, Position};
 
 /// Where a stream must be for an append to succeed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

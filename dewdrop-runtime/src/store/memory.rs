@@ -15,7 +15,7 @@ use super::{
     Append, Appended, Direction, KeyLookup, KeyPage, KeyRecord, LogRead, Page, RecordedEvent, Slot,
     SlotVersion, Store, StoreError,
 };
-use crate::message::position::Position;
+use crate::message::Position;
 
 /// A store in memory, for tests. Clones share their data, so each can serve one application.
 #[derive(Clone, Default)]

@@ -33,6 +33,14 @@ pub(crate) mod tail;
 pub(crate) mod unfinished;
 pub(crate) mod url;
 
+pub(crate) use self::lazy::OpenStores;
+pub(crate) use self::log_pages::LogPages;
+pub(crate) use self::probe::Probe;
+pub(crate) use self::session::{Access, Dialect, HandlerConnection, Session};
+pub(crate) use self::slots::{SlotChange, Slots, Stored};
+pub(crate) use self::tail::{SeenEvent, TailGuard};
+pub(crate) use self::url::Opener;
+
 use std::sync::Arc;
 
 pub use async_trait::async_trait;
@@ -46,8 +54,8 @@ pub use self::log::{
 pub use self::memory::MemoryStore;
 pub use self::slot::{Slot, SlotVersion};
 pub use self::url::{IntoStore, StoreSource, open};
+use crate::message::Position;
 pub use crate::message::naming::category_of;
-use crate::message::position::Position;
 pub use crate::message::stored::{EventData, RecordedEvent};
 
 /// A log of events, and beside it slots: small documents with compare-and-swap.

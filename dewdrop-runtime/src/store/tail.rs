@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
 use super::{RecordedEvent, StoreError};
-use crate::message::position::Position;
+use crate::message::Position;
 
 /// An event, by which a log that has it is told from one that does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -13,7 +13,7 @@ use tracing::Span;
 use tracing::level_filters::LevelFilter;
 
 use crate::error::ErrorKind;
-use crate::handler::context::MessageContext;
+use crate::handler::MessageContext;
 use crate::message::metadata::TRACE_PARENT;
 
 /// The names of one kind of message's count and latency.

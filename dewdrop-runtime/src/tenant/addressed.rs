@@ -4,8 +4,8 @@ use std::any::{Any, TypeId};
 use std::fmt;
 
 use crate::error::Error;
-use crate::message::Erased;
-use crate::message::metadata::{Metadata, TENANT_ID};
+use crate::message::metadata::TENANT_ID;
+use crate::message::{Erased, Metadata};
 
 /// A call on its way to a tenant, as `Builder::tenant_resolver` sees it.
 #[derive(Clone, Copy)]

@@ -11,14 +11,11 @@ use super::layout::StoreLayout;
 use crate::engine::config::EngineConfig;
 use crate::error::Error;
 use crate::store::kinds::TENANTS;
-use crate::store::probe::Probe;
-use crate::store::slots::Slots;
-use crate::store::url::Opener;
-use crate::store::{IfMissing, SlotVersion, Store, StoreSource, unfinished};
+use crate::store::{IfMissing, Opener, Probe, SlotVersion, Slots, Store, StoreSource, unfinished};
 
 /// Leaves room for a PostgreSQL schema's 63 bytes to hold more than the name.
 pub(crate) const NAME_BYTES: usize = 48;
-pub(crate) const SYSTEM: &str = "_system";
+pub(super) const SYSTEM: &str = "_system";
 /// By the name in lower case, since some file systems and every stream prefix ignore case.
 pub(super) type Members = BTreeMap<String, Member>;
 
@@ -46,7 +43,7 @@ pub(crate) struct Directory {
     pub(super) untracked: parking_lot::Mutex<BTreeSet<String>>,
 }
 
-pub(crate) fn check_name(name: &str) -> Result<(), Error> {
+pub(super) fn check_name(name: &str) -> Result<(), Error> {
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
     if name.len() <= NAME_BYTES
         && name.starts_with(|c: char| c.is_ascii_alphabetic())
@@ -92,7 +89,7 @@ impl Directory {
         Ok(self.store.tail_guard().map_or(Ok(()), |guard| guard.check())?)
     }
 
-    pub(crate) fn is_tracked(&self, name: &str) -> bool {
+    pub(super) fn is_tracked(&self, name: &str) -> bool {
         !self.untracked.lock().contains(name)
     }
 

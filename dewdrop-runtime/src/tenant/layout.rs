@@ -6,13 +6,12 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::set::ByName;
-use crate::component::registry::Registry;
+use crate::component::Registry;
 use crate::engine::config::{EngineConfig, PLACEHOLDER};
 use crate::error::Error;
 use crate::panics;
-use crate::store::lazy::OpenStores;
 use crate::store::url::is_in_memory;
-use crate::store::{self, Store, StoreSource};
+use crate::store::{self, OpenStores, Store, StoreSource};
 
 pub(crate) struct StoreLayout {
     placement: Placement,
@@ -84,7 +83,7 @@ impl StoreLayout {
         matches!(self.placement, Placement::Shared(..))
     }
 
-    pub(crate) fn source_of(&self, tenant: &str) -> Result<StoreSource, Error> {
+    pub(super) fn source_of(&self, tenant: &str) -> Result<StoreSource, Error> {
         let (function, taken) = match &self.placement {
             Placement::Template(url) if url.trim() == format!("memory://{PLACEHOLDER}") => {
                 return Ok(StoreSource::Url("memory://".to_owned()));

@@ -191,7 +191,7 @@ impl Tenants {
     }
 
     /// Learns of the tenants that other nodes create and delete.
-    pub(crate) async fn follow_directory(self: Arc<Self>) {
+    pub(super) async fn follow_directory(self: Arc<Self>) {
         let mut outage = Backoff::for_outage();
         loop {
             tokio::time::sleep(self.config.settings.poll_interval).await;

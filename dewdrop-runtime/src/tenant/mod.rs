@@ -31,8 +31,8 @@ use crate::engine::handle::Handle;
 use crate::engine::router::Router;
 use crate::engine::stores::Storage;
 use crate::error::Error;
-use crate::handler::services::Sources;
-use crate::work::effect::SentCommand;
+use crate::handler::Sources;
+use crate::work::SentCommand;
 
 pub(crate) struct Tenant {
     pub name: Arc<str>,

@@ -3,8 +3,8 @@
 use std::any::TypeId;
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::aggregate::command::CommandType;
-use crate::component::registry::Registry;
+use crate::aggregate::CommandType;
+use crate::component::Registry;
 use crate::config::settings::DEFAULT_TENANT;
 use crate::engine::config::EngineConfig;
 use crate::error::Error;
@@ -87,7 +87,7 @@ impl ContextRoutes {
         })
     }
 
-    pub(crate) fn context_named(&self, tenant: &str) -> Option<&str> {
+    pub(super) fn context_named(&self, tenant: &str) -> Option<&str> {
         self.contents.keys().flatten().map(String::as_str).find(|context| *context == tenant)
     }
 
@@ -96,7 +96,7 @@ impl ContextRoutes {
     }
 
     /// The context that alone has a command, a query, an aggregate or an event.
-    pub(crate) fn only_context_of(&self, type_id: TypeId) -> Option<&str> {
+    pub(super) fn only_context_of(&self, type_id: TypeId) -> Option<&str> {
         let has_it = |one: &ContextContents| one.has(type_id) || one.events.contains(&type_id);
         let mut owners = self.contents.iter().filter(|(_, contents)| has_it(contents));
         owners.next().filter(|_| owners.next().is_none())?.0.as_deref()

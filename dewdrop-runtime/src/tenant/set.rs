@@ -16,7 +16,7 @@ use super::directory::{self, Directory};
 use super::layout::StoreLayout;
 use super::routes::ContextRoutes;
 use super::scheduler::ActivePermits;
-use crate::component::registry::Registry;
+use crate::component::Registry;
 use crate::config::settings::DEFAULT_TENANT;
 use crate::engine::config::EngineConfig;
 use crate::error::{Error, ErrorKind};

@@ -7,12 +7,11 @@ use super::directory::SYSTEM;
 use super::set::Tenants;
 use crate::engine::stores::{Storage, Stores};
 use crate::error::{Error, ErrorKind};
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::kinds::TENANT_STORE;
 use crate::store::lazy::as_vanished;
-use crate::store::slots::Slots;
 use crate::store::url::is_in_memory;
-use crate::store::{IfMissing, StoreSource};
+use crate::store::{IfMissing, Slots, StoreSource};
 
 impl Tenants {
     /// Opens a tenant's store and its models' databases. Only a new tenant's store is created.
@@ -49,7 +48,7 @@ impl Tenants {
     }
 
     /// For a tenant whose store has been removed on purpose.
-    pub(crate) async fn forget_store(&self, name: &str) -> Result<(), Error> {
+    pub(super) async fn forget_store(&self, name: &str) -> Result<(), Error> {
         let (slots, key) = self.existence_slot(name)?;
         slots.remove(&key).await
     }

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use crate::error::Error;
-use crate::handler::observer::Observer;
-use crate::message::position::Position;
+use crate::handler::Observer;
+use crate::message::Position;
 
 #[derive(Debug, Default)]
 pub(crate) struct TestRecorder {

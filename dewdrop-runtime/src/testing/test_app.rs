@@ -6,31 +6,26 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use super::recorder::{Recorded, TestRecorder};
-use crate::aggregate::cells::{CachedState, Cells};
-use crate::aggregate::definition::Aggregate;
-use crate::aggregate::repository::{State, UpTo, read_events};
+use crate::aggregate::repository::read_events;
+use crate::aggregate::{Aggregate, CachedState, Cells, State, UpTo};
 use crate::api::builder::Builder;
 use crate::api::dewdrop::Dewdrop;
 use crate::api::start::start_single;
 use crate::api::streams;
 use crate::clock::{Clock, from_micros, to_micros};
-use crate::component::registry::Registry;
+use crate::component::Registry;
 use crate::engine::Engine;
 use crate::engine::handle::Handle;
 use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
 use crate::feed::EventBatch;
-use crate::handler::context::Host;
+use crate::handler::Host;
 use crate::limits::PAGE_EVENTS;
-use crate::message::any_event::AnyEvent;
-use crate::message::downcast;
-use crate::message::event::{DynEvent, Events};
-use crate::message::fields::Target;
 use crate::message::metadata::EVENT_VERSION;
-use crate::message::position::Position;
-use crate::store::log_pages::LogPages;
-use crate::store::session::Dialect;
-use crate::store::{Append, EventData, ExpectedRevision, Filter, LogRead, MemoryStore};
+use crate::message::{AnyEvent, DynEvent, Events, Position, Target, downcast};
+use crate::store::{
+    Append, Dialect, EventData, ExpectedRevision, Filter, LogPages, LogRead, MemoryStore,
+};
 use crate::tenant::addressed::Addressed;
 
 /// An application under test.

@@ -15,13 +15,12 @@ use super::processors::{SlotCopier, encode};
 use super::slots::{self, PLAIN, kinds_of_work};
 use crate::clock::Clock;
 use crate::error::{Error, ErrorKind};
+use crate::message::Position;
 use crate::message::metadata::AGGREGATE_CLASS;
-use crate::message::position::Position;
-use crate::processor::state::ProcessorState;
+use crate::processor::ProcessorState;
 use crate::store::kinds::{PROCESSOR, TRANSFER};
-use crate::store::slots::Slots;
 use crate::store::unfinished::{self, COPY};
-use crate::store::{Filter, Store, category_of};
+use crate::store::{Filter, Slots, Store, category_of};
 use crate::work::effect::derived_id;
 
 /// What a copy is busy with.

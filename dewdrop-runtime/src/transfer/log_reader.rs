@@ -4,9 +4,8 @@ use std::collections::VecDeque;
 
 use crate::error::Error;
 use crate::limits::PAGE_EVENTS;
-use crate::message::position::Position;
-use crate::store::log_pages::LogPages;
-use crate::store::{Filter, LogRead, RecordedEvent, Store};
+use crate::message::Position;
+use crate::store::{Filter, LogPages, LogRead, RecordedEvent, Store};
 
 /// Reads the log a page at a time.
 pub struct LogReader<'a> {

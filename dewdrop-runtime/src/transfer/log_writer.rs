@@ -9,11 +9,11 @@ use super::line::LogLine;
 use super::log_reader::LogReader;
 use super::slots;
 use crate::error::{Error, ErrorKind};
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::kinds::TRANSFER;
-use crate::store::session::{Access, Database};
+use crate::store::session::Database;
 use crate::store::unfinished::{self, IMPORT};
-use crate::store::{Append, ExpectedRevision, Filter, Store};
+use crate::store::{Access, Append, ExpectedRevision, Filter, Store};
 
 /// KurrentDB takes 1 MiB in one append, unless it is set up for more.
 pub(super) const APPEND_BYTES: usize = 512 << 10;

@@ -4,8 +4,8 @@ use uuid::Uuid;
 
 use super::log_reader::LogReader;
 use crate::error::{Error, ErrorKind};
-use crate::message::position::Position;
-use crate::processor::state::Checkpoint;
+use crate::message::Position;
+use crate::processor::Checkpoint;
 use crate::store::{Filter, Store};
 
 /// 4 MiB of them.

@@ -13,15 +13,15 @@ use super::log_writer::APPEND_BYTES;
 use super::positions::Positions;
 use super::slots::{self, Kinds, PLAIN, context_of};
 use crate::error::{Error, ErrorKind};
-use crate::message::position::Position;
+use crate::message::Position;
+use crate::processor::ProcessorState;
 use crate::processor::letters::Letter;
-use crate::processor::state::{Health, ProcessorState};
+use crate::processor::state::Health;
 use crate::saga::record::SagaRecord;
 use crate::store::kinds::{PROCESSOR, SNAPSHOT, TENANTS};
-use crate::store::slots::{Slots, Stored};
-use crate::store::{Slot, Store};
-use crate::work::item::{Item, Work};
-use crate::work::timers::{AT_ONCE, Timer};
+use crate::store::{Slot, Slots, Store, Stored};
+use crate::work::timers::AT_ONCE;
+use crate::work::{Item, Timer, Work};
 
 pub(super) struct SlotCopier<'a> {
     pub source: &'a Arc<dyn Store>,

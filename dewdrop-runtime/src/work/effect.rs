@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::item::Blob;
 use crate::clock::{Micros, from_micros};
 use crate::error::{Error, ErrorKind};
-use crate::message::cause::Cause;
+use crate::message::Cause;
 
 /// One thing to do once. Its id is its idempotency key, so doing it again changes nothing.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -7,9 +7,9 @@ use super::effect::Effect;
 use super::item::{Item, Work};
 use super::timers::{AT_ONCE, CommitGuard, Timer, Timers};
 use crate::clock::{Micros, from_micros, later};
-use crate::config::settings::Settings;
+use crate::config::Settings;
 use crate::error::Error;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::keys::{RESERVED_PREFIX, find_durable_key};
 use crate::store::{Append, ExpectedRevision, KeyLookup, KeyRecord, Store, StoreError};
 

@@ -7,9 +7,7 @@ use uuid::Uuid;
 
 use super::effect::{Effect, derived_id};
 use crate::clock::{Micros, from_micros, to_micros};
-use crate::message::any_event::AnyEvent;
-use crate::message::catalog::Catalog;
-use crate::message::position::Position;
+use crate::message::{AnyEvent, Catalog, Position};
 use crate::store::{EventData, RecordedEvent};
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -12,10 +12,10 @@ use super::effect::{Action, Effect, ScheduleToken, derived_id};
 use super::item::{Item, Work};
 use crate::clock::Micros;
 use crate::error::Error;
-use crate::message::position::Position;
-use crate::store::Store;
+use crate::message::Position;
 use crate::store::kinds::{TIMER, of_processor};
-use crate::store::slots::{Slots, unless_changed};
+use crate::store::slots::unless_changed;
+use crate::store::{Slots, Store};
 
 /// The processor that sends follow-ups and scheduled messages.
 pub(crate) const OUTBOX: &str = "dewdrop-outbox";

@@ -4,15 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Worker;
-use crate::config::processor::{Failure, FailureAction, Retry};
+use crate::config::{Failure, FailureAction, Retry};
 use crate::error::{Error, ErrorKind};
 use crate::panics;
 use crate::processor::consumer::WorkError;
 use crate::processor::state::{Checkpoint, Problem};
-use crate::store::StoreError;
-use crate::store::slots::SlotChange;
-use crate::work::effect::{Effect, Rejection, storable_text};
-use crate::work::item::{Item, Work};
+use crate::store::{SlotChange, StoreError};
+use crate::work::effect::storable_text;
+use crate::work::{Effect, Item, Rejection, Work};
 
 /// With no `retry`, work is parked after this many tries, so that other sequences go on.
 const TRIES_IN_PLACE: u32 = 5;
@@ -25,7 +24,7 @@ pub(crate) struct Completion {
 }
 
 impl Completion {
-    pub(crate) fn reaching(checkpoint: &Checkpoint) -> Self {
+    pub(super) fn reaching(checkpoint: &Checkpoint) -> Self {
         Self { checkpoint: Some(checkpoint.clone()), changes: Vec::new() }
     }
 
@@ -73,7 +72,7 @@ impl Worker {
         self.commit(&mut [], &completion).await
     }
 
-    pub(crate) fn after_failure(
+    pub(super) fn after_failure(
         &self,
         work: &Work,
         error: &Error,
@@ -200,7 +199,7 @@ impl Worker {
     }
 }
 
-pub(crate) fn described(work: &Work) -> String {
+pub(super) fn described(work: &Work) -> String {
     match &work.item {
         Item::Event(event) => format!("the {event}"),
         Item::Effects(_) => format!("the sending of `{}`", work.name()),

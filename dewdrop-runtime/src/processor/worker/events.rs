@@ -7,17 +7,17 @@ use tokio::time::Instant;
 use super::{Completion, Worker};
 use crate::feed::EventBatch;
 use crate::limits::PAGE_EVENTS;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::processor::consumer::WorkError;
 use crate::processor::state::Checkpoint;
-use crate::work::item::Work;
+use crate::work::Work;
 
 /// A SQL read model's transactions start at this many events, and grow while they stay this short.
-pub(crate) const FIRST_BATCH: usize = 16;
+pub(super) const FIRST_BATCH: usize = 16;
 const TRANSACTION_TIME: Duration = Duration::from_millis(40);
 
 impl Worker {
-    pub(crate) async fn handle_batch(
+    pub(super) async fn handle_batch(
         &self,
         batch: &EventBatch,
         size: &mut usize,

@@ -23,8 +23,8 @@ use super::state::{Checkpoint, Health, Owner, Problem, ProcessorState, Segment};
 use crate::backoff::Backoff;
 use crate::clock::Micros;
 use crate::feed::Cursor;
-use crate::handler::context::Host;
-use crate::message::position::Position;
+use crate::handler::Host;
+use crate::message::Position;
 use crate::panics;
 use crate::work::effect::storable_text;
 use crate::work::timers::AT_ONCE;
@@ -194,7 +194,7 @@ impl Worker {
     }
 
     /// Whether its sequence has dead letters, so that new work queues behind them.
-    pub(crate) fn is_parked(&self, sequence: &str) -> bool {
+    pub(super) fn is_parked(&self, sequence: &str) -> bool {
         self.parked.lock().holds(sequence)
     }
 
@@ -205,7 +205,7 @@ impl Worker {
         }
     }
 
-    pub(crate) fn note_letter_changes(&self, changes: u64) {
+    pub(super) fn note_letter_changes(&self, changes: u64) {
         if self.letter_changes.fetch_max(changes, Ordering::AcqRel) < changes {
             self.wake.notify_one();
         }
@@ -242,7 +242,7 @@ impl Worker {
 
     /// Whether the store may have lost rows, saga steps or letters that this worker's checkpoint in
     /// memory stands for. Then only the stored checkpoint counts, and a new worker starts from it.
-    pub(crate) fn is_outdated(&self) -> bool {
+    pub(super) fn is_outdated(&self) -> bool {
         self.has_lost_writes.load(Ordering::Acquire)
             || self.runner.server_changes() != self.server_changes
     }

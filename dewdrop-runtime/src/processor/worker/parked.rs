@@ -10,13 +10,13 @@ use super::attempt::{Next, described};
 use super::{Completion, Worker};
 use crate::clock::Micros;
 use crate::error::Error;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::processor::consumer::WorkError;
 use crate::processor::letters::{AT_ITS_TURN, Letter};
 use crate::processor::state::Problem;
-use crate::store::slots::Stored;
-use crate::work::effect::{Effect, storable_text};
-use crate::work::item::{Item, Work};
+use crate::store::Stored;
+use crate::work::effect::storable_text;
+use crate::work::{Effect, Item, Work};
 
 /// What is kept in memory of a segment's letters.
 pub(crate) struct Parked {
@@ -47,7 +47,7 @@ impl Parked {
     }
 
     /// What an event's handler sent does not wait for the letter of a later event.
-    pub(crate) fn holds_up(&self, work: &Work) -> bool {
+    pub(super) fn holds_up(&self, work: &Work) -> bool {
         let is_sent = matches!(work.item, Item::Effects(_));
         let is_earlier = |letter: &LetterRef| !is_sent || letter.position <= Some(work.position);
         self.queues.get(&work.sequence).is_some_and(|queue| queue.iter().any(is_earlier))
@@ -55,7 +55,7 @@ impl Parked {
 
     /// Whether this work is parked already, or came before work that is. A checkpoint can be older
     /// than a letter.
-    pub(crate) fn has_passed(&self, work: &Work) -> bool {
+    pub(super) fn has_passed(&self, work: &Work) -> bool {
         self.queues.get(&work.sequence).is_some_and(|queue| {
             let id = work.letter_id();
             let position = work.event().map(|_| work.position);
@@ -106,7 +106,7 @@ impl Worker {
     }
 
     /// Any work may have to be parked, so none is begun without room for its letter.
-    pub(crate) async fn wait_for_room(&self) -> Result<(), WorkError> {
+    pub(super) async fn wait_for_room(&self) -> Result<(), WorkError> {
         while self.room() == 0 {
             self.report(Some(Problem::Full(format!(
                 "it is paused at its limit of {} dead letters; retry or discard some",
@@ -123,7 +123,7 @@ impl Worker {
         Ok(())
     }
 
-    pub(crate) async fn queue_behind(
+    pub(super) async fn queue_behind(
         &self,
         work: Work,
         completion: Completion,
@@ -132,7 +132,7 @@ impl Worker {
         self.add_letter(self.letter(work, error, 0, Some(AT_ITS_TURN)), completion).await
     }
 
-    pub(crate) async fn park(
+    pub(super) async fn park(
         &self,
         work: Work,
         error: &Error,
@@ -218,7 +218,7 @@ impl Worker {
     }
 
     /// Retries the first letter of each sequence if it is due, and goes on while they succeed.
-    pub(crate) async fn retry_letters(&self) -> Result<(), WorkError> {
+    pub(super) async fn retry_letters(&self) -> Result<(), WorkError> {
         self.load_letters().await?;
         let now = self.runner.services.settings.clock.micros();
         if self.parked.lock().earliest > now {

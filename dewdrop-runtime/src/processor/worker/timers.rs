@@ -9,10 +9,9 @@ use super::{Completion, Worker};
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
 use crate::processor::consumer::WorkError;
-use crate::store::slots::Stored;
-use crate::work::follow_up;
-use crate::work::item::Item;
-use crate::work::timers::{AT_ONCE, Timer, Timers};
+use crate::store::Stored;
+use crate::work::timers::AT_ONCE;
+use crate::work::{Item, Timer, Timers, follow_up};
 
 /// What different sequences have sent goes out together, up to this much, and so shares commits.
 const GROUP_SIZE: usize = 64;
@@ -31,7 +30,7 @@ impl Worker {
     }
 
     /// Fires this segment's timers that are due by `now`, in order.
-    pub(crate) async fn fire_timers(&self, now: Micros) -> Result<(), WorkError> {
+    pub(super) async fn fire_timers(&self, now: Micros) -> Result<(), WorkError> {
         if self.next_timer.load(Ordering::Acquire) > now {
             return Ok(());
         }

@@ -15,8 +15,8 @@ use super::shared::{self, KeysTail};
 use super::stream;
 use crate::backoff::Backoff;
 use crate::clock::{Micros, from_micros, to_micros};
+use crate::message::Position;
 use crate::message::fields::hash;
-use crate::message::position::Position;
 use crate::store::{Append, Appended, Direction, EventData, ExpectedRevision, StoreError};
 
 const REMEMBERED_STREAMS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();

@@ -5,7 +5,7 @@ use eventstore::{ReadAllOptions, RecordedEvent, StreamPosition, SubscriptionFilt
 use super::client::{BAD_POSITION, Chunk, Server};
 use super::record;
 use crate::limits::PAGE_EVENTS;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::log::PageBuilder;
 use crate::store::{Direction, Filter, KeyPage, LogRead, Page, StoreError};
 

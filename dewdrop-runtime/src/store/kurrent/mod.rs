@@ -24,7 +24,7 @@ use super::{
     StoreError,
 };
 use crate::error::Error;
-use crate::message::position::Position;
+use crate::message::Position;
 
 pub(super) struct KurrentStore {
     server: Server,

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::database::Database;
 use super::read;
 use crate::backoff::Backoff;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::StoreError;
 
 /// Commits that follow one another within this time share a notification.

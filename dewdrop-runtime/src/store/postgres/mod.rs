@@ -42,7 +42,7 @@ use super::{
     Store, StoreError,
 };
 use crate::error::{Error, ErrorKind};
-use crate::message::position::Position;
+use crate::message::Position;
 
 pub(super) struct PostgresStore {
     database: Arc<Database>,

@@ -14,7 +14,7 @@ use super::database::Database;
 use super::read::{Damage, unsigned};
 use super::statement::{Parameter, Statements, once_more};
 use crate::limits::PAGE_BYTES;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::log::PageBuilder;
 use crate::store::sql::{EVENT_COLUMNS, LogQuery, Repeated, signed};
 use crate::store::tail::SeenEvent;

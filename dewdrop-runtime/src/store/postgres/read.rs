@@ -8,7 +8,7 @@ use super::database::Database;
 use super::statement::once_more;
 use crate::clock::{from_micros, to_micros};
 use crate::limits::PAGE_BYTES;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::listing::PAGE_KEYS;
 use crate::store::sql::signed;
 use crate::store::{KeyLookup, KeyPage, KeyRecord, StoreError};

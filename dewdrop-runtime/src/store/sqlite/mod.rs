@@ -27,7 +27,7 @@ use super::{
     Store, StoreError,
 };
 use crate::error::Error;
-use crate::message::position::Position;
+use crate::message::Position;
 
 const READERS: u32 = 4;
 

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use crate::clock::{from_micros, to_micros};
 use crate::limits::PAGE_BYTES;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::listing::PAGE_KEYS;
 use crate::store::log::PageBuilder;
 use crate::store::sql::{EVENT_COLUMNS, LogQuery, Repeated, signed};

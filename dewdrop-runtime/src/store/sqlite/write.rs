@@ -6,7 +6,7 @@ use rusqlite::{Connection, ToSql, params};
 use super::read;
 use super::writer::Outcome;
 use crate::clock::to_micros;
-use crate::message::position::Position;
+use crate::message::Position;
 use crate::store::sql::{PURGED_PER_KEY, signed};
 use crate::store::{Append, Appended, Slot, SlotVersion, StoreError, category_of};
 
