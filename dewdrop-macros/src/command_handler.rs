@@ -79,7 +79,7 @@ pub fn generate(
 fn generate_handled_by(
     Handler { message, output, conditions, .. }: &CommandHandler,
 ) -> TokenStream {
-    // `Decides` is a bound, so that a wrong return type is not reported a second time here.
+    // `OutputOf` is a bound, so that a wrong return type is not reported a second time here.
     quote! {
         #conditions
         impl<__R, __E> __d::HandledBy<__Handler, __R, __E> for #message

@@ -5,9 +5,9 @@ use quote::{ToTokens, quote};
 use syn::visit_mut::VisitMut;
 use syn::{Attribute, Item, ItemFn, ItemImpl, ItemStruct};
 
+use super::markers::MARKERS;
 use super::model::{Model, expand};
 use super::report::Report;
-use crate::MARKERS;
 
 type Input = proc_macro::TokenStream;
 

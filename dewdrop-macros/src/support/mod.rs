@@ -7,6 +7,7 @@ pub mod duration;
 pub mod fields;
 pub mod handler;
 pub mod item;
+pub mod markers;
 mod model;
 mod options;
 mod report;

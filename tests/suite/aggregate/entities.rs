@@ -102,7 +102,7 @@ macro_rules! shop {
             }
 
             pub async fn check(backend: &Backend, id: u8) {
-                let start = || backend.start(concat!("entities::", stringify!($module)));
+                let start = || backend.start(concat!("aggregate::entities::", stringify!($module)));
                 let sell = |app: &Dewdrop, sku: &str| {
                     app.execute_command(Sell { shop: id, sku: sku.into() })
                 };

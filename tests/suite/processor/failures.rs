@@ -118,11 +118,11 @@ async fn a_fixed_upcaster_reads_the_original_bytes(backend: Backend) {
     let deploy = async |module| {
         brisk(backend.builder(module)).provide(journal.clone()).start().await.unwrap()
     };
-    let app = deploy("processors::failures::faulty").await;
+    let app = deploy("processor::failures::faulty").await;
     backend.write_raw("Price-1", "Priced", r#"{"dollars": 3}"#, "{}").await;
     app.processor("prices").unwrap().caught_up().await.unwrap();
     app.shutdown().await.unwrap();
-    let prices = deploy("processors::failures::fixed").await.processor("prices").unwrap();
+    let prices = deploy("processor::failures::fixed").await.processor("prices").unwrap();
     let letter = prices.dead_letters().await.unwrap().remove(0);
     assert_eq!(letter.event().unwrap().payload(), br#"{"dollars": 3}"#);
     prices.retry_dead_letter(letter.id()).await.unwrap();

@@ -199,7 +199,7 @@ async fn a_known_tenants_file_is_never_made_afresh() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn nor_is_that_of_a_tenant_that_rests_or_that_format_1_lists() {
+async fn nor_is_that_of_a_tenant_that_is_idle_or_that_format_1_lists() {
     let folder = tempfile::tempdir().unwrap();
     let url = format!("sqlite://{}/{{tenant}}.db", folder.path().display());
     let system = dewdrop::store::open(url.replace("{tenant}", "_system")).await.unwrap();

@@ -1,4 +1,4 @@
-//! Tenants: kept apart, created and deleted, and resting when there are many.
+//! Tenants: kept apart, created and deleted, and idle when there are many.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -18,7 +18,7 @@ on_every_store!(
     tenants_with_the_same_ids_stay_apart,
     the_set_of_tenants_is_shared_and_survives_restarts,
     a_failing_tenant_holds_up_no_other,
-    resting_tenants_take_turns_and_their_timers_fire,
+    idle_tenants_take_turns_and_their_timers_fire,
 );
 
 /// Each kind of store keeps its tenants apart in its own way.
@@ -190,7 +190,7 @@ async fn a_failing_tenant_holds_up_no_other(backend: Backend) {
     assert!(flood.iter().all(Result::is_ok));
 }
 
-async fn resting_tenants_take_turns_and_their_timers_fire(backend: Backend) {
+async fn idle_tenants_take_turns_and_their_timers_fire(backend: Backend) {
     let scripts = Scripts::default();
     let names = ["a", "b", "c", "d", "e", "f"];
     let node = async || {
