@@ -1,7 +1,11 @@
-//! The aggregate cell: commands for one id queue up, are decided in turn and are stored together.
+//! The cell: commands for one id queue up, are decided in turn and are stored together.
+//!
+//! Invariant: no command is answered before the events that its answer rests on are stored, and
+//! every append of a cell expects the revision that its state was built from.
 //!
 //! A command goes from [`cells`] (queues and cache) to [`cell`] (decide, append, retry), which
-//! loads through [`repository`] and stores through [`append`].
+//! loads through [`repository`], answers a repeated key through [`idempotency`], and stores through
+//! [`append`].
 
 pub(crate) mod append;
 #[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "for the gateway"))]

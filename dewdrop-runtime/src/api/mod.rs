@@ -1,4 +1,8 @@
-//! The public handles and calls.
+//! What users call: the [`builder`], [`start`]-up, the `Dewdrop` handle, and the futures and
+//! streams that its calls return.
+//!
+//! Invariant: every call finds its engine through [`tenant_access`], so a handle that is confined
+//! to a tenant reaches no other.
 
 pub(crate) mod answers;
 pub(crate) mod builder;

@@ -1,4 +1,7 @@
-//! The linked components.
+//! Finds the components that the macros have registered, and checks that they fit together.
+//!
+//! Invariant: nothing here opens a store or runs a handler, so a mistake in the program is reported
+//! before anything is written.
 
 pub(crate) mod checks;
 mod discovery;

@@ -1,4 +1,7 @@
 //! Settings, and how a file and `DEWDROP_*` variables change them.
+//!
+//! Invariant: the builder's calls win over variables, and variables over the file. An unknown key
+//! is an error, so a misspelt setting is never ignored.
 
 mod keys;
 pub(crate) mod processor;

@@ -1,5 +1,8 @@
 //! What the HTTP gateway and AMQP need beyond the public API: messages by name and as JSON, raw
 //! streams and slots, and processors that are added while the application runs.
+//!
+//! Invariant: a name from outside reaches only a message that is exposed, and an event from outside
+//! never passes for one of the application's own.
 
 mod attach;
 mod calls;

@@ -1,4 +1,10 @@
-//! One tenant's running components.
+//! An engine is one tenant's running components on this node, with the tables that route
+//! [`commands`], [`queries`] and stored [`effects`] to them.
+//!
+//! Invariant: an engine works on one tenant's stores. It knows nothing of tenants or of the public
+//! handle, and reaches other contexts only through its [`router`].
+//!
+//! [`open`] builds an engine from a [`config`], and [`lifecycle`] starts, pauses and shuts it down.
 
 #[cfg(feature = "edge")]
 mod attached;

@@ -1,6 +1,7 @@
 //! The feed: one ordered, batched way to read the log from a position, catch up and stay live.
 //!
-//! Consumers pull through a [`Cursor`], so a slow one holds up nobody and buffers nothing.
+//! Invariant: a [`Cursor`] gives every event after its position, in log order and with no gap.
+//! Readers pull, so a slow one holds up nobody and buffers nothing.
 
 mod cursor;
 mod outage;

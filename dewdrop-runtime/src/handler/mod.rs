@@ -1,5 +1,8 @@
-//! What surrounds a user's handler: its context, parameters and streams, what it sends, interceptors,
-//! and cycle detection.
+//! What surrounds a user's handler: its context, parameters and streams, what it sends,
+//! interceptors, and the [`Services`] that one engine's mechanisms share.
+//!
+//! Invariant: nothing here knows the engine. A handler reaches it only through [`Host`], which
+//! keeps the mechanisms from depending on one another.
 
 pub(crate) mod call;
 pub(crate) mod context;

@@ -1,4 +1,7 @@
 //! Commands, events, and the form in which events are stored.
+//!
+//! Invariant: a value is stored only if it reads back. One that does not is refused when it is
+//! written, since later nobody could mend it.
 
 pub(crate) mod any_event;
 pub(crate) mod catalog;

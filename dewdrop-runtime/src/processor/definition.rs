@@ -77,7 +77,7 @@ impl ProcessorDefinition {
     }
 
     pub(crate) fn handlers(&self) -> impl Iterator<Item = &HandlerInfo> {
-        let handlers = self.setups.iter().chain(&self.resets).map(|chore| &chore.info);
+        let handlers = self.setups.iter().chain(&self.resets).map(|handler| &handler.info);
         self.event_handlers.iter().map(|handler| &handler.info).chain(handlers)
     }
 }

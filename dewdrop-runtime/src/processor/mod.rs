@@ -1,8 +1,12 @@
-//! The processor: a feed, a lease and a checkpoint, with retries and dead letters.
+//! The processor: it follows the log with a lease and a stored checkpoint, fires timers, retries
+//! failures and parks dead letters.
 //!
-//! A [`runner`] is one processor's reading of one log. Its [`state`] is the slot that all nodes
+//! Invariant: a checkpoint passes an event only once that event is handled or parked, and only the
+//! node that holds a segment's lease moves its checkpoint.
+//!
+//! A [`runner`] is one processor's reading of one log, and its [`state`] is the slot that all nodes
 //! share. On each node a [`coordinator`] claims segments there and starts a [`worker`] for each,
-//! which hands events, timers and letters to a [`consumer`].
+//! which hands events, timers and dead letters to a [`consumer`].
 
 mod consumer;
 pub(crate) mod control;

@@ -1,7 +1,10 @@
-//! Sagas: a processor whose sequences are slots, each holding state, deadlines and unsent commands.
+//! Sagas: a processor whose sequences are slots, each holding state, deadlines and unsent effects.
 //!
-//! [`consumer`] finds the [`record`]s that an event belongs to, and a [`step`] changes one of them
-//! in a single compare-and-swap. Associations and timers are written first, and are only hints.
+//! Invariant: a [`step`] changes one [`record`] in a single compare-and-swap, so a handler's
+//! changes and what it sends are stored together or not at all. Associations and timers are written
+//! first, and are only hints: the record decides.
+//!
+//! [`consumer`] finds the records that an event or a deadline is for.
 
 pub(crate) mod consumer;
 pub(crate) mod context;

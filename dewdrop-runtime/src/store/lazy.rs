@@ -111,7 +111,7 @@ impl OpenStores {
         open.swap_remove(at);
         tokio::spawn(async move {
             if let Err(error) = oldest.release().await {
-                tracing::warn!(%error, "a resting tenant's store did not close cleanly");
+                tracing::warn!(%error, "an idle tenant's store did not close cleanly");
             }
         });
     }

@@ -1,5 +1,8 @@
 //! Where events and slots are kept.
 //!
+//! Invariant: a write is durable once it returns, and once an event can be read, so can every event
+//! before it.
+//!
 //! Applications choose a store by URL and need nothing from this module. It is for tests that share
 //! a [`MemoryStore`], for tools that read the log, and for stores of your own: implement [`Store`],
 //! and run the conformance suite in `dewdrop-testkit` on it.

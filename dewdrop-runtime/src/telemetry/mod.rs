@@ -1,4 +1,6 @@
-//! Metrics and spans. `docs/production.md` lists them; no label holds an id.
+//! Metrics and spans. `docs/production.md` lists them.
+//!
+//! Invariant: no label holds an id, so the number of series stays bounded.
 
 #[cfg(feature = "opentelemetry")]
 mod w3c;

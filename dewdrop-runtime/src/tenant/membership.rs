@@ -136,13 +136,13 @@ impl Tenants {
             tenant.drain().await;
         }
         let key = name.to_ascii_lowercase();
-        let mark = |members: &mut Members| {
+        let mark_deleted = |members: &mut Members| {
             let is_it =
                 |member: &&mut Member| member.name == name && (removes_data || !member.is_deleted);
             let member = members.get_mut(&key).filter(is_it).filter(|_| self.accepts(name));
             member.map(|member| member.is_deleted = true).ok_or_else(|| unknown(name))
         };
-        let gone = self.confirm_refusal(self.change(mark).await).await?;
+        let gone = self.confirm_refusal(self.change(mark_deleted).await).await?;
         let (own, others): (Vec<_>, _) = gone.into_iter().partition(|gone| *gone.name == *name);
         retire_in_background(others);
         for tenant in own {

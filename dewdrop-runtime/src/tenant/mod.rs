@@ -1,7 +1,11 @@
-//! Tenants: each is one more instance of every mechanism, on a store of its own.
+//! Tenants: each has an engine of its own, on a store or a stream prefix of its own.
 //!
-//! The [`members`] is the stored set. A [`tenant`] is opened once, and its [`keeper`] lets it work
-//! whenever it has something to do and there is a seat.
+//! Invariant: no two tenants share streams, slots or tables, and the store of a known tenant is
+//! never created afresh, so lost data cannot pass for an empty tenant.
+//!
+//! The [`directory`] is the stored list, and the [`set`] is what this node serves of it. [`stores`]
+//! opens a tenant's store, and the [`scheduler`] makes a tenant active while it has work and a
+//! permit is free.
 
 pub(crate) mod addressed;
 mod directory;

@@ -1,5 +1,8 @@
 //! What the `dewdrop` command needs of the stored forms: events as lines of text, the state of
 //! processors, and moving an application from one store to another.
+//!
+//! Invariant: a copy or an import marks its target before the first write and until the last, so no
+//! application starts on part of a log.
 
 mod copy;
 mod keys;

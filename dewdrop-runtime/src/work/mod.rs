@@ -1,4 +1,8 @@
-//! Work that is stored until a processor does it: what handlers send, and timers.
+//! The stored forms of what a processor does later: [`effect`]s that handlers have sent,
+//! [`timers`], and a command's [`follow_up`]s.
+//!
+//! Invariant: an effect has its id before it is stored, and that id is its idempotency key. So
+//! delivering an effect again after a crash changes nothing.
 
 pub(crate) mod effect;
 pub(crate) mod follow_up;

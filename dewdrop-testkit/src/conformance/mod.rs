@@ -1,4 +1,6 @@
 //! The contract of `dewdrop::store::Store`, as tests.
+//!
+//! They use only that trait, so a store of your own passes the same ones as Dewdrop's.
 
 mod keys;
 mod log;

@@ -1,6 +1,9 @@
 //! Any language can use an application over HTTP: Axon Synapse's API, deepstream's, server-sent
 //! events, and a console for operators.
 //!
+//! A caller is not trusted: it reaches only what is exposed and what its [`Access`] allows, and it
+//! costs bounded memory.
+//!
 //! ```no_run
 //! use dewdrop::http::{Access, Gateway, axum};
 //!

@@ -1,4 +1,7 @@
-//! The task that works on one segment.
+//! The task that works on one segment: its [`events`], its [`timers`] and its [`parked`] letters.
+//!
+//! Invariant: work of one sequence is done in order, so new work queues behind a dead letter of its
+//! sequence. Each [`attempt`] first checks that this node still holds the lease.
 
 mod attempt;
 mod events;

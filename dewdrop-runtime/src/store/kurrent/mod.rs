@@ -1,7 +1,8 @@
 //! EventStoreDB and KurrentDB, through the official client.
 //!
-//! The store only reads and appends. It opens no subscription: the client's cannot be cancelled
-//! safely, and one that the server ends cleanly spins for ever. The feed's poll finds new events.
+//! Invariant: the store only reads and appends. It opens no subscription: the client's cannot be
+//! cancelled safely, and one that the server ends cleanly spins for ever. The feed's poll finds new
+//! events.
 
 mod append;
 mod client;

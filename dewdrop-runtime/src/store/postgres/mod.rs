@@ -1,7 +1,8 @@
 //! PostgreSQL: appends are grouped into one statement, and reads share a pool.
 //!
-//! No statement is prepared by name. Behind a pooler no state is kept in a session either, so one in
-//! transaction mode works, and its other clients find their backends as they left them.
+//! Invariant: no statement is prepared by name, and behind a pooler no state is kept in a session.
+//! So a pooler in transaction mode works, and its other clients find their backends as they left
+//! them.
 
 mod append;
 mod blame;

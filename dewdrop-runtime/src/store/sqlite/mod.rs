@@ -1,4 +1,7 @@
 //! SQLite: one writer thread, and readers on connections of their own.
+//!
+//! Invariant: every write goes through the writer's connection, which commits waiting writes
+//! together and answers none before that commit. No call to SQLite runs on an async thread.
 
 mod connect;
 mod damage;

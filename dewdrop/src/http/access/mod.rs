@@ -1,4 +1,7 @@
 //! Who is calling, and what they may do.
+//!
+//! Invariant: a caller's rights, name and trusted metadata come from its [`Access`] alone, never
+//! from what it sends.
 
 mod caller;
 mod identify;

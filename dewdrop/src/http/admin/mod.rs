@@ -1,4 +1,7 @@
 //! The console, and the routes behind it, which scripts can use too.
+//!
+//! Invariant: every route here takes an [`Admin`] or an [`AdminOf`], so none answers a caller
+//! without admin rights.
 
 mod log;
 mod map;

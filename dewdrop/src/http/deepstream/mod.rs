@@ -1,4 +1,7 @@
 //! deepstream's HTTP API: `/api` and `/api/auth`.
+//!
+//! Invariant: a request is read and checked whole before its first item runs, and its items then
+//! run in order within one budget.
 
 mod batch;
 mod budget;

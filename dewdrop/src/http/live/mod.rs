@@ -1,7 +1,7 @@
 //! Server-sent events: a query's [`answers`], and exposed [`events`].
 //!
-//! Each stream is a task that holds a [`permits::StreamPermit`], and at most a few chunks for a reader who
-//! has stalled. Larger items wait in the gateway's shared buffers.
+//! Invariant: a reader who has stalled costs one task, one [`permits::StreamPermit`] and at most a
+//! few chunks. Larger items wait in the gateway's shared buffers.
 
 mod answers;
 mod events;

@@ -1,4 +1,7 @@
 //! Handlers in other services: their [`registration`]s, and the [`calls`] to them.
+//!
+//! Invariant: a request goes only to an endpoint that the program has allowed, and a command is
+//! never sent twice.
 
 mod balancing;
 mod calls;

@@ -44,7 +44,7 @@ impl RoutingLease {
 
     pub(super) async fn end(self, edge: &Edge) {
         if let Err(error) = edge.store().delete_slot(ROUTING, &self.0, self.1).await {
-            tracing::warn!(%error, "a routing key stays busy until its turn runs out");
+            tracing::warn!(%error, "a routing key stays busy until its lease runs out");
         }
     }
 }

@@ -1,4 +1,7 @@
 //! Axon Synapse's API: commands, queries and events, in raw form and in message form.
+//!
+//! Invariant: both forms become one [`message::Message`] before any check, so neither can do what
+//! the other may not.
 
 mod calls;
 mod encoding;
