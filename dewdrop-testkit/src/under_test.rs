@@ -33,7 +33,7 @@ impl UnderTest {
         self.driver.run(future)
     }
 
-    /// Lets what was given take effect, and says where the log then ends.
+    /// Lets the `given` steps take effect, and gives the position at which the log then ends.
     #[track_caller]
     pub(crate) fn settle_given(&self) -> Position {
         let end = require("what was given made a handler fail", self.run(self.test_app.settle()));
@@ -42,7 +42,8 @@ impl UnderTest {
         end
     }
 
-    /// Starts a round: what is stored from now until its `when` step is history.
+    /// Starts a round of the fixture: what is stored from now until the `when` step counts as
+    /// history.
     pub(crate) fn begin_given(self) -> Self {
         self.test_app.mark_given(u64::MAX.into());
         self
@@ -53,6 +54,7 @@ impl UnderTest {
     }
 }
 
+/// Runs futures on the application's runtime, from a plain test or from an async one.
 struct Driver(Option<Runtime>);
 
 impl Driver {

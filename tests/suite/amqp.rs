@@ -107,7 +107,7 @@ async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing()
     let all: BTreeSet<_> = (1..=200).map(|amount| format!("{amount} Account-a")).collect();
     eventually(async || BTreeSet::from_iter(journal.entries()) == all).await;
     let ledger = receiver.processor("ledger").unwrap();
-    // No log has the letter's event, so a reset must keep it.
+    // No log has the dead letter's event, so a reset must keep the dead letter.
     ledger.reset().await.unwrap();
     let letters = ledger.dead_letters().await.unwrap();
     assert_eq!(

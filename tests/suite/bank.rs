@@ -72,7 +72,7 @@ impl fmt::Display for Overdrawn {
     }
 }
 
-/// Withdrawing this makes the event handler panic, after it has changed the balance.
+/// Withdrawing this amount makes the event handler panic, after it has changed the balance.
 pub const CURSED: i64 = 13;
 
 #[aggregate]
@@ -207,12 +207,12 @@ pub async fn open_with(app: &Dewdrop, id: &str, amount: i64) -> Committed<i64> {
     app.execute_command(deposit(id, amount)).await.unwrap()
 }
 
-/// As the view has it.
+/// An account's balance, according to the read model.
 pub async fn balance(app: &Dewdrop, id: &str) -> Option<i64> {
     app.execute_query(Balance(id.into())).await.unwrap()
 }
 
-/// As a replay has it.
+/// An account's balance, according to a replay of its events.
 pub async fn stored_balance(app: &Dewdrop, id: &str) -> i64 {
     app.load::<Account>(id).await.unwrap().unwrap().balance
 }

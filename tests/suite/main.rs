@@ -1,5 +1,5 @@
-//! The behaviour of Dewdrop through its public API, in one binary. The folders follow the runtime's,
-//! and each test scans only its own module and the bank.
+//! The behaviour of Dewdrop through its public API, in one binary. The folders follow the
+//! runtime's, and each test scans only its own module and the bank.
 
 #[macro_use]
 mod support;

@@ -14,18 +14,18 @@ use super::shared::Shared;
 use crate::__private::edge::DECODED_BYTES;
 
 pub(super) const BODY_BYTES: usize = 4 << 20;
-/// This much of a body is read before it gets room, so that a caller who sends nothing holds none.
+/// This much of a body is read with no permit, so that a caller who sends nothing holds no memory.
 const FREE_BYTES: usize = 16 << 10;
-/// What a request costs whatever its body.
+/// The memory that is counted for each request, whatever its body.
 pub(super) const REQUEST_BYTES: usize = 16 << 10;
 
-/// A whole body, which has no room to be handled yet.
+/// A whole body that has no permit to be handled yet. `Shared::admit` gets that permit.
 pub(super) struct Arrived {
     pub bytes: Bytes,
     _permit: Option<MemoryPermit>,
 }
 
-/// A body, and the room to decode and handle it.
+/// A body, and the permit for the memory to decode and handle it.
 pub(super) struct Admitted {
     pub bytes: Bytes,
     pub permit: MemoryPermit,
@@ -37,7 +37,7 @@ fn cost_of(bytes: &[u8]) -> usize {
     REQUEST_BYTES + 8 * bytes.len() + 3 * Shape::of(bytes).decoded_bytes().min(DECODED_BYTES)
 }
 
-/// Whether a body is known to arrive without room of its own.
+/// Whether a body is known to be small enough to arrive with no permit.
 pub(super) fn is_small(body: &Body) -> bool {
     body.size_hint().upper().is_some_and(|size| size <= FREE_BYTES as u64)
 }
@@ -89,7 +89,7 @@ impl Shared {
     }
 }
 
-/// Reads the rest of a body, since a client that is still sending may miss its answer.
+/// Reads and drops the rest of a body, since a client that is still sending may miss the response.
 async fn discard(mut chunks: BodyDataStream, mut limit: usize, patience: Duration) {
     let deadline = Instant::now() + patience;
     while let Ok(Some(Ok(chunk))) = timeout_at(deadline, chunks.next()).await

@@ -39,7 +39,7 @@ impl Origins {
     }
 
     /// Refuses a request that may change something, if a page of another origin sent it. A page
-    /// cannot forge the headers that say so, and other programs send none of them.
+    /// cannot forge the headers that name its origin, and other programs send none of them.
     pub(super) fn check(
         &self,
         method: &Method,
@@ -80,7 +80,8 @@ fn is_for(origin: &str, uri: &Uri, headers: &HeaderMap) -> bool {
     hosts.into_iter().flatten().any(|host| host.eq_ignore_ascii_case(own))
 }
 
-/// Whatever a response holds, such as a remote handler's HTML, is data and never a page of ours.
+/// Adds headers that keep a browser from running a response, such as a remote handler's HTML, as a
+/// page of the gateway's origin.
 pub(super) fn make_inert(response: &mut Response, method: &Method) {
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));

@@ -14,7 +14,8 @@ use super::synapse::message::RECEIPT_HEADERS;
 use crate::{Command, Error, ErrorKind, Exposed, MessageKind, Position, Validator};
 
 const REPLY_BYTES: usize = 64 << 20;
-/// The kinds that mean the same to a caller. Another service's shutdown is only an outage.
+/// The error kinds that the client passes on unchanged. `ShutDown` is not among them, since another
+/// service's shutdown is only an outage to this service.
 const KINDS: [ErrorKind; 15] = {
     use ErrorKind::*;
     [
@@ -38,8 +39,8 @@ const KINDS: [ErrorKind; 15] = {
 
 /// A client of another service's gateway. It never sends a call twice.
 ///
-/// An error has the kind that it had there, and violations come as `ValidationErrors` through
-/// [`Error::downcast_ref`].
+/// An error keeps the kind that it had in the other service, and violations come as
+/// `ValidationErrors` through [`Error::downcast_ref`].
 #[derive(Clone)]
 pub struct Client {
     url: String,
@@ -63,7 +64,7 @@ impl<R> Receipt<R> {
         &self.reply
     }
 
-    /// Its place in that service's log, for [`Client::execute_query_after`].
+    /// The command's position in the other service's log, for [`Client::execute_query_after`].
     pub fn position(&self) -> Position {
         self.position
     }
@@ -74,11 +75,12 @@ impl<R> Receipt<R> {
     }
 }
 
-/// Follows no redirect, uses no proxy, and retries nothing.
+/// Builds an HTTP client that follows no redirect, uses no proxy, and retries nothing.
 pub(super) async fn transport() -> Result<reqwest::Client, Error> {
     let builder = || {
         let builder = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
-        // A server closes an idle connection after some seconds, and a call that meets that is lost.
+        // A server closes an idle connection after some seconds, and a call that is sent on it at
+        // that moment is lost. So the client drops idle connections sooner.
         builder.no_proxy().retry(reqwest::retry::never()).pool_idle_timeout(Duration::from_secs(2))
     };
     let build = move || {
@@ -90,7 +92,7 @@ pub(super) async fn transport() -> Result<reqwest::Client, Error> {
             builder().tls_certs_only([]).build()
         })
     };
-    // It reads certificates from files.
+    // Building the client blocks, since it reads certificates from files.
     let built = tokio::task::spawn_blocking(build).await.map_err(|error| error.to_string());
     built.and_then(|built| built.map_err(|error| error.to_string())).map_err(|cause| {
         Error::new(ErrorKind::Configuration, format!("cannot make an HTTP client: {cause}"))
@@ -127,7 +129,8 @@ impl Client {
     ///
     /// # Errors
     /// With [`ErrorKind::OutcomeUnknown`] if no answer came, and with [`ErrorKind::Handler`] if the
-    /// handler failed, perhaps after it had acted. Retry those only with an idempotency key.
+    /// handler failed, perhaps after it had acted. After those errors, retry only with an
+    /// idempotency key.
     pub async fn execute_command<R: DeserializeOwned>(
         &self,
         command: &(impl Command + Exposed),
@@ -150,7 +153,7 @@ impl Client {
     /// Asks a query whose answer is an `A`.
     ///
     /// # Errors
-    /// If it is refused, or fails.
+    /// If the query is refused, or fails.
     pub async fn execute_query<A: DeserializeOwned>(
         &self,
         query: &impl Exposed,
@@ -158,7 +161,8 @@ impl Client {
         self.execute_query_after(query, Position::START).await
     }
 
-    /// As [`Client::execute_query`], with an answer that reflects that service's log up to `position`.
+    /// As [`Client::execute_query`], with an answer that reflects the other service's log up to
+    /// `position`.
     ///
     /// # Errors
     /// As [`Client::execute_query`].
@@ -210,7 +214,7 @@ impl Client {
             value.set_sensitive(true);
             request = request.header(name, value);
         }
-        // Where a command has gone out and no verdict has come back, it may have been stored.
+        // A command that was sent and got no verdict may have been stored.
         let unknown =
             if kind == MessageKind::Command { ErrorKind::OutcomeUnknown } else { ErrorKind::Store };
         let lost = |cause: reqwest::Error| {
@@ -246,6 +250,7 @@ impl Client {
     }
 }
 
+/// The error that a gateway's error response stands for, or `None` if its code is unknown.
 fn failure_in(json: &Value) -> Option<Error> {
     let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
     let details = json["details"].as_array().into_iter().flatten();

@@ -1,4 +1,4 @@
-//! The one shape of an error.
+//! The error response of every route, and how an `Error` maps to one.
 
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -9,9 +9,9 @@ use crate::__private::edge::Busy;
 use crate::store::StoreError;
 use crate::{Error, ErrorKind, ValidationErrors};
 
-/// The code of a refusal for lack of room or time.
+/// The code of a refusal for lack of memory or time.
 pub(super) const BUSY: &str = "busy";
-/// A message may quote its request, which must not make it large.
+/// Messages are cut to this size, since one may quote a large request.
 const MESSAGE_BYTES: usize = 8 << 10;
 const MOST_DETAILS: usize = 1000;
 
@@ -57,7 +57,7 @@ impl Failure {
         )
     }
 
-    /// With the error's own text whatever its kind, for admins.
+    /// As `From<Error>`, but never hides the error's text. Only for admins.
     pub(super) fn in_full(error: Error) -> Self {
         Self { message: shortened(&error.to_string()), ..error.into() }
     }
@@ -69,7 +69,7 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        // These come in floods, so they are not logged.
+        // `Busy` errors come in floods, so they are not logged.
         if let Some(Busy(reason)) = error.downcast_ref() {
             return Self::busy(reason);
         }
@@ -130,7 +130,7 @@ impl IntoResponse for Failure {
     }
 }
 
-/// Says when to come back, after any refusal that will pass.
+/// Adds `Retry-After` to a refusal that is temporary.
 pub(super) fn add_retry_after(response: &mut Response) {
     if [StatusCode::SERVICE_UNAVAILABLE, StatusCode::TOO_MANY_REQUESTS].contains(&response.status())
     {

@@ -82,7 +82,8 @@ impl Gateway {
         self
     }
 
-    /// Asked for each call, event and record, with its name. `false` refuses that one.
+    /// Sets a hook that is asked about each call, event and record, by name. `false` refuses that
+    /// call, event or record.
     pub fn authorize(
         mut self,
         allows: impl Fn(&Access, Action, &str) -> bool + Send + Sync + 'static,
@@ -91,10 +92,11 @@ impl Gateway {
         self
     }
 
-    /// Asked for each event that [`Gateway::authorize`] would let a caller read. `false` hides it.
+    /// Sets a hook that is asked about each event that [`Gateway::authorize`] would let a caller
+    /// read. `false` hides the event.
     ///
-    /// That hook gets only an aggregate's id, which aggregates of several types may have. This one
-    /// can go by the event's type and content.
+    /// The `authorize` hook gets only an aggregate's id, which aggregates of several types may
+    /// have. This hook can decide by the event's type and content.
     pub fn authorize_events(
         mut self,
         shows: impl Fn(&Access, &AnyEvent) -> bool + Send + Sync + 'static,
@@ -104,7 +106,8 @@ impl Gateway {
     }
 
     /// Names the metadata keys that interceptors and handlers trust, such as `role`. Only
-    /// [`Access::metadata`] can set them. A caller who sends one gets a 400, and none is shown them.
+    /// [`Access::metadata`] can set them. A caller who sends such a key gets a 400, and the keys
+    /// are left out of the events that callers read.
     ///
     /// Until this is called, if only with `[]`, building the router logs a warning.
     pub fn reserve_metadata<'a>(mut self, keys: impl IntoIterator<Item = &'a str>) -> Self {
@@ -112,40 +115,40 @@ impl Gateway {
         self
     }
 
-    /// How long a token from `/api/auth` holds. The default is 24 hours.
+    /// How long a token from `/api/auth` is valid. The default is 24 hours.
     pub fn token_lifetime(mut self, lifetime: Duration) -> Self {
         self.rules.token_lifetime = lifetime;
         self
     }
 
-    /// Lets admins register handlers at this URL, or below its path. With none, no handler can be
-    /// registered or called.
+    /// Lets admins register handlers at this URL, or below its path. With no endpoint allowed, no
+    /// handler can be registered or called.
     pub fn allow_endpoint(mut self, url: impl Into<String>) -> Self {
         self.endpoints.push(url.into());
         self
     }
 
     /// Lets pages from this origin, such as `https://app.example.com`, call from a browser. Pages
-    /// of any other but the gateway's own can change nothing.
+    /// of any other origin but the gateway's own can change nothing.
     pub fn allow_origin(mut self, origin: impl Into<String>) -> Self {
         self.origins.push(origin.into());
         self
     }
 
-    /// How long a request's body, the authenticator, a remote handler or a wait for memory may take.
-    /// The default is 10 s.
+    /// How long a request's body, the authenticator, a remote handler or a wait for memory may
+    /// take. The default is 10 s.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: timeout.min(LONGEST_TIME), ..self }
     }
 
     /// How long a command may wait for a busy aggregate before it gets a 503. The default is 2 s.
-    /// While callers hang up sooner than that, the gateway shortens it by itself.
+    /// While callers hang up sooner than that, the gateway shortens the wait by itself.
     pub fn max_wait(self, wait: Duration) -> Self {
         Self { wait: wait.min(LONGEST_TIME), ..self }
     }
 
     /// How many bytes all requests and answers together may hold. The default is 640 MiB, and the
-    /// least is 16 MiB. Past it, requests wait, and then get a 503.
+    /// least is 16 MiB. Past the limit, requests wait, and then get a 503.
     pub fn max_memory(self, bytes: usize) -> Self {
         Self { memory: bytes.max(memory::LEAST_BYTES), ..self }
     }
@@ -210,7 +213,8 @@ impl Gateway {
     }
 }
 
-/// What every request passes, whatever its route.
+/// The middleware of every route. It refuses a request to a closed gateway or from a foreign page,
+/// and adds the headers that all responses need.
 async fn screen(shared: State, request: Request, next: Next) -> Response {
     let method = request.method().clone();
     let verdict = shared

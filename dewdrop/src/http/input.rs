@@ -9,9 +9,9 @@ use axum::http::{HeaderMap, header};
 
 use super::failure::Failure;
 
-/// The items of one request.
+/// The most items that a list in one request may have.
 pub(super) const BATCH_ITEMS: usize = 1000;
-/// Of an event, a record, a handler or a routing key.
+/// The longest name of an event, a record, a handler or a routing key.
 pub(super) const NAME_BYTES: usize = 200;
 const MOST_PARAMETERS: usize = 100;
 
@@ -43,7 +43,8 @@ async fn path_of(parts: &mut Parts) -> Result<RawPathParams, Failure> {
     path.map_err(|_| Failure::invalid("the path is not UTF-8"))
 }
 
-/// The context that a request's path names. A router around ours may have a `{context}` too.
+/// The context that a request's path names. The last `{context}` counts, since a user's router that
+/// nests the gateway's may have one too.
 pub(super) async fn context_in(parts: &mut Parts) -> Result<String, Failure> {
     let path = path_of(parts).await?;
     let contexts = path.iter().filter(|(name, _)| *name == "context");
@@ -55,7 +56,8 @@ impl Parameters {
         self.path.get(name).map(String::as_str)
     }
 
-    /// The path comes first, so that a query cannot name another context.
+    /// A parameter, unless it is empty. The path comes first, so that a query string cannot name
+    /// another context.
     pub(super) fn get(&self, name: &str) -> Option<&str> {
         self.in_path(name)
             .or_else(|| self.query.get(name).map(String::as_str))
@@ -105,12 +107,13 @@ pub(super) fn check_name(what: &str, name: &str) -> Result<(), Failure> {
     Err(Failure::invalid(format!("{what} has 1 to {NAME_BYTES} bytes, and no control characters")))
 }
 
-/// As ISO 8601. A time outside the years 1970 to 9999 is given as the nearest of those.
+/// Formats a time as ISO 8601, clamped to the years 1970 to 9999.
 pub(super) fn iso(time: SystemTime) -> String {
     let last = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
     humantime::format_rfc3339_micros(time.clamp(SystemTime::UNIX_EPOCH, last)).to_string()
 }
 
+/// The Unix time, in seconds, at which `span` from now will have passed.
 pub(super) fn seconds_from_now(span: Duration) -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_add(span).as_secs_f64()
 }

@@ -1,4 +1,4 @@
-//! Reading a caller's JSON without building it in memory, where it can take a hundred times its size.
+//! Reads a caller's JSON without building a tree, which can take a hundred times the text's size.
 
 use std::fmt;
 
@@ -11,12 +11,12 @@ use crate::__private::edge::excerpt;
 
 const NESTING: usize = 64;
 
-/// What one pass over some JSON finds. Of other bytes, it means nothing.
+/// The depth and the counts that one pass over JSON text finds. They mean nothing for other bytes.
 #[derive(Default)]
 pub(super) struct Shape {
     depth: usize,
     objects: usize,
-    /// About how many values it has, at any depth.
+    /// About how many values the JSON has, at any depth.
     pub values: usize,
 }
 
@@ -43,7 +43,7 @@ impl Shape {
         shape
     }
 
-    /// What it would take as a `serde_json::Value`, apart from its text.
+    /// About how much memory the JSON would take as a `serde_json::Value`, apart from its text.
     pub(super) fn decoded_bytes(&self) -> usize {
         self.objects.saturating_mul(640).saturating_add(self.values.saturating_mul(96))
     }
@@ -72,7 +72,8 @@ fn unreadable(cause: serde_json::Error) -> Failure {
     Failure::invalid(format!("cannot read the body: {}", excerpt(&cause)))
 }
 
-/// `T` has to be a type whose size does not depend on the caller, or the caller an admin.
+/// Parses JSON whose nesting is within the limit. Nothing here bounds the decoded size, so either
+/// the caller cannot make a `T` large, or the caller has to be an admin.
 pub(super) fn parse<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Failure> {
     serde_json::from_slice(shallow(bytes)?).map_err(unreadable)
 }
@@ -98,7 +99,7 @@ pub(super) fn each_item<'a>(
     array.deserialize_seq(parts).map_err(|cause| failure.unwrap_or_else(|| unreadable(cause)))
 }
 
-/// An array's items, of which there may be `limit`.
+/// An array's items, undecoded. Fails with `too_many` if there are more than `limit`.
 pub(super) fn items(
     array: &RawValue,
     limit: usize,
@@ -112,10 +113,11 @@ pub(super) fn items(
     Ok(items)
 }
 
+/// A serde visitor that hands each member or item to `visit`, undecoded.
 struct Parts<'a, 'v> {
     expected: &'static str,
     visit: &'v mut dyn FnMut(String, &'a RawValue) -> Result<(), Failure>,
-    /// serde can pass on only the text of an error.
+    /// Keeps the failure of `visit`, since serde can pass on only the text of an error.
     failure: &'v mut Option<Failure>,
 }
 

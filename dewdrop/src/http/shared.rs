@@ -19,9 +19,10 @@ pub(super) struct Shared {
     pub streams: Streams,
     pub origins: Origins,
     pub memory: Memory,
-    /// For a request's body, an authenticator, a remote handler, and a wait for memory.
+    /// The time limit for a request's body, the authenticator, a remote handler, and a wait for
+    /// memory.
     pub timeout: Duration,
-    /// For a command of this application.
+    /// How long a command may wait for a busy aggregate of this application.
     pub wait: WaitLimits,
     pub prometheus: Option<Prometheus>,
 }

@@ -10,7 +10,7 @@ on_every_store!(a_snapshot_spares_the_replay, an_outdated_or_damaged_snapshot_me
 #[event]
 struct Added(#[aggregate_id] u8, i64);
 
-/// The same event, now also known by another name.
+/// The same event, with an alias added.
 #[event(name = "Added", alias = "Summed")]
 struct Aliased(#[aggregate_id] u8, i64);
 
@@ -30,7 +30,7 @@ macro_rules! ledger {
                 #[aggregate_id]
                 id: u8,
                 pub digest: i64,
-                /// Not in the snapshot, so it counts what was replayed.
+                /// This field is not in the snapshot, so it counts the events that were replayed.
                 pub applied: Applied,
             }
 

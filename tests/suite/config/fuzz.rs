@@ -1,5 +1,5 @@
-//! Our own parsers, on seeded rubbish. Record paths are with the gateway's tests, and import lines
-//! with the command's.
+//! Dewdrop's own parsers, on seeded random input. Record paths are fuzzed in the gateway's tests,
+//! and import lines in those of the `dewdrop` command.
 
 use dewdrop::prelude::*;
 
@@ -16,7 +16,8 @@ pub fn rubbish(count: usize, parts: &[&str]) -> Vec<String> {
 
 #[tokio::test]
 async fn a_store_url_opens_or_is_refused_without_its_password() {
-    // No text can lead outside this folder, or to a server other than this one, which hangs up.
+    // No generated URL can lead outside this folder, or to any server but the one below, which
+    // hangs up.
     let folder = tempfile::tempdir().unwrap();
     let server = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = server.local_addr().unwrap();

@@ -83,7 +83,7 @@ async fn the_printed_settings_hold_no_password() {
         "postgres://db/x?password=hunter2",
         "esdb://u:a?hunter2@db",
     ] {
-        // The function stands in for the URL, which is never opened.
+        // `tenant_stores` supplies the stores, so the URL is never opened.
         let builder =
             Builder::default().scan("suite::bank").store(url).tenant_stores(|_| "memory://");
         let printed = builder.start().await.unwrap().settings();

@@ -34,7 +34,7 @@ async fn a_failing_event_is_parked_and_the_rest_go_on(backend: Backend) {
     );
     assert_eq!(mail.status().await.unwrap().dead_letters(), 2);
 
-    // Another node sees them, and has them retried by this one.
+    // A node that runs no processors sees the dead letters, and has the first node retry them.
     let (_other, mail) = start(builder(&backend, &script).run_processors(false)).await;
     let parked = mail.dead_letters().await.unwrap();
     assert_eq!(

@@ -175,7 +175,7 @@ async fn owners(processor: &Processor) -> Vec<usize> {
 
 async fn nodes_share_the_segments_and_hand_them_over(backend: Backend) {
     let script = Script::default();
-    // A lease that outlasts the test shows that no handover waits for one.
+    // The lease outlasts the test, which shows that no handover waits for a lease to run out.
     let node = || {
         let options = ProcessorOptions::new().segments(4);
         start(builder(&backend, &script).lease(Duration::from_secs(600)).processor("mail", options))

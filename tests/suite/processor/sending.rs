@@ -163,7 +163,7 @@ async fn a_follow_up_has_one_effect_whatever_is_lost(backend: Backend) {
         }
     }
 
-    // The node freezes before its commit, for so long that the outbox gives up on it.
+    // The node freezes before its commit, for so long that the outbox gives up on the commit.
     let gate = Gate::new();
     faulty.inject(Call::Append, 1, Fault::Hold(gate.clone()));
     let (given, ()) = tokio::join!(app.execute_command(give("b", 1)), async {
@@ -211,7 +211,7 @@ async fn schedules_fire_once_in_order_and_can_be_cancelled(backend: Backend) {
             && !app.cancel_schedule(tokens[2]).await.unwrap()
     );
     let far = app.schedule_event(now + Duration::from_secs(3600), Thanked(5)).await.unwrap();
-    // It is cancelled before the outbox has even stored it.
+    // The reminder is cancelled before the outbox has even stored it.
     open_with(&app, "b", 1).await;
     let due = SystemTime::now() + Duration::from_secs(2);
     let reminder = app.execute_command(Remind("b".into(), due)).await.unwrap().into_reply();

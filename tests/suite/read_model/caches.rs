@@ -36,7 +36,7 @@ struct Moved {
     user_id: Option<u8>,
 }
 
-/// Goes by a field that is not its id, under the key's other name.
+/// Reaches its cache entry through `payee`, which is the key's other name and not the aggregate id.
 #[event]
 struct Paid {
     #[aggregate_id]
@@ -248,7 +248,7 @@ async fn early_events_wait_and_shared_events_count_once() {
     open(&app, 10, 1).await;
     open(&app, 11, 1).await;
     open(&app, 12, 1).await;
-    // This one is in the category and of the type.
+    // This event matches the cache twice: by its stream's category and by its type.
     account(&app, 11, Paid { payment_id: 2, payee: 11, amount: 2 }).await;
     assert_eq!(
         app.execute_query(All).await.unwrap().iter().map(|entry| entry.balance).collect::<Vec<_>>(),

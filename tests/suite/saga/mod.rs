@@ -85,7 +85,7 @@ async fn each_command_has_one_effect_wherever_the_node_dies(backend: Backend) {
             let node = builder(&backend).store(faulty.clone()).start().await.unwrap();
             let saga = node.processor("Transfer").unwrap();
             eventually(async || saga.status().await.unwrap().segments()[0].owner().is_some()).await;
-            // The step is stored, and the node never hears of it: it starts over as a new one would.
+            // The step is stored, but the node never hears so, and starts over as a new node would.
             faulty.inject(call, step, Fault::LoseReply);
             faulty.inject(call, step + 1, Fault::Fail);
             transfer += 1;

@@ -61,7 +61,8 @@ macro_rules! models {
                         sql.execute("INSERT INTO events VALUES ($1, 0) ON CONFLICT DO NOTHING", $run!(event.account_id)) $($wait)*?;
                         let added = sql.execute("UPDATE events SET total = total + $1 WHERE id = $2", $run!(event.amount, event.account_id)) $($wait)*;
                         $read!(@script script, event.amount).map_err(|Bounced(_)| "bounced")?;
-                        // The greatest amount shows what becomes of an error that is swallowed.
+                        // An amount of `i64::MAX` shows what happens when a handler swallows an
+                        // error.
                         Ok(added.map(drop).or_else(|error| if event.amount == i64::MAX { Ok(()) } else { Err(error) })?)
                     }
 
@@ -241,7 +242,8 @@ fn open_as(id: &str, owner: &str) -> Open {
 
 async fn an_inline_model_keeps_owners_unique(backend: Backend) {
     let script = Script::default();
-    // A transaction that idles for a lease is cut off, and a busy machine can stall for a short one.
+    // A transaction that idles for a whole lease is cut off, and a busy machine can stall for
+    // longer than a short lease.
     let lease = Duration::from_secs(60);
     let node = async || builder(&backend, "owners", &script).lease(lease).start().await.unwrap();
     let nodes = [node().await, node().await];

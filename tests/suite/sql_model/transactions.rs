@@ -6,12 +6,12 @@ use dewdrop::prelude::*;
 use crate::bank::*;
 use crate::support::{Backend, Journal, assert_mentions, eventually};
 
-/// Its owner is the SQL that the models below run.
+/// A command whose `owner` field is the SQL that the models below run.
 fn running(id: &str, sql: &str) -> Open {
     Open { account_id: id.into(), owner: sql.into() }
 }
 
-/// Such SQL has its error swallowed.
+/// The models swallow the error of SQL that has this marker.
 const QUIETLY: &str = "/* quietly */";
 
 mod lite {
@@ -136,7 +136,7 @@ async fn on_postgres_nothing_is_committed_but_by_dewdrop() {
     }
     let full = "DO $$ BEGIN RAISE disk_full; END $$";
     fails(&app, full, ErrorKind::Store, "disk_full").await;
-    // Unless it is cancelled, it keeps the log's lock from the command that follows.
+    // Unless the statement is cancelled, it keeps the log's lock from the command that follows.
     fails(&app, "SELECT pg_sleep(1000)", ErrorKind::Refused, "was stopped after 2s").await;
     app.execute_command(running("a", "INSERT INTO t VALUES (2)")).await.unwrap();
     assert_eq!(backend.log().await.len(), 2);

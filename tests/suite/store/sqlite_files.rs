@@ -150,7 +150,8 @@ async fn nothing_is_acknowledged_into_a_file_that_is_no_longer_there() {
         let app = backend.start("bank").await;
         open_with(&app, "a", 1).await;
         mishap(path_of(&backend));
-        // The files beside it are looked at less often. Until then, commits reach it all the same.
+        // The `-wal` and `-shm` files are checked less often than the database file. Until the
+        // check, commits still reach the database.
         if ["db-wal", "db-shm"].iter().any(|end| !path_of(&backend).with_extension(end).exists()) {
             eventually(async || app.execute_command(deposit("a", 1)).await.is_err()).await;
         }
@@ -218,7 +219,7 @@ async fn nor_is_that_of_a_tenant_that_is_idle_or_that_format_1_lists() {
     let first = app.tenant("t0").unwrap();
     let file = folder.path().join("t0.db");
     open_with(&first, "a", 1).await;
-    // Its write-ahead log goes when the others' calls have closed its store.
+    // The first tenant's write-ahead log goes once calls to the others have closed its store.
     eventually(async || {
         for name in &names[1..] {
             app.tenant(name).unwrap().load::<Account>("a").await.unwrap();

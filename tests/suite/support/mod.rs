@@ -42,7 +42,7 @@ macro_rules! on_store {
 /// An empty store, which several applications can open.
 pub struct Backend {
     pub url: String,
-    /// For a store that has no URL.
+    /// The store itself, if it has no URL.
     value: Option<Arc<dyn Store>>,
     _keep: Box<dyn Any + Send + Sync>,
 }
@@ -184,11 +184,12 @@ impl Journal {
     }
 }
 
-/// What is logged on this thread while it lives.
+/// Captures what is logged on this thread, until it is dropped.
 pub struct Log {
     output: Output,
     _guard: tracing::subscriber::DefaultGuard,
-    /// With one subscriber only, `tracing` lets another thread's lack of one switch a line off.
+    /// While there is only one subscriber, a thread that has none can make `tracing` switch a log
+    /// line off for every thread.
     _second: tracing::Dispatch,
 }
 

@@ -166,7 +166,7 @@ impl Worker {
         );
     }
 
-    /// Gives the commands that it had acknowledged.
+    /// Kills the process, and gives the commands that it had acknowledged.
     pub async fn kill(mut self) -> Vec<Uuid> {
         self.child.kill().await.unwrap();
         self.read_until(|_| false).await;
@@ -202,7 +202,8 @@ pub async fn check_kills(backend: &Backend) {
     assert_stored_once(backend, &acknowledged).await;
 }
 
-/// Every acknowledged command is in the log once, no command by halves, and a view equals a replay.
+/// Asserts that every acknowledged command is in the log once, that no command is half stored, and
+/// that a view equals a replay.
 pub async fn assert_stored_once(backend: &Backend, acknowledged: &[Uuid]) -> HashMap<String, i64> {
     let mut events_by_command = HashMap::new();
     let mut replay = HashMap::new();

@@ -1,4 +1,4 @@
-//! A TCP proxy before one of the tests' own servers, which can lose what passes through it.
+//! A TCP proxy in front of one of the tests' own servers, which can lose what passes through it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst};

@@ -138,7 +138,7 @@ async fn a_saga_commands_and_queries_along_a_route(backend: Backend) {
         status.segments().iter().map(|one| one.context()).collect::<Vec<_>>(),
         [None, Some("payment")]
     );
-    // A route is for handlers, not for a confined handle.
+    // A context route serves handlers, and not a handle that is confined to one context.
     assert_mentions(
         app.tenant("booking").unwrap().execute_command(open("b")).await.unwrap_err(),
         &["not part of"],

@@ -32,7 +32,8 @@ impl Shared {
         access: Access,
         name: &str,
     ) -> Result<Caller, Failure> {
-        // Checked first, so that a caller does not learn which other tenants there are.
+        // The caller's tenant is checked first, so that it does not learn which other tenants
+        // exist.
         if access.tenant.as_ref().is_some_and(|own| own != name) {
             return Err(Failure::forbidden("these credentials are for another context"));
         }
@@ -52,7 +53,8 @@ impl FromRequestParts<Arc<Shared>> for Caller {
     }
 }
 
-/// A browser's `EventSource` cannot set headers. A key is not taken this way, since URLs are logged.
+/// The token in a URL's query string, for a browser's `EventSource`, which cannot set headers. An
+/// API key is not accepted there, since URLs are logged.
 fn token_in(uri: &Uri) -> Option<String> {
     let mut pairs = form_urlencoded::parse(uri.query()?.as_bytes());
     let token = pairs.find(|(name, _)| name == "token")?.1.into_owned();
@@ -64,7 +66,8 @@ impl Caller {
         self.shared.rules.allows(&self.access, action, name)
     }
 
-    /// Whether the caller may read an event, given the right to its aggregate.
+    /// Whether the caller may read an event. The right to the event's aggregate is checked
+    /// separately.
     pub(in crate::http) fn may_read(&self, event: &AnyEvent) -> bool {
         self.edge.wire_name(event).is_some_and(|name| self.allows(Action::ReadEvent, name))
             && self.shared.rules.shows(&self.access, event)
@@ -92,12 +95,12 @@ impl Caller {
         self.shared.admit(self.holder, body).await
     }
 
-    /// Room to read one page from the store.
+    /// Waits for the memory to read one page from the store.
     pub(in crate::http) async fn page(&self) -> Result<MemoryPermit, Error> {
         self.shared.memory.pages.permit(self.holder, PAGE_BYTES).await
     }
 
-    /// Room for an answer, with no bytes yet.
+    /// An empty reservation for an answer's memory.
     pub(in crate::http) fn reservation(&self) -> Reservation {
         self.shared.memory.answers.reservation(self.holder)
     }
@@ -117,7 +120,7 @@ impl Caller {
                 "the metadata key {key:?} is reserved; choose another"
             )));
         }
-        // Left out quietly, such a header would lose its guarantee.
+        // Ignoring an unreadable header would silently drop its guarantee, such as idempotency.
         let is_ours = |name: &str| name == "idempotency-key" || name.starts_with("axoniq-");
         if let Some(name) = headers
             .keys()

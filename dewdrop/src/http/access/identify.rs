@@ -11,13 +11,14 @@ use crate::http::failure::Failure;
 use crate::http::input::header;
 use crate::http::shared::Shared;
 
-/// Where an API key or a token usually comes.
+/// The values of the two headers that usually carry an API key or a token.
 pub(in crate::http) fn secrets_in(headers: &HeaderMap) -> [Option<&str>; 2] {
     [header(headers, "x-api-key"), credential(headers, "bearer")]
 }
 
 impl Shared {
-    /// `secret` is a key or a token that came some other way than in the usual headers.
+    /// Finds a caller's access. `secret` is a key or a token from outside the usual headers, and
+    /// `data` is the credentials in a deepstream request's body.
     pub(in crate::http) async fn identify(
         &self,
         headers: &HeaderMap,
@@ -27,7 +28,7 @@ impl Shared {
         self.recognise(headers, secret, data, true).await
     }
 
-    /// Takes no token, so that one cannot be renewed for ever.
+    /// As `identify`, but accepts no token, so that a token cannot be renewed forever.
     pub(in crate::http) async fn identify_afresh(
         &self,
         headers: &HeaderMap,
@@ -36,7 +37,7 @@ impl Shared {
         self.recognise(headers, None, Some(data), false).await
     }
 
-    /// The holder of the first of these that is an API key, or a token.
+    /// The access of the first of `secrets` that is an API key or, with `takes_tokens`, a token.
     pub(in crate::http) async fn access_for_secret<const N: usize>(
         &self,
         secrets: [Option<&str>; N],

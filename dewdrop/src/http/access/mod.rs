@@ -37,19 +37,21 @@ impl Access {
     const ANONYMOUS: Self =
         Self { tenant: None, is_admin: false, user: None, metadata: BTreeMap::new() };
 
-    /// What is exposed in one tenant or context. With no tenants, that is `"default"`.
+    /// Access to what is exposed in one tenant or context. With no tenants, the name is
+    /// `"default"`.
     pub fn tenant(name: impl Into<String>) -> Self {
         Self { tenant: Some(name.into()), ..Self::ANONYMOUS }
     }
 
-    /// Every tenant, and also the console, the metrics and the registration of handlers.
+    /// Access to every tenant, and also to the console, the metrics and the registration of
+    /// handlers.
     #[must_use]
     pub fn admin() -> Self {
         Self { is_admin: true, ..Self::ANONYMOUS }
     }
 
     /// Names the caller. Messages get the name as the metadata `caller`, and presence lists it.
-    /// Idempotency keys and shares of memory go by it, so give no two users the same.
+    /// Idempotency keys and shares of memory are kept apart by name, so give no two users the same.
     #[must_use]
     pub fn user(self, name: impl Into<String>) -> Self {
         Self { user: Some(name.into()), ..self }
@@ -58,7 +60,8 @@ impl Access {
     /// Adds metadata to each of the caller's messages, such as its role.
     ///
     /// An authenticator may set only the keys given to
-    /// [`Gateway::reserve_metadata`](super::Gateway::reserve_metadata). With any other, the request fails.
+    /// [`Gateway::reserve_metadata`](super::Gateway::reserve_metadata). With any other key, the
+    /// request fails.
     #[must_use]
     pub fn metadata(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
         self.metadata.insert(key.into(), value.into());
@@ -77,13 +80,13 @@ impl Access {
         self.user.as_deref()
     }
 
-    /// The tenant that it is confined to, if it is.
+    /// The tenant that the caller is confined to, if any.
     #[must_use]
     pub fn tenant_name(&self) -> Option<&str> {
         self.tenant.as_deref()
     }
 
-    /// Whether it has admin rights.
+    /// Whether the caller has admin rights.
     #[must_use]
     pub fn is_admin(&self) -> bool {
         self.is_admin
@@ -146,6 +149,7 @@ impl fmt::Debug for Credentials {
     }
 }
 
+/// The value of the `Authorization` header, if the header has this scheme.
 pub(super) fn credential<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
     let (given, value) = header(headers, "authorization")?.split_once(' ')?;
     given.eq_ignore_ascii_case(scheme).then(|| value.trim())

@@ -19,7 +19,7 @@ type Hook = Box<dyn Fn(&Access, Action, &str) -> bool + Send + Sync>;
 type EventHook = Box<dyn Fn(&Access, &AnyEvent) -> bool + Send + Sync>;
 
 pub(in crate::http) struct AccessRules {
-    /// Hashes, so that comparing them says nothing about a key's length either.
+    /// Each API key's hash and access. Comparing hashes does not reveal even a key's length.
     keys: Vec<([u8; 32], Access)>,
     pub authenticator: Option<Authenticator>,
     pub hook: Option<Hook>,
@@ -30,7 +30,8 @@ pub(in crate::http) struct AccessRules {
     warned_of_no_name: Once,
 }
 
-/// The metadata keys that no caller can set. `None` until the program has spoken of them.
+/// The metadata keys that no caller can set. `None` until the program reserves any, if only an
+/// empty list, so that the gateway can warn a program that has not considered them.
 #[derive(Clone, Default)]
 pub(in crate::http) struct ReservedKeys(Option<BTreeSet<String>>);
 
@@ -83,6 +84,7 @@ impl AccessRules {
         }
     }
 
+    /// Refuses a request if the gateway has no key, has no authenticator, and is not open.
     pub(in crate::http) fn check_is_open(&self) -> Result<(), Failure> {
         if self.is_open || self.authenticator.is_some() || !self.keys.is_empty() {
             return Ok(());
@@ -94,7 +96,8 @@ impl AccessRules {
 
     /// Checks what the authenticator has answered.
     pub(super) fn accept(&self, access: Access) -> Result<Access, Failure> {
-        // A caller for whom the authenticator does not set that key could set it itself.
+        // A key that is not reserved could be forged by any caller for whom the authenticator does
+        // not set it.
         if let Some(key) = access.metadata.keys().find(|key| !self.reserved.contains(key)) {
             tracing::error!(
                 key,

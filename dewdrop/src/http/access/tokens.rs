@@ -14,7 +14,8 @@ use crate::http::shared::Shared;
 const TOKEN_BYTES: usize = 200;
 
 impl Shared {
-    /// A token is `tenant.expiry.random`. Its hash is a slot in that tenant, so every node takes it.
+    /// A token is `tenant.expiry.random`. Its hash is the key of a slot in that tenant's store, so
+    /// every node accepts the token.
     pub(in crate::http) async fn issue_token(
         &self,
         access: &Access,
@@ -28,7 +29,8 @@ impl Shared {
             Uuid::new_v4().simple(),
             Uuid::new_v4().simple()
         );
-        // Anyone gets in without it, so a stranger cannot fill the store with tokens.
+        // An anonymous caller gets in with no token. Its token is not stored, so that strangers
+        // cannot fill the store.
         if access.tenant.is_none() && !access.is_admin {
             return Ok(token);
         }
@@ -65,6 +67,7 @@ impl Shared {
     }
 }
 
+/// The key of a token's slot. The expiry comes first, so that expired tokens are listed first.
 fn slot_of(token: &str, expiry: u64) -> String {
     let hash: String = Sha256::digest(token).iter().map(|byte| format!("{byte:02x}")).collect();
     format!("{expiry:020}-{hash}")

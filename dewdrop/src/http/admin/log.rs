@@ -1,4 +1,4 @@
-//! Browsing the log. One request reads a bounded part of it, and says where to go on.
+//! Browsing the log. One request reads a bounded part of it, and says where the next should start.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -33,6 +33,7 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
         .route("/correlations/{id}", get(correlation))
 }
 
+/// An event as the console shows it, with a long payload cut short.
 pub(super) fn shown(event: &AnyEvent) -> Value {
     let payload = event.payload();
     json!({
@@ -74,6 +75,7 @@ async fn scan(
     Ok(Some(read.from))
 }
 
+/// The position in the parameter `name`, but at most the log's head, which is also the default.
 async fn position(edge: &Edge, parameters: &Parameters, name: &str) -> Result<Position, Failure> {
     let head = edge.store().head().await.map_err(|error| Failure::in_full(error.into()))?;
     Ok(parameters.parsed::<u64>(name)?.map_or(head, |given| head.min(given.into())))
@@ -89,7 +91,7 @@ async fn list(
     Ok(page.respond("next", next.map(|next| next.to_string())))
 }
 
-/// Newest first.
+/// Lists the events that match the `stream` and `search` parameters, newest first.
 async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let edge = &caller.edge;
     let text = parameters.text("search").to_lowercase();
@@ -106,7 +108,7 @@ async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Resp
     list(&caller, read, |event| is_wanted(event).then(|| shown(event))).await
 }
 
-/// The streams that were written last. One may come again on a later page.
+/// Lists the streams that were written last. A stream may appear again on a later page.
 async fn streams(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let edge = &caller.edge;
     let text = parameters.text("search").to_lowercase();
@@ -137,13 +139,13 @@ async fn correlation(
     let before = scan(edge, LogRead::backward(around, all(), READ_EVENTS), &mut page, show).await?;
     let earlier = page.take();
     let after = scan(edge, LogRead::forward(around, all(), READ_EVENTS), &mut page, show).await?;
-    // Each earlier event's id, and that of its commit.
+    // The event id and the commit id of each earlier event.
     let mut seen: Vec<(Value, Value)> = Vec::new();
     for item in earlier.into_iter().rev().chain(page.take()) {
         let mut event: Value = json::parse(item.as_bytes())?;
         let [caused_by, causation, commit] = ["dewdropCausedBy", "causationId", "commitId"]
             .map(|key| event["metadata"][key].clone());
-        // A command's own events share its id, and are not causes of each other.
+        // The events of one command share a commit id, and are not causes of each other.
         let is_cause = |(id, other_commit): &&(Value, Value)| {
             [&caused_by, &causation].contains(&id)
                 || (*other_commit != commit && !causation.is_null() && causation == *other_commit)

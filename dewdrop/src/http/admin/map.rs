@@ -1,4 +1,4 @@
-//! How the application's parts connect.
+//! The map of how the application's parts connect, as JSON and as a Mermaid flowchart.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
         .route("/map.mmd", get(async |AdminOf(caller)| as_mermaid(&caller.edge)))
 }
 
-/// The nodes, and the links between them by index.
+/// The map's vertices, and the links between them by index.
 fn graph(edge: &Edge) -> (Vec<&MapNode>, Vec<(usize, usize)>) {
     let nodes: Vec<_> = edge.map().keys().collect();
     let targets = edge

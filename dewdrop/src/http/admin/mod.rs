@@ -39,7 +39,7 @@ type Answer = Result<Json<Value>, Failure>;
 /// A caller with admin rights.
 pub(super) struct Admin(Access);
 
-/// The same, inside the tenant that its request names.
+/// A caller with admin rights, inside the tenant that its request names.
 pub(super) struct AdminOf(pub Caller);
 
 impl FromRequestParts<Arc<Shared>> for Admin {
@@ -48,7 +48,8 @@ impl FromRequestParts<Arc<Shared>> for Admin {
     async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, Response> {
         let basic = credential(&parts.headers, "basic")
             .and_then(|text| String::from_utf8(BASE64_STANDARD.decode(text).ok()?).ok());
-        // A browser adds a password by itself, also to a form that another site posts.
+        // A browser adds a saved password by itself, even to a form that another site posts. A form
+        // cannot set `X-Requested-With`.
         if basic.is_some()
             && !parts.method.is_safe()
             && !parts.headers.contains_key("x-requested-with")

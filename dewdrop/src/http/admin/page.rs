@@ -9,7 +9,7 @@ use crate::http::failure::Failure;
 use crate::http::memory::{PAGE_BYTES, Reservation};
 use crate::http::synapse::message::JSON;
 
-/// As encoded. The item that passes this is the page's last.
+/// The encoded size at which a page is full. The item that passes this size is the page's last.
 const FULL_BYTES: usize = 4 << 20;
 
 pub(super) struct Page {
@@ -20,7 +20,8 @@ pub(super) struct Page {
 }
 
 impl Page {
-    /// An empty page of up to `limit` items, with room for those and for what they are made from.
+    /// An empty page of up to `limit` items. It reserves memory for the items, and for the page of
+    /// the store that they are made from.
     pub(super) async fn new(caller: &Caller, limit: usize) -> Result<Self, Failure> {
         let mut reservation = caller.reservation();
         reservation.reserve(2 * FULL_BYTES + PAGE_BYTES).await?;
@@ -31,20 +32,20 @@ impl Page {
         self.items.len() >= self.limit || self.size >= FULL_BYTES
     }
 
-    /// Keeps it as text, which takes far less memory.
+    /// Adds an item as text, which takes far less memory than a `Value`.
     pub(super) fn push(&mut self, item: &Value) {
         let json = item.to_string();
         self.size += json.len();
         self.items.push(json);
     }
 
-    /// Takes the items out, and makes room for as many again.
+    /// Takes the items out, so that the page can be filled again.
     pub(super) fn take(&mut self) -> Vec<String> {
         self.size = 0;
         std::mem::take(&mut self.items)
     }
 
-    /// The answer: `items`, and one more field.
+    /// The response: `items`, and one more field.
     pub(super) fn respond(self, field: &str, value: impl Into<Value>) -> Response {
         let json = format!(r#"{{"items":[{}],"{field}":{}}}"#, self.items.join(","), value.into());
         ([(header::CONTENT_TYPE, JSON)], self.reservation.respond(json)).into_response()

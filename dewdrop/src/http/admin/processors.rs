@@ -1,4 +1,4 @@
-//! Processors, their dead letters, their sagas and their timers.
+//! The admin routes for processors, their dead letters, their sagas and their timers.
 
 use std::sync::Arc;
 
@@ -61,7 +61,7 @@ fn described(status: &ProcessorStatus) -> Value {
 async fn list(AdminOf(caller): AdminOf) -> Answer {
     let mut items = Vec::new();
     for processor in caller.app.processors() {
-        // One that cannot be read must not hide the others.
+        // A processor whose status cannot be read must not hide the others.
         let unread = |error: crate::Error| json!({ "error": error.to_string(), "segments": [] });
         let mut item = processor.status().await.map_or_else(unread, |status| described(&status));
         item["name"] = processor.name().into();
@@ -131,7 +131,7 @@ async fn sagas(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Respo
     };
     let mut last = parameters.get("from").map(str::to_owned);
     while !page.is_full() {
-        // One at a time, since a saga may be large.
+        // Sagas are read one at a time, since each may be large.
         let found = processor.sagas(last.as_deref(), 1).await.map_err(Failure::in_full)?.pop();
         let Some(found) = found else { return Ok(page.respond("next", Value::Null)) };
         page.push(&saga(&found));

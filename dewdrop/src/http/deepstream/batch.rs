@@ -22,14 +22,16 @@ pub(super) struct RequestBatch<'a> {
     pub permit: Arc<MemoryPermit>,
     pub reservation: &'a mut Reservation,
     pub budget: Budget,
-    /// The record that was used last, and its newest revision then, which spares a search for that.
+    /// The name of the record that was used last, and its newest revision at that time. The next
+    /// search for that record's last event starts there.
     pub last_record: Option<(String, u64)>,
 }
 
 impl RequestBatch<'_> {
     /// The answer's JSON. If every item was refused as busy, so is the request.
     pub(super) async fn run(mut self, envelope: &RequestBody<'_>) -> Result<Vec<u8>, Failure> {
-        // At once, since waiting with half an answer in hand would let requests hold one another up.
+        // The memory for all records is reserved at once, since requests that wait while holding
+        // half an answer could hold up one another.
         let records = envelope.record_answers.saturating_mul(RECORD_BYTES);
         self.reservation.reserve(records.min(OUTPUT_BYTES + RECORD_BYTES)).await?;
         let mut json = Vec::new();
@@ -39,7 +41,8 @@ impl RequestBatch<'_> {
             let item = item?;
             let topic = item.topic();
             let outcome = match self.budget.check() {
-                // Each would wait as long again, and some would overtake the item that was refused.
+                // After one item is refused as busy, so are the rest. Each would wait as long
+                // again, and some would overtake the refused item.
                 Ok(()) if busy > 0 => {
                     Err(Failure::busy("an earlier item met a busy gateway").into())
                 }
@@ -77,7 +80,8 @@ impl RequestBatch<'_> {
     async fn run_item(&mut self, item: Item<'_>) -> Result<Reply, Refusal> {
         let caller = self.caller;
         let headers = self.headers;
-        // This waits while earlier answers, whose size was not known in time, exceed the caller's share.
+        // This waits while earlier answers, whose size was not known in advance, exceed the
+        // caller's share of memory.
         self.reservation.reserve(1).await?;
         let message = |name, data: Option<&RawValue>| {
             let payload = Payload::new(data.map_or("null", RawValue::get).to_owned(), JSON);
@@ -91,7 +95,8 @@ impl RequestBatch<'_> {
             }
             Item::Rpc { name, data } => {
                 let kind = caller.shared.remote.kind_of(&caller.edge, &name).await?;
-                // It has no idempotency key, since one would stand for every item of the batch.
+                // The call has no idempotency key, since the request's header would give every item
+                // of the batch the same key.
                 let dispatch = Dispatch { kind, caller, headers, key: None, permit: &self.permit };
                 let (reply, _) = dispatch.run(message(name, data), self.reservation).await?;
                 Ok(Reply::from([("data", raw(&reply.payload.embedded()))]))

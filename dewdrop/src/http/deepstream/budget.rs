@@ -8,14 +8,14 @@ use crate::http::failure::Failure;
 
 pub(super) const OUTPUT_BYTES: usize = 32 << 20;
 const EFFORT_BYTES: usize = 256 << 20;
-/// In the gateway's time-outs.
+/// The time within which a request's items have to start, as a multiple of the gateway's timeout.
 const TIME: u32 = 6;
 
-/// An item counts whether or not it succeeds.
+/// What one request has spent. An item counts whether or not it succeeds.
 pub(super) struct Budget {
-    /// The records that it has built, and its replies.
+    /// The bytes of the records that the request has built, and of its replies.
     pub output: usize,
-    /// What it has read from the store, and gone through to follow paths.
+    /// The bytes that the request has read from the store, or scanned to follow paths.
     pub effort: usize,
     began: Instant,
     time: Duration,

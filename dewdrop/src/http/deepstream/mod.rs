@@ -33,8 +33,9 @@ use super::shared::{Shared, State};
 use super::synapse::message::JSON;
 
 const BODY_BYTES: usize = 1 << 20;
-/// Of the body of `/api/auth`, or of `authData`, at any depth.
+/// The most JSON values, at any depth, in the body of `/api/auth` or in `authData`.
 const AUTH_VALUES: usize = 1000;
+/// Ends the body of each response.
 const END: &str = "\r\n\r\n";
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
@@ -51,7 +52,7 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
         .route("/api/auth", post(sign_in))
 }
 
-/// An answer's JSON, and the room that it has.
+/// An answer's memory reservation, and its JSON.
 type Outcome = Result<(Reservation, Vec<u8>), Failure>;
 
 /// This protocol gives a request's failure as text.
@@ -80,7 +81,8 @@ async fn receive(
     shared.receive(holder, body, BODY_BYTES).await
 }
 
-/// The protocol has no contexts, so it is the caller's own, unless a header names one.
+/// Enters the tenant that the `Dewdrop-Tenant` header names, or else the caller's own, since the
+/// protocol has no contexts.
 async fn enter(
     shared: &Arc<Shared>,
     access: Access,
@@ -93,21 +95,22 @@ async fn enter(
     shared.enter(access, &name).await
 }
 
-/// Who is calling may be in the body, so until then a caller with no key or token in its headers
-/// shares with all strangers. The authenticator is not asked, since it may take credentials only once.
+/// The memory account to use until the body, which may hold the credentials, is read. A caller with
+/// no key or token in its headers shares one account with all strangers. The authenticator is not
+/// asked, since it may accept credentials only once.
 async fn holder_so_far(
     shared: &Shared,
     headers: &HeaderMap,
     is_small: bool,
 ) -> Result<Holder, Failure> {
-    // A small body needs no room, which is not worth a second look for its token.
+    // A small body needs no permit, so it is not worth looking up the token a second time.
     let known = shared.access_for_secret(secrets_in(headers), !is_small).await?;
     Ok(known.map_or_else(Holder::default, |access| {
         shared.memory.holder(&access, access.tenant_name().unwrap_or_default())
     }))
 }
 
-/// Decodes credentials for the authenticator, and gives the room that they take.
+/// Decodes credentials for the authenticator, and gives the permit for their memory.
 async fn auth_data(
     shared: &Shared,
     holder: Holder,
@@ -118,7 +121,8 @@ async fn auth_data(
     if shape.values > AUTH_VALUES {
         return Err(Failure::invalid(format!("credentials have at most {AUTH_VALUES} values")));
     }
-    // Ordinary ones take no lease, so that strangers who fill their share keep nobody from signing in.
+    // Credentials of an ordinary size take no permit, so that strangers who fill their share keep
+    // nobody from signing in.
     let permit = match json.len() + shape.decoded_bytes() {
         ..=REQUEST_BYTES => None,
         bytes => Some(shared.memory.work.permit(holder, bytes).await?),
@@ -170,10 +174,11 @@ async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome
 type Reply = BTreeMap<&'static str, Box<RawValue>>;
 
 fn raw(value: &impl serde::Serialize) -> Box<RawValue> {
-    // Only JSON's own types come here.
+    // Only JSON's own types are passed here, so encoding cannot fail.
     serde_json::value::to_raw_value(value).unwrap_or_default()
 }
 
+/// The failure of one item. `event` is the protocol's error code, which is sent as `errorEvent`.
 struct Refusal {
     event: &'static str,
     message: String,

@@ -1,4 +1,4 @@
-//! A place within a record, such as `a.b[1]`.
+//! A path within a record, such as `a.b[1]`, and how a value is written there.
 
 use std::ops::Range;
 
@@ -11,7 +11,8 @@ use crate::http::json;
 
 const PATH_BYTES: usize = 1024;
 const PATH_STEPS: usize = 32;
-/// An array is filled with nulls up to the index.
+/// The highest index in a path. It is limited because an array is filled with nulls up to the
+/// index.
 const LAST_INDEX: usize = 9999;
 
 enum PathPart {
@@ -60,8 +61,8 @@ impl Path {
         }
     }
 
-    /// `record` with `value` at this place. The rest stays byte for byte, except that whatever is in
-    /// the way and of another kind is replaced.
+    /// `record` with `value` at this path. The rest stays byte for byte, except that a value on the
+    /// path is replaced if it is not the kind of container that the path needs.
     pub(super) fn set(
         &self,
         record: Option<&RawValue>,
@@ -70,7 +71,7 @@ impl Path {
     ) -> Result<String, Failure> {
         let whole = record.map_or("", RawValue::get);
         let mut within = record;
-        // The part of `whole` that gives way, and what is made before and after the value there.
+        // The range of `whole` that is replaced, and the new JSON before and after the value there.
         let mut replaced = 0..whole.len();
         let mut opening = String::new();
         let mut closing = Vec::new();
@@ -82,7 +83,7 @@ impl Path {
                 closing.push(step.brackets().1);
                 continue;
             };
-            // Once to find its end, and once to find its parts.
+            // The container is scanned twice: to find its end, and to find its parts.
             budget.effort += 2 * container.get().len();
             let (found, count) = step.find(container)?;
             replaced = match found {
@@ -111,7 +112,7 @@ impl PathPart {
         }
     }
 
-    /// What this step leads to in a container of its kind, and how many parts that has.
+    /// The value that this step leads to in `container`, and how many parts the container has.
     fn find<'a>(&self, container: &'a RawValue) -> Result<(Option<&'a RawValue>, usize), Failure> {
         let mut found = None;
         let mut count = 0;

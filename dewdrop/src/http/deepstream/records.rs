@@ -19,7 +19,7 @@ pub(super) const RECORD_BYTES: usize = 1 << 20;
 const CATEGORY: &str = "_record";
 const WRITTEN: &str = "dewdrop:RecordWritten";
 const DELETED: &str = "dewdrop:RecordDeleted";
-/// A write gives up once others have won this often in a row.
+/// A write gives up after this many conflicts in a row with other writers.
 const ATTEMPTS: usize = 1000;
 
 #[derive(Serialize, Deserialize)]
@@ -27,11 +27,11 @@ struct Written<'a> {
     version: u64,
     #[serde(borrow)]
     data: &'a RawValue,
-    /// What the write changed, unless that was all of it.
+    /// The path that the write changed, or `None` if it replaced the whole record.
     path: Option<String>,
 }
 
-/// What an item comes to, given the record as it is.
+/// What an item does, given the current record: reply at once, or store an event of this type.
 enum RecordChange {
     Answer(Reply),
     Store(&'static str, Box<RawValue>),
@@ -65,7 +65,8 @@ pub(super) async fn run(
             RecordChange::Answer(reply) => return Ok(reply),
             RecordChange::Store(event_type, json) => (event_type, json),
         };
-        // A commit takes far longer than a read, and most records are small.
+        // The permit is set to the real size before the commit, which takes far longer than a read.
+        // Most records are small.
         page.set(3 * json.get().len() + last.as_ref().map_or(0, |event| event.payload().len()));
         let outside = Outside { category: CATEGORY, id: name, event_type, notes: &[] };
         let draft =
@@ -136,8 +137,9 @@ fn decode(event: &AnyEvent) -> Result<Written<'_>, Error> {
     })
 }
 
-/// Streams are read forwards only, so this doubles its stride until it is past the end, and then
-/// halves it. The stream has reached the revision `first`, unless it is empty.
+/// Finds a record's last event. Streams are read forwards only, so the search doubles its stride
+/// until it is past the end, and then halves it. The stream has reached the revision `first`,
+/// unless it is empty.
 async fn last_event(
     edge: &Edge,
     name: &str,

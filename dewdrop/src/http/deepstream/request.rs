@@ -10,16 +10,16 @@ use crate::http::failure::Failure;
 use crate::http::input::{BATCH_ITEMS, check_name};
 use crate::http::json;
 
-/// More than any item has, so that one which has too many is still refused for that.
+/// More fields than any item has, so that an item with too many still keeps one to be refused for.
 const KEPT_FIELDS: usize = 8;
-/// Of one presence query.
+/// The most names in one presence query.
 const PRESENCE_NAMES: usize = 10_000;
 
 pub(super) struct RequestBody<'a> {
     items: Vec<&'a RawValue>,
     pub token: Option<String>,
     pub auth_data: Option<&'a RawValue>,
-    /// How many of its items may answer with a whole record.
+    /// How many of the items may answer with a whole record.
     pub record_answers: usize,
 }
 
@@ -34,7 +34,7 @@ pub(super) enum RecordAction<'a> {
     Read,
     Head,
     Delete,
-    /// With no `version`, it is forced.
+    /// With no `version`, the write succeeds whatever the record's version is.
     Write {
         data: &'a RawValue,
         path: Option<Path>,
@@ -101,7 +101,8 @@ impl<'a> RequestBody<'a> {
         self.items.len()
     }
 
-    /// Each is read when it is wanted, since the caller may not be known yet, and have no room.
+    /// Parses each item on demand. The parsed items are not kept, since the caller may not be known
+    /// yet, and so may have no memory permit.
     pub(super) fn items(&self) -> impl Iterator<Item = Result<Item<'a>, Failure>> + Send {
         self.items.iter().enumerate().map(|(index, item)| {
             Item::parse(item).map_err(|failure| {

@@ -22,9 +22,11 @@ use crate::{Error, Uuid};
 /// An answer, ready to send.
 #[derive(Clone)]
 enum Item {
+    /// A small answer, which the stream keeps itself.
     Own(Arc<[u8]>),
-    /// Its key is a hash of its content, so readers of equal answers share one. The subscription
-    /// keeps its last item to compare with the next, so the buffer is taken out of it to be sent.
+    /// A large answer. The key is a hash of the content, so readers of equal answers share one
+    /// buffer. The subscription keeps its last item to compare with the next, so the buffer is
+    /// taken out of the item to be sent.
     Shared(Uuid, Arc<Mutex<Option<Arc<Buffer>>>>),
 }
 
@@ -70,7 +72,8 @@ pub(super) async fn open(
                 Ok(Item::Own(text)) => output.send(&text).await?,
                 Ok(Item::Shared(_, buffer)) => {
                     let buffer = buffer.lock().take()?;
-                    // An answer cannot be made again as it was, so its reader has to come back.
+                    // If the buffer was dropped, the same answer cannot be made again, so the
+                    // stream ends and its reader has to reconnect.
                     output.send_buffer(&buffer, 0).await.filter(|&sent| sent == buffer.size)?;
                 }
                 Err(error) => output.send(&failure_item(error)).await?,
@@ -79,7 +82,8 @@ pub(super) async fn open(
     }))
 }
 
-/// An answer that finds no room is dropped, and asked for again once there is some.
+/// Asks the query. An answer that does not fit in the memory is dropped, and the query is asked
+/// again once memory is reserved.
 async fn answer(question: Question, buffers: Arc<Buffers>, holder: Holder) -> Result<Item, Error> {
     let mut reservation = buffers.reservation(holder);
     let mut has_waited = false;

@@ -1,5 +1,5 @@
 //! The stream of exposed events. It misses none, however slow its reader: an event whose buffer was
-//! dropped is read and encoded again, and goes on at the byte where it stopped.
+//! dropped is read and encoded again, and sending resumes at the byte where it stopped.
 
 use std::sync::Arc;
 
@@ -16,8 +16,8 @@ use crate::http::memory::{Buffer, Reservation};
 use crate::http::synapse::outward::{aggregate_id, for_caller};
 use crate::{AnyEvent, Error, ErrorKind, MessageKind, Position, Uuid};
 
-/// The id that the hook is asked about for an event of no aggregate, so that one which allows only
-/// its callers' own ids hides those too.
+/// The aggregate id that the `authorize` hook gets for an event with no aggregate. A hook that
+/// allows only its callers' own ids thus hides such events too.
 const NO_AGGREGATE: &str = "null";
 /// How many events one read asks for: at first, and at most.
 const FIRST_READ: usize = 16;
@@ -66,7 +66,8 @@ pub(super) async fn open(
 #[derive(Clone, Copy)]
 struct Sent {
     after: Position,
-    /// How many of the events that follow are done too. On KurrentDB, several may share a position.
+    /// How many events past `after` are done too. On KurrentDB, several events may share a
+    /// position.
     more: usize,
 }
 
@@ -80,9 +81,9 @@ enum Part {
 /// Whether an event has joined the items that go out next.
 enum Added {
     Yes,
-    /// Those go first.
+    /// The items so far have to be sent first.
     Later,
-    /// It is too large, and there are none.
+    /// The event is too large to join, and no items are waiting, so it goes out in its own buffer.
     Apart(Arc<Buffer>),
 }
 
@@ -98,7 +99,7 @@ struct EventReader {
 
 impl EventReader {
     async fn run(mut self, output: &Output) -> Option<()> {
-        // An event that is partly sent, and how many of its bytes are.
+        // An event that is partly sent, and how many of its bytes have gone out.
         let mut begun: Option<(Large, usize)> = None;
         loop {
             match self.follower.wait_past(self.sent.after).await {
@@ -122,7 +123,8 @@ impl EventReader {
                 }
                 Ok(Part::Items(items)) if begun.is_none() => output.send(&items).await?,
                 Err(error) if begun.is_none() => output.send(&failure_item(error)).await?,
-                // Nothing else can go out within an event, so the reader has to come back for it.
+                // Nothing else can go out in the middle of an event, so the stream ends and the
+                // reader has to reconnect.
                 _ => return None,
             }
         }
@@ -130,7 +132,7 @@ impl EventReader {
 
     async fn next_part(&mut self) -> Result<Part, Error> {
         let mut reservation = self.caller.shared.memory.live.reservation(self.caller.holder);
-        // Held only so that it lasts until the event has been read again.
+        // Keeps a buffer that another reader made alive until the event has been read again.
         let mut _found = None;
         loop {
             let after = self.sent.after;
@@ -151,7 +153,8 @@ impl EventReader {
         }
     }
 
-    /// Encodes the first of these events. It fails with a large one that has no room.
+    /// Encodes as many of the events as fit in one part. If a large event has no memory, this fails
+    /// with that event's key and size.
     fn encode(
         &mut self,
         (events, next): Followed,
@@ -161,7 +164,8 @@ impl EventReader {
         let mut items = Vec::new();
         let asked = self.read_size;
         while let Some((index, event)) = events.next() {
-            // Whatever is read beyond the place where this stops is read again.
+            // Events past the one where this loop stops are read again, so the next read asks for
+            // no more than were used.
             self.read_size = index + 1;
             let sent = match events.peek() {
                 Some((_, following)) if following.position() == event.position() => {

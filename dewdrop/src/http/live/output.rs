@@ -1,4 +1,4 @@
-//! The way from a stream's task to its reader, in the format of server-sent events.
+//! Carries items from a stream's task to its reader, in the format of server-sent events.
 
 use std::time::Duration;
 
@@ -13,16 +13,16 @@ use crate::Error;
 use crate::http::failure::Failure;
 use crate::http::memory::Buffer;
 
-/// hyper keeps 16 chunks for each reader who has stalled, and there may be a thousand.
+/// Chunks are small, since hyper keeps 16 for each stalled reader, and there may be a thousand.
 const CHUNK_BYTES: usize = 1 << 10;
 const QUEUED_CHUNKS: usize = 4;
-/// A stream keeps this much of its own. A larger item goes through a shared buffer.
+/// The most bytes of items that a stream keeps itself. A larger item goes through a shared buffer.
 pub(super) const OWN_BYTES: usize = 16 << 10;
-/// What an item needs around its JSON.
+/// The bytes that an item needs around its JSON.
 pub(super) const FRAMING_BYTES: usize = 40;
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
-/// Each call gives `None` once the reader has gone.
+/// The sending end of a stream. Each method gives `None` once the reader has gone.
 pub(super) struct Output(mpsc::Sender<Chunk>);
 
 struct Chunk {
@@ -30,7 +30,7 @@ struct Chunk {
     ends_item: bool,
 }
 
-/// Runs `feed` in a task until it ends, the reader goes, or the place is lost.
+/// Runs `feed` in a task until it ends, the reader goes, or the stream's permit is lost.
 pub(super) fn respond<F: Future<Output = Option<()>> + Send + 'static>(
     mut stream_permit: StreamPermit,
     feed: impl FnOnce(Output) -> F,
@@ -63,7 +63,7 @@ pub(super) fn respond<F: Future<Output = Option<()>> + Send + 'static>(
 }
 
 impl Output {
-    /// Sends whole items. One of an ordinary size is never split between two chunks.
+    /// Sends whole items. An item of an ordinary size is never split between two chunks.
     pub(super) async fn send(&self, mut items: &[u8]) -> Option<()> {
         while !items.is_empty() {
             let most = &items[..items.len().min(2 * CHUNK_BYTES)];
@@ -80,7 +80,8 @@ impl Output {
         Some(())
     }
 
-    /// Sends a buffer from `offset` on, and gives how far it got before the buffer was dropped.
+    /// Sends a buffer from `offset` on, and gives the offset reached. That is short of the end if
+    /// the buffer was dropped meanwhile.
     pub(super) async fn send_buffer(&self, buffer: &Buffer, mut offset: usize) -> Option<usize> {
         while offset < buffer.size {
             let reservation = self.0.reserve().await.ok()?;
@@ -97,7 +98,7 @@ pub(super) fn write_item(text: &mut Vec<u8>, fields: &str, write: impl FnOnce(&m
     text.extend_from_slice(b"data: ");
     let start = text.len();
     write(text);
-    // JSON has line ends only between its tokens.
+    // A line end would end the `data` field. JSON has them only between tokens, so spaces will do.
     let mut json = &mut text[start..];
     while let Some(end) = memchr::memchr2(b'\r', b'\n', json) {
         json[end] = b' ';

@@ -1,7 +1,7 @@
-//! The streams that are open on this node.
+//! The permits that limit how many live streams are open on this node.
 //!
-//! Anyone may take a free place. When there is none, a newcomer takes one from the tenant, or else
-//! the user, that has far more than its own, so nobody can shut the others out.
+//! Anyone may take a free permit. When there is none, a new stream takes one from the tenant, or
+//! else the user, that holds far more than its own does, so nobody can shut the others out.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,7 +14,8 @@ use crate::http::access::Caller;
 use crate::http::failure::Failure;
 use crate::http::shared::Shared;
 
-/// A stream takes one more place for each time that its request needs this much memory.
+/// A stream counts once more against the limit for each time that its request needs this much
+/// memory.
 const PLACE_BYTES: usize = 64 << 10;
 
 pub(in crate::http) struct Streams {
@@ -30,11 +31,13 @@ struct Open {
 }
 
 struct OpenStream {
+    /// The name of the caller's tenant.
     caller: String,
     is_admin: bool,
     user: Option<String>,
+    /// How many times the stream counts against the limit.
     places: usize,
-    /// Dropping this ends the stream.
+    /// Dropping this sender ends the stream.
     _alive: oneshot::Sender<()>,
 }
 
@@ -46,7 +49,7 @@ pub(super) struct StreamPermit {
 }
 
 impl OpenStream {
-    /// Admins count as one more tenant.
+    /// The tenant that the stream counts against. Admins count as one more tenant, which is `None`.
     fn group(&self) -> Option<&str> {
         Some(&*self.caller).filter(|_| !self.is_admin)
     }
@@ -83,6 +86,7 @@ impl Streams {
         Self { limit, open: Mutex::default() }
     }
 
+    /// The users who have a stream open on this node, in the tenant named `caller`.
     pub(in crate::http) fn users(&self, caller: &str) -> BTreeSet<String> {
         let open = self.open.lock();
         let streams = open.streams.values().filter(|stream| stream.caller == caller);
@@ -116,9 +120,9 @@ impl StreamPermit {
         Ok(Self { shared: Arc::clone(&caller.shared), number, alive })
     }
 
-    /// Returns once it has gone to someone else.
+    /// Returns once the permit has been given to another stream.
     pub(super) async fn lost(&mut self) {
-        // Nothing is ever sent.
+        // Nothing is ever sent, so the wait ends only when the sender is dropped.
         let _ = (&mut self.alive).await;
     }
 }

@@ -1,7 +1,8 @@
 //! Encoded answers on their way out.
 //!
-//! A server keeps what it is handed until its client reads it, which may be never. So it is handed
-//! small chunks, and the rest stays here, where it can be dropped when others need the room.
+//! The HTTP server keeps what it is handed until the client reads it, which may be never. So the
+//! server is handed small chunks, and the rest stays here, where it can be dropped when others need
+//! the memory.
 
 use std::collections::HashMap;
 use std::pin::pin;
@@ -19,13 +20,14 @@ use tokio::time::Instant;
 use super::pool::{Holder, MemoryPermit, Pool};
 use crate::{Error, Uuid};
 
-/// hyper keeps 16 chunks for a client that does not read.
+/// Chunks are small, since hyper keeps 16 of them for a client that does not read.
 const CHUNK_BYTES: usize = 4 << 10;
 /// An answer up to this size is handed over whole.
 const WHOLE_BYTES: usize = 16 * CHUNK_BYTES;
+/// A buffer older than this may be dropped even while it is being read.
 const LONGEST_HOLD: Duration = Duration::from_secs(60);
-/// The ticks that make up the grace. On a server too busy to write to its clients, ticks come late
-/// too, so its own delay is not held against them.
+/// How many timer ticks make up `Buffers::grace`. On a server too busy to write to its clients,
+/// ticks come late too, so the server's own delay is not held against the clients.
 const GRACE_TICKS: u32 = 5;
 
 pub(in crate::http) struct Buffers {
@@ -33,7 +35,8 @@ pub(in crate::http) struct Buffers {
     /// A buffer that has not been read for this long may be dropped.
     grace: Duration,
     by_key: Mutex<HashMap<Uuid, Weak<Buffer>>>,
-    /// The sizes of the buffers that readers are waiting to make, which spares others the measuring.
+    /// The sizes of the buffers that readers are waiting to make, so that other readers need not
+    /// measure the same item.
     wanted: Mutex<HashMap<Uuid, Weak<usize>>>,
     stored: Notify,
 }
@@ -43,14 +46,14 @@ pub(in crate::http) struct Buffer {
     pub key: Uuid,
     pub size: usize,
     made: Instant,
-    /// `None` once it has been dropped to make room.
+    /// `None` once the content has been dropped to free memory.
     content: Mutex<Option<Content>>,
 }
 
 struct Content {
     bytes: Vec<u8>,
     permit: MemoryPermit,
-    /// The ticks since it was last read.
+    /// The ticks since the buffer was last read.
     idle_ticks: u32,
 }
 
@@ -58,7 +61,7 @@ struct Content {
 pub(in crate::http) struct Reservation {
     buffers: Arc<Buffers>,
     permit: MemoryPermit,
-    /// How much of the lease is in use.
+    /// How many of the permit's bytes are in use.
     filled: usize,
 }
 
@@ -115,7 +118,7 @@ impl Buffers {
         let staleness = |buffer: Arc<Buffer>| {
             let (owner, ticks) =
                 buffer.content.lock().as_ref().map(|one| (one.permit.holder, one.idle_ticks))?;
-            // A reader who takes a chunk now and then must not keep its room for good either.
+            // A reader who takes a chunk now and then must not keep the memory forever either.
             let is_stale = ticks >= GRACE_TICKS || buffer.made.elapsed() > LONGEST_HOLD;
             (is_stale && self.pool.used_by(owner) >= own).then_some((ticks, buffer))
         };
@@ -134,7 +137,7 @@ impl Buffer {
         let content = content.as_mut()?;
         content.idle_ticks = 0;
         let bytes = content.bytes.get(offset..self.size.min(offset + size))?;
-        // A slice would keep the whole alive.
+        // A slice, unlike a copy, would keep the whole buffer alive.
         Some(Bytes::copy_from_slice(bytes))
     }
 }
@@ -150,33 +153,34 @@ async fn count_ticks(buffer: Weak<Buffer>, tick: Duration) -> Option<()> {
 }
 
 impl Reservation {
-    /// Another room of the same caller.
+    /// A new, empty reservation for the same caller.
     pub(in crate::http) fn another(&self) -> Self {
         self.buffers.reservation(self.permit.holder)
     }
 
-    /// As [`Reservation::reserve`], if there is room now.
+    /// As [`Reservation::reserve`], but gives `false` instead of waiting.
     pub(in crate::http) fn try_reserve(&mut self, bytes: usize) -> bool {
         let buffers = &self.buffers;
         let holder = self.permit.holder;
         self.permit.try_grow(self.filled + bytes, || buffers.drop_one_for(holder))
     }
 
-    /// Counts this many more bytes, if there is room now.
+    /// Counts this many more bytes, if the memory is free now.
     pub(in crate::http) fn try_add(&mut self, bytes: usize) -> bool {
         let fits = self.try_reserve(bytes);
         self.filled += if fits { bytes } else { 0 };
         fits
     }
 
-    /// Waits until [`Reservation::try_add`] would take this many.
+    /// Waits until [`Reservation::try_add`] would take this many bytes.
     pub(in crate::http) async fn reserve(&mut self, bytes: usize) -> Result<(), Error> {
         let buffers = &self.buffers;
         let holder = self.permit.holder;
         self.permit.grow(self.filled + bytes, || buffers.drop_one_for(holder)).await
     }
 
-    /// As [`Reservation::reserve`], unless someone else stores that buffer first.
+    /// As [`Reservation::reserve`], but gives the buffer with `key` if another reader stores it
+    /// first.
     pub(in crate::http) async fn reserve_or_find(
         &mut self,
         bytes: usize,
@@ -190,13 +194,13 @@ impl Reservation {
         }
     }
 
-    /// Counts `bytes` in all, whether or not there is room.
+    /// Counts `bytes` in all, even past the caller's share.
     pub(in crate::http) fn fill_to(&mut self, bytes: usize) {
         self.filled = bytes;
         self.permit.set(self.permit.bytes().max(bytes));
     }
 
-    /// Counts this many more bytes, whether or not there is room.
+    /// Counts this many more bytes, even past the caller's share.
     pub(in crate::http) fn add(&mut self, bytes: usize) {
         self.fill_to(self.filled + bytes);
     }
@@ -205,7 +209,7 @@ impl Reservation {
         self.filled
     }
 
-    /// Keeps `bytes` for as long as they have a reader, or until others need the room.
+    /// Keeps `bytes` for as long as they have a reader, or until others need the memory.
     pub(in crate::http) fn store(mut self, key: Uuid, mut bytes: Vec<u8>) -> Arc<Buffer> {
         bytes.shrink_to_fit();
         let size = bytes.len();
@@ -213,8 +217,8 @@ impl Reservation {
         self.permit.set(size);
         let content = Mutex::new(Some(Content { bytes, permit: self.permit, idle_ticks: 0 }));
         let mut by_key = self.buffers.by_key.lock();
-        // Another reader may have made the same meanwhile. Every buffer has to be listed, or it
-        // could never be dropped.
+        // Another reader may have stored the same key meanwhile, and then its buffer is used. Every
+        // buffer has to be in `by_key`, or it could never be dropped to free memory.
         let twin = by_key.get(&key).and_then(Weak::upgrade);
         if let Some(twin) = twin.filter(|twin| twin.content.lock().is_some()) {
             return twin;

@@ -17,7 +17,7 @@ use super::access::Access;
 
 pub(super) const DEFAULT_BYTES: usize = 640 << 20;
 pub(super) const LEAST_BYTES: usize = 16 << 20;
-/// A store ends a page at 4 MiB, with an event that may have 4 more.
+/// The most memory that one page takes: a store ends a page at 4 MiB, and its last event may add 4.
 pub(super) const PAGE_BYTES: usize = 8 << 20;
 
 pub(super) struct Memory {
@@ -35,7 +35,7 @@ pub(super) struct Memory {
 }
 
 impl Memory {
-    /// `patience` is how long a request waits for room.
+    /// `patience` is how long a request waits for memory.
     pub(super) fn new(bytes: usize, patience: Duration) -> Self {
         let pool = |percent: usize| Pool::new(bytes / 100 * percent, patience);
         Self {

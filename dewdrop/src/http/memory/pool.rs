@@ -1,4 +1,4 @@
-//! A number of bytes that callers share, of which each leaves some to the others.
+//! A pool of bytes that callers share through permits. Each caller has to leave some to the others.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -12,14 +12,15 @@ use tokio::sync::Notify;
 use crate::__private::edge::Busy;
 use crate::Error;
 
-/// Leases above this size leave an eighth of the pool to smaller ones, and wait in line.
+/// Permits above this size leave an eighth of the pool to smaller permits, and wait in line.
 const SMALL_BYTES: usize = 64 << 10;
-/// Of one caller, in one pool.
+/// The most requests of one caller that may wait in one pool.
 const MOST_WAITING: usize = 2048;
-/// Buffers grow stale without a signal, so a waiting lease looks again this often.
+/// Buffers grow stale without a signal, so a waiting request tries again this often.
 const RETRY_GAP: Duration = Duration::from_millis(100);
 
-/// Hashes of a tenant's name and a user's. The default stands for callers who are not known yet.
+/// The account that memory is counted against: hashes of a tenant's name and a user's. The default
+/// stands for callers who are not known yet.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(in crate::http) struct Holder {
     pub(super) tenant: u64,
@@ -30,7 +31,8 @@ pub(in crate::http) struct Pool {
     capacity: usize,
     patience: Duration,
     accounts: Mutex<Accounts>,
-    /// Only the first in each caller's line competes for room, so many requests buy no advantage.
+    /// Each caller's line of waiting requests. Only the first in a line competes for memory, so
+    /// many requests buy no advantage.
     lines: Mutex<HashMap<Holder, Arc<tokio::sync::Mutex<()>>>>,
     freed: Notify,
 }
@@ -50,8 +52,8 @@ pub(in crate::http) struct MemoryPermit {
 }
 
 impl Accounts {
-    /// A tenant may have four fifths of what other tenants leave, and a caller three quarters of what
-    /// the tenant's other callers leave of that. So a newcomer always finds something.
+    /// A tenant may have four fifths of what other tenants leave, and a caller three quarters of
+    /// what the tenant's other callers leave of that. So a newcomer always finds some memory.
     fn has_room(&self, holder: Holder, more: usize, capacity: usize) -> bool {
         let tenant = self.tenants.get(&holder.tenant).copied().unwrap_or(0);
         let own = self.callers.get(&holder).copied().unwrap_or(0);
@@ -81,12 +83,12 @@ impl Pool {
         Arc::new(Self { capacity, patience, accounts, lines, freed })
     }
 
-    /// A lease of no bytes yet.
+    /// A permit for no bytes yet.
     pub(super) fn empty_permit(self: &Arc<Self>, holder: Holder) -> MemoryPermit {
         MemoryPermit { pool: Arc::clone(self), holder, bytes: 0 }
     }
 
-    /// Waits for room, and fails with [`Busy`] if none comes.
+    /// Waits for a permit, and fails with [`Busy`] if the memory does not come free in time.
     pub(in crate::http) async fn permit(
         self: &Arc<Self>,
         holder: Holder,
@@ -111,8 +113,9 @@ impl Pool {
 }
 
 impl MemoryPermit {
-    /// Makes it at least this large, if there is room now. What needs more than half of the pool
-    /// counts as half, and so runs almost alone. `make_room` frees something, or gives `false`.
+    /// Grows the permit to at least `bytes`, if the memory is free now. A request for more than
+    /// half of the pool counts as half, and so runs almost alone. `make_room` frees some memory, or
+    /// gives `false`.
     pub(super) fn try_grow(&mut self, bytes: usize, make_room: impl Fn() -> bool) -> bool {
         let capacity = self.pool.capacity;
         let usable = if bytes > SMALL_BYTES { capacity / 8 * 7 } else { capacity };
@@ -132,7 +135,7 @@ impl MemoryPermit {
         true
     }
 
-    /// As [`MemoryPermit::try_grow`], waiting for room.
+    /// As [`MemoryPermit::try_grow`], but waits for the memory.
     pub(super) async fn grow(
         &mut self,
         bytes: usize,
@@ -160,20 +163,21 @@ impl MemoryPermit {
                 if self.try_grow(bytes, &make_room) {
                     return;
                 }
-                // Either way, it is time to look again.
+                // After a notification or a timeout alike, the loop tries again.
                 let _ = tokio::time::timeout(RETRY_GAP, freed).await;
             }
         };
         Ok(tokio::time::timeout(pool.patience, wait).await.map_err(|_| busy())?)
     }
 
-    /// Counts memory that is in use already. Past the caller's share, its next requests wait.
+    /// Sets the permit's size with no check, for memory that is in use already. If that exceeds the
+    /// caller's share, the caller's next requests wait.
     pub(in crate::http) fn set(&mut self, bytes: usize) {
         let before = std::mem::replace(&mut self.bytes, bytes);
         if bytes != before {
             self.pool.accounts.lock().change(self.holder, before, bytes);
         }
-        // Small leases come and go too often to wake everyone for each.
+        // Small permits come and go too often to wake every waiter for each.
         if before > bytes + SMALL_BYTES {
             self.pool.freed.notify_waiters();
         }

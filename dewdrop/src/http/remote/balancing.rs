@@ -3,7 +3,8 @@
 use super::registration::Registration;
 use crate::Uuid;
 
-/// By load factor, and always the same one for a routing key.
+/// Picks a handler at random, weighted by load factor. One routing key always gets the same
+/// handler.
 pub(super) fn choose(
     handlers: Vec<Registration>,
     routing_key: Option<&str>,

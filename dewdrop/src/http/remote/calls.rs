@@ -18,7 +18,8 @@ use crate::http::synapse::Dispatch;
 use crate::http::synapse::message::Message;
 use crate::{MessageKind, Uuid};
 
-/// A command in a task of its own, so that a caller who hangs up frees nothing while the handler works.
+/// A command for a remote handler. It runs in a task of its own, so that its permits and its
+/// routing lease are held while the handler works, even if the caller hangs up.
 struct RemoteCommand {
     edge: Edge,
     transport: Arc<Transport>,
@@ -29,7 +30,7 @@ struct RemoteCommand {
     routing_key: Option<String>,
     message: Message,
     headers: HeaderMap,
-    /// For its reply.
+    /// The memory for the command's reply.
     reservation: Reservation,
     _permit: Arc<MemoryPermit>,
 }
@@ -69,7 +70,8 @@ impl Remote {
                 key.map_err(|_| Failure::invalid("`Idempotency-Key` is malformed"))?,
             );
         }
-        // A command's reply cannot be refused, so it waits while earlier ones exceed its caller's share.
+        // A command's reply cannot be refused, so the call waits here while earlier replies exceed
+        // its caller's share of memory.
         reservation.reserve(1).await?;
         let mut own = reservation.another();
         let (reply, own) = if kind == MessageKind::Query {
@@ -98,7 +100,8 @@ impl Remote {
         Ok(reply)
     }
 
-    /// Whether a bare name stands for a command or a query. Where there are both, it is the command.
+    /// Whether a bare name stands for a command or a query. If both have the name, the command
+    /// wins.
     pub(in crate::http) async fn kind_of(
         &self,
         edge: &Edge,
@@ -135,7 +138,8 @@ impl Remote {
 }
 
 impl RemoteCommand {
-    /// Waits for its turn and is sent, unless its caller goes first.
+    /// Waits for the routing lease and for the handler's queue, and sends the command, unless the
+    /// caller hangs up first.
     async fn run(mut self, mut reply_to: oneshot::Sender<Answer>) {
         let edge = self.edge.clone();
         let timeout = self.transport.timeout;
@@ -148,7 +152,8 @@ impl RemoteCommand {
         let outcome = match lease {
             Ok(lease) => {
                 let outcome = self.send(&mut reply_to).await;
-                // A handler that has not answered may still be at work, so its turn is left to run out.
+                // A handler that has not answered may still be at work, so the routing lease is
+                // left to run out.
                 let is_unanswered =
                     |failure: &Failure| failure.status == StatusCode::GATEWAY_TIMEOUT;
                 if let Some(lease) = lease.filter(|_| !outcome.as_ref().is_err_and(is_unanswered)) {

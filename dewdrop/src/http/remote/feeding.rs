@@ -12,9 +12,9 @@ use crate::http::synapse::outward::outward;
 use crate::store::async_trait;
 use crate::{AnyEvent, Error, ErrorKind, MessageKind};
 
-/// A resting tenant is looked at this seldom for what other nodes have registered.
+/// How often an idle tenant is checked for handlers that other nodes have registered.
 const RESTING_GAP: Duration = Duration::from_secs(300);
-/// A look at one tenant gets at least this long, since it may have to open the tenant.
+/// The least time allowed for checking one tenant, since its store may have to be opened.
 const SHORTEST_LOOK: Duration = Duration::from_secs(10);
 
 struct Endpoint {
@@ -41,7 +41,7 @@ impl Sink for Endpoint {
 impl Remote {
     /// Makes this node's processors match a tenant's registrations.
     pub(super) async fn attach_registered(&self, edge: &Edge) -> Result<(), Error> {
-        // Held from the read on, so that an older listing never undoes a newer one.
+        // The lock is taken before the read, so that an older listing never undoes a newer one.
         let own = Arc::clone(self.attached.lock().entry(edge.tenant().to_owned()).or_default());
         let mut attached = own.lock().await;
         let wanted = Registrations(edge, MessageKind::Event).all().await?;
@@ -66,7 +66,8 @@ impl Remote {
     }
 }
 
-/// Runs until the router is dropped or the application shuts down.
+/// Polls each tenant's registrations, and attaches their event handlers on this node. Runs until
+/// the router is dropped or the application shuts down.
 pub(in crate::http) async fn follow_registrations(shared: Weak<Shared>) {
     let mut seen = HashSet::new();
     let mut since = tokio::time::Instant::now();
@@ -88,7 +89,7 @@ pub(in crate::http) async fn follow_registrations(shared: Weak<Shared>) {
                 continue;
             }
             let look = async { shared.remote.attach_registered(&Edge::peek(&app).await?).await };
-            // One tenant that is deleted, stopped or silent must not end the watch for the others.
+            // A tenant that is deleted, stopped or silent must not end the polling of the others.
             let outcome = tokio::time::timeout(shared.timeout.max(SHORTEST_LOOK), look).await;
             let silent = |_| Error::new(ErrorKind::TimedOut, "its store does not answer");
             if let Err(error) = outcome.map_err(silent).flatten() {

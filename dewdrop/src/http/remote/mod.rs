@@ -27,7 +27,7 @@ use crate::__private::edge::Backlog;
 
 pub(super) struct Remote {
     pub(super) transport: Arc<Transport>,
-    /// For each command handler, by tenant and id.
+    /// The queue of each command handler, by tenant and id.
     queues: Mutex<HashMap<(String, String), Arc<Queue>>>,
     /// The event handlers that are attached on this node, by tenant and id.
     attached: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Attached>>>>,
@@ -65,12 +65,14 @@ impl Remote {
 }
 
 impl Transport {
-    /// The URL as it will be called, so that no spelling of it leads elsewhere.
+    /// Checks that an endpoint is allowed, and gives the parsed URL. The request uses that same
+    /// URL, so that no spelling of the endpoint leads elsewhere.
     fn check(&self, endpoint: &str) -> Result<Url, Failure> {
         let url = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let url = url.ok_or_else(|| Failure::invalid("`endpoint` is not an HTTP URL"))?;
         let has_credentials = !url.username().is_empty() || url.password().is_some();
-        // Some servers decode these before they resolve the path.
+        // Some servers decode these escapes before they resolve the path, which could then leave
+        // the allowed path.
         let may_climb = ["%2f", "%5c", "%2e", ".."]
             .iter()
             .any(|part| url.path().to_ascii_lowercase().contains(part));
@@ -88,7 +90,7 @@ impl Transport {
     }
 }
 
-/// The commands that this node has for one handler.
+/// The commands that are waiting or running on this node for one handler.
 struct Queue {
     concurrency: usize,
     permits: Semaphore,

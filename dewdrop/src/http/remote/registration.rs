@@ -1,4 +1,4 @@
-//! A registration, which is a slot in its tenant's store.
+//! A remote handler's registration, which is stored as a slot in its tenant's store.
 
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
@@ -10,7 +10,7 @@ use crate::http::input::{BATCH_ITEMS, check_name};
 use crate::store::{SlotVersion, StoreError};
 use crate::{Error, ErrorKind, MessageKind};
 
-/// Of one kind, in one tenant.
+/// The most handlers of one kind in one tenant.
 const MOST_HANDLERS: usize = 1000;
 const ID_BYTES: usize = 64;
 const MOST_CONCURRENCY: usize = 10_000;
@@ -62,7 +62,7 @@ pub(super) fn endpoint_types(kind: MessageKind) -> &'static [(&'static str, &'st
 }
 
 impl Registration {
-    /// Checks it, and fills in the defaults.
+    /// Checks the registration, and fills in the defaults.
     pub(super) fn complete(
         mut self,
         edge: &Edge,
@@ -138,7 +138,7 @@ impl Registration {
     }
 
     pub(super) fn headers(&self) -> Result<HeaderMap, Failure> {
-        // These would change where the request goes, or where it ends.
+        // These headers would change where the request goes, or where it ends.
         const OURS: [&str; 5] =
             ["host", "content-length", "transfer-encoding", "connection", "upgrade"];
         let header = |Header { key, value }: &Header| {

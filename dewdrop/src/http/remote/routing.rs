@@ -9,7 +9,8 @@ use crate::store::{SlotVersion, StoreError};
 
 const ROUTING_POLL: Duration = Duration::from_millis(5);
 
-/// The right to run a routing key's command, on whichever node. Its slot says when that runs out.
+/// The right, across all nodes, to run a command with one routing key. The fields are the key and
+/// the version of a slot, which holds the time at which the lease runs out.
 pub(super) struct RoutingLease(String, SlotVersion);
 
 impl RoutingLease {

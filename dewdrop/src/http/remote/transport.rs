@@ -16,11 +16,12 @@ use crate::http::memory::Reservation;
 use crate::http::synapse::message::{JSON, Message, Payload};
 use crate::http::synapse::outward::RECEIVED_AT;
 
-/// Of a handler's error, as it is passed on.
+/// The most bytes of a handler's error text that are passed on.
 const ERROR_BYTES: usize = 1000;
-/// This much of a query's reply is read before it gets room.
+/// This much of a query's reply is read before memory is reserved for it.
 const FREE_BYTES: usize = 64 << 10;
-/// For each byte of a reply. It is copied once, and as text inside JSON may grow to six times its size.
+/// The memory that is counted for each byte of a reply. A reply is copied once, and as text inside
+/// JSON it may grow to six times its size.
 const REPLY_COST: usize = 8;
 /// With these statuses a handler refuses a message, so its text is meant for the sender.
 const REFUSALS: [StatusCode; 3] =
@@ -30,6 +31,7 @@ pub(super) fn handler_failed(message: impl Into<String>) -> Failure {
     Failure::new(StatusCode::BAD_GATEWAY, "handler", message)
 }
 
+/// The failure for a request that got no whole response.
 fn lost(handler: &Registration, error: reqwest::Error) -> Failure {
     if error.is_connect() {
         return handler_failed("the handler cannot be reached, and nothing was sent");
@@ -97,7 +99,8 @@ impl Transport {
         })
     }
 
-    /// `name_header` follows `AxonIQ-`, and has the message's name in raw form.
+    /// Posts a message to a handler. In raw form, the message's name goes in the header
+    /// `AxonIQ-<name_header>`.
     async fn send(
         &self,
         handler: &Registration,
@@ -136,7 +139,7 @@ impl Transport {
         request.send().await.map_err(|error| lost(handler, error))
     }
 
-    /// The raw form has no metadata, so what no caller can forge goes in headers.
+    /// The raw form has no metadata, so the metadata that no caller can forge goes in headers.
     fn trusted_headers(&self, message: &Message) -> HeaderMap {
         let reserved = message.metadata.iter().filter(|(key, _)| self.reserved.contains(key));
         let reserved =
@@ -153,7 +156,7 @@ impl Transport {
     }
 }
 
-/// Spaces too, since a header loses those around it, and two names would become one.
+/// Encodes spaces too, since a header loses the spaces around it, and two names would become one.
 fn percent_encoded(text: &str) -> String {
     text.bytes().fold(String::new(), |mut encoded, byte| {
         if byte.is_ascii_graphic() && byte != b'%' {
@@ -166,6 +169,7 @@ fn percent_encoded(text: &str) -> String {
     })
 }
 
+/// The first `ERROR_BYTES` of a response's body, as text.
 async fn start_of(response: &mut reqwest::Response) -> reqwest::Result<String> {
     let mut bytes = Vec::new();
     while bytes.len() < ERROR_BYTES
@@ -191,8 +195,9 @@ async fn reply_in(
                 "the handler has acted, but its reply has more than {BODY_BYTES} bytes"
             )));
         }
-        // A query waits for all its room at once, or replies would hold one another up. A command
-        // holds its handler's place and cannot be sent again, so it takes room without asking.
+        // A query reserves all its memory at once, or replies could hold up one another. A command
+        // holds one of its handler's permits and cannot be sent again, so its reply is counted
+        // without waiting.
         let size = bytes.len() + chunk.len();
         match kind {
             MessageKind::Query if size > FREE_BYTES => {

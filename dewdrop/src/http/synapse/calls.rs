@@ -64,7 +64,7 @@ async fn call(
         }
         Payload::new(reply.as_json().to_vec(), JSON)
     };
-    // Its bytes can then move to the response without a copy.
+    // With the reply dropped, the payload's bytes can move to the response without a copy.
     drop(reply);
     sent.extend(
         HeaderValue::from_str(&payload.content_type).map(|value| (header::CONTENT_TYPE, value)),
@@ -80,7 +80,7 @@ pub(in crate::http) struct Dispatch<'a> {
     pub headers: &'a HeaderMap,
     /// The idempotency key.
     pub key: Option<&'a str>,
-    /// The request's, which has to last as long as the message does.
+    /// The request's memory permit, which has to last as long as the message does.
     pub permit: &'a Arc<MemoryPermit>,
 }
 
@@ -116,7 +116,8 @@ impl Dispatch<'_> {
         }
     }
 
-    /// An answer that finds no room is dropped, and asked for again once there is some.
+    /// Asks a query. An answer that does not fit in the memory is dropped, and the query is asked
+    /// again once memory is reserved.
     async fn ask(self, call: Call<'_>, reservation: &mut Reservation) -> Result<Vec<u8>, Failure> {
         let after = input::header(self.headers, "dewdrop-after");
         let after = input::parse::<u64>("Dewdrop-After", after)?;

@@ -19,6 +19,7 @@ pub(in crate::http) enum Embedded<'a> {
     Binary(&'a [u8]),
 }
 
+/// The JSON object of a message in message form.
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Form<'a> {
@@ -105,10 +106,11 @@ impl MessageJson<'_> {
 }
 
 fn write(output: &mut impl io::Write, form: &Form<'_>) {
-    // Every part is text or JSON already, and both outputs are in memory.
+    // Writing cannot fail: every part is text or JSON already, and both outputs are in memory.
     let _ = serde_json::to_writer(output, form);
 }
 
+/// A writer that only counts bytes.
 struct Counter(usize);
 
 impl io::Write for Counter {

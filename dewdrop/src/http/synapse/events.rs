@@ -53,7 +53,8 @@ pub(super) async fn publish(
                         "only the first {stored} are surely stored; the next failed as `{}`",
                         failure.code
                     );
-                    // No other status of ours warns against sending it all again.
+                    // Of the gateway's server errors, only a 504 warns against sending the whole
+                    // list again.
                     let status = if failure.status.is_server_error() {
                         StatusCode::GATEWAY_TIMEOUT
                     } else {
@@ -82,6 +83,7 @@ fn listed(body: &[u8]) -> Result<Vec<&RawValue>, Failure> {
     json::items(list, BATCH_ITEMS, too_many)
 }
 
+/// Checks that the caller may publish a message, and prepares the event without storing it.
 pub(in crate::http) async fn draft(
     caller: &Caller,
     mut message: Message,
@@ -113,7 +115,7 @@ fn draft_outside(caller: &Caller, message: &Message) -> Result<(Draft, ExpectedR
         ));
     }
     let aggregate = message.text("aggregateId").filter(|id| !id.is_empty());
-    // It joins that aggregate's history, and a conflict would show how long that is.
+    // The event joins that aggregate's history, and a conflict would reveal the history's length.
     aggregate.iter().try_for_each(|id| caller.check(Action::ReadAggregate, id))?;
     let expected =
         match input::parse::<u64>("sequenceNumber", message.text("sequenceNumber").as_deref())? {

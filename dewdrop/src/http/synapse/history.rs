@@ -13,10 +13,11 @@ use crate::http::input::Parameters;
 use crate::http::memory::Reservation;
 use crate::{AnyEvent, Error, Position};
 
-/// One answer covers at most this many revisions, and reads about this much of each stream.
+/// One answer covers at most this many revisions, and reads about `READ_BYTES` of each stream.
 const REVISIONS: u64 = 10_000;
 const READ_BYTES: usize = 64 << 20;
-/// As encoded. The events of its first revision are given whatever their size.
+/// An answer's largest encoded size. The events of its first revision are given whatever their
+/// size.
 const ANSWER_BYTES: usize = 32 << 20;
 const PAGE_EVENTS: usize = 1000;
 /// Other requests get the thread each time that this much is encoded.
@@ -34,8 +35,8 @@ pub(super) async fn of_aggregate(
         match History::read(&caller, id, from, &mut reservation).await {
             Ok(history) => break history,
             Err(Stop::Failed(error)) => return Err(error.into()),
-            // Waiting with half an answer in hand would let such requests hold one another up. A
-            // shorter answer will not do, since Synapse's clients do not know `next`.
+            // The partial answer is dropped before the wait, or such requests could hold up one
+            // another. A shorter answer will not do, since Synapse's clients do not know `next`.
             Err(Stop::NeedsRoom(bytes)) => {
                 reservation = caller.reservation();
                 reservation.reserve((2 * bytes).min(2 * ANSWER_BYTES)).await?;
@@ -45,9 +46,10 @@ pub(super) async fn of_aggregate(
     Ok(([(header::CONTENT_TYPE, JSON)], reservation.respond(history.into_json())).into_response())
 }
 
+/// Why `History::read` gave up.
 enum Stop {
     Failed(Error),
-    /// At least this many bytes, which are not to be had now.
+    /// The answer needs at least this many bytes of memory, which are not free now.
     NeedsRoom(usize),
 }
 
@@ -63,7 +65,7 @@ struct History {
     /// The first revision that is left out.
     end: u64,
     has_more: bool,
-    /// By revision.
+    /// Each event's position and JSON, by revision.
     items: BTreeMap<u64, Vec<(Position, Vec<u8>)>>,
     size: usize,
 }
@@ -110,7 +112,7 @@ impl History {
         Ok(history)
     }
 
-    /// Adds an event, or else ends before it.
+    /// Adds an event. If the answer would be too large, the history ends at an earlier revision.
     fn add(
         &mut self,
         caller: &Caller,

@@ -34,16 +34,17 @@ const HEADERS: [(&str, &str); 14] = [
     ("dateTime", "DateTime"),
     ("index", "Index"),
 ];
-/// Of one of those fields in message form.
+/// The most bytes that one of the `HEADERS` fields may have in message form.
 const FIELD_BYTES: usize = 8 << 10;
+/// The fields that are numbers in message form.
 const NUMBERS: [&str; 3] = ["priority", "sequenceNumber", "index"];
 
-/// Bytes, which pass through as they are.
+/// A message's payload, whose bytes pass through unchanged.
 #[derive(Clone)]
 pub(in crate::http) struct Payload {
     pub bytes: Bytes,
     pub content_type: String,
-    /// It came as a JSON string, which may stand for XML or text.
+    /// Whether the payload came as a JSON string, which may stand for XML or text.
     is_quoted: bool,
 }
 
@@ -72,7 +73,7 @@ impl Payload {
         Self { is_quoted: text.starts_with('"'), ..Self::new(text.to_owned(), JSON) }
     }
 
-    /// For a type of ours, which is read only from JSON.
+    /// The payload as JSON, which is the only format that the application's types are read from.
     pub(in crate::http) fn json(&self) -> Result<&[u8], Failure> {
         if is_json(Some(&self.content_type)) {
             json::shallow(&self.bytes)
@@ -81,7 +82,7 @@ impl Payload {
         }
     }
 
-    /// As a body of its own.
+    /// The payload as a whole HTTP body. A JSON string is unquoted, and becomes XML or plain text.
     pub(in crate::http) fn raw(&self) -> Self {
         match self.is_quoted.then(|| serde_json::from_slice::<String>(&self.bytes).ok()).flatten() {
             Some(text) if text.trim_start().starts_with('<') => Self::new(text, "application/xml"),
@@ -147,7 +148,7 @@ impl Message {
             .map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned))
     }
 
-    /// Its fields as headers. A value that a header cannot hold is left out.
+    /// The message's fields as headers. A value that a header cannot hold is left out.
     pub(in crate::http) fn headers(&self) -> HeaderMap {
         let header = |(field, name): &(&str, &str)| {
             let value = HeaderValue::from_bytes(self.text(field)?.as_bytes()).ok()?;
@@ -157,7 +158,7 @@ impl Message {
     }
 }
 
-/// A value that is not a string becomes its JSON text.
+/// Reads `metaData`. A value that is not a string becomes its JSON text.
 fn metadata_in(json: &RawValue) -> Result<BTreeMap<String, String>, Failure> {
     let too_large = || Failure::invalid(format!("`metaData` has at most {METADATA_BYTES} bytes"));
     let mut metadata = BTreeMap::new();
@@ -174,7 +175,8 @@ fn metadata_in(json: &RawValue) -> Result<BTreeMap<String, String>, Failure> {
     Ok(metadata)
 }
 
-/// `None` if it has more than `limit` bytes. Only a string costs no more memory than its text.
+/// Decodes a value, or gives `None` if it has more than `limit` bytes. Only a string is decoded
+/// before it is measured, since other values can take far more memory than their text.
 fn small_value(json: &RawValue, limit: usize) -> Result<Option<Value>, Failure> {
     if json.get().len() > limit && !json.get().starts_with('"') {
         return Ok(None);

@@ -1,4 +1,4 @@
-//! A stored event as the outside sees it.
+//! Turns a stored event into the message that callers and remote handlers get.
 
 use std::collections::BTreeMap;
 
@@ -20,11 +20,11 @@ pub(super) const NOTES: [(&str, &str); 4] = [
     ("payloadRevision", "dewdropPayloadRevision"),
     ("dateTime", "dewdropDateTime"),
 ];
-/// Marks an outside event with the time at which it was really stored. No caller can set this key.
+/// The metadata key for the time at which an outside event was really stored. No caller can set it.
 pub(in crate::http) const RECEIVED_AT: &str = "dewdropReceivedAt";
 
-/// Whether a name would be taken for that of one of the application's events. A header loses the
-/// spaces around it.
+/// Whether a name would be taken for that of one of the application's events. The name is trimmed,
+/// since a header loses the spaces around it.
 pub(super) fn names_own_event(edge: &Edge, name: &str) -> bool {
     edge.knows_event(name.trim()) || edge.exposure(MessageKind::Event, name.trim()).is_some()
 }
@@ -40,7 +40,7 @@ pub(in crate::http) fn aggregate_id<'a>(edge: &Edge, event: &'a AnyEvent) -> Opt
     aggregate(edge, event).map(|(_, id)| id)
 }
 
-/// As [`outward`], without what the authenticator knew of the event's sender.
+/// As [`outward`], without the reserved metadata, which describes the event's sender.
 pub(in crate::http) fn for_caller(
     caller: &Caller,
     event: &AnyEvent,
@@ -52,7 +52,7 @@ pub(in crate::http) fn for_caller(
     Ok(message)
 }
 
-/// `None` if the event is not exposed.
+/// An event as a message, or `None` if the event is not exposed.
 pub(in crate::http) fn outward(edge: &Edge, event: &AnyEvent) -> Result<Option<Message>, Error> {
     let Some(name) = edge.wire_name(event) else { return Ok(None) };
     let place = aggregate(edge, event);
@@ -86,8 +86,8 @@ pub(in crate::http) fn outward(edge: &Edge, event: &AnyEvent) -> Result<Option<M
     Ok(Some(message))
 }
 
-/// Takes away each claim to be the application's. This is done on reading, since the application
-/// may have gained a name after the event was stored.
+/// Changes each name with which an outside event could pass for one of the application's. This is
+/// done on reading, since the application may have gained a name after the event was stored.
 fn mark_as_outside(edge: &Edge, event: &AnyEvent, message: &mut Message) {
     let stored_at = iso(event.timestamp());
     let mut has_claimed = false;

@@ -20,7 +20,7 @@ impl Browser {
             driver.after("successfully on port ").trim_end_matches('.')
         );
         let mut browser = Self { session, client: client(), _driver: driver };
-        // It looks up no name, and with a pipe it ends when its driver does.
+        // Chromium looks up no host name, and with a debugging pipe it ends when its driver does.
         let args = [
             "--headless",
             "--no-sandbox",

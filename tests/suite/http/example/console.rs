@@ -1,4 +1,4 @@
-//! An operator's night, by keyboard alone.
+//! An operator finds and repairs a broken processor in the console, by keyboard alone.
 
 use dewdrop::Uuid;
 use serde_json::json;

@@ -23,7 +23,7 @@ impl Process {
         Self(child, lines)
     }
 
-    /// The rest of its next line that has `text`.
+    /// What follows `text` on the next line of the process's output that has it.
     pub fn after(&mut self, text: &str) -> String {
         self.1
             .find_map(|line| Some(line.unwrap().split_once(text)?.1.to_owned()))
@@ -44,7 +44,7 @@ pub struct Bank {
 }
 
 impl Bank {
-    /// Its mail goes to `mail` in its folder, which does not exist yet.
+    /// Starts `bank serve`. It writes mail to `mail` in its folder, and `mail` does not exist yet.
     pub fn serve(service: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut command = Command::new(program("bank"));

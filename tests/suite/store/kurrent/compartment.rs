@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dewdrop::store::*;
 use dewdrop::{Position, Uuid};
 
-/// Puts a mark before every stream's name and slot's kind, and hides what lacks it.
+/// A store that prefixes every stream's name and slot's kind, and hides whatever lacks the prefix.
 pub struct Compartment {
     store: Arc<dyn Store>,
     mark: String,

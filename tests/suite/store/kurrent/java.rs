@@ -68,7 +68,7 @@ async fn keys_with_no_event_stay_out_of_shared_streams() {
     let now = SystemTime::now();
     // Java has written this stream, though its aggregate here has no `java_class`.
     write_foreign(&server, "Account-a", &[OPENED]);
-    // This one's event is from before its aggregate had a `java_class`.
+    // This stream's event is from before its aggregate had a `java_class`.
     backend.write_raw("Vault-old", "Built", "null", "{}").await;
     app.schedule_command(now, Build("old".into())).await.unwrap();
     app.schedule_command(now, withdraw("a", 5)).await.unwrap();
@@ -115,7 +115,7 @@ async fn one_key_is_never_stored_both_with_events_and_without() {
     append("refused", false).await.unwrap();
     assert_eq!(append("refused", true).await, Err(StoreError::DuplicateKey));
 
-    // The events' own append is lost, and may for all that anyone knows still arrive.
+    // The append of the events themselves times out, so it may still arrive later.
     server.spoil_next_append(Mishap::None);
     server.spoil_next_append(Mishap::Refused(tonic::Status::aborted("timed out")));
     assert!(matches!(append("late", true).await, Err(StoreError::OutcomeUnknown(_))));

@@ -21,7 +21,8 @@ use crate::support::proxy::{Proxy, check_outages};
 use crate::support::{Backend, assert_mentions, scan};
 
 impl Backend {
-    /// A stand-in of its own, or else the server in `DEWDROP_TEST_EVENTSTORE_URL`.
+    /// The server in `DEWDROP_TEST_EVENTSTORE_URL` if that is set, or else a stand-in for this
+    /// test.
     pub async fn kurrentdb() -> Self {
         match std::env::var("DEWDROP_TEST_EVENTSTORE_URL") {
             Ok(url) => Self::shared(&url).await,
@@ -46,7 +47,7 @@ fn start() -> (StandIn, Backend) {
     (server, backend)
 }
 
-/// Stores events as another client would, with nothing of ours in their metadata.
+/// Stores events as another client would, with none of Dewdrop's metadata.
 fn write_foreign(server: &StandIn, stream: &str, events: &[(&str, &str)]) {
     let proposed = |&(event_type, json): &(&str, &str)| wire::Proposed {
         id: Some(wire::Id { halves: None, text: Some(Uuid::new_v4().to_string()) }),

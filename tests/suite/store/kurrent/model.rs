@@ -16,7 +16,7 @@ pub struct Model {
     pub streams: HashMap<String, Stream>,
     /// As if the log were so long that a search by stream name ran out of time.
     pub is_too_long_to_search: bool,
-    /// The major and minor version, unless it is a current one.
+    /// The server's major and minor version, or `None` for a current server.
     pub old_version: Option<(u32, u32)>,
     /// How often a client has connected, or has started over after an error.
     pub handshakes: usize,
@@ -161,7 +161,8 @@ impl Model {
         } else {
             kept.rev().filter(|record| record.revision <= from).take(count).collect()
         };
-        // Only `$all` knows where a legacy transaction committed, and before 22.6 where any did.
+        // Only `$all` has the commit position of a legacy transaction, and before 22.6 of any
+        // event.
         let as_in_stream =
             |record: &Record| match record.commit == record.prepare && self.version() >= (22, 6) {
                 true => record.clone(),

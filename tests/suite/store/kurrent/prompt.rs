@@ -24,7 +24,7 @@ impl AsyncRead for Prompt {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let read = Pin::new(&mut self.0).poll_read(context, buffer);
-        // The kernel keeps turning this off again.
+        // The kernel keeps turning quick acknowledgements off again.
         #[cfg(target_os = "linux")]
         self.0.set_quickack(true)?;
         read

@@ -49,7 +49,7 @@ impl StandIn {
         Self::serve(tls, Streams::default())
     }
 
-    /// Another node of its cluster.
+    /// Starts another server of the same cluster, with the same data.
     pub fn peer(&self) -> Self {
         Self::serve(None, Streams { model: self.streams.model.clone(), ..Streams::default() })
     }

@@ -1,5 +1,5 @@
-//! The gRPC messages of the `Streams` and `ServerFeatures` services, as far as the store uses them, from the wire format.
-//! A `oneof` is written as optional fields, which encode the same.
+//! The gRPC messages of the `Streams` and `ServerFeatures` services, as far as the store uses them,
+//! from the wire format. A `oneof` is written as optional fields, which encode the same.
 
 use std::collections::HashMap;
 

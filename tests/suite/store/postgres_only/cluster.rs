@@ -12,7 +12,7 @@ use crate::support::{Backend, eventually};
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/postgres");
 
 impl Backend {
-    /// A schema of its own on the shared server.
+    /// A schema for one test, on the shared server.
     pub async fn postgres() -> Self {
         let url =
             std::env::var("DEWDROP_TEST_POSTGRES_URL").expect("set DEWDROP_TEST_POSTGRES_URL");
@@ -62,7 +62,7 @@ impl Cluster {
         eventually(async || self.sql(&has_it) == "t").await;
     }
 
-    /// A proxy before this server, and the URL through it.
+    /// A proxy in front of this server, and the URL through the proxy.
     pub async fn behind_proxy(&self) -> (Proxy, String) {
         let proxy = Proxy::start(self.port()).await;
         let url = self.url.replace(&format!(":{}/", self.port()), &format!(":{}/", proxy.port));
@@ -91,7 +91,7 @@ impl Cluster {
         run(Command::new(SCRIPT).arg(command).arg(self.folder()).env("WAL_SEGMENT_MB", "1"))
     }
 
-    /// Starts it with a limit on the size of each of its files.
+    /// Starts the server with a limit on the size of each of its files.
     pub fn start_cramped(&self, bytes: u64) {
         run(Command::new("prlimit")
             .arg(format!("--fsize={bytes}"))

@@ -94,7 +94,7 @@ async fn node(url: &str) -> Dewdrop {
     builder.provide(Script::default()).store(url).start().await.unwrap()
 }
 
-/// Callers who deposit with keys and request transfers, until it is stopped.
+/// Callers who deposit with idempotency keys and request transfers, until `is_over` is set.
 #[derive(Default)]
 struct Load {
     acknowledged: Mutex<Vec<String>>,
@@ -125,7 +125,7 @@ impl Load {
                 }
             }
             if number % 10 == 0 {
-                // Whatever its outcome, the log says whether a transfer is owed.
+                // Whatever this call returns, the log says whether a transfer is owed.
                 let _ = node.publish(requested(number, account, "a", 1)).await;
             }
         }

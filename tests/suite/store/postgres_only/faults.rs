@@ -57,7 +57,7 @@ server_tests! {
         let log = || std::fs::read_to_string(cluster.folder().join("log")).unwrap();
         let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
                    WHERE query LIKE 'LISTEN%' AND state = 'idle' AND clock_timestamp() - state_change > '50 ms'";
-        // With pauses that only grow, these would take minutes.
+        // If the pause before reconnecting only ever grew, 50 reconnections would take minutes.
         eventually(async || {
             admin.batch_execute(cut).await.unwrap();
             log().matches("terminating connection").count() >= 50

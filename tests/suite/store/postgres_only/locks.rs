@@ -56,7 +56,7 @@ server_tests! {
         for (number, (setting, wraps)) in cases.into_iter().enumerate() {
             let url = format!("{}?schema=s{number}&options[{setting}]=500ms", cluster.url);
             let builder = scan("bank").register::<Rows>().provide(Wraps(wraps)).store(url);
-            // With no limit on the server, this one ends the wait.
+            // Where the server sets no limit, the handler timeout ends the wait.
             let app = builder.handler_timeout(Duration::from_secs(2)).start().await.unwrap();
             let model = app.processor("rows").unwrap();
             let migration = cluster.connect().await;

@@ -25,7 +25,7 @@ async fn sessions(url: &str) -> Vec<String> {
                 states.push(row.get(0).unwrap().to_owned());
             }
         }
-        // Its open transaction keeps the next client off this backend.
+        // This client's open transaction keeps the next client off its backend.
         clients.push(client);
     }
     for client in clients {

@@ -34,6 +34,6 @@ async fn schemas_share_connections_and_outlive_each_other() {
     tokio::spawn(connection);
     let count = "SELECT count(*) FROM pg_stat_activity WHERE application_name = $1";
     let connections: i64 = client.query_one(count, &[&label.to_string()]).await.unwrap().get(0);
-    // The shared ones, and three each for the first tenant and for the set of tenants.
+    // The shared pools' connections, and three each for the first tenant and the set of tenants.
     assert!((1..=24 + 3 + 3).contains(&connections), "{connections}");
 }

@@ -112,7 +112,8 @@ server_tests! {
         let script = Script::default();
         let standby = primary.standby(false).await;
         let (proxy, url) = primary.behind_proxy().await;
-        // A failed transaction closes its connection anyway, so the commands go to a node with none.
+        // A SQL read model's failed transaction closes its connection anyway, so the commands go to
+        // a node with no such model.
         let app = scan("bank").store(&url).start().await.unwrap();
         let viewer = with_model(scan("bank").store(&url), &url, "ledger", &script).start().await.unwrap();
         open_with(&app, "a", 1).await;
