@@ -24,7 +24,7 @@ impl Dewdrop {
     /// The answer to a query now, and again each time that it differs.
     ///
     /// A reader that falls behind gets the latest answer, not each one in between. A failure is
-    /// given once, and the stream goes on. It ends when the application shuts down.
+    /// given once, and the stream goes on. The stream ends when the application shuts down.
     pub fn subscribe_query<Q, H, A>(&self, query: Q) -> Answers<A>
     where
         Q: AnsweredBy<H, A>,
@@ -90,6 +90,7 @@ pub(crate) fn answers<A: Clone + PartialEq + Send + 'static>(
     stream::once(open).try_flatten().fuse().boxed()
 }
 
+/// Asks a query again whenever its read model may have changed, and yields answers that differ.
 struct Watcher<A> {
     handle: Arc<Handle>,
     query: TypeId,
@@ -118,7 +119,8 @@ impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
                     (Some(seen), Some(QueryRoute::Memory((model, _)))) => {
                         model.changed_after(seen).await
                     }
-                    // A retried letter or a reset changes rows with no new event.
+                    // The wait has a limit, since a retried dead letter or a reset changes rows
+                    // with no new event.
                     (Some(seen), Some(QueryRoute::SqlModel(_))) => {
                         let event = services.feed.wait_past(seen);
                         let _ = tokio::time::timeout(services.settings.lease / 3, event).await;
@@ -128,7 +130,8 @@ impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
             };
             services.stop.run_until_cancelled(change).await?;
             engine.admit().ok()?;
-            // In a task of its own, so that a reader who stops polling holds no lock on the model.
+            // The query runs in a task of its own, so that a reader who stops polling holds no lock
+            // on the model.
             let head = services.feed.head();
             let asked = tokio::spawn((self.ask)(Arc::clone(&handle), head));
             let answer = asked.await.ok()?;

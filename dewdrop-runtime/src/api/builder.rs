@@ -1,4 +1,4 @@
-//! Configures and starts an application.
+//! The builder's methods that configure an application. `start.rs` checks and starts it.
 
 use std::any::TypeId;
 use std::collections::BTreeSet;
@@ -19,7 +19,8 @@ use crate::store::{self, IntoStore, StoreSource};
 use crate::tenant::addressed::Addressed;
 use crate::tenant::set::Tenancy;
 
-/// Configures an application. [`Dewdrop::builder`] makes one.
+/// Configures an application. [`Dewdrop::builder`](crate::api::dewdrop::Dewdrop::builder) makes a
+/// builder.
 #[derive(Default)]
 #[must_use = "call `.start().await` to run the application"]
 pub struct Builder {
@@ -30,6 +31,7 @@ pub struct Builder {
     pub(crate) catalog: Catalog,
     pub(crate) interceptors: Interceptors,
     pub(crate) settings: Settings,
+    /// The settings that the builder's methods have set, which the file and variables leave alone.
     pub(crate) explicit: BTreeSet<&'static str>,
     pub(super) config_file: Option<PathBuf>,
     pub(crate) tenancy: Tenancy,
@@ -48,8 +50,8 @@ impl Builder {
         self.set("store", |settings| settings.store_url = url)
     }
 
-    /// Reads settings from a TOML file, which has to exist. `DEWDROP_*` variables win over it, and
-    /// the builder's own calls over both.
+    /// Reads settings from a TOML file, which has to exist. `DEWDROP_*` variables win over the
+    /// file, and the builder's own calls win over both.
     pub fn config_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.config_file = Some(path.into());
         self
@@ -62,7 +64,7 @@ impl Builder {
         self
     }
 
-    /// As [`Builder::provide`], with a value for each tenant, which is made from its name.
+    /// As [`Builder::provide`], with a value for each tenant, which is made from the tenant's name.
     pub fn provide_per_tenant<T: Send + Sync + 'static>(
         mut self,
         make: impl Fn(&str) -> T + Send + Sync + 'static,
@@ -78,13 +80,15 @@ impl Builder {
         self.set("tenants", |settings| settings.tenants.get_or_insert_default().extend(names))
     }
 
-    /// Which other names can be created here, and which of the stored tenants this node serves.
+    /// Decides which tenants, beyond those that the program names, can be created on this node, and
+    /// which of the stored tenants this node serves.
     pub fn tenant_filter(mut self, filter: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
         self.tenancy.filter = Some(Box::new(filter));
         self
     }
 
-    /// Gives each tenant's store, and under the name `_system` the one that keeps the set of tenants.
+    /// A function that gives each tenant's store. Under the name `_system`, it gives the store that
+    /// keeps the directory of tenants.
     pub fn tenant_stores<S: IntoStore>(
         mut self,
         store: impl Fn(&str) -> S + Send + Sync + 'static,
@@ -93,8 +97,8 @@ impl Builder {
         self
     }
 
-    /// Names the tenant or context of a call on a handle that is not confined. With `None`, the
-    /// metadata key `tenantId` decides.
+    /// Names the tenant or context of a call on a handle that is not confined. If the resolver
+    /// gives `None`, the metadata key `tenantId` decides.
     pub fn tenant_resolver(
         mut self,
         resolver: impl Fn(&Addressed<'_>) -> Option<String> + Send + Sync + 'static,
@@ -120,7 +124,7 @@ impl Builder {
     }
 
     /// Lets handlers in the tenant or context `from` command and query the context `to`. With `"*"`
-    /// as `from`, those of every tenant may.
+    /// as `from`, every tenant's handlers may.
     pub fn route(mut self, from: impl Into<String>, to: impl Into<String>) -> Self {
         self.tenancy.routes.push((from.into(), to.into()));
         self
@@ -181,7 +185,8 @@ impl Builder {
         self.set("aggregate_cache", |settings| settings.aggregate_cache = aggregates)
     }
 
-    /// How many commands queue for one aggregate before callers wait for room. The default is 1,024.
+    /// How many commands queue for one aggregate before callers wait for room. The default is
+    /// 1,024.
     pub fn command_queue(self, commands: usize) -> Self {
         self.set("command_queue", |settings| settings.command_queue = commands)
     }
@@ -191,8 +196,8 @@ impl Builder {
         self.set("model_instances", |settings| settings.model_instances = instances)
     }
 
-    /// How often the store is asked for other nodes' events, should its notifications be missing.
-    /// The default is 200 ms.
+    /// How often the store is polled for other nodes' events, in case the store's notifications are
+    /// missing. The default is 200 ms.
     pub fn poll_interval(self, interval: Duration) -> Self {
         self.set("poll_interval", |settings| settings.poll_interval = interval)
     }
@@ -213,14 +218,14 @@ impl Builder {
         self.set("idempotency_lifetime", |settings| settings.idempotency_lifetime = lifetime)
     }
 
-    /// How long a node that has gone silent keeps its processors' segments. The default is 6 s.
-    /// The nodes' clocks have to agree within a third of it.
+    /// How long a node that has gone silent keeps its processors' segments. The default is 6 s. The
+    /// nodes' clocks have to agree within a third of the lease.
     pub fn lease(self, lease: Duration) -> Self {
         self.set("lease", |settings| settings.lease = lease)
     }
 
     /// Whether this node takes a share of the processors, sagas, SQL read models and the outbox.
-    /// [`ProcessorOptions::run_here`] wins over it.
+    /// [`ProcessorOptions::run_here`] wins over this setting.
     pub fn run_processors(self, runs_processors: bool) -> Self {
         self.set("run_processors", |settings| settings.runs_processors = runs_processors)
     }
@@ -232,7 +237,8 @@ impl Builder {
         self
     }
 
-    /// Marks a setting as made here, so that the file and the variables leave it alone.
+    /// Changes a setting and marks it as explicit, so that the file and the variables leave it
+    /// alone.
     fn set(mut self, key: &'static str, change: impl FnOnce(&mut Settings)) -> Self {
         self.explicit.insert(key);
         change(&mut self.settings);

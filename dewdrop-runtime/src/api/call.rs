@@ -1,4 +1,4 @@
-//! What the calls share: each takes options until it is first polled.
+//! What command, query and load calls share: each takes options until it is first polled.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};

@@ -29,7 +29,7 @@ pub trait HandledBy<H, R, E> {}
 
 /// A command that is sent once this is awaited.
 ///
-/// Dropping it after that never tears anything: the command is stored whole, or not at all.
+/// Dropping the call after its first poll is safe: the command is stored whole, or not at all.
 #[must_use = "a command is not sent until it is awaited"]
 pub struct CommandCall<C, R, E>(Deferred<Request<C>, Result<Committed<R>, CommandError<E>>>);
 
@@ -58,9 +58,9 @@ impl<C, R, E> CommandCall<C, R, E> {
         Self(self.0.with(|request| request.options.expected_revision = Some(revision)))
     }
 
-    /// Makes a retry safe: a repeat of this command with this key stores nothing, and gets the first
-    /// receipt. The key belongs to the aggregate, is apart from those of the gateway's callers, and
-    /// holds for `Builder::idempotency_lifetime`.
+    /// Makes a retry safe: a repeat of this command with this key stores nothing, and gets the
+    /// first receipt. The key belongs to the aggregate, is separate from the keys of the gateway's
+    /// callers, and holds for `Builder::idempotency_lifetime`.
     pub fn idempotency_key(self, key: impl Into<String>) -> Self
     where
         R: Serialize + DeserializeOwned + Send + 'static,
@@ -98,6 +98,7 @@ async fn execute<C: Command, R: Send + 'static, E: HandlerError>(
     restore_types(dispatch(engine, command, context, request.options).await)
 }
 
+/// Downcasts the cell's type-erased reply or rejection to the handler's own types.
 fn restore_types<R: 'static, E: 'static>(answer: Answer) -> Result<Committed<R>, CommandError<E>> {
     let Committed { receipt, reply } = answer.map_err(|refusal| {
         refusal.or_rejection(|error| match errors_in(&*error) {

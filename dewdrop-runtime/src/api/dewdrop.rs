@@ -122,15 +122,15 @@ impl fmt::Debug for Dewdrop {
 impl MessageContext {
     /// Sends a command that is caused by this message, and waits for it.
     ///
-    /// It is not undone if the handler then fails, and it is sent again if the handler runs again.
-    /// A handler that would wait for itself gets an error at once.
+    /// The command is not undone if the handler then fails, and it is sent again if the handler
+    /// runs again. A handler that would wait for itself gets an error at once.
     pub fn execute<C: HandledBy<H, R, E>, H, R, E>(&self, command: C) -> CommandCall<C, R, E> {
         let (handle, cause) = self.application();
         CommandCall::new(TenantAccess::Handler(handle), command, Some(cause))
     }
 
-    /// Asks a read model, in this message's correlation. In an event handler, the answer reflects
-    /// that event too.
+    /// Asks a read model, with this message's correlation id. In an event handler, the answer
+    /// reflects the handled event too.
     pub fn query<Q: AnsweredBy<H, A>, H, A>(&self, query: Q) -> QueryCall<Q, A> {
         let (handle, cause) = self.application();
         QueryCall::new(TenantAccess::Handler(handle), query, Some(cause))

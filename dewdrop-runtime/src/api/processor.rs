@@ -21,7 +21,7 @@ use crate::processor::definition::text_of;
 use crate::processor::{DeadLetter, ProcessorStatus, Runner};
 use crate::saga::record::RunningSaga;
 
-/// A call for every tenant works on this many of them at a time.
+/// How many runners a call works on at a time, when it covers many tenants.
 const AT_ONCE: usize = 8;
 
 /// An event processor, a saga or a SQL read model, on all the nodes that run it.
@@ -38,8 +38,8 @@ struct TenantProcessor {
 }
 
 impl Dewdrop {
-    /// The processor, saga or SQL read model of this name, which by default is its struct's.
-    /// With tenants, `name` is that of every tenant at once, and `name@tenant` that of one.
+    /// The processor, saga or SQL read model of this name, which by default is its struct's name.
+    /// With tenants, `name` means the processor in every tenant at once, and `name@tenant` in one.
     ///
     /// # Errors
     /// With [`ErrorKind::NotFound`] if there is none.
@@ -59,7 +59,7 @@ impl Dewdrop {
     }
 
     /// Every processor, saga and SQL read model, and `dewdrop-outbox`, which sends command
-    /// handlers' follow-ups and scheduled messages. Each tenant's are listed apart.
+    /// handlers' follow-ups and scheduled messages. Each tenant's processors are listed separately.
     #[must_use]
     pub fn processors(&self) -> Vec<Processor> {
         let mut all = Vec::new();
@@ -87,7 +87,7 @@ fn names_in(destination: &Destination) -> Vec<String> {
 }
 
 impl Processor {
-    /// Its name.
+    /// The processor's name.
     #[must_use]
     pub fn name(&self) -> &str {
         &self.name
@@ -101,7 +101,7 @@ impl Processor {
         let mut per_tenant = Vec::new();
         let name = self.bare_name();
         for destination in self.app.access.destinations() {
-            // Looking at a tenant does not wake it; work that comes of the call does.
+            // Looking at a tenant does not make it active; work that results from the call does.
             if !names_in(&destination).iter().any(|known| known == name) {
                 continue;
             }
@@ -112,7 +112,7 @@ impl Processor {
         Ok(per_tenant)
     }
 
-    /// Calls `action` for each of its runners.
+    /// Calls `action` for each of the processor's runners, in every tenant that the handle reaches.
     async fn each<T, F: Future<Output = Result<T, Error>>>(
         &self,
         action: impl Fn(Arc<Runner>, Arc<dyn Host>) -> F,
@@ -126,8 +126,8 @@ impl Processor {
         stream::iter(calls).buffered(AT_ONCE).try_collect().await
     }
 
-    /// Stops it on every node, until [`Processor::start`]; a restart does not undo that. It returns
-    /// once the handlers under way have ended.
+    /// Stops the processor on every node, until [`Processor::start`]; a restart does not undo the
+    /// stop. This returns once the handlers under way have ended.
     ///
     /// # Errors
     /// If the store fails, or the model is `inline`.
@@ -135,7 +135,8 @@ impl Processor {
         self.each(async |runner, _| runner.set_stopped(true).await).await.map(drop)
     }
 
-    /// Lets it go on from its checkpoint after a stop, or after a reset that did not finish.
+    /// Lets the processor go on from its checkpoint after a stop, or after a reset that did not
+    /// finish.
     ///
     /// # Errors
     /// As [`Processor::stop`].
@@ -143,16 +144,17 @@ impl Processor {
         self.each(async |runner, _| runner.set_stopped(false).await).await.map(drop)
     }
 
-    /// Runs its `#[reset_handler]`, and has it handle the log again from the beginning. If it is
-    /// stopped, it stays so.
+    /// Runs the processor's `#[reset_handler]`, and has the processor handle the log again from the
+    /// beginning. A stopped processor stays stopped.
     ///
     /// # Errors
-    /// If it is a saga, or a SQL read model with no reset handler, or that handler fails.
+    /// If the processor is a saga, or a SQL read model with no reset handler, or if the reset
+    /// handler fails.
     pub async fn reset(&self) -> Result<(), Error> {
         self.reset_to(Position::START).await
     }
 
-    /// As [`Processor::reset`], but it goes on after `position`.
+    /// As [`Processor::reset`], but the processor goes on after `position`.
     ///
     /// # Errors
     /// Also if the log does not reach that position.
@@ -160,7 +162,7 @@ impl Processor {
         self.rewind(Rewind::After(position), false).await
     }
 
-    /// As [`Processor::reset`], but it goes on with the events from `time` on.
+    /// As [`Processor::reset`], but the processor goes on with the events from `time` on.
     ///
     /// # Errors
     /// As [`Processor::reset`].
@@ -207,7 +209,7 @@ impl Processor {
         Ok(())
     }
 
-    /// Makes two segments of the one with this index. The work pauses briefly.
+    /// Splits the segment with this index in two. The work pauses briefly.
     ///
     /// # Errors
     /// If there is no such segment, or there are 256 already.
@@ -215,7 +217,7 @@ impl Processor {
         self.each(async |runner, _| runner.resegment(Resegment::Split(index)).await).await.map(drop)
     }
 
-    /// Makes one segment of the one with this index and the next. The work pauses briefly.
+    /// Merges the segment with this index and the next segment. The work pauses briefly.
     ///
     /// # Errors
     /// If there are no such segments.
@@ -226,8 +228,8 @@ impl Processor {
     /// Returns once everything that was stored or due before this call is handled or parked.
     ///
     /// # Errors
-    /// If that cannot happen: it is stopped or full of dead letters, no node runs it, or a store
-    /// keeps failing.
+    /// If the processor cannot catch up: it is stopped or full of dead letters, no node runs it, or
+    /// a store keeps failing.
     pub async fn caught_up(&self) -> Result<(), Error> {
         let wait = async |runner: Arc<Runner>, host| {
             let now = runner.services.settings.clock.micros();
@@ -236,7 +238,7 @@ impl Processor {
         self.each(wait).await.map(drop)
     }
 
-    /// Its state now.
+    /// The processor's current status.
     ///
     /// # Errors
     /// If the store fails.
@@ -248,8 +250,8 @@ impl Processor {
         })
     }
 
-    /// Its state now, and again each time that it differs, as seen at each poll of the store. The
-    /// stream ends when the application shuts down.
+    /// The processor's status now, and again each time that it differs, as seen at each poll of the
+    /// store. The stream ends when the application shuts down.
     pub fn watch_status(&self) -> Answers<ProcessorStatus> {
         let next =
             async |(processor, mut last): (Self, Option<Result<ProcessorStatus, String>>)| loop {
@@ -270,7 +272,7 @@ impl Processor {
         Answers(stream::unfold((self.clone(), None), next).fuse().boxed())
     }
 
-    /// Its dead letters, oldest first.
+    /// The processor's dead letters, oldest first.
     ///
     /// # Errors
     /// If the store fails.
@@ -278,8 +280,8 @@ impl Processor {
         Ok(self.each(async |runner, _| runner.dead_letters().await).await?.concat())
     }
 
-    /// Tries a letter again, after those before it in its sequence and before those after it. It
-    /// returns once they are handled or parked again.
+    /// Retries a dead letter, after the earlier letters of its sequence and before the later ones.
+    /// This returns once the letters are handled or parked again.
     ///
     /// # Errors
     /// If there is no such letter, or the processor is not running.
@@ -320,7 +322,7 @@ impl Processor {
         Ok(self.each(retry).await?.into_iter().sum())
     }
 
-    /// Drops a letter for good. Those behind it in its sequence then run.
+    /// Drops a dead letter for good. The letters behind it in its sequence then run.
     ///
     /// # Errors
     /// If there is no such letter.
@@ -334,8 +336,8 @@ impl Processor {
         Error::new(ErrorKind::NotFound, message)
     }
 
-    /// Up to `limit` of its running sagas, in the order of their ids, from after the id `after`.
-    /// A processor that is not a saga has none.
+    /// Up to `limit` running sagas, in the order of their ids, starting after the id `after`. A
+    /// processor that is not a saga has none.
     ///
     /// # Errors
     /// If the store fails.
@@ -354,7 +356,7 @@ impl Processor {
         Ok(all)
     }
 
-    /// Its running sagas that have this association.
+    /// The running sagas that have this association.
     ///
     /// # Errors
     /// If the store fails.

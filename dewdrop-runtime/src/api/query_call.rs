@@ -30,7 +30,7 @@ struct Request<Q> {
     envelope: Envelope,
     query: Q,
     after: Position,
-    /// Of the event whose handler asks.
+    /// The position of the event whose handler asks this query.
     seen: Position,
 }
 
@@ -81,7 +81,7 @@ async fn execute<Q: Send + Sync + 'static, A: Send + 'static>(
     let (handle, context) = request.envelope.open(Addressed::of(&request.query)).await?;
     let after = match request.seen {
         Position::START => request.after,
-        // It may be a place in another context's log.
+        // `seen` may be a position in another context's log, so it is capped at this log's head.
         seen => request.after.max(seen.min(handle.engine.services.feed.head())),
     };
     ask(&handle.engine, context, &Arc::new(request.query), after).await

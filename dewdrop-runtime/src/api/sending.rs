@@ -1,4 +1,4 @@
-//! Sending and scheduling: messages that are stored now, and delivered later with one effect.
+//! Sending and scheduling: messages that are stored now and delivered later, taking effect once.
 
 use std::time::SystemTime;
 
@@ -52,7 +52,8 @@ impl Dewdrop {
         }
     }
 
-    /// Cancels a scheduled message. It gives `false` if that has fired, or was cancelled before.
+    /// Cancels a scheduled message. The result is `false` if the message has fired, or was
+    /// cancelled before.
     ///
     /// # Errors
     /// If the store fails.
@@ -66,11 +67,12 @@ impl Dewdrop {
 async fn schedule(handle: &Handle, at: SystemTime, action: Action) -> Result<ScheduleToken, Error> {
     let services = &handle.engine.services;
     let now = services.settings.clock.micros();
-    // Ids of this version sort as they were made, and so do schedules for the same moment.
+    // These ids sort in the order of their creation, so schedules for the same moment do too.
     let token = ScheduleToken { due: due_time(at), id: crate::random::ordered_id() };
     services.outbox.schedule(token, action, now).await.map(|()| token)
 }
 
+/// Encodes a command as the stored action that sends it.
 fn sending<C: Command>(command: &C, cause: Option<Cause>) -> Result<Action, Error> {
     let decode = |json: &[u8]| serde_json::from_slice::<C>(json);
     let encode = || readable::storable(&readable::to_json(command)?, EVENT_BYTES, decode);
@@ -81,7 +83,8 @@ fn sending<C: Command>(command: &C, cause: Option<Cause>) -> Result<Action, Erro
     Ok(Action::Send(SentCommand { name: C::NAME.into(), module: C::MODULE.into(), payload, cause }))
 }
 
-/// Encodes one event that belongs to no aggregate, with the correlation and the metadata of `cause`.
+/// Encodes one event that belongs to no aggregate, with the correlation and the metadata of
+/// `cause`.
 pub(crate) fn encode_published(events: &Events, cause: &MessageContext) -> Result<AnyEvent, Error> {
     let services = cause.host.services();
     let stream =
@@ -90,6 +93,7 @@ pub(crate) fn encode_published(events: &Events, cause: &MessageContext) -> Resul
     encoded.ok_or_else(Error::mismatch::<Events>)
 }
 
+/// Encodes an event as the stored action that publishes it.
 fn publishing(event: impl Event, cause: &MessageContext) -> Result<Action, Error> {
     let event = encode_published(&Events::new().with(event), cause)?;
     Ok(Action::Publish {
@@ -159,7 +163,8 @@ macro_rules! senders {
                 self.outgoing().schedule(self, at, action)
             }
 
-            /// Queues the cancelling of a scheduled message. If that has fired, nothing happens.
+            /// Queues the cancelling of a scheduled message. If the message has fired, nothing
+            /// happens.
             #[track_caller]
             pub fn cancel_schedule(&self, token: ScheduleToken) {
                 self.outgoing().push(self, Ok(Action::Cancel(token)));

@@ -26,7 +26,7 @@ use crate::tenant::set::{Tenancy, Tenants};
 /// A builder whose components and settings fit together. No store is open yet.
 pub(crate) struct Checked {
     pub config: EngineConfig,
-    /// The components of each bounded context, after those that belong to none.
+    /// First the components that belong to no context (`None`), and then those of each context.
     pub registries: Vec<(Option<String>, Registry)>,
     source: StoreSource,
     tenancy: Tenancy,
@@ -35,7 +35,8 @@ pub(crate) struct Checked {
 impl Builder {
     /// Checks the components, opens the store, and starts the read models and processors.
     ///
-    /// It returns before they have caught up; their queries wait for that.
+    /// This returns before the read models and processors have caught up; a query waits for its
+    /// model to do so.
     ///
     /// # Errors
     /// If the components do not fit together, an `Inject<T>` has no value, or the store cannot be
@@ -123,7 +124,7 @@ pub(crate) async fn start_single(
     Ok(Dewdrop { access: TenantAccess::Single(handle) })
 }
 
-/// Tells an operator the machine and the process, and is never the same twice.
+/// An id that tells an operator the machine and the process, and differs at each start.
 fn node_id() -> String {
     let host = std::env::var("HOSTNAME").map(|host| host + "-").unwrap_or_default();
     format!("{host}{}-{:08x}", std::process::id(), crate::random::id().as_fields().0)

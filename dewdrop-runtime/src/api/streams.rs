@@ -68,7 +68,7 @@ impl Dewdrop {
     }
 }
 
-/// `events` holds one event.
+/// Stores an event that belongs to no aggregate. `events` must hold exactly one event.
 pub(crate) async fn publish(handle: Arc<Handle>, events: Events) -> Result<Committed, Error> {
     write(handle, None, &events.published_id(), ExpectedRevision::Any, events).await
 }
@@ -85,7 +85,8 @@ pub(crate) async fn write(
     let definition = cells.as_ref().map(|cells| &cells.repository.definition);
     let category = definition.map_or(PUBLISHED, |definition| definition.name);
     let stream = services.naming.stream(category, &id).map_err(Error::invalid)?;
-    // A handler that wrote to its own stream would conflict with itself, and so run again and again.
+    // A handler that wrote to its own stream would conflict with itself, and so run again and
+    // again.
     drop(services.waits.begin(&stream)?);
     let context = handle.context(None, Metadata::default());
     let java_class = definition.and_then(|definition| definition.java_class);
@@ -101,7 +102,7 @@ pub(crate) async fn write(
     Ok(Committed { receipt, reply: () })
 }
 
-/// `permit` is kept for as long as the events are.
+/// Appends encoded events. `permit` is kept until the append ends, even if the caller gives up.
 pub(crate) async fn commit(
     handle: &Handle,
     cells: Option<Arc<Cells>>,
@@ -111,7 +112,8 @@ pub(crate) async fn commit(
     permit: impl Send + 'static,
 ) -> Result<(), Error> {
     let services = Arc::clone(&handle.engine.services);
-    // In a task of its own, so that a caller who gives up leaves no stored event unannounced.
+    // The append runs in a task of its own, so that stored events reach the feed even if the caller
+    // gives up.
     let task = handle.engine.services.writers.spawn(async move {
         let outcome = append::commit(&services, &stream, expected, &events, Vec::new()).await;
         drop(permit);

@@ -1,5 +1,5 @@
-//! Live subscriptions, to events and to a query's answer. Both do their work only when polled, so a
-//! slow reader holds nothing up, and dropping one frees everything.
+//! A live subscription to events. It does its work only when polled, so a slow reader holds nothing
+//! up, and dropping it frees everything.
 
 use std::fmt;
 use std::pin::Pin;
@@ -22,15 +22,15 @@ use crate::tenant::addressed::Addressed;
 impl Dewdrop {
     /// Every event of the type `E` from now on, with its context, in log order. It stores nothing.
     ///
-    /// No event is missed, however slow the reader. One that does not decode is an error in its
-    /// place. After a failure of the store, the stream goes on where it was. It ends when the
-    /// application shuts down.
+    /// No event is missed, however slow the reader. An event that does not decode yields an error
+    /// in its place. After a failure of the store, the stream goes on where it was. The stream ends
+    /// when the application shuts down.
     pub fn subscribe<E: Event>(&self) -> Subscription<E> {
         Subscription { opening: Opening::new(&self.access, Addressed::to::<E>()), events: None }
     }
 }
 
-/// Ends a stream with an error, if it has ended because the log has gone back.
+/// The end of a subscription's stream: one error if the log has lost events, or else nothing.
 pub(super) fn final_error<T>(handle: Arc<Handle>) -> impl Stream<Item = Result<T, Error>> {
     stream::once(async move { stream::iter(handle.engine.check_intact().err()) }).flatten().map(Err)
 }
@@ -39,7 +39,8 @@ pub(super) fn final_error<T>(handle: Arc<Handle>) -> impl Stream<Item = Result<T
 #[derive(Clone)]
 struct Opening {
     place: Result<(Destination, Listening), Error>,
-    /// Unknown for a tenant that is not open yet, where it is the log's end once that is opened.
+    /// The log's head when the subscription was made. `None` for a tenant that is not open yet; the
+    /// head at the tenant's opening is then used.
     now: Option<Position>,
     after: Option<Position>,
 }
@@ -127,9 +128,10 @@ struct Reader {
     filter: Arc<Filter>,
     handle: Arc<Handle>,
     cursor: Cursor,
-    /// The batch in hand, and how many of its events are done.
+    /// The batch being read. `done` counts its events that have been passed.
     batch: Arc<EventBatch>,
     done: usize,
+    /// Events up to this position are marked as a replay.
     now: Position,
     outage: Option<Backoff>,
     _listening: Listening,

@@ -15,10 +15,12 @@ pub(crate) enum TenantAccess {
     Single(Arc<Handle>),
     /// A handler's context: its own tenant, and the contexts that it has routes to.
     Handler(Arc<Handle>),
+    /// One tenant alone. The owner is `None` in a handle that a handler injects.
     Tenant(
         Arc<Tenant>,
         #[expect(dead_code, reason = "it keeps the tenants running")] Option<Arc<TenantsOwner>>,
     ),
+    /// Every tenant; each call is resolved to one of them.
     All(Arc<TenantsOwner>),
 }
 
@@ -39,7 +41,7 @@ pub(crate) enum Destination {
 }
 
 impl Destination {
-    /// Its engine, unless that is a tenant's that has not been opened yet.
+    /// The destination's engine, or `None` for a tenant that has not been opened yet.
     pub(crate) fn opened(&self) -> Option<&Arc<Handle>> {
         match self {
             Self::Engine(handle) => Some(handle),
@@ -47,7 +49,7 @@ impl Destination {
         }
     }
 
-    /// Opens the tenant if need be, and leaves an idle one idle.
+    /// Opens the tenant if need be, without making it active.
     pub(crate) async fn peek(self) -> Result<Arc<Handle>, Error> {
         let handle = match self {
             Self::Engine(handle) => handle,
@@ -56,7 +58,7 @@ impl Destination {
         handle.engine.admit().map(|()| handle)
     }
 
-    /// Opens the tenant if need be, and wakes it.
+    /// Opens the tenant if need be, and asks the scheduler to make it active.
     pub(crate) async fn enter(self) -> Result<Arc<Handle>, Error> {
         match self {
             Self::Engine(handle) => Ok(handle),
@@ -105,7 +107,7 @@ impl TenantAccess {
         }
     }
 
-    /// Everything that it reaches.
+    /// Every engine or tenant that this handle reaches.
     pub(crate) fn destinations(&self) -> Vec<Destination> {
         match self {
             Self::Single(handle) | Self::Handler(handle) => {
@@ -117,7 +119,8 @@ impl TenantAccess {
     }
 }
 
-/// Keeps the application running, and a tenant looking out for other nodes' events.
+/// Held by a subscription. It keeps the application running, and makes the subscription's tenant
+/// keep becoming active, so that the tenant polls for other nodes' events.
 #[derive(Clone)]
 pub(crate) struct Listening {
     _access: TenantAccess,

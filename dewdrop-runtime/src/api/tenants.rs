@@ -27,8 +27,8 @@ impl Dewdrop {
         }
     }
 
-    /// The names of the tenants that this handle reaches, in order. With no tenants, that is
-    /// `default`.
+    /// The names of the tenants that this handle reaches, in order. With no tenants, the only name
+    /// is `default`.
     #[must_use]
     pub fn tenants(&self) -> Vec<String> {
         let name = |destination| match destination {
@@ -47,7 +47,7 @@ impl Dewdrop {
         self.all_tenants()?.create(name.as_ref()).await
     }
 
-    /// Lets a tenant's work finish, and takes it out of the set on every node. Its data stays.
+    /// Lets a tenant's work finish, and stops serving the tenant on every node. Its data stays.
     ///
     /// # Errors
     /// If there is no such tenant, or it is a bounded context.

@@ -34,7 +34,7 @@ pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
     }
 }
 
-/// Takes keys, each with its name and its owner. Gives a repeated key's name and both owners.
+/// Finds a key that occurs twice among `(key, name, owner)`, and gives its name and both owners.
 fn repeated<'a, K: Eq + Hash>(
     claims: impl Iterator<Item = (K, &'a str, &'a str)>,
 ) -> Option<(&'a str, &'a str, &'a str)> {

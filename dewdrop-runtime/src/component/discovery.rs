@@ -20,8 +20,8 @@ pub(crate) struct Selection {
 }
 
 impl Selection {
-    /// The components of the tenants, and then those of each context. The events that they need go
-    /// into `catalog`.
+    /// The components that belong to no context (`None`), and then those of each context. The
+    /// events that the components need go into `catalog`.
     pub(crate) fn discover(
         &self,
         catalog: &mut Catalog,
@@ -36,7 +36,7 @@ impl Selection {
         Ok(registries)
     }
 
-    /// Puts every context's components with the others.
+    /// Removes the contexts and keeps their components, so that one engine has them all.
     pub(crate) fn merge_contexts(&mut self) {
         let modules = std::mem::take(&mut self.contexts).into_values().flatten();
         if !self.scanned.is_empty() {
@@ -44,6 +44,7 @@ impl Selection {
         }
     }
 
+    /// The contexts whose module prefixes cover this registration.
     pub(super) fn claimants(&self, registration: &Registration) -> impl Iterator<Item = &str> {
         let module = registration.module;
         let claims =
@@ -100,7 +101,8 @@ impl Selection {
                 neighbours.push(event());
             }
         }
-        // No macro can see what an `Events` list holds, but those events stand beside the others.
+        // No macro can see what an `Events` list holds. Such events are usually declared beside the
+        // commands and events that are known, so every event of those modules is added.
         for event in neighbours {
             if let Err(error) = catalog.add(event, upcasters) {
                 tracing::debug!(%error, "an event outside the scan is left out");
@@ -139,7 +141,7 @@ impl Selection {
     }
 }
 
-/// The linker's order is arbitrary.
+/// The registrations by module and line, since the linker's order is arbitrary.
 fn sorted_registrations() -> Vec<&'static Registration> {
     let mut all: Vec<_> = REGISTRATIONS.iter().collect();
     all.sort_unstable_by_key(|registration| (registration.module, registration.line));

@@ -19,11 +19,11 @@ use crate::message::{Erased, Event, EventType, Events, HandlerError, downcast};
 /// A message with `expose`.
 #[derive(Clone, Copy)]
 pub struct Exposure {
-    /// Its name on the wire.
+    /// The message's name on the wire.
     pub name: &'static str,
-    /// Its JSON schema.
+    /// The message's JSON schema.
     pub schema: fn(&mut SchemaGenerator) -> Value,
-    /// What it is.
+    /// The message's kind, with its decoder.
     pub kind: ExposedKind,
 }
 
@@ -41,7 +41,7 @@ pub enum ExposedKind {
 pub struct ExposedEvent {
     pub(crate) event: EventType,
     pub(crate) decode: fn(&[u8]) -> serde_json::Result<Events>,
-    /// What its option `publishable` says, if it has that.
+    /// The value of the event's option `publishable`, or `None` if the option is not given.
     pub(crate) is_publishable: Option<bool>,
 }
 
@@ -71,7 +71,7 @@ impl ExposedKind {
         })
     }
 
-    /// Whether it is a command, a query or an event.
+    /// Whether the message is a command, a query or an event.
     #[must_use]
     pub fn message_kind(&self) -> MessageKind {
         match self {
@@ -82,11 +82,12 @@ impl ExposedKind {
     }
 }
 
-/// Finds out what a type can do. A call on `&&&Probe` takes the first of the traits below that fits.
+/// Lets generated code use `T`'s `Serialize` or `JsonSchema` only if `T` has it. By autoref, a call
+/// on `&&&Probe` takes the first of the traits below that fits.
 pub struct Probe<T>(PhantomData<T>);
 
 impl<T> Probe<T> {
-    /// The probe.
+    /// The probe for `T`.
     pub const IT: Self = Self(PhantomData);
 }
 
@@ -105,7 +106,7 @@ fn erased<T: 'static>(value: &dyn Any) -> Result<&T, Error> {
 
 /// An answer that is a `Result`: its error is a refusal, unless it is a database's.
 pub trait EncodesResult {
-    /// Its encoder.
+    /// The JSON encoder of the result.
     fn encoder(&self) -> Option<Encoder>;
 }
 
@@ -126,9 +127,9 @@ impl<T: Serialize + 'static, E: HandlerError> EncodesResult for &&Probe<Result<T
     }
 }
 
-/// Any other value with serde.
+/// Any other value that implements `Serialize`.
 pub trait Encodes {
-    /// Its encoder.
+    /// The JSON encoder of the value.
     fn encoder(&self) -> Option<Encoder>;
 }
 
@@ -140,7 +141,7 @@ impl<T: Serialize + 'static> Encodes for &Probe<T> {
 
 /// A type with a schema of its own.
 pub trait Describes {
-    /// Its schema.
+    /// The type's schema.
     fn schema(&self, generator: &mut SchemaGenerator) -> Value;
 }
 
@@ -152,7 +153,7 @@ impl<T: JsonSchema> Describes for &Probe<T> {
 
 /// Every other type.
 pub trait Opaque {
-    /// Nothing.
+    /// No encoder, since the type cannot be serialized.
     fn encoder(&self) -> Option<Encoder> {
         None
     }

@@ -9,7 +9,7 @@ use crate::message::EventType;
 /// A message or a component: its kind and its name.
 pub type MapNode = (&'static str, &'static str);
 
-/// Each node, and those that it leads to.
+/// Each message or component, and the messages or components that it leads to.
 pub(crate) type Map = BTreeMap<MapNode, BTreeSet<MapNode>>;
 
 pub(crate) fn map_of(registry: &Registry) -> Map {

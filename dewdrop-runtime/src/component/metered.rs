@@ -1,7 +1,7 @@
 //! Decodes JSON from outside within a limit on memory.
 //!
 //! What JSON costs depends on the type that reads it: `{"":0}` takes a byte as a small struct, and
-//! 640 as a `serde_json::Value`. So the count is kept while it decodes, by a wrapper around each of
+//! 640 as a `serde_json::Value`. So memory is counted during decoding, by a wrapper around each of
 //! serde's traits.
 
 use std::cell::Cell;
@@ -16,7 +16,7 @@ use serde::de::{
 pub const DECODED_BYTES: usize = 32 << 20;
 /// The least that a map allocates, beyond its entries.
 const MAP_BYTES: usize = 512;
-/// The same for a list.
+/// The least that a list allocates, beyond its items.
 const LIST_BYTES: usize = 32;
 
 pub(crate) fn decode<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
@@ -33,8 +33,10 @@ pub(crate) fn decode<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> 
 
 struct Metered<'a, T> {
     inner: T,
+    /// How many bytes the message may still take.
     left: &'a Cell<usize>,
-    /// Its parts lie within a value that has been counted already, as a struct's fields do.
+    /// Whether the parts being read lie within a value that has been counted already, as a struct's
+    /// fields do.
     is_inline: bool,
     /// The size of the field or the item that is being read. A larger value must be in a box.
     place: usize,
@@ -100,7 +102,7 @@ macro_rules! pass_value {
     )*};
 }
 
-// These are all that `serde_json` calls.
+// These are all the visitor methods that `serde_json` calls.
 impl<'de, V: Visitor<'de>> Visitor<'de> for Metered<'_, V> {
     type Value = V::Value;
 

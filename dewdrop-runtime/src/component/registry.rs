@@ -23,7 +23,7 @@ pub trait Component: 'static {}
     label = "add `expose` to its attribute"
 )]
 pub trait Exposed: serde::Serialize {
-    /// Its name on the wire.
+    /// The message's name on the wire.
     const WIRE_NAME: &'static str;
 }
 
@@ -33,13 +33,13 @@ pub static REGISTRATIONS: [Registration];
 
 /// What one use of a macro contributes.
 pub struct Registration {
-    /// Where it stands.
+    /// The module in which the macro is used.
     pub module: &'static str,
-    /// Where it stands.
+    /// The line on which the macro is used.
     pub line: u32,
-    /// The component that it is, or belongs to.
+    /// The component that is registered, or that the registered item belongs to.
     pub owner: TypeId,
-    /// When it is included.
+    /// What is registered, which decides when the scan includes it.
     pub role: Role,
 }
 
@@ -91,7 +91,7 @@ impl Registry {
             == 0
     }
 
-    /// The events that its components handle, name or are seen to return.
+    /// The events that the components handle, name or are seen to return.
     pub(crate) fn event_types(&self) -> impl Iterator<Item = EventType> {
         let used = self.aggregates.iter().flat_map(AggregateDefinition::event_types);
         let used = used.chain(self.read_models.iter().flat_map(ReadModelDefinition::event_types));

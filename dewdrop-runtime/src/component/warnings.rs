@@ -1,4 +1,5 @@
-//! Warns of handlers that will most likely never run. Each case has a proper use, so none is refused.
+//! Warns of handlers that will most likely never run. Each case has a proper use, so none is
+//! refused.
 
 use super::registry::Registry;
 use crate::handler::{StreamSpec, StreamType};
@@ -30,7 +31,7 @@ fn warn_of_missing_streams(
     streams: &[StreamSpec],
     handled: impl Iterator<Item = EventType>,
 ) {
-    // With no streams, it follows the types that it handles.
+    // A component with no `#[stream]` follows the types that it handles, so it misses none.
     for event in handled.filter(|_| !streams.is_empty()) {
         let aggregates = registry.aggregates.iter();
         let origins: Vec<_> = aggregates

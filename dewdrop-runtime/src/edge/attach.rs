@@ -19,17 +19,17 @@ use crate::work::{Timer, Work};
 /// Takes a processor's events to another system.
 #[async_trait]
 pub trait Sink: Send + Sync + 'static {
-    /// Whether it takes an event that its filter matches.
+    /// Whether the sink takes an event that the processor's filter matches.
     fn takes(&self, edge: &Edge, event: &AnyEvent) -> bool;
 
-    /// An error of the kind `Store` is retried in place for as long as it lasts. Any other counts as
-    /// an attempt, and leads to a dead letter.
+    /// Delivers one event. An error of the kind `Store` is retried in place for as long as it
+    /// lasts. Any other error counts as an attempt, and leads to a dead letter.
     async fn deliver(&self, edge: &Edge, event: &AnyEvent) -> Result<(), Error>;
 }
 
 struct Attached<S> {
     sink: S,
-    /// The node holds its processors, so this must not hold the node.
+    /// Weak, since the engine holds its processors and a cycle would never be freed.
     engine: Weak<Engine>,
 }
 
@@ -93,6 +93,7 @@ impl Edge {
         Ok(())
     }
 
+    /// The runner of a processor that may be given events from outside the log.
     fn fed(&self, processor: &str) -> Result<&Arc<Runner>, Error> {
         let mut groups = self.handle.engine.declared.iter();
         let group = groups.find(|group| *group.name == *processor && group.sagas.is_none());
@@ -109,13 +110,13 @@ impl Edge {
         self.fed(processor).map(drop)
     }
 
-    /// Whether a processor that can be fed would handle an event now. It fails with the reason.
+    /// Fails, with the reason, unless the processor can be fed and would handle an event now.
     pub async fn check_takes_events(&self, processor: &str) -> Result<(), Error> {
         self.fed(processor)?.check_is_working().await
     }
 
-    /// Stores an event that is in no log of ours for a processor, which will handle or park it.
-    /// `None` if the processor has no handler for it.
+    /// Stores an event that is in none of the application's logs for a processor, which will handle
+    /// or park it. Gives `None` if the processor has no handler for the event.
     pub async fn feed(
         &self,
         processor: &str,
@@ -131,7 +132,8 @@ impl Edge {
         let is_unreadable = event.kind().is_some() && event.value().is_err();
         let sequence =
             if is_unreadable { event.id().to_string() } else { runner.consumer.sequence(&event) };
-        // The sender's own order, so that a message which comes again finds its timer.
+        // The due time and order are fixed, so the timer's key comes from the sender's event id
+        // alone, and a message that comes again finds its timer.
         let timer = Timer::new(AT_ONCE, 0, Work::of_event(&event, sequence, false));
         runner.timers.put(&timer).await?;
         Ok(Some(Fed { runner: Arc::clone(runner), timer }))
@@ -145,7 +147,7 @@ pub struct Fed {
 }
 
 impl Fed {
-    /// Returns once it is handled or parked. It fails while the processor is not working.
+    /// Returns once the event is handled or parked. Fails while the processor is not working.
     pub async fn done(&self) -> Result<(), Error> {
         self.runner.wait_until_fired(&self.timer).await
     }

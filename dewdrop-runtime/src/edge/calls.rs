@@ -31,11 +31,11 @@ use crate::tenant::addressed::Addressed;
 /// A message from outside.
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
-    /// Its name on the wire.
+    /// The message's name on the wire.
     pub name: &'a str,
-    /// Its JSON.
+    /// The message's JSON.
     pub json: &'a [u8],
-    /// Its metadata.
+    /// The message's metadata.
     pub metadata: &'a BTreeMap<String, String>,
 }
 
@@ -63,7 +63,7 @@ impl Question {
     }
 }
 
-/// Marks an error as that of a payload which is not the type that it claims to be.
+/// The source of the error for a payload that does not decode as the type that it names.
 #[derive(Debug)]
 struct Unreadable(String);
 
@@ -73,11 +73,11 @@ impl std::fmt::Display for Unreadable {
     }
 }
 
-/// The start of what serde says, which may quote a whole payload at six times its size.
+/// The first 1,000 bytes of serde's error, which may quote a whole payload at six times its size.
 #[must_use]
 pub fn excerpt(cause: &serde_json::Error) -> String {
     let mut text = std::io::Cursor::new([0; 1000]);
-    // It fails once that is full.
+    // The write fails once the buffer is full, which truncates the text.
     let _ = write!(text, "{cause}");
     String::from_utf8_lossy(&text.get_ref()[..text.position() as usize]).into_owned()
 }
@@ -87,7 +87,8 @@ impl Call<'_> {
         &self,
         decode: impl Fn(&[u8]) -> serde_json::Result<T>,
     ) -> Result<T, Error> {
-        // Other languages know no difference between a message with no fields and an empty one.
+        // Other languages do not tell a unit struct from an empty one, so an empty payload is tried
+        // both as `null` and as `{}`.
         let empty: &[&[u8]] = match self.json.trim_ascii() {
             b"" | b"null" | b"{}" => &[b"null", b"{}"],
             _ => &[],
@@ -166,7 +167,7 @@ impl Edge {
             }
             Err(other) => return Err(other.into()),
         };
-        // The command is stored, so this must not look like a failure that is safe to retry.
+        // The command is stored, so failing to encode the reply must not look safe to retry.
         let lost = |error| {
             let message = format!("the command is stored, but its reply is lost: {error}");
             Error::new(ErrorKind::OutcomeUnknown, message)
@@ -221,7 +222,7 @@ impl Edge {
         })
     }
 
-    /// What `ask` makes of an exposed query now, and each time that that differs.
+    /// What `ask` makes of an exposed query now, and again each time that the result differs.
     pub fn subscribe_query<A: Clone + PartialEq + Send + 'static>(
         &self,
         call: Call<'_>,

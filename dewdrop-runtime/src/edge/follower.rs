@@ -1,6 +1,7 @@
 //! Follows the log for a reader that keeps nothing between reads but a position.
 //!
-//! A cursor keeps a page and reads the next ahead, which a thousand stalled readers cannot afford.
+//! Reading through a cursor keeps a page and prefetches the next, which would take too much memory
+//! with a thousand stalled readers.
 
 use std::sync::Arc;
 
@@ -44,8 +45,8 @@ impl Edge {
 }
 
 impl Follower {
-    /// Waits until the log reaches past `position`. It gives `false` once the application has shut
-    /// down, and fails if the log has gone back.
+    /// Waits until the log reaches past `position`. Gives `false` once the application has shut
+    /// down, and fails if the log has lost events.
     pub async fn wait_past(&mut self, position: Position) -> Result<bool, Error> {
         let engine = &self.edge.handle.engine;
         let wait = async {
@@ -70,7 +71,8 @@ impl Follower {
     pub async fn read(&mut self, position: Position, limit: usize) -> Result<Followed, Error> {
         let read = LogRead::forward(position, Arc::clone(&self.filter), limit);
         let page = self.edge.store().read_log(&read).await;
-        // A replica may lag behind a position that is known to exist.
+        // A replica may lag behind a position that is known to exist, so a read that makes no
+        // progress backs off as a failed read does.
         if page.as_ref().is_ok_and(|page| page.next > position) {
             self.outage = None;
         } else {

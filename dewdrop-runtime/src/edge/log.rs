@@ -12,16 +12,17 @@ use crate::limits::EVENT_BYTES;
 use crate::message::{AnyEvent, Position, Stamp};
 use crate::store::{EventData, ExpectedRevision, Filter, RecordedEvent};
 
-/// What the stored type of an outside event starts with, so that it never passes for one of ours.
+/// The prefix of an outside event's stored type, so that the event never passes for one of the
+/// application's own.
 const OUTSIDE: &str = "outside:";
 
 /// An event that has no Rust type, and where it goes.
 pub struct Outside<'a> {
-    /// Starts with `_`, as no aggregate's name does.
+    /// The stream's category. It starts with `_`, which no aggregate's name does.
     pub category: &'static str,
-    /// The rest of its stream's name.
+    /// The rest of the stream's name.
     pub id: &'a str,
-    /// Its stored type.
+    /// The event's stored type.
     pub event_type: &'a str,
     /// Metadata under Dewdrop's own keys.
     pub notes: &'a [(&'static str, &'a str)],
@@ -52,17 +53,18 @@ impl Edge {
         self.handle.engine.services.catalog.kind_named(name).is_some()
     }
 
-    /// An exposed event, if the outside may publish it.
+    /// Checks and encodes an exposed event. Fails unless the outside may publish the event.
     pub async fn draft_exposed(&self, call: Call<'_>) -> Result<Draft, Error> {
         let events = call.decode(self.publishable(call.name).await?.decode)?;
         let context = self.handle.context(None, call.metadata());
         context.metadata.check()?;
         let event = encode_published(&events, &context)?;
-        // Without its decoded value, of which a list would hold a thousand.
+        // The draft leaves out the decoded value, since a list of drafts would hold a thousand such
+        // values.
         Ok(self.draft(event.stream().into(), event.data().clone()))
     }
 
-    /// An event whose payload is stored as it is.
+    /// The draft of an outside event, whose payload is stored as it is.
     pub fn draft_outside(&self, call: Call<'_>, outside: &Outside<'_>) -> Result<Draft, Error> {
         let context = self.handle.context(None, call.metadata());
         context.metadata.check()?;
@@ -88,7 +90,7 @@ impl Edge {
         Draft { stream, event }
     }
 
-    /// Stores a draft. `permit` is kept until then, even if the caller hangs up.
+    /// Stores a draft. `permit` is kept until the append ends, even if the caller hangs up.
     pub async fn append(
         &self,
         draft: Draft,
@@ -104,7 +106,8 @@ impl Edge {
         self.handle.engine.services.naming.stream(category, &id).map_err(Error::invalid)
     }
 
-    /// One page of a stream: up to `count` events from revision `from` on, and whether it ends there.
+    /// One page of a stream: up to `count` events from revision `from` on, and whether the stream
+    /// ends there.
     pub async fn read(
         &self,
         category: &str,
@@ -123,7 +126,7 @@ impl Edge {
         AnyEvent::read(recorded, &self.handle.engine.services.catalog)
     }
 
-    /// The categories of its aggregates.
+    /// The categories of the tenant's aggregates.
     pub fn aggregates(&self) -> impl Iterator<Item = &'static str> {
         self.handle.engine.aggregates.iter().map(|cells| cells.repository.definition.name)
     }
@@ -138,7 +141,8 @@ impl Edge {
         event.event_type().strip_prefix(OUTSIDE).or(exposed.copied())
     }
 
-    /// An event's payload: as JSON at its current version if it is one of ours, or else as stored.
+    /// An event's payload: as JSON at its current version if the application knows its type, or
+    /// else as stored.
     pub fn wire_payload(&self, event: &AnyEvent) -> Result<Vec<u8>, Error> {
         match event.kind().filter(|_| !Self::is_outside(event)) {
             Some(_) => event.current_json(),
@@ -152,7 +156,8 @@ impl Edge {
         event.all_metadata().entries().clone()
     }
 
-    /// Covers the events that the outside knows by these names; with none, all.
+    /// A filter for the events that the outside knows by these names; with no names, for all
+    /// events.
     #[must_use]
     pub fn filter_for(&self, names: &[String]) -> Filter {
         let filters = names.iter().map(|name| {

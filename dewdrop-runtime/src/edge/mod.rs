@@ -25,13 +25,13 @@ use crate::error::Error;
 use crate::store::Store;
 use crate::tenant::addressed::Addressed;
 
-/// The metadata key of the user that the gateway knows a message's sender as.
+/// The metadata key for the name under which the gateway knows a message's sender.
 pub const CALLER: &str = crate::aggregate::key_owner::CALLER;
 
-/// The keys and values of one message's metadata.
+/// The most bytes that the keys and values of one message's metadata may take.
 pub const METADATA_BYTES: usize = crate::limits::METADATA_BYTES;
 
-/// One tenant of an application.
+/// One tenant of an application, as an edge uses it.
 #[derive(Clone)]
 pub struct Edge {
     pub(crate) handle: Arc<Handle>,
@@ -39,19 +39,20 @@ pub struct Edge {
 }
 
 impl Edge {
-    /// The tenant that `app` is confined to, or its only one. A call from outside wakes it.
+    /// The tenant that `app` is confined to, or the application's only tenant. An idle tenant is
+    /// made active, as a call from outside requires.
     pub async fn enter(app: &Dewdrop) -> Result<Self, Error> {
         let handle = app.access.clone().enter(Addressed::to::<Self>()).await?;
         Ok(Self { handle, access: app.access.clone() })
     }
 
-    /// The same, without waking it.
+    /// As [`Edge::enter`], without making the tenant active.
     pub async fn peek(app: &Dewdrop) -> Result<Self, Error> {
         let handle = app.access.clone().destination(Addressed::to::<Self>())?.peek().await?;
         Ok(Self { handle, access: app.access.clone() })
     }
 
-    /// Whether the tenant that `app` is confined to is resting.
+    /// Whether the tenant that `app` is confined to is idle.
     #[must_use]
     pub fn is_idle(app: &Dewdrop) -> bool {
         matches!(&app.access, TenantAccess::Tenant(tenant, _) if !tenant.is_active())
@@ -74,18 +75,18 @@ impl Edge {
         Self { access: TenantAccess::Single(Arc::clone(&handle)), handle }
     }
 
-    /// Returns once the tenant has shut down.
+    /// Returns once the tenant has begun to shut down.
     pub async fn closed(&self) {
         self.handle.engine.closing.cancelled().await;
     }
 
-    /// Its name.
+    /// The tenant's name.
     #[must_use]
     pub fn tenant(&self) -> &str {
         self.handle.engine.services.tenant_name()
     }
 
-    /// Its store.
+    /// The tenant's store.
     #[must_use]
     pub fn store(&self) -> &dyn Store {
         &*self.handle.engine.services.store

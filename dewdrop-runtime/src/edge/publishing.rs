@@ -1,4 +1,4 @@
-//! Which exposed events the outside may publish. Being readable does not make one publishable.
+//! Which exposed events the outside may publish. An event may be readable and not publishable.
 
 use tokio::time::Instant;
 
@@ -36,7 +36,7 @@ impl Edge {
         let found = self.exposed_event(name).filter(|_| self.seems_publishable(name));
         if let Some((exposed, origin)) = found.filter(|(one, _)| one.is_publishable.is_none()) {
             let patience = self.handle.engine.services.settings.wait_timeout;
-            // The next call goes on where this one stops.
+            // The search keeps its progress, so after a timeout the next call continues it.
             let search = tokio::time::timeout(patience, self.search_log(&exposed, origin)).await;
             search
                 .map_err(|_| Busy("the log is still being searched for this event's origin"))??;
@@ -53,7 +53,7 @@ impl Edge {
         let search = self.handle.engine.exposed.searches.get(&exposed.event.id);
         let asked = Instant::now();
         let mut progress = search.ok_or_else(Error::mismatch::<Search>)?.0.lock().await;
-        // A search that began after this call answers it too.
+        // A search that began after this call was made has already covered the log for this call.
         if progress.began.is_some_and(|began| began > asked) {
             return Ok(());
         }

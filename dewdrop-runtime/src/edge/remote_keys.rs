@@ -1,7 +1,7 @@
-//! The idempotency keys that go on to handlers in other services, so that no two callers share one.
+//! Keeps callers' idempotency keys apart when the keys are forwarded to handlers in other services.
 //!
-//! A key goes on as it is for the first caller to use it, as it did in format 1, and as a random
-//! stand-in for any other. Both are remembered as keys of a stream that has no events.
+//! The first caller to use a key has it forwarded unchanged, as in format 1. Any other caller gets
+//! a random stand-in. Both cases are stored as key records of a stream that has no events.
 
 use std::time::UNIX_EPOCH;
 
@@ -16,7 +16,7 @@ use crate::error::{Error, ErrorKind};
 use crate::store::{ExpectedRevision, KeyLookup, KeyRecord, StoreError};
 
 const CATEGORY: &str = "_remoteKey";
-/// The record of the caller that keeps the key as it is. The others' are named by their hashes.
+/// The name of the first caller's record. Each other caller's record is named by the caller's hash.
 const FIRST: &str = "first";
 /// A lost race leaves a record that the next attempt finds, and there are two records to lose.
 const ATTEMPTS: usize = 3;
@@ -29,7 +29,7 @@ struct Claim {
 }
 
 impl Edge {
-    /// What to send in place of `key`, if another caller has used that.
+    /// The stand-in to send in place of `key`, if another caller has used `key` first.
     pub async fn stand_in_for(&self, key: &str, caller: &str) -> Result<Option<Uuid>, Error> {
         let services = &*self.handle.engine.services;
         let hash = |text: &str| Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes()).to_string();

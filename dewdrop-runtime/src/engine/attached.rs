@@ -11,7 +11,7 @@ impl Engine {
     pub(crate) fn attach(self: &Arc<Self>, group: ProcessorGroup) -> Result<(), Error> {
         let period = self.period.lock();
         let host = Handle::around(Arc::clone(self)) as _;
-        // Again under the lock, since two calls may have come at once.
+        // The name is checked again under the lock, since two calls may attach it at once.
         self.check_name_is_free(&group.name)?;
         match &*period {
             Some(period) => {

@@ -20,7 +20,8 @@ use crate::{panics, telemetry};
 pub(crate) struct Options {
     pub expected_revision: Option<u64>,
     pub key: Option<Key>,
-    /// A refusal that has only to be made final.
+    /// A refusal that an effect's command got before it reached the queue. The cell stores this
+    /// refusal under the key instead of running the handler, so a late copy is never accepted.
     pub refusal: Option<Box<Rejection>>,
     pub outside: Option<Box<OutsideCaller>>,
 }
@@ -31,10 +32,11 @@ pub struct OutsideCaller {
     pub name: String,
     /// How long the command may wait for its aggregate.
     pub limits: WaitLimits,
-    /// The account of its memory, which is kept for as long as the command is.
+    /// The permit for the command's memory, which is kept for as long as the command is.
     pub permit: Arc<Erased>,
 }
 
+/// A command's idempotency key: a caller's text (`Given`), or an effect's complete key (`Ready`).
 pub(crate) enum Key {
     Given(String, ReplyFormat),
     Ready(Box<IdempotencyKey>),
@@ -64,6 +66,7 @@ pub(crate) async fn dispatch(
     answer
 }
 
+/// Validates a command, queues it for its aggregate and awaits the answer. No interceptor runs.
 pub(super) async fn enqueue(
     engine: &Engine,
     command: Arc<dyn AnyCommand>,

@@ -1,4 +1,4 @@
-//! What every tenant of an application is built from.
+//! What every engine of an application is built from.
 
 use std::any::TypeId;
 use std::sync::{Arc, OnceLock};
@@ -25,6 +25,7 @@ use crate::work::timers::OUTBOX;
 /// What a tenant's name replaces, in URLs and in the stream prefix.
 pub(crate) const PLACEHOLDER: &str = "{tenant}";
 
+/// Makes the value of an `Inject<T>` from a tenant's name.
 pub(crate) type Provider = Box<dyn Fn(&str) -> Arc<Erased> + Send + Sync>;
 
 pub(crate) struct EngineConfig {
@@ -41,7 +42,7 @@ pub(crate) struct EngineConfig {
 }
 
 impl EngineConfig {
-    /// The components of a bounded context, or else of any other tenant.
+    /// The components of a bounded context, or with `None` those that every other tenant has.
     pub(crate) fn registry(&self, context: Option<&str>) -> Result<Registry, Error> {
         let mut registry = self.selection.components(context)?;
         self.set_snapshot_intervals(&mut registry)?;
@@ -72,11 +73,12 @@ impl EngineConfig {
     }
 
     pub(crate) fn naming(&self, tenant: &str) -> Result<Naming, Error> {
-        // A dash would end the category. No name has a dot, so no two meet.
+        // A dash would end the stream's category, so it becomes a dot. No tenant's name has a dot,
+        // so two names cannot collide.
         Naming::new(&self.settings.stream_prefix.replace(PLACEHOLDER, &tenant.replace('-', ".")))
     }
 
-    /// The URLs of these SQL read models' own databases, by the model's name.
+    /// The name and database URL of each SQL read model in `registry` that has its own database.
     pub(crate) fn databases(&self, tenant: &str, registry: &Registry) -> Vec<(String, String)> {
         let database = |name: &str| {
             let url = self.settings.database_of(name)?;
@@ -95,7 +97,8 @@ impl EngineConfig {
         let (store, guard) = Guarded::around(Arc::clone(&stores.main));
         unfinished::refuse(&*store).await?;
         let head = store.head().await?;
-        // Only now, so that a stalled standby does not keep a node from starting.
+        // The guard is armed only after the head is read, so that a stalled standby does not keep
+        // the engine from starting.
         guard.arm();
         let feed = Feed::new(Arc::clone(&store), guard, Arc::clone(&self.catalog), head);
         let java_categories = self.java_aggregates.iter().map(|name| naming.category(name));

@@ -1,5 +1,5 @@
-//! Delivers what handlers have sent. Each effect's id is a key that is stored with its outcome, so
-//! delivering it again changes nothing.
+//! Delivers what handlers have sent. Each effect's id is an idempotency key that is stored with its
+//! outcome, so a second delivery changes nothing.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -15,7 +15,8 @@ use crate::store::slots::confirm;
 use crate::store::{EventData, ExpectedRevision, RecordedEvent, StoreError};
 use crate::work::{Action, Effect, Rejection, ScheduleToken, SentCommand};
 
-/// Publishing gives up for a while once other writers of the stream have won this often.
+/// How many races with the stream's other writers a publish may lose before it fails, to be retried
+/// later.
 const ATTEMPTS: usize = 200;
 
 pub(crate) async fn deliver(
@@ -67,13 +68,15 @@ async fn send(
             Ok(verdict) => return Ok(verdict),
             Err(early) => early,
         };
-    // It was refused outside its aggregate's queue, where refusals are made final. A refusal that
-    // comes again here means that the command names no aggregate.
+    // The command was refused before it reached its aggregate's queue, and only the cell stores
+    // refusals. So it is queued with the refusal. If it is again refused early, the command names
+    // no aggregate.
     let answer = enqueue(engine, command, context(), options(Some(Box::new(early.clone())))).await;
     Ok(verdict(answer)?.unwrap_or(Some(early)))
 }
 
-/// The stored verdict, or else a refusal that is not stored.
+/// `Ok(Ok(..))` is a stored outcome: `None` for success, or else the rejection. `Ok(Err(..))` is a
+/// refusal that is not stored, and `Err` is a failure that may pass.
 fn verdict(answer: Answer) -> Result<Result<Option<Rejection>, Rejection>, Error> {
     let Err(refusal) = answer else { return Ok(Ok(None)) };
     let is_stored = matches!(&refusal, CommandError::Rejected(error) if (&**error as &dyn Any).is::<Rejection>());
@@ -93,7 +96,8 @@ async fn publish(
     let recorded = RecordedEvent::new(Arc::clone(stream), 0, Position::START, data);
     let events = [AnyEvent::read(recorded, &services.catalog)];
     let key = IdempotencyKey::of_effect(effect);
-    // Not every store checks keys by itself, so the append expects the revision that was searched.
+    // Not every store checks keys by itself, so the append expects the revision up to which the key
+    // has been looked for.
     let mut expected = ExpectedRevision::NoStream;
     for _ in 0..ATTEMPTS {
         let keys = vec![key.verdict(services, None)];

@@ -19,6 +19,7 @@ use crate::message::codec::Encoder;
 use crate::message::{Catalog, Erased, Position};
 use crate::panics;
 
+/// Asks a type-erased query, and encodes its answer as JSON.
 pub(crate) type Ask = fn(
     Arc<Handle>,
     MessageContext,
@@ -35,7 +36,7 @@ pub struct WireQuery {
 }
 
 impl WireQuery {
-    /// For the handler that answers a `Q` with an `A`.
+    /// The `WireQuery` of the handler that answers a `Q` with an `A`.
     #[must_use]
     pub fn boxed<Q: Send + Sync + 'static, A: Send + 'static>(
         encoder: Option<Encoder>,
@@ -55,9 +56,10 @@ impl WireQuery {
     }
 }
 
-/// The exposed messages that one tenant has, by their plural and their name on the wire.
+/// The exposed messages that one engine handles.
 #[derive(Default)]
 pub(crate) struct ExposedMessages {
+    /// Keyed by the plural of the message's kind, and by its name on the wire.
     pub(crate) by_name: BTreeMap<(&'static str, &'static str), Exposure>,
     /// Each event's name on the wire.
     pub(crate) events: foldhash::HashMap<TypeId, &'static str>,

@@ -11,20 +11,21 @@ use crate::handler::{Host, MessageContext, Services};
 use crate::message::{Cause, Erased, Metadata};
 use crate::work::{Effect, Rejection};
 
-/// Each clone of a `Dewdrop` has its own, so that calls on different threads count references in
-/// different places.
+/// A reference to an engine. Each clone of a `Dewdrop` has its own handle, so that calls on
+/// different threads do not contend for one reference count.
 #[derive(Clone)]
 #[repr(align(128))]
 pub(crate) struct Handle {
     pub engine: Arc<Engine>,
-    /// Absent from the handles that the application's own tasks hold.
+    /// `None` in the handles of the application's own tasks, which must not keep it running.
     _owner: Option<Arc<EngineOwner>>,
 }
 
-/// Makes the `Dewdrop` that a handler injects, if that is the type asked for. `api/` passes this in,
-/// since an engine does not know the public handle.
+/// Makes the `Dewdrop` that a handler injects, if that is the type asked for. `api/` passes this
+/// in, since an engine does not know the public handle.
 pub(crate) type ProvideApp = fn(&Handle, TypeId) -> Option<Arc<Erased>>;
 
+/// Stops the engine when the last owning handle is dropped.
 struct EngineOwner(Arc<Engine>);
 
 impl Drop for EngineOwner {
@@ -38,7 +39,7 @@ impl Handle {
         Arc::new(Self { engine, _owner: None })
     }
 
-    /// A handle whose last clone stops the node.
+    /// A handle that stops the engine when its last clone is dropped.
     pub(super) fn owning(engine: Arc<Engine>) -> Arc<Self> {
         Arc::new(Self { _owner: Some(Arc::new(EngineOwner(Arc::clone(&engine)))), engine })
     }

@@ -1,4 +1,4 @@
-//! A node's life: it is prepared, works or rests, and is shut down.
+//! An engine's lifecycle: it is prepared, is active or idle, and is shut down.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -17,15 +17,15 @@ use crate::processor::Runner;
 use crate::read_model::model::Model;
 use crate::sql_model::inline::InlineModels;
 
-/// What a node that is not working has ahead of it.
+/// What an idle engine waits for: a log that grows, or work that falls due.
 pub(crate) struct WakeConditions {
-    /// How far each of its logs reached.
+    /// The head of each log, in the order of `Engine::logs`.
     heads: Vec<Position>,
     pub next_work: Micros,
 }
 
 impl Engine {
-    /// Its own services, and those of the contexts that it follows.
+    /// The engine's own services, and those of the contexts that it follows.
     fn logs(&self) -> impl Iterator<Item = &Arc<Services>> {
         [&self.services].into_iter().chain(self.sources.values())
     }
@@ -48,7 +48,8 @@ impl Engine {
         if !models.is_empty() {
             let inline: Arc<dyn Inline> = Arc::new(InlineModels { models, host: Arc::clone(host) });
             self.services.inline.get_or_init(|| Arc::downgrade(&inline));
-            // It refers to this node, so the node cannot be what keeps it.
+            // `inline` holds the engine, so the engine holds it only weakly, to avoid a cycle. This
+            // task keeps it alive until the engine stops.
             self.services.follow(async move {
                 let _kept = inline;
                 std::future::pending().await
@@ -57,7 +58,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Whatever was made of the lost events, in Dewdrop's memory or the program's, is now wrong.
+    /// Stops the engine if a log loses events, since whatever was built from them, in Dewdrop's
+    /// memory or the program's, is then wrong.
     fn stop_if_a_log_goes_back(&self) {
         for source in self.logs() {
             let guard = Arc::clone(&source.feed.guard);
@@ -71,7 +73,7 @@ impl Engine {
         }
     }
 
-    /// Fails once one of its logs has gone back.
+    /// Fails once a log that the engine reads has lost events.
     pub(crate) fn check_intact(&self) -> Result<(), Error> {
         self.logs().try_for_each(|services| services.feed.check_intact())
     }
@@ -99,7 +101,7 @@ impl Engine {
         self.periods_ended.load(Ordering::Acquire)
     }
 
-    /// For the node of an application with no tenants, which never rests.
+    /// Starts the processors of an application with no tenants, whose engine is never idle.
     pub(crate) fn run_until_shutdown(&self, host: &Arc<dyn Host>) {
         self.start_processors(host, &self.closing);
         if !self.models.is_empty() || self.runners().any(|runner| runner.reads_log()) {
@@ -107,8 +109,8 @@ impl Engine {
         }
     }
 
-    /// Starts to look out for other nodes' events, once something follows the log. A tenant does
-    /// that whenever it is awake.
+    /// Starts polling the store for other nodes' events; call it once something follows the log. It
+    /// does nothing for a tenant's engine, which polls in `work_until` whenever it is active.
     pub(crate) fn watch_store(&self) {
         if self.services.tenant.is_none() {
             self.watcher.call_once(|| {
@@ -119,7 +121,8 @@ impl Engine {
         }
     }
 
-    /// Polls its stores and runs its processors until `end`, and then until those have handed over.
+    /// Runs one active period: polls the stores and runs the processors until `end`, and then waits
+    /// for the processors to hand over their segments.
     pub(crate) async fn work_until(&self, host: &Arc<dyn Host>, end: impl Future<Output = ()>) {
         let until = self.closing.child_token();
         let interval = self.services.settings.poll_interval;
@@ -145,7 +148,7 @@ impl Engine {
         Ok(wake_conditions)
     }
 
-    /// Returns once a resting node may have work.
+    /// Returns once an idle engine may have work.
     pub(crate) async fn wait_for_work(&self, wake_conditions: &WakeConditions) {
         let mut signs: Vec<BoxFuture<'_, ()>> =
             vec![Box::pin(self.services.settings.clock.wait_until(wake_conditions.next_work))];
@@ -159,7 +162,7 @@ impl Engine {
         select_all(signs).await;
     }
 
-    /// Refuses a new call during shutdown, unless work that is draining makes it.
+    /// Refuses a new call during shutdown, unless it comes from a handler that is still finishing.
     pub(crate) fn admit(&self) -> Result<(), Error> {
         self.check_intact()?;
         if self.is_closing.load(Ordering::Acquire)
@@ -185,12 +188,13 @@ impl Engine {
         self.services.stop.cancel();
     }
 
-    /// Stops taking calls, and lets the processors finish their handlers and save their checkpoints.
+    /// Stops taking calls, and lets the processors finish their handlers and save their
+    /// checkpoints.
     pub(crate) async fn stop_working(&self) -> &Result<(), Error> {
         self.is_closing.store(true, Ordering::Release);
         self.closing.cancel();
         let stop = async || {
-            // A handler is cut off at its limit, and its checkpoint is saved after that.
+            // A handler is cut off at `handler_timeout`, and saving its checkpoint takes more time.
             let grace =
                 self.services.settings.handler_timeout.saturating_add(self.services.settings.lease);
             finish("processors", &self.coordinators, grace).await?;
@@ -202,7 +206,8 @@ impl Engine {
     async fn close(&self) -> Result<(), Error> {
         let services = &self.services;
         let limit = self.services.settings.handler_timeout;
-        // A log that has gone back takes no checkpoint, and that has been reported.
+        // A log that has lost events takes no checkpoint. The loss has been reported already, so
+        // the processors' error is dropped.
         let processors =
             self.stop_working().await.clone().or_else(|error| match self.check_intact() {
                 Ok(()) => Err(error),
@@ -217,7 +222,7 @@ impl Engine {
         }
         services.stop.cancel();
         let handlers = finish("event handlers", &services.followers, limit).await;
-        // Event handlers may have sent more.
+        // Event handlers may have sent more commands while they finished.
         let commands = if commands.is_ok() {
             finish("commands", &services.writers, limit).await
         } else {

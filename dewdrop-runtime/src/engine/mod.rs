@@ -51,9 +51,10 @@ pub(crate) enum QueryRoute {
     SqlModel(Route<ProcessorGroup>),
 }
 
-/// One stretch of a node's work.
+/// One stretch of time during which an engine runs its processors.
 #[derive(Clone)]
 struct ActivePeriod {
+    /// Cancelled to end the period.
     until: CancellationToken,
     coordinators: TaskTracker,
 }
@@ -62,33 +63,41 @@ pub(crate) struct Engine {
     pub services: Arc<Services>,
     pub aggregates: Vec<Arc<Cells>>,
     pub models: Vec<Arc<Model>>,
-    /// The processors of its components, and those that were added since.
+    /// The processors of the engine's components, and the outbox.
     pub declared: Vec<Arc<ProcessorGroup>>,
+    /// The processors that an edge has added at run time.
     pub attached: Mutex<Vec<Arc<ProcessorGroup>>>,
+    /// Tells an idle engine that a processor has been attached.
     pub newly_attached: Notify,
     #[cfg(feature = "edge")]
     pub exposed: self::exposed::ExposedMessages,
     #[cfg(feature = "edge")]
     pub map: crate::component::map::Map,
+    /// The values for `Inject<T>`, by type.
     pub provided: HashMap<TypeId, Arc<Erased>>,
     pub provide_app: ProvideApp,
     commands: HashMap<TypeId, Route<Cells>>,
     queries: HashMap<TypeId, QueryRoute>,
     router: Option<Weak<dyn Router>>,
+    /// The services of the other contexts whose logs this engine follows.
     pub sources: Sources,
     pub stores: Stores,
 
+    /// The log's head when the engine was opened.
     pub started_at: Position,
     pub coordinators: TaskTracker,
-    /// Set while its processors run.
+    /// Set while the engine's processors run.
     period: Mutex<Option<ActivePeriod>>,
-    /// How often it has gone to rest.
+    /// How many active periods have ended. An idle engine's gauges are read again if this changes.
     pub periods_ended: AtomicU64,
     /// Ends the processors, once their handlers have finished.
     pub closing: CancellationToken,
+    /// Lets `watch_store` start only one polling task.
     pub watcher: Once,
     pub is_closing: AtomicBool,
+    /// The result of `stop_working`, kept for later callers.
     pub stopped: OnceCell<Result<(), Error>>,
+    /// The result of `shutdown`, kept for later callers.
     pub closed: OnceCell<Result<(), Error>>,
 }
 
@@ -127,7 +136,8 @@ impl Engine {
         route.ok_or_else(|| name_left_out("the handler of ", command.rust_name()))
     }
 
-    /// The type of a stored command. It is still found after its module has moved.
+    /// The type of a stored command. The module only decides between commands of the same name, so
+    /// a command is still found after its module has moved.
     fn command_named(&self, name: &str, module: &str) -> Result<&CommandType, Error> {
         let handlers =
             self.aggregates.iter().flat_map(|cells| &cells.repository.definition.command_handlers);

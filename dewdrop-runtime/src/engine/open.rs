@@ -21,7 +21,7 @@ use crate::read_model::model::Model;
 
 impl Engine {
     /// Builds an engine and starts its read models; its processors do not run yet. With no `router`
-    /// there is no tenant to close the engine, so the handle that this returns owns it.
+    /// there is no tenant to close the engine, so the returned handle owns the engine.
     pub(crate) async fn open(
         config: &EngineConfig,
         mut registry: Registry,

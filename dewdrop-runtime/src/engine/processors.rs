@@ -22,12 +22,12 @@ use crate::work::timers::OUTBOX;
 /// A processor, a saga, a SQL read model or the outbox.
 pub(crate) struct ProcessorGroup {
     pub name: Arc<str>,
-    /// One for each log that it reads.
+    /// One runner for each log that the processor reads.
     pub runners: Vec<Arc<Runner>>,
     pub sagas: Option<Arc<Sagas>>,
     pub sql_model: Option<Arc<SqlModel>>,
     pub query_handlers: Vec<QueryHandler>,
-    /// Its last metrics, and how many turns its tenant had ended by then.
+    /// The engine's `periods_ended` when the gauges were last read, and that reading.
     pub gauges: parking_lot::Mutex<Option<(u64, Gauges)>>,
 }
 
@@ -49,7 +49,7 @@ impl ProcessorGroup {
     }
 }
 
-/// What the processors of one node are built on.
+/// What the processors of one engine are built on.
 pub(crate) struct GroupBuilder<'a> {
     pub services: &'a Arc<Services>,
     pub sources: &'a Sources,
@@ -61,7 +61,7 @@ fn handled(definition: &ProcessorDefinition) -> Vec<Option<EventType>> {
 }
 
 impl GroupBuilder<'_> {
-    /// Takes their definitions out of `registry`. The outbox comes last.
+    /// Builds every processor group, taking the definitions out of `registry`. The outbox is last.
     pub(super) fn build_all(
         &self,
         registry: &mut Registry,

@@ -72,17 +72,20 @@ async fn ask_sql_model<Q: Send + Sync + 'static, A: Send + 'static>(
         }
         let context = QueryContext { message: context.message.clone() };
         let answer = model.query(&group.query_handlers[handler], Arc::clone(&query), context).await;
-        // Its rows became visible with their events, which reading the head confirms.
+        // An inline model's rows become visible with their events, perhaps before the standby has
+        // them. Reading the head confirms that those events are durable.
         if first.is_inline && services.feed.guard.has_standby() {
             services.feed.refresh_head().await?;
         }
-        // The server that has taken over may lack rows that the one before it had reached.
+        // After a failover, the new server may lack rows that the old one had, so the query is
+        // asked again.
         if first.server_changes() == server_changes {
             return answer;
         }
     }
 }
 
+/// A type's name without its module path and generic arguments.
 fn bare_name(path: &str) -> &str {
     let end = memchr::memchr(b'<', path.as_bytes()).unwrap_or(path.len());
     &path[memchr::memrchr(b':', &path.as_bytes()[..end]).map_or(0, |colon| colon + 1)..end]

@@ -10,19 +10,20 @@ use crate::error::Error;
 use crate::handler::Services;
 use crate::store::{IfMissing, OpenStores, Opener, Store, StoreSource};
 
-/// The stores of a node.
+/// The stores of one engine.
 #[derive(Clone)]
 pub(crate) struct Stores {
-    /// The one that has the log.
+    /// The store that has the log.
     pub main: Arc<dyn Store>,
-    /// By the name of each SQL read model that has its own.
+    /// The databases of the SQL read models that have their own, by the model's name.
     pub databases: BTreeMap<String, Arc<dyn Store>>,
-    /// Those to close. A store that was given as a value may serve other applications too.
+    /// The stores that the engine must close. A store that was given as a value is left open, since
+    /// it may serve other applications too.
     pub owned: Vec<Arc<dyn Store>>,
 }
 
-/// What an engine runs on. It is opened before the engine, since two contexts may each follow the
-/// other's log.
+/// The stores and services that an engine runs on. They are opened before the engine, since two
+/// contexts may each follow the other's log.
 #[derive(Clone)]
 pub(crate) struct Storage {
     pub services: Arc<Services>,
@@ -35,8 +36,9 @@ impl Stores {
         Ok(join_all(closings).await.into_iter().collect::<Result<(), _>>()?)
     }
 
-    /// Opens a tenant's store and its models' databases, which may rest if there is a `open_stores`.
-    /// `if_missing` is for the store alone, since a model's database can be built again from that.
+    /// Opens a tenant's store and its models' databases. With `open_stores`, they may be closed
+    /// while the tenant is idle. `if_missing` applies only to the main store, since a model's
+    /// database can be rebuilt from the log.
     pub(crate) async fn open(
         source: StoreSource,
         if_missing: IfMissing,

@@ -24,7 +24,7 @@ pub struct PendingTimer {
 pub struct ParkedLetter(Arc<Runner>, LetterEntry);
 
 impl ParkedLetter {
-    /// The letter, unless it has gone meanwhile.
+    /// Reads the dead letter, or gives `None` if it has been removed meanwhile.
     pub async fn read(&self) -> Result<Option<DeadLetter>, Error> {
         Ok(self.0.letter(&self.1).await?.map(|letter| DeadLetter(letter.value)))
     }
@@ -43,7 +43,7 @@ impl Edge {
         Ok(all)
     }
 
-    /// How its commands, aggregates, events, read models, processors and sagas connect.
+    /// How the tenant's commands, aggregates, events, read models, processors and sagas connect.
     #[must_use]
     pub fn map(&self) -> &BTreeMap<MapNode, BTreeSet<MapNode>> {
         &self.handle.engine.map
@@ -55,7 +55,8 @@ impl Edge {
         for runner in self.handle.engine.runners() {
             let mut listing = runner.timers.slots.list("");
             let mut found = 0;
-            // Ended sagas leave timers too, which are not shown and must not make this slow.
+            // Ended sagas leave timers too, which are not shown. The scan is bounded so that many
+            // such timers cannot make it slow.
             for _ in 0..limit.saturating_mul(100) {
                 let Some(timer) = listing.next().await?.filter(|_| found < limit) else { break };
                 let work = timer.value.work;

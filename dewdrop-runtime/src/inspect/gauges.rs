@@ -1,4 +1,4 @@
-//! Metrics and health that have to be read from the store.
+//! The gauges whose values have to be read from the store.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use crate::processor::Gauges;
 const MOST_SAGAS: usize = 100_000;
 
 impl Dewdrop {
-    /// Sets the gauges of processor lag, dead letters and open sagas, which it reads from the store.
-    /// Call it before each scrape; the HTTP gateway's `/metrics` does.
+    /// Sets the gauges of processor lag, dead letters and open sagas, which it reads from the
+    /// store. Call it before each scrape; the HTTP gateway's `/metrics` does.
     ///
     /// # Errors
     /// If a store fails. The gauges are set even so, with the last reading from that store.
@@ -29,7 +29,8 @@ impl Dewdrop {
             let is_active = !matches!(&destination, Destination::Tenant(one) if !one.is_active());
             for group in handle.engine.groups() {
                 let known = *group.gauges.lock();
-                // A resting tenant has not changed since its last turn.
+                // An idle tenant's gauges have not changed since its last active period, so they
+                // are read only once after each period.
                 if is_active
                     || known.is_none_or(|(periods_ended, _)| {
                         periods_ended != handle.engine.periods_ended()

@@ -8,7 +8,7 @@ use crate::error::Error;
 
 impl Edge {
     /// Fails unless the application takes calls, and its store can take a write. With tenants, the
-    /// store of their set has to, and so does that of one tenant, if any is awake.
+    /// directory's store must take a write, and so must one active tenant's, if any is active.
     pub async fn check_ready(app: &Dewdrop) -> Result<(), Error> {
         let TenantAccess::All(owner) = &app.access else {
             return probe(&Self::peek(app).await?.handle.engine).await;
@@ -16,7 +16,8 @@ impl Edge {
         let tenants = &owner.0;
         tenants.admit()?;
         tenants.directory.probe.check(&tenants.directory.store).await?;
-        // One tenant's trouble must not take the node away from the others.
+        // One healthy tenant is enough, so that one failing store does not take the node out of
+        // service for the other tenants.
         let mut outcome = Ok(());
         for tenant in tenants.all().iter().filter(|tenant| tenant.is_active()) {
             let Some(handle) = tenant.opened() else { continue };
@@ -28,8 +29,8 @@ impl Edge {
         outcome
     }
 
-    /// Fails if only a restart can make the application serve again: its log has gone back, or with
-    /// tenants that of every open one has, or the store of their set is gone.
+    /// Fails if only a restart can make the application serve again: its log has lost events. With
+    /// tenants, it fails if every open tenant's log has, or if the directory's store is gone.
     pub fn check_live(app: &Dewdrop) -> Result<(), Error> {
         if let TenantAccess::All(owner) = &app.access {
             owner.0.directory.check_intact()?;

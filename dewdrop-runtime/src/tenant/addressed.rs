@@ -48,7 +48,7 @@ impl<'a> Addressed<'a> {
         self.metadata?.get(key)
     }
 
-    /// Refuses a call that names a tenant other than these.
+    /// Refuses a call whose metadata names a tenant that is not in `tenants`.
     pub(crate) fn stay_within(&self, tenants: [&str; 2]) -> Result<(), Error> {
         match self.metadata(TENANT_ID) {
             Some(other) if !tenants.contains(&other) => Err(Error::refused(format!(

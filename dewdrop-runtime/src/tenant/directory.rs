@@ -1,4 +1,4 @@
-//! The set of tenants, which is one slot in the store of `_system`.
+//! The directory: the stored list of tenants, which is one slot in the store of `_system`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,19 +13,21 @@ use crate::error::Error;
 use crate::store::kinds::TENANTS;
 use crate::store::{IfMissing, Opener, Probe, SlotVersion, Slots, Store, StoreSource, unfinished};
 
-/// Leaves room for a PostgreSQL schema's 63 bytes to hold more than the name.
+/// The longest tenant name. A PostgreSQL schema's name has at most 63 bytes, and may hold more than
+/// the tenant's name.
 pub(crate) const NAME_BYTES: usize = 48;
 pub(super) const SYSTEM: &str = "_system";
-/// By the name in lower case, since some file systems and every stream prefix ignore case.
+/// Keyed by the name in lower case, since some file systems and every stream prefix ignore case.
 pub(super) type Members = BTreeMap<String, Member>;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Member {
     pub name: String,
-    /// Its data is kept, so its name stays taken.
+    /// A deleted tenant's data is kept, so its name stays taken.
     pub is_deleted: bool,
-    /// Whether a slot says when its store has been made. One from format 1 has had a store all along.
+    /// Whether a slot records that the tenant's store has been created. A member from format 1 has
+    /// no such slot, and its store is taken to exist.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_tracked: bool,
 }
@@ -37,7 +39,8 @@ pub(crate) struct Directory {
     is_owned: bool,
     pub(super) slots: Slots<Members>,
     pub(super) key: String,
-    /// Held from a read to its use, so that an older roster never replaces a newer.
+    /// The version of the list that a poll last applied. The lock is held from reading the list to
+    /// applying it, so that an older list never replaces a newer one.
     pub(super) applied: Mutex<Option<SlotVersion>>,
     /// The names of the members that are not tracked.
     pub(super) untracked: parking_lot::Mutex<BTreeSet<String>>,
@@ -83,7 +86,7 @@ impl Directory {
         })
     }
 
-    /// Fails once its store's file has gone from under it.
+    /// Fails once the file of the directory's store is gone.
     #[cfg(feature = "edge")]
     pub(crate) fn check_intact(&self) -> Result<(), Error> {
         Ok(self.store.tail_guard().map_or(Ok(()), |guard| guard.check())?)

@@ -19,10 +19,13 @@ pub(crate) struct StoreLayout {
 }
 
 enum Placement {
+    /// A URL that gives each tenant its own store: it has `{tenant}` in it, or is in memory.
     Template(String),
-    /// With the tenant that each URL has gone to.
+    /// The function of `Builder::tenant_stores`, and the tenant that got each URL, so that a URL
+    /// given to two tenants is refused.
     Function(Box<dyn Fn(&str) -> StoreSource + Send + Sync>, Mutex<HashMap<String, String>>),
-    /// One store, in which each tenant has a stream prefix; and whether it is ours to close.
+    /// One store, in which each tenant has a stream prefix; and whether Dewdrop opened the store,
+    /// and so must close it.
     Shared(StoreSource, bool),
 }
 
@@ -61,7 +64,7 @@ impl StoreLayout {
                 }
             }
         }
-        // Each awake tenant keeps its stores open, and the rest is for calls to the others.
+        // Each active tenant keeps its stores open. The extra quarter is for calls to idle tenants.
         let each =
             1 + settings.processors.values().filter(|options| options.database.is_some()).count();
         let active = settings.active_tenants;

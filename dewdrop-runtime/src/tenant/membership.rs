@@ -27,7 +27,7 @@ impl Tenants {
             || self.filter.as_deref().is_none_or(|filter| passes(filter))
     }
 
-    /// Changes the stored roster, and gives the tenants that this node must now close.
+    /// Changes the stored directory, and gives the tenants that this node must now close.
     async fn change(
         self: &Arc<Self>,
         change: impl Fn(&mut Members) -> Result<(), Error> + Sync,
@@ -47,6 +47,7 @@ impl Tenants {
         }
     }
 
+    /// Makes this node's set match `members`, and gives the tenants that have left the set.
     fn adopt(self: &Arc<Self>, members: &Members) -> Vec<Arc<Tenant>> {
         let is_wanted = |member: &&Member| {
             !member.is_deleted && check_name(&member.name).is_ok() && self.accepts(&member.name)
@@ -64,7 +65,7 @@ impl Tenants {
         old.into_values().collect()
     }
 
-    /// Adds tenants. With `must_be_new`, one that exists is an error.
+    /// Adds tenants. With `must_be_new`, a tenant that exists already is an error.
     pub(crate) async fn add(
         self: &Arc<Self>,
         names: &[String],
@@ -161,7 +162,8 @@ impl Tenants {
         Ok(())
     }
 
-    /// A caller whose first try had an unknown outcome takes such a refusal for that try's success.
+    /// Confirms that the directory is durable before `AlreadyExists` or `NotFound` is returned. A
+    /// caller whose first try had an unknown outcome takes either error as that try's success.
     async fn confirm_refusal<T>(&self, outcome: Result<T, Error>) -> Result<T, Error> {
         if let Err(error) = &outcome
             && matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound)
@@ -172,13 +174,15 @@ impl Tenants {
     }
 
     async fn remove_data(&self, name: &str) -> Result<(), Error> {
-        // A node that has not yet heard of the deletion would make the store anew.
+        // Waits for other nodes to see the deletion, since they would otherwise create the store
+        // anew.
         let settings = &self.config.settings;
         tokio::time::sleep(settings.poll_interval.saturating_mul(3).min(settings.lease)).await;
         let databases = self.config.databases(name, &self.config.registry(None)?);
         let source = self.layout.source_of(name)?;
         let opened = Stores::open(source, IfMissing::Create, databases, None).await;
-        // Under `mode=rw`, a file that is gone is not made just to be removed.
+        // Under SQLite's `mode=rw`, opening does not create a missing file, so nothing is left to
+        // remove.
         if opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
             return self.forget_store(name).await;
         }

@@ -42,16 +42,17 @@ pub(crate) struct Tenant {
     pub name: Arc<str>,
     pub(crate) config: Arc<EngineConfig>,
     pub(crate) tenants: Weak<Tenants>,
-    /// Apart from the node, since two contexts may each follow the other's log.
+    /// Opened separately from the engine, since two contexts may each follow the other's log.
     storage: OnceCell<Storage>,
     /// `None` if the tenant was closed before it was ever opened.
     handle: OnceCell<Option<Arc<Handle>>>,
-    /// Ends its keeper.
+    /// Ends the tenant's scheduler task, and keeps the tenant from being opened.
     pub(crate) closing: CancellationToken,
     pub(crate) is_active: AtomicBool,
     pub(crate) last_used: Mutex<Instant>,
+    /// Tells the scheduler that a call has come while the tenant is idle.
     pub(crate) wanted: Notify,
-    /// Each open subscription holds a clone.
+    /// Each open subscription holds a clone, so the reference count shows whether there are any.
     pub listeners: Arc<()>,
 }
 
@@ -84,6 +85,7 @@ impl Tenant {
         self.tenants.upgrade().ok_or_else(Error::shut_down)
     }
 
+    /// The error for a closed tenant: the application has shut down, or else the tenant is deleted.
     fn gone(&self) -> Error {
         let admitted = self.tenants().and_then(|tenants| tenants.admit());
         admitted.err().unwrap_or_else(|| unknown(&self.name))
@@ -97,7 +99,7 @@ impl Tenant {
         self.handle.get()?.as_ref()
     }
 
-    /// Opens it if need be, without waking it.
+    /// Opens the tenant's engine if need be, without making it active.
     pub(crate) async fn open(self: &Arc<Self>) -> Result<Arc<Handle>, Error> {
         let open = async || {
             if self.closing.is_cancelled() {
@@ -111,13 +113,14 @@ impl Tenant {
         handle.filter(|handle| !handle.engine.is_closed()).cloned().ok_or_else(|| self.gone())
     }
 
+    /// Opens the tenant's engine for a call, and asks the scheduler to make it active.
     pub(crate) async fn enter(self: Arc<Self>) -> Result<Arc<Handle>, Error> {
         let handle = self.open().await?;
         handle.engine.check_intact()?;
         *self.last_used.lock() = Instant::now();
         if !self.is_active.load(Ordering::Acquire) {
             self.wanted.notify_one();
-            // Nothing has looked out for other nodes' events meanwhile.
+            // An idle engine does not poll, so its feed may not know of other nodes' events.
             let feed = &handle.engine.services.feed;
             feed.acknowledge(feed.refresh_head().await?);
         }
@@ -138,7 +141,8 @@ impl Tenant {
             .await
     }
 
-    /// The context to which one of its handlers' messages goes, unless that is handled here.
+    /// The context that takes a message from one of this tenant's handlers, or `None` if the
+    /// message stays in this tenant.
     pub(crate) fn route_for(
         &self,
         message: TypeId,
@@ -163,7 +167,7 @@ impl Tenant {
         self.tenants.upgrade().and_then(names).unwrap_or_default()
     }
 
-    /// Gives its processors the time of one handler to do what is left.
+    /// Gives the tenant's processors one `handler_timeout` to finish their work before a deletion.
     pub(crate) async fn drain(self: &Arc<Self>) {
         let work = async {
             let handle = Arc::clone(self).enter().await?;
@@ -183,6 +187,8 @@ impl Tenant {
         }
     }
 
+    /// Waits for an opening that is under way, prevents any other, and gives the engine if it is
+    /// open.
     async fn stop_opening(&self) -> Option<&Arc<Handle>> {
         self.closing.cancel();
         self.handle.get_or_init(async || None).await.as_ref()

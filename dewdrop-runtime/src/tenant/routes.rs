@@ -9,7 +9,7 @@ use crate::config::settings::DEFAULT_TENANT;
 use crate::engine::config::EngineConfig;
 use crate::error::Error;
 
-/// As the first name of a route, it stands for every tenant.
+/// As a route's source, this name stands for every tenant.
 const ANY_TENANT: &str = "*";
 
 /// What each bounded context has, and under `None` what every other tenant has.
@@ -18,14 +18,15 @@ pub(crate) struct ContextRoutes {
     routes: Vec<(String, String)>,
     /// The tenants that the program names.
     pub listed: BTreeSet<String>,
-    /// Those that others rely on.
+    /// The bounded contexts, and the tenants that a `#[stream]` follows. Code relies on them, so
+    /// they cannot be deleted.
     pub undeletable: Vec<String>,
 }
 
 pub(crate) struct ContextContents {
-    /// Its commands, queries and aggregates.
+    /// The context's commands, queries and aggregates.
     types: foldhash::HashSet<TypeId>,
-    /// The events that it stores or handles.
+    /// The events that the context stores or handles.
     events: foldhash::HashSet<TypeId>,
     pub commands: Vec<CommandType>,
     pub processors: Vec<String>,
@@ -95,7 +96,7 @@ impl ContextRoutes {
         self.contents.get(&self.context_named(tenant).map(str::to_owned))
     }
 
-    /// The context that alone has a command, a query, an aggregate or an event.
+    /// The context that has this command, query, aggregate or event, if no other tenant has it.
     pub(super) fn only_context_of(&self, type_id: TypeId) -> Option<&str> {
         let has_it = |one: &ContextContents| one.has(type_id) || one.events.contains(&type_id);
         let mut owners = self.contents.iter().filter(|(_, contents)| has_it(contents));

@@ -1,5 +1,5 @@
-//! Lets tenants take turns at being awake. Only an awake tenant polls its store and runs its
-//! processors; one that rests keeps its memory, and costs nothing else.
+//! Decides which tenants are active. Only an active tenant polls its store and runs its processors;
+//! an idle tenant keeps its memory, and costs nothing else.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -13,18 +13,22 @@ use crate::backoff::Backoff;
 use crate::engine::Engine;
 use crate::error::Error;
 
-/// A tenant that has had no call for this long, and has no work, gives its seat to one that waits.
+/// A tenant that has had no call for this long, and has no work, gives its permit to a waiting
+/// tenant.
 const QUIET: Duration = Duration::from_millis(100);
-/// A busy one does so after this long, and queues again.
+/// A busy tenant gives its permit to a waiting tenant after this long, and queues again.
 const TIME_SLICE: Duration = Duration::from_secs(2);
-/// A resting tenant is looked at after about this many leases, for work that a dead node has left.
+/// An idle tenant's store is read (a visit) after about this many leases, to find work that a dead
+/// node has left.
 const LEASES_BETWEEN_VISITS: u32 = 50;
 const VISITS_AT_ONCE: usize = 4;
 
+/// Limits how many tenants are active at once on this node.
 pub(crate) struct ActivePermits {
     free: Semaphore,
-    /// How many tenants wait for a seat that nobody has yet agreed to give up.
+    /// How many tenants wait for a permit that no active tenant has yet agreed to release.
     demand: watch::Sender<usize>,
+    /// Limits how many idle tenants are opened or visited in the background at once.
     visits: Semaphore,
 }
 
@@ -45,6 +49,7 @@ impl ActivePermits {
         self.free.acquire().await.map_err(|_| Error::shut_down())
     }
 
+    /// Takes on one waiting tenant's demand, if any, so that only one permit is released for it.
     fn agree_to_release(&self) -> bool {
         let mut has_agreed = false;
         self.demand.send_if_modified(|demand| {
@@ -57,6 +62,7 @@ impl ActivePermits {
 }
 
 impl Tenant {
+    /// The tenant's scheduler task, which alternates between idle and active until it is cancelled.
     pub(crate) async fn schedule(self: Arc<Self>) {
         let fresh = || Backoff::new(Duration::from_millis(250), Duration::from_secs(60));
         let mut outage = fresh();
@@ -72,7 +78,7 @@ impl Tenant {
     }
 
     async fn idle_then_work(self: &Arc<Self>, permits: &ActivePermits) -> Result<(), Error> {
-        // A call does not wait for the turn of its tenant's first visit.
+        // Opening in the background queues for a `visits` permit, but a call skips that queue.
         let visit = tokio::select! {
             visit = permits.visits.acquire(), if self.opened().is_none() => Some(visit),
             () = self.wanted.notified(), if self.opened().is_none() => {
@@ -84,7 +90,8 @@ impl Tenant {
         let handle = self.open().await?;
         drop(visit);
         if handle.engine.check_intact().is_err() {
-            // Its calls say why, and it has no more work on this node.
+            // The log has lost events, so the tenant does no more work on this node. Calls to the
+            // tenant report the loss.
             return std::future::pending().await;
         }
         let _permit = match permits.free.try_acquire() {
@@ -128,7 +135,7 @@ impl Tenant {
         let mut demand = permits.demand.subscribe();
         loop {
             tokio::time::sleep(QUIET / 4).await;
-            // The sender outlives this, so the wait cannot fail.
+            // The sender outlives this loop, so the wait cannot fail.
             let _ = demand.wait_for(|&demand| demand > 0).await;
             let is_quiet = self.last_used.lock().elapsed() >= QUIET;
             let is_done = async || {

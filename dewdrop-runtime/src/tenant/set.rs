@@ -33,7 +33,7 @@ pub(crate) struct Tenancy {
     pub filter: ByName<bool>,
     pub stores: ByName<StoreSource>,
     pub resolver: Option<Resolver>,
-    /// From which tenant, and to which context.
+    /// Each route's source tenant and target context.
     pub routes: Vec<(String, String)>,
 }
 
@@ -93,8 +93,8 @@ impl Tenants {
         Ok(tenants)
     }
 
-    /// Opens as many tenants as can be awake, which shows mistakes that they all share. The others
-    /// are opened in the background, or by their first call.
+    /// Opens as many tenants as can be active, so that a mistake that all tenants share fails the
+    /// start. The other tenants are opened in the background, or by their first call.
     async fn open_first(self: &Arc<Self>, listed: &[String]) -> Result<(), Error> {
         self.add(listed, false).await?;
         let first: Vec<_> =
@@ -137,8 +137,9 @@ impl Tenants {
         self.is_closing.store(true, Ordering::Release);
         let close = async || {
             let tenants = self.all();
-            // A context may still be taking what another's handlers send, so none closes before all
-            // have stopped working. Under tokio's budget, each wake-up would poll all of them again.
+            // A context may still be taking what another's handlers send, so no tenant closes
+            // before all have stopped working. `unconstrained` lifts tokio's task budget, under
+            // which each wake-up would poll every tenant's future again.
             join_all(tenants.iter().map(|tenant| unconstrained(tenant.stop_working()))).await;
             let closed = join_all(tenants.iter().map(|tenant| unconstrained(tenant.close()))).await;
             self.stop.cancel();

@@ -1,4 +1,4 @@
-//! Remembers which tenants' stores have been made, so that a missing one is not made afresh.
+//! Opens tenants' stores, and records which exist, so that a lost store is not created afresh.
 
 use std::sync::Arc;
 
@@ -37,7 +37,8 @@ impl Tenants {
                  lost, restore it, since it alone knows the other tenants and whether their stores exist"
             );
         }
-        // Before the first write, so that no store holds anything and is still taken for new.
+        // The slot is written before the tenant's first write, so that a store with data is never
+        // taken for new.
         if is_new && let Err(error) = slots.create(&key, &()).await {
             opened.close().await?;
             let message =
@@ -47,12 +48,13 @@ impl Tenants {
         Ok(opened)
     }
 
-    /// For a tenant whose store has been removed on purpose.
+    /// Forgets that a tenant's store exists, after the store has been removed on purpose.
     pub(super) async fn forget_store(&self, name: &str) -> Result<(), Error> {
         let (slots, key) = self.existence_slot(name)?;
         slots.remove(&key).await
     }
 
+    /// The slot, in the directory's store, whose presence says that the tenant's store was created.
     fn existence_slot(&self, name: &str) -> Result<(Slots<()>, String), Error> {
         let key = self.config.naming(SYSTEM)?.category(&name.to_ascii_lowercase());
         Ok((Slots::new(&self.directory.store, TENANT_STORE), key))

@@ -10,7 +10,8 @@ use crate::message::Position;
 
 #[derive(Debug, Default)]
 pub(crate) struct TestRecorder {
-    /// Events up to here are the test's history. It is the greatest number while that is given.
+    /// Events up to this position are the test's given history. The value is `u64::MAX` while the
+    /// history is being stored.
     pub given_up_to: AtomicU64,
     pub recorded: Mutex<Recorded>,
 }
@@ -20,7 +21,7 @@ pub(crate) struct TestRecorder {
 #[expect(missing_docs, reason = "for the testkit")]
 pub struct Recorded {
     pub failure: Option<Error>,
-    /// Each one's type and JSON.
+    /// The type and JSON of each command that a handler sent.
     pub commands: Vec<(String, Vec<u8>)>,
     pub deadlines: Vec<String>,
 }

@@ -38,7 +38,8 @@ pub struct TestApp {
     handle: Arc<Handle>,
 }
 
-/// Stores in memory, in place of the configured ones. PostgreSQL has none, so its models are left out.
+/// Stores in memory, in place of the configured ones. PostgreSQL has no in-memory form, so its read
+/// models are removed from `registry`.
 fn stores_for(registry: &mut Registry) -> Result<Stores, Error> {
     registry.read_models.retain(|model| model.dialect != Some(Dialect::Postgres));
     let main = Arc::new(MemoryStore::new());
@@ -76,7 +77,8 @@ impl TestApp {
         Ok(Self { app, handle, given_states: Vec::new(), recorder })
     }
 
-    /// Stores each event in the stream of the aggregate that handles or returns it, or publishes it.
+    /// Stores each event in the stream of the aggregate that handles or returns it, or publishes
+    /// it.
     pub async fn store(&self, events: Events) -> Result<Vec<AnyEvent>, Error> {
         let mut stored = Vec::with_capacity(events.len());
         let mut written = Vec::new();
@@ -129,7 +131,8 @@ impl TestApp {
         self.apply_stored(cells, &target).await
     }
 
-    /// Brings the cached aggregate up to date, so that a history that it cannot apply fails now.
+    /// Brings the cached aggregate up to date, so that a history which it cannot apply fails at
+    /// once.
     async fn apply_stored(&self, cells: &Cells, target: &Target) -> Result<(), Error> {
         let repository = &cells.repository;
         let stream = repository.stream(target).map_err(Error::invalid)?;
@@ -145,6 +148,7 @@ impl TestApp {
         Arc::clone(&self.handle) as _
     }
 
+    /// The aggregate and id whose stream a given event goes to, or `None` if it is to be published.
     fn aggregate_of(&self, event: &dyn DynEvent) -> Result<Option<(Arc<Cells>, Target)>, Error> {
         let engine = &self.handle.engine;
         let event_type = event.event_type();
@@ -158,7 +162,8 @@ impl TestApp {
         };
         let mut owners: Vec<_> = engine.aggregates.iter().filter(knows_it).collect();
         if owners.is_empty() {
-            // It may come in an `Events` list, and then only its id field says whose it is.
+            // An aggregate may return the event in an `Events` list, which no macro can see into.
+            // Then only the event's id field shows which aggregate it belongs to.
             owners.extend(engine.aggregates.iter().filter(has_same_id));
             let is_followed = engine.models.iter().any(|model| model.follows_type(event_type.name))
                 || engine.runners().any(|runner| runner.reads_type(event_type.name));
@@ -221,9 +226,10 @@ impl TestApp {
         }))
     }
 
-    /// Waits until everything that was set off has ended, and gives the end of the log.
+    /// Waits until all commands and handlers that were set off have ended, and gives the log's
+    /// head.
     ///
-    /// Fails if a live read model does, or if a handler of a processor or a saga did.
+    /// Fails if a live read model fails, or if a handler of a processor or a saga has failed.
     pub async fn settle(&self) -> Result<Position, Error> {
         const ROUNDS: usize = 10_000;
         let Engine { services, models, .. } = &*self.handle.engine;
@@ -258,7 +264,8 @@ impl TestApp {
         std::mem::take(&mut self.recorder.recorded.lock())
     }
 
-    /// Moves the clock to `time`, stopping at each timer on the way until all it set off has ended.
+    /// Moves the clock to `time`, stopping at each timer on the way until the work that the timer
+    /// set off has ended.
     pub async fn advance_to(&self, time: SystemTime) -> Result<(), Error> {
         const STOPS: usize = 100_000;
         let engine = &self.handle.engine;
@@ -316,7 +323,8 @@ impl TestApp {
     }
 }
 
-/// An aggregate's state, on loan. A given state goes back to the cache when this is dropped.
+/// An aggregate's state, for a test to read. A given state goes back to the cache when this is
+/// dropped.
 pub struct Inspected<A> {
     cells: Arc<Cells>,
     stream: Arc<str>,
