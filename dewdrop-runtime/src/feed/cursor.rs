@@ -32,14 +32,14 @@ pub(crate) struct Cursor {
     feed: Arc<Feed>,
     filter: Arc<Filter>,
     position: Position,
-    /// Held while catching up.
+    /// The scan of the store, which is held only while the cursor is catching up.
     scan: Option<Arc<Scan>>,
-    /// Set while reads find nothing.
+    /// Paces the reads while they find nothing.
     lag: Option<Backoff>,
 }
 
 impl Cursor {
-    /// A cursor after `position`. `scan`, if given, has a filter that covers this one.
+    /// A cursor after `position`. `scan`, if given, must match every event that `filter` matches.
     pub(crate) fn new(
         feed: &Arc<Feed>,
         filter: Arc<Filter>,
@@ -75,7 +75,8 @@ impl Cursor {
                 let scan = self
                     .scan
                     .get_or_insert_with(|| Scan::new(&self.feed, Arc::clone(&self.filter)));
-                // A shared scan may fail on a row that this consumer does not need.
+                // A shared scan may fail on a row that this consumer does not need, so the next try
+                // uses a scan of its own.
                 let page = scan.page_after(self.position).await;
                 page.inspect_err(|_| self.scan = None)?
             }

@@ -29,7 +29,8 @@ pub(crate) struct Feed {
     catalog: Arc<Catalog>,
     /// How far the log is known to reach.
     head: watch::Sender<Position>,
-    /// What a query must see: the log at start-up, and what was acknowledged or shown since.
+    /// The position that a query must reflect: the log's end at start-up, or the furthest position
+    /// that was acknowledged or shown since.
     acknowledged: AtomicU64,
     recent: Mutex<Recent>,
     pub guard: Arc<TailGuard>,
@@ -59,7 +60,8 @@ impl Feed {
         self.guard.loss().map_or(Ok(()), |loss| Err(Error::new(ErrorKind::ShutDown, loss)))
     }
 
-    /// Comes before an answer from memory. After a failed poll it waits for another.
+    /// Like `check_intact`, for a query that is answered from memory. After a failed poll it first
+    /// waits for another poll, which would notice a log that has gone back.
     pub(crate) async fn check_after_outage(&self) -> Result<(), Error> {
         if self.outage.is_raised() {
             Box::pin(self.outage.wait_for_poll()).await;
@@ -67,7 +69,7 @@ impl Feed {
         self.check_intact()
     }
 
-    /// Takes this application's own events once they are durable, before their callers are told.
+    /// Takes this node's own events once they are durable, before their callers are told.
     pub(crate) fn committed(&self, events: &[AnyEvent]) {
         if let Some(last) = events.last() {
             self.recent.lock().add(events);
@@ -75,17 +77,18 @@ impl Feed {
         }
     }
 
-    /// Up to `limit` of its newest events, if they directly follow `position`.
+    /// Up to `limit` of this node's newest events, if they directly follow `position`.
     pub(crate) fn recent_after(&self, position: Position, limit: usize) -> Vec<AnyEvent> {
         self.recent.lock().following(position, limit)
     }
 
+    /// Notes that the log reaches `position`, and that later queries have to reflect it.
     pub(crate) fn acknowledge(&self, position: Position) {
         self.raise_head(position);
         self.acknowledged.fetch_max(position.into(), Ordering::AcqRel);
     }
 
-    /// The application has been shown this position, so its queries have to reflect it too.
+    /// Notes that a subscriber has seen `position`, so that later queries have to reflect it too.
     pub(crate) fn show(&self, position: Position) {
         self.acknowledged.fetch_max(position.into(), Ordering::AcqRel);
     }
@@ -148,7 +151,8 @@ impl Feed {
                     }
                     Ok(_) => {}
                     Err(_) if self.guard.loss().is_some() => return,
-                    // Queries may bring the polls forward, so one line stands for the whole outage.
+                    // Queries may make the polls frequent, so only an outage's first failure is a
+                    // warning.
                     Err(error) if outage.is_some() => {
                         tracing::debug!(%error, "the store is still away")
                     }

@@ -1,4 +1,4 @@
-//! Holds queries back while the log may be another than the one that this node knows.
+//! Holds queries back while a failover may have replaced the log that this node knows.
 //!
 //! A failover begins as an outage. From then until the store has answered again, each query first
 //! waits for one more poll, so that no answer comes from memory once a log that has gone back can
@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
 
-/// Queries bring the next poll forward, but no closer to the last than this.
+/// Queries bring the next poll forward, but polls stay at least this far apart.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 /// The longest that a query waits for a silent store.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -19,6 +19,7 @@ pub(super) struct Outage {
     has_failed: AtomicBool,
     polls_begun: AtomicU64,
     polls_ended: watch::Sender<u64>,
+    /// Notified by a waiting query, to cut the pause before the next poll short.
     wanted: Notify,
 }
 
@@ -42,7 +43,7 @@ impl Outage {
     /// The pause after a failed poll.
     pub(super) async fn pause(&self, longest: Duration) {
         tokio::time::sleep(SHORTEST_PAUSE.min(longest)).await;
-        // Either way, it is time to look again.
+        // A query's wake-up and a timeout both end the pause.
         let _ =
             tokio::time::timeout(longest.saturating_sub(SHORTEST_PAUSE), self.wanted.notified())
                 .await;
@@ -54,7 +55,7 @@ impl Outage {
         self.wanted.notify_one();
         let mut ended = self.polls_ended.subscribe();
         let poll = ended.wait_for(|&ended| ended > begun || !self.is_raised());
-        // A store that does not answer cannot show that anything was lost.
+        // After a timeout the query goes ahead, since a silent store cannot show any loss.
         let _ = tokio::time::timeout(PATIENCE, poll).await;
     }
 }

@@ -1,4 +1,4 @@
-//! This application's newest events, so that live consumers need not read them back.
+//! This node's newest events, so that live consumers need not read them back from the store.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use crate::message::{AnyEvent, Position};
 pub(super) struct Recent {
     events: BTreeMap<u64, AnyEvent>,
     size: usize,
-    /// With no cursor open, nothing is kept.
+    /// How many cursors are open. With none, no event is added.
     pub(super) cursors: usize,
 }
 
@@ -22,7 +22,8 @@ impl Recent {
             if self.events.insert(event.position().into(), event.clone()).is_none() {
                 self.size += event.data().weight();
             }
-            // The newest stays whatever its size, or each live reader would read a copy of its own.
+            // The newest event stays whatever its size, or each live reader would read a copy of
+            // its own.
             while (self.events.len() > PAGE_EVENTS || self.size > PAGE_BYTES)
                 && self.events.len() > 1
                 && let Some((_, oldest)) = self.events.pop_first()
@@ -32,8 +33,8 @@ impl Recent {
         }
     }
 
-    /// Up to `limit` events that directly follow `position`. Only consecutive positions prove that no other
-    /// node wrote in between.
+    /// Up to `limit` events that directly follow `position`. Only consecutive positions prove that
+    /// no other node wrote in between.
     pub(super) fn following(&self, position: Position, limit: usize) -> Vec<AnyEvent> {
         let first = u64::from(position).saturating_add(1);
         let numbered = self.events.range(first..).zip(first..);

@@ -13,7 +13,7 @@ use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
 use crate::store::{Filter, LogRead};
 
-/// A consumer that falls further behind than this reads its pages again.
+/// A consumer that falls more than this many pages behind the others reads its pages again.
 const KEPT_PAGES: usize = 12;
 
 type SharedPage = Shared<BoxFuture<'static, Result<Arc<EventBatch>, Error>>>;
@@ -65,7 +65,8 @@ impl Scan {
             {
                 drop(scan.request(page.next));
                 drop(scan);
-                // A task spawned here waits for this thread, which is about to be busy with the page.
+                // The next page's read was spawned on this thread, which is about to be busy with
+                // this page. Yielding lets the read start first.
                 tokio::task::yield_now().await;
             }
             Ok(Arc::new(EventBatch::of(page, &feed.catalog)))

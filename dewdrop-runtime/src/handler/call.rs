@@ -13,7 +13,7 @@ use crate::message::{AnyEvent, Erased, EventType, HandlerError, Metadata, Positi
 pub enum MaybeAsync<'a, T> {
     /// From a synchronous handler.
     Ready(T),
-    /// From an `async` one.
+    /// From an `async` handler.
     Pending(BoxFuture<'a, Result<T, Error>>),
 }
 
@@ -26,18 +26,18 @@ impl<'a, T> MaybeAsync<'a, T> {
 
 /// What every handler has.
 pub struct HandlerInfo {
-    /// Its path, for errors.
+    /// The handler's path, for errors.
     pub name: &'static str,
     /// For each parameter after the message, what the builder has to provide.
     pub needs: Vec<Option<Need>>,
-    /// The types that its body seems to send, for the application's map.
+    /// The types that the handler's body seems to send, for the application's map.
     pub sends: &'static [&'static str],
-    /// The kind of database whose transaction or connection it takes.
+    /// The kind of database whose transaction or connection the handler takes.
     pub database: Option<crate::store::session::Dialect>,
 }
 
 impl HandlerInfo {
-    /// Its own name, which stays the same when its module moves.
+    /// The handler's name without its path, which stays the same when its module moves.
     pub(crate) fn method(&self) -> &'static str {
         self.name.rsplit(':').next().unwrap_or(self.name)
     }
@@ -59,7 +59,7 @@ impl<'a> Delivery<'a> {
         downcast(self.event.value()?)
     }
 
-    /// Built only for handlers that take parameters.
+    /// The event's context, which is built only for handlers that take parameters.
     #[must_use]
     pub fn context(self) -> EventContext {
         let metadata = self.added_metadata.cloned().unwrap_or_default();
@@ -99,7 +99,7 @@ impl EventHandler {
     label = "return nothing, or `Result<(), E>`"
 )]
 pub trait Fallible {
-    /// Its failure, as ours.
+    /// Turns the handler's error into Dewdrop's `Error`.
     fn into_outcome(self) -> Result<(), Error>;
 }
 

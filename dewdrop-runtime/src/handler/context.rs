@@ -16,14 +16,14 @@ use crate::message::metadata::{CAUSATION_ID, CORRELATION_ID, TENANT_ID};
 use crate::message::{AnyEvent, Cause, Erased, Metadata, Position};
 use crate::work::{Effect, Rejection};
 
-/// The application, as far as handlers need it.
+/// The engine, as far as handlers need it.
 pub(crate) trait Host: Any + Send + Sync {
     fn services(&self) -> &Arc<Services>;
-    /// Does what a handler sent, unless that is done already. Gives the refusal, if there is one.
+    /// Delivers an effect, unless it is delivered already. Gives the refusal, if there is one.
     fn deliver(self: Arc<Self>, effect: &Effect)
     -> BoxFuture<'_, Result<Option<Rejection>, Error>>;
     fn provided(&self, value: TypeId) -> Option<Arc<Erased>>;
-    /// The same application, through a handle that does not keep it running.
+    /// The same engine, through a handle that does not keep the application running.
     fn detached(&self) -> Arc<dyn Host>;
 }
 
@@ -72,7 +72,7 @@ impl MessageContext {
         }
     }
 
-    /// One value of its metadata. An event has the metadata of the command that made it.
+    /// One value of the message's metadata. An event has the metadata of the command that made it.
     #[must_use]
     pub fn metadata(&self, key: &str) -> Option<&str> {
         self.metadata.get(key).or_else(|| match &self.origin {
@@ -122,7 +122,7 @@ impl MessageContext {
         let mut metadata = Metadata::default();
         let tenant = self.host.services().tenant.clone();
         for key in keys {
-            // What came from another context must not name that one's tenant here.
+            // A message from another context must not pass that context's tenant id on.
             let is_foreign = |value: &&str| {
                 key == TENANT_ID && tenant.as_deref().is_some_and(|own| own != *value)
             };
@@ -148,7 +148,7 @@ impl MessageContext {
         Self { metadata: self.cause().metadata, ..self.clone() }
     }
 
-    /// How far a view must have read to know of this message.
+    /// How far a read model must have read the log to know of this message.
     pub(crate) fn log_position(&self) -> Position {
         match &self.origin {
             Source::Call { .. } => Position::START,
@@ -186,7 +186,7 @@ pub struct EventContext {
     pub(crate) event: AnyEvent,
     pub(crate) position: Position,
     pub(crate) is_replay: bool,
-    /// Only processors can send.
+    /// `None` unless the handler is a processor's, since only processors can send.
     pub(crate) outgoing: Option<Arc<Outgoing>>,
 }
 
@@ -197,13 +197,13 @@ impl EventContext {
         self.event.stream()
     }
 
-    /// Its number within that stream, from 0.
+    /// The event's number within its stream, from 0.
     #[must_use]
     pub fn revision(&self) -> u64 {
         self.event.revision()
     }
 
-    /// Its place in the whole log.
+    /// The event's place in the whole log.
     ///
     /// An aggregate applies its events before they are stored, so its own handlers always get
     /// [`Position::START`].

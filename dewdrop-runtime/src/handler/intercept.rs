@@ -19,8 +19,8 @@ use crate::panics;
 pub trait Interceptor: Send + Sync + 'static {
     /// Returns `Ok(message.proceed().await)` to let the message through, or an error to refuse it.
     ///
-    /// Once it has proceeded, the handler's outcome stands: a later error is only logged, so that a
-    /// stored command is never reported as failed.
+    /// Once the message has proceeded, the handler's outcome stands: a later error is only logged,
+    /// so that a stored command is never reported as failed.
     fn intercept(
         &self,
         message: Intercepted<'_>,
@@ -50,7 +50,7 @@ pub enum MessageKind {
 }
 
 impl MessageKind {
-    /// The word for these in the gateway's routes, and in the keys of its registrations.
+    /// The word for this kind in the gateway's routes, and in the keys of its registrations.
     #[doc(hidden)]
     #[must_use]
     pub fn plural(self) -> &'static str {
@@ -71,6 +71,7 @@ pub struct Intercepted<'a> {
     refusal: &'a parking_lot::Mutex<Option<Error>>,
 }
 
+/// The message that is being intercepted, without its context.
 #[derive(Clone, Copy)]
 pub(crate) struct Subject<'a> {
     pub kind: MessageKind,
@@ -79,13 +80,13 @@ pub(crate) struct Subject<'a> {
 }
 
 impl<'a> Intercepted<'a> {
-    /// Whether it is a command, a query or an event.
+    /// Whether the message is a command, a query or an event.
     #[must_use]
     pub fn kind(&self) -> MessageKind {
         self.subject.kind
     }
 
-    /// The name of its type, without the module.
+    /// The name of the message's type, without the module.
     #[must_use]
     pub fn name(&self) -> &'a str {
         self.subject.name
@@ -144,7 +145,7 @@ pub struct Handled {
 }
 
 impl Handled {
-    /// Why it failed or was refused, if it did not succeed.
+    /// Why the message failed or was refused, if it did not succeed.
     #[must_use]
     pub fn error(&self) -> Option<&str> {
         self.error.as_deref()

@@ -11,7 +11,8 @@ pub(crate) trait Observer: Send + Sync {
         false
     }
 
-    /// A handler has sent a command. `json` encodes that, so that only an observer pays for it.
+    /// A handler has sent a command. `json` encodes the command on demand, so that only an observer
+    /// pays for the encoding.
     fn command_sent(&self, _name: &str, _json: &dyn Fn() -> Option<Vec<u8>>) {}
 
     /// A saga has handled a deadline, and its record is saved.

@@ -15,7 +15,8 @@ use crate::work::{Action, Effect, ScheduleToken};
 
 #[derive(Debug)]
 pub(crate) struct Outgoing {
-    /// The effects' ids derive from these, so a handler that runs again sends under the same ids.
+    /// The effects' ids derive from `message` and `sender`, so a handler that runs again sends
+    /// under the same ids.
     message: Uuid,
     sender: [&'static str; 2],
     queued: Mutex<Queued>,
@@ -24,18 +25,18 @@ pub(crate) struct Outgoing {
 #[derive(Debug, Default)]
 struct Queued {
     effects: Vec<Effect>,
-    /// What could not be queued fails the handler, once that has returned.
+    /// Why an effect could not be queued. The error fails the handler once it has returned.
     error: Option<Error>,
     is_closed: bool,
 }
 
 impl Outgoing {
-    /// `sender` names the component and its handler, where several may get the message.
+    /// `sender` names the component and its handler, where several handlers may get the message.
     pub(crate) fn of(message: Uuid, sender: [&'static str; 2]) -> Arc<Self> {
         Arc::new(Self { message, sender, queued: Mutex::default() })
     }
 
-    /// Gives the effect's id.
+    /// Queues an effect, and gives its id.
     #[track_caller]
     pub(crate) fn push(&self, cause: &MessageContext, action: Result<Action, Error>) -> Uuid {
         let mut queued = self.queued.lock();
@@ -53,7 +54,8 @@ impl Outgoing {
                 )));
             }
             Ok(action) => {
-                // The cause's time, since a replay sends under the same id much later.
+                // The cause's time, not the clock's: a replay sends under the same id much later,
+                // and the search for the idempotency key must still reach the first delivery.
                 let now = cause.host.services().settings.clock.micros();
                 let decided_at = to_micros(cause.timestamp()).min(now);
                 queued.effects.push(Effect { id, decided_at, action });
@@ -75,12 +77,12 @@ impl Outgoing {
         ScheduleToken { due, id: self.push(cause, action) }
     }
 
-    /// Readies it for another run of the handler.
+    /// Empties and opens the queue, for another run of the handler.
     pub(crate) fn reopen(&self) {
         *self.queued.lock() = Queued::default();
     }
 
-    /// What the handler sent.
+    /// Closes the queue, and gives what the handler sent.
     pub(crate) fn close(&self) -> Result<Vec<Effect>, Error> {
         let closed = Queued { is_closed: true, ..Queued::default() };
         let Queued { effects, error, .. } = std::mem::replace(&mut *self.queued.lock(), closed);
@@ -88,7 +90,8 @@ impl Outgoing {
     }
 }
 
-/// Rounded up, so that nothing fires early; 0 stands for "at once".
+/// `at` as a timer's due time. It is rounded up, so that nothing fires early, and is never 0, which
+/// stands for "at once".
 pub(crate) fn due_time(at: SystemTime) -> Micros {
     let due = to_micros(at);
     due.saturating_add(Micros::from(crate::clock::from_micros(due) < at)).max(1)

@@ -85,10 +85,10 @@ impl Need {
     label = "expected `&{C}`, `Inject<T>`, or a type that implements `FromContext`"
 )]
 pub trait Parameter<'a, C>: Sized {
-    /// The argument.
+    /// Reads the argument from the context.
     fn extract(context: &'a C) -> Result<Self, Error>;
 
-    /// What the builder has to provide for it.
+    /// What the builder has to provide for this parameter.
     fn need() -> Option<Need> {
         None
     }

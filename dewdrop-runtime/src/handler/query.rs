@@ -8,7 +8,8 @@ use super::context::QueryContext;
 use crate::error::Error;
 use crate::message::Erased;
 
-/// Takes the model, the query, and the connection if there is one.
+/// The call of a query handler. It takes the model, the query, its context, and the connection if
+/// there is one.
 pub(crate) type Answer<Q, A> = for<'a> fn(
     &'a Erased,
     &'a Q,
@@ -21,7 +22,7 @@ pub struct QueryHandler {
     pub(crate) info: HandlerInfo,
     pub(crate) query: TypeId,
     pub(crate) query_name: &'static str,
-    /// How it is called from outside, in the terms of the application's edge.
+    /// How the application's edge calls this handler from outside. Only the edge knows the type.
     #[cfg(feature = "edge")]
     pub wire: Option<Box<Erased>>,
     /// A `TypedQueryHandler`.
@@ -67,7 +68,7 @@ impl<Q: QueryTarget> QueryProbe<Q> {
 
 /// See [`QueryProbe`].
 pub trait NoQueryTarget<Q> {
-    /// Nothing.
+    /// `None`, for a query with no aggregate id.
     const TARGET: Option<fn(&Q) -> String> = None;
 }
 

@@ -1,4 +1,4 @@
-//! What the mechanisms of one tenant share.
+//! What the mechanisms of one engine share.
 
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -26,7 +26,9 @@ pub(crate) type Sources = std::collections::BTreeMap<&'static str, Arc<Services>
 /// The read models that run inside an append's transaction.
 #[async_trait]
 pub(crate) trait Inline: Send + Sync {
+    /// Whether an inline model reads any of the append's events.
     fn follows(&self, append: &Append) -> bool;
+    /// Stores the events and applies them to the inline models, in one transaction.
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError>;
 }
 
@@ -53,7 +55,7 @@ pub(crate) struct Services {
     pub inline: OnceLock<Weak<dyn Inline>>,
     /// The categories of the aggregates that have a `java_class`.
     pub java_categories: Vec<String>,
-    /// What leases call this application.
+    /// This node's name in leases.
     pub node_id: String,
 }
 
@@ -72,12 +74,12 @@ impl Services {
         self.java_categories.iter().any(|category| category == category_of(stream))
     }
 
-    /// Runs `task` until it ends or the application stops.
+    /// Spawns `task`, which runs until it ends or the engine stops.
     pub(crate) fn follow(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.followers.spawn(self.stop.clone().run_until_cancelled_owned(task));
     }
 
-    /// Calls a handler of `actor`, which may be `async`, and turns its panic into an error.
+    /// Calls one of `actor`'s handlers, synchronous or `async`, and turns a panic into an error.
     pub(crate) async fn call_handler<'a, T>(
         &self,
         actor: &Arc<str>,
@@ -90,7 +92,7 @@ impl Services {
         }
     }
 
-    /// Runs an `async` handler of `actor`, which has to end in time and must not panic.
+    /// Runs one of `actor`'s `async` handlers, and turns a timeout or a panic into an error.
     pub(crate) async fn run_handler<T>(
         &self,
         actor: &Arc<str>,

@@ -23,7 +23,7 @@ pub enum StreamType {
     label = "name one of those, or write `name = \"..\"`"
 )]
 pub trait StreamSource {
-    /// Its stored name, and what that refers to.
+    /// The type's stored name, and what that name refers to.
     const STREAM: (&'static str, StreamType);
 }
 
@@ -36,7 +36,7 @@ impl<E: Event> StreamSource for E {
 pub struct EventProbe<T>(T);
 
 impl<E: Event> EventProbe<E> {
-    /// Its type.
+    /// The type of the event `E`.
     #[must_use]
     pub fn event_type() -> Option<EventType> {
         Some(EventType::of::<E>())
@@ -45,7 +45,7 @@ impl<E: Event> EventProbe<E> {
 
 /// See [`EventProbe`].
 pub trait NoEvent {
-    /// Nothing.
+    /// `None`, for a type that is not an event.
     #[must_use]
     fn event_type() -> Option<EventType> {
         None
@@ -67,7 +67,7 @@ pub struct StreamSpec {
 }
 
 impl StreamSpec {
-    /// The context whose log has it, unless that is the tenant's own.
+    /// The context whose log has this stream, or `None` for the tenant's own log.
     pub(crate) fn source<'a>(
         &self,
         sources: &'a Sources,
@@ -75,7 +75,8 @@ impl StreamSpec {
         Some((self.context?, sources.get(self.context?)?))
     }
 
-    /// What it reads of the log. `id` is the aggregate id in the query; the error says what is wrong with it.
+    /// The filter for this stream's events. `id` is the aggregate id in the query, and an error
+    /// says what is wrong with that id.
     pub(crate) fn filter(&self, services: &Services, id: &str) -> Result<Filter, String> {
         Ok(match self.stream_type {
             StreamType::Category => {

@@ -15,7 +15,7 @@ use crate::error::{Error, ErrorKind};
 type Actor = Arc<str>;
 
 tokio::task_local! {
-    /// The address of the application's graph, and the actor whose handler is running.
+    /// The address of the engine's `Waits`, and the actor whose handler is running.
     static RUNNING: (usize, Actor);
 }
 
@@ -34,7 +34,7 @@ impl Waits {
         RUNNING.scope((self.address(), Arc::clone(actor)), handler)
     }
 
-    /// Whether the caller is one of this application's handlers.
+    /// Whether the caller is one of this engine's handlers.
     pub(crate) fn is_in_handler(&self) -> bool {
         self.running().is_some()
     }

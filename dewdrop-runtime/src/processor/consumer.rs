@@ -1,4 +1,4 @@
-//! What a processor does with its work.
+//! The traits through which a worker hands work to each kind of processor.
 
 use std::sync::Arc;
 
@@ -20,12 +20,13 @@ pub(crate) enum WorkError {
     Stopped,
     /// A store fails. The worker starts over from its checkpoint, however often that takes.
     Outage(Error),
-    /// The work failed, which counts as an attempt. In a batch, `at` is the index to suspect.
+    /// The work failed, which counts as an attempt. In a batch, `at` is the index of the work that
+    /// probably caused the failure.
     Failed { error: Error, retry: Retry, at: usize },
 }
 
 impl WorkError {
-    /// The failure of a handler, whatever its kind.
+    /// A handler's failure, which counts as an attempt even if the error looks like an outage.
     pub(crate) fn of_handler(error: Error, retry: Retry) -> Self {
         Self::Failed { error, retry, at: 0 }
     }
@@ -58,7 +59,7 @@ impl std::fmt::Display for WorkError {
 
 #[async_trait]
 pub(crate) trait Consumer: Send + Sync + 'static {
-    /// Whether it has a handler for an event of its streams.
+    /// Whether the consumer has a handler for `event`.
     fn handles(&self, event: &AnyEvent) -> bool;
 
     /// The sequence that an event belongs to; if there are several, the likeliest.
@@ -66,23 +67,25 @@ pub(crate) trait Consumer: Send + Sync + 'static {
         event.stream().to_owned()
     }
 
-    /// All of them. It is handled once in each.
+    /// Every sequence that an event belongs to. The event is handled once in each.
     async fn sequences(&self, _: &Segment, event: &AnyEvent) -> Result<Vec<String>, Error> {
         Ok(vec![self.sequence(event)])
     }
 
-    /// A worker starts from its checkpoint, which another node may have moved.
+    /// Called when a worker starts from its checkpoint. Another node may have worked on the segment
+    /// meanwhile, so what the consumer has cached may be stale.
     fn take_over(&self) {}
 
-    /// Handles an event or a deadline. After a crash, it may get the same work again.
+    /// Handles an event or a deadline. After a crash, the same work may come again.
     async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError>;
 
-    /// Forgets what it made of the log, while no worker runs.
+    /// Deletes what the consumer has built from the log. No worker runs meanwhile.
     async fn reset(&self, _host: &Arc<dyn Host>) -> Result<(), Error> {
         Ok(())
     }
 
-    /// Narrows parked work to the handlers that a replay will not call, and gives whether any is left.
+    /// Narrows parked work to the handlers that a replay will not call, and gives whether any such
+    /// handler is left.
     fn keep_for_replay(&self, _work: &mut Work) -> bool {
         false
     }
@@ -100,7 +103,7 @@ pub(crate) trait Transactional: Send + Sync {
     /// The store whose database has the rows.
     fn store(&self) -> &Arc<dyn Store>;
 
-    /// Makes its tables, at start-up.
+    /// Makes the model's tables, at start-up.
     async fn set_up(&self, host: &Arc<dyn Host>, checkpoint: Position) -> Result<(), Error>;
 
     /// Applies `works` and records `completion`, all or nothing.
@@ -111,10 +114,11 @@ pub(crate) trait Transactional: Send + Sync {
         completion: &Completion,
     ) -> Result<(), WorkError>;
 
-    /// Empties its tables and moves each runner's checkpoint to its position, all or nothing.
+    /// Empties the model's tables and moves each runner's checkpoint to the given position, all or
+    /// nothing.
     async fn rewind(&self, host: &Arc<dyn Host>, to: &[(&Runner, Position)]) -> Result<(), Error>;
 
-    /// Applies the stored events that an inline model lacks, since no worker does.
+    /// Applies the stored events that an inline model lacks. Such a model has no worker to do so.
     async fn catch_up_inline(&self, host: &Arc<dyn Host>, runner: &Runner) -> Result<(), Error>;
 }
 

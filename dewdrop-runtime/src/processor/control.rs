@@ -1,4 +1,4 @@
-//! Stopping, starting, resetting and cutting a processor, for every node at once.
+//! Stops, starts, resets and resegments a processor, for every node at once.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -25,10 +25,10 @@ pub(crate) enum Rewind {
 /// A change to the segments.
 #[derive(Clone, Copy)]
 pub(crate) enum Resegment {
-    /// The number that the program asks for.
+    /// Divides evenly into the number of segments that the program asks for.
     Declared(u32),
     Split(usize),
-    /// With the next one.
+    /// Merges the segment at this index with the next.
     Merge(usize),
 }
 
@@ -41,7 +41,7 @@ impl Runner {
         Err(Error::invalid(format!("`{name}` runs inside commands, so it cannot be {action}")))
     }
 
-    /// After a stop, no handler runs on any node.
+    /// Stops or starts the processor. Once a stop has returned, no handler runs on any node.
     pub(crate) async fn set_stopped(&self, is_stopped: bool) -> Result<(), Error> {
         self.refuse_if_inline("stopped or started")?;
         self.state
@@ -54,7 +54,7 @@ impl Runner {
         if is_stopped { self.wait_until_unclaimed(|state| state.is_stopped).await } else { Ok(()) }
     }
 
-    /// Returns once no node has a segment, or there is no longer a reason to wait.
+    /// Returns once no node has a segment, or `is_wanted` gives `false`.
     async fn wait_until_unclaimed(
         &self,
         is_wanted: fn(&ProcessorState) -> bool,
@@ -86,7 +86,7 @@ impl Runner {
         let settings = &self.services.settings;
         let id = crate::random::id();
         let mut watch = Waiter::new(self, "pause")?;
-        // Gives whether the pause is ours; another change may be under way.
+        // Takes or extends the pause. Gives `false` if another change holds it.
         let extend = async || {
             let now = settings.clock.micros();
             let until = settings.clock.after(settings.lease);
@@ -131,7 +131,8 @@ impl Runner {
             self.refuse_if_inline("split or merged")?;
         }
         let change = async {
-            // From the ledger as it is now, so that a repeat after a conflict is the same change.
+            // Computed once, outside `update`, so that a repeat after a conflict makes the same
+            // change.
             let starts = self.starts_after(resegment, &self.state.read().await?)?;
             let apply = |state: &mut ProcessorState| {
                 state.resegment(&starts);
@@ -181,7 +182,8 @@ impl Runner {
         let head = self.source.feed.refresh_head().await?;
         let time = match rewind {
             Rewind::After(position) if position <= head => {
-                // On KurrentDB, most numbers are not the position of any record.
+                // On KurrentDB, most numbers are not the position of any record, so a read tests
+                // the position first.
                 let probe = LogRead::forward(position, Filter::all(), 1);
                 let page = self.source.store.read_log(&probe).await.map_err(Error::from);
                 let activity = format!("cannot read the log from position {position}");
@@ -199,7 +201,7 @@ impl Runner {
         Ok(older.await?.map_or(Position::START, |event| event.position))
     }
 
-    /// Resets the runners of one processor together, since they share what it made of the logs.
+    /// Resets the runners of one processor together, since they share one consumer and its output.
     pub(crate) async fn reset(
         runners: &[Arc<Self>],
         host: &Arc<dyn Host>,

@@ -23,17 +23,20 @@ pub(crate) struct Coordinator {
     closing: CancellationToken,
     workers: Vec<Arc<Worker>>,
     tasks: JoinSet<()>,
-    /// When timers or letters were last seen to be due, and when the next are.
+    /// When a timer or a dead letter was last seen to be due. The outbox keeps its lease for a
+    /// while after that.
     last_busy: Option<Instant>,
+    /// When the outbox's next timer or letter is due. `Micros::MAX` for any other processor.
     next_due: Micros,
 }
 
-/// What this node would have the ledger say.
+/// The change that this node wants to make to the processor's state.
 struct Proposal<'a> {
     runner: &'a Runner,
     now: Micros,
+    /// Whether this node wants segments: it is not closing, and is not an outbox with no work.
     is_willing: bool,
-    /// Each worker, and its progress from before the ledger was read.
+    /// Each worker, with its progress from before the processor's state was read.
     reports: Vec<(Arc<Worker>, Progress)>,
 }
 
@@ -77,15 +80,17 @@ impl Coordinator {
                 }
             }
             if is_last {
-                // Its workers' last calls are answered.
+                // The last save has answered the workers' wake-ups. One left pending would make an
+                // idle engine active again.
                 runner.wake_coordinator.notified().now_or_never();
                 return;
             }
-            // Either way, it is time to look again.
+            // A worker's end and a timeout both lead to another `synchronise`.
             let _ = tokio::time::timeout(tick, self.tasks.join_next()).await;
         }
     }
 
+    /// Renews the lease, saves the workers' progress, and claims or gives up segments.
     async fn synchronise(&mut self, has_new_timers: bool) -> Result<(), Error> {
         let runner = Arc::clone(&self.runner);
         let reports =
@@ -128,7 +133,7 @@ impl Coordinator {
         Ok(())
     }
 
-    /// Makes the workers match the stored ledger.
+    /// Starts and stops workers to match the stored state and this node's share of the segments.
     fn follow(&mut self, state: &mut ProcessorState, proposal: &Proposal<'_>) {
         let runner = &self.runner;
         let node = &self.runner.services.node_id;
@@ -160,7 +165,8 @@ impl Coordinator {
         runner
             .has_every_segment
             .store(running().count() == state.segments.len(), Ordering::Release);
-        // Only now, so that a worker which has lost its segment is stopped before it sees this.
+        // The lease is published last. Otherwise a worker that has lost its segment could see the
+        // renewal before it is stopped, and go on working.
         runner.leased_until.send_replace(state.nodes.get(node).copied().unwrap_or(Micros::MIN));
     }
 }
@@ -217,8 +223,8 @@ impl Proposal<'_> {
             }
         }
 
-        // Passing over other events is not worth a write. Where slots are kept in the log, such a
-        // write would also call for the next.
+        // A checkpoint that has only passed events with no handler is not worth a write. On
+        // KurrentDB, saving a checkpoint advances the log, so saving again would loop forever.
         if has_progressed || *state != before {
             for (worker, progress) in &self.reports {
                 if let Some(segment) = worker.segment_in(state, &progress.saved) {
@@ -230,7 +236,8 @@ impl Proposal<'_> {
 }
 
 impl Runner {
-    /// Takes this node's share of the work, until `closing`.
+    /// The coordinator's task, which works on this node's share of the segments until `closing`.
+    /// `None` if the processor is inline, or does not run on this node.
     pub(crate) fn run(
         self: &Arc<Self>,
         host: &Arc<dyn Host>,

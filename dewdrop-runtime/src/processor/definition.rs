@@ -35,11 +35,12 @@ impl ProcessorSpec {
     label = "put `#[event_processor]` on its struct, as well as on its `impl` block"
 )]
 pub trait EventProcessor: Send + Sync + 'static {
-    /// Its options and streams.
+    /// The processor's options and streams.
     const SPEC: ProcessorSpec;
 }
 
-/// What the struct's macro and the blocks' macros contribute.
+/// An event processor or a SQL read model, as the macros on its struct and `impl` blocks describe
+/// it.
 pub struct ProcessorDefinition {
     pub(crate) component: TypeId,
     pub(crate) rust_name: &'static str,
@@ -47,11 +48,11 @@ pub struct ProcessorDefinition {
     pub(crate) new: fn() -> Box<Erased>,
     /// The events that `#[stream]`s name by type.
     pub named_events: Vec<EventType>,
-    /// Its event handlers.
+    /// The component's event handlers.
     pub event_handlers: Vec<ProcessorHandler>,
-    /// Its `#[setup_handler]`s.
+    /// The component's `#[setup_handler]`s.
     pub setups: Vec<LifecycleHandler>,
-    /// Its `#[reset_handler]`s.
+    /// The component's `#[reset_handler]`s.
     pub resets: Vec<LifecycleHandler>,
 }
 
@@ -82,17 +83,18 @@ impl ProcessorDefinition {
     }
 }
 
-/// Takes the component, a context, and the transaction or connection if there is one.
+/// The call of a handler. It takes the component, a context, and the handler's transaction or
+/// connection if there is one.
 pub(crate) type Lending<C, T> =
     for<'a> fn(&'a Erased, &'a C, &'a dyn Any) -> Result<MaybeAsync<'a, T>, Error>;
-/// Reads a field of an event as text, unless it is null.
+/// Reads a field of an event as text, or as `None` if the field is null.
 pub type FieldText = fn(&Erased) -> Result<Option<String>, Error>;
 
 /// An `#[event_handler]` of a processor or a SQL read model.
 #[expect(missing_docs, reason = "filled in by the macros")]
 pub struct ProcessorHandler {
     pub info: HandlerInfo,
-    /// `None` if it takes `&AnyEvent`.
+    /// `None` if the handler takes `&AnyEvent`.
     pub event: Option<EventType>,
     pub priority: i32,
     pub retry: Retry,
@@ -132,6 +134,7 @@ pub fn text_of<T: Serialize + ?Sized>(value: &T) -> Result<Option<String>, Error
     Ok(text_in(json))
 }
 
+/// The content of a JSON string, `None` for null, and any other JSON as it is.
 pub(super) fn text_in(json: String) -> Option<String> {
     serde_json::from_str(&json).unwrap_or(Some(json))
 }

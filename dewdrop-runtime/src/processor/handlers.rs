@@ -1,4 +1,4 @@
-//! The handlers of an event processor or a SQL read model, and the consumer that just calls them.
+//! The handlers of an event processor or a SQL read model, and the event processor's consumer.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -26,11 +26,12 @@ use crate::{panics, telemetry};
 
 pub(crate) struct HandlerSet {
     pub definition: Arc<ProcessorDefinition>,
-    /// Its name among waiting handlers.
+    /// The processor's name in `Waits`, which finds handlers that wait for one another.
     pub actor: Arc<str>,
     pub component: Box<Erased>,
-    /// Indexes into the definition's reactions, by priority.
+    /// For each kind of event, indexes into `definition.event_handlers`, by priority.
     by_kind: ByKind<Vec<usize>>,
+    /// The handlers that take `&AnyEvent`, for events that have no entry in `by_kind`.
     of_any: Vec<usize>,
 }
 
@@ -73,7 +74,8 @@ impl HandlerSet {
         handlers.filter(move |handler| handler.runs_in_replay || !is_replay)
     }
 
-    /// A handler's context, whose effects have the same ids whenever it gets this event.
+    /// A handler's context. Its effects have the same ids each time that the handler gets this
+    /// event.
     pub(crate) fn context(
         &self,
         message: &MessageContext,
@@ -173,6 +175,7 @@ impl Consumer for HandlerSet {
     }
 }
 
+/// Adds the handler's name to `error`, unless the text has it already.
 pub(crate) fn failed(handler: &str, error: &Error) -> Error {
     if error.to_string().contains(handler) {
         return error.clone();
@@ -184,7 +187,8 @@ pub(crate) fn lifecycle_context(host: &Arc<dyn Host>) -> QueryContext {
     QueryContext { message: MessageContext::of_stored(crate::random::id(), Arc::clone(host), None) }
 }
 
-/// The timer that sends what a handler queued. Those of one event fire by the handlers' `rank`.
+/// The timer that delivers a handler's effects, if it sent any. `rank` leads the timer's id, so
+/// that the timers of one event fire in the order of their handlers.
 pub(crate) fn sent_from(
     context: &EventContext,
     sequence: &str,
@@ -233,7 +237,7 @@ pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, WorkError>
     outcome
 }
 
-/// A field of an event's stored JSON, by its name in Rust.
+/// A field of an event's stored JSON, by its name in Rust. Case and underscores are ignored.
 pub(crate) fn stored_field(event: &AnyEvent, name: &str) -> Option<String> {
     let json = event.json().ok()?;
     let fields: BTreeMap<String, &RawValue> = serde_json::from_slice(&json).ok()?;

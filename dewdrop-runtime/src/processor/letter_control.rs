@@ -34,7 +34,8 @@ impl Runner {
         Ok(letters.into_iter().map(|letter| DeadLetter(letter.value)).collect())
     }
 
-    /// The letters that are wanted, in order. Each may be large, so only its entry is kept.
+    /// The entries of the letters that `is_wanted` accepts, in order. A letter may be large, so its
+    /// content is not kept.
     pub(crate) async fn letter_entries(
         &self,
         is_wanted: impl Fn(&DeadLetter) -> bool,
@@ -54,7 +55,7 @@ impl Runner {
         Ok(entries)
     }
 
-    /// An entry's letter, unless that has gone meanwhile.
+    /// An entry's letter, unless the letter has been removed meanwhile.
     pub(crate) async fn letter(
         &self,
         entry: &LetterEntry,
@@ -83,7 +84,7 @@ impl Runner {
         for head in self.heads(&queues).await? {
             let Some(Stored { key, version, value }) = self.letter(&head).await? else { continue };
             let letter = Letter { retry_at: Some(AT_ITS_TURN), ..value };
-            // If it has changed, it has just been tried.
+            // A letter that has changed meanwhile has just been retried, so a conflict is ignored.
             unless_changed(self.letters.write(&key, Some(version), &letter).await)?;
         }
         self.note_letter_change().await?;
@@ -93,7 +94,7 @@ impl Runner {
     /// Gives whether there was such a letter.
     pub(crate) async fn discard(&self, id: Uuid) -> Result<bool, Error> {
         let Some(letter) = self.letters.read(&id.to_string()).await? else {
-            // An earlier try of this very call may be why.
+            // An earlier try of this call may have removed the letter, and that must be durable.
             return self.letters.confirm().await.map(|()| false);
         };
         self.letters.remove(&letter.key).await?;
@@ -106,6 +107,7 @@ impl Runner {
         Ok(true)
     }
 
+    /// Tells the workers on every node to reload their letters.
     async fn note_letter_change(&self) -> Result<(), Error> {
         let note = |state: &mut ProcessorState| {
             state.letter_changes += 1;
@@ -118,6 +120,7 @@ impl Runner {
         Ok(())
     }
 
+    /// Returns once none of `queues` begins with a letter that is waiting to run at once.
     async fn wait_for_turns(
         &self,
         queues: &BTreeSet<String>,
@@ -131,14 +134,14 @@ impl Runner {
         Ok(())
     }
 
-    /// Removes the letters that a reset to `position` delivers again. What a handler with
-    /// `replay = false` is still owed stays, as a letter that holds up nothing.
+    /// Removes the letters whose events a reset to `position` delivers again. If a handler with
+    /// `replay = false` has still to get the event, the letter is set aside instead.
     pub(super) async fn clear_letters_after(&self, position: Position) -> Result<(), Error> {
         for entry in self.letters_after(Some(position)).await? {
             let Some(Stored { key, value: mut letter, .. }) = self.letter(&entry).await? else {
                 continue;
             };
-            // One that came from a queue is in no log, so nothing would deliver it again.
+            // An event from a message queue is in no log, so a replay would not deliver it again.
             if letter.work.event().is_some_and(|event| event.position() == Position::START) {
                 continue;
             }
@@ -152,7 +155,8 @@ impl Runner {
         Ok(())
     }
 
-    /// The letters of events after `position`, which a reset delivers again.
+    /// The letters of events after `position`, which a reset delivers again. With `None`, every
+    /// letter that is not set aside and holds no effects.
     pub(crate) async fn letters_after(
         &self,
         position: Option<Position>,

@@ -16,14 +16,15 @@ pub(super) const AT_ITS_TURN: Micros = 0;
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Letter {
     pub work: Work,
-    /// Within its sequence.
+    /// Orders the letters of one sequence.
     pub order: u64,
     pub error: String,
     pub attempts: u32,
     pub parked_at: Micros,
-    /// `None` while it waits to be retried by hand.
+    /// `None` while the letter waits to be retried by hand.
     pub retry_at: Option<Micros>,
-    /// It holds up nothing: a refused command, or an event that a replay would not deliver.
+    /// Set if the letter does not hold up its sequence: it is for a refused command, or for an
+    /// event that a replay would not deliver.
     pub is_aside: bool,
 }
 
@@ -49,19 +50,19 @@ impl DeadLetter {
         self.0.work.letter_id()
     }
 
-    /// The stored name of its event's type, or the name of its command or deadline.
+    /// The stored name of the letter's event type, or the name of its command or deadline.
     #[must_use]
     pub fn event_type(&self) -> &str {
         self.0.work.name()
     }
 
-    /// The event as it was stored, if it holds one.
+    /// The event as it was stored, if the letter holds one.
     #[must_use]
     pub fn event(&self) -> Option<&AnyEvent> {
         self.0.work.event()
     }
 
-    /// The JSON of its command, if it holds one.
+    /// The command's JSON, if the letter holds a command.
     #[must_use]
     pub fn command(&self) -> Option<&str> {
         let Item::Effects(effects) = &self.0.work.item else { return None };
@@ -69,7 +70,7 @@ impl DeadLetter {
         Some(command.payload.get())
     }
 
-    /// Why its last attempt failed.
+    /// Why the last attempt failed.
     #[must_use]
     pub fn error(&self) -> &str {
         &self.0.error
@@ -81,19 +82,19 @@ impl DeadLetter {
         self.0.attempts
     }
 
-    /// The stream, the `sequence_by` value or the saga whose order it keeps.
+    /// The stream, the `sequence_by` value or the saga whose order the letter keeps.
     #[must_use]
     pub fn sequence(&self) -> &str {
         &self.0.work.sequence
     }
 
-    /// When it was parked.
+    /// When the letter was parked.
     #[must_use]
     pub fn parked_at(&self) -> SystemTime {
         from_micros(self.0.parked_at)
     }
 
-    /// When it is next retried by itself, if a time is set.
+    /// When the letter is next retried automatically, if a time is set.
     #[must_use]
     pub fn retry_at(&self) -> Option<SystemTime> {
         self.0.retry_at.filter(|&time| time != AT_ITS_TURN).map(from_micros)

@@ -10,7 +10,8 @@ use crate::handler::Host;
 use crate::message::Position;
 
 impl Runner {
-    /// Fixes where a new processor starts, and sets up a model's tables.
+    /// Stores where a new processor starts, applies a changed number of segments, and sets up a SQL
+    /// read model's tables.
     pub(crate) async fn prepare(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
         let model = self.consumer.transactional();
         let slot = &self.state;
@@ -31,7 +32,8 @@ impl Runner {
                 .await?;
         }
         let state = slot.read().await?;
-        // A processor that follows another context can be reset, so it only stalls.
+        // A runner of another context's log does not fail start-up. Its workers stall instead, and
+        // a reset repairs it.
         if self.context.is_none() && self.is_past_the_end(state.position()).await? {
             return Err(Error::configuration(format!(
                 "its checkpoint, {}, is past the end of this log; give it the store that it was \

@@ -1,4 +1,4 @@
-//! Waiting for a processor, on whichever nodes it runs.
+//! Finds out how far a processor has got, and waits for it, on whichever nodes it runs.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -20,7 +20,7 @@ use crate::message::{AnyEvent, Position};
 use crate::store::{LogPages, LogRead};
 use crate::work::timers::AT_ONCE;
 
-/// Paces a wait, and ends it once the processor cannot get on.
+/// Paces a wait for a processor, and fails the wait once the processor cannot make progress.
 pub(crate) struct Waiter<'a> {
     runner: &'a Runner,
     purpose: &'static str,
@@ -46,7 +46,8 @@ impl<'a> Waiter<'a> {
         Error::new(kind, format!("cannot {} `{}`: {why}", self.purpose, self.runner.name))
     }
 
-    /// Fails if the processor is not working. One that is full still retries its letters.
+    /// Fails if the processor is not working. Being at the limit of dead letters counts only if
+    /// `needs_room`, since a full processor still retries its letters.
     pub(crate) fn check(&mut self, state: &ProcessorState, needs_room: bool) -> Result<(), Error> {
         let services = &self.runner.services;
         let settings = &services.settings;
@@ -68,7 +69,7 @@ impl<'a> Waiter<'a> {
         let mut stuck = (!has_node).then_some((ErrorKind::Stopped, no_node, settings.lease / 3));
         for trouble in state.segments.iter().filter_map(|segment| segment.health.trouble.as_ref()) {
             stuck = stuck.or(match trouble {
-                // The ledger may not yet show that room has been made.
+                // The stored state may not yet show that letters have been removed.
                 Problem::Full(why) if needs_room => {
                     Some((ErrorKind::Stopped, why, settings.lease / 6))
                 }
@@ -88,13 +89,14 @@ impl<'a> Waiter<'a> {
 
     /// Returns once something may have changed: at once on this node, and otherwise by polling.
     pub(crate) async fn pause(&mut self) {
-        // Either way, it is time to look again.
+        // After a change or a timeout alike, the caller looks again.
         let _ = tokio::time::timeout(self.backoff.next_pause(), self.changes.changed()).await;
     }
 }
 
 impl Runner {
-    /// Shows `visit` the events after `position` that it has a handler for, until that gives `false`.
+    /// Calls `visit` with each event after `position` that the processor handles, until `visit`
+    /// gives `false`.
     pub(super) async fn scan_after(
         &self,
         position: Position,
@@ -114,8 +116,8 @@ impl Runner {
         Ok(())
     }
 
-    /// A checkpoint is not saved for events that no handler takes, so it may be behind with nothing
-    /// left to do.
+    /// Whether the processor handles any event in this range. A checkpoint is not saved for events
+    /// that no handler takes, so it may be behind with nothing left to do.
     async fn has_events_between(&self, after: Position, up_to: Position) -> Result<bool, Error> {
         let mut first = None;
         if after < up_to {
@@ -128,7 +130,7 @@ impl Runner {
         Ok(first.is_some_and(|first| first <= up_to))
     }
 
-    /// When it next has something to do, as far as the store says.
+    /// When this runner next has work, going by what is stored. `Micros::MAX` if it has none.
     pub(crate) async fn next_work(&self) -> Result<Micros, Error> {
         let state = self.state.read().await?;
         if !self.runs_here || self.is_inline || state.is_stopped || state.is_resetting {
@@ -145,12 +147,13 @@ impl Runner {
         Ok(self.timers.next_due().await?.min(letters))
     }
 
-    /// Returns once something asks for its attention, while it has no coordinator to hear that.
+    /// Returns once the coordinator is woken or a timer is added. For an idle engine, which has no
+    /// coordinator to hear either.
     pub(crate) async fn wait_for_signal(&self) {
         tokio::select! { () = self.wake_coordinator.notified() => {}, () = self.timers.added.notified() => {} }
     }
 
-    /// The stored ledger, with what this node's workers have done since.
+    /// The stored state, with what this node's workers have done since they last saved.
     pub(super) async fn freshest_state(&self) -> Result<ProcessorState, Error> {
         let workers = self.local_workers();
         let saved: Vec<_> = workers.iter().map(|worker| worker.progress().saved).collect();
@@ -167,7 +170,7 @@ impl Runner {
         Ok(state)
     }
 
-    /// How far this node's workers have all got.
+    /// The position that all of this node's workers have reached. `None` if there is no worker.
     fn local_position(&self) -> Option<Position> {
         let position = |worker: &Arc<Worker>| match worker.is_outdated() {
             true => Position::START,
@@ -215,7 +218,8 @@ impl Runner {
         }
     }
 
-    /// Fails if it is stopped or has no room for another letter, without waiting to see if that lasts.
+    /// Fails if the processor is stopped or at its limit of dead letters, without waiting to see
+    /// whether that lasts.
     #[cfg(feature = "edge")]
     pub(crate) async fn check_is_working(&self) -> Result<(), Error> {
         let mut watch = Waiter::new(self, "feed")?;

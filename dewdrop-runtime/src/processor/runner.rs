@@ -26,12 +26,12 @@ use crate::work::{Timers, Work};
 
 pub(crate) struct Runner {
     pub name: Arc<str>,
-    /// Its name among waiting handlers.
+    /// The processor's name in `Waits`, which finds handlers that wait for one another.
     pub actor: Arc<str>,
     pub services: Arc<Services>,
-    /// Whose log it reads.
+    /// The services of the tenant whose log this runner reads.
     pub source: Arc<Services>,
-    /// The name of that source, if it is another context.
+    /// The name of `source`, if it is another context.
     pub context: Option<String>,
     pub consumer: Arc<dyn Consumer>,
     pub timers: Arc<Timers>,
@@ -43,20 +43,24 @@ pub(crate) struct Runner {
     pub(crate) letters: Slots<Letter>,
     pub(super) segments: u32,
     pub(super) starts_at_end: bool,
-    /// Whether the checkpoint has been found to belong to the log, which the log's guard then keeps so.
+    /// Whether the checkpoint has been found to belong to the log. From then on, the log's tail
+    /// guard notices any loss.
     fits_log: AtomicBool,
 
     pub(super) workers: Mutex<Vec<Weak<Worker>>>,
     pub(super) has_every_segment: AtomicBool,
+    /// When this node's lease runs out.
     pub(super) leased_until: watch::Sender<Micros>,
+    /// Limits how many attempts run at once on this node, to the `concurrency` option.
     pub(crate) permits: Semaphore,
-    /// Asks the coordinator to look at the ledger now.
+    /// Asks the coordinator to synchronise with the stored state at once.
     pub(super) wake_coordinator: Notify,
-    /// Tells those who wait that a worker has come to rest, or that the ledger has changed.
+    /// Tells waiters that a worker has run out of work, or that the stored state has changed.
     pub(crate) changed: watch::Sender<()>,
-    /// Ends its work on this node for good.
+    /// Cancelled when the processor is detached, which ends its work on this node for good.
     pub(crate) retired: CancellationToken,
-    /// A handler that outlasted its time during shutdown.
+    /// The error for shutdown to report: a handler timed out while its worker was stopping, or the
+    /// last checkpoint could not be saved.
     pub(crate) overrun: Mutex<Option<Error>>,
 }
 
@@ -66,9 +70,10 @@ pub(crate) struct RunnerParts {
     pub spec: ProcessorSpec,
     pub consumer: Arc<dyn Consumer>,
     pub filter: Filter,
-    /// For a reading of another context's log: its name and services.
+    /// If the runner reads another context's log, that context's name and services.
     pub source: Option<(String, Arc<Services>)>,
-    /// The timers, where something else adds to them too.
+    /// Set if something else adds timers too, as for sagas and the outbox. Otherwise the runner
+    /// makes its own `Timers`.
     pub timers: Option<Arc<Timers>>,
 }
 
@@ -119,7 +124,7 @@ impl Runner {
         Ok(position > feed.head() && position > feed.refresh_head().await?)
     }
 
-    /// Fails if the checkpoint rests on events that the log no longer has.
+    /// Fails if the checkpoint covers events that the log no longer has.
     pub(super) async fn check_fits_log(&self, state: &ProcessorState) -> Result<(), Error> {
         let seen = state.last_seen.map_or(Position::START, |seen| seen.position);
         let mut fits = !self.is_past_the_end(state.furthest().max(seen)).await?;
@@ -137,7 +142,7 @@ impl Runner {
         Err(Error::new(ErrorKind::Store, message))
     }
 
-    /// Whether its checkpoint is in another store than the log that it reads.
+    /// Whether the runner's checkpoint is in another store than the log that it reads.
     pub(crate) fn is_apart_from_log(&self) -> bool {
         self.state.other_log.is_some()
     }
@@ -146,12 +151,12 @@ impl Runner {
         self.fits_log.load(Ordering::Acquire)
     }
 
-    /// How often another server has taken over the store that has its checkpoint.
+    /// How often another server has taken over the store that has the checkpoint.
     pub(crate) fn server_changes(&self) -> u64 {
         self.state.server_changes()
     }
 
-    /// Removes everything that it has stored.
+    /// Removes the runner's dead letters, timers and state from the store.
     #[cfg(feature = "edge")]
     pub(crate) async fn forget(&self) -> Result<(), Error> {
         self.letters.clear().await?;
@@ -163,7 +168,7 @@ impl Runner {
         *self.filter != Filter::default()
     }
 
-    /// Whether it reads events of this type in whatever stream.
+    /// Whether the runner reads events of this type, whichever stream they are in.
     pub(crate) fn reads_type(&self, name: &str) -> bool {
         self.filter.matches("", name)
     }
@@ -190,7 +195,7 @@ impl Runner {
         self.workers.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
-    /// Has the ledger looked at, and wakes whoever waits for it.
+    /// Wakes the coordinator, and whoever waits for the processor's state to change.
     pub(crate) fn announce(&self) {
         self.wake_coordinator.notify_one();
         self.changed.send_replace(());

@@ -1,4 +1,4 @@
-//! The slot in which a processor's nodes share its segments, leases and checkpoints.
+//! A processor's state: the segments, leases and checkpoints that its nodes share in one slot.
 
 use std::collections::BTreeMap;
 
@@ -17,22 +17,27 @@ pub(super) const POINTS: u32 = 1 << 16;
 #[serde(rename_all = "camelCase")]
 pub(crate) struct ProcessorState {
     pub is_stopped: bool,
-    /// While it is reset or cut anew. It is a time, in case the node that does so dies.
+    /// No node works before this time, because a reset or a resegment is under way. The pause runs
+    /// out by itself, in case the node that makes the change dies.
     pub paused_until: Micros,
+    /// The id of the change that holds the pause.
     pub paused_by: Uuid,
-    /// A reset has begun and not ended, so what it made of the log may be half gone.
+    /// A reset has begun and not ended, so the processor's output may be half deleted.
     pub is_resetting: bool,
     /// The number of segments that the program last asked for.
     pub declared: u32,
-    /// Whether its checkpoint belongs to rows in the same database.
+    /// Whether this is a SQL read model, whose checkpoint belongs to rows in the same database.
     pub has_table: bool,
-    /// The live nodes that would run it, each with the end of its lease.
+    /// The live nodes that are willing to run the processor, each with the end of its lease.
     pub nodes: BTreeMap<String, Micros>,
     pub segments: Vec<Segment>,
+    /// How many times a segment has been claimed. Each `Owner` takes the next number.
     pub claims: u64,
-    /// Counts changes to the dead letters that their segments' owners did not make.
+    /// Counts changes to the dead letters that no worker made, such as an operator's retry. A
+    /// worker reloads its letters when the count rises.
     pub letter_changes: u64,
-    /// Where the log is in another store: an event that it had when a checkpoint last moved on.
+    /// Set if the log is in another store: the newest known event when a checkpoint last advanced.
+    /// If the log no longer has that event, it has gone back.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_seen: Option<SeenEvent>,
 }
@@ -45,9 +50,10 @@ pub(crate) struct Segment {
     pub owner: Option<Owner>,
     #[serde(rename = "mark")]
     pub checkpoint: Checkpoint,
-    /// After a merge, the parts that had got further than `checkpoint`.
+    /// After a merge, the parts that had got further than `checkpoint`, so that their events are
+    /// not handled twice.
     pub ahead: Vec<Part>,
-    /// After a reset, how far its parts had got before.
+    /// After a reset, how far each part had got before. Events up to there are replays.
     pub replays: Vec<Part>,
     pub health: Health,
 }
@@ -55,10 +61,12 @@ pub(crate) struct Segment {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Owner {
     pub node: String,
-    /// It fences an earlier owner on the same node. It repeats only if the store loses writes.
+    /// Tells this owner from an earlier one on the same node. A number repeats only if the store
+    /// loses writes.
     pub claim: u64,
 }
 
+/// A range of points, with the checkpoint that the range had before a merge or a reset.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Part {
     pub start: u32,
@@ -72,7 +80,7 @@ pub(crate) struct Part {
 pub(crate) struct Health {
     pub trouble: Option<Problem>,
     pub letters: usize,
-    /// When a letter is next retried.
+    /// When one of the segment's dead letters is next retried.
     pub wake_at: Option<Micros>,
 }
 
@@ -83,7 +91,7 @@ pub(crate) enum Problem {
     Retrying(String),
     /// A store fails.
     Stalled(String),
-    /// There is no room for another letter.
+    /// The segment has reached its limit of dead letters.
     Full(String),
 }
 
@@ -98,7 +106,7 @@ impl Problem {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Checkpoint {
     pub position: Position,
-    /// Where events share a position and only some are handled: those.
+    /// If several events share `position` and only some are handled, the ids of the handled ones.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub only: Vec<Uuid>,
 }
@@ -136,7 +144,8 @@ impl Checkpoint {
     }
 }
 
-/// Stored segments rest on this, so it never changes.
+/// The point that a sequence falls on. Stored segments depend on this function, so it must never
+/// change.
 fn point_of(sequence: &str) -> u32 {
     (hash(sequence.as_bytes()).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u32
 }
@@ -161,12 +170,12 @@ impl Segment {
         self.has(sequence) && !self.ahead.iter().any(|part| part.covers(sequence, event))
     }
 
-    /// Whether it was delivered before a reset.
+    /// Whether this event of this sequence was delivered before a reset.
     pub(crate) fn has_had(&self, sequence: &str, event: &AnyEvent) -> bool {
         self.replays.iter().any(|part| part.covers(sequence, event))
     }
 
-    /// How far each of its parts has got.
+    /// How far each part of the segment has got, ending with the segment as a whole.
     fn parts(&self) -> impl Iterator<Item = Part> {
         self.ahead.iter().cloned().chain([Part {
             start: self.start,
@@ -201,8 +210,8 @@ impl ProcessorState {
         state
     }
 
-    /// Makes segments that begin at these points. Each goes on from the least checkpoint among
-    /// those that it overlaps, and remembers where the others were.
+    /// Makes segments that begin at `starts`. Each goes on from the lowest checkpoint of the old
+    /// segments that it overlaps, and keeps the higher ones in `ahead`.
     pub(crate) fn resegment(&mut self, starts: &[u32]) {
         let ends = starts.iter().skip(1).copied().chain([POINTS]);
         let segment =
@@ -223,7 +232,7 @@ impl ProcessorState {
                     owner: None,
                     ahead: old.clone().flat_map(Segment::parts).filter(matters).collect(),
                     replays: old.flat_map(|old| old.replays.clone()).filter(matters).collect(),
-                    // Its first owner counts its letters.
+                    // Due at once, so that a worker takes the new segment and counts its letters.
                     health: Health { wake_at: Some(0), ..Health::default() },
                     checkpoint,
                 }
@@ -243,7 +252,7 @@ impl ProcessorState {
         }
     }
 
-    /// Why nobody may work on it, if a reset was cut short.
+    /// If a reset was cut short, the message that says why the processor does not run.
     pub(super) fn unfinished_reset(&self, now: Micros) -> Option<&'static str> {
         (self.is_resetting && self.paused_until <= now)
             .then_some("a reset did not finish; reset it again, or start it to go on as it is")
@@ -264,8 +273,8 @@ impl ProcessorState {
         owners.filter(|owner| owner.node == node).count()
     }
 
-    /// How many segments `node` should have. Each gets the even share, rounded down; the rest stay
-    /// where they are, so that nothing moves without need.
+    /// How many segments `node` should have. Each node gets the even share, rounded down. The
+    /// remaining segments stay with their owners, so that nothing moves without need.
     pub(super) fn share_of(&self, node: &str) -> usize {
         let all = self.segments.len();
         let nodes = self.nodes.len().max(1);

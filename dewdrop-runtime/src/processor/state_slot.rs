@@ -1,4 +1,4 @@
-//! Reads and changes a processor's stored ledger.
+//! Reads and changes the slot that holds a processor's state.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,15 +12,17 @@ use crate::store::{Access, Session, Slots, Store, Stored, TailGuard};
 /// A write that keeps losing to other nodes gives up after this many tries.
 const ATTEMPTS: usize = 100;
 
-/// Where one ledger is kept.
+/// The slot that holds one runner's `ProcessorState`.
 pub(crate) struct StateSlot {
     pub slots: Slots<ProcessorState>,
     pub key: String,
-    /// Set where transactions change the ledger so often that a compare-and-swap would starve.
+    /// For a SQL read model: the store in which to lock the slot, and the transaction's idle limit.
+    /// The model's transactions change the state so often that a compare-and-swap would starve.
     locked_in: Option<(Arc<dyn Store>, Duration)>,
-    /// The guard of the store that has the ledger.
+    /// The tail guard of the store that has the slot.
     guard: Option<Arc<TailGuard>>,
-    /// That of the log, if it is in another store, which may go back while the ledger does not.
+    /// The log's tail guard, if the log is in another store and so may go back while the slot does
+    /// not.
     pub other_log: Option<Arc<TailGuard>>,
 }
 
@@ -36,11 +38,12 @@ impl StateSlot {
         Self { slots: Slots::new(store, PROCESSOR), key, locked_in, guard, other_log }
     }
 
-    /// How often another server has taken over the ledger's store.
+    /// How often another server has taken over the slot's store.
     pub(crate) fn server_changes(&self) -> u64 {
         self.guard.as_ref().map_or(0, |guard| guard.server_changes())
     }
 
+    /// The state after `change`, with `last_seen` renewed if the furthest checkpoint has advanced.
     fn changed(
         &self,
         before: &ProcessorState,
@@ -72,7 +75,7 @@ impl StateSlot {
         Ok(self.checked(self.slots.read(&self.key).await?)?.value)
     }
 
-    /// Applies `change`, perhaps more than once, and gives the ledger as it is then stored.
+    /// Applies `change`, perhaps more than once, and gives the state as it is then stored.
     pub(crate) async fn update(
         &self,
         mut change: impl FnMut(&mut ProcessorState) + Send,
@@ -91,7 +94,8 @@ impl StateSlot {
             let stored = self.checked(self.slots.read(&self.key).await?)?;
             let state = self.changed(&stored.value, &mut change);
             if state == stored.value {
-                // An earlier try, whose outcome was unknown, may have made the change.
+                // An earlier try with an unknown outcome may have made the change, which is then
+                // visible but perhaps not durable.
                 return self.slots.confirm().await.map(|()| state);
             }
             match self.slots.write(&self.key, Some(stored.version), &state).await {
@@ -105,7 +109,7 @@ impl StateSlot {
         }
     }
 
-    /// The ledger, which nobody else can change until the transaction ends.
+    /// Reads the state, which nobody else can then change until the transaction ends.
     pub(crate) async fn lock(
         &self,
         session: &mut dyn Session,

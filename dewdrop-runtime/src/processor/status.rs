@@ -18,19 +18,19 @@ pub struct ProcessorStatus {
 }
 
 impl ProcessorStatus {
-    /// Whether it was stopped, and not started since.
+    /// Whether the processor was stopped, and not started since.
     #[must_use]
     pub fn is_stopped(&self) -> bool {
         self.is_stopped
     }
 
-    /// Its segments, in order.
+    /// The processor's segments, in order.
     #[must_use]
     pub fn segments(&self) -> &[SegmentStatus] {
         &self.segments
     }
 
-    /// The sum of its segments' lags.
+    /// The sum of the segments' lags.
     #[must_use]
     pub fn lag(&self) -> u64 {
         self.segments.iter().map(SegmentStatus::lag).sum()
@@ -48,13 +48,13 @@ impl ProcessorStatus {
         self.segments.iter().any(SegmentStatus::is_replaying)
     }
 
-    /// How many dead letters its segments have counted.
+    /// How many dead letters the segments have counted.
     #[must_use]
     pub fn dead_letters(&self) -> usize {
         self.segments.iter().map(|segment| segment.dead_letters).sum()
     }
 
-    /// The first error among its segments.
+    /// The first error among the segments.
     #[must_use]
     pub fn error(&self) -> Option<&str> {
         self.segments.iter().find_map(SegmentStatus::error)
@@ -78,55 +78,56 @@ pub struct SegmentStatus {
 }
 
 impl SegmentStatus {
-    /// The tenant that it belongs to.
+    /// The tenant that the segment belongs to.
     #[must_use]
     pub fn tenant(&self) -> &str {
         &self.tenant
     }
 
-    /// The context whose log it reads, unless that is its own tenant's.
+    /// The context whose log the segment reads, or `None` for its own tenant's log.
     #[must_use]
     pub fn context(&self) -> Option<&str> {
         self.context.as_deref()
     }
 
-    /// Its number, from 0, which `split_segment` and `merge_segment` take.
+    /// The segment's number, from 0, which `split_segment` and `merge_segment` take.
     #[must_use]
     pub fn index(&self) -> usize {
         self.index
     }
 
-    /// The node that has its lease.
+    /// The node that has the segment's lease.
     #[must_use]
     pub fn owner(&self) -> Option<&str> {
         self.owner.as_deref()
     }
 
-    /// How far it has read the log.
+    /// How far the segment has read the log.
     #[must_use]
     pub fn position(&self) -> Position {
         self.position
     }
 
-    /// How many stored events it has still to handle. Counting stops at 10,000 for the processor.
+    /// How many stored events the segment has still to handle. Counting stops at 10,000 for the
+    /// processor.
     #[must_use]
     pub fn lag(&self) -> u64 {
         self.lag
     }
 
-    /// When the oldest of those events happened.
+    /// When the oldest event that the segment has still to handle happened.
     #[must_use]
     pub fn waiting_since(&self) -> Option<SystemTime> {
         self.waiting_since
     }
 
-    /// Whether it has no event left to handle.
+    /// Whether the segment has no event left to handle.
     #[must_use]
     pub fn is_caught_up(&self) -> bool {
         self.is_caught_up
     }
 
-    /// Whether it is handling events again, after a reset.
+    /// Whether the segment is handling events again, after a reset.
     #[must_use]
     pub fn is_replaying(&self) -> bool {
         self.replay_until.is_some()
@@ -138,7 +139,8 @@ impl SegmentStatus {
         self.replay_until
     }
 
-    /// What holds it up: a handler that is being retried, a failing store, or too many dead letters.
+    /// What holds the segment up: a handler that is being retried, a failing store, or too many
+    /// dead letters.
     #[must_use]
     pub fn error(&self) -> Option<&str> {
         self.error.as_deref()
@@ -188,7 +190,7 @@ impl Runner {
     }
 }
 
-/// One processor's state.
+/// The figures that metrics report for one processor.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Gauges {
     pub lag: u64,

@@ -31,7 +31,7 @@ pub(crate) struct Sagas {
     by_kind: ByKind<Vec<usize>>,
 }
 
-/// A handler of an event, and the event's value for it.
+/// A handler of an event, and the event's association value for that handler.
 struct Match<'a> {
     handler: &'a SagaHandler,
     trigger: &'a EventTrigger,
@@ -75,7 +75,7 @@ impl Sagas {
         Ok(sagas)
     }
 
-    /// How many are running, up to `most`.
+    /// How many sagas are running. Counting stops once it reaches `most`.
     pub(crate) async fn count(&self, most: usize) -> Result<usize, Error> {
         let mut listing = self.records.list("");
         let mut count = 0;
@@ -101,7 +101,8 @@ impl Sagas {
         Ok(sagas)
     }
 
-    /// The records that may have this association, beginning with the one that it starts.
+    /// The keys of the records that may have this association. The first is the record that the
+    /// association would start.
     async fn keys_of(&self, property: &str, value: &str) -> Result<Vec<String>, Error> {
         let own = key_of(property, value);
         let hinted = self.index.list(&own).all().await?;
@@ -123,7 +124,8 @@ impl Sagas {
         matched.collect()
     }
 
-    /// Whether a saga in another record has, or had, this start event.
+    /// Whether a start event must start no saga: another record has just handled the event, or has
+    /// a saga with its association.
     async fn is_taken(
         &self,
         open: &OpenRecord<'_>,
@@ -167,7 +169,8 @@ impl Sagas {
             let value = &found.value;
             let mut sagas = open.associated(property, value);
             if sagas.is_empty() && found.trigger.is_init && open.key == key_of(property, value) {
-                // Noted either way, so that the event never starts a saga when it comes again.
+                // The record notes the event even if no saga starts, so that a repeat of the event
+                // starts none either.
                 is_noted = true;
                 if !self.is_taken(open, event, &found).await? {
                     let name = self.definition.spec.name;
@@ -192,6 +195,7 @@ impl Sagas {
         Ok(())
     }
 
+    /// Runs the handler of the deadline `id`, if the record still has that deadline.
     async fn expire(
         &self,
         open: &mut OpenRecord<'_>,

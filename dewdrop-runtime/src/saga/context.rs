@@ -11,8 +11,8 @@ use crate::error::Error;
 use crate::handler::{MessageContext, Outgoing};
 use crate::processor::definition::text_of;
 
-/// The context of a saga's handler. What is asked of it takes effect together with the handler's
-/// changes to the saga, or not at all.
+/// The context of a saga's handler. What the handler asks for through this context takes effect
+/// together with its changes to the saga, or not at all.
 #[derive(Debug)]
 pub struct SagaContext {
     pub(crate) message: MessageContext,
@@ -54,7 +54,7 @@ impl SagaContext {
         self.changes.push(Change::Cancel(name.into()));
     }
 
-    /// Ends the saga and cancels its deadlines. What it has sent still goes out.
+    /// Ends the saga and cancels its deadlines. What the saga has sent still goes out.
     pub fn end(&mut self) {
         self.changes.push(Change::End);
     }

@@ -24,11 +24,11 @@ use crate::work::Rejection;
     label = "put `#[saga]` on its struct, as well as on its `impl` block"
 )]
 pub trait Saga: Sized + Send + Sync + 'static {
-    /// Its options and streams.
+    /// The saga's options and streams.
     const SPEC: ProcessorSpec;
 }
 
-/// What the struct's macro and the blocks' macros contribute.
+/// A saga type, as the macros on its struct and `impl` blocks describe it.
 pub struct SagaDefinition {
     pub(crate) saga: TypeId,
     pub(crate) rust_name: &'static str,
@@ -38,7 +38,7 @@ pub struct SagaDefinition {
     pub(super) decode: fn(&[u8]) -> serde_json::Result<Box<Erased>>,
     /// The events that `#[stream]`s name by type.
     pub named_events: Vec<EventType>,
-    /// Its handlers of every kind.
+    /// The saga's handlers of every kind.
     pub handlers: Vec<SagaHandler>,
 }
 

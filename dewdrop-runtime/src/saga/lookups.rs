@@ -10,13 +10,13 @@ use uuid::Uuid;
 use crate::error::Error;
 use crate::message::{AnyEvent, Position};
 
-/// A segment that is more events behind the others searches again.
+/// The most lookups that are kept. A segment that is further behind the others searches again.
 const KEPT: usize = 4096;
 
 type Lookup = Arc<OnceCell<Vec<String>>>;
 
-/// A segment needs only the associations of its own records. So an answer holds until this node
-/// stores an association or takes a segment over.
+/// The keys of the records that each event is for. A segment needs only the associations of its own
+/// records, so an answer holds until this node stores an association or takes a segment over.
 #[derive(Default)]
 pub(super) struct Lookups(Mutex<HashMap<(Position, Uuid), Lookup>>);
 

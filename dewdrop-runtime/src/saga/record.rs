@@ -19,17 +19,19 @@ use crate::work::{Effect, timers};
 #[derive(Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct SagaRecord {
-    /// What is handled of each context's log; its own is under the empty name.
+    /// How much the record has handled of each context's log. The tenant's own log is under the
+    /// empty name.
     pub handled: BTreeMap<String, Checkpoint>,
     pub sagas: Vec<SagaInstance>,
-    /// What is still to be sent, each with the id of its saga.
+    /// The effects that are still to be delivered, each with the id of its saga.
     pub outbox: Vec<(Uuid, Effect)>,
     /// The event or deadline that was handled last.
     pub last_work: Uuid,
-    /// Hints to delete once the outbox is empty. Until then they lead back here after a crash.
+    /// Hints to delete once the outbox is empty. Until then they lead a worker back to this record
+    /// after a crash, so that the outbox is still sent.
     pub spent: Vec<Hint>,
-    /// With no saga left, the record stays until then, so that a start event which comes again
-    /// starts nothing.
+    /// When a record with no saga left is deleted. It stays until then so that a repeated start
+    /// event starts nothing.
     pub expires_at: Option<Micros>,
 }
 
@@ -41,7 +43,7 @@ pub(crate) struct SagaInstance {
     pub started_at: Micros,
     pub associations: Vec<Association>,
     pub deadlines: Vec<Deadline>,
-    /// It is kept only for its rejection handlers.
+    /// An ended saga is kept only for its rejection handlers, until the outbox is empty.
     pub has_ended: bool,
 }
 
@@ -49,7 +51,8 @@ pub(crate) struct SagaInstance {
 pub(crate) struct Association {
     pub property: String,
     pub value: String,
-    /// Its key in the index.
+    /// The association's key in the index. `None` if the record's own key follows from the
+    /// association.
     pub hint: Option<String>,
 }
 
@@ -58,11 +61,12 @@ pub(crate) struct Deadline {
     pub id: Uuid,
     pub name: String,
     pub due: Micros,
-    /// Its timer's.
+    /// The `order` part of this deadline's timer key.
     pub order: u64,
     pub cause: Cause,
 }
 
+/// The key of a slot that points to a record: an entry in the index, or a timer.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) enum Hint {
@@ -82,7 +86,8 @@ impl SagaInstance {
     }
 }
 
-/// The key of the record that this association starts, and the start of its keys in the index.
+/// The key of the record that this association starts. It is also the prefix of the association's
+/// keys in the index.
 pub(super) fn key_of(property: &str, value: &str) -> String {
     let text = format!("{}:{property}{value}", property.len());
     Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes()).simple().to_string()
@@ -113,13 +118,13 @@ impl RunningSaga {
         })
     }
 
-    /// Its id, which begins with the sequence of its dead letters.
+    /// The saga's id, which begins with the sequence of its dead letters.
     #[must_use]
     pub fn id(&self) -> &str {
         &self.id
     }
 
-    /// Its state, as the saga's struct or as a JSON value.
+    /// The saga's state, as its struct or as a JSON value.
     ///
     /// # Errors
     /// If the state is not an `S`.
@@ -129,19 +134,19 @@ impl RunningSaga {
         })
     }
 
-    /// When it started.
+    /// When the saga started.
     #[must_use]
     pub fn started_at(&self) -> SystemTime {
         self.started_at
     }
 
-    /// Its associations: each property, and its value as text.
+    /// The saga's associations: each property, and its value as text.
     #[must_use]
     pub fn associations(&self) -> &[(String, String)] {
         &self.associations
     }
 
-    /// Its deadlines: each name, and when it is due.
+    /// The saga's deadlines: each name, and when it is due.
     #[must_use]
     pub fn deadlines(&self) -> &[(String, SystemTime)] {
         &self.deadlines

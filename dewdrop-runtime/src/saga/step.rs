@@ -35,16 +35,18 @@ pub(super) struct OpenRecord<'a> {
     sagas: &'a Sagas,
     pub worker: &'a Worker,
     pub key: String,
-    /// Of the work in hand.
+    /// The position of the work that the record was opened for.
     pub position: Position,
+    /// The id of the work that the record was opened for.
     work: Uuid,
-    /// What it last tried to send.
+    /// The effect at which `send` stopped with an error, for `open_and_send` to set aside.
     in_hand: Option<Effect>,
-    /// A test's history sends nothing.
+    /// Set for work that only sets the scene of a test. Its handlers' effects are dropped.
     is_history: bool,
     record: SagaRecord,
     version: Option<SlotVersion>,
-    /// What has to be stored before the record is.
+    /// Index keys to store before the record, as `new_timers` are, so that a crash leaves no
+    /// association or deadline that cannot be found.
     new_hints: Vec<String>,
     new_timers: Vec<Timer>,
 }
@@ -53,7 +55,8 @@ impl<'a> OpenRecord<'a> {
     async fn open(sagas: &'a Sagas, worker: &'a Worker, work: &Work) -> Result<Self, Error> {
         let stored = sagas.records.read(&work.sequence).await?;
         let (record, version) = stored.map(|stored| (stored.value, stored.version)).unzip();
-        // A deadline has no position, so it is history only while every position is.
+        // A deadline has no position in the log, so it counts as history only while every position
+        // does.
         let position = work.event().map_or(u64::MAX.into(), |_| work.position);
         let is_history = worker.runner.services.observer.is_history(position);
         Ok(Self {
@@ -75,6 +78,7 @@ impl<'a> OpenRecord<'a> {
         &self.worker.runner.services
     }
 
+    /// The key of the worker's log in `SagaRecord::handled`.
     pub(super) fn source(&self) -> &'a str {
         self.worker.runner.context.as_deref().unwrap_or_default()
     }
@@ -105,8 +109,9 @@ impl<'a> OpenRecord<'a> {
         Ok(self.record.sagas.len() - 1)
     }
 
-    /// `None` if the deadline was cancelled or has fired, or if the timer is from an attempt that
-    /// was not saved, and so is early.
+    /// Removes a due deadline, and gives it with the index of its saga. `None` if the deadline was
+    /// cancelled or has fired, or if the timer is from an attempt that was not saved, and so is
+    /// early.
     pub(super) fn take_deadline(&mut self, id: Uuid) -> Option<(usize, Deadline)> {
         let now = self.services().settings.clock.micros();
         let is_it = |deadline: &mut Deadline| deadline.id == id && deadline.due <= now;
@@ -124,7 +129,8 @@ impl<'a> OpenRecord<'a> {
         })
     }
 
-    /// Runs a handler of the saga at index `at`. After an error the turn must be dropped.
+    /// Runs a handler of the saga at index `at`. After an error the open record may be half
+    /// changed, and must be dropped without saving.
     pub(super) async fn run(
         &mut self,
         at: usize,
@@ -192,7 +198,8 @@ impl<'a> OpenRecord<'a> {
             _ if saga.has_ended => {}
             Change::Associate(property, value) => {
                 if let Some(value) = value?.filter(|value| !saga.is_associated(&property, value)) {
-                    // Each has a key of its own, so deleting an old one never hurts a new one.
+                    // Each association gets an index key of its own, so that deleting a spent key
+                    // never removes a newer association with the same value.
                     let own = key_of(&property, &value);
                     let hint = (own != *key).then(|| format!("{own}{}", id.simple()));
                     self.new_hints.extend(hint.clone());
@@ -269,8 +276,8 @@ impl<'a> OpenRecord<'a> {
         Ok(())
     }
 
-    /// Opens the record, and sends what an earlier step has left. If that step's letter was discarded
-    /// or skipped, a command that still fails is set aside, so that the saga can go on.
+    /// Opens the record, and sends what an earlier step has left. If that step's letter was
+    /// discarded or skipped, a command that still fails is set aside, so that the saga can go on.
     pub(super) async fn open_and_send(
         sagas: &'a Sagas,
         worker: &'a Worker,
@@ -293,7 +300,8 @@ impl<'a> OpenRecord<'a> {
         }
     }
 
-    /// Sends the outbox in order. Each command has one effect, so a crash only repeats the sending.
+    /// Sends the outbox in order. An effect's id is its idempotency key, so sending it again after
+    /// a crash changes nothing.
     pub(super) async fn send(&mut self) -> Result<(), WorkError> {
         let mut is_saved = true;
         while !self.record.outbox.is_empty() {
@@ -313,7 +321,8 @@ impl<'a> OpenRecord<'a> {
         if is_saved { Ok(()) } else { self.save().await }
     }
 
-    /// Gives whether a handler took the refusal, and the record is saved.
+    /// Runs the rejection handler for a refused effect and saves the record, or else sets the
+    /// effect aside. Gives whether the record was saved.
     async fn reject(
         &mut self,
         saga: Uuid,
@@ -341,7 +350,7 @@ impl<'a> OpenRecord<'a> {
         self.save().await.map(|()| true)
     }
 
-    /// Forgets a record whose sagas ended long ago.
+    /// Deletes the record, if it has no saga left and `expires_at` has passed.
     pub(super) async fn sweep(&mut self) -> Result<(), WorkError> {
         let now = self.services().settings.clock.micros();
         if let Some(version) = self.version

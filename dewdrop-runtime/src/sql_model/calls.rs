@@ -20,11 +20,11 @@ pub(super) struct Call<A, T> {
     pub arguments: A,
 }
 
-/// The last call's result, or the index and the error of the one that failed.
+/// The last call's result, or the index and the error of the call that failed.
 pub(super) type Outcome<T> = Result<Option<T>, (usize, Error)>;
 
 impl SqlModel {
-    /// Makes the calls in turn. The outer error is the database's.
+    /// Makes the calls in order, up to the first failure. The outer error is the database's.
     pub(super) async fn run<A: Send + Sync + 'static, T: Send + 'static>(
         &self,
         services: &Services,
@@ -73,7 +73,8 @@ impl SqlModel {
         };
         let ran = blocking.run(Box::new(task)).await;
         match outcome.try_recv() {
-            // A failed statement may itself have ended the transaction.
+            // The handler's error comes before that of `ran`, since its failed statement may itself
+            // have ended the transaction.
             Ok(Err(failure)) => Ok(Err(failure)),
             outcome => ran.map_err(Error::from).and(outcome.map_err(|_| Error::mismatch::<T>())),
         }

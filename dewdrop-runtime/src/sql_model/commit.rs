@@ -17,6 +17,8 @@ use crate::work::Work;
 use crate::work::timers::AT_ONCE;
 
 impl SqlModel {
+    /// Applies `works` and records `completion` in `session`. Gives whether a handler sent
+    /// anything.
     async fn write(
         &self,
         worker: &Worker,
@@ -60,7 +62,7 @@ impl Consumer for SqlModel {
         self.handlers.sequence(event)
     }
 
-    /// Its events are applied by [`Transactional::commit`].
+    /// Does nothing: a SQL read model's events are applied by [`Transactional::commit`].
     async fn handle(&self, _: &Worker, _: &mut Work) -> Result<(), WorkError> {
         Ok(())
     }
@@ -80,8 +82,9 @@ impl Transactional for SqlModel {
         if self.definition().setups.is_empty() {
             return Ok(());
         }
-        // Nodes that start together take turns. Not on the ledger: workers lock that after their
-        // tables, and a set-up may wait for those.
+        // Nodes that start together take turns, by locking a slot of its own. Locking the
+        // processor's state could deadlock: workers lock that after their tables, and a set-up may
+        // wait for those tables.
         if self.store.read_slot(SETUP, SETUP).await?.is_none() {
             Slots::new(&self.store, SETUP).create(SETUP, &()).await?;
         }
@@ -149,7 +152,8 @@ impl Transactional for SqlModel {
         for change in obsolete {
             session.change_slot(change).await?;
         }
-        // Commands rely on an inline model, so they never see it half built.
+        // Commands rely on an inline model, so it is rebuilt in this transaction and never seen
+        // half built.
         for (runner, _) in to.iter().filter(|(runner, _)| runner.is_inline) {
             while !self.apply_page(runner, host, &mut *session, None).await? {}
         }

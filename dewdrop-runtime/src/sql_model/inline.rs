@@ -1,7 +1,7 @@
 //! SQL read models that run inside the transaction which stores their events.
 //!
-//! Each still has a checkpoint, and applies whatever follows it. So it also gets the history from
-//! before it was added, and the events of programs that do not have it.
+//! An inline model still has a checkpoint, and applies every event after it. So the model also gets
+//! the history from before it was added, and the events of programs that do not have the model.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use crate::work::Work;
 const PAGE_EVENTS: usize = 256;
 
 pub(crate) struct InlineModels {
-    /// In the order of their names, in which every node locks them.
+    /// Sorted by name, so that every node locks the models in the same order.
     pub models: Vec<(Arc<SqlModel>, Arc<Runner>)>,
     pub host: Arc<dyn Host>,
 }
@@ -51,7 +51,8 @@ impl Inline for InlineModels {
         let outcome = outcome.await;
         match outcome {
             Ok(_) => session.commit().await?,
-            // The connection is closed, and the outcome is left to be settled.
+            // The connection is closed, so there is nothing to roll back. The caller finds out
+            // whether the append was stored.
             Err(StoreError::OutcomeUnknown(_)) => {}
             Err(_) => session.roll_back().await?,
         }
@@ -73,8 +74,9 @@ impl Runner {
 }
 
 impl SqlModel {
-    /// Applies the next events after the checkpoint, and gives whether they were the last.
-    /// A failure from the position `own` on is a refusal of the command.
+    /// Applies the next page of events after the checkpoint, and gives whether it was the last.
+    /// `own` is the position of the running command's first event: a failure from there on refuses
+    /// the command.
     pub(super) async fn apply_page(
         &self,
         runner: &Runner,

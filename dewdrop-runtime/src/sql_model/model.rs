@@ -1,4 +1,4 @@
-//! SQL read models: handlers whose statements commit together with the checkpoint.
+//! A SQL read model, and how its event, query and lifecycle handlers are run.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -133,7 +133,7 @@ impl SqlModel {
         Ok(timers)
     }
 
-    /// Each call comes with the index of its work, and how its handler is retried.
+    /// Each call comes with the index of its work in `works`, and its handler's retry settings.
     async fn run_handlers(
         &self,
         services: &Services,
@@ -158,8 +158,9 @@ impl SqlModel {
     }
 }
 
-/// For a failure that no handler reported, such as a deferred constraint: halving the batch finds
-/// its event.
+/// Classifies a failure that no handler reported. A refusal, as by a deferred constraint, is blamed
+/// on the middle of the batch, so that repeated halving finds the event. Anything else is an
+/// outage.
 pub(super) fn suspect(works: &[Work], error: Error) -> WorkError {
     if error.kind() == ErrorKind::Refused && !works.is_empty() {
         WorkError::Failed { error, retry: Retry::default(), at: works.len() / 2 }

@@ -12,12 +12,14 @@ use crate::clock::{Micros, from_micros};
 use crate::error::{Error, ErrorKind};
 use crate::message::Cause;
 
-/// One thing to do once. Its id is its idempotency key, so doing it again changes nothing.
+/// One thing that a handler has sent or scheduled. Its id is its idempotency key, so delivering it
+/// again changes nothing.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Effect {
     pub id: Uuid,
-    /// Its key is no older than this, which bounds the search for it.
+    /// The effect's idempotency key was not stored before this time, which bounds the search for
+    /// the key.
     pub decided_at: Micros,
     pub action: Action,
 }
@@ -42,14 +44,15 @@ pub(crate) struct SentCommand {
 }
 
 impl Effect {
-    /// A refusal is final for its key, so another try needs another.
+    /// The same effect under a new id. A refusal is final for its idempotency key, so a retry needs
+    /// a new key.
     pub(crate) fn renewed(&self) -> Self {
         Self { id: derived_id(self.id, "again"), ..self.clone() }
     }
 }
 
 impl Action {
-    /// About how many bytes it takes to store.
+    /// About how many bytes the action takes to store.
     pub(crate) fn size(&self) -> usize {
         256 + match self {
             Self::Send(command) => command.payload.get().len(),
@@ -61,7 +64,7 @@ impl Action {
         }
     }
 
-    /// The name of its message.
+    /// The name of the action's command or event.
     pub(crate) fn name(&self) -> &str {
         match self {
             Self::Send(command) => &command.name,
@@ -85,7 +88,7 @@ pub struct ScheduleToken {
 }
 
 impl ScheduleToken {
-    /// When it is due.
+    /// When the scheduled message is due.
     #[must_use]
     pub fn due(&self) -> SystemTime {
         from_micros(self.due)
@@ -122,13 +125,13 @@ impl Rejection {
         }
     }
 
-    /// The text of the error. It is stored, so the error's type is not kept.
+    /// The text of the error. A rejection is stored, so the error's type is not kept.
     #[must_use]
     pub fn message(&self) -> &str {
         &self.message
     }
 
-    /// `None` for a failure, which may pass.
+    /// `None` if `kind` is not a refusal but a failure, which a retry may get past.
     pub(crate) fn of(kind: ErrorKind, message: impl fmt::Display) -> Option<Self> {
         let kind = match kind {
             ErrorKind::Rejected => Refusal::Rejected,

@@ -1,5 +1,5 @@
-//! Commands that a command handler sends. They are stored in the outbox before its events, and the
-//! commit holds the key that makes them count.
+//! Follow-ups: commands that a command handler sends. They are stored in the outbox before the
+//! handler's events, and are delivered only if a key is committed with those events.
 
 use std::sync::Arc;
 
@@ -31,15 +31,16 @@ pub(crate) fn prepare(
     (Timer { guard: Some(guard), ..timer }, record)
 }
 
-/// Removes follow-ups whose commit is known to have failed. The outbox would find that out too.
+/// Removes follow-ups whose commit is known to have failed. If the removal fails, the outbox drops
+/// them later.
 pub(crate) async fn withdraw(outbox: &Timers, timer: &Timer) {
     if let Err(error) = outbox.slots.remove(&timer.key()).await {
         tracing::debug!(%error, "follow-ups that will never be sent are left to the outbox");
     }
 }
 
-/// Whether the commit was made; `None` while it may still be on its way. `is_shared` says whether
-/// Java Dewdrop writes the stream too.
+/// Whether the commit that `guard` names was made; `None` while it may still be on its way.
+/// `is_shared` says whether Java Dewdrop writes the stream too.
 pub(crate) async fn is_committed(
     store: &dyn Store,
     guard: &CommitGuard,
@@ -59,13 +60,15 @@ pub(crate) async fn is_committed(
     if found.is_some() || now < later(guard.written_at, settings.lease) {
         return Ok(found);
     }
-    // Its node may only be frozen, so the key is taken before the follow-ups are dropped.
+    // The committing node may only be frozen. So the key is stored as void before the follow-ups
+    // are dropped, which makes a late commit fail.
     let key = KeyRecord::lasting(&guard.key, CommitGuard::VOID, from_micros(now));
     let expected = ExpectedRevision::at(guard.revision);
     let void = Append { stream, expected, events: Vec::new(), keys: vec![key], is_shared };
     match store.append(Arc::new(void)).await {
         Ok(_) => Ok(Some(false)),
-        // The store cannot shut the commit out before the stream has moved on.
+        // On a KurrentDB stream that Java shares, the commit cannot be ruled out until the stream
+        // has its next event.
         Err(StoreError::Refused(_)) => Ok(None),
         Err(StoreError::WrongRevision { .. }) => Ok(Some(look().await?.unwrap_or(false))),
         Err(StoreError::DuplicateKey) => look().await,

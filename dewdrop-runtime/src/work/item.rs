@@ -19,7 +19,7 @@ pub(crate) struct Work {
     /// The event's position, or how far the log had been read when the work arose.
     pub position: Position,
     pub item: Item,
-    /// Whether its event had been delivered before a reset.
+    /// Whether the work's event had been delivered before a reset.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_replay: bool,
     /// The handlers that have succeeded, which a retry passes over.
@@ -34,7 +34,7 @@ pub(crate) enum Item {
     Effects(Vec<Effect>),
     /// A saga's deadline of this name.
     Deadline(String),
-    /// The end of the time for which ended sagas are remembered.
+    /// The deletion of a record whose sagas have all ended, once it has expired.
     Sweep,
 }
 
@@ -50,7 +50,8 @@ impl Work {
         }
     }
 
-    /// One event may be parked for several sagas.
+    /// The id of this work's dead letter. It includes the sequence, since one event may be parked
+    /// for several sagas.
     pub(crate) fn letter_id(&self) -> Uuid {
         derived_id(self.id, &self.sequence)
     }
@@ -68,7 +69,8 @@ impl Work {
         }
     }
 
-    /// Makes a stored event readable with today's types and upcasters.
+    /// Makes an event from a letter or a timer readable with this program's types and upcasters,
+    /// and gives it the work's position.
     pub(crate) fn bind(&mut self, catalog: &Arc<Catalog>) {
         if let Item::Event(event) = &mut self.item {
             let data = event.data().clone();
@@ -101,6 +103,7 @@ impl Blob {
     }
 }
 
+/// Stores a copy of an event in a letter or a timer. The copy needs `Work::bind` once it is read.
 mod whole_event {
     use super::*;
 

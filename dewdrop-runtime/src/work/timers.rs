@@ -1,5 +1,5 @@
-//! A processor's work that waits for its time. Keys sort by that time, so finding what is due reads
-//! nothing else.
+//! Timers: a processor's stored work with a due time. Keys sort by that time, so finding what is
+//! due reads nothing else.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -19,14 +19,14 @@ use crate::store::{Slots, Store};
 
 /// The processor that sends follow-ups and scheduled messages.
 pub(crate) const OUTBOX: &str = "dewdrop-outbox";
-/// The due time of work that only waits for its turn.
+/// The due time of work that runs as soon as a worker gets to it.
 pub(crate) const AT_ONCE: Micros = 0;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Timer {
     pub due: Micros,
-    /// Among timers that are due together.
+    /// Orders the timers that have the same due time.
     pub order: u64,
     pub work: Work,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -36,8 +36,8 @@ pub(crate) struct Timer {
     pub is_firing: bool,
 }
 
-/// Follow-ups are stored before their command's events, and count only if this key is stored with
-/// those.
+/// Ties follow-ups to their command's commit. They are stored before the command's events, and are
+/// delivered only if `key` is stored with those events.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct CommitGuard {
@@ -51,7 +51,7 @@ pub(crate) struct CommitGuard {
 impl CommitGuard {
     /// The key's outcome if the commit stored it.
     pub(crate) const COMMITTED: &str = "true";
-    /// Its outcome if it was stored to keep the commit out.
+    /// The key's outcome if the outbox stored it, to keep a late commit out.
     pub(crate) const VOID: &str = "false";
 }
 
@@ -71,13 +71,13 @@ pub(crate) fn key(due: Micros, order: u64, id: Uuid) -> String {
 
 pub(crate) struct Timers {
     pub slots: Slots<Timer>,
-    /// Rung for timers that the processor's own workers did not add.
+    /// Notified for a timer that the processor's own workers did not add.
     pub added: Notify,
     last_order: AtomicU64,
 }
 
 impl Timers {
-    /// `processor` has the stream prefix.
+    /// `processor` is the processor's name with the stream prefix.
     pub(crate) fn new(store: &Arc<dyn Store>, processor: &str) -> Arc<Self> {
         Arc::new(Self {
             slots: Slots::new(store, of_processor(TIMER, processor)),
@@ -95,7 +95,7 @@ impl Timers {
         Ok(self.slots.first().await?.map_or(Micros::MAX, |timer| timer.value.due))
     }
 
-    /// An order that follows the clock, and never repeats on this node.
+    /// A value for `Timer::order` that follows the clock, and never repeats on this node.
     pub(crate) fn next_order(&self, now: Micros) -> u64 {
         self.last_order.fetch_max(now.max(0).unsigned_abs(), Ordering::AcqRel);
         self.last_order.fetch_add(1, Ordering::AcqRel)
@@ -116,10 +116,10 @@ impl Timers {
         Ok(())
     }
 
-    /// Gives `false` if it has fired, or was cancelled before.
+    /// Cancels a schedule. Gives `false` if the schedule has fired, or was cancelled before.
     ///
-    /// An empty timer takes its place, since a handler's schedule may not be stored yet, or may be
-    /// stored again after a crash.
+    /// The schedule's timer is replaced with an empty one, not deleted, since a handler's schedule
+    /// may not be stored yet, or may be stored again after a crash.
     pub(crate) async fn cancel(&self, token: ScheduleToken, now: Micros) -> Result<bool, Error> {
         let work =
             Work::new(token.id, token.id.to_string(), Position::START, Item::Effects(Vec::new()));
@@ -128,7 +128,8 @@ impl Timers {
             let expected = match self.slots.read(&empty.key()).await? {
                 Some(timer) if !timer.value.is_firing => Some(timer.version),
                 None if token.due > now => None,
-                // An earlier try of this very call may be why.
+                // An earlier try of this call may have cancelled the schedule, and that must be
+                // durable.
                 _ => return self.slots.confirm().await.map(|()| false),
             };
             if unless_changed(self.slots.write(&empty.key(), expected, &empty).await)? {

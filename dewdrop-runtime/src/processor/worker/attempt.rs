@@ -13,10 +13,11 @@ use crate::store::{SlotChange, StoreError};
 use crate::work::effect::storable_text;
 use crate::work::{Effect, Item, Rejection, Work};
 
-/// With no `retry`, work is parked after this many tries, so that other sequences go on.
+/// With no retry limit set, work is parked after this many tries, so that other sequences go on.
 const TRIES_IN_PLACE: u32 = 5;
 
-/// What records that work is done. For a SQL read model it is in the work's transaction.
+/// The new checkpoint and the slot changes that record work as done. A SQL read model stores them
+/// in the work's transaction.
 #[derive(Clone, Default)]
 pub(crate) struct Completion {
     pub checkpoint: Option<Checkpoint>,
@@ -36,7 +37,8 @@ impl Completion {
 /// What follows a failure.
 pub(crate) enum Next {
     Retry(Duration),
-    /// With the pause after which it is retried from there.
+    /// Parks the work, with the pause before its dead letter is retried. With `None`, the letter
+    /// waits to be retried by hand.
     Park(Option<Duration>),
     Skip,
 }
@@ -84,7 +86,7 @@ impl Worker {
         let processor = &*runner.name;
         tracing::warn!(processor, work = what, attempts, %error, "a handler failed");
         if self.stop.is_cancelled() {
-            // The stop itself may be the cause, so the next owner starts afresh.
+            // The stop itself may have caused the failure, so the work is left to the next owner.
             if error.kind() == ErrorKind::TimedOut {
                 runner.overrun.lock().get_or_insert_with(|| error.clone());
             }
@@ -104,7 +106,7 @@ impl Worker {
         }
         let retry = runner.options.retry.over(retry);
         let pause = retry.pause_after(attempts);
-        // Only another program can read what this one cannot.
+        // Retrying cannot cure a decoding error: that takes a changed program.
         let is_hopeless = error.kind() == ErrorKind::Decoding;
         Ok(match (action, retry.limit) {
             (FailureAction::Skip, _) => {
@@ -153,8 +155,8 @@ impl Worker {
         Ok(())
     }
 
-    /// Delivers effects in order, up to the first that is rejected or fails. Gives that one's index
-    /// and its outcome, or `None` once all are delivered.
+    /// Delivers effects in order, up to the first that is rejected or fails. Gives that effect's
+    /// index and outcome, or `None` once all are delivered.
     pub(crate) async fn deliver<T: Sync>(
         &self,
         effects: &[T],
@@ -170,6 +172,7 @@ impl Worker {
         None
     }
 
+    /// Delivers every effect. A rejected effect is set aside as a dead letter, and the rest go on.
     async fn deliver_all(&self, sequence: &str, mut effects: &[Effect]) -> Result<(), WorkError> {
         while let Some((at, rejection)) = self.deliver(effects, |effect| effect).await {
             self.set_aside(sequence, effects[at].renewed(), &rejection?.into()).await?;
@@ -182,11 +185,12 @@ impl Worker {
         let store = &*self.runner.services.store;
         for change in &completion.changes {
             if change.data.is_some() {
-                // A frozen holder must not leave a letter for work that its successor has done.
+                // Saving fails if the segment has changed hands. Otherwise an owner that was frozen
+                // could leave a letter for work that its successor has done.
                 self.save().await?;
             }
             match change.apply(store).await {
-                // The work is done, whatever was asked of its letter or timer meanwhile.
+                // The work is done, so its letter or timer is deleted even if the slot has changed.
                 Err(StoreError::SlotChanged) if change.data.is_none() => {
                     let slot = store.read_slot(&change.kind, &change.key).await?;
                     let expected = slot.map(|slot| slot.version);

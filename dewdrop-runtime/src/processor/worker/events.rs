@@ -1,4 +1,4 @@
-//! A worker's way through a batch of the log.
+//! How a worker handles a batch of the log's events.
 
 use std::time::Duration;
 
@@ -12,7 +12,8 @@ use crate::processor::consumer::WorkError;
 use crate::processor::state::Checkpoint;
 use crate::work::Work;
 
-/// A SQL read model's transactions start at this many events, and grow while they stay this short.
+/// A SQL read model's transactions start at this many events, and grow while they take less than
+/// `TRANSACTION_TIME`.
 pub(super) const FIRST_BATCH: usize = 16;
 const TRANSACTION_TIME: Duration = Duration::from_millis(40);
 
@@ -56,6 +57,7 @@ impl Worker {
         Ok(())
     }
 
+    /// Advances the checkpoint in memory, for the coordinator to save.
     fn pass(&self, checkpoint: &Checkpoint, last_event: Position) {
         let mut progress = self.progress.lock();
         progress.checkpoint.raise(checkpoint);
@@ -70,7 +72,8 @@ impl Worker {
         self.process(work, completion).await
     }
 
-    /// Commits as many events at once as will go. One that fails is then taken alone.
+    /// Commits a SQL read model's events, up to `size` in one transaction. An event that fails is
+    /// then tried alone.
     async fn commit_together(
         &self,
         works: &mut [Work],

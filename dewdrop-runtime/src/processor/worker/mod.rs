@@ -34,24 +34,26 @@ use crate::work::timers::AT_ONCE;
 
 /// Under load, a checkpoint is saved at most this often, or else at the next poll.
 const SAVE_GAP: Duration = Duration::from_millis(50);
-/// The letters are listed again after this many leases. That is seldom, since there may be thousands.
+/// A worker lists its dead letters again after this many lease periods. The gap is long because
+/// there may be thousands of letters.
 const LEASES_PER_LISTING: u32 = 10;
 
 pub(crate) struct Worker {
     pub runner: Arc<Runner>,
     pub host: Arc<dyn Host>,
     pub(crate) owner: Owner,
-    /// Of the ledger's store, when the segment was claimed.
+    /// `Runner::server_changes` when the segment was claimed. Any other count means a failover.
     server_changes: u64,
     /// Set once the stored checkpoint has been found to have gone back.
     has_lost_writes: AtomicBool,
-    /// As it was when it was claimed.
+    /// The segment as it was when this worker claimed it.
     pub(crate) segment: Segment,
     pub(crate) stop: CancellationToken,
     progress: Mutex<Progress>,
     parked: Mutex<Parked>,
     /// No timer of this segment is due before this.
     next_timer: AtomicI64,
+    /// The highest `ProcessorState::letter_changes` that this worker has been told of.
     letter_changes: AtomicU64,
     wake: Notify,
 }
@@ -62,10 +64,10 @@ pub(crate) struct Progress {
     pub checkpoint: Checkpoint,
     /// The furthest checkpoint that is known to have been stored.
     pub saved: Checkpoint,
-    /// The last event that the processor has a handler for.
+    /// The position of the last passed event that the processor has a handler for.
     pub last_event: Position,
     pub health: Health,
-    /// The ledger's count when the letters were last loaded.
+    /// `ProcessorState::letter_changes` when the letters were last loaded. `None` forces a reload.
     pub letter_changes: Option<u64>,
     pub has_ended: bool,
 }
@@ -121,6 +123,7 @@ impl Worker {
         self.progress.lock().has_ended = true;
     }
 
+    /// Works on the segment from its checkpoint, until the worker is stopped or a store fails.
     async fn serve(&self) -> Result<Infallible, WorkError> {
         let runner = &*self.runner;
         let feed = &self.runner.source.feed;
@@ -145,11 +148,13 @@ impl Worker {
         let mut last_save = None::<Instant>;
         let mut listed_at = Instant::now();
         loop {
-            // A frozen holder's letter, or one whose write seemed lost, lands with no notice.
+            // A letter can be stored without `letter_changes` rising: by an earlier owner that was
+            // frozen, or by a write that seemed lost. So the letters are reloaded at times.
             if listed_at.elapsed() >= settings.lease.saturating_mul(LEASES_PER_LISTING) {
                 (listed_at, self.progress.lock().letter_changes) = (Instant::now(), None);
             }
-            // Whatever was stored before a deadline is handled before it.
+            // Events that were stored before a deadline are handled before it fires, so a due timer
+            // calls for a fresh head.
             let now = settings.clock.micros();
             let has_due = self.next_timer.load(Ordering::Acquire) <= now;
             let head =
@@ -196,12 +201,12 @@ impl Worker {
         self.progress.lock().checkpoint.clone()
     }
 
-    /// Whether its sequence has dead letters, so that new work queues behind them.
+    /// Whether `sequence` has dead letters, so that new work queues behind them.
     pub(super) fn is_parked(&self, sequence: &str) -> bool {
         self.parked.lock().holds(sequence)
     }
 
-    /// Notes that a timer is due by then.
+    /// Notes that a timer is due by `due`, and wakes the worker if that is earlier than expected.
     pub(crate) fn note_due(&self, due: Micros) {
         if self.next_timer.fetch_min(due, Ordering::AcqRel) > due {
             self.wake.notify_one();
@@ -250,7 +255,8 @@ impl Worker {
             || self.runner.server_changes() != self.server_changes
     }
 
-    /// Its segment, unless it has lost that or is outdated. `saved` is from before `state` was read.
+    /// This worker's segment in `state`, unless the worker has lost it or is outdated. `saved` must
+    /// be from before `state` was read, or a save in between would look like a lost write.
     pub(crate) fn segment_in<'a>(
         &self,
         state: &'a mut ProcessorState,

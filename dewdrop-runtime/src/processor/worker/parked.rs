@@ -30,7 +30,7 @@ pub(crate) struct Parked {
 #[derive(Clone, Copy)]
 struct LetterRef {
     id: Uuid,
-    /// Of its event.
+    /// The position of the letter's event, if it holds one.
     position: Option<Position>,
     retry_at: Option<Micros>,
 }
@@ -46,15 +46,16 @@ impl Parked {
         self.queues.contains_key(sequence)
     }
 
-    /// What an event's handler sent does not wait for the letter of a later event.
+    /// Whether `work` has to queue behind a letter of its sequence. The effects of an event's
+    /// handler do not wait for the letter of a later event.
     pub(super) fn holds_up(&self, work: &Work) -> bool {
         let is_sent = matches!(work.item, Item::Effects(_));
         let is_earlier = |letter: &LetterRef| !is_sent || letter.position <= Some(work.position);
         self.queues.get(&work.sequence).is_some_and(|queue| queue.iter().any(is_earlier))
     }
 
-    /// Whether this work is parked already, or came before work that is. A checkpoint can be older
-    /// than a letter.
+    /// Whether this work is parked already, or came before work that is. The stored checkpoint can
+    /// be older than a letter, so such work may be read again.
     pub(super) fn has_passed(&self, work: &Work) -> bool {
         self.queues.get(&work.sequence).is_some_and(|queue| {
             let id = work.letter_id();
@@ -78,7 +79,7 @@ impl Parked {
         (head.retry_at? <= now).then_some(head.id)
     }
 
-    /// Removes a queue's first letter, or gives it another time.
+    /// Removes a queue's first letter if `retry_at` is `None`, and otherwise sets its retry time.
     fn settle_head(&mut self, name: &str, retry_at: Option<Option<Micros>>) {
         let Some(queue) = self.queues.get_mut(name) else { return };
         match (retry_at, queue.front_mut()) {
@@ -101,6 +102,7 @@ fn reference_to(letter: &Letter) -> LetterRef {
 }
 
 impl Worker {
+    /// How many more dead letters the segment may have.
     pub(crate) fn room(&self) -> usize {
         self.runner.options.letter_limit().saturating_sub(self.parked.lock().count)
     }
@@ -148,7 +150,7 @@ impl Worker {
             .await
     }
 
-    /// Keeps a command as a letter that holds nothing up.
+    /// Keeps a refused or failing effect as a dead letter that does not hold up its sequence.
     pub(crate) async fn set_aside(
         &self,
         sequence: &str,
@@ -189,6 +191,7 @@ impl Worker {
         self.publish_letters();
     }
 
+    /// Copies the letters' count and next retry time into the progress that the coordinator saves.
     fn publish_letters(&self) {
         let parked = self.parked.lock();
         let mut progress = self.progress.lock();
@@ -245,7 +248,7 @@ impl Worker {
         Ok(())
     }
 
-    /// Gives `None` once the letter is gone, and otherwise its next time.
+    /// Gives `None` once the letter is gone, and otherwise the letter's new `retry_at`.
     async fn retry_letter(&self, id: Uuid) -> Result<Option<Option<Micros>>, WorkError> {
         let letters = &self.runner.letters;
         let services = &self.runner.services;
@@ -277,6 +280,8 @@ impl Worker {
         Ok(Some(letter.retry_at))
     }
 
+    /// Delivers the effects of a letter that was set aside. An effect that is rejected again gets a
+    /// new id for the next try.
     async fn resend(&self, effects: &mut [Effect], done: &Completion) -> Result<(), WorkError> {
         let Some((at, outcome)) = self.deliver(effects, |effect| effect).await else {
             return self.commit(&mut [], done).await;

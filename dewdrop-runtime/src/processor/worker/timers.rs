@@ -13,9 +13,10 @@ use crate::store::Stored;
 use crate::work::timers::AT_ONCE;
 use crate::work::{Item, Timer, Timers, follow_up};
 
-/// What different sequences have sent goes out together, up to this much, and so shares commits.
+/// Up to this many timers of different sequences fire together, so that their effects share
+/// commits.
 const GROUP_SIZE: usize = 64;
-/// After this many timers, new events get their turn.
+/// After this many timers, the worker handles new events before it fires more.
 const TIMERS_PER_PASS: usize = 1024;
 
 impl Worker {
@@ -50,7 +51,8 @@ impl Worker {
             if !self.segment.has(sequence) {
                 continue;
             }
-            // An earlier follow-up of its aggregate may have come in behind this listing.
+            // This follow-up is newer than the listing, which may have missed an earlier one of the
+            // same aggregate. The sequence waits for the next pass, to keep its order.
             if let Some(guard) = timer.value.guard.as_ref().filter(|guard| guard.written_at > begun)
             {
                 self.note_due(guard.written_at);
@@ -58,8 +60,8 @@ impl Worker {
                 continue;
             }
             if fired == 0 && self.runner.reads_log() {
-                // A timer is deleted once it has fired, and its event must not come again and
-                // make it anew.
+                // A timer is deleted once it has fired, so the checkpoint is saved first. Otherwise
+                // a crash would repeat the timer's event, and store the timer again.
                 self.save().await?;
             }
             let is_in_group = group.iter().any(|other| other.value.work.sequence == *sequence);
@@ -74,7 +76,7 @@ impl Worker {
         self.fire_group(&mut group, &mut held).await
     }
 
-    /// Adds to `held` the sequences whose turn has not come after all.
+    /// Fires the timers of `group` together, and adds to `held` the sequences that have to wait.
     async fn fire_group(
         &self,
         group: &mut Vec<Stored<Timer>>,
@@ -89,6 +91,8 @@ impl Worker {
         Ok(())
     }
 
+    /// Fires one timer. Gives its sequence instead, if the timer holds follow-ups whose commit may
+    /// still be on its way.
     async fn fire(&self, stored: Stored<Timer>) -> Result<Option<String>, WorkError> {
         let Stored { key, mut version, value: mut timer } = stored;
         let slots = &self.runner.timers.slots;
