@@ -15,12 +15,13 @@ use crate::store::{
     RecordedEvent, Store, StoreError,
 };
 
-/// Looks at the store, with pauses that add up to a few seconds, before the outcome is called unknown.
+/// How many times the store is searched for an append whose reply was lost, before its outcome is
+/// reported as unknown. The pauses in between add up to a few seconds.
 const LOOKS: usize = 7;
-/// A silent store makes each look slow, and none begins after this long.
+/// No search begins after this long, because each one is slow if the store does not answer.
 const LAST_LOOK: Duration = Duration::from_secs(30);
 
-/// Stores `events`, gives each its place, and hands them to the feed.
+/// Stores `events`, sets their revisions and positions, and hands them to the feed.
 pub(crate) async fn commit(
     services: &Services,
     stream: &Arc<str>,
@@ -63,6 +64,7 @@ async fn send(services: &Services, append: &Arc<Append>) -> Result<Appended, Sto
     }
 }
 
+/// Finds out whether an append with a lost reply was stored, and resends it where that is safe.
 async fn settle(
     services: &Services,
     append: &Arc<Append>,
@@ -83,12 +85,13 @@ async fn settle(
             find(&*services.store, append, head_before).await
         };
         let outcome = match found {
-            // It may be visible and yet not durable, as when a standby has not answered.
+            // The append may be visible but not yet durable, as when a standby has not answered.
             Ok(Some(appended)) => services.store.confirm().await.map(|()| appended),
             Err(lost @ (StoreError::WrongRevision { .. } | StoreError::DuplicateKey)) => {
                 return Err(lost);
             }
-            // The first attempt may still be on its way. Both expect one revision, so only one can win.
+            // The first attempt may still be on its way. Both attempts expect the same revision, so
+            // only one can be stored.
             Ok(None) if append.expected != ExpectedRevision::Any => send(services, append).await,
             Ok(None) => continue,
             Err(error) => Err(error),
@@ -108,7 +111,7 @@ async fn settle(
 /// As [`find`], for an append that has only keys.
 async fn find_keys(store: &dyn Store, append: &Append) -> Result<Option<Appended>, StoreError> {
     let next = if let ExpectedRevision::Exact(last) = append.expected { last + 1 } else { 0 };
-    // Read first: once the stream has moved on, keys that are missing can no longer come.
+    // The stream is read before the keys: once it has moved on, missing keys can no longer arrive.
     let newer = store.read_stream(&append.stream, next, 1).await?.events.pop();
     let mut missing = 0;
     for ours in &append.keys {
@@ -127,7 +130,8 @@ async fn find_keys(store: &dyn Store, append: &Append) -> Result<Option<Appended
     }
 }
 
-/// Where the append's events are, if they were stored. A conflict means that they never will be.
+/// Where the append's events are, if they were stored. `WrongRevision` means that they never will
+/// be.
 async fn find(
     store: &dyn Store,
     append: &Append,

@@ -1,6 +1,7 @@
-//! Refuses the commands from outside that would wait too long for their turn.
+//! Refuses a command from outside if it would wait too long to start.
 //!
-//! A command is either started or withdrawn, under one lock, so a refusal means that nothing was done.
+//! A command is either started or withdrawn, under one lock, so a refusal means that nothing was
+//! done.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -15,21 +16,22 @@ use tokio::time::Instant;
 use crate::error::{Error, ErrorKind};
 use crate::message::fields::hash;
 
-/// This many commands may wait whatever the estimate, so that a slow handler still has a queue.
+/// This many commands may wait whatever the estimated wait, so a slow handler still has a queue.
 const SHORT_QUEUE: usize = 4;
-/// A waiting command's prospects are judged again this often.
+/// A waiting command's remaining wait is estimated again this often.
 const REVIEW_GAP: Duration = Duration::from_millis(100);
-/// Callers who hang up early cannot bring the limit below this.
+/// Callers who hang up early cannot bring the wait limit below this.
 const LEAST_WAIT: Duration = Duration::from_millis(250);
-/// How long a caller who hung up stands for the patience of the others.
+/// After a caller hangs up, the time that it waited is taken as every caller's timeout for this
+/// long.
 const PATIENCE_HOLDS: Duration = Duration::from_secs(30);
 
 /// How long a command may wait to start.
 #[derive(Clone, Copy)]
 pub struct WaitLimits {
-    /// In a long queue.
+    /// The limit for a command with many others ahead of it.
     pub usual: Duration,
-    /// Among the first few.
+    /// The limit for every command, even one near the front of the queue.
     pub longest: Duration,
 }
 
@@ -80,7 +82,8 @@ fn too_long() -> Error {
 }
 
 impl BacklogState {
-    /// Each command that is `ahead` counts `weight` times.
+    /// Whether a command's wait, past and estimated, exceeds the limits. Each of the commands
+    /// `ahead` counts `weight` times in the estimate.
     fn is_too_long(&self, ahead: usize, weight: f64, waited: Duration, limits: WaitLimits) -> bool {
         let patience = self.patience.filter(|(when, _)| when.elapsed() < PATIENCE_HOLDS);
         // Half of a caller's patience leaves it the other half for the handler and the commit.
@@ -98,19 +101,20 @@ impl BacklogState {
         self.waiting.binary_search_by_key(&number, |&(number, _)| number).ok()
     }
 
-    /// Gives whether that ticket was waiting.
+    /// Returns whether the ticket was still waiting.
     fn remove(&mut self, number: u64) -> bool {
         self.index_of(number).is_some_and(|index| self.waiting.remove(index).is_some())
     }
 }
 
 impl Backlog {
-    /// A place at the end, unless the wait would be too long.
+    /// A ticket for the end of the queue, or an error if the wait would be too long.
     pub fn join(self: Arc<Self>, caller: &str, limits: WaitLimits) -> Result<Arc<Ticket>, Error> {
         let caller = hash(caller.as_bytes());
         let mut state = self.0.lock();
         let own = state.waiting.iter().filter(|&&(_, other)| other == caller).count();
-        // A caller's own commands count a third more, so that it leaves the queue's end to others.
+        // A caller's own waiting commands count a third more, so a caller who fills the queue is
+        // refused before the others are.
         let weight = 1.0 + own as f64 / (3 * state.waiting.len().max(1)) as f64;
         if state.is_too_long(state.waiting.len(), weight, Duration::ZERO, limits) {
             return Err(too_long());
@@ -133,15 +137,15 @@ impl Ticket {
         self.is_started.fetch_or(was_waiting, Ordering::Relaxed) || was_waiting
     }
 
-    /// Notes how long its command held up the queue.
+    /// Notes how long this ticket's command held up the queue.
     pub fn took(&self, duration: Duration) {
         let durations = &mut self.backlog.0.lock().durations;
         durations.rotate_left(1);
         durations[4] = duration;
     }
 
-    /// Waits for the command's `outcome`. The command is withdrawn if it would start too late, or if
-    /// this is dropped first.
+    /// Waits for the command's `outcome`. The command is withdrawn if it would start too late, or
+    /// if this future is dropped before it starts.
     pub async fn wait<T>(&self, outcome: impl Future<Output = T>) -> Result<T, Error> {
         let mut caller = WaitingCaller { ticket: self, is_answered: false };
         let mut outcome = pin!(outcome);
@@ -164,6 +168,7 @@ impl Ticket {
     }
 }
 
+/// Withdraws the ticket when dropped, and notes how long the caller waited if it hung up.
 struct WaitingCaller<'a> {
     ticket: &'a Ticket,
     is_answered: bool,

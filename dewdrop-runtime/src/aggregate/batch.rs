@@ -1,4 +1,4 @@
-//! Commands that are decided, and wait to be stored together. None is answered before that.
+//! Decided commands that wait to be stored in one append. None is answered until the append ends.
 
 use std::any::Any;
 use std::collections::VecDeque;
@@ -15,7 +15,7 @@ use crate::message::{AnyEvent, Position};
 use crate::store::{ExpectedRevision, KeyRecord, StoreError};
 use crate::work::{Effect, Rejection, follow_up};
 
-/// Commands share an append up to this size, so that one that is too large for a store fails alone.
+/// Commands share an append up to this size, so a command too large for the store fails alone.
 const SHARED_BYTES: usize = 512 << 10;
 
 /// A command that its handler accepted.
@@ -39,7 +39,7 @@ enum Outcome {
     Other(Answer),
 }
 
-/// `None` for a failure, which may pass.
+/// The refusal in its stored form, or `None` for a failure that a retry might not meet.
 pub(crate) fn rejection_in(refusal: &Refusal) -> Option<Rejection> {
     let CommandError::Rejected(error) = refusal else {
         return Rejection::of(refusal.kind(), refusal);
@@ -63,9 +63,10 @@ pub(super) enum FlushError {
         jobs: VecDeque<Box<Job>>,
         expected: Option<u64>,
         actual: Option<u64>,
+        /// The state holds no unstored events, so it can catch up instead of being loaded again.
         is_state_clean: bool,
     },
-    /// The store failed, and the jobs have been told.
+    /// The store failed, and the jobs have been answered with the error.
     Failed,
 }
 
@@ -130,12 +131,13 @@ impl CommandBatch {
         self.hold(job, Err(refusal));
     }
 
-    /// Holds an answer that stores nothing, since it may rest on events that are not stored yet.
+    /// Holds an answer that stores nothing. It waits for the batch, because it may depend on the
+    /// batch's events.
     pub(super) fn hold(&mut self, job: Box<Job>, answer: Answer) {
         self.decided.push((job, Outcome::Other(answer)));
     }
 
-    /// Notes in `state` where the stored events went.
+    /// Sets the revision and position of `state` to those of the last stored event.
     pub(super) fn place(&self, state: &mut State) {
         if let Some(revision) = self.revision {
             state.reach(revision, self.position);
@@ -213,7 +215,8 @@ impl CommandBatch {
         outcome
     }
 
-    /// With nothing to append, only a read shows whether another node has moved on.
+    /// Checks that the state was current. With nothing to append, only a read shows whether another
+    /// node has added events.
     async fn confirm(&mut self, services: &Services, stream: &str) -> Result<(), StoreError> {
         if self.is_confirmed {
             return Ok(());
@@ -261,7 +264,7 @@ impl CommandBatch {
                 {
                     Err(CommandError::failed(error.clone()))
                 }
-                // An earlier receipt, or a failure of the job's own, holds whatever the store does.
+                // An earlier receipt, or the job's own failure, does not depend on this append.
                 Outcome::Other(
                     answer @ (Ok(_)
                     | Err(CommandError::Failed(_) | CommandError::OutcomeUnknown { .. })),

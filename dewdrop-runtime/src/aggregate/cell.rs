@@ -1,4 +1,4 @@
-//! One aggregate's task: load, decide, append, and retry on a conflict.
+//! The cell: one aggregate id's task, which loads, decides, appends, and retries on a conflict.
 
 use std::collections::VecDeque;
 use std::pin::pin;
@@ -25,7 +25,8 @@ use crate::work::Rejection;
 
 /// Commands fail with a conflict once other nodes have won this many times in a row.
 const ATTEMPTS: usize = 200;
-/// Decided commands wait about this long for those behind them, however slow the handler.
+/// A batch is stored after about this long even if more commands are queued, so that a slow handler
+/// does not hold back the answers to commands that are already decided.
 const BATCH_TIME: Duration = Duration::from_millis(50);
 
 pub(super) struct Cell {
@@ -103,7 +104,8 @@ impl Cell {
             Ok(Condition::Sound) => {
                 round.batch.place(&mut state);
                 cells.repository.snapshot_if_due(&self.stream, &mut state);
-                // Where another node writes too, looking first is cheaper than loading again.
+                // A retry suggests that another node writes this stream too. Catching up before the
+                // next round is cheaper than another conflict, which forces a full load.
                 self.cached = Some(CachedState { state, is_behind: is_retry });
                 Ok(())
             }
@@ -132,8 +134,9 @@ impl Cell {
                     .await?;
                 Ok((state, true))
             }
-            // A new id is nearly always new, and the append checks that. An `async` handler is not
-            // run on a guess, since it may have side effects.
+            // An `init` command's id is nearly always unused, so the load is skipped and the append
+            // checks the guess. An `async` handler may have side effects, so it is never run on a
+            // guess.
             None if handler.precondition == Precondition::New
                 && !is_retry
                 && self.jobs.len() == 1
@@ -153,12 +156,13 @@ impl Cell {
     }
 }
 
-/// Whether the state may be used again.
+/// Whether the state may be cached after a round. A failed handler may leave it half changed.
 enum Condition {
     Sound,
     Torn,
 }
 
+/// One pass over the waiting jobs, which decides them against one state.
 struct Round<'a> {
     repository: &'a Repository,
     stream: &'a Arc<str>,
@@ -186,7 +190,8 @@ impl Round<'_> {
                 continue;
             }
             if let Some(key) = &job.key {
-                // Its twin is being stored now, and the next round will find the receipt.
+                // An earlier job of this round has the same key. This job waits for the next round,
+                // which finds that job's receipt.
                 if keys.iter().any(|other| other == key.stored_name()) {
                     jobs.push_front(job);
                     break;
@@ -215,7 +220,8 @@ impl Round<'_> {
             match applied {
                 Ok(accepted) => self.batch.accept(job, accepted),
                 Err(refusal) => {
-                    // A handler that panicked or timed out may have changed the state through a lock.
+                    // A handler that panicked or timed out may have changed the state through
+                    // interior mutability, such as a lock.
                     if matches!(&refusal, CommandError::Failed(error) if matches!(error.kind(), ErrorKind::Handler | ErrorKind::TimedOut))
                     {
                         condition = Condition::Torn;
@@ -228,7 +234,7 @@ impl Round<'_> {
             }
             if opened.take_if(|opened| opened.elapsed() > BATCH_TIME).is_some() {
                 self.flush().await?;
-                // A handler that never waits would keep this thread from those who were answered.
+                // Lets the answered callers run, even if the handlers never await.
                 tokio::task::yield_now().await;
             }
         }
@@ -242,8 +248,8 @@ impl Round<'_> {
         }
     }
 
-    /// For each job with an idempotency key, the answer that the key already settles.
-    /// This follows the load, so a key that is not found is not part of the state either.
+    /// For each job, the stored answer to its idempotency key, if any. The lookup comes after the
+    /// load, so a key that is not found has no events in the state either.
     async fn earlier_answers(&mut self, jobs: &mut VecDeque<Box<Job>>) -> Vec<Option<Answer>> {
         if jobs.iter().all(|job| job.key.is_none()) {
             return Vec::new();
@@ -258,7 +264,7 @@ impl Round<'_> {
         join_all(lookups.collect::<Vec<_>>()).await
     }
 
-    /// As [`Self::decide`], telling the job's backlog how long that took.
+    /// As [`Self::decide`], and tells the job's backlog how long the decision took.
     async fn decide_timed(
         &mut self,
         state: &State,
@@ -270,8 +276,8 @@ impl Round<'_> {
         decision
     }
 
-    /// Runs the job's handler. The batch is stored meanwhile if the handler has to wait, and before
-    /// the job's events if they are large.
+    /// Runs the job's handler. The batch of earlier commands is stored while the handler awaits, or
+    /// afterwards if the job's events cannot share its append.
     async fn decide(
         &mut self,
         state: &State,
@@ -304,7 +310,8 @@ impl Round<'_> {
         let decision = verdict
             .map_err(CommandError::Failed)
             .and_then(|verdict| prepare(repository, stream, state, job, verdict));
-        // An inline read model may refuse a command's events, which must not fail its neighbours.
+        // An inline read model may refuse a command's events, which must not fail other commands,
+        // so each command gets its own append.
         let stands_alone = repository.services.inline.get().is_some() && !self.batch.is_empty();
         let needs_flush = |accepted| stands_alone || !self.batch.has_room_for(accepted);
         if decision.as_ref().is_ok_and(needs_flush) {
@@ -318,7 +325,7 @@ impl Round<'_> {
     }
 }
 
-/// Checks that the aggregate is as the command needs it.
+/// Checks the command's precondition and expected revision against the state.
 fn admit(repository: &Repository, stream: &str, state: &State, job: &Job) -> Result<(), Refusal> {
     if let Some(refusal) = &job.refusal {
         return Err(CommandError::Rejected(Box::<Rejection>::clone(refusal)));

@@ -36,10 +36,10 @@ struct Inbox {
     backlog: Option<Arc<Backlog>>,
 }
 
-/// A state that is right up to its revision. The store may have more.
+/// An aggregate's state, correct up to its revision. The store may have later events.
 pub(crate) struct CachedState {
     pub state: State,
-    /// The store is known, or likely, to have more.
+    /// The store is known or likely to have later events, so they are read before the next command.
     pub is_behind: bool,
 }
 
@@ -52,7 +52,7 @@ impl Cells {
         Arc::new(Self { repository, table: Mutex::new(CellMap { busy: HashMap::default(), idle }) })
     }
 
-    /// The commands from outside that wait for an aggregate, unless that is idle.
+    /// The backlog of an aggregate's commands from outside, or `None` if the aggregate has no cell.
     pub(crate) fn backlog(&self, stream: &str) -> Option<Arc<Backlog>> {
         Some(Arc::clone(self.table.lock().busy.get_mut(stream)?.backlog.get_or_insert_default()))
     }
@@ -71,7 +71,7 @@ impl Cells {
         }
     }
 
-    /// Gives the job back, with its queue, if that is full.
+    /// Queues the job, starting a cell if there is none. A full queue is returned with the job.
     fn try_submit(
         self: &Arc<Self>,
         stream: &Arc<str>,
@@ -82,7 +82,7 @@ impl Cells {
             match queue.try_send(job) {
                 Ok(()) => return None,
                 Err(TrySendError::Full(job)) => return Some((queue.clone(), job)),
-                // The runtime that ran its task has gone.
+                // The Tokio runtime that ran the cell has gone, so a new cell is started.
                 Err(TrySendError::Closed(returned)) => job = returned,
             }
         }

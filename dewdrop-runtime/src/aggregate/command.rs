@@ -22,7 +22,7 @@ pub trait Command: Rules + Serialize + DeserializeOwned + Send + Sync + 'static 
     const MODULE: &'static str;
     #[doc(hidden)]
     const FIELDS: &'static [&'static str];
-    /// What a bad id is reported against.
+    /// The field that a validation error names if the id is bad.
     #[doc(hidden)]
     const ID_FIELD: &'static str;
     #[doc(hidden)]
@@ -126,7 +126,8 @@ pub trait TargetResolver {
     }
 }
 
-/// [`TargetResolver`], in a form that is not reported again where it is a bound.
+/// [`TargetResolver`] as a bound for generated code, so that the compiler does not report a missing
+/// implementation twice.
 pub trait Resolves<I> {}
 
 impl<R: TargetResolver> Resolves<R::Id> for R {}
@@ -134,11 +135,11 @@ impl<R: TargetResolver> Resolves<R::Id> for R {}
 /// What a command needs of its aggregate.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Precondition {
-    /// `init`: it must be new.
+    /// `init`: the aggregate must not exist yet.
     New,
-    /// It must exist, if the aggregate has an `init` handler.
+    /// The aggregate must exist, if it has an `init` handler.
     Existing,
-    /// `create_if_missing`: either will do.
+    /// `create_if_missing`: the aggregate may exist or not.
     Either,
 }
 
@@ -155,9 +156,9 @@ pub struct CommandHandler {
     pub(crate) returns: Vec<EventType>,
     pub(crate) precondition: Precondition,
     pub(crate) is_async: bool,
-    /// Takes the aggregate and the command.
+    /// Calls the handler with the aggregate and the command.
     pub(crate) decide: Decide,
-    /// Writes its reply as JSON, if that can be done.
+    /// Writes the handler's reply as JSON, if the reply's type allows that.
     #[cfg(feature = "edge")]
     pub encoder: Option<crate::message::codec::Encoder>,
 }

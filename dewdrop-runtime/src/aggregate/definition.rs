@@ -27,7 +27,7 @@ pub trait Aggregate: Sized + Send + Sync + 'static {
     fn aggregate_id(&self) -> &Self::Id;
 }
 
-/// What the struct's macro and the blocks' macros contribute.
+/// An aggregate's options and handlers, from the macros on its struct and its `impl` blocks.
 pub struct AggregateDefinition {
     pub(crate) aggregate: TypeId,
     pub(crate) rust_name: &'static str,
@@ -35,17 +35,17 @@ pub struct AggregateDefinition {
     pub(crate) id_field: &'static str,
     pub(crate) new: fn(&Target) -> Result<Box<Erased>, Error>,
     pub(crate) snapshots: Option<SnapshotFormat>,
-    /// A hash of the source that decides what state a history gives.
+    /// A hash of the source code that builds the state. Changing it invalidates snapshots.
     pub(crate) source_hash: u64,
     /// Whether stored events of unknown types are passed over.
     pub ignores_unknown_events: bool,
-    /// What Java readers know it as.
+    /// The aggregate's class name in Java Dewdrop, which is stored in its events' metadata.
     pub java_class: Option<&'static str>,
-    /// Its command handlers, and those of its entities.
+    /// The command handlers of the aggregate and of its entities.
     pub command_handlers: Vec<CommandHandler>,
-    /// Its own event handlers.
+    /// The aggregate's own event handlers.
     pub event_handlers: Vec<EventHandler>,
-    /// Its entities' event handlers, which run after its own.
+    /// The entities' event handlers, which run after the aggregate's own.
     pub entity_event_handlers: Vec<EventHandler>,
 }
 
@@ -101,7 +101,7 @@ impl AggregateDefinition {
         self.event_handlers.iter().chain(&self.entity_event_handlers)
     }
 
-    /// The events that it handles or is seen to return.
+    /// The event types that the aggregate handles, or that its handlers' return types name.
     pub(crate) fn event_types(&self) -> impl Iterator<Item = EventType> {
         let returned =
             self.command_handlers.iter().flat_map(|handler| handler.returns.iter().copied());

@@ -23,7 +23,7 @@ pub trait Entity: Send + Sync + 'static {
     const ID_FIELD: &'static str;
     /// A hash of the struct's source.
     const SOURCE_HASH: u64;
-    /// Its id.
+    /// The entity's id.
     fn id(&self) -> &Self::Id;
 }
 
@@ -33,7 +33,7 @@ pub trait Entity: Send + Sync + 'static {
     label = "expected a `Vec` or an `Option` of an `#[entity]`, or a `HashMap` or `BTreeMap` from its id to it"
 )]
 pub trait Members {
-    /// What it holds.
+    /// The type of the entities in the field.
     type Entity: Entity;
     /// A hash of the entity's struct.
     #[must_use]
@@ -86,11 +86,12 @@ members!([] Option<E> [], |one, id|
 members!([S: BuildHasher] HashMap<E::Id, E, S> [E::Id: Hash], |map, id| map.get(id), map.get_mut(id), HashMap::remove(map, id));
 members!([] BTreeMap<E::Id, E> [E::Id: Ord], |map, id| map.get(id), map.get_mut(id), BTreeMap::remove(map, id));
 
-/// [`Members`], in a form that is not reported again where it is a bound.
+/// [`Members`] as a bound for generated code, so that the compiler does not report a missing
+/// implementation twice.
 pub trait Holds<E> {
-    /// Itself.
+    /// `self`, as a trait object.
     fn members(&self) -> &dyn Members<Entity = E>;
-    /// Itself.
+    /// `self`, as a trait object.
     fn members_mut(&mut self) -> &mut dyn Members<Entity = E>;
 }
 
@@ -112,9 +113,9 @@ impl<M: Members> Holds<M::Entity> for M {
 pub trait HasEntity<E: Entity> {
     /// The message field that picks the entity.
     const ROUTING_KEY: &'static str;
-    /// The field.
+    /// The `#[entity_member]` field.
     fn members(&self) -> &dyn Members<Entity = E>;
-    /// The field.
+    /// The `#[entity_member]` field.
     fn members_mut(&mut self) -> &mut dyn Members<Entity = E>;
 
     /// The entity that a command's `key` field names, or the verdict if there is none.

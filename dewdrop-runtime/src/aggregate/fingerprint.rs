@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::limits::NESTING;
 
-/// The same for equal commands, in whatever order a `HashMap` gives its items.
+/// A hash that is the same for equal commands, in whatever order a `HashMap` gives its items.
 pub(super) fn fingerprint(name: &str, json: &str) -> Uuid {
     let mut text = name.to_owned();
     write_sorted(json, NESTING, &mut text);

@@ -32,18 +32,19 @@ type AnyReply = Box<dyn Any + Send>;
 
 pub(crate) struct IdempotencyKey {
     key: String,
-    /// Set once another caller is found to have the plain name.
+    /// The name to store the key under, set once another owner is found to have the plain name.
     private_name: Option<String>,
     kind: KeyKind,
 }
 
 enum KeyKind {
-    /// The fingerprint tells a repeat from another command under the same key.
+    /// A caller chose the key. The fingerprint tells a repeat from a different command.
     Caller { fingerprint: Uuid, reply: ReplyFormat, owner: KeyOwner },
     /// Dewdrop sends the command. The key never expires, and records a refusal too.
     Framework { decided_at: SystemTime },
 }
 
+/// How a reply is stored with its key, and read back for a repeated command.
 #[derive(Clone, Copy)]
 pub(crate) struct ReplyFormat {
     encode: fn(&dyn Any) -> Result<Vec<u8>, Error>,
@@ -69,7 +70,8 @@ impl ReplyFormat {
     }
 }
 
-/// The stored form. It holds revisions, since positions change when a log is copied.
+/// A receipt as it is stored with its key. It holds revisions, since positions change when a log is
+/// copied.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct StoredReceipt<'a> {
@@ -90,16 +92,17 @@ impl IdempotencyKey {
         Self { key: format!("{RESERVED_PREFIX}{}", effect.id), private_name: None, kind }
     }
 
-    /// The name under which it is stored.
+    /// The name under which the key is stored.
     pub(crate) fn stored_name(&self) -> &str {
         self.private_name.as_ref().unwrap_or(&self.key)
     }
 
+    /// Whether Dewdrop sent the command, as an effect.
     pub(crate) fn is_frameworks(&self) -> bool {
         matches!(self.kind, KeyKind::Framework { .. })
     }
 
-    /// The record of a command that Dewdrop sent.
+    /// The key record of a command that Dewdrop sent: its refusal, or `null` if it was accepted.
     pub(crate) fn verdict(&self, services: &Services, refusal: Option<&Rejection>) -> KeyRecord {
         let outcome = serde_json::json!(refusal).to_string();
         KeyRecord::lasting(&self.key, outcome, services.settings.clock.now())
@@ -128,7 +131,7 @@ impl IdempotencyKey {
         Ok(Self { key, private_name: None, kind })
     }
 
-    /// What to store beside the command's events.
+    /// The key record to store with the command's events.
     pub(crate) fn record(
         &self,
         services: &Services,
@@ -188,7 +191,8 @@ impl IdempotencyKey {
         services.find_key(lookup).await
     }
 
-    /// Its owner's record of it. With none, this settles the name that it will be stored under.
+    /// The record that this key's owner stored, if any. If another owner has the plain name, this
+    /// switches the key to its private name.
     async fn find_own(
         &mut self,
         services: &Services,
@@ -199,7 +203,8 @@ impl IdempotencyKey {
             return self.find(services, stream).await;
         };
         self.private_name = None;
-        // The private name may outlive the record that once took the plain one.
+        // The private name is looked up too, because its record may outlive the other owner's
+        // record under the plain name.
         let private = async {
             if !owner.has_rivals() {
                 return Ok(None);
@@ -216,8 +221,9 @@ impl IdempotencyKey {
         let is_own = match (outcome.caller.as_deref(), owner.name()) {
             (None, None) => true,
             (Some(first), Some(own)) => first == own,
-            // Otherwise it can only be a retry of the very same command, such as one that spans an
-            // upgrade from format 1.
+            // Only one of the record and the key names a caller. The record is then this owner's
+            // only for a retry of the same command, such as one that spans an upgrade from format
+            // 1.
             _ if outcome.command != fingerprint => false,
             (Some(first), None) => Some(first) == caller,
             // Format 1 names the caller only in the command's events.
@@ -283,7 +289,8 @@ impl IdempotencyKey {
                 self.describe(stream)
             )));
         }
-        // A command that stored only follow-ups has the place of the event before it.
+        // A command that stored only follow-ups reports the revision and position of the stream's
+        // previous event.
         let (from, count) = match outcome.events {
             0 => {
                 (outcome.first_revision.saturating_sub(1), usize::from(outcome.first_revision > 0))

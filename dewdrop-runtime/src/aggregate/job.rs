@@ -26,19 +26,20 @@ pub(crate) struct Job {
     pub context: CommandContext,
     pub expected_revision: Option<u64>,
     pub key: Option<Box<IdempotencyKey>>,
-    /// A refusal that came before the queue, and has only to be made final.
+    /// A refusal from before the command was queued. The cell only stores it under the key, and
+    /// does not run the handler.
     pub refusal: Option<Box<Rejection>>,
-    /// The handler runs in it.
+    /// The span in which the handler runs.
     pub span: tracing::Span,
     pub caller: oneshot::Sender<Answer>,
-    /// For a command from outside that found its aggregate busy.
+    /// The command's place in the backlog, if it came from outside and found its aggregate busy.
     pub ticket: Option<Arc<Ticket>>,
-    /// The gateway's account of the command's memory, which outlasts a caller who hangs up.
+    /// The gateway's permit for the command's memory, held here in case the caller hangs up.
     pub _permit: Option<Arc<Erased>>,
 }
 
 impl Job {
-    /// Gives `false` if its caller has gone, or has been told that it will not run.
+    /// Returns `false` if the job must not run: its caller has gone, or its ticket was withdrawn.
     pub(super) fn start(&self) -> bool {
         !self.caller.is_closed() && self.ticket.as_ref().is_none_or(|ticket| ticket.start())
     }

@@ -1,13 +1,13 @@
-//! Whose an idempotency key is, so that no caller gets another's receipt.
+//! The owner of an idempotency key, so that no caller gets another's receipt.
 //!
-//! The first caller to use a key on a stream stores it under its plain name, which is where format 1
-//! looks for it. Any other caller stores it under a private name.
+//! The first caller to use a key on a stream stores it under its plain name, which is where format
+//! 1 looks for it. Any other caller stores it under a private name.
 
 use uuid::Uuid;
 
 use crate::store::keys::RESERVED_PREFIX;
 
-/// The metadata key of the user that the gateway knows a message's sender as.
+/// The metadata key under which the gateway names the user who sent a message.
 pub(crate) const CALLER: &str = "caller";
 
 pub(crate) enum KeyOwner {
@@ -19,7 +19,7 @@ pub(crate) enum KeyOwner {
 }
 
 impl KeyOwner {
-    /// What a key's record says of its owner. The program's records say nothing, as in format 1.
+    /// The owner's name in a key's record. The program's records have none, as in format 1.
     pub(super) fn name(&self) -> Option<&str> {
         match self {
             Self::Program { .. } => None,
@@ -32,7 +32,8 @@ impl KeyOwner {
         !matches!(self, Self::Program { has_rivals: false })
     }
 
-    /// No caller can send this as a key, since its prefix is reserved.
+    /// The name for this owner's `key` when another owner has the plain name. No caller can send it
+    /// as a key, since its prefix is reserved.
     pub(super) fn private_name(&self, key: &str) -> String {
         let owner_and_key = serde_json::json!([self.name(), key]).to_string();
         let hash = Uuid::new_v5(&Uuid::NAMESPACE_OID, owner_and_key.as_bytes());

@@ -1,4 +1,4 @@
-//! How a command ends.
+//! A command's outcome: its receipt, or why it did not commit.
 
 use std::fmt;
 
@@ -24,8 +24,8 @@ pub(crate) struct Receipt {
 }
 
 impl<R> Committed<R> {
-    /// Where the command's last event is in the whole log; with no events, the aggregate's last.
-    /// Pass it to a query's `.after(..)` on another node.
+    /// The position of the command's last event, or of the aggregate's last event if the command
+    /// stored none. Pass it to a query's `.after(..)` on another node.
     #[must_use]
     pub fn position(&self) -> Position {
         self.receipt.position
@@ -78,9 +78,9 @@ impl<R> Committed<R> {
 /// final: new kinds of failure arrive as [`CommandError::Failed`].
 #[derive(Clone, Debug)]
 pub enum CommandError<E = std::convert::Infallible> {
-    /// The handler refused it.
+    /// The handler refused the command.
     Rejected(E),
-    /// It breaks validation rules.
+    /// The command breaks validation rules.
     Invalid(ValidationErrors),
     /// The aggregate does not exist, was deleted, or lacks the entity.
     #[non_exhaustive]
@@ -106,7 +106,8 @@ pub enum CommandError<E = std::convert::Infallible> {
         /// The revision that was found.
         actual: Option<u64>,
     },
-    /// The store could not say whether it committed. Retry with the same idempotency key, or look.
+    /// The store could not say whether the command committed. Retry with the same idempotency key,
+    /// or look at the aggregate.
     #[non_exhaustive]
     OutcomeUnknown {
         /// What failed.

@@ -20,12 +20,12 @@ use crate::store::{RecordedEvent, Store, StoreError};
 pub(crate) struct State {
     pub value: Box<Erased>,
     pub next_revision: u64,
-    /// Of its last stored event.
+    /// The position of the aggregate's last stored event.
     pub position: Position,
     pub last_event: Uuid,
     pub exists: bool,
     pub is_deleted: bool,
-    /// A test gave the state, so the stream alone does not lead to it.
+    /// A test supplied the state, so replaying the stream would not rebuild it.
     pub is_seeded: bool,
     pub events_since_snapshot: u64,
 }
@@ -48,7 +48,7 @@ impl State {
         self.next_revision.checked_sub(1)
     }
 
-    /// Notes the place of an event that is applied and stored.
+    /// Notes the revision and position of an event that is applied and stored.
     pub(crate) fn reach(&mut self, revision: u64, position: Position) {
         self.next_revision = revision.saturating_add(1);
         self.position = position;
@@ -72,7 +72,7 @@ impl UpTo {
 pub(crate) struct Repository {
     pub services: Arc<Services>,
     pub definition: AggregateDefinition,
-    /// The events that it handles or is seen to return.
+    /// The event types that the aggregate handles, or that its handlers' return types name.
     pub event_types: Vec<EventType>,
     pub(super) has_init: bool,
     event_handlers: ByKind<Vec<EventHandler>>,
@@ -171,7 +171,7 @@ impl Repository {
         }
     }
 
-    /// After an error, `state` must be dropped.
+    /// Runs the aggregate's event handlers for `event`. After an error, `state` must be dropped.
     pub(super) fn apply(
         &self,
         host: &Arc<dyn Host>,

@@ -1,4 +1,4 @@
-//! Snapshots: a cache of aggregate state, in slots. Whatever is wrong with one means a replay.
+//! Snapshots: a cache of aggregate state, in slots. If one cannot be used, the stream is replayed.
 
 use std::sync::Arc;
 
@@ -17,16 +17,17 @@ use crate::panics;
 use crate::store::StoreError;
 use crate::store::kinds::SNAPSHOT;
 
-/// While this much waits to be written, further snapshots are put off.
+/// While this many bytes of snapshots wait to be written, further snapshots are put off.
 const MOST_WAITING_BYTES: usize = 64 << 20;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Snapshot<'a> {
-    /// Of the source that built the state.
+    /// A hash of the source code that built the state. A snapshot with another hash is ignored.
     fingerprint: u64,
     revision: u64,
-    /// Ties the snapshot to this history, should the log be restored or replaced.
+    /// The id of the event at `revision`, which shows whether the log was since restored or
+    /// replaced.
     event_id: Uuid,
     checksum: u64,
     #[serde(borrow)]
@@ -151,7 +152,7 @@ impl Snapshots {
                 return;
             }
             let snapshots: Vec<_> = snapshots.into_iter().collect();
-            // Several at once share a commit; too many would crowd out commands.
+            // Concurrent writes share a commit, but too many would crowd out commands.
             for group in snapshots.chunks(16) {
                 futures_util::future::join_all(
                     group.iter().map(|(stream, data)| self.write(stream, data)),

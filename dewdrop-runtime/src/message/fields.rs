@@ -77,7 +77,7 @@ pub trait Field<const NAME: u64, T> {
     fn field(&self) -> &T;
 }
 
-/// The name hash of no field, for an event that needs no routing.
+/// The name hash that stands for no field, for an event that needs no routing.
 pub const NO_FIELD: u64 = 0;
 
 impl<M> Field<NO_FIELD, ()> for M {
@@ -113,7 +113,7 @@ impl<I: Id> SameId<I> for NoId {}
     label = "give both the same type"
 )]
 pub trait HoldsKey<K> {
-    /// Does nothing; naming it is the check.
+    /// Does nothing. Generated code names this function so that the compiler checks the bound.
     fn check() {}
 }
 
@@ -129,13 +129,14 @@ pub fn key_in<K: Any>(field: &dyn Any) -> Option<&K> {
     field.downcast_ref::<K>().or_else(|| field.downcast_ref::<Option<K>>()?.as_ref())
 }
 
-/// Stands for a name where only a number can: FNV-1a, never 0, which is no field.
+/// A field's name as a number, for const generics, which cannot be strings. It is never 0, which is
+/// `NO_FIELD`.
 #[must_use]
 pub const fn name_hash(name: &str) -> u64 {
     hash(name.as_bytes()) | 1
 }
 
-/// FNV-1a. Snapshots store its results, so it never changes.
+/// FNV-1a. Snapshots store its results, so the algorithm must not change.
 pub(crate) const fn hash(bytes: &[u8]) -> u64 {
     let mut hash = 0xcbf2_9ce4_8422_2325_u64;
     let mut index = 0;

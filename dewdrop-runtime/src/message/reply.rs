@@ -50,10 +50,10 @@ pub trait HandlerOutput: Sized {
 
     /// The reply and the events, or the refusal.
     fn into_parts(self) -> Result<(Self::Reply, Events), Self::Error>;
-    /// The event types that the compiler can tell it holds.
+    /// Adds the event types that this return type is known at compile time to hold.
     fn add_types(types: &mut Vec<EventType>);
 
-    /// The same, with its types erased.
+    /// The result of `into_parts`, with its types erased.
     fn into_verdict(self) -> Verdict {
         match self.into_parts() {
             Ok((reply, events)) => Verdict::Accepted(Box::new(reply), events),
@@ -62,7 +62,8 @@ pub trait HandlerOutput: Sized {
     }
 }
 
-/// [`HandlerOutput`], in a form that is not reported again where it is a bound.
+/// [`HandlerOutput`] as a bound for generated code, so that the compiler does not report a missing
+/// implementation twice.
 pub trait OutputOf<R, E> {}
 
 impl<D: HandlerOutput> OutputOf<D::Reply, D::Error> for D {}

@@ -1,4 +1,4 @@
-//! The types that a `#[dewdrop_cache]` field may have, and the accumulator.
+//! The types that a `#[dewdrop_cache]` field may have: a map of entries, or a single accumulator.
 
 use std::any::Any;
 use std::collections::{BTreeMap, HashMap};
@@ -18,13 +18,13 @@ use crate::message::{ByKind, Erased, Field, HoldsKey, downcast_mut};
     label = "put `#[dewdrop_cache]` on its struct, as well as on its `impl` block"
 )]
 pub trait Cached: Sized + Send + Sync + 'static {
-    /// Its keys' names.
+    /// The names of the cache's keys.
     const KEYS: Keys;
-    /// Its `Default`.
+    /// The struct's `Default` value.
     fn blank() -> Self;
-    /// Its foreign keys, in the order of `KEYS`.
+    /// The cache's foreign keys, in the order of `KEYS`.
     fn foreign_keys<K: CacheKey>() -> Vec<ForeignKey<K, Self>>;
-    /// Sets the primary key, if it has one, from an event's field.
+    /// Sets the primary key, if the cache has one, from an event's field.
     fn set_primary_key(&mut self, field: &dyn Any) {
         let _ = field;
     }
@@ -38,7 +38,7 @@ pub trait KeyAt<const INDEX: usize, K> {}
 
 impl<C> KeyAt<{ Route::NO_KEY }, ()> for C {}
 
-/// An event's routing field, which compiles only if its type is that of the key.
+/// Returns an event's routing field. A call compiles only if the field has the key's type.
 pub fn check_key<const NAME: u64, const INDEX: usize, E, C, T, K>(event: &E) -> &dyn Any
 where
     E: Field<NAME, T>,
@@ -54,9 +54,9 @@ where
     label = "put `#[dewdrop_cache]` on its struct and on an `impl` block"
 )]
 pub trait CacheHandlers {
-    /// Whether one of its events makes entries.
+    /// Whether any handled event creates entries.
     const CREATES: bool;
-    /// Its event handlers.
+    /// The block's event handlers.
     fn handlers() -> Vec<CacheHandler>;
 }
 
@@ -80,9 +80,9 @@ pub(super) trait Projector: Send + Sync {
 /// A cache field's type, as a value.
 #[derive(Clone, Copy)]
 pub struct CacheType {
-    /// Whether it is a map whose entries have no key.
+    /// Whether the field is a map whose entries have no primary key.
     pub lacks_primary_key: bool,
-    /// Whether it is a map that no event could ever add to.
+    /// Whether the field is a map that no event could ever add to.
     pub lacks_creation_event: bool,
     pub(super) handlers: fn() -> Vec<CacheHandler>,
     pub(super) projector: fn(Handlers) -> Box<dyn Projector>,
@@ -100,7 +100,7 @@ impl<K: Clone + Eq + Hash + Send + Sync + 'static> CacheKey for K {}
     note = "a `HashMap` or `BTreeMap` of such structs will do too, if its key has the type of their `#[primary_cache_key]`"
 )]
 pub trait CacheField: Send + Sync + 'static {
-    /// How it is kept.
+    /// How events are applied to a field of this type.
     const TYPE: CacheType;
 }
 
@@ -114,6 +114,7 @@ impl<V: Cached + CacheHandlers> CacheField for V {
     };
 }
 
+/// Projects a cache that is one struct and not a map: every handled event goes to that struct.
 struct Accumulator<V>(Handlers, std::marker::PhantomData<V>);
 
 impl<V: Cached> Projector for Accumulator<V> {

@@ -19,11 +19,11 @@ use crate::store::Dialect;
     label = "put `#[read_model]` on its struct, as well as on its `impl` block"
 )]
 pub trait ReadModel: Sized + Send + Sync + 'static {
-    /// Its `#[stream]`s.
+    /// The model's `#[stream]`s.
     const STREAMS: &'static [StreamSpec];
-    /// Its options, should it be a SQL read model.
+    /// The processor options, which apply if this is a SQL read model.
     const SQL_SPEC: ProcessorSpec;
-    /// Its `Default`.
+    /// The struct's `Default` value.
     fn blank() -> Self;
 }
 
@@ -40,7 +40,7 @@ pub enum Lifetime {
     OneQuery,
 }
 
-/// What the struct's macro and the blocks' macros contribute.
+/// A read model's options and handlers, from the macros on its struct and its `impl` blocks.
 pub struct ReadModelDefinition {
     pub(crate) model: TypeId,
     pub(crate) rust_name: &'static str,
@@ -50,19 +50,19 @@ pub struct ReadModelDefinition {
     pub(super) caches: Vec<CacheDefinition>,
     /// The events that `#[stream]`s name by type.
     pub named_events: Vec<EventType>,
-    /// Its own event handlers.
+    /// The model's own event handlers, as opposed to its caches'.
     pub event_handlers: Vec<EventHandler>,
-    /// Its query handlers.
+    /// The model's query handlers.
     pub query_handlers: Vec<QueryHandler>,
-    /// Its `#[stream_start_position]`s.
+    /// The model's `#[stream_start_position]`s.
     pub start_positions: Vec<StartPositionHandler>,
-    /// Its handlers that take a transaction.
+    /// The handlers that take a transaction, which run as a processor.
     pub sql: ProcessorDefinition,
     /// Set for a SQL read model.
     pub(crate) dialect: Option<Dialect>,
 }
 
-/// Gives the model's field.
+/// Takes the model, and returns its cache field.
 pub(super) type CacheAccess = fn(&mut Erased) -> Result<&mut Erased, Error>;
 
 pub(super) struct CacheDefinition {
@@ -91,7 +91,8 @@ impl ReadModelDefinition {
         }
     }
 
-    /// Finds out whether it is a SQL read model, and checks that it is wholly that or not at all.
+    /// Finds out whether this is a SQL read model, and checks that it does not mix SQL features
+    /// with in-memory ones.
     pub(crate) fn classify(&mut self) -> Result<(), Error> {
         self.dialect = dialect_of(self.handlers())?;
         let is_plain = |stream: &StreamSpec| {

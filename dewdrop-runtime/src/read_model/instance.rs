@@ -12,10 +12,10 @@ use crate::error::{Error, ErrorKind};
 use crate::message::Position;
 
 pub(super) struct Instance {
-    /// Its name in errors and among waiting handlers.
+    /// The instance's name in errors and among waiting handlers.
     pub name: Arc<str>,
     pub state: Arc<ShardedLock<ModelState>>,
-    /// One more than the position up to which it is right; 0 while it cannot answer.
+    /// One more than the position up to which the state is current; 0 while it cannot answer.
     serves_below: AtomicU64,
     last_applied: AtomicU64,
     /// The furthest position that a query waits for.
@@ -74,7 +74,7 @@ impl Instance {
             Error::new(ErrorKind::TimedOut, message)
         };
         let mut progress = self.progress.subscribe();
-        // An old failure may have passed, so only the next attempt counts.
+        // The cause of an earlier failure may have gone, so only a new failure fails this query.
         let old_failures = progress.borrow_and_update().failures;
         self.demand.fetch_max(position.into(), Ordering::AcqRel);
         self.demanded.notify_one();
@@ -97,7 +97,7 @@ impl Instance {
         tokio::time::timeout(patience, self.state.read()).await.map_err(stuck)
     }
 
-    /// Returns once it has applied an event after `position`, or is failing.
+    /// Returns once the instance has applied an event after `position`, or is failing.
     pub(super) async fn changed_after(&self, position: Position) {
         let has_changed = |progress: &Progress| {
             progress.failure.is_some()
@@ -111,7 +111,7 @@ impl Instance {
         self.last_applied.store(position.into(), Ordering::Release);
     }
 
-    /// Says that it is right up to `position`, or only that it is still working.
+    /// Reports that the state is current up to `position`, or with `None` only that work goes on.
     pub(super) fn report_progress(&self, position: Option<Position>) {
         if let Some(position) = position {
             self.serves_below.store(u64::from(position).saturating_add(1), Ordering::Release);
@@ -119,7 +119,7 @@ impl Instance {
         self.progress.send_modify(|progress| progress.failure = None);
     }
 
-    /// Stops answers, since an event is applied only in part.
+    /// Stops queries from being answered, since an event is applied only in part.
     pub(super) fn withdraw(&self) {
         self.serves_below.store(0, Ordering::Release);
     }

@@ -1,4 +1,4 @@
-//! One foreign key of a keyed cache: who holds each value, and each value's past events.
+//! One foreign key of a keyed cache: which entries hold each value, and each value's past events.
 
 use std::any::Any;
 use std::hash::Hash;
@@ -28,7 +28,8 @@ impl<K: CacheKey, V: 'static> ForeignKey<K, V> {
     }
 }
 
-/// Reads a key field by its type: the inherent method takes an `Option`, and [`PlainKey`] the rest.
+/// Reads a key field that may be an `Option`. The inherent method handles an `Option`, and
+/// [`PlainKey`] any other type.
 pub struct Peek<'a, T>(pub &'a T);
 
 impl<'a, F> Peek<'a, Option<F>> {
@@ -51,10 +52,12 @@ impl<'a, F> PlainKey<'a, F> for Peek<'a, F> {
     }
 }
 
+/// The index of one foreign key, with the key's type erased.
 pub(super) trait Join<K, V>: Send + Sync {
-    /// Keeps an event whose routing field is `field`, and adds the entries that it reaches now.
+    /// Keeps an event whose routing field is `field`, and adds to `reached` the entries that hold
+    /// that value.
     fn record(&mut self, field: &dyn Any, seen: &Seen, reached: &mut Vec<K>);
-    /// Notes the value that an entry holds. If that has changed, gives the new value's past.
+    /// Notes the value that an entry holds. If it has changed, returns the new value's past events.
     fn follow(&mut self, key: &K, entry: &V) -> Option<&[Seen]>;
     /// Forgets an entry.
     fn release(&mut self, key: &K);

@@ -15,16 +15,17 @@ use crate::message::{Erased, downcast_mut};
 pub(super) struct KeyedCache<K, V, M> {
     handlers: Handlers,
     foreign_keys: Vec<ForeignKey<K, V>>,
-    /// Events that came before their entry.
+    /// Events that arrived before their entry was created, by primary key.
     early: HashMap<K, Vec<Seen>>,
     sequence: u64,
     map: PhantomData<fn(M)>,
 }
 
-/// The events that one entry is still owed, in order. Each has one bit for every foreign key that
-/// it comes by, or [`OWN`].
+/// The past events still to be applied to one entry, by sequence number. Each has a bit for every
+/// foreign key through which it reaches the entry, or [`OWN`].
 type Owed = BTreeMap<u64, (Seen, u128)>;
 
+/// The bit of an event that reaches the entry through its primary key.
 const OWN: u128 = 1 << 64;
 
 impl<K: CacheKey, V: Cached, M: Map<K, V>> KeyedCache<K, V, M> {
@@ -47,7 +48,8 @@ impl<K: CacheKey, V: Cached, M: Map<K, V>> KeyedCache<K, V, M> {
         }
     }
 
-    /// Applies `delivery` to one entry, then `owed`, and the past of every key that it takes.
+    /// Applies `delivery` to one entry, then `owed` and the past events of every foreign key value
+    /// that the entry takes on meanwhile.
     fn settle(
         &mut self,
         map: &mut M,
@@ -56,7 +58,8 @@ impl<K: CacheKey, V: Cached, M: Map<K, V>> KeyedCache<K, V, M> {
         mut owed: Owed,
     ) -> Result<(), Error> {
         let Some(entry) = map.find(key) else { return Ok(()) };
-        // Events may move an entry back and forth between two keys, so each comes once by each key.
+        // Events may move an entry back and forth between two values. To end that loop, each event
+        // is brought only once through each foreign key.
         let mut brought = HashSet::default();
         let mut past: Option<Seen> = None;
         loop {
@@ -131,7 +134,8 @@ impl<K: CacheKey, V: Cached, M: Map<K, V>> Projector for KeyedCache<K, V, M> {
                 let mut entry = V::blank();
                 entry.set_primary_key(field);
                 map.add(key.clone(), entry);
-                // The model's own handlers may have removed an earlier entry behind our back.
+                // The model's own handlers may have removed an earlier entry with this key from the
+                // map, which leaves it in the join indexes.
                 self.release(key);
                 let early = self.early.remove(key).into_iter().flatten();
                 let owed = early.map(|seen| (seen.sequence, (seen, OWN))).collect();

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_lock::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-/// Every shard holds a clone of one `Arc`. A writer locks them all and takes the clones out, which
-/// leaves it the only owner.
+/// Every shard holds a clone of one `Arc`. A writer locks all shards and takes the clones out, so
+/// that it is the value's only owner.
 pub(super) struct ShardedLock<T> {
     shards: Box<[Shard<T>]>,
 }

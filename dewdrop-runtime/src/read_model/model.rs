@@ -27,18 +27,21 @@ use crate::panics;
 pub(crate) struct Model {
     model_type: Arc<ModelType>,
     lifetime: Lifetime,
+    /// Whether the model follows one aggregate's stream, and so has an instance for each id.
     is_per_id: bool,
-    /// Whether a query has to ask the store for news, since nothing else brings it.
+    /// Whether some stream is read only for queries: the model is per id, or a stream is not
+    /// subscribed.
     reads_on_demand: bool,
     permanent: OnceLock<Running>,
-    /// By aggregate id, or under the empty id.
+    /// The instances that queries have built, each with its last use. The key is the aggregate id,
+    /// or empty if the model is not per id.
     on_demand: Mutex<LruCache<String, (Arc<Running>, Instant)>>,
 }
 
-/// An instance whose task stops once this is dropped.
+/// An instance whose projection tasks stop once this is dropped.
 struct Running {
     instance: Arc<Instance>,
-    /// The same state, as each other context's log feeds it.
+    /// One `Instance` for each other context whose log the model follows. All share one state.
     others: Vec<(Arc<Instance>, Arc<Services>)>,
     _stop: DropGuard,
 }
@@ -70,7 +73,8 @@ impl Model {
         })
     }
 
-    /// Whether nothing but a query brings an instance up to date, so the query has to ask the store.
+    /// Whether only queries bring an instance up to date, so that each must ask the store for its
+    /// head.
     fn may_be_stale(&self) -> bool {
         self.reads_on_demand || self.lifetime != Lifetime::Permanent
     }
@@ -116,8 +120,8 @@ impl Model {
         Ok(())
     }
 
-    /// Waits for a live model to apply what was acknowledged. One that is still replaying, or
-    /// failing, is left where it is.
+    /// Waits for a live model to apply the acknowledged events. A model that is still replaying, or
+    /// failing, is not waited for.
     pub(crate) async fn drain(&self, started_at: Position) -> Result<(), Error> {
         let services = &self.model_type.services;
         let is_live = self.model_type.definition.streams.iter().any(|stream| stream.is_subscribed);
@@ -192,7 +196,7 @@ impl Model {
     pub(crate) async fn changed_after(&self, position: Position) {
         let ModelType { services, sources, definition, .. } = &*self.model_type;
         match self.permanent.get() {
-            // The position is only one log's.
+            // `position` says nothing about other contexts' logs, so such a model is polled.
             _ if definition.streams.iter().any(|stream| stream.source(sources).is_some()) => {
                 tokio::time::sleep(services.settings.poll_interval).await;
             }
@@ -241,7 +245,7 @@ impl Model {
         Ok(running)
     }
 
-    /// Those in the log of one context.
+    /// The model's streams in the log of `context`, where `None` is the model's own log.
     fn streams(&self, id: &str, context: Option<&str>) -> Result<Vec<Stream>, Error> {
         let ModelType { services, sources, definition, .. } = &*self.model_type;
         let source = context.and_then(|context| sources.get(context)).unwrap_or(services);
@@ -272,7 +276,7 @@ impl Model {
         let state = Arc::new(ShardedLock::new(state, shards));
         let stop = services.stop.child_token();
         let caches = self.model_type.new_caches();
-        // Waking every id's instance for every event would cost more than it saves.
+        // Updating every id's instance on every event would cost more than it saves.
         let is_live = !self.is_per_id && self.lifetime != Lifetime::OneQuery;
         let mut projections = Vec::new();
         let mut follow = |source: &Arc<Services>, streams, scan| {

@@ -1,4 +1,4 @@
-//! The task that keeps one instance up to date.
+//! The task that keeps one read model instance up to date with one log.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,7 +17,7 @@ use crate::message::{AnyEvent, Metadata, Position};
 use crate::store::LogRead;
 use crate::telemetry::EVENTS;
 
-/// While handlers run, queries get the state back, and hear of progress, this often.
+/// While events are applied, the write lock is released and progress is reported this often.
 const SLICE: Duration = Duration::from_millis(5);
 
 /// With synchronous handlers, the clock is read after this many events.
@@ -26,7 +26,7 @@ const EVENTS_PER_LOOK: usize = 16;
 /// Queries make a failing model try again, but no more often than this.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
-/// What, besides a query, sets a model to work.
+/// What makes a projection apply events, besides a query.
 pub(super) enum WakeOn {
     Nothing,
     AnyEvent,
@@ -44,24 +44,27 @@ pub(super) struct Projection {
     streams: Vec<Stream>,
     wake_on: WakeOn,
     cursor: Cursor,
-    /// The batch in hand, and how many of its events are done.
+    /// The current batch. `done` counts its events that have been handled.
     batch: Arc<EventBatch>,
     done: usize,
     /// Every event up to here is applied.
     position: Position,
+    /// The position to catch up to.
     target: Position,
+    /// The log's head when the instance was built. Events up to here count as a replay.
     replay_ends_at: Position,
     has_resumed: bool,
 }
 
-/// Where a projection runs.
+/// What a projection needs besides its model and its streams.
 pub(super) struct ProjectionSetup {
     pub host: Arc<dyn Host>,
-    /// Whose log it reads.
+    /// The services of the context whose log the projection reads.
     pub source: Arc<Services>,
     pub caches: Caches,
     pub stop: CancellationToken,
     pub scan: Option<Arc<Scan>>,
+    /// Whether events of subscribed streams are applied without waiting for a query.
     pub is_live: bool,
 }
 
@@ -193,12 +196,13 @@ impl Projection {
             self.apply_slice().await?;
             self.instance.report_progress((!has_backward).then_some(self.position));
             if self.position < self.target {
-                // Other models that share the scan, and commands, get their turn.
+                // Lets commands run, and other models that share the scan.
                 tokio::task::yield_now().await;
             }
         }
         if has_backward && self.position >= self.target {
-            // A second attempt would apply events twice, and the next query builds a new instance.
+            // Any failure is final, since a retry would apply events twice. The next query builds a
+            // new instance.
             self.apply_backward()
                 .await
                 .map_err(|failure| ApplyError::Final(failure.error().clone()))?;
@@ -207,7 +211,7 @@ impl Projection {
         Ok(())
     }
 
-    /// Applies events of the batch in hand up to the target, or for one [`SLICE`].
+    /// Applies events of the current batch up to the target, or for one [`SLICE`].
     async fn apply_slice(&mut self) -> Result<(), ApplyError> {
         let batch = Arc::clone(&self.batch);
         let model_type = Arc::clone(&self.model_type);
@@ -231,7 +235,8 @@ impl Projection {
                 has_awaited = self.apply(guard.get_mut(), event).await?;
             }
             self.done += 1;
-            // Some stores give several events one position, so it is reached only with the last.
+            // Some stores give several events one position, which counts as reached only after the
+            // last of them.
             let is_last_there =
                 batch.events.get(self.done).is_none_or(|next| next.position() > event.position());
             if (has_awaited || self.done.is_multiple_of(EVENTS_PER_LOOK))

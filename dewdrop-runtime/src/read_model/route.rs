@@ -1,9 +1,9 @@
-//! Decides, at compile time, which key of a cache an event goes by.
+//! Decides, at compile time, through which key of a cache an event is routed.
 
 use crate::message::fields::{NO_FIELD, contains, name_hash};
 use crate::message::{Event, EventOptions, EventType};
 
-/// The keys of a `#[dewdrop_cache]` struct, by the event fields that they answer to.
+/// The keys of a `#[dewdrop_cache]` struct, each as the names of the event fields that match it.
 pub struct Keys {
     /// The primary key's name and its alternates; empty for an accumulator.
     pub primary: &'static [&'static str],
@@ -18,16 +18,16 @@ pub struct Keys {
 pub struct Route {
     /// The name hash of the event's field.
     pub field: u64,
-    /// The key that it is matched with: 0 for the primary, then the foreign ones.
+    /// The key that the field is matched with: 0 for the primary key, then the foreign keys from 1.
     pub key: usize,
     /// Whether the event makes a missing entry.
     pub creates: bool,
-    /// One bit for each foreign key that it goes by; none if it goes by the primary key.
+    /// One bit for each foreign key that routes the event; 0 if the primary key does.
     pub(super) foreign_keys: u64,
 }
 
 impl Route {
-    /// The `key` of a cache that has none.
+    /// The `key` of an accumulator, which has no keys.
     pub const NO_KEY: usize = usize::MAX;
 }
 

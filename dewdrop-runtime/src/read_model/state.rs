@@ -11,7 +11,7 @@ use crate::handler::{
 use crate::message::{AnyEvent, ByKind, Erased};
 use crate::panics;
 
-/// What queries read.
+/// The user's model, as queries read it under the lock.
 pub(super) struct ModelState {
     pub model: Box<Erased>,
     /// Set while an event is applied only in part.
@@ -23,7 +23,7 @@ pub(super) struct ModelState {
 pub(super) enum ApplyError {
     /// The store or a handler failed, and the same step is tried again.
     Transient(Error),
-    /// A panic may have torn the state, or the event can never be read.
+    /// A panic may have left the state half changed, or the event can never be read.
     Final(Error),
 }
 
@@ -96,7 +96,8 @@ impl ModelType {
     }
 }
 
-/// One instance's joins, which the projections of all its logs share.
+/// One instance's cache projectors, with their join indexes. The projections of all its logs share
+/// them.
 pub(super) type Caches = Arc<parking_lot::Mutex<Vec<(CacheAccess, Box<dyn Projector>)>>>;
 
 /// Applies events to one instance.
@@ -114,7 +115,7 @@ impl Applier {
         Self { model_type, actor, caches, steps_done: 0 }
     }
 
-    /// Gives whether anything `async` ran, and so may have taken long.
+    /// Applies one event. Returns whether anything `async` ran, which may have taken long.
     pub(super) async fn apply(
         &mut self,
         model: &mut Erased,

@@ -10,12 +10,12 @@ use crate::store::Filter;
 pub(crate) struct Stream {
     pub spec: StreamSpec,
     pub filter: Arc<Filter>,
-    /// Events up to here were handled before.
+    /// The model's `#[stream_start_position]`: events up to here are skipped.
     pub resumes_after: Position,
 }
 
 impl Stream {
-    /// `id` is the aggregate id in the query, or what is wrong with it is the error.
+    /// `id` is the aggregate id in the query. The error says what is wrong with that id.
     pub(crate) fn new(spec: StreamSpec, services: &Services, id: &str) -> Result<Self, String> {
         let filter = spec.filter(services, id)?;
         Ok(Self { spec, filter: Arc::new(filter), resumes_after: Position::START })

@@ -10,7 +10,7 @@ use crate::error::{Error, ErrorKind};
 pub enum StoreError {
     /// The stream is not at the expected revision. Nothing was written.
     WrongRevision {
-        /// The revision of its last event, if it has one.
+        /// The revision of the stream's last event, if it has one.
         actual: Option<u64>,
     },
     /// An idempotency key is stored already. Nothing was written.

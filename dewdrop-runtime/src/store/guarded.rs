@@ -1,7 +1,7 @@
 //! Gives a [`TailGuard`] to a store that has none of its own, with only the calls of [`Store`].
 //!
-//! No server is restored or replaced without a failed call or a silence, so only after one of those
-//! is the newest seen event looked for. A store that answers steadily gets no extra call.
+//! A restore or a replacement of the server shows as a failed call or a silence, so the newest seen
+//! event is looked for only after one of those. A store that answers steadily gets no extra call.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -82,7 +82,8 @@ impl Guarded {
     fn note(&self, seen: SeenEvent, stream: &Arc<str>, revision: u64) {
         let mut known = self.known.lock();
         known.head = known.head.max(seen.position);
-        // After a silence the event may be from another log, and must not replace what would show it.
+        // After a silence the event may come from a replaced log. It must not overwrite the event
+        // whose absence would reveal the replacement.
         let is_newer = |(newest, ..): &(SeenEvent, _, _)| newest.position < seen.position;
         if known.is_steady() && known.newest.as_ref().is_none_or(is_newer) {
             known.newest = Some((seen, Arc::clone(stream), revision));
@@ -101,6 +102,7 @@ impl Guarded {
 }
 
 impl Known {
+    /// Whether the store has answered recently, with no failure since the last check.
     fn is_steady(&self) -> bool {
         self.answered_at.is_some_and(|at| at.elapsed() < SILENCE)
     }
@@ -117,7 +119,9 @@ impl Store for Guarded {
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
         let head = self.known.lock().head;
         let appended = self.call(self.store.append(Arc::clone(&append))).await?;
-        // A server may know a repeated append by its ids, and give the positions of the first.
+        // A position at or before the known head need not mean lost events: a server may recognise
+        // a repeated append by its ids and return the first one's positions. `head` checks which it
+        // is.
         if let Some((event, &position)) = append.events.last().zip(appended.positions.last()) {
             if position <= head {
                 self.head().await.map_err(|error| StoreError::OutcomeUnknown(error.to_string()))?;

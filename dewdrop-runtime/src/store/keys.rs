@@ -4,10 +4,10 @@ use super::slots::confirm;
 use super::{KeyLookup, KeyRecord, Store};
 use crate::error::Error;
 
-/// Begins the keys that Dewdrop stores for itself, and no caller's.
+/// The prefix of the keys that Dewdrop stores for itself. No caller's key may have it.
 pub(crate) const RESERVED_PREFIX: &str = "dewdrop:";
 
-/// A key that is found stands for a success, so it has to be as durable as one.
+/// Finds a key, and confirms that it is durable, since a found key is reported as a success.
 pub(crate) async fn find_durable_key(
     store: &dyn Store,
     lookup: &KeyLookup,

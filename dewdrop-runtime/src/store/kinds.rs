@@ -1,5 +1,5 @@
-//! Every kind of slot that Dewdrop stores. These texts are part of the stored format, and
-//! `transfer/` has to know of each: a kind that it does not list is left out of a copy.
+//! Every kind of slot that Dewdrop stores. These texts are part of the stored format. A kind that
+//! `transfer/` does not list is left out of a copy.
 
 /// A processor's state. Its key names that processor's other kinds; see [`of_processor`].
 pub(crate) const PROCESSOR: &str = "processor";
@@ -10,7 +10,7 @@ pub(crate) const TENANTS: &str = "tenants";
 pub(crate) const TENANT_STORE: &str = "tenantStore";
 /// One slot that is only ever locked, while a SQL read model makes its tables.
 pub(crate) const SETUP: &str = "setup";
-/// Written only to see a write through, and deleted at once.
+/// Written only to check that a write commits, and deleted at once.
 pub(crate) const CONFIRMATION: &str = "confirmation";
 /// Whether a copy or an import into this store has ended.
 pub(crate) const TRANSFER: &str = "copy";

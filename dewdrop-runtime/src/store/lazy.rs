@@ -1,5 +1,5 @@
-//! Stores that are open only while there is room, so that many tenants share few files and
-//! connections.
+//! Stores that close to make way for others and reopen on demand, so that many tenants need few
+//! open files and connections.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -23,10 +23,10 @@ use crate::message::Position;
 
 /// Calls that queued behind a failed opening share its error for this long.
 const FAILURE_HOLDS: Duration = Duration::from_millis(200);
-/// A store that waits for room closes another this often.
+/// A store that waits for a permit to open closes another store this often.
 const EVICTION_GAP: Duration = Duration::from_millis(200);
 
-/// The stores that are open, of which there may be only so many.
+/// Limits how many stores are open at once.
 pub(crate) struct OpenStores {
     permits: Arc<Semaphore>,
     open: Mutex<Vec<Weak<LazyStore>>>,
@@ -38,9 +38,10 @@ pub(crate) struct LazyStore {
     open_stores: Arc<OpenStores>,
     this: Weak<Self>,
     dialect: Option<Dialect>,
-    /// What it has shown, which each reopened store must still have.
+    /// Holds the newest seen event across reopenings. Each reopened store must still have that
+    /// event.
     guard: Option<Arc<TailGuard>>,
-    /// A call holds this for reading.
+    /// `None` while closed. Each call holds the read lock, so the store cannot close under it.
     state: RwLock<Option<OpenStore>>,
     failure: Mutex<Option<(Instant, Error)>>,
     last_used: Mutex<Instant>,
@@ -61,7 +62,8 @@ impl OpenStores {
         })
     }
 
-    /// Opens `url` as a store that may rest.
+    /// Opens `url` as a store that may be closed while idle. An in-memory store stays open, since
+    /// closing it would lose its data.
     pub(crate) async fn open(
         self: &Arc<Self>,
         url: &str,
@@ -99,7 +101,8 @@ impl OpenStores {
         }
     }
 
-    /// Closes the store that was used longest ago, once its calls have ended.
+    /// Closes the least recently used store, preferring one with no call under way. The closing
+    /// waits for calls to end.
     fn evict(&self) {
         let mut open = self.open.lock();
         open.retain(|store| store.strong_count() > 0);
@@ -177,7 +180,7 @@ pub(crate) fn as_vanished(error: Error) -> Error {
     Error::new(ErrorKind::Store, message)
 }
 
-/// It gives no hints, since listening for them would take a connection for good.
+/// A lazy store gives no hints, since listening for them would hold a connection permanently.
 #[async_trait]
 impl Store for LazyStore {
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {

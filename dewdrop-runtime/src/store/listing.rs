@@ -27,13 +27,13 @@ impl KeyPage {
         Self { keys, next }
     }
 
-    /// A page of a listing by stream and key, which ends with an empty one.
+    /// A page of a listing sorted by stream and key. Such a listing ends with an empty page.
     pub(super) fn sorted(keys: Vec<(String, KeyRecord)>) -> Self {
         let next = keys.last().map(|(stream, record)| format!("{stream}\0{}", record.key));
         Self { keys, next }
     }
 
-    /// The stream and the key after which such a listing goes on.
+    /// The stream and the key after which a sorted listing resumes.
     pub(super) fn after(from: Option<&str>) -> (&str, &str) {
         from.and_then(|from| from.split_once('\0')).unwrap_or_default()
     }

@@ -1,4 +1,4 @@
-//! What is asked of the log, and what it answers.
+//! The types of the log's requests and replies: appends, key lookups, filters and pages.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -13,11 +13,11 @@ use crate::message::{EventType, Position};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ExpectedRevision {
-    /// Anywhere.
+    /// The stream may be at any revision.
     Any,
-    /// It must have no events.
+    /// The stream must have no events.
     NoStream,
-    /// Its last event must have this revision.
+    /// The stream's last event must have this revision.
     Exact(u64),
 }
 
@@ -45,14 +45,14 @@ impl ExpectedRevision {
 pub struct Append {
     /// The stream.
     pub stream: Arc<str>,
-    /// Where it must be.
+    /// The revision that the stream must be at.
     pub expected: ExpectedRevision,
     /// The events, in order.
     pub events: Vec<EventData>,
     /// Keys that the stream must not have yet, unless expired. A store may leave this check to
     /// `expected`, if a key without events also fails a writer that has not seen it.
     pub keys: Vec<KeyRecord>,
-    /// Whether the stream is that of an aggregate which Java Dewdrop has too.
+    /// Whether the stream belongs to an aggregate that Java Dewdrop writes too.
     #[cfg_attr(
         not(feature = "eventstore"),
         allow(dead_code, reason = "Java uses only that store")
@@ -114,9 +114,9 @@ pub struct KeyRecord {
     pub key: String,
     /// The outcome, as JSON.
     pub outcome: String,
-    /// When it was stored. Keys that have expired by then may be dropped.
+    /// When the key was stored. Other keys that have expired by then may be dropped.
     pub stored_at: SystemTime,
-    /// From when the store may forget it.
+    /// The time from which the store may forget the key.
     pub expires_at: SystemTime,
 }
 
@@ -131,7 +131,8 @@ impl KeyRecord {
         Self { key: key.into(), outcome: outcome.into(), stored_at, expires_at }
     }
 
-    /// A record that never expires, since what it guards may be sent again at any time.
+    /// A record that never expires, since the effect or follow-up that it guards may be delivered
+    /// at any later time.
     pub(crate) fn lasting(key: &str, outcome: impl Into<String>, stored_at: SystemTime) -> Self {
         Self::new(key, outcome, stored_at, crate::clock::from_micros(i64::MAX))
     }
@@ -149,7 +150,7 @@ pub struct KeyLookup {
     pub since: SystemTime,
     /// The time by which expiry is judged.
     pub now: SystemTime,
-    /// As in an [`Append`] to that stream.
+    /// Whether Java Dewdrop writes the stream too, as in an [`Append`].
     #[cfg_attr(
         not(feature = "eventstore"),
         allow(dead_code, reason = "Java uses only that store")

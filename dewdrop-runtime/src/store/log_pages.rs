@@ -5,7 +5,7 @@ use super::{LogRead, Page, RecordedEvent, Store, StoreError};
 /// Any page may be empty, since a store bounds how far it looks for events that match.
 pub(crate) struct LogPages<'a, S: ?Sized = dyn Store> {
     store: &'a S,
-    /// What the next page is asked for with.
+    /// The request for the next page.
     pub read: LogRead,
     pub is_at_end: bool,
 }

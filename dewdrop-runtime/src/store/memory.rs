@@ -22,7 +22,7 @@ use crate::message::Position;
 pub struct MemoryStore {
     data: Arc<RwLock<Data>>,
     head: watch::Sender<Position>,
-    /// It never fires, since this log cannot go back.
+    /// The guard never reports a loss, since this log cannot go back.
     guard: Arc<TailGuard>,
 }
 

@@ -152,8 +152,8 @@ pub trait Store: Send + Sync + 'static {
         self.delete_slot(CONFIRMATION, &key, version).await
     }
 
-    /// For a store that checks by itself that its log has not gone back. A store that wraps another
-    /// passes this on.
+    /// The guard of a store that checks by itself that its log has not lost events. A store that
+    /// wraps another passes this on.
     #[doc(hidden)]
     fn tail_guard(&self) -> Option<&Arc<tail::TailGuard>> {
         None

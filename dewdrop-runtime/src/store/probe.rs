@@ -1,4 +1,5 @@
-//! Finds out whether a store could take a command now. A full or damaged one may still answer reads.
+//! Finds out whether a store could take a command now. A full or damaged store may still answer
+//! reads.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -10,9 +11,9 @@ use tokio::time::Instant;
 use super::kinds::CONFIRMATION;
 use super::{Store, StoreError};
 
-/// One key for every node, so that probes which are cut short leave at most one slot.
+/// All nodes share this key, so that interrupted probes leave at most one slot.
 const KEY: &str = "probe";
-/// After a failed append, the probe writes that much again, within these bounds.
+/// After a failed append, the probe writes as many bytes as the append had, within these bounds.
 const LEAST_BYTES: usize = 64 << 10;
 const MOST_BYTES: usize = 512 << 10;
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -35,8 +36,8 @@ impl Probe {
         self.failed_bytes.fetch_max(bytes.clamp(LEAST_BYTES, MOST_BYTES), Ordering::Relaxed);
     }
 
-    /// The outcome of a probe that began after this call. Anyone can ask for one, so callers share
-    /// them, and pauses keep them to a fifth of the time.
+    /// The outcome of a probe that began after this call. Anyone can ask for a probe, so concurrent
+    /// callers share one, and pauses keep probing to a fifth of the time.
     pub(crate) async fn check(self: &Arc<Self>, store: &Arc<dyn Store>) -> Result<(), StoreError> {
         let asked = Instant::now();
         let mut last = Arc::clone(&self.last).lock_owned().await;
@@ -49,7 +50,8 @@ impl Probe {
         }
         let probe = Arc::clone(self);
         let store = Arc::clone(store);
-        // In a task of its own, so that a caller who hangs up neither skips the pause nor leaves the slot.
+        // The probe has its own task, so that a caller who hangs up neither skips the pause nor
+        // leaves the slot behind.
         let run = tokio::spawn(async move {
             let began = Instant::now();
             let outcome = probe.run(&*store).await;
@@ -64,12 +66,13 @@ impl Probe {
         let bytes = self.failed_bytes.load(Ordering::Relaxed);
         match store.database() {
             Some(database) => database.check_for_damage().await?,
-            // Other stores may keep every write for good.
+            // A store that is not SQL may keep every write forever, so it is written to only after
+            // a failed append.
             None if bytes == 0 => return Ok(()),
             None => {}
         }
         match write_and_delete(store, bytes).await {
-            // That is another node's probe, which has just written.
+            // `SlotChanged` means that another node's probe has just written successfully.
             Ok(()) | Err(StoreError::SlotChanged) => self.failed_bytes.store(0, Ordering::Relaxed),
             Err(error) => return Err(error),
         }

@@ -1,4 +1,4 @@
-//! The certificates that a server's must lead to.
+//! Loads the root certificates against which a server's TLS certificate is verified.
 
 use std::path::Path;
 

@@ -1,4 +1,4 @@
-//! Transactions on a SQL store, in which users' statements commit together with ours.
+//! Transactions on a SQL store, in which users' statements commit together with Dewdrop's.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -37,7 +37,7 @@ pub enum Access {
 /// A store's database.
 #[async_trait]
 pub trait Database: Send + Sync {
-    /// Its kind.
+    /// The kind of database.
     fn dialect(&self) -> Dialect;
 
     /// Starts a transaction, which the server may end once it has been idle for `patience`.
@@ -47,7 +47,7 @@ pub trait Database: Send + Sync {
         patience: Duration,
     ) -> Result<Box<dyn Session>, StoreError>;
 
-    /// Fails if its files are found to be damaged. A server looks after its own.
+    /// Fails if the database's files are found to be damaged. A database server checks its own.
     async fn check_for_damage(&self) -> Result<(), StoreError> {
         Ok(())
     }
@@ -81,10 +81,10 @@ pub trait BlockingRunner: Send {
 pub trait Session: Send {
     fn for_handlers(&mut self) -> HandlerConnection<'_>;
 
-    /// Looks at the transaction once handlers have had it. `failure` is that of the last of them.
+    /// Checks the transaction after handlers have used it. `failure` is the last handler's error.
     ///
-    /// Fails with [`StoreError::Refused`] if they have ended it, and otherwise if the database is to
-    /// blame for their failure.
+    /// Fails with [`StoreError::Refused`] if a handler ended the transaction, and with another
+    /// error if the database caused `failure`.
     async fn review(&mut self, failure: Option<&Error>) -> Result<(), StoreError>;
 
     /// The names of the tables that handlers' statements can find.
@@ -95,15 +95,15 @@ pub trait Session: Send {
         Ok(())
     }
 
-    /// A slot, which nobody else can change until the transaction ends.
+    /// Reads a slot, and keeps others from changing it until the transaction ends.
     async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError>;
 
     async fn change_slot(&mut self, change: SlotChange) -> Result<(), StoreError>;
 
-    /// Also keeps other writers out of the log until the transaction ends.
+    /// Appends, and keeps other writers out of the log until the transaction ends.
     async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError>;
 
-    /// Stores these in order. After a failure, the transaction must not be committed.
+    /// Stores `appends` in order. After a failure, the transaction must not be committed.
     async fn append_all(&mut self, appends: Vec<Arc<Append>>) -> Result<Vec<Appended>, StoreError>;
 
     async fn read_log(&mut self, read: LogRead) -> Result<Page, StoreError>;

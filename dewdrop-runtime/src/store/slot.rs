@@ -4,11 +4,11 @@
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Slot {
-    /// Its key within its kind.
+    /// The slot's key within its kind.
     pub key: String,
-    /// What a write must expect in order to replace it.
+    /// The version that a write must expect in order to replace the slot.
     pub version: SlotVersion,
-    /// Its content.
+    /// The slot's content.
     pub data: Vec<u8>,
 }
 
@@ -24,8 +24,8 @@ impl Slot {
 pub struct SlotVersion(u64);
 
 impl SlotVersion {
-    /// Unlike a counter, this does not repeat when a slot is deleted and made again.
-    /// It fits the signed integers of SQL.
+    /// Unlike a counter, a random version does not repeat when a slot is deleted and made again. It
+    /// has 63 bits, to fit the signed integers of SQL.
     pub(crate) fn random() -> Self {
         let (high, low) = crate::random::id().as_u64_pair();
         Self((high ^ low) >> 1)

@@ -10,7 +10,7 @@ use super::{Slot, SlotVersion, Store, StoreError};
 use crate::error::{Error, ErrorKind};
 use crate::limits::{PAGE_BYTES, SLOT_BYTES};
 
-/// A listing asks for few slots at first, since most need only those.
+/// A listing's first page is small, since most callers need only the first slots.
 const FIRST_PAGE: usize = 2;
 const LARGEST_PAGE: usize = 128;
 
@@ -109,7 +109,7 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
         Ok(())
     }
 
-    /// Comes before success is reported from what was read; see [`Store::confirm`].
+    /// Call this before reporting success from what was read; see [`Store::confirm`].
     pub(crate) async fn confirm(&self) -> Result<(), Error> {
         confirm(&*self.store).await
     }
@@ -156,11 +156,13 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
     }
 }
 
-/// [`Store::confirm`], whose every failure leaves open whether what was read will last.
+/// [`Store::confirm`], with any failure reported as an unknown outcome: what was read may or may
+/// not last.
 pub(crate) async fn confirm(store: &dyn Store) -> Result<(), Error> {
     Ok(store.confirm().await.map_err(|error| StoreError::OutcomeUnknown(error.to_string()))?)
 }
 
+/// Whether a slot write succeeded, where a conflict gives `false` instead of an error.
 pub(crate) fn unless_changed<T>(outcome: Result<T, Error>) -> Result<bool, Error> {
     match outcome {
         Ok(_) => Ok(true),
@@ -206,7 +208,7 @@ impl<T: Serialize + DeserializeOwned> Listing<'_, T> {
         if self.page.len() == 0
             && let Some(page) = self.pages.next().await?
         {
-            // A store ends a page of slots only by their count, so large ones are asked for in small pages.
+            // Stores limit a page of slots only by count, so large slots need smaller pages.
             let largest = page.iter().map(|slot| slot.data.len()).max().unwrap_or(0);
             let fitting = (PAGE_BYTES / largest.max(1)).clamp(FIRST_PAGE, LARGEST_PAGE);
             self.pages.size = fitting.min(self.pages.size * 8);

@@ -29,7 +29,8 @@ pub(super) fn signed(number: impl TryInto<i64>) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
 
-/// With more selectors than this, one scan is cheaper than merging their indexes.
+/// With more categories, types and streams than this in a filter, one scan is cheaper than merging
+/// their indexes.
 const MOST_SELECTORS: usize = 100;
 
 pub(super) const EVENT_COLUMNS: &str = "position, stream, revision, type, id, time, data, metadata";
@@ -37,7 +38,8 @@ pub(super) const EVENT_COLUMNS: &str = "position, stream, revision, type, id, ti
 /// A read of the whole log, in SQL that both stores take.
 pub(super) struct LogQuery<'a> {
     pub sql: String,
-    /// Parameters 1 to 3: events come from the positions `after + 1..=up_to`, and then a limit.
+    /// Parameters 1 and 2: events come from the positions `after + 1..=up_to`. Parameter 3 is the
+    /// limit.
     pub after: i64,
     pub up_to: i64,
 

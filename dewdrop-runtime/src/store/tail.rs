@@ -1,9 +1,9 @@
 //! Notices that a log has lost its newest events, as in a failover to an asynchronous standby or a
 //! restore from a backup.
 //!
-//! An application's caches, read models and checkpoints rest on the events that it has seen. Their
-//! positions prove nothing, since other nodes soon give those to new events, so the store is asked
-//! for the newest seen event by its id. Once that is missing, every call to the store fails.
+//! An application's caches, read models and checkpoints depend on the events that it has seen.
+//! Positions prove nothing, since other nodes soon reuse them for new events, so the store is asked
+//! for the newest seen event by its id. Once that event is missing, every call to the store fails.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -16,7 +16,7 @@ use uuid::Uuid;
 use super::{RecordedEvent, StoreError};
 use crate::message::Position;
 
-/// An event, by which a log that has it is told from one that does not.
+/// An event's position and id, which are enough to check that a log still has the event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct SeenEvent {
     pub position: Position,
@@ -33,11 +33,11 @@ impl From<&RecordedEvent> for SeenEvent {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ServerId(pub i64);
 
-/// What one store has shown to its applications, and whether its log still has that.
+/// The newest events that one store has shown to its applications, and whether any was lost.
 #[derive(Debug, Default)]
 pub struct TailGuard {
-    /// The newest event from each server. Two servers' events are both kept until one log has been
-    /// found to hold both, since the newer says nothing about the older.
+    /// The newest event from each server. Two servers' events are both kept until one log is found
+    /// to hold both, since having the newer event does not prove that a log has the older.
     seen: Mutex<Vec<(ServerId, SeenEvent)>>,
     is_armed: AtomicBool,
     loss: OnceLock<String>,
@@ -52,7 +52,8 @@ pub struct TailGuard {
 }
 
 impl TailGuard {
-    /// From now on a loss is final. A store that only a tool reads goes on with the log as it is.
+    /// Makes any later loss final. A store that only a tool reads is never armed, and goes on with
+    /// the log as it is.
     pub(crate) fn arm(&self) {
         self.is_armed.store(true, Ordering::Release);
     }
@@ -133,8 +134,8 @@ impl TailGuard {
         self.has_standby.load(Ordering::Acquire)
     }
 
-    /// How often another server has taken over. Slots that were written before may be gone, even if
-    /// no event is.
+    /// How often another server has taken over. Slots written before a takeover may be lost, even
+    /// if no event is.
     pub(crate) fn server_changes(&self) -> u64 {
         self.server_changes.load(Ordering::Acquire)
     }
@@ -142,7 +143,8 @@ impl TailGuard {
 
 #[cfg(feature = "postgres")]
 impl TailGuard {
-    /// Notes that the log of `server` has all of `checked`, so that their newest stands for them.
+    /// Notes that the log of `server` has all of `checked`, so only the newest of them need be
+    /// kept.
     pub(crate) fn found(&self, server: ServerId, checked: &[SeenEvent]) {
         if let Some(&newest) = checked.iter().max() {
             self.note(server, newest);

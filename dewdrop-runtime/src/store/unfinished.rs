@@ -6,7 +6,7 @@ use super::Store;
 use super::kinds::TRANSFER;
 use crate::error::Error;
 
-/// The keys, which are also the names of the `dewdrop` command's subcommands.
+/// The slots' keys, which are also the names of the `dewdrop` command's subcommands.
 pub(crate) const COPY: &str = "copy";
 pub(crate) const IMPORT: &str = "import";
 
@@ -37,7 +37,8 @@ pub async fn accept(store: &dyn Store) -> Result<Option<&'static str>, Error> {
     Ok(Some(command))
 }
 
-/// An application would take part of a log for the whole, and write where the rest belongs.
+/// Fails if a copy or an import is unfinished. An application would take the partial log for the
+/// whole, and append where the missing events belong.
 pub(crate) async fn refuse(store: &dyn Store) -> Result<(), Error> {
     transfer_into(store).await?.map_or(Ok(()), |command| {
         Err(Error::configuration(format!(

@@ -24,6 +24,7 @@ pub async fn open_existing(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error
     Opener::default().open(url.as_ref(), IfMissing::Fail, Arc::default()).boxed().await
 }
 
+/// Opens stores by URL, and holds the connection pools that they may share.
 #[derive(Default)]
 pub(crate) struct Opener {
     #[cfg(feature = "postgres")]
@@ -31,7 +32,8 @@ pub(crate) struct Opener {
 }
 
 impl Opener {
-    /// For many stores, which take few connections unless their URLs say otherwise.
+    /// An opener for many stores, each of which takes few connections unless its URL says
+    /// otherwise.
     pub(crate) fn sparing() -> Self {
         Self {
             #[cfg(feature = "postgres")]
@@ -39,7 +41,7 @@ impl Opener {
         }
     }
 
-    /// `guard` is that of an earlier opening of the same store, or else a new one.
+    /// `guard` comes from an earlier opening of the same store, or else is new.
     #[allow(unused_variables, reason = "only the SQL stores can be missing, or take a guard")]
     pub(crate) async fn open(
         &self,
@@ -81,7 +83,8 @@ impl Opener {
     }
 }
 
-/// A URL's scheme in lower case, and what follows it and its slashes. Only SQLite's may have none.
+/// Splits a URL into its scheme, in lower case, and the rest after `://`. Only `sqlite:` may leave
+/// out the slashes.
 fn split(url: &str) -> Option<(String, &str)> {
     let (scheme, rest) = url.trim().split_once(':').filter(|(scheme, _)| is_scheme(scheme))?;
     let scheme = scheme.to_ascii_lowercase();

@@ -70,13 +70,15 @@ pub struct Copied {
     pub has_tenants: bool,
 }
 
-/// How far a copy has got. Without it, a second run would undo what the application has since done.
+/// How far a copy has got, stored in the target. Without it, a second run would undo what the
+/// application has done there since.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Marker {
     /// The fingerprint of the source.
     source: Uuid,
-    /// Where the listing of its keys goes on, and how many came before.
+    /// Where the listing of the source's keys resumes. `keys` counts those copied before that
+    /// point.
     keys_from: Option<String>,
     keys: u64,
     is_done: bool,
@@ -155,7 +157,8 @@ pub async fn copy(
     Ok(report)
 }
 
-/// Also gives the categories whose events show that Java Dewdrop uses them.
+/// Copies the events. Returns the map of positions, and the categories whose events show that Java
+/// Dewdrop uses them.
 async fn copy_log<'a>(
     source: &'a Arc<dyn Store>,
     target: &'a Arc<dyn Store>,
@@ -196,7 +199,8 @@ async fn copy_log<'a>(
     Ok((positions, java_categories))
 }
 
-/// Two URLs can name one store, which shows when the marker turns up in the source.
+/// Marks the target as an unfinished copy. If the marker then shows in the source, the two URLs
+/// name the same store.
 async fn begin(source: &Arc<dyn Store>, target: &dyn Store, marker: &Marker) -> Result<(), Error> {
     write_marker(target, marker).await?;
     if unfinished::transfer_into(&**source).await? == Some(COPY) {
@@ -231,7 +235,8 @@ async fn check_is_idle(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> 
     Ok(())
 }
 
-/// An application that was only started on the empty store has nothing there to lose.
+/// Refuses a target on which an application has done work. One that was only started on the empty
+/// store has nothing there to lose.
 async fn check_unused(target: &dyn Store) -> Result<(), Error> {
     let kinds = kinds_of_work(target).await?;
     let mut is_used = !kinds.is_empty() && last_event(target).await?.is_some();
@@ -246,7 +251,8 @@ async fn check_unused(target: &dyn Store) -> Result<(), Error> {
     Ok(())
 }
 
-/// Changes with the last event, and with any slot that matters.
+/// A hash of the last event's id and the versions of all copied slots except snapshots, which shows
+/// whether the store has changed.
 async fn fingerprint(store: &dyn Store) -> Result<Uuid, Error> {
     let mut print = last_event(store).await?.map(|event| event.data.id()).unwrap_or_default();
     let work = kinds_of_work(store).await?;

@@ -1,4 +1,4 @@
-//! Copies idempotency keys, as records that hold no events.
+//! Copies idempotency keys, in appends that hold no events.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -57,7 +57,7 @@ pub(super) async fn store(
     Ok(count)
 }
 
-/// An interrupted run may have stored some of them.
+/// Stores the append's keys, except those that an interrupted run has stored already.
 async fn add(target: &dyn Store, append: &Arc<Append>, now: SystemTime) -> Result<(), StoreError> {
     match target.append(Arc::clone(append)).await {
         Err(StoreError::DuplicateKey) => {}

@@ -14,7 +14,7 @@ use crate::clock::to_micros;
 use crate::limits::EVENT_BYTES;
 use crate::store::{EventData, RecordedEvent};
 
-/// A stream's name or an event's type. PostgreSQL indexes hold 2,700 bytes.
+/// The longest stream name or event type. An entry of a PostgreSQL index holds 2,700 bytes.
 const NAME_BYTES: usize = 2048;
 const ONE_EACH: &str =
     "each line holds one whole event, with no array around them, as `jq -c` writes";
@@ -43,13 +43,15 @@ struct Form<'a> {
     metadata: Option<&'a RawValue>,
     metadata_text: Option<String>,
     metadata_hex: Option<String>,
-    /// `read` and `tail` print these two, and the store that takes the line gives its own.
+    /// `dewdrop read` and `dewdrop tail` print a position and a revision. Both are ignored, since
+    /// the importing store assigns its own.
     #[serde(rename = "position")]
     _position: Option<IgnoredAny>,
     #[serde(rename = "revision")]
     _revision: Option<IgnoredAny>,
 }
 
+/// Reads a JSON `null` as a value, where serde would take it for an absent field.
 fn even_null<'de, D: Deserializer<'de>>(from: D) -> Result<Option<&'de RawValue>, D::Error> {
     Deserialize::deserialize(from).map(Some)
 }
@@ -67,7 +69,7 @@ impl LogLine {
         self.data.id()
     }
 
-    /// Its line, without the line's end. `place` is a position and a revision to show too.
+    /// The event's line, with no line ending. `place` is a position and a revision to show too.
     #[must_use]
     pub fn to_line(&self, place: Option<(u64, u64)>) -> String {
         let Self { stream, data } = self;
@@ -94,7 +96,7 @@ impl LogLine {
             return Err(format!("it is not a JSON object; {ONE_EACH}"));
         }
         let form: Form<'_> = serde_json::from_str(line).map_err(|error| {
-            // Its own "line 1" would mislead, and it may quote a value of any length.
+            // serde_json's "line 1" would mislead, and its message may quote a value of any length.
             let text = error.to_string();
             let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
             let cause = &cause[..cause.floor_char_boundary(300)];
@@ -126,7 +128,8 @@ impl LogLine {
                 return Err(format!("`{field}` must have 1 to {NAME_BYTES} bytes, and no NUL"));
             }
         }
-        // On KurrentDB these would not read back, and could change the server's settings.
+        // On KurrentDB, events with these names would not read back, and could change the server's
+        // settings.
         if stream.starts_with('$') || stream.starts_with("_dewdrop_") {
             return Err(format!("the stream name {stream:?} is reserved"));
         }

@@ -1,4 +1,4 @@
-//! A file of events, one on each line.
+//! Reads a file of events, one on each line.
 
 use std::io::{BufRead, BufReader, Read};
 
@@ -10,7 +10,7 @@ use crate::text::Decoded;
 /// Room for the largest payload and metadata with every byte escaped.
 const LINE_BYTES: usize = 64 << 20;
 
-/// Reads a file of events in batches. It blocks.
+/// Reads a file of events in batches, with blocking I/O.
 pub struct Lines<R> {
     input: BufReader<Decoded<R>>,
     line: Vec<u8>,
@@ -19,7 +19,7 @@ pub struct Lines<R> {
 }
 
 impl<R: Read> Lines<R> {
-    /// For text in UTF-8 or UTF-16.
+    /// A reader of text in UTF-8 or UTF-16.
     ///
     /// # Errors
     /// If `input` cannot be read, or is not text.
@@ -58,7 +58,7 @@ impl<R: Read> Lines<R> {
         Ok(Some(batch).filter(|batch| !batch.is_empty()))
     }
 
-    /// The number of each line in the last batch.
+    /// The line number of each entry in the last batch.
     pub fn numbers(&self) -> &[u64] {
         &self.numbers
     }

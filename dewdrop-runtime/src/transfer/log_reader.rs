@@ -1,4 +1,4 @@
-//! A reading of the log, forward to its end.
+//! Reads the log forward to its end, by page or by event.
 
 use std::collections::VecDeque;
 
@@ -14,19 +14,19 @@ pub struct LogReader<'a> {
 }
 
 impl<'a> LogReader<'a> {
-    /// For the events after `after` that match `filter`.
+    /// A reader of the events after `after` that match `filter`.
     pub fn new(store: &'a dyn Store, after: Position, filter: Filter) -> Self {
         let read = LogRead::forward(after, filter, PAGE_EVENTS);
         Self { pages: LogPages::new(store, read), unread: VecDeque::new() }
     }
 
-    /// For a reader that wants about `events` of them.
+    /// Sizes the pages for a caller that wants about `events` events.
     pub(super) fn expecting(mut self, events: usize) -> Self {
         self.pages.read.limit = events.clamp(1, PAGE_EVENTS);
         self
     }
 
-    /// Lets a cursor that has reached the end look for more.
+    /// Lets a reader that has reached the end look for more.
     pub fn resume(&mut self) {
         self.pages.is_at_end = false;
     }

@@ -1,6 +1,6 @@
-//! Makes a store's log equal to a sequence of events, going on from wherever it has got.
+//! Writes a sequence of events to a store's log, resuming where an earlier run stopped.
 //!
-//! The log itself is the record of progress: it is always a beginning of the sequence.
+//! The log itself is the record of progress: it is always a prefix of the sequence.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,10 +24,10 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// An event's position and its revision.
 type Place = (Position, u64);
 
-/// Writes events to a store that is empty, or that has the first of them.
+/// Writes a sequence of events to a store that is empty, or that holds a prefix of the sequence.
 pub struct LogWriter<'a> {
     store: &'a dyn Store,
-    /// Behind the events that are accounted for.
+    /// Reads the store's events that have not yet been matched with the sequence.
     stored: LogReader<'a>,
     last: Position,
     present: u64,
@@ -41,13 +41,13 @@ impl<'a> LogWriter<'a> {
         Self { store, stored, last: Position::START, present: 0, written: 0 }
     }
 
-    /// How many events were there already, and how many it has written.
+    /// How many events the store had already, and how many this writer has written.
     #[must_use]
     pub fn counts(&self) -> (u64, u64) {
         (self.present, self.written)
     }
 
-    /// Takes the next events of the sequence.
+    /// Takes the next events of the sequence, and writes those that the store lacks.
     ///
     /// # Errors
     /// If the store has other events, or fails.
@@ -64,14 +64,15 @@ impl<'a> LogWriter<'a> {
     /// # Errors
     /// If the store fails.
     pub async fn finish(&mut self) -> Result<(), Error> {
-        // A file that ends before the store's log does is not the one whose import was begun.
+        // If the store has more events than the file, the unfinished import was of another file.
         if unfinished::transfer_into(self.store).await? == Some(IMPORT) && !self.has_more().await? {
             unfinished::accept(self.store).await?;
         }
         Ok(())
     }
 
-    /// The places of the first of `entries`, as far as the store has them.
+    /// Skips the leading `entries` that the store has already, and returns their places. Fails if
+    /// the store has a different event.
     pub(super) async fn pass_over(&mut self, entries: &[LogLine]) -> Result<Vec<Place>, Error> {
         let mut places = Vec::new();
         for entry in entries {
@@ -102,7 +103,7 @@ impl<'a> LogWriter<'a> {
         Ok(rest.event().await?.is_some())
     }
 
-    /// Appends what follows the store's last event, and gives the places.
+    /// Appends `entries` after the store's last event, and returns their places.
     pub(super) async fn write(&mut self, entries: &[LogLine]) -> Result<Vec<Place>, Error> {
         if entries.is_empty() {
             return Ok(Vec::new());
@@ -127,7 +128,7 @@ impl<'a> LogWriter<'a> {
             .into_iter()
             .flat_map(|done| done.positions.into_iter().zip(done.first_revision..))
             .collect();
-        // Positions have no gaps here, so one shows another writer.
+        // A SQL store's positions have no gaps, so a gap shows another writer.
         if places.first().map(|first| first.0) != Some((u64::from(self.last) + 1).into()) {
             session.roll_back().await?;
             return Err(another_writer());

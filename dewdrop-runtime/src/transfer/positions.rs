@@ -1,4 +1,4 @@
-//! Turns a position of one log into that of the same event in its copy.
+//! Maps a position in the source log to the position of the same event in the copy.
 
 use uuid::Uuid;
 
@@ -8,14 +8,15 @@ use crate::message::Position;
 use crate::processor::Checkpoint;
 use crate::store::{Filter, Store};
 
-/// 4 MiB of them.
+/// This many samples take 4 MiB.
 const MOST_SAMPLES: usize = 1 << 18;
 
 /// Holds evenly spread pairs of positions, and finds the others by reading both logs in step.
 pub(super) struct Positions<'a> {
     source: &'a dyn Store,
     target: &'a dyn Store,
-    /// Where events of the source share a position, the pair is that of the last.
+    /// Pairs of source and target positions. Where source events share a position, the pair is the
+    /// last event's.
     samples: Vec<(Position, Position)>,
     stride: usize,
     since_sample: usize,
@@ -53,13 +54,15 @@ impl<'a> Positions<'a> {
         self.among(old, &[]).await
     }
 
-    /// No two events of a copy share a position, so the new mark needs no ids.
+    /// Moves a checkpoint to the copy's positions. No two events of a copy share a position, so the
+    /// new checkpoint needs no event ids.
     pub(super) async fn remap(&self, checkpoint: &mut Checkpoint) -> Result<(), Error> {
         *checkpoint = Checkpoint::at(self.among(checkpoint.position, &checkpoint.only).await?);
         Ok(())
     }
 
-    /// As [`Self::at`], but of the events at `old` itself only those in `only` count, if it has any.
+    /// As [`Self::at`], but if `only` is not empty, an event at `old` itself counts only if its id
+    /// is listed there.
     pub(super) async fn among(&self, old: Position, only: &[Uuid]) -> Result<Position, Error> {
         if old > self.last.0 || (old == self.last.0 && only.is_empty()) {
             return Ok(self.last.1);

@@ -42,7 +42,7 @@ impl SlotCopier<'_> {
             let count = self.copy_plain(kind, usize::MAX).await?;
             report.has_tenants |= kind == TENANTS && count > 0;
         }
-        // A snapshot is only a cache, so one that KurrentDB might refuse is not worth a failure.
+        // A snapshot is only a cache, so one that KurrentDB might refuse as too large is skipped.
         let largest = if self.target.database().is_some() { usize::MAX } else { APPEND_BYTES };
         report.snapshots = self.copy_plain(SNAPSHOT, largest).await?;
         Ok(())
@@ -57,7 +57,7 @@ impl SlotCopier<'_> {
         let kinds = Kinds::of(key);
         let is_rebuilt = state.has_table;
         if is_rebuilt && self.target.database().is_none() {
-            // Its slots live beside its tables, for which this store has no place.
+            // A SQL read model's slots belong beside its tables, and the target has no database.
             report.left_out.push(key.to_owned());
             return Ok(());
         }
@@ -72,7 +72,8 @@ impl SlotCopier<'_> {
         };
         report.dead_letters += self.copy_documents(&kinds.letters, letter).await?;
         let timer = async |key: &mut String, timer: &mut Timer| {
-            // What an event's handler sent is ordered by that event, and all else by the clock.
+            // Effects that an event's handler sent are ordered by that event's position, so their
+            // timer's key changes with it. Other timers are ordered by the clock.
             let is_by_position = timer.due == AT_ONCE
                 && timer.guard.is_none()
                 && timer.order == u64::from(timer.work.position);
@@ -162,6 +163,7 @@ async fn remap_work(positions: Option<&Positions<'_>>, work: &mut Work) -> Resul
     Ok(())
 }
 
+/// Adapts a processor's state to the target: clears its leases and remaps its checkpoints.
 async fn carry_over(
     state: &mut ProcessorState,
     positions: Option<&Positions<'_>>,
@@ -179,8 +181,9 @@ async fn carry_over(
             }
         }
         if state.has_table {
-            // Its rows stay behind. As after a reset, handlers with `replay = false` pass over
-            // what they have had; with no ledger at all they would send everything again.
+            // A SQL read model's rows are not copied, so it replays the log. As after a reset,
+            // handlers with `replay = false` skip the events that they have had. If the state were
+            // left out instead, they would send everything again.
             segment.rewind_to(Position::START);
         }
     }

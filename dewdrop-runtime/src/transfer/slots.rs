@@ -1,4 +1,4 @@
-//! Finds a store's slots. Every processor has a ledger, whose key names its other kinds.
+//! Finds a store's slots. Every processor has a state slot, whose key names its other kinds.
 
 use crate::error::Error;
 use crate::store::kinds::{
@@ -7,7 +7,7 @@ use crate::store::kinds::{
 use crate::store::slots::SlotPages;
 use crate::store::{Store, StoreError};
 
-/// A slot may be large, and a store does not end a listing early.
+/// Slots per page. It is small because slots may be large, and stores limit a page only by count.
 const PAGE: usize = 32;
 
 /// The kinds that belong to no processor, and hold no position.
@@ -33,7 +33,7 @@ impl Kinds {
     }
 }
 
-/// The context whose log a processor reads, unless that is the log beside its ledger.
+/// The context whose log a processor reads, or `None` if it reads the store that holds its state.
 pub(super) fn context_of(processor: &str) -> Option<&str> {
     processor.split_once('<').map(|(_, context)| context)
 }
@@ -42,7 +42,7 @@ pub(super) fn pages<'a>(store: &'a dyn Store, kind: &'a str) -> SlotPages<'a> {
     SlotPages { store, kind, from: Some(String::new()), size: PAGE }
 }
 
-/// The kinds of every slot of processors, but for their ledgers.
+/// The slot kinds of every processor's letters, timers, sagas and associations.
 pub(super) async fn kinds_of_work(store: &dyn Store) -> Result<Vec<String>, Error> {
     let mut states = pages(store, PROCESSOR);
     let mut kinds = Vec::new();
@@ -52,7 +52,7 @@ pub(super) async fn kinds_of_work(store: &dyn Store) -> Result<Vec<String>, Erro
     Ok(kinds)
 }
 
-/// Writes a slot, whatever is there.
+/// Writes a slot, replacing any that is there.
 pub(super) async fn put(
     store: &dyn Store,
     kind: &str,

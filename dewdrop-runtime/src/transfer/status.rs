@@ -29,11 +29,11 @@ const LETTERS_SHOWN: usize = 5;
 pub struct Status {
     /// The position of the last event, or 0.
     pub head: Position,
-    /// When that event happened.
+    /// When the last event happened.
     pub last_event_at: Option<String>,
-    /// A copy into this store has begun and not ended.
+    /// A copy or an import into this store has begun and not ended.
     pub is_unfinished_copy: bool,
-    /// In the order of their names.
+    /// Every processor, in the order of their names.
     pub processors: Vec<ProcessorSummary>,
 }
 
@@ -47,13 +47,13 @@ pub struct ProcessorSummary {
     pub state: &'static str,
     /// The least checkpoint of its segments. The outbox reads no log, and has none.
     pub position: Option<Position>,
-    /// The events of any type after that, if they are in this store.
+    /// How many events of any type follow `position`, if the processor reads this store's log.
     pub behind: Option<Count>,
-    /// How many segments it has.
+    /// How many segments the processor has.
     pub segments: usize,
     /// The nodes with a lease.
     pub nodes: Vec<String>,
-    /// What holds it up.
+    /// The error that holds the processor up.
     pub error: Option<String>,
     /// Running sagas.
     pub sagas: Count,
@@ -61,7 +61,7 @@ pub struct ProcessorSummary {
     pub timers: Count,
     /// Dead letters.
     pub dead_letters: Count,
-    /// The oldest of those that have failed, and do not just wait behind another.
+    /// The oldest dead letters that have themselves failed, and do not just wait behind another.
     pub failures: Vec<LetterSummary>,
 }
 
@@ -69,17 +69,17 @@ pub struct ProcessorSummary {
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct LetterSummary {
-    /// What retrying or discarding it takes.
+    /// The id by which the letter is retried or discarded.
     pub id: Uuid,
-    /// Its event's type, or the name of its command or deadline.
+    /// The type of the letter's event, or the name of its command or deadline.
     pub name: String,
-    /// The stream or the saga that it holds up.
+    /// The stream or the saga that the letter holds up.
     pub sequence: String,
-    /// Its event's position, or how far the log had been read.
+    /// The position of the letter's event, or else how far the log had been read.
     pub position: Position,
-    /// How often it has failed.
+    /// How often the work has failed.
     pub attempts: u32,
-    /// Why it last failed.
+    /// Why the work last failed.
     pub error: String,
 }
 

@@ -1,4 +1,4 @@
-//! An event's time in a file: as it is written, and as other programs write it.
+//! An event's time in a file: writes Dewdrop's form, and reads other programs' forms too.
 
 use std::ops::Range;
 use std::time::SystemTime;
@@ -10,8 +10,8 @@ use crate::clock::{Micros, from_micros, to_micros};
 
 /// The years 1 to 9999, which every store holds.
 const TIMES: Range<Micros> = -62_135_596_800_000_000..253_402_300_800_000_000;
-/// The years 1973 to 2286. Today's time in seconds or milliseconds is below this, and in ticks or
-/// nanoseconds above it.
+/// The years 1973 to 2286, in microseconds. Today's time in seconds or milliseconds is below this
+/// range, and in ticks or nanoseconds above it.
 const PLAINLY_MICROS: Range<Micros> = 100_000_000_000_000..10_000_000_000_000_000;
 const EXAMPLE: &str = "\"2024-05-01T12:00:00Z\"";
 

@@ -1,6 +1,8 @@
-//! Lets tenants that are schemas of one database share connections, so that waking one makes none.
+//! Lets tenants that are schemas of one database share connections, so that making a tenant active
+//! needs no new connection.
 //!
-//! Only Dewdrop's own statements run on them. A handler could leave state in its session.
+//! Only Dewdrop's own statements use these connections, because a handler could leave session state
+//! behind for another tenant.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -24,7 +26,8 @@ struct SharedPool {
 }
 
 impl SharedPools {
-    /// `None` for a database's first schema, which may stay its only one.
+    /// The database's shared pool. `None` for the first schema that is opened in a database, which
+    /// may stay the only one.
     pub(super) fn pool_for(
         &self,
         database: Keywords,

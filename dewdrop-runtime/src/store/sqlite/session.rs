@@ -1,4 +1,4 @@
-//! Transactions on the writer's connection, and loans of a reader's.
+//! Transactions on the writer's connection, and readers' connections for handlers.
 
 use std::ops::Deref;
 use std::sync::Arc;
