@@ -145,7 +145,8 @@ pub trait Store: Send + Sync + 'static {
     ///
     /// A write whose outcome is unknown may be visible before that, as when a synchronous standby
     /// has not answered. Dewdrop calls this before it reports success from what it has read. The
-    /// default writes a slot and deletes it; a store that shows only what is durable can do nothing.
+    /// default writes a slot and deletes it; a store that shows only what is durable need not do
+    /// anything.
     async fn confirm(&self) -> Result<(), StoreError> {
         let key = crate::random::id().to_string();
         let version = self.write_slot(CONFIRMATION, &key, None, b"null").await?;

@@ -129,7 +129,7 @@ impl TailGuard {
         self.check()
     }
 
-    /// Whether commits wait for a synchronous standby, and so may be visible before they are durable.
+    /// Whether commits wait for a synchronous standby, and so may be visible yet not durable.
     pub(crate) fn has_standby(&self) -> bool {
         self.has_standby.load(Ordering::Acquire)
     }

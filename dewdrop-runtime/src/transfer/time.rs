@@ -50,7 +50,7 @@ fn read_text(text: &str) -> Result<Micros, String> {
     // The parser would take "24-05-01" for a day in the year 24.
     let has_full_year = text.find('-') == Some(4);
     let with_t = text.replacen(' ', "T", usize::from(text.find(' ') == Some(10)));
-    // PostgreSQL writes an offset of whole hours as "+02", and ISO 8601 lets the seconds be left out.
+    // PostgreSQL writes an offset of whole hours as "+02", and ISO 8601 may omit the seconds.
     let parsed = text.parse::<DateTime<FixedOffset>>().ok().or_else(|| {
         let formats = ["%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%dT%H:%M%#z"];
         formats.iter().find_map(|format| DateTime::parse_from_str(&with_t, format).ok())
