@@ -53,6 +53,6 @@ pub fn generate(
 pub fn encoder(ty: &TokenStream) -> TokenStream {
     quote!({
         use __p::edge::exposure::{Encodes as _, EncodesResult as _, Opaque as _};
-        (&&&__p::edge::exposure::Probe::<#ty>::IT).encoder()
+        (&&&__p::edge::exposure::TraitProbe::<#ty>::IT).encoder()
     })
 }

@@ -161,7 +161,7 @@ pub fn schema(item: &ItemStruct) -> TokenStream {
         let has_adapter = has(&field.attrs, &["with", "deserialize_with"]);
         let ty = if has_adapter { quote!(fn()) } else { quote!(#ty) };
         let conditions = conditions(&field.attrs);
-        quote!(#conditions (#name, (&&__p::edge::exposure::Probe::<#ty>::IT).schema(__generator), #is_required))
+        quote!(#conditions (#name, (&&__p::edge::exposure::TraitProbe::<#ty>::IT).schema(__generator), #is_required))
     });
     let is_named = matches!(item.fields, Fields::Named(_));
     quote!(|__generator| {

@@ -17,9 +17,9 @@ use crate::store::{
 
 /// How many times the store is searched for an append whose reply was lost, before its outcome is
 /// reported as unknown. The pauses in between add up to a few seconds.
-const LOOKS: usize = 7;
+const SEARCHES: usize = 7;
 /// No search begins after this long, because each one is slow if the store does not answer.
-const LAST_LOOK: Duration = Duration::from_secs(30);
+const SEARCH_TIME: Duration = Duration::from_secs(30);
 
 /// Stores `events`, sets their revisions and positions, and hands them to the feed.
 pub(crate) async fn commit(
@@ -36,7 +36,7 @@ pub(crate) async fn commit(
     let head_before = services.feed.acknowledged();
     let appended = match send(services, &append).await {
         Err(StoreError::OutcomeUnknown(cause)) => {
-            Box::pin(settle(services, &append, head_before, cause)).await
+            Box::pin(resolve_unknown(services, &append, head_before, cause)).await
         }
         Err(StoreError::Failed(cause)) => {
             Err(StoreError::Failed(format!("nothing was stored in {stream:?}: {cause}")))
@@ -65,7 +65,7 @@ async fn send(services: &Services, append: &Arc<Append>) -> Result<Appended, Sto
 }
 
 /// Finds out whether an append with a lost reply was stored, and resends it where that is safe.
-async fn settle(
+async fn resolve_unknown(
     services: &Services,
     append: &Arc<Append>,
     head_before: Position,
@@ -74,9 +74,9 @@ async fn settle(
     let mut backoff = Backoff::for_outage();
     let started = Instant::now();
     let is_worth_it =
-        |_: &usize| started.elapsed() < LAST_LOOK && services.feed.check_intact().is_ok();
-    for look in (0..LOOKS).take_while(is_worth_it) {
-        if look > 0 {
+        |_: &usize| started.elapsed() < SEARCH_TIME && services.feed.check_intact().is_ok();
+    for search in (0..SEARCHES).take_while(is_worth_it) {
+        if search > 0 {
             backoff.pause().await;
         }
         let found = if append.events.is_empty() {

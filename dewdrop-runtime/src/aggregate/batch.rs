@@ -120,10 +120,10 @@ impl CommandBatch {
     /// Holds a refusal. If Dewdrop sent the command, the refusal is stored too, so that a late copy
     /// of the command is never accepted.
     pub(super) fn refuse(&mut self, services: &Services, job: Box<Job>, refusal: Refusal) {
-        let key = job.key.as_ref().filter(|key| key.is_frameworks());
+        let key = job.key.as_ref().filter(|key| key.is_for_effect());
         let refusal = match key.and_then(|key| Some((key, rejection_in(&refusal)?))) {
             Some((key, rejection)) => {
-                self.keys.push(key.verdict(services, Some(&rejection)));
+                self.keys.push(key.effect_record(services, Some(&rejection)));
                 CommandError::Rejected(Box::new(rejection) as _)
             }
             None => refusal,

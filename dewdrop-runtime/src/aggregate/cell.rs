@@ -258,7 +258,7 @@ impl Round<'_> {
         let stream = self.stream;
         let keys = jobs.iter_mut().map(|job| (job.key.as_deref_mut(), &job.context));
         let lookups = keys.map(|(key, context)| async move {
-            let earlier = key?.earlier(services, stream, context).await;
+            let earlier = key?.earlier_answer(services, stream, context).await;
             earlier.unwrap_or_else(|error| Some(Err(CommandError::failed(error))))
         });
         join_all(lookups.collect::<Vec<_>>()).await
@@ -371,7 +371,7 @@ fn prepare(
     let events = events.map_err(CommandError::Failed)?;
     let follow_ups = follow_ups.map_err(CommandError::Failed)?;
     let stores_nothing = events.is_empty() && follow_ups.is_empty();
-    let key = job.key.as_ref().filter(|key| !stores_nothing || key.is_frameworks());
+    let key = job.key.as_ref().filter(|key| !stores_nothing || key.is_for_effect());
     let key = key.map(|key| {
         key.record(&repository.services, &job.context, state.next_revision, events.len(), &*reply)
     });

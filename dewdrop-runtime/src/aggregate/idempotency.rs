@@ -98,12 +98,16 @@ impl IdempotencyKey {
     }
 
     /// Whether Dewdrop sent the command, as an effect.
-    pub(crate) fn is_frameworks(&self) -> bool {
+    pub(crate) fn is_for_effect(&self) -> bool {
         matches!(self.kind, KeyKind::Framework { .. })
     }
 
     /// The key record of a command that Dewdrop sent: its refusal, or `null` if it was accepted.
-    pub(crate) fn verdict(&self, services: &Services, refusal: Option<&Rejection>) -> KeyRecord {
+    pub(crate) fn effect_record(
+        &self,
+        services: &Services,
+        refusal: Option<&Rejection>,
+    ) -> KeyRecord {
         let outcome = serde_json::json!(refusal).to_string();
         KeyRecord::lasting(&self.key, outcome, services.settings.clock.now())
     }
@@ -141,7 +145,7 @@ impl IdempotencyKey {
         reply: &dyn Any,
     ) -> Result<KeyRecord, Error> {
         let KeyKind::Caller { fingerprint, reply: format, ref owner } = self.kind else {
-            return Ok(self.verdict(services, None));
+            return Ok(self.effect_record(services, None));
         };
         let encode = || {
             let reply = (format.encode)(reply).map_err(|cause| cause.to_string())?;
@@ -257,7 +261,7 @@ impl IdempotencyKey {
     }
 
     /// The answer to an earlier command with this key, if there was one.
-    pub(crate) async fn earlier(
+    pub(crate) async fn earlier_answer(
         &mut self,
         services: &Services,
         stream: &Arc<str>,

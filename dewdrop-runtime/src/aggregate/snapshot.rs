@@ -38,11 +38,11 @@ pub(super) struct Snapshots {
     services: Arc<Services>,
     format: SnapshotFormat,
     fingerprint: u64,
-    waiting: Mutex<PendingSnapshot>,
+    waiting: Mutex<PendingSnapshots>,
 }
 
 #[derive(Default)]
-struct PendingSnapshot {
+struct PendingSnapshots {
     /// Only the newest snapshot of a stream is worth writing.
     by_stream: HashMap<Arc<str>, Vec<u8>>,
     size: usize,

@@ -112,9 +112,9 @@ impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
             let seen = self.seen;
             let has_failed = matches!(self.last, Some(Err(_)));
             let backoff = &mut self.backoff;
-            let route_of_query = engine.route_of_query(self.query);
+            let route = engine.route_of_query(self.query);
             let change = async move {
-                match (seen, route_of_query) {
+                match (seen, route) {
                     _ if has_failed => backoff.pause().await,
                     (Some(seen), Some(QueryRoute::Memory((model, _)))) => {
                         model.changed_after(seen).await

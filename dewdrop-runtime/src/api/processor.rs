@@ -22,7 +22,7 @@ use crate::processor::{DeadLetter, ProcessorStatus, Runner};
 use crate::saga::record::RunningSaga;
 
 /// How many runners a call works on at a time, when it covers many tenants.
-const AT_ONCE: usize = 8;
+const CONCURRENT_RUNNERS: usize = 8;
 
 /// An event processor, a saga or a SQL read model, on all the nodes that run it.
 #[derive(Clone)]
@@ -123,7 +123,7 @@ impl Processor {
                 group.runners.iter().map(|runner| action(Arc::clone(runner), Arc::clone(&host))),
             );
         }
-        stream::iter(calls).buffered(AT_ONCE).try_collect().await
+        stream::iter(calls).buffered(CONCURRENT_RUNNERS).try_collect().await
     }
 
     /// Stops the processor on every node, until [`Processor::start`]; a restart does not undo the

@@ -138,14 +138,14 @@ fn check_processors(
     for (name, options) in &settings.processors {
         let known = &names.processors;
         let mut sql_models = registries.iter().flat_map(|(_, registry)| registry.sql_models());
-        let table = sql_models.find(|model| model.sql.spec.name == name);
+        let sql_model = sql_models.find(|model| model.sql.spec.name == name);
         let problem = match options.out_of_range() {
             _ if !known.contains(&name.as_str()) => {
                 format!("there is no such processor; there are {known:?}")
             }
             Some((option, most)) => format!("`{option}` is out of range; use 1 to {most}"),
             None if options.database.is_some()
-                && table.is_none_or(|model| model.sql.spec.is_inline) =>
+                && sql_model.is_none_or(|model| model.sql.spec.is_inline) =>
             {
                 "only a SQL read model that is not `inline` can have a `database`".to_owned()
             }

@@ -38,10 +38,10 @@ pub(super) fn final_error<T>(handle: Arc<Handle>) -> impl Stream<Item = Result<T
 /// A subscription to events that has not been read yet.
 #[derive(Clone)]
 struct Opening {
-    place: Result<(Destination, Listening), Error>,
+    destination: Result<(Destination, Listening), Error>,
     /// The log's head when the subscription was made. `None` for a tenant that is not open yet; the
     /// head at the tenant's opening is then used.
-    now: Option<Position>,
+    head_at_start: Option<Position>,
     after: Option<Position>,
 }
 
@@ -49,30 +49,30 @@ impl Opening {
     fn new(access: &TenantAccess, call: Addressed<'_>) -> Self {
         let destination = access.clone().destination(call);
         let handle = destination.as_ref().ok().and_then(Destination::opened);
-        let now = handle.map(|handle| handle.engine.services.feed.head());
+        let head_at_start = handle.map(|handle| handle.engine.services.feed.head());
         let listen = |destination| {
             let listening = Listening::to(access.clone(), &destination);
             (destination, listening)
         };
-        Self { place: destination.map(listen), now, after: None }
+        Self { destination: destination.map(listen), head_at_start, after: None }
     }
 
     /// The contexts of the events that `filter` matches.
     fn events(self, filter: Filter) -> impl Stream<Item = Result<EventContext, Error>> + Send {
         let open = async move {
-            let (destination, _listening) = self.place?;
+            let (destination, _listening) = self.destination?;
             let handle = destination.enter().await?;
             handle.engine.watch_store();
-            let now = self.now.unwrap_or(handle.engine.started_at);
+            let head_at_start = self.head_at_start.unwrap_or(handle.engine.head_at_start);
             let filter = Arc::new(filter);
-            let after = self.after.unwrap_or(now);
+            let after = self.after.unwrap_or(head_at_start);
             let reader = Reader {
                 cursor: Cursor::new(&handle.engine.services.feed, Arc::clone(&filter), after, None),
                 handle: Arc::clone(&handle),
                 filter,
                 batch: Arc::default(),
                 done: 0,
-                now,
+                head_at_start,
                 outage: None,
                 _listening,
             };
@@ -132,7 +132,7 @@ struct Reader {
     batch: Arc<EventBatch>,
     done: usize,
     /// Events up to this position are marked as a replay.
-    now: Position,
+    head_at_start: Position,
     outage: Option<Backoff>,
     _listening: Listening,
 }
@@ -154,7 +154,7 @@ impl Reader {
                         host: &host,
                         added_metadata: None,
                         position,
-                        is_replay: position <= self.now,
+                        is_replay: position <= self.head_at_start,
                     };
                     services.feed.show(position);
                     return Some(Ok(delivery.context()));

@@ -45,7 +45,7 @@ impl Selection {
     }
 
     /// The contexts whose module prefixes cover this registration.
-    pub(super) fn claimants(&self, registration: &Registration) -> impl Iterator<Item = &str> {
+    pub(super) fn contexts_of(&self, registration: &Registration) -> impl Iterator<Item = &str> {
         let module = registration.module;
         let claims =
             move |modules: &Vec<String>| modules.iter().any(|prefix| is_within(module, prefix));
@@ -54,11 +54,11 @@ impl Selection {
 
     pub(crate) fn components(&self, context: Option<&str>) -> Result<Registry, Error> {
         let belongs = |registration: &Registration| {
-            let mut claimants = self.claimants(registration);
+            let mut contexts_of = self.contexts_of(registration);
             self.selects(registration)
                 && match context {
-                    Some(context) => claimants.any(|claimant| claimant == context),
-                    None => claimants.next().is_none(),
+                    Some(context) => contexts_of.any(|own| own == context),
+                    None => contexts_of.next().is_none(),
                 }
         };
         let mut registry = Registry::default();
@@ -129,7 +129,7 @@ impl Selection {
 
     fn selects(&self, registration: &Registration) -> bool {
         let is_scanned = self.scanned.is_empty()
-            || self.claimants(registration).next().is_some()
+            || self.contexts_of(registration).next().is_some()
             || self.scanned.iter().any(|prefix| is_within(registration.module, prefix));
         self.registered.contains(&registration.owner)
             || (is_scanned && !self.excludes(registration))

@@ -83,10 +83,10 @@ impl ExposedKind {
 }
 
 /// Lets generated code use `T`'s `Serialize` or `JsonSchema` only if `T` has it. By autoref, a call
-/// on `&&&Probe` takes the first of the traits below that fits.
-pub struct Probe<T>(PhantomData<T>);
+/// on `&&&TraitProbe` takes the first of the traits below that fits.
+pub struct TraitProbe<T>(PhantomData<T>);
 
-impl<T> Probe<T> {
+impl<T> TraitProbe<T> {
     /// The probe for `T`.
     pub const IT: Self = Self(PhantomData);
 }
@@ -110,7 +110,7 @@ pub trait EncodesResult {
     fn encoder(&self) -> Option<Encoder>;
 }
 
-impl<T: Serialize + 'static, E: HandlerError> EncodesResult for &&Probe<Result<T, E>> {
+impl<T: Serialize + 'static, E: HandlerError> EncodesResult for &&TraitProbe<Result<T, E>> {
     fn encoder(&self) -> Option<Encoder> {
         Some(|value| match erased::<Result<T, E>>(value)? {
             Ok(answer) => to_json(answer),
@@ -133,7 +133,7 @@ pub trait Encodes {
     fn encoder(&self) -> Option<Encoder>;
 }
 
-impl<T: Serialize + 'static> Encodes for &Probe<T> {
+impl<T: Serialize + 'static> Encodes for &TraitProbe<T> {
     fn encoder(&self) -> Option<Encoder> {
         Some(|value| to_json(erased::<T>(value)?))
     }
@@ -145,7 +145,7 @@ pub trait Describes {
     fn schema(&self, generator: &mut SchemaGenerator) -> Value;
 }
 
-impl<T: JsonSchema> Describes for &Probe<T> {
+impl<T: JsonSchema> Describes for &TraitProbe<T> {
     fn schema(&self, generator: &mut SchemaGenerator) -> Value {
         generator.subschema_for::<T>().to_value()
     }
@@ -164,7 +164,7 @@ pub trait Opaque {
     }
 }
 
-impl<T> Opaque for Probe<T> {}
+impl<T> Opaque for TraitProbe<T> {}
 
 /// The schema of a struct, from each field's name, schema, and whether it is required. The fields
 /// of a tuple struct have no names.

@@ -25,7 +25,7 @@ pub(crate) fn decode<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> 
     let value = T::deserialize(Metered {
         inner: &mut inner,
         left: &left,
-        is_inline: false,
+        is_counted: false,
         place: size_of::<T>(),
     })?;
     inner.end().map(|()| value)
@@ -37,18 +37,18 @@ struct Metered<'a, T> {
     left: &'a Cell<usize>,
     /// Whether the parts being read lie within a value that has been counted already, as a struct's
     /// fields do.
-    is_inline: bool,
+    is_counted: bool,
     /// The size of the field or the item that is being read. A larger value must be in a box.
     place: usize,
 }
 
 impl<'a, T> Metered<'a, T> {
-    fn around<U>(&self, inner: U, is_inline: bool) -> Metered<'a, U> {
-        Metered { inner, left: self.left, is_inline, place: self.place }
+    fn around<U>(&self, inner: U, is_counted: bool) -> Metered<'a, U> {
+        Metered { inner, left: self.left, is_counted, place: self.place }
     }
 
     fn count<E: de::Error>(&self, bytes: usize) -> Result<(), E> {
-        if self.is_inline { Ok(()) } else { self.take(bytes) }
+        if self.is_counted { Ok(()) } else { self.take(bytes) }
     }
 
     fn take<E: de::Error>(&self, bytes: usize) -> Result<(), E> {
@@ -63,9 +63,9 @@ impl<'a, T> Metered<'a, T> {
 
 /// Methods that take a visitor last, each with whether what it visits is inline.
 macro_rules! pass_visitor {
-    ($is_inline:literal: $($method:ident($($name:ident: $type:ty),*))*) => {$(
+    ($is_counted:literal: $($method:ident($($name:ident: $type:ty),*))*) => {$(
         fn $method<V: Visitor<'de>>(self, $($name: $type,)* visitor: V) -> Result<V::Value, Self::Error> {
-            let mut visitor = self.around(visitor, $is_inline);
+            let mut visitor = self.around(visitor, $is_counted);
             if size_of::<V::Value>() > visitor.place {
                 visitor.place = size_of::<V::Value>();
                 self.take(visitor.place)?;
@@ -132,13 +132,13 @@ impl<'de, V: Visitor<'de>> Visitor<'de> for Metered<'_, V> {
 
     fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<V::Value, A::Error> {
         self.count(LIST_BYTES)?;
-        let items = self.around(items, self.is_inline);
+        let items = self.around(items, self.is_counted);
         self.inner.visit_seq(items)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, entries: A) -> Result<V::Value, A::Error> {
         self.count(MAP_BYTES)?;
-        let entries = self.around(entries, self.is_inline);
+        let entries = self.around(entries, self.is_counted);
         self.inner.visit_map(entries)
     }
 
@@ -165,7 +165,7 @@ impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Metered<'_, A> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, A::Error> {
-        self.inner.next_element_seed(self.around(seed, self.is_inline))
+        self.inner.next_element_seed(self.around(seed, self.is_counted))
     }
 }
 
@@ -176,11 +176,11 @@ impl<'de, A: MapAccess<'de>> MapAccess<'de> for Metered<'_, A> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, A::Error> {
-        self.inner.next_key_seed(self.around(seed, self.is_inline))
+        self.inner.next_key_seed(self.around(seed, self.is_counted))
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, A::Error> {
-        self.inner.next_value_seed(self.around(seed, self.is_inline))
+        self.inner.next_value_seed(self.around(seed, self.is_counted))
     }
 }
 
@@ -193,7 +193,7 @@ impl<'a, 'de, A: EnumAccess<'de>> EnumAccess<'de> for Metered<'a, A> {
         seed: S,
     ) -> Result<(S::Value, Self::Variant), A::Error> {
         let (name, inner) = self.inner.variant_seed(seed)?;
-        Ok((name, Metered { inner, left: self.left, is_inline: true, place: usize::MAX }))
+        Ok((name, Metered { inner, left: self.left, is_counted: true, place: usize::MAX }))
     }
 }
 

@@ -23,7 +23,7 @@ pub(crate) fn note_origins(
         let ExposedKind::Event(exposed) = exposure().kind else { continue };
         let Some(kind) = catalog.kind_of(exposed.event.id) else { continue };
         let origin = &mut catalog.origins[kind];
-        origin.contexts = selection.claimants(registration).map(str::to_owned).collect();
+        origin.contexts = selection.contexts_of(registration).map(str::to_owned).collect();
         if exposed.is_publishable.is_none() && !origin.is_aggregates() {
             undeclared.push(exposure().name);
         }

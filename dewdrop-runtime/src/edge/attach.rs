@@ -78,7 +78,7 @@ impl Edge {
     pub fn detach(&self, name: &str) {
         let mut attached = self.handle.engine.attached.lock();
         let gone = attached.extract_if(.., |group| *group.name == *name);
-        gone.for_each(|group| group.runners.iter().for_each(|runner| runner.retired.cancel()));
+        gone.for_each(|group| group.runners.iter().for_each(|runner| runner.detached.cancel()));
     }
 
     /// Ends an attached processor on every node, and removes its checkpoint and its dead letters.

@@ -41,7 +41,7 @@ pub struct Call<'a> {
 
 /// The receipt of a command.
 #[expect(missing_docs, reason = "as in `Committed`")]
-pub struct Answered {
+pub struct CommandReceipt {
     pub json: Vec<u8>,
     pub message_id: Uuid,
     pub position: Position,
@@ -50,13 +50,13 @@ pub struct Answered {
 }
 
 /// A decoded query, which can be asked again.
-pub struct Question {
+pub struct PreparedQuery {
     asker: Arc<Asker<Vec<u8>>>,
     handle: Arc<Handle>,
     after: Position,
 }
 
-impl Question {
+impl PreparedQuery {
     /// The answer as JSON.
     pub fn ask(&self) -> BoxFuture<'static, Result<Vec<u8>, Error>> {
         (self.asker)(Arc::clone(&self.handle), self.after)
@@ -136,7 +136,7 @@ impl Edge {
         call: Call<'_>,
         key: Option<&str>,
         outside: OutsideCaller,
-    ) -> Result<Answered, Error> {
+    ) -> Result<CommandReceipt, Error> {
         let engine = &*self.handle.engine;
         let Some(ExposedKind::Command(command)) =
             self.exposure(MessageKind::Command, call.name).map(|one| one.kind)
@@ -178,7 +178,7 @@ impl Edge {
                 panics::catch(call.name, || encode(&*committed.reply)).flatten().map_err(lost)?
             }
         };
-        Ok(Answered {
+        Ok(CommandReceipt {
             json,
             message_id: committed.message_id(),
             position: committed.position(),
@@ -193,15 +193,12 @@ impl Edge {
         else {
             return Err(not_exposed(call.name));
         };
-        let wire =
-            self.handle.engine.route_of_query(id).and_then(|route_of_query| match route_of_query {
-                QueryRoute::Memory((model, index)) => {
-                    WireQuery::of(&model.query_handlers()[*index])
-                }
-                QueryRoute::SqlModel((table, index)) => {
-                    WireQuery::of(&table.query_handlers[*index])
-                }
-            });
+        let wire = self.handle.engine.route_of_query(id).and_then(|route| match route {
+            QueryRoute::Memory((model, index)) => WireQuery::of(&model.query_handlers()[*index]),
+            QueryRoute::SqlModel((sql_model, index)) => {
+                WireQuery::of(&sql_model.query_handlers[*index])
+            }
+        });
         let Some(WireQuery { ask, encoder: Some(encode) }) = wire else {
             return Err(Error::mismatch::<WireQuery>());
         };
@@ -214,8 +211,8 @@ impl Edge {
     }
 
     /// An exposed query, whose answer has to reflect the log up to `after`.
-    pub fn question(&self, call: Call<'_>, after: Position) -> Result<Question, Error> {
-        Ok(Question {
+    pub fn question(&self, call: Call<'_>, after: Position) -> Result<PreparedQuery, Error> {
+        Ok(PreparedQuery {
             asker: Arc::new(self.asker(call)?.1),
             handle: Arc::clone(&self.handle),
             after,
@@ -226,11 +223,12 @@ impl Edge {
     pub fn subscribe_query<A: Clone + PartialEq + Send + 'static>(
         &self,
         call: Call<'_>,
-        ask: impl Fn(Question) -> BoxFuture<'static, Result<A, Error>> + Send + Sync + 'static,
+        ask: impl Fn(PreparedQuery) -> BoxFuture<'static, Result<A, Error>> + Send + Sync + 'static,
     ) -> Result<BoxStream<'static, Result<A, Error>>, Error> {
         let (query, asker) = self.asker(call)?;
         let asker = Arc::new(asker);
-        let ask = move |handle, after| ask(Question { asker: Arc::clone(&asker), handle, after });
+        let ask =
+            move |handle, after| ask(PreparedQuery { asker: Arc::clone(&asker), handle, after });
         let destination = self.access.clone().destination(Addressed::to::<Self>());
         Ok(answers::answers(self.access.clone(), destination, query, Box::new(ask)))
     }

@@ -17,7 +17,7 @@ use crate::store::{EventData, ExpectedRevision, Filter, RecordedEvent};
 const OUTSIDE: &str = "outside:";
 
 /// An event that has no Rust type, and where it goes.
-pub struct Outside<'a> {
+pub struct OutsideEvent<'a> {
     /// The stream's category. It starts with `_`, which no aggregate's name does.
     pub category: &'static str,
     /// The rest of the stream's name.
@@ -65,7 +65,11 @@ impl Edge {
     }
 
     /// The draft of an outside event, whose payload is stored as it is.
-    pub fn draft_outside(&self, call: Call<'_>, outside: &Outside<'_>) -> Result<Draft, Error> {
+    pub fn draft_outside(
+        &self,
+        call: Call<'_>,
+        outside: &OutsideEvent<'_>,
+    ) -> Result<Draft, Error> {
         let context = self.handle.context(None, call.metadata());
         context.metadata.check()?;
         if call.json.len() > EVENT_BYTES {

@@ -14,9 +14,9 @@ mod remote_keys;
 use std::sync::Arc;
 
 pub use self::attach::{Fed, Sink};
-pub use self::calls::{Answered, Call, Question, excerpt};
+pub use self::calls::{Call, CommandReceipt, PreparedQuery, excerpt};
 pub use self::follower::{Followed, Follower};
-pub use self::log::{Draft, Outside};
+pub use self::log::{Draft, OutsideEvent};
 use crate::api::dewdrop::Dewdrop;
 use crate::api::tenant_access::TenantAccess;
 use crate::engine::Engine;

@@ -64,20 +64,20 @@ async fn send(
         Options { key, refusal, ..Options::default() }
     };
     let early =
-        match verdict(dispatch(engine, Arc::clone(&command), context(), options(None)).await)? {
-            Ok(verdict) => return Ok(verdict),
+        match outcome_of(dispatch(engine, Arc::clone(&command), context(), options(None)).await)? {
+            Ok(stored) => return Ok(stored),
             Err(early) => early,
         };
     // The command was refused before it reached its aggregate's queue, and only the cell stores
     // refusals. So it is queued with the refusal. If it is again refused early, the command names
     // no aggregate.
     let answer = enqueue(engine, command, context(), options(Some(Box::new(early.clone())))).await;
-    Ok(verdict(answer)?.unwrap_or(Some(early)))
+    Ok(outcome_of(answer)?.unwrap_or(Some(early)))
 }
 
 /// `Ok(Ok(..))` is a stored outcome: `None` for success, or else the rejection. `Ok(Err(..))` is a
 /// refusal that is not stored, and `Err` is a failure that may pass.
-fn verdict(answer: Answer) -> Result<Result<Option<Rejection>, Rejection>, Error> {
+fn outcome_of(answer: Answer) -> Result<Result<Option<Rejection>, Rejection>, Error> {
     let Err(refusal) = answer else { return Ok(Ok(None)) };
     let is_stored = matches!(&refusal, CommandError::Rejected(error) if (&**error as &dyn Any).is::<Rejection>());
     match rejection_in(&refusal) {
@@ -100,7 +100,7 @@ async fn publish(
     // has been looked for.
     let mut expected = ExpectedRevision::NoStream;
     for _ in 0..ATTEMPTS {
-        let keys = vec![key.verdict(services, None)];
+        let keys = vec![key.effect_record(services, None)];
         match append::commit(services, stream, expected, &events, keys).await {
             Ok(()) => return Ok(None),
             Err(StoreError::DuplicateKey) => return confirm(&*services.store).await.map(|()| None),

@@ -113,7 +113,7 @@ impl Engine {
     /// does nothing for a tenant's engine, which polls in `work_until` whenever it is active.
     pub(crate) fn watch_store(&self) {
         if self.services.tenant.is_none() {
-            self.watcher.call_once(|| {
+            self.polling_started.call_once(|| {
                 let feed = Arc::clone(&self.services.feed);
                 let interval = self.services.settings.poll_interval;
                 self.services.follow(async move { feed.watch_store(interval).await });
@@ -150,16 +150,16 @@ impl Engine {
 
     /// Returns once an idle engine may have work.
     pub(crate) async fn wait_for_work(&self, wake_conditions: &WakeConditions) {
-        let mut signs: Vec<BoxFuture<'_, ()>> =
+        let mut wakeups: Vec<BoxFuture<'_, ()>> =
             vec![Box::pin(self.services.settings.clock.wait_until(wake_conditions.next_work))];
         for (services, &head) in self.logs().zip(&wake_conditions.heads) {
-            signs.push(Box::pin(services.feed.wait_past(head)));
+            wakeups.push(Box::pin(services.feed.wait_past(head)));
         }
         for runner in self.runners() {
-            signs.push(Box::pin(async move { runner.wait_for_signal().await }));
+            wakeups.push(Box::pin(async move { runner.wait_for_signal().await }));
         }
-        signs.push(Box::pin(self.newly_attached.notified()));
-        select_all(signs).await;
+        wakeups.push(Box::pin(self.newly_attached.notified()));
+        select_all(wakeups).await;
     }
 
     /// Refuses a new call during shutdown, unless it comes from a handler that is still finishing.
@@ -198,7 +198,9 @@ impl Engine {
             let grace =
                 self.services.settings.handler_timeout.saturating_add(self.services.settings.lease);
             finish("processors", &self.coordinators, grace).await?;
-            self.runners().find_map(|runner| runner.overrun.lock().take()).map_or(Ok(()), Err)
+            self.runners()
+                .find_map(|runner| runner.shutdown_error.lock().take())
+                .map_or(Ok(()), Err)
         };
         self.stopped.get_or_init(stop).await
     }
@@ -214,7 +216,7 @@ impl Engine {
                 Err(_) => Ok(()),
             });
         let commands = finish("commands", &services.writers, limit).await;
-        let drained = join_all(self.models.iter().map(|model| model.drain(self.started_at)));
+        let drained = join_all(self.models.iter().map(|model| model.drain(self.head_at_start)));
         if let Ok(outcomes) = tokio::time::timeout(limit, drained).await {
             for error in outcomes.into_iter().filter_map(Result::err) {
                 tracing::warn!(%error, "a read model is behind at shutdown, and will catch up at the next start");

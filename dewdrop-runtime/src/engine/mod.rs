@@ -1,8 +1,8 @@
 //! An engine is one tenant's running components on this node, with the tables that route
 //! [`commands`], [`queries`] and stored [`effects`] to them.
 //!
-//! Invariant: an engine works on one tenant's stores. It knows nothing of tenants or of the public
-//! handle, and reaches other contexts only through its [`router`].
+//! Invariant: an engine writes only to its own tenant's stores, and imports neither `tenant/` nor
+//! `api/`. It may read other contexts' logs, and sends to them through its [`router`].
 //!
 //! [`open`] builds an engine from a [`config`], and [`lifecycle`] starts, pauses and shuts it down.
 
@@ -84,7 +84,7 @@ pub(crate) struct Engine {
     pub stores: Stores,
 
     /// The log's head when the engine was opened.
-    pub started_at: Position,
+    pub head_at_start: Position,
     pub coordinators: TaskTracker,
     /// Set while the engine's processors run.
     period: Mutex<Option<ActivePeriod>>,
@@ -93,7 +93,7 @@ pub(crate) struct Engine {
     /// Ends the processors, once their handlers have finished.
     pub closing: CancellationToken,
     /// Lets `watch_store` start only one polling task.
-    pub watcher: Once,
+    pub polling_started: Once,
     pub is_closing: AtomicBool,
     /// The result of `stop_working`, kept for later callers.
     pub stopped: OnceCell<Result<(), Error>>,

@@ -78,7 +78,7 @@ impl Engine {
             periods_ended: 0.into(),
             coordinators: TaskTracker::new(),
             closing: services.stop.child_token(),
-            started_at: services.feed.head(),
+            head_at_start: services.feed.head(),
             services,
             aggregates,
             models,
@@ -90,7 +90,7 @@ impl Engine {
             sources,
             stores,
             stopped: OnceCell::new(),
-            watcher: Once::new(),
+            polling_started: Once::new(),
             is_closing: false.into(),
             closed: OnceCell::new(),
         });

@@ -1,7 +1,7 @@
 //! The feed: one ordered, batched way to read the log from a position, catch up and stay live.
 //!
-//! Invariant: a [`Cursor`] gives every event after its position, in log order and with no gap.
-//! Readers pull, so a slow one holds up nobody and buffers nothing.
+//! Invariant: a [`Cursor`] gives every event that its filter matches, in log order and with no gap.
+//! Readers pull, so a slow one holds up nobody and keeps only a few pages.
 
 mod cursor;
 mod outage;
@@ -63,7 +63,7 @@ impl Feed {
     /// Like `check_intact`, for a query that is answered from memory. After a failed poll it first
     /// waits for another poll, which would notice a log that has gone back.
     pub(crate) async fn check_after_outage(&self) -> Result<(), Error> {
-        if self.outage.is_raised() {
+        if self.outage.has_failed() {
             Box::pin(self.outage.wait_for_poll()).await;
         }
         self.check_intact()

@@ -24,7 +24,7 @@ pub(super) struct Outage {
 }
 
 impl Outage {
-    pub(super) fn is_raised(&self) -> bool {
+    pub(super) fn has_failed(&self) -> bool {
         self.has_failed.load(Ordering::Acquire)
     }
 
@@ -54,7 +54,7 @@ impl Outage {
         let begun = self.polls_begun.load(Ordering::Acquire);
         self.wanted.notify_one();
         let mut ended = self.polls_ended.subscribe();
-        let poll = ended.wait_for(|&ended| ended > begun || !self.is_raised());
+        let poll = ended.wait_for(|&ended| ended > begun || !self.has_failed());
         // After a timeout the query goes ahead, since a silent store cannot show any loss.
         let _ = tokio::time::timeout(PATIENCE, poll).await;
     }

@@ -1,7 +1,7 @@
 //! What operators read: gauges, health, and the console's data.
 //!
-//! Invariant: looking runs no handler and stores no event. The only write is the readiness probe's
-//! slot, which is deleted at once.
+//! Invariant: looking stores no event and makes no idle tenant active. The readiness probe writes a
+//! slot, and deletes it at once.
 
 #[cfg(feature = "edge")]
 pub(crate) mod console;

@@ -60,7 +60,7 @@ impl Runner {
         is_wanted: fn(&ProcessorState) -> bool,
     ) -> Result<(), Error> {
         let settings = &self.services.settings;
-        let mut watch = Waiter::new(self, "stop")?;
+        let mut waiter = Waiter::new(self, "stop")?;
         let started = Instant::now();
         loop {
             let mut state = self.state.read().await?;
@@ -72,9 +72,9 @@ impl Runner {
             if started.elapsed() > patience {
                 let why =
                     format!("it still runs after {patience:?}; look for a handler that hangs");
-                return Err(watch.error(ErrorKind::TimedOut, &why));
+                return Err(waiter.error(ErrorKind::TimedOut, &why));
             }
-            watch.pause().await;
+            waiter.pause().await;
         }
     }
 
@@ -85,7 +85,7 @@ impl Runner {
     ) -> Result<(), Error> {
         let settings = &self.services.settings;
         let id = crate::random::id();
-        let mut watch = Waiter::new(self, "pause")?;
+        let mut waiter = Waiter::new(self, "pause")?;
         // Takes or extends the pause. Gives `false` if another change holds it.
         let extend = async || {
             let now = settings.clock.micros();
@@ -98,7 +98,7 @@ impl Runner {
             self.state.update(take).await.map(|state| state.paused_by == id)
         };
         while !extend().await? {
-            watch.pause().await;
+            waiter.pause().await;
         }
         self.announce();
         let keep_paused = async {
@@ -106,7 +106,7 @@ impl Runner {
                 tokio::time::sleep(settings.lease / 3).await;
                 if !extend().await? {
                     return Err(
-                        watch.error(ErrorKind::Conflict, "another change took over; try again")
+                        waiter.error(ErrorKind::Conflict, "another change took over; try again")
                     );
                 }
             }

@@ -76,7 +76,7 @@ impl Coordinator {
                 let activity = format!("cannot save the checkpoint of `{}`", runner.name);
                 tracing::warn!(%error, "{activity}");
                 if is_last && !self.workers.is_empty() {
-                    runner.overrun.lock().get_or_insert(error.during(activity));
+                    runner.shutdown_error.lock().get_or_insert(error.during(activity));
                 }
             }
             if is_last {
@@ -113,7 +113,7 @@ impl Coordinator {
         if has_changed {
             state = runner.state.update(|state| proposal.apply(state)).await?;
         }
-        self.follow(&mut state, &proposal);
+        self.match_workers(&mut state, &proposal);
         if has_changed {
             runner.changed.send_replace(());
         }
@@ -134,7 +134,7 @@ impl Coordinator {
     }
 
     /// Starts and stops workers to match the stored state and this node's share of the segments.
-    fn follow(&mut self, state: &mut ProcessorState, proposal: &Proposal<'_>) {
+    fn match_workers(&mut self, state: &mut ProcessorState, proposal: &Proposal<'_>) {
         let runner = &self.runner;
         let node = &self.runner.services.node_id;
         self.workers.retain(|worker| {
@@ -196,11 +196,11 @@ impl Proposal<'_> {
             if progress.letter_changes == Some(letter_changes) {
                 segment.health.clone_from(&progress.health);
             } else {
-                segment.health.trouble.clone_from(&progress.health.trouble);
+                segment.health.problem.clone_from(&progress.health.problem);
             }
             if progress.has_ended {
                 segment.advance(&progress.checkpoint);
-                (segment.owner, segment.health.trouble) = (None, None);
+                (segment.owner, segment.health.problem) = (None, None);
             }
         }
 
@@ -252,9 +252,9 @@ impl Runner {
             last_busy: None,
             next_due: Micros::MAX,
         };
-        let retired = self.retired.clone();
+        let detached = self.detached.clone();
         let retire = async move {
-            closing.run_until_cancelled(retired.cancelled()).await;
+            closing.run_until_cancelled(detached.cancelled()).await;
             closing.cancel();
         };
         let run = async { futures_util::future::join(coordinator.run(), retire).await.0 };

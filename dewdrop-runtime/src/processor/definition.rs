@@ -85,7 +85,7 @@ impl ProcessorDefinition {
 
 /// The call of a handler. It takes the component, a context, and the handler's transaction or
 /// connection if there is one.
-pub(crate) type Lending<C, T> =
+pub(crate) type HandlerFn<C, T> =
     for<'a> fn(&'a Erased, &'a C, &'a dyn Any) -> Result<MaybeAsync<'a, T>, Error>;
 /// Reads a field of an event as text, or as `None` if the field is null.
 pub type FieldText = fn(&Erased) -> Result<Option<String>, Error>;
@@ -101,14 +101,14 @@ pub struct ProcessorHandler {
     pub runs_in_replay: bool,
     pub sequence_by: Option<&'static str>,
     pub sequence: FieldText,
-    pub call: Lending<EventContext, ()>,
+    pub call: HandlerFn<EventContext, ()>,
 }
 
 /// A `#[setup_handler]` or a `#[reset_handler]`.
 #[expect(missing_docs, reason = "filled in by the macros")]
 pub struct LifecycleHandler {
     pub info: HandlerInfo,
-    pub call: Lending<QueryContext, ()>,
+    pub call: HandlerFn<QueryContext, ()>,
 }
 
 /// The decoded event of a delivery.

@@ -116,7 +116,9 @@ impl HandlerSet {
             let outcome = services.call_handler(&self.actor, name, start).await;
             outcome.map_err(|error| blame(failed(name, &error)))?;
             let id = || derived_id(event.id(), method);
-            if let Some(timer) = sent_from(&context, &work.sequence, rank, id).map_err(blame)? {
+            if let Some(timer) =
+                timer_for_effects(&context, &work.sequence, rank, id).map_err(blame)?
+            {
                 worker.hold_lease().await?;
                 worker.put_timer(&worker.runner.timers, &timer).await?;
             }
@@ -189,7 +191,7 @@ pub(crate) fn lifecycle_context(host: &Arc<dyn Host>) -> QueryContext {
 
 /// The timer that delivers a handler's effects, if it sent any. `rank` leads the timer's id, so
 /// that the timers of one event fire in the order of their handlers.
-pub(crate) fn sent_from(
+pub(crate) fn timer_for_effects(
     context: &EventContext,
     sequence: &str,
     rank: usize,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use uuid::Uuid;
 
-use super::letters::{AT_ITS_TURN, DeadLetter, Letter};
+use super::letters::{DeadLetter, Letter, WHEN_FIRST};
 use super::progress::Waiter;
 use super::runner::Runner;
 use super::state::ProcessorState;
@@ -79,16 +79,16 @@ impl Runner {
         if queues.is_empty() {
             return Ok(());
         }
-        let mut watch = Waiter::new(self, "retry the dead letters of")?;
-        watch.check(&self.state.read().await?, false)?;
+        let mut waiter = Waiter::new(self, "retry the dead letters of")?;
+        waiter.check(&self.state.read().await?, false)?;
         for head in self.heads(&queues).await? {
             let Some(Stored { key, version, value }) = self.letter(&head).await? else { continue };
-            let letter = Letter { retry_at: Some(AT_ITS_TURN), ..value };
+            let letter = Letter { retry_at: Some(WHEN_FIRST), ..value };
             // A letter that has changed meanwhile has just been retried, so a conflict is ignored.
             unless_changed(self.letters.write(&key, Some(version), &letter).await)?;
         }
         self.note_letter_change().await?;
-        self.wait_for_turns(&queues, watch).await
+        self.wait_for_retries(&queues, waiter).await
     }
 
     /// Gives whether there was such a letter.
@@ -100,8 +100,9 @@ impl Runner {
         self.letters.remove(&letter.key).await?;
         self.note_letter_change().await?;
         let queues = BTreeSet::from([letter.value.queue()]);
-        let turns = async { self.wait_for_turns(&queues, Waiter::new(self, "go on with")?).await };
-        if let Err(error) = turns.await {
+        let retries =
+            async { self.wait_for_retries(&queues, Waiter::new(self, "go on with")?).await };
+        if let Err(error) = retries.await {
             tracing::info!(%error, "the letters behind a discarded one will run later");
         }
         Ok(true)
@@ -112,7 +113,7 @@ impl Runner {
         let note = |state: &mut ProcessorState| {
             state.letter_changes += 1;
             for segment in &mut state.segments {
-                segment.health.wake_at = Some(AT_ITS_TURN);
+                segment.health.wake_at = Some(WHEN_FIRST);
             }
         };
         self.state.update(note).await?;
@@ -121,15 +122,15 @@ impl Runner {
     }
 
     /// Returns once none of `queues` begins with a letter that is waiting to run at once.
-    async fn wait_for_turns(
+    async fn wait_for_retries(
         &self,
         queues: &BTreeSet<String>,
-        mut watch: Waiter<'_>,
+        mut waiter: Waiter<'_>,
     ) -> Result<(), Error> {
-        let is_waiting = |head: &LetterEntry| head.retry_at == Some(AT_ITS_TURN);
+        let is_waiting = |head: &LetterEntry| head.retry_at == Some(WHEN_FIRST);
         while self.heads(queues).await?.iter().any(is_waiting) {
-            watch.check(&self.state.read().await?, false)?;
-            watch.pause().await;
+            waiter.check(&self.state.read().await?, false)?;
+            waiter.pause().await;
         }
         Ok(())
     }

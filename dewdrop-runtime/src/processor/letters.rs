@@ -10,7 +10,7 @@ use crate::message::AnyEvent;
 use crate::work::{Action, Item, Work};
 
 /// The retry time of a letter that is to run as soon as it is first in its sequence.
-pub(super) const AT_ITS_TURN: Micros = 0;
+pub(super) const WHEN_FIRST: Micros = 0;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -97,7 +97,7 @@ impl DeadLetter {
     /// When the letter is next retried automatically, if a time is set.
     #[must_use]
     pub fn retry_at(&self) -> Option<SystemTime> {
-        self.0.retry_at.filter(|&time| time != AT_ITS_TURN).map(from_micros)
+        self.0.retry_at.filter(|&time| time != WHEN_FIRST).map(from_micros)
     }
 }
 

@@ -1,8 +1,9 @@
 //! The processor: it follows the log with a lease and a stored checkpoint, fires timers, retries
 //! failures and parks dead letters.
 //!
-//! Invariant: a checkpoint passes an event only once that event is handled or parked, and only the
-//! node that holds a segment's lease moves its checkpoint.
+//! Invariant: a checkpoint passes an event only once that event is handled, skipped or parked. A
+//! worker moves a checkpoint only while its node holds the segment, and a reset only while no node
+//! does.
 //!
 //! A [`runner`] is one processor's reading of one log, and its [`state`] is the slot that all nodes
 //! share. On each node a [`coordinator`] claims segments there and starts a [`worker`] for each,
@@ -25,7 +26,7 @@ pub(crate) mod worker;
 
 pub(crate) use self::consumer::{Consumer, OutboxConsumer, Transactional, WorkError};
 pub(crate) use self::definition::{
-    FieldText, Lending, LifecycleHandler, ProcessorDefinition, ProcessorHandler, ProcessorSpec,
+    FieldText, HandlerFn, LifecycleHandler, ProcessorDefinition, ProcessorHandler, ProcessorSpec,
 };
 pub(crate) use self::handlers::HandlerSet;
 pub(crate) use self::letters::DeadLetter;

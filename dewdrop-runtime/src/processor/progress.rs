@@ -67,8 +67,8 @@ impl<'a> Waiter<'a> {
             || state.nodes.values().any(|&until| until > now);
         let no_node = "no node runs it; start one that does not leave it off";
         let mut stuck = (!has_node).then_some((ErrorKind::Stopped, no_node, settings.lease / 3));
-        for trouble in state.segments.iter().filter_map(|segment| segment.health.trouble.as_ref()) {
-            stuck = stuck.or(match trouble {
+        for problem in state.segments.iter().filter_map(|segment| segment.health.problem.as_ref()) {
+            stuck = stuck.or(match problem {
                 // The stored state may not yet show that letters have been removed.
                 Problem::Full(why) if needs_room => {
                     Some((ErrorKind::Stopped, why, settings.lease / 6))
@@ -190,7 +190,7 @@ impl Runner {
         if let Some(model) = self.consumer.transactional().filter(|_| self.is_inline) {
             return model.catch_up_inline(host, self).await;
         }
-        let mut watch = Waiter::new(self, "wait for")?;
+        let mut waiter = Waiter::new(self, "wait for")?;
         if !self.reads_log() && self.timers.slots.first().await?.is_none() {
             return Ok(());
         }
@@ -209,12 +209,12 @@ impl Runner {
                     return self.state.slots.confirm().await;
                 }
             }
-            watch.check(&state, true)?;
+            waiter.check(&state, true)?;
             if !self.reads_log() || self.local_position().is_none_or(|position| position >= target)
             {
                 self.wake_coordinator.notify_one();
             }
-            watch.pause().await;
+            waiter.pause().await;
         }
     }
 
@@ -222,12 +222,12 @@ impl Runner {
     /// whether that lasts.
     #[cfg(feature = "edge")]
     pub(crate) async fn check_is_working(&self) -> Result<(), Error> {
-        let mut watch = Waiter::new(self, "feed")?;
+        let mut waiter = Waiter::new(self, "feed")?;
         let state = self.state.read().await?;
-        watch.check(&state, true)?;
-        let mut troubles = state.segments.iter().flat_map(|segment| &segment.health.trouble);
-        let full = troubles.find(|trouble| matches!(trouble, Problem::Full(_)));
-        full.map_or(Ok(()), |full| Err(watch.error(ErrorKind::Stopped, full.text())))
+        waiter.check(&state, true)?;
+        let mut problems = state.segments.iter().flat_map(|segment| &segment.health.problem);
+        let full = problems.find(|problem| matches!(problem, Problem::Full(_)));
+        full.map_or(Ok(()), |full| Err(waiter.error(ErrorKind::Stopped, full.text())))
     }
 
     /// Returns once a timer that was just added is handled or parked.
@@ -236,11 +236,11 @@ impl Runner {
         &self,
         timer: &crate::work::timers::Timer,
     ) -> Result<(), Error> {
-        let mut watch = Waiter::new(self, "feed")?;
+        let mut waiter = Waiter::new(self, "feed")?;
         self.timers.added.notify_one();
         while self.timers.slots.read(&timer.key()).await?.is_some() {
-            watch.check(&self.state.read().await?, true)?;
-            watch.pause().await;
+            waiter.check(&self.state.read().await?, true)?;
+            waiter.pause().await;
         }
         Ok(())
     }
@@ -256,7 +256,7 @@ impl Runner {
         if self.is_inline || (is_here && self.local_position() >= Some(target)) {
             return Ok(());
         }
-        let mut watch = Waiter::new(self, "query")?;
+        let mut waiter = Waiter::new(self, "query")?;
         let mut reached = None;
         let mut reached_at = Instant::now();
         loop {
@@ -264,18 +264,18 @@ impl Runner {
             if !self.has_events_between(state.position(), target).await? {
                 return Ok(());
             }
-            watch.check(&state, true)?;
+            waiter.check(&state, true)?;
             if reached.replace(state.position()) != Some(state.position()) {
                 reached_at = Instant::now();
                 self.wake_coordinator.notify_one();
             } else if reached_at.elapsed() > settings.wait_timeout {
-                let mut troubles =
-                    state.segments.iter().flat_map(|segment| &segment.health.trouble);
-                let cause = troubles.next().map_or("look for a handler that hangs", Problem::text);
+                let mut problems =
+                    state.segments.iter().flat_map(|segment| &segment.health.problem);
+                let cause = problems.next().map_or("look for a handler that hangs", Problem::text);
                 let why = format!("it made no progress in {:?}; {cause}", settings.wait_timeout);
-                return Err(watch.error(ErrorKind::TimedOut, &why));
+                return Err(waiter.error(ErrorKind::TimedOut, &why));
             }
-            watch.pause().await;
+            waiter.pause().await;
         }
     }
 }

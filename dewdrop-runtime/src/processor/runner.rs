@@ -58,10 +58,10 @@ pub(crate) struct Runner {
     /// Tells waiters that a worker has run out of work, or that the stored state has changed.
     pub(crate) changed: watch::Sender<()>,
     /// Cancelled when the processor is detached, which ends its work on this node for good.
-    pub(crate) retired: CancellationToken,
+    pub(crate) detached: CancellationToken,
     /// The error for shutdown to report: a handler timed out while its worker was stopping, or the
     /// last checkpoint could not be saved.
-    pub(crate) overrun: Mutex<Option<Error>>,
+    pub(crate) shutdown_error: Mutex<Option<Error>>,
 }
 
 /// What a runner is made of.
@@ -86,9 +86,10 @@ impl Runner {
         let mut key = services.naming.category(&name);
         key.extend(context.iter().flat_map(|context| ["<", context]));
         let model = consumer.transactional();
-        let home = model.map_or(&services.store, Transactional::store);
+        let state_store = model.map_or(&services.store, Transactional::store);
         let source = source.unwrap_or_else(|| Arc::clone(services));
-        let other_log = (!Arc::ptr_eq(home, &source.store)).then(|| Arc::clone(&source.feed.guard));
+        let other_log =
+            (!Arc::ptr_eq(state_store, &source.store)).then(|| Arc::clone(&source.feed.guard));
         let concurrency =
             options.concurrency.map_or(Semaphore::MAX_PERMITS, |count| count as usize);
         Arc::new(Self {
@@ -97,9 +98,9 @@ impl Runner {
             services: Arc::clone(services),
             source,
             context,
-            timers: timers.unwrap_or_else(|| Timers::new(home, &key)),
-            letters: Slots::new(home, of_processor(LETTER, &key)),
-            state: StateSlot::new(home, key, model.map(|_| settings.lease), other_log),
+            timers: timers.unwrap_or_else(|| Timers::new(state_store, &key)),
+            letters: Slots::new(state_store, of_processor(LETTER, &key)),
+            state: StateSlot::new(state_store, key, model.map(|_| settings.lease), other_log),
             is_inline: spec.is_inline,
             filter: Arc::new(filter),
             runs_here: options.runs_here.unwrap_or(settings.runs_processors),
@@ -114,8 +115,8 @@ impl Runner {
             permits: Semaphore::new(concurrency),
             wake_coordinator: Notify::new(),
             changed: watch::Sender::new(()),
-            retired: CancellationToken::new(),
-            overrun: Mutex::default(),
+            detached: CancellationToken::new(),
+            shutdown_error: Mutex::default(),
         })
     }
 
@@ -186,8 +187,8 @@ impl Runner {
     }
 
     pub(crate) fn work_for(&self, segment: &Segment, event: &AnyEvent, sequence: String) -> Work {
-        let is_replay =
-            segment.has_had(&sequence, event) || self.source.observer.is_history(event.position());
+        let is_replay = segment.is_replay(&sequence, event)
+            || self.source.observer.is_history(event.position());
         Work::of_event(event, sequence, is_replay)
     }
 

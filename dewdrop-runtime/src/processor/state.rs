@@ -27,7 +27,8 @@ pub(crate) struct ProcessorState {
     /// The number of segments that the program last asked for.
     pub declared: u32,
     /// Whether this is a SQL read model, whose checkpoint belongs to rows in the same database.
-    pub has_table: bool,
+    #[serde(rename = "hasTable")]
+    pub is_sql_model: bool,
     /// The live nodes that are willing to run the processor, each with the end of its lease.
     pub nodes: BTreeMap<String, Micros>,
     pub segments: Vec<Segment>,
@@ -78,7 +79,8 @@ pub(crate) struct Part {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Health {
-    pub trouble: Option<Problem>,
+    #[serde(rename = "trouble")]
+    pub problem: Option<Problem>,
     pub letters: usize,
     /// When one of the segment's dead letters is next retried.
     pub wake_at: Option<Micros>,
@@ -171,7 +173,7 @@ impl Segment {
     }
 
     /// Whether this event of this sequence was delivered before a reset.
-    pub(crate) fn has_had(&self, sequence: &str, event: &AnyEvent) -> bool {
+    pub(crate) fn is_replay(&self, sequence: &str, event: &AnyEvent) -> bool {
         self.replays.iter().any(|part| part.covers(sequence, event))
     }
 
@@ -200,11 +202,11 @@ impl Segment {
 }
 
 impl ProcessorState {
-    pub(crate) fn new(segments: u32, start: Position, has_table: bool) -> Self {
+    pub(crate) fn new(segments: u32, start: Position, is_sql_model: bool) -> Self {
         let whole =
             Segment { end: POINTS, checkpoint: Checkpoint::at(start), ..Segment::default() };
         let mut state =
-            Self { declared: segments, has_table, segments: vec![whole], ..Self::default() };
+            Self { declared: segments, is_sql_model, segments: vec![whole], ..Self::default() };
         state.resegment(&even_starts(segments));
         state.segments.iter_mut().for_each(|segment| segment.health.wake_at = None);
         state

@@ -179,7 +179,7 @@ impl Runner {
                 replay_until: replayed
                     .filter(|&until| position < until && next.is_some_and(|next| next <= until)),
                 error: halt
-                    .or(segment.health.trouble.as_ref().map(|trouble| trouble.text()))
+                    .or(segment.health.problem.as_ref().map(|problem| problem.text()))
                     .map(str::to_owned),
                 dead_letters: segment.health.letters,
                 owner: segment.owner.map(|owner| owner.node),

@@ -120,7 +120,7 @@ impl Instance {
     }
 
     /// Stops queries from being answered, since an event is applied only in part.
-    pub(super) fn withdraw(&self) {
+    pub(super) fn stop_serving(&self) {
         self.serves_below.store(0, Ordering::Release);
     }
 

@@ -11,7 +11,7 @@ use crate::message::fields::key_in;
 
 /// An event that a cache keeps, to apply later.
 #[derive(Clone)]
-pub(super) struct Seen {
+pub(super) struct KeptEvent {
     /// Counts the events in the order in which they reached the cache.
     pub sequence: u64,
     pub event: AnyEvent,
@@ -56,9 +56,9 @@ impl<'a, F> PlainKey<'a, F> for Peek<'a, F> {
 pub(super) trait Join<K, V>: Send + Sync {
     /// Keeps an event whose routing field is `field`, and adds to `reached` the entries that hold
     /// that value.
-    fn record(&mut self, field: &dyn Any, seen: &Seen, reached: &mut Vec<K>);
+    fn record(&mut self, field: &dyn Any, seen: &KeptEvent, reached: &mut Vec<K>);
     /// Notes the value that an entry holds. If it has changed, returns the new value's past events.
-    fn follow(&mut self, key: &K, entry: &V) -> Option<&[Seen]>;
+    fn follow(&mut self, key: &K, entry: &V) -> Option<&[KeptEvent]>;
     /// Forgets an entry.
     fn release(&mut self, key: &K);
 }
@@ -71,7 +71,7 @@ struct Index<K, V, F> {
 
 struct Value<K> {
     holders: HashSet<K>,
-    past: Vec<Seen>,
+    past: Vec<KeptEvent>,
 }
 
 impl<K, V, F: Clone + Eq + Hash> Index<K, V, F> {
@@ -87,7 +87,7 @@ where
     K: Clone + Eq + Hash + Send + Sync,
     F: CacheKey,
 {
-    fn record(&mut self, field: &dyn Any, seen: &Seen, reached: &mut Vec<K>) {
+    fn record(&mut self, field: &dyn Any, seen: &KeptEvent, reached: &mut Vec<K>) {
         if let Some(value) = key_in::<F>(field) {
             let value = self.value(value);
             value.past.push(seen.clone());
@@ -95,7 +95,7 @@ where
         }
     }
 
-    fn follow(&mut self, key: &K, entry: &V) -> Option<&[Seen]> {
+    fn follow(&mut self, key: &K, entry: &V) -> Option<&[KeptEvent]> {
         let now = (self.read)(entry);
         if self.held.get(key) == now {
             return None;

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use foldhash::{HashMap, HashSet};
 
 use super::cache::{CacheKey, Cached, Entry, Handlers, Map, Projector, run};
-use super::join::{ForeignKey, Seen};
+use super::join::{ForeignKey, KeptEvent};
 use crate::error::Error;
 use crate::handler::Delivery;
 use crate::message::fields::key_in;
@@ -16,14 +16,14 @@ pub(super) struct KeyedCache<K, V, M> {
     handlers: Handlers,
     foreign_keys: Vec<ForeignKey<K, V>>,
     /// Events that arrived before their entry was created, by primary key.
-    early: HashMap<K, Vec<Seen>>,
+    early: HashMap<K, Vec<KeptEvent>>,
     sequence: u64,
     map: PhantomData<fn(M)>,
 }
 
 /// The past events still to be applied to one entry, by sequence number. Each has a bit for every
 /// foreign key through which it reaches the entry, or [`OWN`].
-type Owed = BTreeMap<u64, (Seen, u128)>;
+type PendingEvents = BTreeMap<u64, (KeptEvent, u128)>;
 
 /// The bit of an event that reaches the entry through its primary key.
 const OWN: u128 = 1 << 64;
@@ -39,9 +39,9 @@ impl<K: CacheKey, V: Cached, M: Map<K, V>> KeyedCache<K, V, M> {
         }
     }
 
-    fn see(&mut self, delivery: Delivery<'_>) -> Seen {
+    fn see(&mut self, delivery: Delivery<'_>) -> KeptEvent {
         self.sequence += 1;
-        Seen {
+        KeptEvent {
             sequence: self.sequence,
             event: delivery.event.clone(),
             is_replay: delivery.is_replay,
@@ -55,13 +55,13 @@ impl<K: CacheKey, V: Cached, M: Map<K, V>> KeyedCache<K, V, M> {
         map: &mut M,
         key: &K,
         delivery: Delivery<'_>,
-        mut owed: Owed,
+        mut owed: PendingEvents,
     ) -> Result<(), Error> {
         let Some(entry) = map.find(key) else { return Ok(()) };
         // Events may move an entry back and forth between two values. To end that loop, each event
         // is brought only once through each foreign key.
         let mut brought = HashSet::default();
-        let mut past: Option<Seen> = None;
+        let mut past: Option<KeptEvent> = None;
         loop {
             let delivery = past.as_ref().map_or(delivery, |seen| Delivery {
                 event: &seen.event,
@@ -119,7 +119,9 @@ impl<K: CacheKey, V: Cached, M: Map<K, V>> Projector for KeyedCache<K, V, M> {
             }
             // An entry that holds the value in two keys gets the event once.
             let reached: HashSet<_> = reached.into_iter().collect();
-            return reached.iter().try_for_each(|key| self.settle(map, key, delivery, Owed::new()));
+            return reached
+                .iter()
+                .try_for_each(|key| self.settle(map, key, delivery, PendingEvents::new()));
         }
         let Some(key) = key_in::<K>(field) else { return Ok(()) };
         match map.find(key) {
@@ -129,7 +131,7 @@ impl<K: CacheKey, V: Cached, M: Map<K, V>> Projector for KeyedCache<K, V, M> {
                 }
                 Ok(())
             }
-            Some(_) => self.settle(map, key, delivery, Owed::new()),
+            Some(_) => self.settle(map, key, delivery, PendingEvents::new()),
             None if route.creates => {
                 let mut entry = V::blank();
                 entry.set_primary_key(field);

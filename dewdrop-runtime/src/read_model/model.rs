@@ -122,13 +122,14 @@ impl Model {
 
     /// Waits for a live model to apply the acknowledged events. A model that is still replaying, or
     /// failing, is not waited for.
-    pub(crate) async fn drain(&self, started_at: Position) -> Result<(), Error> {
+    pub(crate) async fn drain(&self, head_at_start: Position) -> Result<(), Error> {
         let services = &self.model_type.services;
         let is_live = self.model_type.definition.streams.iter().any(|stream| stream.is_subscribed);
         match self.permanent.get() {
             Some(Running { instance, .. })
                 if is_live
-                    && (started_at == Position::START || instance.has_reached(started_at)) =>
+                    && (head_at_start == Position::START
+                        || instance.has_reached(head_at_start)) =>
             {
                 let position = services.feed.acknowledged();
                 instance.read(position, services.settings.wait_timeout).await.map(drop)

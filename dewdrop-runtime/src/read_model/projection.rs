@@ -21,7 +21,7 @@ use crate::telemetry::EVENTS;
 const SLICE: Duration = Duration::from_millis(5);
 
 /// With synchronous handlers, the clock is read after this many events.
-const EVENTS_PER_LOOK: usize = 16;
+const EVENTS_PER_CLOCK_READ: usize = 16;
 
 /// Queries make a failing model try again, but no more often than this.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
@@ -239,7 +239,7 @@ impl Projection {
             // last of them.
             let is_last_there =
                 batch.events.get(self.done).is_none_or(|next| next.position() > event.position());
-            if (has_awaited || self.done.is_multiple_of(EVENTS_PER_LOOK))
+            if (has_awaited || self.done.is_multiple_of(EVENTS_PER_CLOCK_READ))
                 && is_last_there
                 && (started.elapsed() > SLICE || self.stop.is_cancelled())
             {
@@ -276,7 +276,7 @@ impl Projection {
         }
         self.instance.note_applied(position);
         state.failure = outcome.as_ref().err().map(|failure| {
-            self.instance.withdraw();
+            self.instance.stop_serving();
             self.explain(failure.clone()).error().clone()
         });
         outcome

@@ -126,7 +126,7 @@ impl Sagas {
 
     /// Whether a start event must start no saga: another record has just handled the event, or has
     /// a saga with its association.
-    async fn is_taken(
+    async fn is_started_elsewhere(
         &self,
         open: &OpenRecord<'_>,
         event: &AnyEvent,
@@ -172,7 +172,7 @@ impl Sagas {
                 // The record notes the event even if no saga starts, so that a repeat of the event
                 // starts none either.
                 is_noted = true;
-                if !self.is_taken(open, event, &found).await? {
+                if !self.is_started_elsewhere(open, event, &found).await? {
                     let name = self.definition.spec.name;
                     let id = derived_id(event.id(), format_args!("{name} {property}"));
                     sagas.push(open.start(id, property, value)?);
@@ -196,7 +196,7 @@ impl Sagas {
     }
 
     /// Runs the handler of the deadline `id`, if the record still has that deadline.
-    async fn expire(
+    async fn fire_deadline(
         &self,
         open: &mut OpenRecord<'_>,
         id: Uuid,
@@ -268,7 +268,7 @@ impl Consumer for Sagas {
                     intercepted(&worker.host, &worker.runner.actor, event, retry, deliver).await?;
                 }
             }
-            Item::Deadline(name) => self.expire(&mut open, work.id, name).await?,
+            Item::Deadline(name) => self.fire_deadline(&mut open, work.id, name).await?,
             Item::Sweep => return open.sweep().await,
             Item::Event(_) | Item::Effects(_) => {}
         }

@@ -40,7 +40,7 @@ pub(super) struct OpenRecord<'a> {
     /// The id of the work that the record was opened for.
     work: Uuid,
     /// The effect at which `send` stopped with an error, for `open_and_send` to set aside.
-    in_hand: Option<Effect>,
+    unsent: Option<Effect>,
     /// Set for work that only sets the scene of a test. Its handlers' effects are dropped.
     is_history: bool,
     record: SagaRecord,
@@ -65,7 +65,7 @@ impl<'a> OpenRecord<'a> {
             key: work.sequence.clone(),
             position: work.position,
             work: work.id,
-            in_hand: None,
+            unsent: None,
             is_history,
             record: record.unwrap_or_default(),
             version,
@@ -285,7 +285,7 @@ impl<'a> OpenRecord<'a> {
     ) -> Result<Self, WorkError> {
         let mut open = Self::open(sagas, worker, work).await?;
         loop {
-            let (error, effect) = match (open.send().await, open.in_hand.take()) {
+            let (error, effect) = match (open.send().await, open.unsent.take()) {
                 (Err(WorkError::Failed { error, .. }), Some(effect))
                     if open.record.last_work != work.id =>
                 {
@@ -314,16 +314,16 @@ impl<'a> OpenRecord<'a> {
             };
             outbox.drain(..at);
             let (saga, effect) = outbox.remove(0);
-            self.in_hand = Some(effect.clone());
-            is_saved = self.reject(saga, &effect, outcome?).await?;
+            self.unsent = Some(effect.clone());
+            is_saved = self.handle_rejection(saga, &effect, outcome?).await?;
         }
-        self.in_hand = None;
+        self.unsent = None;
         if is_saved { Ok(()) } else { self.save().await }
     }
 
     /// Runs the rejection handler for a refused effect and saves the record, or else sets the
     /// effect aside. Gives whether the record was saved.
-    async fn reject(
+    async fn handle_rejection(
         &mut self,
         saga: Uuid,
         effect: &Effect,

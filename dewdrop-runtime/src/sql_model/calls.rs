@@ -9,14 +9,14 @@ use super::model::SqlModel;
 use crate::error::Error;
 use crate::handler::{MaybeAsync, Services};
 use crate::panics;
-use crate::processor::Lending;
+use crate::processor::HandlerFn;
 use crate::processor::handlers::failed;
 use crate::store::{HandlerConnection, Session};
 
 /// A call of a handler that owns its arguments, so that it can move to a thread that may block.
 pub(super) struct Call<A, T> {
     pub name: &'static str,
-    pub handler: Lending<A, T>,
+    pub handler: HandlerFn<A, T>,
     pub arguments: A,
 }
 
@@ -31,12 +31,12 @@ impl SqlModel {
         session: &mut dyn Session,
         calls: &Arc<[Call<A, T>]>,
     ) -> Result<Outcome<T>, Error> {
-        let outcome = self.lend(services, session, calls).await?;
+        let outcome = self.call_with_connection(services, session, calls).await?;
         session.review(outcome.as_ref().err().map(|(_, error)| error)).await?;
         Ok(outcome)
     }
 
-    async fn lend<A: Send + Sync + 'static, T: Send + 'static>(
+    async fn call_with_connection<A: Send + Sync + 'static, T: Send + 'static>(
         &self,
         services: &Services,
         session: &mut dyn Session,

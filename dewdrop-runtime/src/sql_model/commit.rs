@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::model::{SqlModel, suspect};
+use super::model::{SqlModel, classify_failure};
 use crate::error::{Error, ErrorKind};
 use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
@@ -29,10 +29,10 @@ impl SqlModel {
         let runner = &worker.runner;
         let timers = self.apply(&worker.host, session, works).await?;
         let Progress { checkpoint: known, saved, .. } = worker.progress();
-        let mut standing = Err(WorkError::Stopped);
+        let mut outcome = Err(WorkError::Stopped);
         let advance = |state: &mut ProcessorState| {
             let Some(segment) = worker.segment_in(state, &saved) else { return };
-            standing = if known.is_before(&segment.checkpoint) {
+            outcome = if known.is_before(&segment.checkpoint) {
                 let message = "a commit whose reply was lost has been stored";
                 Err(WorkError::Outage(Error::new(ErrorKind::Conflict, message)))
             } else {
@@ -40,8 +40,12 @@ impl SqlModel {
             };
             segment.advance(completion.checkpoint.as_ref().unwrap_or(&known));
         };
-        runner.state.update_in(session, advance).await.map_err(|error| suspect(works, error))?;
-        standing?;
+        runner
+            .state
+            .update_in(session, advance)
+            .await
+            .map_err(|error| classify_failure(works, error))?;
+        outcome?;
         for timer in &timers {
             session.change_slot(runner.timers.slots.writing(timer.key(), None, timer)?).await?;
         }
@@ -116,7 +120,7 @@ impl Transactional for SqlModel {
         let mut session = self.begin(Access::Write, worker.runner.services.settings.lease).await?;
         match self.write(worker, &mut *session, works, completion).await {
             Ok(has_sent) => {
-                session.commit().await.map_err(|error| suspect(works, error.into()))?;
+                session.commit().await.map_err(|error| classify_failure(works, error.into()))?;
                 completion.checkpoint.iter().for_each(|checkpoint| worker.note_saved(checkpoint));
                 if has_sent {
                     worker.note_due(AT_ONCE);

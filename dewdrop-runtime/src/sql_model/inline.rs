@@ -43,7 +43,7 @@ impl Inline for InlineModels {
                 while !model
                     .apply_page(runner, host, &mut *session, own)
                     .await
-                    .map_err(as_stores)?
+                    .map_err(to_store_error)?
                 {}
             }
             Ok(appended)
@@ -60,7 +60,7 @@ impl Inline for InlineModels {
     }
 }
 
-fn as_stores(error: Error) -> StoreError {
+fn to_store_error(error: Error) -> StoreError {
     match error.kind() {
         ErrorKind::Refused => StoreError::Refused(error.to_string()),
         _ => StoreError::Failed(error.to_string()),

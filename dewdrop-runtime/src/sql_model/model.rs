@@ -11,7 +11,7 @@ use crate::handler::{
     TypedQueryHandler,
 };
 use crate::message::{AnyEvent, Metadata, downcast};
-use crate::processor::handlers::{intercepted, lifecycle_context, sent_from};
+use crate::processor::handlers::{intercepted, lifecycle_context, timer_for_effects};
 use crate::processor::{
     HandlerSet, LifecycleHandler, ProcessorDefinition, ProcessorHandler, WorkError,
 };
@@ -148,10 +148,13 @@ impl SqlModel {
             WorkError::Failed { error, retry, at }
         };
         let outcome = self.run(services, session, &calls).await;
-        outcome.map_err(|error| suspect(works, error))?.map_err(|(at, error)| blame(at, error))?;
+        outcome
+            .map_err(|error| classify_failure(works, error))?
+            .map_err(|(at, error)| blame(at, error))?;
         let mut timers = Vec::new();
         for (rank, (call, &(work, _))) in calls.iter().zip(&origins).enumerate() {
-            let sent = sent_from(&call.arguments, &works[work].sequence, rank, crate::random::id);
+            let sent =
+                timer_for_effects(&call.arguments, &works[work].sequence, rank, crate::random::id);
             timers.extend(sent.map_err(|error| blame(rank, error))?);
         }
         Ok(timers)
@@ -161,7 +164,7 @@ impl SqlModel {
 /// Classifies a failure that no handler reported. A refusal, as by a deferred constraint, is blamed
 /// on the middle of the batch, so that repeated halving finds the event. Anything else is an
 /// outage.
-pub(super) fn suspect(works: &[Work], error: Error) -> WorkError {
+pub(super) fn classify_failure(works: &[Work], error: Error) -> WorkError {
     if error.kind() == ErrorKind::Refused && !works.is_empty() {
         WorkError::Failed { error, retry: Retry::default(), at: works.len() / 2 }
     } else {

@@ -58,7 +58,7 @@ impl OpenStores {
         Arc::new(Self {
             permits: Arc::new(Semaphore::new(stores)),
             open: Mutex::default(),
-            opener: Opener::sparing(),
+            opener: Opener::with_shared_pools(),
         })
     }
 

@@ -48,8 +48,8 @@ pub(super) struct LogQuery<'a> {
 }
 
 impl<'a> LogQuery<'a> {
-    /// `mark` is what a numbered parameter starts with.
-    pub(super) fn new(read: &'a LogRead, table: &str, mark: char) -> Self {
+    /// `sigil` is what a numbered parameter starts with.
+    pub(super) fn new(read: &'a LogRead, table: &str, sigil: char) -> Self {
         let from = signed(u64::from(read.from));
         let (after, up_to, direction) = match read.direction {
             Direction::Forward => (from, i64::MAX, "ASC"),
@@ -66,19 +66,19 @@ impl<'a> LogQuery<'a> {
         for (column, values) in columns.into_iter().filter(|_| !filter.everything) {
             for value in values {
                 names.push(value.as_str());
-                selectors.push((column, format!("{mark}{}", names.len() + 3)));
+                selectors.push((column, format!("{sigil}{}", names.len() + 3)));
             }
         }
-        let range = format!("position > {mark}1 AND position <= {mark}2");
+        let range = format!("position > {sigil}1 AND position <= {sigil}2");
         // A planner that cannot see the limit follows the index, even with no statistics.
-        let limit = format!("LIMIT (SELECT {mark}3)");
+        let limit = format!("LIMIT (SELECT {sigil}3)");
         let in_order =
             |condition: &str| format!("{condition} ORDER BY position {direction} {limit}");
         let selected = |(column, name): &(&str, String)| match *column {
             // The stream's own index is by revision, so `after` is turned into one.
             "stream" => format!(
                 "stream = {name} AND {range} AND revision > coalesce((SELECT revision FROM {table} \
-                 WHERE {mark}1 > 0 AND stream = {name} AND position + 0 <= {mark}1 ORDER BY revision DESC LIMIT 1), -1) \
+                 WHERE {sigil}1 > 0 AND stream = {name} AND position + 0 <= {sigil}1 ORDER BY revision DESC LIMIT 1), -1) \
                  ORDER BY revision {direction} {limit}"
             ),
             _ => in_order(&format!("{column} = {name} AND {range}")),

@@ -34,7 +34,7 @@ pub(crate) struct Opener {
 impl Opener {
     /// An opener for many stores, each of which takes few connections unless its URL says
     /// otherwise.
-    pub(crate) fn sparing() -> Self {
+    pub(crate) fn with_shared_pools() -> Self {
         Self {
             #[cfg(feature = "postgres")]
             shared_pools: Some(super::postgres::SharedPools::default()),

@@ -66,7 +66,7 @@ impl Directory {
             |error: Error| error.during(format_args!("cannot open the store of `{SYSTEM}`"));
         let (store, is_owned) = match layout.source_of(SYSTEM)? {
             StoreSource::Url(url) => {
-                let opener = Opener::sparing();
+                let opener = Opener::with_shared_pools();
                 let opened = opener.open(&url, IfMissing::Create, Arc::default()).boxed().await;
                 (opened.map_err(failed)?, true)
             }

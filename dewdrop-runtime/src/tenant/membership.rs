@@ -98,7 +98,7 @@ impl Tenants {
         };
         let gone =
             self.change(|members| names.iter().try_for_each(|name| add(members, name))).await?;
-        retire_in_background(gone);
+        close_in_background(gone);
         Ok(())
     }
 
@@ -108,8 +108,8 @@ impl Tenants {
         if !self.accepts(name) {
             return Err(Error::refused(format!("the tenant filter does not let {name:?} through")));
         }
-        let enrolled = self.add(&[name.to_owned()], true).await;
-        self.confirm_refusal(enrolled).await?;
+        let added = self.add(&[name.to_owned()], true).await;
+        self.confirm_refusal(added).await?;
         let Err(error) = self.named(name)?.open().await else { return Ok(()) };
         if let Err(error) = self.delete(name, false).await {
             tracing::warn!(name, %error, "a tenant whose store cannot be opened stays in the set");
@@ -145,7 +145,7 @@ impl Tenants {
         };
         let gone = self.confirm_refusal(self.change(mark_deleted).await).await?;
         let (own, others): (Vec<_>, _) = gone.into_iter().partition(|gone| *gone.name == *name);
-        retire_in_background(others);
+        close_in_background(others);
         for tenant in own {
             tenant.close().await?;
         }
@@ -157,7 +157,7 @@ impl Tenants {
                 members.retain(|other, member| *other != key || !member.is_deleted);
                 Ok(())
             };
-            retire_in_background(self.change(forget).await?);
+            close_in_background(self.change(forget).await?);
         }
         Ok(())
     }
@@ -218,13 +218,13 @@ impl Tenants {
         {
             let members = slots.decode(slot)?;
             *applied = Some(members.version);
-            retire_in_background(self.adopt(&members.value));
+            close_in_background(self.adopt(&members.value));
         }
         Ok(())
     }
 }
 
-fn retire_in_background(tenants: Vec<Arc<Tenant>>) {
+fn close_in_background(tenants: Vec<Arc<Tenant>>) {
     for tenant in tenants {
         tokio::spawn(async move {
             if let Err(error) = tenant.close().await {

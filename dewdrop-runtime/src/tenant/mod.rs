@@ -1,7 +1,7 @@
 //! Tenants: each has an engine of its own, on a store or a stream prefix of its own.
 //!
-//! Invariant: no two tenants share streams, slots or tables, and the store of a known tenant is
-//! never created afresh, so lost data cannot pass for an empty tenant.
+//! Invariant: no two tenants get the same store URL and stream prefix, and the store of a known
+//! tenant is never created afresh, so lost data cannot pass for an empty tenant.
 //!
 //! The [`directory`] is the stored list, and the [`set`] is what this node serves of it. [`stores`]
 //! opens a tenant's store, and the [`scheduler`] makes a tenant active while it has work and a

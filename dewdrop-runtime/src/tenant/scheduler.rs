@@ -20,8 +20,8 @@ const QUIET: Duration = Duration::from_millis(100);
 const TIME_SLICE: Duration = Duration::from_secs(2);
 /// An idle tenant's store is read (a visit) after about this many leases, to find work that a dead
 /// node has left.
-const LEASES_BETWEEN_VISITS: u32 = 50;
-const VISITS_AT_ONCE: usize = 4;
+const LEASES_BETWEEN_CHECKS: u32 = 50;
+const CHECKS_AT_ONCE: usize = 4;
 
 /// Limits how many tenants are active at once on this node.
 pub(crate) struct ActivePermits {
@@ -29,7 +29,7 @@ pub(crate) struct ActivePermits {
     /// How many tenants wait for a permit that no active tenant has yet agreed to release.
     demand: watch::Sender<usize>,
     /// Limits how many idle tenants are opened or visited in the background at once.
-    visits: Semaphore,
+    checks: Semaphore,
 }
 
 impl ActivePermits {
@@ -37,7 +37,7 @@ impl ActivePermits {
         Self {
             free: Semaphore::new(permits),
             demand: watch::Sender::new(0),
-            visits: Semaphore::new(VISITS_AT_ONCE),
+            checks: Semaphore::new(CHECKS_AT_ONCE),
         }
     }
 
@@ -78,9 +78,9 @@ impl Tenant {
     }
 
     async fn idle_then_work(self: &Arc<Self>, permits: &ActivePermits) -> Result<(), Error> {
-        // Opening in the background queues for a `visits` permit, but a call skips that queue.
-        let visit = tokio::select! {
-            visit = permits.visits.acquire(), if self.opened().is_none() => Some(visit),
+        // Opening in the background queues for a `checks` permit, but a call skips that queue.
+        let check = tokio::select! {
+            check = permits.checks.acquire(), if self.opened().is_none() => Some(check),
             () = self.wanted.notified(), if self.opened().is_none() => {
                 self.wanted.notify_one();
                 None
@@ -88,7 +88,7 @@ impl Tenant {
             else => None,
         };
         let handle = self.open().await?;
-        drop(visit);
+        drop(check);
         if handle.engine.check_intact().is_err() {
             // The log has lost events, so the tenant does no more work on this node. Calls to the
             // tenant report the loss.
@@ -114,12 +114,12 @@ impl Tenant {
             return Ok(true);
         }
         let look = async {
-            let visit = permits.visits.acquire().await;
+            let check = permits.checks.acquire().await;
             let wake_conditions = engine.wake_conditions().await?;
-            drop(visit);
-            let between = self.config.settings.lease.saturating_mul(LEASES_BETWEEN_VISITS);
-            let next_visit = between.mul_f64(0.5 + fastrand::f64() / 2.0);
-            Ok(tokio::time::timeout(next_visit, engine.wait_for_work(&wake_conditions))
+            drop(check);
+            let between = self.config.settings.lease.saturating_mul(LEASES_BETWEEN_CHECKS);
+            let next_check = between.mul_f64(0.5 + fastrand::f64() / 2.0);
+            Ok(tokio::time::timeout(next_check, engine.wait_for_work(&wake_conditions))
                 .await
                 .is_ok())
         };

@@ -55,7 +55,7 @@ impl SlotCopier<'_> {
         report: &mut Copied,
     ) -> Result<(), Error> {
         let kinds = Kinds::of(key);
-        let is_rebuilt = state.has_table;
+        let is_rebuilt = state.is_sql_model;
         if is_rebuilt && self.target.database().is_none() {
             // A SQL read model's slots belong beside its tables, and the target has no database.
             report.left_out.push(key.to_owned());
@@ -170,17 +170,17 @@ async fn carry_over(
 ) -> Result<(), Error> {
     state.nodes.clear();
     (state.paused_until, state.paused_by) = (0, Uuid::nil());
-    state.is_resetting &= !state.has_table;
+    state.is_resetting &= !state.is_sql_model;
     for segment in &mut state.segments {
         segment.owner = None;
-        segment.health = Health { trouble: None, ..segment.health };
+        segment.health = Health { problem: None, ..segment.health };
         if let Some(positions) = positions {
             positions.remap(&mut segment.checkpoint).await?;
             for part in segment.ahead.iter_mut().chain(&mut segment.replays) {
                 positions.remap(&mut part.checkpoint).await?;
             }
         }
-        if state.has_table {
+        if state.is_sql_model {
             // A SQL read model's rows are not copied, so it replays the log. As after a reset,
             // handlers with `replay = false` skip the events that they have had. If the state were
             // left out instead, they would send everything again.

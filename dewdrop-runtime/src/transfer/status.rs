@@ -128,8 +128,8 @@ async fn summary(
     mut state: ProcessorState,
 ) -> Result<ProcessorSummary, Error> {
     state.expire(Clock::default().micros());
-    let trouble = state.segments.iter().find_map(|segment| segment.health.trouble.as_ref());
-    let error = trouble.map(|trouble| trouble.text().to_owned());
+    let problem = state.segments.iter().find_map(|segment| segment.health.problem.as_ref());
+    let error = problem.map(|problem| problem.text().to_owned());
     let activity = match &state {
         ProcessorState { is_stopped: true, .. } => "stopped",
         ProcessorState { is_resetting: true, .. } => "resetting",

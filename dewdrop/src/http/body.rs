@@ -68,7 +68,7 @@ impl Shared {
             if permit.is_none() && bytes.len() + chunk.len() > FREE_BYTES {
                 let waiting = Instant::now();
                 match self.memory.bodies.permit(holder, most).await {
-                    Ok(reservation) => permit = Some(reservation),
+                    Ok(granted) => permit = Some(granted),
                     Err(busy) => {
                         discard(chunks, limit, self.timeout).await;
                         return Err(busy.into());

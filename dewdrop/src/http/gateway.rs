@@ -209,17 +209,17 @@ impl Gateway {
             .merge(deepstream::routes());
         let api = shared.origins.cors().into_iter().fold(api, Router::layer);
         let router = api.merge(admin::routes()).merge(monitoring::routes());
-        router.layer(from_fn_with_state(Arc::clone(&shared), screen)).with_state(shared)
+        router.layer(from_fn_with_state(Arc::clone(&shared), check_request)).with_state(shared)
     }
 }
 
 /// The middleware of every route. It refuses a request to a closed gateway or from a foreign page,
 /// and adds the headers that all responses need.
-async fn screen(shared: State, request: Request, next: Next) -> Response {
+async fn check_request(shared: State, request: Request, next: Next) -> Response {
     let method = request.method().clone();
     let verdict = shared
         .rules
-        .check_is_open()
+        .check_is_configured()
         .and_then(|()| shared.origins.check(&method, request.uri(), request.headers()));
     let mut response = match verdict {
         Ok(()) => next.run(request).await,

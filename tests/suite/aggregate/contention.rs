@@ -77,8 +77,7 @@ async fn two_busy_nodes_both_get_through(backend: Backend) {
 
 async fn a_dropped_command_is_whole_or_absent(backend: Backend) {
     let (app, store) = backend.start_faulty("bank").await;
-    // The command is dropped before it is polled, in the queue, during the load, and during the
-    // append.
+    // The command is dropped before it is polled, during the load, and during the append.
     for (id, held, is_stored) in [
         ("unpolled", None, false),
         ("load", Some(Call::ReadStream), false),

@@ -88,7 +88,7 @@ impl Worker {
         if self.stop.is_cancelled() {
             // The stop itself may have caused the failure, so the work is left to the next owner.
             if error.kind() == ErrorKind::TimedOut {
-                runner.overrun.lock().get_or_insert_with(|| error.clone());
+                runner.shutdown_error.lock().get_or_insert_with(|| error.clone());
             }
             return Err(WorkError::Stopped);
         }

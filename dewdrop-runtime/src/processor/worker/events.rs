@@ -68,7 +68,7 @@ impl Worker {
         if self.parked.lock().has_passed(&work) {
             return self.commit(&mut [], &completion).await;
         }
-        self.wait_for_room().await?;
+        self.wait_for_free_letter().await?;
         self.process(work, completion).await
     }
 
@@ -83,8 +83,8 @@ impl Worker {
         let mut done = 0;
         let mut before_failure = None;
         while done < works.len() {
-            let room = before_failure.take().unwrap_or(*size);
-            let free = works[done..].iter().take(room);
+            let limit = before_failure.take().unwrap_or(*size);
+            let free = works[done..].iter().take(limit);
             let count = free.take_while(|work| !self.is_parked(&work.sequence)).count();
             let completion = Completion::reaching(&checkpoints[done + count.max(1) - 1]);
             if count <= 1 {
@@ -92,7 +92,7 @@ impl Worker {
                 done += 1;
                 continue;
             }
-            self.wait_for_room().await?;
+            self.wait_for_free_letter().await?;
             let started = Instant::now();
             match self.commit(&mut works[done..done + count], &completion).await {
                 Ok(()) => done += count,

@@ -1,7 +1,8 @@
 //! The task that works on one segment: its [`events`], its [`timers`] and its [`parked`] letters.
 //!
-//! Invariant: work of one sequence is done in order, so new work queues behind a dead letter of its
-//! sequence. Each [`attempt`] first checks that this node still holds the lease.
+//! Invariant: work of one sequence is done in order, so later work queues behind a dead letter of
+//! its sequence, unless that letter is set aside. Each [`attempt`] first checks that this node
+//! still holds the lease.
 
 mod attempt;
 mod events;
@@ -286,10 +287,10 @@ impl Worker {
         self.progress.lock().checkpoint.raise(checkpoint);
     }
 
-    fn report(&self, trouble: Option<Problem>) {
+    fn report(&self, problem: Option<Problem>) {
         let mut progress = self.progress.lock();
-        if progress.health.trouble != trouble {
-            progress.health.trouble = trouble;
+        if progress.health.problem != problem {
+            progress.health.problem = problem;
             self.runner.wake_coordinator.notify_one();
         }
     }

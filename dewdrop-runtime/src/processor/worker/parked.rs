@@ -12,7 +12,7 @@ use crate::clock::Micros;
 use crate::error::Error;
 use crate::message::Position;
 use crate::processor::consumer::WorkError;
-use crate::processor::letters::{AT_ITS_TURN, Letter};
+use crate::processor::letters::{Letter, WHEN_FIRST};
 use crate::processor::state::Problem;
 use crate::store::Stored;
 use crate::work::effect::storable_text;
@@ -103,13 +103,13 @@ fn reference_to(letter: &Letter) -> LetterRef {
 
 impl Worker {
     /// How many more dead letters the segment may have.
-    pub(crate) fn room(&self) -> usize {
+    pub(crate) fn free_letters(&self) -> usize {
         self.runner.options.letter_limit().saturating_sub(self.parked.lock().count)
     }
 
     /// Any work may have to be parked, so none is begun without room for its letter.
-    pub(super) async fn wait_for_room(&self) -> Result<(), WorkError> {
-        while self.room() == 0 {
+    pub(super) async fn wait_for_free_letter(&self) -> Result<(), WorkError> {
+        while self.free_letters() == 0 {
             self.report(Some(Problem::Full(format!(
                 "it is paused at its limit of {} dead letters; retry or discard some",
                 self.runner.options.letter_limit()
@@ -131,7 +131,7 @@ impl Worker {
         completion: Completion,
     ) -> Result<(), WorkError> {
         let error = "it waits behind an earlier letter of its sequence".to_owned();
-        self.add_letter(self.letter(work, error, 0, Some(AT_ITS_TURN)), completion).await
+        self.add_letter(self.letter(work, error, 0, Some(WHEN_FIRST)), completion).await
     }
 
     pub(super) async fn park(

@@ -65,7 +65,7 @@ impl Worker {
                 self.save().await?;
             }
             let is_in_group = group.iter().any(|other| other.value.work.sequence == *sequence);
-            if due != AT_ONCE || is_in_group || group.len() >= GROUP_SIZE.min(self.room()) {
+            if due != AT_ONCE || is_in_group || group.len() >= GROUP_SIZE.min(self.free_letters()) {
                 self.fire_group(&mut group, &mut held).await?;
             }
             if !held.contains(sequence) {
@@ -83,7 +83,7 @@ impl Worker {
         held: &mut Vec<String>,
     ) -> Result<(), WorkError> {
         if !group.is_empty() {
-            self.wait_for_room().await?;
+            self.wait_for_free_letter().await?;
         }
         for outcome in join_all(group.drain(..).map(|timer| self.fire(timer))).await {
             held.extend(outcome?);

@@ -36,15 +36,15 @@ impl SharedPools {
     ) -> Result<Option<Arc<Pool<Connector>>>, Error> {
         let mut all = self.0.lock();
         let first = || SharedPool { first_schema: schema.to_owned(), pool: Weak::new() };
-        let common = all.entry(database).or_insert_with(first);
-        if common.first_schema == schema {
+        let shared = all.entry(database).or_insert_with(first);
+        if shared.first_schema == schema {
             return Ok(None);
         }
-        let pool = match common.pool.upgrade() {
+        let pool = match shared.pool.upgrade() {
             Some(pool) => pool,
             None => Arc::new(build(SHARED_CONNECTIONS)?),
         };
-        common.pool = Arc::downgrade(&pool);
+        shared.pool = Arc::downgrade(&pool);
         Ok(Some(pool))
     }
 }

@@ -11,7 +11,7 @@ use super::session::Borrowed;
 use crate::store::StoreError;
 
 /// A writer that has rested this long is idle.
-pub(super) const REST: Duration = Duration::from_secs(1);
+pub(super) const IDLE_AFTER: Duration = Duration::from_secs(1);
 
 pub(super) trait Write: Send {
     fn size(&self) -> usize;
@@ -34,7 +34,7 @@ pub(super) struct Queue {
     pub borrower: Option<Borrower>,
     pub closers: Vec<oneshot::Sender<Result<(), StoreError>>>,
     /// Set when a brief wait has ended with no job.
-    pub is_resting: bool,
+    pub is_idle: bool,
 }
 
 impl Queue {
@@ -43,10 +43,10 @@ impl Queue {
         self.next(mpsc::Receiver::blocking_recv)
     }
 
-    /// As [`Queue::wait`], but for no longer than [`REST`].
+    /// As [`Queue::wait`], but for no longer than [`IDLE_AFTER`].
     pub(super) fn wait_briefly(&mut self) -> Option<Box<dyn Write>> {
-        let first = self.next(|jobs| receive_within(jobs, REST));
-        self.is_resting = first.is_none() && self.borrower.is_none() && !self.jobs.is_closed();
+        let first = self.next(|jobs| receive_within(jobs, IDLE_AFTER));
+        self.is_idle = first.is_none() && self.borrower.is_none() && !self.jobs.is_closed();
         first
     }
 

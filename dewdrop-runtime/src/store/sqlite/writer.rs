@@ -8,7 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::connect::describe;
 use super::file::{File, WAL_GAP};
-use super::queue::{Borrower, Job, Queue, REST, Write};
+use super::queue::{Borrower, IDLE_AFTER, Job, Queue, Write};
 use super::session::Borrowed;
 use super::{closed, wal};
 use crate::store::StoreError;
@@ -92,14 +92,14 @@ impl Writer {
 }
 
 fn serve(mut connection: Connection, file: &File, queue: mpsc::Receiver<Job>) {
-    let mut queue = Queue { jobs: queue, borrower: None, closers: Vec::new(), is_resting: false };
+    let mut queue = Queue { jobs: queue, borrower: None, closers: Vec::new(), is_idle: false };
     let mut group = Vec::new();
     let mut resting_since = Instant::now();
     let mut is_wal_swollen = false;
     let mut wal_measured_at = Instant::now();
     loop {
         let first = if is_wal_swollen { queue.wait_briefly() } else { queue.wait() };
-        let has_rested = resting_since.elapsed() > REST;
+        let has_rested = resting_since.elapsed() > IDLE_AFTER;
         if let Some(first) = first {
             group.push(first);
             let failure = commit_group(&connection, file, &mut queue, &mut group).err();
@@ -107,7 +107,7 @@ fn serve(mut connection: Connection, file: &File, queue: mpsc::Receiver<Job>) {
         } else if let Some(borrower) = queue.borrower.take() {
             let Some(returned) = lend(connection, file, &mut queue, borrower) else { return };
             connection = returned;
-        } else if std::mem::take(&mut queue.is_resting) {
+        } else if std::mem::take(&mut queue.is_idle) {
             is_wal_swollen = wal::shrink(&mut connection, file);
             continue;
         } else {

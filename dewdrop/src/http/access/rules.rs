@@ -85,7 +85,7 @@ impl AccessRules {
     }
 
     /// Refuses a request if the gateway has no key, has no authenticator, and is not open.
-    pub(in crate::http) fn check_is_open(&self) -> Result<(), Failure> {
+    pub(in crate::http) fn check_is_configured(&self) -> Result<(), Failure> {
         if self.is_open || self.authenticator.is_some() || !self.keys.is_empty() {
             return Ok(());
         }

@@ -9,7 +9,7 @@ use super::batch::RequestBatch;
 use super::budget::Budget;
 use super::request::RecordAction;
 use super::{Refusal, Reply, raw};
-use crate::__private::edge::{Call, Edge, Outside};
+use crate::__private::edge::{Call, Edge, OutsideEvent};
 use crate::http::access::Action;
 use crate::http::failure::Failure;
 use crate::http::json;
@@ -68,7 +68,7 @@ pub(super) async fn run(
         // The permit is set to the real size before the commit, which takes far longer than a read.
         // Most records are small.
         page.set(3 * json.get().len() + last.as_ref().map_or(0, |event| event.payload().len()));
-        let outside = Outside { category: CATEGORY, id: name, event_type, notes: &[] };
+        let outside = OutsideEvent { category: CATEGORY, id: name, event_type, notes: &[] };
         let draft =
             edge.draft_outside(Call { name, json: json.get().as_bytes(), metadata }, &outside)?;
         let expected = last

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 
 use super::output::{FRAMING_BYTES, OWN_BYTES, failure_item, respond, write_item};
 use super::permits::StreamPermit;
-use crate::__private::edge::{Call, Question};
+use crate::__private::edge::{Call, PreparedQuery};
 use crate::http::access::{Action, Caller};
 use crate::http::failure::Failure;
 use crate::http::input::Parameters;
@@ -84,7 +84,11 @@ pub(super) async fn open(
 
 /// Asks the query. An answer that does not fit in the memory is dropped, and the query is asked
 /// again once memory is reserved.
-async fn answer(question: Question, buffers: Arc<Buffers>, holder: Holder) -> Result<Item, Error> {
+async fn answer(
+    question: PreparedQuery,
+    buffers: Arc<Buffers>,
+    holder: Holder,
+) -> Result<Item, Error> {
     let mut reservation = buffers.reservation(holder);
     let mut has_waited = false;
     loop {

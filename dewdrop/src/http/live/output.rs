@@ -84,10 +84,10 @@ impl Output {
     /// the buffer was dropped meanwhile.
     pub(super) async fn send_buffer(&self, buffer: &Buffer, mut offset: usize) -> Option<usize> {
         while offset < buffer.size {
-            let reservation = self.0.reserve().await.ok()?;
+            let capacity = self.0.reserve().await.ok()?;
             let Some(bytes) = buffer.chunk(offset, CHUNK_BYTES) else { break };
             offset += bytes.len();
-            reservation.send(Chunk { bytes, ends_item: offset == buffer.size });
+            capacity.send(Chunk { bytes, ends_item: offset == buffer.size });
         }
         Some(offset)
     }

@@ -32,7 +32,7 @@ struct Open {
 
 struct OpenStream {
     /// The name of the caller's tenant.
-    caller: String,
+    tenant: String,
     is_admin: bool,
     user: Option<String>,
     /// How many times the stream counts against the limit.
@@ -51,7 +51,7 @@ pub(super) struct StreamPermit {
 impl OpenStream {
     /// The tenant that the stream counts against. Admins count as one more tenant, which is `None`.
     fn group(&self) -> Option<&str> {
-        Some(&*self.caller).filter(|_| !self.is_admin)
+        Some(&*self.tenant).filter(|_| !self.is_admin)
     }
 }
 
@@ -86,10 +86,10 @@ impl Streams {
         Self { limit, open: Mutex::default() }
     }
 
-    /// The users who have a stream open on this node, in the tenant named `caller`.
-    pub(in crate::http) fn users(&self, caller: &str) -> BTreeSet<String> {
+    /// The users who have a stream open on this node, in the tenant named `tenant`.
+    pub(in crate::http) fn users(&self, tenant: &str) -> BTreeSet<String> {
         let open = self.open.lock();
-        let streams = open.streams.values().filter(|stream| stream.caller == caller);
+        let streams = open.streams.values().filter(|stream| stream.tenant == tenant);
         streams.filter_map(|stream| stream.user.clone()).collect()
     }
 }
@@ -100,7 +100,7 @@ impl StreamPermit {
         let Streams { limit, open } = &caller.shared.streams;
         let (_alive, alive) = oneshot::channel();
         let stream = OpenStream {
-            caller: caller.edge.tenant().to_owned(),
+            tenant: caller.edge.tenant().to_owned(),
             is_admin: caller.access.is_admin(),
             user: caller.access.user_name().map(str::to_owned),
             places: (bytes / PLACE_BYTES).min(limit.saturating_sub(1)) + 1,

@@ -1,8 +1,8 @@
 //! The account of the memory that requests hold, which no set of callers can push past its limit.
 //!
 //! Invariant: each stage of a request has a [`Pool`]. A request takes them in the order of
-//! [`Memory`]'s fields, and waits for nothing while it holds a page, so requests do not wait for
-//! one another in a circle.
+//! [`Memory`]'s fields, and waits for no other memory while it holds a page, so requests do not
+//! wait for one another in a circle.
 
 mod buffers;
 mod pool;

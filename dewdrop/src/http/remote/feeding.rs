@@ -13,7 +13,7 @@ use crate::store::async_trait;
 use crate::{AnyEvent, Error, ErrorKind, MessageKind};
 
 /// How often an idle tenant is checked for handlers that other nodes have registered.
-const RESTING_GAP: Duration = Duration::from_secs(300);
+const IDLE_POLL_INTERVAL: Duration = Duration::from_secs(300);
 /// The least time allowed for checking one tenant, since its store may have to be opened.
 const SHORTEST_LOOK: Duration = Duration::from_secs(10);
 
@@ -73,7 +73,7 @@ pub(in crate::http) async fn follow_registrations(shared: Weak<Shared>) {
     let mut since = tokio::time::Instant::now();
     while let Some(shared) = shared.upgrade().filter(|shared| !Edge::has_shut_down(&shared.app)) {
         shared.prometheus.iter().for_each(crate::http::prometheus::Prometheus::tidy);
-        if since.elapsed() > RESTING_GAP {
+        if since.elapsed() > IDLE_POLL_INTERVAL {
             (seen, since) = (HashSet::new(), tokio::time::Instant::now());
         }
         // With no endpoint allowed, this node could deliver nothing.

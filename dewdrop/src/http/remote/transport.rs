@@ -131,8 +131,8 @@ impl Transport {
         let trace =
             message.metadata.get("traceparent").and_then(|trace| HeaderValue::from_str(trace).ok());
         headers.extend(trace.map(|trace| (HeaderName::from_static("traceparent"), trace)));
-        let caller = handler.context.as_deref().and_then(|name| HeaderValue::from_str(name).ok());
-        headers.extend(caller.map(|name| (HeaderName::from_static("dewdrop-tenant"), name)));
+        let tenant = handler.context.as_deref().and_then(|name| HeaderValue::from_str(name).ok());
+        headers.extend(tenant.map(|name| (HeaderName::from_static("dewdrop-tenant"), name)));
         headers.extend(handler.headers()?);
         let client = self.client.get_or_try_init(crate::http::client::transport).await?;
         let request = client.post(url).headers(headers).body(body.bytes).timeout(self.timeout);

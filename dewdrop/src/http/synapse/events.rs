@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 
 use super::message::{Message, RECEIPT_HEADERS};
 use super::outward::{AGGREGATES, CONTENT_TYPE, NOTES, names_own_event};
-use crate::__private::edge::{Call, Draft, Edge, Outside};
+use crate::__private::edge::{Call, Draft, Edge, OutsideEvent};
 use crate::http::access::{Action, Caller};
 use crate::http::body::{Admitted, BODY_BYTES};
 use crate::http::failure::Failure;
@@ -135,7 +135,7 @@ fn draft_outside(caller: &Caller, message: &Message) -> Result<(Draft, ExpectedR
         .iter()
         .filter(|(_, text)| !text.is_empty())
         .try_for_each(|(_, text)| check_name("a type, a revision or a time", text))?;
-    let outside = Outside {
+    let outside = OutsideEvent {
         category: if aggregate.is_some() { AGGREGATES } else { EMITTED },
         id: aggregate.as_ref().unwrap_or(name),
         event_type: &Edge::outside_type(name),

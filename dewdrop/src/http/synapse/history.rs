@@ -37,7 +37,7 @@ pub(super) async fn of_aggregate(
             Err(Stop::Failed(error)) => return Err(error.into()),
             // The partial answer is dropped before the wait, or such requests could hold up one
             // another. A shorter answer will not do, since Synapse's clients do not know `next`.
-            Err(Stop::NeedsRoom(bytes)) => {
+            Err(Stop::NeedsMemory(bytes)) => {
                 reservation = caller.reservation();
                 reservation.reserve((2 * bytes).min(2 * ANSWER_BYTES)).await?;
             }
@@ -50,7 +50,7 @@ pub(super) async fn of_aggregate(
 enum Stop {
     Failed(Error),
     /// The answer needs at least this many bytes of memory, which are not free now.
-    NeedsRoom(usize),
+    NeedsMemory(usize),
 }
 
 impl From<Error> for Stop {
@@ -138,7 +138,7 @@ impl History {
         // The items and the answer that they are copied into exist side by side.
         let needed = 2 * ANSWER_BYTES.min(self.size + json.size());
         if !reservation.try_add(needed.saturating_sub(reservation.filled())) {
-            return Err(Stop::NeedsRoom(needed));
+            return Err(Stop::NeedsMemory(needed));
         }
         let item = json.to_vec();
         self.size += item.len();
