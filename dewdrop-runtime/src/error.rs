@@ -112,6 +112,22 @@ impl Error {
         Self::new(ErrorKind::Invalid, message)
     }
 
+    pub(crate) fn encoding(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Encoding, message)
+    }
+
+    pub(crate) fn decoding(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Decoding, message)
+    }
+
+    pub(crate) fn conflict(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Conflict, message)
+    }
+
+    pub(crate) fn store(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Store, message)
+    }
+
     pub(crate) fn shut_down() -> Self {
         Self::new(ErrorKind::ShutDown, "the application has shut down; start a new one")
     }

@@ -269,10 +269,9 @@ impl CommandBatch {
                     answer @ (Ok(_)
                     | Err(CommandError::Failed(_) | CommandError::OutcomeUnknown { .. })),
                 ) => answer,
-                _ => Err(CommandError::Failed(Error::new(
-                    ErrorKind::Store,
-                    format!("the command stored nothing: {error}"),
-                ))),
+                _ => Err(CommandError::Failed(Error::store(format!(
+                    "the command stored nothing: {error}"
+                )))),
             };
             job.answer(answer);
         }

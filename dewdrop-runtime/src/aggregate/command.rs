@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::{CommandContext, HandlerInfo, MaybeAsync};
 use crate::message::{Erased, EventType, Id, Rules, SameId, Target, ValidationErrors, Verdict};
 
@@ -92,7 +92,7 @@ impl CommandType {
     pub(crate) fn decode(&self, json: &[u8]) -> Result<Arc<dyn AnyCommand>, Error> {
         crate::panics::catch(self.name, || (self.decode)(json))?.map_err(|cause| {
             let message = format!("cannot read the command `{}`: {cause}", self.name);
-            Error::new(ErrorKind::Decoding, message)
+            Error::decoding(message)
         })
     }
 }

@@ -16,7 +16,7 @@ use super::key_owner::{CALLER, KeyOwner};
 use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::read_events;
 use crate::clock::from_micros;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::{MessageContext, Services};
 use crate::limits::EVENT_BYTES;
 use crate::message::naming::check_identifier;
@@ -63,7 +63,7 @@ impl ReplyFormat {
             encode: |reply| {
                 let json =
                     readable::to_json(reply.downcast_ref::<R>().ok_or_else(Error::mismatch::<R>)?);
-                json.map_err(|cause| Error::new(ErrorKind::Encoding, cause))
+                json.map_err(|cause| Error::encoding(cause))
             },
             decode: |json| Ok(Box::new(serde_json::from_slice::<R>(json)?)),
         }
@@ -126,10 +126,7 @@ impl IdempotencyKey {
         }
         let name = command.name();
         let json = command.to_json().map_err(|cause| {
-            Error::new(
-                ErrorKind::Encoding,
-                format!("`{name}` cannot carry an idempotency key: {cause}"),
-            )
+            Error::encoding(format!("`{name}` cannot carry an idempotency key: {cause}"))
         })?;
         let kind = KeyKind::Caller { fingerprint: fingerprint(name, &json), reply, owner };
         Ok(Self { key, private_name: None, kind })
@@ -161,10 +158,7 @@ impl IdempotencyKey {
             serde_json::to_string(&outcome).map_err(|cause| cause.to_string())
         };
         let outcome = panics::catch("the reply's serde code", encode)?.map_err(|cause| {
-            Error::new(
-                ErrorKind::Encoding,
-                format!("the reply cannot be kept for the idempotency key: {cause}"),
-            )
+            Error::encoding(format!("the reply cannot be kept for the idempotency key: {cause}"))
         })?;
         let now = services.settings.clock.now();
         Ok(KeyRecord::new(self.stored_name(), outcome, now, expiry(services, now)))
@@ -243,7 +237,7 @@ impl IdempotencyKey {
                      you, send it with another key",
                     self.describe(stream)
                 );
-                return Err(Error::new(ErrorKind::Conflict, message));
+                return Err(Error::conflict(message));
             }
         };
         if !is_own {
@@ -257,7 +251,7 @@ impl IdempotencyKey {
     }
 
     fn damaged(&self, stream: &str, cause: impl std::fmt::Display) -> Error {
-        Error::new(ErrorKind::Decoding, format!("cannot read {}: {cause}", self.describe(stream)))
+        Error::decoding(format!("cannot read {}: {cause}", self.describe(stream)))
     }
 
     /// The answer to an earlier command with this key, if there was one.

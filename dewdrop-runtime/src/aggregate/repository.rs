@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::command::Precondition;
 use super::definition::AggregateDefinition;
 use super::snapshot::Snapshots;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::{Delivery, EventHandler, Host, MessageContext, Services};
 use crate::limits::PAGE_EVENTS;
 use crate::message::metadata::{AGGREGATE_CLASS, CAUSED_BY};
@@ -152,7 +152,7 @@ impl Repository {
                         "the stream {stream:?} lacks revision {}; restore it from a backup",
                         state.next_revision
                     );
-                    return Err(Error::new(ErrorKind::Decoding, message));
+                    return Err(Error::decoding(message));
                 }
                 let event = AnyEvent::read(event, &self.services.catalog);
                 if event.kind().is_some() || !self.definition.ignores_unknown_events {

@@ -41,11 +41,8 @@ struct Request<C> {
 
 impl<C, R, E> CommandCall<C, R, E> {
     pub(crate) fn new(access: TenantAccess, command: C, cause: Option<Cause>) -> Self {
-        Self(Deferred::new(Request {
-            envelope: Envelope::new(access, cause),
-            command,
-            options: Options::default(),
-        }))
+        let envelope = Envelope::new(access, cause);
+        Self(Deferred::new(Request { envelope, command, options: Options::default() }))
     }
 
     /// Adds a value that the handler can read, and that is stored with the command's events.

@@ -36,12 +36,9 @@ struct Request<Q> {
 
 impl<Q, A> QueryCall<Q, A> {
     pub(crate) fn new(access: TenantAccess, query: Q, cause: Option<Cause>) -> Self {
-        Self(Deferred::new(Request {
-            envelope: Envelope::new(access, cause),
-            query,
-            after: Position::START,
-            seen: Position::START,
-        }))
+        let envelope = Envelope::new(access, cause);
+        let request = Request { envelope, query, after: Position::START, seen: Position::START };
+        Self(Deferred::new(request))
     }
 
     pub(super) fn seeing(self, position: Position) -> Self {

@@ -6,7 +6,7 @@ use super::command_call::HandledBy;
 use super::dewdrop::Dewdrop;
 use crate::aggregate::{Command, repository};
 use crate::engine::handle::Handle;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::outgoing::due_time;
 use crate::handler::{CommandContext, EventContext, MessageContext, Outgoing};
 use crate::limits::EVENT_BYTES;
@@ -78,7 +78,7 @@ fn sending<C: Command>(command: &C, cause: Option<Cause>) -> Result<Action, Erro
     let encode = || readable::storable(&readable::to_json(command)?, EVENT_BYTES, decode);
     let payload = encode().map_err(|cause| {
         let message = format!("the command `{}` cannot be stored for sending: {cause}", C::NAME);
-        Error::new(ErrorKind::Encoding, message)
+        Error::encoding(message)
     })?;
     Ok(Action::Send(SentCommand { name: C::NAME.into(), module: C::MODULE.into(), payload, cause }))
 }

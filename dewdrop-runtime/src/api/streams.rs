@@ -15,7 +15,6 @@ use crate::aggregate::{
 };
 use crate::engine::handle::Handle;
 use crate::error::{Error, ErrorKind};
-use crate::handler::Host;
 use crate::message::naming::PUBLISHED;
 use crate::message::{AnyEvent, Event, Events, IntoEvents, IntoId, Metadata, Target};
 use crate::store::{ExpectedRevision, StoreError};
@@ -24,9 +23,10 @@ use crate::tenant::addressed::Addressed;
 impl Dewdrop {
     /// Reads an aggregate from the store. The result is `None` if it has no events or is deleted.
     pub fn load<A: Aggregate>(&self, id: impl IntoId<A::Id>) -> LoadCall<A> {
+        let target = Target::new(id.into_id());
         LoadCall(Deferred::new(Load {
             access: self.access.clone(),
-            target: Target::new(id.into_id()),
+            target,
             up_to: UpTo::default(),
         }))
     }
@@ -191,9 +191,8 @@ impl<A: Aggregate> Future for LoadCall<A> {
             let handle = access.enter(Addressed::to::<A>()).await?;
             let repository = &handle.engine.aggregate::<A>()?.repository;
             let stream = repository.stream(&target).map_err(Error::invalid)?;
-            let state = repository
-                .load(&(Arc::clone(&handle) as Arc<dyn Host>), &stream, &target, up_to)
-                .await?;
+            let host = Arc::clone(&handle) as _;
+            let state = repository.load(&host, &stream, &target, up_to).await?;
             let Some(revision) = state.revision().filter(|_| state.exists && !state.is_deleted)
             else {
                 return Ok(None);

@@ -14,7 +14,7 @@ use crate::backoff::Backoff;
 use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::feed::{Cursor, EventBatch};
-use crate::handler::{Delivery, EventContext, Host};
+use crate::handler::{Delivery, EventContext};
 use crate::message::{Event, EventType, Position};
 use crate::store::Filter;
 use crate::tenant::addressed::Addressed;
@@ -147,15 +147,11 @@ impl Reader {
                 if self.filter.matches(event.stream(), event.event_type())
                     && services.naming.owns(event.stream())
                 {
-                    let host = Arc::clone(&self.handle) as Arc<dyn Host>;
+                    let host = &(Arc::clone(&self.handle) as _);
                     let position = event.position();
-                    let delivery = Delivery {
-                        event,
-                        host: &host,
-                        added_metadata: None,
-                        position,
-                        is_replay: position <= self.head_at_start,
-                    };
+                    let is_replay = position <= self.head_at_start;
+                    let delivery =
+                        Delivery { event, host, added_metadata: None, position, is_replay };
                     services.feed.show(position);
                     return Some(Ok(delivery.context()));
                 }

@@ -80,10 +80,7 @@ impl TenantAccess {
                     return Ok(Destination::Engine(handle));
                 };
                 let other = own.route_for(call.type_id, call.type_name)?;
-                call.stay_within([
-                    &own.name,
-                    other.as_ref().map_or(&own.name, |other| &other.name),
-                ])?;
+                call.stay_within([&own.name, &other.as_ref().unwrap_or(&own).name])?;
                 Ok(other.map_or(Destination::Engine(handle), Destination::Tenant))
             }
             Self::Tenant(tenant, _) => {

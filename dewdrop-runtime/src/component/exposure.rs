@@ -93,10 +93,7 @@ impl<T> TraitProbe<T> {
 
 fn to_json<T: Serialize>(value: &T) -> Result<Vec<u8>, Error> {
     serde_json::to_vec(value).map_err(|cause| {
-        Error::new(
-            ErrorKind::Encoding,
-            format!("`{}` cannot be written as JSON: {cause}", type_name::<T>()),
-        )
+        Error::encoding(format!("`{}` cannot be written as JSON: {cause}", type_name::<T>()))
     })
 }
 

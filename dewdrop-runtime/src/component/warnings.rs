@@ -2,6 +2,7 @@
 //! refused.
 
 use super::registry::Registry;
+use crate::aggregate::definition::AggregateDefinition;
 use crate::handler::{StreamSpec, StreamType};
 use crate::message::EventType;
 
@@ -33,11 +34,10 @@ fn warn_of_missing_streams(
 ) {
     // A component with no `#[stream]` follows the types that it handles, so it misses none.
     for event in handled.filter(|_| !streams.is_empty()) {
-        let aggregates = registry.aggregates.iter();
-        let origins: Vec<_> = aggregates
-            .filter(|aggregate| aggregate.event_types().any(|own| own.id == event.id))
-            .map(|aggregate| aggregate.name)
-            .collect();
+        let stores_it =
+            |one: &&AggregateDefinition| one.event_types().any(|own| own.id == event.id);
+        let origins: Vec<_> =
+            registry.aggregates.iter().filter(stores_it).map(|one| one.name).collect();
         let carries = |stream: &StreamSpec| match stream.stream_type {
             StreamType::Event => {
                 stream.name == event.name || event.options.aliases.contains(&stream.name)

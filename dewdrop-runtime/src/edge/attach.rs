@@ -60,10 +60,9 @@ impl Edge {
         engine.check_name_is_free(name)?;
         let spec = ProcessorSpec::plain("", starts_at_end);
         let consumer = Arc::new(Attached { sink, engine: Arc::downgrade(engine) });
-        let runner = Runner::new(
-            &engine.services,
-            RunnerParts { name: name.into(), spec, consumer, filter, source: None, timers: None },
-        );
+        let parts =
+            RunnerParts { name: name.into(), spec, consumer, filter, source: None, timers: None };
+        let runner = Runner::new(&engine.services, parts);
         runner.prepare(&self.handle.detached()).await?;
         engine.attach(ProcessorGroup::of(name.into(), vec![runner]))
     }

@@ -12,7 +12,7 @@ use super::Edge;
 use crate::aggregate::append;
 use crate::aggregate::backlog::Busy;
 use crate::aggregate::idempotency::expiry;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::store::{ExpectedRevision, KeyLookup, KeyRecord, StoreError};
 
 const CATEGORY: &str = "_remoteKey";
@@ -41,7 +41,7 @@ impl Edge {
             let record = services.find_key(lookup).await?;
             let claim = record.map(|record| serde_json::from_str::<Claim>(&record.outcome));
             claim.transpose().map_err(|cause| {
-                Error::new(ErrorKind::Decoding, format!("cannot read a key of {stream:?}: {cause}"))
+                Error::decoding(format!("cannot read a key of {stream:?}: {cause}"))
             })
         };
         for _ in 0..ATTEMPTS {

@@ -112,5 +112,5 @@ async fn publish(
             return Ok(None);
         }
     }
-    Err(Error::new(ErrorKind::Conflict, format!("other writers kept changing {stream:?}")))
+    Err(Error::conflict(format!("other writers kept changing {stream:?}")))
 }

@@ -131,12 +131,9 @@ impl GroupBuilder<'_> {
         let mut filters = BTreeMap::<Option<&str>, Vec<Filter>>::new();
         if spec.streams.is_empty() || timers.is_some() {
             let by_type = events.iter().filter(|_| spec.streams.is_empty());
-            filters.insert(
-                None,
-                by_type
-                    .map(|event| event.as_ref().map_or_else(Filter::all, Filter::of_type))
-                    .collect(),
-            );
+            let filter_of =
+                |event: &Option<_>| event.as_ref().map_or_else(Filter::all, Filter::of_type);
+            filters.insert(None, by_type.map(filter_of).collect());
         }
         for &stream in spec.streams {
             let source = stream.source(self.sources);

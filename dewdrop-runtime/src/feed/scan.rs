@@ -8,7 +8,7 @@ use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 
 use super::{EventBatch, Feed};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
 use crate::store::{Filter, LogRead};
@@ -55,9 +55,8 @@ impl Scan {
         let scan = Arc::downgrade(self);
         let feed = Arc::clone(&self.feed);
         let page = async move {
-            let stopped = |error| {
-                Error::new(ErrorKind::Store, format!("a read of the log did not finish: {error}"))
-            };
+            let stopped =
+                |error| Error::store(format!("a read of the log did not finish: {error}"));
             let page = read.await.map_err(stopped)??;
             feed.raise_head(page.next);
             if !page.is_last

@@ -13,7 +13,7 @@ use super::event::{Event, EventType};
 use super::metadata::Metadata;
 use super::position::Position;
 use super::stored::{EventData, RecordedEvent};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::panics;
 
 /// A stored event of any type. Clones are cheap.
@@ -200,7 +200,7 @@ impl AnyEvent {
     }
 
     fn undecodable(&self, cause: impl fmt::Display) -> Error {
-        Error::new(ErrorKind::Decoding, format!("cannot read the {self}: {cause}"))
+        Error::decoding(format!("cannot read the {self}: {cause}"))
     }
 }
 

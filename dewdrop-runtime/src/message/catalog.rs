@@ -15,7 +15,7 @@ use super::metadata::{CONTENT_TYPE, EVENT_CLASS, EVENT_VERSION, Metadata, Stamp}
 use super::origin::Origin;
 use super::stored::EventData;
 use super::upcast::{Chain, Upcaster};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::limits::{APPEND_BYTES, APPEND_EVENTS, EVENT_BYTES};
 use crate::panics;
 
@@ -118,10 +118,7 @@ impl Catalog {
             let name = event.event_type().name;
             let encoded = panics::catch(name, || self.encode_one(event, stamp.clone(), time))?
                 .map_err(|cause| {
-                    Error::new(
-                        ErrorKind::Encoding,
-                        format!("the event `{name}` was not stored: {cause}"),
-                    )
+                    Error::encoding(format!("the event `{name}` was not stored: {cause}"))
                 })?;
             size += encoded.data.size();
             if size > APPEND_BYTES { Err(too_large()) } else { Ok(encoded) }
@@ -205,11 +202,10 @@ impl Catalog {
             .map_err(|cause| format!("its metadata is damaged: {cause}"))?;
         let version = match metadata.get(EVENT_VERSION) {
             None => 1,
-            Some(text) => text
-                .parse()
-                .ok()
-                .filter(|&n| n > 0)
-                .ok_or_else(|| format!("{text:?} is not a version"))?,
+            Some(text) => {
+                let version = text.parse().ok().filter(|&version| version > 0);
+                version.ok_or_else(|| format!("{text:?} is not a version"))?
+            }
         };
         match metadata.get(CONTENT_TYPE) {
             None | Some("application/json") => Ok((version, payload)),

@@ -196,10 +196,8 @@ pub(crate) mod attributes {
             return message.to_string();
         }
         // Only the rule's bounds are shown: its other parameters hold input, which may be a secret.
-        let bounds: Vec<_> = BOUNDS
-            .iter()
-            .filter_map(|(bound, words)| Some(format!("{words} {}", error.params.get(*bound)?)))
-            .collect();
+        let describe = |&(bound, words)| Some(format!("{words} {}", error.params.get(bound)?));
+        let bounds: Vec<_> = BOUNDS.iter().filter_map(describe).collect();
         match &*error.code {
             "range" if !bounds.is_empty() => format!("must be {}", bounds.join(" and ")),
             "length" if !bounds.is_empty() => {

@@ -15,7 +15,7 @@ use super::state_slot::StateSlot;
 use super::worker::Worker;
 use crate::clock::Micros;
 use crate::config::ProcessorOptions;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::Services;
 use crate::message::{AnyEvent, Position};
 use crate::store::guarded::is_in_log;
@@ -140,7 +140,7 @@ impl Runner {
             "`{}` has handled events that the log no longer has, as after a restore or a failover; reset it",
             self.name
         );
-        Err(Error::new(ErrorKind::Store, message))
+        Err(Error::store(message))
     }
 
     /// Whether the runner's checkpoint is in another store than the log that it reads.

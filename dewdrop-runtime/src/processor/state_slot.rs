@@ -67,7 +67,7 @@ impl StateSlot {
                 "the checkpoint of {:?} is gone or damaged; restore it from a backup",
                 self.key
             );
-            Error::new(ErrorKind::Decoding, message)
+            Error::decoding(message)
         })
     }
 

@@ -140,10 +140,8 @@ impl ReadModelDefinition {
     }
 
     pub(crate) fn event_types(&self) -> impl Iterator<Item = EventType> {
-        self.all_event_handlers()
-            .map(|handler| handler.event)
-            .chain(self.named_events.iter().copied())
-            .chain(self.sql.event_types())
+        let handled = self.all_event_handlers().map(|handler| handler.event);
+        handled.chain(self.named_events.iter().copied()).chain(self.sql.event_types())
     }
 
     pub(crate) fn handlers(&self) -> impl Iterator<Item = &HandlerInfo> {

@@ -180,11 +180,8 @@ impl Sagas {
             }
             for saga in sagas {
                 is_noted = true;
-                let call = SagaCall {
-                    message: message.clone(),
-                    event: Some(context.clone()),
-                    refused: None,
-                };
+                let event = Some(context.clone());
+                let call = SagaCall { message: message.clone(), event, refused: None };
                 open.run(saga, found.handler, call).await?;
             }
         }

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use crate::clock::{Micros, from_micros};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::message::Cause;
 use crate::processor::Checkpoint;
 use crate::work::{Effect, timers};
@@ -129,9 +129,8 @@ impl RunningSaga {
     /// # Errors
     /// If the state is not an `S`.
     pub fn state<S: DeserializeOwned>(&self) -> Result<S, Error> {
-        serde_json::from_str(&self.state).map_err(|cause| {
-            Error::new(ErrorKind::Decoding, format!("cannot read the saga {}: {cause}", self.id))
-        })
+        serde_json::from_str(&self.state)
+            .map_err(|cause| Error::decoding(format!("cannot read the saga {}: {cause}", self.id)))
     }
 
     /// When the saga started.

@@ -11,7 +11,7 @@ use super::consumer::Sagas;
 use super::context::{Change, SagaContext};
 use super::definition::{SagaCall, SagaHandler, Trigger};
 use super::record::{Association, Deadline, Hint, SagaInstance, SagaRecord, key_of};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::{MessageContext, Outgoing, Services};
 use crate::limits::{HANDLER_EFFECTS, SLOT_BYTES};
 use crate::message::readable::storable;
@@ -125,7 +125,7 @@ impl<'a> OpenRecord<'a> {
         panics::catch(definition.rust_name, encode)?.map_err(|cause: String| {
             let message =
                 format!("the state of `{}` cannot be stored: {cause}", definition.rust_name);
-            Error::new(ErrorKind::Encoding, message)
+            Error::encoding(message)
         })
     }
 
@@ -159,7 +159,7 @@ impl<'a> OpenRecord<'a> {
                 "cannot read the state of the saga {}: {cause}; give a new field `#[serde(default)]`, and retry",
                 self.key
             );
-            Error::new(ErrorKind::Decoding, message)
+            Error::decoding(message)
         })?;
 
         let seed = derived_id(id, format_args!("{} {}", call.message_id(), handler.info.method()));

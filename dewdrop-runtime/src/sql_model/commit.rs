@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::model::{SqlModel, classify_failure};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
 use crate::processor::control::rewind_to;
@@ -34,7 +34,7 @@ impl SqlModel {
             let Some(segment) = worker.segment_in(state, &saved) else { return };
             outcome = if known.is_before(&segment.checkpoint) {
                 let message = "a commit whose reply was lost has been stored";
-                Err(WorkError::Outage(Error::new(ErrorKind::Conflict, message)))
+                Err(WorkError::Outage(Error::conflict(message)))
             } else {
                 Ok(())
             };

@@ -98,7 +98,7 @@ impl SqlModel {
         let name = &runner.name;
         self.apply(host, session, &works).await.map_err(|failure| {
             let WorkError::Failed { error, at, .. } = failure else {
-                return Error::new(ErrorKind::Store, failure.to_string());
+                return Error::store(failure.to_string());
             };
             match works.get(at).and_then(Work::event) {
                 Some(event) if own.is_none_or(|own| event.position() < own) => Error::new(

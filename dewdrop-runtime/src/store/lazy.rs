@@ -139,7 +139,7 @@ impl LazyStore {
 
     async fn reopen(&self) -> Result<OpenStore, Error> {
         if self.is_closed.load(Ordering::Acquire) {
-            return Err(Error::new(ErrorKind::Store, "the tenant's store is closed"));
+            return Err(Error::store("the tenant's store is closed"));
         }
         if let Some((_, error)) =
             self.failure.lock().as_ref().filter(|(at, _)| at.elapsed() < FAILURE_HOLDS)
@@ -177,7 +177,7 @@ pub(crate) fn as_vanished(error: Error) -> Error {
         "the tenant's store has existed, but {error}, or restore it from a backup; to give the \
          tenant an empty one, call `destroy_tenant` and `create_tenant`"
     );
-    Error::new(ErrorKind::Store, message)
+    Error::store(message)
 }
 
 /// A lazy store gives no hints, since listening for them would hold a connection permanently.

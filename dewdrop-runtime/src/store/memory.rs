@@ -157,9 +157,8 @@ impl Store for MemoryStore {
     async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
         let data = self.data.read();
         let after = KeyPage::after(from);
-        let mut keys: Vec<_> = data
-            .streams
-            .iter()
+        let streams = data.streams.iter();
+        let mut keys: Vec<_> = streams
             .flat_map(|(name, stream)| stream.keys.values().map(move |record| (&**name, record)))
             .filter(|(name, record)| (*name, &*record.key) > after)
             .collect();

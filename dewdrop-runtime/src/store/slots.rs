@@ -56,13 +56,10 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
         let Slot { key, version, data } = slot;
         match serde_json::from_slice(&data) {
             Ok(value) => Ok(Stored { key, version, value }),
-            Err(cause) => Err(Error::new(
-                ErrorKind::Decoding,
-                format!(
-                    "the slot {key:?} of the kind {:?} is damaged: {cause}; restore it from a backup",
-                    self.kind
-                ),
-            )),
+            Err(cause) => Err(Error::decoding(format!(
+                "the slot {key:?} of the kind {:?} is damaged: {cause}; restore it from a backup",
+                self.kind
+            ))),
         }
     }
 
@@ -73,7 +70,7 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
             Err(cause) => cause.to_string(),
         };
         let message = format!("cannot store {key:?} in {:?}: {problem}", self.kind);
-        Err(Error::new(ErrorKind::Encoding, message))
+        Err(Error::encoding(message))
     }
 
     pub(crate) async fn read(&self, key: &str) -> Result<Option<Stored<T>>, Error> {

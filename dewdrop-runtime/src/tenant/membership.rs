@@ -71,20 +71,17 @@ impl Tenants {
         names: &[String],
         must_be_new: bool,
     ) -> Result<(), Error> {
+        let exists = |message| Err(Error::new(ErrorKind::AlreadyExists, message));
         let add = |members: &mut Members, name: &String| {
             let is_full = members.len() >= MOST_TENANTS;
             match members.get(&name.to_ascii_lowercase()) {
-                Some(other) if other.name != *name => Err(Error::new(
-                    ErrorKind::AlreadyExists,
-                    format!(
-                        "{name:?} would share a store with {:?}, from which it differs only in case",
-                        other.name
-                    ),
+                Some(other) if other.name != *name => exists(format!(
+                    "{name:?} would share a store with {:?}, from which it differs only in case",
+                    other.name
                 )),
-                Some(other) if must_be_new && !other.is_deleted => Err(Error::new(
-                    ErrorKind::AlreadyExists,
-                    format!("the tenant {name:?} exists already"),
-                )),
+                Some(other) if must_be_new && !other.is_deleted => {
+                    exists(format!("the tenant {name:?} exists already"))
+                }
                 None if is_full => {
                     Err(Error::invalid(format!("there are at most {MOST_TENANTS} tenants")))
                 }

@@ -6,7 +6,7 @@ use super::Tenant;
 use super::directory::SYSTEM;
 use super::set::Tenants;
 use crate::engine::stores::{Storage, Stores};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::message::Position;
 use crate::store::kinds::TENANT_STORE;
 use crate::store::lazy::as_vanished;
@@ -43,7 +43,7 @@ impl Tenants {
             opened.close().await?;
             let message =
                 format!("cannot note in the store of `{SYSTEM}` that its store exists: {error}");
-            return Err(Error::new(ErrorKind::Store, message));
+            return Err(Error::store(message));
         }
         Ok(opened)
     }

@@ -14,7 +14,7 @@ use super::positions::Positions;
 use super::processors::{SlotCopier, encode};
 use super::slots::{self, PLAIN, kinds_of_work};
 use crate::clock::Clock;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::message::Position;
 use crate::message::metadata::AGGREGATE_CLASS;
 use crate::processor::ProcessorState;
@@ -84,10 +84,6 @@ struct Marker {
     is_done: bool,
 }
 
-fn refusal(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::Conflict, message)
-}
-
 /// Copies `source` to a `target` that is empty, or that holds an unfinished copy of it.
 ///
 /// `progress` is told how many things of each stage are done.
@@ -100,7 +96,7 @@ pub async fn copy(
     progress: &(dyn Fn(Stage, u64) + Sync),
 ) -> Result<Copied, Error> {
     if let Some(command) = unfinished::transfer_into(&**source).await? {
-        return Err(refusal(format!(
+        return Err(Error::conflict(format!(
             "the source is itself an unfinished {command}; finish that one first"
         )));
     }
@@ -112,7 +108,7 @@ pub async fn copy(
             return Ok(Copied { was_complete: true, ..Copied::default() });
         }
         Some(Marker { is_done: true, .. }) => {
-            return Err(refusal(
+            return Err(Error::conflict(
                 "the target holds a finished copy, of another source or of this one as it was \
                  then; it may have been used since, so copy to an empty store",
             ));
@@ -148,7 +144,7 @@ pub async fn copy(
         SlotCopier { source, target: &**target, positions: &positions, progress, seen: 0 };
     copier.copy_all(&mut report).await?;
     if fingerprint(&**source).await? != before {
-        return Err(refusal(
+        return Err(Error::conflict(
             "the source changed during the copy, so the target must not be used yet; stop the \
              application, and run the command again",
         ));
@@ -190,7 +186,9 @@ async fn copy_log<'a>(
         progress(Stage::Events, report.present + report.written);
     }
     if writer.has_more().await? {
-        return Err(refusal("the target has events that the source lacks; copy to an empty store"));
+        return Err(Error::conflict(
+            "the target has events that the source lacks; copy to an empty store",
+        ));
     }
     if !has_begun {
         begin(source, &**target, marker).await?;
@@ -205,7 +203,9 @@ async fn begin(source: &Arc<dyn Store>, target: &dyn Store, marker: &Marker) -> 
     write_marker(target, marker).await?;
     if unfinished::transfer_into(&**source).await? == Some(COPY) {
         Slots::<Marker>::new(source, TRANSFER).remove(COPY).await?;
-        return Err(refusal("the source and the target are the same store; name another target"));
+        return Err(Error::conflict(
+            "the source and the target are the same store; name another target",
+        ));
     }
     Ok(())
 }
@@ -224,7 +224,7 @@ async fn check_is_idle(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> 
     let mut listing = states.list("");
     while let Some(state) = listing.next().await? {
         if let Some((node, until)) = state.value.nodes.iter().find(|(_, until)| **until > now) {
-            return Err(refusal(format!(
+            return Err(Error::conflict(format!(
                 "the {role} is in use: the node {node:?} runs {:?}; stop the application, or if it \
                  has just died, wait {} s for its lease to end",
                 state.key,
@@ -244,7 +244,7 @@ async fn check_unused(target: &dyn Store) -> Result<(), Error> {
         is_used = is_used || !target.list_slots(kind, "", 1).await?.is_empty();
     }
     if is_used {
-        return Err(refusal(
+        return Err(Error::conflict(
             "an application has already run on the target, so nothing was written; copy to an empty store",
         ));
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::line::LogLine;
 use super::log_reader::LogReader;
 use super::slots;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::message::Position;
 use crate::store::kinds::TRANSFER;
 use crate::store::session::Database;
@@ -78,18 +78,15 @@ impl<'a> LogWriter<'a> {
         for entry in entries {
             let Some(stored) = self.stored.event().await? else { break };
             if !entry.is(&stored) {
-                return Err(Error::new(
-                    ErrorKind::Conflict,
-                    format!(
-                        "the target holds other events, so nothing was written: its event number \
+                return Err(Error::conflict(format!(
+                    "the target holds other events, so nothing was written: its event number \
                          {} is {} in {:?}, which differs from {} in {:?}; use an empty store",
-                        self.present + 1,
-                        stored.data.id(),
-                        stored.stream,
-                        entry.data.id(),
-                        entry.stream,
-                    ),
-                ));
+                    self.present + 1,
+                    stored.data.id(),
+                    stored.stream,
+                    entry.data.id(),
+                    entry.stream,
+                )));
             }
             places.push((stored.position, stored.revision));
             (self.last, self.present) = (stored.position, self.present + 1);
@@ -167,8 +164,7 @@ impl<'a> LogWriter<'a> {
 }
 
 fn another_writer() -> Error {
-    Error::new(
-        ErrorKind::Conflict,
+    Error::conflict(
         "another program is writing to the target; stop it, and use a store that holds nothing else",
     )
 }

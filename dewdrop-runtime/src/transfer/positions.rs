@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use super::log_reader::LogReader;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::message::Position;
 use crate::processor::Checkpoint;
 use crate::store::{Filter, Store};
@@ -85,7 +85,7 @@ impl<'a> Positions<'a> {
             let copy = copy.ok_or_else(|| {
                 let problem =
                     "a log changed during the copy; stop what uses it, and run the command again";
-                Error::new(ErrorKind::Conflict, problem)
+                Error::conflict(problem)
             })?;
             if is_covered(event.position) || only.contains(&event.data.id()) {
                 found = copy.position;

@@ -12,7 +12,7 @@ use super::copy::{Copied, Stage};
 use super::log_writer::APPEND_BYTES;
 use super::positions::Positions;
 use super::slots::{self, Kinds, PLAIN, context_of};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::message::Position;
 use crate::processor::ProcessorState;
 use crate::processor::letters::Letter;
@@ -148,7 +148,7 @@ impl SlotCopier<'_> {
 }
 
 pub(super) fn encode(value: &impl Serialize) -> Result<Vec<u8>, Error> {
-    serde_json::to_vec(value).map_err(|cause| Error::new(ErrorKind::Encoding, cause.to_string()))
+    serde_json::to_vec(value).map_err(|cause| Error::encoding(cause.to_string()))
 }
 
 /// `positions` is `None` for work from another context's log.

@@ -197,11 +197,8 @@ impl Server {
             attempts += 1;
             let client = self.client(kept).await?;
             // The client panics on replies that lack a field.
-            let outcome = tokio::time::timeout(
-                TIMEOUT,
-                panics::catch_async("the KurrentDB client", call(Arc::clone(&client))),
-            )
-            .await;
+            let caught = panics::catch_async("the KurrentDB client", call(Arc::clone(&client)));
+            let outcome = tokio::time::timeout(TIMEOUT, caught).await;
             let error = match outcome {
                 Ok(Ok(Ok(value))) => return Ok(value),
                 Ok(Ok(Err(error))) => error,

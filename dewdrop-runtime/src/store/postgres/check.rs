@@ -159,10 +159,8 @@ impl Database {
             };
             let server = Server::read(row)?;
             let may_write = value::<bool>(row, "may_insert")? && !server.is_read_only;
-            Some((
-                Checked { server, newest, may_write, began, held_at: began },
-                value::<bool>(row, "has_seen")?,
-            ))
+            let checked = Checked { server, newest, may_write, began, held_at: began };
+            Some((checked, value::<bool>(row, "has_seen")?))
         };
         let (checked, has_seen) = last_row(&answer)
             .and_then(read)

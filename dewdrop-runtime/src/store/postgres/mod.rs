@@ -42,7 +42,7 @@ use super::{
     Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion,
     Store, StoreError,
 };
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::message::Position;
 
 pub(super) struct PostgresStore {
@@ -68,8 +68,7 @@ impl PostgresStore {
             Database::new(url::parse(&location, shared_pools.is_some())?, shared_pools, guard)
         })
         .await;
-        let database =
-            Arc::new(database.map_err(|error| Error::new(ErrorKind::Store, error.to_string()))??);
+        let database = Arc::new(database.map_err(|error| Error::store(error.to_string()))??);
         schema::prepare(&database, if_missing).await?;
         let (hints, announcer) = Hints::start(&database);
         Ok(Self {

@@ -50,12 +50,9 @@ pub(super) async fn key(
         )
         .await?;
     let record = |row: &Row| -> Result<_, Damage> {
-        Ok(KeyRecord::new(
-            &lookup.key,
-            row.try_get::<_, String>(0)?,
-            from_micros(row.try_get(1)?),
-            from_micros(row.try_get(2)?),
-        ))
+        let outcome: String = row.try_get(0)?;
+        let stored_at = from_micros(row.try_get(1)?);
+        Ok(KeyRecord::new(&lookup.key, outcome, stored_at, from_micros(row.try_get(2)?)))
     };
     rows.first().map(record).transpose().map_err(|cause| database.damaged(cause))
 }

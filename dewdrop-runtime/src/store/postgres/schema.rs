@@ -6,7 +6,7 @@ use tokio_postgres::{Client, Error as DriverError};
 use super::checkout::OnDrop;
 use super::database::Database;
 use super::statement::{Statements, once_more};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::message::fields::hash;
 use crate::store::sql::{PURGED_PER_KEY, check_schema_version, no_store};
 use crate::store::{IfMissing, StoreError};
@@ -43,10 +43,9 @@ pub(super) async fn prepare(database: &Database, if_missing: IfMissing) -> Resul
         Found::OldServer(version) => Err(Error::configuration(format!(
             "{place} has version {version}, and Dewdrop needs {LEAST_VERSION} or later; upgrade the server"
         ))),
-        Found::Unfinished => Err(Error::new(
-            ErrorKind::Store,
-            format!("{named} lacks its keys, as during a restore; start once that has succeeded"),
-        )),
+        Found::Unfinished => Err(Error::store(format!(
+            "{named} lacks its keys, as during a restore; start once that has succeeded"
+        ))),
         Found::Nothing => Err(no_store(&named)),
         Found::Version(version) => check_schema_version(&named, Some(version)),
     }

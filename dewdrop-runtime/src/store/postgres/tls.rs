@@ -126,10 +126,8 @@ impl TlsOptions {
         };
         let builder =
             ClientConfig::builder_with_provider(provider).with_protocol_versions(&self.versions);
-        let builder = builder
-            .map_err(|error| error.to_string())?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier));
+        let builder = builder.map_err(|error| error.to_string())?;
+        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
         let mut config = match &self.identity {
             None => builder.with_no_client_auth(),
             Some((certificate, key)) => {

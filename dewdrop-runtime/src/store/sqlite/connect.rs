@@ -8,7 +8,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 use super::file::beside;
 use super::url::Location;
 use super::wal;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::store::IfMissing;
 use crate::store::sql::{check_schema_version, no_store};
 
@@ -29,9 +29,8 @@ pub(super) fn prepare(
     if_missing: IfMissing,
 ) -> Result<(PathBuf, Connection), Error> {
     let location = path;
-    let unusable = |error| {
-        Error::new(ErrorKind::Store, format!("cannot use {location:?} as a SQLite file: {error}"))
-    };
+    let unusable =
+        |error| Error::store(format!("cannot use {location:?} as a SQLite file: {error}"));
     let path = std::path::absolute(&location).map_err(unusable)?;
     let place = format!("the SQLite file {path:?}");
     let size_of = |file: &Path| std::fs::metadata(file).map_or(0, |found| found.len());
@@ -53,7 +52,7 @@ pub(super) fn prepare(
     if is_empty && size_of(&beside(&path, "-wal")) > 0 && size_of(&path) == 0 {
         tracing::warn!(?path, "a store was here, and its file is gone or empty; a new one is made");
     }
-    let failed = |error| Error::new(ErrorKind::Store, describe(&path, &error));
+    let failed = |error| Error::store(describe(&path, &error));
     let mut connection = open(&path, flags).map_err(failed)?;
     // Checked before anything is written, so that a newer file stays as it is.
     let found = schema_version(&connection).map_err(failed)?;
@@ -62,10 +61,9 @@ pub(super) fn prepare(
         return Err(no_store(&place));
     }
     if !use_wal(&connection).map_err(failed)? {
-        return Err(Error::new(
-            ErrorKind::Store,
-            format!("{place} cannot use a write-ahead log; move it to a local disk"),
-        ));
+        return Err(Error::store(format!(
+            "{place} cannot use a write-ahead log; move it to a local disk"
+        )));
     }
     WRITER_SETTINGS.iter().try_for_each(|setting| pragma(&connection, setting)).map_err(failed)?;
     pragma(&connection, &format!("journal_size_limit = {}", wal::USUAL_BYTES)).map_err(failed)?;
@@ -90,7 +88,7 @@ pub(super) fn in_memory() -> Result<Connection, Error> {
         let connection = Connection::open_in_memory()?;
         connection.execute_batch(include_str!("schema.sql")).map(|()| connection)
     };
-    open().map_err(|error| Error::new(ErrorKind::Store, describe(":memory:".as_ref(), &error)))
+    open().map_err(|error| Error::store(describe(":memory:".as_ref(), &error)))
 }
 
 pub(super) fn reader(path: &Path) -> rusqlite::Result<Connection> {

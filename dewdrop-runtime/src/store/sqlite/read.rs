@@ -86,12 +86,8 @@ pub(super) fn key(
 ) -> rusqlite::Result<Option<KeyRecord>> {
     let sql = "SELECT outcome, stored_at, expires_at FROM dewdrop_keys WHERE stream = ?1 AND key = ?2 AND expires_at > ?3";
     let record = |row: &Row<'_>| {
-        Ok(KeyRecord::new(
-            key,
-            row.get::<_, String>(0)?,
-            from_micros(row.get(1)?),
-            from_micros(row.get(2)?),
-        ))
+        let outcome: String = row.get(0)?;
+        Ok(KeyRecord::new(key, outcome, from_micros(row.get(1)?), from_micros(row.get(2)?)))
     };
     let mut statement = connection.prepare_cached(sql)?;
     statement.query_row(params![stream, key, to_micros(now)], record).optional()
@@ -160,9 +156,6 @@ pub(super) fn slots(
 }
 
 fn slot_in(row: &Row<'_>) -> rusqlite::Result<Slot> {
-    Ok(Slot::new(
-        row.get::<_, String>(0)?,
-        unsigned(row, 1)?.into(),
-        row.get_ref(2)?.as_bytes()?.to_vec(),
-    ))
+    let key: String = row.get(0)?;
+    Ok(Slot::new(key, unsigned(row, 1)?.into(), row.get_ref(2)?.as_bytes()?.to_vec()))
 }

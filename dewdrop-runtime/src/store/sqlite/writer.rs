@@ -52,12 +52,10 @@ pub(super) struct Writer {
 impl Writer {
     pub(super) fn start(connection: Connection, file: Arc<File>) -> Result<Self, StoreError> {
         let (jobs, queue) = mpsc::channel(QUEUE);
-        std::thread::Builder::new()
-            .name("dewdrop-sqlite".to_owned())
-            .spawn(move || serve(connection, &file, queue))
-            .map_err(|error| {
-                StoreError::Failed(format!("cannot start the SQLite writer thread: {error}"))
-            })?;
+        let thread = std::thread::Builder::new().name("dewdrop-sqlite".to_owned());
+        thread.spawn(move || serve(connection, &file, queue)).map_err(|error| {
+            StoreError::Failed(format!("cannot start the SQLite writer thread: {error}"))
+        })?;
         Ok(Self { jobs })
     }
 
