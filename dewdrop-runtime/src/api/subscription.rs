@@ -5,6 +5,7 @@ use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 
@@ -66,8 +67,12 @@ impl Opening {
             let head_at_start = self.head_at_start.unwrap_or(handle.engine.head_at_start);
             let filter = Arc::new(filter);
             let after = self.after.unwrap_or(head_at_start);
+            let mut cursor =
+                Cursor::new(&handle.engine.services.feed, Arc::clone(&filter), after, None);
+            // A node may have thousands of subscriptions, which must not swamp a lagging replica.
+            cursor.longest_pause = Duration::from_secs(5);
             let reader = Reader {
-                cursor: Cursor::new(&handle.engine.services.feed, Arc::clone(&filter), after, None),
+                cursor,
                 handle: Arc::clone(&handle),
                 filter,
                 batch: Arc::default(),

@@ -36,6 +36,8 @@ pub(crate) struct Cursor {
     scan: Option<Arc<Scan>>,
     /// Paces the reads while they find nothing.
     lag: Option<Backoff>,
+    /// The longest of those pauses.
+    pub longest_pause: Duration,
 }
 
 impl Cursor {
@@ -47,7 +49,7 @@ impl Cursor {
         scan: Option<Arc<Scan>>,
     ) -> Self {
         feed.recent.lock().cursors += 1;
-        Self { feed: Arc::clone(feed), filter, position, scan, lag: None }
+        Self { feed: Arc::clone(feed), filter, position, scan, lag: None, longest_pause: LAG_PAUSE }
     }
 
     pub(crate) fn position(&self) -> Position {
@@ -87,7 +89,7 @@ impl Cursor {
         if batch.next <= self.position {
             // A replica may lag behind a position that is known to exist, and asking again at once
             // would spin.
-            self.lag.get_or_insert_with(|| Backoff::new(LAG_PAUSE, LAG_PAUSE * 10)).pause().await;
+            self.lag.get_or_insert(Backoff::new(LAG_PAUSE, self.longest_pause)).pause().await;
             return Ok(Arc::new(EventBatch { next: self.position, ..EventBatch::default() }));
         }
         self.position = batch.next;

@@ -192,6 +192,10 @@ impl Projection {
                     break;
                 };
                 (self.batch, self.done) = (batch.map_err(ApplyError::Transient)?, 0);
+                // An empty read is no progress. Reporting it would keep queries from timing out.
+                if self.batch.next <= self.position {
+                    continue;
+                }
             }
             self.apply_slice().await?;
             self.instance.report_progress((!has_backward).then_some(self.position));

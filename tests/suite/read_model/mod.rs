@@ -2,5 +2,6 @@
 
 pub mod caches;
 pub mod freshness;
+mod lag;
 pub mod streams;
 pub mod subscriptions;
