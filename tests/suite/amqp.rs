@@ -11,9 +11,10 @@ use lapin::options::{
 use lapin::types::FieldTable;
 use lapin::{BasicProperties, Connection, ConnectionProperties, ExchangeKind};
 
-use crate::bank::{Deposited, deposit, deposited, open};
+use crate::bank::{Deposited, deposit, deposited, open, open_with};
 use crate::processor::Script;
-use crate::support::{Journal, Log, assert_mentions, eventually, scan};
+use crate::sql_model::tables::{rows, with_model};
+use crate::support::{Backend, Journal, Log, assert_mentions, eventually, scan};
 
 #[event_processor(name = "ledger")]
 #[derive(Default)]
@@ -81,6 +82,10 @@ async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing()
 
     let sender = scan("bank").start().await.unwrap();
     let receiver = scan("amqp").provide(journal.clone()).start().await.unwrap();
+    // So that the dead letter is parked at a checkpoint which the reset goes back past.
+    receiver.publish(deposited("own", 0)).await.unwrap();
+    receiver.processor("ledger").unwrap().caught_up().await.unwrap();
+    let own = journal.entries().pop().unwrap();
     let broker = Broker::new(&url).unwrap();
     broker.forward(&sender, "out", "bank").await.unwrap();
     broker.feed(&receiver, "in", "ledger").await.unwrap();
@@ -104,11 +109,14 @@ async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing()
     .await;
     rabbit.run("start");
 
-    let all: BTreeSet<_> = (1..=200).map(|amount| format!("{amount} Account-a")).collect();
+    let all: BTreeSet<_> =
+        (1..=200).map(|amount| format!("{amount} Account-a")).chain([own.clone()]).collect();
     eventually(async || BTreeSet::from_iter(journal.entries()) == all).await;
     let ledger = receiver.processor("ledger").unwrap();
     // No log has the dead letter's event, so a reset must keep the dead letter.
     ledger.reset().await.unwrap();
+    ledger.caught_up().await.unwrap();
+    assert_eq!(journal.entries().iter().filter(|entry| **entry == own).count(), 2);
     let letters = ledger.dead_letters().await.unwrap();
     assert_eq!(
         letters.iter().map(|letter| letter.event().unwrap().payload()).collect::<BTreeSet<_>>(),
@@ -166,6 +174,36 @@ async fn a_processor_that_is_stopped_or_slow_holds_no_message_and_a_dropped_even
     app.execute_command(open("a")).await.unwrap();
     app.processor("out").unwrap().caught_up().await.unwrap();
     assert_mentions(log.text(), &["no binding matches", "Opened"]);
+}
+
+#[tokio::test]
+#[ignore = "needs rabbitmq-server"]
+async fn the_reset_of_a_sql_read_model_keeps_a_fed_dead_letter() {
+    let rabbit = Rabbit(tempfile::tempdir().unwrap());
+    let url = rabbit.run("start");
+    let connection = Connection::connect(&url, ConnectionProperties::default()).await.unwrap();
+    let channel = connection.create_channel().await.unwrap();
+    let options = QueueDeclareOptions { durable: true, ..Default::default() };
+    channel.queue_declare("in".into(), options, FieldTable::default()).await.unwrap();
+    let backend = Backend::sqlite_file().await;
+    let script = Script::default();
+    let app =
+        with_model(backend.builder("bank"), &backend.url, "ledger", &script).start().await.unwrap();
+    let model = app.processor("ledger").unwrap();
+    open_with(&app, "a", 5).await;
+    model.caught_up().await.unwrap();
+    let before = rows(&app, &backend.url).await.unwrap();
+
+    Broker::new(&url).unwrap().feed(&app, "in", "ledger").await.unwrap();
+    let kind = BasicProperties::default().with_type("Deposited".into());
+    channel
+        .basic_publish("".into(), "in".into(), BasicPublishOptions::default(), b"{", kind)
+        .await
+        .unwrap();
+    eventually(async || model.dead_letters().await.unwrap().len() == 1).await;
+    model.reset().await.unwrap();
+    assert_eq!(rows(&app, &backend.url).await.unwrap(), before);
+    assert_eq!(model.dead_letters().await.unwrap().len(), 1);
 }
 
 #[tokio::test]

@@ -142,10 +142,6 @@ impl Runner {
             let Some(Stored { key, value: mut letter, .. }) = self.letter(&entry).await? else {
                 continue;
             };
-            // An event from a message queue is in no log, so a replay would not deliver it again.
-            if letter.work.event().is_some_and(|event| event.position() == Position::START) {
-                continue;
-            }
             if self.consumer.keep_for_replay(&mut letter.work) {
                 (letter.work.id, letter.is_aside) = (derived_id(letter.work.id, "owed"), true);
                 letter.retry_at = None;
@@ -157,13 +153,14 @@ impl Runner {
     }
 
     /// The letters of events after `position`, which a reset delivers again. With `None`, every
-    /// letter that is not set aside and holds no effects.
+    /// letter that is not set aside and holds neither effects nor a fed event.
     pub(crate) async fn letters_after(
         &self,
         position: Option<Position>,
     ) -> Result<Vec<LetterEntry>, Error> {
         self.letter_entries(|DeadLetter(Letter { work, is_aside, .. })| {
             !is_aside
+                && !work.is_fed
                 && !matches!(work.item, Item::Effects(_))
                 && position.is_none_or(|position| work.position > position)
         })

@@ -68,7 +68,10 @@ impl SlotCopier<'_> {
         let letter = async |_: &mut String, letter: &mut Letter| {
             remap_work(positions, &mut letter.work).await?;
             // As in a reset, the letters of events that will come again are dropped.
-            Ok(!is_rebuilt || letter.is_aside || matches!(letter.work.item, Item::Effects(_)))
+            Ok(!is_rebuilt
+                || letter.is_aside
+                || letter.work.is_fed
+                || matches!(letter.work.item, Item::Effects(_)))
         };
         report.dead_letters += self.copy_documents(&kinds.letters, letter).await?;
         let timer = async |key: &mut String, timer: &mut Timer| {

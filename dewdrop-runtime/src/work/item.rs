@@ -22,6 +22,9 @@ pub(crate) struct Work {
     /// Whether the work's event had been delivered before a reset.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_replay: bool,
+    /// Whether the event came from a message queue, so that no replay of the log brings it back.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_fed: bool,
     /// The handlers that have succeeded, which a retry passes over.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub done: Vec<String>,
@@ -40,7 +43,7 @@ pub(crate) enum Item {
 
 impl Work {
     pub(crate) fn new(id: Uuid, sequence: String, position: Position, item: Item) -> Self {
-        Self { id, sequence, position, item, is_replay: false, done: Vec::new() }
+        Self { id, sequence, position, item, is_replay: false, is_fed: false, done: Vec::new() }
     }
 
     pub(crate) fn of_event(event: &AnyEvent, sequence: String, is_replay: bool) -> Self {

@@ -30,7 +30,8 @@ pub(crate) struct Parked {
 #[derive(Clone, Copy)]
 struct LetterRef {
     id: Uuid,
-    /// The position of the letter's event, if it holds one.
+    /// The position of the letter's event, if it holds one from the log. A fed event has only the
+    /// checkpoint of its arrival, which after a reset would make replayed events look handled.
     position: Option<Position>,
     retry_at: Option<Micros>,
 }
@@ -96,7 +97,7 @@ fn reference_to(letter: &Letter) -> LetterRef {
     let Letter { work, retry_at, .. } = letter;
     LetterRef {
         id: work.letter_id(),
-        position: work.event().map(|_| work.position),
+        position: work.event().filter(|_| !work.is_fed).map(|_| work.position),
         retry_at: *retry_at,
     }
 }

@@ -118,6 +118,8 @@ impl Worker {
         work.bind(&self.runner.source.catalog);
         if !matches!(work.item, Item::Effects(_)) {
             work.position = self.checkpoint().whole();
+            // Only a fed event is ever stored as a timer.
+            work.is_fed = work.event().is_some();
         }
         if !is_committed || self.parked.lock().has_passed(&work) {
             self.commit(&mut [], &completion).await?;
