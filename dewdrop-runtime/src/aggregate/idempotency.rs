@@ -63,7 +63,7 @@ impl ReplyFormat {
             encode: |reply| {
                 let json =
                     readable::to_json(reply.downcast_ref::<R>().ok_or_else(Error::mismatch::<R>)?);
-                json.map_err(|cause| Error::encoding(cause))
+                json.map_err(Error::encoding)
             },
             decode: |json| Ok(Box::new(serde_json::from_slice::<R>(json)?)),
         }
