@@ -13,7 +13,6 @@ use crate::error::Error;
 use crate::message::Position;
 use crate::store::slots::unless_changed;
 use crate::store::{SlotVersion, Stored};
-use crate::work::Item;
 use crate::work::effect::derived_id;
 
 /// A stored letter without its content.
@@ -158,11 +157,9 @@ impl Runner {
         &self,
         position: Option<Position>,
     ) -> Result<Vec<LetterEntry>, Error> {
-        self.letter_entries(|DeadLetter(Letter { work, is_aside, .. })| {
-            !is_aside
-                && !work.is_fed
-                && !matches!(work.item, Item::Effects(_))
-                && position.is_none_or(|position| work.position > position)
+        self.letter_entries(|DeadLetter(letter)| {
+            letter.comes_from_log()
+                && position.is_none_or(|position| letter.work.position > position)
         })
         .await
     }

@@ -33,6 +33,11 @@ impl Letter {
         self.work.letter_id().to_string()
     }
 
+    /// Whether a replay of the log would bring the letter's work again.
+    pub(crate) fn comes_from_log(&self) -> bool {
+        !self.is_aside && !self.work.is_fed && !matches!(self.work.item, Item::Effects(_))
+    }
+
     /// Letters with the same queue run in order.
     pub(crate) fn queue(&self) -> String {
         if self.is_aside { self.key() } else { self.work.sequence.clone() }

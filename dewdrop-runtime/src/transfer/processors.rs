@@ -21,7 +21,7 @@ use crate::saga::record::SagaRecord;
 use crate::store::kinds::{PROCESSOR, SNAPSHOT, TENANTS};
 use crate::store::{Slot, Slots, Store, Stored};
 use crate::work::timers::AT_ONCE;
-use crate::work::{Item, Timer, Work};
+use crate::work::{Timer, Work};
 
 pub(super) struct SlotCopier<'a> {
     pub source: &'a Arc<dyn Store>,
@@ -68,10 +68,7 @@ impl SlotCopier<'_> {
         let letter = async |_: &mut String, letter: &mut Letter| {
             remap_work(positions, &mut letter.work).await?;
             // As in a reset, the letters of events that will come again are dropped.
-            Ok(!is_rebuilt
-                || letter.is_aside
-                || letter.work.is_fed
-                || matches!(letter.work.item, Item::Effects(_)))
+            Ok(!is_rebuilt || !letter.comes_from_log())
         };
         report.dead_letters += self.copy_documents(&kinds.letters, letter).await?;
         let timer = async |key: &mut String, timer: &mut Timer| {

@@ -30,9 +30,11 @@ pub(crate) struct Parked {
 #[derive(Clone, Copy)]
 struct LetterRef {
     id: Uuid,
-    /// The position of the letter's event, if it holds one from the log. A fed event has only the
-    /// checkpoint of its arrival, which after a reset would make replayed events look handled.
+    /// The position of the letter's event, if it holds one.
     position: Option<Position>,
+    /// A fed event's position is only the checkpoint of its arrival. After a reset, that would make
+    /// replayed events look handled.
+    is_fed: bool,
     retry_at: Option<Micros>,
 }
 
@@ -61,7 +63,9 @@ impl Parked {
         self.queues.get(&work.sequence).is_some_and(|queue| {
             let id = work.letter_id();
             let position = work.event().map(|_| work.position);
-            let is_later = |letter: &LetterRef| position.is_some() && letter.position > position;
+            let is_later = |letter: &LetterRef| {
+                position.is_some() && !letter.is_fed && letter.position > position
+            };
             queue.iter().any(|letter| letter.id == id || is_later(letter))
         })
     }
@@ -97,7 +101,8 @@ fn reference_to(letter: &Letter) -> LetterRef {
     let Letter { work, retry_at, .. } = letter;
     LetterRef {
         id: work.letter_id(),
-        position: work.event().filter(|_| !work.is_fed).map(|_| work.position),
+        position: work.event().map(|_| work.position),
+        is_fed: work.is_fed,
         retry_at: *retry_at,
     }
 }
