@@ -82,6 +82,16 @@ impl ExposedKind {
     }
 }
 
+/// The word for a kind of message in the gateway's routes, and in the keys of its registrations.
+#[must_use]
+pub fn plural(kind: MessageKind) -> &'static str {
+    match kind {
+        MessageKind::Command => "commands",
+        MessageKind::Query => "queries",
+        MessageKind::Event => "events",
+    }
+}
+
 /// Lets generated code use `T`'s `Serialize` or `JsonSchema` only if `T` has it. By autoref, a call
 /// on `&&&TraitProbe` takes the first of the traits below that fits.
 pub struct TraitProbe<T>(PhantomData<T>);

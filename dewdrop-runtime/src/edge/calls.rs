@@ -14,7 +14,7 @@ use uuid::Uuid;
 use super::Edge;
 use crate::aggregate::{CommandError, ReplyFormat};
 use crate::api::answers::{self, Asker};
-use crate::component::exposure::{ExposedKind, Exposure};
+use crate::component::exposure::{ExposedKind, Exposure, plural};
 use crate::engine::QueryRoute;
 use crate::engine::commands::{Key, Options, OutsideCaller, dispatch};
 use crate::engine::exposed::WireQuery;
@@ -121,7 +121,7 @@ impl Edge {
     #[must_use]
     pub fn exposure(&self, kind: MessageKind, name: &str) -> Option<Exposure> {
         let by_name: &BTreeMap<(&str, &str), Exposure> = &self.handle.engine.exposed.by_name;
-        by_name.get(&(kind.plural(), name)).copied()
+        by_name.get(&(plural(kind), name)).copied()
     }
 
     /// Whether a caller from outside may not set this metadata key.

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::handle::Handle;
 use super::queries;
 use crate::component::Registry;
-use crate::component::exposure::{ExposedEvent, ExposedKind, Exposure};
+use crate::component::exposure::{ExposedEvent, ExposedKind, Exposure, plural};
 use crate::component::registry::{REGISTRATIONS, Role};
 use crate::error::Error;
 use crate::handler::{MessageContext, QueryHandler};
@@ -96,7 +96,7 @@ impl ExposedMessages {
                     })
                 }
             };
-            let plural = exposure.kind.message_kind().plural();
+            let plural = plural(exposure.kind.message_kind());
             let name = exposure.name;
             let problem = match has_encoder {
                 None => continue,

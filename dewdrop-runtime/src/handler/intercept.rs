@@ -49,19 +49,6 @@ pub enum MessageKind {
     Event,
 }
 
-impl MessageKind {
-    /// The word for this kind in the gateway's routes, and in the keys of its registrations.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn plural(self) -> &'static str {
-        match self {
-            Self::Command => "commands",
-            Self::Query => "queries",
-            Self::Event => "events",
-        }
-    }
-}
-
 /// A message on its way to its handler. It dereferences to the message's context.
 pub struct Intercepted<'a> {
     subject: Subject<'a>,

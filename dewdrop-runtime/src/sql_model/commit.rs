@@ -138,7 +138,7 @@ impl Transactional for SqlModel {
         if self.definition().resets.is_empty() {
             return Err(Error::configuration(format!(
                 "`{}` has no `#[reset_handler]`, so a reset would count its events twice; add one that \
-             empties its tables",
+                 empties its tables",
                 self.definition().spec.name
             )));
         }

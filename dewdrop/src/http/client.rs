@@ -11,6 +11,7 @@ use tokio::sync::OnceCell;
 
 use super::input::header;
 use super::synapse::message::RECEIPT_HEADERS;
+use crate::__private::edge::exposure::plural;
 use crate::{Command, Error, ErrorKind, Exposed, MessageKind, Position, Validator};
 
 const REPLY_BYTES: usize = 64 << 20;
@@ -193,7 +194,7 @@ impl Client {
             "v1",
             "contexts",
             &self.tenant,
-            kind.plural(),
+            plural(kind),
             name,
         ]);
         let body =

@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::access::{Action, Caller};
 use super::shared::Shared;
+use crate::__private::edge::exposure::plural;
 use crate::MessageKind;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
@@ -25,7 +26,7 @@ fn document(caller: &Caller) -> Value {
     let header = |name: &str, text: &str| json!([{ "name": name, "in": "header", "description": text, "schema": { "type": "string" } }]);
     for exposure in caller.edge.exposures() {
         let kind = exposure.kind.message_kind();
-        let plural = kind.plural();
+        let plural = plural(kind);
         let name = exposure.name;
         let (action, parameters) = match kind {
             MessageKind::Command => {

@@ -4,6 +4,7 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
 use super::Transport;
+use crate::__private::edge::exposure::plural;
 use crate::__private::edge::{Edge, HANDLERS};
 use crate::http::failure::Failure;
 use crate::http::input::{BATCH_ITEMS, check_name};
@@ -155,7 +156,7 @@ pub(super) struct Registrations<'a>(pub &'a Edge, pub MessageKind);
 
 impl Registrations<'_> {
     fn key(&self, id: &str) -> String {
-        self.0.prefixed(&format!("{}/{id}", self.1.plural()))
+        self.0.prefixed(&format!("{}/{id}", plural(self.1)))
     }
 
     fn decode(key: &str, data: &[u8]) -> Result<Registration, Error> {

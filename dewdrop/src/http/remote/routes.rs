@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::registration::{Registration, Registrations, endpoint_types};
 use crate::__private::edge::Edge;
+use crate::__private::edge::exposure::plural;
 use crate::http::admin::{Admin, AdminOf};
 use crate::http::failure::Failure;
 use crate::http::input::{Parameters, content_type, is_json};
@@ -41,7 +42,7 @@ pub(in crate::http) fn global_routes() -> Router<Arc<Shared>> {
 
 fn kind(parameters: &Parameters) -> Result<MessageKind, Failure> {
     let kinds = [MessageKind::Command, MessageKind::Query, MessageKind::Event];
-    let kind = kinds.into_iter().find(|kind| parameters.get("kind") == Some(kind.plural()));
+    let kind = kinds.into_iter().find(|&kind| parameters.get("kind") == Some(plural(kind)));
     kind.ok_or_else(|| {
         Failure::not_found("there are handlers of `commands`, `queries` and `events`")
     })
