@@ -2,14 +2,15 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use dewdrop_runtime::Position;
 use dewdrop_runtime::store::{
-    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion, Store,
-    StoreError,
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotChange, SlotVersion,
+    Store, StoreError,
 };
 use tokio::sync::watch;
 
@@ -25,11 +26,11 @@ pub enum Call {
     ReadLog,
     /// A request for the log's head.
     Head,
-    /// A search for an idempotency key, or a listing of them.
+    /// A search for one or many idempotency keys, or a listing of them.
     FindKey,
     /// A read or a listing of slots.
     ReadSlot,
-    /// A write or a deletion of a slot.
+    /// A write or a deletion of a slot, or a change of many together.
     WriteSlot,
 }
 
@@ -253,6 +254,35 @@ impl Store for FaultyStore {
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError> {
         self.spoil(Call::ReadSlot, self.inner.list_slots(kind, from, limit)).await
+    }
+
+    async fn read_slots(
+        &self,
+        kind: &str,
+        keys: &[String],
+    ) -> Result<Vec<Option<Slot>>, StoreError> {
+        self.spoil(Call::ReadSlot, self.inner.read_slots(kind, keys)).await
+    }
+
+    async fn list_ranges(
+        &self,
+        kind: &str,
+        ranges: &[Range<String>],
+        limit: usize,
+    ) -> Result<Vec<Vec<Slot>>, StoreError> {
+        self.spoil(Call::ReadSlot, self.inner.list_ranges(kind, ranges, limit)).await
+    }
+
+    async fn find_keys(&self, lookups: &[KeyLookup]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
+        self.spoil(Call::FindKey, self.inner.find_keys(lookups)).await
+    }
+
+    fn is_transactional(&self) -> bool {
+        self.inner.is_transactional()
+    }
+
+    async fn change_slots(&self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
+        self.spoil(Call::WriteSlot, self.inner.change_slots(changes)).await
     }
 
     async fn confirm(&self) -> Result<(), StoreError> {

@@ -12,7 +12,7 @@ use crate::limits::PAGE_EVENTS;
 use crate::message::{AnyEvent, Position};
 use crate::store::{
     Append, Appended, EventData, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogPages, LogRead,
-    RecordedEvent, Store, StoreError,
+    RecordedEvent, SlotChange, Store, StoreError,
 };
 
 /// How many times the store is searched for an append whose reply was lost, before its outcome is
@@ -21,25 +21,27 @@ const SEARCHES: usize = 7;
 /// No search begins after this long, because each one is slow if the store does not answer.
 const SEARCH_TIME: Duration = Duration::from_secs(30);
 
-/// Stores `events`, sets their revisions and positions, and hands them to the feed.
+/// Stores `events` with `keys` and `slots`, sets their revisions and positions, and hands them to
+/// the feed.
 pub(crate) async fn commit(
     services: &Services,
     stream: &Arc<str>,
     expected: ExpectedRevision,
     events: &[AnyEvent],
     keys: Vec<KeyRecord>,
+    slots: Vec<SlotChange>,
 ) -> Result<(), StoreError> {
+    let stream = Arc::clone(stream);
     let data = events.iter().map(|event| event.data().clone()).collect();
-    let is_shared = services.shares_with_java(stream);
-    let append =
-        Arc::new(Append { stream: Arc::clone(stream), expected, events: data, keys, is_shared });
+    let is_shared = services.shares_with_java(&stream);
+    let append = Arc::new(Append { stream, expected, events: data, keys, slots, is_shared });
     let head_before = services.feed.acknowledged();
     let appended = match send(services, &append).await {
         Err(StoreError::OutcomeUnknown(cause)) => {
             Box::pin(resolve_unknown(services, &append, head_before, cause)).await
         }
         Err(StoreError::Failed(cause)) => {
-            Err(StoreError::Failed(format!("nothing was stored in {stream:?}: {cause}")))
+            Err(StoreError::Failed(format!("nothing was stored in {:?}: {cause}", append.stream)))
         }
         outcome => outcome,
     };

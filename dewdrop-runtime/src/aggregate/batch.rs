@@ -13,6 +13,7 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::Services;
 use crate::message::{AnyEvent, Position};
 use crate::store::{ExpectedRevision, KeyRecord, StoreError};
+use crate::work::timers::CommitGuard;
 use crate::work::{Effect, Rejection, follow_up};
 
 /// Commands share an append up to this size, so a command too large for the store fails alone.
@@ -29,7 +30,7 @@ pub(super) struct Accepted {
 impl Accepted {
     fn size(&self) -> usize {
         self.events.iter().map(|event| event.data().size()).sum::<usize>()
-            + self.follow_ups.iter().map(|effect| effect.action.size()).sum::<usize>()
+            + self.follow_ups.iter().map(Effect::size).sum::<usize>()
             + self.key.as_ref().map_or(0, |key| key.outcome.len())
     }
 }
@@ -161,8 +162,8 @@ impl CommandBatch {
         } else if events.is_empty() && keys.is_empty() {
             self.confirm(services, stream).await
         } else {
-            append::commit(services, stream, ExpectedRevision::at(self.revision), &events, keys)
-                .await
+            let expected = ExpectedRevision::at(self.revision);
+            append::commit(services, stream, expected, &events, keys, Vec::new()).await
         };
         let actual = match outcome {
             Ok(()) => {
@@ -196,17 +197,30 @@ impl CommandBatch {
         let effects = std::mem::take(&mut self.follow_ups);
         let now = services.settings.clock.micros();
         let Services { outbox, feed, .. } = services;
-        let (timer, guard) =
-            follow_up::prepare(outbox, now, feed.head(), stream, self.revision, effects);
-        keys.push(guard);
+        let expected = ExpectedRevision::at(self.revision);
+        let failed =
+            |error| StoreError::Failed(format!("nothing was stored in {stream:?}: {error}"));
+        let mut timer = follow_up::timer(outbox, now, feed.head(), stream, effects);
+        let key = follow_up::commit_key(&timer, now);
+        if services.store.is_transactional() {
+            // With no event, only a key can show whether an append with a lost reply was stored.
+            keys.extend(events.is_empty().then_some(key));
+            let slot = outbox.slots.writing(timer.key(), None, &timer).map_err(failed)?;
+            let outcome =
+                append::commit(services, stream, expected, events, keys, vec![slot]).await;
+            outbox.added.notify_one();
+            return outcome;
+        }
+        timer.guard = Some(CommitGuard {
+            stream: stream.to_string(),
+            key: key.key.clone(),
+            revision: self.revision,
+            written_at: now,
+        });
+        keys.push(key);
         let outcome = match outbox.put(&timer).await {
-            Ok(_) => {
-                let expected = ExpectedRevision::at(self.revision);
-                append::commit(services, stream, expected, events, keys).await
-            }
-            Err(error) => {
-                Err(StoreError::Failed(format!("nothing was stored in {stream:?}: {error}")))
-            }
+            Ok(()) => append::commit(services, stream, expected, events, keys, Vec::new()).await,
+            Err(error) => Err(failed(error)),
         };
         if !matches!(outcome, Ok(()) | Err(StoreError::OutcomeUnknown(_))) {
             follow_up::withdraw(outbox, &timer).await;

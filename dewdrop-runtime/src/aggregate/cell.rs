@@ -9,7 +9,7 @@ use futures_util::future::{join_all, poll_immediate};
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::batch::{Accepted, CommandBatch, FlushError};
+use super::batch::{Accepted, CommandBatch, FlushError, rejection_in};
 use super::cells::{CachedState, Cells, Queue};
 use super::command::Precondition;
 use super::job::{Answer, Job, Refusal};
@@ -98,6 +98,7 @@ impl Cell {
         let mut round = Round {
             repository: &cells.repository,
             stream: &self.stream,
+            is_retry,
             batch: CommandBatch::after(&state, is_confirmed),
         };
         match round.decide_all(&mut state, &mut self.jobs).await {
@@ -166,6 +167,7 @@ enum Condition {
 struct Round<'a> {
     repository: &'a Repository,
     stream: &'a Arc<str>,
+    is_retry: bool,
     batch: CommandBatch,
 }
 
@@ -181,7 +183,7 @@ impl Round<'_> {
         let mut condition = Condition::Sound;
         // When the batch got its first command, if others were waiting.
         let mut opened = None;
-        while let Some(job) = jobs.pop_front() {
+        while let Some(mut job) = jobs.pop_front() {
             if let Some(answer) = earlier.next().flatten() {
                 self.batch.hold(job, answer);
                 continue;
@@ -226,7 +228,17 @@ impl Round<'_> {
                     {
                         condition = Condition::Torn;
                     }
-                    self.batch.refuse(&self.repository.services, job, refusal);
+                    // A failure stores no key, so the store would not point out a repeat.
+                    let must_look = self.skips_lookup(&job) && rejection_in(&refusal).is_none();
+                    let earlier = if must_look {
+                        earlier_answer(self.repository, self.stream, &mut job).await
+                    } else {
+                        None
+                    };
+                    match earlier {
+                        Some(answer) => self.batch.hold(job, answer),
+                        None => self.batch.refuse(&self.repository.services, job, refusal),
+                    }
                 }
             }
             if matches!(condition, Condition::Torn) {
@@ -251,17 +263,23 @@ impl Round<'_> {
     /// For each job, the stored answer to its idempotency key, if any. The lookup comes after the
     /// load, so a key that is not found has no events in the state either.
     async fn earlier_answers(&mut self, jobs: &mut VecDeque<Box<Job>>) -> Vec<Option<Answer>> {
-        if jobs.iter().all(|job| job.key.is_none()) {
+        if jobs.iter().all(|job| job.key.is_none() || self.skips_lookup(job)) {
             return Vec::new();
         }
-        let services = &*self.repository.services;
-        let stream = self.stream;
-        let keys = jobs.iter_mut().map(|job| (job.key.as_deref_mut(), &job.context));
-        let lookups = keys.map(|(key, context)| async move {
-            let earlier = key?.earlier_answer(services, stream, context).await;
-            earlier.unwrap_or_else(|error| Some(Err(CommandError::failed(error))))
-        });
+        let repository = self.repository;
+        let lookups = jobs.iter_mut().map(|job| earlier_answer(repository, self.stream, job));
         join_all(lookups.collect::<Vec<_>>()).await
+    }
+
+    /// Whether the job's key is left to the store's own check. Dewdrop seldom sends a command
+    /// twice, and stores its key whether it is accepted or refused, so a repeat fails its append
+    /// and is looked up in the retry. An `async` handler may have side effects, so it is never run
+    /// on that guess.
+    fn skips_lookup(&self, job: &Job) -> bool {
+        job.key.as_ref().is_some_and(|key| key.is_for_effect())
+            && !self.is_retry
+            && !self.repository.definition.command_handlers[job.handler].is_async
+            && self.repository.services.store.is_transactional()
     }
 
     /// As [`Self::decide`], and tells the job's backlog how long the decision took.
@@ -323,6 +341,17 @@ impl Round<'_> {
     async fn flush(&mut self) -> Result<(), FlushError> {
         self.batch.flush(&self.repository.services, self.stream).await
     }
+}
+
+/// The stored answer to the job's idempotency key, if it has one.
+async fn earlier_answer(
+    repository: &Repository,
+    stream: &Arc<str>,
+    job: &mut Job,
+) -> Option<Answer> {
+    let earlier =
+        job.key.as_mut()?.earlier_answer(&repository.services, stream, &job.context).await;
+    earlier.unwrap_or_else(|error| Some(Err(CommandError::failed(error))))
 }
 
 /// Checks the command's precondition and expected revision against the state.

@@ -115,7 +115,8 @@ pub(crate) async fn commit(
     // The append runs in a task of its own, so that stored events reach the feed even if the caller
     // gives up.
     let task = handle.engine.services.writers.spawn(async move {
-        let outcome = append::commit(&services, &stream, expected, &events, Vec::new()).await;
+        let outcome =
+            append::commit(&services, &stream, expected, &events, Vec::new(), Vec::new()).await;
         drop(permit);
         cells.inspect(|cells| cells.mark_behind(&stream));
         outcome.map_err(|error| explain(error, &stream, expected))

@@ -53,7 +53,16 @@ impl Edge {
             };
             let claim = serde_json::json!(Claim { caller: caller.to_owned(), stand_in });
             let keys = vec![KeyRecord::new(name, claim.to_string(), now, expiry(services, now))];
-            match append::commit(services, &stream, ExpectedRevision::NoStream, &[], keys).await {
+            match append::commit(
+                services,
+                &stream,
+                ExpectedRevision::NoStream,
+                &[],
+                keys,
+                Vec::new(),
+            )
+            .await
+            {
                 Ok(()) => return Ok(stand_in),
                 Err(StoreError::DuplicateKey | StoreError::WrongRevision { .. }) => {}
                 Err(error) => return Err(error.into()),

@@ -18,6 +18,7 @@ use crate::handler::{Interceptors, Observer, Services, Waits};
 use crate::message::{Catalog, Erased, Naming};
 use crate::panics;
 use crate::store::guarded::Guarded;
+use crate::store::keys::KeyFinder;
 use crate::store::unfinished;
 use crate::work::Timers;
 use crate::work::timers::OUTBOX;
@@ -107,6 +108,7 @@ impl EngineConfig {
             outbox: Timers::new(&store, &naming.category(OUTBOX)),
             java_categories: java_categories.collect(),
             store,
+            key_finder: KeyFinder::default(),
             probe: Arc::default(),
             catalog: Arc::clone(&self.catalog),
             naming,

@@ -101,7 +101,7 @@ async fn publish(
     let mut expected = ExpectedRevision::NoStream;
     for _ in 0..ATTEMPTS {
         let keys = vec![key.effect_record(services, None)];
-        match append::commit(services, stream, expected, &events, keys).await {
+        match append::commit(services, stream, expected, &events, keys, Vec::new()).await {
             Ok(()) => return Ok(None),
             Err(StoreError::DuplicateKey) => return confirm(&*services.store).await.map(|()| None),
             Err(StoreError::WrongRevision { actual }) => expected = ExpectedRevision::at(actual),

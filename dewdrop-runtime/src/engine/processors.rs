@@ -13,7 +13,7 @@ use crate::processor::{
     RunnerParts,
 };
 use crate::read_model::definition::ReadModelDefinition;
-use crate::saga::consumer::Sagas;
+use crate::saga::SagaType;
 use crate::sql_model::model::SqlModel;
 use crate::store::{Dialect, Filter};
 use crate::work::Timers;
@@ -24,7 +24,7 @@ pub(crate) struct ProcessorGroup {
     pub name: Arc<str>,
     /// One runner for each log that the processor reads.
     pub runners: Vec<Arc<Runner>>,
-    pub sagas: Option<Arc<Sagas>>,
+    pub sagas: Option<Arc<SagaType>>,
     pub sql_model: Option<Arc<SqlModel>>,
     pub query_handlers: Vec<QueryHandler>,
     /// The engine's `periods_ended` when the gauges were last read, and that reading.
@@ -73,7 +73,9 @@ impl GroupBuilder<'_> {
             all.push(self.group(definition.spec, consumer, &handled(&definition), None)?);
         }
         for definition in registry.sagas.drain(..).map(Arc::new) {
-            let sagas = Arc::new(Sagas::new(services, &definition));
+            let mut streams = definition.spec.streams.iter();
+            let follows_contexts = streams.any(|stream| stream.source(self.sources).is_some());
+            let sagas = Arc::new(SagaType::new(services, &definition, follows_contexts));
             let events: Vec<_> =
                 definition.event_handlers().map(|(_, trigger)| Some(trigger.event)).collect();
             let timers = Some(Arc::clone(&sagas.timers));

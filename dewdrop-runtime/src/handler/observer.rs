@@ -11,6 +11,11 @@ pub(crate) trait Observer: Send + Sync {
         false
     }
 
+    /// Whether sagas take one step at a time, so that what they send comes in a fixed order.
+    fn needs_fixed_order(&self) -> bool {
+        false
+    }
+
     /// A handler has sent a command. `json` encodes the command on demand, so that only an observer
     /// pays for the encoding.
     fn command_sent(&self, _name: &str, _json: &dyn Fn() -> Option<Vec<u8>>) {}

@@ -16,7 +16,7 @@ use crate::error::{Error, ErrorKind};
 use crate::feed::Feed;
 use crate::message::{Catalog, Naming};
 use crate::panics;
-use crate::store::keys::find_durable_key;
+use crate::store::keys::KeyFinder;
 use crate::store::{Append, Appended, KeyLookup, KeyRecord, Probe, Store, StoreError, category_of};
 use crate::work::Timers;
 
@@ -36,6 +36,7 @@ pub(crate) struct Services {
     /// `None` in an application with no tenants.
     pub tenant: Option<Arc<str>>,
     pub store: Arc<dyn Store>,
+    pub key_finder: KeyFinder,
     pub probe: Arc<Probe>,
     pub catalog: Arc<Catalog>,
     pub naming: Naming,
@@ -67,7 +68,7 @@ impl Services {
     /// The durable record of an idempotency key.
     pub(crate) async fn find_key(&self, lookup: KeyLookup) -> Result<Option<KeyRecord>, Error> {
         let is_shared = self.shares_with_java(&lookup.stream);
-        find_durable_key(&*self.store, &KeyLookup { is_shared, ..lookup }).await
+        self.key_finder.find_durable(&*self.store, &KeyLookup { is_shared, ..lookup }).await
     }
 
     pub(crate) fn shares_with_java(&self, stream: &str) -> bool {

@@ -47,6 +47,11 @@ impl Metadata {
         &self.0
     }
 
+    /// The bytes of the keys and values.
+    pub(crate) fn size(&self) -> usize {
+        self.entries().iter().map(|(key, value)| key.len() + value.len()).sum()
+    }
+
     pub(crate) fn insert(&mut self, key: String, value: String) {
         self.0.insert(key, value);
     }
@@ -61,7 +66,7 @@ impl Metadata {
 
     /// Refuses the framework's own keys, and more than the limit.
     pub(crate) fn check(&self) -> Result<(), Error> {
-        let size: usize = self.0.iter().map(|(key, value)| key.len() + value.len()).sum();
+        let size = self.size();
         if size > METADATA_BYTES {
             return Err(Error::invalid(format!(
                 "the metadata has {size} bytes, and the limit is {METADATA_BYTES}; move large values into the message"

@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use super::letters::Letter;
 use super::runner::Runner;
-use super::state::Segment;
 use super::worker::{Completion, Worker};
+use crate::clock::Micros;
 use crate::config::Retry;
 use crate::error::Error;
+use crate::feed::EventBatch;
 use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
 use crate::store::{Store, StoreError};
-use crate::work::Work;
+use crate::work::{Timer, Work};
 
 /// Why work is not done.
 pub(crate) enum WorkError {
@@ -67,20 +69,33 @@ pub(crate) trait Consumer: Send + Sync + 'static {
         event.stream().to_owned()
     }
 
-    /// Every sequence that an event belongs to. The event is handled once in each.
-    async fn sequences(&self, _: &Segment, event: &AnyEvent) -> Result<Vec<String>, Error> {
-        Ok(vec![self.sequence(event)])
+    /// Whether one worker holds all segments, so that it sees every sequence in the log's order.
+    fn holds_every_segment(&self) -> bool {
+        false
     }
 
-    /// Called when a worker starts from its checkpoint. Another node may have worked on the segment
-    /// meanwhile, so what the consumer has cached may be stale.
-    fn take_over(&self) {}
+    /// The consumer's own dispatcher, for a worker that starts from its checkpoint. With none, the
+    /// worker calls `handle` or a `Transactional` for each piece of work in turn.
+    async fn dispatcher<'a>(
+        &'a self,
+        _worker: &'a Worker,
+    ) -> Result<Option<Box<dyn Dispatcher + 'a>>, Error> {
+        Ok(None)
+    }
 
-    /// Handles an event or a deadline. After a crash, the same work may come again.
-    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError>;
+    /// Handles an event. After a crash, the same work may come again.
+    async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError> {
+        let problem = format!("`{}` cannot handle `{}`", worker.runner.name, work.name());
+        Err(Error::configuration(problem).into())
+    }
+
+    /// A timer that finishes what the work of a discarded letter has left half done.
+    fn timer_for_discarded(&self, _letter: &Letter) -> Option<Timer> {
+        None
+    }
 
     /// Deletes what the consumer has built from the log. No worker runs meanwhile.
-    async fn reset(&self, _host: &Arc<dyn Host>) -> Result<(), Error> {
+    async fn reset(&self, _host: &Arc<dyn Host>, _runners: &[Arc<Runner>]) -> Result<(), Error> {
         Ok(())
     }
 
@@ -93,6 +108,30 @@ pub(crate) trait Consumer: Send + Sync + 'static {
     /// Set for a consumer whose work commits together with its checkpoint.
     fn transactional(&self) -> Option<&dyn Transactional> {
         None
+    }
+}
+
+/// Works through what a worker finds, and moves the worker's checkpoint. After an error it is
+/// dropped, with whatever it has not stored.
+#[async_trait]
+pub(crate) trait Dispatcher: Send {
+    /// Handles or parks the events of the next batch.
+    async fn handle_batch(&mut self, batch: &EventBatch) -> Result<(), WorkError>;
+
+    /// Fires some of the timers that are due by `now`.
+    async fn fire_timers(&mut self, now: Micros) -> Result<(), WorkError>;
+
+    /// Retries the letters that are due.
+    async fn retry_letters(&mut self) -> Result<(), WorkError>;
+
+    /// Stores what it has put off, since the worker is about to wait or to stop.
+    async fn flush(&mut self) -> Result<(), WorkError> {
+        Ok(())
+    }
+
+    /// Does a bounded piece of housekeeping. The worker calls this now and then.
+    async fn tidy(&mut self) -> Result<(), WorkError> {
+        Ok(())
     }
 }
 
@@ -129,9 +168,5 @@ pub(crate) struct OutboxConsumer;
 impl Consumer for OutboxConsumer {
     fn handles(&self, _: &AnyEvent) -> bool {
         false
-    }
-
-    async fn handle(&self, _: &Worker, work: &mut Work) -> Result<(), WorkError> {
-        Err(Error::configuration(format!("the outbox cannot handle `{}`", work.name())).into())
     }
 }

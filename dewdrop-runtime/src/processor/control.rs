@@ -219,7 +219,7 @@ impl Runner {
                     for runner in runners {
                         runner.state.update(|state| state.is_resetting = true).await?;
                     }
-                    first.consumer.reset(host).await?;
+                    first.consumer.reset(host, runners).await?;
                     for &(runner, position) in &targets {
                         runner.clear_letters_after(position).await?;
                         runner.state.update(|state| rewind_to(state, position)).await?;

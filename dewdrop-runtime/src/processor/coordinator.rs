@@ -1,8 +1,10 @@
 //! The task that holds one node's lease on a processor: it claims and gives up segments, starts
 //! their workers, and saves their checkpoints.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::task::JoinSet;
@@ -16,6 +18,7 @@ use crate::backoff::Backoff;
 use crate::clock::{Micros, later};
 use crate::error::Error;
 use crate::handler::Host;
+use crate::work::timers::AT_ONCE;
 
 pub(crate) struct Coordinator {
     runner: Arc<Runner>,
@@ -59,15 +62,7 @@ impl Coordinator {
                     backoff.next_pause()
                 }
             };
-            tokio::select! {
-                biased;
-                () = self.closing.cancelled() => {}
-                () = runner.timers.added.notified() => has_new_timers = true,
-                () = runner.wake_coordinator.notified() => {}
-                Some(_) = self.tasks.join_next() => {}
-                () = settings.clock.wait_until(self.next_due) => {}
-                () = tokio::time::sleep(pause) => {}
-            }
+            has_new_timers |= self.wait(pause).await;
         }
         // The lease is kept while handlers finish, and then handed over.
         loop {
@@ -87,6 +82,33 @@ impl Coordinator {
             }
             // A worker's end and a timeout both lead to another `synchronise`.
             let _ = tokio::time::timeout(tick, self.tasks.join_next()).await;
+        }
+    }
+
+    /// Returns after `pause`, or sooner if there is a reason to synchronise. Gives whether that
+    /// reason is a new timer.
+    async fn wait(&mut self, pause: Duration) -> bool {
+        let runner = Arc::clone(&self.runner);
+        let mut pause = pin!(tokio::time::sleep(pause));
+        loop {
+            tokio::select! {
+                biased;
+                () = self.closing.cancelled() => return false,
+                () = &mut pause => return false,
+                () = runner.wake_coordinator.notified() => return false,
+                Some(_) = self.tasks.join_next() => return false,
+                () = runner.services.settings.clock.wait_until(self.next_due) => return false,
+                () = runner.timers.added.notified() => {}
+            }
+            // A busy outbox gets a timer with each command, so its workers are told with no read.
+            let is_running = |worker: &Arc<Worker>| !worker.stop.is_cancelled();
+            if !runner.has_every_segment.load(Ordering::Acquire)
+                || !self.workers.iter().all(is_running)
+            {
+                return true;
+            }
+            self.workers.iter().for_each(|worker| worker.note_due(AT_ONCE));
+            self.last_busy = Some(Instant::now());
         }
     }
 
@@ -151,12 +173,17 @@ impl Coordinator {
             {
                 let host = Arc::clone(&self.host);
                 let stop = self.closing.child_token();
-                let worker = Worker::new(Arc::clone(runner), host, segment, owner.clone(), stop);
+                let worker =
+                    Worker::new(Arc::clone(runner), host, state, segment, owner.clone(), stop);
                 self.tasks.spawn(Arc::clone(&worker).run());
                 self.workers.push(worker);
             }
         }
-        let share = if proposal.takes_part(state) { state.share_of(node) } else { 0 };
+        let share = match proposal.takes_part(state) {
+            true if runner.consumer.holds_every_segment() => 1,
+            true => state.share_of(node),
+            false => 0,
+        };
         let running = || self.workers.iter().filter(|worker| !worker.stop.is_cancelled());
         running().skip(share).for_each(|worker| worker.stop.cancel());
         running().for_each(|worker| worker.note_letter_changes(state.letter_changes));
@@ -173,7 +200,12 @@ impl Coordinator {
 
 impl Proposal<'_> {
     fn takes_part(&self, state: &ProcessorState) -> bool {
+        // A node that needs every segment stays out of the list of nodes until they are all free. A
+        // node of format 1 would otherwise give up a share that nobody can use.
+        let is_left_out = self.runner.consumer.holds_every_segment()
+            && state.is_held_elsewhere(&self.runner.services.node_id, self.now);
         self.is_willing
+            && !is_left_out
             && !state.is_stopped
             && !state.is_resetting
             && state.paused_until <= self.now
@@ -186,21 +218,27 @@ impl Proposal<'_> {
         let letter_changes = state.letter_changes;
         let mut has_progressed = false;
         for (worker, progress) in &self.reports {
+            let owner = &worker.owner;
             let Some(segment) = worker.segment_in(state, &progress.saved) else {
-                // An outdated worker's segment is freed with the checkpoint as it is stored.
-                let freed = state.claimed(&worker.owner).filter(|_| progress.has_ended);
-                freed.into_iter().for_each(|segment| segment.owner = None);
+                // An outdated worker's segments are freed with the checkpoint as it is stored.
+                let freed = state.held_by(owner).filter(|_| progress.has_ended);
+                freed.for_each(|segment| segment.owner = None);
                 continue;
             };
             has_progressed |= segment.checkpoint.whole() < progress.last_event;
-            if progress.letter_changes == Some(letter_changes) {
-                segment.health.clone_from(&progress.health);
-            } else {
-                segment.health.problem.clone_from(&progress.health.problem);
-            }
-            if progress.has_ended {
-                segment.advance(&progress.checkpoint);
-                (segment.owner, segment.health.problem) = (None, None);
+            // A worker that holds several segments reports in the first.
+            let mut health = progress.health.clone();
+            for segment in state.held_by(owner) {
+                let health = std::mem::take(&mut health);
+                if progress.letter_changes == Some(letter_changes) {
+                    segment.health = health;
+                } else {
+                    segment.health.problem = health.problem;
+                }
+                if progress.has_ended {
+                    segment.advance(&progress.checkpoint);
+                    (segment.owner, segment.health.problem) = (None, None);
+                }
             }
         }
 
@@ -214,7 +252,13 @@ impl Proposal<'_> {
             state.nodes.remove(node);
         }
         state.expire(self.now);
-        if takes_part {
+        if takes_part && self.runner.consumer.holds_every_segment() {
+            if state.is_unclaimed() {
+                state.claims += 1;
+                let owner = Owner { node: node.clone(), claim: state.claims };
+                state.segments.iter_mut().for_each(|segment| segment.owner = Some(owner.clone()));
+            }
+        } else if takes_part {
             let wanted = state.share_of(node).saturating_sub(state.owned_by(node));
             let free = state.segments.iter_mut().filter(|segment| segment.owner.is_none());
             for segment in free.take(wanted) {
@@ -227,8 +271,8 @@ impl Proposal<'_> {
         // KurrentDB, saving a checkpoint advances the log, so saving again would loop forever.
         if has_progressed || *state != before {
             for (worker, progress) in &self.reports {
-                if let Some(segment) = worker.segment_in(state, &progress.saved) {
-                    segment.advance(&progress.checkpoint);
+                if worker.segment_in(state, &progress.saved).is_some() {
+                    state.advance(&worker.owner, &progress.checkpoint);
                 }
             }
         }

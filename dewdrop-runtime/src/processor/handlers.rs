@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use super::consumer::{Consumer, WorkError};
 use super::definition::{LifecycleHandler, ProcessorDefinition, ProcessorHandler, text_in};
-use super::runner::actor_named;
+use super::runner::{Runner, actor_named};
 use super::worker::Worker;
 use crate::config::Retry;
 use crate::error::{Error, ErrorKind};
@@ -120,7 +120,7 @@ impl HandlerSet {
                 timer_for_effects(&context, &work.sequence, rank, id).map_err(blame)?
             {
                 worker.hold_lease().await?;
-                worker.put_timer(&worker.runner.timers, &timer).await?;
+                worker.put_timer(&timer).await?;
             }
             work.done.push(method.to_owned());
         }
@@ -166,7 +166,7 @@ impl Consumer for HandlerSet {
         methods(work.is_replay).any(|method| !work.done.iter().any(|done| done == method))
     }
 
-    async fn reset(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
+    async fn reset(&self, host: &Arc<dyn Host>, _: &[Arc<Runner>]) -> Result<(), Error> {
         let context = lifecycle_context(host);
         for LifecycleHandler { info, call } in &self.definition.resets {
             let start = || call(&*self.component, &context, &());

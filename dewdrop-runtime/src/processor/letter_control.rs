@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use uuid::Uuid;
 
 use super::letters::{DeadLetter, Letter, WHEN_FIRST};
+use super::parked::Parked;
 use super::progress::Waiter;
 use super::runner::Runner;
 use super::state::ProcessorState;
-use crate::clock::Micros;
 use crate::error::Error;
 use crate::message::Position;
 use crate::store::slots::unless_changed;
@@ -22,7 +22,6 @@ pub(crate) struct LetterEntry {
     queue: String,
     position: Position,
     order: u64,
-    retry_at: Option<Micros>,
 }
 
 impl Runner {
@@ -43,11 +42,11 @@ impl Runner {
         let mut entries = Vec::new();
         while let Some(Stored { key, version, mut value }) = listing.next().await? {
             value.work.bind(&self.source.catalog);
-            let Letter { order, retry_at, .. } = value;
+            let order = value.order;
             let position = value.work.position;
             let queue = value.queue();
             if is_wanted(&DeadLetter(value)) {
-                entries.push(LetterEntry { key, version, queue, position, order, retry_at });
+                entries.push(LetterEntry { key, version, queue, position, order });
             }
         }
         entries.sort_by_key(|entry| (entry.position, entry.order));
@@ -64,12 +63,36 @@ impl Runner {
         Ok(letter)
     }
 
-    /// The first letter of each of these queues.
-    async fn heads(&self, queues: &BTreeSet<String>) -> Result<Vec<LetterEntry>, Error> {
-        let mut entries = self.letter_entries(|letter| queues.contains(&letter.0.queue())).await?;
-        entries.sort_by(|a, b| (&a.queue, a.order).cmp(&(&b.queue, b.order)));
-        entries.dedup_by(|later, first| later.queue == first.queue);
-        Ok(entries)
+    /// Lists the letters that `is_wanted` accepts, and keeps only what orders them.
+    pub(super) async fn parked(
+        &self,
+        is_wanted: impl Fn(&Letter) -> bool,
+    ) -> Result<Parked, Error> {
+        let mut parked = Parked::new(self.consumer.holds_every_segment());
+        let mut listing = self.letters.list("");
+        while let Some(letter) = listing.next().await? {
+            if is_wanted(&letter.value) {
+                parked.put(&letter.value);
+            }
+        }
+        parked.find_earliest();
+        Ok(parked)
+    }
+
+    /// All letters, at a time when none is being replaced by others. The retry of a saga's letter
+    /// may add letters, and a listing in pages could miss both the old one and the new.
+    pub(super) async fn steady_letters(&self) -> Result<Parked, Error> {
+        let mut parked = self.parked(|_| true).await?;
+        while self.consumer.holds_every_segment() && parked.count() > 0 {
+            let again = self.parked(|_| true).await?;
+            let is_steady =
+                again.is_trying(u64::MAX.into()) || parked.ids().all(|id| again.has(id));
+            parked = again;
+            if is_steady {
+                break;
+            }
+        }
+        Ok(parked)
     }
 
     /// Has the sequences of these letters tried again, each from its first letter.
@@ -80,8 +103,10 @@ impl Runner {
         }
         let mut waiter = Waiter::new(self, "retry the dead letters of")?;
         waiter.check(&self.state.read().await?, false)?;
-        for head in self.heads(&queues).await? {
-            let Some(Stored { key, version, value }) = self.letter(&head).await? else { continue };
+        let parked = self.parked(|letter| queues.contains(&letter.queue())).await?;
+        for id in queues.iter().filter_map(|queue| parked.first_in(queue)) {
+            let head = self.letters.read(&id.to_string()).await?;
+            let Some(Stored { key, version, value }) = head else { continue };
             let letter = Letter { retry_at: Some(WHEN_FIRST), ..value };
             // A letter that has changed meanwhile has just been retried, so a conflict is ignored.
             unless_changed(self.letters.write(&key, Some(version), &letter).await)?;
@@ -96,11 +121,20 @@ impl Runner {
             // An earlier try of this call may have removed the letter, and that must be durable.
             return self.letters.confirm().await.map(|()| false);
         };
+        // The timer comes first, so that a crash cannot leave the work half done with no letter.
+        let timer = self.consumer.timer_for_discarded(&letter.value);
+        if let Some(timer) = &timer {
+            self.timers.put(timer).await?;
+        }
         self.letters.remove(&letter.key).await?;
         self.note_letter_change().await?;
         let queues = BTreeSet::from([letter.value.queue()]);
-        let retries =
-            async { self.wait_for_retries(&queues, Waiter::new(self, "go on with")?).await };
+        let retries = async {
+            if let Some(timer) = &timer {
+                self.wait_until_fired(timer, "go on with").await?;
+            }
+            self.wait_for_retries(&queues, Waiter::new(self, "go on with")?).await
+        };
         if let Err(error) = retries.await {
             tracing::info!(%error, "the letters behind a discarded one will run later");
         }
@@ -126,8 +160,10 @@ impl Runner {
         queues: &BTreeSet<String>,
         mut waiter: Waiter<'_>,
     ) -> Result<(), Error> {
-        let is_waiting = |head: &LetterEntry| head.retry_at == Some(WHEN_FIRST);
-        while self.heads(queues).await?.iter().any(is_waiting) {
+        // A saga's letter may lead to letters in any other queue.
+        let is_awaited =
+            |queue: &str| self.consumer.holds_every_segment() || queues.contains(queue);
+        while self.steady_letters().await?.running_queues().any(is_awaited) {
             waiter.check(&self.state.read().await?, false)?;
             waiter.pause().await;
         }

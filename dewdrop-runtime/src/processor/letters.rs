@@ -10,7 +10,7 @@ use crate::message::AnyEvent;
 use crate::work::{Action, Item, Work};
 
 /// The retry time of a letter that is to run as soon as it is first in its sequence.
-pub(super) const WHEN_FIRST: Micros = 0;
+pub(crate) const WHEN_FIRST: Micros = 0;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -26,6 +26,13 @@ pub(crate) struct Letter {
     /// Set if the letter does not hold up its sequence: it is for a refused command, or for an
     /// event that a replay would not deliver.
     pub is_aside: bool,
+    /// Set while the work still has tries that it would have got in place, had others not been
+    /// waiting. A wait for the processor to catch up includes these tries.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_retrying: bool,
+    /// Another sequence, whose earlier letters have to go first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waits_for: Option<String>,
 }
 
 impl Letter {

@@ -16,6 +16,7 @@ pub(crate) mod definition;
 pub(crate) mod handlers;
 pub(crate) mod letter_control;
 pub(crate) mod letters;
+mod parked;
 mod prepare;
 mod progress;
 mod runner;
@@ -24,7 +25,7 @@ mod state_slot;
 pub(crate) mod status;
 pub(crate) mod worker;
 
-pub(crate) use self::consumer::{Consumer, OutboxConsumer, Transactional, WorkError};
+pub(crate) use self::consumer::{Consumer, Dispatcher, OutboxConsumer, Transactional, WorkError};
 pub(crate) use self::definition::{
     FieldText, HandlerFn, LifecycleHandler, ProcessorDefinition, ProcessorHandler, ProcessorSpec,
 };

@@ -18,6 +18,7 @@ use crate::handler::{Host, Waiting};
 use crate::limits::PAGE_EVENTS;
 use crate::message::{AnyEvent, Position};
 use crate::store::{LogPages, LogRead};
+use crate::work::Timer;
 use crate::work::timers::AT_ONCE;
 
 /// Paces a wait for a processor, and fails the wait once the processor cannot make progress.
@@ -137,7 +138,8 @@ impl Runner {
             return Ok(Micros::MAX);
         }
         let letters = state.next_retry();
-        let limit = self.options.letter_limit();
+        let sharing = if self.consumer.holds_every_segment() { state.segments.len() } else { 1 };
+        let limit = self.options.letter_limit() * sharing;
         if state.segments.iter().any(|segment| segment.health.letters >= limit) {
             return Ok(letters);
         }
@@ -160,11 +162,15 @@ impl Runner {
         let mut state = self.state.read().await?;
         let letter_changes = state.letter_changes;
         for (worker, saved) in workers.iter().zip(&saved) {
-            let Some(segment) = worker.segment_in(&mut state, saved) else { continue };
-            let progress = worker.progress();
-            segment.advance(&progress.checkpoint);
+            if worker.segment_in(&mut state, saved).is_none() {
+                continue;
+            }
+            let mut progress = worker.progress();
+            state.advance(&worker.owner, &progress.checkpoint);
             if progress.letter_changes == Some(letter_changes) {
-                segment.health = progress.health;
+                for segment in state.held_by(&worker.owner) {
+                    segment.health = std::mem::take(&mut progress.health);
+                }
             }
         }
         Ok(state)
@@ -191,7 +197,10 @@ impl Runner {
             return model.catch_up_inline(host, self).await;
         }
         let mut waiter = Waiter::new(self, "wait for")?;
-        if !self.reads_log() && self.timers.slots.first().await?.is_none() {
+        if !self.reads_log()
+            && self.timers.slots.first().await?.is_none()
+            && !self.steady_letters().await?.is_trying(target)
+        {
             return Ok(());
         }
         loop {
@@ -205,7 +214,7 @@ impl Runner {
                     AT_ONCE => timer.work.position <= target,
                     due => due <= now,
                 });
-                if !is_pending {
+                if !is_pending && !self.steady_letters().await?.is_trying(target) {
                     return self.state.slots.confirm().await;
                 }
             }
@@ -231,12 +240,12 @@ impl Runner {
     }
 
     /// Returns once a timer that was just added is handled or parked.
-    #[cfg(feature = "edge")]
     pub(crate) async fn wait_until_fired(
         &self,
-        timer: &crate::work::timers::Timer,
+        timer: &Timer,
+        purpose: &'static str,
     ) -> Result<(), Error> {
-        let mut waiter = Waiter::new(self, "feed")?;
+        let mut waiter = Waiter::new(self, purpose)?;
         self.timers.added.notify_one();
         while self.timers.slots.read(&timer.key()).await?.is_some() {
             waiter.check(&self.state.read().await?, true)?;

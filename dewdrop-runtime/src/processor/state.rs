@@ -135,6 +135,14 @@ impl Checkpoint {
         self.only.push(event.id());
     }
 
+    /// Moves past `event`, and past its whole position unless `next` shares that.
+    pub(crate) fn pass(&mut self, event: &AnyEvent, next: Option<&AnyEvent>) {
+        match next {
+            Some(next) if next.position() == event.position() => self.include(event),
+            _ => *self = Self::at(event.position()),
+        }
+    }
+
     pub(crate) fn is_before(&self, other: &Self) -> bool {
         (self.whole(), self.only.len()) < (other.whole(), other.only.len())
     }
@@ -242,8 +250,34 @@ impl ProcessorState {
         self.segments = starts.iter().zip(ends).map(segment).collect();
     }
 
+    /// All segments as one, which goes on from the lowest checkpoint.
+    pub(super) fn merged(&self) -> Segment {
+        let mut state = self.clone();
+        state.resegment(&[0]);
+        state.segments.pop().unwrap_or_default()
+    }
+
+    pub(super) fn held_by(&mut self, owner: &Owner) -> impl Iterator<Item = &mut Segment> {
+        self.segments.iter_mut().filter(move |segment| segment.owner.as_ref() == Some(owner))
+    }
+
+    /// The segment of `owner`. If it holds several, the one that is furthest behind.
     pub(super) fn claimed(&mut self, owner: &Owner) -> Option<&mut Segment> {
-        self.segments.iter_mut().find(|segment| segment.owner.as_ref() == Some(owner))
+        self.held_by(owner).reduce(|least, segment| {
+            if segment.checkpoint.is_before(&least.checkpoint) { segment } else { least }
+        })
+    }
+
+    /// Advances every segment of `owner`.
+    pub(super) fn advance(&mut self, owner: &Owner, checkpoint: &Checkpoint) {
+        self.held_by(owner).for_each(|segment| segment.advance(checkpoint));
+    }
+
+    /// Whether a node other than `node` has a segment and a lease.
+    pub(super) fn is_held_elsewhere(&self, node: &str, now: Micros) -> bool {
+        let owners = self.segments.iter().filter_map(|segment| segment.owner.as_ref());
+        let mut others = owners.filter(|owner| owner.node != node);
+        others.any(|owner| self.nodes.get(&owner.node).is_some_and(|&until| until > now))
     }
 
     /// Forgets the nodes whose leases have run out, and frees their segments.

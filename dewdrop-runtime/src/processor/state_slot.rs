@@ -126,7 +126,7 @@ impl StateSlot {
         let Stored { key, version, value: before } = self.lock(session).await?;
         let state = self.changed(&before, change);
         if state != before {
-            session.change_slot(self.slots.writing(key, Some(version), &state)?).await?;
+            session.change_slots(vec![self.slots.writing(key, Some(version), &state)?]).await?;
         }
         Ok(state)
     }

@@ -1,6 +1,6 @@
 //! Sagas in their stored form, and what users see of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::SystemTime;
 
 use serde::de::DeserializeOwned;
@@ -8,15 +8,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
+use super::associations::{Association, Associations, Held};
 use crate::clock::{Micros, from_micros};
 use crate::error::Error;
-use crate::message::Cause;
+use crate::message::{AnyEvent, Cause, Position};
 use crate::processor::Checkpoint;
-use crate::work::{Effect, timers};
+use crate::work::{Effect, Item, Timer, Work, timers};
 
 /// The sagas that one association value has started, which is nearly always one. The slot's key
 /// follows from that value, so the association that starts a saga needs no index.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct SagaRecord {
     /// How much the record has handled of each context's log. The tenant's own log is under the
@@ -24,8 +25,9 @@ pub(crate) struct SagaRecord {
     pub handled: BTreeMap<String, Checkpoint>,
     pub sagas: Vec<SagaInstance>,
     /// The effects that are still to be delivered, each with the id of its saga.
-    pub outbox: Vec<(Uuid, Effect)>,
-    /// The event or deadline that was handled last.
+    pub outbox: VecDeque<(Uuid, Effect)>,
+    /// The id of the event or the deadline that was handled last, or for a late event one derived
+    /// from it.
     pub last_work: Uuid,
     /// Hints to delete once the outbox is empty. Until then they lead a worker back to this record
     /// after a crash, so that the outbox is still sent.
@@ -35,25 +37,16 @@ pub(crate) struct SagaRecord {
     pub expires_at: Option<Micros>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct SagaInstance {
     pub id: Uuid,
     pub state: Box<RawValue>,
     pub started_at: Micros,
-    pub associations: Vec<Association>,
-    pub deadlines: Vec<Deadline>,
+    pub associations: Associations,
+    pub deadlines: VecDeque<Deadline>,
     /// An ended saga is kept only for its rejection handlers, until the outbox is empty.
     pub has_ended: bool,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Association {
-    pub property: String,
-    pub value: String,
-    /// The association's key in the index. `None` if the record's own key follows from the
-    /// association.
-    pub hint: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -67,7 +60,7 @@ pub(crate) struct Deadline {
 }
 
 /// The key of a slot that points to a record: an entry in the index, or a timer.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) enum Hint {
     Association(String),
@@ -75,22 +68,38 @@ pub(crate) enum Hint {
 }
 
 impl Deadline {
-    pub(super) fn hint(&self) -> Hint {
-        Hint::Timer(timers::key(self.due, self.order, self.id))
+    pub(super) fn timer_key(&self) -> String {
+        timers::key(self.due, self.order, self.id)
+    }
+
+    /// The timer that leads to this deadline of the record with this key.
+    pub(super) fn timer(&self, record: &str) -> Timer {
+        let item = Item::Deadline(self.name.clone());
+        let work = Work::new(self.id, record.to_owned(), Position::START, item);
+        Timer::new(self.due, self.order, work)
     }
 }
 
-impl SagaInstance {
-    pub(super) fn is_associated(&self, property: &str, value: &str) -> bool {
-        self.associations.iter().any(|held| held.property == property && held.value == value)
+impl SagaRecord {
+    pub(super) fn saga(&self, id: Uuid) -> Option<&SagaInstance> {
+        self.sagas.iter().find(|saga| saga.id == id)
     }
-}
 
-/// The key of the record that this association starts. It is also the prefix of the association's
-/// keys in the index.
-pub(super) fn key_of(property: &str, value: &str) -> String {
-    let text = format!("{}:{property}{value}", property.len());
-    Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes()).simple().to_string()
+    /// The sagas that have this association, each with how it holds it.
+    pub(super) fn holders(&self, association: &Association) -> impl Iterator<Item = (Uuid, &Held)> {
+        self.sagas.iter().filter_map(|saga| Some((saga.id, saga.associations.get(association)?)))
+    }
+
+    /// The deadline with this id, and the id of its saga.
+    pub(super) fn deadline(&self, id: Uuid) -> Option<(Uuid, &Deadline)> {
+        let mut sagas = self.sagas.iter();
+        sagas.find_map(|saga| Some((saga.id, saga.deadlines.iter().find(|held| held.id == id)?)))
+    }
+
+    /// Whether the record has handled this event of this log, or a later one.
+    pub(super) fn has_passed(&self, log: &str, event: &AnyEvent) -> bool {
+        self.handled.get(log).is_some_and(|checkpoint| checkpoint.covers(event))
+    }
 }
 
 /// A saga that has started and not ended.
@@ -107,13 +116,12 @@ impl RunningSaga {
     pub(super) fn all_in(key: &str, record: SagaRecord) -> impl Iterator<Item = Self> {
         let mut sagas = record.sagas;
         sagas.sort_by_key(|saga| saga.id);
-        let association = |held: Association| (held.property, held.value);
         let deadline = |held: Deadline| (held.name, from_micros(held.due));
         sagas.into_iter().filter(|saga| !saga.has_ended).map(move |saga| Self {
             id: format!("{key}.{}", saga.id.simple()),
             state: saga.state.get().to_owned(),
             started_at: from_micros(saga.started_at),
-            associations: saga.associations.into_iter().map(association).collect(),
+            associations: saga.associations.pairs(),
             deadlines: saga.deadlines.into_iter().map(deadline).collect(),
         })
     }

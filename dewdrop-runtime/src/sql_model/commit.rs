@@ -14,7 +14,7 @@ use crate::processor::{Consumer, ProcessorState, Runner, Transactional, WorkErro
 use crate::store::kinds::SETUP;
 use crate::store::{Access, Session, Slots, Store};
 use crate::work::Work;
-use crate::work::timers::AT_ONCE;
+use crate::work::timers::{AT_ONCE, Timer};
 
 impl SqlModel {
     /// Applies `works` and records `completion` in `session`. Gives whether a handler sent
@@ -46,11 +46,11 @@ impl SqlModel {
             .await
             .map_err(|error| classify_failure(works, error))?;
         outcome?;
-        for timer in &timers {
-            session.change_slot(runner.timers.slots.writing(timer.key(), None, timer)?).await?;
-        }
-        for change in &completion.changes {
-            session.change_slot(change.clone()).await?;
+        let writing = |timer: &Timer| runner.timers.slots.writing(timer.key(), None, timer);
+        let mut changes = timers.iter().map(writing).collect::<Result<Vec<_>, _>>()?;
+        changes.extend_from_slice(&completion.changes);
+        if !changes.is_empty() {
+            session.change_slots(changes).await?;
         }
         Ok(!timers.is_empty())
     }
@@ -64,11 +64,6 @@ impl Consumer for SqlModel {
 
     fn sequence(&self, event: &AnyEvent) -> String {
         self.handlers.sequence(event)
-    }
-
-    /// Does nothing: a SQL read model's events are applied by [`Transactional::commit`].
-    async fn handle(&self, _: &Worker, _: &mut Work) -> Result<(), WorkError> {
-        Ok(())
     }
 
     fn transactional(&self) -> Option<&dyn Transactional> {
@@ -153,9 +148,7 @@ impl Transactional for SqlModel {
             runner.state.update_in(&mut *session, |state| rewind_to(state, position)).await?;
         }
         self.run_lifecycle_handlers(host, &mut *session, &self.definition().resets).await?;
-        for change in obsolete {
-            session.change_slot(change).await?;
-        }
+        session.change_slots(obsolete).await?;
         // Commands rely on an inline model, so it is rebuilt in this transaction and never seen
         // half built.
         for (runner, _) in to.iter().filter(|(runner, _)| runner.is_inline) {

@@ -114,7 +114,7 @@ impl SqlModel {
             segment.advance(&Checkpoint::at(batch.next));
             let change =
                 runner.state.slots.writing(state.key, Some(state.version), &state.value)?;
-            session.change_slot(change).await?;
+            session.change_slots(vec![change]).await?;
         }
         Ok(batch.is_last)
     }

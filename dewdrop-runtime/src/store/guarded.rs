@@ -3,6 +3,7 @@
 //! A restore or a replacement of the server shows as a failed call or a silence, so the newest seen
 //! event is looked for only after one of those. A store that answers steadily gets no extra call.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,8 +14,8 @@ use tokio::time::Instant;
 use super::session::Database;
 use super::tail::{SeenEvent, ServerId, TailGuard};
 use super::{
-    Append, Appended, Filter, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion,
-    Store, StoreError,
+    Append, Appended, Filter, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotChange,
+    SlotVersion, Store, StoreError,
 };
 use crate::message::Position;
 
@@ -203,6 +204,35 @@ impl Store for Guarded {
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError> {
         self.call(self.store.list_slots(kind, from, limit)).await
+    }
+
+    async fn read_slots(
+        &self,
+        kind: &str,
+        keys: &[String],
+    ) -> Result<Vec<Option<Slot>>, StoreError> {
+        self.call(self.store.read_slots(kind, keys)).await
+    }
+
+    async fn list_ranges(
+        &self,
+        kind: &str,
+        ranges: &[Range<String>],
+        limit: usize,
+    ) -> Result<Vec<Vec<Slot>>, StoreError> {
+        self.call(self.store.list_ranges(kind, ranges, limit)).await
+    }
+
+    async fn find_keys(&self, lookups: &[KeyLookup]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
+        self.call(self.store.find_keys(lookups)).await
+    }
+
+    fn is_transactional(&self) -> bool {
+        self.store.is_transactional()
+    }
+
+    async fn change_slots(&self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
+        self.call(self.store.change_slots(changes)).await
     }
 
     async fn confirm(&self) -> Result<(), StoreError> {

@@ -20,13 +20,17 @@ pub const HANDLERS: &str = "handlers";
 pub const ROUTING: &str = "routing";
 /// The gateway's tokens. The stream prefix goes before this kind.
 pub const TOKENS: &str = "tokens";
+/// One for each router of sagas. Each of its commits replaces the slot, and so does its successor.
+pub(crate) const FENCE: &str = "fence";
 
 pub(crate) const LETTER: &str = "letter";
 pub(crate) const TIMER: &str = "timer";
 pub(crate) const SAGA: &str = "saga";
 pub(crate) const ASSOCIATION: &str = "association";
+pub(crate) const ENDED_ASSOCIATION: &str = "endedAssociation";
+pub(crate) const CANCELLED: &str = "cancelled";
 
-/// The kind of one processor's [`LETTER`], [`TIMER`], [`SAGA`] or [`ASSOCIATION`] slots.
+/// The kind of one processor's own slots, for each of the kinds from [`LETTER`] on.
 pub(crate) fn of_processor(kind: &str, processor: &str) -> String {
     format!("{kind}:{processor}")
 }

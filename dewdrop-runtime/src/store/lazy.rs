@@ -1,6 +1,7 @@
 //! Stores that close to make way for others and reopen on demand, so that many tenants need few
 //! open files and connections.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -15,8 +16,8 @@ use super::session::{Access, Database, Dialect, Session};
 use super::tail::TailGuard;
 use super::url::{Opener, is_in_memory};
 use super::{
-    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion,
-    Store, StoreError,
+    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotChange,
+    SlotVersion, Store, StoreError,
 };
 use crate::error::{Error, ErrorKind};
 use crate::message::Position;
@@ -245,6 +246,35 @@ impl Store for LazyStore {
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError> {
         self.store().await?.list_slots(kind, from, limit).await
+    }
+
+    async fn read_slots(
+        &self,
+        kind: &str,
+        keys: &[String],
+    ) -> Result<Vec<Option<Slot>>, StoreError> {
+        self.store().await?.read_slots(kind, keys).await
+    }
+
+    async fn list_ranges(
+        &self,
+        kind: &str,
+        ranges: &[Range<String>],
+        limit: usize,
+    ) -> Result<Vec<Vec<Slot>>, StoreError> {
+        self.store().await?.list_ranges(kind, ranges, limit).await
+    }
+
+    async fn find_keys(&self, lookups: &[KeyLookup]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
+        self.store().await?.find_keys(lookups).await
+    }
+
+    fn is_transactional(&self) -> bool {
+        self.dialect.is_some()
+    }
+
+    async fn change_slots(&self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
+        self.store().await?.change_slots(changes).await
     }
 
     async fn confirm(&self) -> Result<(), StoreError> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::StoreError;
+use super::{SlotChange, StoreError};
 use crate::limits::PAGE_BYTES;
 use crate::message::naming::category_of;
 use crate::message::stored::{EventData, RecordedEvent};
@@ -52,6 +52,9 @@ pub struct Append {
     /// Keys that the stream must not have yet, unless expired. A store may leave this check to
     /// `expected`, if a key without events also fails a writer that has not seen it.
     pub keys: Vec<KeyRecord>,
+    /// New slots to store with the events. Each is a write that expects no slot, and a slot that
+    /// exists stays as it is. Only a [transactional](super::Store::is_transactional) store gets any.
+    pub slots: Vec<SlotChange>,
     /// Whether the stream belongs to an aggregate that Java Dewdrop writes too.
     #[cfg_attr(
         not(feature = "eventstore"),
@@ -67,7 +70,8 @@ impl Append {
         expected: ExpectedRevision,
         events: Vec<EventData>,
     ) -> Self {
-        Self { stream: stream.into(), expected, events, keys: Vec::new(), is_shared: false }
+        let stream = stream.into();
+        Self { stream, expected, events, keys: Vec::new(), slots: Vec::new(), is_shared: false }
     }
 
     /// This append with one more key.
@@ -81,6 +85,7 @@ impl Append {
     pub(crate) fn size(&self) -> usize {
         self.events.iter().map(EventData::size).sum::<usize>()
             + self.keys.iter().map(|key| key.outcome.len()).sum::<usize>()
+            + self.slots.iter().map(SlotChange::size).sum::<usize>()
     }
 }
 

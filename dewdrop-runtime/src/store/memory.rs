@@ -13,7 +13,7 @@ use super::log::PageBuilder;
 use super::tail::TailGuard;
 use super::{
     Append, Appended, Direction, KeyLookup, KeyPage, KeyRecord, LogRead, Page, RecordedEvent, Slot,
-    SlotVersion, Store, StoreError,
+    SlotChange, SlotVersion, Store, StoreError,
 };
 use crate::message::Position;
 
@@ -31,7 +31,7 @@ struct Data {
     /// The event at index `n` has position `n + 1`.
     log: Vec<RecordedEvent>,
     streams: HashMap<Arc<str>, Stream>,
-    slots: HashMap<String, BTreeMap<String, Slot>>,
+    slots: HashMap<Arc<str>, BTreeMap<String, Slot>>,
 }
 
 #[derive(Default)]
@@ -46,25 +46,23 @@ impl MemoryStore {
     pub fn new() -> Self {
         Self::default()
     }
+}
 
-    /// Replaces the slot at version `expected`; `None` deletes it.
-    fn swap_slot(
-        &self,
-        kind: &str,
-        key: &str,
-        expected: Option<SlotVersion>,
-        new: Option<Slot>,
-    ) -> Result<(), StoreError> {
-        let mut data = self.data.write();
-        let slots = data.slots.entry(kind.to_owned()).or_default();
-        if slots.get(key).map(|slot| slot.version) != expected {
-            return Err(StoreError::SlotChanged);
-        }
-        match new {
-            Some(slot) => slots.insert(key.to_owned(), slot),
-            None => slots.remove(key),
+impl Data {
+    fn slot(&self, kind: &str, key: &str) -> Option<&Slot> {
+        self.slots.get(kind)?.get(key)
+    }
+
+    /// Makes a change whatever it expects, and gives the version of a slot that it wrote.
+    fn change(&mut self, change: SlotChange) -> Option<SlotVersion> {
+        let slots = self.slots.entry(change.kind).or_default();
+        let Some(data) = change.data else {
+            slots.remove(&change.key);
+            return None;
         };
-        Ok(())
+        let version = SlotVersion::random();
+        slots.insert(change.key.clone(), Slot::new(change.key, version, data));
+        Some(version)
     }
 }
 
@@ -90,7 +88,8 @@ fn fill<'a>(events: impl Iterator<Item = &'a RecordedEvent>, limit: usize) -> Pa
 #[async_trait]
 impl Store for MemoryStore {
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
-        let Data { log, streams, .. } = &mut *self.data.write();
+        let data = &mut *self.data.write();
+        let Data { log, streams, .. } = data;
         let stream = streams.entry(Arc::clone(&append.stream)).or_default();
         let first_revision =
             append.expected.check((stream.log_indexes.len() as u64).checked_sub(1))?;
@@ -110,6 +109,11 @@ impl Store for MemoryStore {
             log.push(RecordedEvent::new(stream, revision, position, data.clone()));
         }
         self.head.send_replace((log.len() as u64).into());
+        for change in &append.slots {
+            if data.slot(&change.kind, &change.key).is_none() {
+                data.change(change.clone());
+            }
+        }
         Ok(appended)
     }
 
@@ -177,7 +181,7 @@ impl Store for MemoryStore {
     }
 
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
-        Ok(self.data.read().slots.get(kind).and_then(|slots| slots.get(key)).cloned())
+        Ok(self.data.read().slot(kind, key).cloned())
     }
 
     async fn write_slot(
@@ -187,9 +191,8 @@ impl Store for MemoryStore {
         expected: Option<SlotVersion>,
         data: &[u8],
     ) -> Result<SlotVersion, StoreError> {
-        let version = SlotVersion::random();
-        self.swap_slot(kind, key, expected, Some(Slot::new(key, version, data.to_vec())))?;
-        Ok(version)
+        let change = SlotChange::write(kind, key, expected.into(), data.to_vec());
+        self.change_slots(vec![change]).await?.pop().ok_or(StoreError::SlotChanged)
     }
 
     async fn delete_slot(
@@ -198,7 +201,7 @@ impl Store for MemoryStore {
         key: &str,
         expected: SlotVersion,
     ) -> Result<(), StoreError> {
-        self.swap_slot(kind, key, Some(expected), None)
+        self.change_slots(vec![SlotChange::delete(kind, key, Some(expected))]).await.map(drop)
     }
 
     async fn list_slots(
@@ -211,5 +214,20 @@ impl Store for MemoryStore {
         let slots =
             data.slots.get(kind).into_iter().flat_map(|slots| slots.range(from.to_owned()..));
         Ok(slots.take(limit).map(|(_, slot)| slot.clone()).collect())
+    }
+
+    fn is_transactional(&self) -> bool {
+        true
+    }
+
+    async fn change_slots(&self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
+        let mut data = self.data.write();
+        let is_as_expected = |change: &SlotChange| {
+            change.expected.allows(data.slot(&change.kind, &change.key).map(|slot| slot.version))
+        };
+        if !changes.iter().all(is_as_expected) {
+            return Err(StoreError::SlotChanged);
+        }
+        Ok(changes.into_iter().filter_map(|change| data.change(change)).collect())
     }
 }

@@ -26,6 +26,7 @@ pub(crate) mod probe;
 #[cfg(any(feature = "eventstore", feature = "postgres"))]
 mod roots;
 pub(crate) mod session;
+pub(crate) mod singly;
 mod slot;
 pub(crate) mod slots;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
@@ -40,10 +41,11 @@ pub(crate) use self::lazy::OpenStores;
 pub(crate) use self::log_pages::LogPages;
 pub(crate) use self::probe::Probe;
 pub(crate) use self::session::{Access, Dialect, HandlerConnection, Session};
-pub(crate) use self::slots::{SlotChange, Slots, Stored};
+pub(crate) use self::slots::{Slots, Stored};
 pub(crate) use self::tail::{SeenEvent, TailGuard};
 pub(crate) use self::url::Opener;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 pub use async_trait::async_trait;
@@ -55,7 +57,7 @@ pub use self::log::{
     Append, Appended, Direction, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogRead, Page,
 };
 pub use self::memory::MemoryStore;
-pub use self::slot::{Slot, SlotVersion};
+pub use self::slot::{ExpectedVersion, Slot, SlotChange, SlotVersion};
 pub use self::url::{IntoStore, StoreSource, open};
 use crate::message::Position;
 pub use crate::message::naming::category_of;
@@ -140,6 +142,52 @@ pub trait Store: Send + Sync + 'static {
         from: &str,
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError>;
+
+    /// The slots with these keys, in the same order. The answer may end early, at about 4 MiB, but
+    /// not before its first entry. The default reads them one by one.
+    async fn read_slots(
+        &self,
+        kind: &str,
+        keys: &[String],
+    ) -> Result<Vec<Option<Slot>>, StoreError> {
+        singly::read_slots(self, kind, keys).await
+    }
+
+    /// For each range of keys, its first `limit` slots in byte order. The default lists the ranges
+    /// one by one.
+    async fn list_ranges(
+        &self,
+        kind: &str,
+        ranges: &[Range<String>],
+        limit: usize,
+    ) -> Result<Vec<Vec<Slot>>, StoreError> {
+        singly::list_ranges(self, kind, ranges, limit).await
+    }
+
+    /// [`Store::find_key`] for each lookup, in the same order. The answer may end early, at about
+    /// 4 MiB, but not before its first entry. The default finds them one by one.
+    async fn find_keys(&self, lookups: &[KeyLookup]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
+        singly::find_keys(self, lookups).await
+    }
+
+    /// Whether this store has transactions. It then implements [`Store::change_slots`], stores an
+    /// [`Append`]'s slots with its events, and refuses an append whose key it has, whatever the
+    /// revision. Without them, sagas commit one step at a time. A store that wraps another passes
+    /// this on only together with `change_slots`.
+    fn is_transactional(&self) -> bool {
+        false
+    }
+
+    /// Makes all of these changes or none, and gives the new version of each slot that it wrote, in
+    /// order. No two changes name the same slot.
+    ///
+    /// Fails with [`StoreError::SlotChanged`] if any slot is not as expected. It is called only if
+    /// [`Store::is_transactional`], and the default fails.
+    async fn change_slots(&self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
+        let _ = changes;
+        let problem = "this store says that it is transactional; implement `change_slots` for it";
+        Err(StoreError::Failed(problem.into()))
+    }
 
     /// Returns once everything that could be read before this call is durable.
     ///

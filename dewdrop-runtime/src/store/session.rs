@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::slots::SlotChange;
-use super::{Append, Appended, LogRead, Page, Slot, StoreError};
+use super::{Append, Appended, LogRead, Page, Slot, SlotChange, StoreError};
 use crate::error::Error;
 use crate::message::Erased;
 
@@ -98,7 +97,8 @@ pub trait Session: Send {
     /// Reads a slot, and keeps others from changing it until the transaction ends.
     async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError>;
 
-    async fn change_slot(&mut self, change: SlotChange) -> Result<(), StoreError>;
+    /// As `Store::change_slots`. After a failure, the transaction must not be committed.
+    async fn change_slots(&mut self, changes: Vec<SlotChange>) -> Result<(), StoreError>;
 
     /// Appends, and keeps other writers out of the log until the transaction ends.
     async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError>;

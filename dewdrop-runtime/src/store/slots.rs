@@ -6,13 +6,13 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Slot, SlotVersion, Store, StoreError};
+use super::{ExpectedVersion, Slot, SlotChange, SlotVersion, Store, StoreError, singly};
 use crate::error::{Error, ErrorKind};
 use crate::limits::{PAGE_BYTES, SLOT_BYTES};
 
 /// A listing's first page is small, since most callers need only the first slots.
 const FIRST_PAGE: usize = 2;
-const LARGEST_PAGE: usize = 128;
+const LARGEST_PAGE: usize = 256;
 
 pub(crate) struct Slots<T> {
     store: Arc<dyn Store>,
@@ -24,27 +24,6 @@ pub(crate) struct Stored<T> {
     pub key: String,
     pub version: SlotVersion,
     pub value: T,
-}
-
-/// A write or a deletion that is made later, perhaps inside a transaction.
-#[derive(Clone)]
-pub struct SlotChange {
-    pub(crate) kind: Arc<str>,
-    pub(crate) key: String,
-    pub(crate) expected: Option<SlotVersion>,
-    /// `None` deletes.
-    pub(crate) data: Option<Vec<u8>>,
-}
-
-impl SlotChange {
-    pub(crate) async fn apply(&self, store: &dyn Store) -> Result<(), StoreError> {
-        let Self { kind, key, .. } = self;
-        match (&self.data, self.expected) {
-            (Some(data), expected) => store.write_slot(kind, key, expected, data).await.map(drop),
-            (None, Some(expected)) => store.delete_slot(kind, key, expected).await,
-            (None, None) => Ok(()),
-        }
-    }
 }
 
 impl<T: Serialize + DeserializeOwned> Slots<T> {
@@ -63,10 +42,10 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
         }
     }
 
-    fn encode(&self, key: &str, value: &T) -> Result<Vec<u8>, Error> {
+    fn encode(&self, key: &str, value: &T, limit: usize) -> Result<Vec<u8>, Error> {
         let problem = match serde_json::to_vec(value) {
-            Ok(data) if data.len() <= SLOT_BYTES => return Ok(data),
-            Ok(data) => format!("it has {} bytes, and the limit is {SLOT_BYTES}", data.len()),
+            Ok(data) if data.len() <= limit => return Ok(data),
+            Ok(data) => format!("it has {} bytes, and the limit is {limit}", data.len()),
             Err(cause) => cause.to_string(),
         };
         let message = format!("cannot store {key:?} in {:?}: {problem}", self.kind);
@@ -84,7 +63,7 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
         expected: Option<SlotVersion>,
         value: &T,
     ) -> Result<SlotVersion, Error> {
-        let data = self.encode(key, value)?;
+        let data = self.encode(key, value, SLOT_BYTES)?;
         Ok(self.store.write_slot(&self.kind, key, expected, &data).await?)
     }
 
@@ -93,17 +72,47 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
         unless_changed(self.write(key, None, value).await)
     }
 
-    /// Gives `false` unless the slot was at `version`.
-    pub(crate) async fn delete(&self, key: &str, version: SlotVersion) -> Result<bool, Error> {
-        unless_changed(self.store.delete_slot(&self.kind, key, version).await.map_err(Error::from))
-    }
-
     /// Deletes a slot at whatever version, even a damaged one.
     pub(crate) async fn remove(&self, key: &str) -> Result<(), Error> {
-        while let Some(slot) = self.store.read_slot(&self.kind, key).await?
-            && !self.delete(key, slot.version).await?
-        {}
+        singly::change_slot(&*self.store, &self.removing(key.to_owned())).await?;
         Ok(())
+    }
+
+    /// Makes changes in this kind's store, in any order, and atomically only if the store can.
+    pub(crate) async fn change_each(&self, changes: Vec<SlotChange>) -> Result<(), Error> {
+        Ok(singly::change_each(&*self.store, changes).await?)
+    }
+
+    /// The slots with the first of these keys, undecoded: at least one, and up to about 4 MiB.
+    pub(crate) async fn read_some(&self, keys: &[String]) -> Result<Vec<Option<Slot>>, Error> {
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let slots = self.store.read_slots(&self.kind, keys).await?;
+        if slots.is_empty() {
+            return Err(Error::store("the store's `read_slots` gave no answer; it must give one"));
+        }
+        Ok(slots)
+    }
+
+    /// For each prefix, the first `limit` slots whose keys start with it. The rest of such a key
+    /// must be hexadecimal.
+    pub(crate) async fn list_prefixes(
+        &self,
+        prefixes: &[String],
+        limit: usize,
+    ) -> Result<Vec<Vec<Stored<T>>>, Error> {
+        if prefixes.is_empty() {
+            return Ok(Vec::new());
+        }
+        let ranges: Vec<_> =
+            prefixes.iter().map(|prefix| prefix.clone()..format!("{prefix}g")).collect();
+        let lists = self.store.list_ranges(&self.kind, &ranges, limit).await?;
+        if lists.len() != ranges.len() {
+            return Err(Error::store("the store's `list_ranges` must give a list for each range"));
+        }
+        let decode = |slots: Vec<Slot>| slots.into_iter().map(|slot| self.decode(slot)).collect();
+        lists.into_iter().map(decode).collect()
     }
 
     /// Call this before reporting success from what was read; see [`Store::confirm`].
@@ -111,29 +120,55 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
         confirm(&*self.store).await
     }
 
+    /// The keys of the first slots, even of damaged ones.
+    pub(crate) async fn first_keys(&self, limit: usize) -> Result<Vec<String>, Error> {
+        let slots = self.store.list_slots(&self.kind, "", limit).await?;
+        Ok(slots.into_iter().map(|slot| slot.key).collect())
+    }
+
     pub(crate) async fn clear(&self) -> Result<(), Error> {
         loop {
-            let slots = self.store.list_slots(&self.kind, "", LARGEST_PAGE).await?;
-            if slots.is_empty() {
+            let keys = self.first_keys(LARGEST_PAGE).await?;
+            if keys.is_empty() {
                 return Ok(());
             }
-            let deletions = slots.iter().map(|slot| self.delete(&slot.key, slot.version));
-            futures_util::future::try_join_all(deletions).await?;
+            self.change_each(keys.into_iter().map(|key| self.removing(key)).collect()).await?;
         }
     }
 
     pub(crate) fn writing(
         &self,
         key: String,
+        expected: impl Into<ExpectedVersion>,
+        value: &T,
+    ) -> Result<SlotChange, Error> {
+        let data = self.encode(&key, value, SLOT_BYTES)?;
+        Ok(SlotChange::write(Arc::clone(&self.kind), key, expected.into(), data))
+    }
+
+    /// A write of a value whose size has been checked before, and may have grown a little since.
+    pub(crate) fn writing_unlimited(
+        &self,
+        key: String,
         expected: Option<SlotVersion>,
         value: &T,
     ) -> Result<SlotChange, Error> {
-        let data = Some(self.encode(&key, value)?);
-        Ok(SlotChange { kind: Arc::clone(&self.kind), key, expected, data })
+        let data = self.encode(&key, value, usize::MAX)?;
+        Ok(SlotChange::write(Arc::clone(&self.kind), key, expected.into(), data))
+    }
+
+    /// A write that replaces whatever is there.
+    pub(crate) fn putting(&self, key: String, value: &T) -> Result<SlotChange, Error> {
+        self.writing(key, ExpectedVersion::Any, value)
     }
 
     pub(crate) fn deleting(&self, key: String, version: SlotVersion) -> SlotChange {
-        SlotChange { kind: Arc::clone(&self.kind), key, expected: Some(version), data: None }
+        SlotChange::delete(Arc::clone(&self.kind), key, Some(version))
+    }
+
+    /// A deletion of whatever is there.
+    pub(crate) fn removing(&self, key: String) -> SlotChange {
+        SlotChange::delete(Arc::clone(&self.kind), key, None)
     }
 
     pub(crate) async fn first(&self) -> Result<Option<Stored<T>>, Error> {
@@ -149,7 +184,13 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
             from: Some(prefix.to_owned()),
             size: FIRST_PAGE,
         };
-        Listing { slots: self, pages, prefix: prefix.to_owned(), page: Vec::new().into_iter() }
+        Listing {
+            slots: self,
+            pages,
+            prefix: prefix.to_owned(),
+            page: Vec::new().into_iter(),
+            bytes_given: 0,
+        }
     }
 }
 
@@ -192,12 +233,19 @@ pub(crate) struct Listing<'a, T> {
     prefix: String,
     pages: SlotPages<'a>,
     page: std::vec::IntoIter<Slot>,
+    bytes_given: usize,
 }
 
 impl<T: Serialize + DeserializeOwned> Listing<'_, T> {
     /// Passes over the keys before `key`.
     pub(crate) fn starting_at(mut self, key: &str) -> Self {
         self.pages.from = Some(key.max(&self.prefix).to_owned());
+        self
+    }
+
+    /// Sizes the first page for about this many small slots.
+    pub(crate) fn expecting(mut self, count: usize) -> Self {
+        self.pages.size = count.clamp(FIRST_PAGE, LARGEST_PAGE);
         self
     }
 
@@ -212,7 +260,13 @@ impl<T: Serialize + DeserializeOwned> Listing<'_, T> {
             self.page = page.into_iter();
         }
         let slot = self.page.next().filter(|slot| slot.key.starts_with(&self.prefix));
+        self.bytes_given += slot.as_ref().map_or(0, |slot| slot.data.len());
         slot.map(|slot| self.slots.decode(slot)).transpose()
+    }
+
+    /// The stored size of the slots that `next` has given.
+    pub(crate) fn bytes_given(&self) -> usize {
+        self.bytes_given
     }
 
     pub(crate) async fn all(mut self) -> Result<Vec<Stored<T>>, Error> {

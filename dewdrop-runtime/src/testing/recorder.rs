@@ -31,6 +31,10 @@ impl Observer for TestRecorder {
         self.given_up_to.load(Ordering::Acquire) >= position.into()
     }
 
+    fn needs_fixed_order(&self) -> bool {
+        true
+    }
+
     fn command_sent(&self, name: &str, json: &dyn Fn() -> Option<Vec<u8>>) {
         let command = json().map(|json| (name.to_owned(), json));
         self.recorded.lock().commands.extend(command);

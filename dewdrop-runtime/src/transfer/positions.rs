@@ -7,6 +7,7 @@ use crate::error::Error;
 use crate::message::Position;
 use crate::processor::Checkpoint;
 use crate::store::{Filter, Store};
+use crate::work::Place;
 
 /// This many samples take 4 MiB.
 const MOST_SAMPLES: usize = 1 << 18;
@@ -52,6 +53,21 @@ impl<'a> Positions<'a> {
     /// The new position of the last event at or before `old`.
     pub(super) async fn at(&self, old: Position) -> Result<Position, Error> {
         self.among(old, &[]).await
+    }
+
+    /// The new place of the event at `old`, or the one after all that were at its position.
+    pub(super) async fn place(&self, old: Place) -> Result<Place, Error> {
+        let mut only = Vec::new();
+        if !self.are_same && old != Place::after(old.position) {
+            let before = u64::from(old.position).saturating_sub(1).into();
+            let mut source = LogReader::new(self.source, before, Filter::all()).expecting(2);
+            while let Some(event) =
+                source.event().await?.filter(|event| event.position <= old.position)
+            {
+                only.extend((event.revision == old.revision).then(|| event.data.id()));
+            }
+        }
+        Ok(Place { position: self.among(old.position, &only).await?, ..old })
     }
 
     /// Moves a checkpoint to the copy's positions. No two events of a copy share a position, so the

@@ -17,6 +17,7 @@ use crate::message::Position;
 use crate::processor::ProcessorState;
 use crate::processor::letters::Letter;
 use crate::processor::state::Health;
+use crate::saga::associations::EndedAssociation;
 use crate::saga::record::SagaRecord;
 use crate::store::kinds::{PROCESSOR, SNAPSHOT, TENANTS};
 use crate::store::{Slot, Slots, Store, Stored};
@@ -75,7 +76,7 @@ impl SlotCopier<'_> {
             // Effects that an event's handler sent are ordered by that event's position, so their
             // timer's key changes with it. Other timers are ordered by the clock.
             let is_by_position = timer.due == AT_ONCE
-                && timer.guard.is_none()
+                && timer.follow_ups_made_at().is_none()
                 && timer.order == u64::from(timer.work.position);
             remap_work(positions, &mut timer.work).await?;
             if is_by_position {
@@ -91,6 +92,10 @@ impl SlotCopier<'_> {
             if let Some(checkpoint) = record.handled.get_mut("") {
                 own_log.remap(checkpoint).await?;
             }
+            let moments = record.sagas.iter_mut().flat_map(|saga| saga.associations.moments_mut());
+            for moment in moments.filter(|moment| moment.log.is_empty()).collect::<Vec<_>>() {
+                moment.place = own_log.place(moment.place).await?;
+            }
             let count = record.sagas.iter().filter(|saga| !saga.has_ended).count();
             running.fetch_add(count as u64, Ordering::Relaxed);
             Ok(true)
@@ -98,6 +103,16 @@ impl SlotCopier<'_> {
         self.copy_documents(&kinds.sagas, saga).await?;
         report.sagas += running.into_inner();
         self.copy_plain(&kinds.associations, usize::MAX).await?;
+        let ended = async |_: &mut String, ended: &mut EndedAssociation| {
+            if let Some(positions) = positions {
+                for place in ended.since.iter_mut().chain([&mut ended.until]) {
+                    *place = positions.place(*place).await?;
+                }
+            }
+            Ok(true)
+        };
+        self.copy_documents(&kinds.ended_associations, ended).await?;
+        self.copy_plain(&kinds.cancelled, usize::MAX).await?;
 
         carry_over(&mut state, positions).await?;
         slots::put(self.target, PROCESSOR, key, &encode(&state)?).await?;

@@ -2,7 +2,8 @@
 
 use crate::error::Error;
 use crate::store::kinds::{
-    ASSOCIATION, HANDLERS, LETTER, PROCESSOR, SAGA, TENANT_STORE, TENANTS, TIMER, of_processor,
+    ASSOCIATION, CANCELLED, ENDED_ASSOCIATION, HANDLERS, LETTER, PROCESSOR, SAGA, TENANT_STORE,
+    TENANTS, TIMER, of_processor,
 };
 use crate::store::slots::SlotPages;
 use crate::store::{Store, StoreError};
@@ -19,17 +20,27 @@ pub(super) struct Kinds {
     pub timers: String,
     pub sagas: String,
     pub associations: String,
+    pub ended_associations: String,
+    pub cancelled: String,
 }
 
 impl Kinds {
     pub(super) fn of(processor: &str) -> Self {
-        let [letters, timers, sagas, associations] =
-            [LETTER, TIMER, SAGA, ASSOCIATION].map(|kind| of_processor(kind, processor));
-        Self { letters, timers, sagas, associations }
+        let [letters, timers, sagas, associations, ended_associations, cancelled] =
+            [LETTER, TIMER, SAGA, ASSOCIATION, ENDED_ASSOCIATION, CANCELLED]
+                .map(|kind| of_processor(kind, processor));
+        Self { letters, timers, sagas, associations, ended_associations, cancelled }
     }
 
-    pub(super) fn all(self) -> [String; 4] {
-        [self.letters, self.timers, self.sagas, self.associations]
+    pub(super) fn all(self) -> [String; 6] {
+        [
+            self.letters,
+            self.timers,
+            self.sagas,
+            self.associations,
+            self.ended_associations,
+            self.cancelled,
+        ]
     }
 }
 
@@ -42,7 +53,7 @@ pub(super) fn pages<'a>(store: &'a dyn Store, kind: &'a str) -> SlotPages<'a> {
     SlotPages { store, kind, from: Some(String::new()), size: PAGE }
 }
 
-/// The slot kinds of every processor's letters, timers, sagas and associations.
+/// The slot kinds of every processor's work: its letters, timers, sagas and what goes with them.
 pub(super) async fn kinds_of_work(store: &dyn Store) -> Result<Vec<String>, Error> {
     let mut states = pages(store, PROCESSOR);
     let mut kinds = Vec::new();

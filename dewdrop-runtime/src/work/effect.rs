@@ -44,6 +44,11 @@ pub(crate) struct SentCommand {
 }
 
 impl Effect {
+    /// About how many bytes the effect takes to store.
+    pub(crate) fn size(&self) -> usize {
+        self.action.size()
+    }
+
     /// The same effect under a new id. A refusal is final for its idempotency key, so a retry needs
     /// a new key.
     pub(crate) fn renewed(&self) -> Self {
@@ -53,9 +58,12 @@ impl Effect {
 
 impl Action {
     /// About how many bytes the action takes to store.
-    pub(crate) fn size(&self) -> usize {
+    fn size(&self) -> usize {
         256 + match self {
-            Self::Send(command) => command.payload.get().len(),
+            Self::Send(command) => {
+                let metadata = command.cause.as_ref().map_or(0, |cause| cause.metadata.size());
+                command.payload.get().len() + metadata
+            }
             Self::Publish { payload, metadata, .. } => {
                 payload.bytes().len() + metadata.bytes().len()
             }

@@ -1,5 +1,6 @@
-//! Follow-ups: commands that a command handler sends. They are stored in the outbox before the
-//! handler's events, and are delivered only if a key is committed with those events.
+//! Follow-ups: commands that a command handler sends. They go to the outbox in the transaction of
+//! the handler's events. On a store with no transactions they are stored first, and are delivered
+//! only if a key is committed with those events.
 
 use std::sync::Arc;
 
@@ -10,25 +11,25 @@ use crate::clock::{Micros, from_micros, later};
 use crate::config::Settings;
 use crate::error::Error;
 use crate::message::Position;
-use crate::store::keys::{RESERVED_PREFIX, find_durable_key};
+use crate::store::keys::{KeyFinder, RESERVED_PREFIX};
 use crate::store::{Append, ExpectedRevision, KeyLookup, KeyRecord, Store, StoreError};
 
-/// Makes the timer for one commit's follow-ups, and the key to commit.
-pub(crate) fn prepare(
+/// Makes the timer for one commit's follow-ups.
+pub(crate) fn timer(
     outbox: &Timers,
     now: Micros,
     head: Position,
     stream: &str,
-    revision: Option<u64>,
     effects: Vec<Effect>,
-) -> (Timer, KeyRecord) {
-    let id = crate::random::id();
-    let key = format!("{RESERVED_PREFIX}{id}");
-    let record = KeyRecord::lasting(&key, CommitGuard::COMMITTED, from_micros(now));
-    let work = Work::new(id, stream.to_owned(), head, Item::Effects(effects));
-    let guard = CommitGuard { stream: stream.to_owned(), key, revision, written_at: now };
-    let timer = Timer::new(AT_ONCE, outbox.next_order(now), work);
-    (Timer { guard: Some(guard), ..timer }, record)
+) -> Timer {
+    let work = Work::new(crate::random::id(), stream.to_owned(), head, Item::Effects(effects));
+    Timer { written_at: Some(now), ..Timer::new(AT_ONCE, outbox.next_order(now), work) }
+}
+
+/// The key that shows that the commit of this timer's follow-ups was made.
+pub(crate) fn commit_key(timer: &Timer, now: Micros) -> KeyRecord {
+    let key = format!("{RESERVED_PREFIX}{}", timer.work.id);
+    KeyRecord::lasting(&key, CommitGuard::COMMITTED, from_micros(now))
 }
 
 /// Removes follow-ups whose commit is known to have failed. If the removal fails, the outbox drops
@@ -43,6 +44,7 @@ pub(crate) async fn withdraw(outbox: &Timers, timer: &Timer) {
 /// `is_shared` says whether Java Dewdrop writes the stream too.
 pub(crate) async fn is_committed(
     store: &dyn Store,
+    keys: &KeyFinder,
     guard: &CommitGuard,
     is_shared: bool,
     settings: &Settings,
@@ -53,7 +55,7 @@ pub(crate) async fn is_committed(
     let lookup = KeyLookup::new(Arc::clone(&stream), &guard.key, since, from_micros(now));
     let lookup = KeyLookup { is_shared, ..lookup };
     let look = async || {
-        let record = find_durable_key(store, &lookup).await?;
+        let record = keys.find_durable(store, &lookup).await?;
         Ok::<_, Error>(record.map(|record| record.outcome == CommitGuard::COMMITTED))
     };
     let found = look().await?;
@@ -64,7 +66,7 @@ pub(crate) async fn is_committed(
     // are dropped, which makes a late commit fail.
     let key = KeyRecord::lasting(&guard.key, CommitGuard::VOID, from_micros(now));
     let expected = ExpectedRevision::at(guard.revision);
-    let void = Append { stream, expected, events: Vec::new(), keys: vec![key], is_shared };
+    let void = Append { is_shared, ..Append::new(stream, expected, Vec::new()).with_key(key) };
     match store.append(Arc::new(void)).await {
         Ok(_) => Ok(Some(false)),
         // On a KurrentDB stream that Java shares, the commit cannot be ruled out until the stream

@@ -25,9 +25,43 @@ pub(crate) struct Work {
     /// Whether the event came from a message queue, so that no replay of the log brings it back.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_fed: bool,
-    /// The handlers that have succeeded, which a retry passes over.
+    /// The handlers that have succeeded, which a retry passes over. For a late event of a saga, the
+    /// sagas that have had it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub done: Vec<String>,
+    /// How the event of a saga's dead letter was routed. Format 1 has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub routing: Option<Box<Routing>>,
+}
+
+/// What a saga's dead letter remembers of its event's routing.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Routing {
+    /// The hashes of the association values that the event was taken to have.
+    pub values: Vec<String>,
+    /// Whether the record had handled later events when this one was found to be for it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_late: bool,
+}
+
+/// Where work stands in a log's order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub position: Position,
+    /// Orders the events that share a position, which are all of one stream.
+    pub revision: u64,
+}
+
+impl Place {
+    pub(crate) fn of(event: &AnyEvent) -> Self {
+        Self { position: event.position(), revision: event.revision() }
+    }
+
+    /// The place after every event at `position`.
+    pub(crate) fn after(position: Position) -> Self {
+        Self { position, revision: u64::MAX }
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -37,13 +71,23 @@ pub(crate) enum Item {
     Effects(Vec<Effect>),
     /// A saga's deadline of this name.
     Deadline(String),
-    /// The deletion of a record whose sagas have all ended, once it has expired.
+    /// Looks at a saga's record: sends what its outbox still holds, and deletes the record if its
+    /// sagas have all ended and it has expired.
     Sweep,
 }
 
 impl Work {
     pub(crate) fn new(id: Uuid, sequence: String, position: Position, item: Item) -> Self {
-        Self { id, sequence, position, item, is_replay: false, is_fed: false, done: Vec::new() }
+        Self {
+            id,
+            sequence,
+            position,
+            item,
+            is_replay: false,
+            is_fed: false,
+            done: Vec::new(),
+            routing: None,
+        }
     }
 
     pub(crate) fn of_event(event: &AnyEvent, sequence: String, is_replay: bool) -> Self {
@@ -61,6 +105,11 @@ impl Work {
 
     pub(crate) fn event(&self) -> Option<&AnyEvent> {
         if let Item::Event(event) = &self.item { Some(event) } else { None }
+    }
+
+    pub(crate) fn place(&self) -> Place {
+        let revision = self.event().map_or(u64::MAX, AnyEvent::revision);
+        Place { position: self.position, revision }
     }
 
     pub(crate) fn name(&self) -> &str {

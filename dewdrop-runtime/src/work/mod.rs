@@ -10,5 +10,5 @@ pub(crate) mod item;
 pub(crate) mod timers;
 
 pub(crate) use self::effect::{Action, Effect, Rejection, ScheduleToken, SentCommand};
-pub(crate) use self::item::{Blob, Item, Work};
+pub(crate) use self::item::{Blob, Item, Place, Routing, Work};
 pub(crate) use self::timers::{Timer, Timers};

@@ -13,7 +13,7 @@ use super::item::{Item, Work};
 use crate::clock::Micros;
 use crate::error::Error;
 use crate::message::Position;
-use crate::store::kinds::{TIMER, of_processor};
+use crate::store::kinds::{CANCELLED, TIMER, of_processor};
 use crate::store::slots::unless_changed;
 use crate::store::{Slots, Store};
 
@@ -31,13 +31,16 @@ pub(crate) struct Timer {
     pub work: Work,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub guard: Option<CommitGuard>,
+    /// When a command's follow-ups were made, by the clock of that command's node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub written_at: Option<Micros>,
     /// Set before a schedule fires, so that it can no longer be cancelled.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_firing: bool,
 }
 
-/// Ties follow-ups to their command's commit. They are stored before the command's events, and are
-/// delivered only if `key` is stored with those events.
+/// Ties follow-ups to their command's commit, on a store with no transactions. They are stored
+/// before the command's events, and are delivered only if `key` is stored with those events.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct CommitGuard {
@@ -57,11 +60,21 @@ impl CommitGuard {
 
 impl Timer {
     pub(crate) fn new(due: Micros, order: u64, work: Work) -> Self {
-        Self { due, order, work, guard: None, is_firing: false }
+        Self { due, order, work, guard: None, written_at: None, is_firing: false }
     }
 
     pub(crate) fn key(&self) -> String {
         key(self.due, self.order, self.work.id)
+    }
+
+    /// When the timer's follow-ups were made, if it holds any. Format 1 says so only in the guard.
+    pub(crate) fn follow_ups_made_at(&self) -> Option<Micros> {
+        self.written_at.or(self.guard.as_ref().map(|guard| guard.written_at))
+    }
+
+    /// Whether the timer holds a scheduled message, or stands in for one that was cancelled.
+    pub(crate) fn is_schedule(&self) -> bool {
+        self.due != AT_ONCE && matches!(self.work.item, Item::Effects(_))
     }
 }
 
@@ -71,6 +84,9 @@ pub(crate) fn key(due: Micros, order: u64, id: Uuid) -> String {
 
 pub(crate) struct Timers {
     pub slots: Slots<Timer>,
+    /// The ids of the handlers' schedules that were cancelled. They stay for good, since a dead
+    /// letter or a replay may store such a schedule again at any time.
+    cancelled: Slots<()>,
     /// Notified for a timer that the processor's own workers did not add.
     pub added: Notify,
     last_order: AtomicU64,
@@ -81,6 +97,7 @@ impl Timers {
     pub(crate) fn new(store: &Arc<dyn Store>, processor: &str) -> Arc<Self> {
         Arc::new(Self {
             slots: Slots::new(store, of_processor(TIMER, processor)),
+            cancelled: Slots::new(store, of_processor(CANCELLED, processor)),
             added: Notify::new(),
             last_order: 0.into(),
         })
@@ -133,8 +150,26 @@ impl Timers {
                 _ => return self.slots.confirm().await.map(|()| false),
             };
             if unless_changed(self.slots.write(&empty.key(), expected, &empty).await)? {
-                return Ok(true);
+                return self.keep_cancelled(token.id).await.map(|()| true);
             }
         }
     }
+
+    /// Makes a cancellation outlast its empty timer. Whoever deletes that timer calls this first.
+    pub(crate) async fn keep_cancelled(&self, id: Uuid) -> Result<(), Error> {
+        if can_be_stored_again(id) {
+            self.cancelled.create(&id.to_string(), &()).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether the schedule with this id was cancelled, and has been stored again since.
+    pub(crate) async fn was_cancelled(&self, id: Uuid) -> Result<bool, Error> {
+        Ok(can_be_stored_again(id) && self.cancelled.read(&id.to_string()).await?.is_some())
+    }
+}
+
+/// A handler's schedule is an effect, with a derived id. Any other is stored only once.
+fn can_be_stored_again(schedule: Uuid) -> bool {
+    schedule.get_version() == Some(uuid::Version::Sha1)
 }

@@ -9,7 +9,9 @@ use crate::error::{Error, ErrorKind};
 use crate::panics;
 use crate::processor::consumer::WorkError;
 use crate::processor::state::{Checkpoint, Problem};
-use crate::store::{SlotChange, StoreError};
+use crate::store::singly::change_slot;
+use crate::store::{ExpectedVersion, SlotChange, StoreError};
+use crate::telemetry::ActiveHandler;
 use crate::work::effect::storable_text;
 use crate::work::{Effect, Item, Rejection, Work};
 
@@ -35,6 +37,7 @@ impl Completion {
 }
 
 /// What follows a failure.
+#[derive(Clone, Copy)]
 pub(crate) enum Next {
     Retry(Duration),
     /// Parks the work, with the pause before its dead letter is retried. With `None`, the letter
@@ -44,13 +47,13 @@ pub(crate) enum Next {
 }
 
 impl Worker {
-    pub(crate) async fn process(
+    pub(super) async fn process(
         &self,
         mut work: Work,
         completion: Completion,
     ) -> Result<(), WorkError> {
         if self.parked.lock().holds_up(&work) {
-            return self.queue_behind(work, completion).await;
+            return self.add_letter(self.letter_behind(work), completion).await;
         }
         for attempts in 1..=u32::MAX {
             let (error, retry) =
@@ -59,22 +62,33 @@ impl Worker {
                     outcome => return outcome,
                 };
             match self.after_failure(&work, &error, attempts, retry)? {
-                Next::Retry(pause) => {
-                    let text =
-                        format!("attempt {attempts} at {} failed: {error}", described(&work));
-                    self.report(Some(Problem::Retrying(storable_text(text))));
-                    self.pause(pause).await?;
-                }
-                Next::Park(pause) => {
-                    return self.park(work, &error, attempts, pause, completion).await;
-                }
                 Next::Skip => break,
+                // What was sent waits for its retries as a letter, so that other sequences go on.
+                Next::Retry(pause) if !matches!(work.item, Item::Effects(_)) => {
+                    self.pause_before_retry(&work, &error, attempts, pause).await?;
+                }
+                next => {
+                    let letter = self.letter_for(work, &error, attempts, next);
+                    return self.add_letter(letter, completion).await;
+                }
             }
         }
         self.commit(&mut [], &completion).await
     }
 
-    pub(super) fn after_failure(
+    pub(crate) async fn pause_before_retry(
+        &self,
+        work: &Work,
+        error: &Error,
+        attempts: u32,
+        pause: Duration,
+    ) -> Result<(), WorkError> {
+        let text = format!("attempt {attempts} at {} failed: {error}", described(work));
+        self.report(Some(Problem::Retrying(storable_text(text))));
+        self.pause(pause).await
+    }
+
+    pub(crate) fn after_failure(
         &self,
         work: &Work,
         error: &Error,
@@ -106,8 +120,11 @@ impl Worker {
         }
         let retry = runner.options.retry.over(retry);
         let pause = retry.pause_after(attempts);
-        // Retrying cannot cure a decoding error: that takes a changed program.
-        let is_hopeless = error.kind() == ErrorKind::Decoding;
+        // Only a changed program cures a decoding error, or the lack of a handler for a stored
+        // command or deadline.
+        let names_handlers = work.event().is_none() || runner.consumer.holds_every_segment();
+        let is_hopeless = error.kind() == ErrorKind::Decoding
+            || (error.kind() == ErrorKind::Configuration && names_handlers);
         Ok(match (action, retry.limit) {
             (FailureAction::Skip, _) => {
                 tracing::warn!(processor, work = what, "the failure policy skips it");
@@ -124,21 +141,28 @@ impl Worker {
         })
     }
 
+    /// Waits for room under `concurrency` and for the lease. The attempt lasts until the result is
+    /// dropped.
+    pub(crate) async fn begin_attempt(&self) -> Result<impl Send + use<'_>, WorkError> {
+        let runner = &self.runner;
+        let permit = self.stop.run_until_cancelled(runner.permits.acquire()).await;
+        let permit = permit.ok_or(WorkError::Stopped)?;
+        self.hold_lease().await?;
+        if self.stop.is_cancelled() {
+            return Err(WorkError::Stopped);
+        }
+        Ok((permit, ActiveHandler::new(Arc::clone(&runner.name))))
+    }
+
     /// Makes one attempt at `works`, and records `completion` if it succeeds.
-    pub(crate) async fn commit(
+    pub(super) async fn commit(
         &self,
         works: &mut [Work],
         completion: &Completion,
     ) -> Result<(), WorkError> {
         let runner = &self.runner;
-        let permit = self.stop.run_until_cancelled(runner.permits.acquire()).await;
-        let _permit = permit.ok_or(WorkError::Stopped)?;
-        self.hold_lease().await?;
-        if self.stop.is_cancelled() {
-            return Err(WorkError::Stopped);
-        }
+        let _attempt = self.begin_attempt().await?;
         let model = runner.consumer.transactional();
-        let _busy = crate::telemetry::ActiveHandler::new(Arc::clone(&runner.name));
         for work in &mut *works {
             match &work.item {
                 Item::Effects(effects) => self.deliver_all(&work.sequence, effects).await?,
@@ -155,28 +179,19 @@ impl Worker {
         Ok(())
     }
 
-    /// Delivers effects in order, up to the first that is rejected or fails. Gives that effect's
-    /// index and outcome, or `None` once all are delivered.
-    pub(crate) async fn deliver<T: Sync>(
-        &self,
-        effects: &[T],
-        effect_of: fn(&T) -> &Effect,
-    ) -> Option<(usize, Result<Rejection, Error>)> {
-        for (index, effect) in effects.iter().enumerate() {
-            let delivery = Arc::clone(&self.host).deliver(effect_of(effect));
-            let outcome = self.runner.services.waits.run_as(&self.runner.actor, delivery).await;
-            if let Some(outcome) = outcome.transpose() {
-                return Some((index, outcome));
-            }
-        }
-        None
+    /// Delivers an effect, and gives its rejection if it was refused.
+    pub(crate) async fn deliver(&self, effect: &Effect) -> Result<Option<Rejection>, Error> {
+        let delivery = Arc::clone(&self.host).deliver(effect);
+        self.runner.services.waits.run_as(&self.runner.actor, delivery).await
     }
 
-    /// Delivers every effect. A rejected effect is set aside as a dead letter, and the rest go on.
-    async fn deliver_all(&self, sequence: &str, mut effects: &[Effect]) -> Result<(), WorkError> {
-        while let Some((at, rejection)) = self.deliver(effects, |effect| effect).await {
-            self.set_aside(sequence, effects[at].renewed(), &rejection?.into()).await?;
-            effects = &effects[at + 1..];
+    /// Delivers effects in order. A rejected effect is set aside as a dead letter, and the rest go
+    /// on.
+    async fn deliver_all(&self, sequence: &str, effects: &[Effect]) -> Result<(), WorkError> {
+        for effect in effects {
+            if let Some(rejection) = self.deliver(effect).await? {
+                self.set_aside(sequence, effect.renewed(), &rejection.into()).await?;
+            }
         }
         Ok(())
     }
@@ -189,14 +204,16 @@ impl Worker {
                 // could leave a letter for work that its successor has done.
                 self.save().await?;
             }
-            match change.apply(store).await {
+            match change_slot(store, change).await {
                 // The work is done, so its letter or timer is deleted even if the slot has changed.
                 Err(StoreError::SlotChanged) if change.data.is_none() => {
-                    let slot = store.read_slot(&change.kind, &change.key).await?;
-                    let expected = slot.map(|slot| slot.version);
-                    SlotChange { expected, ..change.clone() }.apply(store).await?;
+                    change_slot(
+                        store,
+                        &SlotChange { expected: ExpectedVersion::Any, ..change.clone() },
+                    )
+                    .await?;
                 }
-                outcome => outcome?,
+                outcome => drop(outcome?),
             }
         }
         Ok(())

@@ -2,27 +2,53 @@
 
 use std::time::Duration;
 
+use async_trait::async_trait;
 use tokio::time::Instant;
 
 use super::{Completion, Worker};
+use crate::clock::Micros;
 use crate::feed::EventBatch;
 use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
-use crate::processor::consumer::WorkError;
+use crate::processor::consumer::{Dispatcher, WorkError};
 use crate::processor::state::Checkpoint;
 use crate::work::Work;
 
 /// A SQL read model's transactions start at this many events, and grow while they take less than
 /// `TRANSACTION_TIME`.
-pub(super) const FIRST_BATCH: usize = 16;
+const FIRST_BATCH: usize = 16;
 const TRANSACTION_TIME: Duration = Duration::from_millis(40);
 
+/// The dispatcher that gives a worker's events, timers and letters to its consumer in turn.
+pub(super) struct InTurn<'a> {
+    worker: &'a Worker,
+    /// How many events a SQL read model's next transaction takes.
+    batch_size: usize,
+}
+
+impl<'a> InTurn<'a> {
+    pub(super) fn new(worker: &'a Worker) -> Self {
+        Self { worker, batch_size: FIRST_BATCH }
+    }
+}
+
+#[async_trait]
+impl Dispatcher for InTurn<'_> {
+    async fn handle_batch(&mut self, batch: &EventBatch) -> Result<(), WorkError> {
+        self.worker.handle_batch(batch, &mut self.batch_size).await
+    }
+
+    async fn fire_timers(&mut self, now: Micros) -> Result<(), WorkError> {
+        self.worker.fire_timers(now).await
+    }
+
+    async fn retry_letters(&mut self) -> Result<(), WorkError> {
+        self.worker.retry_letters().await
+    }
+}
+
 impl Worker {
-    pub(super) async fn handle_batch(
-        &self,
-        batch: &EventBatch,
-        size: &mut usize,
-    ) -> Result<(), WorkError> {
+    async fn handle_batch(&self, batch: &EventBatch, size: &mut usize) -> Result<(), WorkError> {
         let runner = &self.runner;
         let mut checkpoint = self.checkpoint();
         let mut works = Vec::new();
@@ -32,13 +58,9 @@ impl Worker {
             if checkpoint.covers(event) || !runner.wants(event) {
                 continue;
             }
-            match batch.events.get(index + 1) {
-                Some(next) if next.position() == event.position() => checkpoint.include(event),
-                _ => checkpoint = Checkpoint::at(event.position()),
-            }
-            let mut sequences = runner.consumer.sequences(&self.segment, event).await?;
-            sequences.retain(|sequence| self.segment.takes(sequence, event));
-            for sequence in sequences {
+            checkpoint.pass(event, batch.events.get(index + 1));
+            let sequence = runner.consumer.sequence(event);
+            if self.segment.takes(&sequence, event) {
                 let work = runner.work_for(&self.segment, event, sequence);
                 if runner.consumer.transactional().is_some() {
                     works.push(work);
@@ -58,7 +80,7 @@ impl Worker {
     }
 
     /// Advances the checkpoint in memory, for the coordinator to save.
-    fn pass(&self, checkpoint: &Checkpoint, last_event: Position) {
+    pub(crate) fn pass(&self, checkpoint: &Checkpoint, last_event: Position) {
         let mut progress = self.progress.lock();
         progress.checkpoint.raise(checkpoint);
         progress.last_event = progress.last_event.max(last_event.min(checkpoint.whole()));

@@ -1,4 +1,4 @@
-//! The task that works on one segment: its [`events`], its [`timers`] and its [`parked`] letters.
+//! The task that works on one segment: its [`events`], its [`timers`] and its dead [`letters`].
 //!
 //! Invariant: work of one sequence is done in order, so later work queues behind a dead letter of
 //! its sequence, unless that letter is set aside. Each [`attempt`] first checks that this node
@@ -6,12 +6,12 @@
 
 mod attempt;
 mod events;
-mod parked;
+mod letters;
 mod timers;
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -19,9 +19,10 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::attempt::Completion;
-use self::parked::Parked;
-use super::consumer::WorkError;
+pub(crate) use self::attempt::{Completion, Next};
+use self::events::InTurn;
+use super::consumer::{Dispatcher, WorkError};
+use super::parked::Parked;
 use super::runner::Runner;
 use super::state::{Checkpoint, Health, Owner, Problem, ProcessorState, Segment};
 use crate::backoff::Backoff;
@@ -47,13 +48,20 @@ pub(crate) struct Worker {
     server_changes: u64,
     /// Set once the stored checkpoint has been found to have gone back.
     has_lost_writes: AtomicBool,
-    /// The segment as it was when this worker claimed it.
+    /// The segment as it was when this worker claimed it. For a worker that holds every segment,
+    /// those merged into one.
     pub(crate) segment: Segment,
+    /// How many segments the worker holds.
+    pub(crate) segments: usize,
     pub(crate) stop: CancellationToken,
     progress: Mutex<Progress>,
-    parked: Mutex<Parked>,
+    pub(crate) parked: Mutex<Parked>,
+    /// How many dead letters the worker may have.
+    letter_limit: usize,
     /// No timer of this segment is due before this.
     next_timer: AtomicI64,
+    /// How many timers the last pass found due.
+    last_fired: AtomicUsize,
     /// The highest `ProcessorState::letter_changes` that this worker has been told of.
     letter_changes: AtomicU64,
     wake: Notify,
@@ -77,24 +85,32 @@ impl Worker {
     pub(crate) fn new(
         runner: Arc<Runner>,
         host: Arc<dyn Host>,
+        state: &ProcessorState,
         segment: &Segment,
         owner: Owner,
         stop: CancellationToken,
     ) -> Arc<Self> {
+        let holds_all = runner.consumer.holds_every_segment();
+        let segments = if holds_all { state.segments.len() } else { 1 };
+        let segment = if holds_all { state.merged() } else { segment.clone() };
+        let checkpoint = segment.checkpoint.clone();
         Arc::new(Self {
+            letter_limit: runner.options.letter_limit() * segments,
             server_changes: runner.server_changes(),
             has_lost_writes: false.into(),
             runner,
             host,
             owner,
-            segment: segment.clone(),
+            segment,
+            segments,
             stop,
             progress: Mutex::new(Progress {
-                checkpoint: segment.checkpoint.clone(),
-                saved: segment.checkpoint.clone(),
+                saved: checkpoint.clone(),
+                checkpoint,
                 ..Progress::default()
             }),
-            parked: Mutex::default(),
+            parked: Mutex::new(Parked::new(holds_all)),
+            last_fired: 0.into(),
             next_timer: AT_ONCE.into(),
             letter_changes: 0.into(),
             wake: Notify::new(),
@@ -127,8 +143,6 @@ impl Worker {
     /// Works on the segment from its checkpoint, until the worker is stopped or a store fails.
     async fn serve(&self) -> Result<Infallible, WorkError> {
         let runner = &*self.runner;
-        let feed = &self.runner.source.feed;
-        let settings = &runner.services.settings;
         let saved = self.progress().saved;
         let mut state = runner.state.read().await?;
         let stored =
@@ -139,20 +153,37 @@ impl Worker {
         self.advance(&stored);
         self.letter_changes.fetch_max(state.letter_changes, Ordering::AcqRel);
         self.progress.lock().letter_changes = None;
-        runner.consumer.take_over();
         self.note_due(AT_ONCE);
+        let dispatcher = runner.consumer.dispatcher(self).await?;
+        let mut dispatcher = dispatcher.unwrap_or_else(|| Box::new(InTurn::new(self)));
+        self.follow(&mut *dispatcher).await
+    }
 
+    /// Gives the dispatcher each event, timer and letter as it becomes due.
+    async fn follow(&self, dispatcher: &mut dyn Dispatcher) -> Result<Infallible, WorkError> {
+        let runner = &*self.runner;
+        let feed = &runner.source.feed;
+        let settings = &runner.services.settings;
         let start = self.checkpoint().whole();
         let mut cursor =
             runner.reads_log().then(|| Cursor::new(feed, Arc::clone(&runner.filter), start, None));
-        let mut batch_size = events::FIRST_BATCH;
+        let mut worked_to = self.progress.lock().last_event;
         let mut last_save = None::<Instant>;
-        let mut listed_at = Instant::now();
+        let mut letters_listed_at = Instant::now();
+        let mut timers_listed_at = Instant::now();
+        let mut must_tidy = true;
         loop {
             // A letter can be stored without `letter_changes` rising: by an earlier owner that was
             // frozen, or by a write that seemed lost. So the letters are reloaded at times.
-            if listed_at.elapsed() >= settings.lease.saturating_mul(LEASES_PER_LISTING) {
-                (listed_at, self.progress.lock().letter_changes) = (Instant::now(), None);
+            if letters_listed_at.elapsed() >= settings.lease.saturating_mul(LEASES_PER_LISTING) {
+                letters_listed_at = Instant::now();
+                self.progress.lock().letter_changes = None;
+                must_tidy = true;
+            }
+            // Another node may have added a timer.
+            if timers_listed_at.elapsed() >= settings.lease {
+                timers_listed_at = Instant::now();
+                self.next_timer.store(AT_ONCE, Ordering::Release);
             }
             // Events that were stored before a deadline are handled before it fires, so a due timer
             // calls for a fresh head.
@@ -160,18 +191,26 @@ impl Worker {
             let has_due = self.next_timer.load(Ordering::Acquire) <= now;
             let head =
                 if has_due && cursor.is_some() { feed.refresh_head().await? } else { feed.head() };
-            let worked_to = self.progress.lock().last_event;
-            self.retry_letters().await?;
+            dispatcher.retry_letters().await?;
             while let Some(cursor) = cursor.as_mut().filter(|cursor| cursor.position() < head) {
-                let batch = self.stop.run_until_cancelled(cursor.next()).await;
-                let batch = batch.ok_or(WorkError::Stopped)??;
-                self.handle_batch(&batch, &mut batch_size).await?;
-                self.fire_timers(AT_ONCE).await?;
-                self.retry_letters().await?;
+                let Some(batch) = self.stop.run_until_cancelled(cursor.next()).await else {
+                    return dispatcher.flush().await.and(Err(WorkError::Stopped));
+                };
+                dispatcher.handle_batch(&*batch?).await?;
+                dispatcher.fire_timers(AT_ONCE).await?;
+                dispatcher.retry_letters().await?;
             }
-            self.fire_timers(if has_due { now } else { AT_ONCE }).await?;
+            dispatcher.fire_timers(if has_due { now } else { AT_ONCE }).await?;
+            if std::mem::take(&mut must_tidy) {
+                dispatcher.tidy().await?;
+            }
+            let read_to = cursor.as_ref().map_or(u64::MAX.into(), Cursor::position);
+            if feed.head() <= read_to {
+                dispatcher.flush().await?;
+            }
             self.report(None);
-            if self.progress.lock().last_event > worked_to
+            let last_event = self.progress.lock().last_event;
+            if last_event > std::mem::replace(&mut worked_to, last_event)
                 && last_save.is_none_or(|last| last.elapsed() >= SAVE_GAP)
             {
                 last_save = Some(Instant::now());
@@ -179,16 +218,15 @@ impl Worker {
             }
             runner.changed.send_replace(());
 
-            let read_to = cursor.as_ref().map_or(u64::MAX.into(), Cursor::position);
             let due = self.next_timer.load(Ordering::Acquire).min(self.parked.lock().earliest);
+            let until_listing = settings.lease.saturating_sub(timers_listed_at.elapsed());
             tokio::select! {
                 biased;
-                () = self.stop.cancelled() => return Err(WorkError::Stopped),
+                () = self.stop.cancelled() => return dispatcher.flush().await.and(Err(WorkError::Stopped)),
                 () = self.wake.notified() => {}
                 () = feed.wait_past(read_to) => {}
                 () = settings.clock.wait_until(due) => {}
-                // Another node may have added a timer.
-                () = tokio::time::sleep(settings.lease) => self.note_due(AT_ONCE),
+                () = tokio::time::sleep(until_listing) => {}
             }
             tokio::task::coop::consume_budget().await;
         }
@@ -237,12 +275,12 @@ impl Worker {
     }
 
     /// Stores the checkpoint now, which fails if the segment has changed hands.
-    async fn save(&self) -> Result<(), WorkError> {
+    pub(crate) async fn save(&self) -> Result<(), WorkError> {
         let Progress { checkpoint, saved, .. } = self.progress();
         let advance = |state: &mut ProcessorState| {
-            self.segment_in(state, &saved)
-                .into_iter()
-                .for_each(|segment| segment.advance(&checkpoint));
+            if self.segment_in(state, &saved).is_some() {
+                state.advance(&self.owner, &checkpoint);
+            }
         };
         let mut state = self.runner.state.update(advance).await?;
         self.note_saved(&self.segment_in(&mut state, &saved).ok_or(WorkError::Stopped)?.checkpoint);
@@ -287,7 +325,7 @@ impl Worker {
         self.progress.lock().checkpoint.raise(checkpoint);
     }
 
-    fn report(&self, problem: Option<Problem>) {
+    pub(crate) fn report(&self, problem: Option<Problem>) {
         let mut progress = self.progress.lock();
         if progress.health.problem != problem {
             progress.health.problem = problem;

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
-use super::statement::{Parameter, Statements};
+use super::statement::{Parameter, Statements, column};
 use crate::clock::to_micros;
 use crate::store::sql::signed;
 use crate::store::tail::SeenEvent;
-use crate::store::{Append, Appended, EventData, ExpectedRevision, StoreError, category_of};
+use crate::store::{
+    Append, Appended, EventData, ExpectedRevision, SlotVersion, StoreError, category_of,
+};
 
 const WRONG_REVISION: i64 = -1;
 
@@ -21,7 +23,7 @@ pub(super) async fn store(
     appends: &[Arc<Append>],
 ) -> Result<Vec<Outcome>, StoreError> {
     let rows = match appends {
-        [only] if only.keys.is_empty() && only.events.len() == 1 => {
+        [only] if only.keys.is_empty() && only.slots.is_empty() && only.events.len() == 1 => {
             store_one(on, only, &only.events[0]).await?
         }
         _ => store_many(on, appends).await?,
@@ -87,9 +89,6 @@ async fn store_many(
     on: &mut impl Statements,
     appends: &[Arc<Append>],
 ) -> Result<Vec<Row>, StoreError> {
-    fn column<R, T>(rows: &[R], value: impl Fn(&R) -> T) -> Vec<T> {
-        rows.iter().map(value).collect()
-    }
     let appends: Vec<&Append> = appends.iter().map(AsRef::as_ref).collect();
     let numbered = || appends.iter().zip(1_i32..);
     let events: Vec<_> = numbered()
@@ -99,7 +98,9 @@ async fn store_many(
         .collect();
     let keys: Vec<_> =
         numbered().flat_map(|(append, n)| append.keys.iter().map(move |key| (n, key))).collect();
-    let parameters: [Parameter<'_>; 16] = [
+    let slots: Vec<_> =
+        numbered().flat_map(|(append, n)| append.slots.iter().map(move |slot| (n, slot))).collect();
+    let parameters: [Parameter<'_>; 21] = [
         (&column(&appends, |&append| &*append.stream), Type::TEXT_ARRAY),
         (&column(&appends, |&append| category_of(&append.stream)), Type::TEXT_ARRAY),
         (&column(&appends, |append| expected(append)), Type::INT8_ARRAY),
@@ -116,8 +117,25 @@ async fn store_many(
         (&column(&keys, |&(_, key)| key.outcome.as_str()), Type::TEXT_ARRAY),
         (&column(&keys, |&(_, key)| to_micros(key.stored_at)), Type::INT8_ARRAY),
         (&column(&keys, |&(_, key)| to_micros(key.expires_at)), Type::INT8_ARRAY),
+        (&column(&slots, |&(n, _)| n), Type::INT4_ARRAY),
+        (&column(&slots, |&(_, slot)| &*slot.kind), Type::TEXT_ARRAY),
+        (&column(&slots, |&(_, slot)| &slot.key), Type::TEXT_ARRAY),
+        (&column(&slots, |_| signed(u64::from(SlotVersion::random()))), Type::INT8_ARRAY),
+        (&column(&slots, |&(_, slot)| slot.data.as_deref()), Type::BYTEA_ARRAY),
     ];
     let arguments = "$1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16";
-    let sql = format!("SELECT {}.append({arguments})", on.database().schema);
+    let schema = &on.database().schema;
+    let call = format!("SELECT {schema}.append({arguments})");
+    if slots.is_empty() {
+        return on.run(&call, &parameters[..16]).await;
+    }
+    // The slots go in beside the function, so that a schema of format 1 needs no change.
+    let sql = format!(
+        "WITH appended(result) AS ({call}), created AS (\
+           INSERT INTO {schema}.dewdrop_slots SELECT kind, key, version, data \
+           FROM appended, unnest($17, $18, $19, $20, $21) AS slot(n, kind, key, version, data) \
+           WHERE result[cardinality($1) + n] >= 0 ON CONFLICT DO NOTHING) \
+         SELECT result FROM appended"
+    );
     on.run(&sql, &parameters).await
 }

@@ -7,6 +7,9 @@ use crate::error::causes;
 use crate::store::StoreError;
 use crate::store::session::ended_by_handler;
 
+/// Plain SQL cannot raise an error, so a statement casts this text to a number to undo itself.
+pub(super) const SLOT_CHANGED: &str = "dewdrop: another writer changed a slot";
+
 /// `waits_for_standby` is whether commits on that server do.
 pub(super) fn classify(error: &DriverError, place: &str, waits_for_standby: bool) -> StoreError {
     let message = format!("{place} failed: {}{}", causes(error), advice(error));
@@ -19,6 +22,9 @@ pub(super) fn classify(error: &DriverError, place: &str, waits_for_standby: bool
         Some(&SqlState::IN_FAILED_SQL_TRANSACTION) => StoreError::Refused(
             "a handler went on after a failed statement; return its error".into(),
         ),
+        Some(&SqlState::INVALID_TEXT_REPRESENTATION) if message.contains(SLOT_CHANGED) => {
+            StoreError::SlotChanged
+        }
         Some(&SqlState::INVALID_CURSOR_NAME) => ended_by_handler(),
         // A commit keeps its locks while it waits, and it may be an earlier try of this very write.
         Some(&SqlState::LOCK_NOT_AVAILABLE | &SqlState::QUERY_CANCELED) if waits_for_standby => {

@@ -28,6 +28,7 @@ mod tls;
 mod url;
 mod writer;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -39,8 +40,8 @@ pub(crate) use self::shared_pools::SharedPools;
 use self::writer::Writer;
 use super::tail::TailGuard;
 use super::{
-    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion,
-    Store, StoreError,
+    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotChange,
+    SlotVersion, Store, StoreError,
 };
 use crate::error::Error;
 use crate::message::Position;
@@ -113,7 +114,7 @@ impl Store for PostgresStore {
     }
 
     async fn find_key(&self, lookup: &KeyLookup) -> Result<Option<KeyRecord>, StoreError> {
-        read::key(&self.database, lookup).await
+        Ok(read::many_keys(&self.database, std::slice::from_ref(lookup)).await?.pop().flatten())
     }
 
     async fn list_keys(&self, from: Option<&str>) -> Result<Option<KeyPage>, StoreError> {
@@ -162,6 +163,36 @@ impl Store for PostgresStore {
         limit: usize,
     ) -> Result<Vec<Slot>, StoreError> {
         slots::read(&self.database, kind, ">=", from, limit).await
+    }
+
+    async fn read_slots(
+        &self,
+        kind: &str,
+        keys: &[String],
+    ) -> Result<Vec<Option<Slot>>, StoreError> {
+        slots::read_many(&self.database, kind, keys).await
+    }
+
+    async fn list_ranges(
+        &self,
+        kind: &str,
+        ranges: &[Range<String>],
+        limit: usize,
+    ) -> Result<Vec<Vec<Slot>>, StoreError> {
+        slots::in_ranges(&self.database, kind, ranges, limit).await
+    }
+
+    async fn find_keys(&self, lookups: &[KeyLookup]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
+        read::many_keys(&self.database, lookups).await
+    }
+
+    fn is_transactional(&self) -> bool {
+        true
+    }
+
+    async fn change_slots(&self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
+        let outcome = slots::change_all(&mut self.database.for_write().await?, &changes).await;
+        self.confirm_conflict(outcome).await
     }
 
     async fn confirm(&self) -> Result<(), StoreError> {

@@ -5,7 +5,7 @@ use tokio_postgres::types::Type;
 
 use super::check::Purpose;
 use super::database::Database;
-use super::statement::once_more;
+use super::statement::{Parameter, column, once_more};
 use crate::clock::{from_micros, to_micros};
 use crate::limits::PAGE_BYTES;
 use crate::message::Position;
@@ -30,31 +30,66 @@ pub(super) async fn head(database: &Database) -> Result<Position, StoreError> {
     Ok(checked.newest.map(|newest| newest.position).unwrap_or_default())
 }
 
-pub(super) async fn key(
+/// A query that runs `lookup` for each row of `wanted`, which numbers them as `n`. It gives the
+/// number, the `content` and the `other` columns of what is found. The content is null from where
+/// the page is full.
+pub(super) fn each_within_page(wanted: &str, lookup: &str, other: &str) -> String {
+    // OFFSET keeps the lookup from becoming a join, which could scan the table.
+    format!(
+        "SELECT n, CASE WHEN sum(octet_length(content)) OVER (ORDER BY n) - octet_length(content) < {PAGE_BYTES} \
+         THEN content END, {other} FROM {wanted}, LATERAL ({lookup} OFFSET 0) found ORDER BY n"
+    )
+}
+
+/// The answers in the rows of [`each_within_page`]. `read` gives `None` for a null content.
+pub(super) fn answers<W, T>(
     database: &Database,
-    lookup: &KeyLookup,
-) -> Result<Option<KeyRecord>, StoreError> {
+    rows: &[Row],
+    wanted: &[W],
+    read: impl Fn(&W, &Row) -> Result<Option<T>, Damage>,
+) -> Result<Vec<Option<T>>, StoreError> {
+    let mut answers: Vec<_> = wanted.iter().map(|_| None).collect();
+    for row in rows {
+        let index = index_in(row, 0, wanted.len()).map_err(|cause| database.damaged(cause))?;
+        answers[index] = read(&wanted[index], row).map_err(|cause| database.damaged(cause))?;
+        if answers[index].is_none() {
+            answers.truncate(index);
+            break;
+        }
+    }
+    Ok(answers)
+}
+
+/// The index, below `count`, that a column of `WITH ORDINALITY` stands for.
+pub(super) fn index_in(row: &Row, column: usize, count: usize) -> Result<usize, Damage> {
+    let index = usize::try_from(unsigned(row, column)?)?.checked_sub(1);
+    Ok(index.filter(|&index| index < count).ok_or("its number was not asked for")?)
+}
+
+pub(super) async fn many_keys(
+    database: &Database,
+    lookups: &[KeyLookup],
+) -> Result<Vec<Option<KeyRecord>>, StoreError> {
     // The sum keeps the planner away from the index on expiry.
-    let sql = format!(
-        "SELECT outcome, stored_at, expires_at FROM {}.dewdrop_keys WHERE stream = $1 AND key = $2 AND expires_at + 0 > $3",
+    let lookup = format!(
+        "SELECT outcome AS content, stored_at, expires_at FROM {}.dewdrop_keys \
+         WHERE stream = wanted.stream AND key = wanted.key AND expires_at + 0 > wanted.now",
         database.schema
     );
-    let rows = database
-        .read(
-            &sql,
-            &[
-                (&&*lookup.stream, Type::TEXT),
-                (&lookup.key, Type::TEXT),
-                (&to_micros(lookup.now), Type::INT8),
-            ],
-        )
-        .await?;
-    let record = |row: &Row| -> Result<_, Damage> {
-        let outcome: String = row.try_get(0)?;
-        let stored_at = from_micros(row.try_get(1)?);
-        Ok(KeyRecord::new(&lookup.key, outcome, stored_at, from_micros(row.try_get(2)?)))
-    };
-    rows.first().map(record).transpose().map_err(|cause| database.damaged(cause))
+    let wanted = "unnest($1, $2, $3) WITH ORDINALITY wanted(stream, key, now, n)";
+    let sql = each_within_page(wanted, &lookup, "stored_at, expires_at");
+    let parameters: [Parameter<'_>; 3] = [
+        (&column(lookups, |lookup| &*lookup.stream), Type::TEXT_ARRAY),
+        (&column(lookups, |lookup| &lookup.key), Type::TEXT_ARRAY),
+        (&column(lookups, |lookup| to_micros(lookup.now)), Type::INT8_ARRAY),
+    ];
+    let rows = database.read(&sql, &parameters).await?;
+    answers(database, &rows, lookups, |lookup, row| {
+        let stored_at = from_micros(row.try_get(2)?);
+        let expires_at = from_micros(row.try_get(3)?);
+        let record = |outcome: String| KeyRecord::new(&lookup.key, outcome, stored_at, expires_at);
+        Ok(row.try_get::<_, Option<_>>(1)?.map(record))
+    })
 }
 
 pub(super) async fn keys(database: &Database, from: Option<&str>) -> Result<KeyPage, StoreError> {

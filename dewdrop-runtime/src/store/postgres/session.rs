@@ -24,9 +24,8 @@ use super::statement::{Parameter, Statements};
 use super::{PostgresStore, append, blame, pages, slots};
 use crate::error::{Error, ErrorKind};
 use crate::store::session::{self, Access, Dialect, HandlerConnection, Session};
-use crate::store::slots::SlotChange;
 use crate::store::tail::SeenEvent;
-use crate::store::{Append, Appended, LogRead, Page, Slot, StoreError};
+use crate::store::{Append, Appended, LogRead, Page, Slot, SlotChange, StoreError};
 
 /// More different statements than this in one transaction are prepared each time.
 const KEPT_STATEMENTS: usize = 64;
@@ -230,13 +229,8 @@ impl Session for PostgresSession {
         Ok(slots::in_rows(&self.database, &rows)?.pop())
     }
 
-    async fn change_slot(&mut self, change: SlotChange) -> Result<(), StoreError> {
-        let SlotChange { kind, key, expected, data } = change;
-        match (data, expected) {
-            (Some(data), _) => slots::write(self, &kind, &key, expected, &data).await.map(drop),
-            (None, Some(expected)) => slots::delete(self, &kind, &key, expected).await,
-            (None, None) => Ok(()),
-        }
+    async fn change_slots(&mut self, changes: Vec<SlotChange>) -> Result<(), StoreError> {
+        slots::change_all(self, &changes).await.map(drop)
     }
 
     async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError> {

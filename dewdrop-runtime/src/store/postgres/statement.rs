@@ -11,6 +11,11 @@ use crate::store::StoreError;
 
 pub(super) type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
+/// One value of each row, for a parameter that is an array.
+pub(super) fn column<'a, R, T>(rows: &'a [R], value: impl Fn(&'a R) -> T) -> Vec<T> {
+    rows.iter().map(value).collect()
+}
+
 /// A checked connection on which statements write: one alone, or many in a session.
 pub(super) trait Statements: Send {
     fn database(&self) -> &Database;

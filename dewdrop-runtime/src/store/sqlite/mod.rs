@@ -14,6 +14,7 @@ mod wal;
 mod write;
 mod writer;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -26,8 +27,8 @@ use self::session::Borrowed;
 use self::writer::{Writer, execute};
 use super::tail::TailGuard;
 use super::{
-    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotVersion,
-    Store, StoreError,
+    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotChange,
+    SlotVersion, Store, StoreError,
 };
 use crate::error::Error;
 use crate::message::Position;
@@ -208,11 +209,9 @@ impl Store for SqliteStore {
         expected: Option<SlotVersion>,
         data: &[u8],
     ) -> Result<SlotVersion, StoreError> {
-        let kind = kind.to_owned();
-        let slot = Slot::new(key, SlotVersion::random(), data.to_vec());
-        self.writer
-            .write(data.len(), move |connection| write::slot(connection, &kind, &slot, expected))
-            .await
+        let change = SlotChange::write(kind, key, expected.into(), data.to_vec());
+        let version = self.change_slots(vec![change]).await?.pop();
+        version.ok_or_else(|| StoreError::OutcomeUnknown("a write gave no version".to_owned()))
     }
 
     async fn delete_slot(
@@ -221,11 +220,7 @@ impl Store for SqliteStore {
         key: &str,
         expected: SlotVersion,
     ) -> Result<(), StoreError> {
-        let kind = kind.to_owned();
-        let key = key.to_owned();
-        self.writer
-            .write(0, move |connection| write::delete_slot(connection, &kind, &key, expected))
-            .await
+        self.change_slots(vec![SlotChange::delete(kind, key, Some(expected))]).await.map(drop)
     }
 
     async fn list_slots(
@@ -237,6 +232,51 @@ impl Store for SqliteStore {
         let kind = kind.to_owned();
         let from = from.to_owned();
         self.read(move |connection| read::slots(connection, &kind, &from, limit)).await
+    }
+
+    async fn read_slots(
+        &self,
+        kind: &str,
+        keys: &[String],
+    ) -> Result<Vec<Option<Slot>>, StoreError> {
+        let kind = kind.to_owned();
+        let keys = keys.to_vec();
+        let size = |slot: &Slot| slot.data.len();
+        self.read(move |connection| {
+            read::each(connection, &keys, size, |key| read::slot(connection, &kind, key))
+        })
+        .await
+    }
+
+    async fn list_ranges(
+        &self,
+        kind: &str,
+        ranges: &[Range<String>],
+        limit: usize,
+    ) -> Result<Vec<Vec<Slot>>, StoreError> {
+        let kind = kind.to_owned();
+        let ranges = ranges.to_vec();
+        self.read(move |connection| read::ranges(connection, &kind, &ranges, limit)).await
+    }
+
+    async fn find_keys(&self, lookups: &[KeyLookup]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
+        let lookups = lookups.to_vec();
+        let find = move |connection: &Connection| {
+            let size = |record: &KeyRecord| record.outcome.len();
+            read::each(connection, &lookups, size, |one| {
+                read::key(connection, &one.stream, &one.key, one.now)
+            })
+        };
+        self.read(find).await
+    }
+
+    fn is_transactional(&self) -> bool {
+        true
+    }
+
+    async fn change_slots(&self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
+        let size = changes.iter().map(SlotChange::size).sum();
+        self.writer.write(size, move |connection| write::change_slots(connection, &changes)).await
     }
 
     async fn confirm(&self) -> Result<(), StoreError> {

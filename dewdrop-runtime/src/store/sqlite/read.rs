@@ -1,9 +1,10 @@
 //! The statements that read.
 
+use std::ops::Range;
 use std::time::SystemTime;
 
 use rusqlite::types::{FromSqlError, ToSql};
-use rusqlite::{Connection, OptionalExtension, Row, Rows, params};
+use rusqlite::{Connection, OptionalExtension, Row, Rows, Transaction, params};
 use uuid::Uuid;
 
 use crate::clock::{from_micros, to_micros};
@@ -73,7 +74,7 @@ fn fill(mut rows: Rows<'_>, limit: usize) -> rusqlite::Result<PageBuilder> {
     Ok(page)
 }
 
-fn unsigned(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
+pub(super) fn unsigned(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
     let number: i64 = row.get(column)?;
     number.try_into().map_err(|_| rusqlite::Error::IntegralValueOutOfRange(column, number))
 }
@@ -153,6 +154,49 @@ pub(super) fn slots(
     let sql =
         "SELECT key, version, data FROM dewdrop_slots WHERE kind = ?1 AND key >= ?2 ORDER BY key";
     connection.prepare_cached(sql)?.query_map([kind, from], slot_in)?.take(limit).collect()
+}
+
+pub(super) fn ranges(
+    connection: &Connection,
+    kind: &str,
+    ranges: &[Range<String>],
+    limit: usize,
+) -> rusqlite::Result<Vec<Vec<Slot>>> {
+    let sql = "SELECT key, version, data FROM dewdrop_slots \
+               WHERE kind = ?1 AND key >= ?2 AND key < ?3 ORDER BY key";
+    let _transaction = one_transaction(connection)?;
+    let mut statement = connection.prepare_cached(sql)?;
+    let list = |range: &Range<String>| {
+        statement.query_map([kind, &range.start, &range.end], slot_in)?.take(limit).collect()
+    };
+    ranges.iter().map(list).collect()
+}
+
+/// Calls `find` for each of `wanted`, until what it has found fills a page.
+pub(super) fn each<W, T>(
+    connection: &Connection,
+    wanted: &[W],
+    size_of: impl Fn(&T) -> usize,
+    find: impl Fn(&W) -> rusqlite::Result<Option<T>>,
+) -> rusqlite::Result<Vec<Option<T>>> {
+    let _transaction = one_transaction(connection)?;
+    let mut all = Vec::with_capacity(wanted.len());
+    let mut size = 0;
+    for one in wanted {
+        let found = find(one)?;
+        size += found.as_ref().map_or(0, &size_of);
+        all.push(found);
+        if size >= PAGE_BYTES {
+            break;
+        }
+    }
+    Ok(all)
+}
+
+/// A transaction that ends when it is dropped, unless one is open. It spares each of many
+/// statements a lock of its own on the file.
+fn one_transaction(connection: &Connection) -> rusqlite::Result<Option<Transaction<'_>>> {
+    connection.is_autocommit().then(|| connection.unchecked_transaction()).transpose()
 }
 
 fn slot_in(row: &Row<'_>) -> rusqlite::Result<Slot> {

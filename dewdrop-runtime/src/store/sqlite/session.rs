@@ -17,8 +17,7 @@ use crate::store::session::{
     Access, BlockingRunner, BlockingTask, Database, Dialect, HandlerConnection, Session,
     ended_by_handler,
 };
-use crate::store::slots::SlotChange;
-use crate::store::{Append, Appended, LogRead, Page, Slot, SlotVersion, StoreError};
+use crate::store::{Append, Appended, LogRead, Page, Slot, SlotChange, StoreError};
 
 /// The transaction in which a SQL read model's handler changes its tables. It dereferences to
 /// `rusqlite`'s connection.
@@ -249,17 +248,8 @@ impl Session for SqliteSession {
         self.statements(move |connection| read::slot(connection, &kind, &key).map(Ok)).await
     }
 
-    async fn change_slot(&mut self, change: SlotChange) -> Result<(), StoreError> {
-        let SlotChange { kind, key, expected, data } = change;
-        self.statements(move |connection| match (data, expected) {
-            (Some(data), _) => {
-                let slot = Slot::new(key, SlotVersion::random(), data);
-                Ok(write::slot(connection, &kind, &slot, expected)?.map(drop))
-            }
-            (None, Some(expected)) => write::delete_slot(connection, &kind, &key, expected),
-            (None, None) => Ok(Ok(())),
-        })
-        .await
+    async fn change_slots(&mut self, changes: Vec<SlotChange>) -> Result<(), StoreError> {
+        self.statements(move |connection| write::change_slots(connection, &changes)).await.map(drop)
     }
 
     async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError> {

@@ -1,14 +1,16 @@
 //! The statements that write. Each runs inside the writer's shared transaction, so it makes every
 //! check before its first change: a refusal then leaves nothing to undo.
 
-use rusqlite::{Connection, ToSql, params};
+use rusqlite::{Connection, OptionalExtension, Statement, ToSql, params};
 
 use super::read;
 use super::writer::Outcome;
 use crate::clock::to_micros;
 use crate::message::Position;
 use crate::store::sql::{PURGED_PER_KEY, signed};
-use crate::store::{Append, Appended, Slot, SlotVersion, StoreError, category_of};
+use crate::store::{
+    Append, Appended, ExpectedVersion, SlotChange, SlotVersion, StoreError, category_of,
+};
 
 pub(super) fn append(connection: &Connection, append: &Append) -> Outcome<Appended> {
     let stream = &*append.stream;
@@ -22,6 +24,7 @@ pub(super) fn append(connection: &Connection, append: &Append) -> Outcome<Append
         }
     }
     store_keys(connection, append)?;
+    create_slots(connection, append)?;
     // OR ROLLBACK spares SQLite a journal for each statement; any failure ends the transaction anyway.
     let mut insert = connection.prepare_cached(
         "INSERT OR ROLLBACK INTO dewdrop_events (stream, revision, category, type, id, time, data, metadata) \
@@ -69,33 +72,51 @@ fn text_if_utf8(bytes: &[u8]) -> Box<dyn ToSql + '_> {
     }
 }
 
-pub(super) fn slot(
+pub(super) fn change_slots(
     connection: &Connection,
-    kind: &str,
-    slot: &Slot,
-    expected: Option<SlotVersion>,
-) -> Outcome<SlotVersion> {
-    let version = signed(u64::from(slot.version));
-    let data = text_if_utf8(&slot.data);
-    let changed = match expected {
-        None => connection
-            .prepare_cached("INSERT INTO dewdrop_slots VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING")?
-            .execute(params![kind, slot.key, version, data])?,
-        Some(expected) => connection
-            .prepare_cached("UPDATE dewdrop_slots SET version = ?3, data = ?4 WHERE kind = ?1 AND key = ?2 AND version = ?5")?
-            .execute(params![kind, slot.key, version, data, signed(u64::from(expected))])?,
-    };
-    Ok(if changed == 1 { Ok(slot.version) } else { Err(StoreError::SlotChanged) })
+    changes: &[SlotChange],
+) -> Outcome<Vec<SlotVersion>> {
+    let mut find = connection
+        .prepare_cached("SELECT version FROM dewdrop_slots WHERE kind = ?1 AND key = ?2")?;
+    for change in changes.iter().filter(|change| change.expected != ExpectedVersion::Any) {
+        let actual = find.query_row([&*change.kind, &change.key], |row| read::unsigned(row, 0));
+        if !change.expected.allows(actual.optional()?.map(SlotVersion::from)) {
+            return Ok(Err(StoreError::SlotChanged));
+        }
+    }
+    let mut write = connection.prepare_cached(
+        "INSERT OR ROLLBACK INTO dewdrop_slots VALUES (?1, ?2, ?3, ?4) \
+         ON CONFLICT (kind, key) DO UPDATE SET version = ?3, data = ?4",
+    )?;
+    let mut delete =
+        connection.prepare_cached("DELETE FROM dewdrop_slots WHERE kind = ?1 AND key = ?2")?;
+    let mut versions = Vec::new();
+    for SlotChange { kind, key, data, .. } in changes {
+        match data {
+            Some(data) => versions.push(write_slot(&mut write, kind, key, data)?),
+            None => drop(delete.execute([&**kind, key])?),
+        }
+    }
+    Ok(Ok(versions))
 }
 
-pub(super) fn delete_slot(
-    connection: &Connection,
+fn create_slots(connection: &Connection, append: &Append) -> rusqlite::Result<()> {
+    for SlotChange { kind, key, data, .. } in &append.slots {
+        let sql = "INSERT OR IGNORE INTO dewdrop_slots VALUES (?1, ?2, ?3, ?4)";
+        let data = data.as_deref().unwrap_or_default();
+        write_slot(&mut *connection.prepare_cached(sql)?, kind, key, data)?;
+    }
+    Ok(())
+}
+
+/// Runs a statement that takes a slot's four columns, and gives the new version.
+fn write_slot(
+    statement: &mut Statement<'_>,
     kind: &str,
     key: &str,
-    expected: SlotVersion,
-) -> Outcome<()> {
-    let changed = connection
-        .prepare_cached("DELETE FROM dewdrop_slots WHERE kind = ?1 AND key = ?2 AND version = ?3")?
-        .execute(params![kind, key, signed(u64::from(expected))])?;
-    Ok(if changed == 1 { Ok(()) } else { Err(StoreError::SlotChanged) })
+    data: &[u8],
+) -> rusqlite::Result<SlotVersion> {
+    let version = SlotVersion::random();
+    statement.execute(params![kind, key, signed(u64::from(version)), text_if_utf8(data)])?;
+    Ok(version)
 }
