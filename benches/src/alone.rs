@@ -17,7 +17,7 @@ use crate::report::Row;
 use crate::{Outcome, Pick, ours};
 
 pub fn row(workload: Pick, store: Store, dewdrop: f64, note: String) -> Row {
-    Row { workload, store, dewdrop, peer: None, limit: None, note }
+    Row { workload, store, dewdrop, peer: None, limit: None, spread: None, note }
 }
 
 /// A keyed query on a caught-up model, from one task and from one on each core.
@@ -138,11 +138,7 @@ pub async fn scale(store: Store) -> Outcome<Row> {
     let (mut places, mut peaks, mut seconds) = (Vec::new(), Vec::new(), [Vec::new(), Vec::new()]);
     for accounts in sizes {
         let place = Place::new(store)?;
-        let filler = Command::new(std::env::current_exe()?)
-            .args(["--fill", &place.url()?, &accounts.to_string()])
-            .output()?;
-        let peak = String::from_utf8(filler.stdout)?.trim().parse::<u64>();
-        peaks.push(peak.map_err(|_| String::from_utf8_lossy(&filler.stderr).into_owned())? / 1024);
+        peaks.push(peak_of(&["--fill", &place.url()?, &accounts.to_string()])?);
         eprint!(".");
         places.push(place);
     }
@@ -166,6 +162,17 @@ pub async fn fill(url: &str, accounts: usize) -> Outcome {
     let app = ours::start(url, &["accounts"]).await?;
     ours::open_all(&app, std::iter::repeat_with(Uuid::now_v7).take(accounts), 1).await?;
     app.shutdown().await?;
+    print_peak()
+}
+
+/// Runs this program again with `arguments`, and gives the peak memory that it prints, in MB.
+pub fn peak_of(arguments: &[&str]) -> Outcome<u64> {
+    let child = Command::new(std::env::current_exe()?).args(arguments).output()?;
+    let peak = String::from_utf8(child.stdout)?.trim().parse::<u64>();
+    Ok(peak.map_err(|_| String::from_utf8_lossy(&child.stderr).into_owned())? / 1024)
+}
+
+pub fn print_peak() -> Outcome {
     let status = std::fs::read_to_string("/proc/self/status")?;
     let peak = status
         .lines()

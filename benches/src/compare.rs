@@ -87,6 +87,7 @@ async fn against<R: PersistedEventRepository + 'static>(
         dewdrop: median(our_rates),
         peer: Some(median(peer_rates)),
         limit,
+        spread: None,
         note: failures.unwrap_or_default(),
     })
 }

@@ -55,6 +55,7 @@ pub fn recheck(store: Store) -> Outcome<Row> {
         dewdrop: 1.0 / seconds,
         peer: None,
         limit: None,
+        spread: None,
         note,
     })
 }

@@ -46,7 +46,15 @@ pub async fn spread(store: Store) -> Outcome<Row> {
     place.remove().await?;
     let [dewdrop, limit] = rates.map(median);
     let note = "the driver is a hand-written axum handler".to_owned();
-    Ok(Row { workload: Pick::Http, store, dewdrop, peer: None, limit: Some(limit), note })
+    Ok(Row {
+        workload: Pick::Http,
+        store,
+        dewdrop,
+        peer: None,
+        limit: Some(limit),
+        spread: None,
+        note,
+    })
 }
 
 async fn round(app: &Dewdrop, router: Router) -> Outcome<f64> {

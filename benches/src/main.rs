@@ -2,6 +2,7 @@
 
 mod alone;
 mod bank;
+mod batches;
 mod compare;
 mod compile;
 mod http;
@@ -32,6 +33,10 @@ enum Pick {
     Replay,
     Table,
     Http,
+    FollowUp,
+    Saga,
+    Deadlines,
+    OpenSagas,
     Transfers,
     Sagas,
     Query,
@@ -63,6 +68,9 @@ struct Arguments {
     /// Fills the store at a URL for `scale`, in a process whose memory is its own
     #[arg(long, hide = true, num_args = 2)]
     fill: Vec<String>,
+    /// Opens sagas in the store at a URL for `open-sagas`, in a process whose memory is its own
+    #[arg(long, hide = true, num_args = 2)]
+    open_sagas: Vec<String>,
     /// Serves the tenants at a URL, in a process of their own
     #[arg(long, hide = true)]
     tenants: Option<String>,
@@ -73,6 +81,9 @@ async fn main() -> Outcome {
     let mut arguments = Arguments::parse();
     if let [url, accounts] = arguments.fill.as_slice() {
         return alone::fill(url, accounts.parse()?).await;
+    }
+    if let [url, count] = arguments.open_sagas.as_slice() {
+        return batches::fill(url, count.parse()?).await;
     }
     if let Some(url) = &arguments.tenants {
         return tenants::serve(url).await;
@@ -91,6 +102,9 @@ async fn main() -> Outcome {
             let started = std::time::Instant::now();
             let row = match workload {
                 Pick::Http => http::spread(store).await?,
+                Pick::Saga | Pick::FollowUp => batches::against_spread(workload, store).await?,
+                Pick::Deadlines => batches::deadlines(store).await?,
+                Pick::OpenSagas => batches::open_sagas(store).await?,
                 Pick::Transfers => sagas::transfers(store).await?,
                 Pick::Sagas => sagas::scale(store).await?,
                 Pick::Tenants => tenants::run(store).await?,
@@ -123,6 +137,6 @@ async fn main() -> Outcome {
 
 impl Pick {
     fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
+        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
     }
 }

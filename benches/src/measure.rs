@@ -41,13 +41,23 @@ pub async fn load<F: Future<Output = bool> + Send>(
     accounts: &[Uuid],
     deposit: impl Fn(Uuid) -> F + Clone + Send + 'static,
 ) -> Outcome<Load> {
+    load_up_to(LOAD_COMMANDS, accounts, deposit).await
+}
+
+/// As [`load`], for a round of at most this many commands.
+pub async fn load_up_to<F: Future<Output = bool> + Send>(
+    commands: usize,
+    accounts: &[Uuid],
+    deposit: impl Fn(Uuid) -> F + Clone + Send + 'static,
+) -> Outcome<Load> {
     let (accounts, sent, started) =
         (Arc::<[Uuid]>::from(accounts), Arc::new(AtomicUsize::new(0)), Instant::now());
     let tasks = (0..TASKS).map(|_| {
         let (accounts, sent, deposit) = (accounts.clone(), sent.clone(), deposit.clone());
         tokio::spawn(async move {
             let mut outcomes = Vec::new();
-            while !is_over(started, sent.fetch_add(1, Ordering::Relaxed)) {
+            while sent.fetch_add(1, Ordering::Relaxed) < commands && started.elapsed() < ROUND_TIME
+            {
                 let account = accounts[fastrand::usize(..accounts.len())];
                 outcomes.push((account, deposit(account).await));
             }

@@ -10,23 +10,26 @@ pub struct Row {
     pub dewdrop: f64,
     pub peer: Option<f64>,
     pub limit: Option<f64>,
+    /// The rate of `spread` in the same run, for a workload whose target is a share of it.
+    pub spread: Option<f64>,
     pub note: String,
 }
 
 impl Row {
     pub fn json(&self) -> String {
-        let [dewdrop, peer, limit] = [Some(self.dewdrop), self.peer, self.limit]
-            .map(|rate| rate.map_or("null".to_owned(), |rate| format!("{rate:.3}")));
+        let [dewdrop, peer, limit, spread] =
+            [Some(self.dewdrop), self.peer, self.limit, self.spread]
+                .map(|rate| rate.map_or("null".to_owned(), |rate| format!("{rate:.3}")));
         let (workload, store) = (self.workload.name(), self.store.name());
         format!(
-            r#"{{"workload": "{workload}", "store": "{store}", "dewdrop": {dewdrop}, "peer": {peer}, "limit": {limit}}}"#
+            r#"{{"workload": "{workload}", "store": "{store}", "dewdrop": {dewdrop}, "peer": {peer}, "limit": {limit}, "spread": {spread}}}"#
         )
     }
 }
 
 pub fn table(rows: &[Row]) -> String {
     let line = |[workload, store, dewdrop, peer, limit, times, share, note]: [&str; 8]| {
-        format!("{workload:<10}{store:<10}{dewdrop:>11}{peer:>11}{limit:>11}{times:>9}{share:>10}  {note}").trim_end().to_owned() + "\n"
+        format!("{workload:<12}{store:<10}{dewdrop:>11}{peer:>11}{limit:>11}{times:>9}{share:>10}  {note}").trim_end().to_owned() + "\n"
     };
     let mut table = line([
         "workload",
