@@ -34,8 +34,7 @@ struct LetterRef {
     is_retrying: bool,
     retry_at: Option<Micros>,
     waits_for: Option<String>,
-    /// The association values by which a saga's event was routed.
-    values: Option<Vec<String>>,
+    routing: Option<Box<Routing>>,
 }
 
 pub(crate) struct Parked {
@@ -141,11 +140,15 @@ impl Parked {
         self.of_event(work).map(|(rank, _)| rank.id).collect()
     }
 
-    /// The values by which the event of `work` was parked, if they differ from those of `routing`.
-    pub(crate) fn routed_otherwise(&self, work: &Work, routing: &Routing) -> Option<Vec<String>> {
+    /// How the event of `work` was routed when it was parked, if that was not by these values.
+    pub(crate) fn routed_otherwise<'a>(
+        &self,
+        work: &Work,
+        values: impl Iterator<Item = &'a String>,
+    ) -> Option<Routing> {
         // The letters that the event was parked as are all alike, and come before any added since.
         let (_, first) = self.of_event(work).next()?;
-        first.values.as_ref().filter(|values| **values != routing.values).cloned()
+        first.routing.as_deref().filter(|routing| !routing.values.iter().eq(values)).cloned()
     }
 
     /// Adds a letter, or replaces the one with its id.
@@ -164,7 +167,7 @@ impl Parked {
             is_retrying: *is_retrying,
             retry_at: *retry_at,
             waits_for: letter.waits_for.clone(),
-            values: work.routing.as_ref().map(|routing| routing.values.clone()),
+            routing: work.routing.clone(),
         };
         let queue = self.queues.entry(letter.queue()).or_default();
         queue.insert(rank);

@@ -17,12 +17,14 @@ use crate::clock::Micros;
 use crate::config::ProcessorOptions;
 use crate::error::Error;
 use crate::handler::Services;
+use crate::handler::context::Host;
 use crate::message::{AnyEvent, Position};
 use crate::store::guarded::is_in_log;
 use crate::store::kinds::{LETTER, of_processor};
 use crate::store::{Filter, Slots};
+use crate::work::effect::Effect;
 use crate::work::timers::OUTBOX;
-use crate::work::{Timers, Work};
+use crate::work::{Rejection, Timers, Work};
 
 pub(crate) struct Runner {
     pub name: Arc<str>,
@@ -190,6 +192,15 @@ impl Runner {
         let is_replay = segment.is_replay(&sequence, event)
             || self.source.observer.is_history(event.position());
         Work::of_event(event, sequence, is_replay)
+    }
+
+    /// Delivers an effect, and gives its rejection if it was refused.
+    pub(crate) async fn deliver(
+        &self,
+        host: &Arc<dyn Host>,
+        effect: &Effect,
+    ) -> Result<Option<Rejection>, Error> {
+        self.services.waits.run_as(&self.actor, Arc::clone(host).deliver(effect)).await
     }
 
     pub(super) fn local_workers(&self) -> Vec<Arc<Worker>> {

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::record::Hint;
@@ -13,27 +14,56 @@ use super::window::{Phase, Window};
 use crate::clock::Micros;
 use crate::error::Error;
 use crate::message::Position;
-use crate::processor::WorkError;
 use crate::processor::worker::Worker;
+use crate::processor::{Runner, WorkError};
 use crate::store::kinds::FENCE;
 use crate::store::singly::{change_each, change_slot};
-use crate::store::{ExpectedVersion, SlotChange, SlotVersion};
+use crate::store::{ExpectedVersion, SlotChange, SlotVersion, Slots};
 use crate::work::effect::derived_id;
 use crate::work::{Item, Timer, Work};
 
-fn fence(worker: &Worker, expected: ExpectedVersion) -> SlotChange {
-    SlotChange::write(FENCE, &worker.runner.state.key, expected, b"null".to_vec())
+/// The content of a fence.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Fence {
+    /// No router has taken an event after this position.
+    reached: Position,
+}
+
+pub(super) fn fences(runner: &Runner) -> Slots<Fence> {
+    Slots::new(&runner.services.store, FENCE)
 }
 
 impl<'a> Window<'a> {
-    /// An empty window, after which no earlier router can commit.
+    /// An empty window. On a store with transactions, no earlier router can commit after this.
     pub(super) async fn take_over(sagas: &'a SagaType, worker: &'a Worker) -> Result<Self, Error> {
-        let store = &worker.runner.services.store;
-        let mut version = None;
-        if store.is_transactional() {
-            version = store.change_slots(vec![fence(worker, ExpectedVersion::Any)]).await?.pop();
+        let Runner { services, state, .. } = &*worker.runner;
+        let fences = fences(&worker.runner);
+        let (fence, version) =
+            fences.read(&state.key).await?.map(|old| (old.value, old.version)).unzip();
+        let fence = fence.unwrap_or_default();
+        let mut window = Self::new(sagas, worker, fence.reached);
+        if services.store.is_transactional() {
+            window.fence = Some(fences.write(&state.key, version, &fence).await?);
         }
-        Ok(Self::new(sagas, worker, version))
+        Ok(window)
+    }
+
+    /// Notes that events up to `position` are about to be taken. The fence says so no later than
+    /// their steps are stored.
+    pub(super) async fn reach(&mut self, position: Position) -> Result<(), Error> {
+        if position > self.reached {
+            self.reached = position;
+            if self.fence.is_none() {
+                let change = self.fence_change(ExpectedVersion::Any)?;
+                change_slot(&*self.worker.runner.services.store, &change).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn fence_change(&self, expected: ExpectedVersion) -> Result<SlotChange, Error> {
+        let runner = &self.worker.runner;
+        fences(runner).writing(runner.state.key.clone(), expected, &Fence { reached: self.reached })
     }
 
     pub(super) async fn commit(&mut self) -> Result<(), WorkError> {
@@ -135,7 +165,7 @@ impl<'a> Window<'a> {
         let store = &*self.worker.runner.services.store;
         if let Some(version) = self.fence {
             records.extend(others.map(|(_, change)| change));
-            records.push(fence(self.worker, ExpectedVersion::Exact(version)));
+            records.push(self.fence_change(ExpectedVersion::Exact(version))?);
             let writes = records.iter().filter(|change| change.data.is_some()).count();
             let mut versions = store.change_slots(records).await?;
             if versions.len() != writes {

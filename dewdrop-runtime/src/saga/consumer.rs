@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use super::commit::fences;
 use super::router::Router;
 use super::saga_type::{SagaType, ended_associations};
 use crate::error::Error;
@@ -50,6 +51,7 @@ impl Consumer for SagaType {
         self.index.clear().await?;
         for runner in runners {
             ended_associations(runner).clear().await?;
+            fences(runner).remove(&runner.state.key).await?;
             runner.timers.slots.clear().await?;
         }
         Ok(())

@@ -39,7 +39,7 @@ impl Router<'_> {
         draft: &Draft,
         moment: &Moment,
     ) -> Result<(), WorkError> {
-        if moment.place >= Place::after(self.routed.position) {
+        if moment.place >= Place::after(self.routed.checkpoint.position) {
             return Ok(());
         }
         let mut values = draft.added(&self.window.entry(key)?.record, moment);
@@ -59,7 +59,7 @@ impl Router<'_> {
             return Ok(());
         }
         let before = |position: Position| Position::from(u64::from(position).saturating_sub(1));
-        let end = self.routed.position;
+        let end = self.routed.checkpoint.position;
         let mut from = before(place.position);
         let (positions, indexed_to) =
             self.event_index.find(self.sagas, self.worker, values, (from, end)).await?;
@@ -76,13 +76,13 @@ impl Router<'_> {
             for event in &batch.events {
                 let route = self.sagas.route(event);
                 if Place::of(event) > place
-                    && self.routed.covers(event)
+                    && self.routed.checkpoint.covers(event)
                     && route.keys().any(|value| values.contains(value))
                 {
                     let work = Work::of_event(event, String::new(), false);
-                    let routed_by =
-                        self.worker.parked.lock().routed_otherwise(&work, &route.routing(false));
-                    self.queue_for(key, event, &route, routed_by.as_deref(), &mut letters).await?;
+                    let parked_by = self.worker.parked.lock().routed_otherwise(&work, route.keys());
+                    let routed_by = parked_by.as_ref().map(|routing| &*routing.values);
+                    self.queue_for(key, event, &route, routed_by, &mut letters).await?;
                 }
             }
         }

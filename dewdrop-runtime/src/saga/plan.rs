@@ -59,7 +59,7 @@ pub(super) fn is_late(work: &Work) -> bool {
     work.routing.as_ref().is_some_and(|routing| routing.is_late)
 }
 
-/// What a record keeps as `last_work` once it has done this work. A late event may come twice, for
+/// The id by which a record remembers this work. A late event may come twice, for
 /// two sagas of one record.
 pub(super) fn mark_of(work: &Work) -> Uuid {
     if is_late(work) { derived_id(work.id, work.done.join(" ")) } else { work.id }
@@ -92,9 +92,10 @@ impl Window<'_> {
     /// Whether the record has done this work, so that the outbox may hold the work's effects.
     pub(super) fn has_done(&self, record: &SagaRecord, work: &Work) -> bool {
         match &work.item {
-            Item::Event(event) if !is_late(work) => record.has_passed(log_of(self.worker), event),
-            Item::Sweep => false,
-            _ => record.last_work == mark_of(work),
+            Item::Event(_) if is_late(work) => record.late.contains(&mark_of(work)),
+            Item::Event(event) => record.has_passed(log_of(self.worker), event),
+            Item::Deadline(_) => record.last_work == work.id,
+            Item::Sweep | Item::Effects(_) => false,
         }
     }
 

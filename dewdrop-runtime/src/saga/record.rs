@@ -23,11 +23,13 @@ pub(crate) struct SagaRecord {
     /// How much the record has handled of each context's log. The tenant's own log is under the
     /// empty name.
     pub handled: BTreeMap<String, Checkpoint>,
+    /// An id for each event that the record has handled after later ones.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub late: Vec<Uuid>,
     pub sagas: Vec<SagaInstance>,
     /// The effects that are still to be delivered, each with the id of its saga.
     pub outbox: VecDeque<(Uuid, Effect)>,
-    /// The id of the event or the deadline that was handled last, or for a late event one derived
-    /// from it.
+    /// The id of the event or the deadline that was handled last, as in `late` if it was late.
     pub last_work: Uuid,
     /// Hints to delete once the outbox is empty. Until then they lead a worker back to this record
     /// after a crash, so that the outbox is still sent.

@@ -17,12 +17,15 @@ use crate::processor::letters::Letter;
 use crate::processor::worker::Next;
 use crate::store::Stored;
 use crate::work::effect::derived_id;
-use crate::work::{Item, Work};
+use crate::work::{Item, Routing, Work};
 
 const TOO_LATE: &str = "the event's saga ended before the event could be given to it; make up for \
                         the event by hand, and discard the letter";
 const NO_SAGA: &str = "no running saga has the event's value, though one may have had it when the \
                        event was stored; make up for the event by hand, and discard the letter";
+
+const MAY_BE_HANDLED: &str = "a node that crashed may have given the event to its saga, which has gone \
+                              on since; look at that saga, and discard the letter";
 
 impl Router<'_> {
     pub(super) async fn retry_due_letters(&mut self) -> Result<(), WorkError> {
@@ -97,15 +100,14 @@ impl Router<'_> {
         route: &Route,
         ended: &[Vec<EndedAssociation>],
     ) -> Result<(), WorkError> {
-        let routing = route.routing(false);
         let routed_by = match work.routing {
-            Some(_) => self.worker.parked.lock().routed_otherwise(work, &routing),
+            Some(_) => self.worker.parked.lock().routed_otherwise(work, route.keys()),
             None => return self.route_old_letter(work, route, ended).await,
         };
         let Some(routed_by) = routed_by else { return Ok(()) };
         let mut letters = NewLetters::default();
         for (found, ended) in route.matches.iter().zip(ended) {
-            if !routed_by.contains(&found.key) {
+            if !routed_by.values.contains(&found.key) {
                 self.queue_match(work, route, found, ended, &routed_by, &mut letters).await?;
             }
         }
@@ -135,7 +137,8 @@ impl Router<'_> {
         let mut letters = NewLetters::default();
         for (found, ended) in route.matches.iter().zip(ended) {
             if was_misrouted {
-                self.queue_match(work, route, found, ended, &[], &mut letters).await?;
+                self.queue_match(work, route, found, ended, &Routing::default(), &mut letters)
+                    .await?;
             } else if found.is_init {
                 // The saga that had the value has ended or let it go, so the event may start one.
                 self.queue_missed(&found.key, std::slice::from_ref(&found.key), work.place())
@@ -154,7 +157,7 @@ impl Router<'_> {
         route: &Route,
         found: &Match,
         ended: &[EndedAssociation],
-        routed_by: &[String],
+        routed_by: &Routing,
         letters: &mut NewLetters,
     ) -> Result<(), WorkError> {
         let Some(event) = work.event() else { return Ok(()) };
@@ -173,9 +176,19 @@ impl Router<'_> {
                 || entry.damage.is_some()
                 || !holders_at(&entry.record, &key, found, &moment, ended).is_empty()
                 || (key == *own && self.worker.parked.lock().holds_before(&key, moment.place));
-            if may_take {
-                is_taken = true;
-                self.queue_for(&key, event, route, Some(routed_by), letters).await?;
+            if !may_take {
+                continue;
+            }
+            is_taken = true;
+            let record = &entry.record;
+            if routed_by.may_be_handled && record.has_passed(&moment.log, event) {
+                if record.last_work != work.id {
+                    self.keep_aside(work, MAY_BE_HANDLED)?;
+                }
+                // The letter then only sends what the event's step may have left in the outbox.
+                self.queue_for(&key, event, route, None, letters).await?;
+            } else {
+                self.queue_for(&key, event, route, Some(&routed_by.values), letters).await?;
             }
         }
         if found.is_init {

@@ -37,6 +37,6 @@ impl Route {
 
     /// What a dead letter keeps of this route.
     pub(super) fn routing(&self, is_late: bool) -> Box<Routing> {
-        Box::new(Routing { values: self.keys().cloned().collect(), is_late })
+        Box::new(Routing { values: self.keys().cloned().collect(), is_late, may_be_handled: false })
     }
 }

@@ -12,6 +12,7 @@ use super::event_index::EventIndex;
 use super::plan::{Origin, Plan, Start, is_late, mark_of};
 use super::route::Route;
 use super::saga_type::SagaType;
+use super::sending::Sending;
 use super::step::{Failure, Outcome, Step, Takers, Task, log_of, moment_of};
 use super::window::{Phase, Window, distinct};
 use crate::clock::Micros;
@@ -66,23 +67,31 @@ pub(super) struct Basis {
     pub takers: Vec<Takers>,
 }
 
+/// How far a router has got.
+#[derive(Clone, Default)]
+pub(super) struct Routed {
+    pub checkpoint: Checkpoint,
+    /// The position of the last event that the saga type has a handler for.
+    pub last_event: Position,
+}
+
 pub(super) struct Router<'a> {
     pub sagas: &'a SagaType,
     pub worker: &'a Worker,
     pub window: Window<'a>,
     /// How far events have been given to their records, in memory.
-    pub routed: Checkpoint,
-    last_event: Position,
-    /// `routed` and `last_event` when the outboxes were last all sent. The worker's checkpoint gets
-    /// there once the records say so too.
-    sent_to: (Checkpoint, Position),
+    pub routed: Routed,
+    /// How far their effects have all been sent too. The worker's checkpoint gets there once the
+    /// records say so.
+    pub sent_to: Routed,
+    pub sending: Option<Sending>,
     /// The keys of the records whose outboxes are to be sent, in order.
     pub unsent: Vec<String>,
     /// For each of those records, the work that filled its outbox. There is none if that work's
     /// letter was discarded.
     pub senders: HashMap<String, Vec<Pending>>,
-    /// Set while outboxes are sent, and so also once that has been cut short.
-    pub is_sending: bool,
+    /// Set if the outcomes of a sending were not all taken in. No checkpoint may pass them then.
+    pub has_lost_track: bool,
     /// When the first step that is not stored was taken.
     pub first_step_at: Option<Instant>,
     /// The outcomes of steps that ran ahead of their turn, by the ids that their letters would have.
@@ -98,12 +107,12 @@ impl<'a> Router<'a> {
             sagas,
             worker,
             window: Window::take_over(sagas, worker).await?,
-            routed: worker.checkpoint(),
-            last_event: Position::START,
-            sent_to: Default::default(),
+            routed: Routed { checkpoint: worker.checkpoint(), last_event: Position::START },
+            sent_to: Routed::default(),
+            sending: None,
             unsent: Vec::new(),
             senders: HashMap::default(),
-            is_sending: false,
+            has_lost_track: false,
             first_step_at: None,
             early: HashMap::default(),
             event_index: EventIndex::default(),
@@ -127,7 +136,7 @@ impl<'a> Router<'a> {
         while !inputs.is_empty() {
             match self.take_window(inputs).await {
                 Ok(count) => inputs = &inputs[count..],
-                Err(WorkError::Stopped) if !self.is_sending => {
+                Err(WorkError::Stopped) if !self.has_lost_track => {
                     return self.store_all().await.and(Err(WorkError::Stopped));
                 }
                 Err(error) => return Err(error),
@@ -146,6 +155,8 @@ impl<'a> Router<'a> {
         let _turn = self.turn().await?;
         let size = if self.window.fence.is_some() { WINDOW } else { SMALL_WINDOW };
         let inputs = &inputs[..inputs.len().min(size)];
+        let last = inputs.iter().rfind(|input| input.work.event().is_some());
+        self.window.reach(last.map(|input| input.work.position).unwrap_or_default()).await?;
         let values = inputs.iter().flat_map(|input| input.route.keys()).cloned().collect();
         let timers = inputs.iter().filter(|input| input.work.event().is_none());
         self.window.open(values, timers.map(|input| input.work.sequence.clone()).collect()).await?;
@@ -156,9 +167,9 @@ impl<'a> Router<'a> {
         }
         self.early.clear();
         if self.window.is_sole_writer() {
-            self.send_all().await?
+            self.start_sending().await?;
         } else {
-            self.store_all().await?
+            self.store_all().await?;
         }
         self.worker.report(None);
         Ok(count)
@@ -173,7 +184,7 @@ impl<'a> Router<'a> {
     /// Whether there is a letter for an event that the router has yet to come to, as after a crash.
     pub(super) fn is_behind_letters(&self) -> bool {
         let last = self.worker.parked.lock().last_position();
-        self.routed.position < last && last <= self.worker.runner.source.feed.head()
+        self.routed.checkpoint.position < last && last <= self.worker.runner.source.feed.head()
     }
 
     async fn take(&mut self, input: &Input, ahead: &[Input]) -> Result<(), WorkError> {
@@ -181,8 +192,8 @@ impl<'a> Router<'a> {
         let timer = match source {
             Source::Log(checkpoint) => {
                 self.take_event(input, ahead).await?;
-                self.routed.raise(checkpoint);
-                self.last_event = work.position;
+                self.routed.checkpoint.raise(checkpoint);
+                self.routed.last_event = work.position;
                 return Ok(());
             }
             Source::Timer(timer) => timer,
@@ -196,7 +207,7 @@ impl<'a> Router<'a> {
                 timer
             }
         };
-        let work = Work { position: self.routed.whole(), ..work.clone() };
+        let work = Work { position: self.routed.checkpoint.whole(), ..work.clone() };
         let pending =
             Pending { work, route: Arc::clone(route), timer: Some(timer.clone()), attempts: None };
         self.take_step(pending, Origin::Timer(timer), None, ahead).await
@@ -204,6 +215,11 @@ impl<'a> Router<'a> {
 
     async fn take_event(&mut self, input: &Input, ahead: &[Input]) -> Result<(), WorkError> {
         let route = &input.route;
+        let parked_by = self.worker.parked.lock().routed_otherwise(&input.work, route.keys());
+        if parked_by.is_some() {
+            // Another program has parked the event by other values. The letter's retry routes it afresh.
+            return Ok(());
+        }
         for value in route.keys() {
             self.window.complete_index(value).await?;
         }
@@ -358,7 +374,7 @@ impl<'a> Router<'a> {
         record.last_work = mark_of(work);
         let handled = record.handled.entry(log).or_default();
         match &work.item {
-            Item::Event(_) if is_late(work) => {}
+            Item::Event(_) if is_late(work) => record.late.push(record.last_work),
             Item::Event(event) => handled.include(event),
             _ => {
                 handled.raise(&Checkpoint::at(work.position));
@@ -375,7 +391,7 @@ impl<'a> Router<'a> {
         } else if self.window.has_steps
             && self.first_step_at.get_or_insert_with(Instant::now).elapsed() > WINDOW_TIME
         {
-            self.send_all().await?;
+            self.start_sending().await?;
         }
         if self.window.is_full() {
             self.window.forget_records();
@@ -396,7 +412,11 @@ impl<'a> Router<'a> {
     }
 
     /// Makes failed work a letter, or stores its letter's new failure.
-    pub(super) async fn park(&mut self, pending: Pending, failure: Failure) -> Result<(), Error> {
+    pub(super) async fn park(
+        &mut self,
+        pending: Pending,
+        failure: Failure,
+    ) -> Result<(), WorkError> {
         let Failure { error, attempts, next } = failure;
         if matches!(next, Next::Skip) {
             self.finish(pending);
@@ -405,23 +425,22 @@ impl<'a> Router<'a> {
         let Pending { work, .. } = &pending;
         if pending.attempts.is_none() {
             let letter = self.worker.letter_for(routed(&pending), &error, attempts, next);
-            return self.add_letter(&letter, pending);
+            return self.add_letter(letter, pending).await;
         }
         let Some(mut stored) = self.worker.read_letter(work.letter_id()).await? else {
             return Ok(());
         };
         stored.value.attempts = attempts;
         self.worker.note_failure(&mut stored.value, &error, next);
-        let record = Arc::clone(&self.window.load(&work.sequence).await?.record);
-        if self.window.has_done(&record, work) {
-            // Only the sending is left, which the record's checkpoint shows from now on.
-            stored.value.work.routing.iter_mut().for_each(|routing| routing.is_late = false);
-        }
-        self.window.put_letter(&stored.value, Some(stored.version))
+        Ok(self.window.put_letter(&stored.value, Some(stored.version))?)
     }
 
     /// Makes work wait as a letter, though it has not failed.
-    async fn queue(&mut self, pending: Pending, waits_for: Option<String>) -> Result<(), Error> {
+    async fn queue(
+        &mut self,
+        pending: Pending,
+        waits_for: Option<String>,
+    ) -> Result<(), WorkError> {
         let mut letter = self.worker.letter_behind(routed(&pending));
         if let Some(other) = &waits_for {
             letter.error = format!(
@@ -430,57 +449,39 @@ impl<'a> Router<'a> {
         }
         letter.waits_for = waits_for;
         if pending.attempts.is_none() {
-            return self.add_letter(&letter, pending);
+            return self.add_letter(letter, pending).await;
         }
         let Some(stored) = self.worker.read_letter(letter.work.letter_id()).await? else {
             return Ok(());
         };
         let Letter { order, attempts, parked_at, .. } = stored.value;
         let letter = Letter { order, attempts, parked_at, ..letter };
-        self.window.put_letter(&letter, Some(stored.version))
+        Ok(self.window.put_letter(&letter, Some(stored.version))?)
     }
 
-    fn add_letter(&mut self, letter: &Letter, pending: Pending) -> Result<(), Error> {
-        if self.window.fence.is_none() && !self.worker.parked.lock().holds(&pending.work.sequence) {
+    async fn add_letter(&mut self, mut letter: Letter, pending: Pending) -> Result<(), WorkError> {
+        let Pending { work, route, .. } = &pending;
+        if self.window.fence.is_none() && !self.worker.parked.lock().holds(&work.sequence) {
             // With no fence, only the record's version keeps out a frozen router's try at this work.
-            self.window.touch(&pending.work.sequence)?;
+            self.window.touch(&work.sequence)?;
         }
+        let is_guess = route.error.is_some();
+        let may_be_handled = is_guess && work.position <= self.window.reached_before;
         self.finish(pending);
-        self.window.put_letter(letter, None)
-    }
-
-    /// Commits the steps so far, and sends their effects. The records' emptied outboxes are left for
-    /// the next commit.
-    pub(super) async fn send_all(&mut self) -> Result<(), WorkError> {
-        self.is_sending = true;
-        loop {
-            if self.window.has_steps {
-                self.commit().await?;
-            }
-            if self.unsent.is_empty() {
-                break;
-            }
-            self.send_outboxes().await?;
+        let mut version = None;
+        if is_guess && !may_be_handled && self.window.fence.is_none() {
+            // If this node is frozen, its letter may land after a successor has handled the event.
+            // So the letter claims otherwise only in a second write, which follows a look at the lease.
+            letter.work.routing.iter_mut().for_each(|routing| routing.may_be_handled = true);
+            self.window.put_letter(&letter, None)?;
+            self.window.commit().await?;
+            let Some(stored) = self.worker.read_letter(letter.work.letter_id()).await? else {
+                return Ok(());
+            };
+            version = Some(stored.version);
         }
-        self.is_sending = false;
-        self.first_step_at = None;
-        self.sent_to = (self.routed.clone(), self.last_event);
-        if self.window.is_clean() {
-            self.commit().await?;
-        }
-        Ok(())
-    }
-
-    /// As [`Self::send_all`], and leaves nothing for the next commit.
-    pub(super) async fn store_all(&mut self) -> Result<(), WorkError> {
-        self.send_all().await?;
-        self.commit().await
-    }
-
-    async fn commit(&mut self) -> Result<(), WorkError> {
-        self.window.commit().await?;
-        self.worker.pass(&self.sent_to.0, self.sent_to.1);
-        Ok(())
+        letter.work.routing.iter_mut().for_each(|routing| routing.may_be_handled = may_be_handled);
+        Ok(self.window.put_letter(&letter, version)?)
     }
 }
 
@@ -500,7 +501,7 @@ fn routed(pending: &Pending) -> Work {
 #[async_trait]
 impl Dispatcher for Router<'_> {
     async fn handle_batch(&mut self, batch: &EventBatch) -> Result<(), WorkError> {
-        let mut checkpoint = self.routed.clone();
+        let mut checkpoint = self.routed.checkpoint.clone();
         let mut inputs = Vec::new();
         for (index, event) in batch.events.iter().enumerate() {
             if checkpoint.covers(event) || !self.worker.runner.wants(event) {
@@ -514,9 +515,9 @@ impl Dispatcher for Router<'_> {
             });
         }
         self.take_all(&inputs).await?;
-        self.routed.raise(&Checkpoint::at(batch.next));
+        self.routed.checkpoint.raise(&Checkpoint::at(batch.next));
         // On a log that is busy with other events, no next window may come for a long time.
-        if inputs.is_empty() { self.store_all().await } else { self.send_all().await }
+        if inputs.is_empty() { self.store_all().await } else { Ok(()) }
     }
 
     async fn fire_timers(&mut self, now: Micros) -> Result<(), WorkError> {
@@ -546,8 +547,14 @@ impl Dispatcher for Router<'_> {
     }
 
     async fn flush(&mut self) -> Result<(), WorkError> {
-        self.store_all().await?;
-        self.window.forget_records();
+        self.send_all().await?;
+        // What was just sent has often caused events, and their window makes the next commit.
+        let has_more = self.worker.runner.reads_log()
+            && self.worker.runner.source.feed.head() > self.routed.checkpoint.position;
+        if !has_more || self.worker.stop.is_cancelled() {
+            self.store_all().await?;
+            self.window.forget_records();
+        }
         Ok(())
     }
 

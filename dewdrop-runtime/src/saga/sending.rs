@@ -3,16 +3,18 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::associations::Moment;
 use super::plan::mark_of;
 use super::record::SagaRecord;
-use super::router::{Pending, Router};
+use super::router::{Pending, Routed, Router};
 use super::step::{Failure, Task, Tries, log_of};
 use crate::config::Retry;
 use crate::error::Error;
-use crate::processor::WorkError;
-use crate::processor::worker::{Next, Worker};
+use crate::handler::Host;
+use crate::processor::worker::Next;
+use crate::processor::{Runner, WorkError};
 use crate::work::{Effect, Item, Place, Rejection, Work};
 
 /// A record with more associations and deadlines than this is too costly to write for each step.
@@ -26,15 +28,23 @@ struct Delivery {
     failure: Option<Error>,
 }
 
-async fn deliver(worker: &Worker, record: Arc<SagaRecord>) -> Delivery {
+async fn deliver(runner: &Runner, host: &Arc<dyn Host>, record: &SagaRecord) -> Delivery {
     let mut delivery = Delivery::default();
     for (_, effect) in &record.outbox {
-        match worker.deliver(effect).await {
+        match runner.deliver(host, effect).await {
             Ok(outcome) => delivery.outcomes.push(outcome),
             Err(error) => return Delivery { failure: Some(error), ..delivery },
         }
     }
     delivery
+}
+
+/// The outboxes of one commit, while a task of their own sends them.
+pub(super) struct Sending {
+    keys: Vec<String>,
+    deliveries: AbortOnDropHandle<Vec<Delivery>>,
+    /// How far events had been routed at that commit.
+    up_to: Routed,
 }
 
 impl Router<'_> {
@@ -69,7 +79,10 @@ impl Router<'_> {
             senders.push(pending.clone());
         }
         if !can_wait {
-            self.send_all().await?;
+            self.finish_sending().await?;
+            if self.senders.contains_key(key) {
+                self.send_all().await?;
+            }
         }
         Ok(())
     }
@@ -87,15 +100,70 @@ impl Router<'_> {
             && !record.outbox.iter().any(takes_refusal)
     }
 
-    /// Sends every outbox once. The records must have been committed. An effect's id is its
-    /// idempotency key, so sending it again after a crash changes nothing.
-    pub(super) async fn send_outboxes(&mut self) -> Result<(), WorkError> {
-        let keys = std::mem::take(&mut self.unsent);
-        let mut deliveries = Vec::with_capacity(keys.len());
-        for key in &keys {
-            deliveries.push(deliver(self.worker, Arc::clone(&self.window.entry(key)?.record)));
+    /// Commits the steps so far, and starts to send their effects. The router can take the next
+    /// steps meanwhile, in other records.
+    pub(super) async fn start_sending(&mut self) -> Result<(), WorkError> {
+        self.commit_steps().await?;
+        self.finish_sending().await?;
+        self.commit_steps().await?;
+        if self.unsent.is_empty() {
+            self.sent_to = self.routed.clone();
+            return if self.window.is_clean() { self.commit().await } else { Ok(()) };
         }
-        for (key, delivery) in keys.iter().zip(join_all(deliveries).await) {
+        let keys = std::mem::take(&mut self.unsent);
+        let mut records = Vec::with_capacity(keys.len());
+        for key in &keys {
+            records.push(Arc::clone(&self.window.load(key).await?.record));
+        }
+        let runner = Arc::clone(&self.worker.runner);
+        let host = Arc::clone(&self.worker.host);
+        let task = tokio::spawn(async move {
+            join_all(records.iter().map(|record| deliver(&runner, &host, record))).await
+        });
+        let deliveries = AbortOnDropHandle::new(task);
+        self.sending = Some(Sending { keys, deliveries, up_to: self.routed.clone() });
+        Ok(())
+    }
+
+    /// Commits the steps so far, and sends every outbox. The records are left for the next commit to
+    /// store as empty, since the next steps often change them anyway.
+    pub(super) async fn send_all(&mut self) -> Result<(), WorkError> {
+        loop {
+            self.start_sending().await?;
+            if self.sending.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// As [`Self::send_all`], and leaves nothing for the next commit.
+    pub(super) async fn store_all(&mut self) -> Result<(), WorkError> {
+        self.send_all().await?;
+        self.commit().await
+    }
+
+    async fn commit_steps(&mut self) -> Result<(), WorkError> {
+        if self.window.has_steps { self.commit().await } else { Ok(()) }
+    }
+
+    async fn commit(&mut self) -> Result<(), WorkError> {
+        self.window.commit().await?;
+        self.first_step_at = None;
+        self.worker.pass(&self.sent_to.checkpoint, self.sent_to.last_event);
+        Ok(())
+    }
+
+    /// Waits for the outboxes that are being sent, and takes in what came of them. An effect's id is
+    /// its idempotency key, so sending it again after a crash changes nothing.
+    async fn finish_sending(&mut self) -> Result<(), WorkError> {
+        let Some(Sending { keys, deliveries, up_to }) = self.sending.take() else { return Ok(()) };
+        self.has_lost_track = true;
+        let deliveries = deliveries.await.map_err(|cause| {
+            WorkError::Outage(Error::store(format!("the sending of commands broke off: {cause}")))
+        })?;
+        let mut is_all_sent = true;
+        for (key, delivery) in keys.iter().zip(deliveries) {
+            self.window.load(key).await?;
             let mut senders = self.senders.remove(key).unwrap_or_default();
             let failure = self.take_delivery(key, delivery, senders.first()).await?;
             if let Some(failure) = failure {
@@ -103,10 +171,15 @@ impl Router<'_> {
                 self.park(first, failure).await?;
             } else if !self.window.entry(key)?.record.outbox.is_empty() {
                 *self.senders_of(key) = senders;
+                is_all_sent = false;
                 continue;
             }
             senders.into_iter().for_each(|sender| self.finish(sender));
         }
+        if is_all_sent {
+            self.sent_to = up_to;
+        }
+        self.has_lost_track = false;
         Ok(())
     }
 

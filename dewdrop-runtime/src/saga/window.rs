@@ -14,6 +14,7 @@ use super::record::SagaRecord;
 use super::saga_type::{SagaType, ended_associations};
 use crate::clock::Micros;
 use crate::error::Error;
+use crate::message::position::Position;
 use crate::processor::letters::Letter;
 use crate::processor::worker::Worker;
 use crate::store::{ExpectedVersion, Slot, SlotChange, SlotVersion, Slots};
@@ -67,6 +68,10 @@ pub(super) struct Window<'a> {
     pub ended: Slots<EndedAssociation>,
     /// The version of the router's fence, on a store with transactions.
     pub fence: Option<SlotVersion>,
+    /// No event after this has been taken, by this router or an earlier one.
+    pub reached: Position,
+    /// The same, from when this router took over.
+    pub reached_before: Position,
     pub entries: HashMap<String, Entry>,
     /// The keys of the entries that have changed.
     pub changed: Vec<String>,
@@ -88,12 +93,14 @@ pub(super) struct Window<'a> {
 }
 
 impl<'a> Window<'a> {
-    pub(super) fn new(sagas: &'a SagaType, worker: &'a Worker, fence: Option<SlotVersion>) -> Self {
+    pub(super) fn new(sagas: &'a SagaType, worker: &'a Worker, reached: Position) -> Self {
         Self {
             sagas,
             worker,
             ended: ended_associations(&worker.runner),
-            fence,
+            fence: None,
+            reached,
+            reached_before: reached,
             entries: HashMap::default(),
             changed: Vec::new(),
             changes: BTreeMap::new(),

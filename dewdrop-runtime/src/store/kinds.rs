@@ -20,7 +20,7 @@ pub const HANDLERS: &str = "handlers";
 pub const ROUTING: &str = "routing";
 /// The gateway's tokens. The stream prefix goes before this kind.
 pub const TOKENS: &str = "tokens";
-/// One for each router of sagas. Each of its commits replaces the slot, and so does its successor.
+/// One for each router of sagas, which keeps out the commits of the router before it.
 pub(crate) const FENCE: &str = "fence";
 
 pub(crate) const LETTER: &str = "letter";

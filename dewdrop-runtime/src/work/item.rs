@@ -43,6 +43,10 @@ pub(crate) struct Routing {
     /// Whether the record had handled later events when this one was found to be for it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_late: bool,
+    /// Set if the values are guesses, and a program that could read the event may have given it to
+    /// its sagas before a crash.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub may_be_handled: bool,
 }
 
 /// Where work stands in a log's order.

@@ -1,6 +1,7 @@
 //! Sagas, through crashes and in the fixture.
 
 mod associations;
+mod model;
 pub mod transfers;
 
 use std::time::Duration;

@@ -2,6 +2,7 @@
 
 #[cfg(any(feature = "eventstore", feature = "postgres"))]
 pub mod certificates;
+mod plain_store;
 pub mod process;
 #[cfg(any(feature = "eventstore", feature = "postgres"))]
 pub mod proxy;
@@ -13,6 +14,8 @@ use std::time::Duration;
 use dewdrop::store::{Append, EventData, Filter, LogRead, MemoryStore, RecordedEvent, Store};
 use dewdrop::{Builder, Dewdrop, ExpectedRevision, Position, Uuid};
 use dewdrop_testkit::FaultyStore;
+
+pub use self::plain_store::WithoutTransactions;
 
 /// Runs each `async fn name(backend: Backend)` as a test on each store.
 macro_rules! on_every_store {

@@ -13,7 +13,7 @@ use crate::store::singly::change_slot;
 use crate::store::{ExpectedVersion, SlotChange, StoreError};
 use crate::telemetry::ActiveHandler;
 use crate::work::effect::storable_text;
-use crate::work::{Effect, Item, Rejection, Work};
+use crate::work::{Effect, Item, Work};
 
 /// With no retry limit set, work is parked after this many tries, so that other sequences go on.
 const TRIES_IN_PLACE: u32 = 5;
@@ -179,17 +179,11 @@ impl Worker {
         Ok(())
     }
 
-    /// Delivers an effect, and gives its rejection if it was refused.
-    pub(crate) async fn deliver(&self, effect: &Effect) -> Result<Option<Rejection>, Error> {
-        let delivery = Arc::clone(&self.host).deliver(effect);
-        self.runner.services.waits.run_as(&self.runner.actor, delivery).await
-    }
-
     /// Delivers effects in order. A rejected effect is set aside as a dead letter, and the rest go
     /// on.
     async fn deliver_all(&self, sequence: &str, effects: &[Effect]) -> Result<(), WorkError> {
         for effect in effects {
-            if let Some(rejection) = self.deliver(effect).await? {
+            if let Some(rejection) = self.runner.deliver(&self.host, effect).await? {
                 self.set_aside(sequence, effect.renewed(), &rejection.into()).await?;
             }
         }

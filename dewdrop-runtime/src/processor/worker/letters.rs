@@ -234,7 +234,7 @@ impl Worker {
     /// new id for the next try.
     async fn resend(&self, effects: &mut [Effect], done: &Completion) -> Result<(), WorkError> {
         for effect in effects {
-            if let Some(rejection) = self.deliver(effect).await? {
+            if let Some(rejection) = self.runner.deliver(&self.host, effect).await? {
                 *effect = effect.renewed();
                 return Err(Error::from(rejection).into());
             }

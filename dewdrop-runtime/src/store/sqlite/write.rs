@@ -5,7 +5,7 @@ use rusqlite::{Connection, OptionalExtension, Statement, ToSql, params};
 
 use super::read;
 use super::writer::Outcome;
-use crate::clock::to_micros;
+use crate::clock::{Micros, to_micros};
 use crate::message::Position;
 use crate::store::sql::{PURGED_PER_KEY, signed};
 use crate::store::{
@@ -51,12 +51,12 @@ fn store_keys(connection: &Connection, append: &Append) -> rusqlite::Result<()> 
     for record in &append.keys {
         let stored_at = to_micros(record.stored_at);
         let expires_at = to_micros(record.expires_at);
-        connection
-            .prepare_cached(&format!(
-                "DELETE FROM dewdrop_keys WHERE rowid IN \
-                 (SELECT rowid FROM dewdrop_keys WHERE expires_at <= ?1 LIMIT {PURGED_PER_KEY})"
-            ))?
-            .execute([stored_at])?;
+        // A key that lasts for good never has to be purged itself, so it owes no purge.
+        if expires_at < Micros::MAX {
+            let sql = "DELETE FROM dewdrop_keys WHERE rowid IN \
+                       (SELECT rowid FROM dewdrop_keys WHERE expires_at <= ?1 LIMIT ?2)";
+            connection.prepare_cached(sql)?.execute([stored_at, PURGED_PER_KEY])?;
+        }
         connection
             .prepare_cached("INSERT OR REPLACE INTO dewdrop_keys VALUES (?1, ?2, ?3, ?4, ?5)")?
             .execute(params![&*append.stream, record.key, record.outcome, stored_at, expires_at])?;
