@@ -19,6 +19,9 @@ use crate::store::LogRead;
 /// This many entries take about 30 MiB. The log beyond them is read again for each letter.
 const MOST_ENTRIES: usize = 1 << 20;
 
+/// The hash for an event whose values could not be read, and so may be any.
+const UNKNOWN: u64 = 0;
+
 #[derive(Default)]
 pub(super) struct EventIndex {
     /// The index has the events after `from`, up to `to`.
@@ -45,13 +48,14 @@ impl EventIndex {
             let batch = read_after(worker, self.to, PAGE_EVENTS).await?;
             for event in &batch.events {
                 let route = sagas.route(event);
-                self.entries
-                    .extend(route.keys().map(|key| (hash(key.as_bytes()), event.position())));
+                let hashes = route.keys().map(|key| hash(key.as_bytes()));
+                let hashes = hashes.chain(route.error.is_some().then_some(UNKNOWN));
+                self.entries.extend(hashes.map(|hash| (hash, event.position())));
             }
             self.to = batch.next;
         }
         let mut positions = BTreeSet::new();
-        for key in keys.iter().map(|key| hash(key.as_bytes())) {
+        for key in keys.iter().map(|key| hash(key.as_bytes())).chain([UNKNOWN]) {
             let found = self.entries.range((key, from)..=(key, to.max(from)));
             positions.extend(found.map(|&(_, position)| position).filter(|&at| at > from));
         }

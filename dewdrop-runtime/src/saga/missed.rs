@@ -106,11 +106,12 @@ impl Router<'_> {
         }
         let moment = moment_of(worker, &work);
         let record = Arc::clone(&self.window.load(key).await?.record);
-        let is_late = record.has_passed(&moment.log, event);
+        let ended = self.ended_at(route, moment.place).await?;
+        // A record that has been swept no longer says how far it had got.
+        let is_late = record.has_passed(&moment.log, event)
+            || ended.iter().flatten().any(|ended| ended.record == key);
         if is_late {
-            for (found, ended) in
-                route.matches.iter().zip(self.ended_at(route, moment.place).await?)
-            {
+            for (found, ended) in route.matches.iter().zip(ended) {
                 if routed_by.is_some_and(|values| !values.contains(&found.key)) {
                     continue;
                 }

@@ -59,10 +59,10 @@ pub(super) fn is_late(work: &Work) -> bool {
     work.routing.as_ref().is_some_and(|routing| routing.is_late)
 }
 
-/// The id by which a record remembers this work. A late event may come twice, for
-/// two sagas of one record.
-pub(super) fn mark_of(work: &Work) -> Uuid {
-    if is_late(work) { derived_id(work.id, work.done.join(" ")) } else { work.id }
+/// The id by which a record remembers a late event. One may come twice, for two sagas
+/// of one record.
+pub(super) fn late_id(work: &Work) -> Uuid {
+    derived_id(work.id, work.done.join(" "))
 }
 
 /// How a late letter's `done` names a saga that has had the event through this match.
@@ -92,7 +92,7 @@ impl Window<'_> {
     /// Whether the record has done this work, so that the outbox may hold the work's effects.
     pub(super) fn has_done(&self, record: &SagaRecord, work: &Work) -> bool {
         match &work.item {
-            Item::Event(_) if is_late(work) => record.late.contains(&mark_of(work)),
+            Item::Event(_) if is_late(work) => record.late.contains(&late_id(work)),
             Item::Event(event) => record.has_passed(log_of(self.worker), event),
             Item::Deadline(_) => record.last_work == work.id,
             Item::Sweep | Item::Effects(_) => false,

@@ -29,7 +29,7 @@ pub(crate) struct SagaRecord {
     pub sagas: Vec<SagaInstance>,
     /// The effects that are still to be delivered, each with the id of its saga.
     pub outbox: VecDeque<(Uuid, Effect)>,
-    /// The id of the event or the deadline that was handled last, as in `late` if it was late.
+    /// The id of the event or the deadline that was handled last.
     pub last_work: Uuid,
     /// Hints to delete once the outbox is empty. Until then they lead a worker back to this record
     /// after a crash, so that the outbox is still sent.

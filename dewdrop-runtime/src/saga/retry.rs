@@ -165,6 +165,9 @@ impl Router<'_> {
         let own = &found.key;
         let hinted = self.window.hinted(own).unwrap_or_default().iter().cloned();
         let former = ended.iter().map(|ended| ended.record.clone());
+        let settings = &self.worker.runner.services.settings;
+        let age = settings.clock.now().duration_since(event.timestamp()).unwrap_or_default();
+        let is_old = age >= settings.idempotency_lifetime;
         let mut is_taken = false;
         for key in distinct([own.clone()].into_iter().chain(hinted).chain(former)) {
             if self.window.is_full() {
@@ -181,12 +184,15 @@ impl Router<'_> {
             }
             is_taken = true;
             let record = &entry.record;
-            if routed_by.may_be_handled && record.has_passed(&moment.log, event) {
+            let may_be_swept = entry.version.is_none() && is_old;
+            if routed_by.may_be_handled && (may_be_swept || record.has_passed(&moment.log, event)) {
                 if record.last_work != work.id {
                     self.keep_aside(work, MAY_BE_HANDLED)?;
                 }
-                // The letter then only sends what the event's step may have left in the outbox.
-                self.queue_for(&key, event, route, None, letters).await?;
+                if !may_be_swept {
+                    // The letter then only sends what the event's step may have left in the outbox.
+                    self.queue_for(&key, event, route, None, letters).await?;
+                }
             } else {
                 self.queue_for(&key, event, route, Some(&routed_by.values), letters).await?;
             }

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::event_index::EventIndex;
-use super::plan::{Origin, Plan, Start, is_late, mark_of};
+use super::plan::{Origin, Plan, Start, is_late, late_id};
 use super::route::Route;
 use super::saga_type::SagaType;
 use super::sending::Sending;
@@ -287,6 +287,12 @@ impl<'a> Router<'a> {
         let key = work.sequence.clone();
         let outcome = loop {
             self.send_earlier(&pending).await?;
+            if pending.attempts.is_some()
+                && self.worker.parked.lock().holds_before(&key, work.place())
+            {
+                // A rejection handler has just queued earlier events, which go first.
+                return Ok(());
+            }
             let task = match self.window.plan(work, route, origin) {
                 Plan::Load(key) => {
                     self.window.load(&key).await?;
@@ -371,10 +377,13 @@ impl<'a> Router<'a> {
     fn mark_done(&mut self, work: &Work) -> Result<(), Error> {
         let log = log_of(self.worker).to_owned();
         let record = self.window.edit_for_step(&work.sequence)?;
-        record.last_work = mark_of(work);
+        if is_late(work) {
+            record.late.push(late_id(work));
+            return Ok(());
+        }
+        record.last_work = work.id;
         let handled = record.handled.entry(log).or_default();
         match &work.item {
-            Item::Event(_) if is_late(work) => record.late.push(record.last_work),
             Item::Event(event) => handled.include(event),
             _ => {
                 handled.raise(&Checkpoint::at(work.position));

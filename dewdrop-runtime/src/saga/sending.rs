@@ -6,7 +6,8 @@ use futures_util::future::join_all;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::associations::Moment;
-use super::plan::mark_of;
+use super::event_index::read_after;
+use super::plan::is_late;
 use super::record::SagaRecord;
 use super::router::{Pending, Routed, Router};
 use super::step::{Failure, Task, Tries, log_of};
@@ -14,7 +15,7 @@ use crate::config::Retry;
 use crate::error::Error;
 use crate::handler::Host;
 use crate::processor::worker::Next;
-use crate::processor::{Runner, WorkError};
+use crate::processor::{Checkpoint, Runner, WorkError};
 use crate::work::{Effect, Item, Place, Rejection, Work};
 
 /// A record with more associations and deadlines than this is too costly to write for each step.
@@ -72,7 +73,8 @@ impl Router<'_> {
             return Ok(());
         }
         let is_repeat = self.window.has_done(record, work);
-        let can_wait = is_repeat || self.can_share_commit(key, record, pending);
+        // A late event goes before the letters behind it, whose effects these may be.
+        let can_wait = is_repeat || is_late(work) || self.can_share_commit(key, record, pending);
         let senders = self.senders_of(key);
         if is_repeat && senders.is_empty() && work.event().is_some() && attempts.is_none() {
             // The event has come again after a crash, and takes the blame if the sending fails.
@@ -231,27 +233,30 @@ impl Router<'_> {
         rejection: Rejection,
         sender: Option<&Pending>,
     ) -> Result<Option<Failure>, WorkError> {
-        let record = &self.window.entry(key)?.record;
+        let record = Arc::clone(&self.window.entry(key)?.record);
         let Some((saga, effect)) = record.outbox.front().cloned() else { return Ok(None) };
         let Some(handler) = record.saga(saga).and(self.sagas.rejection_handler(&effect)) else {
             self.set_aside(key, effect.renewed(), &rejection.into())?;
             return Ok(None);
         };
         let log = log_of(self.worker).to_owned();
-        let handled = record.handled.get(&log).map(|handled| handled.position).unwrap_or_default();
+        let handled = record.handled.get(&log).cloned().unwrap_or_default();
         let (work, tries) = match sender {
             Some(Pending { work, attempts, .. }) => {
                 (work.clone(), attempts.map_or(Tries::InPlace, Tries::OnceAfter))
             }
             None => {
                 let item = Item::Effects(vec![effect.clone()]);
-                (Work::new(effect.id, key.to_owned(), handled, item), Tries::OnceAfter(0))
+                (Work::new(effect.id, key.to_owned(), handled.position, item), Tries::OnceAfter(0))
             }
         };
         // The refusal comes directly after the record's last step.
-        let is_last = work.event().is_some() && record.last_work == mark_of(&work);
-        let moment =
-            Moment { log, place: if is_last { work.place() } else { Place::after(handled) } };
+        let place = match record.last_work == work.id && !is_late(&work) {
+            true => work.place(),
+            false => self.place_of(&handled).await?,
+        };
+        let moment = Moment { log, place };
+        drop(record);
         let step = self.step(&work, Task::Rejection { saga, handler, effect, rejection })?;
         let draft = match step.run(tries).await? {
             Ok(draft) => draft,
@@ -260,6 +265,14 @@ impl Router<'_> {
         self.queue_missed_for(key, &draft, &moment).await?;
         self.window.apply(key, draft, &moment)?;
         Ok(None)
+    }
+
+    /// The place of the last event that a record has handled.
+    async fn place_of(&self, handled: &Checkpoint) -> Result<Place, WorkError> {
+        let Some(&id) = handled.only.last() else { return Ok(Place::after(handled.position)) };
+        let batch = read_after(self.worker, handled.whole(), 1).await?;
+        let last = batch.events.iter().find(|event| event.id() == id);
+        Ok(last.map_or(Place::after(handled.position), Place::of))
     }
 
     fn set_aside(&mut self, key: &str, effect: Effect, error: &Error) -> Result<(), Error> {

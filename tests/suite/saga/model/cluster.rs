@@ -91,6 +91,13 @@ async fn settle(saga: &Processor) {
 }
 
 async fn doomed_letter(saga: &Processor) -> Option<DeadLetter> {
+    // A letter that fails at its first attempt gets another by itself.
+    let is_waiting = |letter: &DeadLetter| letter.retry_at().is_some();
+    eventually(async || {
+        settle(saga).await;
+        !saga.dead_letters().await.unwrap().iter().any(is_waiting)
+    })
+    .await;
     settle(saga).await;
     let letters = saga.dead_letters().await.unwrap();
     letters.into_iter().find(|letter| letter.error().contains("for good"))
@@ -166,6 +173,9 @@ impl Cluster<'_> {
     }
 
     async fn append(&self, events: &[Event]) {
+        if events.is_empty() {
+            return;
+        }
         let data = |event: &Event| {
             let Event { is_start, value: (property, value), body, garbled } = event;
             let name = if *is_start { "Start" } else { "On" };

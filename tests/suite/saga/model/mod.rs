@@ -29,29 +29,28 @@ fn seeds(usual: Range<u64>) -> Range<u64> {
 }
 
 /// Gives the difference between the two runs, if there is one.
-async fn compare(seed: u64, backend: &Backend) -> Result<(), String> {
-    let script = Script::random(seed);
-    let real = cluster::run(&script, backend).await;
-    let verdict = real.and_then(|real| serial::run(&script).check(&real));
-    verdict.map_err(|why| format!("seed {seed}: {why}\n{script}"))
+async fn compare(script: &Script, backend: &Backend) -> Result<(), String> {
+    let real = cluster::run(script, backend).await;
+    let verdict = real.and_then(|real| serial::run(script).check(&real));
+    verdict.map_err(|why| format!("seed {}: {why}", script.seed))
 }
 
-/// Runs each seed on a store and a runtime of its own, in simulated time.
+/// Runs each seed on a store and a runtime of its own, in simulated time. Shows the first script
+/// that fails, cut down to what makes it fail.
 fn in_memory(seeds: Range<u64>, backend: fn() -> Backend) {
-    let run = |seed| {
+    let fails = |script: Script| {
         let mut builder = tokio::runtime::Builder::new_current_thread();
         let runtime = builder.enable_time().start_paused(true).build().unwrap();
-        runtime.block_on(async { compare(seed, &backend()).await.err() })
+        let why = runtime.block_on(async { compare(&script, &backend()).await.err() })?;
+        Some((why, script))
     };
-    let failures: Vec<_> = seeds.clone().filter_map(run).collect();
-    let firsts: Vec<_> = failures.iter().filter_map(|failure| failure.lines().next()).collect();
-    if let Some(shortest) = failures.iter().min_by_key(|failure| failure.len()) {
-        panic!(
-            "{} of the seeds {seeds:?} fail:\n{}\n\n{shortest}",
-            firsts.len(),
-            firsts.join("\n")
-        );
+    let failures: Vec<_> = seeds.clone().map(Script::random).filter_map(fails).collect();
+    let Some(mut first) = failures.first().cloned() else { return };
+    while let Some(smaller) = first.1.smaller().into_iter().find_map(fails) {
+        first = smaller;
     }
+    let all: Vec<_> = failures.into_iter().map(|(why, _)| why).collect();
+    panic!("{} of {seeds:?} fail:\n{}\n\n{}\n{}", all.len(), all.join("\n"), first.0, first.1);
 }
 
 #[test]
@@ -66,6 +65,7 @@ fn scripts_run_as_in_series_without_transactions() {
 
 async fn some_scripts_run_as_in_series(backend: Backend) {
     for seed in seeds(300..304) {
-        compare(seed, &backend).await.unwrap_or_else(|why| panic!("{why}"));
+        let script = Script::random(seed);
+        compare(&script, &backend).await.unwrap_or_else(|why| panic!("{why}\n{script}"));
     }
 }

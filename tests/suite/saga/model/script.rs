@@ -96,6 +96,13 @@ pub enum Act {
     Split,
 }
 
+impl Act {
+    pub fn events(&self) -> &[Event] {
+        if let Self::Store(events) | Self::Crash { events, .. } = self { events } else { &[] }
+    }
+}
+
+#[derive(Clone)]
 pub struct Script {
     pub seed: u64,
     pub segments: u32,
@@ -115,6 +122,26 @@ impl Script {
         author.tick();
         author.repair();
         Self { seed, segments, acts: author.acts }
+    }
+
+    /// Each script that has one event fewer, or one op fewer in an event.
+    pub fn smaller(&self) -> Vec<Self> {
+        let mut all = Vec::new();
+        for (at, act) in self.acts.iter().enumerate() {
+            for (index, event) in act.events().iter().enumerate() {
+                for op in [None].into_iter().chain((0..event.body.ops.len()).map(Some)) {
+                    let mut script = self.clone();
+                    if let Act::Store(events) | Act::Crash { events, .. } = &mut script.acts[at] {
+                        match op {
+                            Some(op) => drop(events[index].body.ops.remove(op)),
+                            None => drop(events.remove(index)),
+                        }
+                    }
+                    all.push(script);
+                }
+            }
+        }
+        all
     }
 }
 
@@ -208,9 +235,10 @@ impl Author {
 
     fn tick(&mut self) {
         // No node stays frozen for as long as an ended saga is remembered.
+        let has_frozen_letters = self.has_frozen_letters;
         self.thaw();
         self.settle();
-        if self.has_late_deadline {
+        if self.has_late_deadline || has_frozen_letters {
             self.repair();
         }
         self.acts.push(Act::Tick(self.hour));

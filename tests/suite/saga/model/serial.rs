@@ -74,21 +74,16 @@ pub fn run(script: &Script) -> Outcome {
     let mut sagas = Vec::new();
     let mut outcome = Outcome::default();
     for act in &script.acts {
-        match act {
-            Act::Store(events) | Act::Crash { events, .. } => {
-                events.iter().for_each(|event| deliver(event, &mut sagas, &mut outcome));
-            }
-            Act::Tick(hour) => {
-                for saga in &mut sagas {
-                    while let Some(due) =
-                        saga.deadlines.first_entry().filter(|due| due.key().0 <= *hour)
-                    {
-                        let body = due.remove();
-                        saga.handle(&body);
-                    }
+        act.events().iter().for_each(|event| deliver(event, &mut sagas, &mut outcome));
+        if let Act::Tick(hour) = act {
+            for saga in &mut sagas {
+                while let Some(due) =
+                    saga.deadlines.first_entry().filter(|due| due.key().0 <= *hour)
+                {
+                    let body = due.remove();
+                    saga.handle(&body);
                 }
             }
-            _ => {}
         }
     }
     for saga in sagas {
