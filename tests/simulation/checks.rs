@@ -11,6 +11,7 @@ use crate::domain::transfer::TIMEOUT;
 use crate::domain::view::AllBalances;
 use crate::history::{Fact, History};
 use crate::node::Node;
+use crate::scripted;
 use crate::world::World;
 
 type Verdict = Result<(), String>;
@@ -42,6 +43,7 @@ pub async fn all(world: &World) -> Verdict {
     for node in &nodes {
         view_equals_replay(node, &history, &balances).await?;
     }
+    scripted::check(world, &history).await?;
     nothing_is_left(&nodes[0]).await
 }
 
@@ -170,7 +172,7 @@ async fn nothing_is_left(node: &Node) -> Verdict {
     let running =
         node.app.processor("Transfer").map_err(text)?.sagas(None, 1).await.map_err(text)?;
     ensure!(running.is_empty(), "a saga still runs: {running:?}");
-    for processor in node.app.processors() {
+    for processor in node.app.processors().iter().filter(|one| one.name() != scripted::SAGA) {
         let letters = processor.dead_letters().await.map_err(text)?;
         ensure!(letters.is_empty(), "`{}` still has dead letters: {letters:?}", processor.name());
     }

@@ -12,6 +12,7 @@ use crate::domain::account::{ACCOUNTS, Deposit, Open, Withdraw};
 use crate::domain::transfer::Request;
 use crate::domain::view::Recorded;
 use crate::node::{self, Node};
+use crate::scripted;
 use crate::world::{LEASE, STORM, World};
 
 const CLIENTS: usize = 3;
@@ -162,7 +163,7 @@ async fn operator(world: Arc<World>) {
             return;
         }
         let node = node::any(&world).await;
-        let name = ["Transfer", "Audit", "dewdrop-outbox"][world.pick(3)];
+        let name = ["Transfer", "Audit", "dewdrop-outbox", scripted::SAGA][world.pick(4)];
         let index = world.pick(2);
         let is_split = world.one_in(2);
         world.note(node.link.machine, format_args!("cuts {name} at {index}, split: {is_split}"));

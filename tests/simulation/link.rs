@@ -1,12 +1,13 @@
 //! One node's connection to the shared store: slow, lossy, and held while the node is frozen.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use dewdrop::Position;
 use dewdrop::store::{
-    Append, Appended, KeyLookup, KeyRecord, LogRead, Page, Slot, SlotVersion, Store, StoreError,
-    async_trait,
+    Append, Appended, KeyLookup, KeyRecord, LogRead, Page, Slot, SlotChange, SlotVersion, Store,
+    StoreError, async_trait,
 };
 use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
@@ -264,5 +265,45 @@ impl Store for Link {
     ) -> Result<Vec<Slot>, StoreError> {
         let real = self.world.store.list_slots(kind, from, limit);
         self.read(format!("list {kind} {from}"), real).await
+    }
+
+    async fn read_slots(
+        &self,
+        kind: &str,
+        keys: &[String],
+    ) -> Result<Vec<Option<Slot>>, StoreError> {
+        // Answers end early at times, as those with large slots do.
+        let count = if self.world.one_in(4) { keys.len().div_ceil(2) } else { keys.len() };
+        let real = self.world.store.read_slots(kind, &keys[..count]);
+        self.read(format!("read {kind} {}", keys[..count].join(" ")), real).await
+    }
+
+    async fn list_ranges(
+        &self,
+        kind: &str,
+        ranges: &[Range<String>],
+        limit: usize,
+    ) -> Result<Vec<Vec<Slot>>, StoreError> {
+        let real = self.world.store.list_ranges(kind, ranges, limit);
+        self.read(format!("list {} ranges of {kind}", ranges.len()), real).await
+    }
+
+    fn is_transactional(&self) -> bool {
+        self.world.weather.has_transactions
+    }
+
+    async fn change_slots(&self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
+        let name = |change: &SlotChange| {
+            let verb = if change.data.is_some() { "write" } else { "delete" };
+            format!("{verb} {} {}", change.kind, change.key)
+        };
+        let what = changes.iter().map(name).collect::<Vec<_>>().join(", ");
+        let world = Arc::clone(&self.world);
+        let real = async move {
+            let reply = world.store.change_slots(changes.clone()).await;
+            let written = changes.iter().filter_map(|change| change.data.as_ref());
+            reply.inspect(|_| written.for_each(|data| world.show(data)))
+        };
+        self.write(what, real).await
     }
 }

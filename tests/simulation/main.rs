@@ -7,6 +7,7 @@ mod history;
 mod link;
 mod node;
 mod run;
+mod scripted;
 mod world;
 
 use std::collections::BTreeMap;

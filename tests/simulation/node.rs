@@ -8,6 +8,7 @@ use dewdrop::{Dewdrop, ErrorKind, ProcessorOptions};
 use tokio::time::{sleep, timeout};
 
 use crate::link::{Condition, Link};
+use crate::scripted;
 use crate::world::{LEASE, STORM, World};
 
 #[derive(Clone)]
@@ -80,11 +81,13 @@ async fn start(world: &Arc<World>, machine: usize) -> Node {
         let builder = Dewdrop::builder()
             .store(link.clone())
             .provide(link.clone())
+            .provide(world.run.clone())
             .lease(LEASE)
             .poll_interval(LEASE / 6)
             .aggregate_cache(world.weather.aggregate_cache)
             .processor("Transfer", segments())
-            .processor("Audit", segments());
+            .processor("Audit", segments())
+            .processor(scripted::SAGA, segments().retry(1).retry_delay(Duration::from_millis(1)));
         match TestApp::with_clock(builder, world.clock(machine)).start().await {
             Ok(app) => {
                 world.note(machine, format_args!("has started"));

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join, try_join_all};
 use tokio::runtime::{Builder, Runtime};
 use tokio::time::{sleep, timeout};
 
 use crate::world::{LEASE, STORM, World};
-use crate::{checks, clients, node};
+use crate::{checks, clients, node, scripted};
 
 /// How long the nodes get to finish their work once the faults have stopped.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -65,7 +65,7 @@ async fn live_through(world: &Arc<World>) -> Result<(), String> {
     let machines = (0..world.machines()).map(|at| tokio::spawn(node::live(Arc::clone(world), at)));
     let mut tasks: Vec<_> = machines.collect();
     tasks.extend(clients::spawn(world));
-    sleep(STORM).await;
+    join(sleep(STORM), scripted::play(world)).await;
     try_join_all(tasks).await.map_err(|error| error.to_string())?;
 
     settle(world).await?;

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use dewdrop::__private::Clock;
+use dewdrop::Uuid;
 use dewdrop::store::MemoryStore;
 use fastrand::Rng;
 use tokio::time::{Instant, sleep};
@@ -16,6 +17,7 @@ use crate::clients::Operation;
 use crate::domain::audit::Deliveries;
 use crate::node::Node;
 use crate::run::Report;
+use crate::scripted::Run;
 
 pub const LEASE: Duration = Duration::from_secs(6);
 /// How long faults strike and clients start commands.
@@ -37,11 +39,15 @@ pub struct Weather {
     /// Whether another program keeps writing to the log, so that no worker is ever idle for long.
     pub has_neighbour: bool,
     pub aggregate_cache: usize,
+    pub has_transactions: bool,
 }
 
 pub struct World {
     pub store: MemoryStore,
     pub weather: Weather,
+    pub seed: u64,
+    /// The faults of the scripted sagas.
+    pub run: Run,
     /// Each machine's clock, and how far it is ahead.
     clocks: Vec<(Clock, Duration)>,
     began: Instant,
@@ -73,6 +79,7 @@ impl World {
             has_hints: dice.bool(),
             has_neighbour: dice.bool(),
             aggregate_cache: [1, 100][dice.usize(..2)],
+            has_transactions: dice.usize(..3) > 0,
         };
         let clocks: Vec<_> = (0..dice.usize(2..=3))
             .map(|_| weather.skew * dice.u32(..=100) / 100)
@@ -92,7 +99,8 @@ impl World {
         });
         let store = MemoryStore::new();
         let began = Instant::now();
-        Arc::new(Self { store, weather, clocks, began, is_traced, state })
+        let run = Run::new(Uuid::from_u64_pair(seed + 1, 0), clocks[0].0.clone());
+        Arc::new(Self { store, weather, seed, run, clocks, began, is_traced, state })
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {

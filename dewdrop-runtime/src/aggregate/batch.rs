@@ -13,7 +13,6 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::Services;
 use crate::message::{AnyEvent, Position};
 use crate::store::{ExpectedRevision, KeyRecord, StoreError};
-use crate::work::timers::CommitGuard;
 use crate::work::{Effect, Rejection, follow_up};
 
 /// Commands share an append up to this size, so a command too large for the store fails alone.
@@ -199,10 +198,12 @@ impl CommandBatch {
         let Services { outbox, feed, .. } = services;
         let expected = ExpectedRevision::at(self.revision);
         let failed =
-            |error| StoreError::Failed(format!("nothing was stored in {stream:?}: {error}"));
-        let mut timer = follow_up::timer(outbox, now, feed.head(), stream, effects);
-        let key = follow_up::commit_key(&timer, now);
+            |error: Error| StoreError::Failed(format!("nothing was stored in {stream:?}: {error}"));
+        let (mut timer, key) =
+            follow_up::prepare(outbox, now, feed.head(), stream, self.revision, effects);
         if services.store.is_transactional() {
+            let guard = services.shared_guard.get(&*services.store, now).await;
+            timer.guard = Some(guard.map_err(|error| failed(error.into()))?);
             // With no event, only a key can show whether an append with a lost reply was stored.
             keys.extend(events.is_empty().then_some(key));
             let slot = outbox.slots.writing(timer.key(), None, &timer).map_err(failed)?;
@@ -211,12 +212,6 @@ impl CommandBatch {
             outbox.added.notify_one();
             return outcome;
         }
-        timer.guard = Some(CommitGuard {
-            stream: stream.to_string(),
-            key: key.key.clone(),
-            revision: self.revision,
-            written_at: now,
-        });
         keys.push(key);
         let outcome = match outbox.put(&timer).await {
             Ok(()) => append::commit(services, stream, expected, events, keys, Vec::new()).await,

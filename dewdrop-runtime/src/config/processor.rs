@@ -37,7 +37,8 @@ impl ProcessorOptions {
         Self::default()
     }
 
-    /// How many segments share its work, up to 256.
+    /// How many segments share its work, up to 256. For a saga, how many of its handlers may run at
+    /// once, all on one node.
     pub fn segments(self, segments: u32) -> Self {
         Self { segments: Some(segments), ..self }
     }

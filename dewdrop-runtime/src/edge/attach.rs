@@ -148,6 +148,6 @@ pub struct Fed {
 impl Fed {
     /// Returns once the event is handled or parked. Fails while the processor is not working.
     pub async fn done(&self) -> Result<(), Error> {
-        self.runner.wait_until_fired(&self.timer, "feed").await
+        self.runner.wait_until_fired(&self.timer).await
     }
 }

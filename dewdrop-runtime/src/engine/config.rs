@@ -21,6 +21,7 @@ use crate::store::guarded::Guarded;
 use crate::store::keys::KeyFinder;
 use crate::store::unfinished;
 use crate::work::Timers;
+use crate::work::follow_up::SharedGuard;
 use crate::work::timers::OUTBOX;
 
 /// What a tenant's name replaces, in URLs and in the stream prefix.
@@ -106,6 +107,7 @@ impl EngineConfig {
         let services = Services {
             tenant,
             outbox: Timers::new(&store, &naming.category(OUTBOX)),
+            shared_guard: SharedGuard::new(&naming),
             java_categories: java_categories.collect(),
             store,
             key_finder: KeyFinder::default(),

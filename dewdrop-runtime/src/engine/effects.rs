@@ -96,9 +96,10 @@ async fn publish(
     let recorded = RecordedEvent::new(Arc::clone(stream), 0, Position::START, data);
     let events = [AnyEvent::read(recorded, &services.catalog)];
     let key = IdempotencyKey::of_effect(effect);
-    // Not every store checks keys by itself, so the append expects the revision up to which the key
-    // has been looked for.
-    let mut expected = ExpectedRevision::NoStream;
+    // A store with no transactions may not check keys by itself, so there the append expects the
+    // revision up to which the key has been looked for.
+    let checks_keys = services.store.is_transactional();
+    let mut expected = if checks_keys { ExpectedRevision::Any } else { ExpectedRevision::NoStream };
     for _ in 0..ATTEMPTS {
         let keys = vec![key.effect_record(services, None)];
         match append::commit(services, stream, expected, &events, keys, Vec::new()).await {

@@ -33,7 +33,7 @@ use tokio_util::task::TaskTracker;
 
 use self::handle::ProvideApp;
 use self::processors::ProcessorGroup;
-use self::router::Router;
+use self::router::ContextRouter;
 use self::stores::Stores;
 use crate::aggregate::{AnyCommand, Cells, CommandType};
 use crate::error::Error;
@@ -78,7 +78,7 @@ pub(crate) struct Engine {
     pub provide_app: ProvideApp,
     commands: HashMap<TypeId, Route<Cells>>,
     queries: HashMap<TypeId, QueryRoute>,
-    router: Option<Weak<dyn Router>>,
+    router: Option<Weak<dyn ContextRouter>>,
     /// The services of the other contexts whose logs this engine follows.
     pub sources: Sources,
     pub stores: Stores,
@@ -123,7 +123,7 @@ impl Engine {
         false
     }
 
-    pub(crate) fn router(&self) -> Option<Arc<dyn Router>> {
+    pub(crate) fn router(&self) -> Option<Arc<dyn ContextRouter>> {
         self.router.as_ref()?.upgrade()
     }
 

@@ -10,7 +10,7 @@ use tokio_util::task::TaskTracker;
 use super::config::EngineConfig;
 use super::handle::Handle;
 use super::processors::GroupBuilder;
-use super::router::Router;
+use super::router::ContextRouter;
 use super::stores::Storage;
 use super::{Engine, QueryRoute};
 use crate::aggregate::{Cells, Repository};
@@ -27,7 +27,7 @@ impl Engine {
         mut registry: Registry,
         Storage { services, stores }: Storage,
         sources: Sources,
-        router: Option<Weak<dyn Router>>,
+        router: Option<Weak<dyn ContextRouter>>,
     ) -> Result<Arc<Handle>, Error> {
         let provided = config.provided(services.tenant_name())?;
         let aggregates: Vec<_> = registry.aggregates.iter().map(|one| one.rust_name).collect();

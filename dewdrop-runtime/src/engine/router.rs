@@ -11,7 +11,7 @@ use crate::work::SentCommand;
 
 /// The tenant that an engine belongs to.
 #[async_trait]
-pub(crate) trait Router: Any + Send + Sync {
+pub(crate) trait ContextRouter: Any + Send + Sync {
     /// The engine of the context that handles a stored command, unless this tenant handles it.
     async fn engine_for(&self, command: &SentCommand) -> Result<Option<Arc<Handle>>, Error>;
 }

@@ -19,6 +19,7 @@ use crate::panics;
 use crate::store::keys::KeyFinder;
 use crate::store::{Append, Appended, KeyLookup, KeyRecord, Probe, Store, StoreError, category_of};
 use crate::work::Timers;
+use crate::work::follow_up::SharedGuard;
 
 /// The other contexts whose logs a tenant follows, by name.
 pub(crate) type Sources = std::collections::BTreeMap<&'static str, Arc<Services>>;
@@ -52,6 +53,7 @@ pub(crate) struct Services {
     pub stop: CancellationToken,
     /// Follow-ups and scheduled messages.
     pub outbox: Arc<Timers>,
+    pub shared_guard: SharedGuard,
     /// Set if there are inline read models.
     pub inline: OnceLock<Weak<dyn Inline>>,
     /// The categories of the aggregates that have a `java_class`.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::letters::{DeadLetter, Letter, WHEN_FIRST};
@@ -13,6 +14,7 @@ use crate::error::Error;
 use crate::message::Position;
 use crate::store::slots::unless_changed;
 use crate::store::{SlotVersion, Stored};
+use crate::work::Timer;
 use crate::work::effect::derived_id;
 
 /// A stored letter without its content.
@@ -131,7 +133,7 @@ impl Runner {
         let queues = BTreeSet::from([letter.value.queue()]);
         let retries = async {
             if let Some(timer) = &timer {
-                self.wait_until_fired(timer, "go on with").await?;
+                self.wait_briefly_for(timer).await?;
             }
             self.wait_for_retries(&queues, Waiter::new(self, "go on with")?).await
         };
@@ -139,6 +141,23 @@ impl Runner {
             tracing::info!(%error, "the letters behind a discarded one will run later");
         }
         Ok(true)
+    }
+
+    /// Waits until a timer has fired, unless its worker is held up by other work.
+    async fn wait_briefly_for(&self, timer: &Timer) -> Result<(), Error> {
+        let mut waiter = Waiter::new(self, "go on with")?;
+        let started = Instant::now();
+        while started.elapsed() < self.services.settings.lease
+            && self.timers.slots.read(&timer.key()).await?.is_some()
+        {
+            let state = self.state.read().await?;
+            waiter.check(&state, false)?;
+            if state.segments.iter().any(|segment| segment.health.problem.is_some()) {
+                break;
+            }
+            waiter.pause().await;
+        }
+        Ok(())
     }
 
     /// Tells the workers on every node to reload their letters.

@@ -18,7 +18,6 @@ use crate::handler::{Host, Waiting};
 use crate::limits::PAGE_EVENTS;
 use crate::message::{AnyEvent, Position};
 use crate::store::{LogPages, LogRead};
-use crate::work::Timer;
 use crate::work::timers::AT_ONCE;
 
 /// Paces a wait for a processor, and fails the wait once the processor cannot make progress.
@@ -240,12 +239,9 @@ impl Runner {
     }
 
     /// Returns once a timer that was just added is handled or parked.
-    pub(crate) async fn wait_until_fired(
-        &self,
-        timer: &Timer,
-        purpose: &'static str,
-    ) -> Result<(), Error> {
-        let mut waiter = Waiter::new(self, purpose)?;
+    #[cfg(feature = "edge")]
+    pub(crate) async fn wait_until_fired(&self, timer: &crate::work::Timer) -> Result<(), Error> {
+        let mut waiter = Waiter::new(self, "feed")?;
         self.timers.added.notify_one();
         while self.timers.slots.read(&timer.key()).await?.is_some() {
             waiter.check(&self.state.read().await?, true)?;

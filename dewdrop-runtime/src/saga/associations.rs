@@ -49,6 +49,12 @@ impl Held {
         let since = self.since.as_ref().filter(|since| since.log == moment.log);
         since.is_none_or(|since| since.place < moment.place)
     }
+    /// Whether the association was made after `moment`, in the same log.
+    pub(super) fn is_after(&self, moment: &Moment) -> bool {
+        self.since
+            .as_ref()
+            .is_some_and(|since| since.log == moment.log && since.place > moment.place)
+    }
 }
 
 /// An association that has ended while there were dead letters, which may still need to know of it.

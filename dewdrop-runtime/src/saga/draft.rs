@@ -243,9 +243,7 @@ impl Editor<'_> {
             },
             Edit::Dissociate(association) => {
                 // A late event does not undo an association that a later one has made.
-                let since =
-                    saga.associations.get(&association).and_then(|held| held.since.as_ref());
-                if !since.is_some_and(|since| since.log == moment.log && since.place > moment.place)
+                if saga.associations.get(&association).is_some_and(|held| !held.is_after(moment))
                     && let Some(held) = saga.associations.remove(&association)
                 {
                     self.end_association(saga.id, &association, &held);

@@ -213,7 +213,8 @@ impl Window<'_> {
             if let Some(damage) = &entry.damage {
                 verdict = Start::Unknown(damage.clone());
             }
-            if entry.record.holders(&found.association).any(|(_, held)| held.is_before(moment)) {
+            // Another handler of the same event may just have made the association.
+            if entry.record.holders(&found.association).any(|(_, held)| !held.is_after(moment)) {
                 if !self.worker.parked.lock().holds_before(key, moment.place) {
                     return Start::No;
                 }

@@ -98,6 +98,11 @@ impl SagaRecord {
         sagas.find_map(|saga| Some((saga.id, saga.deadlines.iter().find(|held| held.id == id)?)))
     }
 
+    /// Whether the record's last step was an event of this log.
+    pub(super) fn did_last_step_in(&self, log: &str) -> bool {
+        self.handled.get(log).is_some_and(|handled| handled.only.last() == Some(&self.last_work))
+    }
+
     /// Whether the record has handled this event of this log, or a later one.
     pub(super) fn has_passed(&self, log: &str, event: &AnyEvent) -> bool {
         self.handled.get(log).is_some_and(|checkpoint| checkpoint.covers(event))

@@ -9,12 +9,12 @@ use super::missed::NewLetters;
 use super::plan::{Origin, delivery_name, holders_at, is_late};
 use super::route::{Match, Route};
 use super::router::{Pending, Router};
-use super::step::moment_of;
+use super::step::{log_of, moment_of};
 use super::window::distinct;
 use crate::error::Error;
-use crate::processor::WorkError;
 use crate::processor::letters::Letter;
 use crate::processor::worker::Next;
+use crate::processor::{Checkpoint, WorkError};
 use crate::store::Stored;
 use crate::work::effect::derived_id;
 use crate::work::{Item, Routing, Work};
@@ -26,6 +26,9 @@ const NO_SAGA: &str = "no running saga has the event's value, though one may hav
 
 const MAY_BE_HANDLED: &str = "a node that crashed may have given the event to its saga, which has gone \
                               on since; look at that saga, and discard the letter";
+
+const MAY_HAVE_STARTED: &str = "release 0.1.0 has not stored whether the event started a saga; look \
+                                for one with its value, and discard the letter";
 
 impl Router<'_> {
     pub(super) async fn retry_due_letters(&mut self) -> Result<(), WorkError> {
@@ -78,7 +81,7 @@ impl Router<'_> {
             self.route_afresh(&work, &route, &ended).await?;
             self.keep_if_too_late(&work, &route, &ended).await?;
         }
-        let pending = Pending { work, route, timer: None, attempts: Some(attempts) };
+        let pending = Pending { attempts: Some(attempts), ..Pending::new(work, route) };
         self.take_step(pending, Origin::Letter(&ended), None, &[]).await
     }
 
@@ -141,6 +144,19 @@ impl Router<'_> {
                     .await?;
             } else if found.is_init {
                 // The saga that had the value has ended or let it go, so the event may start one.
+                let own = Arc::clone(&self.window.load(&found.key).await?.record);
+                let handled =
+                    own.handled.get(log_of(self.worker)).filter(|handled| handled.covers(event));
+                let is_only_noted = |handled: &Checkpoint| {
+                    own.last_work.is_nil() || handled.only.contains(&work.id)
+                };
+                if own.last_work == work.id {
+                    continue;
+                }
+                if handled.is_some_and(|handled| !is_only_noted(handled)) {
+                    self.keep_aside(work, MAY_HAVE_STARTED)?;
+                    continue;
+                }
                 self.queue_missed(&found.key, std::slice::from_ref(&found.key), work.place())
                     .await?;
                 self.queue_for(&found.key, event, route, Some(&[]), &mut letters).await?;
@@ -225,7 +241,7 @@ impl Router<'_> {
         Ok(())
     }
 
-    /// Sets a late event aside if a saga that it was for has ended since, so that it stays in view.
+    /// Sets an event aside if a saga that it was for has ended since, so that it stays in view.
     async fn keep_if_too_late(
         &mut self,
         work: &Work,
@@ -239,10 +255,17 @@ impl Router<'_> {
                 && !work.done.contains(&delivery_name(ended.saga, found))
         };
         let mut matches = route.matches.iter().zip(ended);
-        if is_late(work)
-            && !self.window.has_done(&record, work)
-            && matches.any(|(found, ended)| ended.iter().any(|ended| is_owed(found, ended)))
-        {
+        let is_too_late = if is_late(work) {
+            matches.any(|(found, ended)| ended.iter().any(|ended| is_owed(found, ended)))
+        } else {
+            // A letter holds its saga up only in its own log, so another log's step may have ended it.
+            self.sagas.turn.is_some()
+                && record.sagas.is_empty()
+                && !record.last_work.is_nil()
+                && !record.did_last_step_in(log_of(self.worker))
+                && !route.may_start()
+        };
+        if is_too_late && !self.window.has_done(&record, work) {
             self.keep_aside(work, TOO_LATE)?;
         }
         Ok(())

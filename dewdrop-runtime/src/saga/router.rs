@@ -9,25 +9,25 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::event_index::EventIndex;
-use super::plan::{Origin, Plan, Start, is_late, late_id};
+use super::plan::{Origin, Start};
 use super::route::Route;
 use super::saga_type::SagaType;
 use super::sending::Sending;
-use super::step::{Failure, Outcome, Step, Takers, Task, log_of, moment_of};
-use super::window::{Phase, Window, distinct};
+use super::step::{Outcome, Takers, moment_of};
+use super::window::{Window, distinct};
 use crate::clock::Micros;
 use crate::error::Error;
 use crate::feed::EventBatch;
+use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
-use crate::processor::letters::Letter;
-use crate::processor::worker::{Next, Worker};
+use crate::processor::worker::Worker;
 use crate::processor::{Checkpoint, Dispatcher, WorkError};
 use crate::store::Stored;
 use crate::work::timers::AT_ONCE;
 use crate::work::{Item, Timer, Work};
 
 /// The most events or timers whose records are read together.
-const WINDOW: usize = 1024;
+pub(super) const WINDOW: usize = PAGE_EVENTS;
 /// The same on a store that reads its slots one by one.
 const SMALL_WINDOW: usize = 32;
 /// Steps wait about this long for others to share their commit.
@@ -58,6 +58,14 @@ pub(super) struct Pending {
     pub timer: Option<String>,
     /// Set if the work is a letter's: how many of its attempts have failed.
     pub attempts: Option<u32>,
+    /// False once it is known that no rejection handler takes what the work has sent.
+    pub may_handle_refusal: bool,
+}
+
+impl Pending {
+    pub(super) fn new(work: Work, route: Arc<Route>) -> Self {
+        Self { work, route, timer: None, attempts: None, may_handle_refusal: true }
+    }
 }
 
 /// What a step that ran ahead of its turn was decided on.
@@ -120,11 +128,6 @@ impl<'a> Router<'a> {
         })
     }
 
-    /// Whether each step is stored, and its effects are sent, before the next is taken.
-    fn is_stepwise(&self) -> bool {
-        self.window.fence.is_none() || self.worker.runner.services.observer.needs_fixed_order()
-    }
-
     /// Waits until no other router of this type on this node has a window open.
     pub(super) async fn turn(&self) -> Result<impl Send + use<'a>, WorkError> {
         let Some(turn) = &self.sagas.turn else { return Ok(None) };
@@ -183,7 +186,9 @@ impl<'a> Router<'a> {
 
     /// Whether there is a letter for an event that the router has yet to come to, as after a crash.
     pub(super) fn is_behind_letters(&self) -> bool {
-        let last = self.worker.parked.lock().last_position();
+        // Format 1 may have left segments at different positions, and those ahead are passed over.
+        let ahead = self.worker.segment.ahead.iter().map(|part| part.checkpoint.position);
+        let last = ahead.fold(self.worker.parked.lock().last_position(), Position::max);
         self.routed.checkpoint.position < last && last <= self.worker.runner.source.feed.head()
     }
 
@@ -209,7 +214,7 @@ impl<'a> Router<'a> {
         };
         let work = Work { position: self.routed.checkpoint.whole(), ..work.clone() };
         let pending =
-            Pending { work, route: Arc::clone(route), timer: Some(timer.clone()), attempts: None };
+            Pending { timer: Some(timer.clone()), ..Pending::new(work, Arc::clone(route)) };
         self.take_step(pending, Origin::Timer(timer), None, ahead).await
     }
 
@@ -239,6 +244,10 @@ impl<'a> Router<'a> {
                 }
                 were_held.push(matches!(self.window.start(found, &moment), Start::No));
             }
+            // The records that can start nothing go first, so that a repeat after a crash knows that too.
+            let is_held =
+                |key: &String| route.keys().zip(&were_held).any(|(own, held)| own == key && *held);
+            keys.sort_by_key(|key| !is_held(key));
         }
         let mut done = 0;
         while done < keys.len() {
@@ -257,11 +266,12 @@ impl<'a> Router<'a> {
         Ok(())
     }
 
-    /// The keys of the records that may take an event, with those that it would start first. `None`
+    /// The keys of the records that may take an event: for each value, its own and then the others. `None`
     /// if the index has not been read far enough.
     pub(super) fn candidates(&self, route: &Route) -> Option<Vec<String>> {
-        let mut keys: Vec<_> = route.keys().cloned().collect();
+        let mut keys = Vec::new();
         for value in route.keys() {
+            keys.push(value.clone());
             keys.extend_from_slice(self.window.hinted(value)?);
         }
         Some(if keys.len() > 1 { distinct(keys) } else { keys })
@@ -272,225 +282,7 @@ impl<'a> Router<'a> {
             Some(event) => self.worker.runner.work_for(&self.worker.segment, event, key.to_owned()),
             None => input.work.clone(),
         };
-        Pending { work, route: Arc::clone(&input.route), timer: None, attempts: None }
-    }
-
-    /// Does one piece of work in one record, as far as that goes in memory.
-    pub(super) async fn take_step(
-        &mut self,
-        pending: Pending,
-        origin: Origin<'_>,
-        others: Option<Others<'_>>,
-        ahead: &[Input],
-    ) -> Result<(), WorkError> {
-        let Pending { work, route, .. } = &pending;
-        let key = work.sequence.clone();
-        let outcome = loop {
-            self.send_earlier(&pending).await?;
-            if pending.attempts.is_some()
-                && self.worker.parked.lock().holds_before(&key, work.place())
-            {
-                // A rejection handler has just queued earlier events, which go first.
-                return Ok(());
-            }
-            let task = match self.window.plan(work, route, origin) {
-                Plan::Load(key) => {
-                    self.window.load(&key).await?;
-                    continue;
-                }
-                Plan::Run(task) => task,
-                plan => return self.follow(plan, pending, origin).await,
-            };
-            let step = self.step(work, task)?;
-            if let Some(outcome) = self.run(step, pending.attempts, others, ahead).await? {
-                break outcome;
-            }
-        };
-        match outcome {
-            Ok(draft) => {
-                let moment = moment_of(self.worker, work);
-                self.queue_missed_for(&key, &draft, &moment).await?;
-                self.window.apply(&key, draft, &moment)?;
-                self.mark_done(work)?;
-                if self.window.entry(&key)?.record.outbox.is_empty() {
-                    self.finish(pending);
-                } else {
-                    self.senders_of(&key).push(pending);
-                }
-            }
-            Err(failure) => self.park(pending, failure).await?,
-        }
-        self.end_step().await
-    }
-
-    pub(super) fn step(&self, work: &Work, task: Task) -> Result<Step<'a>, Error> {
-        let entry = self.window.entry(&work.sequence)?;
-        Ok(Step {
-            sagas: self.sagas,
-            worker: self.worker,
-            record: Arc::clone(&entry.record),
-            size: entry.size,
-            work: work.clone(),
-            task,
-        })
-    }
-
-    /// Follows a plan that runs no handler.
-    async fn follow(
-        &mut self,
-        plan: Plan,
-        pending: Pending,
-        origin: Origin<'_>,
-    ) -> Result<(), WorkError> {
-        let work = &pending.work;
-        let key = &work.sequence;
-        match plan {
-            Plan::Queue(waits_for) => {
-                self.queue(pending, waits_for).await?;
-                return self.end_step().await;
-            }
-            Plan::Note => self.mark_done(work)?,
-            Plan::Sweep => self.window.sweep(key)?,
-            Plan::Stale => {
-                let record = Arc::clone(&self.window.entry(key)?.record);
-                if let (Origin::Letter(_), Some((_, early))) = (origin, record.deadline(work.id)) {
-                    // This node's clock is behind that of the node which made the letter.
-                    self.window.put_timer(&early.timer(key))?;
-                }
-                // Another log's router may have stored this timer, and be about to store the record.
-                // Its write fails now, and its next attempt makes a new timer.
-                if self.sagas.turn.is_some() {
-                    self.window.touch(key)?;
-                }
-            }
-            Plan::Nothing | Plan::Load(_) | Plan::Run(_) => {}
-        }
-        match self.senders.get_mut(key) {
-            // A timer or a letter stays until the outbox is sent, to lead back here after a crash.
-            Some(senders) if !matches!(origin, Origin::Log(_)) => senders.push(pending),
-            _ => self.finish(pending),
-        }
-        self.end_step().await
-    }
-
-    /// Notes in the record that it has done this work.
-    fn mark_done(&mut self, work: &Work) -> Result<(), Error> {
-        let log = log_of(self.worker).to_owned();
-        let record = self.window.edit_for_step(&work.sequence)?;
-        if is_late(work) {
-            record.late.push(late_id(work));
-            return Ok(());
-        }
-        record.last_work = work.id;
-        let handled = record.handled.entry(log).or_default();
-        match &work.item {
-            Item::Event(event) => handled.include(event),
-            _ => {
-                handled.raise(&Checkpoint::at(work.position));
-                self.worker.runner.services.observer.deadline_fired(work.name());
-            }
-        }
-        Ok(())
-    }
-
-    /// Stores and sends the steps so far, unless they can wait for more.
-    async fn end_step(&mut self) -> Result<(), WorkError> {
-        if self.is_stepwise() || self.window.is_full() {
-            self.store_all().await?;
-        } else if self.window.has_steps
-            && self.first_step_at.get_or_insert_with(Instant::now).elapsed() > WINDOW_TIME
-        {
-            self.start_sending().await?;
-        }
-        if self.window.is_full() {
-            self.window.forget_records();
-        }
-        Ok(())
-    }
-
-    /// Removes the timer or the letter of work that is done or skipped.
-    pub(super) fn finish(&mut self, pending: Pending) {
-        pending.timer.into_iter().for_each(|timer| self.remove_timer(timer));
-        if pending.attempts.is_some() {
-            self.window.remove_letter(pending.work.letter_id());
-        }
-    }
-
-    fn remove_timer(&mut self, key: String) {
-        self.window.change(Phase::AfterRecords, self.worker.runner.timers.slots.removing(key));
-    }
-
-    /// Makes failed work a letter, or stores its letter's new failure.
-    pub(super) async fn park(
-        &mut self,
-        pending: Pending,
-        failure: Failure,
-    ) -> Result<(), WorkError> {
-        let Failure { error, attempts, next } = failure;
-        if matches!(next, Next::Skip) {
-            self.finish(pending);
-            return Ok(());
-        }
-        let Pending { work, .. } = &pending;
-        if pending.attempts.is_none() {
-            let letter = self.worker.letter_for(routed(&pending), &error, attempts, next);
-            return self.add_letter(letter, pending).await;
-        }
-        let Some(mut stored) = self.worker.read_letter(work.letter_id()).await? else {
-            return Ok(());
-        };
-        stored.value.attempts = attempts;
-        self.worker.note_failure(&mut stored.value, &error, next);
-        Ok(self.window.put_letter(&stored.value, Some(stored.version))?)
-    }
-
-    /// Makes work wait as a letter, though it has not failed.
-    async fn queue(
-        &mut self,
-        pending: Pending,
-        waits_for: Option<String>,
-    ) -> Result<(), WorkError> {
-        let mut letter = self.worker.letter_behind(routed(&pending));
-        if let Some(other) = &waits_for {
-            letter.error = format!(
-                "whether it starts a saga depends on an earlier letter, of the sequence {other}"
-            );
-        }
-        letter.waits_for = waits_for;
-        if pending.attempts.is_none() {
-            return self.add_letter(letter, pending).await;
-        }
-        let Some(stored) = self.worker.read_letter(letter.work.letter_id()).await? else {
-            return Ok(());
-        };
-        let Letter { order, attempts, parked_at, .. } = stored.value;
-        let letter = Letter { order, attempts, parked_at, ..letter };
-        Ok(self.window.put_letter(&letter, Some(stored.version))?)
-    }
-
-    async fn add_letter(&mut self, mut letter: Letter, pending: Pending) -> Result<(), WorkError> {
-        let Pending { work, route, .. } = &pending;
-        if self.window.fence.is_none() && !self.worker.parked.lock().holds(&work.sequence) {
-            // With no fence, only the record's version keeps out a frozen router's try at this work.
-            self.window.touch(&work.sequence)?;
-        }
-        let is_guess = route.error.is_some();
-        let may_be_handled = is_guess && work.position <= self.window.reached_before;
-        self.finish(pending);
-        let mut version = None;
-        if is_guess && !may_be_handled && self.window.fence.is_none() {
-            // If this node is frozen, its letter may land after a successor has handled the event.
-            // So the letter claims otherwise only in a second write, which follows a look at the lease.
-            letter.work.routing.iter_mut().for_each(|routing| routing.may_be_handled = true);
-            self.window.put_letter(&letter, None)?;
-            self.window.commit().await?;
-            let Some(stored) = self.worker.read_letter(letter.work.letter_id()).await? else {
-                return Ok(());
-            };
-            version = Some(stored.version);
-        }
-        letter.work.routing.iter_mut().for_each(|routing| routing.may_be_handled = may_be_handled);
-        Ok(self.window.put_letter(&letter, version)?)
+        Pending::new(work, Arc::clone(&input.route))
     }
 }
 
@@ -499,12 +291,6 @@ impl<'a> Router<'a> {
 pub(super) struct Others<'a> {
     pub input: &'a Input,
     pub keys: &'a [String],
-}
-
-/// The work as its letter keeps it.
-fn routed(pending: &Pending) -> Work {
-    let Pending { work, route, .. } = pending;
-    Work { routing: work.event().map(|_| route.routing(is_late(work))), ..work.clone() }
 }
 
 #[async_trait]

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::associations::Moment;
 use super::event_index::read_after;
 use super::plan::is_late;
 use super::record::SagaRecord;
-use super::router::{Pending, Routed, Router};
+use super::router::{Pending, Routed, Router, WINDOW};
 use super::step::{Failure, Task, Tries, log_of};
 use crate::config::Retry;
 use crate::error::Error;
@@ -21,6 +22,9 @@ use crate::work::{Effect, Item, Place, Rejection, Work};
 /// A record with more associations and deadlines than this is too costly to write for each step.
 const LARGE_RECORD: usize = 64;
 
+/// Enough to fill the store's commits, and few enough not to time out in the queue for a connection.
+const OUTBOXES_AT_ONCE: usize = 1024;
+
 /// What came of one outbox.
 #[derive(Default)]
 struct Delivery {
@@ -30,6 +34,8 @@ struct Delivery {
 }
 
 async fn deliver(runner: &Runner, host: &Arc<dyn Host>, record: &SagaRecord) -> Delivery {
+    // The semaphore is never closed.
+    let _permit = runner.permits.acquire().await;
     let mut delivery = Delivery::default();
     for (_, effect) in &record.outbox {
         match runner.deliver(host, effect).await {
@@ -72,7 +78,9 @@ impl Router<'_> {
         {
             return Ok(());
         }
-        let is_repeat = self.window.has_done(record, work);
+        let has_fired =
+            matches!(work.item, Item::Deadline(_)) && record.deadline(work.id).is_none();
+        let is_repeat = self.window.has_done(record, work) || (has_fired && attempts.is_some());
         // A late event goes before the letters behind it, whose effects these may be.
         let can_wait = is_repeat || is_late(work) || self.can_share_commit(key, record, pending);
         let senders = self.senders_of(key);
@@ -94,12 +102,13 @@ impl Router<'_> {
     /// tell, if none takes a refusal of those effects.
     fn can_share_commit(&self, key: &str, record: &SagaRecord, pending: &Pending) -> bool {
         let sizes = record.sagas.iter().map(|saga| saga.associations.len() + saga.deadlines.len());
-        let takes_refusal =
-            |(_, effect): &(_, Effect)| self.sagas.rejection_handler(effect).is_some();
+        let can_share = |senders: &Vec<Pending>| {
+            (1..WINDOW).contains(&senders.len())
+                && !senders.iter().any(|sender| sender.may_handle_refusal)
+        };
         sizes.sum::<usize>() > LARGE_RECORD
             && !matches!(pending.work.item, Item::Sweep)
-            && self.senders.get(key).is_some_and(|senders| !senders.is_empty())
-            && !record.outbox.iter().any(takes_refusal)
+            && self.senders.get(key).is_some_and(can_share)
     }
 
     /// Commits the steps so far, and starts to send their effects. The router can take the next
@@ -120,7 +129,13 @@ impl Router<'_> {
         let runner = Arc::clone(&self.worker.runner);
         let host = Arc::clone(&self.worker.host);
         let task = tokio::spawn(async move {
-            join_all(records.iter().map(|record| deliver(&runner, &host, record))).await
+            let turns = Semaphore::new(OUTBOXES_AT_ONCE);
+            let send = async |record: &Arc<SagaRecord>| {
+                let _turn = turns.acquire().await;
+                deliver(&runner, &host, record).await
+            };
+            let all: Vec<_> = records.iter().map(send).collect();
+            join_all(all).await
         });
         let deliveries = AbortOnDropHandle::new(task);
         self.sending = Some(Sending { keys, deliveries, up_to: self.routed.clone() });
@@ -251,9 +266,13 @@ impl Router<'_> {
             }
         };
         // The refusal comes directly after the record's last step.
-        let place = match record.last_work == work.id && !is_late(&work) {
-            true => work.place(),
-            false => self.place_of(&handled).await?,
+        let place = if record.last_work == work.id && !is_late(&work) {
+            work.place()
+        } else if self.sagas.turn.is_some() && !record.did_last_step_in(&log) {
+            // That step has no place in this log, so the refusal comes now.
+            Place::after(self.routed.checkpoint.position)
+        } else {
+            self.place_of(&handled).await?
         };
         let moment = Moment { log, place };
         drop(record);

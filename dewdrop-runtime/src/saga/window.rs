@@ -21,7 +21,7 @@ use crate::store::{ExpectedVersion, Slot, SlotChange, SlotVersion, Slots};
 use crate::work::Timer;
 
 /// The most records in one read.
-const RECORDS_AT_ONCE: usize = 1024;
+const RECORDS_AT_ONCE: usize = 2048;
 /// How many index entries of a value are read with the window. The rest are read when an event
 /// needs them.
 const HINTS_AT_ONCE: usize = 16;

@@ -32,7 +32,7 @@ use self::set::{Tenants, unknown};
 use crate::engine::Engine;
 use crate::engine::config::EngineConfig;
 use crate::engine::handle::Handle;
-use crate::engine::router::Router;
+use crate::engine::router::ContextRouter;
 use crate::engine::stores::Storage;
 use crate::error::Error;
 use crate::handler::Sources;
@@ -214,7 +214,7 @@ impl Tenant {
 }
 
 #[async_trait]
-impl Router for Tenant {
+impl ContextRouter for Tenant {
     async fn engine_for(&self, sent: &SentCommand) -> Result<Option<Arc<Handle>>, Error> {
         // A command is still found after its module has moved, but an exact match comes first.
         let has = |contents: &ContextContents, is_exact: bool| {

@@ -76,7 +76,7 @@ impl SlotCopier<'_> {
             // Effects that an event's handler sent are ordered by that event's position, so their
             // timer's key changes with it. Other timers are ordered by the clock.
             let is_by_position = timer.due == AT_ONCE
-                && timer.follow_ups_made_at().is_none()
+                && timer.guard.is_none()
                 && timer.order == u64::from(timer.work.position);
             remap_work(positions, &mut timer.work).await?;
             if is_by_position {

@@ -10,26 +10,64 @@ use super::timers::{AT_ONCE, CommitGuard, Timer, Timers};
 use crate::clock::{Micros, from_micros, later};
 use crate::config::Settings;
 use crate::error::Error;
-use crate::message::Position;
+use crate::message::{Naming, Position};
 use crate::store::keys::{KeyFinder, RESERVED_PREFIX};
 use crate::store::{Append, ExpectedRevision, KeyLookup, KeyRecord, Store, StoreError};
 
-/// Makes the timer for one commit's follow-ups.
-pub(crate) fn timer(
+/// Makes the timer for one commit's follow-ups, and the key that shows that the commit was made.
+pub(crate) fn prepare(
     outbox: &Timers,
     now: Micros,
     head: Position,
     stream: &str,
+    revision: Option<u64>,
     effects: Vec<Effect>,
-) -> Timer {
-    let work = Work::new(crate::random::id(), stream.to_owned(), head, Item::Effects(effects));
-    Timer { written_at: Some(now), ..Timer::new(AT_ONCE, outbox.next_order(now), work) }
+) -> (Timer, KeyRecord) {
+    let id = crate::random::id();
+    let key = format!("{RESERVED_PREFIX}{id}");
+    let record = KeyRecord::lasting(&key, CommitGuard::COMMITTED, from_micros(now));
+    let work = Work::new(id, stream.to_owned(), head, Item::Effects(effects));
+    let guard = CommitGuard { stream: stream.to_owned(), key, revision, written_at: now };
+    let timer = Timer::new(AT_ONCE, outbox.next_order(now), work);
+    (Timer { guard: Some(guard), ..timer }, record)
 }
 
-/// The key that shows that the commit of this timer's follow-ups was made.
-pub(crate) fn commit_key(timer: &Timer, now: Micros) -> KeyRecord {
-    let key = format!("{RESERVED_PREFIX}{}", timer.work.id);
-    KeyRecord::lasting(&key, CommitGuard::COMMITTED, from_micros(now))
+/// The guard for follow-ups that need no key of their own.
+pub(crate) struct SharedGuard {
+    stream: String,
+    /// The store's count of failovers when the guard's key was last known to be stored.
+    stored_at: tokio::sync::Mutex<Option<u64>>,
+}
+
+impl SharedGuard {
+    pub(crate) fn new(naming: &Naming) -> Self {
+        Self { stream: naming.category("_outbox") + "-guard", stored_at: None.into() }
+    }
+
+    /// Gives the guard, once its key is stored.
+    pub(crate) async fn get(
+        &self,
+        store: &dyn Store,
+        now: Micros,
+    ) -> Result<CommitGuard, StoreError> {
+        let failovers = Some(store.tail_guard().map_or(0, |guard| guard.server_changes()));
+        let key = CommitGuard::SHARED_KEY;
+        let mut stored_at = self.stored_at.lock().await;
+        if *stored_at != failovers {
+            let record = KeyRecord::lasting(key, CommitGuard::COMMITTED, from_micros(now));
+            let append = Append::new(&*self.stream, ExpectedRevision::Any, Vec::new());
+            match store.append(Arc::new(append.with_key(record))).await {
+                Ok(_) | Err(StoreError::DuplicateKey) => *stored_at = failovers,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(CommitGuard {
+            stream: self.stream.clone(),
+            key: key.into(),
+            revision: None,
+            written_at: now,
+        })
+    }
 }
 
 /// Removes follow-ups whose commit is known to have failed. If the removal fails, the outbox drops

@@ -31,16 +31,12 @@ pub(crate) struct Timer {
     pub work: Work,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub guard: Option<CommitGuard>,
-    /// When a command's follow-ups were made, by the clock of that command's node.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub written_at: Option<Micros>,
     /// Set before a schedule fires, so that it can no longer be cancelled.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_firing: bool,
 }
 
-/// Ties follow-ups to their command's commit, on a store with no transactions. They are stored
-/// before the command's events, and are delivered only if `key` is stored with those events.
+/// Ties follow-ups to their command's commit: they are delivered only if `key` is stored.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct CommitGuard {
@@ -56,20 +52,18 @@ impl CommitGuard {
     pub(crate) const COMMITTED: &str = "true";
     /// The key's outcome if the outbox stored it, to keep a late commit out.
     pub(crate) const VOID: &str = "false";
+    /// The key of all follow-ups that were stored in their command's own transaction. Only format 1
+    /// looks it up, which needs a guard to keep follow-ups in order.
+    pub(crate) const SHARED_KEY: &str = "dewdrop:committed";
 }
 
 impl Timer {
     pub(crate) fn new(due: Micros, order: u64, work: Work) -> Self {
-        Self { due, order, work, guard: None, written_at: None, is_firing: false }
+        Self { due, order, work, guard: None, is_firing: false }
     }
 
     pub(crate) fn key(&self) -> String {
         key(self.due, self.order, self.work.id)
-    }
-
-    /// When the timer's follow-ups were made, if it holds any. Format 1 says so only in the guard.
-    pub(crate) fn follow_ups_made_at(&self) -> Option<Micros> {
-        self.written_at.or(self.guard.as_ref().map(|guard| guard.written_at))
     }
 
     /// Whether the timer holds a scheduled message, or stands in for one that was cancelled.

@@ -2,6 +2,7 @@
 //!
 //! They use only that trait, so a store of your own passes the same ones as Dewdrop's.
 
+mod batches;
 mod keys;
 mod log;
 mod slots;
@@ -26,6 +27,7 @@ pub async fn check(store: Arc<dyn Store>) {
     log::check(&subject).await;
     keys::check(&subject).await;
     slots::check(&subject).await;
+    batches::check(&subject).await;
 }
 
 struct Subject {

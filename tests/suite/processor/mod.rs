@@ -2,6 +2,7 @@
 
 mod control;
 mod failures;
+mod outbox;
 mod sending;
 
 use std::collections::HashMap;

@@ -1,7 +1,11 @@
 //! Sagas, through crashes and in the fixture.
 
 mod associations;
+mod batches;
+mod contexts;
+mod letters;
 mod model;
+mod stays;
 pub mod transfers;
 
 use std::time::Duration;

@@ -11,11 +11,15 @@ use crate::error::{Error, ErrorKind};
 use crate::limits::PAGE_BYTES;
 use crate::processor::consumer::WorkError;
 use crate::store::{SlotChange, Stored};
-use crate::work::timers::AT_ONCE;
+use crate::work::timers::{AT_ONCE, CommitGuard};
 use crate::work::{Item, Timer, follow_up};
 
 /// After this many timers, the worker handles new events before it fires more.
 const TIMERS_PER_PASS: usize = 1024;
+
+/// How many timers fire together on a store with no transactions, where events that are published to
+/// one stream race one another.
+const SMALL_GROUP: usize = 64;
 
 impl Worker {
     pub(crate) async fn put_timer(&self, timer: &Timer) -> Result<(), Error> {
@@ -49,7 +53,13 @@ impl Worker {
             }
             // This follow-up is newer than the listing, which may have missed an earlier one of the
             // same aggregate. The sequence waits for the next pass, to keep its order.
-            if let Some(time) = timer.value.follow_ups_made_at().filter(|&time| time > begun) {
+            if let Some(time) = timer
+                .value
+                .guard
+                .as_ref()
+                .map(|guard| guard.written_at)
+                .filter(|&time| time > begun)
+            {
                 self.note_due(time);
                 held.insert(sequence.clone());
                 continue;
@@ -70,10 +80,12 @@ impl Worker {
             // crash would repeat the timer's event, and store the timer again.
             self.save().await?;
         }
+        let is_transactional = self.runner.services.store.is_transactional();
+        let most = if is_transactional { TIMERS_PER_PASS } else { SMALL_GROUP };
         let mut held = HashSet::default();
         while let Some(first) = timers.next() {
             self.wait_for_free_letter().await?;
-            let room = if first.value.due == AT_ONCE { self.free_letters() } else { 1 };
+            let room = if first.value.due == AT_ONCE { self.free_letters().min(most) } else { 1 };
             let others = std::iter::from_fn(|| timers.next_if(|timer| timer.value.due == AT_ONCE));
             let group = std::iter::once(first).chain(others).take(room);
             let chains =
@@ -114,7 +126,7 @@ impl Worker {
         let services = &self.runner.services;
         let timers = &self.runner.timers;
         let is_committed = match &timer.guard {
-            Some(guard) => {
+            Some(guard) if guard.key != CommitGuard::SHARED_KEY => {
                 let is_shared = services.shares_with_java(&guard.stream);
                 let store = &*services.store;
                 follow_up::is_committed(
@@ -126,7 +138,7 @@ impl Worker {
                 )
                 .await?
             }
-            None => Some(true),
+            _ => Some(true),
         };
         let Some(mut must_run) = is_committed else { return Ok(Some(timer.work.sequence)) };
         if matches!(&timer.work.item, Item::Effects(effects) if effects.is_empty()) {

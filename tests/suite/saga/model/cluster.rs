@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use dewdrop::__private::TestApp;
-use dewdrop::store::{Append, EventData, Store};
+use dewdrop::__private::{Clock, TestApp};
+use dewdrop::store::{Append, Store};
 use dewdrop::{Builder, DeadLetter, Dewdrop, ExpectedRevision, Processor, ProcessorOptions, Uuid};
 use dewdrop_testkit::{Call, Fault, FaultyStore, Gate};
-use serde_json::json;
 use tokio::time::{Instant, timeout};
 
-use super::program::{Actor, HOUR, Reported, World};
-use super::script::{Act, Event, Garbled, Script};
+use super::observed::{self, is_doomed, settled_letters};
+use super::program::{HOUR, Run};
+use super::script::{Act, Event, Script};
 use super::serial::Outcome;
 use crate::support::{Backend, eventually, scan};
 
@@ -37,7 +37,7 @@ struct Node {
 struct Cluster<'a> {
     script: &'a Script,
     store: Arc<dyn Store>,
-    world: World,
+    run: Run,
     /// Keeps this run's streams and slots apart from others in the same store.
     prefix: String,
     /// How far the clock is ahead of the time that has passed, in milliseconds.
@@ -50,13 +50,13 @@ pub async fn run(script: &Script, backend: &Backend) -> Result<Outcome, String> 
     let mut cluster = Cluster {
         script,
         store: backend.open().await,
-        world: World::new(),
-        prefix: format!("s{}", script.seed),
+        run: Run::new(Uuid::new_v4(), Clock::manual(SystemTime::now())),
+        prefix: format!("s{}x", script.seed),
         skipped: Arc::default(),
         working: None,
         frozen: Vec::new(),
     };
-    let time = keep_time(cluster.world.clone(), Arc::clone(&cluster.skipped));
+    let time = keep_time(cluster.run.clone(), Arc::clone(&cluster.skipped));
     let acts = async {
         let operator = cluster.builder().run_processors(false).start().await.unwrap();
         let saga = operator.processor("Actor").unwrap();
@@ -64,7 +64,9 @@ pub async fn run(script: &Script, backend: &Backend) -> Result<Outcome, String> 
         for act in &script.acts {
             cluster.act(act, &saga).await;
         }
-        let outcome = cluster.outcome(&saga, backend).await;
+        let log = backend.log().await;
+        let own = log.iter().filter(|event| event.stream.starts_with(&cluster.prefix));
+        let outcome = observed::outcome(own, &saga).await.unwrap();
         cluster.working.take().unwrap().app.shutdown().await.unwrap();
         operator.shutdown().await.unwrap();
         outcome
@@ -75,13 +77,13 @@ pub async fn run(script: &Script, backend: &Backend) -> Result<Outcome, String> 
     }
 }
 
-async fn keep_time(world: World, skipped: Arc<AtomicU64>) {
+async fn keep_time(run: Run, skipped: Arc<AtomicU64>) {
     let began = Instant::now();
     let mut ticks = tokio::time::interval(Duration::from_millis(5));
     loop {
         ticks.tick().await;
         let skipped = Duration::from_millis(skipped.load(Ordering::Relaxed));
-        world.clock.set(world.began + began.elapsed() + skipped);
+        run.clock.set(run.began + began.elapsed() + skipped);
     }
 }
 
@@ -91,21 +93,13 @@ async fn settle(saga: &Processor) {
 }
 
 async fn doomed_letter(saga: &Processor) -> Option<DeadLetter> {
-    // A letter that fails at its first attempt gets another by itself.
-    let is_waiting = |letter: &DeadLetter| letter.retry_at().is_some();
+    let mut letters = None;
     eventually(async || {
-        settle(saga).await;
-        !saga.dead_letters().await.unwrap().iter().any(is_waiting)
+        letters = settled_letters(saga).await.ok().flatten();
+        letters.is_some()
     })
     .await;
-    settle(saga).await;
-    let letters = saga.dead_letters().await.unwrap();
-    letters.into_iter().find(|letter| letter.error().contains("for good"))
-}
-
-fn event_id(letter: &DeadLetter) -> Option<u32> {
-    let payload: serde_json::Value = serde_json::from_slice(letter.event()?.payload()).ok()?;
-    payload["body"]["id"].as_u64()?.try_into().ok()
+    letters?.into_iter().find(is_doomed)
 }
 
 impl Cluster<'_> {
@@ -114,12 +108,12 @@ impl Cluster<'_> {
         let builder = scan("saga::model::program")
             .store(Arc::clone(&self.store))
             .stream_prefix(&self.prefix)
-            .provide(self.world.clone())
+            .provide(self.run.clone())
             .lease(LEASE)
             .poll_interval(Duration::from_millis(20))
             .idempotency_lifetime(HOUR / 2)
             .processor("Actor", options.retry(1).retry_delay(Duration::from_millis(1)));
-        TestApp::with_clock(builder, self.world.clock.clone())
+        TestApp::with_clock(builder, self.run.clock.clone())
     }
 
     async fn start_node(&mut self) {
@@ -129,9 +123,9 @@ impl Cluster<'_> {
     }
 
     async fn skip(&self, time: Duration) {
-        let then = self.world.clock.now() + time;
+        let then = self.run.clock.now() + time;
         self.skipped.fetch_add(time.as_millis() as u64 + 1, Ordering::Relaxed);
-        eventually(async || self.world.clock.now() >= then).await;
+        eventually(async || self.run.clock.now() >= then).await;
     }
 
     async fn act(&mut self, act: &Act, saga: &Processor) {
@@ -139,21 +133,22 @@ impl Cluster<'_> {
             Act::Store(events) => self.append(events).await,
             Act::Settle => settle(saga).await,
             Act::Tick(hour) => {
-                let end = self.world.began + HOUR * (hour + 1);
-                self.skip(end.duration_since(self.world.clock.now()).unwrap()).await;
+                let end = self.run.began + HOUR * (hour + 1);
+                self.skip(end.duration_since(self.run.clock.now()).unwrap()).await;
             }
             Act::RetryOne(fixed, pick) => {
                 settle(saga).await;
-                self.world.fix(fixed.iter().copied());
+                self.run.fix(fixed.iter().copied());
                 let letters = saga.dead_letters().await.unwrap();
                 if let Some(letter) = letters.get(pick % letters.len().max(1)) {
                     saga.retry_dead_letter(letter.id()).await.unwrap();
                 }
             }
             Act::Repair(fixed) => self.repair(fixed, saga).await,
-            Act::Crash { events, call, nth, is_after, fixed } => {
-                self.crash(events, (*call, *nth, *is_after), saga).await;
-                self.world.fix(fixed.iter().copied());
+            Act::Crash { events, is_append, nth, is_after, fixed } => {
+                let call = if *is_append { Call::Append } else { Call::WriteSlot };
+                self.crash(events, (call, *nth, *is_after), saga).await;
+                self.run.fix(fixed.iter().copied());
                 self.start_node().await;
             }
             Act::Thaw => {
@@ -176,21 +171,9 @@ impl Cluster<'_> {
         if events.is_empty() {
             return;
         }
-        let data = |event: &Event| {
-            let Event { is_start, value: (property, value), body, garbled } = event;
-            let name = if *is_start { "Start" } else { "On" };
-            let field =
-                if *garbled == Garbled::Wholly { "hidden".into() } else { property.to_string() };
-            let garbling = (*garbled != Garbled::No).then_some((self.world.run, body.id));
-            let payload = json!({
-                field: value, "body": body, "mayBeLate": event.may_be_late(), "garbling": garbling
-            });
-            let name = format!("{name}{}", property.to_ascii_uppercase());
-            let now = self.world.clock.now();
-            EventData::new(Uuid::new_v4(), name, now, payload.to_string().as_bytes(), b"{}")
-        };
+        let data = events.iter().map(|event| self.run.data_of(event)).collect();
         let stream = format!("{}.Script-1", self.prefix);
-        let append = Append::new(stream, ExpectedRevision::Any, events.iter().map(data).collect());
+        let append = Append::new(stream, ExpectedRevision::Any, data);
         self.store.append(Arc::new(append)).await.unwrap();
     }
 
@@ -214,7 +197,7 @@ impl Cluster<'_> {
 
     async fn repair(&self, fixed: &[u32], saga: &Processor) {
         settle(saga).await;
-        self.world.fix(fixed.iter().copied());
+        self.run.fix(fixed.iter().copied());
         loop {
             saga.retry_dead_letters().await.unwrap();
             let mut has_discarded = false;
@@ -227,36 +210,5 @@ impl Cluster<'_> {
                 return;
             }
         }
-    }
-
-    async fn outcome(&self, saga: &Processor, backend: &Backend) -> Outcome {
-        let mut outcome = Outcome::default();
-        let diaries = format!("{}.Diary-", self.prefix);
-        for event in backend.log().await.iter().filter(|event| event.stream.starts_with(&diaries)) {
-            let Reported { saga, text } = serde_json::from_slice(event.data.payload()).unwrap();
-            match text.strip_prefix("late ") {
-                Some(event) => outcome.late.push((event.parse().unwrap(), saga)),
-                None => outcome.reports.entry(saga).or_default().push(text),
-            }
-        }
-        for running in saga.sagas(None, 1000).await.unwrap() {
-            let value = |(property, value): &(String, String)| {
-                (property.parse().unwrap(), value.parse().unwrap())
-            };
-            let values = running.associations().iter().map(value).collect();
-            let id = running.state::<Actor>().unwrap().id;
-            outcome.running.insert(id, (values, running.deadlines().len()));
-        }
-        // A letter that holds no event of the script stands as 0, which is never expected.
-        let letters = saga.dead_letters().await.unwrap();
-        for letter in letters {
-            let ids = if letter.error().contains("crashed") {
-                &mut outcome.in_doubt
-            } else {
-                &mut outcome.letters
-            };
-            ids.insert(event_id(&letter).unwrap_or(0));
-        }
-        outcome
     }
 }

@@ -7,13 +7,14 @@
 //! `DEWDROP_TEST_SEEDS=FROM..TO` chooses other seeds.
 
 mod cluster;
+mod observed;
 mod program;
 mod script;
 mod serial;
 
 use std::ops::Range;
 
-use self::script::Script;
+use self::script::{Deadlines, Script};
 use crate::support::{Backend, WithoutTransactions};
 
 on_store!(sqlite_file [] some_scripts_run_as_in_series);
@@ -44,7 +45,8 @@ fn in_memory(seeds: Range<u64>, backend: fn() -> Backend) {
         let why = runtime.block_on(async { compare(&script, &backend()).await.err() })?;
         Some((why, script))
     };
-    let failures: Vec<_> = seeds.clone().map(Script::random).filter_map(fails).collect();
+    let failures: Vec<_> =
+        seeds.clone().map(|seed| Script::random(seed, Deadlines::Some)).filter_map(fails).collect();
     let Some(mut first) = failures.first().cloned() else { return };
     while let Some(smaller) = first.1.smaller().into_iter().find_map(fails) {
         first = smaller;
@@ -65,7 +67,7 @@ fn scripts_run_as_in_series_without_transactions() {
 
 async fn some_scripts_run_as_in_series(backend: Backend) {
     for seed in seeds(300..304) {
-        let script = Script::random(seed);
+        let script = Script::random(seed, Deadlines::Some);
         compare(&script, &backend).await.unwrap_or_else(|why| panic!("{why}\n{script}"));
     }
 }

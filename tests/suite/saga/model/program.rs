@@ -6,9 +6,11 @@ use std::time::{Duration, SystemTime};
 
 use dewdrop::__private::Clock;
 use dewdrop::prelude::*;
+use dewdrop::store::EventData;
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::json;
 
-use super::script::{Body, Fault, Op};
+use super::script::{Body, Event, Fault, Garbled, Op};
 
 pub const HOUR: Duration = Duration::from_secs(3600);
 
@@ -17,24 +19,39 @@ static FIXED_EVENTS: Mutex<BTreeSet<(Uuid, u32)>> = Mutex::new(BTreeSet::new());
 
 /// What the nodes of one run share.
 #[derive(Clone)]
-pub struct World {
-    pub run: Uuid,
+pub struct Run {
+    id: Uuid,
     pub clock: Clock,
     pub began: SystemTime,
     /// The faults that are fixed, or that struck their one time.
     over: Arc<Mutex<BTreeSet<u32>>>,
 }
 
-impl World {
-    pub fn new() -> Self {
-        let began = SystemTime::now();
-        Self { run: Uuid::new_v4(), clock: Clock::manual(began), began, over: Arc::default() }
+impl Run {
+    pub fn new(id: Uuid, clock: Clock) -> Self {
+        FIXED_EVENTS.lock().unwrap().retain(|(run, _)| *run != id);
+        Self { id, began: clock.now(), clock, over: Arc::default() }
+    }
+
+    /// An event of a script, as another program would store it.
+    pub fn data_of(&self, event: &Event) -> EventData {
+        let Event { is_start, value: (property, value), body, garbled } = event;
+        let field =
+            if *garbled == Garbled::Wholly { "hidden".into() } else { property.to_string() };
+        let garbling = (*garbled != Garbled::No).then_some(Garbling(self.id, body.id));
+        let payload = json!({
+            field: value, "body": body, "mayBeLate": event.may_be_late(), "garbling": garbling
+        });
+        let name =
+            format!("{}{}", if *is_start { "Start" } else { "On" }, property.to_ascii_uppercase());
+        let id = Uuid::from_u128(self.id.as_u128() ^ u128::from(body.id));
+        EventData::new(id, name, self.clock.now(), payload.to_string().as_bytes(), b"{}")
     }
 
     pub fn fix(&self, ids: impl IntoIterator<Item = u32>) {
         for id in ids {
             self.over.lock().unwrap().insert(id);
-            FIXED_EVENTS.lock().unwrap().insert((self.run, id));
+            FIXED_EVENTS.lock().unwrap().insert((self.id, id));
         }
     }
 
@@ -100,8 +117,8 @@ pub struct Diary(#[aggregate_id] u32);
 #[aggregate]
 impl Diary {
     #[command_handler]
-    fn report(&self, command: &Report, world: Inject<World>) -> Reported {
-        if let Some(Err(why)) = command.fault.map(|(id, fault)| world.meet(id, fault)) {
+    fn report(&self, command: &Report, run: Inject<Run>) -> Reported {
+        if let Some(Err(why)) = command.fault.map(|(id, fault)| run.meet(id, fault)) {
             // This is a panic that prints nothing.
             std::panic::resume_unwind(Box::new(why));
         }
@@ -130,9 +147,9 @@ impl Actor {
         &mut self,
         event: &StartA,
         saga: &mut SagaContext,
-        world: Inject<World>,
+        run: Inject<Run>,
     ) -> Result<(), String> {
-        self.step(&event.body, saga, &world)
+        self.step(&event.body, saga, &run)
     }
 
     #[saga_event_handler(init, association_property = b)]
@@ -140,10 +157,10 @@ impl Actor {
         &mut self,
         event: &StartB,
         saga: &mut SagaContext,
-        world: Inject<World>,
+        run: Inject<Run>,
     ) -> Result<(), String> {
         tokio::task::yield_now().await;
-        self.step(&event.body, saga, &world)
+        self.step(&event.body, saga, &run)
     }
 
     #[saga_event_handler(association_property = a)]
@@ -151,9 +168,9 @@ impl Actor {
         &mut self,
         event: &OnA,
         saga: &mut SagaContext,
-        world: Inject<World>,
+        run: Inject<Run>,
     ) -> Result<(), String> {
-        self.hear(&event.body, event.may_be_late, saga, &world)
+        self.hear(&event.body, event.may_be_late, saga, &run)
     }
 
     #[saga_event_handler(association_property = b)]
@@ -161,18 +178,18 @@ impl Actor {
         &mut self,
         event: &OnB,
         saga: &mut SagaContext,
-        world: Inject<World>,
+        run: Inject<Run>,
     ) -> Result<(), String> {
         // Some wait long enough for the earlier steps to be stored meanwhile.
         let millis = if event.body.id.is_multiple_of(5) { 70 } else { 1 };
         tokio::time::sleep(Duration::from_millis(millis)).await;
-        self.hear(&event.body, event.may_be_late, saga, &world)
+        self.hear(&event.body, event.may_be_late, saga, &run)
     }
 
     #[deadline_handler(name = "due")]
-    fn due(&mut self, saga: &mut SagaContext, world: Inject<World>) -> Result<(), String> {
+    fn due(&mut self, saga: &mut SagaContext, run: Inject<Run>) -> Result<(), String> {
         let (_, body) = self.deadlines.pop_first().ok_or("a deadline fired that is not set")?;
-        self.step(&body, saga, &world)
+        self.step(&body, saga, &run)
     }
 
     #[rejection_handler]
@@ -180,9 +197,9 @@ impl Actor {
         &mut self,
         command: &Refuse,
         saga: &mut SagaContext,
-        world: Inject<World>,
+        run: Inject<Run>,
     ) -> Result<(), String> {
-        self.step(&command.1, saga, &world)
+        self.step(&command.1, saga, &run)
     }
 
     fn hear(
@@ -190,17 +207,17 @@ impl Actor {
         body: &Body,
         may_be_late: bool,
         saga: &mut SagaContext,
-        world: &World,
+        run: &Run,
     ) -> Result<(), String> {
         if !may_be_late {
-            return self.step(body, saga, world);
+            return self.step(body, saga, run);
         }
-        world.meet(body.id, body.fault)?;
+        run.meet(body.id, body.fault)?;
         saga.send(Report { saga: self.id, text: format!("late {}", body.id), fault: None });
         Ok(())
     }
 
-    fn step(&mut self, body: &Body, saga: &mut SagaContext, world: &World) -> Result<(), String> {
+    fn step(&mut self, body: &Body, saga: &mut SagaContext, run: &Run) -> Result<(), String> {
         if self.steps == 0 {
             self.id = body.id;
         }
@@ -214,8 +231,8 @@ impl Actor {
                 Op::Schedule(hour, body) => {
                     // The second half of each hour has the deadlines, in the order of their ids.
                     let second = u64::from(hour * 3600 + 1800 + body.id);
-                    let due = world.began + Duration::from_secs(second);
-                    saga.schedule_deadline("due", due.duration_since(world.clock.now()).unwrap());
+                    let due = run.began + Duration::from_secs(second);
+                    saga.schedule_deadline("due", due.duration_since(run.clock.now()).unwrap());
                     self.deadlines.insert(second, body.clone());
                 }
                 Op::Cancel => {
@@ -228,6 +245,6 @@ impl Actor {
         }
         saga.send(report(format!("step {} is {}", self.steps, body.id), None));
         // The failure comes last, so that it has something to leave no trace of.
-        world.meet(body.id, body.fault)
+        run.meet(body.id, body.fault)
     }
 }

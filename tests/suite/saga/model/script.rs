@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
-use dewdrop_testkit::Call;
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -81,11 +80,11 @@ pub enum Act {
     RetryOne(Vec<u32>, usize),
     /// Fixes the faults with these ids, which is all, retries every letter, and discards those that still fail.
     Repair(Vec<u32>),
-    /// Stores events. The working node stops dead at its nth call of this kind, before or after
+    /// Stores events. The working node stops dead at its nth append or write of slots, before or after
     /// that call takes effect, and a node with these fixes takes over.
     Crash {
         events: Vec<Event>,
-        call: Call,
+        is_append: bool,
         nth: usize,
         is_after: bool,
         fixed: Vec<u32>,
@@ -109,14 +108,27 @@ pub struct Script {
     pub acts: Vec<Act>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Deadlines {
+    Some,
+    /// For nodes whose clocks the script cannot move.
+    #[allow(dead_code, reason = "the simulation shares this file")]
+    None,
+}
+
 impl Script {
-    pub fn random(seed: u64) -> Self {
+    pub fn random(seed: u64, deadlines: Deadlines) -> Self {
         let mut rng = Rng::with_seed(seed);
         let segments = [1, 4][rng.usize(..2)];
         // Few faults give short scripts that reach far; many give queues of letters.
         let faults = [0, 5, 10, 20][rng.usize(..4)];
         let length = rng.usize(3..16);
-        let mut author = Author { rng, faults, ..Author::default() };
+        let mut author = Author {
+            rng,
+            faults,
+            has_deadlines: deadlines == Deadlines::Some,
+            ..Author::default()
+        };
         (0..length).for_each(|_| author.act());
         author.repair();
         author.tick();
@@ -159,6 +171,7 @@ struct Author {
     rng: Rng,
     /// The chance of each fault, in percent.
     faults: u32,
+    has_deadlines: bool,
     acts: Vec<Act>,
     ids: u32,
     hour: u32,
@@ -197,11 +210,17 @@ impl Author {
             16 | 17 => {
                 self.settle();
                 let events = self.events();
-                let call = [Call::WriteSlot, Call::WriteSlot, Call::Append][self.rng.usize(..3)];
+                let is_append = self.rng.usize(..3) == 2;
                 let nth = self.rng.usize(1..8);
                 self.has_frozen_letters |= self.has_letters;
                 let fixed = self.some_fixes();
-                self.acts.push(Act::Crash { events, call, nth, is_after: self.rng.bool(), fixed });
+                self.acts.push(Act::Crash {
+                    events,
+                    is_append,
+                    nth,
+                    is_after: self.rng.bool(),
+                    fixed,
+                });
             }
             18 => self.thaw(),
             _ => self.acts.push(if self.rng.bool() { Act::Restart } else { Act::Split }),
@@ -301,7 +320,7 @@ impl Author {
             6..9 => Op::End,
             9 => Op::Send(self.id(), self.fault()),
             10 => Op::Cancel,
-            11 | 12 => {
+            11 | 12 if self.has_deadlines => {
                 let mut body = self.body(1);
                 // A deadline whose letter is discarded would stay in the saga's own list.
                 body.fault = if body.fault == Fault::Always { Fault::Once } else { body.fault };
