@@ -49,7 +49,7 @@ impl Metadata {
 
     /// The bytes of the keys and values.
     pub(crate) fn size(&self) -> usize {
-        self.entries().iter().map(|(key, value)| key.len() + value.len()).sum()
+        self.0.iter().map(|(key, value)| key.len() + value.len()).sum()
     }
 
     pub(crate) fn insert(&mut self, key: String, value: String) {
