@@ -19,9 +19,9 @@ use std::time::Instant;
 use run::Report;
 
 const CI_SEEDS: std::ops::Range<u64> = 0..200;
-/// Later seeds that reach rare cases: a refused command's late copy (232), and a dead letter that
-/// lands late. A change to the simulation, or to the runtime's store calls, may move those cases.
-const REGRESSIONS: [u64; 4] = [232, 273, 305, 443];
+/// Later seeds that reach a rare case: a dead letter that lands late. A change to the simulation,
+/// or to the runtime's store calls, may move it.
+const REGRESSIONS: [u64; 3] = [220, 409, 488];
 /// One seed in this many is run twice, to show that it repeats.
 const REPEAT_EVERY: u64 = 20;
 

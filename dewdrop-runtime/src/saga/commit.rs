@@ -67,9 +67,13 @@ impl<'a> Window<'a> {
     }
 
     pub(super) async fn commit(&mut self) -> Result<(), WorkError> {
+        if self.is_cut_short {
+            return Err(WorkError::Stopped);
+        }
         if self.is_clean() {
             return Ok(());
         }
+        self.is_cut_short = true;
         self.worker.hold_lease().await?;
         let changed = std::mem::take(&mut self.changed);
         let mut records = Vec::with_capacity(changed.len());
@@ -89,6 +93,7 @@ impl<'a> Window<'a> {
                 Arc::make_mut(&mut entry.record).spent.clear();
             }
         }
+        self.is_cut_short = false;
         self.has_steps = false;
         if std::mem::take(&mut self.has_letters) {
             self.worker.publish_letters();

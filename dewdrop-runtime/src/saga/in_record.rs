@@ -104,8 +104,8 @@ impl<'a> Router<'a> {
                     self.window.put_timer(&early.timer(key))?;
                     pending.timer = None;
                 }
-                // Another log's router may have stored this timer, and be about to store the record.
-                // Its write fails now, and its next attempt makes a new timer.
+                // Another log's router may have stored this timer, and be about to store the
+                // record. Its write fails now, and its next attempt makes a new timer.
                 if self.sagas.turn.is_some() {
                     self.window.touch(key)?;
                 }

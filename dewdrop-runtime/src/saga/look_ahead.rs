@@ -12,6 +12,7 @@ use uuid::Uuid;
 use super::plan::{Origin, Plan};
 use super::router::{Basis, Input, Others, Router, Source, WINDOW_TIME};
 use super::step::{Outcome, Step, Task, Tries};
+use super::window::Entry;
 use crate::error::Error;
 use crate::processor::WorkError;
 use crate::work::Work;
@@ -20,8 +21,8 @@ use crate::work::Work;
 const STEPS_PER_HANDLER: usize = 4;
 
 impl<'a> Router<'a> {
-    /// Runs a step. Gives `None` if the step had to await: its outcome is then among the early ones,
-    /// and the step is to be planned again, since others may have been stored meanwhile.
+    /// Runs a step. Gives `None` if the step had to await: its outcome is then among the early
+    /// ones, and the step is to be planned again, since others may have been stored meanwhile.
     pub(super) async fn run(
         &mut self,
         step: Step<'a>,
@@ -99,7 +100,10 @@ impl<'a> Router<'a> {
             };
             let is_free = |key: &String| {
                 let entry = self.window.entries.get(key);
-                !busy.contains(key) && entry.is_some_and(|entry| entry.record.outbox.is_empty())
+                !busy.contains(key)
+                    && entry.is_some_and(|Entry { record, .. }| {
+                        record.outbox.is_empty() && self.overdue(record, &input.work).is_empty()
+                    })
             };
             if keys.iter().all(is_free) && !self.may_find_saga(first, input) {
                 for key in keys.iter().take(most - 1 - steps.len()) {

@@ -13,6 +13,7 @@ pub(crate) mod associations;
 mod commit;
 mod consumer;
 pub(crate) mod context;
+mod deadlines;
 pub(crate) mod definition;
 mod draft;
 mod event_index;

@@ -8,6 +8,7 @@ use crate::processor::WorkError;
 use crate::processor::letters::Letter;
 use crate::processor::worker::Next;
 use crate::work::Work;
+use crate::work::item::Item;
 
 impl Router<'_> {
     /// Removes the timer or the letter of work that is done or skipped.
@@ -30,6 +31,10 @@ impl Router<'_> {
     ) -> Result<(), WorkError> {
         let Failure { error, attempts, next } = failure;
         if matches!(next, Next::Skip) {
+            if matches!(pending.work.item, Item::Deadline(_)) {
+                self.drop_deadline(&pending.work.sequence, pending.work.letter_id()).await?;
+            }
+
             self.finish(pending);
             return Ok(());
         }
@@ -73,7 +78,8 @@ impl Router<'_> {
     async fn add_letter(&mut self, mut letter: Letter, pending: Pending) -> Result<(), WorkError> {
         let Pending { work, route, .. } = &pending;
         if self.window.fence.is_none() && !self.worker.parked.lock().holds(&work.sequence) {
-            // With no fence, only the record's version keeps out a frozen router's try at this work.
+            // With no fence, only the record's version keeps out a frozen router's try at this
+            // work.
             self.window.touch(&work.sequence)?;
         }
         let is_guess = route.error.is_some();
@@ -82,7 +88,8 @@ impl Router<'_> {
         let mut version = None;
         if is_guess && !may_be_handled && self.window.fence.is_none() {
             // If this node is frozen, its letter may land after a successor has handled the event.
-            // So the letter claims otherwise only in a second write, which follows a look at the lease.
+            // So the letter claims otherwise only in a second write, which follows a look at the
+            // lease.
             letter.work.routing.iter_mut().for_each(|routing| routing.may_be_handled = true);
             self.window.put_letter(&letter, None)?;
             self.window.commit().await?;

@@ -70,7 +70,8 @@ pub(super) fn delivery_name(saga: Uuid, found: &Match) -> String {
     format!("{}:{}", saga.simple(), found.association.property)
 }
 
-/// The sagas of the record `key` that had the value of `found` at `moment`, even if they have ended.
+/// The sagas of the record `key` that had the value of `found` at `moment`, even if they have
+/// ended.
 pub(super) fn holders_at(
     record: &SagaRecord,
     key: &str,

@@ -258,7 +258,8 @@ impl Router<'_> {
         let is_too_late = if is_late(work) {
             matches.any(|(found, ended)| ended.iter().any(|ended| is_owed(found, ended)))
         } else {
-            // A letter holds its saga up only in its own log, so another log's step may have ended it.
+            // A letter holds its saga up only in its own log, so another log's step may have ended
+            // it.
             self.sagas.turn.is_some()
                 && record.sagas.is_empty()
                 && !record.last_work.is_nil()

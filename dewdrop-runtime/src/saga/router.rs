@@ -102,7 +102,8 @@ pub(super) struct Router<'a> {
     pub has_lost_track: bool,
     /// When the first step that is not stored was taken.
     pub first_step_at: Option<Instant>,
-    /// The outcomes of steps that ran ahead of their turn, by the ids that their letters would have.
+    /// The outcomes of steps that ran ahead of their turn, by the ids that their letters would
+    /// have.
     pub early: HashMap<Uuid, (Basis, Result<Outcome, WorkError>)>,
     pub event_index: EventIndex,
     /// The key in the index from which tidying goes on.
@@ -204,6 +205,7 @@ impl<'a> Router<'a> {
             Source::Timer(timer) => timer,
             Source::Discard(timer) => {
                 self.window.remove_letter(work.id);
+                self.drop_deadline(&work.sequence, work.id).await?;
                 // Any later letter sends the outbox itself, or leaves a timer like this one.
                 if self.worker.parked.lock().holds(&work.sequence) {
                     self.remove_timer(timer.clone());
@@ -222,7 +224,8 @@ impl<'a> Router<'a> {
         let route = &input.route;
         let parked_by = self.worker.parked.lock().routed_otherwise(&input.work, route.keys());
         if parked_by.is_some() {
-            // Another program has parked the event by other values. The letter's retry routes it afresh.
+            // Another program has parked the event by other values. The letter's retry routes it
+            // afresh.
             return Ok(());
         }
         for value in route.keys() {
@@ -231,9 +234,9 @@ impl<'a> Router<'a> {
         let mut keys = self.candidates(route).unwrap_or_default();
         let mut were_held = Vec::new();
         if route.may_start() {
-            // A refusal may end the saga that has the value, so the outboxes go first.
+            // A refusal or a deadline may end the saga that has the value, so those go first.
             for key in &keys {
-                self.send_earlier(&self.pending_event(input, key)).await?;
+                self.catch_record_up(&self.pending_event(input, key)).await?;
             }
         }
         if route.may_start() && route.matches.len() > 1 {
@@ -244,7 +247,8 @@ impl<'a> Router<'a> {
                 }
                 were_held.push(matches!(self.window.start(found, &moment), Start::No));
             }
-            // The records that can start nothing go first, so that a repeat after a crash knows that too.
+            // The records that can start nothing go first, so that a repeat after a crash knows
+            // that too.
             let is_held =
                 |key: &String| route.keys().zip(&were_held).any(|(own, held)| own == key && *held);
             keys.sort_by_key(|key| !is_held(key));
@@ -252,11 +256,14 @@ impl<'a> Router<'a> {
         let mut done = 0;
         while done < keys.len() {
             let pending = self.pending_event(input, &keys[done]);
+            if !route.may_start() {
+                self.catch_record_up(&pending).await?;
+            }
             done += 1;
             let others = Others { input, keys: &keys[done..] };
             self.take_step(pending, Origin::Log(&were_held), Some(others), ahead).await?;
             if done == keys.len() {
-                // A rejection handler may have given another saga one of the values meanwhile.
+                // A refusal or a deadline may have given another saga one of the values meanwhile.
                 let seen: HashSet<_> = keys.iter().collect();
                 let mut more = self.candidates(route).unwrap_or_default();
                 more.retain(|key| !seen.contains(key));
@@ -266,8 +273,8 @@ impl<'a> Router<'a> {
         Ok(())
     }
 
-    /// The keys of the records that may take an event: for each value, its own and then the others. `None`
-    /// if the index has not been read far enough.
+    /// The keys of the records that may take an event: for each value, its own and then the others.
+    /// `None` if the index has not been read far enough.
     pub(super) fn candidates(&self, route: &Route) -> Option<Vec<String>> {
         let mut keys = Vec::new();
         for value in route.keys() {

@@ -22,7 +22,8 @@ use crate::work::{Effect, Item, Place, Rejection, Work};
 /// A record with more associations and deadlines than this is too costly to write for each step.
 const LARGE_RECORD: usize = 64;
 
-/// Enough to fill the store's commits, and few enough not to time out in the queue for a connection.
+/// Enough to fill the store's commits, and few enough not to time out in the queue for a
+/// connection.
 const OUTBOXES_AT_ONCE: usize = 1024;
 
 /// What came of one outbox.
@@ -142,8 +143,8 @@ impl Router<'_> {
         Ok(())
     }
 
-    /// Commits the steps so far, and sends every outbox. The records are left for the next commit to
-    /// store as empty, since the next steps often change them anyway.
+    /// Commits the steps so far, and sends every outbox. The records are left for the next commit
+    /// to store as empty, since the next steps often change them anyway.
     pub(super) async fn send_all(&mut self) -> Result<(), WorkError> {
         loop {
             self.start_sending().await?;
@@ -170,8 +171,8 @@ impl Router<'_> {
         Ok(())
     }
 
-    /// Waits for the outboxes that are being sent, and takes in what came of them. An effect's id is
-    /// its idempotency key, so sending it again after a crash changes nothing.
+    /// Waits for the outboxes that are being sent, and takes in what came of them. An effect's id
+    /// is its idempotency key, so sending it again after a crash changes nothing.
     async fn finish_sending(&mut self) -> Result<(), WorkError> {
         let Some(Sending { keys, deliveries, up_to }) = self.sending.take() else { return Ok(()) };
         self.has_lost_track = true;
@@ -200,9 +201,9 @@ impl Router<'_> {
         Ok(())
     }
 
-    /// Takes the delivered effects out of the outbox, and runs the handlers of their refusals. Gives
-    /// the failure for which `sender` is to be parked. With no sender to park, the failing effect
-    /// is set aside, so that the saga can go on.
+    /// Takes the delivered effects out of the outbox, and runs the handlers of their refusals.
+    /// Gives the failure for which `sender` is to be parked. With no sender to park, the failing
+    /// effect is set aside, so that the saga can go on.
     async fn take_delivery(
         &mut self,
         key: &str,

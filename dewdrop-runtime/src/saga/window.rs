@@ -81,6 +81,8 @@ pub(super) struct Window<'a> {
     /// outbox is not one, and waits for the next commit.
     pub has_steps: bool,
     pub has_letters: bool,
+    /// Set if a commit has taken its changes and not stored them. Nothing may be sent after that.
+    pub is_cut_short: bool,
     /// When the first of the new timers is due.
     pub next_due: Micros,
     /// False once `ended` is known to be empty.
@@ -106,6 +108,7 @@ impl<'a> Window<'a> {
             changes: BTreeMap::new(),
             has_steps: false,
             has_letters: false,
+            is_cut_short: false,
             next_due: Micros::MAX,
             may_have_ended: true,
             index: HashMap::default(),
@@ -128,8 +131,8 @@ impl<'a> Window<'a> {
         self.bytes > WINDOW_BYTES
     }
 
-    /// Reads the index for these association keys, with the records that they start and the `others`.
-    /// Every step so far must have been committed.
+    /// Reads the index for these association keys, with the records that they start and the
+    /// `others`. Every step so far must have been committed.
     pub(super) async fn open(
         &mut self,
         values: Vec<String>,
@@ -332,6 +335,11 @@ impl<'a> Window<'a> {
         self.change(Phase::AfterRecords, self.worker.runner.letters.removing(id.to_string()));
         self.has_letters = true;
         self.worker.parked.lock().remove(id);
+    }
+
+    /// The change that waits to be stored for the same slot as `like`.
+    pub(super) fn pending_change(&self, like: &SlotChange) -> Option<&SlotChange> {
+        self.changes.get(&(Arc::clone(&like.kind), like.key.clone())).map(|(_, change)| change)
     }
 
     /// Adds a change, in place of any earlier one to the same slot.

@@ -53,7 +53,8 @@ pub struct Append {
     /// `expected`, if a key without events also fails a writer that has not seen it.
     pub keys: Vec<KeyRecord>,
     /// New slots to store with the events. Each is a write that expects no slot, and a slot that
-    /// exists stays as it is. Only a [transactional](super::Store::is_transactional) store gets any.
+    /// exists stays as it is. Only a [transactional](super::Store::is_transactional) store gets
+    /// any.
     pub slots: Vec<SlotChange>,
     /// Whether the stream belongs to an aggregate that Java Dewdrop writes too.
     #[cfg_attr(

@@ -9,6 +9,8 @@ on_every_store!(
     events_find_their_sagas_by_any_association,
     a_failed_handler_leaves_no_trace_and_holds_up_only_its_saga,
     deadlines_fire_once_and_those_that_were_missed_in_order,
+    an_event_from_after_a_deadline_cannot_cancel_it,
+    a_deadline_whose_letter_is_discarded_is_gone,
 );
 
 #[event]
@@ -27,6 +29,11 @@ pub struct Moved {
 pub struct Poked {
     order: u32,
     action: String,
+}
+
+#[event]
+pub struct Held {
+    order: u32,
 }
 
 #[saga(segments = 3)]
@@ -74,6 +81,11 @@ impl Order {
             "refused" => saga.send(deposit("nobody", 1)),
             other => saga.schedule_deadline(other, MONTH),
         }
+    }
+
+    #[saga_event_handler(association_property = order)]
+    async fn held(&mut self, _: &Held, script: Inject<Script>) -> Result<(), Bounced> {
+        script.run(0).await
     }
 
     #[deadline_handler(name = "late", retry_delay = "1ms")]
@@ -224,6 +236,43 @@ async fn deadlines_fire_once_and_those_that_were_missed_in_order(backend: Backen
     app.publish(poked(1, "cancel")).await.unwrap();
     settle(&app, "Order").await;
     assert_eq!((script.done(), stored_balance(&app, "a").await), ("late2 late1".into(), 203));
+}
+
+async fn an_event_from_after_a_deadline_cannot_cancel_it(backend: Backend) {
+    let script = Script::default();
+    let app = orders(backend.builder("bank"), &script).start().await.unwrap();
+    let saga = app.processor("Order").unwrap();
+    let gate = script.hold(0);
+    app.execute_command(open("a")).await.unwrap();
+    // A slow handler holds the router up until the deadline has passed.
+    let events = (placed(1, None, 100), Held { order: 1 });
+    app.append::<Account>("log", ExpectedRevision::Any, events).await.unwrap();
+    gate.reached().await;
+    let due = SystemTime::now() + Duration::from_millis(100);
+    eventually(async || SystemTime::now() > due).await;
+    app.publish(poked(1, "cancel")).await.unwrap();
+    gate.open();
+    saga.caught_up().await.unwrap();
+    assert_eq!((script.done(), stored_balance(&app, "a").await), ("late1".into(), 101));
+}
+
+async fn a_deadline_whose_letter_is_discarded_is_gone(backend: Backend) {
+    let script = Script::default();
+    let options = dewdrop::ProcessorOptions::new().retry(0);
+    let app =
+        orders(backend.builder("bank"), &script).processor("Order", options).start().await.unwrap();
+    let saga = app.processor("Order").unwrap();
+    app.execute_command(open("a")).await.unwrap();
+    script.fail(-1, 1);
+    app.publish(placed(1, None, 0)).await.unwrap();
+    eventually(async || saga.dead_letters().await.unwrap().len() == 1).await;
+    saga.discard_dead_letter(saga.dead_letters().await.unwrap()[0].id()).await.unwrap();
+    app.publish(poked(1, "adopt")).await.unwrap();
+    settle(&app, "Order").await;
+    assert_eq!(
+        (saga.sagas(None, 1).await.unwrap()[0].deadlines(), script.done()),
+        (&[][..], String::new())
+    );
 }
 
 #[test]

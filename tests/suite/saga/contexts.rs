@@ -63,3 +63,48 @@ async fn a_timer_that_fires_before_its_record_is_stored_fails_that_write(backend
     let write = store.write_slot("saga:audit.Audit", "key", None, b"{}").await;
     assert_eq!(write, Err(StoreError::SlotChanged));
 }
+
+mod watch {
+    use super::*;
+
+    #[event]
+    pub struct Dismissed {
+        pub account_id: String,
+    }
+
+    #[saga]
+    #[stream(Dismissed)]
+    #[stream(Account, context = "payment")]
+    #[derive(Default)]
+    pub struct Watch;
+
+    #[saga]
+    impl Watch {
+        #[saga_event_handler(init, association_property = account_id)]
+        fn opened(&mut self, _: &Opened) {}
+
+        #[saga_event_handler(association_property = account_id, retry = 0)]
+        fn deposited(&mut self, _: &Deposited) -> Result<(), &'static str> {
+            Err("not now")
+        }
+
+        #[saga_event_handler(association_property = account_id, end)]
+        fn dismissed(&mut self, _: &Dismissed) {}
+    }
+}
+
+#[tokio::test]
+async fn a_letter_stays_if_another_log_has_ended_its_saga() {
+    let builder = brisk(scan("bank")).stream_prefix("{tenant}");
+    let builder = builder.context("watch", ["suite::saga::contexts::watch"]);
+    let app = builder.context("payment", ["suite::bank"]).start().await.unwrap();
+    let saga = app.processor("Watch").unwrap();
+    open_with(&app, "a", 1).await;
+    saga.caught_up().await.unwrap();
+    app.publish(watch::Dismissed { account_id: "a".into() }).await.unwrap();
+    saga.caught_up().await.unwrap();
+    saga.retry_dead_letters().await.unwrap();
+    let letters = saga.dead_letters().await.unwrap();
+    assert_eq!((letters.len(), letters[0].event_type()), (1, "Deposited"));
+    assert_mentions(letters[0].error(), &["ended before"]);
+}

@@ -160,7 +160,8 @@ async fn an_unroutable_event_reaches_its_saga_after_an_upgrade(backend: Backend)
     let journal = Journal::default();
     let older = release(&backend, "old", &journal).start().await.unwrap();
     let newer = release(&backend, "new", &journal).run_processors(false).start().await.unwrap();
-    // The first saga waits, the second sees a later event, the third ends, and the fourth never was.
+    // The first saga waits, the second sees a later event, the third ends, and the fourth never
+    // was.
     for order in 1..4 {
         older.publish(old::Placed { order }).await.unwrap();
     }

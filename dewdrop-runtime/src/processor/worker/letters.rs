@@ -31,7 +31,8 @@ impl Worker {
         Ok(())
     }
 
-    /// Reports that the worker is at its limit of letters, and returns once some may be due or gone.
+    /// Reports that the worker is at its limit of letters, and returns once some may be due or
+    /// gone.
     pub(crate) async fn pause_while_full(&self) -> Result<(), WorkError> {
         self.report(Some(Problem::Full(format!(
             "it is paused at its limit of {} dead letters; retry or discard some",

@@ -17,8 +17,8 @@ use crate::work::{Item, Timer, follow_up};
 /// After this many timers, the worker handles new events before it fires more.
 const TIMERS_PER_PASS: usize = 1024;
 
-/// How many timers fire together on a store with no transactions, where events that are published to
-/// one stream race one another.
+/// How many timers fire together on a store with no transactions, where events that are published
+/// to one stream race one another.
 const SMALL_GROUP: usize = 64;
 
 impl Worker {

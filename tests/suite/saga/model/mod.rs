@@ -1,8 +1,8 @@
 //! Compares the runtime with a serial interpreter of sagas, over seeded random scripts.
 //!
-//! A [`script`] is events, faults and an operator's acts. [`serial`] takes its events one by one and
-//! knows of no fault. [`cluster`] puts the same script through nodes that run the [`program`]. Each
-//! saga has to report the same steps in both, in the same order and once each.
+//! A [`script`] is events, faults and an operator's acts. [`serial`] takes its events one by one
+//! and knows of no fault. [`cluster`] puts the same script through nodes that run the [`program`].
+//! Each saga has to report the same steps in both, in the same order and once each.
 //!
 //! `DEWDROP_TEST_SEEDS=FROM..TO` chooses other seeds.
 

@@ -78,10 +78,11 @@ pub enum Act {
     Tick(u32),
     /// Fixes the faults with these ids, and retries the letter that the number picks.
     RetryOne(Vec<u32>, usize),
-    /// Fixes the faults with these ids, which is all, retries every letter, and discards those that still fail.
+    /// Fixes the faults with these ids, which is all, retries every letter, and discards those that
+    /// still fail.
     Repair(Vec<u32>),
-    /// Stores events. The working node stops dead at its nth append or write of slots, before or after
-    /// that call takes effect, and a node with these fixes takes over.
+    /// Stores events. The working node stops dead at its nth append or write of slots, before or
+    /// after that call takes effect, and a node with these fixes takes over.
     Crash {
         events: Vec<Event>,
         is_append: bool,
