@@ -15,7 +15,7 @@ use crate::work::timers::{AT_ONCE, CommitGuard};
 use crate::work::{Item, Timer, follow_up};
 
 /// After this many timers, the worker handles new events before it fires more.
-const TIMERS_PER_PASS: usize = 1024;
+const TIMERS_PER_PASS: usize = 4096;
 
 /// How many timers fire together on a store with no transactions, where events that are published
 /// to one stream race one another.
