@@ -197,7 +197,8 @@ async fn sagas(app: &Dewdrop, accounts: &[Uuid], ended: &Ended) -> Outcome<f64> 
 async fn wait_for_ends(app: &Dewdrop, ended: &Ended, count: usize) -> Outcome {
     let saga = app.processor("Payment")?;
     while ended.0.load(Ordering::Relaxed) < count {
-        tokio::time::sleep(Duration::from_millis(5)).await; check("the number of dead letters", 0, saga.dead_letters().await?.len() as i64)?;
+        tokio::time::sleep(Duration::from_millis(5)).await;
+        check("the number of dead letters", 0, saga.dead_letters().await?.len() as i64)?;
     }
     Ok(saga.caught_up().await?)
 }
