@@ -21,7 +21,7 @@ use run::Report;
 const CI_SEEDS: std::ops::Range<u64> = 0..200;
 /// Later seeds that reach a rare case: a dead letter that lands late. A change to the simulation,
 /// or to the runtime's store calls, may move it.
-const REGRESSIONS: [u64; 3] = [220, 409, 488];
+const REGRESSIONS: [u64; 3] = [430, 488, 624];
 /// One seed in this many is run twice, to show that it repeats.
 const REPEAT_EVERY: u64 = 20;
 
