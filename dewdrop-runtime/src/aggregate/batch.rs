@@ -29,7 +29,7 @@ pub(super) struct Accepted {
 impl Accepted {
     fn size(&self) -> usize {
         self.events.iter().map(|event| event.data().size()).sum::<usize>()
-            + self.follow_ups.iter().map(Effect::size).sum::<usize>()
+            + self.follow_ups.iter().map(|effect| effect.action.size()).sum::<usize>()
             + self.key.as_ref().map_or(0, |key| key.outcome.len())
     }
 }

@@ -137,8 +137,7 @@ impl Runner {
             return Ok(Micros::MAX);
         }
         let letters = state.next_retry();
-        let sharing = if self.consumer.holds_every_segment() { state.segments.len() } else { 1 };
-        let limit = self.options.letter_limit() * sharing;
+        let limit = self.options.letter_limit() * self.segments_per_worker(&state);
         if state.segments.iter().any(|segment| segment.health.letters >= limit) {
             return Ok(letters);
         }

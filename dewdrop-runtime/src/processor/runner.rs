@@ -182,6 +182,11 @@ impl Runner {
         *self.name == *OUTBOX
     }
 
+    /// How many of the stored segments one worker holds.
+    pub(super) fn segments_per_worker(&self, state: &ProcessorState) -> usize {
+        if self.consumer.holds_every_segment() { state.segments.len() } else { 1 }
+    }
+
     pub(crate) fn wants(&self, event: &AnyEvent) -> bool {
         self.consumer.handles(event)
             && self.filter.matches(event.stream(), event.event_type())

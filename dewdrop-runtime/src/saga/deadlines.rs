@@ -1,10 +1,7 @@
 //! A deadline's place among its saga's events, and its end if its letter is discarded.
 
-use std::sync::Arc;
-
 use uuid::Uuid;
 
-use super::plan::Origin;
 use super::record::{Deadline, SagaRecord};
 use super::router::{Pending, Router};
 use super::step::log_of;
@@ -36,16 +33,11 @@ impl Router<'_> {
     pub(super) async fn catch_record_up(&mut self, event: &Pending) -> Result<(), WorkError> {
         let key = &event.work.sequence;
         self.send_earlier(event).await?;
-        self.window.load(key).await?;
         let overdue = self.overdue(&self.window.entry(key)?.record, &event.work).into_iter();
         let timers: Vec<_> = overdue.map(|deadline| deadline.timer(key)).collect();
         for timer in timers {
             if self.is_waiting(&timer).await? {
-                let timer_key = timer.key();
-                let work = Work { position: self.routed.checkpoint.whole(), ..timer.work };
-                let pending = Pending::new(work, Arc::default());
-                let pending = Pending { timer: Some(timer_key.clone()), ..pending };
-                self.take_step(pending, Origin::Timer(&timer_key), None, &[]).await?;
+                self.take_timer(&timer.work, &timer.key(), &[]).await?;
                 self.send_earlier(event).await?;
             }
         }

@@ -178,7 +178,7 @@ impl Draft {
                 + saga.edits.iter().map(of_edit).sum::<usize>()
         };
         self.sagas.iter().map(of_saga).sum::<usize>()
-            + self.effects.iter().map(|(_, effect)| effect.size()).sum::<usize>()
+            + self.effects.iter().map(|(_, effect)| effect.action.size()).sum::<usize>()
     }
 
     /// Changes the record with this key. `is_tracked` says that there are dead letters, for whose

@@ -194,7 +194,7 @@ impl<'a> Router<'a> {
     }
 
     async fn take(&mut self, input: &Input, ahead: &[Input]) -> Result<(), WorkError> {
-        let Input { work, route, source } = input;
+        let Input { work, source, .. } = input;
         let timer = match source {
             Source::Log(checkpoint) => {
                 self.take_event(input, ahead).await?;
@@ -214,10 +214,19 @@ impl<'a> Router<'a> {
                 timer
             }
         };
+        self.take_timer(work, timer, ahead).await
+    }
+
+    /// Does the work of the timer with this key, at the router's place in the log.
+    pub(super) async fn take_timer(
+        &mut self,
+        work: &Work,
+        key: &str,
+        ahead: &[Input],
+    ) -> Result<(), WorkError> {
         let work = Work { position: self.routed.checkpoint.whole(), ..work.clone() };
-        let pending =
-            Pending { timer: Some(timer.clone()), ..Pending::new(work, Arc::clone(route)) };
-        self.take_step(pending, Origin::Timer(timer), None, ahead).await
+        let pending = Pending { timer: Some(key.to_owned()), ..Pending::new(work, Arc::default()) };
+        self.take_step(pending, Origin::Timer(key), None, ahead).await
     }
 
     async fn take_event(&mut self, input: &Input, ahead: &[Input]) -> Result<(), WorkError> {

@@ -44,11 +44,6 @@ pub(crate) struct SentCommand {
 }
 
 impl Effect {
-    /// About how many bytes the effect takes to store.
-    pub(crate) fn size(&self) -> usize {
-        self.action.size()
-    }
-
     /// The same effect under a new id. A refusal is final for its idempotency key, so a retry needs
     /// a new key.
     pub(crate) fn renewed(&self) -> Self {
@@ -58,7 +53,7 @@ impl Effect {
 
 impl Action {
     /// About how many bytes the action takes to store.
-    fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         256 + match self {
             Self::Send(command) => {
                 let metadata = command.cause.as_ref().map_or(0, |cause| cause.metadata.size());

@@ -91,7 +91,7 @@ impl Worker {
         stop: CancellationToken,
     ) -> Arc<Self> {
         let holds_all = runner.consumer.holds_every_segment();
-        let segments = if holds_all { state.segments.len() } else { 1 };
+        let segments = runner.segments_per_worker(state);
         let segment = if holds_all { state.merged() } else { segment.clone() };
         let checkpoint = segment.checkpoint.clone();
         Arc::new(Self {
