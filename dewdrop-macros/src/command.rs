@@ -6,8 +6,9 @@ use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
-use syn::{Ident, ItemStruct, Path};
+use syn::{Ident, ItemStruct, LitStr, Path};
 
+use crate::event::validate_name;
 use crate::expose::{self, Expose};
 use crate::message::{Derives, Rules};
 use crate::support::fields::{self, Field, IdField};
@@ -16,6 +17,7 @@ use crate::support::{Model, Parsed, Report, placeholder};
 #[derive(Default, FromMeta)]
 #[darling(default)]
 struct Options {
+    name: Option<LitStr>,
     validate: Option<Ident>,
     target: Option<Path>,
     expose: Expose,
@@ -40,6 +42,7 @@ impl Model<ItemStruct> for Command {
     fn validate(&mut self, report: &mut Report) {
         let Self { options, id, .. } = self;
         options.validate(report);
+        options.name.iter().for_each(|name| validate_name("a command", name, report));
         if let Some(mode) = options.validate.as_ref().filter(|mode| *mode != "manual") {
             report.error(
                 mode,
@@ -61,7 +64,8 @@ impl Model<ItemStruct> for Command {
         Derives::Message.generate(&self.options.skip_derive, item);
         let rules = self.rules.generate(item);
         let command = &item.ident;
-        let name = command.unraw().to_string();
+        let name =
+            self.options.name.as_ref().map_or_else(|| command.unraw().to_string(), LitStr::value);
         let names = fields::names(item);
         let id_field = self.id.get().map_or("target", |id| &id.name);
         let is_manual = self.options.validate.is_some();

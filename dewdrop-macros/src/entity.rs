@@ -11,7 +11,7 @@ use syn::{ItemImpl, ItemStruct, Path, Type, parse_quote};
 use crate::aggregate::definition::{self, Handlers};
 use crate::command_handler::{self, CommandHandler, Owner};
 use crate::event_handler::{self, EventHandler};
-use crate::message::Derives;
+use crate::message::{self, Derives};
 use crate::support::fields::{Field, IdField};
 use crate::support::handler::Handler;
 use crate::support::{Code, Model, Parsed, Report, fail_at, placeholder, source_hash, written};
@@ -49,6 +49,7 @@ impl Model<ItemStruct> for Entity {
         let entity = &item.ident;
         let name = entity.unraw().to_string();
         let hash = &self.hash;
+        let skipped = message::fields_with(item, message::SKIPS, &format!("{name}::"));
         let advice = "an entity needs `#[entity_id]` on the field that holds its id";
         let missing = || placeholder(entity.span(), advice);
         let id_type = self.id.type_or_guess(item);
@@ -60,6 +61,7 @@ impl Model<ItemStruct> for Entity {
                 const NAME: &'static str = #name;
                 const ID_FIELD: &'static str = #id_field;
                 const SOURCE_HASH: u64 = #hash;
+                const SKIPPED_FIELDS: &'static [&'static str] = #skipped;
 
                 fn id(&self) -> &Self::Id { #id }
             }

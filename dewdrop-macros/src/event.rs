@@ -9,7 +9,7 @@ use syn::spanned::Spanned;
 use syn::{ItemStruct, LitStr};
 
 use crate::expose::{self, Expose};
-use crate::message::Derives;
+use crate::message::{self, Derives};
 use crate::support::fields::{self, Field, IdField};
 use crate::support::{Model, Parsed, Report, optional, register, source_hash};
 
@@ -48,7 +48,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
         let Self { options, id, .. } = self;
         options.validate(report);
         for name in options.name.iter().chain(&options.alias) {
-            validate_name(name, report);
+            validate_name("an event", name, report);
         }
         if let Some(version) =
             options.version.filter(|version| !(1..=LAST_VERSION).contains(&**version))
@@ -76,6 +76,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
         let aliases = &options.alias;
         let java_class = optional(options.java_class.as_ref());
         let names = fields::names(item);
+        let unread = message::fields_with(item, &["skip_deserializing"], "");
         let id = self.id.get();
         let id_field = optional(id.map(|id| &id.name));
         let id_type = id.map_or_else(|| quote!(__p::NoId), |Field { ty, .. }| quote!(#ty));
@@ -96,6 +97,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
                     is_creation: #IS_CREATION,
                     source_hash: #hash,
                     fields: #names,
+                    unread_fields: #unread,
                     id_field: #id_field,
                 };
 
@@ -112,7 +114,8 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
     }
 }
 
-pub fn validate_name(literal: &LitStr, report: &mut Report) {
+/// `what` is the kind of message, with its article.
+pub fn validate_name(what: &str, literal: &LitStr, report: &mut Report) {
     let name = literal.value();
     if name.is_empty()
         || name.len() > NAME_BYTES
@@ -120,7 +123,7 @@ pub fn validate_name(literal: &LitStr, report: &mut Report) {
         || name.contains(char::is_control)
     {
         let rule = format!(
-            "an event's name has 1 to {NAME_BYTES} bytes, no control characters, and no `$` at its start"
+            "{what}'s name has 1 to {NAME_BYTES} bytes, no control characters, and no `$` at its start"
         );
         report.error_at(literal.span(), rule);
     }

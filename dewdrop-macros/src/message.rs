@@ -10,7 +10,7 @@ use syn::spanned::Spanned;
 use syn::{Attribute, Expr, ExprLit, Fields, Ident, ItemStruct, Lit, Meta, Token, parse_quote};
 
 use crate::support::item::{self, conditions};
-use crate::support::{Report, dewdrop_name, handler, placeholder};
+use crate::support::{Report, dewdrop_name, fields, first_condition, handler, placeholder};
 
 /// The derives that a struct gets, unless the user has written them.
 #[derive(Clone, Copy, PartialEq)]
@@ -168,6 +168,37 @@ pub fn schema(item: &ItemStruct) -> TokenStream {
         use __p::edge::exposure::{Describes as _, Opaque as _};
         __p::edge::exposure::struct_schema(#is_named, ::std::vec::Vec::from([#(#fields),*]))
     })
+}
+
+/// The serde options that leave a field out of a stored state.
+pub const SKIPS: &[&str] = &["skip", "skip_serializing", "skip_deserializing"];
+
+/// A constant slice with the name of each field that has one of these serde options, after `prefix`.
+pub fn fields_with(item: &ItemStruct, options: &[&str], prefix: &str) -> TokenStream {
+    let has_option = |meta: &Meta| {
+        let Meta::List(list) = meta else { return false };
+        let is_option = |token| options.iter().any(|option| has_word(&token, option));
+        list.path.is_ident("serde") && list.tokens.clone().into_iter().any(is_option)
+    };
+    let mut names = Vec::new();
+    for (field, source) in fields::all(item).into_iter().zip(&item.fields) {
+        let name = format!("{prefix}{}", field.name);
+        let conditions = &field.conditions;
+        for attribute in &source.attrs {
+            if has_option(&attribute.meta) {
+                names.push(quote!(#conditions #name));
+            } else if let Meta::List(list) = &attribute.meta
+                && list.path.is_ident("cfg_attr")
+                && let Ok(metas) =
+                    list.parse_args_with(Punctuated::<Meta, Token![,]>::parse_terminated)
+                && metas.iter().skip(1).any(has_option)
+                && let Some(condition) = first_condition(list.tokens.clone())
+            {
+                names.push(quote!(#conditions #[cfg(#condition)] #name));
+            }
+        }
+    }
+    quote!(&[#(#names),*])
 }
 
 /// The text of `#[serde(key = "..")]`.

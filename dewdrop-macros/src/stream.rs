@@ -140,14 +140,16 @@ impl Identity<'_> {
         }
         match (self.source, self.name) {
             (Some(_), None) => {}
-            (None, Some(name)) if self.has_type("Event") => event::validate_name(name, report),
+            (None, Some(name)) if self.has_type("Event") => {
+                event::validate_name("an event", name, report)
+            }
             (None, Some(name)) if name.value().contains('-') => {
                 report.error(name, dash_advice(&name.value()))
             }
             (None, Some(name)) if name.value().is_empty() => {
                 report.error(name, "a stream's name cannot be empty")
             }
-            (None, Some(name)) => event::validate_name(name, report),
+            (None, Some(name)) => event::validate_name("an event", name, report),
             (Some(_), Some(name)) => report
                 .error(name, "a stream is given by a type or by a `name`, not both; remove one"),
             (None, None) => report

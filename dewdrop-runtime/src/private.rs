@@ -8,7 +8,7 @@ pub use crate::aggregate::command::{
     CommandHandler, CommandId, CommandType, Precondition, Resolves,
 };
 pub use crate::aggregate::command_list::IntoCommands;
-pub use crate::aggregate::definition::AggregateDefinition;
+pub use crate::aggregate::definition::{AggregateDefinition, EqualityProbe, NoEquality};
 pub use crate::aggregate::entity::{Entity, HasEntity, Holds, Members};
 /// For the HTTP gateway and AMQP.
 #[cfg(feature = "edge")]

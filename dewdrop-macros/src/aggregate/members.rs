@@ -40,7 +40,6 @@ pub fn generate(Marked { field, options, .. }: &Member, aggregate: &Ident) -> Co
             fn members_mut(&mut self) -> &mut dyn __p::Members<Entity = __E> { __p::Holds::members_mut(&mut self.#member) }
         }
     };
-    let statements =
-        quote!(#conditions __definition.depend_on(<#ty as __p::Members>::source_hash()););
+    let statements = quote!(#conditions __definition.add_member::<#ty>(););
     Code { items, statements }
 }

@@ -19,7 +19,7 @@ use syn::{ItemStruct, LitStr};
 pub use self::block::Block;
 pub use self::function::Function;
 use self::members::Member;
-use crate::message::Derives;
+use crate::message::{self, Derives};
 use crate::support::fields::{Field, IdField};
 use crate::support::{Code, Model, Parsed, Report, optional, placeholder, register, source_hash};
 
@@ -126,8 +126,11 @@ impl Aggregate {
         Derives::State.generate(&self.options.skip_derive, item);
         let aggregate = &item.ident;
         let hash = &self.hash;
+        let skipped = message::fields_with(item, message::SKIPS, "");
         Some(quote! {
-            __definition.snapshot::<#aggregate>(#every);
+            use __p::NoEquality as _;
+            __definition.snapshot::<#aggregate>(#every, __p::EqualityProbe::<#aggregate>::equals());
+            __definition.skipped_fields.extend_from_slice(#skipped);
             __definition.depend_on(#hash);
         })
     }

@@ -11,6 +11,7 @@ pub mod markers;
 mod model;
 mod options;
 mod report;
+mod source_hash;
 
 use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Span, TokenStream};
@@ -20,6 +21,7 @@ use syn::Ident;
 pub use self::model::{Code, Model};
 pub use self::options::Parsed;
 pub use self::report::{Report, placeholder};
+pub use self::source_hash::{first_condition, source_hash};
 
 /// The name under which the user's manifest has `dewdrop`.
 pub fn dewdrop_name() -> String {
@@ -78,16 +80,6 @@ pub fn register_handlers(
 /// A compile-time panic whose error underlines `span`.
 pub fn fail_at(span: Span, message: &str) -> TokenStream {
     quote_spanned!(span=> ::core::panic!("{}", #message))
-}
-
-/// A hash that changes when the source does, so that snapshots made by older code are discarded.
-pub fn source_hash(source: impl ToTokens) -> TokenStream {
-    let text = source.to_token_stream().to_string();
-    let hash = text
-        .bytes()
-        .filter(|byte| *byte != b'\n')
-        .fold(0_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3));
-    quote!(#hash)
 }
 
 /// Source as a person would write it, for error messages.

@@ -6,9 +6,12 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::canonical::canonical;
 use crate::error::Error;
 use crate::handler::{CommandContext, HandlerInfo, MaybeAsync};
-use crate::message::{Erased, EventType, Id, Rules, SameId, Target, ValidationErrors, Verdict};
+use crate::message::{
+    Erased, EventType, Id, JsonFormat, Rules, SameId, Target, ValidationErrors, Verdict,
+};
 
 /// A request to change one aggregate. `#[command]` implements this.
 #[diagnostic::on_unimplemented(
@@ -16,7 +19,7 @@ use crate::message::{Erased, EventType, Id, Rules, SameId, Target, ValidationErr
     label = "put `#[command]` on its struct"
 )]
 pub trait Command: Rules + Serialize + DeserializeOwned + Send + Sync + 'static {
-    /// The struct's name.
+    /// The name under which it is stored while it waits: its `name` option, or its struct's name.
     const NAME: &'static str;
     #[doc(hidden)]
     const MODULE: &'static str;
@@ -42,6 +45,7 @@ pub(crate) trait AnyCommand: Any + Send + Sync {
     fn check(&self) -> Result<(), ValidationErrors>;
     fn find_target(&self, context: &CommandContext) -> Result<Target, Error>;
     fn to_json(&self) -> serde_json::Result<String>;
+    fn to_canonical(&self) -> serde_json::Result<String>;
 }
 
 impl<C: Command> AnyCommand for C {
@@ -64,6 +68,10 @@ impl<C: Command> AnyCommand for C {
     fn to_json(&self) -> serde_json::Result<String> {
         serde_json::to_string(self)
     }
+
+    fn to_canonical(&self) -> serde_json::Result<String> {
+        canonical(self)
+    }
 }
 
 /// A command's type, as a value.
@@ -73,6 +81,7 @@ pub struct CommandType {
     pub(crate) rust_name: &'static str,
     pub(crate) name: &'static str,
     pub(crate) module: &'static str,
+    pub(crate) format: JsonFormat,
     pub(crate) decode: fn(&[u8]) -> serde_json::Result<Arc<dyn AnyCommand>>,
 }
 
@@ -85,6 +94,7 @@ impl CommandType {
             rust_name: std::any::type_name::<C>(),
             name: C::NAME,
             module: C::MODULE,
+            format: JsonFormat::of::<C>(),
             decode: |json| Ok(Arc::new(serde_json::from_slice::<C>(json)?)),
         }
     }

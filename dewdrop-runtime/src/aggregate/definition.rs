@@ -6,9 +6,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::command::CommandHandler;
+use super::entity::{Entity, Members};
 use crate::error::Error;
 use crate::handler::{EventHandler, HandlerInfo};
-use crate::message::{Erased, EventType, Id, Target, downcast, readable};
+use crate::message::{Erased, EventType, Id, JsonFormat, Target};
 
 /// State that decides commands, and that is rebuilt from its own events. `#[aggregate]` implements
 /// this.
@@ -37,6 +38,8 @@ pub struct AggregateDefinition {
     pub(crate) snapshots: Option<SnapshotFormat>,
     /// A hash of the source code that builds the state. Changing it invalidates snapshots.
     pub(crate) source_hash: u64,
+    /// The fields of the aggregate and of its entities that serde skips. A snapshot would lack them.
+    pub skipped_fields: Vec<&'static str>,
     /// Whether stored events of unknown types are passed over.
     pub ignores_unknown_events: bool,
     /// The aggregate's class name in Java Dewdrop, which is stored in its events' metadata.
@@ -52,9 +55,34 @@ pub struct AggregateDefinition {
 #[derive(Clone, Copy)]
 pub(crate) struct SnapshotFormat {
     pub every: u64,
-    pub encode: fn(&Erased) -> Result<Vec<u8>, String>,
-    pub decode: fn(&[u8]) -> serde_json::Result<Box<Erased>>,
+    pub json: JsonFormat,
+    /// Set if the aggregate has `PartialEq`, which shows a loss that its JSON does not.
+    pub equals: Option<Equals>,
 }
+
+type Equals = fn(&Erased, &Erased) -> bool;
+
+/// Finds out whether `T` has `PartialEq`: the inherent function wins over [`NoEquality`]'s.
+pub struct EqualityProbe<T>(T);
+
+impl<T: PartialEq + 'static> EqualityProbe<T> {
+    /// Compares two values of `T`.
+    #[must_use]
+    pub fn equals() -> Option<Equals> {
+        Some(|one, other| one.downcast_ref::<T>() == other.downcast_ref())
+    }
+}
+
+/// See [`EqualityProbe`].
+pub trait NoEquality {
+    /// `None`, for a type with no `PartialEq`.
+    #[must_use]
+    fn equals() -> Option<Equals> {
+        None
+    }
+}
+
+impl<T> NoEquality for EqualityProbe<T> {}
 
 impl AggregateDefinition {
     /// The aggregate `A`, with no handlers yet.
@@ -73,6 +101,7 @@ impl AggregateDefinition {
             },
             snapshots: None,
             source_hash: 0,
+            skipped_fields: Vec::new(),
             ignores_unknown_events: false,
             java_class: None,
             command_handlers: Vec::new(),
@@ -82,19 +111,23 @@ impl AggregateDefinition {
     }
 
     /// Keeps a snapshot after each `every` events.
-    pub fn snapshot<A: Aggregate + Serialize + DeserializeOwned>(&mut self, every: u64) {
-        self.snapshots = Some(SnapshotFormat {
-            every,
-            encode: |state| {
-                readable::to_json(downcast::<A>(state).map_err(|error| error.to_string())?)
-            },
-            decode: |json| Ok(Box::new(serde_json::from_slice::<A>(json)?)),
-        });
+    pub fn snapshot<A: Aggregate + Serialize + DeserializeOwned>(
+        &mut self,
+        every: u64,
+        equals: Option<Equals>,
+    ) {
+        self.snapshots = Some(SnapshotFormat { every, json: JsonFormat::of::<A>(), equals });
     }
 
     /// Makes snapshots depend on a piece of source. The order of the pieces does not matter.
     pub fn depend_on(&mut self, source_hash: u64) {
         self.source_hash = self.source_hash.wrapping_add(source_hash);
+    }
+
+    /// Makes snapshots depend on the entity that an `#[entity_member]` of the type `M` holds.
+    pub fn add_member<M: Members>(&mut self) {
+        self.depend_on(M::Entity::SOURCE_HASH);
+        self.skipped_fields.extend(M::Entity::SKIPPED_FIELDS);
     }
 
     fn all_event_handlers(&self) -> impl Iterator<Item = &EventHandler> {

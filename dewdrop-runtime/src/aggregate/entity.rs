@@ -23,6 +23,8 @@ pub trait Entity: Send + Sync + 'static {
     const ID_FIELD: &'static str;
     /// A hash of the struct's source.
     const SOURCE_HASH: u64;
+    /// The fields that serde skips, each after the entity's name.
+    const SKIPPED_FIELDS: &'static [&'static str];
     /// The entity's id.
     fn id(&self) -> &Self::Id;
 }
@@ -35,14 +37,6 @@ pub trait Entity: Send + Sync + 'static {
 pub trait Members {
     /// The type of the entities in the field.
     type Entity: Entity;
-    /// A hash of the entity's struct.
-    #[must_use]
-    fn source_hash() -> u64
-    where
-        Self: Sized,
-    {
-        Self::Entity::SOURCE_HASH
-    }
     /// The entity with this id.
     fn find(&self, id: &<Self::Entity as Entity>::Id) -> Option<&Self::Entity>;
     /// The entity with this id.

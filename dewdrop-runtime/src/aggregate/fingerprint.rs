@@ -5,13 +5,38 @@ use std::collections::BTreeMap;
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
+use super::command::AnyCommand;
 use crate::limits::NESTING;
 
-/// A hash that is the same for equal commands, in whatever order a `HashMap` gives its items.
-pub(super) fn fingerprint(name: &str, json: &str) -> Uuid {
-    let mut text = name.to_owned();
-    write_sorted(json, NESTING, &mut text);
-    Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes())
+/// Hashes that are the same for equal commands.
+#[derive(Clone, Copy)]
+pub(super) struct Fingerprint {
+    /// Of the command's JSON, in whatever order a `HashMap` gives its items. Format 1 has only this.
+    pub command: Uuid,
+    /// Of the command's canonical text, if its JSON may hold a set or a `Some(None)`.
+    pub exact: Option<Uuid>,
+}
+
+impl Fingerprint {
+    pub(super) fn of(command: &dyn AnyCommand) -> serde_json::Result<Self> {
+        let hash = |text: &str| Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes());
+        let json = command.to_json()?;
+        let mut text = command.name().to_owned();
+        write_sorted(&json, NESTING, &mut text);
+        let mut exact = None;
+        if json.contains('[') || json.contains("null") {
+            exact = Some(hash(&format!("{} {}", command.name(), command.to_canonical()?)));
+        }
+        Ok(Self { command: hash(&text), exact })
+    }
+
+    /// Whether this command is the one whose fingerprint was stored.
+    pub(super) fn matches(self, stored: Self) -> bool {
+        match stored.exact {
+            Some(_) => self.exact == stored.exact,
+            None => self.command == stored.command,
+        }
+    }
 }
 
 /// Copies JSON with each object's keys in order. Numbers stay text, so that none is rounded.

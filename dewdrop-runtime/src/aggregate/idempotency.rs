@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use super::command::AnyCommand;
-use super::fingerprint::fingerprint;
+use super::fingerprint::Fingerprint;
 use super::job::Answer;
 use super::key_owner::{CALLER, KeyOwner};
 use super::outcome::{CommandError, Committed, Receipt};
@@ -39,7 +39,7 @@ pub(crate) struct IdempotencyKey {
 
 enum KeyKind {
     /// A caller chose the key. The fingerprint tells a repeat from a different command.
-    Caller { fingerprint: Uuid, reply: ReplyFormat, owner: KeyOwner },
+    Caller { fingerprint: Fingerprint, reply: ReplyFormat, owner: KeyOwner },
     /// Dewdrop sends the command. The key never expires, and records a refusal too.
     Framework { decided_at: SystemTime },
 }
@@ -49,6 +49,7 @@ enum KeyKind {
 pub(crate) struct ReplyFormat {
     encode: fn(&dyn Any) -> Result<Vec<u8>, Error>,
     decode: fn(&[u8]) -> serde_json::Result<AnyReply>,
+    encode_again: fn(&[u8]) -> Result<Vec<u8>, String>,
 }
 
 impl ReplyFormat {
@@ -66,6 +67,11 @@ impl ReplyFormat {
                 json.map_err(Error::encoding)
             },
             decode: |json| Ok(Box::new(serde_json::from_slice::<R>(json)?)),
+            encode_again: |json| {
+                let again =
+                    serde_json::from_slice::<R>(json).and_then(|reply| serde_json::to_vec(&reply));
+                again.map_err(|cause| cause.to_string())
+            },
         }
     }
 }
@@ -76,6 +82,8 @@ impl ReplyFormat {
 #[serde(rename_all = "camelCase")]
 struct StoredReceipt<'a> {
     command: Uuid,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    exact: Option<Uuid>,
     message_id: Uuid,
     correlation_id: Uuid,
     first_revision: u64,
@@ -84,6 +92,12 @@ struct StoredReceipt<'a> {
     reply: &'a RawValue,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     caller: Option<String>,
+}
+
+impl StoredReceipt<'_> {
+    fn is_for(&self, command: Fingerprint) -> bool {
+        command.matches(Fingerprint { command: self.command, exact: self.exact })
+    }
 }
 
 impl IdempotencyKey {
@@ -125,10 +139,10 @@ impl IdempotencyKey {
             )));
         }
         let name = command.name();
-        let json = command.to_json().map_err(|cause| {
+        let fingerprint = Fingerprint::of(command).map_err(|cause| {
             Error::encoding(format!("`{name}` cannot carry an idempotency key: {cause}"))
         })?;
-        let kind = KeyKind::Caller { fingerprint: fingerprint(name, &json), reply, owner };
+        let kind = KeyKind::Caller { fingerprint, reply, owner };
         Ok(Self { key, private_name: None, kind })
     }
 
@@ -147,12 +161,13 @@ impl IdempotencyKey {
         let encode = || {
             let reply = (format.encode)(reply).map_err(|cause| cause.to_string())?;
             let outcome = StoredReceipt {
-                command: fingerprint,
+                command: fingerprint.command,
+                exact: fingerprint.exact,
                 message_id: context.message_id(),
                 correlation_id: context.correlation_id(),
                 first_revision,
                 events,
-                reply: &readable::storable(&reply, EVENT_BYTES, format.decode)?,
+                reply: &readable::storable(&reply, EVENT_BYTES, &format.encode_again)?,
                 caller: owner.name().map(str::to_owned),
             };
             serde_json::to_string(&outcome).map_err(|cause| cause.to_string())
@@ -222,7 +237,7 @@ impl IdempotencyKey {
             // Only one of the record and the key names a caller. The record is then this owner's
             // only for a retry of the same command, such as one that spans an upgrade from format
             // 1.
-            _ if outcome.command != fingerprint => false,
+            _ if !outcome.is_for(fingerprint) => false,
             (Some(first), None) => Some(first) == caller,
             // Format 1 names the caller only in the command's events.
             (None, Some(_)) if outcome.events > 0 => {
@@ -281,7 +296,7 @@ impl IdempotencyKey {
         };
         let outcome: StoredReceipt<'_> =
             serde_json::from_str(&record.outcome).map_err(|cause| damaged(&cause))?;
-        if outcome.command != fingerprint {
+        if !outcome.is_for(fingerprint) {
             return Err(Error::invalid(format!(
                 "{} was used for a different command; give each command its own key",
                 self.describe(stream)

@@ -88,11 +88,13 @@ impl Repository {
             handlers.append(level);
         }
         let event_handlers = ByKind::group(handlers, &services.catalog, |handler| handler.event.id);
-        let snapshots = definition.snapshots.map(|format| {
-            let readings = event_handlers.kinds().map(|kind| services.catalog.reading_hash(kind));
-            let hash = readings.fold(definition.source_hash, u64::wrapping_add);
-            Snapshots::new(Arc::clone(&services), format, hash)
-        });
+        let snapshots =
+            definition.snapshots.filter(|_| definition.skipped_fields.is_empty()).map(|format| {
+                let readings =
+                    event_handlers.kinds().map(|kind| services.catalog.reading_hash(kind));
+                let hash = readings.fold(definition.source_hash, u64::wrapping_add);
+                Snapshots::new(Arc::clone(&services), format, hash)
+            });
         let mut commands = definition.command_handlers.iter();
         let has_init = commands.any(|handler| handler.precondition == Precondition::New);
         Self { services, definition, event_types, has_init, event_handlers, snapshots }

@@ -12,6 +12,7 @@ use super::definition::SnapshotFormat;
 use super::repository::{State, UpTo};
 use crate::handler::Services;
 use crate::limits::SNAPSHOT_BYTES;
+use crate::message::Erased;
 use crate::message::fields::hash;
 use crate::panics;
 use crate::store::StoreError;
@@ -19,6 +20,8 @@ use crate::store::kinds::SNAPSHOT;
 
 /// While this many bytes of snapshots wait to be written, further snapshots are put off.
 const MOST_WAITING_BYTES: usize = 64 << 20;
+
+const CHANGED: &str = "it would read back as another state; make its serde code keep every field";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -88,13 +91,23 @@ impl Snapshots {
         if !up_to.includes(last) {
             return Ok(None);
         }
-        let value = panics::catch(stream, || (self.format.decode)(json))
-            .map_err(|panic| panic.to_string())?;
-        let mut state = State::new(value.map_err(|error| error.to_string())?);
+        // Format 1 stored snapshots that do not read back whole.
+        let value = panics::catch(stream, || self.read_back(json));
+        let mut state = State::new(value.map_err(|panic| panic.to_string())??);
         state.reach(last.revision, last.position);
         state.last_event = snapshot.event_id;
         state.exists = true;
         Ok(Some(state))
+    }
+
+    /// Decodes a state, unless that changes it.
+    fn read_back(&self, json: &[u8]) -> Result<Box<Erased>, String> {
+        let format = &self.format.json;
+        let value = (format.decode)(json).map_err(|error| error.to_string())?;
+        match format.compare(json, &*value, |trip| trip.refuse_loss(&[]))? {
+            Some(loss) => loss.and(Err(CHANGED.to_owned())),
+            None => Ok(value),
+        }
     }
 
     pub(super) fn save_if_due(self: &Arc<Self>, stream: &Arc<str>, state: &mut State) {
@@ -125,11 +138,19 @@ impl Snapshots {
     }
 
     fn encode(&self, stream: &str, state: &State) -> Result<Vec<u8>, String> {
-        let json = panics::catch(stream, || (self.format.encode)(&*state.value))
-            .map_err(|panic| panic.to_string())??;
-        if json.len() > SNAPSHOT_BYTES {
-            return Err(format!("it has {} bytes, and the limit is {SNAPSHOT_BYTES}", json.len()));
-        }
+        let encode = || {
+            let json = (self.format.json.encode)(&*state.value)?;
+            if json.len() > SNAPSHOT_BYTES {
+                return Err(format!(
+                    "it has {} bytes, and the limit is {SNAPSHOT_BYTES}",
+                    json.len()
+                ));
+            }
+            let again = self.read_back(&json)?;
+            let is_equal = self.format.equals.is_none_or(|equals| equals(&*state.value, &*again));
+            if is_equal { Ok(json) } else { Err(CHANGED.to_owned()) }
+        };
+        let json = panics::catch(stream, encode).map_err(|panic| panic.to_string())??;
         let snapshot = Snapshot {
             fingerprint: self.fingerprint,
             revision: state.revision().unwrap_or_default(),

@@ -155,6 +155,16 @@ impl Builder {
         self.set("stream_prefix", |settings| settings.stream_prefix = prefix.into())
     }
 
+    /// Stored names that no component of this program has on purpose: those of aggregates, event
+    /// types, processors, sagas and commands that were removed, or that another program owns.
+    ///
+    /// `start()` and `check()` do not report them, and processors pass over events of these types.
+    /// Nothing is deleted.
+    pub fn retired(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.settings.retired.extend(names.into_iter().map(Into::into));
+        self
+    }
+
     /// Wraps every command, query and event delivery. The first one added is the outermost.
     pub fn intercept(mut self, interceptor: impl Interceptor) -> Self {
         self.interceptors.add(interceptor);

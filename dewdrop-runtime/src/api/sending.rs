@@ -11,7 +11,7 @@ use crate::handler::outgoing::due_time;
 use crate::handler::{CommandContext, EventContext, MessageContext, Outgoing};
 use crate::limits::EVENT_BYTES;
 use crate::message::naming::PUBLISHED;
-use crate::message::{AnyEvent, Cause, Event, Events, Metadata, readable};
+use crate::message::{AnyEvent, Cause, Event, Events, JsonFormat, Metadata, readable};
 use crate::saga::context::SagaContext;
 use crate::tenant::addressed::Addressed;
 use crate::work::{Action, Blob, ScheduleToken, SentCommand};
@@ -74,8 +74,8 @@ async fn schedule(handle: &Handle, at: SystemTime, action: Action) -> Result<Sch
 
 /// Encodes a command as the stored action that sends it.
 fn sending<C: Command>(command: &C, cause: Option<Cause>) -> Result<Action, Error> {
-    let decode = |json: &[u8]| serde_json::from_slice::<C>(json);
-    let encode = || readable::storable(&readable::to_json(command)?, EVENT_BYTES, decode);
+    let encode_again = |json: &[u8]| JsonFormat::of::<C>().encode_again(json);
+    let encode = || readable::storable(&readable::to_json(command)?, EVENT_BYTES, &encode_again);
     let payload = encode().map_err(|cause| {
         let message = format!("the command `{}` cannot be stored for sending: {cause}", C::NAME);
         Error::encoding(message)

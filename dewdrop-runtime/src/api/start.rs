@@ -11,7 +11,7 @@ use super::dewdrop::{Dewdrop, provide_app};
 use super::tenant_access::TenantAccess;
 use crate::component::Registry;
 use crate::component::checks::check_needs;
-use crate::component::warnings::warn_of_unreached_handlers;
+use crate::component::warnings::{warn_of_unreached_handlers, warn_of_unused_snapshots};
 use crate::config::settings::{DEFAULT_STORE, DEFAULT_TENANT, LONGEST_TIME, MOST_ITEMS};
 use crate::config::{Config, Names, Secret, Settings};
 use crate::engine::Engine;
@@ -42,10 +42,10 @@ impl Builder {
     /// If the components do not fit together, an `Inject<T>` has no value, or the store cannot be
     /// opened. The store is opened last.
     pub async fn start(self) -> Result<Dewdrop, Error> {
-        async { self.check(Arc::new(Unobserved)).await?.start().await }.boxed().await
+        async { self.validate(Arc::new(Unobserved)).await?.start().await }.boxed().await
     }
 
-    pub(crate) async fn check(mut self, observer: Arc<dyn Observer>) -> Result<Checked, Error> {
+    pub(crate) async fn validate(mut self, observer: Arc<dyn Observer>) -> Result<Checked, Error> {
         let mut registries = self.selection.discover(&mut self.catalog)?;
         let processors = registries.iter().flat_map(|(_, registry)| registry.processor_names());
         let aggregates = || registries.iter().flat_map(|(_, registry)| &registry.aggregates);
@@ -83,6 +83,7 @@ impl Builder {
             config.set_snapshot_intervals(registry)?;
             check_needs(registry, is_provided)?;
             warn_of_unreached_handlers(registry);
+            warn_of_unused_snapshots(registry);
         }
         Ok(Checked { config, registries, source, tenancy: self.tenancy })
     }

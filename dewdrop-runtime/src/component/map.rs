@@ -18,12 +18,15 @@ pub(crate) fn map_of(registry: &Registry) -> Map {
         map.entry(from).or_default().insert(to);
         map.entry(to).or_default();
     };
-    let is_command =
-        |name: &&&str| registry.command_handlers().any(|one| one.command.name == **name);
+    // A handler's body names a command by its struct, which need not be its stored name.
+    let command_of = |sent: &&str| {
+        let mut commands = registry.command_handlers().map(|handler| &handler.command);
+        commands.find(|one| one.rust_name.rsplit(':').next() == Some(*sent)).map(|one| one.name)
+    };
     let mut component = |node: MapNode, handled: Vec<EventType>, infos: Vec<&HandlerInfo>| {
         handled.into_iter().for_each(|event| link(("event", event.name), node));
         let sent = infos.into_iter().flat_map(|info| info.sends);
-        sent.filter(is_command).for_each(|name| link(node, ("command", name)));
+        sent.filter_map(command_of).for_each(|name| link(node, ("command", name)));
     };
     for model in &registry.read_models {
         let name = model.rust_name.rsplit(':').next().unwrap_or(model.rust_name);

@@ -1,5 +1,5 @@
-//! Warns of handlers that will most likely never run. Each case has a proper use, so none is
-//! refused.
+//! Warns of handlers that will most likely never run, and of snapshots that are not taken. Each case
+//! has a proper use, so none is refused.
 
 use super::registry::Registry;
 use crate::aggregate::definition::AggregateDefinition;
@@ -21,6 +21,17 @@ pub(crate) fn warn_of_unreached_handlers(registry: &Registry) {
         if !saga.event_handlers().any(|(_, trigger)| trigger.is_init) {
             tracing::warn!(
                 "nothing starts `{name}`; unless it is being retired, give a `#[saga_event_handler]` the option `init`"
+            );
+        }
+    }
+}
+
+pub(crate) fn warn_of_unused_snapshots(registry: &Registry) {
+    for aggregate in registry.aggregates.iter().filter(|one| one.snapshots.is_some()) {
+        if let Some(field) = aggregate.skipped_fields.first() {
+            tracing::warn!(
+                "`{}` uses no snapshots, since they would lack `{field}`; take `#[serde(skip)]` off that field, or `snapshot_every` off the aggregate",
+                aggregate.rust_name
             );
         }
     }

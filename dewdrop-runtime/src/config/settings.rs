@@ -66,6 +66,8 @@ pub(crate) struct Settings {
     pub handler_timeout: Duration,
     pub idempotency_lifetime: Duration,
     pub correlated_keys: Vec<String>,
+    /// Stored names that no component has on purpose.
+    pub retired: Vec<String>,
     pub lease: Duration,
     pub runs_processors: bool,
     pub processors: BTreeMap<String, ProcessorOptions>,
@@ -95,6 +97,7 @@ impl Default for Settings {
             handler_timeout: Duration::from_secs(30),
             idempotency_lifetime: Duration::from_secs(24 * 60 * 60),
             correlated_keys: Vec::new(),
+            retired: Vec::new(),
             lease: Duration::from_secs(6),
             runs_processors: true,
             processors: BTreeMap::new(),

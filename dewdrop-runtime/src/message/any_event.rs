@@ -188,7 +188,7 @@ impl AnyEvent {
     fn decode_as(&self, event_type: &EventType) -> Result<Box<Erased>, Error> {
         let decode = || {
             let json = self.0.catalog.current_json(event_type, self.data())?;
-            (event_type.decode)(&json).map_err(|cause| {
+            (event_type.format.decode)(&json).map_err(|cause| {
                 format!(
                     "{cause}; if its shape has changed, raise its version and add an `#[upcaster]`"
                 )

@@ -85,6 +85,11 @@ impl Catalog {
         &self.types[kind].0
     }
 
+    /// Every event type, with its upcasters.
+    pub(crate) fn types(&self) -> impl Iterator<Item = &(EventType, Chain)> {
+        self.types.iter()
+    }
+
     /// A type's name in metrics. Unknown types share one, since anyone may make them up.
     pub(crate) fn label_of(&self, kind: Option<Kind>) -> &'static str {
         kind.map_or("other", |kind| self.event_type(kind).name)
@@ -152,8 +157,8 @@ impl Catalog {
                 payload.len()
             ));
         }
-        let value = (event_type.decode)(transcoded.as_ref().unwrap_or(&payload))
-            .map_err(|cause| format!("it would not read back: {cause}"))?;
+        let json = transcoded.as_ref().unwrap_or(&payload);
+        let value = event_type.format.read_back(json, event_type.options.unread_fields)?;
         if event_type.options.version > 1 {
             stamp.add(EVENT_VERSION, event_type.options.version);
         }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::fields::{SameId, Target};
-use super::{Erased, readable};
+use super::{JsonFormat, readable};
 
 /// A fact that is stored. `#[event]` and `#[creation_event]` implement this.
 #[diagnostic::on_unimplemented(
@@ -41,6 +41,8 @@ pub struct EventOptions {
     pub is_creation: bool,
     pub source_hash: u64,
     pub fields: &'static [&'static str],
+    /// The fields with `#[serde(skip_deserializing)]`, which come back as their defaults.
+    pub unread_fields: &'static [&'static str],
     pub id_field: Option<&'static str>,
 }
 
@@ -51,7 +53,7 @@ pub struct EventType {
     pub(crate) rust_name: &'static str,
     pub(crate) name: &'static str,
     pub(crate) options: &'static EventOptions,
-    pub(crate) decode: fn(&[u8]) -> serde_json::Result<Box<Erased>>,
+    pub(crate) format: JsonFormat,
 }
 
 impl EventType {
@@ -63,7 +65,7 @@ impl EventType {
             rust_name: type_name::<E>(),
             name: E::NAME,
             options: const { &E::OPTIONS },
-            decode: |json| Ok(Box::new(serde_json::from_slice::<E>(json)?)),
+            format: JsonFormat::of::<E>(),
         }
     }
 

@@ -9,13 +9,19 @@ pub(crate) mod cause;
 pub(crate) mod codec;
 pub(crate) mod event;
 pub(crate) mod fields;
+pub(crate) mod format;
+mod json_tree;
 pub(crate) mod metadata;
 pub(crate) mod naming;
 pub(crate) mod origin;
 pub(crate) mod position;
 pub(crate) mod readable;
 pub(crate) mod reply;
+pub(crate) mod round_trip;
+#[cfg(feature = "schema")]
+pub(crate) mod shape;
 pub(crate) mod stored;
+pub(crate) mod unknown_fields;
 pub(crate) mod upcast;
 pub(crate) mod validation;
 
@@ -24,6 +30,7 @@ pub(crate) use self::catalog::{ByKind, Catalog};
 pub(crate) use self::cause::Cause;
 pub(crate) use self::event::{DynEvent, Event, EventOptions, EventType, Events, IntoEvents};
 pub(crate) use self::fields::{Field, HoldsKey, Id, IntoId, SameId, Target};
+pub(crate) use self::format::JsonFormat;
 pub(crate) use self::metadata::{Metadata, Stamp};
 pub(crate) use self::naming::Naming;
 pub(crate) use self::position::Position;

@@ -7,6 +7,7 @@ use serde::ser::{self, Error as _, Serialize};
 use serde_json::Error;
 use serde_json::value::RawValue;
 
+use super::round_trip::{EncodeAgain, RoundTrip};
 use crate::limits::NESTING;
 
 pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, String> {
@@ -14,18 +15,25 @@ pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, Strin
     checked.and_then(|()| serde_json::to_vec(value)).map_err(|error| error.to_string())
 }
 
-/// Takes encoded JSON for storing, if it is within `limit` and `decode` reads it back. Otherwise the
-/// mistake would show only when the stored value is needed.
-pub(crate) fn storable<T>(
+/// Takes encoded JSON for storing, if it is within `limit` and reads back with all its fields.
+/// Otherwise the mistake would show only when the stored value is needed, or never.
+pub(crate) fn storable(
     json: &[u8],
     limit: usize,
-    decode: impl FnOnce(&[u8]) -> serde_json::Result<T>,
+    encode_again: EncodeAgain<'_>,
 ) -> Result<Box<RawValue>, String> {
     if json.len() > limit {
         return Err(format!("it has {} bytes, and the limit is {limit}", json.len()));
     }
-    let raw = decode(json).and_then(|_| serde_json::from_slice(json));
-    raw.map_err(|cause| format!("it would not read back: {cause}"))
+    let again = encode_again(json).map_err(would_not_read_back)?;
+    if let Some(trip) = RoundTrip::between(json, &again, encode_again)? {
+        trip.refuse_loss(&[])?;
+    }
+    serde_json::from_slice(json).map_err(would_not_read_back)
+}
+
+pub(super) fn would_not_read_back(cause: impl std::fmt::Display) -> String {
+    format!("it would not read back: {cause}")
 }
 
 #[derive(Clone, Copy)]

@@ -16,10 +16,13 @@ type UpcastFn = Box<dyn Fn(&[u8]) -> Result<Vec<u8>, String> + Send + Sync>;
 pub struct Upcaster {
     pub(crate) event: TypeId,
     pub(crate) source_hash: u64,
-    name: &'static str,
-    from: u32,
-    to: u32,
+    pub(crate) name: &'static str,
+    pub(crate) from: u32,
+    pub(crate) to: u32,
     step: UpcastFn,
+    /// The shape in which the upcaster reads the old payload.
+    #[cfg(feature = "schema")]
+    pub(crate) old_shape: super::shape::TraceReader,
 }
 
 impl Upcaster {
@@ -36,7 +39,16 @@ impl Upcaster {
             let old = serde_json::from_slice(json).map_err(|error| error.to_string())?;
             readable::to_json(&upcast(old)?)
         });
-        Self { event, source_hash, name, from, to, step }
+        Self {
+            event,
+            source_hash,
+            name,
+            from,
+            to,
+            step,
+            #[cfg(feature = "schema")]
+            old_shape: super::shape::trace_reader::<Old>,
+        }
     }
 }
 

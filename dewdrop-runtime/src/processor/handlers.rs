@@ -18,6 +18,7 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::{
     EventContext, Host, MessageContext, MessageKind, Outgoing, QueryContext, Services, Subject,
 };
+use crate::message::round_trip::is_same_field;
 use crate::message::{AnyEvent, ByKind, Catalog, Erased, Metadata};
 use crate::work::effect::derived_id;
 use crate::work::timers::AT_ONCE;
@@ -239,11 +240,10 @@ pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, WorkError>
     outcome
 }
 
-/// A field of an event's stored JSON, by its name in Rust. Case and underscores are ignored.
+/// A field of an event's stored JSON, by its name in Rust. Case and separators are ignored.
 pub(crate) fn stored_field(event: &AnyEvent, name: &str) -> Option<String> {
     let json = event.json().ok()?;
     let fields: BTreeMap<String, &RawValue> = serde_json::from_slice(&json).ok()?;
-    let plain = |name: &str| name.replace('_', "").to_lowercase();
-    let (_, value) = fields.into_iter().find(|(key, _)| plain(key) == plain(name))?;
+    let (_, value) = fields.into_iter().find(|(key, _)| is_same_field(name, key))?;
     text_in(value.get().to_owned())
 }

@@ -13,7 +13,7 @@ use crate::config::Retry;
 use crate::error::Error;
 use crate::handler::parameter::Parameter;
 use crate::handler::{EventContext, HandlerInfo, MaybeAsync, MessageContext};
-use crate::message::{Erased, EventType, downcast, readable};
+use crate::message::{Erased, EventType, JsonFormat, downcast};
 use crate::processor::definition::event_of;
 use crate::processor::{FieldText, ProcessorSpec};
 use crate::work::Rejection;
@@ -34,8 +34,7 @@ pub struct SagaDefinition {
     pub(crate) rust_name: &'static str,
     pub(crate) spec: ProcessorSpec,
     pub(super) new: fn() -> Box<Erased>,
-    pub(super) encode: fn(&Erased) -> Result<Vec<u8>, String>,
-    pub(super) decode: fn(&[u8]) -> serde_json::Result<Box<Erased>>,
+    pub(crate) format: JsonFormat,
     /// The events that `#[stream]`s name by type.
     pub named_events: Vec<EventType>,
     /// The saga's handlers of every kind.
@@ -51,10 +50,7 @@ impl SagaDefinition {
             rust_name: type_name::<S>(),
             spec: S::SPEC,
             new,
-            encode: |state| {
-                readable::to_json(downcast::<S>(state).map_err(|error| error.to_string())?)
-            },
-            decode: |json| Ok(Box::new(serde_json::from_slice::<S>(json)?)),
+            format: JsonFormat::of::<S>(),
             named_events: Vec::new(),
             handlers: Vec::new(),
         }
@@ -63,6 +59,14 @@ impl SagaDefinition {
     pub(crate) fn event_handlers(&self) -> impl Iterator<Item = (&SagaHandler, &EventTrigger)> {
         self.handlers.iter().filter_map(|handler| match &handler.trigger {
             Trigger::Event(trigger) => Some((handler, trigger)),
+            _ => None,
+        })
+    }
+
+    /// The names of the deadlines that have a handler.
+    pub(crate) fn deadlines(&self) -> impl Iterator<Item = &'static str> {
+        self.handlers.iter().filter_map(|handler| match handler.trigger {
+            Trigger::Deadline(name) => Some(name),
             _ => None,
         })
     }

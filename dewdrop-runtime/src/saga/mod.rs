@@ -28,6 +28,7 @@ mod route;
 mod router;
 mod saga_type;
 mod sending;
+mod state;
 mod step;
 mod tidy;
 mod window;

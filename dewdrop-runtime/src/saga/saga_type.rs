@@ -1,7 +1,7 @@
 //! One saga type in one tenant: its handlers, its slots, and what users can ask of it.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use super::associations::{Association, EndedAssociation};
 use super::definition::{SagaDefinition, SagaHandler, Trigger};
@@ -25,6 +25,8 @@ pub(crate) struct SagaType {
     pub(super) index: Slots<String>,
     /// Set if the type reads several logs. Each has a router, and those on one node take turns.
     pub(super) turn: Option<tokio::sync::Mutex<()>>,
+    /// Lets only the first state with unknown fields cause a warning.
+    pub(super) unknown_fields_met: Once,
     by_kind: ByKind<Vec<usize>>,
 }
 
@@ -50,6 +52,7 @@ impl SagaType {
             records: Slots::new(store, of_processor(SAGA, &name)),
             index: Slots::new(store, of_processor(ASSOCIATION, &name)),
             turn: reads_several_logs.then(Default::default),
+            unknown_fields_met: Once::new(),
             by_kind,
         }
     }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use super::associations::{Association, Moment};
@@ -16,9 +15,7 @@ use crate::config::Retry;
 use crate::error::Error;
 use crate::handler::{EventContext, MessageContext, Outgoing, Services};
 use crate::limits::SLOT_BYTES;
-use crate::message::readable::storable;
-use crate::message::{AnyEvent, Cause, Erased};
-use crate::panics;
+use crate::message::{AnyEvent, Cause};
 use crate::processor::WorkError;
 use crate::processor::handlers::{failed, intercepted};
 use crate::processor::worker::{Next, Worker};
@@ -169,7 +166,7 @@ impl Step<'_> {
             if sagas.is_empty() && takers.may_start {
                 let name = definition.spec.name;
                 let id = derived_id(event.id(), format_args!("{name} {}", association.property));
-                let state = self.encode(&*panics::catch(definition.rust_name, definition.new)?)?;
+                let state = self.sagas.new_state()?;
                 draft.start(
                     id,
                     self.services().settings.clock.micros(),
@@ -185,16 +182,6 @@ impl Step<'_> {
             }
         }
         Ok(draft)
-    }
-
-    fn encode(&self, state: &Erased) -> Result<Box<RawValue>, Error> {
-        let definition = &self.sagas.definition;
-        let encode = || storable(&(definition.encode)(state)?, SLOT_BYTES, definition.decode);
-        panics::catch(definition.rust_name, encode)?.map_err(|cause: String| {
-            let message =
-                format!("the state of `{}` cannot be stored: {cause}", definition.rust_name);
-            Error::encoding(message)
-        })
     }
 
     async fn call(
@@ -217,16 +204,8 @@ impl Step<'_> {
         handler: &SagaHandler,
         mut call: SagaCall,
     ) -> Result<(), Error> {
-        let definition = &self.sagas.definition;
         let saga = draft.saga(&self.record, id)?;
-        let decode = || (definition.decode)(saga.state.get().as_bytes());
-        let mut state = panics::catch(definition.rust_name, decode)?.map_err(|cause| {
-            let message = format!(
-                "cannot read the state of the saga {}: {cause}; give a new field `#[serde(default)]`, and retry",
-                self.work.sequence
-            );
-            Error::decoding(message)
-        })?;
+        let mut state = self.sagas.decode_state(&saga.state, &self.work.sequence)?;
 
         let seed = derived_id(id, format_args!("{} {}", call.message_id(), handler.info.method()));
         let outgoing = Outgoing::of(seed, ["", ""]);
@@ -236,12 +215,12 @@ impl Step<'_> {
         let actor = &self.worker.runner.actor;
         self.services()
             .call_handler(actor, handler.info.name, || {
-                (handler.call)(&mut *state, &call, &mut context)
+                (handler.call)(&mut *state.value, &call, &mut context)
             })
             .await?;
 
         let effects = context.outgoing.close()?;
-        saga.state = self.encode(&*state)?;
+        saga.state = self.sagas.encode_state(&state, &saga.state)?;
         let changes = context.changes.into_iter().chain(handler.ends.then_some(Change::End));
         for (number, change) in changes.enumerate() {
             // A saga that has ended has no use for a change, and so no fault with it.

@@ -69,7 +69,7 @@ impl TestApp {
         let mut builder = Self::with_clock(builder, clock);
         builder.selection.merge_contexts();
         let recorder = Arc::new(TestRecorder::default());
-        let mut checked = builder.check(Arc::clone(&recorder) as _).await?;
+        let mut checked = builder.validate(Arc::clone(&recorder) as _).await?;
         let (_, mut registry) = checked.registries.swap_remove(0);
         let stores = stores_for(&mut registry)?;
         let app = start_single(&checked.config, registry, stores).await?;
