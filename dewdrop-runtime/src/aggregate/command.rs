@@ -12,6 +12,7 @@ use crate::handler::{CommandContext, HandlerInfo, MaybeAsync};
 use crate::message::{
     Erased, EventType, Id, JsonFormat, Rules, SameId, Target, ValidationErrors, Verdict,
 };
+use crate::work::SentCommand;
 
 /// A request to change one aggregate. `#[command]` implements this.
 #[diagnostic::on_unimplemented(
@@ -97,6 +98,16 @@ impl CommandType {
             format: JsonFormat::of::<C>(),
             decode: |json| Ok(Arc::new(serde_json::from_slice::<C>(json)?)),
         }
+    }
+
+    /// The type of a stored command. The module only decides between commands of the same name, so
+    /// a command is still found after its module has moved.
+    pub(crate) fn stored_as<'a>(
+        sent: &SentCommand,
+        types: impl Iterator<Item = &'a Self>,
+    ) -> Option<&'a Self> {
+        let named: Vec<_> = types.filter(|command| command.name == sent.name).collect();
+        named.iter().find(|command| named.len() == 1 || command.module == sent.module).copied()
     }
 
     pub(crate) fn decode(&self, json: &[u8]) -> Result<Arc<dyn AnyCommand>, Error> {

@@ -19,6 +19,7 @@ pub(crate) mod command_list;
 pub(crate) mod definition;
 pub(crate) mod entity;
 mod fingerprint;
+pub(crate) mod history;
 pub(crate) mod idempotency;
 pub(crate) mod job;
 pub(crate) mod key_owner;

@@ -9,6 +9,7 @@ pub(crate) mod builder;
 mod call;
 pub(crate) mod command_call;
 pub(crate) mod dewdrop;
+pub(crate) mod history;
 pub(crate) mod processor;
 pub(crate) mod query_call;
 pub(crate) mod sending;

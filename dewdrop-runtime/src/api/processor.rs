@@ -162,7 +162,8 @@ impl Processor {
         self.rewind(Rewind::After(position), false).await
     }
 
-    /// As [`Processor::reset`], but the processor goes on with the events from `time` on.
+    /// As [`Processor::reset`], but the processor goes on from the first event that is stamped
+    /// with `time` or later. Finding that event takes a reading of the log up to there.
     ///
     /// # Errors
     /// As [`Processor::reset`].
@@ -315,9 +316,9 @@ impl Processor {
         &self,
         predicate: &(dyn Fn(&DeadLetter) -> bool + Sync),
     ) -> Result<usize, Error> {
-        let retry = |runner: Arc<Runner>, _| async move {
+        let retry = |runner: Arc<Runner>, host| async move {
             let letters = runner.letter_entries(predicate).await?;
-            runner.retry(&letters).await.map(|()| letters.len())
+            runner.retry(&host, &letters).await.map(|()| letters.len())
         };
         Ok(self.each(retry).await?.into_iter().sum())
     }

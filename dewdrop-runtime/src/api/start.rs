@@ -11,16 +11,18 @@ use super::dewdrop::{Dewdrop, provide_app};
 use super::tenant_access::TenantAccess;
 use crate::component::Registry;
 use crate::component::checks::check_needs;
+use crate::component::names::ProgramNames;
 use crate::component::warnings::{warn_of_unreached_handlers, warn_of_unused_snapshots};
 use crate::config::settings::{DEFAULT_STORE, DEFAULT_TENANT, LONGEST_TIME, MOST_ITEMS};
 use crate::config::{Config, Names, Secret, Settings};
 use crate::engine::Engine;
 use crate::engine::config::{EngineConfig, PLACEHOLDER};
+use crate::engine::followers::Follower;
 use crate::engine::stores::Stores;
 use crate::error::Error;
 use crate::handler::{Observer, Sources, Unobserved};
 use crate::message::metadata::{TRACE_PARENT, is_reserved};
-use crate::store::{IfMissing, StoreSource};
+use crate::store::{OpenMode, StoreSource};
 use crate::tenant::set::{Tenancy, Tenants};
 
 /// A builder whose components and settings fit together. No store is open yet.
@@ -28,8 +30,8 @@ pub(crate) struct Checked {
     pub config: EngineConfig,
     /// First the components that belong to no context (`None`), and then those of each context.
     pub registries: Vec<(Option<String>, Registry)>,
-    source: StoreSource,
-    tenancy: Tenancy,
+    pub source: StoreSource,
+    pub tenancy: Tenancy,
 }
 
 impl Builder {
@@ -45,7 +47,21 @@ impl Builder {
         async { self.validate(Arc::new(Unobserved)).await?.start().await }.boxed().await
     }
 
-    pub(crate) async fn validate(mut self, observer: Arc<dyn Observer>) -> Result<Checked, Error> {
+    pub(crate) async fn validate(self, observer: Arc<dyn Observer>) -> Result<Checked, Error> {
+        let checked = self.configure(observer).await?;
+        let providers = &checked.config.providers;
+        let is_provided =
+            |value| value == TypeId::of::<Dewdrop>() || providers.contains_key(&value);
+        for (_, registry) in &checked.registries {
+            check_needs(registry, is_provided)?;
+            warn_of_unreached_handlers(registry);
+            warn_of_unused_snapshots(registry);
+        }
+        Ok(checked)
+    }
+
+    /// As `validate`, but for what only running handlers need.
+    pub(crate) async fn configure(mut self, observer: Arc<dyn Observer>) -> Result<Checked, Error> {
         let mut registries = self.selection.discover(&mut self.catalog)?;
         let processors = registries.iter().flat_map(|(_, registry)| registry.processor_names());
         let aggregates = || registries.iter().flat_map(|(_, registry)| &registry.aggregates);
@@ -65,7 +81,10 @@ impl Builder {
         #[cfg(feature = "edge")]
         crate::component::origins::note_origins(&mut self.catalog, &self.selection, &registries);
         let java_aggregates = aggregates().filter(|aggregate| aggregate.java_class.is_some());
+        let all = || registries.iter().map(|(_, registry)| registry);
         let config = EngineConfig {
+            followers: all().flat_map(|one| Follower::all_in(one, &self.catalog)).collect(),
+            names: ProgramNames::of(all()),
             java_aggregates: java_aggregates.map(|aggregate| aggregate.name).collect(),
             selection: self.selection,
             catalog: Arc::new(self.catalog),
@@ -77,26 +96,26 @@ impl Builder {
             node_id: node_id(),
         };
         config.naming(DEFAULT_TENANT)?;
-        let is_provided =
-            |value| value == TypeId::of::<Dewdrop>() || config.providers.contains_key(&value);
         for (_, registry) in &mut registries {
             config.set_snapshot_intervals(registry)?;
-            check_needs(registry, is_provided)?;
-            warn_of_unreached_handlers(registry);
-            warn_of_unused_snapshots(registry);
         }
         Ok(Checked { config, registries, source, tenancy: self.tenancy })
     }
 }
 
 impl Checked {
+    pub(crate) fn has_tenants(&self) -> bool {
+        let settings = &self.config.settings;
+        self.tenancy.is_wanted()
+            || settings.tenants.is_some()
+            || self.registries.len() > 1
+            || settings.stream_prefix.contains(PLACEHOLDER)
+            || matches!(&self.source, StoreSource::Url(url) if url.contains(PLACEHOLDER))
+    }
+
     async fn start(self) -> Result<Dewdrop, Error> {
+        let has_tenants = self.has_tenants();
         let Self { config, mut registries, source, tenancy } = self;
-        let has_tenants = tenancy.is_wanted()
-            || config.settings.tenants.is_some()
-            || registries.len() > 1
-            || config.settings.stream_prefix.contains(PLACEHOLDER)
-            || matches!(&source, StoreSource::Url(url) if url.contains(PLACEHOLDER));
         if has_tenants {
             let tenants = Tenants::start(config, tenancy, source, &registries).await?;
             return Ok(Dewdrop { access: TenantAccess::owning_all(tenants) });
@@ -108,7 +127,7 @@ impl Checked {
             )));
         }
         let databases = config.databases(DEFAULT_TENANT, &registry);
-        let stores = Stores::open(source, IfMissing::Create, databases, None).await?;
+        let stores = Stores::open(source, OpenMode::Create, databases, None).await?;
         start_single(&config, registry, stores).await
     }
 }

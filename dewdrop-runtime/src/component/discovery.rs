@@ -61,7 +61,7 @@ impl Selection {
                     None => contexts_of.next().is_none(),
                 }
         };
-        let mut registry = Registry::default();
+        let mut registry = Registry { context: context.map(str::to_owned), ..Registry::default() };
         let mut parts = Vec::new();
         for registration in sorted_registrations() {
             match registration.role {

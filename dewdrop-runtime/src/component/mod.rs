@@ -11,6 +11,7 @@ pub(crate) mod exposure;
 pub(crate) mod map;
 #[cfg(feature = "edge")]
 pub(crate) mod metered;
+pub(crate) mod names;
 #[cfg(feature = "edge")]
 pub(crate) mod origins;
 pub(crate) mod registry;

@@ -3,10 +3,11 @@
 use std::any::TypeId;
 
 use crate::aggregate::{AggregateDefinition, CommandHandler};
-use crate::handler::QueryHandler;
+use crate::handler::{QueryHandler, StreamSpec};
 use crate::message::EventType;
 use crate::message::upcast::Upcaster;
-use crate::processor::ProcessorDefinition;
+use crate::processor::input::Handled;
+use crate::processor::{ProcessorDefinition, ProcessorSpec};
 use crate::read_model::definition::ReadModelDefinition;
 use crate::saga::definition::SagaDefinition;
 
@@ -68,6 +69,8 @@ pub struct Registry {
     pub processors: Vec<ProcessorDefinition>,
     pub sagas: Vec<SagaDefinition>,
     pub upcasters: Vec<Upcaster>,
+    /// The bounded context whose components these are.
+    pub(crate) context: Option<String>,
 }
 
 impl Registry {
@@ -101,10 +104,13 @@ impl Registry {
 
     /// The contexts that `#[stream]`s name.
     pub(crate) fn followed_contexts(&self) -> impl Iterator<Item = &'static str> {
+        self.streams().filter_map(|stream| stream.context)
+    }
+
+    pub(super) fn streams(&self) -> impl Iterator<Item = &'static StreamSpec> {
         let streams = self.read_models.iter().map(|model| model.streams);
         let streams = streams.chain(self.processors.iter().map(|processor| processor.spec.streams));
-        let streams = streams.chain(self.sagas.iter().map(|saga| saga.spec.streams));
-        streams.flatten().filter_map(|stream| stream.context)
+        streams.chain(self.sagas.iter().map(|saga| saga.spec.streams)).flatten()
     }
 
     pub(crate) fn command_handlers(&self) -> impl Iterator<Item = &CommandHandler> {
@@ -125,6 +131,13 @@ impl Registry {
         let sagas = self.sagas.iter().map(|saga| (saga.spec.name, saga.rust_name));
         let outbox = (crate::work::timers::OUTBOX, "Dewdrop's own outbox");
         plain.map(|one| (one.spec.name, one.rust_name)).chain(sagas).chain([outbox])
+    }
+
+    /// The options and the event handlers of every component that has a checkpoint.
+    pub(crate) fn processor_specs(&self) -> impl Iterator<Item = (ProcessorSpec, Vec<Handled>)> {
+        let plain = self.processors.iter().chain(self.sql_models().map(|model| &model.sql));
+        let sagas = self.sagas.iter().map(|saga| (saga.spec, saga.handled()));
+        plain.map(|one| (one.spec, one.handled())).chain(sagas)
     }
 
     /// The read model `M`, if it is included.

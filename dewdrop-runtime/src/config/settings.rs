@@ -1,6 +1,6 @@
 //! What the builder can tune.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::processor::ProcessorOptions;
@@ -67,7 +67,7 @@ pub(crate) struct Settings {
     pub idempotency_lifetime: Duration,
     pub correlated_keys: Vec<String>,
     /// Stored names that no component has on purpose.
-    pub retired: Vec<String>,
+    pub retired: BTreeSet<String>,
     pub lease: Duration,
     pub runs_processors: bool,
     pub processors: BTreeMap<String, ProcessorOptions>,
@@ -97,7 +97,7 @@ impl Default for Settings {
             handler_timeout: Duration::from_secs(30),
             idempotency_lifetime: Duration::from_secs(24 * 60 * 60),
             correlated_keys: Vec::new(),
-            retired: Vec::new(),
+            retired: BTreeSet::new(),
             lease: Duration::from_secs(6),
             runs_processors: true,
             processors: BTreeMap::new(),

@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
 use crate::processor::worker::Worker;
-use crate::processor::{Consumer, ProcessorSpec, Runner, RunnerParts, WorkError};
+use crate::processor::{Arrival, Consumer, ProcessorSpec, Runner, RunnerParts, WorkError};
 use crate::store::{EventData, Filter, RecordedEvent};
 use crate::work::timers::AT_ONCE;
 use crate::work::{Timer, Work};
@@ -60,10 +60,17 @@ impl Edge {
         engine.check_name_is_free(name)?;
         let spec = ProcessorSpec::plain("", starts_at_end);
         let consumer = Arc::new(Attached { sink, engine: Arc::downgrade(engine) });
-        let parts =
-            RunnerParts { name: name.into(), spec, consumer, filter, source: None, timers: None };
+        let parts = RunnerParts {
+            name: name.into(),
+            spec,
+            consumer,
+            filter,
+            source: None,
+            timers: None,
+            inputs: None,
+        };
         let runner = Runner::new(&engine.services, parts);
-        runner.prepare(&self.handle.detached()).await?;
+        runner.prepare(&self.handle.detached(), Arrival::Attached).await?;
         engine.attach(ProcessorGroup::of(name.into(), vec![runner]))
     }
 

@@ -9,12 +9,9 @@ use crate::component::exposure::ExposedKind;
 use crate::error::Error;
 use crate::handler::MessageKind;
 use crate::limits::EVENT_BYTES;
+use crate::message::naming::OUTSIDE;
 use crate::message::{AnyEvent, Position, Stamp};
 use crate::store::{EventData, ExpectedRevision, Filter, RecordedEvent};
-
-/// The prefix of an outside event's stored type, so that the event never passes for one of the
-/// application's own.
-const OUTSIDE: &str = "outside:";
 
 /// An event that has no Rust type, and where it goes.
 pub struct OutsideEvent<'a> {

@@ -7,8 +7,10 @@ use foldhash::HashMap;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::followers::Follower;
 use super::handle::ProvideApp;
 use super::stores::{Storage, Stores};
+use crate::component::names::ProgramNames;
 use crate::component::{Registry, Selection};
 use crate::config::Settings;
 use crate::config::settings::DEFAULT_TENANT;
@@ -41,6 +43,9 @@ pub(crate) struct EngineConfig {
     /// The names of the aggregates that have a `java_class`.
     pub java_aggregates: Vec<&'static str>,
     pub node_id: String,
+    pub followers: Vec<Follower>,
+    /// The stored names that the components of all contexts have.
+    pub names: ProgramNames,
 }
 
 impl EngineConfig {

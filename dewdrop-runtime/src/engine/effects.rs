@@ -56,7 +56,7 @@ async fn send(
     let engine = &*handle.engine;
     let json = sent.payload.get().as_bytes();
     engine.services.observer.command_sent(&sent.name, &|| Some(json.to_vec()));
-    let command = engine.command_named(&sent.name, &sent.module)?.decode(json)?;
+    let command = engine.command_type(sent)?.decode(json)?;
     let context =
         || MessageContext::of_stored(effect.id, Arc::clone(handle) as _, sent.cause.as_ref());
     let options = |refusal| {

@@ -8,12 +8,13 @@ use futures_util::future::{BoxFuture, join_all, select_all, try_join_all};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::orphans::OrphanedModel;
 use super::{ActivePeriod, Engine};
 use crate::clock::Micros;
 use crate::error::{Error, ErrorKind};
 use crate::handler::{Host, Inline, Services};
 use crate::message::Position;
-use crate::processor::Runner;
+use crate::processor::{Arrival, Runner};
 use crate::read_model::model::Model;
 use crate::sql_model::inline::InlineModels;
 
@@ -31,13 +32,22 @@ impl Engine {
     }
 
     /// Readies the processors and starts the read models.
-    pub(crate) async fn prepare(&self, host: &Arc<dyn Host>) -> Result<(), Error> {
+    pub(super) async fn prepare(
+        &self,
+        host: &Arc<dyn Host>,
+        orphans: &[OrphanedModel],
+    ) -> Result<(), Error> {
         let mut preparations = Vec::new();
         for runner in self.runners() {
+            let database = self.stores.databases.get(&*runner.name).unwrap_or(&self.stores.main);
+            let orphan = orphans.iter().find(|orphan| Arc::ptr_eq(&orphan.database, database));
+            // A model with a checkpoint for any of its logs is not new, and keeps its rows.
+            let orphan = orphan.filter(|orphan| !orphan.neighbours.contains(&*runner.name));
+            let arrival = Arrival::Declared { orphan: orphan.map(|orphan| &*orphan.name) };
             preparations.push(futures_util::FutureExt::boxed(async move {
                 let failed =
                     |error: Error| error.during(format_args!("cannot start `{}`", runner.name));
-                runner.prepare(host).await.map_err(failed)
+                runner.prepare(host, arrival).await.map_err(failed)
             }));
         }
         try_join_all(preparations).await?;

@@ -13,12 +13,15 @@ pub(crate) mod config;
 mod effects;
 #[cfg(feature = "edge")]
 pub(crate) mod exposed;
+pub(crate) mod followers;
 pub(crate) mod handle;
 mod lifecycle;
 mod open;
+pub(crate) mod orphans;
 pub(crate) mod processors;
 pub(crate) mod queries;
 pub(crate) mod router;
+mod stored_names;
 pub(crate) mod stores;
 
 use std::any::{Any, TypeId};
@@ -41,6 +44,7 @@ use crate::handler::{Services, Sources};
 use crate::message::{Erased, Position};
 use crate::processor::Runner;
 use crate::read_model::model::Model;
+use crate::work::SentCommand;
 
 /// A component, and the index of one of its handlers.
 type Route<T> = (Arc<T>, usize);
@@ -136,15 +140,11 @@ impl Engine {
         route.ok_or_else(|| name_left_out("the handler of ", command.rust_name()))
     }
 
-    /// The type of a stored command. The module only decides between commands of the same name, so
-    /// a command is still found after its module has moved.
-    fn command_named(&self, name: &str, module: &str) -> Result<&CommandType, Error> {
+    fn command_type(&self, sent: &SentCommand) -> Result<&CommandType, Error> {
         let handlers =
             self.aggregates.iter().flat_map(|cells| &cells.repository.definition.command_handlers);
-        let named = handlers.map(|handler| &handler.command).filter(|command| command.name == name);
-        let named: Vec<_> = named.collect();
-        let found = named.iter().find(|command| named.len() == 1 || command.module == module);
-        found.copied().ok_or_else(|| name_left_out("the handler of ", name))
+        CommandType::stored_as(sent, handlers.map(|handler| &handler.command))
+            .ok_or_else(|| Error::configuration(orphans::unhandled_command(&sent.name)))
     }
 
     fn query_route<Q: 'static>(&self) -> Result<&QueryRoute, Error> {

@@ -9,12 +9,14 @@ use tokio_util::task::TaskTracker;
 
 use super::config::EngineConfig;
 use super::handle::Handle;
+use super::orphans::Survey;
 use super::processors::GroupBuilder;
 use super::router::ContextRouter;
 use super::stores::Storage;
 use super::{Engine, QueryRoute};
 use crate::aggregate::{Cells, Repository};
 use crate::component::Registry;
+use crate::component::names::ProgramNames;
 use crate::error::Error;
 use crate::handler::Sources;
 use crate::read_model::model::Model;
@@ -40,7 +42,16 @@ impl Engine {
         #[cfg(feature = "edge")]
         let map = crate::component::map::map_of(&registry);
 
-        let builder = GroupBuilder { services: &services, sources: &sources, stores: &stores };
+        let own = ProgramNames::of([&registry]);
+        let orphans = Survey { config, own: &own, services: &services, stores: &stores };
+        let orphaned_models = orphans.warn_at_start().await?;
+        for follower in &config.followers {
+            follower.declare_in(&services).await?;
+        }
+        let context = registry.context.take();
+        let context = context.as_deref();
+        let builder =
+            GroupBuilder { services: &services, sources: &sources, stores: &stores, context };
         let declared = builder.build_all(&mut registry)?;
         let cells_of = |definition| Cells::new(Repository::new(Arc::clone(&services), definition));
         let aggregates: Vec<_> = registry.aggregates.into_iter().map(cells_of).collect();
@@ -95,7 +106,7 @@ impl Engine {
             closed: OnceCell::new(),
         });
         let handle = if is_owned { Handle::owning(engine) } else { Handle::around(engine) };
-        handle.engine.prepare(&(handle.without_owner() as _)).await?;
+        handle.engine.prepare(&(handle.without_owner() as _), &orphaned_models).await?;
         Ok(handle)
     }
 }

@@ -7,10 +7,10 @@ use super::stores::Stores;
 use crate::component::Registry;
 use crate::error::Error;
 use crate::handler::{QueryHandler, Services, Sources};
-use crate::message::EventType;
+use crate::processor::input::{Handled, Input};
+use crate::processor::input_record::InputRecord;
 use crate::processor::{
-    Consumer, Gauges, HandlerSet, OutboxConsumer, ProcessorDefinition, ProcessorSpec, Runner,
-    RunnerParts,
+    Consumer, Gauges, HandlerSet, OutboxConsumer, ProcessorSpec, Runner, RunnerParts,
 };
 use crate::read_model::definition::ReadModelDefinition;
 use crate::saga::SagaType;
@@ -54,10 +54,8 @@ pub(crate) struct GroupBuilder<'a> {
     pub services: &'a Arc<Services>,
     pub sources: &'a Sources,
     pub stores: &'a Stores,
-}
-
-fn handled(definition: &ProcessorDefinition) -> Vec<Option<EventType>> {
-    definition.event_handlers.iter().map(|handler| handler.event).collect()
+    /// The bounded context whose components these are.
+    pub context: Option<&'a str>,
 }
 
 impl GroupBuilder<'_> {
@@ -70,16 +68,15 @@ impl GroupBuilder<'_> {
         let mut all = Vec::new();
         for definition in registry.processors.drain(..).map(Arc::new) {
             let consumer = Arc::new(HandlerSet::new(&definition, &services.catalog)?);
-            all.push(self.group(definition.spec, consumer, &handled(&definition), None)?);
+            all.push(self.group(definition.spec, consumer, &definition.handled(), None)?);
         }
         for definition in registry.sagas.drain(..).map(Arc::new) {
             let mut streams = definition.spec.streams.iter();
             let follows_contexts = streams.any(|stream| stream.source(self.sources).is_some());
             let sagas = Arc::new(SagaType::new(services, &definition, follows_contexts));
-            let events: Vec<_> =
-                definition.event_handlers().map(|(_, trigger)| Some(trigger.event)).collect();
+            let handled = definition.handled();
             let timers = Some(Arc::clone(&sagas.timers));
-            let group = self.group(definition.spec, Arc::clone(&sagas) as _, &events, timers)?;
+            let group = self.group(definition.spec, Arc::clone(&sagas) as _, &handled, timers)?;
             all.push(ProcessorGroup { sagas: Some(sagas), ..group });
         }
         for model in registry.read_models.extract_if(.., |model| model.dialect.is_some()) {
@@ -117,24 +114,23 @@ impl GroupBuilder<'_> {
         let handlers = HandlerSet::new(&definition, &services.catalog)?;
         let sql_model = Arc::new(SqlModel::new(handlers, Arc::clone(store)));
         let group =
-            self.group(definition.spec, Arc::clone(&sql_model) as _, &handled(&definition), None)?;
+            self.group(definition.spec, Arc::clone(&sql_model) as _, &definition.handled(), None)?;
         Ok(ProcessorGroup { sql_model: Some(sql_model), query_handlers, ..group })
     }
 
-    /// `events` has each handled type, or `None` for a handler of any.
     fn group(
         &self,
         spec: ProcessorSpec,
         consumer: Arc<dyn Consumer>,
-        events: &[Option<EventType>],
+        handlers: &[Handled],
         timers: Option<Arc<Timers>>,
     ) -> Result<ProcessorGroup, Error> {
         let name = Arc::<str>::from(spec.name);
         let mut filters = BTreeMap::<Option<&str>, Vec<Filter>>::new();
         if spec.streams.is_empty() || timers.is_some() {
-            let by_type = events.iter().filter(|_| spec.streams.is_empty());
+            let by_type = handlers.iter().filter(|_| spec.streams.is_empty());
             let filter_of =
-                |event: &Option<_>| event.as_ref().map_or_else(Filter::all, Filter::of_type);
+                |one: &Handled| one.event.as_ref().map_or_else(Filter::all, Filter::of_type);
             filters.insert(None, by_type.map(filter_of).collect());
         }
         for &stream in spec.streams {
@@ -156,9 +152,30 @@ impl GroupBuilder<'_> {
             let consumer = Arc::clone(&consumer);
             let filter = Filter::union(&filters);
             let timers = timers.clone().filter(|_| source.is_none());
-            Runner::new(self.services, RunnerParts { name, spec, consumer, filter, source, timers })
+            let inputs = (spec.name != OUTBOX).then(|| self.input_record(spec, handlers, context));
+            let parts = RunnerParts { name, spec, consumer, filter, source, timers, inputs };
+            Runner::new(self.services, parts)
         };
         let runners = filters.into_iter().map(runner).collect();
         Ok(ProcessorGroup::of(name, runners))
+    }
+
+    /// The record of what a processor handles in the log of `context`, or in its own tenant's.
+    fn input_record(
+        &self,
+        spec: ProcessorSpec,
+        handlers: &[Handled],
+        context: Option<&str>,
+    ) -> InputRecord {
+        let mut streams = spec.streams.to_vec();
+        streams.retain(|stream| stream.source(self.sources).map(|(name, _)| name) == context);
+        let streams = (!spec.streams.is_empty()).then_some(&*streams);
+        let inputs = Input::all(streams, handlers, &self.services.catalog);
+        match context.and_then(|context| self.sources.get(context)) {
+            Some(log) => {
+                InputRecord::new(log, spec.name, Some(self.context.unwrap_or_default()), inputs)
+            }
+            None => InputRecord::new(self.services, spec.name, None, inputs),
+        }
     }
 }

@@ -68,7 +68,8 @@ async fn ask_sql_model<Q: Send + Sync + 'static, A: Send + 'static>(
                 feed.check_after_outage().await?;
             }
             let own = || feed.acknowledged().max(after);
-            runner.reach(if runner.context.is_none() { own() } else { feed.head() }).await?;
+            let target = if runner.context.is_none() { own() } else { feed.head() };
+            runner.reach(&context.host, target).await?;
         }
         let context = QueryContext { message: context.message.clone() };
         let answer = model.query(&group.query_handlers[handler], Arc::clone(&query), context).await;

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 
 use crate::error::Error;
 use crate::handler::Services;
-use crate::store::{IfMissing, OpenStores, Opener, Store, StoreSource};
+use crate::store::{OpenMode, OpenStores, Opener, Store, StoreSource};
 
 /// The stores of one engine.
 #[derive(Clone)]
@@ -31,41 +31,50 @@ pub(crate) struct Storage {
 }
 
 impl Stores {
+    /// The main store and the models' databases, each once.
+    pub(crate) fn distinct(&self) -> Vec<&Arc<dyn Store>> {
+        let mut all = vec![&self.main];
+        for database in self.databases.values() {
+            if !all.iter().any(|known| Arc::ptr_eq(known, database)) {
+                all.push(database);
+            }
+        }
+        all
+    }
+
     pub(crate) async fn close(&self) -> Result<(), Error> {
         let closings: Vec<_> = self.owned.iter().map(|store| store.close()).collect();
         Ok(join_all(closings).await.into_iter().collect::<Result<(), _>>()?)
     }
 
     /// Opens a tenant's store and its models' databases. With `open_stores`, they may be closed
-    /// while the tenant is idle. `if_missing` applies only to the main store, since a model's
+    /// while the tenant is idle. `mode` applies only to the main store, since a model's
     /// database can be rebuilt from the log.
     pub(crate) async fn open(
         source: StoreSource,
-        if_missing: IfMissing,
+        mode: OpenMode,
         databases: Vec<(String, String)>,
         open_stores: Option<&Arc<OpenStores>>,
     ) -> Result<Self, Error> {
         let mut opened = BTreeMap::<String, Arc<dyn Store>>::new();
-        let mut open = async |url: String, if_missing| {
+        let mut open = async |url: String, mode| {
             let store = match (opened.get(&url), open_stores) {
                 (Some(store), _) => Arc::clone(store),
-                (None, Some(open_stores)) => open_stores.open(&url, if_missing).await?,
-                (None, None) => {
-                    Opener::default().open(&url, if_missing, Arc::default()).boxed().await?
-                }
+                (None, Some(open_stores)) => open_stores.open(&url, mode).await?,
+                (None, None) => Opener::default().open(&url, mode, Arc::default()).boxed().await?,
             };
             opened.insert(url, Arc::clone(&store));
             Ok::<_, Error>(store)
         };
         let main = match source {
-            StoreSource::Url(url) => open(url, if_missing).await?,
+            StoreSource::Url(url) => open(url, mode).await?,
             StoreSource::Value(store) => store,
         };
         let mut own = BTreeMap::new();
         for (name, url) in databases {
             let failed =
                 |error: Error| error.during(format_args!("cannot open the database of `{name}`"));
-            let database = open(url, IfMissing::Create).await.map_err(failed)?;
+            let database = open(url, OpenMode::Create).await.map_err(failed)?;
             own.insert(name, database);
         }
         Ok(Self { main, databases: own, owned: opened.into_values().collect() })

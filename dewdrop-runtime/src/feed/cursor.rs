@@ -19,12 +19,14 @@ pub(crate) struct EventBatch {
     /// Where the next batch starts.
     pub next: Position,
     pub is_last: bool,
+    /// Whether this node has written all of the events, and none lies between them.
+    pub is_local: bool,
 }
 
 impl EventBatch {
     pub(crate) fn of(page: Page, catalog: &Arc<Catalog>) -> Self {
         let events = page.events.into_iter().map(|event| AnyEvent::read(event, catalog)).collect();
-        Self { events, next: page.next, is_last: page.is_last }
+        Self { events, next: page.next, is_last: page.is_last, is_local: false }
     }
 }
 
@@ -71,7 +73,7 @@ impl Cursor {
         let batch = match events.last().map(AnyEvent::position) {
             Some(next) => {
                 self.scan = None;
-                Arc::new(EventBatch { events, next, is_last: false })
+                Arc::new(EventBatch { events, next, is_last: false, is_local: true })
             }
             None => {
                 let scan = self

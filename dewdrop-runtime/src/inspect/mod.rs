@@ -1,8 +1,9 @@
-//! What operators read: gauges, health, and the console's data.
+//! What operators read: gauges, health, the console's data, and the [`check`] of a store.
 //!
 //! Invariant: looking stores no event and makes no idle tenant active. The readiness probe writes a
 //! slot, and deletes it at once.
 
+pub(crate) mod check;
 #[cfg(feature = "edge")]
 pub(crate) mod console;
 mod gauges;

@@ -14,6 +14,7 @@ mod json_tree;
 pub(crate) mod metadata;
 pub(crate) mod naming;
 pub(crate) mod origin;
+pub(crate) mod paged;
 pub(crate) mod position;
 pub(crate) mod readable;
 pub(crate) mod reply;

@@ -9,6 +9,10 @@ use crate::limits::{ID_BYTES, PREFIX_BYTES};
 /// The category of events that belong to no aggregate. An aggregate's name starts with a letter.
 pub(crate) const PUBLISHED: &str = "_published";
 
+/// The prefix of an outside event's stored type, so that the event never passes for one of the
+/// application's own.
+pub(crate) const OUTSIDE: &str = "outside:";
+
 /// The part of a stream's name before its first dash.
 #[must_use]
 pub fn category_of(stream: &str) -> &str {
@@ -51,7 +55,12 @@ impl Naming {
 
     /// Whether `stream` has this prefix, and so belongs to this application.
     pub(crate) fn owns(&self, stream: &str) -> bool {
-        category_of(stream).strip_prefix(&self.prefix).is_some_and(|name| !name.contains('.'))
+        self.name_in(category_of(stream)).is_some()
+    }
+
+    /// The name in a category or in a processor's key, if that has this prefix.
+    pub(crate) fn name_in<'a>(&self, prefixed: &'a str) -> Option<&'a str> {
+        prefixed.strip_prefix(&self.prefix).filter(|name| !name.contains('.'))
     }
 }
 

@@ -69,13 +69,17 @@ impl<'a> RoundTrip<'a> {
         }
     }
 
-    /// The names of the fields that hold a value and that decoding ignores, each once.
+    /// The names of the fields that hold a value, that decoding ignores, and that this program does
+    /// not write either, each once.
     pub(crate) fn dropped_fields(&self) -> Vec<String> {
         let has_value = |path: &&Path| {
             self.first.members_along(path).last().is_some_and(|member| !member.value.is_null())
         };
+        let mut missing = self.differences();
+        missing.retain(|difference| difference.is_missing);
+        let ignored = self.ignored_among(missing);
         let mut names: Vec<_> =
-            self.ignored().iter().filter(has_value).map(|path| self.name_of(path)).collect();
+            ignored.iter().filter(has_value).map(|path| self.name_of(path)).collect();
         names.sort();
         names.dedup();
         names

@@ -13,7 +13,7 @@ use crate::error::Error;
 use crate::feed::EventBatch;
 use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
-use crate::store::{Store, StoreError};
+use crate::store::{Store, StoreError, Stored};
 use crate::work::{Timer, Work};
 
 /// Why work is not done.
@@ -67,6 +67,11 @@ pub(crate) trait Consumer: Send + Sync + 'static {
     /// The sequence that an event belongs to; if there are several, the likeliest.
     fn sequence(&self, event: &AnyEvent) -> String {
         event.stream().to_owned()
+    }
+
+    /// How many deadline names the consumer has a handler for.
+    fn deadline_handlers(&self) -> usize {
+        0
     }
 
     /// Whether one worker holds all segments, so that it sees every sequence in the log's order.
@@ -157,8 +162,27 @@ pub(crate) trait Transactional: Send + Sync {
     /// nothing.
     async fn rewind(&self, host: &Arc<dyn Host>, to: &[(&Runner, Position)]) -> Result<(), Error>;
 
-    /// Applies the stored events that an inline model lacks. Such a model has no worker to do so.
+    /// Whether the model has a `#[reset_handler]`.
+    fn can_reset(&self) -> bool;
+
+    /// Empties a new model's tables, unless another node has done so.
+    async fn reset_before_first_build(
+        &self,
+        host: &Arc<dyn Host>,
+        runner: &Runner,
+    ) -> Result<(), Error>;
+
+    /// Applies the stored events that an inline model lacks, and parks those that it refuses. Such
+    /// a model has no worker to do so.
     async fn catch_up_inline(&self, host: &Arc<dyn Host>, runner: &Runner) -> Result<(), Error>;
+
+    /// Makes one attempt at a letter of an inline model, and then deletes it or stores its failure.
+    async fn retry_inline(
+        &self,
+        host: &Arc<dyn Host>,
+        runner: &Runner,
+        letter: Stored<Letter>,
+    ) -> Result<(), Error>;
 }
 
 /// The consumer of a processor that reads no log, and only sends what its timers hold.

@@ -195,10 +195,25 @@ impl Runner {
             }
             Rewind::Since(time) => time,
         };
-        let read = LogRead::backward(head, Arc::clone(&self.filter), PAGE_EVENTS);
-        let older =
-            LogPages::new(&*self.source.store, read).find(|event| event.data.timestamp() < time);
-        Ok(older.await?.map_or(Position::START, |event| event.position))
+        // A slow clock may have stamped a later event with an earlier time, so only a reading from
+        // the start finds the first event since `time`.
+        let filter = Arc::clone(&self.other_inputs().filter);
+        let read = LogRead::forward(Position::START, filter, PAGE_EVENTS);
+        let mut pages = LogPages::new(&*self.source.store, read);
+        let mut before = Position::START;
+        let mut current = Position::START;
+        while let Some(page) = pages.next().await? {
+            for event in page.events.iter().filter(|one| self.source.naming.owns(&one.stream)) {
+                // Events may share a position, and a reset goes on after all of them.
+                if event.position > current {
+                    before = std::mem::replace(&mut current, event.position);
+                }
+                if event.data.timestamp() >= time {
+                    return Ok(before);
+                }
+            }
+        }
+        Ok(current)
     }
 
     /// Resets the runners of one processor together, since they share one consumer and its output.

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::runner::Runner;
-use super::state::{Owner, ProcessorState};
+use super::state::{Owner, ProcessorState, Rank};
 use super::worker::{Progress, Worker};
 use crate::backoff::Backoff;
 use crate::clock::{Micros, later};
@@ -31,6 +31,8 @@ pub(crate) struct Coordinator {
     last_busy: Option<Instant>,
     /// When the outbox's next timer or letter is due. `Micros::MAX` for any other processor.
     next_due: Micros,
+    /// Whether a node of a higher rank was there at the last look.
+    is_outranked: bool,
 }
 
 /// The change that this node wants to make to the processor's state.
@@ -39,6 +41,7 @@ struct Proposal<'a> {
     now: Micros,
     /// Whether this node wants segments: it is not closing, and is not an outbox with no work.
     is_willing: bool,
+    rank: Option<Rank>,
     /// Each worker, with its progress from before the processor's state was read.
     reports: Vec<(Arc<Worker>, Progress)>,
 }
@@ -122,11 +125,15 @@ impl Coordinator {
         if is_open && (has_new_timers || runner.is_on_demand()) {
             self.look_for_due_work(&state).await?;
         }
+        if is_open {
+            self.compare_ranks(&state).await?;
+        }
         let lingers = |since: Instant| since.elapsed() < runner.services.settings.lease / 3;
         let proposal = Proposal {
             runner: &runner,
             now: runner.services.settings.clock.micros(),
             is_willing: is_open && (!runner.is_on_demand() || self.last_busy.is_some_and(lingers)),
+            rank: runner.rank(),
             reports,
         };
         let before = state.clone();
@@ -139,6 +146,26 @@ impl Coordinator {
         if has_changed {
             runner.changed.send_replace(());
         }
+        Ok(())
+    }
+
+    /// Brings this node's rank up to date if another release may be running, and warns once when
+    /// the node gives way.
+    async fn compare_ranks(&mut self, state: &ProcessorState) -> Result<(), Error> {
+        let runner = &self.runner;
+        let Some(rank) = runner.rank() else { return Ok(()) };
+        if rank == Rank::default() || state.ranks.values().any(|other| *other != rank) {
+            runner.recent_other_inputs().await?;
+        }
+        let is_outranked = runner.is_outranked(state);
+        if is_outranked && !self.is_outranked {
+            tracing::warn!(
+                "this node leaves `{}` to a node whose release handles more; if this release is \
+                 meant to replace that one, stop that one's nodes",
+                runner.name
+            );
+        }
+        self.is_outranked = is_outranked;
         Ok(())
     }
 
@@ -200,12 +227,14 @@ impl Coordinator {
 
 impl Proposal<'_> {
     fn takes_part(&self, state: &ProcessorState) -> bool {
-        // A node that needs every segment stays out of the list of nodes until they are all free. A
-        // node of format 1 would otherwise give up a share that nobody can use.
+        // A node that needs every segment stays out of the list of nodes until they are all free, or
+        // will be. A node of format 1 would otherwise give up a share that nobody can use.
+        let node = &self.runner.services.node_id;
         let is_left_out = self.runner.consumer.holds_every_segment()
-            && state.is_held_elsewhere(&self.runner.services.node_id, self.now);
+            && state.is_held_against(node, self.rank, self.now);
         self.is_willing
             && !is_left_out
+            && self.rank.is_none_or(|rank| !state.has_higher_rank(node, rank, self.now))
             && !state.is_stopped
             && !state.is_resetting
             && state.paused_until <= self.now
@@ -248,6 +277,7 @@ impl Proposal<'_> {
             if *until <= later(self.now, lease * 2 / 3) {
                 *until = later(self.now, lease);
             }
+            state.ranks.extend(self.rank.map(|rank| (node.clone(), rank)));
         } else {
             state.nodes.remove(node);
         }
@@ -295,6 +325,7 @@ impl Runner {
             tasks: JoinSet::new(),
             last_busy: None,
             next_due: Micros::MAX,
+            is_outranked: false,
         };
         let detached = self.detached.clone();
         let retire = async move {

@@ -1,6 +1,7 @@
 //! Lists, retries and discards dead letters.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use tokio::time::Instant;
 use uuid::Uuid;
@@ -11,6 +12,7 @@ use super::progress::Waiter;
 use super::runner::Runner;
 use super::state::ProcessorState;
 use crate::error::Error;
+use crate::handler::Host;
 use crate::message::Position;
 use crate::store::slots::unless_changed;
 use crate::store::{SlotVersion, Stored};
@@ -21,6 +23,8 @@ use crate::work::effect::derived_id;
 pub(crate) struct LetterEntry {
     pub key: String,
     pub version: SlotVersion,
+    /// The id of the letter's event, or of its other work.
+    pub work: Uuid,
     queue: String,
     position: Position,
     order: u64,
@@ -47,8 +51,9 @@ impl Runner {
             let order = value.order;
             let position = value.work.position;
             let queue = value.queue();
+            let work = value.work.id;
             if is_wanted(&DeadLetter(value)) {
-                entries.push(LetterEntry { key, version, queue, position, order });
+                entries.push(LetterEntry { key, version, work, queue, position, order });
             }
         }
         entries.sort_by_key(|entry| (entry.position, entry.order));
@@ -65,28 +70,38 @@ impl Runner {
         Ok(letter)
     }
 
-    /// Lists the letters that `is_wanted` accepts, and keeps only what orders them.
+    /// Lists the letters that `is_wanted` accepts, and keeps only what orders them. If
+    /// `are_run_here`, those that wait for a type which this program knows are due.
     pub(super) async fn parked(
         &self,
+        are_run_here: bool,
         is_wanted: impl Fn(&Letter) -> bool,
     ) -> Result<Parked, Error> {
         let mut parked = Parked::new(self.consumer.holds_every_segment());
         let mut listing = self.letters.list("");
-        while let Some(letter) = listing.next().await? {
-            if is_wanted(&letter.value) {
-                parked.put(&letter.value);
+        while let Some(Stored { value: mut letter, .. }) = listing.next().await? {
+            if are_run_here && self.has_become_known(&letter) {
+                (letter.retry_at, letter.is_unknown) = (Some(WHEN_FIRST), false);
+            }
+            if is_wanted(&letter) {
+                parked.put(&letter);
             }
         }
         parked.find_earliest();
         Ok(parked)
     }
 
+    /// Whether the letter waits for its event's type, and this program knows that type.
+    pub(super) fn has_become_known(&self, letter: &Letter) -> bool {
+        letter.is_unknown && self.knows(letter.work.name())
+    }
+
     /// All letters, at a time when none is being replaced by others. The retry of a saga's letter
     /// may add letters, and a listing in pages could miss both the old one and the new.
-    pub(super) async fn steady_letters(&self) -> Result<Parked, Error> {
-        let mut parked = self.parked(|_| true).await?;
+    pub(super) async fn steady_letters(&self, are_run_here: bool) -> Result<Parked, Error> {
+        let mut parked = self.parked(are_run_here, |_| true).await?;
         while self.consumer.holds_every_segment() && parked.count() > 0 {
-            let again = self.parked(|_| true).await?;
+            let again = self.parked(are_run_here, |_| true).await?;
             let is_steady =
                 again.is_trying(u64::MAX.into()) || parked.ids().all(|id| again.has(id));
             parked = again;
@@ -98,14 +113,26 @@ impl Runner {
     }
 
     /// Has the sequences of these letters tried again, each from its first letter.
-    pub(crate) async fn retry(&self, letters: &[LetterEntry]) -> Result<(), Error> {
+    pub(crate) async fn retry(
+        &self,
+        host: &Arc<dyn Host>,
+        letters: &[LetterEntry],
+    ) -> Result<(), Error> {
+        if let Some(model) = self.inline_model().filter(|_| !letters.is_empty()) {
+            self.read_other_inputs().await?;
+            for entry in letters {
+                let Some(letter) = self.letter(entry).await? else { continue };
+                model.retry_inline(host, self, letter).await?;
+            }
+            return self.count_inline_letters().await;
+        }
         let queues: BTreeSet<_> = letters.iter().map(|entry| entry.queue.clone()).collect();
         if queues.is_empty() {
             return Ok(());
         }
         let mut waiter = Waiter::new(self, "retry the dead letters of")?;
         waiter.check(&self.state.read().await?, false)?;
-        let parked = self.parked(|letter| queues.contains(&letter.queue())).await?;
+        let parked = self.parked(false, |letter| queues.contains(&letter.queue())).await?;
         for id in queues.iter().filter_map(|queue| parked.first_in(queue)) {
             let head = self.letters.read(&id.to_string()).await?;
             let Some(Stored { key, version, value }) = head else { continue };
@@ -129,6 +156,9 @@ impl Runner {
             self.timers.put(timer).await?;
         }
         self.letters.remove(&letter.key).await?;
+        if self.is_inline {
+            return self.count_inline_letters().await.map(|()| true);
+        }
         self.note_letter_change().await?;
         let queues = BTreeSet::from([letter.value.queue()]);
         let retries = async {
@@ -160,6 +190,15 @@ impl Runner {
         Ok(())
     }
 
+    /// Stores how many letters an inline model has, which no worker does for it.
+    async fn count_inline_letters(&self) -> Result<(), Error> {
+        let count = self.parked(false, |_| true).await?.count();
+        let store = |state: &mut ProcessorState| {
+            state.segments.iter_mut().take(1).for_each(|segment| segment.health.letters = count);
+        };
+        self.state.update(store).await.map(drop)
+    }
+
     /// Tells the workers on every node to reload their letters.
     async fn note_letter_change(&self) -> Result<(), Error> {
         let note = |state: &mut ProcessorState| {
@@ -182,7 +221,7 @@ impl Runner {
         // A saga's letter may lead to letters in any other queue.
         let is_awaited =
             |queue: &str| self.consumer.holds_every_segment() || queues.contains(queue);
-        while self.steady_letters().await?.running_queues().any(is_awaited) {
+        while self.steady_letters(false).await?.running_queues().any(is_awaited) {
             waiter.check(&self.state.read().await?, false)?;
             waiter.pause().await;
         }

@@ -33,9 +33,33 @@ pub(crate) struct Letter {
     /// Another sequence, whose earlier letters have to go first.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub waits_for: Option<String>,
+    /// Set if the program that parked the event did not know its type. The letter is due for any
+    /// program that does.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_unknown: bool,
+    /// Set if an inline model has parked the event, which another program had stored.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_inline: bool,
 }
 
 impl Letter {
+    /// A letter that has not been tried, and waits to be retried by hand.
+    pub(crate) fn new(work: Work, order: u64, error: String, parked_at: Micros) -> Self {
+        Self {
+            work,
+            order,
+            error,
+            attempts: 0,
+            parked_at,
+            retry_at: None,
+            is_aside: false,
+            is_retrying: false,
+            waits_for: None,
+            is_unknown: false,
+            is_inline: false,
+        }
+    }
+
     pub(crate) fn key(&self) -> String {
         self.work.letter_id().to_string()
     }

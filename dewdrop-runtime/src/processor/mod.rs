@@ -7,18 +7,22 @@
 //!
 //! A [`runner`] is one processor's reading of one log, and its [`state`] is the slot that all nodes
 //! share. On each node a [`coordinator`] claims segments there and starts a [`worker`] for each,
-//! which hands events, timers and dead letters to a [`consumer`].
+//! which hands events, timers and dead letters to a [`consumer`]. [`releases`] covers the events
+//! that only another release of the program handles.
 
 mod consumer;
 pub(crate) mod control;
 mod coordinator;
 pub(crate) mod definition;
 pub(crate) mod handlers;
+pub(crate) mod input;
+pub(crate) mod input_record;
 pub(crate) mod letter_control;
 pub(crate) mod letters;
 mod parked;
 mod prepare;
 mod progress;
+mod releases;
 mod runner;
 pub(crate) mod state;
 mod state_slot;
@@ -31,6 +35,7 @@ pub(crate) use self::definition::{
 };
 pub(crate) use self::handlers::HandlerSet;
 pub(crate) use self::letters::DeadLetter;
+pub(crate) use self::prepare::Arrival;
 pub(crate) use self::runner::{Runner, RunnerParts};
 pub(crate) use self::state::{Checkpoint, ProcessorState, Segment};
 pub(crate) use self::status::{Gauges, ProcessorStatus};

@@ -47,6 +47,8 @@ pub(crate) struct Parked {
     next_order: u64,
     /// No letter is due before this.
     pub earliest: Micros,
+    /// The event types that letters have waited for a program to know, since they were listed.
+    pub unknown_types: BTreeSet<String>,
 }
 
 impl Parked {
@@ -59,6 +61,7 @@ impl Parked {
             aside: 0,
             next_order: 0,
             earliest: Micros::MAX,
+            unknown_types: BTreeSet::new(),
         }
     }
 
@@ -176,6 +179,7 @@ impl Parked {
         }
         self.letters.insert(rank, reference);
         self.ranks.insert(rank.id, rank);
+        self.unknown_types.extend(letter.is_unknown.then(|| work.name().to_owned()));
         self.aside += usize::from(*is_aside);
         self.next_order = self.next_order.max(order.saturating_add(1));
     }

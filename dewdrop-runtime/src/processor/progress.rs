@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::consumer::Transactional;
 use super::runner::Runner;
 use super::state::{Problem, ProcessorState};
 use super::worker::Worker;
@@ -102,7 +103,7 @@ impl Runner {
         position: Position,
         mut visit: impl FnMut(&AnyEvent) -> bool + Send,
     ) -> Result<(), Error> {
-        let read = LogRead::forward(position, Arc::clone(&self.filter), 8);
+        let read = LogRead::forward(position, Arc::clone(&self.other_inputs().filter), 8);
         let mut pages = LogPages::new(&*self.source.store, read);
         while self.reads_log()
             && let Some(page) = pages.next().await?
@@ -135,6 +136,13 @@ impl Runner {
         let state = self.state.read().await?;
         if !self.runs_here || self.is_inline || state.is_stopped || state.is_resetting {
             return Ok(Micros::MAX);
+        }
+        let mut unknown = state.segments.iter().flat_map(|segment| &segment.health.unknown_types);
+        if unknown.any(|event_type| self.knows(event_type)) {
+            self.recent_other_inputs().await?;
+            if self.is_to_run_here(&state) {
+                return Ok(AT_ONCE);
+            }
         }
         let letters = state.next_retry();
         let limit = self.options.letter_limit() * self.segments_per_worker(&state);
@@ -191,16 +199,17 @@ impl Runner {
         target: Position,
         now: Micros,
     ) -> Result<(), Error> {
-        if let Some(model) = self.consumer.transactional().filter(|_| self.is_inline) {
+        if let Some(model) = self.inline_model() {
             return model.catch_up_inline(host, self).await;
         }
         let mut waiter = Waiter::new(self, "wait for")?;
         if !self.reads_log()
             && self.timers.slots.first().await?.is_none()
-            && !self.steady_letters().await?.is_trying(target)
+            && !self.steady_letters(false).await?.is_trying(target)
         {
             return Ok(());
         }
+        self.read_other_inputs().await?;
         loop {
             let state = self.state.read().await?;
             if !self.is_known_to_fit_log() {
@@ -212,7 +221,8 @@ impl Runner {
                     AT_ONCE => timer.work.position <= target,
                     due => due <= now,
                 });
-                if !is_pending && !self.steady_letters().await?.is_trying(target) {
+                let are_run_here = self.is_to_run_here(&state);
+                if !is_pending && !self.steady_letters(are_run_here).await?.is_trying(target) {
                     return self.state.slots.confirm().await;
                 }
             }
@@ -249,15 +259,41 @@ impl Runner {
         Ok(())
     }
 
+    /// Applies what programs without an inline model have stored up to `target`.
+    async fn reach_inline(
+        &self,
+        model: &dyn Transactional,
+        host: &Arc<dyn Host>,
+        target: Position,
+    ) -> Result<(), Error> {
+        if self.applied_to.load(Ordering::Acquire) >= target.into() {
+            return Ok(());
+        }
+        if self.has_events_between(self.state.read().await?.position(), target).await? {
+            let _waiting = self.services.waits.begin(&self.actor)?;
+            model.catch_up_inline(host, self).await?;
+        }
+        self.note_applied(target);
+        Ok(())
+    }
+
+    /// Notes that an inline model's rows reflect the log up to `position`.
+    pub(crate) fn note_applied(&self, position: Position) {
+        self.applied_to.fetch_max(position.into(), Ordering::AcqRel);
+    }
+
     /// Returns once a SQL read model's rows reflect the log up to `target`.
-    pub(crate) async fn reach(&self, target: Position) -> Result<(), Error> {
+    pub(crate) async fn reach(&self, host: &Arc<dyn Host>, target: Position) -> Result<(), Error> {
+        if let Some(model) = self.inline_model() {
+            return self.reach_inline(model, host, target.max(self.source.feed.head())).await;
+        }
         let settings = &self.services.settings;
-        if !self.is_inline && !self.is_known_to_fit_log() {
+        if !self.is_known_to_fit_log() {
             self.check_fits_log(&self.state.read().await?).await?;
         }
         let is_here = self.has_every_segment.load(Ordering::Acquire)
             && *self.leased_until.borrow() > settings.clock.micros();
-        if self.is_inline || (is_here && self.local_position() >= Some(target)) {
+        if is_here && self.local_position() >= Some(target) {
             return Ok(());
         }
         let mut waiter = Waiter::new(self, "query")?;

@@ -1,6 +1,6 @@
 //! One processor's reading of one log, as all its tasks on this node share it.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -9,7 +9,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::consumer::{Consumer, Transactional};
 use super::definition::ProcessorSpec;
+use super::input_record::InputRecord;
 use super::letters::Letter;
+use super::releases::Releases;
 use super::state::{ProcessorState, Segment};
 use super::state_slot::StateSlot;
 use super::worker::Worker;
@@ -38,7 +40,9 @@ pub(crate) struct Runner {
     pub consumer: Arc<dyn Consumer>,
     pub timers: Arc<Timers>,
     pub is_inline: bool,
+    /// Matches the events that this program handles. `other_inputs` has one for every release.
     pub(crate) filter: Arc<Filter>,
+    pub(super) releases: Releases,
     pub(crate) options: ProcessorOptions,
     pub runs_here: bool,
     pub(crate) state: StateSlot,
@@ -50,6 +54,8 @@ pub(crate) struct Runner {
     fits_log: AtomicBool,
 
     pub(super) workers: Mutex<Vec<Weak<Worker>>>,
+    /// For an inline model, a position up to which its rows are known to reflect the log.
+    pub(super) applied_to: AtomicU64,
     pub(super) has_every_segment: AtomicBool,
     /// When this node's lease runs out.
     pub(super) leased_until: watch::Sender<Micros>,
@@ -77,11 +83,14 @@ pub(crate) struct RunnerParts {
     /// Set if something else adds timers too, as for sagas and the outbox. Otherwise the runner
     /// makes its own `Timers`.
     pub timers: Option<Arc<Timers>>,
+    /// Set for the processor of a component.
+    pub inputs: Option<InputRecord>,
 }
 
 impl Runner {
     pub(crate) fn new(services: &Arc<Services>, parts: RunnerParts) -> Arc<Self> {
-        let RunnerParts { name, spec, consumer, filter, source, timers } = parts;
+        let RunnerParts { name, spec, consumer, filter, source, timers, inputs } = parts;
+        let filter = Arc::new(filter);
         let settings = &services.settings;
         let options = settings.processors.get(&*name).cloned().unwrap_or_default();
         let (context, source) = source.unzip();
@@ -104,7 +113,8 @@ impl Runner {
             letters: Slots::new(state_store, of_processor(LETTER, &key)),
             state: StateSlot::new(state_store, key, model.map(|_| settings.lease), other_log),
             is_inline: spec.is_inline,
-            filter: Arc::new(filter),
+            releases: Releases::new(inputs, consumer.deadline_handlers(), &filter),
+            filter,
             runs_here: options.runs_here.unwrap_or(settings.runs_processors),
             segments: options.segments.filter(|_| !spec.is_inline).unwrap_or(spec.segments),
             starts_at_end: spec.starts_at_end,
@@ -112,6 +122,7 @@ impl Runner {
             options,
             consumer,
             workers: Mutex::default(),
+            applied_to: 0.into(),
             has_every_segment: false.into(),
             leased_until: watch::Sender::new(Micros::MIN),
             permits: Semaphore::new(concurrency),
@@ -167,6 +178,10 @@ impl Runner {
         self.state.slots.remove(&self.state.key).await
     }
 
+    pub(super) fn inline_model(&self) -> Option<&dyn Transactional> {
+        self.consumer.transactional().filter(|_| self.is_inline)
+    }
+
     pub(crate) fn reads_log(&self) -> bool {
         *self.filter != Filter::default()
     }
@@ -187,10 +202,12 @@ impl Runner {
         if self.consumer.holds_every_segment() { state.segments.len() } else { 1 }
     }
 
+    /// Whether the event is to be handled, or to be parked for a release that knows its type.
     pub(crate) fn wants(&self, event: &AnyEvent) -> bool {
-        self.consumer.handles(event)
+        let is_handled = self.consumer.handles(event)
             && self.filter.matches(event.stream(), event.event_type())
-            && self.source.naming.owns(event.stream())
+            && self.source.naming.owns(event.stream());
+        is_handled || !self.inputs_of_unknown(event).is_empty()
     }
 
     pub(crate) fn work_for(&self, segment: &Segment, event: &AnyEvent, sequence: String) -> Work {

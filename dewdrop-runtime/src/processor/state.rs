@@ -1,6 +1,6 @@
 //! A processor's state: the segments, leases and checkpoints that its nodes share in one slot.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -31,6 +31,9 @@ pub(crate) struct ProcessorState {
     pub is_sql_model: bool,
     /// The live nodes that are willing to run the processor, each with the end of its lease.
     pub nodes: BTreeMap<String, Micros>,
+    /// The ranks of the nodes in `nodes`. A node of format 1 has none.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub ranks: BTreeMap<String, Rank>,
     pub segments: Vec<Segment>,
     /// How many times a segment has been claimed. Each `Owner` takes the next number.
     pub claims: u64,
@@ -41,6 +44,22 @@ pub(crate) struct ProcessorState {
     /// If the log no longer has that event, it has gone back.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_seen: Option<SeenEvent>,
+    /// Whether an edge adds the processor at run time, so that no component has its name.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_attached: bool,
+    /// Set until a new SQL read model has emptied its tables, which may be a renamed model's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub starts_with_reset: bool,
+}
+
+/// How much of a processor's work a node's program can do. A node leaves the segments to any node
+/// of a higher rank.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Rank {
+    /// How many of all releases' inputs have a type that the program knows.
+    pub known: usize,
+    /// How many handlers and inputs the program has.
+    pub handled: usize,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -84,6 +103,9 @@ pub(crate) struct Health {
     pub letters: usize,
     /// When one of the segment's dead letters is next retried.
     pub wake_at: Option<Micros>,
+    /// The event types that letters wait for a program to know.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub unknown_types: BTreeSet<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -273,16 +295,32 @@ impl ProcessorState {
         self.held_by(owner).for_each(|segment| segment.advance(checkpoint));
     }
 
-    /// Whether a node other than `node` has a segment and a lease.
-    pub(super) fn is_held_elsewhere(&self, node: &str, now: Micros) -> bool {
+    /// Whether a node other than `node` has a segment and a lease, and will not give way to `rank`.
+    pub(super) fn is_held_against(&self, node: &str, rank: Option<Rank>, now: Micros) -> bool {
         let owners = self.segments.iter().filter_map(|segment| segment.owner.as_ref());
-        let mut others = owners.filter(|owner| owner.node != node);
-        others.any(|owner| self.nodes.get(&owner.node).is_some_and(|&until| until > now))
+        let mut others = owners.map(|owner| &owner.node).filter(|other| *other != node);
+        let gives_way = |other| self.ranks.get(other).is_some_and(|&own| Some(own) < rank);
+        others.any(|other| self.is_live(other, now) && !gives_way(other))
+    }
+
+    fn is_live(&self, node: &str, now: Micros) -> bool {
+        self.nodes.get(node).is_some_and(|&until| until > now)
+    }
+
+    /// Whether a live node other than `node` has a rank above `rank`.
+    pub(super) fn has_higher_rank(&self, node: &str, rank: Rank, now: Micros) -> bool {
+        let mut others = self.ranks.iter().filter(|(other, _)| *other != node);
+        others.any(|(other, own)| *own > rank && self.is_live(other, now))
+    }
+
+    pub(super) fn has_lower_rank(&self, rank: Rank, now: Micros) -> bool {
+        self.ranks.iter().any(|(node, other)| *other < rank && self.is_live(node, now))
     }
 
     /// Forgets the nodes whose leases have run out, and frees their segments.
     pub(crate) fn expire(&mut self, now: Micros) {
         self.nodes.retain(|_, until| *until > now);
+        self.ranks.retain(|node, _| self.nodes.contains_key(node));
         for segment in &mut self.segments {
             segment.owner.take_if(|owner| !self.nodes.contains_key(&owner.node));
         }

@@ -112,7 +112,7 @@ impl Associations {
     }
 
     /// Each property with its value.
-    pub(super) fn pairs(&self) -> Vec<(String, String)> {
+    pub(crate) fn pairs(&self) -> Vec<(String, String)> {
         self.in_order().map(|(held, _)| (held.property.clone(), held.value.clone())).collect()
     }
 

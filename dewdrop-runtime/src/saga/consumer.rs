@@ -23,7 +23,11 @@ impl Consumer for SagaType {
     }
 
     fn sequence(&self, event: &AnyEvent) -> String {
-        self.route(event).keys().next().cloned().unwrap_or_default()
+        self.own_route(event).keys().next().cloned().unwrap_or_default()
+    }
+
+    fn deadline_handlers(&self) -> usize {
+        self.definition.deadlines().count()
     }
 
     fn holds_every_segment(&self) -> bool {

@@ -15,6 +15,7 @@ use crate::handler::parameter::Parameter;
 use crate::handler::{EventContext, HandlerInfo, MaybeAsync, MessageContext};
 use crate::message::{Erased, EventType, JsonFormat, downcast};
 use crate::processor::definition::event_of;
+use crate::processor::input::Handled;
 use crate::processor::{FieldText, ProcessorSpec};
 use crate::work::Rejection;
 
@@ -61,6 +62,16 @@ impl SagaDefinition {
             Trigger::Event(trigger) => Some((handler, trigger)),
             _ => None,
         })
+    }
+
+    pub(crate) fn handled(&self) -> Vec<Handled> {
+        let handled = |(_, trigger): (_, &EventTrigger)| Handled {
+            event: Some(trigger.event),
+            field: Some(trigger.field),
+            association: Some(trigger.key),
+            is_init: trigger.is_init,
+        };
+        self.event_handlers().map(handled).collect()
     }
 
     /// The names of the deadlines that have a handler.

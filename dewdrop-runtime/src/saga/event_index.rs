@@ -12,8 +12,8 @@ use crate::feed::EventBatch;
 use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
 use crate::message::fields::hash;
+use crate::processor::WorkError;
 use crate::processor::worker::Worker;
-use crate::processor::{Runner, WorkError};
 use crate::store::LogRead;
 
 /// This many entries take about 30 MiB. The log beyond them is read again for each letter.
@@ -47,7 +47,7 @@ impl EventIndex {
         while self.to < to && self.entries.len() < MOST_ENTRIES {
             let batch = read_after(worker, self.to, PAGE_EVENTS).await?;
             for event in &batch.events {
-                let route = sagas.route(event);
+                let route = sagas.route(&worker.runner, event);
                 let hashes = route.keys().map(|key| hash(key.as_bytes()));
                 let hashes = hashes.chain(route.error.is_some().then_some(UNKNOWN));
                 self.entries.extend(hashes.map(|hash| (hash, event.position())));
@@ -69,8 +69,8 @@ pub(super) async fn read_after(
     position: Position,
     limit: usize,
 ) -> Result<EventBatch, WorkError> {
-    let Runner { source, filter, .. } = &*worker.runner;
-    let read = LogRead::forward(position, Arc::clone(filter), limit);
+    let source = &worker.runner.source;
+    let read = LogRead::forward(position, Arc::clone(&worker.runner.other_inputs().filter), limit);
     let page = worker.stop.run_until_cancelled(source.store.read_log(&read)).await;
     let mut batch = EventBatch::of(page.ok_or(WorkError::Stopped)??, &source.catalog);
     if batch.next <= position {

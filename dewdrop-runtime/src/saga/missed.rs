@@ -74,7 +74,7 @@ impl Router<'_> {
             let batch = read_after(self.worker, after, limit).await?;
             from = batch.next;
             for event in &batch.events {
-                let route = self.sagas.route(event);
+                let route = self.sagas.route(&self.worker.runner, event);
                 if Place::of(event) > place
                     && self.routed.checkpoint.covers(event)
                     && route.keys().any(|value| values.contains(value))

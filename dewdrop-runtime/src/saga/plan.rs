@@ -9,7 +9,6 @@ use super::record::SagaRecord;
 use super::route::{Match, Route};
 use super::step::{Takers, Task, log_of, moment_of};
 use super::window::Window;
-use crate::config::Retry;
 use crate::error::Error;
 use crate::message::AnyEvent;
 use crate::work::effect::derived_id;
@@ -131,7 +130,7 @@ impl Window<'_> {
             return if has_passed { Plan::Nothing } else { Plan::Queue(None) };
         }
         if let Some(error) = route.error.as_ref().or(entry.damage.as_ref()) {
-            return Plan::Run(Task::Unreadable(error.clone(), self.retry_of(route)));
+            return Plan::Run(Task::Unreadable(error.clone(), self.sagas.retry_of(route)));
         }
         let now = self.worker.runner.services.settings.clock.micros();
         match &work.item {
@@ -149,11 +148,6 @@ impl Window<'_> {
             }
             Item::Sweep | Item::Effects(_) => Plan::Nothing,
         }
-    }
-
-    fn retry_of(&self, route: &Route) -> Retry {
-        let handlers = &self.sagas.definition.handlers;
-        route.matches.first().map(|found| handlers[found.handler].retry).unwrap_or_default()
     }
 
     fn plan_event(
@@ -187,7 +181,7 @@ impl Window<'_> {
                     Start::After(other) => return Plan::Queue(Some(other)),
                     Start::Load(other) => return Plan::Load(other),
                     Start::Unknown(error) => {
-                        return Plan::Run(Task::Unreadable(error, self.retry_of(route)));
+                        return Plan::Run(Task::Unreadable(error, self.sagas.retry_of(route)));
                     }
                 }
             }

@@ -69,7 +69,8 @@ impl Router<'_> {
             return self.retry_aside(stored).await;
         }
         let Letter { work, attempts, .. } = stored.value;
-        let route = Arc::new(work.event().map(|event| self.sagas.route(event)).unwrap_or_default());
+        let route = work.event().map(|event| self.sagas.route(&self.worker.runner, event));
+        let route = Arc::new(route.unwrap_or_default());
         // An operator may have repaired a record since it was read.
         self.window.forget_records();
         self.window.open(route.keys().cloned().collect(), vec![work.sequence.clone()]).await?;

@@ -6,8 +6,8 @@ use crate::work::Routing;
 
 /// A handler of an event, and the event's association value for that handler.
 pub(super) struct Match {
-    /// An index into the saga type's handlers.
-    pub handler: usize,
+    /// An index into the saga type's handlers. `None` if only another release has the handler.
+    pub handler: Option<usize>,
     pub is_init: bool,
     pub association: Association,
     /// The association's [key](Association::key).

@@ -321,7 +321,7 @@ impl Dispatcher for Router<'_> {
             checkpoint.pass(event, batch.events.get(index + 1));
             inputs.push(Input {
                 work: Work::of_event(event, String::new(), false),
-                route: Arc::new(self.sagas.route(event)),
+                route: Arc::new(self.sagas.route(&self.worker.runner, event)),
                 source: Source::Log(checkpoint.clone()),
             });
         }

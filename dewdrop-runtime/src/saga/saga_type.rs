@@ -7,12 +7,14 @@ use super::associations::{Association, EndedAssociation};
 use super::definition::{SagaDefinition, SagaHandler, Trigger};
 use super::record::{RunningSaga, SagaRecord};
 use super::route::{Match, Route};
+use crate::config::Retry;
 use crate::error::Error;
 use crate::handler::Services;
 use crate::message::{AnyEvent, ByKind};
 use crate::panics;
 use crate::processor::Runner;
 use crate::processor::handlers::stored_field;
+use crate::processor::input::Input;
 use crate::store::Slots;
 use crate::store::kinds::{ASSOCIATION, ENDED_ASSOCIATION, SAGA, of_processor};
 use crate::work::{Action, Effect, Timers};
@@ -105,7 +107,32 @@ impl SagaType {
         self.by_kind.get(event.kind()).is_some()
     }
 
-    pub(super) fn route(&self, event: &AnyEvent) -> Route {
+    /// An event of a type that this program does not know is routed by what the release that knows
+    /// it has recorded, so that it holds up its own sagas.
+    pub(super) fn route(&self, runner: &Runner, event: &AnyEvent) -> Route {
+        let Err(error) = runner.check_type_of(event) else { return self.own_route(event) };
+        let guess = |input: Input| {
+            let value = stored_field(event, &input.field?);
+            let value = value.unwrap_or_else(|| event.stream().to_owned());
+            let association = Association { property: input.association?, value };
+            let key = association.key();
+            Some(Match { handler: None, is_init: input.is_init, association, key })
+        };
+        let matches = runner.inputs_of_unknown(event).into_iter().filter_map(guess).collect();
+        Route { matches, error: Some(error) }
+    }
+
+    pub(super) fn handler_of(&self, found: &Match) -> Option<&SagaHandler> {
+        self.definition.handlers.get(found.handler?)
+    }
+
+    /// The retry settings of an event, which are those of its first handler.
+    pub(super) fn retry_of(&self, route: &Route) -> Retry {
+        let first = route.matches.first().and_then(|found| self.handler_of(found));
+        first.map(|handler| handler.retry).unwrap_or_default()
+    }
+
+    pub(super) fn own_route(&self, event: &AnyEvent) -> Route {
         let mut route = Route::default();
         for &handler in self.by_kind.get(event.kind()).into_iter().flatten() {
             let Trigger::Event(trigger) = &self.definition.handlers[handler].trigger else {
@@ -120,6 +147,7 @@ impl SagaType {
             let Some(value) = value else { continue };
             let association = Association { property: trigger.key.to_owned(), value };
             let key = association.key();
+            let handler = Some(handler);
             route.matches.push(Match { handler, is_init: trigger.is_init, association, key });
         }
         route
@@ -146,7 +174,8 @@ impl SagaType {
         let is_it = |handler: &&SagaHandler| matches!(handler.trigger, Trigger::Deadline(own) if own == name);
         self.definition.handlers.iter().find(is_it).ok_or_else(|| {
             Error::configuration(format!(
-                "`{}` has no handler for the deadline {name:?}; add `#[deadline_handler(name = {name:?})]`",
+                "`{}` has no handler for the deadline {name:?}; add `#[deadline_handler(name = {name:?})]`, \
+                 or deploy the release that has it",
                 self.definition.rust_name
             ))
         })

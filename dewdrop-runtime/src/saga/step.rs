@@ -112,10 +112,10 @@ impl Step<'_> {
             }
             Task::Event(route, takers) => {
                 let event = self.work.event().ok_or_else(Error::mismatch::<AnyEvent>)?;
-                let first = route.matches.first().map(|found| handlers[found.handler].retry);
+                let retry = self.sagas.retry_of(route);
                 let deliver = |message| self.deliver(event, route, takers, message);
                 let actor = &self.worker.runner.actor;
-                draft = intercepted(host, actor, event, first.unwrap_or_default(), deliver).await?;
+                draft = intercepted(host, actor, event, retry, deliver).await?;
             }
             Task::Deadline { saga, deadline } => {
                 let Deadline { id, name, cause, .. } = deadline;
@@ -161,6 +161,7 @@ impl Step<'_> {
         };
         let mut draft = Draft::default();
         for (found, takers) in route.matches.iter().zip(takers) {
+            let handler = self.sagas.handler_of(found).ok_or_else(Error::mismatch::<Route>)?;
             let association = &found.association;
             let mut sagas = draft.holders(association, takers.sagas.clone());
             if sagas.is_empty() && takers.may_start {
@@ -178,7 +179,7 @@ impl Step<'_> {
             for saga in sagas {
                 let event = Some(context.clone());
                 let call = SagaCall { message: message.clone(), event, refused: None };
-                self.call(&mut draft, saga, &definition.handlers[found.handler], call).await?;
+                self.call(&mut draft, saga, handler, call).await?;
             }
         }
         Ok(draft)

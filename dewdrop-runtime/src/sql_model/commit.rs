@@ -1,4 +1,4 @@
-//! A SQL read model's transactions: a batch with its checkpoint, its set-up and its reset.
+//! A SQL read model's transactions: a batch with its checkpoint, and its set-up.
 
 use std::sync::Arc;
 
@@ -8,11 +8,11 @@ use super::model::{SqlModel, classify_failure};
 use crate::error::Error;
 use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
-use crate::processor::control::rewind_to;
+use crate::processor::letters::Letter;
 use crate::processor::worker::{Completion, Progress, Worker};
 use crate::processor::{Consumer, ProcessorState, Runner, Transactional, WorkError};
 use crate::store::kinds::SETUP;
-use crate::store::{Access, Session, Slots, Store};
+use crate::store::{Access, Session, Slots, Store, Stored};
 use crate::work::Work;
 use crate::work::timers::{AT_ONCE, Timer};
 
@@ -130,41 +130,31 @@ impl Transactional for SqlModel {
     }
 
     async fn rewind(&self, host: &Arc<dyn Host>, to: &[(&Runner, Position)]) -> Result<(), Error> {
-        if self.definition().resets.is_empty() {
-            return Err(Error::configuration(format!(
-                "`{}` has no `#[reset_handler]`, so a reset would count its events twice; add one that \
-                 empties its tables",
-                self.definition().spec.name
-            )));
-        }
-        let mut obsolete = Vec::new();
-        for (runner, _) in to {
-            let letters = runner.letters_after(None).await?.into_iter();
-            obsolete
-                .extend(letters.map(|letter| runner.letters.deleting(letter.key, letter.version)));
-        }
-        let mut session = self.begin(Access::Write, host.services().settings.lease).await?;
-        for &(runner, position) in to {
-            runner.state.update_in(&mut *session, |state| rewind_to(state, position)).await?;
-        }
-        self.run_lifecycle_handlers(host, &mut *session, &self.definition().resets).await?;
-        session.change_slots(obsolete).await?;
-        // Commands rely on an inline model, so it is rebuilt in this transaction and never seen
-        // half built.
-        for (runner, _) in to.iter().filter(|(runner, _)| runner.is_inline) {
-            while !self.apply_page(runner, host, &mut *session, None).await? {}
-        }
-        Ok(session.commit().await?)
+        self.reset_to(host, to).await
+    }
+
+    fn can_reset(&self) -> bool {
+        !self.definition().resets.is_empty()
+    }
+
+    async fn reset_before_first_build(
+        &self,
+        host: &Arc<dyn Host>,
+        runner: &Runner,
+    ) -> Result<(), Error> {
+        self.empty_once(host, runner).await
     }
 
     async fn catch_up_inline(&self, host: &Arc<dyn Host>, runner: &Runner) -> Result<(), Error> {
-        loop {
-            let mut session = self.begin(Access::Write, runner.services.settings.lease).await?;
-            let is_last = self.apply_page(runner, host, &mut *session, None).await?;
-            session.commit().await?;
-            if is_last {
-                return Ok(());
-            }
-        }
+        self.catch_up(host, runner).await
+    }
+
+    async fn retry_inline(
+        &self,
+        host: &Arc<dyn Host>,
+        runner: &Runner,
+        letter: Stored<Letter>,
+    ) -> Result<(), Error> {
+        self.retry(host, runner, letter).await
     }
 }

@@ -1,4 +1,4 @@
-//! SQL read models that run inside the transaction which stores their events.
+//! Runs SQL read models inside the transaction that stores their events.
 //!
 //! An inline model still has a checkpoint, and applies every event after it. So the model also gets
 //! the history from before it was added, and the events of programs that do not have the model.
@@ -7,21 +7,35 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use super::catch_up::{LeftOut, Page, PageError};
 use super::model::SqlModel;
 use crate::error::{Error, ErrorKind};
-use crate::feed::EventBatch;
 use crate::handler::{Host, Inline};
-use crate::message::Position;
-use crate::processor::{Checkpoint, Runner, Segment, WorkError};
-use crate::store::{Access, Append, Appended, LogRead, Session, StoreError};
-use crate::work::Work;
+use crate::processor::Runner;
+use crate::store::{Access, Append, Appended, Session, StoreError};
 
-const PAGE_EVENTS: usize = 256;
+/// How often an append is tried while other programs keep storing events that a model refuses.
+const ATTEMPTS: usize = 8;
+
+type Model = (Arc<SqlModel>, Arc<Runner>);
 
 pub(crate) struct InlineModels {
     /// Sorted by name, so that every node locks the models in the same order.
-    pub models: Vec<(Arc<SqlModel>, Arc<Runner>)>,
+    pub models: Vec<Model>,
     pub host: Arc<dyn Host>,
+}
+
+/// An append that failed.
+struct Failure {
+    error: StoreError,
+    /// Whether an event that was stored before may be the cause.
+    may_be_earlier: bool,
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self { error, may_be_earlier: false }
+    }
 }
 
 #[async_trait]
@@ -31,33 +45,93 @@ impl Inline for InlineModels {
     }
 
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
+        let models: Vec<_> = self.models.iter().filter(|one| one.1.reads_any_of(&append)).collect();
+        for (_, runner) in &models {
+            runner.recent_other_inputs().await.map_err(to_store_error)?;
+        }
+        let mut attempts = 1;
+        let appended = loop {
+            match self.try_append(&models, &append).await {
+                Err(failure) if failure.may_be_earlier && attempts < ATTEMPTS => attempts += 1,
+                outcome => break outcome.map_err(|failure| failure.error)?,
+            }
+            for (model, runner) in &models {
+                model.catch_up(&self.host, runner).await.map_err(to_store_error)?;
+            }
+        };
+        if let Some(&last) = appended.positions.last() {
+            models.iter().for_each(|(_, runner)| runner.note_applied(last));
+        }
+        Ok(appended)
+    }
+}
+
+impl InlineModels {
+    async fn try_append(
+        &self,
+        models: &[&Model],
+        append: &Arc<Append>,
+    ) -> Result<Appended, Failure> {
         let services = self.host.services();
         let missing = || StoreError::Failed("the store has no SQL database".to_owned());
         let database = services.store.database().ok_or_else(missing)?;
         let mut session = database.begin(Access::Write, services.settings.lease).await?;
-        let outcome = async {
-            let appended = session.append(Arc::clone(&append)).await?;
-            let own = appended.positions.first().copied();
-            for (model, runner) in self.models.iter().filter(|(_, one)| one.reads_any_of(&append)) {
-                let host = &self.host;
-                while !model
-                    .apply_page(runner, host, &mut *session, own)
-                    .await
-                    .map_err(to_store_error)?
-                {}
+        match self.apply_in(&mut *session, models, append).await {
+            Ok((appended, pages)) => {
+                if let Err(error) = session.commit().await {
+                    // A deferred constraint does not say which event has broken it.
+                    let is_earlier = |(_, page): &(_, Page)| page.starts_before(&appended);
+                    let may_be_earlier =
+                        matches!(error, StoreError::Refused(_)) && pages.iter().any(is_earlier);
+                    return Err(Failure { error, may_be_earlier });
+                }
+                for (runner, page) in &pages {
+                    page.report_missed(runner).await;
+                }
+                Ok(appended)
             }
-            Ok(appended)
-        };
-        let outcome = outcome.await;
-        match outcome {
-            Ok(_) => session.commit().await?,
             // The connection is closed, so there is nothing to roll back. The caller finds out
             // whether the append was stored.
-            Err(StoreError::OutcomeUnknown(_)) => {}
-            Err(_) => session.roll_back().await?,
+            Err(failure @ Failure { error: StoreError::OutcomeUnknown(_), .. }) => Err(failure),
+            Err(failure) => {
+                session.roll_back().await?;
+                Err(failure)
+            }
         }
-        outcome
     }
+
+    /// Appends, and brings each model up to the log's new end.
+    async fn apply_in<'a>(
+        &self,
+        session: &mut dyn Session,
+        models: &[&'a Model],
+        append: &Arc<Append>,
+    ) -> Result<(Appended, Vec<(&'a Runner, Page)>), Failure> {
+        let appended = session.append(Arc::clone(append)).await?;
+        let mut pages = Vec::new();
+        for (model, runner) in models.iter().copied() {
+            let applied = model.apply_rest(runner, &self.host, session, &LeftOut::new()).await;
+            pages.push((&**runner, applied.map_err(|error| blame(error, runner, &appended))?));
+        }
+        Ok((appended, pages))
+    }
+}
+
+/// A failure at one of the append's own events refuses the append.
+fn blame(error: PageError, runner: &Runner, appended: &Appended) -> Failure {
+    let (work, error) = match error {
+        PageError::Store(error) => return to_store_error(error).into(),
+        PageError::Event { work, error, .. } => (work, error),
+    };
+    let name = &runner.name;
+    if appended.positions.first().is_some_and(|&own| work.position >= own) {
+        return StoreError::Refused(format!("the inline read model `{name}` refused it: {error}"))
+            .into();
+    }
+    let problem = format!(
+        "the inline read model `{name}` cannot apply what another program keeps storing: {error}"
+    );
+    Failure { error: StoreError::Failed(problem), may_be_earlier: true }
 }
 
 fn to_store_error(error: Error) -> StoreError {
@@ -70,52 +144,5 @@ fn to_store_error(error: Error) -> StoreError {
 impl Runner {
     fn reads_any_of(&self, append: &Append) -> bool {
         append.events.iter().any(|event| self.filter.matches(&append.stream, event.event_type()))
-    }
-}
-
-impl SqlModel {
-    /// Applies the next page of events after the checkpoint, and gives whether it was the last.
-    /// `own` is the position of the running command's first event: a failure from there on refuses
-    /// the command.
-    pub(super) async fn apply_page(
-        &self,
-        runner: &Runner,
-        host: &Arc<dyn Host>,
-        session: &mut dyn Session,
-        own: Option<Position>,
-    ) -> Result<bool, Error> {
-        let mut state = runner.state.lock(session).await?;
-        let segment = state.value.segments.first_mut().ok_or_else(Error::mismatch::<Segment>)?;
-        let read =
-            LogRead::forward(segment.checkpoint.position, Arc::clone(&runner.filter), PAGE_EVENTS);
-        let batch = EventBatch::of(session.read_log(read).await?, &runner.services.catalog);
-        let wanted = batch.events.iter().filter(|event| runner.wants(event));
-        let works =
-            wanted.map(|event| runner.work_for(segment, event, runner.consumer.sequence(event)));
-        let is_new =
-            |work: &Work| work.event().is_some_and(|event| segment.takes(&work.sequence, event));
-        let works: Vec<_> = works.filter(is_new).collect();
-        let name = &runner.name;
-        self.apply(host, session, &works).await.map_err(|failure| {
-            let WorkError::Failed { error, at, .. } = failure else {
-                return Error::store(failure.to_string());
-            };
-            match works.get(at).and_then(Work::event) {
-                Some(event) if own.is_none_or(|own| event.position() < own) => Error::new(
-                    ErrorKind::Handler,
-                    format!(
-                        "the inline read model `{name}` cannot apply the stored {event}: {error}"
-                    ),
-                ),
-                _ => Error::refused(format!("the inline read model `{name}` refused it: {error}")),
-            }
-        })?;
-        if !batch.events.is_empty() {
-            segment.advance(&Checkpoint::at(batch.next));
-            let change =
-                runner.state.slots.writing(state.key, Some(state.version), &state.value)?;
-            session.change_slots(vec![change]).await?;
-        }
-        Ok(batch.is_last)
     }
 }

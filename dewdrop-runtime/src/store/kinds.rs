@@ -3,6 +3,10 @@
 
 /// A processor's state. Its key names that processor's other kinds; see [`of_processor`].
 pub(crate) const PROCESSOR: &str = "processor";
+/// What a processor handles in each release, in the store of the log that it reads.
+pub(crate) const INPUTS: &str = "inputs";
+/// The names of every release's aggregates and events, in a store that cannot list the stored ones.
+pub(crate) const NAMES: &str = "names";
 pub(crate) const SNAPSHOT: &str = "snapshot";
 /// The directory of tenants, in the store of `_system`.
 pub(crate) const TENANTS: &str = "tenants";

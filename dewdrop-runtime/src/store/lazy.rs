@@ -12,11 +12,11 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockReadGuard, Semaphore};
 use tokio::time::Instant;
 
-use super::session::{Access, Database, Dialect, Session};
+use super::session::{Access, Database, Dialect, NameColumn, Session};
 use super::tail::TailGuard;
 use super::url::{Opener, is_in_memory};
 use super::{
-    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotChange,
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, OpenMode, Page, Slot, SlotChange,
     SlotVersion, Store, StoreError,
 };
 use crate::error::{Error, ErrorKind};
@@ -68,10 +68,10 @@ impl OpenStores {
     pub(crate) async fn open(
         self: &Arc<Self>,
         url: &str,
-        if_missing: IfMissing,
+        mode: OpenMode,
     ) -> Result<Arc<dyn Store>, Error> {
         let permit = self.permit().await?;
-        let store = self.opener.open(url, if_missing, Arc::default()).boxed().await?;
+        let store = self.opener.open(url, mode, Arc::default()).boxed().await?;
         if is_in_memory(url) {
             return Ok(store);
         }
@@ -149,7 +149,8 @@ impl LazyStore {
         }
         let permit = self.open_stores.permit().await?;
         let guard = self.guard.clone().unwrap_or_default();
-        let opened = self.open_stores.opener.open(&self.url, IfMissing::Fail, guard).boxed().await;
+        let opened =
+            self.open_stores.opener.open(&self.url, OpenMode::Existing, guard).boxed().await;
         let store = opened
             .map_err(as_vanished)
             .inspect_err(|error| *self.failure.lock() = Some((Instant::now(), error.clone())))?;
@@ -310,6 +311,16 @@ impl Database for LazyStore {
     ) -> Result<Box<dyn Session>, StoreError> {
         let store = self.store().await?;
         store.database().ok_or_else(no_database)?.begin(access, patience).await
+    }
+
+    async fn names(
+        &self,
+        column: NameColumn,
+        prefix: &str,
+        limit: usize,
+    ) -> Result<Vec<String>, StoreError> {
+        let store = self.store().await?;
+        store.database().ok_or_else(no_database)?.names(column, prefix, limit).await
     }
 
     async fn check_for_damage(&self) -> Result<(), StoreError> {

@@ -228,7 +228,11 @@ pub trait Store: Send + Sync + 'static {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum IfMissing {
+pub(crate) enum OpenMode {
+    /// Makes the store if it is missing.
     Create,
-    Fail,
+    /// Fails if the store is missing.
+    Existing,
+    /// As `Existing`, and leaves the store's files as they are.
+    ReadOnly,
 }

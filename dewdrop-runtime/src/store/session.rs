@@ -33,6 +33,23 @@ pub enum Access {
     Write,
 }
 
+/// An indexed column of the log that holds names.
+#[derive(Clone, Copy)]
+pub enum NameColumn {
+    Category,
+    EventType,
+}
+
+impl NameColumn {
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    pub(super) fn as_sql(self) -> &'static str {
+        match self {
+            Self::Category => "category",
+            Self::EventType => "type",
+        }
+    }
+}
+
 /// A store's database.
 #[async_trait]
 pub trait Database: Send + Sync {
@@ -45,6 +62,15 @@ pub trait Database: Send + Sync {
         access: Access,
         patience: Duration,
     ) -> Result<Box<dyn Session>, StoreError>;
+
+    /// The first `limit` different names in a column that start with `prefix`, in byte order. It
+    /// seeks from name to name, so the log's length does not matter.
+    async fn names(
+        &self,
+        column: NameColumn,
+        prefix: &str,
+        limit: usize,
+    ) -> Result<Vec<String>, StoreError>;
 
     /// Fails if the database's files are found to be damaged. A database server checks its own.
     async fn check_for_damage(&self) -> Result<(), StoreError> {

@@ -31,6 +31,10 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
         Self { store: Arc::clone(store), kind: kind.into(), document: PhantomData }
     }
 
+    pub(crate) fn kind(&self) -> &str {
+        &self.kind
+    }
+
     pub(crate) fn decode(&self, slot: Slot) -> Result<Stored<T>, Error> {
         let Slot { key, version, data } = slot;
         match serde_json::from_slice(&data) {
@@ -250,6 +254,10 @@ impl<T: Serialize + DeserializeOwned> Listing<'_, T> {
     }
 
     pub(crate) async fn next(&mut self) -> Result<Option<Stored<T>>, Error> {
+        self.next_undecoded().await?.map(|slot| self.slots.decode(slot)).transpose()
+    }
+
+    pub(crate) async fn next_undecoded(&mut self) -> Result<Option<Slot>, Error> {
         if self.page.len() == 0
             && let Some(page) = self.pages.next().await?
         {
@@ -261,7 +269,7 @@ impl<T: Serialize + DeserializeOwned> Listing<'_, T> {
         }
         let slot = self.page.next().filter(|slot| slot.key.starts_with(&self.prefix));
         self.bytes_given += slot.as_ref().map_or(0, |slot| slot.data.len());
-        slot.map(|slot| self.slots.decode(slot)).transpose()
+        Ok(slot)
     }
 
     /// The stored size of the slots that `next` has given.

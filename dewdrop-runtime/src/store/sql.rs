@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::session::NameColumn;
 use super::{Direction, LogRead};
 use crate::error::{Error, ErrorKind};
 
@@ -107,6 +108,18 @@ impl<'a> LogQuery<'a> {
         let sql = format!("SELECT {EVENT_COLUMNS} FROM {table} WHERE {selection}");
         Self { sql, after, up_to, names }
     }
+}
+
+/// The query of `Database::names`. Parameter 1 is the prefix, and parameter 2 the limit.
+pub(super) fn names_query(column: NameColumn, table: &str, sigil: char) -> String {
+    let column = column.as_sql();
+    let has_prefix = format!("substr(name, 1, length({sigil}1)) = {sigil}1");
+    format!(
+        "WITH RECURSIVE names(name) AS (\
+           SELECT min({column}) FROM {table} WHERE {column} >= {sigil}1 UNION ALL \
+           SELECT (SELECT min({column}) FROM {table} WHERE {column} > name) FROM names WHERE {has_prefix}) \
+         SELECT name FROM names WHERE {has_prefix} LIMIT {sigil}2"
+    )
 }
 
 /// Shares one allocation among neighbouring rows that repeat a name.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use super::tail::TailGuard;
-use super::{IfMissing, MemoryStore, Store};
+use super::{MemoryStore, OpenMode, Store};
 use crate::error::Error;
 
 /// Opens the store at `url`, as `Builder::store` does.
@@ -13,7 +13,7 @@ use crate::error::Error;
 /// # Errors
 /// If the URL is wrong, its cargo feature is off, or the store cannot be opened.
 pub async fn open(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
-    Opener::default().open(url.as_ref(), IfMissing::Create, Arc::default()).boxed().await
+    Opener::default().open(url.as_ref(), OpenMode::Create, Arc::default()).boxed().await
 }
 
 /// Opens the store at `url`, and never creates a file, a schema or a table.
@@ -21,7 +21,7 @@ pub async fn open(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
 /// # Errors
 /// As [`open`], and with the kind `NotFound` if no store is there.
 pub async fn open_existing(url: impl AsRef<str>) -> Result<Arc<dyn Store>, Error> {
-    Opener::default().open(url.as_ref(), IfMissing::Fail, Arc::default()).boxed().await
+    Opener::default().open(url.as_ref(), OpenMode::Existing, Arc::default()).boxed().await
 }
 
 /// Opens stores by URL, and holds the connection pools that they may share.
@@ -46,7 +46,7 @@ impl Opener {
     pub(crate) async fn open(
         &self,
         url: &str,
-        if_missing: IfMissing,
+        mode: OpenMode,
         guard: Arc<TailGuard>,
     ) -> Result<Arc<dyn Store>, Error> {
         // Only the scheme is ever echoed, because the rest may hold a password.
@@ -59,14 +59,11 @@ impl Opener {
                 "`memory://` takes no name; to share a memory store, clone a `MemoryStore`",
             )),
             #[cfg(feature = "sqlite")]
-            "sqlite" => {
-                Ok(Arc::new(super::sqlite::SqliteStore::open(rest, if_missing, guard).await?))
-            }
+            "sqlite" => Ok(Arc::new(super::sqlite::SqliteStore::open(rest, mode, guard).await?)),
             #[cfg(feature = "postgres")]
             "postgres" | "postgresql" => {
                 let shared_pools = self.shared_pools.clone();
-                let store =
-                    super::postgres::PostgresStore::open(rest, if_missing, guard, shared_pools);
+                let store = super::postgres::PostgresStore::open(rest, mode, guard, shared_pools);
                 Ok(Arc::new(store.await?))
             }
             #[cfg(feature = "eventstore")]

@@ -11,7 +11,7 @@ use super::layout::StoreLayout;
 use crate::engine::config::EngineConfig;
 use crate::error::Error;
 use crate::store::kinds::TENANTS;
-use crate::store::{IfMissing, Opener, Probe, SlotVersion, Slots, Store, StoreSource, unfinished};
+use crate::store::{OpenMode, Opener, Probe, SlotVersion, Slots, Store, StoreSource, unfinished};
 
 /// The longest tenant name. A PostgreSQL schema's name has at most 63 bytes, and may hold more than
 /// the tenant's name.
@@ -67,7 +67,7 @@ impl Directory {
         let (store, is_owned) = match layout.source_of(SYSTEM)? {
             StoreSource::Url(url) => {
                 let opener = Opener::with_shared_pools();
-                let opened = opener.open(&url, IfMissing::Create, Arc::default()).boxed().await;
+                let opened = opener.open(&url, OpenMode::Create, Arc::default()).boxed().await;
                 (opened.map_err(failed)?, true)
             }
             StoreSource::Value(store) => (store, false),

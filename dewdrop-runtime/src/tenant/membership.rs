@@ -9,7 +9,7 @@ use crate::backoff::Backoff;
 use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
 use crate::panics;
-use crate::store::IfMissing;
+use crate::store::OpenMode;
 use crate::store::kinds::TENANTS;
 use crate::store::slots::unless_changed;
 
@@ -177,7 +177,7 @@ impl Tenants {
         tokio::time::sleep(settings.poll_interval.saturating_mul(3).min(settings.lease)).await;
         let databases = self.config.databases(name, &self.config.registry(None)?);
         let source = self.layout.source_of(name)?;
-        let opened = Stores::open(source, IfMissing::Create, databases, None).await;
+        let opened = Stores::open(source, OpenMode::Create, databases, None).await;
         // Under SQLite's `mode=rw`, opening does not create a missing file, so nothing is left to
         // remove.
         if opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {

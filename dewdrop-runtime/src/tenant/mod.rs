@@ -10,6 +10,7 @@
 pub(crate) mod addressed;
 mod directory;
 mod layout;
+pub(crate) mod listing;
 mod membership;
 mod routes;
 mod scheduler;

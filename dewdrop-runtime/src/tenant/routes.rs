@@ -55,8 +55,9 @@ impl ContextRoutes {
         config: &EngineConfig,
         registries: &[(Option<String>, Registry)],
         routes: Vec<(String, String)>,
-        has_others: bool,
+        has_filter: bool,
     ) -> Result<Self, Error> {
+        let has_others = has_filter || config.settings.tenants.is_some() || registries.len() == 1;
         let contexts = registries.iter().filter_map(|(context, _)| context.clone());
         let mut listed: BTreeSet<_> =
             contexts.clone().chain(config.settings.tenants.iter().flatten().cloned()).collect();

@@ -65,9 +65,7 @@ impl Tenants {
         registries: &[(Option<String>, Registry)],
     ) -> Result<Arc<Self>, Error> {
         let Tenancy { filter, stores, resolver, routes } = tenancy;
-        let has_others =
-            filter.is_some() || config.settings.tenants.is_some() || registries.len() == 1;
-        let contexts = ContextRoutes::new(&config, registries, routes, has_others)?;
+        let contexts = ContextRoutes::new(&config, registries, routes, filter.is_some())?;
         let layout = StoreLayout::new(&config, source, stores, registries)?;
         let listed: Vec<_> = contexts.listed.iter().cloned().collect();
         listed.iter().try_for_each(|name| directory::check_name(name))?;

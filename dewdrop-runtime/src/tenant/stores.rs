@@ -11,7 +11,7 @@ use crate::message::Position;
 use crate::store::kinds::TENANT_STORE;
 use crate::store::lazy::as_vanished;
 use crate::store::url::is_in_memory;
-use crate::store::{IfMissing, Slots, StoreSource};
+use crate::store::{OpenMode, Slots, StoreSource};
 
 impl Tenants {
     /// Opens a tenant's store and its models' databases. Only a new tenant's store is created.
@@ -23,12 +23,12 @@ impl Tenants {
         let source = self.layout.source_of(name)?;
         let open_stores = Some(&self.layout.open_stores);
         if !matches!(&source, StoreSource::Url(url) if !is_in_memory(url)) {
-            return Stores::open(source, IfMissing::Create, databases, open_stores).await;
+            return Stores::open(source, OpenMode::Create, databases, open_stores).await;
         }
         let (slots, key) = self.existence_slot(name)?;
         let is_new = self.directory.is_tracked(name) && slots.read(&key).await?.is_none();
-        let if_missing = if is_new { IfMissing::Create } else { IfMissing::Fail };
-        let opened = Stores::open(source, if_missing, databases, open_stores).await;
+        let mode = if is_new { OpenMode::Create } else { OpenMode::Existing };
+        let opened = Stores::open(source, mode, databases, open_stores).await;
         let opened = opened.map_err(|error| if is_new { error } else { as_vanished(error) })?;
         if is_new && opened.main.head().await? > Position::START {
             tracing::warn!(

@@ -16,7 +16,6 @@ use crate::error::Error;
 use crate::message::Position;
 use crate::processor::ProcessorState;
 use crate::processor::letters::Letter;
-use crate::processor::state::Health;
 use crate::saga::associations::EndedAssociation;
 use crate::saga::record::SagaRecord;
 use crate::store::kinds::{PROCESSOR, SNAPSHOT, TENANTS};
@@ -184,11 +183,12 @@ async fn carry_over(
     positions: Option<&Positions<'_>>,
 ) -> Result<(), Error> {
     state.nodes.clear();
+    state.ranks.clear();
     (state.paused_until, state.paused_by) = (0, Uuid::nil());
     state.is_resetting &= !state.is_sql_model;
     for segment in &mut state.segments {
         segment.owner = None;
-        segment.health = Health { problem: None, ..segment.health };
+        segment.health.problem = None;
         if let Some(positions) = positions {
             positions.remap(&mut segment.checkpoint).await?;
             for part in segment.ahead.iter_mut().chain(&mut segment.replays) {

@@ -2,8 +2,8 @@
 
 use crate::error::Error;
 use crate::store::kinds::{
-    ASSOCIATION, CANCELLED, ENDED_ASSOCIATION, HANDLERS, LETTER, PROCESSOR, SAGA, TENANT_STORE,
-    TENANTS, TIMER, of_processor,
+    ASSOCIATION, CANCELLED, ENDED_ASSOCIATION, HANDLERS, INPUTS, LETTER, NAMES, PROCESSOR, SAGA,
+    TENANT_STORE, TENANTS, TIMER, of_processor,
 };
 use crate::store::slots::SlotPages;
 use crate::store::{Store, StoreError};
@@ -12,7 +12,7 @@ use crate::store::{Store, StoreError};
 const PAGE: usize = 32;
 
 /// The kinds that belong to no processor, and hold no position.
-pub(super) const PLAIN: [&str; 3] = [TENANTS, TENANT_STORE, HANDLERS];
+pub(super) const PLAIN: [&str; 5] = [TENANTS, TENANT_STORE, HANDLERS, INPUTS, NAMES];
 
 /// The kinds of one processor's slots.
 pub(super) struct Kinds {

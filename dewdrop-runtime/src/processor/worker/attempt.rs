@@ -106,6 +106,10 @@ impl Worker {
             }
             return Err(WorkError::Stopped);
         }
+        if work.event().is_some_and(|event| runner.lacks_type_of(event)) {
+            // No handler has failed, so the failure policy has no say.
+            return Ok(Next::Park(None));
+        }
         let failure = Failure { error, event: work.event(), attempts };
         let ask = |policy: &Arc<dyn Fn(&Failure<'_>) -> FailureAction + Send + Sync>| {
             panics::catch("the failure policy", || policy(&failure)).unwrap_or_else(|error| {
@@ -163,6 +167,7 @@ impl Worker {
         let runner = &self.runner;
         let _attempt = self.begin_attempt().await?;
         let model = runner.consumer.transactional();
+        runner.check_types(works)?;
         for work in &mut *works {
             match &work.item {
                 Item::Effects(effects) => self.deliver_all(&work.sequence, effects).await?,

@@ -47,17 +47,9 @@ impl Worker {
     }
 
     fn letter(&self, work: Work, error: String, attempts: u32, retry_at: Option<Micros>) -> Letter {
-        Letter {
-            work,
-            order: self.parked.lock().next_order(),
-            error,
-            attempts,
-            parked_at: self.runner.services.settings.clock.micros(),
-            retry_at,
-            is_aside: false,
-            is_retrying: false,
-            waits_for: None,
-        }
+        let order = self.parked.lock().next_order();
+        let now = self.runner.services.settings.clock.micros();
+        Letter { attempts, retry_at, ..Letter::new(work, order, error, now) }
     }
 
     /// The letter of work that has not failed itself, and runs once it is first in its sequence.
@@ -93,6 +85,7 @@ impl Worker {
         letter.retry_at = pause.map(|pause| self.runner.services.settings.clock.after(pause));
         letter.error = storable_text(error);
         letter.waits_for = None;
+        letter.is_unknown = letter.work.event().is_some_and(|one| self.runner.lacks_type_of(one));
         if letter.is_retrying && !matches!(next, Next::Retry(_)) {
             letter.is_retrying = false;
             let processor = &*self.runner.name;
@@ -145,6 +138,7 @@ impl Worker {
         let parked = self.parked.lock();
         let mut progress = self.progress.lock();
         progress.health.letters = parked.count();
+        progress.health.unknown_types.clone_from(&parked.unknown_types);
         progress.health.wake_at = Some(parked.earliest).filter(|&time| time < Micros::MAX);
     }
 
@@ -158,7 +152,8 @@ impl Worker {
             return Ok(());
         }
         let changes = self.letter_changes.load(Ordering::Acquire);
-        let parked = self.runner.parked(|letter| self.segment.has(&letter.work.sequence)).await?;
+        let is_own = |letter: &Letter| self.segment.has(&letter.work.sequence);
+        let parked = self.runner.parked(true, is_own).await?;
         *self.parked.lock() = parked;
         self.publish_letters();
         self.progress.lock().letter_changes = Some(changes);

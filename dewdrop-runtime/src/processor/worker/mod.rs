@@ -7,6 +7,7 @@
 mod attempt;
 mod events;
 mod letters;
+mod reader;
 mod timers;
 
 use std::convert::Infallible;
@@ -21,13 +22,13 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::attempt::{Completion, Next};
 use self::events::InTurn;
+use self::reader::Reader;
 use super::consumer::{Dispatcher, WorkError};
 use super::parked::Parked;
 use super::runner::Runner;
 use super::state::{Checkpoint, Health, Owner, Problem, ProcessorState, Segment};
 use crate::backoff::Backoff;
 use crate::clock::Micros;
-use crate::feed::Cursor;
 use crate::handler::Host;
 use crate::message::Position;
 use crate::panics;
@@ -150,6 +151,7 @@ impl Worker {
         // The claim, and whatever an earlier try or owner left, may be visible and not yet durable.
         runner.state.slots.confirm().await?;
         runner.check_fits_log(&state).await?;
+        runner.recent_other_inputs().await?;
         self.advance(&stored);
         self.letter_changes.fetch_max(state.letter_changes, Ordering::AcqRel);
         self.progress.lock().letter_changes = None;
@@ -165,8 +167,7 @@ impl Worker {
         let feed = &runner.source.feed;
         let settings = &runner.services.settings;
         let start = self.checkpoint().whole();
-        let mut cursor =
-            runner.reads_log().then(|| Cursor::new(feed, Arc::clone(&runner.filter), start, None));
+        let mut cursor = runner.reads_log().then(|| Reader::new(self, start));
         let mut worked_to = self.progress.lock().last_event;
         let mut last_save = None::<Instant>;
         let mut letters_listed_at = Instant::now();
@@ -193,10 +194,10 @@ impl Worker {
                 if has_due && cursor.is_some() { feed.refresh_head().await? } else { feed.head() };
             dispatcher.retry_letters().await?;
             while let Some(cursor) = cursor.as_mut().filter(|cursor| cursor.position() < head) {
-                let Some(batch) = self.stop.run_until_cancelled(cursor.next()).await else {
+                let Some(batch) = cursor.next().await? else {
                     return dispatcher.flush().await.and(Err(WorkError::Stopped));
                 };
-                dispatcher.handle_batch(&*batch?).await?;
+                dispatcher.handle_batch(&batch).await?;
                 dispatcher.fire_timers(AT_ONCE).await?;
                 dispatcher.retry_letters().await?;
             }
@@ -204,7 +205,7 @@ impl Worker {
             if std::mem::take(&mut must_tidy) {
                 dispatcher.tidy().await?;
             }
-            let read_to = cursor.as_ref().map_or(u64::MAX.into(), Cursor::position);
+            let read_to = cursor.as_ref().map_or(u64::MAX.into(), Reader::position);
             if feed.head() <= read_to {
                 dispatcher.flush().await?;
             }

@@ -40,7 +40,7 @@ pub(crate) use self::shared_pools::SharedPools;
 use self::writer::Writer;
 use super::tail::TailGuard;
 use super::{
-    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotChange,
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, OpenMode, Page, Slot, SlotChange,
     SlotVersion, Store, StoreError,
 };
 use crate::error::Error;
@@ -59,7 +59,7 @@ impl PostgresStore {
     /// few connections unless its URL says otherwise.
     pub(super) async fn open(
         location: &str,
-        if_missing: IfMissing,
+        mode: OpenMode,
         guard: Arc<TailGuard>,
         shared_pools: Option<SharedPools>,
     ) -> Result<Self, Error> {
@@ -70,7 +70,7 @@ impl PostgresStore {
         })
         .await;
         let database = Arc::new(database.map_err(|error| Error::store(error.to_string()))??);
-        schema::prepare(&database, if_missing).await?;
+        schema::prepare(&database, mode).await?;
         let (hints, announcer) = Hints::start(&database);
         Ok(Self {
             writer: Writer::start(Arc::clone(&database), announcer.clone()),

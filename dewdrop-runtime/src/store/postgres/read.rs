@@ -10,7 +10,8 @@ use crate::clock::{from_micros, to_micros};
 use crate::limits::PAGE_BYTES;
 use crate::message::Position;
 use crate::store::listing::PAGE_KEYS;
-use crate::store::sql::signed;
+use crate::store::session::NameColumn;
+use crate::store::sql::{names_query, signed};
 use crate::store::{KeyLookup, KeyPage, KeyRecord, StoreError};
 
 pub(super) type Damage = Box<dyn std::error::Error + Send + Sync>;
@@ -129,4 +130,16 @@ pub(super) async fn streams(
     let rows = database.read(&sql, &[(&from, Type::TEXT), (&signed(limit), Type::INT8)]).await?;
     let stream = |row: &Row| -> Result<_, Damage> { Ok((row.try_get(0)?, unsigned(row, 1)?)) };
     rows.iter().map(stream).collect::<Result<_, _>>().map_err(|cause| database.damaged(cause))
+}
+
+pub(super) async fn names(
+    database: &Database,
+    column: NameColumn,
+    prefix: &str,
+    limit: usize,
+) -> Result<Vec<String>, StoreError> {
+    let sql = names_query(column, &format!("{}.dewdrop_events", database.schema), '$');
+    let rows = database.read(&sql, &[(&prefix, Type::TEXT), (&signed(limit), Type::INT8)]).await?;
+    let name = |row: &Row| -> Result<_, Damage> { Ok(row.try_get(0)?) };
+    rows.iter().map(name).collect::<Result<_, _>>().map_err(|cause| database.damaged(cause))
 }

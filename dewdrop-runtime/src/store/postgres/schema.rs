@@ -9,7 +9,7 @@ use super::statement::{Statements, once_more};
 use crate::error::Error;
 use crate::message::fields::hash;
 use crate::store::sql::{PURGED_PER_KEY, check_schema_version, no_store};
-use crate::store::{IfMissing, StoreError};
+use crate::store::{OpenMode, StoreError};
 
 /// The first with `plan_cache_mode`.
 const LEAST_VERSION: i32 = 12;
@@ -21,7 +21,7 @@ const SHARED_SCHEMA: &str = "The schema held other objects before this table.";
 const FUNCTION_SETTINGS: &str = "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off \
     SET plan_cache_mode = force_generic_plan SET lock_timeout = '20s'";
 
-pub(super) async fn prepare(database: &Database, if_missing: IfMissing) -> Result<(), Error> {
+pub(super) async fn prepare(database: &Database, mode: OpenMode) -> Result<(), Error> {
     let named = database.named();
     if database.shares_connections()
         && let Some(version) = existing_version(database).await?
@@ -31,7 +31,7 @@ pub(super) async fn prepare(database: &Database, if_missing: IfMissing) -> Resul
     let mut checkout = database.own_connection().await?;
     // Until it has succeeded, it may be inside a transaction.
     checkout.on_drop = OnDrop::Cancel;
-    let outcome = database.in_time(find_or_create(&checkout.client, database, if_missing)).await;
+    let outcome = database.in_time(find_or_create(&checkout.client, database, mode)).await;
     if outcome.is_ok() && checkout.check_replicated(database.place()).is_ok() {
         checkout.on_drop = OnDrop::Return;
     }
@@ -83,7 +83,7 @@ enum Found {
 async fn find_or_create(
     client: &Client,
     database: &Database,
-    if_missing: IfMissing,
+    mode: OpenMode,
 ) -> Result<Found, DriverError> {
     let schema = &database.schema;
     let name = &database.schema_name;
@@ -102,7 +102,7 @@ async fn find_or_create(
     if !matches!(encoding.as_str(), "UTF8" | "SQL_ASCII") {
         return Ok(Found::Encoding(encoding));
     }
-    if !has_tables && if_missing == IfMissing::Fail {
+    if !has_tables && mode != OpenMode::Create {
         return Ok(Found::Nothing);
     }
     if !has_tables {

@@ -117,6 +117,15 @@ impl session::Database for PostgresStore {
         Dialect::Postgres
     }
 
+    async fn names(
+        &self,
+        column: session::NameColumn,
+        prefix: &str,
+        limit: usize,
+    ) -> Result<Vec<String>, StoreError> {
+        super::read::names(&self.database, column, prefix, limit).await
+    }
+
     async fn begin(
         &self,
         access: Access,

@@ -9,7 +9,7 @@ use super::file::beside;
 use super::url::Location;
 use super::wal;
 use crate::error::Error;
-use crate::store::IfMissing;
+use crate::store::OpenMode;
 use crate::store::sql::{check_schema_version, no_store};
 
 /// Another process is given this many pauses of a millisecond to finish its write.
@@ -26,7 +26,7 @@ const SAFE_FOR_SEVERAL_WRITERS: i32 = 3_051_003;
 /// Makes the file ready, and gives its absolute path and the writer's connection.
 pub(super) fn prepare(
     Location { path, must_exist }: Location,
-    if_missing: IfMissing,
+    mode: OpenMode,
 ) -> Result<(PathBuf, Connection), Error> {
     let location = path;
     let unusable =
@@ -36,18 +36,23 @@ pub(super) fn prepare(
     let size_of = |file: &Path| std::fs::metadata(file).map_or(0, |found| found.len());
     // SQLite deletes the write-ahead log of an empty file as soon as it opens that.
     let is_empty = size_of(&path) == 0;
-    let flags = match if_missing {
-        IfMissing::Create if !must_exist => {
+    let flags = match mode {
+        OpenMode::Create if !must_exist => {
             path.parent().map_or(Ok(()), std::fs::create_dir_all).map_err(unusable)?;
-            OpenFlags::SQLITE_OPEN_CREATE
+            OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE
         }
         _ if !path.try_exists().map_err(unusable)? => {
             return Err(no_store(&format!("{path:?}, which does not exist")));
         }
-        IfMissing::Fail if is_empty && path.is_file() => {
+        OpenMode::Existing | OpenMode::ReadOnly if is_empty && path.is_file() => {
             return Err(no_store(&format!("{path:?}, which is empty")));
         }
-        _ => OpenFlags::empty(),
+        // The last connection that may write folds the write-ahead log into the file as it closes.
+        // With no such log, that only removes the empty one which reading makes.
+        OpenMode::ReadOnly if size_of(&beside(&path, "-wal")) > 0 => {
+            OpenFlags::SQLITE_OPEN_READ_ONLY
+        }
+        _ => OpenFlags::SQLITE_OPEN_READ_WRITE,
     };
     if is_empty && size_of(&beside(&path, "-wal")) > 0 && size_of(&path) == 0 {
         tracing::warn!(?path, "a store was here, and its file is gone or empty; a new one is made");
@@ -57,8 +62,12 @@ pub(super) fn prepare(
     // Checked before anything is written, so that a newer file stays as it is.
     let found = schema_version(&connection).map_err(failed)?;
     check_schema_version(&place, found)?;
-    if found.is_none() && if_missing == IfMissing::Fail {
+    if found.is_none() && mode != OpenMode::Create {
         return Err(no_store(&place));
+    }
+    if mode == OpenMode::ReadOnly {
+        pragma(&connection, "query_only = ON").map_err(failed)?;
+        return Ok((path, connection));
     }
     if !use_wal(&connection).map_err(failed)? {
         return Err(Error::store(format!(
@@ -92,13 +101,13 @@ pub(super) fn in_memory() -> Result<Connection, Error> {
 }
 
 pub(super) fn reader(path: &Path) -> rusqlite::Result<Connection> {
-    let connection = open(path, OpenFlags::empty())?;
+    let connection = open(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     connection.execute_batch("PRAGMA query_only = ON")?;
     Ok(connection)
 }
 
 fn open(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
-    let flags = flags | OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let flags = flags | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     #[allow(unused_mut, reason = "only newer rusqlite versions need it")]
     let mut connection = Connection::open_with_flags(path, flags)?;
     connection.busy_handler(Some(pause_while_busy))?;

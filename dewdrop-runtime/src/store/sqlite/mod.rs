@@ -27,7 +27,7 @@ use self::session::Borrowed;
 use self::writer::{Writer, execute};
 use super::tail::TailGuard;
 use super::{
-    Append, Appended, IfMissing, KeyLookup, KeyPage, KeyRecord, LogRead, Page, Slot, SlotChange,
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, OpenMode, Page, Slot, SlotChange,
     SlotVersion, Store, StoreError,
 };
 use crate::error::Error;
@@ -48,13 +48,13 @@ impl SqliteStore {
     /// `location` is what follows `sqlite:` or `sqlite://`.
     pub(super) async fn open(
         location: &str,
-        if_missing: IfMissing,
+        mode: OpenMode,
         guard: Arc<TailGuard>,
     ) -> Result<Self, Error> {
         let location = location.to_owned();
         let open = move || {
-            let Some(location) = url::parse(&location)? else { return Self::in_memory() };
-            let (path, connection) = connect::prepare(location, if_missing)?;
+            let Some(location) = url::parse(&location, mode)? else { return Self::in_memory() };
+            let (path, connection) = connect::prepare(location, mode)?;
             Self::around(connection, File::new(path, guard))
         };
         blocking(open).await?

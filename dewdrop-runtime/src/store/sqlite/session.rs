@@ -14,9 +14,10 @@ use super::writer::{Outcome, commit};
 use super::{SqliteStore, blocking, closed, read, write};
 use crate::error::Error;
 use crate::store::session::{
-    Access, BlockingRunner, BlockingTask, Database, Dialect, HandlerConnection, Session,
-    ended_by_handler,
+    Access, BlockingRunner, BlockingTask, Database, Dialect, HandlerConnection, NameColumn,
+    Session, ended_by_handler,
 };
+use crate::store::sql::{names_query, signed};
 use crate::store::{Append, Appended, LogRead, Page, Slot, SlotChange, StoreError};
 
 /// The transaction in which a SQL read model's handler changes its tables. It dereferences to
@@ -143,6 +144,20 @@ impl Database for SqliteStore {
         };
         let file = Arc::clone(&self.file);
         Ok(Box::new(SqliteSession { borrowed: Some(borrowed), access, file, _permit }))
+    }
+
+    async fn names(
+        &self,
+        column: NameColumn,
+        prefix: &str,
+        limit: usize,
+    ) -> Result<Vec<String>, StoreError> {
+        let sql = names_query(column, "dewdrop_events", '?');
+        let parameters = (prefix.to_owned(), signed(limit));
+        self.read(move |connection| {
+            connection.prepare(&sql)?.query_map(parameters, |row| row.get(0))?.collect()
+        })
+        .await
     }
 
     async fn check_for_damage(&self) -> Result<(), StoreError> {

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use percent_encoding::percent_decode_str;
 
 use crate::error::Error;
+use crate::store::OpenMode;
 
 /// The file that a URL names.
 pub(super) struct Location {
@@ -14,7 +15,7 @@ pub(super) struct Location {
 }
 
 /// `location` is what follows `sqlite:` or `sqlite://`. `None` is a database in memory. It blocks.
-pub(super) fn parse(location: &str) -> Result<Option<Location>, Error> {
+pub(super) fn parse(location: &str, mode: OpenMode) -> Result<Option<Location>, Error> {
     let (written, query) = location.split_once('?').unwrap_or((location, ""));
     let mut must_exist = false;
     let mut is_in_memory = written == ":memory:";
@@ -24,6 +25,7 @@ pub(super) fn parse(location: &str) -> Result<Option<Location>, Error> {
             "mode=memory" => is_in_memory = true,
             // A cache is only ever shared within a process, and Dewdrop has its own.
             "mode=rwc" | "cache=private" | "cache=shared" | "immutable=false" | "immutable=0" => {}
+            "mode=ro" if mode == OpenMode::ReadOnly => {}
             "mode=ro" | "immutable=true" | "immutable=1" => {
                 return Err(wrong(&format!("Dewdrop writes to its store, so take out `{pair}`")));
             }

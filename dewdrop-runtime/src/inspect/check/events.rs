@@ -1,0 +1,105 @@
+//! Checks every event of a log.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+
+use super::decode::Decoder;
+use super::report::Findings;
+use super::{Owner, Program};
+use crate::engine::orphans::{unknown_event_type, unowned_streams};
+use crate::error::Error;
+use crate::limits::PAGE_EVENTS;
+use crate::message::Position;
+use crate::message::naming::category_of;
+use crate::store::{Filter, LogPages, LogRead, RecordedEvent, Store};
+
+const PROGRESS_GAP: Duration = Duration::from_secs(2);
+
+struct LogCheck {
+    program: Arc<Program>,
+    /// By stream prefix, with its dot.
+    owners: HashMap<String, Owner>,
+    decoder: Decoder,
+    findings: Findings,
+}
+
+/// Checks the log as far as it reaches now, so that a busy application cannot keep the check going.
+pub(super) async fn check_log(
+    program: &Arc<Program>,
+    store: &Arc<dyn Store>,
+    owners: &[Owner],
+    findings: Findings,
+) -> Result<Findings, Error> {
+    let end = store.head().await?;
+    let tenant = owners.first().filter(|_| owners.len() == 1).and_then(|one| one.tenant.as_deref());
+    tracing::info!(tenant, %end, "checking the log");
+    let mut check = LogCheck {
+        program: Arc::clone(program),
+        owners: owners.iter().map(|owner| (owner.naming.category(""), owner.clone())).collect(),
+        decoder: Decoder::default(),
+        findings,
+    };
+    let read = LogRead::forward(Position::START, Filter::all(), PAGE_EVENTS);
+    let mut pages = LogPages::new(&**store, read);
+    let mut logged_at = Instant::now();
+    let mut next = pages.next().await?;
+    while let Some(page) = next {
+        let position = page.next;
+        pages.is_at_end |= position >= end;
+        // One page is decoded while the next is read.
+        let decoding = tokio::task::spawn_blocking(move || {
+            page.events.iter().for_each(|event| check.check(event));
+            check
+        });
+        next = pages.next().await?;
+        let stopped = |error| Error::store(format!("the check did not finish: {error}"));
+        check = decoding.await.map_err(stopped)?;
+        if next.is_none() || logged_at.elapsed() >= PROGRESS_GAP {
+            logged_at = Instant::now();
+            let events = check.findings.counts.events;
+            tracing::info!(tenant, events, %position, %end, "checked the log up to here");
+        }
+    }
+    Ok(check.findings)
+}
+
+impl LogCheck {
+    fn check(&mut self, event: &RecordedEvent) {
+        let Self { program, owners, decoder, findings } = self;
+        let category = category_of(&event.stream);
+        let (prefix, name) = category.split_at(category.rfind('.').map_or(0, |dot| dot + 1));
+        let Some(owner) = owners.get(prefix) else {
+            findings.counts.foreign_events += 1;
+            return;
+        };
+        findings.counts.events += 1;
+        let example = || {
+            let RecordedEvent { stream, revision, position, .. } = event;
+            let tenant = owner.described();
+            format!("revision {revision} of the stream {stream:?}, at position {position}{tenant}")
+        };
+        let names = &program.contexts[owner.context].1;
+        let retired = &program.config.settings.retired;
+        if !names.has_category(name) && !retired.contains(name) {
+            findings.add((name, "streams"), 1, || (unowned_streams(name), example()));
+        }
+        let catalog = &*program.config.catalog;
+        let event_type = event.data.event_type();
+        match catalog.kind_named(event_type) {
+            Some(kind) => {
+                let known = (catalog, catalog.event_type(kind));
+                decoder.check_event(findings, known, &event.data, &example);
+            }
+            None if names.needs_types_in(name)
+                && !names.needs_no_type(event_type)
+                && !retired.contains(event_type) =>
+            {
+                let describe = || (unknown_event_type(event_type), example());
+                findings.add((event_type, "events"), 1, describe);
+            }
+            None => {}
+        }
+    }
+}
