@@ -3,6 +3,7 @@
 mod alone;
 mod bank;
 mod batches;
+mod check;
 mod compare;
 mod compile;
 mod http;
@@ -43,6 +44,7 @@ enum Pick {
     Delivery,
     Snapshot,
     Scale,
+    Check,
     Compile,
     // Last, since it leaves PostgreSQL with thousands of tables to look after.
     Tenants,
@@ -68,6 +70,9 @@ struct Arguments {
     /// Fills the store at a URL for `scale`, in a process whose memory is its own
     #[arg(long, hide = true, num_args = 2)]
     fill: Vec<String>,
+    /// Checks the store at a URL for `check`, in a process whose memory is its own
+    #[arg(long, hide = true, num_args = 2)]
+    check: Vec<String>,
     /// Opens sagas in the store at a URL for `open-sagas`, in a process whose memory is its own
     #[arg(long, hide = true, num_args = 2)]
     open_sagas: Vec<String>,
@@ -81,6 +86,9 @@ async fn main() -> Outcome {
     let mut arguments = Arguments::parse();
     if let [url, accounts] = arguments.fill.as_slice() {
         return alone::fill(url, accounts.parse()?).await;
+    }
+    if let [url, events] = arguments.check.as_slice() {
+        return check::alone(url, events.parse()?).await;
     }
     if let [url, count] = arguments.open_sagas.as_slice() {
         return batches::fill(url, count.parse()?).await;
@@ -112,6 +120,7 @@ async fn main() -> Outcome {
                 Pick::Delivery => alone::delivery(store).await?,
                 Pick::Snapshot => alone::snapshot(store).await?,
                 Pick::Scale => alone::scale(store).await?,
+                Pick::Check => check::against_replay(store).await?,
                 Pick::Compile => compile::recheck(store)?,
                 _ => compare::run(workload, store).await?,
             };

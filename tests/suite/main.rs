@@ -19,6 +19,7 @@ mod limits;
 mod message;
 mod processor;
 mod read_model;
+mod release;
 mod saga;
 mod sql_model;
 mod store;

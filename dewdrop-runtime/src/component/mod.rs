@@ -15,6 +15,7 @@ pub(crate) mod names;
 #[cfg(feature = "edge")]
 pub(crate) mod origins;
 pub(crate) mod registry;
+pub(crate) mod remedies;
 pub(crate) mod warnings;
 
 pub(crate) use self::discovery::Selection;

@@ -39,6 +39,7 @@ use self::processors::ProcessorGroup;
 use self::router::ContextRouter;
 use self::stores::Stores;
 use crate::aggregate::{AnyCommand, Cells, CommandType};
+use crate::component::remedies::unhandled_command;
 use crate::error::Error;
 use crate::handler::{Services, Sources};
 use crate::message::{Erased, Position};
@@ -144,7 +145,7 @@ impl Engine {
         let handlers =
             self.aggregates.iter().flat_map(|cells| &cells.repository.definition.command_handlers);
         CommandType::stored_as(sent, handlers.map(|handler| &handler.command))
-            .ok_or_else(|| Error::configuration(orphans::unhandled_command(&sent.name)))
+            .ok_or_else(|| Error::configuration(unhandled_command(&sent.name)))
     }
 
     fn query_route<Q: 'static>(&self) -> Result<&QueryRoute, Error> {

@@ -7,6 +7,9 @@ use super::config::EngineConfig;
 use super::stored_names;
 use super::stores::Stores;
 use crate::component::names::ProgramNames;
+use crate::component::remedies::{
+    if_removed, unhandled_command, unhandled_deadline, unknown_event_type,
+};
 use crate::error::Error;
 use crate::handler::Services;
 use crate::message::Naming;
@@ -190,47 +193,4 @@ impl StoredProcessor {
             if_removed(&self.name)
         ))
     }
-}
-
-pub(crate) fn unowned_streams(category: &str) -> String {
-    let name = category.escape_debug();
-    format!(
-        "the store has streams of the aggregate `{name}`, which this program lacks: under another \
-         name, each aggregate starts out empty. If it was renamed, give it \
-         `#[aggregate(name = \"{name}\")]`. {}",
-        if_removed(category)
-    )
-}
-
-pub(crate) fn unknown_event_type(event_type: &str) -> String {
-    let name = event_type.escape_debug();
-    format!(
-        "the store has events of the type `{name}`, which this program lacks: no handler gets them. \
-         If it was renamed, give it `#[event(alias = \"{name}\")]`; if it is newer, deploy the \
-         release that has it. {}",
-        if_removed(event_type)
-    )
-}
-
-pub(crate) fn unhandled_command(command: &str) -> String {
-    let name = command.escape_debug();
-    format!(
-        "the stored command `{name}` has no handler in this application, so it waits as a dead \
-         letter once it is due. If it was renamed, give it `#[command(name = \"{name}\")]`; if it is \
-         newer, deploy the release that has it; or else check `.scan(..)` and `.exclude(..)`"
-    )
-}
-
-pub(crate) fn unhandled_deadline(saga: &str, deadline: &str) -> String {
-    format!(
-        "`{saga}` has no handler for its stored deadline {deadline:?}, so that waits as a dead \
-         letter once it is due; add `#[deadline_handler(name = {deadline:?})]`, or deploy the \
-         release that has it"
-    )
-}
-
-fn if_removed(name: &str) -> String {
-    format!(
-        "If it is gone for good, or is another program's, add `.retired([{name:?}])` to the builder"
-    )
 }

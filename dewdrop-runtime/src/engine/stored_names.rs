@@ -8,8 +8,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::orphans::{unknown_event_type, unowned_streams};
 use crate::component::names::ProgramNames;
+use crate::component::remedies::{unknown_event_type, unowned_streams};
 use crate::error::Error;
 use crate::handler::Services;
 use crate::message::Position;

@@ -122,6 +122,7 @@ impl Runner {
             self.read_other_inputs().await?;
             for entry in letters {
                 let Some(letter) = self.letter(entry).await? else { continue };
+                self.pass_over_letter(&letter.value).await?;
                 model.retry_inline(host, self, letter).await?;
             }
             return self.count_inline_letters().await;

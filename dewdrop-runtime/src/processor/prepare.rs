@@ -58,7 +58,13 @@ impl Runner {
         }
         // After the set-up, which may take long, since this may ask for the lease.
         self.declare_inputs(&self.state.read().await?).await?;
-        if self.is_inline { self.prepare_inline(model, host).await } else { Ok(()) }
+        if self.is_inline {
+            self.prepare_inline(model, host).await?;
+        }
+        if state.is_building {
+            self.state.update(|state| state.is_building = false).await?;
+        }
+        Ok(())
     }
 
     async fn create_state(&self, arrival: Arrival<'_>) -> Result<(), Error> {
@@ -76,6 +82,7 @@ impl Runner {
         }
         let mut state = ProcessorState::new(self.segments, start, model.is_some());
         state.is_attached = matches!(arrival, Arrival::Attached);
+        state.is_building = self.is_inline;
         // A model that starts at the end would never get its rows back.
         if let (Some(model), Arrival::Declared { orphan: Some(orphan) }) = (model, arrival)
             && !self.starts_at_end

@@ -137,8 +137,7 @@ impl Runner {
         if !self.runs_here || self.is_inline || state.is_stopped || state.is_resetting {
             return Ok(Micros::MAX);
         }
-        let mut unknown = state.segments.iter().flat_map(|segment| &segment.health.unknown_types);
-        if unknown.any(|event_type| self.knows(event_type)) {
+        if self.has_letters_to_take_up(&state) {
             self.recent_other_inputs().await?;
             if self.is_to_run_here(&state) {
                 return Ok(AT_ONCE);
@@ -259,6 +258,31 @@ impl Runner {
         Ok(())
     }
 
+    /// Returns once this node has retried what an older release parked for lack of its type.
+    async fn wait_for_owed_letters(&self) -> Result<(), Error> {
+        let mut waiter = Waiter::new(self, "query")?;
+        let timeout = self.services.settings.wait_timeout;
+        let mut left = usize::MAX;
+        let mut progressed_at = Instant::now();
+        self.read_other_inputs().await?;
+        loop {
+            let state = self.state.read().await?;
+            let letters = self.parked(true, |_| true).await?;
+            if !self.is_to_run_here(&state) || letters.running_queues().next().is_none() {
+                self.owes_letters.store(false, Ordering::Release);
+                return Ok(());
+            }
+            waiter.check(&state, false)?;
+            if std::mem::replace(&mut left, letters.count()) != letters.count() {
+                progressed_at = Instant::now();
+            } else if progressed_at.elapsed() > timeout {
+                let why = format!("it retried no dead letter in {timeout:?}; look at its status");
+                return Err(waiter.error(ErrorKind::TimedOut, &why));
+            }
+            waiter.pause().await;
+        }
+    }
+
     /// Applies what programs without an inline model have stored up to `target`.
     async fn reach_inline(
         &self,
@@ -290,6 +314,9 @@ impl Runner {
         let settings = &self.services.settings;
         if !self.is_known_to_fit_log() {
             self.check_fits_log(&self.state.read().await?).await?;
+        }
+        if self.owes_letters.load(Ordering::Acquire) {
+            self.wait_for_owed_letters().await?;
         }
         let is_here = self.has_every_segment.load(Ordering::Acquire)
             && *self.leased_until.borrow() > settings.clock.micros();

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -14,6 +15,7 @@ use super::consumer::WorkError;
 use super::handlers::stored_field;
 use super::input::Input;
 use super::input_record::{COPY_LASTS, InputRecord};
+use super::letters::Letter;
 use super::runner::Runner;
 use super::state::{ProcessorState, Rank};
 use crate::clock::later;
@@ -78,10 +80,11 @@ impl Runner {
         let Some(record) = &self.releases.record else { return Ok(self.other_inputs()) };
         let started = Instant::now();
         let mut inputs = record.read().await?.inputs;
-        inputs.retain(|input| !input.is_dropped);
         let is_known = |input: &&Input| {
             input.takes_any || input.event_type.as_deref().is_none_or(|name| self.knows(name))
         };
+        // Dropped inputs count too. A rank then never falls as the record grows, so a node whose
+        // copy is old outranks no node of its own release.
         let rank = Rank {
             known: inputs.iter().filter(is_known).count(),
             handled: record.own.len() + self.releases.deadlines,
@@ -90,7 +93,7 @@ impl Runner {
         let is_retired = |input: &Input| {
             [&input.event_type, &input.category].into_iter().flatten().any(|n| retired.contains(n))
         };
-        inputs.retain(|input| !record.is_own(input) && !is_retired(input));
+        inputs.retain(|input| !input.is_dropped && !record.is_own(input) && !is_retired(input));
         let filters: Vec<_> = inputs.iter().map(|one| one.filter(&self.source.naming)).collect();
         let filter = Arc::new(Filter::union(filters.iter().chain([&*self.filter])));
         let others = OtherInputs { inputs, filter, rank };
@@ -109,6 +112,7 @@ impl Runner {
         let Some(record) = &self.releases.record else { return Ok(()) };
         let passed = if self.starts_at_end { Position::START } else { state.furthest() };
         let has_added = record.declare(passed).await?;
+        self.owes_letters.store(self.has_letters_to_take_up(state), Ordering::Release);
         let settings = &self.services.settings;
         let now = settings.clock.micros();
         let has_other_nodes = state.nodes.values().any(|&until| until > now);
@@ -222,6 +226,19 @@ impl Runner {
         );
         record.drop_inputs(&inputs).await?;
         self.read_other_inputs().await.map(drop)
+    }
+
+    /// As `pass_over`, for a letter that is about to be retried.
+    pub(super) async fn pass_over_letter(&self, letter: &Letter) -> Result<(), Error> {
+        let others = self.other_inputs();
+        let missed = self.missed_inputs(&others, letter.work.event().into_iter());
+        self.pass_over(&missed).await
+    }
+
+    /// Whether the stored state counts letters that wait for a type which this program knows.
+    pub(super) fn has_letters_to_take_up(&self, state: &ProcessorState) -> bool {
+        let mut unknown = state.segments.iter().flat_map(|segment| &segment.health.unknown_types);
+        unknown.any(|event_type| self.knows(event_type))
     }
 
     /// Whether this node leaves the segments to a node whose release handles more.

@@ -56,6 +56,8 @@ pub(crate) struct Runner {
     pub(super) workers: Mutex<Vec<Weak<Worker>>>,
     /// For an inline model, a position up to which its rows are known to reflect the log.
     pub(super) applied_to: AtomicU64,
+    /// Set from start-up until the letters that have waited for this release are retried.
+    pub(super) owes_letters: AtomicBool,
     pub(super) has_every_segment: AtomicBool,
     /// When this node's lease runs out.
     pub(super) leased_until: watch::Sender<Micros>,
@@ -123,6 +125,7 @@ impl Runner {
             consumer,
             workers: Mutex::default(),
             applied_to: 0.into(),
+            owes_letters: false.into(),
             has_every_segment: false.into(),
             leased_until: watch::Sender::new(Micros::MIN),
             permits: Semaphore::new(concurrency),

@@ -50,6 +50,10 @@ pub(crate) struct ProcessorState {
     /// Set until a new SQL read model has emptied its tables, which may be a renamed model's.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub starts_with_reset: bool,
+    /// Set until a new inline model has taken in the history. An event that it refuses meanwhile
+    /// fails the start, since the rule that the model is to keep has never held.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_building: bool,
 }
 
 /// How much of a processor's work a node's program can do. A node leaves the segments to any node

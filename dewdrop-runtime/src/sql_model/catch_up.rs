@@ -150,6 +150,7 @@ impl SqlModel {
         page: &mut Page,
     ) -> Result<(), PageError> {
         let mut state = runner.state.lock(session).await?;
+        let is_building = state.value.is_building;
         let segment = state.value.segments.first_mut().ok_or_else(Error::mismatch::<Segment>)?;
         let others = runner.other_inputs();
         let from = segment.checkpoint.position;
@@ -170,6 +171,9 @@ impl SqlModel {
         let mut changes = Vec::new();
         for work in works.extract_if(.., |work| left_out.contains_key(&work.id)) {
             let Some(Some(letter)) = left_out.get(&work.id) else { continue };
+            if is_building {
+                return Err(Error::new(ErrorKind::Handler, refusal(runner, letter)).into());
+            }
             changes.push(parking(runner, segment, letter)?);
         }
         self.apply_inline(runner, host, session, &works).await?;
@@ -251,13 +255,17 @@ pub(super) fn letter_for(runner: &Runner, work: Work, error: &Error) -> Letter {
     Letter { attempts: 1, is_unknown, is_inline: true, ..letter }
 }
 
+fn refusal(runner: &Runner, letter: &Letter) -> String {
+    let event = letter.work.event().map(ToString::to_string).unwrap_or_default();
+    let error = &letter.error;
+    format!("the inline read model `{}` cannot apply the stored {event}: {error}", runner.name)
+}
+
 pub(super) fn log_parked(runner: &Runner, letter: &Letter) {
     tracing::error!(
-        error = letter.error,
-        "the inline read model `{}` cannot apply the stored {}, so it is parked as a dead letter \
-         and later events go on; put right what it conflicts with and retry it, or discard it",
-        runner.name,
-        letter.work.event().map(ToString::to_string).unwrap_or_default()
+        "{}. It is parked as a dead letter, and later events go on; put right what it conflicts \
+         with and retry it, or discard it",
+        refusal(runner, letter)
     );
 }
 
@@ -266,10 +274,9 @@ fn parking(runner: &Runner, segment: &mut Segment, letter: &Letter) -> Result<Sl
     let limit = runner.options.letter_limit();
     if segment.health.letters >= limit {
         let message = format!(
-            "the inline read model `{}` is at its limit of {limit} dead letters, and cannot apply \
-             the next stored event either: {}; fix its handler, discard some, or raise \
+            "{}. It is at its limit of {limit} dead letters; discard some, or raise \
              `dead_letter_limit`",
-            runner.name, letter.error
+            refusal(runner, letter)
         );
         return Err(Error::new(ErrorKind::Handler, message));
     }

@@ -3,5 +3,6 @@
 pub mod commands;
 pub mod contention;
 pub mod entities;
-pub mod idempotency;
+pub mod history;
+mod idempotency;
 pub mod snapshots;

@@ -8,6 +8,7 @@ use super::*;
 on_every_store!(
     a_stop_holds_on_every_node_and_across_restarts,
     a_reset_replays_from_where_it_is_told,
+    a_reset_to_a_time_replays_the_events_before_one_from_a_slow_clock,
     segments_split_and_merge_without_loss,
     a_silent_nodes_share_is_taken_over,
 );
@@ -35,6 +36,28 @@ async fn a_stop_holds_on_every_node_and_across_restarts(backend: Backend) {
     worker.shutdown().await.unwrap();
     store(&app, "a", [4]).await;
     assert_mentions(mail.caught_up().await.unwrap_err(), &["mail", "no node runs it"]);
+}
+
+async fn a_reset_to_a_time_replays_the_events_before_one_from_a_slow_clock(backend: Backend) {
+    use dewdrop::store::{Append, EventData};
+    let now = std::time::SystemTime::now();
+    let ago = |seconds| now - std::time::Duration::from_secs(seconds);
+    let log = backend.open().await;
+    for (amount, age) in [(1, 900), (2, 300), (3, 200), (4, 700), (5, 100)] {
+        let payload = format!(r#"{{"accountId":"a","amount":{amount}}}"#);
+        let event =
+            EventData::new(Uuid::new_v4(), "Deposited", ago(age), payload.as_bytes(), b"{}");
+        log.append(Append::new("Account-a", ExpectedRevision::Any, vec![event]).into())
+            .await
+            .unwrap();
+    }
+    let script = Script::default();
+    let (_app, mail) = start(builder(&backend, &script)).await;
+    for since in [600, 50] {
+        mail.reset_to_time(ago(since)).await.unwrap();
+        mail.caught_up().await.unwrap();
+    }
+    assert_eq!(script.done(), "reset a2* a3* a4* a5* reset");
 }
 
 async fn a_reset_replays_from_where_it_is_told(backend: Backend) {

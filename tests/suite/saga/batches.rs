@@ -51,7 +51,8 @@ async fn cost_of_transfers(count: u32) -> [usize; 4] {
 #[tokio::test(start_paused = true)]
 async fn sagas_share_their_calls_to_the_store() {
     // Each of the three steps is one commit, and the last outbox and the checkpoint are two more.
-    assert_eq!(cost_of_transfers(1).await, [6, 5, 0, 1 + 3]);
+    // One read is of what other releases handle.
+    assert_eq!(cost_of_transfers(1).await, [7, 5, 0, 1 + 3]);
     let [reads, writes, searches, appends] = cost_of_transfers(500).await;
     assert_eq!((searches, appends), (0, 1 + 3 * 500));
     assert!(reads <= 30 && writes <= 15, "500 sagas take {reads} reads and {writes} writes");

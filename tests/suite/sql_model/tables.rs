@@ -15,6 +15,7 @@ on_store!(sqlite_file []
     a_view_rebuilt_under_load_equals_a_replay
     an_inline_model_keeps_owners_unique
     an_inline_model_first_takes_in_the_history
+    an_inline_model_is_not_added_to_a_history_that_breaks_its_rule
 );
 #[cfg(feature = "postgres")]
 on_store!(postgres [ignore = "needs a server in DEWDROP_TEST_POSTGRES_URL"]
@@ -22,6 +23,7 @@ on_store!(postgres [ignore = "needs a server in DEWDROP_TEST_POSTGRES_URL"]
     a_view_rebuilt_under_load_equals_a_replay
     an_inline_model_keeps_owners_unique
     an_inline_model_first_takes_in_the_history
+    an_inline_model_is_not_added_to_a_history_that_breaks_its_rule
     a_frozen_holder_cannot_commit
 );
 
@@ -274,9 +276,17 @@ async fn an_inline_model_first_takes_in_the_history(backend: Backend) {
     for owner in ["ada", "bob"] {
         assert_mentions(app.execute_command(open_as("c", owner)).await.unwrap_err(), &["is taken"]);
     }
-    old.execute_command(open_as("d", "ada")).await.unwrap();
-    let broken = builder(&backend, "owners", &script).start().await.unwrap_err();
-    assert_mentions(broken, &["Owners", "Account-d", "ada is taken"]);
+}
+
+async fn an_inline_model_is_not_added_to_a_history_that_breaks_its_rule(backend: Backend) {
+    let old = backend.start("bank").await;
+    for id in ["a", "d"] {
+        old.execute_command(open_as(id, "ada")).await.unwrap();
+    }
+    for _ in 0..2 {
+        let broken = builder(&backend, "owners", &Script::default()).start().await.unwrap_err();
+        assert_mentions(broken, &["Owners", "Account-d", "ada is taken"]);
+    }
 }
 
 #[cfg(feature = "postgres")]

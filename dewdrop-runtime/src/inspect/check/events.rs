@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::decode::Decoder;
 use super::report::Findings;
 use super::{Owner, Program};
-use crate::engine::orphans::{unknown_event_type, unowned_streams};
+use crate::component::remedies::{unknown_event_type, unowned_streams};
 use crate::error::Error;
 use crate::limits::PAGE_EVENTS;
 use crate::message::Position;

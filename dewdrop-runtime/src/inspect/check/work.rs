@@ -9,9 +9,8 @@ use super::decode::{Decoder, Stored, Subject};
 use super::report::Findings;
 use super::{Owner, Program};
 use crate::aggregate::CommandType;
-use crate::engine::orphans::{
-    StoredProcessor, unhandled_command, unhandled_deadline, unknown_event_type,
-};
+use crate::component::remedies::{unhandled_command, unhandled_deadline, unknown_event_type};
+use crate::engine::orphans::StoredProcessor;
 use crate::error::Error;
 use crate::processor::letters::Letter;
 use crate::saga::definition::SagaDefinition;

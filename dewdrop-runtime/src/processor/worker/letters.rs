@@ -192,7 +192,10 @@ impl Worker {
     pub(crate) async fn read_letter(&self, id: Uuid) -> Result<Option<Stored<Letter>>, Error> {
         let mut letter = self.runner.letters.read(&id.to_string()).await?;
         match &mut letter {
-            Some(letter) => letter.value.work.bind(&self.runner.source.catalog),
+            Some(letter) => {
+                letter.value.work.bind(&self.runner.source.catalog);
+                self.runner.pass_over_letter(&letter.value).await?;
+            }
             None => self.parked.lock().remove(id),
         }
         Ok(letter)
