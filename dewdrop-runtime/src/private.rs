@@ -70,6 +70,14 @@ pub use crate::store::url::open_existing;
 pub use crate::testing::recorder::Recorded;
 pub use crate::testing::test_app::{Inspected, TestApp};
 
+/// For the testkit's lock file.
+#[cfg(feature = "schema")]
+pub mod schema {
+    pub use crate::message::shape::model::*;
+    pub use crate::message::shape::{TEXT_SAMPLES, Traceable};
+    pub use crate::testing::stored::*;
+}
+
 /// For the `dewdrop` command.
 #[cfg(feature = "transfer")]
 pub mod transfer {

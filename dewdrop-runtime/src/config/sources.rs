@@ -14,6 +14,8 @@ const FILE_BYTES: u64 = 1 << 20;
 const PREFIX: &str = "DEWDROP_";
 /// Variables for tests, which are not settings.
 const TEST_PREFIX: &str = "TEST_";
+/// The variable of the testkit's lock file, which is not a setting either.
+const LOCK: &str = "LOCK";
 
 pub(super) fn file(path: &Path) -> Result<Vec<Entry>, Error> {
     let unreadable = |cause: &dyn std::fmt::Display| {
@@ -92,10 +94,8 @@ pub(super) fn variables() -> Result<Vec<Entry>, Error> {
     let mut entries = Vec::new();
     for (name, value) in std::env::vars_os() {
         let place = name.to_string_lossy().into_owned();
-        let Some(key) = place.strip_prefix(PREFIX).filter(|key| !key.starts_with(TEST_PREFIX))
-        else {
-            continue;
-        };
+        let is_setting = |key: &&str| !key.starts_with(TEST_PREFIX) && *key != LOCK;
+        let Some(key) = place.strip_prefix(PREFIX).filter(is_setting) else { continue };
         let not_text = || Error::configuration(format!("{place} is not UTF-8; set it to text"));
         let value = value.to_str().ok_or_else(not_text)?.trim();
         if !value.is_empty() {

@@ -54,6 +54,9 @@ pub struct EventType {
     pub(crate) name: &'static str,
     pub(crate) options: &'static EventOptions,
     pub(crate) format: JsonFormat,
+    /// A value's `Debug` text, in which tracing looks for the names of fields.
+    #[cfg(feature = "schema")]
+    pub(crate) describe: fn(&super::Erased) -> String,
 }
 
 impl EventType {
@@ -66,6 +69,8 @@ impl EventType {
             name: E::NAME,
             options: const { &E::OPTIONS },
             format: JsonFormat::of::<E>(),
+            #[cfg(feature = "schema")]
+            describe: |event| format!("{:?}", event.downcast_ref::<E>()),
         }
     }
 

@@ -22,7 +22,7 @@ pub struct Upcaster {
     step: UpcastFn,
     /// The shape in which the upcaster reads the old payload.
     #[cfg(feature = "schema")]
-    pub(crate) old_shape: super::shape::TraceReader,
+    pub(crate) old_shape: super::shape::Trace,
 }
 
 impl Upcaster {

@@ -4,4 +4,6 @@
 //! stores, its clock and its observer, and no other folder imports this one.
 
 pub(crate) mod recorder;
+#[cfg(feature = "schema")]
+pub(crate) mod stored;
 pub(crate) mod test_app;

@@ -1,0 +1,32 @@
+//! The made-up input that a type is asked to read.
+
+/// A name that no field or variant has.
+pub(super) const UNKNOWN_NAME: &str = "zz unknown";
+
+/// A JSON value, or one of a few things that only serde's data model has.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Sample {
+    Null,
+    Bool,
+    Integer(i128),
+    Float(f64),
+    Text(String),
+    List(Vec<Sample>),
+    /// A key may occur twice.
+    Object(Vec<Member>),
+    /// A field or variant by its position, which derived code accepts in place of its name.
+    Index(u64),
+    /// What no type reads, though serde can buffer it: nested newtypes. JSON has none, so an
+    /// error about a newtype is about this sample.
+    Nonsense,
+    /// The sample that the question is about.
+    Watched(Box<Sample>),
+}
+
+pub(super) type Member = (Sample, Sample);
+
+impl Sample {
+    pub(super) fn text(text: &str) -> Self {
+        Self::Text(text.to_owned())
+    }
+}
