@@ -77,6 +77,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
         let java_class = optional(options.java_class.as_ref());
         let names = fields::names(item);
         let unread = message::fields_with(item, &["skip_deserializing"], "");
+        let defaulted = message::fields_with(item, &["default"], "");
         let id = self.id.get();
         let id_field = optional(id.map(|id| &id.name));
         let id_type = id.map_or_else(|| quote!(__p::NoId), |Field { ty, .. }| quote!(#ty));
@@ -98,6 +99,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
                     source_hash: #hash,
                     fields: #names,
                     unread_fields: #unread,
+                    defaulted_fields: #defaulted,
                     id_field: #id_field,
                 };
 

@@ -43,6 +43,8 @@ pub struct EventOptions {
     pub fields: &'static [&'static str],
     /// The fields with `#[serde(skip_deserializing)]`, which come back as their defaults.
     pub unread_fields: &'static [&'static str],
+    /// The fields with `#[serde(default)]`, for the lock file.
+    pub defaulted_fields: &'static [&'static str],
     pub id_field: Option<&'static str>,
 }
 

@@ -101,16 +101,19 @@ fn code_of(format: &JsonFormat) -> Traceable {
         encode: Some(format.encode_unchecked),
         describe: None,
         fields: &[],
+        defaulted_fields: &[],
     }
 }
 
 fn stored_event(event: &EventType, chain: &Chain) -> Stored {
-    let reader = |read| Traceable { read, encode: None, describe: None, fields: &[] };
+    let reader =
+        |read| Traceable { read, encode: None, describe: None, fields: &[], defaulted_fields: &[] };
     Stored {
         aliases: event.options.aliases,
         code: Some(Traceable {
             describe: Some(event.describe),
             fields: event.options.fields,
+            defaulted_fields: event.options.defaulted_fields,
             ..code_of(&event.format)
         }),
         upcasters: chain.0.iter().map(|step| (step.name, reader(step.old_shape))).collect(),

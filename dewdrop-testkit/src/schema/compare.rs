@@ -101,7 +101,13 @@ impl<'a> Comparison<'a> {
             (_, Shape::Any | Shape::TooLarge) | (Shape::TooLarge, _) => {}
             (Shape::OneOf(choices), _) => {
                 let before = self.problems.len();
-                choices.iter().for_each(|choice| self.compare(choice, reader));
+                for choice in choices {
+                    let count = self.problems.len();
+                    self.compare(choice, reader);
+                    if let (Shape::Null, Some(problem)) = (choice, self.problems.get_mut(count)) {
+                        problem.kind = Kind::NullRefused;
+                    }
+                }
                 self.join_changes(before, stored, reader);
             }
             (_, Shape::OneOf(choices)) => self.compare_with_choices(stored, choices, reader),
@@ -143,7 +149,7 @@ impl<'a> Comparison<'a> {
                 self.within(&new.rust_name, |this| this.compare_enums(old, new));
             }
             _ if reads_scalar(stored, reader) => {}
-            (Shape::Null, _) => self.report(Kind::NullRefused),
+
             _ => self.report_change(stored, reader),
         }
     }
@@ -194,7 +200,7 @@ impl<'a> Comparison<'a> {
         }
         match nearest {
             Some(found) => self.problems.extend(found),
-            None if *stored == Shape::Null => self.report(Kind::NullRefused),
+
             None => self.report_change(stored, whole),
         }
     }

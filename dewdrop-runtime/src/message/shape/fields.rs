@@ -10,7 +10,7 @@ use super::model::{Field, Presence, Rest, Shape, Struct};
 use super::objects::Object;
 use super::place::{Place, Step};
 use super::refusal::{Names, Refusal};
-use super::sample::{Member, Sample};
+use super::sample::{Member, Sample, UNKNOWN_NAME};
 use super::tracer::{Traced, Tracer};
 
 const MOST_FIELDS: u64 = 2_000;
@@ -108,18 +108,14 @@ impl<'a> Fields<'a> {
         self.find_by_position(tracer);
         self.find_in_options(tracer);
         let in_rest = in_rest.and_then(|value| value.example.as_ref());
+        let for_unknown = self.place_of(Sample::text(UNKNOWN_NAME)).expected();
         for name in tracer.names.clone() {
             let place = self.place_of(Sample::text(&name));
+            let expected = place.expected();
             // A flattened map reads every name, and unlike a struct it lets one come twice.
-            let is_in_map = |value| {
-                place.field_name(value).is_none() && {
-                    let member = (Sample::text(&name), value.clone());
-                    self.object
-                        .place
-                        .accepts(&self.object.with([self.required(), vec![member]].concat()))
-                }
-            };
-            if self.is_new(&name) && place.is_read() && !in_rest.is_some_and(is_in_map) {
+            let is_field = expected != for_unknown
+                || in_rest.is_some_and(|value| place.field_name(value).is_some());
+            if self.is_new(&name) && expected.is_some() && is_field {
                 self.identify(tracer, Sample::Text(name));
             }
         }

@@ -17,6 +17,8 @@ impl Tracer {
         let step = Step::Item(Vec::new());
         let kind = match place.ask(empty.clone()) {
             Err(Refusal::WrongType) => return None,
+
+            Err(Refusal::Taken) if subject.expected != "a sequence" => return None,
             Err(Refusal::TooFewItems) if subject.expected != "a sequence" => {
                 return Some(self.trace_tuple(place));
             }

@@ -18,18 +18,20 @@ mod refusal;
 mod sample;
 mod scalars;
 mod tracer;
+mod untagged;
 
 use std::collections::BTreeSet;
 
 use serde::de::DeserializeOwned;
 
-use self::model::Shape;
+use self::model::{Presence, Shape};
 pub(crate) use self::place::Trace;
 use self::reader::Reader;
 use self::refusal::Refusal;
 pub use self::scalars::TEXT_SAMPLES;
 use self::tracer::Tracer;
 use super::Erased;
+use super::round_trip::is_same_field;
 
 /// Each pass uses the names and examples that the one before it found. Two or three are usual.
 const MOST_PASSES: usize = 6;
@@ -58,6 +60,8 @@ pub struct Traceable {
     pub(crate) describe: Option<names::Describe>,
     /// The Rust names of the type's own fields, where its macro has recorded them.
     pub(crate) fields: &'static [&'static str],
+    /// Those of `fields` that have `#[serde(default)]`.
+    pub(crate) defaulted_fields: &'static [&'static str],
 }
 
 impl Traceable {
@@ -79,9 +83,24 @@ impl Traceable {
             let has_new_names = tracer.names.len() > knowledge.0;
             let has_new_examples = tracer.lacked_example && tracer.examples.len() > knowledge.1;
             if passes == MOST_PASSES || !(has_new_names || has_new_examples) {
-                return traced.shape;
+                return self.with_known_defaults(traced.shape);
             }
             passes += 1;
         }
+    }
+
+    /// Fills in whether the type's own fields may be missing, where an opaque field has hidden that.
+    fn with_known_defaults(&self, mut shape: Shape) -> Shape {
+        let Shape::Struct(object) = &mut shape else { return shape };
+        for field in object.fields.iter_mut().filter(|field| field.presence == Presence::Opaque) {
+            let is_among =
+                |names: &[&str]| names.iter().any(|name| is_same_field(name, &field.name));
+            if is_among(self.defaulted_fields) {
+                field.presence = Presence::Optional;
+            } else if is_among(self.fields) && !object.is_flattened {
+                field.presence = Presence::Required;
+            }
+        }
+        shape
     }
 }

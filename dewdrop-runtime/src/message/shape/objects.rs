@@ -43,8 +43,13 @@ impl Tracer {
     /// `None` if the type reads no object.
     pub(super) fn trace_object(&mut self, subject: &Subject<'_>) -> Option<Traced> {
         let place = subject.place;
-        if place.ask(Sample::Object(Vec::new())) == Err(Refusal::WrongType) {
-            return None;
+        let is_object = subject.expected == "a map" || subject.rust_name().0.is_some();
+        match place.ask(Sample::Object(Vec::new())) {
+            Err(Refusal::WrongType) => return None,
+            Err(Refusal::Taken) if !is_object || subject.expected.starts_with("unit") => {
+                return None;
+            }
+            _ => {}
         }
         if subject.expected == "a map" {
             return Some(self.trace_map(subject));
@@ -88,8 +93,7 @@ impl Tracer {
         let mut fields = Fields::new(object);
         while let Some(name) = fields.next_missing() {
             let place = fields.place_of(Sample::text(name));
-            let (readers, _) = place.alternatives(&place.run_plain(Sample::Nonsense));
-            let is_tag = readers.first().is_some_and(|reader| reader.expected == TAG);
+            let is_tag = place.expected().is_some_and(|expected| expected == TAG);
             if is_tag || (object.is_adjacently_tagged && object.tags.is_empty()) {
                 return self.trace_tagged(object, name, &place);
             }

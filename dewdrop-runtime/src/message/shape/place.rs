@@ -85,6 +85,8 @@ pub(super) struct Place {
     variant: Option<usize>,
     /// How many untagged enums enclose the place. Each adds an error of its own.
     untagged: usize,
+    /// For the innermost untagged enum: its depth, and how many errors come before its variants'.
+    innermost: Option<(usize, usize)>,
 }
 
 /// What one call did.
@@ -102,7 +104,7 @@ pub(super) struct Alternative {
 
 impl Place {
     pub(super) fn root(read: Trace) -> Self {
-        Self { read, steps: Vec::new(), variant: None, untagged: 0 }
+        Self { read, steps: Vec::new(), variant: None, untagged: 0, innermost: None }
     }
 
     pub(super) fn then(&self, step: Step) -> Self {
@@ -136,14 +138,15 @@ impl Place {
     /// The error that the type in question gave in `run`.
     pub(super) fn outcome(&self, run: &Run) -> Result<(), Refusal> {
         let refusals = &run.log.refusals;
-        match self.variant {
-            _ if run.result == Err(Refusal::Panicked) && run.log.accepted.is_none() => {
-                Err(Refusal::Panicked)
-            }
-            None if run.log.accepted.is_some() => Ok(()),
-            None => run.result.clone(),
-            Some(index) if refusals.len() < index => Err(Refusal::Taken),
-            Some(index) => refusals.get(index).cloned().map_or(Ok(()), Err),
+        let result = if run.log.accepted.is_some() { &Ok(()) } else { &run.result };
+        match (self.variant, result) {
+            (_, Err(Refusal::NotJson)) => Err(Refusal::WrongType),
+            (None, _) | (_, Err(Refusal::Panicked)) => result.clone(),
+            (Some(index), _) => match refusals.get(index) {
+                Some(refusal) => Err(refusal.clone()),
+                None if refusals.len() == index && result.is_ok() => Ok(()),
+                None => Err(Refusal::Taken),
+            },
         }
     }
 
@@ -153,6 +156,12 @@ impl Place {
         let run = self.run(sample, mistake_at);
         let is_about_mistake =
             |refusal| mistake_at.is_some_and(|at| self.steps[at].is_about_mistake(refusal));
+        if let (Some((depth, first)), Some(index)) = (self.innermost, self.variant)
+            && mistake_at.is_some_and(|at| at < depth)
+            && run.log.refusals.iter().take(index).skip(first).any(is_about_mistake)
+        {
+            return Err(Refusal::Taken);
+        }
         let outcome = self.outcome(&run);
         match &outcome {
             Err(refusal) if is_about_mistake(refusal) => Ok(()),
@@ -180,7 +189,13 @@ impl Place {
 
     /// Whether any type reads the input at this place.
     pub(super) fn is_read(&self) -> bool {
-        !self.alternatives(&self.run_plain(Sample::Nonsense)).0.is_empty()
+        self.expected().is_some()
+    }
+
+    /// What the first type that reads this place says that it expects.
+    pub(super) fn expected(&self) -> Option<String> {
+        let (alternatives, _) = self.alternatives(&self.run_plain(Sample::Nonsense));
+        alternatives.into_iter().next().map(|first| first.expected)
     }
 
     /// The types that refused the nonsense of `run`, and the untagged enum's own message if they are
@@ -206,7 +221,12 @@ impl Place {
         };
         let alternative = |index: usize| {
             let untagged = customs.iter().filter(|&&custom| custom > index).count();
-            let place = Self { variant: Some(index), untagged, ..self.clone() };
+            let place = Self {
+                variant: Some(index),
+                untagged,
+                innermost: Some((self.depth(), first)),
+                ..self.clone()
+            };
             Some(Alternative { place, expected: expected_at(index)? })
         };
         let alternatives: Vec<_> = (first..end).filter_map(alternative).collect();

@@ -85,7 +85,7 @@ impl<'a> Reader<'a> {
             Sample::Integer(number) => match (u64::try_from(number), i64::try_from(number)) {
                 (Ok(number), _) => visitor.visit_u64(number),
                 (_, Ok(number)) => visitor.visit_i64(number),
-                _ => Err(self.refuse(&visitor)),
+                _ => Err(Refusal::NotJson),
             },
             _ => Err(self.refuse(&visitor)),
         }
@@ -134,7 +134,7 @@ impl<'de> Deserializer<'de> for Reader<'de> {
             Sample::Nonsense if self.wrappers >= NONSENSE_DEPTH => visitor.visit_unit(),
             Sample::Nonsense => visitor.visit_newtype_struct(self.unwrapped()?),
             // JSON's keys are strings, which become numbers only for a type that asks for one.
-            _ if self.is_key => Err(self.refuse(&visitor)),
+            _ if self.is_key => Err(Refusal::NotJson),
             Sample::Null => visitor.visit_unit(),
             Sample::Bool => visitor.visit_bool(true),
             Sample::List(items) => visitor.visit_seq(Items(items.iter())),

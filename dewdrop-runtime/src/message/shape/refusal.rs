@@ -16,6 +16,8 @@ pub(crate) enum Refusal {
     /// It met the nonsense sample, where it expected what the text says.
     Nonsense(String),
     WrongType,
+    /// The sample is one that JSON would not give to this type, so the reader itself has refused it.
+    NotJson,
     WrongValue(String),
     TooFewItems,
     /// A tuple was read in full, and its array went on.
@@ -47,6 +49,8 @@ pub(super) enum Request {
 pub(super) struct Log {
     /// Every error until the watched sample was accepted, even those that serde discarded.
     pub refusals: Vec<Refusal>,
+    /// This also counts those that came later.
+    errors_made: usize,
     /// The request for the watched sample, and the type that its visitor gives.
     pub request: Option<(Request, &'static str)>,
     /// The type that was to be read from the watched sample.
@@ -66,7 +70,8 @@ impl Refusal {
             if log.accepted.is_none() {
                 log.refusals.push(self.clone());
             }
-            log.refusals.len()
+            log.errors_made += 1;
+            log.errors_made
         });
         if count > MOST_REFUSALS {
             std::panic::resume_unwind(Box::new(()));

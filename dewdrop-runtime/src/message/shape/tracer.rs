@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::model::{Opaque, RustName, Shape};
-use super::place::{Alternative, Place, Trace};
+use super::place::{Place, Trace};
 use super::refusal::{Names, Refusal, Request};
 use super::sample::{Sample, UNKNOWN_NAME};
 use super::scalars;
@@ -59,6 +59,8 @@ pub(super) struct Tracer {
     pub lacked_example: bool,
     /// The types that are being traced, each with its label once it has been met inside itself.
     enclosing: Vec<(Identity, Option<u32>)>,
+    /// How many untagged enums have been met.
+    pub untagged_met: usize,
     labels: u32,
     parts: usize,
 }
@@ -71,7 +73,12 @@ pub(super) struct Subject<'a> {
     rust_type: Option<&'static str>,
 }
 
-impl Subject<'_> {
+impl<'a> Subject<'a> {
+    /// A type that reads from serde's buffer, and so has asked the reader for nothing.
+    pub(super) fn buffered(place: &'a Place, expected: &'a str) -> Self {
+        Self { place, expected, request: None, rust_type: None }
+    }
+
     /// The names of a struct's fields with their aliases, if serde passed them to the reader.
     pub(super) fn listed_fields(&self) -> Option<Names> {
         match self.request?.0 {
@@ -113,7 +120,16 @@ impl Subject<'_> {
 impl Tracer {
     pub(super) fn new(read: Trace, names: BTreeSet<String>) -> Self {
         let (examples, enclosing) = (Vec::new(), Vec::new());
-        Self { read, names, examples, lacked_example: false, enclosing, labels: 0, parts: 0 }
+        Self {
+            read,
+            names,
+            examples,
+            lacked_example: false,
+            enclosing,
+            untagged_met: 0,
+            labels: 0,
+            parts: 0,
+        }
     }
 
     pub(super) fn trace_root(&mut self) -> Traced {
@@ -124,7 +140,8 @@ impl Tracer {
     /// Counts one more part, and gives whether the limits allow it.
     pub(super) fn has_room(&mut self, place: &Place) -> bool {
         self.parts += 1;
-        self.parts <= MOST_PARTS && place.depth() <= MOST_DEPTH
+        // One large field does not hide the others of the stored type.
+        (self.parts <= MOST_PARTS || place.depth() <= 1) && place.depth() <= MOST_DEPTH
     }
 
     pub(super) fn trace(&mut self, place: &Place) -> Traced {
@@ -143,9 +160,10 @@ impl Tracer {
         let found = match untagged {
             None => self.trace_alone(&whole),
             description => {
+                self.untagged_met += 1;
                 let identity = Identity { rust_type: None, description };
                 self.unless_enclosing(place, identity, |tracer| {
-                    tracer.trace_untagged(&alternatives)
+                    tracer.trace_untagged(place, &alternatives)
                 })
             }
         };
@@ -161,18 +179,8 @@ impl Tracer {
         traced
     }
 
-    fn trace_untagged(&mut self, alternatives: &[Alternative]) -> Option<Traced> {
-        let subjects = alternatives.iter().map(|Alternative { place, expected }| Subject {
-            place,
-            expected,
-            request: None,
-            rust_type: None,
-        });
-        merge(subjects.filter_map(|subject| self.trace_alone(&subject)).collect())
-    }
-
     /// What one type reads other than `null`. `None` if it reads nothing else.
-    fn trace_alone(&mut self, subject: &Subject<'_>) -> Option<Traced> {
+    pub(super) fn trace_alone(&mut self, subject: &Subject<'_>) -> Option<Traced> {
         if subject.expected == ANY_JSON {
             return Some(any_or_opaque(subject));
         }
@@ -211,7 +219,12 @@ impl Tracer {
         identity: Identity,
         trace: impl FnOnce(&mut Self) -> Option<Traced>,
     ) -> Option<Traced> {
-        if let Some((_, label)) = self.enclosing.iter_mut().find(|(outer, _)| outer.is(&identity)) {
+        // A struct that is known only by its name may be a generic one, as in `Change<Change<u8>>`.
+        // So it is taken to be recursive only at its third level.
+        let may_be_generic = identity.rust_type.is_none()
+            && identity.description.as_ref().is_some_and(|text| text.starts_with("struct "));
+        let mut same = self.enclosing.iter_mut().filter(|(outer, _)| outer.is(&identity));
+        if let Some((_, label)) = same.nth(may_be_generic.into()) {
             let label = *label.get_or_insert_with(|| {
                 self.labels += 1;
                 self.labels
@@ -239,7 +252,7 @@ fn choices_of(shape: Shape) -> Vec<Shape> {
 }
 
 /// The type that reads what any of `found` does.
-fn merge(found: Vec<Traced>) -> Option<Traced> {
+pub(super) fn merge(found: Vec<Traced>) -> Option<Traced> {
     let example = found.iter().find_map(|one| one.example.clone());
     let (mut shapes, mut to_encode) = (Vec::new(), Vec::new());
     for one in found {
