@@ -77,3 +77,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     app.shutdown().await?;
     Ok(std::fs::remove_dir_all(folder)?)
 }
+
+#[test]
+fn stored_shapes_stay_readable() {
+    dewdrop_testkit::assert_schema(Dewdrop::builder(), "dewdrop.lock");
+}

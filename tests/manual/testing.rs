@@ -2,6 +2,7 @@
 
 include!(concat!(env!("OUT_DIR"), "/readme.rs"));
 include!(concat!(env!("OUT_DIR"), "/testing.rs"));
+include!(concat!(env!("OUT_DIR"), "/lock_file.rs"));
 
 #[test]
 fn the_readme_prints_its_balance() {

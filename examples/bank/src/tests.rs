@@ -96,3 +96,8 @@ fn a_large_transfer_is_refunded_unless_it_is_approved_in_time() {
         .then_deadlines_fired(["timeout"])
         .then_events(FundsAdded { account_id: ACCOUNT, amount: 20_000 });
 }
+
+#[test]
+fn stored_shapes_stay_readable() {
+    dewdrop_testkit::assert_schema(Dewdrop::builder(), "dewdrop.lock");
+}

@@ -47,3 +47,8 @@ async fn main() -> Result<(), dewdrop::Error> {
 async fn cents(app: &Dewdrop) -> Result<u64, dewdrop::Error> {
     Ok(app.load::<GiftCard>("c-1").await?.map_or(0, |card| card.cents))
 }
+
+#[test]
+fn stored_shapes_stay_readable() {
+    dewdrop_testkit::assert_schema(Dewdrop::builder(), "dewdrop.lock");
+}

@@ -24,3 +24,8 @@ async fn main() -> Result<(), dewdrop::Error> {
 fn the_three_crates_work_together() {
     main().unwrap();
 }
+
+#[test]
+fn stored_shapes_stay_readable() {
+    dewdrop_testkit::assert_schema(Dewdrop::builder().scan("library_handlers"), "dewdrop.lock");
+}
