@@ -223,6 +223,32 @@ crate::support::changes! {
         }
     }
 
+    extending_a_flattened_adjacently_tagged_enum [] {
+        v1 {
+            #[derive(Clone, Debug, Serialize, Deserialize)]
+            #[serde(tag = "t", content = "c")] enum Kind { A { n: u8 }, B(u8) }
+            #[event] struct Noted { id: u32, #[serde(flatten)] a: Kind }
+        } => [{"id": 1, "t": "B", "c": 2}]
+        v2 {
+            #[derive(Clone, Debug, Serialize, Deserialize)]
+            #[serde(tag = "t", content = "c")] enum Kind { C { m: u8 }, A { n: u8 }, B(u16), D }
+            #[event] struct Noted { id: u32, #[serde(flatten)] a: Kind }
+        }
+    }
+
+    narrowing_a_longer_untagged_tuple ["`a.2`"] {
+        v1 {
+            #[derive(Clone, Debug, Serialize, Deserialize)]
+            #[serde(untagged)] enum Kind { Two(u8, u8), Three(u8, u8, u16) }
+            #[event] struct Noted { a: Kind }
+        } => [{"a": [1, 2, 300]}]
+        v2 {
+            #[derive(Clone, Debug, Serialize, Deserialize)]
+            #[serde(untagged)] enum Kind { Two(u8, u8), Three(u8, u8, u8) }
+            #[event] struct Noted { a: Kind }
+        }
+    }
+
     renaming_the_content ["`a.B.c`"] {
         v1 {
             #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -320,8 +320,44 @@ mod awkward {
         Second { value: bool },
     }
 
+    #[derive(Clone, Debug, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Either {
+        Left { n: u8 },
+        Right { last: u8 },
+    }
+
+    #[derive(Clone, Debug, Serialize, Deserialize)]
+    struct WithEither {
+        id: u8,
+        /// No value shows this name, since the event cannot be built. Another field has it too.
+        after: Option<u8>,
+        #[serde(flatten)]
+        either: Either,
+    }
+
+    #[derive(Clone, Debug, Serialize, Deserialize)]
+    struct Ends {
+        start: u8,
+        end: u8,
+    }
+
+    #[derive(Clone, Debug, Serialize, Deserialize)]
+    #[serde(try_from = "Ends")]
+    struct Span(Ends);
+
+    impl TryFrom<Ends> for Span {
+        type Error = &'static str;
+
+        fn try_from(ends: Ends) -> Result<Self, Self::Error> {
+            if ends.start < ends.end { Ok(Self(ends)) } else { Err("it is empty") }
+        }
+    }
+
     #[event]
     struct Awkward {
+        with_either: WithEither,
+        spans: (Span, bool),
         outer: Outer,
         sku: Sku,
         percent: Percent,

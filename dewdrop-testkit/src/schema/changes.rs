@@ -92,8 +92,9 @@ impl<'a> Changes<'a> {
         let title = title(key);
         if *name != key.name {
             return self.problems.push(format!(
-                "{title}: nothing reads its earlier name `{name}`, which stored events may have. Keep \
-                 `#[event(alias = {name:?})]`, or if they may go unread add {retire} to the builder."
+                "{title}: nothing reads its earlier name `{name}`, which stored events may have. \
+                 Keep `#[event(alias = {name:?})]`, or if they may go unread add {retire} to the \
+                 builder."
             ));
         }
         let loss = match key.kind {
@@ -149,9 +150,9 @@ impl<'a> Changes<'a> {
         }
         for name in old.associations.difference(&new.associations).filter(is_lost) {
             self.problems.push(format!(
-                "{title}: no handler uses the association `{name}`, by which events find its running \
-                 sagas. If the property was renamed, add `association_key = {name:?}`. {} to the \
-                 builder.",
+                "{title}: no handler uses the association `{name}`, by which events find its \
+                 running sagas. If the property was renamed, add `association_key = {name:?}`. \
+                 {} to the builder.",
                 if_on_purpose(name)
             ));
         }

@@ -1,8 +1,8 @@
 //! Decides whether one shape reads every value of another, and loses nothing.
 //!
 //! The stored shape is taken to be all that the old program could read, not only what it wrote,
-//! since a default or an alias is there for still older data. That makes the relation transitive, so
-//! a run of accepted changes is safe as a whole.
+//! since a default or an alias is there for still older data. That makes the relation transitive,
+//! so a run of accepted changes is safe as a whole.
 
 use std::collections::{BTreeMap, HashSet};
 

@@ -10,7 +10,7 @@ pub(super) struct Problem {
 }
 
 pub(super) enum Kind {
-    /// Nothing reads the field. `added` are the struct's new fields, one of which it may have become.
+    /// Nothing reads the field. It may have become one of `added`, the struct's new fields.
     FieldDropped {
         added: Vec<String>,
     },
@@ -69,7 +69,7 @@ impl Problem {
                 },
             ),
             Kind::FieldRefused => (
-                "is no longer read, and `deny_unknown_fields` refuses the values that have it".into(),
+                "is no longer read, and `deny_unknown_fields` refuses values that have it".into(),
                 format!("Keep the field, or if it was renamed add {}", add_alias(name)),
             ),
             Kind::AliasRemoved(alias) => (
@@ -80,13 +80,15 @@ impl Problem {
                 format!("is now the same field as `{other}`, and stored values have both"),
                 "Remove the alias that joins them".to_owned(),
             ),
-            Kind::FieldAdded => ("is new and required, and stored values lack it".into(), add_default()),
+            Kind::FieldAdded => {
+                ("is new and required, and stored values lack it".into(), add_default())
+            }
             Kind::FieldNowRequired => {
                 ("is now required, and stored values may lack it".to_owned(), add_default())
             }
             Kind::DefaultOpaque => (
-                "is new, and whether it has a default is hidden by an opaque field before it or by \
-                 a flattened `Option`"
+                "is new, and whether it has a default is hidden by an opaque field before it or \
+                 by a flattened `Option`"
                     .to_owned(),
                 "Make it an `Option`, or give it `#[serde(default)]` and declare it before the \
                  opaque field"
@@ -122,7 +124,7 @@ impl Problem {
                 keep(),
             ),
             Kind::OpaqueChanged { from, to } => (
-                format!("was `{from}` and is now `{to}`, so nothing shows that stored values still read"),
+                format!("was `{from}` and is now `{to}`, so stored values may no longer read"),
                 keep(),
             ),
             Kind::TooComplex => ("has changed in ways too complex to compare".to_owned(), keep()),

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use dewdrop_runtime::__private::schema::{Shape, Stored, StoredProgram};
+use dewdrop_runtime::__private::schema::{Shape, Stored, StoredProgram, Traceable};
 
 use super::lock::{Entry, Key, Lock};
 
@@ -27,17 +27,31 @@ pub(super) fn trace<'a>(program: &'a StoredProgram, locked: &Lock) -> Program<'a
         for (_, entry) in locked.iter().filter(|(key, _)| is_own(key)) {
             entry.shapes.iter().for_each(|(_, shape)| collect_names(shape, &mut names));
         }
-        let readers = stored.upcasters.iter().map(|(_, reader)| reader).chain(&stored.code);
+        let readers =
+            stored.upcasters.iter().map(|(_, reader)| reader).chain(&stored.code).collect();
         let entry = Entry {
             aliases: owned(&mut stored.aliases.iter()),
             associations: owned(&mut stored.associations.iter()),
             deadlines: owned(&mut stored.deadlines.iter()),
-            shapes: (1..).zip(readers.map(|reader| reader.shape(&names))).collect(),
+            shapes: (1..).zip(shapes(readers, names)).collect(),
             ..Entry::default()
         };
         (key_of(stored, program), Current { stored, entry })
     };
     program.items.iter().map(current).collect()
+}
+
+/// The next run will look for the names that these shapes have, so this one does too. Otherwise an
+/// unchanged program could change the file.
+fn shapes(readers: Vec<&Traceable>, mut names: BTreeSet<String>) -> Vec<Shape> {
+    loop {
+        let known = names.len();
+        let shapes: Vec<_> = readers.iter().map(|reader| reader.shape(&names)).collect();
+        shapes.iter().for_each(|shape| collect_names(shape, &mut names));
+        if names.len() == known {
+            return shapes;
+        }
+    }
 }
 
 fn key_of(stored: &Stored, program: &StoredProgram) -> Key {

@@ -81,6 +81,28 @@ impl<'a> Fields<'a> {
         }
     }
 
+    /// Whether `name` is the tag of a flattened enum that is adjacently tagged. It looks like a field
+    /// that holds an enum, but its variant decides which other field is needed, or what that holds.
+    pub(super) fn is_flattened_tag(&self, name: &str) -> bool {
+        let tag = self.place_of(Sample::text(name));
+        let (None, Err(Refusal::UnknownVariant(variants))) =
+            (self.listed, tag.ask(Sample::text(UNKNOWN_NAME)))
+        else {
+            return false;
+        };
+        let needed_by = |variant: &&str| {
+            let object = self.object.with_tag(name, Sample::text(variant));
+            let Err(Refusal::Missing(next)) = object.place.ask(object.with(self.required())) else {
+                return None;
+            };
+            let step =
+                Step::Field { tags: object.tags, key: Sample::text(next), others: self.required() };
+            Some((next, object.place.then(step).expected()))
+        };
+        variants.iter().all(|variant| tag.accepts(&Sample::text(variant)))
+            && variants.iter().map(needed_by).collect::<BTreeSet<_>>().len() > 1
+    }
+
     pub(super) fn add_required(&mut self, name: &str, traced: Traced) {
         let index = self.add(name, traced);
         self.found[index].is_required = true;
@@ -105,8 +127,11 @@ impl<'a> Fields<'a> {
         if let Some(names) = self.listed {
             return self.find_listed(tracer, names);
         }
-        self.find_by_position(tracer);
-        self.find_in_options(tracer);
+        let may_hold_untagged = self.misses_untagged_enum();
+        if !may_hold_untagged {
+            self.find_by_position(tracer);
+            self.find_in_options(tracer);
+        }
         let in_rest = in_rest.and_then(|value| value.example.as_ref());
         let for_unknown = self.place_of(Sample::text(UNKNOWN_NAME)).expected();
         for name in tracer.names.clone() {
@@ -115,10 +140,29 @@ impl<'a> Fields<'a> {
             // A flattened map reads every name, and unlike a struct it lets one come twice.
             let is_field = expected != for_unknown
                 || in_rest.is_some_and(|value| place.field_name(value).is_some());
-            if self.is_new(&name) && expected.is_some() && is_field {
+            let is_own = || {
+                matches!(
+                    place.outcome(&place.run_plain(Sample::Nonsense)),
+                    Err(Refusal::Nonsense(_))
+                )
+            };
+            if self.is_new(&name)
+                && expected.is_some()
+                && is_field
+                && (!may_hold_untagged || is_own())
+            {
                 self.identify(tracer, Sample::Text(name));
             }
         }
+    }
+
+    /// A flattened untagged enum misses the fields of each variant, and then fails with an error of
+    /// its own. Its fields stay opaque.
+    fn misses_untagged_enum(&self) -> bool {
+        let (place, input) = (self.object.place, self.object.with(self.required()));
+        let is_missing = |refusal: &Refusal| matches!(refusal, Refusal::Missing(_));
+        matches!(place.ask(input.clone()), Err(Refusal::Custom(_)))
+            && place.run_plain(input).log.refusals.iter().any(is_missing)
     }
 
     fn find_listed(&mut self, tracer: &mut Tracer, names: Names) {
@@ -238,11 +282,23 @@ impl<'a> Fields<'a> {
         }
     }
 
+    /// A struct that checks itself may need its optional fields, or an end that is after its start.
+    fn example(&self) -> Option<Sample> {
+        let all = self.members(|_| true);
+        let with_one_later = (0..all.len()).map(|index| {
+            let mut members = all.clone();
+            members[index].1 = members[index].1.later();
+            members
+        });
+        let choices = [self.required(), all.clone()].into_iter().chain(with_one_later);
+        choices
+            .map(|members| self.object.with(members))
+            .find(|example| self.object.place.accepts(example))
+    }
+
     pub(super) fn into_struct(self, mut rest: Rest, in_rest: Option<Traced>) -> Traced {
         let Self { object, listed, .. } = self;
-        let examples =
-            [self.required(), self.members(|_| true)].map(|members| object.with(members));
-        let example = examples.into_iter().find(|example| object.place.accepts(example));
+        let example = self.example();
         let is_flattened = listed.is_none()
             && (in_rest.is_some() || self.found.iter().any(|field| field.position.is_none()));
         let has_positions = self.found.iter().any(|field| field.position.is_some());

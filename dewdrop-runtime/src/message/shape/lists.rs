@@ -43,7 +43,11 @@ impl Tracer {
     /// rest.
     fn trace_tuple(&mut self, place: &Place) -> Traced {
         let (mut shapes, mut examples, mut inner) = (Vec::new(), Vec::new(), Vec::new());
-        while place.ask(Sample::List(examples.clone())) == Err(Refusal::TooFewItems) {
+        let needs_more = |items: &Vec<Sample>| match place.ask(Sample::List(items.clone())) {
+            Err(Refusal::Taken) => place.then(Step::Item(items.clone())).is_read(),
+            outcome => outcome == Err(Refusal::TooFewItems),
+        };
+        while needs_more(&examples) {
             let item = self.trace(&place.then(Step::Item(examples.clone())));
             shapes.push(item.shape);
             inner.extend(item.to_encode.into_iter().map(|sample| (examples.len(), sample)));

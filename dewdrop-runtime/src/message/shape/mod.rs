@@ -89,7 +89,7 @@ impl Traceable {
         }
     }
 
-    /// Fills in whether the type's own fields may be missing, where an opaque field has hidden that.
+    /// Fills in whether the type's own fields may be missing, where an opaque field hid that.
     fn with_known_defaults(&self, mut shape: Shape) -> Shape {
         let Shape::Struct(object) = &mut shape else { return shape };
         for field in object.fields.iter_mut().filter(|field| field.presence == Presence::Opaque) {

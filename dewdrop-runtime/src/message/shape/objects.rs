@@ -94,7 +94,10 @@ impl Tracer {
         while let Some(name) = fields.next_missing() {
             let place = fields.place_of(Sample::text(name));
             let is_tag = place.expected().is_some_and(|expected| expected == TAG);
-            if is_tag || (object.is_adjacently_tagged && object.tags.is_empty()) {
+            if is_tag
+                || (object.is_adjacently_tagged && object.tags.is_empty())
+                || fields.is_flattened_tag(name)
+            {
                 return self.trace_tagged(object, name, &place);
             }
             fields.add_required(name, self.trace(&place));

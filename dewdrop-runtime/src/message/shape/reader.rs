@@ -1,4 +1,4 @@
-//! A `Deserializer` that reads a sample as `serde_json` would, and logs what the watched part meets.
+//! A `Deserializer` that reads a sample as `serde_json` would, and logs what becomes of it.
 //!
 //! Its generic methods are compiled for each of the user's types, so each calls only the visitor's
 //! methods that JSON would.

@@ -16,7 +16,7 @@ pub(crate) enum Refusal {
     /// It met the nonsense sample, where it expected what the text says.
     Nonsense(String),
     WrongType,
-    /// The sample is one that JSON would not give to this type, so the reader itself has refused it.
+    /// The sample is one that JSON would not give to this type, so the reader has refused it.
     NotJson,
     WrongValue(String),
     TooFewItems,
@@ -27,7 +27,7 @@ pub(crate) enum Refusal {
     UnknownField(Names),
     UnknownVariant(Names),
     Custom(String),
-    /// An earlier variant of an untagged enum took the input, so the variant in question never saw it.
+    /// An earlier variant of an untagged enum took the input before the one in question saw it.
     Taken,
     Panicked,
 }

@@ -29,4 +29,14 @@ impl Sample {
     pub(super) fn text(text: &str) -> Self {
         Self::Text(text.to_owned())
     }
+
+    /// A larger number, or a later date or time. Other samples stay as they are.
+    pub(super) fn later(&self) -> Self {
+        match self {
+            Self::Integer(number) => Self::Integer(number + 1),
+            Self::Float(number) => Self::Float(number * 2.0),
+            Self::Text(text) => Self::Text(text.replace("-02", "-03").replace(":05", ":06")),
+            _ => self.clone(),
+        }
+    }
 }
