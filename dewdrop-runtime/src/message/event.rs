@@ -43,6 +43,8 @@ pub struct EventOptions {
     pub fields: &'static [&'static str],
     /// The fields with `#[serde(skip_deserializing)]`, which come back as their defaults.
     pub unread_fields: &'static [&'static str],
+    /// The fields with `#[serde(default)]`, for the lock file.
+    pub defaulted_fields: &'static [&'static str],
     pub id_field: Option<&'static str>,
 }
 
@@ -54,6 +56,9 @@ pub struct EventType {
     pub(crate) name: &'static str,
     pub(crate) options: &'static EventOptions,
     pub(crate) format: JsonFormat,
+    /// A value's `Debug` text, in which tracing looks for the names of fields.
+    #[cfg(feature = "schema")]
+    pub(crate) describe: fn(&super::Erased) -> String,
 }
 
 impl EventType {
@@ -66,6 +71,8 @@ impl EventType {
             name: E::NAME,
             options: const { &E::OPTIONS },
             format: JsonFormat::of::<E>(),
+            #[cfg(feature = "schema")]
+            describe: |event| format!("{:?}", event.downcast_ref::<E>()),
         }
     }
 
