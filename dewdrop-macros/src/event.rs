@@ -78,6 +78,8 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
         let names = fields::names(item);
         let unread = message::fields_with(item, &["skip_deserializing"], "");
         let defaulted = message::fields_with(item, &["default"], "");
+        let renamed = message::renamed_fields(item);
+        let adapted = message::fields_with(item, message::ADAPTERS, "");
         let id = self.id.get();
         let id_field = optional(id.map(|id| &id.name));
         let id_type = id.map_or_else(|| quote!(__p::NoId), |Field { ty, .. }| quote!(#ty));
@@ -100,6 +102,8 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
                     fields: #names,
                     unread_fields: #unread,
                     defaulted_fields: #defaulted,
+                    renamed_fields: #renamed,
+                    adapted_fields: #adapted,
                     id_field: #id_field,
                 };
 

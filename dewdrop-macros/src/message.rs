@@ -173,6 +173,19 @@ pub fn schema(item: &ItemStruct) -> TokenStream {
 /// The serde options that leave a field out of a stored state.
 pub const SKIPS: &[&str] = &["skip", "skip_serializing", "skip_deserializing"];
 
+/// The serde options with which a field is not stored as its own value under a name.
+pub const ADAPTERS: &[&str] = &["with", "serialize_with", "flatten", "skip", "skip_serializing"];
+
+/// A constant slice with the Rust name and the stored name of each field that has `serde(rename)`.
+pub fn renamed_fields(item: &ItemStruct) -> TokenStream {
+    let renamed = fields::all(item).into_iter().zip(&item.fields).filter_map(|(field, source)| {
+        let (name, conditions) = (field.name, field.conditions);
+        let stored = serde_text(&source.attrs, "rename")?;
+        Some(quote!(#conditions (#name, #stored)))
+    });
+    quote!(&[#(#renamed),*])
+}
+
 /// A constant slice with the name of each field that has one of these serde options, after `prefix`.
 pub fn fields_with(item: &ItemStruct, options: &[&str], prefix: &str) -> TokenStream {
     let has_option = |meta: &Meta| {

@@ -341,7 +341,7 @@ mod sagas {
                 association_property = order_id)
         adding_a_field_to_the_state ["saga `Order`", "`tries`"]
             (Order() { total: Option<u8>, tries: u8 }, "unpaid", association_property = order_id)
-        renaming_an_option_of_the_state ["saga `Order`", "`total`"]
+        renaming_an_option_of_the_state ["saga `Order`", "`total`", "needs `rename`"]
             (Order() { sum: Option<u8> }, "unpaid", association_property = order_id)
         renaming_a_deadline ["deadline `unpaid`", "#[deadline_handler(name = \"unpaid\")]"]
             (Order() { total: Option<u8> }, "late", association_property = order_id)
@@ -350,6 +350,34 @@ mod sagas {
         keeping_the_association_key []
             (Order() { total: Option<u8> }, "unpaid",
                 association_property = id, association_key = "order_id")
+    }
+
+    #[test]
+    fn a_unit_saga_may_gain_a_field_that_has_a_default() {
+        macro_rules! release {
+            ($name:ident $($state:tt)*) => {
+                mod $name {
+                    use super::*;
+                    pub const MODULE: &str = module_path!();
+
+                    #[saga]
+                    #[derive(Default)]
+                    struct Order $($state)*
+
+                    #[saga]
+                    impl Order {
+                        #[saga_event_handler(init, association_property = order_id)]
+                        fn placed(&mut self, _: &Placed) {}
+                    }
+                }
+            };
+        }
+        release!(unit;);
+        release!(required { tries: u8 });
+        release!(optional { tries: Option<u8> });
+        let lock = LockFile::of(unit::MODULE);
+        assert!(lock.check(program(required::MODULE)).unwrap_err().contains("`tries` is new"));
+        lock.check(program(optional::MODULE)).unwrap();
     }
 
     #[test]

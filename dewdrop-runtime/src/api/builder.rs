@@ -158,8 +158,9 @@ impl Builder {
     /// Stored names that no component of this program has on purpose: those of aggregates, event
     /// types, processors, sagas and commands that were removed, or that another program owns.
     ///
-    /// `start()` and `check()` do not report them, and processors pass over events of these types.
-    /// Nothing is deleted.
+    /// `start()`, `check()` and the lock file do not report them, and processors pass over events of
+    /// these types. Nothing is deleted. The lock file also takes a deadline's name, an association's
+    /// and an event's alias.
     pub fn retired(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
         self.settings.retired.extend(names.into_iter().map(Into::into));
         self

@@ -45,6 +45,10 @@ pub struct EventOptions {
     pub unread_fields: &'static [&'static str],
     /// The fields with `#[serde(default)]`, for the lock file.
     pub defaulted_fields: &'static [&'static str],
+    /// The fields with `#[serde(rename)]`, each with its stored name.
+    pub renamed_fields: &'static [(&'static str, &'static str)],
+    /// The fields whose stored form is not their value, such as those with `#[serde(with)]`.
+    pub adapted_fields: &'static [&'static str],
     pub id_field: Option<&'static str>,
 }
 
@@ -80,6 +84,12 @@ impl EventType {
     #[must_use]
     pub fn of_aggregate<E: EventId<T>, T: SameId<I>, I>() -> Self {
         Self::of::<E>()
+    }
+
+    /// The name of a field in the stored JSON, but for its case and separators.
+    pub(crate) fn stored_name_of(&self, field: &'static str) -> &'static str {
+        let renamed = self.options.renamed_fields.iter().find(|(name, _)| *name == field);
+        renamed.map_or(field, |(_, stored)| stored)
     }
 
     /// Every name under which events of this type may be stored.

@@ -35,6 +35,15 @@ impl JsonFormat {
         }
     }
 
+    /// The format of a saga's state. A unit struct is stored as `null`, and may gain fields.
+    pub(crate) fn of_state<T: Serialize + DeserializeOwned + Send + Sync + 'static>() -> Self {
+        let decode = |json: &[u8]| {
+            let decode = Self::of::<T>().decode;
+            decode(json).or_else(|cause| if json == b"null" { decode(b"{}") } else { Err(cause) })
+        };
+        Self { decode, ..Self::of::<T>() }
+    }
+
     /// Decodes `json`, and encodes the result.
     pub(crate) fn encode_again(&self, json: &[u8]) -> Result<Vec<u8>, String> {
         (self.encode_unchecked)(&*(self.decode)(json).map_err(|cause| cause.to_string())?)

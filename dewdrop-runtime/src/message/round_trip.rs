@@ -21,7 +21,7 @@ pub(crate) type EncodeAgain<'a> = &'a dyn Fn(&[u8]) -> Result<Vec<u8>, String>;
 /// Some JSON, and the same after decoding and encoding.
 pub(crate) struct RoundTrip<'a> {
     pub(super) first: Json<'a>,
-    again: Json<'a>,
+    pub(super) again: Json<'a>,
     pub(super) encode_again: EncodeAgain<'a>,
 }
 
@@ -94,7 +94,7 @@ impl<'a> RoundTrip<'a> {
     /// A field's name, after that of the outermost field which holds it. The steps between are left
     /// out, since they may be a map's keys, and so personal values.
     pub(super) fn name_of(&self, path: &[usize]) -> String {
-        let shown = |name: &str| name.escape_debug().take(100).collect::<String>();
+        let shown = |name: &str| if looks_like_code(name) { name } else { "*" }.to_owned();
         match &self.first.members_along(path)[..] {
             [] => String::new(),
             [only] => shown(&only.name),
@@ -150,6 +150,12 @@ impl<'a> RoundTrip<'a> {
     }
 }
 
+/// Whether a stored name is like that of a field or a variant. Any other may be a personal value.
+pub(crate) fn looks_like_code(name: &str) -> bool {
+    let is_plain = |one: char| one.is_alphanumeric() || "_-$".contains(one);
+    name.len() <= 100 && name.chars().all(is_plain) && !name.starts_with(char::is_numeric)
+}
+
 /// Whether a field's name in Rust and one in JSON are the same but for case and separators.
 pub(crate) fn is_same_field(rust: &str, stored: &str) -> bool {
     let plain = |name: &str| name.replace(['_', '-'], "").to_lowercase();
@@ -178,20 +184,27 @@ fn compare(
             false
         }
         (Json::Array(items), Json::Array(others)) => {
-            let equals = equal_items(items, others);
-            let mut is_free = vec![true; others.len()];
-            equals.iter().flatten().for_each(|&other| is_free[other] = false);
-            let mut rest = others.iter().zip(is_free).filter(|(_, is_free)| *is_free);
             let mut differs = false;
-            for (index, item) in items.iter().enumerate().filter(|(at, _)| equals[*at].is_none()) {
+            for (index, counterpart) in counterparts(items, others).into_iter().enumerate() {
                 path.push(index);
-                differs |= rest.next().is_none_or(|(other, _)| compare(item, other, path, found));
+                differs |=
+                    counterpart.is_none_or(|at| compare(&items[index], &others[at], path, found));
                 path.pop();
             }
             differs
         }
         _ => first.digest() != again.digest(),
     }
+}
+
+/// For each of `items`, the index of what decoding and encoding has made of it among `again`. A set
+/// may have changed its order, so equal items are paired first, and then the rest in order.
+pub(super) fn counterparts(items: &[Json<'_>], again: &[Json<'_>]) -> Vec<Option<usize>> {
+    let equals = equal_items(items, again);
+    let mut is_free = vec![true; again.len()];
+    equals.iter().flatten().for_each(|&index| is_free[index] = false);
+    let mut rest = (0..again.len()).filter(|&index| is_free[index]);
+    equals.into_iter().map(|equal| equal.or_else(|| rest.next())).collect()
 }
 
 /// For each of `items`, the index of an equal one among `others`, which no other item has.

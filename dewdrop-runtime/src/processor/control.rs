@@ -242,6 +242,12 @@ impl Runner {
                     Ok(())
                 }),
             };
+        change = Box::pin(async {
+            for (runner, position) in targets.iter().filter(|(runner, _)| !runner.is_inline) {
+                runner.refuse_reset_of_unknown(*position).await?;
+            }
+            change.await
+        });
         for runner in runners.iter().filter(|runner| !runner.is_inline) {
             change = Box::pin(runner.while_paused(change));
         }

@@ -141,7 +141,8 @@ impl Consumer for HandlerSet {
             let decoded = handler.event.and_then(|_| event.value().ok());
             let read = |value| panics::catch(name, || (handler.sequence)(value)).flatten().ok();
             // An event that does not decode must still hold up its own sequence.
-            decoded.and_then(read).unwrap_or_else(|| stored_field(event, name))
+            let stored_name = || handler.event.map_or(name, |event| event.stored_name_of(name));
+            decoded.and_then(read).unwrap_or_else(|| stored_field(event, stored_name()))
         });
         field.unwrap_or_else(|| event.stream().to_owned())
     }
@@ -240,10 +241,15 @@ pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, WorkError>
     outcome
 }
 
-/// A field of an event's stored JSON, by its name in Rust. Case and separators are ignored.
-pub(crate) fn stored_field(event: &AnyEvent, name: &str) -> Option<String> {
+/// A field of an event's stored JSON. Case and separators in its name are ignored.
+pub(super) fn stored_json_of(event: &AnyEvent, name: &str) -> Option<String> {
     let json = event.json().ok()?;
     let fields: BTreeMap<String, &RawValue> = serde_json::from_slice(&json).ok()?;
     let (_, value) = fields.into_iter().find(|(key, _)| is_same_field(name, key))?;
-    text_in(value.get().to_owned())
+    Some(value.get().to_owned())
+}
+
+/// Such a field as the text of a sequence or an association.
+pub(crate) fn stored_field(event: &AnyEvent, name: &str) -> Option<String> {
+    text_in(stored_json_of(event, name)?)
 }

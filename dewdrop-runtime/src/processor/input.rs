@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::definition::ProcessorDefinition;
+use super::handlers::stored_json_of;
 use crate::handler::{StreamSpec, StreamType};
 use crate::message::naming::category_of;
 use crate::message::{AnyEvent, Catalog, EventType, Naming};
@@ -18,6 +19,17 @@ pub(crate) struct Handled {
     /// The name of a saga's association.
     pub association: Option<&'static str>,
     pub is_init: bool,
+}
+
+impl Handled {
+    fn stored_field(&self) -> Option<&'static str> {
+        self.field.map(|field| self.event.map_or(field, |event| event.stored_name_of(field)))
+    }
+
+    fn has_adapted_field(&self) -> bool {
+        let both = self.event.zip(self.field);
+        both.is_some_and(|(event, field)| event.options.adapted_fields.contains(&field))
+    }
 }
 
 impl ProcessorDefinition {
@@ -44,8 +56,12 @@ pub(crate) struct Input {
     pub takes_any: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub association: Option<String>,
+    /// The stored name of the field that gives an event's sequence, or its association value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub field: Option<String>,
+    /// Set if that value cannot be read from the stored JSON alone.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_key_hidden: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_init: bool,
     /// Set once a release without this input has passed over one of its events.
@@ -75,12 +91,16 @@ impl Input {
                     event_type: event_type.map(str::to_owned),
                     takes_any: handler.event.is_none(),
                     association: handler.association.map(str::to_owned),
-                    field: handler.field.map(str::to_owned),
+                    field: handler.stored_field().map(str::to_owned),
+                    is_key_hidden: handler.has_adapted_field(),
                     is_init: handler.is_init,
                     is_dropped: false,
                 };
                 match inputs.iter_mut().find(|known| known.is_same(&input)) {
                     Some(known) => {
+                        let fields = known.field.as_ref().zip(input.field.as_ref());
+                        known.is_key_hidden |=
+                            input.is_key_hidden || fields.is_some_and(|(one, other)| one != other);
                         known.field = known.field.take().or(input.field);
                         known.is_init |= input.is_init;
                     }
@@ -115,6 +135,12 @@ impl Input {
 
     pub(super) fn has(&self, event: &AnyEvent, naming: &Naming) -> bool {
         self.matches(event.stream(), event.event_type(), naming)
+    }
+
+    /// Whether a program without the event's type can tell its sequence, or its saga.
+    pub(super) fn shows_key_of(&self, event: &AnyEvent) -> bool {
+        let is_stored = |field: &String| stored_json_of(event, field).is_some();
+        !self.is_key_hidden && self.field.as_ref().is_none_or(is_stored)
     }
 
     /// A filter that matches at least this input's events.

@@ -182,18 +182,24 @@ impl Runner {
         })
     }
 
-    /// The sequence of an event. For a type that this program does not know, it is read from the
-    /// field that the other release has named, and is `None` if the stored event lacks that field.
-    pub(crate) fn sequence_of(&self, event: &AnyEvent) -> Option<String> {
-        match self.inputs_of_unknown(event).into_iter().find_map(|input| input.field) {
-            Some(field) => stored_field(event, &field),
-            None => Some(self.consumer.sequence(event)),
+    /// Fails if `event` cannot be parked, since this program can tell neither its type nor its
+    /// sequence. With a guess, later events of that sequence would overtake it, and two segments
+    /// could each leave it to the other.
+    pub(crate) fn check_key_of(&self, event: &AnyEvent) -> Result<(), WorkError> {
+        if self.inputs_of_unknown(event).iter().all(|input| input.shows_key_of(event)) {
+            return Ok(());
         }
+        let waits = |error: Error| error.during("it waits, since it cannot read an event's key");
+        self.check_type_of(event).map_err(waits).map_err(WorkError::Outage)
     }
 
-    /// As `sequence_of`, with the event's stream where the sequence is not known.
-    pub(crate) fn likely_sequence_of(&self, event: &AnyEvent) -> String {
-        self.sequence_of(event).unwrap_or_else(|| event.stream().to_owned())
+    /// The sequence of an event. For a type that this program does not know, it is read from the
+    /// field that the other release has named.
+    pub(crate) fn sequence_of(&self, event: &AnyEvent) -> String {
+        match self.inputs_of_unknown(event).into_iter().find_map(|input| input.field) {
+            Some(field) => stored_field(event, &field).unwrap_or_else(|| event.stream().to_owned()),
+            None => self.consumer.sequence(event),
+        }
     }
 
     /// The inputs of other releases that have one of `events`, each with the first such event.

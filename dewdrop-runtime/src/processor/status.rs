@@ -155,7 +155,7 @@ impl Runner {
         let halt = state.unfinished_reset(now);
         let mut backlog = Vec::new();
         let count = |event: &AnyEvent| {
-            backlog.push((self.likely_sequence_of(event), event.position(), event.timestamp()));
+            backlog.push((self.sequence_of(event), event.position(), event.timestamp()));
             backlog.len() < MOST_COUNTED
         };
         self.scan_after(state.position(), count).await?;

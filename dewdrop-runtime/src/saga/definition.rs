@@ -51,7 +51,7 @@ impl SagaDefinition {
             rust_name: type_name::<S>(),
             spec: S::SPEC,
             new,
-            format: JsonFormat::of::<S>(),
+            format: JsonFormat::of_state::<S>(),
             named_events: Vec::new(),
             handlers: Vec::new(),
         }

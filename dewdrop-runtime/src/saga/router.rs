@@ -318,6 +318,7 @@ impl Dispatcher for Router<'_> {
             if checkpoint.covers(event) || !self.worker.runner.wants(event) {
                 continue;
             }
+            self.worker.runner.check_key_of(event)?;
             checkpoint.pass(event, batch.events.get(index + 1));
             inputs.push(Input {
                 work: Work::of_event(event, String::new(), false),

@@ -142,7 +142,8 @@ impl SagaType {
             // An event that does not decode is parked, where possible with its own saga.
             let value = event.value().and_then(read).unwrap_or_else(|error| {
                 route.error.get_or_insert(error);
-                stored_field(event, trigger.field).or_else(|| Some(event.stream().to_owned()))
+                let name = trigger.event.stored_name_of(trigger.field);
+                stored_field(event, name).or_else(|| Some(event.stream().to_owned()))
             });
             let Some(value) = value else { continue };
             let association = Association { property: trigger.key.to_owned(), value };

@@ -33,9 +33,18 @@ impl SagaType {
             Ok(DecodedState { value, as_read })
         };
         panics::catch(self.definition.rust_name, decode)?.map_err(|cause: String| {
+            let remedy = match cause.starts_with("duplicate field") {
+                true => {
+                    "two releases have each stored it under their own name, so replace its \
+                         alias with a second field"
+                }
+                false => {
+                    "give a new field `#[serde(default)]` or a renamed one \
+                          `#[serde(rename = \"..\")]`"
+                }
+            };
             Error::decoding(format!(
-                "cannot read the state of the saga {key}: {cause}; give a new field `#[serde(default)]` \
-                 or a renamed one `#[serde(alias = \"..\")]`, and retry"
+                "cannot read the state of the saga {key}: {cause}; {remedy}, and retry"
             ))
         })
     }
@@ -59,7 +68,7 @@ impl SagaType {
                 tracing::warn!(
                     "a running `{name}` has the field `{field}`, which this program does not know; it is \
                      kept for the release that does, as long as what holds it stays. If it was renamed, \
-                     give the new field `#[serde(alias = \"..\")]`"
+                     keep its stored name with `#[serde(rename = \"..\")]`"
                 );
             });
             let merged = unknown.add_to(json.get().as_bytes())?;

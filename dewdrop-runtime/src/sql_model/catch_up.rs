@@ -158,7 +158,7 @@ impl SqlModel {
         let found = session.read_log(read).await.map_err(Error::from)?;
         let mut batch = EventBatch::of(found, &runner.services.catalog);
         let wanted = batch.events.iter().filter(|event| runner.wants(event));
-        let works = wanted.map(|one| runner.work_for(segment, one, runner.likely_sequence_of(one)));
+        let works = wanted.map(|one| runner.work_for(segment, one, runner.sequence_of(one)));
         let is_new =
             |work: &Work| work.event().is_some_and(|event| segment.takes(&work.sequence, event));
         let mut works: Vec<_> = works.filter(is_new).collect();
@@ -255,7 +255,7 @@ pub(super) fn letter_for(runner: &Runner, work: Work, error: &Error) -> Letter {
     Letter { attempts: 1, is_unknown, is_inline: true, ..letter }
 }
 
-fn refusal(runner: &Runner, letter: &Letter) -> String {
+pub(super) fn refusal(runner: &Runner, letter: &Letter) -> String {
     let event = letter.work.event().map(ToString::to_string).unwrap_or_default();
     let error = &letter.error;
     format!("the inline read model `{}` cannot apply the stored {event}: {error}", runner.name)

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::catch_up::{LeftOut, PageError, letter_for, log_parked};
+use super::catch_up::{LeftOut, PageError, letter_for, log_parked, refusal};
 use super::model::SqlModel;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::handler::Host;
 use crate::message::Position;
 use crate::processor::control::rewind_to;
@@ -98,7 +98,9 @@ impl SqlModel {
         }
     }
 
-    /// Runs the reset handlers of a new model, unless another node has done so.
+    /// Runs the reset handlers of a new model, unless another node has done so. An inline model is
+    /// built in the same transaction: an old node may still put rows into the same tables, and the
+    /// build would take them for duplicates.
     pub(super) async fn empty_once(
         &self,
         host: &Arc<dyn Host>,
@@ -106,13 +108,27 @@ impl SqlModel {
     ) -> Result<(), Error> {
         let mut session = self.begin(Access::Write, host.services().settings.lease).await?;
         let mut is_due = false;
-        let take =
-            |state: &mut ProcessorState| is_due = std::mem::take(&mut state.starts_with_reset);
+        let take = |state: &mut ProcessorState| {
+            is_due = std::mem::take(&mut state.starts_with_reset);
+            state.is_building &= !is_due;
+        };
         runner.state.update_in(&mut *session, take).await?;
-        if is_due {
-            self.run_lifecycle_handlers(host, &mut *session, &self.definition().resets).await?;
-            // The set-up may have put in rows of its own, which the reset has just taken out.
-            self.run_lifecycle_handlers(host, &mut *session, &self.definition().setups).await?;
+        if !is_due {
+            return Ok(session.commit().await?);
+        }
+        self.run_lifecycle_handlers(host, &mut *session, &self.definition().resets).await?;
+        // The set-up may have put in rows of its own, which the reset has just taken out.
+        self.run_lifecycle_handlers(host, &mut *session, &self.definition().setups).await?;
+        if runner.is_inline {
+            match self.apply_rest(runner, host, &mut *session, &LeftOut::new()).await {
+                Ok(_) => {}
+                Err(PageError::Store(error)) => return Err(error),
+                Err(PageError::Event { work, error, .. }) => {
+                    session.roll_back().await?;
+                    let refusal = refusal(runner, &letter_for(runner, *work, &error));
+                    return Err(Error::new(ErrorKind::Handler, refusal));
+                }
+            }
         }
         Ok(session.commit().await?)
     }

@@ -17,7 +17,7 @@ pub struct StoredProgram {
     /// In no particular order.
     pub items: Vec<Stored>,
     /// The names that were removed on purpose.
-    pub retired: Vec<String>,
+    pub retired: BTreeSet<String>,
 }
 
 /// The kinds of thing that are stored under a name, in the lock file's order.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use dewdrop_runtime::__private::schema::StoredKind;
+use dewdrop_runtime::__private::schema::{Shape, StoredKind, Struct};
 
 use super::compare;
 use super::lock::{Entry, Key, Lock};
@@ -11,7 +11,11 @@ use super::program::{Current, Program};
 
 /// The lock for `program`, and a message for each way in which data that `old` describes would not
 /// survive. The lock forgets what has a problem, which is how an overwrite accepts it.
-pub(super) fn apply(old: &Lock, program: &Program<'_>, retired: &[String]) -> (Lock, Vec<String>) {
+pub(super) fn apply(
+    old: &Lock,
+    program: &Program<'_>,
+    retired: &BTreeSet<String>,
+) -> (Lock, Vec<String>) {
     let mut changes = Changes { old, program, retired, history: Lock::new(), problems: Vec::new() };
     old.iter().for_each(|(key, entry)| changes.follow(key, entry));
     let Changes { history: mut lock, problems, .. } = changes;
@@ -33,7 +37,7 @@ pub(super) fn apply(old: &Lock, program: &Program<'_>, retired: &[String]) -> (L
 struct Changes<'a> {
     old: &'a Lock,
     program: &'a Program<'a>,
-    retired: &'a [String],
+    retired: &'a BTreeSet<String>,
     /// What the next lock keeps of this one: retired entries, and the shapes of earlier versions.
     history: Lock,
     problems: Vec<String>,
@@ -138,7 +142,7 @@ impl<'a> Changes<'a> {
 
     fn check_saga_names(&mut self, key: &Key, old: &Entry, new: &Entry) {
         let title = title(key);
-        let is_lost = |name: &&String| !self.retired.contains(name);
+        let is_lost = |name: &&String| !self.retired.contains(*name);
         let if_on_purpose =
             |name| format!("If it was removed on purpose, add `.retired([{name:?}])`");
         for name in old.deadlines.difference(&new.deadlines).filter(is_lost) {
@@ -191,7 +195,16 @@ fn check(key: &Key, old: &Entry, current: &Current<'_>) -> Outcome {
     }
     for (version, shape) in &old.shapes {
         let index = *version as usize - 1;
-        let mut problems = compare::problems(shape, &new.shapes[index].1);
+        let mut problems = match (shape, &new.shapes[index].1) {
+            // A saga reads the state of a unit struct as one with no fields.
+            (Shape::Null, now @ Shape::Struct(fields)) if key.kind == StoredKind::Saga => {
+                compare::problems(
+                    &Shape::Struct(Struct { fields: Vec::new(), ..fields.clone() }),
+                    now,
+                )
+            }
+            (_, now) => compare::problems(shape, now),
+        };
         let Some((upcaster, _)) = stored.upcasters.get(index) else {
             let otherwise = match key.kind {
                 StoredKind::Event => format!(
@@ -201,7 +214,12 @@ fn check(key: &Key, old: &Entry, current: &Current<'_>) -> Outcome {
                 _ => String::new(),
             };
             let explained = problems.iter().map(Problem::explain);
-            let message = |(what, remedy)| format!("{title}: {what}. {remedy}{otherwise}.");
+            let message = |(what, mut remedy): (String, String)| {
+                if key.kind == StoredKind::Saga && remedy.contains("serde(alias") {
+                    remedy += ". While two releases run, a saga needs `rename` in place of `alias`";
+                }
+                format!("{title}: {what}. {remedy}{otherwise}.")
+            };
             outcome.problems.extend(explained.map(message));
             continue;
         };

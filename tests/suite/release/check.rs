@@ -191,6 +191,64 @@ async fn damage_is_a_problem_and_the_report_stays_small() {
     assert_eq!(report.problems().iter().map(CheckProblem::count).sum::<u64>(), 1103);
 }
 
+pub mod strict {
+    use super::*;
+
+    #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+    #[serde(try_from = "String")]
+    pub struct Email(String);
+
+    impl TryFrom<String> for Email {
+        type Error = String;
+
+        fn try_from(text: String) -> Result<Self, String> {
+            assert!(!text.contains("panic"), "{text}");
+            Err(format!("invalid: {text}, expected better than {text}"))
+        }
+    }
+
+    #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+    pub enum Payment {
+        Card,
+    }
+
+    #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+    pub struct Contacts {}
+
+    #[event(version = 2)]
+    pub struct Joined {
+        email: Option<Email>,
+        payment: Option<Payment>,
+        contacts: Option<Contacts>,
+    }
+
+    #[upcaster(event = Joined, from = 1)]
+    fn refuse(old: serde_json::Value) -> Result<serde_json::Value, String> {
+        Err(old.to_string())
+    }
+}
+
+#[tokio::test]
+async fn a_report_shows_no_stored_value() {
+    let backend = Backend::memory().await;
+    for (version, payload) in [
+        (1, r#"{"email":"ada@example.com"}"#),
+        (2, r#"{"email":"ada@example.com"}"#),
+        (2, r#"{"email":"ada@example.com panic"}"#),
+        (2, r#"{"payment":"ada@example.com"}"#),
+        (2, r#"{"payment":"Cash"}"#),
+        (2, r#"{"contacts":"ada@example.com, expected ada@"}"#),
+        (2, r#"{"contacts":{"ada@example.com":1}}"#),
+    ] {
+        let metadata = format!("{{\"eventVersion\":{version}}}");
+        backend.write_raw("_published-x", "Joined", payload, &metadata).await;
+    }
+    let report = check(&backend, "strict").await;
+    assert_eq!(report.problems().iter().map(CheckProblem::count).sum::<u64>(), 7);
+    assert_mentions(&report, &["refuse` failed", "unknown variant `Cash`", "`contacts.*`"]);
+    assert!(!report.to_string().contains("ada@"), "{report}");
+}
+
 #[tokio::test]
 async fn a_check_writes_nothing_and_logs_its_progress() {
     let backend = Backend::memory().await;

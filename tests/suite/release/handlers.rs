@@ -190,6 +190,9 @@ async fn a_new_type_is_parked_after_a_rollback_and_retried_by_itself(backend: Ba
     for name in ["Mail", "Order", "Takings"] {
         let processor = old.processor(name).unwrap();
         processor.retry_dead_letters().await.unwrap();
+        if name != "Order" {
+            assert_mentions(processor.reset().await.unwrap_err(), &["`Refunded`", "reset it from"]);
+        }
         let letter = processor.dead_letters().await.unwrap().swap_remove(0);
         assert_eq!(letter.event_type(), "Refunded");
         assert_mentions(

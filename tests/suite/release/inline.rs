@@ -11,6 +11,7 @@ on_sql_stores!(
     an_old_nodes_duplicate_is_parked_and_others_go_on,
     a_parked_duplicate_can_be_retried_or_discarded,
     a_reset_leaves_duplicates_out,
+    a_renamed_model_that_fails_to_build_leaves_the_tables_and_tries_afresh,
     duplicates_past_the_limit_of_letters_are_not_passed_over,
 );
 
@@ -24,7 +25,7 @@ pub mod old {
 }
 
 macro_rules! program {
-    ($name:ident, $set_up:literal) => {
+    ($name:ident, $model:ident, $set_up:literal) => {
         pub mod $name {
             use super::*;
 
@@ -34,7 +35,7 @@ macro_rules! program {
             }
 
             number_model!(
-                Users(inline),
+                $model(inline),
                 set_up = $set_up,
                 reset = "DELETE FROM users",
                 query = "SELECT count(*) FROM users",
@@ -44,10 +45,12 @@ macro_rules! program {
     };
 }
 
-program!(new, "CREATE TABLE IF NOT EXISTS users (email text PRIMARY KEY)");
+program!(new, Users, "CREATE TABLE IF NOT EXISTS users (email text PRIMARY KEY)");
+program!(renamed, Members, "CREATE TABLE IF NOT EXISTS users (email text PRIMARY KEY)");
 #[cfg(feature = "postgres")]
 program!(
     deferred,
+    Users,
     "CREATE TABLE IF NOT EXISTS users (email text UNIQUE DEFERRABLE INITIALLY DEFERRED)"
 );
 
@@ -112,6 +115,32 @@ async fn a_reset_leaves_duplicates_out(backend: Backend) {
     users.reset().await.unwrap();
     assert_eq!(new::number(&new, &backend, last).await, 3);
     assert_eq!((letters(&new).await.len(), users.status().await.unwrap().dead_letters()), (2, 2));
+}
+
+async fn a_renamed_model_that_fails_to_build_leaves_the_tables_and_tries_afresh(backend: Backend) {
+    let journal = Journal::default();
+    let old = start(&backend, NEW, &journal).await;
+    sign_up(&old, "a").await.unwrap();
+    let limit = match backend.url.starts_with("postgres") {
+        true => [
+            "ALTER TABLE users ADD CONSTRAINT no_a CHECK (email <> 'a') NOT VALID",
+            "ALTER TABLE users DROP CONSTRAINT no_a",
+        ],
+        false => [
+            "CREATE TRIGGER no_a BEFORE INSERT ON users BEGIN SELECT raise(ABORT, 'no'); END",
+            "DROP TRIGGER no_a",
+        ],
+    };
+    execute(&backend, limit[0]).await;
+    let failure = release(&backend, "inline::renamed", &journal).start().await.unwrap_err();
+    assert_mentions(failure, &["`Members` cannot apply the stored"]);
+    execute(&backend, limit[1]).await;
+    assert_eq!(sign_up(&old, "a").await, Err(ErrorKind::Refused));
+    sign_up(&old, "b").await.unwrap();
+
+    let renamed = start(&backend, "inline::renamed", &journal).await;
+    assert_eq!(renamed::number(&renamed, &backend, Position::START).await, 2);
+    assert_eq!(letters(&renamed).await.len(), 0);
 }
 
 async fn duplicates_past_the_limit_of_letters_are_not_passed_over(backend: Backend) {

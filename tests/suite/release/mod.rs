@@ -117,7 +117,9 @@ macro_rules! number_model {
 mod check;
 mod handlers;
 mod inline;
+mod keys;
 mod renames;
+mod saga_state;
 mod sagas;
 mod tenants;
 

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash, Hasher};
 
 use foldhash::HashMap;
 
+use super::cause::without_values;
 use super::report::Findings;
 use crate::message::{Catalog, EventType, JsonFormat};
 use crate::panics;
@@ -138,6 +139,14 @@ impl Subject<'_> {
         }
     }
 
+    /// Both releases rewrite a saga's state, so with an alias it would come to have both names.
+    fn old_name_attribute(&self) -> &'static str {
+        match self.stored {
+            Stored::Event | Stored::Command => "`#[serde(alias = \"..\")]`",
+            Stored::SagaState => "`#[serde(rename = \"..\")]`, not an alias",
+        }
+    }
+
     fn add_unreadable(&self, findings: &mut Findings, cause: &str, example: &dyn Fn() -> String) {
         let cause = without_values(cause);
         let remedy = match self.stored {
@@ -148,7 +157,8 @@ impl Subject<'_> {
         findings.add((&subject, &cause), 1, || {
             let text = format!(
                 "{subject} do not decode: {cause}. Give a new field `#[serde(default)]`, or a renamed \
-                 one `#[serde(alias = \"..\")]`{remedy}"
+                 one {}{remedy}",
+                self.old_name_attribute()
             );
             (text, example())
         });
@@ -163,25 +173,11 @@ impl Subject<'_> {
         findings.add((self.name, field), 1, || {
             let text = format!(
                 "{} have the field `{field}`, which this program drops in silence. If it was renamed, \
-                 give the new field `#[serde(alias = \"..\")]`; if it is not needed, {remedy}",
-                self.described()
+                 give the new field {}; if it is not needed, {remedy}",
+                self.described(),
+                self.old_name_attribute()
             );
             (text, example())
         });
-    }
-}
-
-/// A serde error without the value that it quotes, which may be personal, and without its place in
-/// the text, which differs from one value to the next.
-fn without_values(cause: &str) -> String {
-    let cause = cause.rsplit_once(" at line ").map_or(cause, |(before, _)| before);
-    let start = ["invalid type: ", "invalid value: "].iter().find_map(|lead| cause.find(lead));
-    let value = start.and_then(|start| {
-        let quote = start + cause[start..].find(['"', '`'])?;
-        Some(quote..cause.rfind(", expected ").filter(|&end| end > quote)?)
-    });
-    match value {
-        Some(value) => [cause[..value.start].trim_end(), &cause[value.end..]].concat(),
-        None => cause.to_owned(),
     }
 }

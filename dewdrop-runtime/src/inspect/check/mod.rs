@@ -2,6 +2,7 @@
 //!
 //! Invariant: it opens stores only to read them, calls no handler, and holds a few pages at a time.
 
+mod cause;
 mod decode;
 mod events;
 pub(crate) mod report;

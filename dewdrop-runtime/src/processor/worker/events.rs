@@ -7,10 +7,9 @@ use tokio::time::Instant;
 
 use super::{Completion, Worker};
 use crate::clock::Micros;
-use crate::error::Error;
 use crate::feed::EventBatch;
 use crate::limits::PAGE_EVENTS;
-use crate::message::{AnyEvent, Position};
+use crate::message::Position;
 use crate::processor::consumer::{Dispatcher, WorkError};
 use crate::processor::state::Checkpoint;
 use crate::work::Work;
@@ -60,7 +59,8 @@ impl Worker {
                 continue;
             }
             checkpoint.pass(event, batch.events.get(index + 1));
-            let sequence = self.sequence_of(event)?;
+            runner.check_key_of(event)?;
+            let sequence = runner.sequence_of(event);
             if self.segment.takes(&sequence, event) {
                 let work = runner.work_for(&self.segment, event, sequence);
                 if runner.consumer.transactional().is_some() {
@@ -78,19 +78,6 @@ impl Worker {
         self.commit_together(&mut works, &checkpoints, size).await?;
         self.pass(&Checkpoint::at(batch.next), last_event.unwrap_or_default());
         Ok(())
-    }
-
-    /// Fails if it cannot be told which segment an event belongs to. A guess could have two
-    /// segments pass the event, each leaving it to the other.
-    fn sequence_of(&self, event: &AnyEvent) -> Result<String, WorkError> {
-        if let Some(sequence) = self.runner.sequence_of(event) {
-            return Ok(sequence);
-        }
-        if !self.segment.is_whole() {
-            let waits = |error: Error| error.during("it waits, since it cannot tell the segment");
-            self.runner.check_type_of(event).map_err(waits).map_err(WorkError::Outage)?;
-        }
-        Ok(event.stream().to_owned())
     }
 
     /// Advances the checkpoint in memory, for the coordinator to save.
