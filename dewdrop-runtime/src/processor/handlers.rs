@@ -1,16 +1,15 @@
 //! The handlers of an event processor or a SQL read model, and the event processor's consumer.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use async_trait::async_trait;
-use serde_json::value::RawValue;
 use tracing::Instrument;
 use uuid::Uuid;
 
 use super::consumer::{Consumer, WorkError};
-use super::definition::{LifecycleHandler, ProcessorDefinition, ProcessorHandler, text_in};
+use super::definition::{LifecycleHandler, ProcessorDefinition, ProcessorHandler};
+use super::input::stored_field;
 use super::runner::{Runner, actor_named};
 use super::worker::Worker;
 use crate::config::Retry;
@@ -18,7 +17,6 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::{
     EventContext, Host, MessageContext, MessageKind, Outgoing, QueryContext, Services, Subject,
 };
-use crate::message::round_trip::is_same_field;
 use crate::message::{AnyEvent, ByKind, Catalog, Erased, Metadata};
 use crate::work::effect::derived_id;
 use crate::work::timers::AT_ONCE;
@@ -239,17 +237,4 @@ pub(crate) async fn intercepted<T: Send, F: Future<Output = Result<T, WorkError>
     };
     telemetry::EVENTS.record(catalog.label_of(event.kind()), started, failure);
     outcome
-}
-
-/// A field of an event's stored JSON. Case and separators in its name are ignored.
-pub(super) fn stored_json_of(event: &AnyEvent, name: &str) -> Option<String> {
-    let json = event.json().ok()?;
-    let fields: BTreeMap<String, &RawValue> = serde_json::from_slice(&json).ok()?;
-    let (_, value) = fields.into_iter().find(|(key, _)| is_same_field(name, key))?;
-    Some(value.get().to_owned())
-}
-
-/// Such a field as the text of a sequence or an association.
-pub(crate) fn stored_field(event: &AnyEvent, name: &str) -> Option<String> {
-    text_in(stored_json_of(event, name)?)
 }

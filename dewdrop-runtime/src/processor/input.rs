@@ -1,11 +1,14 @@
 //! What a processor handles, in a form that another release of the program can read.
 
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
-use super::definition::ProcessorDefinition;
-use super::handlers::stored_json_of;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::definition::{ProcessorDefinition, text_in};
 use crate::handler::{StreamSpec, StreamType};
 use crate::message::naming::category_of;
+use crate::message::round_trip::is_same_field;
 use crate::message::{AnyEvent, Catalog, EventType, Naming};
 use crate::store::Filter;
 
@@ -169,4 +172,17 @@ fn types_taken(
         (Some(event), _) | (None, Some(event)) => event.stored_names().map(Some).collect(),
         (None, None) => vec![followed],
     }
+}
+
+/// A field of an event's stored JSON. Case and separators in its name are ignored.
+fn stored_json_of(event: &AnyEvent, name: &str) -> Option<String> {
+    let json = event.json().ok()?;
+    let fields: BTreeMap<String, &RawValue> = serde_json::from_slice(&json).ok()?;
+    let (_, value) = fields.into_iter().find(|(key, _)| is_same_field(name, key))?;
+    Some(value.get().to_owned())
+}
+
+/// Such a field as the text of a sequence or an association.
+pub(crate) fn stored_field(event: &AnyEvent, name: &str) -> Option<String> {
+    text_in(stored_json_of(event, name)?)
 }

@@ -12,8 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::consumer::WorkError;
-use super::handlers::stored_field;
-use super::input::Input;
+use super::input::{Input, stored_field};
 use super::input_record::{COPY_LASTS, InputRecord};
 use super::letters::Letter;
 use super::runner::Runner;

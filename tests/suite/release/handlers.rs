@@ -22,9 +22,9 @@ on_sql_stores!(
 );
 
 /// A shop with a SQL read model, a processor and a saga, which each handle `Paid` and the types
-/// that are listed. Each of those counts with a sign.
+/// that are listed. Each of those has a function that gives its amount.
 macro_rules! shop {
-    ($name:ident { $($events:tt)* } $($handler:ident($type:ident) $sign:literal),*) => {
+    ($name:ident { $($events:tt)* } $($handler:ident($type:ident) $amount:path),*) => {
         pub mod $name {
             use super::*;
 
@@ -42,7 +42,7 @@ macro_rules! shop {
                 reset = "DELETE FROM takings",
                 query = "SELECT coalesce(sum(cents), 0) FROM takings",
                 paid(event: Paid) => format!("INSERT INTO takings VALUES ({})", event.cents),
-                $($handler(event: $type) => format!("INSERT INTO takings VALUES ({})", $sign * event.cents)),*
+                $($handler(event: $type) => format!("INSERT INTO takings VALUES ({})", $amount(event.cents))),*
             );
 
             #[event_processor(start = Beginning, segments = 4, sequence_by = order)]
@@ -61,7 +61,7 @@ macro_rules! shop {
                     if journal.entries().last().is_some_and(|last| last == "fail") {
                         return Err("told to fail");
                     }
-                    journal.note(format!("mail {}: {}", event.order, $sign * event.cents));
+                    journal.note(format!("mail {}: {}", event.order, $amount(event.cents)));
                     Ok(())
                 })*
             }
@@ -79,7 +79,7 @@ macro_rules! shop {
 
                 $(#[saga_event_handler(association_property = order)]
                 fn $handler(&mut self, event: &$type, journal: Inject<Journal>) {
-                    journal.note(format!("saga {}: {}", event.order, $sign * event.cents));
+                    journal.note(format!("saga {}: {}", event.order, $amount(event.cents)));
                 })*
             }
         }
@@ -95,11 +95,11 @@ shop!(refunds {
     pub struct Paid { pub order: u32, pub cents: i64 }
     #[event]
     pub struct Refunded { pub order: u32, pub cents: i64 }
-} refunded(Refunded) -1);
+} refunded(Refunded) std::ops::Neg::neg);
 shop!(tips {
     #[event]
     pub struct Paid { pub order: u32, pub cents: i64 }
-} tipped(Tipped) 1);
+} tipped(Tipped) std::convert::identity);
 shop!(versioned {
     #[event(version = 2)]
     pub struct Paid { pub order: u32, pub cents: i64, pub currency: String }
