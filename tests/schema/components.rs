@@ -57,6 +57,72 @@ macro_rules! releases {
     };
 }
 
+mod ids {
+    use super::*;
+
+    macro_rules! till {
+        ($format:literal) => {
+            use super::*;
+            pub const MODULE: &str = module_path!();
+
+            #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+            pub struct Number(pub u32);
+
+            impl std::fmt::Display for Number {
+                fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                    write!(f, $format, self.0)
+                }
+            }
+
+            #[command]
+            pub struct Count {
+                #[aggregate_id]
+                pub id: Number,
+            }
+
+            #[aggregate]
+            #[derive(Default)]
+            pub struct Till {
+                #[aggregate_id]
+                id: Number,
+                sales: u32,
+            }
+
+            #[aggregate]
+            impl Till {
+                #[command_handler]
+                fn count(&self, _: &Count) -> Seen {
+                    Seen(json!(self.sales))
+                }
+
+                #[event_handler]
+                fn placed(&mut self, _: &Placed) {
+                    self.sales += 100;
+                }
+            }
+        };
+    }
+
+    async fn survives(old: &str, new: &str) -> bool {
+        let store = MemoryStore::new();
+        let app = program(old).store(store.clone()).run_processors(false).start().await.unwrap();
+        app.append::<first::Till>(first::Number(1), ExpectedRevision::Any, PLACED).await.unwrap();
+        app.schedule_command(SystemTime::now(), first::Count { id: first::Number(1) })
+            .await
+            .unwrap();
+        app.shutdown().await.unwrap();
+        sees(&start(new, &store).await, json!([100])).await
+    }
+
+    releases! {
+        till, survives,
+        first ("no-{}")
+        keeping_the_text [] ("no-{}")
+        rewording_an_id ["like `7 as no-7`", "like `7 as till-7`", "`Display`"] ("till-{}")
+        dropping_the_prefix ["now written as they are"] ("{}")
+    }
+}
+
 mod aggregates {
     use super::*;
 

@@ -40,6 +40,7 @@ pub fn generate(Marked { field, options, .. }: &Member, aggregate: &Ident) -> Co
             fn members_mut(&mut self) -> &mut dyn __p::Members<Entity = __E> { __p::Holds::members_mut(&mut self.#member) }
         }
     };
-    let statements = quote!(#conditions __definition.add_member::<#ty>(););
+    let statements =
+        quote!(#conditions __definition.add_member(<#ty as __p::Members>::entity_source()););
     Code { items, statements }
 }

@@ -6,7 +6,6 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::command::CommandHandler;
-use super::entity::{Entity, Members};
 use crate::error::Error;
 use crate::handler::{EventHandler, HandlerInfo};
 use crate::message::{Erased, EventType, Id, JsonFormat, Target};
@@ -35,6 +34,9 @@ pub struct AggregateDefinition {
     pub(crate) name: &'static str,
     pub(crate) id_field: &'static str,
     pub(crate) new: fn(&Target) -> Result<Box<Erased>, Error>,
+    /// The text in a stream's name of the id with this JSON, if that is an id.
+    #[cfg(feature = "schema")]
+    pub(crate) id_text: fn(&str) -> Option<String>,
     pub(crate) snapshots: Option<SnapshotFormat>,
     /// A hash of the source code that builds the state. Changing it invalidates snapshots.
     pub(crate) source_hash: u64,
@@ -99,6 +101,8 @@ impl AggregateDefinition {
                     .ok_or_else(Error::mismatch::<A::Id>)?;
                 Ok(Box::new(A::with_id(id.clone())))
             },
+            #[cfg(feature = "schema")]
+            id_text: |json| Some(serde_json::from_str::<A::Id>(json).ok()?.to_string()),
             snapshots: None,
             source_hash: 0,
             skipped_fields: Vec::new(),
@@ -124,10 +128,10 @@ impl AggregateDefinition {
         self.source_hash = self.source_hash.wrapping_add(source_hash);
     }
 
-    /// Makes snapshots depend on the entity that an `#[entity_member]` of the type `M` holds.
-    pub fn add_member<M: Members>(&mut self) {
-        self.depend_on(M::Entity::SOURCE_HASH);
-        self.skipped_fields.extend(M::Entity::SKIPPED_FIELDS);
+    /// Makes snapshots depend on the entity that an `#[entity_member]` holds.
+    pub fn add_member(&mut self, (source_hash, skipped_fields): (u64, &[&'static str])) {
+        self.depend_on(source_hash);
+        self.skipped_fields.extend(skipped_fields);
     }
 
     fn all_event_handlers(&self) -> impl Iterator<Item = &EventHandler> {

@@ -43,6 +43,15 @@ pub trait Members {
     fn find_mut(&mut self, id: &<Self::Entity as Entity>::Id) -> Option<&mut Self::Entity>;
     /// Drops the entity with this id.
     fn remove(&mut self, id: &<Self::Entity as Entity>::Id);
+
+    /// The entity's source hash, and the fields of it that serde skips.
+    #[must_use]
+    fn entity_source() -> (u64, &'static [&'static str])
+    where
+        Self: Sized,
+    {
+        (Self::Entity::SOURCE_HASH, Self::Entity::SKIPPED_FIELDS)
+    }
 }
 
 macro_rules! members {

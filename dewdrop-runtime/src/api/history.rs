@@ -88,8 +88,9 @@ impl<A: Aggregate> Future for HistoryCall<A> {
 impl Request {
     async fn read(self, host: Arc<dyn Host>, stream: &str) -> Outcome {
         let services = host.services();
+        let order = if self.is_newest_first { "newest" } else { "oldest" };
         let ordering =
-            format!("{} {stream}", if self.is_newest_first { "newest" } else { "oldest" });
+            format!("{order} {:?} {stream}", services.tenant.as_deref().unwrap_or_default());
         let revision_in = |cursor: &Cursor| {
             let key = cursor.key_in(&ordering)?.try_into().map_err(|_| Cursor::damaged())?;
             Ok::<_, Error>(u64::from_be_bytes(key))

@@ -21,6 +21,14 @@ pub(crate) fn unknown_event_type(event_type: &str) -> String {
     )
 }
 
+pub(crate) fn retired_in_streams(event_type: &str, aggregate: &str) -> String {
+    format!(
+        "streams of the aggregate `{aggregate}` have events of the retired type `{}`, so those \
+         aggregates do not load. Keep the type, or give the aggregate `ignore_unknown_events`",
+        event_type.escape_debug()
+    )
+}
+
 pub(crate) fn unhandled_command(command: &str) -> String {
     let name = command.escape_debug();
     format!(

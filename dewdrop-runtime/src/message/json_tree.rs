@@ -90,6 +90,23 @@ impl<'a> Json<'a> {
         members
     }
 
+    /// The paths of the fields of the value at `path`, or of its items if it is a list.
+    pub(super) fn fields_within(&self, path: &[usize]) -> Vec<Path> {
+        let node = path.iter().try_fold(self, |node, &index| match node {
+            Self::Array(items) => items.get(index),
+            Self::Object(members) => members.get(index).map(|member| &member.value),
+            Self::Scalar(_) => None,
+        });
+        let below = |count| (0..count).map(|index| [path, &[index]].concat());
+        match node {
+            Some(Self::Object(members)) => below(members.len()).collect(),
+            Some(Self::Array(items)) => {
+                below(items.len()).flat_map(|item| self.fields_within(&item)).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
     pub(super) fn member_mut(&mut self, path: &[usize]) -> Option<&mut Member<'a>> {
         match (self, path) {
             (Self::Object(members), [last]) => members.get_mut(*last),

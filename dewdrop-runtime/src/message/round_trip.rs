@@ -3,7 +3,7 @@
 //! Serde drops a field that a type does not know, and an untagged enum takes the first variant that
 //! fits, both without an error. Comparing the two texts shows either.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 use serde_json::value::RawValue;
@@ -14,6 +14,8 @@ use super::json_tree::{Json, Path};
 const NONSENSE: &str = r#"[[{"\u0000":[]}],0.5]"#;
 /// Each test of whether fields are read decodes the whole value, so there are at most this many.
 const MOST_TESTS: usize = 256;
+/// How deep below a renamed field the dropped ones are looked for.
+const ALIASED_LEVELS: usize = 8;
 
 /// Decodes JSON as some type, and encodes the result.
 pub(crate) type EncodeAgain<'a> = &'a dyn Fn(&[u8]) -> Result<Vec<u8>, String>;
@@ -77,7 +79,17 @@ impl<'a> RoundTrip<'a> {
         };
         let mut missing = self.differences();
         missing.retain(|difference| difference.is_missing);
-        let ignored = self.ignored_among(missing);
+        let mut ignored = Vec::new();
+        // A field or variant that is read under an alias is missing too, and may drop some of its own.
+        for _ in 0..ALIASED_LEVELS {
+            let mut read: BTreeSet<_> = missing.iter().map(|one| one.path.clone()).collect();
+            for path in self.ignored_among(missing) {
+                read.remove(&path);
+                ignored.push(path);
+            }
+            let within = read.iter().flat_map(|path| self.first.fields_within(path));
+            missing = within.map(|path| Difference { path, is_missing: true }).collect();
+        }
         let mut names: Vec<_> =
             ignored.iter().filter(has_value).map(|path| self.name_of(path)).collect();
         names.sort();

@@ -1,8 +1,10 @@
 //! The traits through which a worker hands work to each kind of processor.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use uuid::Uuid;
 
 use super::letters::Letter;
 use super::runner::Runner;
@@ -13,7 +15,7 @@ use crate::error::Error;
 use crate::feed::EventBatch;
 use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
-use crate::store::{Store, StoreError, Stored};
+use crate::store::{Store, StoreError};
 use crate::work::{Timer, Work};
 
 /// Why work is not done.
@@ -176,12 +178,12 @@ pub(crate) trait Transactional: Send + Sync {
     /// a model has no worker to do so.
     async fn catch_up_inline(&self, host: &Arc<dyn Host>, runner: &Runner) -> Result<(), Error>;
 
-    /// Makes one attempt at a letter of an inline model, and then deletes it or stores its failure.
+    /// Makes one attempt at each of an inline model's letters that has one of these events.
     async fn retry_inline(
         &self,
         host: &Arc<dyn Host>,
         runner: &Runner,
-        letter: Stored<Letter>,
+        events: BTreeSet<Uuid>,
     ) -> Result<(), Error>;
 }
 

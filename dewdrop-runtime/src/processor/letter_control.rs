@@ -25,8 +25,8 @@ pub(crate) struct LetterEntry {
     pub version: SlotVersion,
     /// The id of the letter's event, or of its other work.
     pub work: Uuid,
-    queue: String,
-    position: Position,
+    pub queue: String,
+    pub position: Position,
     order: u64,
 }
 
@@ -120,11 +120,7 @@ impl Runner {
     ) -> Result<(), Error> {
         if let Some(model) = self.inline_model().filter(|_| !letters.is_empty()) {
             self.read_other_inputs().await?;
-            for entry in letters {
-                let Some(letter) = self.letter(entry).await? else { continue };
-                self.pass_over_letter(&letter.value).await?;
-                model.retry_inline(host, self, letter).await?;
-            }
+            model.retry_inline(host, self, letters.iter().map(|one| one.work).collect()).await?;
             return self.count_inline_letters().await;
         }
         let queues: BTreeSet<_> = letters.iter().map(|entry| entry.queue.clone()).collect();

@@ -234,7 +234,7 @@ impl Runner {
     }
 
     /// As `pass_over`, for a letter that is about to be retried.
-    pub(super) async fn pass_over_letter(&self, letter: &Letter) -> Result<(), Error> {
+    pub(crate) async fn pass_over_letter(&self, letter: &Letter) -> Result<(), Error> {
         let others = self.other_inputs();
         let missed = self.missed_inputs(&others, letter.work.event().into_iter());
         self.pass_over(&missed).await

@@ -15,8 +15,7 @@ use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
 use crate::processor::letters::Letter;
 use crate::processor::{Checkpoint, Runner, Segment, WorkError};
-use crate::store::slots::unless_changed;
-use crate::store::{Access, Appended, LogRead, Session, SlotChange, Stored};
+use crate::store::{Access, Appended, LogRead, Session, SlotChange};
 use crate::work::Work;
 use crate::work::effect::storable_text;
 
@@ -195,7 +194,7 @@ impl SqlModel {
         Ok(())
     }
 
-    async fn apply_inline(
+    pub(super) async fn apply_inline(
         &self,
         runner: &Runner,
         host: &Arc<dyn Host>,
@@ -212,38 +211,6 @@ impl SqlModel {
             }
             other => Error::store(other.to_string()).into(),
         })
-    }
-
-    /// Makes one attempt at a letter, and then deletes it or stores its failure.
-    pub(super) async fn retry(
-        &self,
-        host: &Arc<dyn Host>,
-        runner: &Runner,
-        Stored { key, version, value: letter }: Stored<Letter>,
-    ) -> Result<(), Error> {
-        let mut session = self.begin(Access::Write, runner.services.settings.lease).await?;
-        runner.state.lock(&mut *session).await?;
-        let current = session.lock_slot(runner.letters.kind(), &key).await?;
-        if current.is_none_or(|slot| slot.version != version) {
-            // Another call has retried or discarded it meanwhile.
-            return Ok(session.roll_back().await?);
-        }
-        let works = std::slice::from_ref(&letter.work);
-        let error = match self.apply_inline(runner, host, &mut *session, works).await {
-            Ok(()) => {
-                session.change_slots(vec![runner.letters.deleting(key.clone(), version)]).await?;
-                match session.commit().await.map_err(Error::from) {
-                    Err(error) if error.kind() == ErrorKind::Refused => error,
-                    outcome => return outcome,
-                }
-            }
-            Err(PageError::Event { error, .. }) => session.roll_back().await.map(|()| error)?,
-            Err(PageError::Store(error)) => return Err(error),
-        };
-        let attempts = letter.attempts.saturating_add(1);
-        let parked_at = letter.parked_at;
-        let failed = Letter { attempts, parked_at, ..letter_for(runner, letter.work, &error) };
-        unless_changed(runner.letters.write(&key, Some(version), &failed).await).map(drop)
     }
 }
 

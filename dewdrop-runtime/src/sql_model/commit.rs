@@ -1,14 +1,15 @@
 //! A SQL read model's transactions: a batch with its checkpoint, and its set-up.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use uuid::Uuid;
 
 use super::model::{SqlModel, classify_failure};
 use crate::error::Error;
 use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
-use crate::processor::letters::Letter;
 use crate::processor::worker::{Completion, Progress, Worker};
 use crate::processor::{Consumer, ProcessorState, Runner, Transactional, WorkError};
 use crate::store::kinds::SETUP;
@@ -153,8 +154,8 @@ impl Transactional for SqlModel {
         &self,
         host: &Arc<dyn Host>,
         runner: &Runner,
-        letter: Stored<Letter>,
+        events: BTreeSet<Uuid>,
     ) -> Result<(), Error> {
-        self.retry(host, runner, letter).await
+        self.retry_letters(host, runner, &events).await
     }
 }

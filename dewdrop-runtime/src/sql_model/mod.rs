@@ -5,7 +5,7 @@
 //!
 //! [`model`] runs the handlers through [`calls`], and [`commit`] and [`reset`] have the transactions
 //! around them. An [`inline`] model runs inside the transaction that stores its events, and
-//! [`catch_up`] gives it those that other programs store.
+//! [`catch_up`] gives it those that other programs store. [`retry`] has its dead letters.
 
 mod calls;
 mod catch_up;
@@ -13,3 +13,4 @@ mod commit;
 pub(crate) mod inline;
 pub(crate) mod model;
 mod reset;
+mod retry;

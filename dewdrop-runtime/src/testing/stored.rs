@@ -4,13 +4,18 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Read};
 
+use crate::aggregate::definition::AggregateDefinition;
 use crate::api::builder::Builder;
 use crate::component::Registry;
 use crate::error::Error;
 use crate::message::shape::Traceable;
 use crate::message::upcast::Chain;
 use crate::message::{EventType, JsonFormat};
+use crate::panics;
 use crate::text::Decoded;
+
+/// Ids as JSON. Lock files depend on these, so they must not change.
+const ID_SAMPLES: [&str; 3] = ["7", "\"Ab-7\"", "\"00000000-0000-4000-8000-00000000000a\""];
 
 /// Everything that a program stores under a name.
 pub struct StoredProgram {
@@ -59,6 +64,8 @@ pub struct Stored {
     pub deadlines: BTreeSet<&'static str>,
     /// The keys by which events find a saga.
     pub associations: BTreeSet<&'static str>,
+    /// The sample ids that an aggregate's streams are not simply named after, each as `7 as no-7`.
+    pub ids: BTreeSet<String>,
 }
 
 impl Stored {
@@ -74,6 +81,7 @@ impl Stored {
             upcasters: Vec::new(),
             deadlines: BTreeSet::new(),
             associations: BTreeSet::new(),
+            ids: BTreeSet::new(),
         }
     }
 }
@@ -121,10 +129,23 @@ fn stored_event(event: &EventType, chain: &Chain) -> Stored {
     }
 }
 
+/// An id's `Display` text names its stream, so it is stored data too.
+fn reworded_ids(aggregate: &AggregateDefinition) -> BTreeSet<String> {
+    let reworded = |json: &str| {
+        let text = panics::catch(aggregate.rust_name, || (aggregate.id_text)(json)).ok()??;
+        let plain = json.trim_matches('"');
+        (text != plain).then(|| format!("{plain} as {text}"))
+    };
+    ID_SAMPLES.into_iter().filter_map(reworded).collect()
+}
+
 fn components(registry: &Registry) -> impl Iterator<Item = Stored> {
     use StoredKind::{Aggregate, Command, Processor, ReadModel, Saga};
     let aggregates = registry.aggregates.iter();
-    let aggregates = aggregates.map(|one| Stored::named(Aggregate, one.name, one.rust_name));
+    let aggregates = aggregates.map(|one| Stored {
+        ids: reworded_ids(one),
+        ..Stored::named(Aggregate, one.name, one.rust_name)
+    });
     let commands = registry.command_handlers().map(|handler| &handler.command);
     let commands = commands.map(|command| Stored {
         module: Some(command.module),

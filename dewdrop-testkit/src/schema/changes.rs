@@ -185,6 +185,17 @@ fn check(key: &Key, old: &Entry, current: &Current<'_>) -> Outcome {
         title += &format!(" (`{}`)", stored.rust_name);
     }
     let mut outcome = Outcome::default();
+    if old.ids != new.ids {
+        let written = |entry: &Entry| {
+            entry.ids.first().map_or("as they are".to_owned(), |id| format!("like `{id}`"))
+        };
+        outcome.problems.push(format!(
+            "{title}: its ids were written {} and are now written {}. That text names their \
+             streams, so each aggregate would start out empty. Keep the id's `Display`.",
+            written(old),
+            written(new)
+        ));
+    }
     let (was, now) = (old.version(), new.version());
     if now < was {
         outcome.problems.push(format!(

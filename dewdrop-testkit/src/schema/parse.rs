@@ -95,6 +95,8 @@ impl Parser {
                 entry.associations.insert(words.name()?);
             } else if is_saga && words.take("deadline") {
                 entry.deadlines.insert(words.name()?);
+            } else if key.kind == StoredKind::Aggregate && words.take("id") {
+                entry.ids.insert(words.name()?);
             } else {
                 return Err(line.error(&format!("no {} has such a line", key.kind_word())));
             }

@@ -33,6 +33,7 @@ pub(super) fn trace<'a>(program: &'a StoredProgram, locked: &Lock) -> Program<'a
             aliases: owned(&mut stored.aliases.iter()),
             associations: owned(&mut stored.associations.iter()),
             deadlines: owned(&mut stored.deadlines.iter()),
+            ids: stored.ids.clone(),
             shapes: (1..).zip(shapes(readers, names)).collect(),
             ..Entry::default()
         };

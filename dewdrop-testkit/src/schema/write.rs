@@ -45,6 +45,7 @@ fn write_entry(text: &mut String, key: &Key, entry: &Entry) {
         ("alias", &entry.aliases),
         ("association", &entry.associations),
         ("deadline", &entry.deadlines),
+        ("id", &entry.ids),
     ];
     for (word, names) in lists {
         names.iter().for_each(|one| line(text, 1, &format!("{word} {}", name(one))));

@@ -150,12 +150,15 @@ async fn a_bad_cursor_or_limit_is_refused() {
 
 #[tokio::test]
 async fn a_tenant_reads_only_its_own_history() {
-    let builder = scan("bank").stream_prefix("{tenant}").tenants(["acme", "globex"]);
-    let app = builder.start().await.unwrap();
-    let [acme, globex] = ["acme", "globex"].map(|name| app.tenant(name).unwrap());
-    store(&acme, "a", 0..3).await;
-    let cursor = acme.history::<Account>("a").limit(1).await.unwrap().next;
-    assert!(globex.history::<Account>("a").await.unwrap().items.is_empty());
-    let foreign = globex.history::<Account>("a").after(cursor).await;
-    assert_eq!(foreign.unwrap_err().kind(), ErrorKind::Invalid);
+    let folder = tempfile::tempdir().unwrap();
+    let files = format!("sqlite://{}/{{tenant}}.db", folder.path().display());
+    for builder in [scan("bank").stream_prefix("{tenant}"), scan("bank").store(files)] {
+        let app = builder.tenants(["acme", "globex"]).start().await.unwrap();
+        let [acme, globex] = ["acme", "globex"].map(|name| app.tenant(name).unwrap());
+        store(&acme, "a", 0..3).await;
+        let cursor = acme.history::<Account>("a").limit(1).await.unwrap().next;
+        assert!(globex.history::<Account>("a").await.unwrap().items.is_empty());
+        let foreign = globex.history::<Account>("a").after(cursor).await;
+        assert_eq!(foreign.unwrap_err().kind(), ErrorKind::Invalid);
+    }
 }

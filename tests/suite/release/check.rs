@@ -210,6 +210,10 @@ pub mod strict {
     #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
     pub enum Payment {
         Card,
+        #[serde(alias = "Wire")]
+        Transfer {
+            iban: String,
+        },
     }
 
     #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
@@ -226,6 +230,32 @@ pub mod strict {
     fn refuse(old: serde_json::Value) -> Result<serde_json::Value, String> {
         Err(old.to_string())
     }
+}
+
+#[tokio::test]
+async fn a_field_that_is_dropped_below_an_alias_is_found() {
+    let backend = Backend::memory().await;
+    let payload = r#"{"payment":{"Wire":{"iban":"x","bic":"y"}}}"#;
+    backend.write_raw("_published-x", "Joined", payload, r#"{"eventVersion":2}"#).await;
+    assert_mentions(check(&backend, "strict").await, &["1 problem", "`payment.*.bic`"]);
+}
+
+#[tokio::test]
+async fn a_retired_type_that_an_aggregate_cannot_pass_over_is_a_problem() {
+    let backend = Backend::memory().await;
+    backend.write_raw("Basket-1", "Gone", "{}", "{}").await;
+    let report = backend.builder("release::check::old").retired(["Gone"]).check().await.unwrap();
+    problem(&report, &["`Basket`", "`Gone`", "ignore_unknown_events"]);
+}
+
+#[tokio::test]
+async fn a_check_under_the_wrong_prefix_warns() {
+    let backend = Backend::memory().await;
+    fill(&backend).await;
+    let log = Log::capture();
+    let builder = backend.builder("release::check::old").stream_prefix("shop");
+    assert_mentions(builder.check().await.unwrap(), &["checked 0 events"]);
+    assert_mentions(log.text(), &["no event was checked", "`stream_prefix`"]);
 }
 
 #[tokio::test]

@@ -10,6 +10,7 @@ on_sql_stores!(
     a_query_waits_for_what_an_old_node_has_stored,
     an_old_nodes_duplicate_is_parked_and_others_go_on,
     a_parked_duplicate_can_be_retried_or_discarded,
+    a_letter_is_not_applied_after_later_events_of_its_sequence,
     a_reset_leaves_duplicates_out,
     a_renamed_model_that_fails_to_build_leaves_the_tables_and_tries_afresh,
     duplicates_past_the_limit_of_letters_are_not_passed_over,
@@ -105,6 +106,15 @@ async fn a_parked_duplicate_can_be_retried_or_discarded(backend: Backend) {
     assert_eq!((left.len(), left[0].attempts()), (1, 2));
     users.discard_dead_letter(left[0].id()).await.unwrap();
     assert_eq!(users.status().await.unwrap().dead_letters(), 0);
+}
+
+async fn a_letter_is_not_applied_after_later_events_of_its_sequence(backend: Backend) {
+    let (new, last) = side_by_side(&backend, NEW, &["a", "a", "b"]).await;
+    assert_eq!(new::number(&new, &backend, last).await, 2);
+    execute(&backend, "DELETE FROM users WHERE email = 'a'").await;
+    new.processor("Users").unwrap().retry_dead_letters().await.unwrap();
+    assert_eq!(new::number(&new, &backend, last).await, 1);
+    assert_mentions(letters(&new).await[0].error(), &["out of order", "discard it"]);
 }
 
 async fn a_reset_leaves_duplicates_out(backend: Backend) {

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::decode::Decoder;
 use super::report::Findings;
 use super::{Owner, Program};
-use crate::component::remedies::{unknown_event_type, unowned_streams};
+use crate::component::remedies::{retired_in_streams, unknown_event_type, unowned_streams};
 use crate::error::Error;
 use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
@@ -91,6 +91,14 @@ impl LogCheck {
             Some(kind) => {
                 let known = (catalog, catalog.event_type(kind));
                 decoder.check_event(findings, known, &event.data, &example);
+            }
+            // Retiring a type does not make an aggregate pass over it.
+            None if names.aggregates.get(name) == Some(&false)
+                && !names.needs_no_type(event_type)
+                && retired.contains(event_type) =>
+            {
+                let describe = || (retired_in_streams(event_type, name), example());
+                findings.add((event_type, name), 1, describe);
             }
             None if names.needs_types_in(name)
                 && !names.needs_no_type(event_type)

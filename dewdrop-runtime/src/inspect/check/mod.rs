@@ -108,6 +108,12 @@ async fn check(checked: Checked) -> Result<CheckReport, Error> {
         };
         findings = check_target(&program, target, findings).await.map_err(failed)?;
     }
+    if !has_tenants && findings.counts.events == 0 && findings.counts.foreign_events > 0 {
+        tracing::warn!(
+            "no event was checked, since all are under another stream prefix; if they are this \
+             program's, give the builder their `stream_prefix`"
+        );
+    }
     let report = findings.into_report();
     tracing::info!(problems = report.problems().len(), "the check has ended");
     Ok(report)
