@@ -13,7 +13,7 @@ use crate::message::{AnyEvent, Position};
 use crate::processor::worker::{Completion, Progress, Worker};
 use crate::processor::{Consumer, ProcessorState, Runner, Transactional, WorkError};
 use crate::store::kinds::SETUP;
-use crate::store::{Access, Session, Slots, Store, Stored};
+use crate::store::{Access, Session, Slots, Store};
 use crate::work::Work;
 use crate::work::timers::{AT_ONCE, Timer};
 
