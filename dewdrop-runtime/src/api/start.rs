@@ -28,8 +28,8 @@ use crate::tenant::set::{Tenancy, Tenants};
 /// A builder whose components and settings fit together. No store is open yet.
 pub(crate) struct Checked {
     pub config: EngineConfig,
-    /// First the components that belong to no context (`None`), and then those of each context.
-    pub registries: Vec<(Option<String>, Registry)>,
+    /// First the components that belong to no context, and then those of each context.
+    pub registries: Vec<Registry>,
     pub source: StoreSource,
     pub tenancy: Tenancy,
 }
@@ -52,7 +52,7 @@ impl Builder {
         let providers = &checked.config.providers;
         let is_provided =
             |value| value == TypeId::of::<Dewdrop>() || providers.contains_key(&value);
-        for (_, registry) in &checked.registries {
+        for registry in &checked.registries {
             check_needs(registry, is_provided)?;
             warn_of_unreached_handlers(registry);
             warn_of_unused_snapshots(registry);
@@ -63,8 +63,8 @@ impl Builder {
     /// As `validate`, but for what only running handlers need.
     pub(crate) async fn configure(mut self, observer: Arc<dyn Observer>) -> Result<Checked, Error> {
         let mut registries = self.selection.discover(&mut self.catalog)?;
-        let processors = registries.iter().flat_map(|(_, registry)| registry.processor_names());
-        let aggregates = || registries.iter().flat_map(|(_, registry)| &registry.aggregates);
+        let processors = registries.iter().flat_map(Registry::processor_names);
+        let aggregates = || registries.iter().flat_map(|registry| &registry.aggregates);
         let names = Names {
             processors: processors.map(|(name, _)| name).collect(),
             aggregates: aggregates().map(|aggregate| aggregate.name).collect(),
@@ -81,10 +81,12 @@ impl Builder {
         #[cfg(feature = "edge")]
         crate::component::origins::note_origins(&mut self.catalog, &self.selection, &registries);
         let java_aggregates = aggregates().filter(|aggregate| aggregate.java_class.is_some());
-        let all = || registries.iter().map(|(_, registry)| registry);
         let config = EngineConfig {
-            followers: all().flat_map(|one| Follower::all_in(one, &self.catalog)).collect(),
-            names: ProgramNames::of(all()),
+            followers: registries
+                .iter()
+                .flat_map(|one| Follower::all_in(one, &self.catalog))
+                .collect(),
+            names: ProgramNames::of(&registries),
             java_aggregates: java_aggregates.map(|aggregate| aggregate.name).collect(),
             selection: self.selection,
             catalog: Arc::new(self.catalog),
@@ -96,7 +98,7 @@ impl Builder {
             node_id: node_id(),
         };
         config.naming(DEFAULT_TENANT)?;
-        for (_, registry) in &mut registries {
+        for registry in &mut registries {
             config.set_snapshot_intervals(registry)?;
         }
         Ok(Checked { config, registries, source, tenancy: self.tenancy })
@@ -120,7 +122,7 @@ impl Checked {
             let tenants = Tenants::start(config, tenancy, source, &registries).await?;
             return Ok(Dewdrop { access: TenantAccess::owning_all(tenants) });
         }
-        let (_, registry) = registries.swap_remove(0);
+        let registry = registries.swap_remove(0);
         if let Some(context) = registry.followed_contexts().find(|name| *name != DEFAULT_TENANT) {
             return Err(Error::configuration(format!(
                 "a `#[stream]` names the context {context:?}, and there is none; add it with `.context(..)` or `.tenants(..)`"
@@ -153,11 +155,11 @@ fn node_id() -> String {
 fn check_processors(
     settings: &Settings,
     names: &Names,
-    registries: &[(Option<String>, Registry)],
+    registries: &[Registry],
 ) -> Result<(), Error> {
     for (name, options) in &settings.processors {
         let known = &names.processors;
-        let mut sql_models = registries.iter().flat_map(|(_, registry)| registry.sql_models());
+        let mut sql_models = registries.iter().flat_map(Registry::sql_models);
         let sql_model = sql_models.find(|model| model.sql.spec.name == name);
         let problem = match options.out_of_range() {
             _ if !known.contains(&name.as_str()) => {

@@ -20,18 +20,15 @@ pub(crate) struct Selection {
 }
 
 impl Selection {
-    /// The components that belong to no context (`None`), and then those of each context. The
+    /// The components that belong to no context, and then those of each context. The
     /// events that the components need go into `catalog`.
-    pub(crate) fn discover(
-        &self,
-        catalog: &mut Catalog,
-    ) -> Result<Vec<(Option<String>, Registry)>, Error> {
+    pub(crate) fn discover(&self, catalog: &mut Catalog) -> Result<Vec<Registry>, Error> {
         self.check_prefixes()?;
         let mut registries = Vec::new();
-        for context in [None].into_iter().chain(self.contexts.keys().cloned().map(Some)) {
-            let mut registry = self.components(context.as_deref())?;
+        for context in [None].into_iter().chain(self.contexts.keys().map(|name| Some(&**name))) {
+            let mut registry = self.components(context)?;
             self.add_events(&sorted_registrations(), &mut registry, catalog)?;
-            registries.push((context, registry));
+            registries.push(registry);
         }
         Ok(registries)
     }

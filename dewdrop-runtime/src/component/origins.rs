@@ -7,12 +7,8 @@ use crate::message::Catalog;
 
 /// Notes what the program shows of each exposed event's origin, and warns of the events that anyone
 /// may publish only because they do not say otherwise.
-pub(crate) fn note_origins(
-    catalog: &mut Catalog,
-    selection: &Selection,
-    registries: &[(Option<String>, Registry)],
-) {
-    let aggregates = registries.iter().flat_map(|(_, registry)| &registry.aggregates);
+pub(crate) fn note_origins(catalog: &mut Catalog, selection: &Selection, registries: &[Registry]) {
+    let aggregates = registries.iter().flat_map(|registry| &registry.aggregates);
     let stored = aggregates.flat_map(|aggregate| aggregate.event_types());
     stored.filter_map(|event| catalog.kind_of(event.id)).for_each(|kind| {
         catalog.origins[kind].note_aggregate();

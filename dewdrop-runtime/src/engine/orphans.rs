@@ -15,13 +15,12 @@ use crate::handler::Services;
 use crate::message::Naming;
 use crate::processor::ProcessorState;
 use crate::store::kinds::{PROCESSOR, SAGA, TIMER, of_processor};
-use crate::store::slots::SlotPages;
 use crate::store::{Slots, Store};
 use crate::work::{Action, Item, Timer};
 
 /// Start-up looks at this many of each processor's timers, the soonest first.
 const TIMERS_AT_START: usize = 1000;
-const STATES_PER_PAGE: usize = 64;
+const EXPECTED_STATES: usize = 64;
 /// The gateway's remote handlers have processors whose names begin so. Format 1 does not mark them
 /// as attached.
 const REMOTE: &str = "remote-";
@@ -57,7 +56,7 @@ impl Survey<'_> {
         let tenant = self.services.tenant.as_deref();
         let mut models = Vec::new();
         for store in self.stores.distinct() {
-            let processors = StoredProcessor::all_in(&**store, &self.services.naming).await?;
+            let processors = StoredProcessor::all_in(store, &self.services.naming).await?;
             let neighbours: BTreeSet<_> = processors.iter().map(|one| one.name.clone()).collect();
             let mut reported = BTreeSet::new();
             for orphan in &processors {
@@ -135,21 +134,18 @@ impl Survey<'_> {
 
 impl StoredProcessor {
     /// The processors that have this stream prefix.
-    pub(crate) async fn all_in(store: &dyn Store, naming: &Naming) -> Result<Vec<Self>, Error> {
-        let prefix = naming.category("");
-        let from = Some(prefix.clone());
-        let mut pages = SlotPages { store, kind: PROCESSOR, from, size: STATES_PER_PAGE };
+    pub(crate) async fn all_in(
+        store: &Arc<dyn Store>,
+        naming: &Naming,
+    ) -> Result<Vec<Self>, Error> {
+        let states = Slots::<ProcessorState>::new(store, PROCESSOR);
+        let mut listing = states.list(&naming.category("")).expecting(EXPECTED_STATES);
         let mut all = Vec::new();
-        while let Some(page) = pages.next().await? {
-            for slot in page {
-                if !slot.key.starts_with(&prefix) {
-                    return Ok(all);
-                }
-                let processor = slot.key.split('<').next().unwrap_or_default();
-                let Some(name) = naming.name_in(processor).map(str::to_owned) else { continue };
-                let state = serde_json::from_slice(&slot.data).ok();
-                all.push(Self { key: slot.key, name, state });
-            }
+        while let Some(slot) = listing.next_undecoded().await? {
+            let processor = slot.key.split('<').next().unwrap_or_default();
+            let Some(name) = naming.name_in(processor).map(str::to_owned) else { continue };
+            let state = serde_json::from_slice(&slot.data).ok();
+            all.push(Self { key: slot.key, name, state });
         }
         Ok(all)
     }

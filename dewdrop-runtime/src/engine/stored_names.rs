@@ -16,7 +16,6 @@ use crate::message::Position;
 use crate::message::naming::category_of;
 use crate::store::kinds::NAMES;
 use crate::store::session::{Database, NameColumn};
-use crate::store::slots::unless_changed;
 use crate::store::{Filter, LogRead, RecordedEvent, Slots};
 
 /// How many names of each kind a SQL store is asked for.
@@ -89,16 +88,10 @@ async fn listed(services: &Services, database: &dyn Database) -> Result<Names, E
 
 /// The names of every release that has started on this store, now including this one's.
 async fn recorded(services: &Services, own: &ProgramNames) -> Result<Names, Error> {
-    let slots = Slots::<Names>::new(&services.store, NAMES);
-    let key = services.naming.category("all");
-    loop {
-        let (version, before) = slots.read(&key).await?.map(|one| (one.version, one.value)).unzip();
-        let before = before.unwrap_or_default();
-        let mut names = before.clone();
+    let add_own = |names: &mut Names| {
         names.categories.extend(own.aggregates.keys().map(|&name| name.to_owned()));
         names.event_types.extend(services.catalog.types().map(|(event, _)| event.name.to_owned()));
-        if names == before || unless_changed(slots.write(&key, version, &names).await)? {
-            return Ok(names);
-        }
-    }
+    };
+    let key = services.naming.category("all");
+    Ok(Slots::new(&services.store, NAMES).update(&key, add_own).await?.1)
 }

@@ -196,8 +196,10 @@ fn compare(
             false
         }
         (Json::Array(items), Json::Array(others)) => {
+            let equals = equal_items(items, others);
+            let pairs = counterparts(&equals, others.len()).into_iter().enumerate();
             let mut differs = false;
-            for (index, counterpart) in counterparts(items, others).into_iter().enumerate() {
+            for (index, counterpart) in pairs.filter(|(index, _)| equals[*index].is_none()) {
                 path.push(index);
                 differs |=
                     counterpart.is_none_or(|at| compare(&items[index], &others[at], path, found));
@@ -209,14 +211,13 @@ fn compare(
     }
 }
 
-/// For each of `items`, the index of what decoding and encoding has made of it among `again`. A set
-/// may have changed its order, so equal items are paired first, and then the rest in order.
-pub(super) fn counterparts(items: &[Json<'_>], again: &[Json<'_>]) -> Vec<Option<usize>> {
-    let equals = equal_items(items, again);
-    let mut is_free = vec![true; again.len()];
+/// For each item of a list, the index of what decoding and encoding has made of it among `count`
+/// items. A set may have changed its order, so `equals` are paired first, and then the rest in order.
+pub(super) fn counterparts(equals: &[Option<usize>], count: usize) -> Vec<Option<usize>> {
+    let mut is_free = vec![true; count];
     equals.iter().flatten().for_each(|&index| is_free[index] = false);
-    let mut rest = (0..again.len()).filter(|&index| is_free[index]);
-    equals.into_iter().map(|equal| equal.or_else(|| rest.next())).collect()
+    let mut rest = (0..count).filter(|&index| is_free[index]);
+    equals.iter().map(|equal| equal.or_else(|| rest.next())).collect()
 }
 
 /// For each of `items`, the index of an equal one among `others`, which no other item has.

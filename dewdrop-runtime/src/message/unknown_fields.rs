@@ -65,7 +65,8 @@ fn put_back<'a>(stored: &Json<'a>, as_read: &Json<'_>, changed: &mut Json<'a>, l
         }
         (Json::Array(items), Json::Array(read), Json::Array(now)) => {
             let places = places_of(read, now);
-            for (item, counterpart) in items.iter().zip(counterparts(items, read)) {
+            let counterparts = counterparts(&equal_items(items, read), read.len());
+            for (item, counterpart) in items.iter().zip(counterparts) {
                 if let Some((index, at)) = counterpart.and_then(|at| Some((at, places[at]?))) {
                     put_back(item, &read[index], &mut now[at], levels);
                 }

@@ -14,8 +14,7 @@ use crate::handler::Services;
 use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
 use crate::store::kinds::INPUTS;
-use crate::store::slots::unless_changed;
-use crate::store::{LogPages, LogRead, Slots, Stored};
+use crate::store::{LogPages, LogRead, Slots};
 
 /// A node's copy of the record serves this long for the events that the node wrote itself, so that
 /// a lone node's live work needs no read. A start that adds inputs waits as long.
@@ -61,17 +60,7 @@ impl InputRecord {
         &self,
         change: impl Fn(&mut Vec<Input>),
     ) -> Result<(Option<Inputs>, Inputs), Error> {
-        loop {
-            let stored = self.slots.read(&self.key).await?;
-            let (version, before) = stored.map(|one: Stored<_>| (one.version, one.value)).unzip();
-            let mut after = before.clone().unwrap_or_default();
-            change(&mut after.inputs);
-            if before.as_ref().map_or(after.inputs.is_empty(), |before| *before == after)
-                || unless_changed(self.slots.write(&self.key, version, &after).await)?
-            {
-                return Ok((before, after));
-            }
-        }
+        self.slots.update(&self.key, |record| change(&mut record.inputs)).await
     }
 
     /// The record as it is now. This program's inputs are put back if a failover has lost them.

@@ -13,7 +13,7 @@ use super::runner::Runner;
 use super::state::ProcessorState;
 use crate::error::Error;
 use crate::handler::Host;
-use crate::message::{AnyEvent, Position};
+use crate::message::Position;
 use crate::store::slots::unless_changed;
 use crate::store::{SlotVersion, Stored};
 use crate::work::Timer;
@@ -229,19 +229,18 @@ impl Runner {
     /// back as a replay, which a handler with `replay = false` never gets.
     pub(super) async fn refuse_reset_of_unknown(&self, position: Position) -> Result<(), Error> {
         self.read_other_inputs().await?;
-        let mut listing = self.letters.list("");
-        while let Some(Stored { value: mut letter, .. }) = listing.next().await? {
-            letter.work.bind(&self.source.catalog);
-            let is_removed = letter.comes_from_log()
-                && (letter.work.position > position || self.consumer.transactional().is_some());
-            let event = letter.work.event().filter(|_| is_removed && !letter.work.is_replay);
-            if let Some(name) =
-                event.filter(|one| self.lacks_type_of(one)).map(AnyEvent::event_type)
-            {
+        // A SQL read model's reset removes its letters from before `position` too.
+        let after = self.consumer.transactional().is_none().then_some(position);
+        for entry in self.letters_after(after).await? {
+            let Some(Stored { value: Letter { work, .. }, .. }) = self.letter(&entry).await? else {
+                continue;
+            };
+            if !work.is_replay && work.event().is_some_and(|event| self.lacks_type_of(event)) {
                 return Err(Error::invalid(format!(
-                    "`{}` has a dead letter of the type `{name}`, which this program does not know; \
+                    "`{}` has a dead letter of the type `{}`, which this program does not know; \
                      reset it from a release that does, or discard the letter first",
-                    self.name
+                    self.name,
+                    work.name()
                 )));
             }
         }

@@ -36,11 +36,11 @@ impl SagaType {
             let remedy = match cause.starts_with("duplicate field") {
                 true => {
                     "two releases have each stored it under their own name, so replace its \
-                         alias with a second field"
+                     alias with a second field"
                 }
                 false => {
                     "give a new field `#[serde(default)]` or a renamed one \
-                          `#[serde(rename = \"..\")]`"
+                     `#[serde(rename = \"..\")]`"
                 }
             };
             Error::decoding(format!(

@@ -76,6 +76,29 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
         unless_changed(self.write(key, None, value).await)
     }
 
+    /// Applies `change`, again if another writer comes first, and gives the value before and after.
+    /// A missing slot counts as the default, and nothing is written unless the value changes.
+    pub(crate) async fn update(
+        &self,
+        key: &str,
+        change: impl Fn(&mut T),
+    ) -> Result<(Option<T>, T), Error>
+    where
+        T: Clone + Default + PartialEq,
+    {
+        loop {
+            let (version, before) =
+                self.read(key).await?.map(|one| (one.version, one.value)).unzip();
+            let mut after = before.clone().unwrap_or_default();
+            change(&mut after);
+            if after == *before.as_ref().unwrap_or(&T::default())
+                || unless_changed(self.write(key, version, &after).await)?
+            {
+                return Ok((before, after));
+            }
+        }
+    }
+
     /// Deletes a slot at whatever version, even a damaged one.
     pub(crate) async fn remove(&self, key: &str) -> Result<(), Error> {
         singly::change_slot(&*self.store, &self.removing(key.to_owned())).await?;

@@ -34,7 +34,7 @@ impl StoreLayout {
         config: &EngineConfig,
         source: StoreSource,
         function: ByName<StoreSource>,
-        registries: &[(Option<String>, Registry)],
+        registries: &[Registry],
     ) -> Result<Self, Error> {
         let settings = &config.settings;
         let is_own = |url: &str| url.contains(PLACEHOLDER) || is_in_memory(url);
@@ -51,13 +51,13 @@ impl StoreLayout {
                 )));
             }
         };
-        for (context, registry) in registries {
+        for registry in registries {
             for name in registry.sql_models().map(|model| model.sql.spec.name) {
                 let is_apart = match settings.database_of(name) {
                     Some(url) => is_own(url),
                     None => !matches!(placement, Placement::Shared(..)),
                 };
-                if !is_apart && context.is_none() {
+                if !is_apart && registry.context.is_none() {
                     return Err(Error::configuration(format!(
                         "the tenants would share the tables of `{name}`; give it a `database` with `{PLACEHOLDER}` in its URL"
                     )));

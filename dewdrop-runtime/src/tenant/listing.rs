@@ -28,7 +28,7 @@ pub(crate) async fn list_tenants(
     config: &EngineConfig,
     Tenancy { filter, stores, routes, .. }: Tenancy,
     source: StoreSource,
-    registries: &[(Option<String>, Registry)],
+    registries: &[Registry],
 ) -> Result<Vec<ListedTenant>, Error> {
     let listed = ContextRoutes::new(config, registries, routes, filter.is_some())?.listed;
     let layout = StoreLayout::new(config, source, stores, registries)?;

@@ -53,23 +53,21 @@ impl ContextContents {
 impl ContextRoutes {
     pub(crate) fn new(
         config: &EngineConfig,
-        registries: &[(Option<String>, Registry)],
+        registries: &[Registry],
         routes: Vec<(String, String)>,
         has_filter: bool,
     ) -> Result<Self, Error> {
         let has_others = has_filter || config.settings.tenants.is_some() || registries.len() == 1;
-        let contexts = registries.iter().filter_map(|(context, _)| context.clone());
+        let contexts = registries.iter().filter_map(|registry| registry.context.clone());
         let mut listed: BTreeSet<_> =
             contexts.clone().chain(config.settings.tenants.iter().flatten().cloned()).collect();
         // Components that no context claims need a tenant to run in.
         if !has_others
-            && registries
-                .iter()
-                .any(|(context, registry)| context.is_none() && !registry.is_empty())
+            && registries.iter().any(|registry| registry.context.is_none() && !registry.is_empty())
         {
             listed.insert(DEFAULT_TENANT.to_owned());
         }
-        let followed = registries.iter().flat_map(|(_, registry)| registry.followed_contexts());
+        let followed = registries.iter().flat_map(Registry::followed_contexts);
         let followed: Vec<_> = followed.map(str::to_owned).collect();
         let ends =
             routes.iter().flat_map(|(from, to)| [from, to]).filter(|name| *name != ANY_TENANT);
@@ -80,7 +78,7 @@ impl ContextRoutes {
         }
         let contents = registries
             .iter()
-            .map(|(context, registry)| (context.clone(), ContextContents::of(registry)));
+            .map(|registry| (registry.context.clone(), ContextContents::of(registry)));
         Ok(Self {
             contents: contents.collect(),
             routes,

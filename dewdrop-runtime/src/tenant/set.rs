@@ -62,7 +62,7 @@ impl Tenants {
         config: EngineConfig,
         tenancy: Tenancy,
         source: StoreSource,
-        registries: &[(Option<String>, Registry)],
+        registries: &[Registry],
     ) -> Result<Arc<Self>, Error> {
         let Tenancy { filter, stores, resolver, routes } = tenancy;
         let contexts = ContextRoutes::new(&config, registries, routes, filter.is_some())?;

@@ -94,8 +94,8 @@ impl StoredProgram {
     /// If the components do not fit together.
     pub fn of(mut builder: Builder) -> Result<Self, Error> {
         let mut items = Vec::new();
-        for (context, registry) in builder.selection.discover(&mut builder.catalog)? {
-            let in_context = |item| Stored { context: context.clone(), ..item };
+        for registry in builder.selection.discover(&mut builder.catalog)? {
+            let in_context = |item| Stored { context: registry.context.clone(), ..item };
             items.extend(components(&registry).map(in_context));
         }
         items.extend(builder.catalog.types().map(|(event, chain)| stored_event(event, chain)));

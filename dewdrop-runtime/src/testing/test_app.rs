@@ -70,7 +70,7 @@ impl TestApp {
         builder.selection.merge_contexts();
         let recorder = Arc::new(TestRecorder::default());
         let mut checked = builder.validate(Arc::clone(&recorder) as _).await?;
-        let (_, mut registry) = checked.registries.swap_remove(0);
+        let mut registry = checked.registries.swap_remove(0);
         let stores = stores_for(&mut registry)?;
         let app = start_single(&checked.config, registry, stores).await?;
         let handle = app.access.clone().enter(Addressed::to::<Self>()).await?;

@@ -92,20 +92,15 @@ impl LogCheck {
                 let known = (catalog, catalog.event_type(kind));
                 decoder.check_event(findings, known, &event.data, &example);
             }
-            // Retiring a type does not make an aggregate pass over it.
-            None if names.aggregates.get(name) == Some(&false)
-                && !names.needs_no_type(event_type)
-                && retired.contains(event_type) =>
-            {
-                let describe = || (retired_in_streams(event_type, name), example());
-                findings.add((event_type, name), 1, describe);
-            }
-            None if names.needs_types_in(name)
-                && !names.needs_no_type(event_type)
-                && !retired.contains(event_type) =>
-            {
+            None if !names.needs_types_in(name) || names.needs_no_type(event_type) => {}
+            None if !retired.contains(event_type) => {
                 let describe = || (unknown_event_type(event_type), example());
                 findings.add((event_type, "events"), 1, describe);
+            }
+            // Retiring a type does not make an aggregate pass over it.
+            None if names.aggregates.contains_key(name) => {
+                let describe = || (retired_in_streams(event_type, name), example());
+                findings.add((event_type, name), 1, describe);
             }
             None => {}
         }

@@ -83,7 +83,7 @@ async fn check(checked: Checked) -> Result<CheckReport, Error> {
     };
     let mut targets = Vec::<Target>::new();
     for ListedTenant { name, source, must_exist } in tenants {
-        let context = registries.iter().position(|(context, _)| context.as_ref() == Some(&name));
+        let context = registries.iter().position(|one| one.context.as_ref() == Some(&name));
         let naming = config.naming(&name)?;
         let tenant = has_tenants.then_some(name);
         let owner = Owner { tenant, naming, context: context.unwrap_or(0) };
@@ -93,7 +93,7 @@ async fn check(checked: Checked) -> Result<CheckReport, Error> {
             None => targets.push(Target { source, must_exist, owners: vec![owner] }),
         }
     }
-    let with_names = |(_, registry): (_, Registry)| {
+    let with_names = |registry: Registry| {
         let names = ProgramNames::of([&registry]);
         (registry, names)
     };

@@ -37,7 +37,7 @@ impl<'a> WorkCheck<'a> {
     pub(super) async fn check_all(mut self, store: &Arc<dyn Store>) -> Result<(), Error> {
         let (registry, names) = &self.program.contexts[self.owner.context];
         let tenant = &self.owner.described();
-        for processor in StoredProcessor::all_in(&**store, &self.owner.naming).await? {
+        for processor in StoredProcessor::all_in(store, &self.owner.naming).await? {
             let StoredProcessor { key, name, .. } = &processor;
             if !processor.is_owned(&self.program.config, names) {
                 self.report_orphan(store, &processor).await?;
