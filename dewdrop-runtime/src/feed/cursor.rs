@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::commands::start_of_last;
 use super::{Feed, Scan};
 use crate::backoff::Backoff;
 use crate::error::Error;
@@ -33,7 +34,13 @@ impl EventBatch {
 pub(crate) struct Cursor {
     feed: Arc<Feed>,
     filter: Arc<Filter>,
+    /// Everything up to here has been handed out.
     position: Position,
+    /// Where the next read starts. It is ahead of `position` only while events are held back.
+    read_to: Position,
+    keeps_commands_whole: bool,
+    /// The events of a command that may go on after `read_to`.
+    held: Vec<AnyEvent>,
     /// The scan of the store, which is held only while the cursor is catching up.
     scan: Option<Arc<Scan>>,
     /// Paces the reads while they find nothing.
@@ -51,7 +58,23 @@ impl Cursor {
         scan: Option<Arc<Scan>>,
     ) -> Self {
         feed.recent.lock().cursors += 1;
-        Self { feed: Arc::clone(feed), filter, position, scan, lag: None, longest_pause: LAG_PAUSE }
+        Self {
+            feed: Arc::clone(feed),
+            filter,
+            position,
+            read_to: position,
+            keeps_commands_whole: false,
+            held: Vec::new(),
+            scan,
+            lag: None,
+            longest_pause: LAG_PAUSE,
+        }
+    }
+
+    /// Makes every batch end where a command ends, so a batch may be larger than a page.
+    pub(crate) fn in_whole_commands(mut self) -> Self {
+        self.keeps_commands_whole = true;
+        self
     }
 
     pub(crate) fn position(&self) -> Position {
@@ -60,43 +83,72 @@ impl Cursor {
 
     /// Passes over everything up to `position`.
     pub(crate) fn skip_to(&mut self, position: Position) {
-        if position > self.position {
-            self.position = position;
+        self.position = self.position.max(position);
+        self.held.retain(|event| event.position() > position);
+        if position > self.read_to {
+            self.read_to = position;
             self.scan = None;
         }
     }
 
     /// The events that follow. Call this once the log is known to reach further, since a read that
-    /// finds nothing ends in a pause. After an error the cursor has not moved.
+    /// finds nothing ends in a pause. After an error, or if the future is dropped, the cursor has
+    /// not moved.
     pub(crate) async fn next(&mut self) -> Result<Arc<EventBatch>, Error> {
-        let events = self.feed.recent_after(self.position, usize::MAX);
-        let batch = match events.last().map(AnyEvent::position) {
-            Some(next) => {
-                self.scan = None;
-                Arc::new(EventBatch { events, next, is_last: false, is_local: true })
-            }
-            None => {
-                let scan = self
-                    .scan
-                    .get_or_insert_with(|| Scan::new(&self.feed, Arc::clone(&self.filter)));
-                // A shared scan may fail on a row that this consumer does not need, so the next try
-                // uses a scan of its own.
-                let page = scan.page_after(self.position).await;
-                page.inspect_err(|_| self.scan = None)?
-            }
-        };
-        if batch.is_last {
+        loop {
+            let page = self.read().await?;
+            let batch = if page.next > self.read_to {
+                self.read_to = page.next;
+                let Some(batch) = self.hand_out(page) else { continue };
+                batch
+            } else if self.read_to > self.position {
+                // A command is stored all at once, so the held one is whole if nothing follows it.
+                let events = std::mem::take(&mut self.held);
+                let is_last = page.is_last;
+                Arc::new(EventBatch { events, next: self.read_to, is_last, is_local: false })
+            } else {
+                // A replica may lag behind a position that is known to exist, and asking again at
+                // once would spin.
+                self.lag.get_or_insert(Backoff::new(LAG_PAUSE, self.longest_pause)).pause().await;
+                return Ok(Arc::new(EventBatch { next: self.position, ..EventBatch::default() }));
+            };
+            self.position = batch.next;
+            self.lag = None;
+            return Ok(batch);
+        }
+    }
+
+    async fn read(&mut self) -> Result<Arc<EventBatch>, Error> {
+        let events = self.feed.recent_after(self.read_to, usize::MAX);
+        if let Some(next) = events.last().map(AnyEvent::position) {
+            self.scan = None;
+            return Ok(Arc::new(EventBatch { events, next, is_last: false, is_local: true }));
+        }
+        let scan = self.scan.get_or_insert_with(|| Scan::new(&self.feed, Arc::clone(&self.filter)));
+        let page = scan.page_after(self.read_to).await;
+        // A shared scan may fail on a row that this consumer does not need, so the next try uses a
+        // scan of its own.
+        let page = page.inspect_err(|_| self.scan = None)?;
+        if page.is_last {
             self.scan = None;
         }
-        if batch.next <= self.position {
-            // A replica may lag behind a position that is known to exist, and asking again at once
-            // would spin.
-            self.lag.get_or_insert(Backoff::new(LAG_PAUSE, self.longest_pause)).pause().await;
-            return Ok(Arc::new(EventBatch { next: self.position, ..EventBatch::default() }));
+        Ok(page)
+    }
+
+    /// The held events and `page`, less a last command that may go on. `None` if that leaves nothing.
+    fn hand_out(&mut self, page: Arc<EventBatch>) -> Option<Arc<EventBatch>> {
+        // Ending at the feed's head proves nothing, since a scan raises the head to each page's end.
+        let ends_whole = !self.keeps_commands_whole || page.is_last || page.is_local;
+        if self.held.is_empty() && (ends_whole || page.events.is_empty()) {
+            return Some(page);
         }
-        self.position = batch.next;
-        self.lag = None;
-        Ok(batch)
+        self.held.extend_from_slice(&page.events);
+        let whole = if ends_whole { self.held.len() } else { start_of_last(&self.held) };
+        let last = self.held[..whole].last()?;
+        let next = if ends_whole { page.next } else { last.position() };
+        let rest = self.held.split_off(whole);
+        let events = std::mem::replace(&mut self.held, rest);
+        Some(Arc::new(EventBatch { events, next, is_last: page.is_last, is_local: false }))
     }
 }
 

@@ -1,8 +1,9 @@
 //! The feed: one ordered, batched way to read the log from a position, catch up and stay live.
 //!
 //! Invariant: a [`Cursor`] gives every event that its filter matches, in log order and with no gap.
-//! Readers pull, so a slow one holds up nobody and keeps only a few pages.
+//! Readers pull, so a slow one holds up nobody and keeps only a few pages, or one command.
 
+mod commands;
 mod cursor;
 mod outage;
 mod recent;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+pub(crate) use self::commands::next_boundary;
 pub(crate) use self::cursor::{Cursor, EventBatch};
 use self::outage::Outage;
 use self::recent::Recent;

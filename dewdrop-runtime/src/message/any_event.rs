@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::Erased;
 use super::catalog::{Catalog, Encoded, Kind};
 use super::event::{Event, EventType};
-use super::metadata::Metadata;
+use super::metadata::{COMMIT_ID, Metadata};
 use super::position::Position;
 use super::stored::{EventData, RecordedEvent};
 use crate::error::Error;
@@ -139,6 +139,13 @@ impl AnyEvent {
 
     pub(crate) fn data(&self) -> &EventData {
         &self.0.data
+    }
+
+    /// Whether both events were stored by one command, or at one position. This parses their
+    /// metadata, which is too slow to do for each event of a replay.
+    pub(crate) fn shares_commit_with(&self, other: &AnyEvent) -> bool {
+        self.position() == other.position()
+            || self.metadata(COMMIT_ID).is_some_and(|id| other.metadata(COMMIT_ID) == Some(id))
     }
 
     /// `None` if the application does not know the type.

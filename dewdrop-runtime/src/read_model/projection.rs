@@ -10,14 +10,15 @@ use super::state::{Applier, ApplyError, Caches, ModelState, ModelType};
 use super::streams::{Stream, union};
 use crate::backoff::Backoff;
 use crate::error::Error;
-use crate::feed::{Cursor, EventBatch, Scan};
+use crate::feed::{Cursor, EventBatch, Scan, next_boundary};
 use crate::handler::{Delivery, Host, MessageContext, QueryContext, Services};
 use crate::limits::PAGE_EVENTS;
 use crate::message::{AnyEvent, Metadata, Position};
 use crate::store::LogRead;
 use crate::telemetry::EVENTS;
 
-/// While events are applied, the write lock is released and progress is reported this often.
+/// While events are applied, progress is reported this often, and the write lock is released at the
+/// end of the command under way.
 const SLICE: Duration = Duration::from_millis(5);
 
 /// With synchronous handlers, the clock is read after this many events.
@@ -90,7 +91,7 @@ impl Projection {
         let applier =
             Applier::new(Arc::clone(&model_type), Arc::clone(&instance.name), setup.caches);
         Self {
-            cursor: Cursor::new(feed, forward, Position::START, setup.scan),
+            cursor: Cursor::new(feed, forward, Position::START, setup.scan).in_whole_commands(),
             applier,
             model_type,
             instance,
@@ -215,18 +216,21 @@ impl Projection {
         Ok(())
     }
 
-    /// Applies events of the current batch up to the target, or for one [`SLICE`].
+    /// Applies whole commands of the current batch, up to the target or for one [`SLICE`].
     async fn apply_slice(&mut self) -> Result<(), ApplyError> {
         let batch = Arc::clone(&self.batch);
+        let events = &batch.events[..];
         let model_type = Arc::clone(&self.model_type);
         let instance = Arc::clone(&self.instance);
+        let mut end = events.len();
+        if !matches!(self.wake_on, WakeOn::Nothing) {
+            let wanted = events.partition_point(|event| event.position() <= self.target);
+            end = next_boundary(events, wanted.max(self.done));
+        }
         let mut guard = None;
-        let started = Instant::now();
-        for event in &batch.events[self.done..] {
-            if event.position() > self.target && !matches!(self.wake_on, WakeOn::Nothing) {
-                self.position = self.target;
-                return Ok(());
-            }
+        let mut started = Instant::now();
+        while self.done < end {
+            let event = &events[self.done];
             let naming = &self.source.naming;
             let mut forward = self.streams.iter().filter(|stream| !stream.spec.is_backward);
             let is_wanted = model_type.handles(event) && forward.any(|one| one.has(event, naming));
@@ -234,25 +238,45 @@ impl Projection {
             if is_wanted {
                 let guard = match &mut guard {
                     Some(guard) => guard,
-                    None => guard.insert(instance.state.write().await),
+                    None => {
+                        let guard = guard.insert(instance.state.write().await);
+                        // Another log's projection may have stopped in mid-command, and applying
+                        // an event would clear the failure that it has left.
+                        if self.stop.is_cancelled() {
+                            return Ok(());
+                        }
+                        guard
+                    }
                 };
                 has_awaited = self.apply(guard.get_mut(), event).await?;
             }
             self.done += 1;
-            // Some stores give several events one position, which counts as reached only after the
-            // last of them.
-            let is_last_there =
-                batch.events.get(self.done).is_none_or(|next| next.position() > event.position());
             if (has_awaited || self.done.is_multiple_of(EVENTS_PER_CLOCK_READ))
-                && is_last_there
                 && (started.elapsed() > SLICE || self.stop.is_cancelled())
             {
-                self.position = event.position();
-                return Ok(());
+                end = end.min(next_boundary(events, self.done));
+                if self.done == end {
+                    break;
+                }
+                if self.stop.is_cancelled() {
+                    // The rest of a command may take long, so a shutdown gives the state up instead.
+                    if let Some(state) = guard.as_mut().and_then(|guard| guard.get_mut()) {
+                        state.failure = Some(Error::shut_down());
+                    }
+                    return Ok(());
+                }
+                instance.report_progress(None);
+                started = Instant::now();
             }
         }
-        // An idle instance must not hold on to a batch.
-        (self.position, self.batch, self.done) = (batch.next, Arc::default(), 0);
+        let Some(next) = events.get(end) else {
+            // An idle instance must not hold on to a batch.
+            (self.position, self.batch, self.done) = (batch.next, Arc::default(), 0);
+            return Ok(());
+        };
+        let applied = events[..end].last().map_or(self.position, AnyEvent::position);
+        self.position =
+            if next.position() > self.target { applied.max(self.target) } else { applied };
         Ok(())
     }
 

@@ -5,3 +5,4 @@ pub mod freshness;
 mod lag;
 pub mod streams;
 pub mod subscriptions;
+mod whole_commands;
