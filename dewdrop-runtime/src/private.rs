@@ -19,6 +19,7 @@ pub mod edge {
     pub use crate::edge::*;
     pub use crate::engine::commands::OutsideCaller;
     pub use crate::inspect::console::{ParkedLetter, PendingTimer};
+    pub use crate::read_model::model::ModelFailure;
     pub use crate::store::kinds::{HANDLERS, ROUTING, TOKENS};
 
     /// For the code that `expose` generates.

@@ -10,6 +10,7 @@ use crate::edge::Edge;
 use crate::error::Error;
 use crate::processor::letter_control::LetterEntry;
 use crate::processor::{DeadLetter, Runner};
+use crate::read_model::model::ModelFailure;
 use crate::work::Item;
 
 /// A deadline or a schedule.
@@ -47,6 +48,12 @@ impl Edge {
     #[must_use]
     pub fn map(&self) -> &BTreeMap<MapNode, BTreeSet<MapNode>> {
         &self.handle.engine.map
+    }
+
+    /// The permanent read models in this node's memory, each with its failure if it has one.
+    #[must_use]
+    pub fn read_models(&self) -> Vec<(&'static str, Option<ModelFailure>)> {
+        self.handle.engine.models.iter().filter_map(|model| model.health()).collect()
     }
 
     /// The first `limit` deadlines and schedules to fall due.

@@ -1,4 +1,4 @@
-//! The gauges whose values have to be read from the store.
+//! The gauges that are set on request, most of them from the store.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,11 +17,14 @@ const MOST_SAGAS: usize = 100_000;
 
 impl Dewdrop {
     /// Sets the gauges of processor lag, dead letters and open sagas, which it reads from the
-    /// store. Call it before each scrape; the HTTP gateway's `/metrics` does.
+    /// store, and of failing read models. Call it before each scrape; the HTTP gateway's `/metrics`
+    /// does.
     ///
     /// # Errors
     /// If a store fails. The gauges are set even so, with the last reading from that store.
     pub async fn record_metrics(&self) -> Result<(), Error> {
+        // This comes first, since a caller may give up on a store that does not answer.
+        self.record_failing_models();
         let mut totals = BTreeMap::<Arc<str>, Gauges>::new();
         let mut outcome = Ok(());
         for destination in self.access.destinations() {
@@ -60,6 +63,20 @@ impl Dewdrop {
             total.sagas.inspect(|&count| gauge!("dewdrop_open_sagas", &labels).set(count as f64));
         }
         outcome
+    }
+
+    /// Sets, for each permanent model in memory, the number of tenants in which it is failing.
+    fn record_failing_models(&self) {
+        let mut failing = BTreeMap::<&str, u32>::new();
+        for destination in self.access.destinations() {
+            let Some(handle) = destination.opened() else { continue };
+            for (name, failure) in handle.engine.models.iter().filter_map(|model| model.health()) {
+                *failing.entry(name).or_default() += u32::from(failure.is_some());
+            }
+        }
+        for (name, tenants) in failing {
+            gauge!("dewdrop_read_model_failing", "model" => name).set(tenants);
+        }
     }
 }
 

@@ -7,8 +7,9 @@ use crate::engine::Engine;
 use crate::error::Error;
 
 impl Edge {
-    /// Fails unless the application takes calls, and its store can take a write. With tenants, the
-    /// directory's store must take a write, and so must one active tenant's, if any is active.
+    /// Fails unless the application takes calls, its store can take a write, and no permanent read
+    /// model has stopped. With tenants, the directory's store must take a write, and one active
+    /// tenant must pass. If none is active, only the idle tenants' models are looked at.
     pub async fn check_ready(app: &Dewdrop) -> Result<(), Error> {
         let TenantAccess::All(owner) = &app.access else {
             return probe(&Self::peek(app).await?.handle.engine).await;
@@ -18,8 +19,10 @@ impl Edge {
         tenants.directory.probe.check(&tenants.directory.store).await?;
         // One healthy tenant is enough, so that one failing store does not take the node out of
         // service for the other tenants.
-        let mut outcome = Ok(());
-        for tenant in tenants.all().iter().filter(|tenant| tenant.is_active()) {
+        let all = tenants.all();
+        let models = all.iter().filter_map(|tenant| Some(check_models(&tenant.opened()?.engine)));
+        let mut outcome = models.reduce(Result::or).unwrap_or(Ok(()));
+        for tenant in all.iter().filter(|tenant| tenant.is_active()) {
             let Some(handle) = tenant.opened() else { continue };
             outcome = probe(&handle.engine).await;
             if outcome.is_ok() {
@@ -55,5 +58,13 @@ impl Edge {
 }
 
 async fn probe(engine: &Engine) -> Result<(), Error> {
+    check_models(engine)?;
     Ok(engine.services.probe.check(&engine.services.store).await?)
+}
+
+/// Fails if a permanent model has stopped. One that is retrying passes, since its cause may be
+/// brief and shared by every node.
+fn check_models(engine: &Engine) -> Result<(), Error> {
+    let mut failures = engine.models.iter().filter_map(|model| model.health()?.1);
+    failures.find(|failure| failure.is_stopped).map_or(Ok(()), |failure| Err(failure.error))
 }

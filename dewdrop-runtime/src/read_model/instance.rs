@@ -51,6 +51,11 @@ impl Instance {
         matches!(self.progress.borrow().failure, Some(ApplyError::Final(_)))
     }
 
+    /// Why the instance has stopped or is retrying, if it is.
+    pub(super) fn failure(&self) -> Option<ApplyError> {
+        self.progress.borrow().failure.clone()
+    }
+
     pub(super) fn demand(&self) -> Position {
         self.demand.load(Ordering::Acquire).into()
     }

@@ -13,7 +13,7 @@ use super::definition::{Lifetime, ReadModelDefinition};
 use super::instance::Instance;
 use super::lock::ShardedLock;
 use super::projection::{Projection, ProjectionSetup};
-use super::state::{ModelState, ModelType};
+use super::state::{ApplyError, ModelState, ModelType};
 use super::streams::{Stream, union};
 use crate::error::Error;
 use crate::feed::Scan;
@@ -44,6 +44,15 @@ struct Running {
     /// One `Instance` for each other context whose log the model follows. All share one state.
     others: Vec<(Arc<Instance>, Arc<Services>)>,
     _stop: DropGuard,
+}
+
+/// Why a read model in memory is not applying events.
+#[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "only the gateway reads it"))]
+pub struct ModelFailure {
+    /// The cause, which may quote an event.
+    pub error: Error,
+    /// Whether the model has stopped until the next start, and so is not retrying.
+    pub is_stopped: bool,
 }
 
 impl Model {
@@ -136,6 +145,36 @@ impl Model {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Waits until a permanent, subscribed model has applied each of its logs up to the feed's
+    /// present head. Any other model is brought up to date by its queries.
+    #[allow(dead_code, reason = "nothing waits for a replay yet")]
+    pub(crate) async fn caught_up(&self) -> Result<(), Error> {
+        let ModelType { services, definition, .. } = &*self.model_type;
+        let is_live = definition.streams.iter().any(|stream| stream.is_subscribed);
+        let Some(running) = self.permanent.get().filter(|_| is_live) else { return Ok(()) };
+        let mut heads = vec![(&running.instance, services.feed.head())];
+        heads.extend(running.others.iter().map(|(other, source)| (other, source.feed.head())));
+        for (instance, head) in heads {
+            instance.read(head, services.settings.wait_timeout).await?;
+        }
+        Ok(())
+    }
+
+    /// The name of a permanent model, and its failure if it has one. Any other model gives `None`,
+    /// since the next query replaces an instance that has stopped.
+    pub(crate) fn health(&self) -> Option<(&'static str, Option<ModelFailure>)> {
+        let ModelType { services, definition, .. } = &*self.model_type;
+        let Running { instance, others, .. } = self.permanent.get()?;
+        let instances = others.iter().map(|(other, _)| other).chain([instance]);
+        let failures = instances.filter_map(|one| one.failure()).map(|failure| ModelFailure {
+            is_stopped: matches!(failure, ApplyError::Final(_)),
+            error: failure.error().clone(),
+        });
+        let worst = failures.max_by_key(|failure| failure.is_stopped);
+        // A shutdown stops every model, which is no failure of theirs.
+        Some((definition.rust_name, worst.filter(|_| !services.stop.is_cancelled())))
     }
 
     /// Answers `query` from a state that has every acknowledged write, and the log up to `after`.

@@ -1,12 +1,14 @@
 //! When a node says that it is ready.
 
 use std::io::{Seek, SeekFrom, Write};
+use std::sync::atomic::Ordering;
 
 use serde_json::json;
 
 use super::limits::Server;
-use super::{Served, club, start_club};
-use crate::support::{Backend, eventually, scan};
+use super::{Served, club, gateway, start_club};
+use crate::bank::open_with;
+use crate::support::{Backend, assert_mentions, eventually, scan};
 
 on_every_store!(a_sound_store_is_ready_and_keeps_nothing_of_the_probes);
 
@@ -68,5 +70,94 @@ async fn a_node_is_not_ready_once_its_file_is_damaged() {
             assert_eq!(served.call("GET ~/aggregate/w/events", "").await.status, 503);
         }
         eventually(async || readiness(&served).await == 503).await;
+    }
+}
+
+mod brittle {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicBool, Ordering};
+
+    use dewdrop::prelude::*;
+
+    use crate::bank::{Account, Deposited};
+
+    pub const FATAL: i64 = 666;
+
+    #[derive(Clone, Default)]
+    pub struct IsDown(pub Arc<AtomicBool>);
+
+    pub struct Ping;
+
+    #[read_model]
+    #[stream(Account)]
+    #[derive(Default)]
+    struct Brittle;
+
+    #[read_model]
+    impl Brittle {
+        #[event_handler]
+        fn deposited(&mut self, event: &Deposited, is_down: Inject<IsDown>) -> Result<(), String> {
+            assert_ne!(event.amount, FATAL);
+            if is_down.0.load(Ordering::SeqCst) { Err("it is down".into()) } else { Ok(()) }
+        }
+
+        #[query_handler]
+        fn ping(&self, _: &Ping) {}
+    }
+}
+
+fn with_brittle(builder: dewdrop::Builder, is_down: &brittle::IsDown) -> dewdrop::Builder {
+    builder.scan("suite::http::health::brittle").provide(is_down.clone())
+}
+
+/// This is the one test that reads the gauge, since a process has only one recorder.
+#[tokio::test]
+async fn a_failing_model_shows_in_readiness_the_console_and_a_gauge() {
+    let backend = Backend::memory().await;
+    let is_down = brittle::IsDown::default();
+    let app = with_brittle(backend.builder("bank"), &is_down).start().await.unwrap();
+    let served = Served::new(gateway(&app).prometheus().router()).await;
+    let name = "suite::http::health::brittle::Brittle";
+    let shown = async |failing: u8| {
+        let metrics = served.admin("GET /metrics", "").await.ok().text;
+        let line = format!("dewdrop_read_model_failing{{model=\"{name}\"}} {failing}\n");
+        assert_mentions(metrics, &[&line]);
+        let models = served.admin("GET /admin/tenants/default/read-models", "").await.ok().json();
+        let mut items = models["items"].as_array().unwrap().iter();
+        items.find(|item| item["name"] == name).unwrap().clone()
+    };
+    let healthy = json!({ "name": name, "isStopped": false, "error": null });
+    assert_eq!(shown(0).await, healthy);
+
+    is_down.0.store(true, Ordering::SeqCst);
+    open_with(&app, "a", 1).await;
+    app.execute_query(brittle::Ping).await.unwrap_err();
+    let retrying = shown(1).await;
+    assert_eq!((&retrying["isStopped"], readiness(&served).await), (&json!(false), 200));
+    assert_mentions(&retrying["error"], &["it is down"]);
+    is_down.0.store(false, Ordering::SeqCst);
+    eventually(async || app.execute_query(brittle::Ping).await.is_ok()).await;
+    assert_eq!(shown(0).await, healthy);
+
+    backend.write_raw("Account-a", "Deposited", r#"{"accountId":"a","amount":"ten"}"#, "{}").await;
+    eventually(async || app.execute_query(brittle::Ping).await.is_err()).await;
+    eventually(async || readiness(&served).await == 503).await;
+    assert_eq!(served.call("GET /health/ready", "").await.text, "not ready\n");
+    assert_eq!(served.call("GET /health/live", "").await.status, 200);
+    let stopped = shown(1).await;
+    assert_eq!(stopped["isStopped"], true);
+    assert_mentions(&stopped["error"], &["Account-a", "ten"]);
+}
+
+#[tokio::test]
+async fn a_node_is_ready_while_one_tenants_models_run() {
+    let builder = scan("bank").store("memory://").stream_prefix("{tenant}").tenants(["a", "b"]);
+    let app = with_brittle(builder, &Default::default()).start().await.unwrap();
+    let served = Served::new(gateway(&app).router()).await;
+    for (name, status) in [("a", 200), ("b", 503)] {
+        let tenant = app.tenant(name).unwrap();
+        open_with(&tenant, "x", brittle::FATAL).await;
+        tenant.execute_query(brittle::Ping).await.unwrap_err();
+        eventually(async || readiness(&served).await == status).await;
     }
 }

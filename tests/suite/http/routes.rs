@@ -61,6 +61,7 @@ const ROUTES: &[(&str, &str, For)] = &[
     ("DELETE", "@/dead-letters/{name}/{id}", For::Admins),
     ("GET", "@/sagas/{name}", For::Admins),
     ("GET", "@/timers", For::Admins),
+    ("GET", "@/read-models", For::Admins),
     ("DELETE PUT", "@", For::Admins),
 ];
 

@@ -7,6 +7,7 @@ mod log;
 mod map;
 mod page;
 mod processors;
+mod read_models;
 
 use std::sync::Arc;
 
@@ -99,7 +100,10 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
         .route("/admin/tenants/{context}", put(create_tenant).delete(delete_tenant))
         .nest(
             "/admin/tenants/{context}",
-            log::routes().merge(map::routes()).merge(processors::routes()),
+            log::routes()
+                .merge(map::routes())
+                .merge(processors::routes())
+                .merge(read_models::routes()),
         );
     for (path, content_type, text) in FILES {
         let headers = [

@@ -18,8 +18,10 @@ async function processors() {
       deadLetters ? link(`${deadLetters} parked`, "letters", { name }) : "0",
       [step(isStopped ? "Start" : "Stop"), step("Reset", `Reset ${name}? It handles every event again.`)]];
   };
-  const { items } = await admin("GET", "processors");
-  return ["Processors", table(["Name", "State", "Lag", "Segments", "Dead letters", "Control"], items.map(row))];
+  const model = ({ name, isStopped, error }) => [name, [isStopped ? "stopped " : error ? "retrying " : "running ", bad(error)]];
+  const [{ items }, models] = await Promise.all([admin("GET", "processors"), admin("GET", "read-models")]);
+  return ["Processors", table(["Name", "State", "Lag", "Segments", "Dead letters", "Control"], items.map(row)),
+    element("h2", {}, "Read models in this node's memory"), table(["Name", "State"], models.items.map(model))];
 }
 
 async function letters(query) {
