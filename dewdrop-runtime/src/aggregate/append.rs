@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::repository::read_events;
 use crate::backoff::Backoff;
-use crate::handler::Services;
+use crate::handler::{Inline, Services};
 use crate::limits::PAGE_EVENTS;
 use crate::message::{AnyEvent, Position};
 use crate::store::{
@@ -59,9 +59,12 @@ pub(crate) async fn commit(
 }
 
 async fn send(services: &Services, append: &Arc<Append>) -> Result<Appended, StoreError> {
+    let is_followed = |inline: &dyn Inline| {
+        append.events.iter().any(|event| inline.follows(&append.stream, event.event_type()))
+    };
     match services.inline.get().map(Weak::upgrade) {
         Some(None) => Err(StoreError::Failed("the application has shut down".to_owned())),
-        Some(Some(inline)) if inline.follows(append) => inline.append(Arc::clone(append)).await,
+        Some(Some(inline)) if is_followed(&*inline) => inline.append(Arc::clone(append)).await,
         _ => services.store.append(Arc::clone(append)).await,
     }
 }

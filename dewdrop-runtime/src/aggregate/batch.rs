@@ -24,6 +24,9 @@ pub(super) struct Accepted {
     pub events: Vec<AnyEvent>,
     pub key: Option<KeyRecord>,
     pub follow_ups: Vec<Effect>,
+    /// Whether an inline read model follows the events. It may refuse them, which must not fail
+    /// other commands, so the command shares its append with none.
+    pub stands_alone: bool,
 }
 
 impl Accepted {
@@ -102,6 +105,9 @@ impl CommandBatch {
     }
 
     pub(super) fn has_room_for(&self, accepted: &Accepted) -> bool {
+        if accepted.stands_alone {
+            return self.is_empty();
+        }
         self.size == 0 || self.size + accepted.size() <= SHARED_BYTES
     }
 

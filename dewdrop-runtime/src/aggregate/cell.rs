@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::{join_all, poll_immediate};
@@ -220,6 +220,10 @@ impl Round<'_> {
                 Ok(accepted)
             });
             match applied {
+                Ok(accepted) if accepted.stands_alone => {
+                    self.batch.accept(job, accepted);
+                    self.flush().await?;
+                }
                 Ok(accepted) => self.batch.accept(job, accepted),
                 Err(refusal) => {
                     // A handler that panicked or timed out may have changed the state through
@@ -328,11 +332,7 @@ impl Round<'_> {
         let decision = verdict
             .map_err(CommandError::Failed)
             .and_then(|verdict| prepare(repository, stream, state, job, verdict));
-        // An inline read model may refuse a command's events, which must not fail other commands,
-        // so each command gets its own append.
-        let stands_alone = repository.services.inline.get().is_some() && !self.batch.is_empty();
-        let needs_flush = |accepted| stands_alone || !self.batch.has_room_for(accepted);
-        if decision.as_ref().is_ok_and(needs_flush) {
+        if decision.as_ref().is_ok_and(|accepted| !self.batch.has_room_for(accepted)) {
             self.flush().await?;
         }
         Ok(decision)
@@ -404,5 +404,10 @@ fn prepare(
     let key = key.map(|key| {
         key.record(&repository.services, &job.context, state.next_revision, events.len(), &*reply)
     });
-    Ok(Accepted { key: key.transpose().map_err(CommandError::Failed)?, reply, events, follow_ups })
+    let key = key.transpose().map_err(CommandError::Failed)?;
+    let inline = repository.services.inline.get().and_then(Weak::upgrade);
+    let stands_alone = inline.is_some_and(|inline| {
+        events.iter().any(|event| inline.follows(stream, event.event_type()))
+    });
+    Ok(Accepted { key, reply, events, follow_ups, stands_alone })
 }

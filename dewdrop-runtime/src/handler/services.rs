@@ -27,8 +27,8 @@ pub(crate) type Sources = std::collections::BTreeMap<&'static str, Arc<Services>
 /// The read models that run inside an append's transaction.
 #[async_trait]
 pub(crate) trait Inline: Send + Sync {
-    /// Whether an inline model reads any of the append's events.
-    fn follows(&self, append: &Append) -> bool;
+    /// Whether an inline model reads events of this type in this stream.
+    fn follows(&self, stream: &str, event_type: &str) -> bool;
     /// Stores the events and applies them to the inline models, in one transaction.
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError>;
 }

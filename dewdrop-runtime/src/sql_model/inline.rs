@@ -40,8 +40,8 @@ impl From<StoreError> for Failure {
 
 #[async_trait]
 impl Inline for InlineModels {
-    fn follows(&self, append: &Append) -> bool {
-        self.models.iter().any(|(_, runner)| runner.reads_any_of(append))
+    fn follows(&self, stream: &str, event_type: &str) -> bool {
+        self.models.iter().any(|(_, runner)| runner.filter.matches(stream, event_type))
     }
 
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {

@@ -1,4 +1,5 @@
 //! SQL read models.
 
+mod shared_commits;
 pub mod tables;
 pub mod transactions;
