@@ -22,6 +22,7 @@ use crate::engine::stores::Stores;
 use crate::error::Error;
 use crate::handler::{Observer, Sources, Unobserved};
 use crate::message::metadata::{TRACE_PARENT, is_reserved};
+use crate::processor::dead_nodes::KEEPS_OPEN;
 use crate::store::{OpenMode, StoreSource};
 use crate::tenant::set::{Tenancy, Tenants};
 
@@ -149,7 +150,7 @@ pub(crate) async fn start_single(
 /// An id that tells an operator the machine and the process, and differs at each start.
 fn node_id() -> String {
     let host = std::env::var("HOSTNAME").map(|host| host + "-").unwrap_or_default();
-    format!("{host}{}-{:08x}", std::process::id(), crate::random::id().as_fields().0)
+    format!("{host}{}-{:08x}{KEEPS_OPEN}", std::process::id(), crate::random::id().as_fields().0)
 }
 
 fn check_processors(

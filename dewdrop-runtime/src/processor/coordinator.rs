@@ -49,6 +49,8 @@ struct Proposal<'a> {
 impl Coordinator {
     pub(crate) async fn run(mut self) {
         let runner = Arc::clone(&self.runner);
+        // A node that finds the database unused takes the holders of its leases for dead.
+        let _open = runner.state_database().and_then(|database| database.keep_open());
         let settings = &runner.services.settings;
         let tick = settings.poll_interval.min(settings.lease / 6);
         let mut backoff = Backoff::new(tick, settings.lease / 3);
@@ -273,8 +275,11 @@ impl Proposal<'_> {
 
         let takes_part = self.takes_part(state);
         if takes_part || state.owned_by(node) > 0 {
+            // Segments with no worker are left from an earlier active period. A renewal shows that
+            // this node is back, to one that has found the database unused meanwhile.
+            let is_back = self.reports.is_empty() && state.owned_by(node) > 0;
             let until = state.nodes.entry(node.clone()).or_insert(Micros::MIN);
-            if *until <= later(self.now, lease * 2 / 3) {
+            if is_back || *until <= later(self.now, lease * 2 / 3) {
                 *until = later(self.now, lease);
             }
             state.ranks.extend(self.rank.map(|rank| (node.clone(), rank)));

@@ -13,6 +13,7 @@
 mod consumer;
 pub(crate) mod control;
 mod coordinator;
+pub(crate) mod dead_nodes;
 pub(crate) mod definition;
 pub(crate) mod handlers;
 pub(crate) mod input;

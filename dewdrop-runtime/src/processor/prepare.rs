@@ -23,8 +23,8 @@ pub(crate) enum Arrival<'a> {
 }
 
 impl Runner {
-    /// Stores where a new processor starts and what it handles, applies a changed number of
-    /// segments, and sets up a SQL read model's tables.
+    /// Stores where a new processor starts and what it handles, frees dead nodes' segments, applies
+    /// a changed number of segments, and sets up a SQL read model's tables.
     pub(crate) async fn prepare(
         &self,
         host: &Arc<dyn Host>,
@@ -33,7 +33,7 @@ impl Runner {
         if self.state.slots.read(&self.state.key).await?.is_none() {
             self.create_state(arrival).await?;
         }
-        let state = self.state.read().await?;
+        let state = self.forget_dead_nodes(self.state.read().await?).await?;
         // A runner of another context's log does not fail start-up. Its workers stall instead, and
         // a reset repairs it.
         if self.context.is_none() && self.is_past_the_end(state.position()).await? {

@@ -47,6 +47,9 @@ pub(crate) struct LazyStore {
     failure: Mutex<Option<(Instant, Error)>>,
     last_used: Mutex<Instant>,
     is_closed: AtomicBool,
+    /// The store is not evicted while this has clones. Only active tenants hold any, and the limit
+    /// on open stores leaves room beyond theirs.
+    keepers: Arc<()>,
 }
 
 struct OpenStore {
@@ -85,6 +88,7 @@ impl OpenStores {
             failure: Mutex::default(),
             last_used: Mutex::new(Instant::now()),
             is_closed: false.into(),
+            keepers: Arc::default(),
         });
         self.open.lock().push(Arc::downgrade(&lazy));
         Ok(lazy)
@@ -108,13 +112,14 @@ impl OpenStores {
         let mut open = self.open.lock();
         open.retain(|store| store.strong_count() > 0);
         let stores = open.iter().enumerate().filter_map(|(at, store)| Some((at, store.upgrade()?)));
+        let stores = stores.filter(|(_, store)| !store.is_kept_open());
         let age = |(_, store): &(usize, Arc<LazyStore>)| {
             (store.state.try_write().is_err(), *store.last_used.lock())
         };
         let Some((at, oldest)) = stores.min_by_key(age) else { return };
         open.swap_remove(at);
         tokio::spawn(async move {
-            if let Err(error) = oldest.release().await {
+            if let Err(error) = oldest.make_way().await {
                 tracing::warn!(%error, "an idle tenant's store did not close cleanly");
             }
         });
@@ -161,12 +166,25 @@ impl LazyStore {
         self.get().await.map_err(|error| StoreError::Failed(error.to_string()))
     }
 
-    async fn release(&self) -> Result<(), StoreError> {
+    fn is_kept_open(&self) -> bool {
+        Arc::strong_count(&self.keepers) > 1
+    }
+
+    /// Closes the store for now, unless it has got a keeper since it was chosen for that.
+    async fn make_way(&self) -> Result<(), StoreError> {
         let mut state = self.state.write().await;
-        match state.take() {
-            Some(open) => open.store.close().await,
-            None => Ok(()),
+        if state.is_some() && self.is_kept_open() {
+            self.open_stores.open.lock().push(Weak::clone(&self.this));
+            return Ok(());
         }
+        release(&mut state).await
+    }
+}
+
+async fn release(state: &mut Option<OpenStore>) -> Result<(), StoreError> {
+    match state.take() {
+        Some(open) => open.store.close().await,
+        None => Ok(()),
     }
 }
 
@@ -293,7 +311,7 @@ impl Store for LazyStore {
     async fn close(&self) -> Result<(), StoreError> {
         self.is_closed.store(true, Ordering::Release);
         self.open_stores.open.lock().retain(|store| !store.ptr_eq(&self.this));
-        self.release().await
+        release(&mut *self.state.write().await).await
     }
 }
 
@@ -321,6 +339,15 @@ impl Database for LazyStore {
     ) -> Result<Vec<String>, StoreError> {
         let store = self.store().await?;
         store.database().ok_or_else(no_database)?.names(column, prefix, limit).await
+    }
+
+    async fn processor_when_alone(&self, key: &str) -> Result<Option<Slot>, StoreError> {
+        let store = self.store().await?;
+        store.database().ok_or_else(no_database)?.processor_when_alone(key).await
+    }
+
+    fn keep_open(&self) -> Option<Arc<()>> {
+        (self.dialect == Some(Dialect::Sqlite)).then(|| Arc::clone(&self.keepers))
     }
 
     async fn check_for_damage(&self) -> Result<(), StoreError> {

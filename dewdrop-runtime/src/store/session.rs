@@ -72,6 +72,18 @@ pub trait Database: Send + Sync {
         limit: usize,
     ) -> Result<Vec<String>, StoreError>;
 
+    /// A processor's slot as it was when the database was opened, if nothing else had it open then.
+    async fn processor_when_alone(&self, key: &str) -> Result<Option<Slot>, StoreError> {
+        let _ = key;
+        Ok(None)
+    }
+
+    /// Keeps the database from being closed to make way for others, until the value is dropped.
+    /// `None` if it never is, or if closing it tells other nodes nothing.
+    fn keep_open(&self) -> Option<Arc<()>> {
+        None
+    }
+
     /// Fails if the database's files are found to be damaged. A database server checks its own.
     async fn check_for_damage(&self) -> Result<(), StoreError> {
         Ok(())

@@ -9,6 +9,7 @@ pub mod postgres_only;
 pub mod restores;
 pub mod sqlite;
 pub mod sqlite_files;
+mod sqlite_leases;
 
 async fn conforms(backend: crate::support::Backend) {
     dewdrop_testkit::conformance::check(backend.open().await).await;

@@ -7,10 +7,10 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
 use super::file::beside;
 use super::url::Location;
-use super::wal;
+use super::{alone, wal};
 use crate::error::Error;
-use crate::store::OpenMode;
 use crate::store::sql::{check_schema_version, no_store};
+use crate::store::{OpenMode, Slot};
 
 /// Another process is given this many pauses of a millisecond to finish its write.
 const BUSY_PAUSES: i32 = 30_000;
@@ -23,15 +23,41 @@ const WRITER_SETTINGS: [&str; 4] =
 /// Before this version, a checkpoint that races with another connection's commit can lose it.
 const SAFE_FOR_SEVERAL_WRITERS: i32 = 3_051_003;
 
+/// A file that is ready for use.
+pub(super) struct Prepared {
+    /// The absolute path.
+    pub path: PathBuf,
+    pub writer: Connection,
+    /// The processors' slots if no other connection was open, and otherwise none.
+    pub slots_when_alone: Vec<Slot>,
+}
+
+pub(super) fn prepare(location: &Location, mode: OpenMode) -> Result<Prepared, Error> {
+    let (path, mut writer) = open_writer(location, mode)?;
+    if mode == OpenMode::ReadOnly {
+        return Ok(Prepared { path, writer, slots_when_alone: Vec::new() });
+    }
+    match alone::processor_slots(&mut writer) {
+        Ok(slots_when_alone) => return Ok(Prepared { path, writer, slots_when_alone }),
+        Err(error) if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) => {}
+        Err(error) => {
+            let error = describe(&path, &error);
+            tracing::warn!(%error, "cannot tell whether other nodes run, so their leases stand");
+        }
+    }
+    drop(writer);
+    let (path, writer) = open_writer(location, mode)?;
+    Ok(Prepared { path, writer, slots_when_alone: Vec::new() })
+}
+
 /// Makes the file ready, and gives its absolute path and the writer's connection.
-pub(super) fn prepare(
-    Location { path, must_exist }: Location,
+fn open_writer(
+    Location { path: location, must_exist }: &Location,
     mode: OpenMode,
 ) -> Result<(PathBuf, Connection), Error> {
-    let location = path;
     let unusable =
         |error| Error::store(format!("cannot use {location:?} as a SQLite file: {error}"));
-    let path = std::path::absolute(&location).map_err(unusable)?;
+    let path = std::path::absolute(location).map_err(unusable)?;
     let place = format!("the SQLite file {path:?}");
     let size_of = |file: &Path| std::fs::metadata(file).map_or(0, |found| found.len());
     // SQLite deletes the write-ahead log of an empty file as soon as it opens that.

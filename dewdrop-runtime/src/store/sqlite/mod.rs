@@ -3,6 +3,7 @@
 //! Invariant: every write goes through the writer's connection, which commits waiting writes
 //! together and answers none before that commit. No call to SQLite runs on an async thread.
 
+mod alone;
 mod connect;
 mod damage;
 mod file;
@@ -22,6 +23,7 @@ use parking_lot::Mutex;
 use rusqlite::Connection;
 use tokio::sync::Semaphore;
 
+use self::connect::Prepared;
 use self::file::{File, SUFFIXES, beside};
 use self::session::Borrowed;
 use self::writer::{Writer, execute};
@@ -42,6 +44,8 @@ pub(crate) struct SqliteStore {
     reader_permits: Arc<Semaphore>,
     /// Users' queries leave one reader to the store itself.
     query_permits: Arc<Semaphore>,
+    /// The processors' slots at the opening, by key, if no other connection was open then.
+    slots_when_alone: Vec<Slot>,
 }
 
 impl SqliteStore {
@@ -54,8 +58,8 @@ impl SqliteStore {
         let location = location.to_owned();
         let open = move || {
             let Some(location) = url::parse(&location, mode)? else { return Self::in_memory() };
-            let (path, connection) = connect::prepare(location, mode)?;
-            Self::around(connection, File::new(path, guard))
+            let Prepared { path, writer, slots_when_alone } = connect::prepare(&location, mode)?;
+            Ok(Self { slots_when_alone, ..Self::around(writer, File::new(path, guard))? })
         };
         blocking(open).await?
     }
@@ -73,6 +77,7 @@ impl SqliteStore {
             idle_readers: Arc::default(),
             reader_permits: Arc::new(Semaphore::new(READERS as usize)),
             query_permits: Arc::new(Semaphore::new(READERS as usize - 1)),
+            slots_when_alone: Vec::new(),
         })
     }
 

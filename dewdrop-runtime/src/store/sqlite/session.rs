@@ -160,6 +160,12 @@ impl Database for SqliteStore {
         .await
     }
 
+    async fn processor_when_alone(&self, key: &str) -> Result<Option<Slot>, StoreError> {
+        let slots = &self.slots_when_alone;
+        let found = slots.binary_search_by(|slot| slot.key.as_str().cmp(key));
+        Ok(found.ok().map(|index| slots[index].clone()))
+    }
+
     async fn check_for_damage(&self) -> Result<(), StoreError> {
         if self.file.is_in_memory() {
             return Ok(());
