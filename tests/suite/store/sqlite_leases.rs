@@ -66,8 +66,9 @@ async fn owner(url: &str, processor: &str) -> Value {
 async fn assert_a_start_leaves_the_owner(builder: Builder, url: &str, processor: &str) {
     let before = owner(url, processor).await;
     assert!(before.is_object());
-    let _second = builder.run_processors(false).start().await.unwrap();
+    let second = builder.run_processors(false).start().await.unwrap();
     assert_eq!(owner(url, processor).await, before);
+    second.shutdown().await.unwrap();
 }
 
 #[tokio::test]
@@ -136,9 +137,12 @@ async fn a_tenant_keeps_its_lease_while_others_need_its_place_among_the_open_sto
     // The handler that waits at the gate keeps the first tenant active.
     open_with(&app.tenant("a").unwrap(), "x", 1).await;
     in_time(gate.reached()).await;
-    for name in &names[1..] {
-        open_with(&app.tenant(name).unwrap(), "x", 1).await;
+    // The first tenant uses its file again when it is asked to make way, so one look is not enough.
+    for round in 0..4 {
+        for name in &names[1..] {
+            open_with(&app.tenant(name).unwrap(), &round.to_string(), 1).await;
+        }
+        assert_a_start_leaves_the_owner(builder("a"), &url("a"), "slow").await;
     }
-    assert_a_start_leaves_the_owner(builder("a"), &url("a"), "slow").await;
     gate.open();
 }
