@@ -11,7 +11,7 @@ use syn::{ItemStruct, LitStr};
 use crate::expose::{self, Expose};
 use crate::message::{self, Derives};
 use crate::support::fields::{self, Field, IdField};
-use crate::support::{Model, Parsed, Report, optional, register, source_hash};
+use crate::support::{Model, Parsed, Report, optional, register, source_hash, token_hash};
 
 const NAME_BYTES: usize = 255;
 const LAST_VERSION: u32 = 10_000;
@@ -31,6 +31,7 @@ struct Options {
 
 pub struct Event<const IS_CREATION: bool> {
     hash: TokenStream,
+    token_hash: TokenStream,
     options: Parsed<Options>,
     id: IdField,
 }
@@ -39,6 +40,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
     fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
         Self {
             hash: source_hash(quote!(#options #item)),
+            token_hash: token_hash(quote!(#IS_CREATION (#options) #item)),
             options: Parsed::from_tokens(options),
             id: IdField::parse(item, "aggregate_id"),
         }
@@ -68,7 +70,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
     }
 
     fn generate(&self, item: &mut ItemStruct) -> TokenStream {
-        let Self { hash, options, .. } = self;
+        let Self { hash, token_hash, options, .. } = self;
         Derives::Message.generate(&options.skip_derive, item);
         let event = &item.ident;
         let name = options.name.as_ref().map_or_else(|| event.unraw().to_string(), LitStr::value);
@@ -99,6 +101,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
                     java_class: #java_class,
                     is_creation: #IS_CREATION,
                     source_hash: #hash,
+                    token_hash: #token_hash,
                     fields: #names,
                     unread_fields: #unread,
                     defaulted_fields: #defaulted,

@@ -5,7 +5,7 @@ use darling::FromMeta;
 use darling::util::Flag;
 use proc_macro2::TokenStream;
 use quote::quote;
-use syn::{Expr, ItemImpl};
+use syn::{Expr, Ident, ItemImpl};
 
 use crate::support::handler::{self, Handler, Shape};
 use crate::support::{Parsed, Report};
@@ -15,6 +15,10 @@ use crate::support::{Parsed, Report};
 pub struct Options {
     priority: Option<Expr>,
     pub remove: Flag,
+    #[darling(multiple)]
+    pub by: Vec<Ident>,
+    #[darling(multiple)]
+    pub key: Vec<Ident>,
 }
 
 pub type EventHandler = Handler<Options>;
@@ -33,6 +37,18 @@ pub fn parse(block: &mut ItemImpl, must_be_pure: Option<&'static str>) -> Vec<Ev
 }
 
 pub fn validate(handlers: &mut Vec<EventHandler>, report: &mut Report) {
+    validate_routed(handlers, report);
+    for handler in handlers {
+        if let Some(name) = handler.options.by.first().or(handler.options.key.first()) {
+            let advice =
+                "`by` and `key` choose a cache's entry, so they go on a handler of the cache";
+            report.error(name, advice);
+        }
+    }
+}
+
+/// As [`validate`], for the handlers of a cache, which may have `by` and `key`.
+pub fn validate_routed(handlers: &mut Vec<EventHandler>, report: &mut Report) {
     handler::validate_signatures(handlers, report);
     handlers.retain(|handler| {
         let takes_any_event = handler::is_named(&handler.message, "AnyEvent");

@@ -7,7 +7,7 @@ use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{FnArg, ItemFn, Path, ReturnType, Signature, Type, parse_quote};
 
-use crate::support::{Model, Parsed, Report, fail_at, register, source_hash, written};
+use crate::support::{Model, Parsed, Report, fail_at, register, source_hash, token_hash, written};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -55,6 +55,7 @@ impl Model<ItemFn> for Upcaster {
             return TokenStream::new();
         };
         let hash = source_hash(&item);
+        let token_hash = token_hash(&item);
         item.attrs.push(parse_quote!(#[allow(clippy::needless_pass_by_value)]));
         let name = &self.signature.ident;
         let label = name.to_string();
@@ -76,7 +77,7 @@ impl Model<ItemFn> for Upcaster {
                 __registry.upcasters.push(__p::Upcaster::new::<#event, #old, #inferred>(
                     ::core::concat!(::core::module_path!(), "::", #label),
                     VERSIONS,
-                    #hash,
+                    (#hash, #token_hash),
                     |__old| __p::Upcast(#name(__old)).into_result(),
                 ));
             })),

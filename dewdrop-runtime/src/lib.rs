@@ -30,6 +30,7 @@ mod testing;
 mod text;
 #[cfg(feature = "transfer")]
 mod transfer;
+mod view;
 mod work;
 
 #[doc(hidden)]
@@ -62,6 +63,7 @@ pub use crate::message::fields::{Id, IntoId};
 pub use crate::message::paged::{Cursor, Paged};
 pub use crate::message::position::Position;
 pub use crate::message::reply::Reply;
+pub use crate::message::sort_key::{Ordered, SortKey};
 pub use crate::message::validation::{ValidationErrors, Validator, Violation};
 pub use crate::processor::letters::DeadLetter;
 pub use crate::processor::status::{ProcessorStatus, SegmentStatus};
@@ -69,4 +71,7 @@ pub use crate::saga::context::SagaContext;
 pub use crate::saga::record::RunningSaga;
 pub use crate::store::ExpectedRevision;
 pub use crate::tenant::addressed::Addressed;
+pub use crate::view::column::{Column, IntoValue};
+pub use crate::view::find::Find;
+pub use crate::view::table::Table;
 pub use crate::work::effect::{Rejection, ScheduleToken};

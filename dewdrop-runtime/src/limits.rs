@@ -28,3 +28,15 @@ pub(crate) const SEGMENTS: u32 = 256;
 pub(crate) const PAGE_BYTES: usize = 4 << 20;
 /// The events asked for in one read.
 pub(crate) const PAGE_EVENTS: usize = 2048;
+/// One row of a stored view, as JSON. It is above `EVENT_BYTES`, so that any event's values fit.
+pub(crate) const ROW_BYTES: usize = 16 << 20;
+/// The rows that one read of a table gives.
+pub(crate) const TABLE_READ_BYTES: usize = 128 << 20;
+/// The keys of one `get_many`.
+pub(crate) const TABLE_KEYS: usize = 100_000;
+/// The rows that a search passes over.
+pub(crate) const TABLE_OFFSET: usize = 100_000;
+/// The filters of one search. SQLite joins up to 64 tables, and each `contains` is one.
+pub(crate) const FILTERS: usize = 50;
+/// The values of one `any_of`.
+pub(crate) const FILTER_VALUES: usize = 10_000;

@@ -39,9 +39,7 @@ pub use crate::handler::query::{NoQueryTarget, QueryHandler, QueryProbe, QueryTa
 pub use crate::handler::streams::{EventProbe, NoEvent, StreamSource, StreamSpec, StreamType};
 pub use crate::message::Erased;
 pub use crate::message::event::{EventId, EventOptions, EventType};
-pub use crate::message::fields::{
-    Field, HoldsKey, NoId, Target, contains, field, key_in, name_hash,
-};
+pub use crate::message::fields::{Field, HoldsKey, NoId, Target, contains, field, name_hash};
 pub use crate::message::reply::{HandlerError, HandlerOutput, OutputOf};
 pub use crate::message::upcast::{PlainUpcast, Upcast, Upcaster};
 pub use crate::message::validation::Rules;
@@ -54,22 +52,27 @@ pub use crate::processor::definition::{
 };
 pub use crate::random::seed_thread;
 pub use crate::read_model::cache::{
-    CacheField, CacheHandler, CacheHandlers, CacheKey, CacheType, Cached, KeyAt, PrimaryKey,
-    check_key,
+    CacheField, CacheHandler, CacheHandlers, CacheKey, CacheType, Cached, PrimaryKey,
 };
 pub use crate::read_model::definition::{
     Lifetime, ReadModel, ReadModelDefinition, StartPosition, StartPositionHandler,
 };
 pub use crate::read_model::join::{ForeignKey, Peek, PlainKey};
-pub use crate::read_model::route::{Keys, Route};
+pub use crate::read_model::key_field::{KeyAt, KeyFields, Visit, check_key, keys_in};
+pub use crate::read_model::route::{KeyNames, Keys, NoRoute, Route};
+pub use crate::read_model::row::{
+    Collection, ColumnType, NoBlock, RequiredKey, RowProbe, RowShape, RowType, Unordered,
+};
 pub use crate::saga::definition::{
     EventTrigger, Saga, SagaCall, SagaDefinition, SagaHandler, Trigger,
 };
 pub use crate::store::session::{Database, Dialect};
+pub use crate::store::tables::Tables;
 pub use crate::store::tail::TailGuard;
 pub use crate::store::url::open_existing;
 pub use crate::testing::recorder::Recorded;
 pub use crate::testing::test_app::{Inspected, TestApp};
+pub use crate::view::column::{Each, NoIndex, Whole};
 
 /// For the testkit's lock file.
 #[cfg(feature = "schema")]

@@ -297,6 +297,10 @@ impl Store for FaultyStore {
         self.inner.database()
     }
 
+    fn tables(&self) -> Option<&dyn dewdrop_runtime::__private::Tables> {
+        self.inner.tables()
+    }
+
     async fn close(&self) -> Result<(), StoreError> {
         self.inner.close().await
     }

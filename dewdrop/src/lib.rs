@@ -48,6 +48,7 @@
 //! | `http` | `dewdrop::http`: a gateway for other languages, and the console |
 //! | `amqp` | `dewdrop::amqp`: events to and from a broker |
 //! | `opentelemetry` | W3C trace context in metadata |
+//! | `chrono`, `jiff`, `time`, `rust_decimal` | [`Ordered`] for that crate's types, in stored views |
 //! | `cli` | the `dewdrop` command |
 
 #[cfg(feature = "amqp")]

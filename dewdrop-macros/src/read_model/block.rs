@@ -2,7 +2,7 @@
 
 use proc_macro2::TokenStream;
 use quote::quote;
-use syn::ItemImpl;
+use syn::{ImplItem, ItemImpl};
 
 use super::start_position::{self, StartPosition};
 use crate::event_handler::{self, EventHandler};
@@ -10,9 +10,11 @@ use crate::processor::handler::{self as sql_handler, ProcessorHandler};
 use crate::processor::lifecycle::{self, LifecycleHandler};
 use crate::query_handler::{self, QueryHandler};
 use crate::support::handler::{Borrowed, Handler, uses_database};
-use crate::support::{Code, Model, Parsed, Report, register_handlers};
+use crate::support::{Code, Model, Parsed, Report, item, register_handlers, token_hash};
 
 pub struct Block {
+    /// The hash of all but the query handlers, for a stored view's generation.
+    hash: TokenStream,
     options: Parsed<()>,
     queries: Vec<QueryHandler>,
     setups: Vec<LifecycleHandler>,
@@ -29,7 +31,10 @@ impl Model<ItemImpl> for Block {
         // `uses_database` looks for markers, so it comes before they are taken off.
         let is_sql = uses_database(block);
         let transaction = Some(Borrowed::Transaction);
+        let is_query = |member: &&ImplItem| matches!(member, ImplItem::Fn(method) if method.attrs.iter().any(|one| item::is_named(one, "query_handler")));
+        let others = block.items.iter().filter(|member| !is_query(member));
         Self {
+            hash: token_hash(quote!(#(#others)*)),
             options: Parsed::none(options, advice),
             queries: query_handler::parse(block),
             setups: lifecycle::parse(block, "setup_handler", transaction),
@@ -67,9 +72,14 @@ impl Model<ItemImpl> for Block {
                 event_handler::generate(handler, quote!(__p::EventType::of::<#message>()));
             quote!(#conditions __definition.event_handlers.push(#handler);)
         });
+        let hash = &self.hash;
+        let hash = (!self.events.is_empty()).then(
+            || quote!(__definition.token_hash = __definition.token_hash.wrapping_add(#hash);),
+        );
         let role = quote!(Block(|__registry| {
             let _ = <#model as __p::ReadModel>::STREAMS;
             let ::core::option::Option::Some(__definition) = __registry.read_model::<#model>() else { return };
+            #hash
             #queries
             let __processor = &mut __definition.sql;
             #(#lifecycle)*

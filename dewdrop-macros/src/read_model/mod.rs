@@ -29,6 +29,7 @@ struct Options {
     name: Option<LitStr>,
     segments: Option<SpannedValue<u32>>,
     sequence_by: Option<Ident>,
+    version: Option<SpannedValue<u32>>,
 }
 
 pub struct ReadModel {
@@ -83,11 +84,14 @@ impl Model<ItemStruct> for ReadModel {
         let lifetime = generate_lifetime(&self.options);
         let named_events = stream::generate_named_events(&self.streams);
         let caches = self.caches.iter().map(|cache| generate_cache(model, &cache.field));
+        let view_checks = self.generate_view_checks(item);
+        let version = self.options.version.map_or(1, |version| *version);
         let registration = register(
             model,
             quote!(Component(|__registry| {
                 use __p::NoEvent as _;
                 let mut __definition = __p::ReadModelDefinition::new::<#model>(__p::Lifetime::#lifetime);
+                __definition.version = #version;
                 #named_events
                 #(#caches)*
                 __registry.read_models.push(__definition);
@@ -103,7 +107,46 @@ impl Model<ItemStruct> for ReadModel {
                 }
             }
             impl __d::Component for #model {}
+            #view_checks
             #registration
+        }
+    }
+}
+
+impl ReadModel {
+    /// Only the compiler knows which fields are `Table`s, so these are checks on constants.
+    fn generate_view_checks(&self, item: &ItemStruct) -> TokenStream {
+        let is_table = |Field { ty, .. }: &Field| quote!(<#ty as __p::CacheField>::TYPE.is_table());
+        let caches = || self.caches.iter().map(|cache| &cache.field);
+        let tables = caches().map(|field| {
+            let conditions = &field.conditions;
+            let is_table = is_table(field);
+            quote!(#conditions let __is_view = __is_view || #is_table;)
+        });
+        let others = fields::all(item).into_iter().map(|field| {
+            let is_table = caches().find(|cache| cache.name == field.name).map_or(quote!(false), is_table);
+            let fail = fail_at(
+                field.ty.span(),
+                "a model with a `Table` has no other state, which a restart would lose; make this a \
+                 `Table` with `#[dewdrop_cache]`, or move it to another model",
+            );
+            let conditions = field.conditions;
+            quote!(#conditions if __is_view && !#is_table { #fail })
+        });
+        let version = self.options.version.map(|version| {
+            let fail = fail_at(
+                version.span(),
+                "`version` rebuilds a stored view, and this model has no `Table`; remove it",
+            );
+            quote!(if !__is_view { #fail })
+        });
+        quote! {
+            const _: () = {
+                let __is_view = false;
+                #(#tables)*
+                #(#others)*
+                #version
+            };
         }
     }
 }
@@ -136,10 +179,14 @@ fn generate_lifetime(options: &Options) -> TokenStream {
     }
 }
 
-fn generate_cache(model: &Ident, Field { member, ty, conditions, .. }: &Field) -> TokenStream {
+fn generate_cache(model: &Ident, Field { member, name, ty, conditions }: &Field) -> TokenStream {
     let keyless = fail_at(
         ty.span(),
         "the entries of a map need a key; put `#[primary_cache_key]` on one of their fields",
+    );
+    let unstored = fail_at(
+        ty.span(),
+        "the rows of a `Table` are stored; give their struct `#[dewdrop_cache(stored)]`",
     );
     let fail = fail_at(
         ty.span(),
@@ -151,10 +198,11 @@ fn generate_cache(model: &Ident, Field { member, ty, conditions, .. }: &Field) -
         {
             const CACHE: __p::CacheType = match <#ty as __p::CacheField>::TYPE {
                 __cache if __cache.lacks_primary_key => #keyless,
+                __cache if __cache.lacks_row => #unstored,
                 __cache if __cache.lacks_creation_event => #fail,
                 __cache => __cache,
             };
-            __definition.cache(CACHE, |__model| ::core::result::Result::Ok(&mut __p::downcast_mut::<#model>(__model)?.#member));
+            __definition.cache(#name, CACHE, |__model| ::core::result::Result::Ok(&mut __p::downcast_mut::<#model>(__model)?.#member));
         }
     }
 }

@@ -12,6 +12,7 @@ mod model;
 mod options;
 mod report;
 mod source_hash;
+mod token_hash;
 
 use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Span, TokenStream};
@@ -22,6 +23,7 @@ pub use self::model::{Code, Model};
 pub use self::options::Parsed;
 pub use self::report::{Report, placeholder};
 pub use self::source_hash::{first_condition, source_hash};
+pub use self::token_hash::token_hash;
 
 /// The name under which the user's manifest has `dewdrop`.
 pub fn dewdrop_name() -> String {

@@ -8,7 +8,11 @@ use syn::{LitBool, Meta};
 /// gets the source with its conditions unevaluated, so the text alone is the same either way.
 pub fn source_hash(source: impl ToTokens) -> TokenStream {
     let source = source.into_token_stream();
-    let text = source.to_string();
+    with_conditions(&source.to_string(), source)
+}
+
+/// The hash of `text`, and of the outcome of each `cfg` condition in `source`.
+pub fn with_conditions(text: &str, source: TokenStream) -> TokenStream {
     let hash = text
         .bytes()
         .filter(|byte| *byte != b'\n')

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::canonical::canonical;
 use crate::error::Error;
 use crate::handler::{CommandContext, HandlerInfo, MaybeAsync};
+use crate::message::canonical::canonical;
 use crate::message::{
     Erased, EventType, Id, JsonFormat, Rules, SameId, Target, ValidationErrors, Verdict,
 };

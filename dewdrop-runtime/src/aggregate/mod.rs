@@ -11,7 +11,6 @@ pub(crate) mod append;
 #[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "for the gateway"))]
 pub(crate) mod backlog;
 pub(crate) mod batch;
-mod canonical;
 mod cell;
 pub(crate) mod cells;
 pub(crate) mod command;

@@ -121,7 +121,7 @@ impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
                     }
                     // The wait has a limit, since a retried dead letter or a reset changes rows
                     // with no new event.
-                    (Some(seen), Some(QueryRoute::SqlModel(_))) => {
+                    (Some(seen), Some(QueryRoute::Rows(_))) => {
                         let event = services.feed.wait_past(seen);
                         let _ = tokio::time::timeout(services.settings.lease / 3, event).await;
                     }

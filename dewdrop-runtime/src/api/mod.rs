@@ -12,6 +12,7 @@ pub(crate) mod dewdrop;
 pub(crate) mod history;
 pub(crate) mod processor;
 pub(crate) mod query_call;
+mod ready;
 pub(crate) mod sending;
 pub(crate) mod start;
 pub(crate) mod streams;

@@ -24,7 +24,7 @@ use crate::saga::record::RunningSaga;
 /// How many runners a call works on at a time, when it covers many tenants.
 const CONCURRENT_RUNNERS: usize = 8;
 
-/// An event processor, a saga or a SQL read model, on all the nodes that run it.
+/// An event processor, a saga, a stored view or a SQL read model, on all the nodes that run it.
 #[derive(Clone)]
 pub struct Processor {
     app: Dewdrop,
@@ -38,7 +38,7 @@ struct TenantProcessor {
 }
 
 impl Dewdrop {
-    /// The processor, saga or SQL read model of this name, which by default is its struct's name.
+    /// The processor, saga, stored view or SQL read model of this name, which by default is its struct's name.
     /// With tenants, `name` means the processor in every tenant at once, and `name@tenant` in one.
     ///
     /// # Errors
@@ -58,7 +58,7 @@ impl Dewdrop {
         Err(Error::new(ErrorKind::NotFound, message))
     }
 
-    /// Every processor, saga and SQL read model, and `dewdrop-outbox`, which sends command
+    /// Every processor, saga, stored view and SQL read model, and `dewdrop-outbox`, which sends command
     /// handlers' follow-ups and scheduled messages. Each tenant's processors are listed separately.
     #[must_use]
     pub fn processors(&self) -> Vec<Processor> {
@@ -145,7 +145,7 @@ impl Processor {
     }
 
     /// Runs the processor's `#[reset_handler]`, and has the processor handle the log again from the
-    /// beginning. A stopped processor stays stopped.
+    /// beginning. A stored view's tables are emptied. A stopped processor stays stopped.
     ///
     /// # Errors
     /// If the processor is a saga, or a SQL read model with no reset handler, or if the reset
@@ -157,7 +157,7 @@ impl Processor {
     /// As [`Processor::reset`], but the processor goes on after `position`.
     ///
     /// # Errors
-    /// Also if the log does not reach that position.
+    /// Also if the log does not reach that position, or the processor is a stored view.
     pub async fn reset_to(&self, position: Position) -> Result<(), Error> {
         self.rewind(Rewind::After(position), false).await
     }
@@ -202,6 +202,11 @@ impl Processor {
             if group.sagas.is_some() && !is_forced {
                 return Err(Error::refused(format!(
                     "resetting the saga `{name}` would send everything again; use `force_reset_to` if you mean that"
+                )));
+            }
+            if group.view.is_some() && !matches!(rewind, Rewind::After(Position::START)) {
+                return Err(Error::invalid(format!(
+                    "`{name}` is a stored view, whose rows need every event; use `reset()`"
                 )));
             }
             let reset = Runner::reset(&group.runners, &host, rewind).await;

@@ -12,6 +12,7 @@ use super::tenant_access::TenantAccess;
 use crate::component::Registry;
 use crate::component::checks::check_needs;
 use crate::component::names::ProgramNames;
+use crate::component::route_warnings::warn_of_doubtful_routes;
 use crate::component::warnings::{warn_of_unreached_handlers, warn_of_unused_snapshots};
 use crate::config::settings::{DEFAULT_STORE, DEFAULT_TENANT, LONGEST_TIME, MOST_ITEMS};
 use crate::config::{Config, Names, Secret, Settings};
@@ -56,6 +57,7 @@ impl Builder {
         for registry in &checked.registries {
             check_needs(registry, is_provided)?;
             warn_of_unreached_handlers(registry);
+            warn_of_doubtful_routes(registry);
             warn_of_unused_snapshots(registry);
         }
         Ok(checked)
@@ -160,17 +162,21 @@ fn check_processors(
 ) -> Result<(), Error> {
     for (name, options) in &settings.processors {
         let known = &names.processors;
-        let mut sql_models = registries.iter().flat_map(Registry::sql_models);
-        let sql_model = sql_models.find(|model| model.sql.spec.name == name);
+        let mut models = registries.iter().flat_map(Registry::models_with_rows);
+        let model = models.find(|model| model.sql.spec.name == name);
         let problem = match options.out_of_range() {
             _ if !known.contains(&name.as_str()) => {
                 format!("there is no such processor; there are {known:?}")
             }
             Some((option, most)) => format!("`{option}` is out of range; use 1 to {most}"),
             None if options.database.is_some()
-                && sql_model.is_none_or(|model| model.sql.spec.is_inline) =>
+                && model.is_none_or(|model| model.sql.spec.is_inline) =>
             {
-                "only a SQL read model that is not `inline` can have a `database`".to_owned()
+                "only a SQL read model that is not `inline`, or a stored view, can have a `database`".to_owned()
+            }
+            None if model.is_some_and(|model| model.is_view()) && options.is_for_letters_or_segments() => {
+                "a stored view has one segment and retries every event until it succeeds, so it takes \
+                 only `database` and `run_here`".to_owned()
             }
             None => continue,
         };

@@ -16,6 +16,7 @@ pub(crate) mod names;
 pub(crate) mod origins;
 pub(crate) mod registry;
 pub(crate) mod remedies;
+pub(crate) mod route_warnings;
 pub(crate) mod warnings;
 
 pub(crate) use self::discovery::Selection;

@@ -125,15 +125,24 @@ impl Registry {
         self.read_models.iter().filter(|model| model.dialect.is_some())
     }
 
+    pub(crate) fn views(&self) -> impl Iterator<Item = &ReadModelDefinition> {
+        self.read_models.iter().filter(|model| model.is_view())
+    }
+
+    /// The SQL read models and the stored views.
+    pub(crate) fn models_with_rows(&self) -> impl Iterator<Item = &ReadModelDefinition> {
+        self.sql_models().chain(self.views())
+    }
+
     /// The name and the Rust type of everything that has a checkpoint.
     pub(crate) fn processor_names(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
-        let plain = self.processors.iter().chain(self.sql_models().map(|model| &model.sql));
+        let plain = self.processors.iter().chain(self.models_with_rows().map(|model| &model.sql));
         let sagas = self.sagas.iter().map(|saga| (saga.spec.name, saga.rust_name));
         let outbox = (crate::work::timers::OUTBOX, "Dewdrop's own outbox");
         plain.map(|one| (one.spec.name, one.rust_name)).chain(sagas).chain([outbox])
     }
 
-    /// The options and the event handlers of every component that has a checkpoint.
+    /// The options and the event handlers of every component whose checkpoint all releases share.
     pub(crate) fn processor_specs(&self) -> impl Iterator<Item = (ProcessorSpec, Vec<Handled>)> {
         let plain = self.processors.iter().chain(self.sql_models().map(|model| &model.sql));
         let sagas = self.sagas.iter().map(|saga| (saga.spec, saga.handled()));

@@ -37,6 +37,12 @@ pub(crate) fn warn_of_unused_snapshots(registry: &Registry) {
     }
 }
 
+/// The names of the aggregates that are known to store an event.
+pub(super) fn origins_of(registry: &Registry, event: &EventType) -> Vec<&'static str> {
+    let stores_it = |one: &&AggregateDefinition| one.event_types().any(|own| own.id == event.id);
+    registry.aggregates.iter().filter(stores_it).map(|one| one.name).collect()
+}
+
 fn warn_of_missing_streams(
     registry: &Registry,
     component: &str,
@@ -45,10 +51,7 @@ fn warn_of_missing_streams(
 ) {
     // A component with no `#[stream]` follows the types that it handles, so it misses none.
     for event in handled.filter(|_| !streams.is_empty()) {
-        let stores_it =
-            |one: &&AggregateDefinition| one.event_types().any(|own| own.id == event.id);
-        let origins: Vec<_> =
-            registry.aggregates.iter().filter(stores_it).map(|one| one.name).collect();
+        let origins = origins_of(registry, &event);
         let carries = |stream: &StreamSpec| match stream.stream_type {
             StreamType::Event => {
                 stream.name == event.name || event.options.aliases.contains(&stream.name)

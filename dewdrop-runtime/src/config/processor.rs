@@ -17,7 +17,7 @@ pub(crate) const MOST_HANDLERS: usize = 1 << 16;
 
 type Policy = Arc<dyn Fn(&Failure<'_>) -> FailureAction + Send + Sync>;
 
-/// Settings of one processor, saga or SQL read model, for `Builder::processor`. They win over its
+/// Settings of one processor, saga, stored view or SQL read model, for `Builder::processor`. They win over its
 /// attributes.
 #[derive(Clone, Default)]
 #[must_use]
@@ -70,7 +70,7 @@ impl ProcessorOptions {
         Self { dead_letter_limit: Some(letters), ..self }
     }
 
-    /// For a SQL read model: the `sqlite://` or `postgres://` URL of a database of its own.
+    /// For a stored view or a SQL read model: the `sqlite://` or `postgres://` URL of a database of its own.
     pub fn database(self, url: impl Into<String>) -> Self {
         Self { database: Some(Secret(url.into())), ..self }
     }
@@ -94,6 +94,15 @@ impl ProcessorOptions {
             database: self.database.or(weaker.database),
             policy: self.policy.or(weaker.policy),
         }
+    }
+
+    /// Whether it has an option that means nothing to a stored view.
+    pub(crate) fn is_for_letters_or_segments(&self) -> bool {
+        self.segments.is_some_and(|segments| segments > 1)
+            || self.retry.limit.is_some()
+            || self.retry.delay.is_some()
+            || self.dead_letter_limit.is_some()
+            || self.policy.is_some()
     }
 
     pub(crate) fn letter_limit(&self) -> usize {

@@ -195,9 +195,7 @@ impl Edge {
         };
         let wire = self.handle.engine.route_of_query(id).and_then(|route| match route {
             QueryRoute::Memory((model, index)) => WireQuery::of(&model.query_handlers()[*index]),
-            QueryRoute::SqlModel((sql_model, index)) => {
-                WireQuery::of(&sql_model.query_handlers[*index])
-            }
+            QueryRoute::Rows((group, index)) => WireQuery::of(&group.query_handlers[*index]),
         });
         let Some(WireQuery { ask, encoder: Some(encode) }) = wire else {
             return Err(Error::mismatch::<WireQuery>());

@@ -85,13 +85,13 @@ impl EngineConfig {
         Naming::new(&self.settings.stream_prefix.replace(PLACEHOLDER, &tenant.replace('-', ".")))
     }
 
-    /// The name and database URL of each SQL read model in `registry` that has its own database.
+    /// The name and database URL of each model in `registry` that has its own database.
     pub(crate) fn databases(&self, tenant: &str, registry: &Registry) -> Vec<(String, String)> {
         let database = |name: &str| {
             let url = self.settings.database_of(name)?;
             Some((name.to_owned(), url.replace(PLACEHOLDER, tenant)))
         };
-        registry.sql_models().filter_map(|model| database(model.sql.spec.name)).collect()
+        registry.models_with_rows().filter_map(|model| database(model.sql.spec.name)).collect()
     }
 
     pub(crate) async fn storage(

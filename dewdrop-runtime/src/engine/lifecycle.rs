@@ -37,6 +37,11 @@ impl Engine {
         host: &Arc<dyn Host>,
         orphans: &[OrphanedModel],
     ) -> Result<(), Error> {
+        for (view, runners) in self.views().collect::<Vec<_>>() {
+            let failed =
+                |error: Error| error.during(format_args!("cannot start `{}`", view.name()));
+            view.keep(runners, Duration::ZERO).await.map_err(failed)?;
+        }
         let mut preparations = Vec::new();
         for runner in self.runners() {
             let database = self.stores.databases.get(&*runner.name).unwrap_or(&self.stores.main);
@@ -93,6 +98,10 @@ impl Engine {
         let period =
             current.insert(ActivePeriod { until: until.clone(), coordinators: TaskTracker::new() });
         self.runners().for_each(|runner| self.start_runner(&runner, host, period));
+        for (view, runners) in self.views() {
+            let upkeep = Arc::clone(view).keep_up(runners.to_vec());
+            self.coordinators.spawn(until.clone().run_until_cancelled_owned(upkeep));
+        }
         period.coordinators.clone()
     }
 

@@ -45,6 +45,7 @@ use crate::handler::{Services, Sources};
 use crate::message::{Erased, Position};
 use crate::processor::Runner;
 use crate::read_model::model::Model;
+use crate::view::model::View;
 use crate::work::SentCommand;
 
 /// A component, and the index of one of its handlers.
@@ -53,7 +54,8 @@ type Route<T> = (Arc<T>, usize);
 /// The read model that answers a query.
 pub(crate) enum QueryRoute {
     Memory(Route<Model>),
-    SqlModel(Route<ProcessorGroup>),
+    /// A stored view or a SQL read model.
+    Rows(Route<ProcessorGroup>),
 }
 
 /// One stretch of time during which an engine runs its processors.
@@ -113,6 +115,18 @@ impl Engine {
 
     pub(crate) fn runners(&self) -> std::vec::IntoIter<Arc<Runner>> {
         self.groups().flat_map(|group| group.runners.clone()).collect::<Vec<_>>().into_iter()
+    }
+
+    /// The stored views, each with its runners.
+    pub(crate) fn views(&self) -> impl Iterator<Item = (&Arc<View>, &[Arc<Runner>])> {
+        self.declared.iter().filter_map(|group| Some((group.view.as_ref()?, &*group.runners)))
+    }
+
+    pub(crate) async fn views_caught_up(&self) -> Result<(), Error> {
+        for (view, runners) in self.views().collect::<Vec<_>>() {
+            view.caught_up(runners).await?;
+        }
+        Ok(())
     }
 
     pub(crate) fn route_of_query(&self, query: TypeId) -> Option<&QueryRoute> {

@@ -73,7 +73,7 @@ impl Engine {
         }
         for group in &declared {
             for (index, handler) in group.query_handlers.iter().enumerate() {
-                queries.insert(handler.query, QueryRoute::SqlModel((Arc::clone(group), index)));
+                queries.insert(handler.query, QueryRoute::Rows((Arc::clone(group), index)));
             }
         }
         let is_owned = router.is_none();

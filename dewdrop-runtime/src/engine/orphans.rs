@@ -16,6 +16,7 @@ use crate::message::Naming;
 use crate::processor::ProcessorState;
 use crate::store::kinds::{PROCESSOR, SAGA, TIMER, of_processor};
 use crate::store::{Slots, Store};
+use crate::view::generation::drop_unused;
 use crate::work::{Action, Item, Timer};
 
 /// Start-up looks at this many of each processor's timers, the soonest first.
@@ -57,7 +58,11 @@ impl Survey<'_> {
         let mut models = Vec::new();
         for store in self.stores.distinct() {
             let processors = StoredProcessor::all_in(store, &self.services.naming).await?;
-            let neighbours: BTreeSet<_> = processors.iter().map(|one| one.name.clone()).collect();
+            let neighbours: BTreeSet<_> = processors
+                .iter()
+                .filter(|one| !one.is_view())
+                .map(|one| one.name.clone())
+                .collect();
             let mut reported = BTreeSet::new();
             for orphan in &processors {
                 if orphan.is_owned(self.config, self.own) {
@@ -67,6 +72,13 @@ impl Survey<'_> {
                     let name = orphan.name.clone();
                     let database = Arc::clone(store);
                     models.push(OrphanedModel { name, database, neighbours: neighbours.clone() });
+                }
+                if orphan.is_view()
+                    && self.is_retired(&orphan.name)
+                    && reported.insert(&orphan.name)
+                    && let Err(error) = drop_unused(self.services, store, &orphan.name).await
+                {
+                    tracing::warn!(tenant, %error, "cannot drop the tables of a retired view");
                 }
                 if !self.is_retired(&orphan.name) && reported.insert(&orphan.name) {
                     let problem = orphan.describe(&**store).await?;
@@ -142,7 +154,7 @@ impl StoredProcessor {
         let mut listing = states.list(&naming.category("")).expecting(EXPECTED_STATES);
         let mut all = Vec::new();
         while let Some(slot) = listing.next_undecoded().await? {
-            let processor = slot.key.split('<').next().unwrap_or_default();
+            let processor = slot.key.split(['<', '#']).next().unwrap_or_default();
             let Some(name) = naming.name_in(processor).map(str::to_owned) else { continue };
             let state = serde_json::from_slice(&slot.data).ok();
             all.push(Self { key: slot.key, name, state });
@@ -154,10 +166,14 @@ impl StoredProcessor {
         self.state.as_ref().is_some_and(|state| state.is_sql_model)
     }
 
+    fn is_view(&self) -> bool {
+        self.state.as_ref().is_some_and(|state| state.is_view)
+    }
+
     /// `own` has the names of the tenant whose store this is.
     pub(crate) fn is_owned(&self, config: &EngineConfig, own: &ProgramNames) -> bool {
-        // The SQL read models of several contexts may share a database.
-        let names = if self.is_sql_model() { &config.names } else { own };
+        // The models of several contexts may share a database.
+        let names = if self.is_sql_model() || self.is_view() { &config.names } else { own };
         names.processors.contains_key(&*self.name)
             || self.name.starts_with(REMOTE)
             || self.state.as_ref().is_some_and(|state| state.is_attached)
@@ -167,6 +183,9 @@ impl StoredProcessor {
     pub(crate) async fn describe(&self, store: &dyn Store) -> Result<String, Error> {
         let has_sagas = !store.list_slots(&of_processor(SAGA, &self.key), "", 1).await?.is_empty();
         let (what, harm) = match (self.is_sql_model(), has_sagas) {
+            _ if self.is_view() => {
+                ("the tables of the stored view", "they take room until it is retired")
+            }
             (true, _) => (
                 "the checkpoint of the SQL read model",
                 "a model of another name that has the same tables counts events twice, and needs a \

@@ -1,6 +1,6 @@
-//! Turns definitions of processors, sagas and SQL read models into runners.
+//! Turns definitions of processors, sagas, stored views and SQL read models into runners.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::stores::Stores;
@@ -16,16 +16,18 @@ use crate::read_model::definition::ReadModelDefinition;
 use crate::saga::SagaType;
 use crate::sql_model::model::SqlModel;
 use crate::store::{Dialect, Filter};
+use crate::view::model::View;
 use crate::work::Timers;
 use crate::work::timers::OUTBOX;
 
-/// A processor, a saga, a SQL read model or the outbox.
+/// A processor, a saga, a stored view, a SQL read model or the outbox.
 pub(crate) struct ProcessorGroup {
     pub name: Arc<str>,
     /// One runner for each log that the processor reads.
     pub runners: Vec<Arc<Runner>>,
     pub sagas: Option<Arc<SagaType>>,
     pub sql_model: Option<Arc<SqlModel>>,
+    pub view: Option<Arc<View>>,
     pub query_handlers: Vec<QueryHandler>,
     /// The engine's `periods_ended` when the gauges were last read, and that reading.
     pub gauges: parking_lot::Mutex<Option<(u64, Gauges)>>,
@@ -38,6 +40,7 @@ impl ProcessorGroup {
             runners,
             sagas: None,
             sql_model: None,
+            view: None,
             query_handlers: Vec::new(),
             gauges: None.into(),
         }
@@ -82,6 +85,9 @@ impl GroupBuilder<'_> {
         for model in registry.read_models.extract_if(.., |model| model.dialect.is_some()) {
             all.push(self.sql_model(model)?);
         }
+        for model in registry.read_models.extract_if(.., |model| model.is_view()) {
+            all.push(self.view(model)?);
+        }
         all.sort_by(|a, b| a.name.cmp(&b.name));
         let spec = ProcessorSpec::plain(OUTBOX, false);
         let timers = Some(Arc::clone(&services.outbox));
@@ -118,6 +124,18 @@ impl GroupBuilder<'_> {
         Ok(ProcessorGroup { sql_model: Some(sql_model), query_handlers, ..group })
     }
 
+    fn view(&self, mut model: ReadModelDefinition) -> Result<ProcessorGroup, Error> {
+        let spec = model.sql.spec;
+        let query_handlers = std::mem::take(&mut model.query_handlers);
+        let store = self.stores.databases.get(spec.name).unwrap_or(&self.services.store);
+        let logs =
+            spec.streams.iter().map(|stream| stream.source(self.sources).map(|(name, _)| name));
+        let has_several_logs = logs.collect::<BTreeSet<_>>().len() > 1;
+        let view = Arc::new(View::new(self.services, store, model, has_several_logs)?);
+        let group = self.group(spec, Arc::clone(&view) as _, &[], None)?;
+        Ok(ProcessorGroup { view: Some(view), query_handlers, ..group })
+    }
+
     fn group(
         &self,
         spec: ProcessorSpec,
@@ -152,7 +170,9 @@ impl GroupBuilder<'_> {
             let consumer = Arc::clone(&consumer);
             let filter = Filter::union(&filters);
             let timers = timers.clone().filter(|_| source.is_none());
-            let inputs = (spec.name != OUTBOX).then(|| self.input_record(spec, handlers, context));
+            // A view that handles more is another generation, with a checkpoint of its own.
+            let is_shared_by_releases = spec.name != OUTBOX && consumer.view().is_none();
+            let inputs = is_shared_by_releases.then(|| self.input_record(spec, handlers, context));
             let parts = RunnerParts { name, spec, consumer, filter, source, timers, inputs };
             Runner::new(self.services, parts)
         };

@@ -31,7 +31,11 @@ pub(crate) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
                 QueryRoute::Memory((model, handler)) => {
                     model.query(*handler, &**query, &context, after).await
                 }
-                QueryRoute::SqlModel((model, handler)) => {
+                QueryRoute::Rows((group, handler)) if let Some(view) = &group.view => {
+                    let handler = &group.query_handlers[*handler];
+                    Box::pin(view.query(&group.runners, handler, &**query, &context, after)).await
+                }
+                QueryRoute::Rows((model, handler)) => {
                     Box::pin(ask_sql_model(model, *handler, Arc::clone(query), context, after))
                         .await
                 }

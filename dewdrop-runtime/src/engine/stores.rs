@@ -15,7 +15,7 @@ use crate::store::{OpenMode, OpenStores, Opener, Store, StoreSource};
 pub(crate) struct Stores {
     /// The store that has the log.
     pub main: Arc<dyn Store>,
-    /// The databases of the SQL read models that have their own, by the model's name.
+    /// The databases of the models that have their own, by the model's name.
     pub databases: BTreeMap<String, Arc<dyn Store>>,
     /// The stores that the engine must close. A store that was given as a value is left open, since
     /// it may serve other applications too.

@@ -4,11 +4,11 @@ use crate::api::dewdrop::Dewdrop;
 use crate::api::tenant_access::{Destination, TenantAccess};
 use crate::edge::Edge;
 use crate::engine::Engine;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 
 impl Edge {
-    /// Fails unless the application takes calls, its store can take a write, and no permanent read
-    /// model has stopped. With tenants, the directory's store must take a write, and one active
+    /// Fails unless the application takes calls, its store can take a write, no permanent read
+    /// model has stopped, and each stored view has caught up and is not failing. With tenants, the directory's store must take a write, and one active
     /// tenant must pass. If none is active, only the idle tenants' models are looked at.
     pub async fn check_ready(app: &Dewdrop) -> Result<(), Error> {
         let TenantAccess::All(owner) = &app.access else {
@@ -17,6 +17,11 @@ impl Edge {
         let tenants = &owner.0;
         tenants.admit()?;
         tenants.directory.probe.check(&tenants.directory.store).await?;
+        if !tenants.has_built_views() {
+            let message =
+                "the tenants' stored views are still being built; their status shows how far";
+            return Err(Error::new(ErrorKind::TimedOut, message));
+        }
         // One healthy tenant is enough, so that one failing store does not take the node out of
         // service for the other tenants.
         let all = tenants.all();
@@ -59,7 +64,11 @@ impl Edge {
 
 async fn probe(engine: &Engine) -> Result<(), Error> {
     check_models(engine)?;
-    Ok(engine.services.probe.check(&engine.services.store).await?)
+    engine.services.probe.check(&engine.services.store).await?;
+    for (view, runners) in engine.views().collect::<Vec<_>>() {
+        view.check_ready(runners).await?;
+    }
+    Ok(())
 }
 
 /// Fails if a permanent model has stopped. One that is retrying passes, since its cause may be

@@ -103,6 +103,12 @@ impl Catalog {
         })
     }
 
+    /// The hashes of the source by which a type is read, leaving out comments and formatting.
+    pub(crate) fn token_hashes(&self, kind: Kind) -> impl Iterator<Item = u64> {
+        let (event, chain) = &self.types[kind];
+        chain.0.iter().map(|step| step.token_hash).chain([event.options.token_hash])
+    }
+
     /// Encodes the events of one commit, refusing any that would not read back.
     pub(crate) fn encode(
         &self,

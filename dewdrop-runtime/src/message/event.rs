@@ -40,6 +40,8 @@ pub struct EventOptions {
     pub java_class: Option<&'static str>,
     pub is_creation: bool,
     pub source_hash: u64,
+    /// As `source_hash`, but the same whatever the comments and the formatting.
+    pub token_hash: u64,
     pub fields: &'static [&'static str],
     /// The fields with `#[serde(skip_deserializing)]`, which come back as their defaults.
     pub unread_fields: &'static [&'static str],

@@ -4,6 +4,7 @@
 //! written, since later nobody could mend it.
 
 pub(crate) mod any_event;
+pub(crate) mod canonical;
 pub(crate) mod catalog;
 pub(crate) mod cause;
 pub(crate) mod codec;
@@ -21,6 +22,7 @@ pub(crate) mod reply;
 pub(crate) mod round_trip;
 #[cfg(feature = "schema")]
 pub(crate) mod shape;
+pub(crate) mod sort_key;
 pub(crate) mod stored;
 pub(crate) mod unknown_fields;
 pub(crate) mod upcast;

@@ -16,6 +16,7 @@ type UpcastFn = Box<dyn Fn(&[u8]) -> Result<Vec<u8>, String> + Send + Sync>;
 pub struct Upcaster {
     pub(crate) event: TypeId,
     pub(crate) source_hash: u64,
+    pub(crate) token_hash: u64,
     pub(crate) name: &'static str,
     pub(crate) from: u32,
     pub(crate) to: u32,
@@ -30,7 +31,7 @@ impl Upcaster {
     pub fn new<E: 'static, Old: DeserializeOwned, New: Serialize + 'static>(
         name: &'static str,
         (from, current): (u32, u32),
-        source_hash: u64,
+        (source_hash, token_hash): (u64, u64),
         upcast: impl Fn(Old) -> Result<New, String> + Send + Sync + 'static,
     ) -> Self {
         let event = TypeId::of::<E>();
@@ -42,6 +43,7 @@ impl Upcaster {
         Self {
             event,
             source_hash,
+            token_hash,
             name,
             from,
             to,

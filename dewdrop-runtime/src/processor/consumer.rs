@@ -116,6 +116,23 @@ pub(crate) trait Consumer: Send + Sync + 'static {
     fn transactional(&self) -> Option<&dyn Transactional> {
         None
     }
+
+    /// Set for a stored view. It has one segment and no dead letters, and is given whole commands.
+    fn view(&self) -> Option<ViewPlace<'_>> {
+        None
+    }
+
+    /// The store whose transactions change the processor's state together with rows.
+    fn row_store(&self) -> Option<&Arc<dyn Store>> {
+        self.transactional().map(Transactional::store).or(self.view().map(|view| view.store))
+    }
+}
+
+/// Where a stored view's generation has its state.
+#[derive(Clone, Copy)]
+pub(crate) struct ViewPlace<'a> {
+    pub store: &'a Arc<dyn Store>,
+    pub key: &'a str,
 }
 
 /// Works through what a worker finds, and moves the worker's checkpoint. After an error it is

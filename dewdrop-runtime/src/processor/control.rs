@@ -129,6 +129,12 @@ impl Runner {
     pub(crate) async fn resegment(&self, resegment: Resegment) -> Result<(), Error> {
         if !matches!(resegment, Resegment::Declared(_)) {
             self.refuse_if_inline("split or merged")?;
+            if self.consumer.view().is_some() {
+                let name = &self.name;
+                return Err(Error::invalid(format!(
+                    "`{name}` is a stored view, so it has one segment"
+                )));
+            }
         }
         let change = async {
             // Computed once, outside `update`, so that a repeat after a conflict makes the same

@@ -15,8 +15,7 @@ pub(crate) const KEEPS_OPEN: &str = "-k";
 impl Runner {
     /// The database that has the processor's state, if that is in a SQL store.
     pub(super) fn state_database(&self) -> Option<&dyn Database> {
-        let model = self.consumer.transactional();
-        model.map_or(&self.services.store, |model| model.store()).database()
+        self.consumer.row_store().unwrap_or(&self.services.store).database()
     }
 
     /// Frees the segments of the dead nodes in `state`, and gives the state as it then is.

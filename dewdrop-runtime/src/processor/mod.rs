@@ -28,9 +28,12 @@ mod runner;
 pub(crate) mod state;
 mod state_slot;
 pub(crate) mod status;
+mod view_progress;
 pub(crate) mod worker;
 
-pub(crate) use self::consumer::{Consumer, Dispatcher, OutboxConsumer, Transactional, WorkError};
+pub(crate) use self::consumer::{
+    Consumer, Dispatcher, OutboxConsumer, Transactional, ViewPlace, WorkError,
+};
 pub(crate) use self::definition::{
     FieldText, HandlerFn, LifecycleHandler, ProcessorDefinition, ProcessorHandler, ProcessorSpec,
 };
@@ -40,3 +43,4 @@ pub(crate) use self::prepare::Arrival;
 pub(crate) use self::runner::{Runner, RunnerParts};
 pub(crate) use self::state::{Checkpoint, ProcessorState, Segment};
 pub(crate) use self::status::{Gauges, ProcessorStatus};
+pub(crate) use self::view_progress::Reached;

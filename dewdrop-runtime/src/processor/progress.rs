@@ -119,7 +119,11 @@ impl Runner {
 
     /// Whether the processor handles any event in this range. A checkpoint is not saved for events
     /// that no handler takes, so it may be behind with nothing left to do.
-    async fn has_events_between(&self, after: Position, up_to: Position) -> Result<bool, Error> {
+    pub(super) async fn has_events_between(
+        &self,
+        after: Position,
+        up_to: Position,
+    ) -> Result<bool, Error> {
         let mut first = None;
         if after < up_to {
             let note = |event: &AnyEvent| {
@@ -200,6 +204,9 @@ impl Runner {
     ) -> Result<(), Error> {
         if let Some(model) = self.inline_model() {
             return model.catch_up_inline(host, self).await;
+        }
+        if self.consumer.view().is_some() {
+            return self.reach_rows(target, None).await.map(drop);
         }
         let mut waiter = Waiter::new(self, "wait for")?;
         if !self.reads_log()

@@ -56,6 +56,12 @@ pub(crate) struct Runner {
     pub(super) workers: Mutex<Vec<Weak<Worker>>>,
     /// For an inline model, a position up to which its rows are known to reflect the log.
     pub(super) applied_to: AtomicU64,
+    /// For a stored view: a position that a wait has reached, and the checkpoint that did so.
+    pub(super) last_reached: Mutex<Option<(Position, Position)>>,
+    /// How often this node's workers have had to start over, and the last cause.
+    pub(super) failures: Mutex<(u64, Option<Error>)>,
+    /// Ends the pause of a stored view's worker after a failure.
+    pub(super) retry_now: Notify,
     /// Set from start-up until the letters that have waited for this release are retried.
     pub(super) owes_letters: AtomicBool,
     pub(super) has_every_segment: AtomicBool,
@@ -96,10 +102,12 @@ impl Runner {
         let settings = &services.settings;
         let options = settings.processors.get(&*name).cloned().unwrap_or_default();
         let (context, source) = source.unzip();
-        let mut key = services.naming.category(&name);
+        let mut key = consumer
+            .view()
+            .map_or_else(|| services.naming.category(&name), |view| view.key.to_owned());
         key.extend(context.iter().flat_map(|context| ["<", context]));
-        let model = consumer.transactional();
-        let state_store = model.map_or(&services.store, Transactional::store);
+        let model = consumer.row_store();
+        let state_store = model.unwrap_or(&services.store);
         let source = source.unwrap_or_else(|| Arc::clone(services));
         let other_log =
             (!Arc::ptr_eq(state_store, &source.store)).then(|| Arc::clone(&source.feed.guard));
@@ -125,6 +133,9 @@ impl Runner {
             consumer,
             workers: Mutex::default(),
             applied_to: 0.into(),
+            last_reached: Mutex::default(),
+            failures: Mutex::default(),
+            retry_now: Notify::new(),
             owes_letters: false.into(),
             has_every_segment: false.into(),
             leased_until: watch::Sender::new(Micros::MIN),

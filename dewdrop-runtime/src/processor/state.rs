@@ -29,6 +29,9 @@ pub(crate) struct ProcessorState {
     /// Whether this is a SQL read model, whose checkpoint belongs to rows in the same database.
     #[serde(rename = "hasTable")]
     pub is_sql_model: bool,
+    /// Whether this is a generation of a stored view.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_view: bool,
     /// The live nodes that are willing to run the processor, each with the end of its lease.
     pub nodes: BTreeMap<String, Micros>,
     /// The ranks of the nodes in `nodes`. A node of format 1 has none.
@@ -307,7 +310,7 @@ impl ProcessorState {
         others.any(|other| self.is_live(other, now) && !gives_way(other))
     }
 
-    fn is_live(&self, node: &str, now: Micros) -> bool {
+    pub(super) fn is_live(&self, node: &str, now: Micros) -> bool {
         self.nodes.get(node).is_some_and(|&until| until > now)
     }
 

@@ -7,7 +7,8 @@ use super::state::ProcessorState;
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
 use crate::store::kinds::PROCESSOR;
-use crate::store::{Access, Session, Slots, Store, Stored, TailGuard};
+use crate::store::tables::Purpose;
+use crate::store::{Slots, Store, Stored, TailGuard, Transaction};
 
 /// A write that keeps losing to other nodes gives up after this many tries.
 const ATTEMPTS: usize = 100;
@@ -16,7 +17,7 @@ const ATTEMPTS: usize = 100;
 pub(crate) struct StateSlot {
     pub slots: Slots<ProcessorState>,
     pub key: String,
-    /// For a SQL read model: the store in which to lock the slot, and the transaction's idle limit.
+    /// For a model with rows: the store in which to lock the slot, and the transaction's idle limit.
     /// The model's transactions change the state so often that a compare-and-swap would starve.
     locked_in: Option<(Arc<dyn Store>, Duration)>,
     /// The tail guard of the store that has the slot.
@@ -81,9 +82,9 @@ impl StateSlot {
         mut change: impl FnMut(&mut ProcessorState) + Send,
     ) -> Result<ProcessorState, Error> {
         if let Some((store, patience)) = &self.locked_in
-            && let Some(database) = store.database()
+            && let Some(tables) = store.tables()
         {
-            let mut session = database.begin(Access::Write, *patience).await?;
+            let mut session = tables.begin_on_tables(Purpose::Write, *patience).await?;
             let state = self.update_in(&mut *session, change).await?;
             session.commit().await?;
             return Ok(state);
@@ -112,7 +113,7 @@ impl StateSlot {
     /// Reads the state, which nobody else can then change until the transaction ends.
     pub(crate) async fn lock(
         &self,
-        session: &mut dyn Session,
+        session: &mut dyn Transaction,
     ) -> Result<Stored<ProcessorState>, Error> {
         let slot = session.lock_slot(PROCESSOR, &self.key).await?;
         self.checked(slot.map(|slot| self.slots.decode(slot)).transpose()?)
@@ -120,7 +121,7 @@ impl StateSlot {
 
     pub(crate) async fn update_in(
         &self,
-        session: &mut dyn Session,
+        session: &mut dyn Transaction,
         change: impl FnOnce(&mut ProcessorState) + Send,
     ) -> Result<ProcessorState, Error> {
         let Stored { key, version, value: before } = self.lock(session).await?;

@@ -1,4 +1,5 @@
 //! The types that a `#[dewdrop_cache]` field may have: a map of entries, or a single accumulator.
+//! A `Table` is one too, and `view/` has it.
 
 use std::any::Any;
 use std::collections::{BTreeMap, HashMap};
@@ -6,11 +7,14 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
 use super::join::ForeignKey;
+use super::key_field::{KeyFields, Visit};
 use super::keyed::KeyedCache;
 use super::route::{Keys, Route};
+use super::routing::{Entry, Handlers};
+use super::row::RowType;
 use crate::error::Error;
 use crate::handler::{Delivery, EventHandler};
-use crate::message::{ByKind, Erased, Field, HoldsKey, downcast_mut};
+use crate::message::{Erased, downcast_mut};
 
 /// A struct with `#[dewdrop_cache]`.
 #[diagnostic::on_unimplemented(
@@ -20,33 +24,24 @@ use crate::message::{ByKind, Erased, Field, HoldsKey, downcast_mut};
 pub trait Cached: Sized + Send + Sync + 'static {
     /// The names of the cache's keys.
     const KEYS: Keys;
+    /// Set for a cache with the option `stored`.
+    const ROW: Option<&'static RowType> = None;
     /// The struct's `Default` value.
     fn blank() -> Self;
     /// The cache's foreign keys, in the order of `KEYS`.
     fn foreign_keys<K: CacheKey>() -> Vec<ForeignKey<K, Self>>;
-    /// Sets the primary key, if the cache has one, from an event's field.
-    fn set_primary_key(&mut self, field: &dyn Any) {
-        let _ = field;
+    /// Visits each primary key in an event's routing fields. A list may repeat one.
+    fn each_primary_key(fields: &KeyFields<'_>, visit: Visit<'_>) {
+        let _ = (fields, visit);
+    }
+    /// Sets the primary key, if the cache has one.
+    fn set_primary_key(&mut self, key: &dyn Any) {
+        let _ = key;
     }
 }
 
 /// A cache whose primary key has the type `K`.
 pub trait PrimaryKey<K> {}
-
-/// The key at an index of a [`Route`] has the type `K`.
-pub trait KeyAt<const INDEX: usize, K> {}
-
-impl<C> KeyAt<{ Route::NO_KEY }, ()> for C {}
-
-/// Returns an event's routing field. A call compiles only if the field has the key's type.
-pub fn check_key<const NAME: u64, const INDEX: usize, E, C, T, K>(event: &E) -> &dyn Any
-where
-    E: Field<NAME, T>,
-    C: KeyAt<INDEX, K>,
-    T: HoldsKey<K> + 'static,
-{
-    event.field()
-}
 
 /// A cache's `impl` block.
 #[diagnostic::on_unimplemented(
@@ -56,6 +51,8 @@ where
 pub trait CacheHandlers {
     /// Whether any handled event creates entries.
     const CREATES: bool;
+    /// The hash of the block's source, for a stored view's generation.
+    const TOKEN_HASH: u64;
     /// The block's event handlers.
     fn handlers() -> Vec<CacheHandler>;
 }
@@ -65,14 +62,13 @@ pub trait CacheHandlers {
 pub struct CacheHandler {
     pub handler: EventHandler,
     pub route: Route,
-    /// Gives the event's routing field.
-    pub key_field: fn(&Erased) -> Result<&dyn Any, Error>,
+    /// Whether `by` or `key` has stated the route.
+    pub is_route_stated: bool,
+    pub key_fields: fn(&Erased) -> Result<KeyFields<'_>, Error>,
 }
 
-pub(super) type Handlers = Arc<ByKind<Vec<CacheHandler>>>;
-
 /// Applies events to one cache of one model instance.
-pub(super) trait Projector: Send + Sync {
+pub(crate) trait Projector: Send + Sync {
     /// `cache` is the model's field.
     fn apply(&mut self, cache: &mut Erased, delivery: Delivery<'_>) -> Result<(), Error>;
 }
@@ -84,8 +80,42 @@ pub struct CacheType {
     pub lacks_primary_key: bool,
     /// Whether the field is a map that no event could ever add to.
     pub lacks_creation_event: bool,
-    pub(super) handlers: fn() -> Vec<CacheHandler>,
-    pub(super) projector: fn(Handlers) -> Box<dyn Projector>,
+    /// Whether the field is a table whose entries are not `stored`.
+    pub lacks_row: bool,
+    pub(crate) keys: &'static Keys,
+    pub(crate) handlers: fn() -> Vec<CacheHandler>,
+    pub(crate) place: CachePlace,
+}
+
+/// Where a cache's entries are.
+#[derive(Clone, Copy)]
+pub(crate) enum CachePlace {
+    /// With the function that makes a projector. Its flag says whether the model has event handlers
+    /// of its own, which can change the field.
+    Memory(fn(Arc<Handlers>, bool) -> Box<dyn Projector>),
+    /// `connect` takes the field, and what leads it to its rows.
+    Table { row: Option<&'static RowType>, connect: fn(&mut Erased, &dyn Any) },
+}
+
+impl CacheType {
+    /// Whether the field is a `Table`.
+    #[must_use]
+    pub const fn is_table(&self) -> bool {
+        matches!(self.place, CachePlace::Table { .. })
+    }
+
+    const fn in_memory<V: Cached + CacheHandlers>(
+        projector: fn(Arc<Handlers>, bool) -> Box<dyn Projector>,
+    ) -> Self {
+        Self {
+            lacks_primary_key: false,
+            lacks_creation_event: false,
+            lacks_row: false,
+            keys: const { &V::KEYS },
+            handlers: V::handlers,
+            place: CachePlace::Memory(projector),
+        }
+    }
 }
 
 /// The type of a cache's key.
@@ -97,7 +127,7 @@ impl<K: Clone + Eq + Hash + Send + Sync + 'static> CacheKey for K {}
 #[diagnostic::on_unimplemented(
     message = "a `#[dewdrop_cache]` field cannot be a `{Self}`",
     label = "expected a struct that has `#[dewdrop_cache]` on itself and on its `impl` block",
-    note = "a `HashMap` or `BTreeMap` of such structs will do too, if its key has the type of their `#[primary_cache_key]`"
+    note = "a `HashMap`, `BTreeMap` or `Table` of such structs will do too, if its key has the type of their `#[primary_cache_key]`"
 )]
 pub trait CacheField: Send + Sync + 'static {
     /// How events are applied to a field of this type.
@@ -106,48 +136,28 @@ pub trait CacheField: Send + Sync + 'static {
 
 #[diagnostic::do_not_recommend]
 impl<V: Cached + CacheHandlers> CacheField for V {
-    const TYPE: CacheType = CacheType {
-        lacks_primary_key: false,
-        lacks_creation_event: false,
-        handlers: V::handlers,
-        projector: |handlers| Box::new(Accumulator::<V>(handlers, std::marker::PhantomData)),
-    };
+    const TYPE: CacheType = CacheType::in_memory::<V>(|handlers, _| {
+        Box::new(Accumulator::<V>(handlers, std::marker::PhantomData))
+    });
 }
 
 /// Projects a cache that is one struct and not a map: every handled event goes to that struct.
-struct Accumulator<V>(Handlers, std::marker::PhantomData<V>);
+struct Accumulator<V>(Arc<Handlers>, std::marker::PhantomData<V>);
 
 impl<V: Cached> Projector for Accumulator<V> {
     fn apply(&mut self, cache: &mut Erased, delivery: Delivery<'_>) -> Result<(), Error> {
-        let Some(handlers) = self.0.get(delivery.event.kind()) else { return Ok(()) };
-        let value = downcast_mut::<V>(cache)?;
-        if let Some(first) = handlers.first().filter(|first| first.route.creates) {
-            value.set_primary_key((first.key_field)(delivery.event.value()?)?);
-        }
-        if run(handlers, value, delivery)? == Entry::Removed {
-            *value = V::blank();
+        for group in self.0.of(delivery.event) {
+            let value = downcast_mut::<V>(cache)?;
+            if group.route.creates {
+                let fields = group.key_fields(delivery.event)?;
+                V::each_primary_key(&fields, &mut |key| value.set_primary_key(key));
+            }
+            if group.run(value, delivery)? == Entry::Removed {
+                *value = V::blank();
+            }
         }
         Ok(())
     }
-}
-
-#[derive(PartialEq)]
-pub(super) enum Entry {
-    Kept,
-    Removed,
-}
-
-pub(super) fn run(
-    handlers: &[CacheHandler],
-    entry: &mut Erased,
-    delivery: Delivery<'_>,
-) -> Result<Entry, Error> {
-    handlers.iter().try_for_each(|cached| cached.handler.call_now(entry, delivery))?;
-    Ok(if handlers.iter().any(|cached| cached.handler.removes) {
-        Entry::Removed
-    } else {
-        Entry::Kept
-    })
 }
 
 /// What a keyed cache needs of its map.
@@ -186,8 +196,9 @@ macro_rules! keyed {
             const TYPE: CacheType = CacheType {
                 lacks_primary_key: V::KEYS.primary.is_empty(),
                 lacks_creation_event: !V::CREATES,
-                handlers: V::handlers,
-                projector: |handlers| Box::new(KeyedCache::<K, V, Self>::new(handlers)),
+                ..CacheType::in_memory::<V>(|handlers, is_shared| {
+                    Box::new(KeyedCache::<K, V, Self>::new(handlers, is_shared))
+                })
             };
         }
     };

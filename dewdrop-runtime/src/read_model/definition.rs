@@ -3,7 +3,7 @@
 use std::any::{TypeId, type_name};
 use std::time::Duration;
 
-use super::cache::{CacheHandler, CacheType, Handlers, Projector};
+use super::cache::{CacheHandler, CacheType};
 use crate::error::{Error, ErrorKind};
 use crate::handler::{
     EventHandler, HandlerInfo, MaybeAsync, QueryContext, QueryHandler, StreamSpec, StreamType,
@@ -46,8 +46,12 @@ pub struct ReadModelDefinition {
     pub(crate) rust_name: &'static str,
     pub(crate) streams: &'static [StreamSpec],
     pub(super) lifetime: Lifetime,
-    pub(super) new: fn() -> Box<Erased>,
-    pub(super) caches: Vec<CacheDefinition>,
+    pub(crate) new: fn() -> Box<Erased>,
+    pub(crate) caches: Vec<CacheDefinition>,
+    /// The option `version`, of a stored view.
+    pub version: u32,
+    /// The sum of the hashes of the `impl` blocks that have event handlers.
+    pub token_hash: u64,
     /// The events that `#[stream]`s name by type.
     pub named_events: Vec<EventType>,
     /// The model's own event handlers, as opposed to its caches'.
@@ -63,12 +67,14 @@ pub struct ReadModelDefinition {
 }
 
 /// Takes the model, and returns its cache field.
-pub(super) type CacheAccess = fn(&mut Erased) -> Result<&mut Erased, Error>;
+pub(crate) type CacheAccess = fn(&mut Erased) -> Result<&mut Erased, Error>;
 
-pub(super) struct CacheDefinition {
+pub(crate) struct CacheDefinition {
+    /// The field's name.
+    pub name: &'static str,
     pub access: CacheAccess,
     pub handlers: Vec<CacheHandler>,
-    pub projector: fn(Handlers) -> Box<dyn Projector>,
+    pub field_type: CacheType,
 }
 
 impl ReadModelDefinition {
@@ -82,6 +88,8 @@ impl ReadModelDefinition {
             lifetime,
             new: || Box::new(M::blank()),
             caches: Vec::new(),
+            version: 1,
+            token_hash: 0,
             named_events: Vec::new(),
             event_handlers: Vec::new(),
             query_handlers: Vec::new(),
@@ -91,49 +99,70 @@ impl ReadModelDefinition {
         }
     }
 
-    /// Finds out whether this is a SQL read model, and checks that it does not mix SQL features
-    /// with in-memory ones.
+    /// Whether its caches are `Table`s. The macro lets no other field stand beside one.
+    pub(crate) fn is_view(&self) -> bool {
+        self.caches.iter().any(|cache| cache.field_type.is_table())
+    }
+
+    /// Finds out whether this is a SQL read model, and checks that it does not mix the features of
+    /// different kinds of model.
     pub(crate) fn classify(&mut self) -> Result<(), Error> {
         self.dialect = dialect_of(self.handlers())?;
+        self.problem().map_or(Ok(()), |problem| {
+            let name = self.rust_name;
+            Err(Error::configuration(format!("the read model `{name}` is not right: {problem}")))
+        })
+    }
+
+    fn problem(&self) -> Option<String> {
         let is_plain = |stream: &StreamSpec| {
             stream.is_subscribed && stream.stream_type != StreamType::Aggregate
         };
+        let is_never_filled = |cache: &&CacheDefinition| {
+            self.event_handlers.is_empty() && !cache.handlers.iter().any(|one| one.route.creates)
+        };
         let sql = &self.sql;
         let is_sql = self.dialect.is_some();
-        let problem = if !is_sql
-            && (sql.spec.is_inline || sql.spec.segments > 1 || sql.handlers().count() > 0)
-        {
-            "`inline`, `segments`, `#[setup_handler]` and `#[reset_handler]` are for SQL read models; \
-             let its handlers take a transaction"
-        } else if !is_sql {
-            return Ok(());
-        } else if !self.caches.is_empty() || !self.event_handlers.is_empty() {
-            "it keeps rows in a database, so it cannot keep state in memory too; let every event \
-             handler take the transaction, or split the model"
-        } else if self.lifetime != Lifetime::Permanent || !self.start_positions.is_empty() {
-            "Dewdrop keeps a SQL read model's checkpoint; remove `ephemeral` and `#[stream_start_position]`"
-        } else if !self.streams.iter().all(is_plain) {
-            "a SQL read model follows whole categories and event types; remove `subscribed = false` \
-             and `stream_type = Aggregate`"
-        } else {
-            return Ok(());
-        };
-        Err(Error::configuration(format!(
-            "the read model `{}` is not right: {problem}",
-            self.rust_name
-        )))
+        let kind = if is_sql { "a SQL read model" } else { "a stored view" };
+        Some(
+            if !is_sql
+                && (sql.spec.is_inline || sql.spec.segments > 1 || sql.handlers().count() > 0)
+            {
+                "`inline`, `segments`, `#[setup_handler]` and `#[reset_handler]` are for SQL read models; \
+             let its handlers take a transaction".to_owned()
+            } else if is_sql && self.is_view() {
+                "it has a `Table`, so its handlers take no transaction or connection; split the model".to_owned()
+            } else if !is_sql && !self.is_view() {
+                return None;
+            } else if is_sql && (!self.caches.is_empty() || !self.event_handlers.is_empty()) {
+                "it keeps rows in a database, so it cannot keep state in memory too; let every event \
+             handler take the transaction, or split the model".to_owned()
+            } else if self.lifetime != Lifetime::Permanent || !self.start_positions.is_empty() {
+                format!(
+                    "Dewdrop keeps {kind}'s checkpoint; remove `ephemeral` and `#[stream_start_position]`"
+                )
+            } else if !self.streams.iter().all(is_plain) {
+                format!(
+                    "{kind} follows whole categories and event types; remove `subscribed = false` \
+                 and `stream_type = Aggregate`"
+                )
+            } else {
+                format!(
+                    "nothing creates the rows of `{}`; handle a `#[creation_event]` that goes by their \
+                 primary key, or `put` them in an event handler of the model",
+                    self.caches.iter().find(is_never_filled)?.name
+                )
+            },
+        )
     }
 
     /// Adds a cache field.
-    pub fn cache(&mut self, cache: CacheType, access: CacheAccess) {
-        self.caches.push(CacheDefinition {
-            access,
-            handlers: (cache.handlers)(),
-            projector: cache.projector,
-        });
+    pub fn cache(&mut self, name: &'static str, field_type: CacheType, access: CacheAccess) {
+        let handlers = (field_type.handlers)();
+        self.caches.push(CacheDefinition { name, access, handlers, field_type });
     }
 
-    fn all_event_handlers(&self) -> impl Iterator<Item = &EventHandler> {
+    pub(crate) fn all_event_handlers(&self) -> impl Iterator<Item = &EventHandler> {
         let cached =
             self.caches.iter().flat_map(|cache| &cache.handlers).map(|cached| &cached.handler);
         cached.chain(&self.event_handlers)

@@ -1,4 +1,4 @@
-//! One foreign key of a keyed cache: which entries hold each value, and each value's past events.
+//! One foreign key of a cache in memory: which entries hold each value, and each value's past events.
 
 use std::any::Any;
 use std::hash::Hash;
@@ -6,17 +6,8 @@ use std::hash::Hash;
 use foldhash::{HashMap, HashSet};
 
 use super::cache::CacheKey;
-use crate::message::AnyEvent;
-use crate::message::fields::key_in;
-
-/// An event that a cache keeps, to apply later.
-#[derive(Clone)]
-pub(super) struct KeptEvent {
-    /// Counts the events in the order in which they reached the cache.
-    pub sequence: u64,
-    pub event: AnyEvent,
-    pub is_replay: bool,
-}
+use super::key_field::keys_in;
+use super::routing::{Held, KeptEvent};
 
 /// A foreign key of the entries `V`, whose primary key is a `K`.
 pub struct ForeignKey<K, V>(pub(super) Box<dyn Join<K, V>>);
@@ -54,11 +45,17 @@ impl<'a, F> PlainKey<'a, F> for Peek<'a, F> {
 
 /// The index of one foreign key, with the key's type erased.
 pub(super) trait Join<K, V>: Send + Sync {
-    /// Keeps an event whose routing field is `field`, and adds to `reached` the entries that hold
-    /// that value.
-    fn record(&mut self, field: &dyn Any, seen: &KeptEvent, reached: &mut Vec<K>);
-    /// Notes the value that an entry holds. If it has changed, returns the new value's past events.
-    fn follow(&mut self, key: &K, entry: &V) -> Option<&[KeptEvent]>;
+    /// Adds an event whose routing field is `field` to `pasts`, and the entries that hold one of its
+    /// values to `reached`.
+    fn record(
+        &mut self,
+        field: &dyn Any,
+        kept: &KeptEvent,
+        pasts: &mut Vec<Vec<KeptEvent>>,
+        reached: &mut HashSet<K>,
+    );
+    /// Notes the value that an entry holds. A new value's past is given as its index in `pasts`.
+    fn follow(&mut self, key: &K, entry: &V) -> Held<usize>;
     /// Forgets an entry.
     fn release(&mut self, key: &K);
 }
@@ -71,14 +68,14 @@ struct Index<K, V, F> {
 
 struct Value<K> {
     holders: HashSet<K>,
-    past: Vec<KeptEvent>,
+    past: Option<usize>,
 }
 
 impl<K, V, F: Clone + Eq + Hash> Index<K, V, F> {
     fn value(&mut self, value: &F) -> &mut Value<K> {
         self.values
             .entry(value.clone())
-            .or_insert_with(|| Value { holders: HashSet::default(), past: Vec::new() })
+            .or_insert_with(|| Value { holders: HashSet::default(), past: None })
     }
 }
 
@@ -87,32 +84,45 @@ where
     K: Clone + Eq + Hash + Send + Sync,
     F: CacheKey,
 {
-    fn record(&mut self, field: &dyn Any, seen: &KeptEvent, reached: &mut Vec<K>) {
-        if let Some(value) = key_in::<F>(field) {
+    fn record(
+        &mut self,
+        field: &dyn Any,
+        kept: &KeptEvent,
+        pasts: &mut Vec<Vec<KeptEvent>>,
+        reached: &mut HashSet<K>,
+    ) {
+        for value in keys_in::<F>(field) {
             let value = self.value(value);
-            value.past.push(seen.clone());
-            reached.extend(value.holders.iter().cloned());
+            let index = *value.past.get_or_insert_with(|| {
+                pasts.push(Vec::new());
+                pasts.len() - 1
+            });
+            let past = &mut pasts[index];
+            if past.last().is_none_or(|last| last.sequence != kept.sequence) {
+                past.push(kept.clone());
+                reached.extend(value.holders.iter().cloned());
+            }
         }
     }
 
-    fn follow(&mut self, key: &K, entry: &V) -> Option<&[KeptEvent]> {
+    fn follow(&mut self, key: &K, entry: &V) -> Held<usize> {
         let now = (self.read)(entry);
         if self.held.get(key) == now {
-            return None;
+            return Held::Unchanged;
         }
         self.release(key);
-        let Some(now) = now else { return Some(&[]) };
+        let Some(now) = now else { return Held::Changed(None) };
         self.held.insert(key.clone(), now.clone());
         let value = self.value(now);
         value.holders.insert(key.clone());
-        Some(&value.past)
+        Held::Changed(value.past)
     }
 
     fn release(&mut self, key: &K) {
         let Some(held) = self.held.remove(key) else { return };
         if let Some(value) = self.values.get_mut(&held) {
             value.holders.remove(key);
-            if value.holders.is_empty() && value.past.is_empty() {
+            if value.holders.is_empty() && value.past.is_none() {
                 self.values.remove(&held);
             }
         }

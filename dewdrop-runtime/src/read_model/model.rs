@@ -149,7 +149,6 @@ impl Model {
 
     /// Waits until a permanent, subscribed model has applied each of its logs up to the feed's
     /// present head. Any other model is brought up to date by its queries.
-    #[allow(dead_code, reason = "nothing waits for a replay yet")]
     pub(crate) async fn caught_up(&self) -> Result<(), Error> {
         let ModelType { services, definition, .. } = &*self.model_type;
         let is_live = definition.streams.iter().any(|stream| stream.is_subscribed);

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use super::cache::{Handlers, Projector};
+use super::cache::{CachePlace, Projector};
 use super::definition::{CacheAccess, ReadModelDefinition};
+use super::routing::Handlers;
 use crate::error::Error;
 use crate::handler::{
     Delivery, EventHandler, MaybeAsync, MessageContext, MessageKind, Services, Sources, Subject,
 };
-use crate::message::{AnyEvent, ByKind, Erased};
+use crate::message::{AnyEvent, ByKind, Catalog, Erased};
 use crate::panics;
 
 /// The user's model, as queries read it under the lock.
@@ -52,10 +53,37 @@ pub(super) struct ModelType {
     pub services: Arc<Services>,
     pub sources: Sources,
     pub definition: ReadModelDefinition,
-    cache_handlers: Vec<Handlers>,
-    event_handlers: ByKind<Vec<EventHandler>>,
+    handlers: ModelHandlers,
+}
+
+/// A read model's event handlers, by event type.
+pub(crate) struct ModelHandlers {
+    /// Those of each cache field.
+    pub caches: Vec<Arc<Handlers>>,
+    /// The model's own, in the order in which they run.
+    pub own: ByKind<Vec<EventHandler>>,
     /// The event types that any handler takes.
     handled: ByKind<()>,
+}
+
+impl ModelHandlers {
+    /// Takes the handlers out of `definition`.
+    pub(crate) fn take(definition: &mut ReadModelDefinition, catalog: &Catalog) -> Self {
+        let of_caches = definition.caches.iter_mut().map(|one| std::mem::take(&mut one.handlers));
+        let caches: Vec<_> = of_caches.map(|one| Arc::new(Handlers::new(one, catalog))).collect();
+        definition.event_handlers.sort_by_key(|handler| handler.priority);
+        let own = std::mem::take(&mut definition.event_handlers);
+        let own = ByKind::group(own, catalog, |handler| handler.event.id);
+        let mut handled = ByKind::default();
+        for kind in caches.iter().flat_map(|cache| cache.by_kind.kinds()).chain(own.kinds()) {
+            *handled.entry(kind) = Some(());
+        }
+        Self { caches, own, handled }
+    }
+
+    pub(crate) fn handles(&self, event: &AnyEvent) -> bool {
+        self.handled.get(event.kind()).is_some()
+    }
 }
 
 impl ModelType {
@@ -64,35 +92,22 @@ impl ModelType {
         sources: Sources,
         mut definition: ReadModelDefinition,
     ) -> Self {
-        let catalog = &services.catalog;
-        let mut cache_handlers = Vec::new();
-        for cache in &mut definition.caches {
-            cache.handlers.sort_by_key(|cached| cached.handler.priority);
-            let handlers = std::mem::take(&mut cache.handlers);
-            cache_handlers
-                .push(Arc::new(ByKind::group(handlers, catalog, |cached| cached.handler.event.id)));
-        }
-        definition.event_handlers.sort_by_key(|handler| handler.priority);
-        let own = std::mem::take(&mut definition.event_handlers);
-        let event_handlers = ByKind::group(own, catalog, |handler| handler.event.id);
-        let mut handled = ByKind::default();
-        for kind in
-            cache_handlers.iter().flat_map(|table| table.kinds()).chain(event_handlers.kinds())
-        {
-            *handled.entry(kind) = Some(());
-        }
-        Self { services, sources, definition, cache_handlers, event_handlers, handled }
+        let handlers = ModelHandlers::take(&mut definition, &services.catalog);
+        Self { services, sources, definition, handlers }
     }
 
     pub(super) fn new_caches(&self) -> Caches {
-        let caches = self.definition.caches.iter().zip(&self.cache_handlers);
-        let caches =
-            caches.map(|(cache, table)| (cache.access, (cache.projector)(Arc::clone(table))));
+        let has_own_handlers = self.handlers.own.kinds().next().is_some();
+        let caches = self.definition.caches.iter().zip(&self.handlers.caches);
+        let caches = caches.filter_map(|(cache, handlers)| {
+            let CachePlace::Memory(projector) = cache.field_type.place else { return None };
+            Some((cache.access, projector(Arc::clone(handlers), has_own_handlers)))
+        });
         Arc::new(parking_lot::Mutex::new(caches.collect()))
     }
 
     pub(super) fn handles(&self, event: &AnyEvent) -> bool {
-        self.handled.get(event.kind()).is_some()
+        self.handlers.handles(event)
     }
 }
 
@@ -169,7 +184,7 @@ impl Applier {
             self.steps_done = 1;
         }
         let mut has_awaited = false;
-        let handlers = model_type.event_handlers.get(delivery.event.kind());
+        let handlers = model_type.handlers.own.get(delivery.event.kind());
         for handler in handlers.into_iter().flatten().skip(self.steps_done - 1) {
             let name = handler.info.name;
             let failed =

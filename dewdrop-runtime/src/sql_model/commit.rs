@@ -10,8 +10,8 @@ use super::model::{SqlModel, classify_failure};
 use crate::error::Error;
 use crate::handler::Host;
 use crate::message::{AnyEvent, Position};
-use crate::processor::worker::{Completion, Progress, Worker};
-use crate::processor::{Consumer, ProcessorState, Runner, Transactional, WorkError};
+use crate::processor::worker::{Completion, Worker};
+use crate::processor::{Consumer, Runner, Transactional, WorkError};
 use crate::store::kinds::SETUP;
 use crate::store::{Access, Session, Slots, Store};
 use crate::work::Work;
@@ -29,24 +29,8 @@ impl SqlModel {
     ) -> Result<bool, WorkError> {
         let runner = &worker.runner;
         let timers = self.apply(&worker.host, session, works).await?;
-        let Progress { checkpoint: known, saved, .. } = worker.progress();
-        let mut outcome = Err(WorkError::Stopped);
-        let advance = |state: &mut ProcessorState| {
-            let Some(segment) = worker.segment_in(state, &saved) else { return };
-            outcome = if known.is_before(&segment.checkpoint) {
-                let message = "a commit whose reply was lost has been stored";
-                Err(WorkError::Outage(Error::conflict(message)))
-            } else {
-                Ok(())
-            };
-            segment.advance(completion.checkpoint.as_ref().unwrap_or(&known));
-        };
-        runner
-            .state
-            .update_in(session, advance)
-            .await
-            .map_err(|error| classify_failure(works, error))?;
-        outcome?;
+        let saved = worker.save_in(session, completion.checkpoint.as_ref()).await;
+        saved.map_err(|error| classify_failure(works, error))??;
         let writing = |timer: &Timer| runner.timers.slots.writing(timer.key(), None, timer);
         let mut changes = timers.iter().map(writing).collect::<Result<Vec<_>, _>>()?;
         changes.extend_from_slice(&completion.changes);

@@ -243,6 +243,10 @@ impl Store for Guarded {
         self.store.database()
     }
 
+    fn tables(&self) -> Option<&dyn super::tables::Tables> {
+        self.store.tables()
+    }
+
     fn tail_guard(&self) -> Option<&Arc<TailGuard>> {
         Some(&self.guard)
     }

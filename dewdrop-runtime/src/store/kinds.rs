@@ -24,6 +24,10 @@ pub const HANDLERS: &str = "handlers";
 pub const ROUTING: &str = "routing";
 /// The gateway's tokens. The stream prefix goes before this kind.
 pub const TOKENS: &str = "tokens";
+/// One for each generation of a stored view, in the store of its tables.
+pub(crate) const VIEW: &str = "view";
+/// How many events a generation has numbered. It has the key of that generation's [`VIEW`] slot.
+pub(crate) const VIEW_SEQUENCE: &str = "viewSequence";
 /// One for each router of sagas, which keeps out the commits of the router before it.
 pub(crate) const FENCE: &str = "fence";
 

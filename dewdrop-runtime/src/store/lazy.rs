@@ -13,6 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockReadGuard, Semaphore};
 use tokio::time::Instant;
 
 use super::session::{Access, Database, Dialect, NameColumn, Session};
+use super::tables::{Purpose, TableSession, Tables};
 use super::tail::TailGuard;
 use super::url::{Opener, is_in_memory};
 use super::{
@@ -353,6 +354,18 @@ impl Database for LazyStore {
     async fn check_for_damage(&self) -> Result<(), StoreError> {
         let store = self.store().await?;
         store.database().ok_or_else(no_database)?.check_for_damage().await
+    }
+}
+
+#[async_trait]
+impl Tables for LazyStore {
+    async fn begin_on_tables(
+        &self,
+        purpose: Purpose<'_>,
+        patience: Duration,
+    ) -> Result<Box<dyn TableSession>, StoreError> {
+        let store = self.store().await?;
+        store.tables().ok_or_else(no_database)?.begin_on_tables(purpose, patience).await
     }
 }
 

@@ -33,6 +33,7 @@ pub(crate) mod slots;
 mod sql;
 #[cfg(feature = "sqlite")]
 pub(crate) mod sqlite;
+pub(crate) mod tables;
 pub(crate) mod tail;
 pub(crate) mod unfinished;
 pub(crate) mod url;
@@ -40,7 +41,7 @@ pub(crate) mod url;
 pub(crate) use self::lazy::OpenStores;
 pub(crate) use self::log_pages::LogPages;
 pub(crate) use self::probe::Probe;
-pub(crate) use self::session::{Access, Dialect, HandlerConnection, Session};
+pub(crate) use self::session::{Access, Dialect, HandlerConnection, Session, Transaction};
 pub(crate) use self::slots::{Slots, Stored};
 pub(crate) use self::tail::{SeenEvent, TailGuard};
 pub(crate) use self::url::Opener;
@@ -212,6 +213,12 @@ pub trait Store: Send + Sync + 'static {
     #[doc(hidden)]
     fn database(&self) -> Option<&dyn session::Database> {
         None
+    }
+
+    /// The tables of stored views. A store that wraps another passes this on.
+    #[doc(hidden)]
+    fn tables(&self) -> Option<&dyn tables::Tables> {
+        self.database().map(|database| database as _)
     }
 
     /// Closes the store and removes all its data, for `Dewdrop::destroy_tenant`.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+use super::tables::Tables;
 use super::{Append, Appended, LogRead, Page, Slot, SlotChange, StoreError};
 use crate::error::Error;
 use crate::message::Erased;
@@ -52,7 +53,7 @@ impl NameColumn {
 
 /// A store's database.
 #[async_trait]
-pub trait Database: Send + Sync {
+pub trait Database: Tables {
     /// The kind of database.
     fn dialect(&self) -> Dialect;
 
@@ -115,7 +116,24 @@ pub trait BlockingRunner: Send {
 
 /// An open transaction. Dropping it rolls it back.
 #[async_trait]
-pub trait Session: Send {
+pub trait Transaction: Send {
+    /// Reads a slot, and keeps others from changing it until the transaction ends. A transaction
+    /// that only reads keeps nobody out.
+    async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError>;
+
+    /// As `Store::change_slots`. After a failure, the transaction must not be committed.
+    async fn change_slots(&mut self, changes: Vec<SlotChange>) -> Result<(), StoreError>;
+
+    /// Fails with [`StoreError::Refused`] if it was the transaction's content that failed.
+    async fn commit(self: Box<Self>) -> Result<(), StoreError>;
+
+    /// Fails if the connection was lost, which may be why a handler failed.
+    async fn roll_back(self: Box<Self>) -> Result<(), StoreError>;
+}
+
+/// A transaction that handlers' statements and appends are part of.
+#[async_trait]
+pub trait Session: Transaction {
     fn for_handlers(&mut self) -> HandlerConnection<'_>;
 
     /// Checks the transaction after handlers have used it. `failure` is the last handler's error.
@@ -132,12 +150,6 @@ pub trait Session: Send {
         Ok(())
     }
 
-    /// Reads a slot, and keeps others from changing it until the transaction ends.
-    async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError>;
-
-    /// As `Store::change_slots`. After a failure, the transaction must not be committed.
-    async fn change_slots(&mut self, changes: Vec<SlotChange>) -> Result<(), StoreError>;
-
     /// Appends, and keeps other writers out of the log until the transaction ends.
     async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError>;
 
@@ -145,10 +157,4 @@ pub trait Session: Send {
     async fn append_all(&mut self, appends: Vec<Arc<Append>>) -> Result<Vec<Appended>, StoreError>;
 
     async fn read_log(&mut self, read: LogRead) -> Result<Page, StoreError>;
-
-    /// Fails with [`StoreError::Refused`] if it was the transaction's content that failed.
-    async fn commit(self: Box<Self>) -> Result<(), StoreError>;
-
-    /// Fails if the connection was lost, which may be why a handler failed.
-    async fn roll_back(self: Box<Self>) -> Result<(), StoreError>;
 }

@@ -52,8 +52,11 @@ impl StoreLayout {
             }
         };
         for registry in registries {
-            for name in registry.sql_models().map(|model| model.sql.spec.name) {
+            for model in registry.models_with_rows() {
+                let name = model.sql.spec.name;
                 let is_apart = match settings.database_of(name) {
+                    // A view's tables are named after the stream prefix.
+                    _ if model.is_view() && matches!(placement, Placement::Shared(..)) => true,
                     Some(url) => is_own(url),
                     None => !matches!(placement, Placement::Shared(..)),
                 };

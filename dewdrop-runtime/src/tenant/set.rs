@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::future::join_all;
+use futures_util::stream::{self, StreamExt};
 use parking_lot::RwLock;
 use tokio::sync::OnceCell;
 use tokio::task::unconstrained;
@@ -23,6 +24,9 @@ use crate::error::{Error, ErrorKind};
 use crate::message::metadata::TENANT_ID;
 use crate::panics;
 use crate::store::StoreSource;
+
+/// How many tenants' views are waited for at a time.
+pub(crate) const TENANTS_AT_ONCE: usize = 4;
 
 pub(super) type ByName<T> = Option<Box<dyn Fn(&str) -> T + Send + Sync>>;
 type Resolver = Box<dyn Fn(&Addressed<'_>) -> Option<String> + Send + Sync>;
@@ -53,6 +57,8 @@ pub(crate) struct Tenants {
     pub(super) permits: ActivePermits,
     pub(super) known: RwLock<BTreeMap<String, Arc<Tenant>>>,
     pub(super) stop: CancellationToken,
+    /// Whether the stored views of the tenants that were there at the start have caught up.
+    has_built_views: AtomicBool,
     is_closing: AtomicBool,
     closed: OnceCell<Result<(), Error>>,
 }
@@ -80,6 +86,7 @@ impl Tenants {
             contexts,
             known: RwLock::default(),
             stop: CancellationToken::new(),
+            has_built_views: registries.iter().all(|one| one.views().next().is_none()).into(),
             is_closing: false.into(),
             closed: OnceCell::new(),
         });
@@ -88,7 +95,35 @@ impl Tenants {
         let follower =
             tenants.stop.clone().run_until_cancelled_owned(Arc::clone(&tenants).follow_directory());
         tokio::spawn(follower);
+        if !tenants.has_built_views() {
+            tokio::spawn(
+                tenants
+                    .stop
+                    .clone()
+                    .run_until_cancelled_owned(Arc::clone(&tenants).wait_for_views()),
+            );
+        }
         Ok(tenants)
+    }
+
+    /// One tenant that fails must not keep the node out of service for the others.
+    async fn wait_for_views(self: Arc<Self>) {
+        let wait = |tenant: Arc<Tenant>| async move {
+            if let Err(error) = async { tenant.open().await?.engine.views_caught_up().await }.await
+            {
+                tracing::warn!(tenant = &*tenant.name, %error, "the node gets ready without a tenant's views");
+            }
+        };
+        stream::iter(self.all()).for_each_concurrent(TENANTS_AT_ONCE, wait).await;
+        self.note_views_built();
+    }
+
+    pub(crate) fn has_built_views(&self) -> bool {
+        self.has_built_views.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn note_views_built(&self) {
+        self.has_built_views.store(true, Ordering::Release);
     }
 
     /// Opens as many tenants as can be active, so that a mistake that all tenants share fails the

@@ -62,6 +62,8 @@ pub struct Copied {
     pub revisions_changed: bool,
     /// SQL read models that will replay the log into the target.
     pub rebuilt: Vec<String>,
+    /// Generations of stored views, which are not copied, and so are built again.
+    pub rebuilt_views: Vec<String>,
     /// SQL read models for which the target has no database.
     pub left_out: Vec<String>,
     /// Processors whose checkpoints are in another context's log, and so were not remapped.

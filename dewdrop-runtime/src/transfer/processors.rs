@@ -54,6 +54,11 @@ impl SlotCopier<'_> {
         mut state: ProcessorState,
         report: &mut Copied,
     ) -> Result<(), Error> {
+        if state.is_view {
+            // A view makes its generation again when it finds none.
+            report.rebuilt_views.push(key.to_owned());
+            return Ok(());
+        }
         let kinds = Kinds::of(key);
         let is_rebuilt = state.is_sql_model;
         if is_rebuilt && self.target.database().is_none() {

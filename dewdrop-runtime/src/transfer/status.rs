@@ -41,7 +41,7 @@ pub struct Status {
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ProcessorSummary {
-    /// `[prefix.]name[<context]`.
+    /// `[prefix.]name[#generation][<context]`.
     pub name: String,
     /// `stopped`, `resetting`, `failing`, `running`, or `idle` while no node has a lease.
     pub state: &'static str,

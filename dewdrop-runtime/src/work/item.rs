@@ -159,8 +159,9 @@ impl Blob {
     }
 }
 
-/// Stores a copy of an event in a letter or a timer. The copy needs `Work::bind` once it is read.
-mod whole_event {
+/// Stores a copy of an event. Once read, the copy has no position and knows no type, as until
+/// `Work::bind`.
+pub(crate) mod whole_event {
     use super::*;
 
     #[derive(Serialize, Deserialize)]
@@ -175,7 +176,7 @@ mod whole_event {
         metadata: Blob,
     }
 
-    pub(super) fn serialize<S: Serializer>(event: &AnyEvent, to: S) -> Result<S::Ok, S::Error> {
+    pub(crate) fn serialize<S: Serializer>(event: &AnyEvent, to: S) -> Result<S::Ok, S::Error> {
         let form = Form {
             stream: event.stream().to_owned(),
             revision: event.revision(),
@@ -188,7 +189,7 @@ mod whole_event {
         form.serialize(to)
     }
 
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<AnyEvent, D::Error> {
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<AnyEvent, D::Error> {
         let Form { stream, revision, id, event_type, time, payload, metadata } =
             Form::deserialize(from)?;
         let data =

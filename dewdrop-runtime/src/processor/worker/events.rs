@@ -106,7 +106,8 @@ impl Worker {
         let mut done = 0;
         let mut before_failure = None;
         while done < works.len() {
-            let limit = before_failure.take().unwrap_or(*size);
+            let limit =
+                before_failure.take().unwrap_or_else(|| to_end_of_command(&works[done..], *size));
             let free = works[done..].iter().take(limit);
             let count = free.take_while(|work| !self.is_parked(&work.sequence)).count();
             let completion = Completion::reaching(&checkpoints[done + count.max(1) - 1]);
@@ -124,10 +125,18 @@ impl Worker {
             }
             *size = match started.elapsed() {
                 time if time > TRANSACTION_TIME * 2 => (*size / 2).max(2),
-                time if time < TRANSACTION_TIME && count == *size => (*size * 2).min(PAGE_EVENTS),
+                time if time < TRANSACTION_TIME && count >= *size => (*size * 2).min(PAGE_EVENTS),
                 _ => *size,
             };
         }
         Ok(())
     }
+}
+
+/// The least count from `size` on that leaves no command's events on both sides.
+fn to_end_of_command(works: &[Work], size: usize) -> usize {
+    let is_one_command = |pair: &[Work]| {
+        pair[0].event().zip(pair[1].event()).is_some_and(|(a, b)| a.shares_commit_with(b))
+    };
+    size + works.windows(2).skip(size - 1).take_while(|pair| is_one_command(pair)).count()
 }

@@ -29,9 +29,11 @@ use super::runner::Runner;
 use super::state::{Checkpoint, Health, Owner, Problem, ProcessorState, Segment};
 use crate::backoff::Backoff;
 use crate::clock::Micros;
+use crate::error::Error;
 use crate::handler::Host;
 use crate::message::Position;
 use crate::panics;
+use crate::store::Transaction;
 use crate::work::effect::storable_text;
 use crate::work::timers::AT_ONCE;
 
@@ -123,17 +125,26 @@ impl Worker {
         let mut backoff = Backoff::for_outage();
         loop {
             let before = self.checkpoint();
-            let error = match panics::catch_async(name, self.serve()).await {
+            let (error, is_outage) = match panics::catch_async(name, self.serve()).await {
                 Ok(Err(WorkError::Stopped)) => break,
-                Ok(Err(WorkError::Outage(error) | WorkError::Failed { error, .. }))
-                | Err(error) => error,
+                Ok(Err(WorkError::Outage(error))) => (error, true),
+                Ok(Err(WorkError::Failed { error, .. })) | Err(error) => (error, false),
             };
             tracing::warn!(processor = name, %error, "a segment starts over from its checkpoint");
             if before.is_before(&self.checkpoint()) {
                 backoff = Backoff::for_outage();
             }
-            self.report(Some(Problem::Stalled(storable_text(error))));
-            if self.pause(backoff.next_pause()).await.is_err() {
+            // A stored view parks nothing, so this is also how it retries a handler.
+            let is_retry = !is_outage && self.runner.consumer.view().is_some();
+            let text = storable_text(&error);
+            self.report(Some(if is_retry {
+                Problem::Retrying(text)
+            } else {
+                Problem::Stalled(text)
+            }));
+            self.runner.note_failure(error);
+            let pause = tokio::time::timeout(backoff.next_pause(), self.runner.retry_wanted());
+            if self.stop.run_until_cancelled(pause).await.is_none() {
                 break;
             }
         }
@@ -253,6 +264,11 @@ impl Worker {
         }
     }
 
+    /// For a consumer that never has timers.
+    pub(crate) fn note_no_timers(&self) {
+        self.next_timer.store(Micros::MAX, Ordering::Release);
+    }
+
     pub(super) fn note_letter_changes(&self, changes: u64) {
         if self.letter_changes.fetch_max(changes, Ordering::AcqRel) < changes {
             self.wake.notify_one();
@@ -286,6 +302,29 @@ impl Worker {
         let mut state = self.runner.state.update(advance).await?;
         self.note_saved(&self.segment_in(&mut state, &saved).ok_or(WorkError::Stopped)?.checkpoint);
         Ok(())
+    }
+
+    /// Advances the checkpoint in the transaction that has the work's rows. The inner error says that
+    /// the transaction must not be committed.
+    pub(crate) async fn save_in(
+        &self,
+        transaction: &mut dyn Transaction,
+        checkpoint: Option<&Checkpoint>,
+    ) -> Result<Result<(), WorkError>, Error> {
+        let Progress { checkpoint: known, saved, .. } = self.progress();
+        let mut outcome = Err(WorkError::Stopped);
+        let advance = |state: &mut ProcessorState| {
+            let Some(segment) = self.segment_in(state, &saved) else { return };
+            outcome = if known.is_before(&segment.checkpoint) {
+                let message = "a commit whose reply was lost has been stored";
+                Err(WorkError::Outage(Error::conflict(message)))
+            } else {
+                Ok(())
+            };
+            segment.advance(checkpoint.unwrap_or(&known));
+        };
+        self.runner.state.update_in(transaction, advance).await?;
+        Ok(outcome)
     }
 
     /// Whether the store may have lost rows, saga steps or letters that this worker's checkpoint in

@@ -20,6 +20,9 @@ impl<'a> Reader<'a> {
         let others = worker.runner.other_inputs();
         let cursor =
             Cursor::new(&worker.runner.source.feed, Arc::clone(&others.filter), after, None);
+        // Rows are committed between commands, so that no query sees half of one.
+        let has_rows = worker.runner.consumer.row_store().is_some();
+        let cursor = if has_rows { cursor.in_whole_commands() } else { cursor };
         Self { worker, others, cursor }
     }
 

@@ -24,6 +24,7 @@ pub(crate) mod session;
 mod shared_pools;
 mod slots;
 mod statement;
+mod tables;
 mod tls;
 mod url;
 mod writer;

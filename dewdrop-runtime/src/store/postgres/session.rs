@@ -23,7 +23,7 @@ use super::server::Server;
 use super::statement::{Parameter, Statements};
 use super::{PostgresStore, append, blame, pages, slots};
 use crate::error::{Error, ErrorKind};
-use crate::store::session::{self, Access, Dialect, HandlerConnection, Session};
+use crate::store::session::{self, Access, Dialect, HandlerConnection, Session, Transaction};
 use crate::store::tail::SeenEvent;
 use crate::store::{Append, Appended, LogRead, Page, Slot, SlotChange, StoreError};
 
@@ -98,10 +98,12 @@ impl fmt::Debug for PostgresConnection {
     }
 }
 
-struct PostgresSession {
+pub(super) struct PostgresSession {
     database: Arc<Database>,
     lent: PostgresTransaction,
     access: Access,
+    /// Whether the transaction has the cursor of [`GUARD`].
+    has_guard: bool,
     /// It is closed, which rolls back, unless the transaction ends cleanly. `None` once it is closed.
     checkout: Option<Checkout>,
     server: Server,
@@ -131,41 +133,75 @@ impl session::Database for PostgresStore {
         access: Access,
         patience: Duration,
     ) -> Result<Box<dyn Session>, StoreError> {
-        let database = Arc::clone(&self.database);
-        let search_path = self.database.search_path.get_or_try_init(|| SearchPath::of(&database));
+        let database = &self.database;
+        let search_path = database.search_path.get_or_try_init(|| SearchPath::of(database));
         let SearchPath(search_path) = search_path.await?;
-        let permit = database.session_permit().await?;
+        let has_guard = access == Access::Write;
+        let opening = format!("{search_path}; {}", if has_guard { GUARD } else { "" });
+        let session = self.session(access, patience, &opening, true).await?;
+        Ok(Box::new(PostgresSession { has_guard, ..session }))
+    }
+}
+
+impl PostgresStore {
+    /// Begins a transaction with the statements in `opening`. One that `is_queued` waits for its turn
+    /// among those that run users' handlers.
+    pub(super) async fn session(
+        &self,
+        access: Access,
+        patience: Duration,
+        opening: &str,
+        is_queued: bool,
+    ) -> Result<PostgresSession, StoreError> {
+        let database = Arc::clone(&self.database);
+        let _permit = if is_queued { Some(database.session_permit().await?) } else { None };
         let mode = match access {
             Access::Read => "REPEATABLE READ READ ONLY",
             Access::Write => "READ COMMITTED",
         };
         // A frozen node must not hold its locks for ever.
         let millis = patience.as_millis().clamp(1, i32::MAX as u128);
-        let mut begin = format!(
-            "BEGIN ISOLATION LEVEL {mode}; SET LOCAL idle_in_transaction_session_timeout = {millis}; {search_path}"
+        let begin = format!(
+            "BEGIN ISOLATION LEVEL {mode}; SET LOCAL idle_in_transaction_session_timeout = {millis}; {opening}"
         );
         let is_write = access == Access::Write;
-        if is_write {
-            begin += &format!("; {GUARD}");
-        }
         let (checkout, checked) =
             database.checked_connection(Purpose::Transaction { begin: &begin, is_write }).await?;
         let client = Arc::clone(&checkout.client);
-        Ok(Box::new(PostgresSession {
+        Ok(PostgresSession {
             database,
             lent: PostgresTransaction(PostgresConnection { client, prepared: Mutex::default() }),
             access,
+            has_guard: false,
             checkout: Some(checkout),
             server: checked.server,
             began: Instant::now(),
             announcer: self.announcer.clone(),
             last_appended: None,
-            _permit: Some(permit),
-        }))
+            _permit,
+        })
     }
 }
 
 impl PostgresSession {
+    pub(super) fn client(&self) -> &Client {
+        &self.lent
+    }
+
+    /// Closes the connection if one of Dewdrop's statements has no known outcome.
+    pub(super) fn after_statement<T>(
+        &mut self,
+        outcome: Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        if !matches!(outcome, Err(StoreError::OutcomeUnknown(_))) {
+            return outcome;
+        }
+        // The statement may still be running, and a ROLLBACK would wait behind it.
+        self.checkout = None;
+        // What holds it up may be an earlier try of the same write, which waits for the standby.
+        if self.server.waits_for_standby { outcome } else { outcome.map_err(undone) }
+    }
+
     fn set_on_drop(&mut self, on_drop: OnDrop) {
         self.checkout.iter_mut().for_each(|checkout| checkout.on_drop = on_drop);
     }
@@ -182,13 +218,7 @@ impl Statements for PostgresSession {
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>, StoreError> {
         let outcome = self.database.in_time(self.lent.query_typed(sql, parameters)).await;
-        if !matches!(outcome, Err(StoreError::OutcomeUnknown(_))) {
-            return outcome;
-        }
-        // The statement may still be running, and a ROLLBACK would wait behind it.
-        self.checkout = None;
-        // What holds it up may be an earlier try of the same write, which waits for the standby.
-        if self.server.waits_for_standby { outcome } else { outcome.map_err(undone) }
+        self.after_statement(outcome)
     }
 }
 
@@ -229,19 +259,6 @@ impl Session for PostgresSession {
         search_path::check_new_tables(self).await
     }
 
-    async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
-        let sql = format!(
-            "SELECT key, version, data FROM {}.dewdrop_slots WHERE kind = $1 AND key = $2 FOR UPDATE",
-            self.database.schema
-        );
-        let rows = self.run(&sql, &[(&kind, Type::TEXT), (&key, Type::TEXT)]).await?;
-        Ok(slots::in_rows(&self.database, &rows)?.pop())
-    }
-
-    async fn change_slots(&mut self, changes: Vec<SlotChange>) -> Result<(), StoreError> {
-        slots::change_all(self, &changes).await.map(drop)
-    }
-
     async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError> {
         let outcome = append::store(self, std::slice::from_ref(&append)).await?.pop();
         let appended =
@@ -272,13 +289,31 @@ impl Session for PostgresSession {
     async fn read_log(&mut self, read: LogRead) -> Result<Page, StoreError> {
         pages::log_within(self, &read).await
     }
+}
+
+#[async_trait]
+impl Transaction for PostgresSession {
+    async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
+        let lock = if self.access == Access::Write { "FOR UPDATE" } else { "" };
+        let sql = format!(
+            "SELECT key, version, data FROM {}.dewdrop_slots WHERE kind = $1 AND key = $2 {lock}",
+            self.database.schema
+        );
+        let rows = self.run(&sql, &[(&kind, Type::TEXT), (&key, Type::TEXT)]).await?;
+        Ok(slots::in_rows(&self.database, &rows)?.pop())
+    }
+
+    async fn change_slots(&mut self, changes: Vec<SlotChange>) -> Result<(), StoreError> {
+        slots::change_all(self, &changes).await.map(drop)
+    }
 
     async fn commit(mut self: Box<Self>) -> Result<(), StoreError> {
         self.lent.0.prepared.lock().clear();
         // COMMIT alone would report success for a transaction that a swallowed error has aborted.
         let mut is_fault = false;
         self.set_on_drop(OnDrop::Close);
-        let commit = self.lent.batch_execute("CLOSE dewdrop_guard; COMMIT");
+        let sql = if self.has_guard { "CLOSE dewdrop_guard; COMMIT" } else { "COMMIT" };
+        let commit = self.lent.batch_execute(sql);
         let commit = commit.inspect_err(|error| is_fault = is_servers_fault(error));
         self.database.in_time(commit).await.map_err(|error| match error {
             StoreError::Failed(cause) if !is_fault => StoreError::Refused(cause),

@@ -10,6 +10,7 @@ mod file;
 mod queue;
 mod read;
 pub(crate) mod session;
+mod tables;
 mod url;
 mod wal;
 mod write;

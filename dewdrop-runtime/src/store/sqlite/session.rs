@@ -10,12 +10,12 @@ use rusqlite::{Connection, ErrorCode, InterruptHandle, Params};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::file::File;
-use super::writer::{Outcome, commit};
+use super::writer::{Outcome, commit, execute};
 use super::{SqliteStore, blocking, closed, read, write};
 use crate::error::Error;
 use crate::store::session::{
     Access, BlockingRunner, BlockingTask, Database, Dialect, HandlerConnection, NameColumn,
-    Session, ended_by_handler,
+    Session, Transaction, ended_by_handler,
 };
 use crate::store::sql::{names_query, signed};
 use crate::store::{Append, Appended, LogRead, Page, Slot, SlotChange, StoreError};
@@ -120,7 +120,7 @@ impl Drop for Borrowed {
     }
 }
 
-struct SqliteSession {
+pub(super) struct SqliteSession {
     /// Absent while a blocking thread has it.
     borrowed: Option<Borrowed>,
     access: Access,
@@ -135,15 +135,7 @@ impl Database for SqliteStore {
     }
 
     async fn begin(&self, access: Access, _: Duration) -> Result<Box<dyn Session>, StoreError> {
-        let (_permit, borrowed) = match access {
-            Access::Read => (
-                Arc::clone(&self.query_permits).acquire_owned().await.ok(),
-                self.borrow_reader().await?,
-            ),
-            Access::Write => (None, self.writer.borrow().await?),
-        };
-        let file = Arc::clone(&self.file);
-        Ok(Box::new(SqliteSession { borrowed: Some(borrowed), access, file, _permit }))
+        Ok(Box::new(self.session(access, access == Access::Read).await?))
     }
 
     async fn names(
@@ -181,6 +173,26 @@ impl Database for SqliteStore {
     }
 }
 
+impl SqliteStore {
+    /// A session that `is_queued` waits for its turn among users' queries.
+    pub(super) async fn session(
+        &self,
+        access: Access,
+        is_queued: bool,
+    ) -> Result<SqliteSession, StoreError> {
+        let _permit = match is_queued {
+            true => Arc::clone(&self.query_permits).acquire_owned().await.ok(),
+            false => None,
+        };
+        let borrowed = match access {
+            Access::Read => self.borrow_reader().await?,
+            Access::Write => self.writer.borrow().await?,
+        };
+        let file = Arc::clone(&self.file);
+        Ok(SqliteSession { borrowed: Some(borrowed), access, file, _permit })
+    }
+}
+
 impl SqliteSession {
     async fn with<T: Send + 'static>(
         &mut self,
@@ -192,13 +204,18 @@ impl SqliteSession {
         outcome
     }
 
-    async fn statements<T: Send + 'static>(
+    pub(super) async fn statements<T: Send + 'static>(
         &mut self,
         work: impl FnOnce(&Connection) -> Outcome<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         let file = Arc::clone(&self.file);
+        let access = self.access;
         self.with(move |borrowed| {
-            work(borrowed.connection()?).map_err(|error| file.failure(&error))?
+            let connection = borrowed.connection()?;
+            // A reader's statements see one state, until `roll_back`.
+            let needs_snapshot = access == Access::Read && connection.is_autocommit();
+            let begun = if needs_snapshot { execute(connection, "BEGIN") } else { Ok(()) };
+            begun.and_then(|()| work(connection)).map_err(|error| file.failure(&error))?
         })
         .await
     }
@@ -263,16 +280,6 @@ impl Session for SqliteSession {
         .await
     }
 
-    async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
-        let kind = kind.to_owned();
-        let key = key.to_owned();
-        self.statements(move |connection| read::slot(connection, &kind, &key).map(Ok)).await
-    }
-
-    async fn change_slots(&mut self, changes: Vec<SlotChange>) -> Result<(), StoreError> {
-        self.statements(move |connection| write::change_slots(connection, &changes)).await.map(drop)
-    }
-
     async fn append(&mut self, append: Arc<Append>) -> Result<Appended, StoreError> {
         self.statements(move |connection| write::append(connection, &append)).await
     }
@@ -287,6 +294,19 @@ impl Session for SqliteSession {
     async fn read_log(&mut self, read: LogRead) -> Result<Page, StoreError> {
         self.statements(move |connection| read::log(connection, &read).map(Ok)).await
     }
+}
+
+#[async_trait]
+impl Transaction for SqliteSession {
+    async fn lock_slot(&mut self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
+        let kind = kind.to_owned();
+        let key = key.to_owned();
+        self.statements(move |connection| read::slot(connection, &kind, &key).map(Ok)).await
+    }
+
+    async fn change_slots(&mut self, changes: Vec<SlotChange>) -> Result<(), StoreError> {
+        self.statements(move |connection| write::change_slots(connection, &changes)).await.map(drop)
+    }
 
     async fn commit(mut self: Box<Self>) -> Result<(), StoreError> {
         let file = Arc::clone(&self.file);
@@ -298,8 +318,12 @@ impl Session for SqliteSession {
         .await
     }
 
-    async fn roll_back(self: Box<Self>) -> Result<(), StoreError> {
-        // The writer does that when it gets its connection back.
-        Ok(())
+    async fn roll_back(mut self: Box<Self>) -> Result<(), StoreError> {
+        // The writer does that itself, when it gets its connection back.
+        let connection = self.borrowed.as_ref().ok_or_else(closed)?.connection()?;
+        if self.access == Access::Write || connection.is_autocommit() {
+            return Ok(());
+        }
+        self.statements(|connection| execute(connection, "ROLLBACK").map(Ok)).await
     }
 }

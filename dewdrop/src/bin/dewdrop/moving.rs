@@ -210,6 +210,7 @@ fn notes(copied: &Copied) -> Vec<String> {
             "These SQL read models are rebuilt at the next start, as after a reset, so their \
              handlers run again unless they have `replay = false`",
         ),
+        (&copied.rebuilt_views, "These stored views are built again at the next start"),
         (
             &copied.left_out,
             "The target has no SQL database, so these SQL read models are left out, with their \

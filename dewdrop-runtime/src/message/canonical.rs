@@ -1,12 +1,12 @@
-//! A command as text that is the same for equal commands. JSON is not: it lists a set's items in
+//! A value as text that is the same for equal values. JSON is not: it lists a set's items in
 //! any order, and writes both `None` and `Some(None)` as `null`.
 //!
-//! Stored keys hold a hash of this text, so it must never change.
+//! Stored keys and indexes hold this text, or a hash of it, so it must never change.
 
 use serde::ser::{self, Serialize};
 use serde_json::Error;
 
-pub(super) fn canonical<T: Serialize + ?Sized>(value: &T) -> Result<String, Error> {
+pub(crate) fn canonical<T: Serialize + ?Sized>(value: &T) -> Result<String, Error> {
     value.serialize(Canonical)
 }
 

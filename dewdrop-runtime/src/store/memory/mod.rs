@@ -1,5 +1,7 @@
 //! A store that lives as long as the process.
 
+mod session;
+
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use tokio::sync::watch;
 
 use super::listing::PAGE_KEYS;
 use super::log::PageBuilder;
+use super::tables::{MemoryTables, Tables};
 use super::tail::TailGuard;
 use super::{
     Append, Appended, Direction, KeyLookup, KeyPage, KeyRecord, LogRead, Page, RecordedEvent, Slot,
@@ -24,6 +27,8 @@ pub struct MemoryStore {
     head: watch::Sender<Position>,
     /// The guard never reports a loss, since this log cannot go back.
     guard: Arc<TailGuard>,
+    /// Held by the one transaction that may change tables.
+    table_writer: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Default)]
@@ -32,6 +37,7 @@ struct Data {
     log: Vec<RecordedEvent>,
     streams: HashMap<Arc<str>, Stream>,
     slots: HashMap<Arc<str>, BTreeMap<String, Slot>>,
+    tables: MemoryTables,
 }
 
 #[derive(Default)]
@@ -51,6 +57,17 @@ impl MemoryStore {
 impl Data {
     fn slot(&self, kind: &str, key: &str) -> Option<&Slot> {
         self.slots.get(kind)?.get(key)
+    }
+
+    /// Makes all of these changes or none.
+    fn change_all(&mut self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
+        let is_as_expected = |change: &SlotChange| {
+            change.expected.allows(self.slot(&change.kind, &change.key).map(|slot| slot.version))
+        };
+        if !changes.iter().all(is_as_expected) {
+            return Err(StoreError::SlotChanged);
+        }
+        Ok(changes.into_iter().filter_map(|change| self.change(change)).collect())
     }
 
     /// Makes a change whatever it expects, and gives the version of a slot that it wrote.
@@ -180,6 +197,10 @@ impl Store for MemoryStore {
         Some(&self.guard)
     }
 
+    fn tables(&self) -> Option<&dyn Tables> {
+        Some(self)
+    }
+
     async fn read_slot(&self, kind: &str, key: &str) -> Result<Option<Slot>, StoreError> {
         Ok(self.data.read().slot(kind, key).cloned())
     }
@@ -221,13 +242,6 @@ impl Store for MemoryStore {
     }
 
     async fn change_slots(&self, changes: Vec<SlotChange>) -> Result<Vec<SlotVersion>, StoreError> {
-        let mut data = self.data.write();
-        let is_as_expected = |change: &SlotChange| {
-            change.expected.allows(data.slot(&change.kind, &change.key).map(|slot| slot.version))
-        };
-        if !changes.iter().all(is_as_expected) {
-            return Err(StoreError::SlotChanged);
-        }
-        Ok(changes.into_iter().filter_map(|change| data.change(change)).collect())
+        self.data.write().change_all(changes)
     }
 }

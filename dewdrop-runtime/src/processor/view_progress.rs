@@ -1,0 +1,161 @@
+//! Waits for a stored view's rows, on whichever node it runs.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::progress::Waiter;
+use super::runner::Runner;
+use super::state::{Problem, ProcessorState};
+use super::worker::Worker;
+use crate::error::{Error, ErrorKind};
+use crate::message::Position;
+use crate::store::Transaction;
+
+/// Queries make a failing view try again, but no more often than this.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+
+/// The outcome of a wait for a position in the log.
+#[derive(Clone, Copy)]
+pub(crate) struct Reached {
+    /// Rows that are stored with this checkpoint, or a later one, reflect that position. It may be
+    /// before the position, since a checkpoint is not saved for events that no handler takes.
+    checkpoint: Position,
+    /// Whether this comes from an earlier wait, since when the view may have begun to fail.
+    is_remembered: bool,
+}
+
+impl Runner {
+    /// This node's worker, if it holds the lease.
+    fn live_worker(&self) -> Option<Arc<Worker>> {
+        let is_here = self.has_every_segment.load(Ordering::Acquire)
+            && *self.leased_until.borrow() > self.services.settings.clock.micros();
+        let worker = self.local_workers().pop().filter(|_| is_here)?;
+        (!worker.is_outdated() && !worker.stop.is_cancelled()).then_some(worker)
+    }
+
+    /// The error for a view whose holder cannot get past an event.
+    fn failure_in(&self, state: &ProcessorState) -> Option<Error> {
+        let now = self.services.settings.clock.micros();
+        let segment = state.segments.first().filter(|_| self.consumer.view().is_some())?;
+        segment.owner.as_ref().filter(|owner| state.is_live(&owner.node, now))?;
+        let Some(Problem::Retrying(cause)) = &segment.health.problem else { return None };
+        Some(self.failing(&Error::new(ErrorKind::Handler, cause)))
+    }
+
+    /// Tells waiters that a worker starts over.
+    pub(super) fn note_failure(&self, cause: Error) {
+        let mut failures = self.failures.lock();
+        *failures = (failures.0 + 1, Some(cause));
+        self.changed.send_replace(());
+    }
+
+    /// Returns once a query waits for a failing view to try again.
+    pub(super) async fn retry_wanted(&self) {
+        tokio::time::sleep(SHORTEST_PAUSE).await;
+        self.retry_now.notified().await;
+    }
+
+    fn failing(&self, cause: &Error) -> Error {
+        cause.during(format_args!("the stored view `{}` is retrying", self.name))
+    }
+
+    fn behind(&self, position: Position, target: Position) -> Error {
+        let percent = u128::from(u64::from(position)) * 100 / u128::from(u64::from(target).max(1));
+        let message = format!(
+            "the stored view `{}` is still being built: it has reached position {position} of \
+             {target} ({percent}%); wait for `app.ready()`, or retry",
+            self.name
+        );
+        Error::new(ErrorKind::TimedOut, message)
+    }
+
+    /// Waits until the view's rows reflect the log up to `target`. It fails while the view does.
+    pub(crate) async fn reach_rows(
+        &self,
+        target: Position,
+        deadline: Option<Instant>,
+    ) -> Result<Reached, Error> {
+        if !self.is_known_to_fit_log() {
+            self.check_fits_log(&self.state.read().await?).await?;
+        }
+        let mut waiter = Waiter::new(self, "query")?;
+        // The cause of an earlier failure may have gone, so only a new failure ends this wait.
+        let old_failures = self.failures.lock().0;
+        // Only a query checks what is remembered against a snapshot.
+        let remembered = *self.last_reached.lock();
+        if let Some((_, checkpoint)) =
+            remembered.filter(|(up_to, _)| *up_to >= target && deadline.is_some())
+            && self.live_worker().is_none()
+        {
+            return Ok(Reached { checkpoint, is_remembered: true });
+        }
+        let mut last_position = None;
+        let checkpoint = loop {
+            self.source.feed.check_intact()?;
+            let position = if let Some(worker) = self.live_worker() {
+                let progress = worker.progress();
+                let position = progress.checkpoint.whole();
+                let problem = progress.health.problem;
+                if position >= target && !matches!(problem, Some(Problem::Retrying(_))) {
+                    break progress.saved.whole();
+                }
+                match self.failures.lock().clone() {
+                    (count, Some(cause)) if count > old_failures && problem.is_some() => {
+                        return Err(self.failing(&cause));
+                    }
+                    _ if problem.is_some() => self.retry_now.notify_one(),
+                    _ => {}
+                }
+                position
+            } else {
+                let state = self.state.read().await?;
+                self.failure_in(&state).map_or(Ok(()), Err)?;
+                if !self.has_events_between(state.position(), target).await? {
+                    break state.position();
+                }
+                waiter.check(&state, true)?;
+                if last_position.replace(state.position()) != Some(state.position()) {
+                    self.wake_coordinator.notify_one();
+                }
+                state.position()
+            };
+            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return Err(self.behind(position, target));
+            }
+            waiter.pause().await;
+        };
+        *self.last_reached.lock() = Some((target, checkpoint));
+        Ok(Reached { checkpoint, is_remembered: false })
+    }
+
+    /// Whether the rows that `snapshot` shows are as a wait has found them.
+    pub(crate) async fn confirm_rows(
+        &self,
+        snapshot: &mut dyn Transaction,
+        reached: Reached,
+    ) -> Result<bool, Error> {
+        let state = self.state.lock(snapshot).await?.value;
+        let is_current = state.position() >= reached.checkpoint
+            && !(reached.is_remembered && self.failure_in(&state).is_some());
+        if !is_current {
+            *self.last_reached.lock() = None;
+        }
+        Ok(is_current)
+    }
+
+    /// Fails if the view is failing, or has yet to reach `target`.
+    #[cfg(feature = "edge")]
+    pub(crate) async fn check_rows(&self, target: Option<Position>) -> Result<(), Error> {
+        let state = self.freshest_state().await?;
+        self.failure_in(&state).map_or(Ok(()), Err)?;
+        match target {
+            Some(target) if self.has_events_between(state.position(), target).await? => {
+                Err(self.behind(state.position(), target))
+            }
+            _ => Ok(()),
+        }
+    }
+}

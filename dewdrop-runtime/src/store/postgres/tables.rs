@@ -1,0 +1,117 @@
+//! The tables of stored views, which are in the store's schema.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::TryStreamExt;
+use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{Error as DriverError, Row};
+
+use super::PostgresStore;
+use super::session::PostgresSession;
+use super::statement::{self, Statements, column};
+use crate::store::tables::sql::{Parameter, Statement};
+use crate::store::tables::{
+    Found, Layout, Output, Purpose, Select, Sink, TableChange, TableSession, Tables,
+};
+use crate::store::{Access, Dialect, StoreError};
+
+#[async_trait]
+impl Tables for PostgresStore {
+    async fn begin_on_tables(
+        &self,
+        purpose: Purpose<'_>,
+        patience: Duration,
+    ) -> Result<Box<dyn TableSession>, StoreError> {
+        let (access, opening, is_queued) = match purpose {
+            // LOCK takes no snapshot, so the snapshot is from after any drop that it waited for.
+            Purpose::Query { first, is_nested } => {
+                let schema = &self.database.schema;
+                let lock = format!("LOCK {schema}.{} IN ACCESS SHARE MODE", first.name);
+                (Access::Read, lock, !is_nested)
+            }
+            Purpose::Read => (Access::Read, String::new(), false),
+            Purpose::Write => (Access::Write, String::new(), false),
+        };
+        Ok(Box::new(self.session(access, patience, &opening, is_queued).await?))
+    }
+}
+
+fn bound<'a>(parameter: &'a Parameter<'_>) -> statement::Parameter<'a> {
+    match parameter {
+        Parameter::Bytes(bytes) => (bytes, Type::BYTEA),
+        Parameter::List(values) => (values, Type::BYTEA_ARRAY),
+        Parameter::Number(number) => (number, Type::INT8),
+    }
+}
+
+/// Hands one row to `sink`, and gives whether that takes more.
+fn hand_over(row: &Row, select: &Select, sink: &mut Sink) -> Result<bool, DriverError> {
+    let last = select.cell_count();
+    let cells = &(0..last).map(|column| row.try_get(column)).collect::<Result<Vec<_>, _>>()?;
+    let (data, count) = match select.output {
+        Output::Page(_) => (row.try_get(last)?, 0),
+        Output::Cells => ("", 0),
+        Output::Count | Output::Groups { .. } => ("", row.try_get::<_, i64>(last)?.unsigned_abs()),
+    };
+    Ok(sink(Found { cells, data, count }))
+}
+
+impl PostgresSession {
+    fn statement<'a>(&self) -> Statement<'a> {
+        Statement::new(Dialect::Postgres, Some(&self.database().schema))
+    }
+
+    async fn run_all(&mut self, sql: &str) -> Result<(), StoreError> {
+        let outcome = self.database().in_time(self.client().batch_execute(sql)).await;
+        self.after_statement(outcome)
+    }
+}
+
+#[async_trait]
+impl TableSession for PostgresSession {
+    async fn create_tables(&mut self, tables: &[Arc<Layout>]) -> Result<(), StoreError> {
+        self.run_all(&self.statement().create(tables)).await
+    }
+
+    async fn drop_tables(&mut self, names: &[String]) -> Result<(), StoreError> {
+        self.run_all(&self.statement().drop(names)).await
+    }
+
+    async fn select(&mut self, select: Select, mut sink: Sink) -> Result<(), StoreError> {
+        let Statement { sql, parameters, .. } = self.statement().select(&select);
+        let parameters: Vec<_> = parameters.iter().map(bound).collect();
+        let read = async {
+            let mut rows = pin!(self.client().query_typed_raw(&sql, parameters).await?);
+            while let Some(row) = rows.try_next().await?
+                && hand_over(&row, &select, &mut sink)?
+            {}
+            Ok(())
+        };
+        let outcome = self.database().in_time(read).await;
+        self.after_statement(outcome)
+    }
+
+    async fn write(&mut self, changes: Vec<TableChange>) -> Result<(), StoreError> {
+        for TableChange { table, deleted, records } in &changes {
+            if !deleted.1.is_empty() {
+                let Statement { sql, parameters, .. } = self.statement().delete(table, deleted);
+                self.run(&sql, &parameters.iter().map(bound).collect::<Vec<_>>()).await?;
+            }
+            if !records.is_empty() {
+                let cells =
+                    (0..table.columns.len()).map(|at| column(records, |one| &*one.cells[at]));
+                let cells: Vec<_> = cells.collect();
+                let data = column(records, |one| &*one.data);
+                let arrays =
+                    cells.iter().map(|cells| (cells as &(dyn ToSql + Sync), Type::BYTEA_ARRAY));
+                let mut parameters: Vec<_> = arrays.collect();
+                parameters.push((&data, Type::TEXT_ARRAY));
+                self.run(&self.statement().upsert(table), &parameters).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,163 @@
+//! A stored view, as a processor sees it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64};
+
+use async_trait::async_trait;
+
+use super::generation::generation_of;
+use super::layout::{TableName, TableType};
+use super::link::Requests;
+use super::window::Window;
+use crate::clock::Micros;
+use crate::error::Error;
+use crate::handler::{Host, Services};
+use crate::message::{AnyEvent, Erased, Position};
+use crate::panics;
+use crate::processor::control::rewind_to;
+use crate::processor::worker::Worker;
+use crate::processor::{Consumer, Dispatcher, Runner, ViewPlace};
+use crate::read_model::cache::CachePlace;
+use crate::read_model::definition::ReadModelDefinition;
+use crate::read_model::state::ModelHandlers;
+use crate::store::kinds::VIEW_SEQUENCE;
+use crate::store::tables::{Layout, Purpose, TableSession};
+use crate::store::{Slots, Store};
+
+pub(crate) struct View {
+    pub(super) services: Arc<Services>,
+    pub(super) definition: ReadModelDefinition,
+    pub(super) handlers: ModelHandlers,
+    pub(super) tables: Vec<Arc<TableType>>,
+    /// The store that has the tables and the checkpoint.
+    pub(super) store: Arc<dyn Store>,
+    /// The key of this generation's slots: the view's name with the stream prefix, `#` and a hash.
+    pub(super) key: String,
+    pub(super) sequences: Slots<u64>,
+    pub(super) has_several_logs: bool,
+    /// The name of its query handlers in `Waits`. Unlike its event handlers, they hold up nothing.
+    pub(super) query_actor: Arc<str>,
+    /// When this node last stored that the generation is in use.
+    pub(super) kept_at: AtomicI64,
+    /// When this node next looks for generations to drop.
+    pub(super) next_upkeep: AtomicI64,
+    /// Whether it has caught up at any time since this node started.
+    pub(super) is_built: AtomicBool,
+}
+
+impl View {
+    pub(crate) fn new(
+        services: &Arc<Services>,
+        store: &Arc<dyn Store>,
+        mut definition: ReadModelDefinition,
+        has_several_logs: bool,
+    ) -> Result<Self, Error> {
+        let view = definition.sql.spec.name;
+        if store.tables().is_none() {
+            return Err(Error::configuration(format!(
+                "the stored view `{}` needs a database for its rows, and the store is not one; name a \
+                 `sqlite://` or `postgres://` one with `.processor({view:?}, ProcessorOptions::new().database(url))`",
+                definition.rust_name
+            )));
+        }
+        let generation = generation_of(&definition, &services.catalog);
+        let key = format!("{}#{generation}", services.naming.category(view));
+        let handlers = ModelHandlers::take(&mut definition, &services.catalog);
+        let mut tables = Vec::new();
+        for (cache, handlers) in definition.caches.iter().zip(&handlers.caches) {
+            let CachePlace::Table { row: Some(row), .. } = cache.field_type.place else {
+                return Err(Error::mismatch::<TableType>());
+            };
+            let name = TableName {
+                view,
+                field: cache.name,
+                tenant: services.tenant_name(),
+                generation: &key,
+            };
+            tables.push(Arc::new(TableType::new(tables.len(), name, row, Arc::clone(handlers))));
+        }
+        Ok(Self {
+            services: Arc::clone(services),
+            definition,
+            handlers,
+            tables,
+            store: Arc::clone(store),
+            key,
+            sequences: Slots::new(store, VIEW_SEQUENCE),
+            has_several_logs,
+            query_actor: format!("a query of `{view}`").into(),
+            kept_at: Micros::MIN.into(),
+            next_upkeep: Micros::MIN.into(),
+            is_built: false.into(),
+        })
+    }
+
+    pub(crate) fn name(&self) -> &'static str {
+        self.definition.sql.spec.name
+    }
+
+    pub(super) async fn begin(&self, purpose: Purpose<'_>) -> Result<Box<dyn TableSession>, Error> {
+        let settings = &self.services.settings;
+        let patience = match purpose {
+            Purpose::Write => settings.lease,
+            Purpose::Query { .. } | Purpose::Read => settings.handler_timeout,
+        };
+        let tables = self.store.tables().ok_or_else(Error::mismatch::<Self>)?;
+        Ok(tables.begin_on_tables(purpose, patience).await?)
+    }
+
+    /// The user's struct for one run of a handler, with the other end of its tables' links.
+    pub(super) fn connected_model(&self) -> Result<(Box<Erased>, Requests), Error> {
+        let mut model = panics::catch(self.definition.rust_name, self.definition.new)?;
+        let requests = Requests::new();
+        for (cache, table) in self.definition.caches.iter().zip(&self.tables) {
+            if let CachePlace::Table { connect, .. } = cache.field_type.place {
+                connect((cache.access)(&mut *model)?, &requests.link_to(table));
+            }
+        }
+        Ok((model, requests))
+    }
+
+    /// The store's tables. Queries lock the first, so it is dropped first.
+    pub(super) fn layouts(&self) -> Vec<Arc<Layout>> {
+        self.tables.iter().flat_map(|table| table.layouts()).cloned().collect()
+    }
+
+    /// Replaces the tables with empty ones.
+    pub(super) async fn empty_tables(&self, session: &mut dyn TableSession) -> Result<(), Error> {
+        let layouts = self.layouts();
+        let names: Vec<_> = layouts.iter().map(|layout| layout.name.clone()).collect();
+        session.drop_tables(&names).await?;
+        Ok(session.create_tables(&layouts).await?)
+    }
+}
+
+#[async_trait]
+impl Consumer for View {
+    fn handles(&self, event: &AnyEvent) -> bool {
+        self.handlers.handles(event)
+    }
+
+    async fn dispatcher<'a>(
+        &'a self,
+        worker: &'a Worker,
+    ) -> Result<Option<Box<dyn Dispatcher + 'a>>, Error> {
+        Ok(Some(Box::new(Window::new(self, worker).await?)))
+    }
+
+    async fn reset(&self, _: &Arc<dyn Host>, runners: &[Arc<Runner>]) -> Result<(), Error> {
+        let mut session = self.begin(Purpose::Write).await?;
+        self.empty_tables(&mut *session).await?;
+        for runner in runners {
+            runner
+                .state
+                .update_in(&mut *session, |state| rewind_to(state, Position::START))
+                .await?;
+        }
+        Ok(session.commit().await?)
+    }
+
+    fn view(&self) -> Option<ViewPlace<'_>> {
+        Some(ViewPlace { store: &self.store, key: &self.key })
+    }
+}

@@ -1,0 +1,159 @@
+//! A query of a view. Its reads share one snapshot, which has every acknowledged command.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::time::Instant;
+
+use super::generation::UNUSED_LIFETIME;
+use super::layout::{Key, TableType};
+use super::link::Rows;
+use super::model::View;
+use super::query::read::rows_with;
+use crate::backoff::Backoff;
+use crate::error::{Error, ErrorKind};
+use crate::handler::{MaybeAsync, QueryContext, QueryHandler, TypedQueryHandler};
+use crate::message::{Erased, Position, downcast};
+use crate::panics;
+use crate::processor::{Reached, Runner};
+use crate::store::tables::{Purpose, TableSession};
+
+struct Reading<'a> {
+    view: &'a View,
+    /// Each runner, with the position in its log that the answer has to reflect.
+    targets: Vec<(&'a Runner, Position)>,
+    /// What the snapshot has to show for each of those.
+    reached: Vec<Reached>,
+    deadline: Instant,
+    is_nested: bool,
+    session: Option<Box<dyn TableSession>>,
+}
+
+impl View {
+    pub(crate) async fn query<Q: Sync + 'static, A: 'static>(
+        &self,
+        runners: &[Arc<Runner>],
+        handler: &QueryHandler,
+        query: &Q,
+        context: &QueryContext,
+        after: Position,
+    ) -> Result<A, Error> {
+        let answer = downcast::<TypedQueryHandler<Q, A>>(&*handler.typed)?.answer;
+        let mut reading = Reading::new(self, runners, after).await?;
+        let (model, requests) = self.connected_model()?;
+        let name = handler.info.name;
+        let call = match panics::catch(name, || answer(&*model, query, context, &()))?? {
+            MaybeAsync::Ready(answer) => return Ok(answer),
+            MaybeAsync::Pending(call) => call,
+        };
+        let outcome = self
+            .services
+            .run_handler(&self.query_actor, name, requests.drive(call, &mut reading))
+            .await;
+        // After a time limit, a statement may still be running, and ending cleanly would wait for it.
+        let is_clean = !matches!(&outcome, Err(error) if error.kind() == ErrorKind::TimedOut);
+        if let Some(session) = reading.session.filter(|_| is_clean)
+            && let Err(error) = session.roll_back().await
+        {
+            tracing::debug!(%error, "a query's transaction has not ended cleanly, so its connection is closed");
+        }
+        outcome
+    }
+}
+
+impl<'a> Reading<'a> {
+    async fn new(
+        view: &'a View,
+        runners: &'a [Arc<Runner>],
+        after: Position,
+    ) -> Result<Self, Error> {
+        let services = &view.services;
+        let patience = services.settings.wait_timeout;
+        services.feed.reach(after, patience).await?;
+        // An idle tenant's generation may have been dropped.
+        view.keep(runners, UNUSED_LIFETIME / 2).await?;
+        let mut targets = Vec::new();
+        for runner in runners {
+            let feed = &runner.source.feed;
+            if runner.is_apart_from_log() {
+                feed.check_after_outage().await?;
+            }
+            let target =
+                if runner.context.is_none() { feed.acknowledged().max(after) } else { feed.head() };
+            targets.push((&**runner, target));
+        }
+        let now = Instant::now();
+        let deadline = now.checked_add(patience).unwrap_or(now + UNUSED_LIFETIME);
+        let is_nested = services.waits.is_in_handler();
+        let mut reading =
+            Self { view, targets, reached: Vec::new(), deadline, is_nested, session: None };
+        reading.reach().await.map(|()| reading)
+    }
+
+    async fn reach(&mut self) -> Result<(), Error> {
+        self.reached.clear();
+        for &(runner, target) in &self.targets {
+            self.reached.push(runner.reach_rows(target, Some(self.deadline)).await?);
+        }
+        Ok(())
+    }
+
+    /// Takes a snapshot. A reset or a failover may have come since the wait, so the snapshot's own
+    /// checkpoints are what counts.
+    async fn begin(&mut self) -> Result<Box<dyn TableSession>, Error> {
+        let first = &self.view.tables.first().ok_or_else(Error::mismatch::<TableType>)?.rows;
+        let mut backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(100));
+        loop {
+            let mut session =
+                self.view.begin(Purpose::Query { first, is_nested: self.is_nested }).await?;
+            let mut is_current = true;
+            for (&(runner, _), reached) in self.targets.iter().zip(&self.reached) {
+                is_current &= runner.confirm_rows(&mut *session, *reached).await?;
+            }
+            if is_current {
+                return Ok(session);
+            }
+            session.roll_back().await?;
+            backoff.pause().await;
+            self.reach().await?;
+            if Instant::now() > self.deadline {
+                let name = self.view.name();
+                let message = format!(
+                    "cannot query `{name}`: its rows have gone back, as after a failover; retry"
+                );
+                return Err(Error::new(ErrorKind::TimedOut, message));
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Rows for Reading<'_> {
+    async fn session(&mut self, _: &TableType) -> Result<&mut dyn TableSession, Error> {
+        let session = match self.session.take() {
+            Some(session) => session,
+            None => self.begin().await?,
+        };
+        Ok(&mut **self.session.insert(session))
+    }
+
+    async fn get(
+        &mut self,
+        table: &TableType,
+        keys: Vec<Key>,
+    ) -> Result<Vec<(Key, Box<Erased>)>, Error> {
+        rows_with(self.session(table).await?, table, keys).await
+    }
+
+    async fn set(
+        &mut self,
+        table: &TableType,
+        _: Key,
+        _: Option<Box<Erased>>,
+    ) -> Result<(), Error> {
+        Err(Error::configuration(format!(
+            "a query cannot change {table}; do that in an event handler"
+        )))
+    }
+}

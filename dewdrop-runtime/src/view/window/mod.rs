@@ -1,0 +1,318 @@
+//! A view's window: the events since its last commit, applied to rows in memory.
+//!
+//! Invariant: the store is read as of the checkpoint, since only this worker changes the rows. A
+//! worker that has been replaced may read anything, but its commit fails. A view of several logs has
+//! a worker for each, so there a window begins by locking the others out.
+//!
+//! Events are applied a [`run`] at a time, which ends where one of the model's own handlers has to
+//! see the rows. Each table's [`buffer`] takes every [`row`] that the run reaches through it.
+
+mod buffer;
+mod connection;
+mod kept;
+mod row;
+mod run;
+
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+
+use self::buffer::Buffer;
+use self::connection::Connection;
+use self::run::{Run, cannot_apply};
+use super::layout::{Key, TableType};
+use super::link::Rows;
+use super::model::View;
+use super::query::read::rows_with;
+use crate::clock::Micros;
+use crate::error::Error;
+use crate::feed::EventBatch;
+use crate::handler::{Delivery, MaybeAsync, MessageContext, MessageKind, Subject};
+use crate::message::{AnyEvent, Erased, Position};
+use crate::panics;
+use crate::processor::worker::Worker;
+use crate::processor::{Checkpoint, Dispatcher, WorkError};
+use crate::store::tables::TableSession;
+use crate::telemetry::EVENTS;
+
+/// While it catches up, a window takes events for this long, so that a row which many of them change
+/// is written once.
+const WINDOW_TIME: Duration = Duration::from_millis(250);
+const REPORT_GAP: Duration = Duration::from_secs(5);
+
+pub(super) struct Window<'a> {
+    view: &'a View,
+    worker: &'a Worker,
+    connection: Connection<'a>,
+    buffers: Vec<Buffer<'a>>,
+    /// The last sequence number that an event has been given, and the last that is stored.
+    sequence: u64,
+    stored_sequence: u64,
+    /// How far the window has got. It is always between commands.
+    reached: Position,
+    /// When the window took its first event. `None` while it is empty.
+    opened: Option<Instant>,
+    reported: Instant,
+}
+
+impl<'a> Window<'a> {
+    pub(super) async fn new(view: &'a View, worker: &'a Worker) -> Result<Self, Error> {
+        let catalog = &view.services.catalog;
+        let sequence = view.sequences.read(&view.key).await?.map_or(0, |stored| stored.value);
+        Ok(Self {
+            view,
+            worker,
+            connection: Connection::new(view),
+            buffers: view.tables.iter().map(|table| Buffer::new(table, catalog)).collect(),
+            sequence,
+            stored_sequence: sequence,
+            reached: worker.checkpoint().whole(),
+            opened: None,
+            reported: Instant::now(),
+        })
+    }
+
+    async fn open(&mut self) -> Result<(), Error> {
+        if self.opened.is_none() && self.view.has_several_logs {
+            let sequences = &self.view.sequences;
+            let session = self.connection.pinned_writer().await?;
+            let slot = session.lock_slot(sequences.kind(), &self.view.key).await?;
+            self.sequence =
+                slot.map(|slot| sequences.decode(slot)).transpose()?.map_or(0, |one| one.value);
+            self.stored_sequence = self.sequence;
+            self.buffers.iter_mut().for_each(Buffer::forget);
+        }
+        self.opened.get_or_insert_with(Instant::now);
+        Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.opened.is_some_and(|opened| opened.elapsed() >= WINDOW_TIME)
+            || self.buffers.iter().any(Buffer::is_full)
+    }
+
+    /// Applies a batch's events, each with whether it is a replay.
+    async fn apply_all(&mut self, mut events: &[(&AnyEvent, bool)]) -> Result<(), WorkError> {
+        let view = self.view;
+        let has_interceptors = !view.services.interceptors.is_empty();
+        let ends_run = |(event, _): &(&AnyEvent, bool)| {
+            has_interceptors || view.handlers.own.get(event.kind()).is_some()
+        };
+        if events.split_last().is_some_and(|(_, before)| before.iter().any(ends_run)) {
+            self.open().await?;
+            for buffer in &mut self.buffers {
+                buffer.prefetch(&mut self.connection, &Run::new(buffer.table, events, 0)?).await?;
+            }
+        }
+        while !events.is_empty() {
+            let run;
+            (run, events) = events
+                .split_at(events.iter().position(ends_run).map_or(events.len(), |last| last + 1));
+            let Some(&(last, is_replay)) = run.last() else { break };
+            let _attempt = self.worker.begin_attempt().await?;
+            self.open().await?;
+            let host = &self.worker.host;
+            let delivery = Delivery {
+                event: last,
+                host,
+                added_metadata: None,
+                position: last.position(),
+                is_replay,
+            };
+            let started = Instant::now();
+            let outcome = match has_interceptors {
+                true => self.apply_intercepted(run, delivery).await,
+                false => self.apply(run, delivery).await,
+            };
+            // A replay is too fast to time, and the events of a run share its time.
+            let each = started.elapsed() / u32::try_from(run.len()).unwrap_or(u32::MAX);
+            let failure = outcome.as_ref().err().map(Error::kind);
+            for (event, _) in run
+                .iter()
+                .filter(|(_, is_replay)| !is_replay && (failure.is_none() || run.len() == 1))
+            {
+                EVENTS.record_time(view.services.catalog.label_of(event.kind()), each, failure);
+            }
+            outcome?;
+            if self.is_full()
+                && events.first().is_some_and(|(next, _)| !last.shares_commit_with(next))
+            {
+                self.reached = last.position();
+                self.commit().await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn apply_intercepted(
+        &mut self,
+        run: &[(&AnyEvent, bool)],
+        delivery: Delivery<'_>,
+    ) -> Result<(), Error> {
+        let view = self.view;
+        let services = &view.services;
+        let event = delivery.event;
+        let name = services.catalog.label_of(event.kind());
+        let subject = Subject { kind: MessageKind::Event, name, payload: event.value()? };
+        let actor = &self.worker.runner.actor;
+        let handler = |context: MessageContext| async move {
+            self.apply(run, Delivery { added_metadata: Some(&context.metadata), ..delivery }).await
+        };
+        let wrapped = services.interceptors.wrap(subject, delivery.context().message, handler);
+        services.waits.run_as(actor, wrapped).await.map_err(|error| cannot_apply(event, &error))?
+    }
+
+    /// Applies a run to every table, and then gives its last event to the model's own handlers.
+    async fn apply(
+        &mut self,
+        events: &[(&AnyEvent, bool)],
+        last: Delivery<'_>,
+    ) -> Result<(), Error> {
+        for buffer in &mut self.buffers {
+            let run = Run::new(buffer.table, events, self.sequence)?;
+            // Only joins and waiting events need the numbers to last.
+            if buffer.table.handlers.keep_events() {
+                self.sequence += run.events.len() as u64;
+            }
+            buffer.apply(&mut self.connection, &run, last).await?;
+        }
+        let view = self.view;
+        for handler in view.handlers.own.get(last.event.kind()).into_iter().flatten() {
+            let name = handler.info.name;
+            let actor = &self.worker.runner.actor;
+            let call = async {
+                let (mut model, requests) = view.connected_model()?;
+                match panics::catch(name, || (handler.call)(&mut *model, last))?? {
+                    MaybeAsync::Ready(()) => Ok(()),
+                    MaybeAsync::Pending(call) => {
+                        view.services.run_handler(actor, name, requests.drive(call, self)).await
+                    }
+                }
+            };
+            let failed = |error: Error| {
+                cannot_apply(last.event, &error.during(format_args!("`{name}` failed")))
+            };
+            call.await.map_err(failed)?;
+        }
+        Ok(())
+    }
+
+    /// Stores the rows and the checkpoint.
+    async fn commit(&mut self) -> Result<(), WorkError> {
+        let Self { view, worker, .. } = *self;
+        let checkpoint = Checkpoint::at(self.reached);
+        if self.opened.take().is_some() {
+            worker.hold_lease().await?;
+            let mut changes = Vec::new();
+            for buffer in &mut self.buffers {
+                changes.extend(buffer.take_changes(true)?);
+            }
+            let session = self.connection.writer().await?;
+            session.write(changes).await?;
+            if std::mem::replace(&mut self.stored_sequence, self.sequence) != self.sequence {
+                session
+                    .change_slots(vec![view.sequences.putting(view.key.clone(), &self.sequence)?])
+                    .await?;
+            }
+            worker.save_in(session, Some(&checkpoint)).await??;
+            self.connection.commit().await?;
+            self.buffers.iter_mut().for_each(Buffer::note_committed);
+            worker.note_saved(&checkpoint);
+            worker.report(None);
+        }
+        // The coordinator has nothing to save, so it is told of no event.
+        worker.pass(&checkpoint, Position::START);
+        worker.runner.changed.send_replace(());
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Dispatcher for Window<'_> {
+    async fn handle_batch(&mut self, batch: &EventBatch) -> Result<(), WorkError> {
+        let Worker { runner, segment, .. } = self.worker;
+        let events = batch
+            .events
+            .iter()
+            .filter(|event| event.position() > self.reached && runner.wants(event));
+        let is_replay = |event: &AnyEvent| {
+            segment.is_replay("", event) || runner.source.observer.is_history(event.position())
+        };
+        let events: Vec<_> = events.map(|event| (event, is_replay(event))).collect();
+        self.apply_all(&events).await?;
+        self.reached = self.reached.max(batch.next);
+        let head = runner.source.feed.head();
+        let is_at_end = batch.is_last || batch.is_local || self.reached >= head;
+        if !is_at_end && self.reported.elapsed() >= REPORT_GAP {
+            self.reported = Instant::now();
+            let tenant = runner.services.tenant.as_deref();
+            tracing::info!(view = &*runner.name, tenant, position = %self.reached, %head, "a stored view is catching up");
+        }
+        // No transaction stays open while the log is read, since SQLite has one writer.
+        if is_at_end || self.opened.is_none() || self.connection.is_writing() || self.is_full() {
+            return self.commit().await;
+        }
+        Ok(self.pause().await?)
+    }
+
+    async fn fire_timers(&mut self, _: Micros) -> Result<(), WorkError> {
+        self.worker.note_no_timers();
+        Ok(())
+    }
+
+    async fn retry_letters(&mut self) -> Result<(), WorkError> {
+        Ok(())
+    }
+
+    async fn flush(&mut self) -> Result<(), WorkError> {
+        if self.opened.is_some() { self.commit().await } else { Ok(()) }
+    }
+}
+
+#[async_trait]
+impl Rows for Window<'_> {
+    async fn session(&mut self, table: &TableType) -> Result<&mut dyn TableSession, Error> {
+        let buffer = &mut self.buffers[table.index];
+        if buffer.has_unwritten_rows() {
+            let changes = buffer.take_changes(false)?;
+            self.connection.writer().await?.write(changes).await?;
+        }
+        self.connection.reader().await
+    }
+
+    async fn get(
+        &mut self,
+        table: &TableType,
+        keys: Vec<Key>,
+    ) -> Result<Vec<(Key, Box<Erased>)>, Error> {
+        let mut found = Vec::new();
+        let mut unknown = Vec::new();
+        for key in keys {
+            match self.buffers[table.index].peek(&key) {
+                Some(row) => found.extend(Some(key).zip(row)),
+                None => unknown.push(key),
+            }
+        }
+        if !unknown.is_empty() {
+            found.extend(rows_with(self.connection.reader().await?, table, unknown).await?);
+        }
+        Ok(found)
+    }
+
+    async fn set(
+        &mut self,
+        table: &TableType,
+        key: Key,
+        row: Option<Box<Erased>>,
+    ) -> Result<(), Error> {
+        self.buffers[table.index].set(&mut self.connection, key, row).await
+    }
+
+    /// What the handler waits for may need the connection, or SQLite's one writer.
+    async fn pause(&mut self) -> Result<(), Error> {
+        if self.connection.release().await? {
+            self.buffers.iter_mut().for_each(Buffer::note_undone);
+        }
+        Ok(())
+    }
+}
