@@ -14,6 +14,8 @@ pub mod limits;
 pub mod ordinary_rust;
 #[path = "pass/own_derives.rs"]
 pub mod own_derives;
+#[path = "pass/views.rs"]
+pub mod views;
 
 #[test]
 fn each_mistake_gives_its_error() {

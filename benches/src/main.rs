@@ -16,6 +16,7 @@ mod report;
 mod sagas;
 mod tables;
 mod tenants;
+mod views;
 
 use std::path::PathBuf;
 
@@ -33,6 +34,8 @@ enum Pick {
     Long,
     Replay,
     Table,
+    View,
+    ViewScale,
     Http,
     FollowUp,
     Saga,
@@ -76,6 +79,9 @@ struct Arguments {
     /// Opens sagas in the store at a URL for `open-sagas`, in a process whose memory is its own
     #[arg(long, hide = true, num_args = 2)]
     open_sagas: Vec<String>,
+    /// Brings the view in the store at a URL up to date, in a process whose memory is its own
+    #[arg(long, hide = true)]
+    view: Option<String>,
     /// Serves the tenants at a URL, in a process of their own
     #[arg(long, hide = true)]
     tenants: Option<String>,
@@ -93,6 +99,9 @@ async fn main() -> Outcome {
     if let [url, count] = arguments.open_sagas.as_slice() {
         return batches::fill(url, count.parse()?).await;
     }
+    if let Some(url) = &arguments.view {
+        return views::alone(url).await;
+    }
     if let Some(url) = &arguments.tenants {
         return tenants::serve(url).await;
     }
@@ -109,6 +118,8 @@ async fn main() -> Outcome {
             eprint!("{} on {} ", workload.name(), store.name());
             let started = std::time::Instant::now();
             let row = match workload {
+                Pick::View => views::against_table(store).await?,
+                Pick::ViewScale => views::scale(store).await?,
                 Pick::Http => http::spread(store).await?,
                 Pick::Saga | Pick::FollowUp => batches::against_spread(workload, store).await?,
                 Pick::Deadlines => batches::deadlines(store).await?,

@@ -27,3 +27,4 @@ mod store;
 mod telemetry;
 mod tenant;
 mod testing;
+mod view;

@@ -59,7 +59,14 @@ impl Runner {
     }
 
     fn failing(&self, cause: &Error) -> Error {
-        cause.during(format_args!("the stored view `{}` is retrying", self.name))
+        use ErrorKind::{Decoding, Encoding, Handler, Store};
+        // A refusal or a conflict is the view's own, and must not read as a fault of the query.
+        let kind = match cause.kind() {
+            kind @ (Decoding | Encoding) => kind,
+            _ if cause.is_outage() => Store,
+            _ => Handler,
+        };
+        Error::new(kind, format!("the stored view `{}` is retrying: {cause}", self.name))
     }
 
     fn behind(&self, position: Position, target: Position) -> Error {

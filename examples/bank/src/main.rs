@@ -21,7 +21,7 @@ use crate::mail::Mailer;
 use crate::statements::GetStatement;
 use crate::transfers::{RequestTransfer, TransferCredited};
 use crate::users::{RenameUser, SignUp};
-use crate::views::{GetAccount, GetTotals};
+use crate::views::{GetTotals, ListAccounts};
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -45,18 +45,20 @@ async fn main() -> ExitCode {
 fn builder() -> Builder {
     let mailer = Mailer { folder: std::env::var_os("BANK_MAIL").map(Into::into) };
     let builder = Dewdrop::builder().provide(mailer);
+    let store = std::env::var("DEWDROP_STORE").unwrap_or_default();
     // The statements are SQLite tables, so beside another kind of store they get a file of their own.
-    let file = match std::env::var("DEWDROP_STORE") {
-        Ok(url) if url.starts_with("memory:") => {
-            std::env::temp_dir().join(format!("bank-{}.db", Uuid::now_v7()))
-        }
-        Ok(url) if url.contains("://") && !url.starts_with("sqlite:") => "statements.db".into(),
-        _ => return builder,
+    let file = if store.starts_with("memory:") {
+        std::env::temp_dir().join(format!("bank-{}.db", Uuid::now_v7()))
+    } else if store.contains("://") && !store.starts_with("sqlite:") {
+        "statements.db".into()
+    } else {
+        return builder;
     };
-    builder.processor(
-        "statements",
-        ProcessorOptions::new().database(format!("sqlite://{}", file.display())),
-    )
+    let apart = ProcessorOptions::new().database(format!("sqlite://{}", file.display()));
+    let builder = builder.processor("statements", apart.clone());
+    // KurrentDB has no tables at all, so the stored view goes there too.
+    let has_tables = store.starts_with("memory:") || store.starts_with("postgres");
+    if has_tables { builder } else { builder.processor("accounts", apart) }
 }
 
 async fn run() -> Result<(), Box<dyn std::error::Error>> {
@@ -102,9 +104,16 @@ async fn run() -> Result<(), Box<dyn std::error::Error>> {
 
     app.execute_command(RenameUser { user_id, name: "Ada Lovelace".into() }).await?;
     println!("She changes her name, and both accounts show it:\n");
-    for account_id in [checking, savings] {
-        if let Some(account) = app.execute_query(GetAccount { account_id }).await? {
+    let mut after = None;
+    loop {
+        // One account to a page, to show the paging.
+        let page = app.execute_query(ListAccounts { user_id, after, limit: 1 }).await?;
+        for account in page.items {
             println!("  {:<10}{:<14}{:>5}", account.name, account.owner, account.balance);
+        }
+        after = page.next;
+        if after.is_none() {
+            break;
         }
     }
 

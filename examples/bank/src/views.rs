@@ -1,19 +1,21 @@
-//! What the bank can be asked: accounts joined with their owners, and totals.
+//! What the bank can be asked: accounts joined with their owners in a stored view, and totals in
+//! memory.
 
-use std::collections::HashMap;
 use std::fmt;
 
 use dewdrop::prelude::*;
+use dewdrop::{Cursor, Paged, Table};
 
 use crate::accounts::{Account, AccountOpened, FundsAdded, FundsWithdrawn};
 use crate::users::{User, UserRenamed, UserSignedUp};
 
-#[dewdrop_cache]
-#[derive(Default, Clone, Debug, PartialEq, serde::Serialize)]
+#[dewdrop_cache(stored)]
+#[derive(Default, PartialEq)]
 pub struct AccountDetails {
     #[primary_cache_key]
     pub account_id: Uuid,
     #[foreign_cache_key]
+    #[index(then = name)]
     pub user_id: Uuid,
     pub name: String,
     pub owner: String,
@@ -85,27 +87,55 @@ pub struct GetAccount {
     pub account_id: Uuid,
 }
 
+/// One user's accounts by name, a page at a time.
+#[query(expose)]
+pub struct ListAccounts {
+    pub user_id: Uuid,
+    pub after: Option<Cursor>,
+    pub limit: usize,
+}
+
 #[query(expose)]
 pub struct GetTotals;
 
-#[read_model]
+#[read_model(name = "accounts")]
 #[stream(Account)]
 #[stream(User)]
 #[derive(Default)]
 pub struct Accounts {
     #[dewdrop_cache]
-    by_id: HashMap<Uuid, AccountDetails>,
-    #[dewdrop_cache]
-    totals: Totals,
+    rows: Table<Uuid, AccountDetails>,
 }
 
 #[read_model]
 impl Accounts {
     #[query_handler]
-    fn account(&self, query: &GetAccount) -> Option<AccountDetails> {
-        self.by_id.get(&query.account_id).cloned()
+    async fn account(&self, query: &GetAccount) -> Option<AccountDetails> {
+        self.rows.get(query.account_id).await
     }
 
+    #[query_handler]
+    async fn of_user(&self, query: &ListAccounts) -> Paged<AccountDetails> {
+        self.rows
+            .find()
+            .eq(AccountDetails::USER_ID, query.user_id)
+            .order_by(AccountDetails::NAME)
+            .after(query.after.clone())
+            .limit(query.limit)
+            .await
+    }
+}
+
+#[read_model]
+#[stream(Account)]
+#[derive(Default)]
+pub struct Bank {
+    #[dewdrop_cache]
+    totals: Totals,
+}
+
+#[read_model]
+impl Bank {
     #[query_handler]
     fn totals(&self, _: &GetTotals) -> Totals {
         self.totals.clone()

@@ -21,7 +21,8 @@ fn a_second_run_finds_the_first_ones_data() {
             assert!(printed.starts_with(&format!("From earlier runs: {earlier}")), "{printed}");
             assert!(
                 printed.contains("refused, the account is 430 short")
-                    && printed.contains("Checking  Ada Lovelace    120")
+                    && printed
+                        .contains("Checking  Ada Lovelace    120\n  Savings   Ada Lovelace    200")
                     && printed.contains("statement reads [100, -30, 50]")
                     && printed.matches("(mail) Welcome, Ada Byron!").count() == 1
             );

@@ -16,6 +16,7 @@ mod remote;
 mod routes;
 mod shop;
 mod synapse;
+mod views;
 
 use dewdrop::http::{Access, Gateway, axum};
 use dewdrop::{Builder, Dewdrop};

@@ -198,9 +198,14 @@ pub struct Log {
 
 impl Log {
     pub fn capture() -> Self {
+        Self::capture_down_to(tracing::Level::INFO)
+    }
+
+    pub fn capture_down_to(level: tracing::Level) -> Self {
         let output = Output::default();
         let writer = output.clone();
-        let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone()).finish();
+        let subscriber = tracing_subscriber::fmt().with_max_level(level);
+        let subscriber = subscriber.with_writer(move || writer.clone()).finish();
         Self {
             output,
             _second: tracing::Dispatch::new(tracing_subscriber::registry()),

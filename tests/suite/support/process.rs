@@ -10,7 +10,9 @@ use tokio::process::{Child, ChildStdout, Command};
 use crate::bank::{self, Account, AllBalances, Deposited};
 use crate::support::{Backend, in_time, scan};
 
-const URL_VARIABLE: &str = "DEWDROP_TEST_WORKER_URL";
+pub const URL_VARIABLE: &str = "DEWDROP_TEST_WORKER_URL";
+/// Names a module of processors that the worker runs too, with a short lease.
+const MODULE_VARIABLE: &str = "DEWDROP_TEST_WORKER_MODULE";
 const ACCOUNTS: u8 = 12;
 
 /// Stores two events, so that half a command would show.
@@ -31,8 +33,12 @@ fn shuffle(account: &Account, command: &Shuffle) -> (Deposited, Deposited) {
 async fn worker() {
     let url = std::env::var(URL_VARIABLE).expect("only `Worker::start` runs this");
     let mut pause = tokio::time::interval(std::time::Duration::from_millis(20));
+    let builder = || match std::env::var(MODULE_VARIABLE) {
+        Ok(module) => scan(&module).scan("suite::bank").lease(std::time::Duration::from_secs(2)),
+        Err(_) => scan("bank"),
+    };
     let app = loop {
-        match scan("bank").store(&url).start().await {
+        match builder().store(&url).start().await {
             Ok(app) => break app,
             Err(error) => println!("failed {error}"),
         }
@@ -104,6 +110,17 @@ impl Worker {
                 .arg("sh")
                 .arg(binary);
         }
+        Self::spawn(command, url)
+    }
+
+    /// A worker that also runs the processors in `module`.
+    pub fn start_with(url: &str, module: &str) -> Self {
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        command.env(MODULE_VARIABLE, module);
+        Self::spawn(command, url)
+    }
+
+    fn spawn(mut command: Command, url: &str) -> Self {
         command
             .args(["support::process::worker", "--exact", "--ignored", "--nocapture", "--quiet"])
             .env(URL_VARIABLE, url);

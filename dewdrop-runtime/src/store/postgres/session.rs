@@ -104,6 +104,8 @@ pub(super) struct PostgresSession {
     access: Access,
     /// Whether the transaction has the cursor of [`GUARD`].
     has_guard: bool,
+    /// Whether the planner may sort in this transaction.
+    pub may_sort: bool,
     /// It is closed, which rolls back, unless the transaction ends cleanly. `None` once it is closed.
     checkout: Option<Checkout>,
     server: Server,
@@ -173,6 +175,7 @@ impl PostgresStore {
             lent: PostgresTransaction(PostgresConnection { client, prepared: Mutex::default() }),
             access,
             has_guard: false,
+            may_sort: true,
             checkout: Some(checkout),
             server: checked.server,
             began: Instant::now(),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::TryStreamExt;
+use futures_util::future::{OptionFuture, join};
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Error as DriverError, Row};
 
@@ -82,9 +83,19 @@ impl TableSession for PostgresSession {
 
     async fn select(&mut self, select: Select, mut sink: Sink) -> Result<(), StoreError> {
         let Statement { sql, parameters, .. } = self.statement().select(&select);
+        tracing::trace!("{sql}");
         let parameters: Vec<_> = parameters.iter().map(bound).collect();
+        // A planner that expects few matches reads and sorts them all, however many there are.
+        let may_sort = select.ordering_index().is_none();
+        let setting = (std::mem::replace(&mut self.may_sort, may_sort) != may_sort)
+            .then(|| format!("SET LOCAL enable_sort = {may_sort}"));
+        let client = self.client();
         let read = async {
-            let mut rows = pin!(self.client().query_typed_raw(&sql, parameters).await?);
+            // Both are sent at once, in this order.
+            let set = OptionFuture::from(setting.as_deref().map(|sql| client.batch_execute(sql)));
+            let (set, rows) = join(set, client.query_typed_raw(&sql, parameters)).await;
+            set.transpose()?;
+            let mut rows = pin!(rows?);
             while let Some(row) = rows.try_next().await?
                 && hand_over(&row, &select, &mut sink)?
             {}

@@ -47,6 +47,7 @@ impl TableSession for SqliteSession {
     }
 
     async fn select(&mut self, select: Select, sink: Sink) -> Result<(), StoreError> {
+        tracing::trace!("{}", statement().select(&select).sql);
         self.statements(move |connection| run_select(connection, &select, sink).map(Ok)).await
     }
 

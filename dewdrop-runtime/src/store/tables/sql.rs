@@ -94,6 +94,10 @@ impl<'a> Statement<'a> {
         if let [only] = values {
             return format!("{cell} = {}", self.bind(Parameter::Bytes(only)));
         }
+        self.in_list(cell, values)
+    }
+
+    fn in_list(&mut self, cell: &str, values: &'a [Vec<u8>]) -> String {
         let list = self.bind(Parameter::List(values));
         match self.dialect {
             Dialect::Sqlite => format!("{cell} IN (SELECT unhex(value) FROM json_each({list}))"),
@@ -117,10 +121,16 @@ impl<'a> Statement<'a> {
                 ),
             };
         }
+        // Given `=`, PostgreSQL may walk another index that has the order, past any number of other
+        // values' rows. With a list of one, the cell stays part of the order, and only its index fits.
+        let leading =
+            select.ordering_index().flatten().filter(|_| self.dialect == Dialect::Postgres);
         let mut conditions = vec!["true".to_owned()];
         for (cell, test) in &select.conditions {
+            let is_leading = leading == Some(*cell);
             let cell = name(*cell);
             conditions.push(match test {
+                Test::AnyOf(values) if is_leading => self.in_list(&cell, values),
                 Test::AnyOf(values) => self.any_of(&cell, values),
                 Test::NoneOf(values) => format!("NOT ({})", self.any_of(&cell, values)),
                 Test::AtLeast(value) => format!("{cell} >= {}", self.bind(Parameter::Bytes(value))),
@@ -130,7 +140,7 @@ impl<'a> Statement<'a> {
         let mut columns: Vec<_> = select.cells.iter().copied().map(name).collect();
         let rest = match &select.output {
             Output::Page(paging) => {
-                let rest = self.paging(&columns[..paging.ordered_by], paging);
+                let rest = self.paging(leading.map(name), &columns[..paging.ordered_by], paging);
                 columns.push("t0.data".to_owned());
                 rest
             }
@@ -158,8 +168,8 @@ impl<'a> Statement<'a> {
         self
     }
 
-    /// What follows the conditions of a page that is ordered by `cells`.
-    fn paging(&mut self, cells: &[String], paging: &'a Paging) -> String {
+    /// What follows the conditions of a page that is ordered by `cells`. `leading` has one value.
+    fn paging(&mut self, leading: Option<String>, cells: &[String], paging: &'a Paging) -> String {
         let (past, direction) = if paging.is_descending { ('<', " DESC") } else { ('>', "") };
         let mut sql = String::new();
         if !paging.after.is_empty() {
@@ -167,7 +177,8 @@ impl<'a> Statement<'a> {
                 paging.after.iter().map(|one| self.bind(Parameter::Bytes(one))).collect();
             sql = format!("AND ({}) {past} ({}) ", cells.join(", "), after.join(", "));
         }
-        let order: Vec<_> = cells.iter().map(|cell| format!("{cell}{direction}")).collect();
+        let order: Vec<_> =
+            leading.iter().chain(cells).map(|cell| format!("{cell}{direction}")).collect();
         let limit = self.bind(Parameter::Number(signed(paging.limit)));
         let offset = self.bind(Parameter::Number(signed(paging.offset)));
         // SQLite prepares a statement again for each new value of a bare parameter after LIMIT.
@@ -177,6 +188,24 @@ impl<'a> Statement<'a> {
 }
 
 impl Select {
+    /// Set if this is a page whose rows are neighbours in one index. It holds the cell that this index
+    /// has before the ordering ones, if there is one.
+    pub(in crate::store) fn ordering_index(&self) -> Option<Option<Cell>> {
+        let Output::Page(paging) = &self.output else { return None };
+        let order = &self.cells[..paging.ordered_by];
+        let mut others = self.conditions.iter().filter(|(cell, _)| order.first() != Some(cell));
+        let leading = match (others.next(), others.next()) {
+            (None, _) => None,
+            (Some((cell, Test::AnyOf(values))), None) if values.len() == 1 => Some(*cell),
+            _ => return None,
+        };
+        let cells: Vec<_> = leading.iter().chain(order).collect();
+        let table = cells.first()?.table;
+        let columns: Vec<_> = cells.iter().map(|cell| cell.column).collect();
+        let has_index = columns == [KEY] || self.tables[table].indexes.contains(&columns);
+        (has_index && cells.iter().all(|cell| cell.table == table)).then_some(leading)
+    }
+
     /// How many columns of a result are cells.
     pub(in crate::store) fn cell_count(&self) -> usize {
         self.cells.len() + usize::from(matches!(self.output, Output::Groups { .. }))

@@ -1,24 +1,23 @@
 use dewdrop::prelude::*;
 
 #[creation_event]
-struct Opened {
-    #[aggregate_id]
-    id: u32,
+struct Placed {
+    order_id: u32,
 }
 
 #[dewdrop_cache]
 #[derive(Default)]
-struct Entry {
+struct Order {
     #[primary_cache_key]
-    id: u32,
+    order_id: u32,
     #[primary_cache_key]
-    other: u32,
+    line: u32,
 }
 
 #[dewdrop_cache]
-impl Entry {
+impl Order {
     #[event_handler]
-    fn opened(&mut self, _: &Opened) {}
+    fn placed(&mut self, _: &Placed) {}
 }
 
 fn main() {}
