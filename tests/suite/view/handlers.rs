@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, SystemTime};
 
+use dewdrop::__private::{Clock, TestApp};
 use dewdrop::prelude::*;
 use dewdrop::{Error, ErrorKind, Table};
 use dewdrop_testkit::Gate;
@@ -16,6 +18,7 @@ on_table_stores!(
     a_handler_reads_its_earlier_writes,
     a_handler_may_wait_for_the_store_that_it_has_written_to,
     a_failed_handler_leaves_nothing_and_fails_queries_until_it_succeeds,
+    a_transaction_that_outlasts_the_lease_still_commits,
     all_reads_of_a_query_see_one_state,
     no_query_sees_half_a_command,
     many_queries_may_each_ask_another_view,
@@ -35,6 +38,10 @@ struct Tidied;
 struct Reported {
     account: String,
 }
+
+/// Searches, and then moves the clock past the end of the lease.
+#[event]
+struct Dawdled;
 
 /// Only `put` writes these.
 #[dewdrop_cache(stored)]
@@ -56,6 +63,7 @@ struct IsBroken(Arc<AtomicBool>);
 #[stream(Said)]
 #[stream(Tidied)]
 #[stream(Reported)]
+#[stream(Dawdled)]
 #[derive(Default)]
 struct Words {
     #[dewdrop_cache]
@@ -95,6 +103,12 @@ impl Words {
         Ok(())
     }
 
+    #[event_handler]
+    async fn dawdled(&mut self, _: &Dawdled, clock: Inject<Clock>) {
+        self.words.find().count().await;
+        clock.set(clock.now() + Duration::from_secs(3600));
+    }
+
     #[query_handler]
     async fn counts(&self, _: &Counts) -> String {
         let words = self.words.find().await.items;
@@ -117,7 +131,13 @@ impl Words {
 
 async fn start(backend: &Backend, is_broken: &IsBroken) -> Dewdrop {
     let builder = backend.builder("view::handlers").scan("suite::bank").scan("suite::view::orders");
-    builder.provide(is_broken.clone()).start().await.unwrap()
+    let clock = Clock::manual(SystemTime::now());
+    TestApp::with_clock(builder, clock.clone())
+        .provide(clock)
+        .provide(is_broken.clone())
+        .start()
+        .await
+        .unwrap()
 }
 
 fn said(words: &str) -> Events {
@@ -154,6 +174,12 @@ async fn a_failed_handler_leaves_nothing_and_fails_queries_until_it_succeeds(bac
     // A try that had begun before may still fail one query.
     let _ = app.execute_query(Counts).await;
     assert_eq!(app.execute_query(Counts).await.unwrap(), "a2 risky1 ");
+}
+
+async fn a_transaction_that_outlasts_the_lease_still_commits(backend: Backend) {
+    let app = start(&backend, &IsBroken::default()).await;
+    store(&app, said("a").with(Dawdled).with(said("a b"))).await;
+    assert_eq!(app.execute_query(Counts).await.unwrap(), "a2 b1 ");
 }
 
 async fn all_reads_of_a_query_see_one_state(backend: Backend) {

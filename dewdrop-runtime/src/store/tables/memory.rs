@@ -15,9 +15,12 @@ pub(in crate::store) struct MemoryTables(RedBlackTreeMapSync<String, Table>);
 #[derive(Clone, Default)]
 struct Table {
     records: RedBlackTreeMapSync<Vec<u8>, Record>,
-    /// For each column that an index starts with, its values, each with a record's key.
-    indexes: BTreeMap<usize, RedBlackTreeSetSync<(Vec<u8>, Vec<u8>)>>,
+    /// For each column that an index starts with.
+    indexes: BTreeMap<usize, Index>,
 }
+
+/// A column's values, each with a record's key.
+type Index = RedBlackTreeSetSync<(Vec<u8>, Vec<u8>)>;
 
 /// One record of each table of a select.
 type Joined<'a> = Vec<&'a Record>;
@@ -62,7 +65,7 @@ fn cell_of<'a>(joined: &Joined<'a>, cell: Cell) -> &'a [u8] {
 impl MemoryTables {
     pub(in crate::store) fn create(&mut self, table: &Layout) {
         let leading = table.indexes.iter().filter_map(|index| index.first());
-        let indexes = leading.map(|&column| (column, RedBlackTreeSetSync::default())).collect();
+        let indexes = leading.map(|&column| (column, Index::default())).collect();
         self.0.insert_mut(table.name.clone(), Table { indexes, ..Table::default() });
     }
 

@@ -17,6 +17,10 @@ impl<'a> Connection<'a> {
         Self { view, session: None, is_writing: false, is_pinned: false }
     }
 
+    pub(super) fn is_open(&self) -> bool {
+        self.session.is_some()
+    }
+
     pub(super) fn is_writing(&self) -> bool {
         self.is_writing
     }

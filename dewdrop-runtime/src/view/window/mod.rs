@@ -13,6 +13,7 @@ mod kept;
 mod row;
 mod run;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -33,7 +34,7 @@ use crate::panics;
 use crate::processor::worker::Worker;
 use crate::processor::{Checkpoint, Dispatcher, WorkError};
 use crate::store::tables::TableSession;
-use crate::telemetry::EVENTS;
+use crate::telemetry::{ActiveHandler, EVENTS};
 
 /// While it catches up, a window takes events for this long, so that a row which many of them change
 /// is written once.
@@ -86,6 +87,12 @@ impl<'a> Window<'a> {
         Ok(())
     }
 
+    /// Waits for the lease, unless a transaction is open: on SQLite, a renewal would wait for that.
+    /// The commit still fails if another node has taken over.
+    async fn hold_lease(&mut self) -> Result<(), WorkError> {
+        if self.connection.is_open() { Ok(()) } else { self.worker.hold_lease().await }
+    }
+
     fn is_full(&self) -> bool {
         self.opened.is_some_and(|opened| opened.elapsed() >= WINDOW_TIME)
             || self.buffers.iter().any(Buffer::is_full)
@@ -109,7 +116,8 @@ impl<'a> Window<'a> {
             (run, events) = events
                 .split_at(events.iter().position(ends_run).map_or(events.len(), |last| last + 1));
             let Some(&(last, is_replay)) = run.last() else { break };
-            let _attempt = self.worker.begin_attempt().await?;
+            self.hold_lease().await?;
+            let _active = ActiveHandler::new(Arc::clone(&self.worker.runner.name));
             self.open().await?;
             let host = &self.worker.host;
             let delivery = Delivery {
@@ -139,6 +147,9 @@ impl<'a> Window<'a> {
             {
                 self.reached = last.position();
                 self.commit().await?;
+                if self.worker.stop.is_cancelled() {
+                    return Err(WorkError::Stopped);
+                }
             }
         }
         Ok(())
@@ -202,7 +213,7 @@ impl<'a> Window<'a> {
         let Self { view, worker, .. } = *self;
         let checkpoint = Checkpoint::at(self.reached);
         if self.opened.take().is_some() {
-            worker.hold_lease().await?;
+            self.hold_lease().await?;
             let mut changes = Vec::new();
             for buffer in &mut self.buffers {
                 changes.extend(buffer.take_changes(true)?);
