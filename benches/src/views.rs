@@ -60,7 +60,7 @@ impl StoredBalances {
 
     #[query_handler]
     async fn one(&self, query: &One) -> Option<Balance> {
-        self.rows.get(query.0).await
+        self.rows.get(&query.0).await
     }
 
     #[query_handler]

@@ -58,7 +58,7 @@ pub use crate::read_model::definition::{
     Lifetime, ReadModel, ReadModelDefinition, StartPosition, StartPositionHandler,
 };
 pub use crate::read_model::join::{ForeignKey, Peek, PlainKey};
-pub use crate::read_model::key_field::{KeyAt, KeyFields, Visit, check_key, keys_in};
+pub use crate::read_model::key_field::{KeyAt, KeyFields, KeyPart, PlainPart, Visit, check_key};
 pub use crate::read_model::route::{KeyNames, Keys, NoRoute, Route};
 pub use crate::read_model::row::{
     Collection, ColumnType, NoBlock, RequiredKey, RowProbe, RowShape, RowType, Unordered,

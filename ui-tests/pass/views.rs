@@ -76,3 +76,27 @@ impl Papers {
         papers.contains(Paper::GRÖSSEN, 1).order_by(Paper::DATA).count().await
     }
 }
+
+#[dewdrop_cache]
+#[derive(Default)]
+struct Tally(u32);
+
+#[dewdrop_cache]
+impl Tally {
+    #[event_handler]
+    fn filed(&mut self, _: &Filed) {
+        self.0 += 1;
+    }
+}
+
+#[read_model]
+#[stream(Filed)]
+#[derive(Default)]
+struct OneNameTwice {
+    #[cfg(any())]
+    #[dewdrop_cache]
+    tally: Missing,
+    #[cfg(not(any()))]
+    #[dewdrop_cache]
+    tally: Tally,
+}

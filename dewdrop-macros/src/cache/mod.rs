@@ -147,7 +147,7 @@ impl Model<ItemStruct> for Cache {
         let (row, row_items) =
             self.row.as_ref().map(|row| row.generate(item, &primary, &foreign)).unzip();
         quote! {
-            use __p::PlainKey as _;
+            use __p::{PlainKey as _, PlainPart as _};
             impl __p::Cached for #cache {
                 const KEYS: __p::Keys = __p::Keys {
                     primary: &[#(#primary_names),*],
@@ -194,7 +194,10 @@ fn generate_primary_key(parts: &[&Field], key_type: &TokenStream) -> TokenStream
         _ => quote!(__visit(&(#(::core::clone::Clone::clone(#names)),*));),
     };
     for (index, (Field { ty, .. }, name)) in parts.iter().zip(&names).enumerate().rev() {
-        visits = quote!(for #name in __p::keys_in::<#ty>(__fields[#index]) { #visits });
+        visits = quote!(for #name in <__p::KeyPart<#ty>>::values_in(__fields[#index]) {
+            let #name: &#ty = ::core::borrow::Borrow::borrow(&#name);
+            #visits
+        });
     }
     let members = parts.iter().map(|part| &part.member);
     let types = parts.iter().map(|part| &part.ty);

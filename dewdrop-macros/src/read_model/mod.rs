@@ -17,7 +17,7 @@ pub use self::block::Block;
 use crate::processor::spec::Spec;
 use crate::stream::{self, Stream};
 use crate::support::fields::{self, Field, Marked};
-use crate::support::{Model, Parsed, Report, duration, fail_at, placeholder, register};
+use crate::support::{Model, Parsed, Report, duration, fail_at, placeholder, register, written};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -124,7 +124,7 @@ impl ReadModel {
             quote!(#conditions let __is_view = __is_view || #is_table;)
         });
         let others = fields::all(item).into_iter().map(|field| {
-            let is_table = caches().find(|cache| cache.name == field.name).map_or(quote!(false), is_table);
+            let is_table = caches().find(|cache| cache.name == field.name && written(&cache.conditions) == written(&field.conditions)).map_or(quote!(false), is_table);
             let fail = fail_at(
                 field.ty.span(),
                 "a model with a `Table` has no other state, which a restart would lose; make this a \

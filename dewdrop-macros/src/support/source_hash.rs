@@ -8,14 +8,13 @@ use syn::{LitBool, Meta};
 /// gets the source with its conditions unevaluated, so the text alone is the same either way.
 pub fn source_hash(source: impl ToTokens) -> TokenStream {
     let source = source.into_token_stream();
-    with_conditions(&source.to_string(), source)
+    with_conditions(&source.to_string().replace('\n', ""), source)
 }
 
 /// The hash of `text`, and of the outcome of each `cfg` condition in `source`.
 pub fn with_conditions(text: &str, source: TokenStream) -> TokenStream {
     let hash = text
         .bytes()
-        .filter(|byte| *byte != b'\n')
         .fold(0_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3));
     let mut conditions = Vec::new();
     add_conditions(source, &mut conditions);

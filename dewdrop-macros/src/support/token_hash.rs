@@ -1,5 +1,5 @@
 //! The hash by which a stored view finds out that its source has changed. Comments, lint attributes
-//! and whatever `rustfmt` does are no change.
+//! and layout are no change.
 
 use proc_macro2::{Delimiter, TokenStream, TokenTree};
 use quote::ToTokens;
@@ -78,6 +78,20 @@ fn add_words(source: TokenStream, words: &mut Vec<String>) {
                 words.truncate(words.len() - start.len());
                 continue;
             }
+            // `rustfmt` merges neighbouring derives.
+            (Delimiter::Bracket, Some(start), _)
+                if starts_with_any(group.stream(), &["derive"]) =>
+            {
+                words.truncate(words.len() - start.len());
+                let mut derived = Vec::new();
+                add_words(group.stream(), &mut derived);
+                words.extend(
+                    derived
+                        .into_iter()
+                        .filter(|word| !matches!(&**word, "derive" | "(" | ")" | ",")),
+                );
+                continue;
+            }
             (Delimiter::Brace, _, Some(expression)) => {
                 add_words(expression, words);
                 if is_arm {
@@ -90,6 +104,7 @@ fn add_words(source: TokenStream, words: &mut Vec<String>) {
                 continue;
             }
             (Delimiter::Brace, ..) => ("{", "}"),
+            (Delimiter::Parenthesis, ..) if ends_with(&["vec", "!"]) => ("[", "]"),
             (Delimiter::Bracket, ..) => ("[", "]"),
             (Delimiter::Parenthesis, ..) => ("(", ")"),
         };

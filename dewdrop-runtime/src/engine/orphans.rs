@@ -76,7 +76,7 @@ impl Survey<'_> {
                 if orphan.is_view()
                     && self.is_retired(&orphan.name)
                     && reported.insert(&orphan.name)
-                    && let Err(error) = drop_unused(self.services, store, &orphan.name).await
+                    && let Err(error) = drop_unused(self.services, store, &orphan.name, None).await
                 {
                     tracing::warn!(tenant, %error, "cannot drop the tables of a retired view");
                 }

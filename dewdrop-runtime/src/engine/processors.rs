@@ -15,7 +15,7 @@ use crate::processor::{
 use crate::read_model::definition::ReadModelDefinition;
 use crate::saga::SagaType;
 use crate::sql_model::model::SqlModel;
-use crate::store::{Dialect, Filter};
+use crate::store::{Dialect, Filter, MemoryStore};
 use crate::view::model::View;
 use crate::work::Timers;
 use crate::work::timers::OUTBOX;
@@ -128,6 +128,9 @@ impl GroupBuilder<'_> {
         let spec = model.sql.spec;
         let query_handlers = std::mem::take(&mut model.query_handlers);
         let store = self.stores.databases.get(spec.name).unwrap_or(&self.services.store);
+        // A query would hold that connection against the view itself. Such a store ends with the process.
+        let in_memory = store.tables().is_some_and(|tables| tables.has_one_connection());
+        let store = &if in_memory { Arc::new(MemoryStore::new()) } else { Arc::clone(store) };
         let logs =
             spec.streams.iter().map(|stream| stream.source(self.sources).map(|(name, _)| name));
         let has_several_logs = logs.collect::<BTreeSet<_>>().len() > 1;

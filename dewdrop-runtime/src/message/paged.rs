@@ -26,6 +26,13 @@ pub struct Paged<T> {
     pub next: Option<Cursor>,
 }
 
+impl<T> Paged<T> {
+    /// The same page, with each item turned into another.
+    pub fn map<U>(self, change: impl FnMut(T) -> U) -> Paged<U> {
+        Paged { items: self.items.into_iter().map(change).collect(), next: self.next }
+    }
+}
+
 /// A place in one ordering of results. As text it is safe in a URL.
 ///
 /// A cursor grants nothing and hides nothing: it only says where a page begins.

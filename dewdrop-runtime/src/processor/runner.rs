@@ -14,6 +14,7 @@ use super::letters::Letter;
 use super::releases::Releases;
 use super::state::{ProcessorState, Segment};
 use super::state_slot::StateSlot;
+use super::view_progress::Reached;
 use super::worker::Worker;
 use crate::clock::Micros;
 use crate::config::ProcessorOptions;
@@ -56,8 +57,8 @@ pub(crate) struct Runner {
     pub(super) workers: Mutex<Vec<Weak<Worker>>>,
     /// For an inline model, a position up to which its rows are known to reflect the log.
     pub(super) applied_to: AtomicU64,
-    /// For a stored view: a position that a wait has reached, and the checkpoint that did so.
-    pub(super) last_reached: Mutex<Option<(Position, Position)>>,
+    /// For a stored view: a position that a wait has reached, and what that wait found.
+    pub(super) last_reached: Mutex<Option<(Position, Reached)>>,
     /// How often this node's workers have had to start over, and the last cause.
     pub(super) failures: Mutex<(u64, Option<Error>)>,
     /// Ends the pause of a stored view's worker after a failure.

@@ -8,8 +8,8 @@ use tokio::time::Instant;
 
 use super::progress::Waiter;
 use super::runner::Runner;
-use super::state::{Problem, ProcessorState};
-use super::worker::Worker;
+use super::state::{Problem, ProcessorState, Segment};
+use super::worker::{Progress, Worker};
 use crate::error::{Error, ErrorKind};
 use crate::message::Position;
 use crate::store::Transaction;
@@ -23,8 +23,16 @@ pub(crate) struct Reached {
     /// Rows that are stored with this checkpoint, or a later one, reflect that position. It may be
     /// before the position, since a checkpoint is not saved for events that no handler takes.
     checkpoint: Position,
+    /// Where the replay ends that the wait has seen out, if there was one.
+    replay_end: Position,
     /// Whether this comes from an earlier wait, since when the view may have begun to fail.
     is_remembered: bool,
+}
+
+/// How far a view had got before its reset, until it has got there again.
+fn replay_end(segment: Option<&Segment>) -> Position {
+    let replays = segment.into_iter().flat_map(|segment| &segment.replays);
+    replays.map(|part| part.checkpoint.position).max().unwrap_or_default()
 }
 
 impl Runner {
@@ -72,7 +80,7 @@ impl Runner {
     fn behind(&self, position: Position, target: Position) -> Error {
         let percent = u128::from(u64::from(position)) * 100 / u128::from(u64::from(target).max(1));
         let message = format!(
-            "the stored view `{}` is still being built: it has reached position {position} of \
+            "the stored view `{}` is still catching up: it has reached position {position} of \
              {target} ({percent}%); wait for `app.ready()`, or retry",
             self.name
         );
@@ -80,9 +88,12 @@ impl Runner {
     }
 
     /// Waits until the view's rows reflect the log up to `target`. It fails while the view does.
+    ///
+    /// After a reset it also waits for all that the rows had before. Otherwise a node that has written
+    /// nothing itself would answer from rows that go back in time.
     pub(crate) async fn reach_rows(
         &self,
-        target: Position,
+        mut target: Position,
         deadline: Option<Instant>,
     ) -> Result<Reached, Error> {
         if !self.is_known_to_fit_log() {
@@ -92,36 +103,40 @@ impl Runner {
         // The cause of an earlier failure may have gone, so only a new failure ends this wait.
         let old_failures = self.failures.lock().0;
         // Only a query checks what is remembered against a snapshot.
-        let remembered = *self.last_reached.lock();
-        if let Some((_, checkpoint)) =
-            remembered.filter(|(up_to, _)| *up_to >= target && deadline.is_some())
+        let remembered = self.last_reached.lock().filter(|_| deadline.is_some());
+        if let Some((up_to, reached)) = remembered
+            && up_to >= target
             && self.live_worker().is_none()
         {
-            return Ok(Reached { checkpoint, is_remembered: true });
+            return Ok(Reached { is_remembered: true, ..reached });
         }
         let mut last_position = None;
-        let checkpoint = loop {
+        let (checkpoint, replay_end) = loop {
             self.source.feed.check_intact()?;
+            let is_late = deadline.is_some_and(|deadline| Instant::now() >= deadline);
             let position = if let Some(worker) = self.live_worker() {
-                let progress = worker.progress();
-                let position = progress.checkpoint.whole();
-                let problem = progress.health.problem;
-                if position >= target && !matches!(problem, Some(Problem::Retrying(_))) {
-                    break progress.saved.whole();
+                let replay_end = replay_end(Some(&worker.segment));
+                target = target.max(self.within_log(replay_end).await?);
+                let Progress { checkpoint, saved, health, .. } = worker.progress();
+                let is_failing = matches!(health.problem, Some(Problem::Retrying(_)));
+                if checkpoint.whole() >= target && !is_failing {
+                    break (saved.whole(), replay_end);
                 }
-                match self.failures.lock().clone() {
-                    (count, Some(cause)) if count > old_failures && problem.is_some() => {
+                if health.problem.is_some() {
+                    let (count, cause) = self.failures.lock().clone();
+                    if let Some(cause) = cause.filter(|_| count > old_failures || is_late) {
                         return Err(self.failing(&cause));
                     }
-                    _ if problem.is_some() => self.retry_now.notify_one(),
-                    _ => {}
+                    self.retry_now.notify_one();
                 }
-                position
+                checkpoint.whole()
             } else {
                 let state = self.state.read().await?;
                 self.failure_in(&state).map_or(Ok(()), Err)?;
+                let replay_end = replay_end(state.segments.first());
+                target = target.max(self.within_log(replay_end).await?);
                 if !self.has_events_between(state.position(), target).await? {
-                    break state.position();
+                    break (state.position(), replay_end);
                 }
                 waiter.check(&state, true)?;
                 if last_position.replace(state.position()) != Some(state.position()) {
@@ -129,13 +144,19 @@ impl Runner {
                 }
                 state.position()
             };
-            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            if is_late {
                 return Err(self.behind(position, target));
             }
             waiter.pause().await;
         };
-        *self.last_reached.lock() = Some((target, checkpoint));
-        Ok(Reached { checkpoint, is_remembered: false })
+        let reached = Reached { checkpoint, replay_end, is_remembered: false };
+        *self.last_reached.lock() = Some((target, reached));
+        Ok(reached)
+    }
+
+    /// `position`, or the log's end if the log has lost events since.
+    async fn within_log(&self, position: Position) -> Result<Position, Error> {
+        Ok(if self.is_past_the_end(position).await? { self.source.feed.head() } else { position })
     }
 
     /// Whether the rows that `snapshot` shows are as a wait has found them.
@@ -146,6 +167,7 @@ impl Runner {
     ) -> Result<bool, Error> {
         let state = self.state.lock(snapshot).await?.value;
         let is_current = state.position() >= reached.checkpoint
+            && replay_end(state.segments.first()) <= reached.replay_end
             && !(reached.is_remembered && self.failure_in(&state).is_some());
         if !is_current {
             *self.last_reached.lock() = None;

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::collections::{BTreeSet, HashSet};
+use std::marker::PhantomData;
 
 use super::route::{KEY_PARTS, Route};
 use crate::message::Field;
@@ -55,8 +56,33 @@ pub fn keys_in<K: Any>(field: &dyn Any) -> impl Iterator<Item = &K> {
     let mut many = Vec::new();
     if one.is_none() {
         many.extend(field.downcast_ref::<Vec<K>>().into_iter().flatten());
+        many.extend(field.downcast_ref::<Vec<Option<K>>>().into_iter().flatten().flatten());
+        many.extend(field.downcast_ref::<HashSet<Option<K>>>().into_iter().flatten().flatten());
+        many.extend(field.downcast_ref::<BTreeSet<Option<K>>>().into_iter().flatten().flatten());
         many.extend(field.downcast_ref::<HashSet<K>>().into_iter().flatten());
         many.extend(field.downcast_ref::<BTreeSet<K>>().into_iter().flatten());
     }
     one.into_iter().chain(many)
 }
+
+/// Finds one part of a primary key in an event's field. The inherent function is for a part that is
+/// an `Option`, which an event may have bare, and [`PlainPart`] for any other.
+pub struct KeyPart<K>(PhantomData<K>);
+
+impl<K: Any + Clone> KeyPart<Option<K>> {
+    /// The part's values in `field`.
+    pub fn values_in(field: &dyn Any) -> Vec<Option<K>> {
+        let values: Vec<_> = keys_in::<Option<K>>(field).cloned().collect();
+        if values.is_empty() { keys_in::<K>(field).cloned().map(Some).collect() } else { values }
+    }
+}
+
+/// See [`KeyPart`].
+pub trait PlainPart<K: Any> {
+    /// The part's values in `field`.
+    fn values_in(field: &dyn Any) -> impl Iterator<Item = &K> {
+        keys_in(field)
+    }
+}
+
+impl<K: Any> PlainPart<K> for KeyPart<K> {}

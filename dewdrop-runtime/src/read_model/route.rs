@@ -184,8 +184,10 @@ impl Keys {
                 _ => return Err(NoRoute::NoMatch),
             };
             // One part of a longer primary key, named alone, means its foreign key. That is how an
-            // event that happens to have all the parts is still sent to many entries.
-            let is_primary = parts != 0 && (self.primary.len() == 1 || creates);
+            // event that happens to have all the parts is still sent to many entries. Only an
+            // event that `creation_event` names has to go by the primary key.
+            let is_primary =
+                parts != 0 && (self.primary.len() == 1 || (creates && !self.created_by.is_empty()));
             if pairs == 1 && foreign_keys != 0 && !is_primary {
                 return Ok(self.by_foreign_keys(field, foreign_keys));
             }

@@ -361,7 +361,7 @@ impl Database for LazyStore {
 impl Tables for LazyStore {
     async fn begin_on_tables(
         &self,
-        purpose: Purpose<'_>,
+        purpose: Purpose,
         patience: Duration,
     ) -> Result<Box<dyn TableSession>, StoreError> {
         let store = self.store().await?;

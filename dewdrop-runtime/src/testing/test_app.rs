@@ -48,12 +48,7 @@ fn stores_for(registry: &mut Registry) -> Result<Stores, Error> {
     if registry.sql_models().next().is_some() {
         let database = Arc::new(crate::store::sqlite::SqliteStore::in_memory()?);
         if registry.sql_models().any(|model| model.sql.spec.is_inline) {
-            // A database in memory has one connection, which a view's query would hold.
-            let views = registry
-                .views()
-                .map(|view| (view.sql.spec.name.to_owned(), Arc::clone(&stores.main)));
-            let databases = views.collect();
-            return Ok(Stores { main: database, databases, ..stores });
+            return Ok(Stores { main: database, ..stores });
         }
         stores.owned.push(database);
     }

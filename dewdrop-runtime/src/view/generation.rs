@@ -97,7 +97,7 @@ impl View {
         let slot = Slots::new(&self.store, VIEW).writing(self.key.clone(), version, &generation)?;
         session.change_slots(vec![slot]).await?;
         if !is_whole {
-            self.empty_tables(&mut *session).await?;
+            session.empty_tables(&self.layouts()).await?;
             let mut changes = vec![self.sequences.putting(self.key.clone(), &0)?];
             for runner in runners {
                 // The events that are in the log already count as a replay.
@@ -124,17 +124,20 @@ impl View {
     }
 }
 
-/// Drops the generations of the view `name` that no node has run for a day.
+/// Drops the generations of the view `name` that no node has run for a day, but never the one with
+/// the key `running`.
 pub(crate) async fn drop_unused(
     services: &Services,
     store: &Arc<dyn Store>,
     name: &str,
+    running: Option<&str>,
 ) -> Result<(), Error> {
     let Some(tables) = store.tables() else { return Ok(()) };
     let generations = Slots::<Generation>::new(store, VIEW);
     let prefix = format!("{}#", services.naming.category(name));
     for Stored { key, version, value } in generations.list(&prefix).all().await? {
-        if later(value.last_run, UNUSED_LIFETIME + KEEP_GAP) > services.settings.clock.micros() {
+        let ends = later(value.last_run, UNUSED_LIFETIME + KEEP_GAP);
+        if running == Some(&key) || ends > services.settings.clock.micros() {
             continue;
         }
         if !value.tables.iter().all(|table| is_table_name(table)) {

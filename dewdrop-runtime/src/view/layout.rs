@@ -179,6 +179,10 @@ impl TableType {
         [&self.rows, &self.events].into_iter().chain(self.items.iter().map(|(_, table)| table))
     }
 
+    pub(super) fn key_in(&self, row: &Erased) -> Result<Key, Error> {
+        self.row.sort_key_in(row, self.row.shape.primary).into_bytes().map(shortened)
+    }
+
     /// The cell that a row has for a field which is no list.
     pub(super) fn cell(&self, row: &Erased, column: usize) -> Result<Key, Error> {
         self.row.sort_key_in(row, &[column]).into_bytes().map(shortened)

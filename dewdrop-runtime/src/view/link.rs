@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use async_trait::async_trait;
-use futures_util::future::{BoxFuture, poll_fn};
+use futures_util::future::{BoxFuture, Either, poll_fn, select};
 use tokio::sync::{mpsc, oneshot};
 
 use super::layout::{Key, TableType};
@@ -122,7 +122,15 @@ impl Requests {
             });
             match step.await {
                 Step::End(outcome) => return outcome,
-                Step::Serve(request) => request(rows).await.map(|()| is_paused = false)?,
+                Step::Serve(request) => {
+                    is_paused = false;
+                    // The handler goes on meanwhile, since it may have another call under way that
+                    // holds the connection which this one needs.
+                    match select(request(rows), handler.as_mut()).await {
+                        Either::Left((served, _)) => served?,
+                        Either::Right((outcome, serving)) => return serving.await.and(outcome),
+                    }
+                }
                 Step::Pause => rows.pause().await.map(|()| is_paused = true)?,
             }
         }

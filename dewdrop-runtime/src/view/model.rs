@@ -35,6 +35,8 @@ pub(crate) struct View {
     pub(super) key: String,
     pub(super) sequences: Slots<u64>,
     pub(super) has_several_logs: bool,
+    /// Held by the one worker of this node that has a window open, if there are several logs.
+    pub(super) turn: tokio::sync::Mutex<()>,
     /// The name of its query handlers in `Waits`. Unlike its event handlers, they hold up nothing.
     pub(super) query_actor: Arc<str>,
     /// When this node last stored that the generation is in use.
@@ -85,6 +87,7 @@ impl View {
             key,
             sequences: Slots::new(store, VIEW_SEQUENCE),
             has_several_logs,
+            turn: tokio::sync::Mutex::default(),
             query_actor: format!("a query of `{view}`").into(),
             kept_at: Micros::MIN.into(),
             next_upkeep: Micros::MIN.into(),
@@ -96,7 +99,7 @@ impl View {
         self.definition.sql.spec.name
     }
 
-    pub(super) async fn begin(&self, purpose: Purpose<'_>) -> Result<Box<dyn TableSession>, Error> {
+    pub(super) async fn begin(&self, purpose: Purpose) -> Result<Box<dyn TableSession>, Error> {
         let settings = &self.services.settings;
         let patience = match purpose {
             Purpose::Write => settings.lease,
@@ -118,17 +121,9 @@ impl View {
         Ok((model, requests))
     }
 
-    /// The store's tables. Queries lock the first, so it is dropped first.
+    /// The store's tables.
     pub(super) fn layouts(&self) -> Vec<Arc<Layout>> {
         self.tables.iter().flat_map(|table| table.layouts()).cloned().collect()
-    }
-
-    /// Replaces the tables with empty ones.
-    pub(super) async fn empty_tables(&self, session: &mut dyn TableSession) -> Result<(), Error> {
-        let layouts = self.layouts();
-        let names: Vec<_> = layouts.iter().map(|layout| layout.name.clone()).collect();
-        session.drop_tables(&names).await?;
-        Ok(session.create_tables(&layouts).await?)
     }
 }
 
@@ -147,7 +142,7 @@ impl Consumer for View {
 
     async fn reset(&self, _: &Arc<dyn Host>, runners: &[Arc<Runner>]) -> Result<(), Error> {
         let mut session = self.begin(Purpose::Write).await?;
-        self.empty_tables(&mut *session).await?;
+        session.empty_tables(&self.layouts()).await?;
         for runner in runners {
             runner
                 .state

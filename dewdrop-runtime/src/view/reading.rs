@@ -102,11 +102,9 @@ impl<'a> Reading<'a> {
     /// Takes a snapshot. A reset or a failover may have come since the wait, so the snapshot's own
     /// checkpoints are what counts.
     async fn begin(&mut self) -> Result<Box<dyn TableSession>, Error> {
-        let first = &self.view.tables.first().ok_or_else(Error::mismatch::<TableType>)?.rows;
         let mut backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(100));
         loop {
-            let mut session =
-                self.view.begin(Purpose::Query { first, is_nested: self.is_nested }).await?;
+            let mut session = self.view.begin(Purpose::Query { is_nested: self.is_nested }).await?;
             let mut is_current = true;
             for (&(runner, _), reached) in self.targets.iter().zip(&self.reached) {
                 is_current &= runner.confirm_rows(&mut *session, *reached).await?;

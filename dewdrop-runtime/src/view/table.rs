@@ -33,7 +33,10 @@ pub struct Table<K, V> {
 
 impl<K: CacheKey, V: Cached> Table<K, V> {
     /// The row with this key.
-    pub fn get(&self, key: impl IntoValue<K>) -> TableCall<Option<V>> {
+    pub fn get<'a, Q: ?Sized>(&self, key: &'a Q) -> TableCall<Option<V>>
+    where
+        &'a Q: IntoValue<K>,
+    {
         let key = key.into_value();
         call(self.link.clone(), move |rows, table| {
             Box::pin(async move {
@@ -74,15 +77,15 @@ impl<K: CacheKey, V: Cached> Table<K, V> {
     /// keys, but it gets no earlier ones.
     pub fn put(&mut self, row: V) -> TableCall<()> {
         call(self.link.clone(), move |rows, table| {
-            Box::pin(async move {
-                let key = table.row.sort_key_in(&row, table.row.shape.primary).into_bytes()?;
-                rows.set(table, shortened(key), Some(Box::new(row))).await
-            })
+            Box::pin(async move { rows.set(table, table.key_in(&row)?, Some(Box::new(row))).await })
         })
     }
 
     /// Removes the row with this key, if there is one.
-    pub fn remove(&mut self, key: impl IntoValue<K>) -> TableCall<()> {
+    pub fn remove<'a, Q: ?Sized>(&mut self, key: &'a Q) -> TableCall<()>
+    where
+        &'a Q: IntoValue<K>,
+    {
         let key = key.into_value();
         call(self.link.clone(), move |rows, table| {
             Box::pin(async move { rows.set(table, stored_key(table, &key)?, None).await })

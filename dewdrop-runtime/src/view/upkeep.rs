@@ -61,7 +61,9 @@ impl View {
                 // The view reports its own failures. A long build is interrupted only to be kept.
                 match tokio::time::timeout(KEEP_GAP, self.caught_up(&runners)).await {
                     Ok(Ok(())) => {
-                        drop_unused(&self.services, &self.store, self.name()).await.map(|()| true)
+                        drop_unused(&self.services, &self.store, self.name(), Some(&self.key))
+                            .await
+                            .map(|()| true)
                     }
                     _ => Ok(false),
                 }

@@ -111,7 +111,7 @@ pub struct Accounts {
 impl Accounts {
     #[query_handler]
     async fn account(&self, query: &GetAccount) -> Option<AccountDetails> {
-        self.rows.get(query.account_id).await
+        self.rows.get(&query.account_id).await
     }
 
     #[query_handler]

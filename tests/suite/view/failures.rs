@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dewdrop::{ErrorKind, Position, ProcessorOptions};
 
-use super::orders::{GetOrder, MODULE, Total, placed, raised, store};
+use super::orders::{GetOrder, MODULE, Renumbered, Total, placed, raised, store};
 use super::{sql, tables_in};
 use crate::processor::brisk;
 use crate::support::{Backend, WithoutTransactions, assert_mentions, eventually, scan};
@@ -12,6 +12,7 @@ use crate::support::{Backend, WithoutTransactions, assert_mentions, eventually, 
 on_table_stores!(
     an_event_that_does_not_decode_fails_the_queries_of_every_node,
     a_panic_names_its_event,
+    a_handler_may_not_change_the_primary_key,
     a_stopped_view_answers_only_while_it_is_current,
     a_reset_on_another_node_never_shows_as_missing_rows,
     a_query_that_comes_too_early_says_how_far_the_build_is,
@@ -41,6 +42,13 @@ async fn a_panic_names_its_event(backend: Backend) {
     app.shutdown().await.unwrap();
 }
 
+async fn a_handler_may_not_change_the_primary_key(backend: Backend) {
+    let app = backend.start(MODULE).await;
+    store(&app, (placed(1, 1, 1), Renumbered { order_id: 1, to: 2 })).await;
+    let error = app.execute_query(Total).await.unwrap_err();
+    assert_mentions(error, &["\"Renumbered\"", "primary key", "`Orders.rows`"]);
+}
+
 async fn a_stopped_view_answers_only_while_it_is_current(backend: Backend) {
     let app = backend.start(MODULE).await;
     app.publish(placed(1, 1, 10)).await.unwrap();
@@ -63,13 +71,20 @@ async fn a_stopped_view_answers_only_while_it_is_current(backend: Backend) {
 
 async fn a_reset_on_another_node_never_shows_as_missing_rows(backend: Backend) {
     let holder = brisk(backend.builder(MODULE)).start().await.unwrap();
+    let start =
+        async || brisk(backend.builder(MODULE)).run_processors(false).start().await.unwrap();
+    // Neither of these has written anything, or started after the write.
+    let [other, unasked] = [start().await, start().await];
+    assert_eq!(other.execute_query(Total).await.unwrap(), 0);
     holder.publish(placed(1, 1, 10)).await.unwrap();
-    let other = brisk(backend.builder(MODULE)).run_processors(false).start().await.unwrap();
+    holder.ready().await.unwrap();
     assert_eq!(other.execute_query(Total).await.unwrap(), 10);
     let view = holder.processor("Orders").unwrap();
     view.stop().await.unwrap();
     view.reset().await.unwrap();
-    assert_eq!(other.execute_query(Total).await.unwrap_err().kind(), ErrorKind::Stopped);
+    for app in [&other, &unasked] {
+        assert_eq!(app.execute_query(Total).await.unwrap_err().kind(), ErrorKind::Stopped);
+    }
     view.start().await.unwrap();
     assert_eq!(other.execute_query(Total).await.unwrap(), 10);
 }

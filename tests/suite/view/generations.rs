@@ -93,8 +93,11 @@ release!(own_handler, [] [] [] [] [1] [
         fn scored(&mut self, _: &Scored) {}
     }
 ] []);
+release!(line_break, [] [] [] [] ["a
+b".len() as i64] [] []);
+release!(no_line_break, [] [] [] [] ["ab".len() as i64] [] []);
 release!(compact, [] [] [] [extra: Option<Vec<u8>>] [
-    [1].map(|one| match one { 0 => 0, _ => i64::max(one, 1) })[0]
+    vec!(1).into_iter().map(|one| match one { 0 => 0, _ => i64::max(one, 1) }).sum::<i64>()
 ] [] []);
 release!(formatted, [] [] [] [
     /// A comment.
@@ -103,7 +106,7 @@ release!(formatted, [] [] [] [
         Vec<u8>,
     >,
 ] [
-    [1,].map(|one| {
+    vec![1,].into_iter().map(|one| {
         match one {
             0 => { 0 }
             // Another comment.
@@ -111,7 +114,7 @@ release!(formatted, [] [] [] [
                 i64::max(one, 1,)
             },
         }
-    })[0]
+    }).sum::<i64>()
 ] [] []);
 
 fn builder(backend: &Backend, release: &str, journal: &Journal) -> Builder {
@@ -133,6 +136,8 @@ async fn only_a_change_to_what_makes_the_rows_is_a_new_generation() {
         ("upcast", true),
         ("other_upcast", true),
         ("own_handler", true),
+        ("line_break", true),
+        ("no_line_break", true),
         ("compact", true),
         ("formatted", false),
         ("first", false),

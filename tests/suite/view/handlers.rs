@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use dewdrop::__private::{Clock, TestApp};
 use dewdrop::prelude::*;
-use dewdrop::{Error, ErrorKind, Table};
+use dewdrop::{Error, ErrorKind, Handled, Intercepted, Interceptor, Table};
 use dewdrop_testkit::Gate;
 use futures_util::future::join_all;
 
@@ -22,6 +22,7 @@ on_table_stores!(
     all_reads_of_a_query_see_one_state,
     no_query_sees_half_a_command,
     many_queries_may_each_ask_another_view,
+    an_interceptor_may_wait_for_the_store,
 );
 
 #[event]
@@ -55,6 +56,8 @@ struct Word {
 
 struct Counts;
 struct WithOrder(u32);
+/// Reads the table while it asks another view.
+struct Joined(u32);
 
 #[derive(Clone, Default)]
 struct IsBroken(Arc<AtomicBool>);
@@ -113,6 +116,13 @@ impl Words {
     async fn counts(&self, _: &Counts) -> String {
         let words = self.words.find().await.items;
         words.iter().map(|one| format!("{}{} ", one.word, one.count)).collect()
+    }
+
+    #[query_handler]
+    async fn joined(&self, query: &Joined, context: &QueryContext) -> i64 {
+        let asked = context.query(GetOrder { id: query.0 });
+        let (order, words) = tokio::join!(asked, self.words.find().count());
+        order.unwrap().map_or(0, |order| order.total) + words.cast_signed()
     }
 
     #[query_handler]
@@ -190,6 +200,9 @@ async fn all_reads_of_a_query_see_one_state(backend: Backend) {
     gate.reached().await;
     app.publish(raised(1, 5)).await.unwrap();
     assert_eq!(app.execute_query(Total).await.unwrap(), 15);
+    // Nor does a reset wait for the open query, or change what it sees.
+    app.processor("Orders").unwrap().reset().await.unwrap();
+    assert_eq!(app.execute_query(Total).await.unwrap(), 15);
     gate.open();
     assert_eq!(slow.await.unwrap().unwrap(), [10, 10]);
 }
@@ -221,4 +234,34 @@ async fn many_queries_may_each_ask_another_view(backend: Backend) {
     // More than there are connections, and each holds one while it waits for the other view.
     let answers = join_all((0..40).map(|id| app.execute_query(WithOrder(id)).into_future())).await;
     assert_eq!(answers.into_iter().map(|answer| answer.unwrap().unwrap()).sum::<i64>(), 40 * 7);
+    let answers = join_all((0..40).map(|id| app.execute_query(Joined(id)).into_future())).await;
+    assert_eq!(answers.into_iter().map(Result::unwrap).sum::<i64>(), 40 * 7);
+}
+
+#[tokio::test]
+async fn so_may_they_on_sqlite_in_memory() {
+    many_queries_may_each_ask_another_view(Backend::at("sqlite::memory:".to_owned(), ())).await;
+}
+
+/// Stores an event after the view has handled a `Tidied`, which searches what it has written.
+struct Audit;
+
+impl Interceptor for Audit {
+    async fn intercept(&self, message: Intercepted<'_>) -> Result<Handled, Error> {
+        let audit = message.payload::<Tidied>().map(|_| message.execute(open("audit")));
+        let handled = message.proceed().await;
+        if let Some(audit) = audit {
+            audit.await?;
+        }
+        Ok(handled)
+    }
+}
+
+async fn an_interceptor_may_wait_for_the_store(backend: Backend) {
+    let builder = backend.builder("view::handlers").scan("suite::bank").scan("suite::view::orders");
+    let builder = builder.provide(Clock::default()).provide(IsBroken::default());
+    let app = builder.intercept(Audit).start().await.unwrap();
+    store(&app, said("a a b").with(Tidied).with(said("a"))).await;
+    assert_eq!(app.execute_query(Counts).await.unwrap(), "a3 ");
+    assert!(app.load::<crate::bank::Account>("audit").await.unwrap().is_some());
 }

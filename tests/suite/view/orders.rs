@@ -30,6 +30,13 @@ pub struct Labelled {
     pub label: String,
 }
 
+/// Its handler is a mistake.
+#[event]
+pub struct Renumbered {
+    pub order_id: u32,
+    pub to: u32,
+}
+
 #[event]
 pub struct Named {
     pub customer_id: u32,
@@ -69,6 +76,11 @@ impl OrderRow {
     #[event_handler]
     fn labelled(&mut self, event: &Labelled) {
         self.labels.push(event.label.clone());
+    }
+
+    #[event_handler]
+    fn renumbered(&mut self, event: &Renumbered) {
+        self.order_id = event.to;
     }
 
     #[event_handler]
@@ -121,6 +133,7 @@ pub struct Renames(pub u32);
 #[stream(Raised)]
 #[stream(Labelled)]
 #[stream(Named)]
+#[stream(Renumbered)]
 #[derive(Default)]
 pub struct Orders {
     #[dewdrop_cache]

@@ -210,7 +210,7 @@ mod ids {
     impl Rows {
         #[query_handler]
         async fn all(&self, _: &All) -> Vec<i32> {
-            self.0.find().await.items.iter().map(|row| row.id.0).collect()
+            self.0.find().await.map(|row| row.id.0).items
         }
     }
 

@@ -110,6 +110,12 @@ mod booking {
         pub account_id: String,
     }
 
+    /// The view's own handler waits for this to be stored.
+    #[event]
+    struct Noted {
+        trip: u32,
+    }
+
     #[dewdrop_cache(stored)]
     #[derive(Default)]
     struct Trip {
@@ -147,6 +153,15 @@ mod booking {
 
     #[read_model]
     impl Trips {
+        #[event_handler]
+        async fn booked(
+            &mut self,
+            event: &Booked,
+            app: Inject<Dewdrop>,
+        ) -> Result<(), dewdrop::Error> {
+            app.publish(Noted { trip: event.trip }).await.map(drop)
+        }
+
         #[query_handler]
         async fn joins(&self, _: &Joins) -> Vec<(u32, u64)> {
             self.trips.find().count_by(Trip::JOINS).await

@@ -49,11 +49,11 @@ mod entries {
 
     #[event]
     pub struct Left {
-        pub user: u8,
+        pub user: Vec<Option<u8>>,
     }
 
-    /// It has both parts of the key, though its user is whoever hid the article.
-    #[event]
+    /// It has both parts of the key, though its user is whoever hid the article. It creates no like.
+    #[creation_event]
     pub struct Hidden {
         pub article: u8,
         pub user: u8,
@@ -100,7 +100,7 @@ mod entries {
         article: u8,
         #[primary_cache_key]
         #[foreign_cache_key]
-        user: u8,
+        user: Option<u8>,
     }
 
     #[dewdrop_cache]
@@ -125,7 +125,7 @@ mod entries {
 
     fn entries(balances: Vec<Balance>, likes: Vec<Like>) -> Entries {
         let balances = balances.iter().map(|one| (one.account_id, one.amount));
-        (balances.collect(), likes.iter().map(|one| (one.article, one.user)).collect())
+        (balances.collect(), likes.iter().map(|one| (one.article, one.user.unwrap())).collect())
     }
 
     pub struct FromMap;
@@ -148,7 +148,7 @@ mod entries {
                 #[dewdrop_cache]
                 balances: $cache<u8, Balance>,
                 #[dewdrop_cache]
-                likes: $cache<(u8, u8), Like>,
+                likes: $cache<(u8, Option<u8>), Like>,
             }
         };
     }
@@ -227,7 +227,7 @@ async fn events_between_a_removal_and_a_new_entry_do_not_touch_it() {
 async fn an_event_with_a_part_of_the_primary_key_goes_by_that_foreign_key() {
     let likes = || [(1, 1), (1, 2), (2, 1), (2, 2)].map(|(article, user)| Liked { article, user });
     assert_eq!(after((likes(), Unliked { article: 1, user: 2 })).await.1, [(1, 1), (2, 1), (2, 2)]);
-    assert_eq!(after((likes(), Left { user: 1 })).await.1, [(1, 2), (2, 2)]);
+    assert_eq!(after((likes(), Left { user: vec![None, Some(1)] })).await.1, [(1, 2), (2, 2)]);
     assert_eq!(after((likes(), Hidden { article: 2, user: 1 })).await.1, [(1, 1), (1, 2)]);
     assert_eq!(after(Imported { page: 7, fan: 8 }).await.1, [(7, 8)]);
 }

@@ -163,7 +163,7 @@ impl Worker {
     }
 
     /// Retries the first letter of each sequence if it is due, and goes on while they succeed.
-    pub(super) async fn retry_letters(&self) -> Result<(), WorkError> {
+    pub(crate) async fn retry_letters(&self) -> Result<(), WorkError> {
         self.load_letters().await?;
         let now = self.runner.services.settings.clock.micros();
         if self.parked.lock().earliest > now {

@@ -25,7 +25,7 @@ struct MemorySession {
 impl Tables for MemoryStore {
     async fn begin_on_tables(
         &self,
-        purpose: Purpose<'_>,
+        purpose: Purpose,
         _: Duration,
     ) -> Result<Box<dyn TableSession>, StoreError> {
         let _turn = match purpose {
@@ -75,7 +75,7 @@ impl Transaction for MemorySession {
 
 #[async_trait]
 impl TableSession for MemorySession {
-    async fn create_tables(&mut self, tables: &[Arc<Layout>]) -> Result<(), StoreError> {
+    async fn empty_tables(&mut self, tables: &[Arc<Layout>]) -> Result<(), StoreError> {
         tables.iter().for_each(|table| self.tables().create(table));
         Ok(())
     }

@@ -15,28 +15,25 @@ use super::session::PostgresSession;
 use super::statement::{self, Statements, column};
 use crate::store::tables::sql::{Parameter, Statement};
 use crate::store::tables::{
-    Found, Layout, Output, Purpose, Select, Sink, TableChange, TableSession, Tables,
+    Found, KEY, Layout, Output, Purpose, Select, Sink, TableChange, TableSession, Tables,
 };
 use crate::store::{Access, Dialect, StoreError};
+
+const DELETED_AT_ONCE: usize = 50_000;
 
 #[async_trait]
 impl Tables for PostgresStore {
     async fn begin_on_tables(
         &self,
-        purpose: Purpose<'_>,
+        purpose: Purpose,
         patience: Duration,
     ) -> Result<Box<dyn TableSession>, StoreError> {
-        let (access, opening, is_queued) = match purpose {
-            // LOCK takes no snapshot, so the snapshot is from after any drop that it waited for.
-            Purpose::Query { first, is_nested } => {
-                let schema = &self.database.schema;
-                let lock = format!("LOCK {schema}.{} IN ACCESS SHARE MODE", first.name);
-                (Access::Read, lock, !is_nested)
-            }
-            Purpose::Read => (Access::Read, String::new(), false),
-            Purpose::Write => (Access::Write, String::new(), false),
+        let (access, is_queued) = match purpose {
+            Purpose::Query { is_nested } => (Access::Read, !is_nested),
+            Purpose::Read => (Access::Read, false),
+            Purpose::Write => (Access::Write, false),
         };
-        Ok(Box::new(self.session(access, patience, &opening, is_queued).await?))
+        Ok(Box::new(self.session(access, patience, "", is_queued).await?))
     }
 }
 
@@ -65,6 +62,21 @@ impl PostgresSession {
         Statement::new(Dialect::Postgres, Some(&self.database().schema))
     }
 
+    /// Deletes in pieces that each fit a statement's time limit. `TRUNCATE` would wait for every open
+    /// query with new ones queued behind it, and would show an older snapshot an empty table.
+    async fn delete_all(&mut self, table: &str, key: &str) -> Result<(), StoreError> {
+        let sql = format!(
+            "WITH gone AS (DELETE FROM {table} WHERE ctid = ANY (ARRAY(\
+               SELECT ctid FROM {table} WHERE {key} > $1 ORDER BY {key} LIMIT {DELETED_AT_ONCE})) RETURNING {key}) \
+             SELECT {key} FROM gone ORDER BY {key} DESC LIMIT 1"
+        );
+        let mut last = Vec::<u8>::new();
+        while let Some(row) = self.run(&sql, &[(&last, Type::BYTEA)]).await?.pop() {
+            last = row.try_get(0).map_err(|cause| self.database().damaged(cause))?;
+        }
+        Ok(())
+    }
+
     async fn run_all(&mut self, sql: &str) -> Result<(), StoreError> {
         let outcome = self.database().in_time(self.client().batch_execute(sql)).await;
         self.after_statement(outcome)
@@ -73,8 +85,17 @@ impl PostgresSession {
 
 #[async_trait]
 impl TableSession for PostgresSession {
-    async fn create_tables(&mut self, tables: &[Arc<Layout>]) -> Result<(), StoreError> {
-        self.run_all(&self.statement().create(tables)).await
+    async fn empty_tables(&mut self, tables: &[Arc<Layout>]) -> Result<(), StoreError> {
+        for table in tables {
+            let name = format!("{}.{}", self.database().schema, table.name);
+            let exists = "SELECT WHERE to_regclass($1) IS NOT NULL";
+            if self.run(exists, &[(&name, Type::TEXT)]).await?.is_empty() {
+                self.run_all(&self.statement().create(std::slice::from_ref(table))).await?;
+            } else {
+                self.delete_all(&name, &table.columns[KEY]).await?;
+            }
+        }
+        Ok(())
     }
 
     async fn drop_tables(&mut self, names: &[String]) -> Result<(), StoreError> {

@@ -37,6 +37,8 @@ use crate::error::Error;
 use crate::message::Position;
 
 const READERS: u32 = 4;
+/// Further readers, for queries that handlers make while the others are taken.
+const SPARE_READERS: usize = 32;
 
 pub(crate) struct SqliteStore {
     file: Arc<File>,
@@ -45,6 +47,7 @@ pub(crate) struct SqliteStore {
     reader_permits: Arc<Semaphore>,
     /// Users' queries leave one reader to the store itself.
     query_permits: Arc<Semaphore>,
+    spare_permits: Arc<Semaphore>,
     /// The processors' slots at the opening, by key, if no other connection was open then.
     slots_when_alone: Vec<Slot>,
 }
@@ -78,6 +81,7 @@ impl SqliteStore {
             idle_readers: Arc::default(),
             reader_permits: Arc::new(Semaphore::new(READERS as usize)),
             query_permits: Arc::new(Semaphore::new(READERS as usize - 1)),
+            spare_permits: Arc::new(Semaphore::new(SPARE_READERS)),
             slots_when_alone: Vec::new(),
         })
     }
@@ -117,12 +121,15 @@ impl SqliteStore {
     }
 
     async fn borrow_reader(&self) -> Result<Borrowed, StoreError> {
+        self.borrow_reader_with(&self.reader_permits).await
+    }
+
+    async fn borrow_reader_with(&self, permits: &Arc<Semaphore>) -> Result<Borrowed, StoreError> {
         self.file.guard.check()?;
         if self.file.is_in_memory() {
             return self.writer.borrow().await;
         }
-        let permit =
-            Arc::clone(&self.reader_permits).acquire_owned().await.map_err(|_| closed())?;
+        let permit = Arc::clone(permits).acquire_owned().await.map_err(|_| closed())?;
         let file = Arc::clone(&self.file);
         let idle = Arc::clone(&self.idle_readers);
         let reused = idle.lock().pop();
@@ -319,6 +326,7 @@ impl Store for SqliteStore {
         // The readers go first, so that the writer is last and folds the WAL into the file.
         if let Ok(_all) = self.reader_permits.acquire_many(READERS).await {
             self.reader_permits.close();
+            self.spare_permits.close();
             let readers = std::mem::take(&mut *self.idle_readers.lock());
             blocking(move || drop(readers)).await?;
         }

@@ -191,6 +191,14 @@ impl SqliteStore {
         let file = Arc::clone(&self.file);
         Ok(SqliteSession { borrowed: Some(borrowed), access, file, _permit })
     }
+
+    /// A session for a query that other queries may be waiting for, and that so must not wait for them.
+    pub(super) async fn nested_session(&self) -> Result<SqliteSession, StoreError> {
+        let _permit = Arc::clone(&self.query_permits).try_acquire_owned().ok();
+        let permits = if _permit.is_some() { &self.reader_permits } else { &self.spare_permits };
+        let borrowed = Some(self.borrow_reader_with(permits).await?);
+        Ok(SqliteSession { borrowed, access: Access::Read, file: Arc::clone(&self.file), _permit })
+    }
 }
 
 impl SqliteSession {

@@ -18,15 +18,19 @@ use crate::store::{Access, Dialect, StoreError};
 impl Tables for SqliteStore {
     async fn begin_on_tables(
         &self,
-        purpose: Purpose<'_>,
+        purpose: Purpose,
         _: Duration,
     ) -> Result<Box<dyn TableSession>, StoreError> {
-        let session = match purpose {
-            Purpose::Query { is_nested, .. } => self.session(Access::Read, !is_nested),
-            Purpose::Read => self.session(Access::Read, false),
-            Purpose::Write => self.session(Access::Write, false),
-        };
-        Ok(Box::new(session.await?))
+        Ok(Box::new(match purpose {
+            Purpose::Query { is_nested: true } => self.nested_session().await?,
+            Purpose::Query { .. } => self.session(Access::Read, true).await?,
+            Purpose::Read => self.session(Access::Read, false).await?,
+            Purpose::Write => self.session(Access::Write, false).await?,
+        }))
+    }
+
+    fn has_one_connection(&self) -> bool {
+        self.file.is_in_memory()
     }
 }
 
@@ -36,8 +40,9 @@ fn statement<'a>() -> Statement<'a> {
 
 #[async_trait]
 impl TableSession for SqliteSession {
-    async fn create_tables(&mut self, tables: &[Arc<Layout>]) -> Result<(), StoreError> {
-        let sql = statement().create(tables);
+    async fn empty_tables(&mut self, tables: &[Arc<Layout>]) -> Result<(), StoreError> {
+        let names: Vec<_> = tables.iter().map(|table| table.name.clone()).collect();
+        let sql = statement().drop(&names) + &statement().create(tables);
         self.statements(move |connection| connection.execute_batch(&sql).map(Ok)).await
     }
 

@@ -105,12 +105,10 @@ pub type Sink = Box<dyn FnMut(Found<'_>) -> bool + Send>;
 
 /// What a transaction on tables is for.
 #[derive(Clone, Copy)]
-pub enum Purpose<'a> {
-    /// A query's reads. They keep `first` from being dropped, which PostgreSQL would show to a
-    /// snapshot as an empty table. A query that a handler makes does not queue behind other queries,
-    /// since one of those may be waiting for it.
+pub enum Purpose {
+    /// A query's reads. One that a handler makes does not queue behind other queries, since one of
+    /// those may be waiting for it.
     Query {
-        first: &'a Layout,
         is_nested: bool,
     },
     /// A view's own reads.
@@ -125,17 +123,24 @@ pub trait Tables: Send + Sync {
     /// only reads sees one state.
     async fn begin_on_tables(
         &self,
-        purpose: Purpose<'_>,
+        purpose: Purpose,
         patience: Duration,
     ) -> Result<Box<dyn TableSession>, StoreError>;
+
+    /// Whether any open transaction keeps all others out, as in a SQLite database in memory.
+    fn has_one_connection(&self) -> bool {
+        false
+    }
 }
 
 /// An open transaction on tables and slots.
 #[async_trait]
 pub trait TableSession: Transaction {
-    async fn create_tables(&mut self, tables: &[Arc<Layout>]) -> Result<(), StoreError>;
+    /// Makes these tables, or empties those that exist. Open snapshots keep their records, and are
+    /// not waited for.
+    async fn empty_tables(&mut self, tables: &[Arc<Layout>]) -> Result<(), StoreError>;
 
-    /// Drops those of these tables that exist, in order.
+    /// Drops those of these tables that exist.
     async fn drop_tables(&mut self, names: &[String]) -> Result<(), StoreError>;
 
     async fn select(&mut self, select: Select, sink: Sink) -> Result<(), StoreError>;

@@ -1,6 +1,10 @@
-//! A window's transaction, which begins only when it is needed.
+//! A window's transaction, which begins only when it is needed, and ends whenever the window waits for
+//! anything else. On SQLite, an open one keeps every other writer out.
+
+use tokio::sync::MutexGuard;
 
 use crate::error::Error;
+use crate::store::SlotVersion;
 use crate::store::tables::{Purpose, TableSession};
 use crate::view::model::View;
 
@@ -10,11 +14,14 @@ pub(super) struct Connection<'a> {
     is_writing: bool,
     /// Whether the transaction has something that memory lacks, so that it must not be released.
     is_pinned: bool,
+    /// For a view of several logs: this worker's turn on the node, and the version of the sequence's
+    /// slot that the window rests on. Every commit of such a view changes that slot.
+    turn: Option<(MutexGuard<'a, ()>, Option<SlotVersion>)>,
 }
 
 impl<'a> Connection<'a> {
     pub(super) fn new(view: &'a View) -> Self {
-        Self { view, session: None, is_writing: false, is_pinned: false }
+        Self { view, session: None, is_writing: false, is_pinned: false, turn: None }
     }
 
     pub(super) fn is_open(&self) -> bool {
@@ -25,17 +32,46 @@ impl<'a> Connection<'a> {
         self.is_writing
     }
 
-    async fn session(&mut self, purpose: Purpose<'_>) -> Result<&mut dyn TableSession, Error> {
+    pub(super) fn is_pinned(&self) -> bool {
+        self.is_pinned
+    }
+
+    /// Keeps the workers of the view's other logs out until the commit, and gives the stored sequence
+    /// number. One on another node can still get in while the transaction is released, and then the
+    /// window fails.
+    pub(super) async fn take_turn(&mut self) -> Result<u64, Error> {
+        let View { sequences, key, turn, .. } = self.view;
+        let turn = turn.lock().await;
+        let slot = self.writer().await?.lock_slot(sequences.kind(), key).await?;
+        let stored = slot.map(|slot| sequences.decode(slot)).transpose()?;
+        self.turn = Some((turn, stored.as_ref().map(|stored| stored.version)));
+        Ok(stored.map_or(0, |stored| stored.value))
+    }
+
+    async fn session(&mut self, purpose: Purpose) -> Result<&mut dyn TableSession, Error> {
         let session = match self.session.take() {
             Some(session) => session,
-            None => self.view.begin(purpose).await?,
+            None => self.begin(purpose).await?,
         };
         Ok(&mut **self.session.insert(session))
     }
 
+    async fn begin(&mut self, purpose: Purpose) -> Result<Box<dyn TableSession>, Error> {
+        let View { sequences, key, .. } = self.view;
+        let mut session = self.view.begin(purpose).await?;
+        if let Some((_, version)) = self.turn
+            && session.lock_slot(sequences.kind(), key).await?.map(|slot| slot.version) != version
+        {
+            return Err(Error::conflict(
+                "another log's events changed the rows while a handler waited",
+            ));
+        }
+        Ok(session)
+    }
+
     /// For reads. They see what has been written since the last commit.
     pub(super) async fn reader(&mut self) -> Result<&mut dyn TableSession, Error> {
-        self.session(Purpose::Read).await
+        if self.turn.is_some() { self.writer().await } else { self.session(Purpose::Read).await }
     }
 
     pub(super) async fn writer(&mut self) -> Result<&mut dyn TableSession, Error> {
@@ -61,8 +97,9 @@ impl<'a> Connection<'a> {
     }
 
     pub(super) async fn commit(&mut self) -> Result<(), Error> {
-        (self.is_writing, self.is_pinned) = (false, false);
         let session = self.session.take().ok_or_else(Error::mismatch::<View>)?;
-        Ok(session.commit().await?)
+        session.commit().await?;
+        *self = Self::new(self.view);
+        Ok(())
     }
 }

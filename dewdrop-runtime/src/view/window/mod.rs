@@ -13,7 +13,10 @@ mod kept;
 mod row;
 mod run;
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -75,11 +78,7 @@ impl<'a> Window<'a> {
 
     async fn open(&mut self) -> Result<(), Error> {
         if self.opened.is_none() && self.view.has_several_logs {
-            let sequences = &self.view.sequences;
-            let session = self.connection.pinned_writer().await?;
-            let slot = session.lock_slot(sequences.kind(), &self.view.key).await?;
-            self.sequence =
-                slot.map(|slot| sequences.decode(slot)).transpose()?.map_or(0, |one| one.value);
+            self.sequence = self.connection.take_turn().await?;
             self.stored_sequence = self.sequence;
             self.buffers.iter_mut().for_each(Buffer::forget);
         }
@@ -95,6 +94,7 @@ impl<'a> Window<'a> {
 
     fn is_full(&self) -> bool {
         self.opened.is_some_and(|opened| opened.elapsed() >= WINDOW_TIME)
+            || self.connection.is_pinned()
             || self.buffers.iter().any(Buffer::is_full)
     }
 
@@ -166,11 +166,29 @@ impl<'a> Window<'a> {
         let name = services.catalog.label_of(event.kind());
         let subject = Subject { kind: MessageKind::Event, name, payload: event.value()? };
         let actor = &self.worker.runner.actor;
+        let window = &tokio::sync::Mutex::new(self);
         let handler = |context: MessageContext| async move {
-            self.apply(run, Delivery { added_metadata: Some(&context.metadata), ..delivery }).await
+            let delivery = Delivery { added_metadata: Some(&context.metadata), ..delivery };
+            window.lock().await.apply(run, delivery).await
         };
         let wrapped = services.interceptors.wrap(subject, delivery.context().message, handler);
-        services.waits.run_as(actor, wrapped).await.map_err(|error| cannot_apply(event, &error))?
+        let mut wrapped = pin!(services.waits.run_as(actor, wrapped));
+        loop {
+            // If the window is free, it is an interceptor that waits, and perhaps for the store.
+            let next = poll_fn(|context| match wrapped.as_mut().poll(context) {
+                Poll::Ready(outcome) => Poll::Ready(Ok(outcome)),
+                Poll::Pending => match window.try_lock() {
+                    Ok(free) if free.connection.is_open() && !free.connection.is_pinned() => {
+                        Poll::Ready(Err(free))
+                    }
+                    _ => Poll::Pending,
+                },
+            });
+            match next.await {
+                Ok(outcome) => return outcome.map_err(|error| cannot_apply(event, &error))?,
+                Err(mut free) => free.pause().await?,
+            }
+        }
     }
 
     /// Applies a run to every table, and then gives its last event to the model's own handlers.
@@ -220,7 +238,9 @@ impl<'a> Window<'a> {
             }
             let session = self.connection.writer().await?;
             session.write(changes).await?;
-            if std::mem::replace(&mut self.stored_sequence, self.sequence) != self.sequence {
+            let has_numbered =
+                std::mem::replace(&mut self.stored_sequence, self.sequence) != self.sequence;
+            if has_numbered || view.has_several_logs {
                 session
                     .change_slots(vec![view.sequences.putting(view.key.clone(), &self.sequence)?])
                     .await?;
@@ -260,7 +280,12 @@ impl Dispatcher for Window<'_> {
             tracing::info!(view = &*runner.name, tenant, position = %self.reached, %head, "a stored view is catching up");
         }
         // No transaction stays open while the log is read, since SQLite has one writer.
-        if is_at_end || self.opened.is_none() || self.connection.is_writing() || self.is_full() {
+        if is_at_end
+            || self.opened.is_none()
+            || self.view.has_several_logs
+            || self.connection.is_writing()
+            || self.is_full()
+        {
             return self.commit().await;
         }
         Ok(self.pause().await?)
@@ -271,8 +296,10 @@ impl Dispatcher for Window<'_> {
         Ok(())
     }
 
+    /// A view has no letters. But after a reset its state says that some may be due, which keeps its
+    /// tenant active until a worker has looked.
     async fn retry_letters(&mut self) -> Result<(), WorkError> {
-        Ok(())
+        self.worker.retry_letters().await
     }
 
     async fn flush(&mut self) -> Result<(), WorkError> {

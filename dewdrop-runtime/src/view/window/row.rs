@@ -255,6 +255,13 @@ impl Row {
         items: &mut [TableChange],
     ) -> Result<(), Error> {
         let new = match self.value.as_deref() {
+            // It could not be found by its new key, and a `put` would store it a second time.
+            Some(value) if table.key_in(value)? != *key => {
+                return Err(Error::encoding(format!(
+                    "a handler has changed the primary key of a row of {table}; leave that field as \
+                     Dewdrop sets it"
+                )));
+            }
             Some(value) => Stored::Row(table.image(key, value, table.encode(value)?)?),
             None => Stored::Nothing,
         };
