@@ -193,7 +193,8 @@ pub async fn scale(store: Store) -> Outcome<Row> {
         place.remove().await?;
     }
     let [get, page, restart] = [gets, pages, restarts].map(|seconds| seconds.map(median));
-    let compared = |[small, large]: [f64; 2]| format!("{:.2} ms, {:.2} ×", large * 1e3, large / small);
+    let compared =
+        |[small, large]: [f64; 2]| format!("{:.2} ms, {:.2} ×", large * 1e3, large / small);
     let note = format!(
         "get {}; page {}; restart {}; a build peaks at {} MB, then {} MB; a restart at {} MB, then {} MB",
         compared(get),

@@ -40,7 +40,6 @@ pub(crate) use self::definition::{
 pub(crate) use self::handlers::HandlerSet;
 pub(crate) use self::letters::DeadLetter;
 pub(crate) use self::prepare::Arrival;
-pub(crate) use self::runner::{Runner, RunnerParts};
+pub(crate) use self::runner::{Reached, Runner, RunnerParts};
 pub(crate) use self::state::{Checkpoint, ProcessorState, Segment};
 pub(crate) use self::status::{Gauges, ProcessorStatus};
-pub(crate) use self::view_progress::Reached;

@@ -14,7 +14,6 @@ use super::letters::Letter;
 use super::releases::Releases;
 use super::state::{ProcessorState, Segment};
 use super::state_slot::StateSlot;
-use super::view_progress::Reached;
 use super::worker::Worker;
 use crate::clock::Micros;
 use crate::config::ProcessorOptions;
@@ -94,6 +93,18 @@ pub(crate) struct RunnerParts {
     pub timers: Option<Arc<Timers>>,
     /// Set for the processor of a component.
     pub inputs: Option<InputRecord>,
+}
+
+/// The outcome of a wait for a stored view to reflect a position in the log.
+#[derive(Clone, Copy)]
+pub(crate) struct Reached {
+    /// Rows that are stored with this checkpoint, or a later one, reflect that position. It may be
+    /// before the position, since a checkpoint is not saved for events that no handler takes.
+    pub(super) checkpoint: Position,
+    /// Where the replay ends that the wait has seen out, if there was one.
+    pub(super) replay_end: Position,
+    /// Whether this comes from an earlier wait, since when the view may have begun to fail.
+    pub(super) is_remembered: bool,
 }
 
 impl Runner {

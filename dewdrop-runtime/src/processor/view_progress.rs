@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::progress::Waiter;
-use super::runner::Runner;
+use super::runner::{Reached, Runner};
 use super::state::{Problem, ProcessorState, Segment};
 use super::worker::{Progress, Worker};
 use crate::error::{Error, ErrorKind};
@@ -16,18 +16,6 @@ use crate::store::Transaction;
 
 /// Queries make a failing view try again, but no more often than this.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
-
-/// The outcome of a wait for a position in the log.
-#[derive(Clone, Copy)]
-pub(crate) struct Reached {
-    /// Rows that are stored with this checkpoint, or a later one, reflect that position. It may be
-    /// before the position, since a checkpoint is not saved for events that no handler takes.
-    checkpoint: Position,
-    /// Where the replay ends that the wait has seen out, if there was one.
-    replay_end: Position,
-    /// Whether this comes from an earlier wait, since when the view may have begun to fail.
-    is_remembered: bool,
-}
 
 /// How far a view had got before its reset, until it has got there again.
 fn replay_end(segment: Option<&Segment>) -> Position {

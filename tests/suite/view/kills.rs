@@ -1,13 +1,10 @@
 //! Each event counts once, whenever the node that runs a view is killed.
 
-use std::collections::HashMap;
-use std::time::Duration;
-
-use dewdrop::Table;
 use dewdrop::prelude::*;
 
-use crate::bank::{Account, Deposited, Opened, deposited, opened};
-use crate::support::process::{URL_VARIABLE, Worker, assert_stored_once};
+use super::balances::All;
+use crate::bank::{Account, deposited, opened};
+use crate::support::process::{Worker, assert_stored_once};
 use crate::support::{Backend, eventually};
 
 on_store!(sqlite_file [] kills_during_a_build_and_under_writes);
@@ -15,48 +12,6 @@ on_store!(sqlite_file [] kills_during_a_build_and_under_writes);
 on_store!(postgres [ignore = "needs a server in DEWDROP_TEST_POSTGRES_URL"] kills_during_a_build_and_under_writes);
 
 const HISTORY: u64 = 20_000;
-
-#[dewdrop_cache(stored)]
-#[derive(Default)]
-struct Balance {
-    #[primary_cache_key]
-    account_id: String,
-    amount: i64,
-}
-
-#[dewdrop_cache]
-impl Balance {
-    #[event_handler]
-    fn opened(&mut self, _: &Opened) {}
-
-    #[event_handler]
-    fn deposited(&mut self, event: &Deposited, context: &EventContext) {
-        // A slow build has many commits, so that a kill can come between two.
-        if context.is_replay() && std::env::var_os(URL_VARIABLE).is_some() {
-            std::thread::sleep(Duration::from_micros(100));
-        }
-        self.amount += event.amount;
-    }
-}
-
-struct All;
-
-#[read_model]
-#[stream(Account)]
-#[derive(Default)]
-struct Stored {
-    #[dewdrop_cache]
-    rows: Table<String, Balance>,
-}
-
-#[read_model]
-impl Stored {
-    #[query_handler]
-    async fn all(&self, _: &All) -> HashMap<String, i64> {
-        let rows = self.rows.find().limit(1000).await.items;
-        rows.into_iter().map(|row| (row.account_id, row.amount)).collect()
-    }
-}
 
 /// The stored checkpoint, read without a node of this test's, which would count as a live one.
 async fn checkpoint(backend: &Backend) -> u64 {
@@ -88,7 +43,7 @@ async fn kills_during_a_build_and_under_writes(backend: Backend) {
     let mut acknowledged = Vec::new();
     let mut checkpoints = vec![0];
     for round in 0..5 {
-        let mut worker = Worker::start_with(&backend.url, "view::kills");
+        let mut worker = Worker::start_with(&backend.url, "view::balances");
         let last = *checkpoints.last().unwrap();
         let wanted = if round < 3 { last } else { last.max(HISTORY + 200) };
         // The worker's output is read meanwhile, or it would block.
@@ -101,5 +56,5 @@ async fn kills_during_a_build_and_under_writes(backend: Backend) {
     }
     assert!(checkpoints[1] < HISTORY, "no kill came during the build: {checkpoints:?}");
     let replay = assert_stored_once(&backend, &acknowledged).await;
-    assert_eq!(backend.start("view::kills").await.execute_query(All).await.unwrap(), replay);
+    assert_eq!(backend.start("view::balances").await.execute_query(All).await.unwrap(), replay);
 }

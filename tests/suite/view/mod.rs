@@ -26,6 +26,7 @@ macro_rules! log {
     };
 }
 
+pub mod balances;
 mod conduit;
 mod failures;
 mod generations;

@@ -17,6 +17,7 @@ use crate::saga::{endings, settle};
 use crate::sql_model::tables::rows;
 use crate::support::proxy::Proxy;
 use crate::support::{Backend, assert_mentions, eventually, in_time, scan};
+use crate::view::balances;
 
 const ACCOUNTS: [&str; 4] = ["a", "b", "c", "d"];
 
@@ -45,7 +46,7 @@ impl Site {
         self.proxy.switches.server_port.store(self.standby.port(), SeqCst);
     }
 
-    /// The balances and the view on `node` are those of the promoted server's log.
+    /// The balances and the views on `node` are those of the promoted server's log.
     async fn assert_equal_to_log(&self, node: &Dewdrop) {
         settle(node, "Transfer").await;
         let mut balances = BTreeMap::new();
@@ -83,13 +84,16 @@ impl Site {
             .await
             .unwrap();
         assert_eq!(BTreeMap::from_iter(view), deposits);
+        let stored_view = node.execute_query(balances::All).after(head).await.unwrap();
+        assert_eq!(BTreeMap::from_iter(stored_view), deposits);
     }
 }
 
-/// A node with a model in memory, a SQL read model and a saga, and default settings.
+/// A node with a read model of each kind and a saga, and default settings.
 async fn node(url: &str) -> Dewdrop {
     let builder = scan("bank")
         .scan("suite::sql_model::tables::server::ledger")
+        .scan("suite::view::balances")
         .scan("suite::saga::transfers");
     builder.provide(Script::default()).store(url).start().await.unwrap()
 }
@@ -216,6 +220,7 @@ server_tests! {
             for node in &nodes {
                 assert_has_stopped(node.execute_query(AllBalances).await.unwrap_err());
                 assert_has_stopped(rows(node, &site.url).await.unwrap_err());
+                assert_has_stopped(node.execute_query(balances::All).await.unwrap_err());
                 let error = dewdrop::Error::from(node.execute_command(deposit("a", 1)).await.unwrap_err());
                 assert_eq!(error.kind(), ErrorKind::ShutDown);
                 assert_has_stopped(error);
@@ -239,7 +244,7 @@ server_tests! {
         let site = Site::new(false).await;
         let script = Script::default();
         let builder = scan("bank").scan("suite::sql_model::tables::server::ledger").scan("suite::saga::transfers");
-        let builder = builder.provide(script.clone()).lease(Duration::from_secs(600));
+        let builder = builder.scan("suite::view::balances").provide(script.clone()).lease(Duration::from_secs(600));
         let node = builder.store(&site.url).start().await.unwrap();
         open_accounts(&node).await;
         rows(&node, &site.url).await.unwrap();

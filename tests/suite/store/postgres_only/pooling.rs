@@ -8,6 +8,7 @@ use crate::bank::*;
 use crate::processor::Script;
 use crate::sql_model::tables::{rows, with_model};
 use crate::support::{Backend, eventually};
+use crate::view::balances;
 
 /// The state of each of the pooler's three backends, as another client finds it.
 async fn sessions(url: &str) -> Vec<String> {
@@ -56,7 +57,7 @@ server_tests! {
         let pooled = Backend::at(cluster.script("pool"), ());
         let url = &pooled.url;
         let script = Script::default();
-        let nodes = join_all((0..3).map(async |_| with_model(pooled.builder("bank"), url, "ledger", &script).start().await.unwrap())).await;
+        let nodes = join_all((0..3).map(async |_| with_model(pooled.builder("bank").scan("suite::view::balances"), url, "ledger", &script).start().await.unwrap())).await;
         open_with(&nodes[0], "a", 1).await;
         let callers = nodes.iter().cycle().zip(0..12).map(async |(node, caller)| {
             let id = format!("n{caller}");
@@ -70,6 +71,7 @@ server_tests! {
         for node in &nodes {
             eventually(async || node.execute_query(AllBalances).await.unwrap().values().sum::<i64>() == 601).await;
             eventually(async || rows(node, url).await.unwrap().starts_with("a85 n043")).await;
+            eventually(async || node.execute_query(balances::All).await.unwrap().values().sum::<i64>() == 601).await;
         }
         assert_eq!(sessions(url).await, ["serializable off"; 3]);
         let elsewhere = dewdrop::store::open(format!("{url}?schema=other")).await.unwrap();
