@@ -2,6 +2,7 @@
 
 use cqrs_es::persist::PersistedEventRepository;
 
+use crate::embedded::Tephra;
 use crate::limit::Limit;
 use crate::measure::{
     LATENCY_COMMANDS, LONG_HISTORY, PRELOADED_ACCOUNTS, PRELOADED_EVENTS, ROUNDS, median,
@@ -32,6 +33,9 @@ async fn against<R: PersistedEventRepository + 'static>(
     let (app, mut limit) =
         (ours::start(&our_place.url()?, &["accounts"]).await?, Limit::open(&limit_place).await?);
     let (mut our_rates, mut peer_rates, mut limit_rates) = (Vec::new(), Vec::new(), Vec::new());
+    let has_tephra = workload == Pick::Spread && store == Store::Sqlite;
+    let tephra = if has_tephra { Some(Tephra::preloaded().await?) } else { None };
+    let mut tephra_rates = Vec::new();
     let (mut peer_failed, mut peer_stored) = (0, 0);
     for _ in 0..ROUNDS {
         eprint!(".");
@@ -46,6 +50,9 @@ async fn against<R: PersistedEventRepository + 'static>(
                 );
                 peer_rates.push(load.rate);
                 limit_rates.push(limit.load(&accounts).await?);
+                if let Some(tephra) = &tephra {
+                    tephra_rates.push(tephra.load(&accounts).await?);
+                }
             }
             Pick::Single => {
                 let accounts = new_accounts(LATENCY_COMMANDS);
@@ -77,17 +84,18 @@ async fn against<R: PersistedEventRepository + 'static>(
     drop(limit);
     our_place.remove().await?;
     limit_place.remove().await?;
-    let failures = (peer_failed > 0).then(|| {
-        format!("{}% of the peer's commands fail", 100 * peer_failed / (peer_failed + peer_stored))
-    });
+    let dewdrop = median(our_rates);
+    let mut notes = Vec::new();
+    if peer_failed > 0 {
+        let percent = 100 * peer_failed / (peer_failed + peer_stored);
+        notes.push(format!("{percent}% of the peer's commands fail"));
+    }
+    if let Some(tephra) = tephra {
+        let rate = median(tephra_rates);
+        notes.push(format!("{:.0}% of Tephra at {rate:.0}/s", 100.0 * dewdrop / rate));
+        tephra.remove().await?;
+    }
     let limit = (!limit_rates.is_empty()).then(|| median(limit_rates));
-    Ok(Row {
-        workload,
-        store,
-        dewdrop: median(our_rates),
-        peer: Some(median(peer_rates)),
-        limit,
-        spread: None,
-        note: failures.unwrap_or_default(),
-    })
+    let peer = Some(median(peer_rates));
+    Ok(Row { workload, store, dewdrop, peer, limit, spread: None, note: notes.join("; ") })
 }

@@ -6,9 +6,12 @@ mod batches;
 mod check;
 mod compare;
 mod compile;
+mod deployed;
+mod embedded;
 mod http;
 mod limit;
 mod measure;
+mod nodes;
 mod ours;
 mod peer;
 mod place;
@@ -28,6 +31,13 @@ type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 #[derive(Clone, Copy, PartialEq, Debug, ValueEnum)]
 enum Pick {
+    Whole,
+    WholeSingle,
+    WholeSql,
+    Keyed,
+    Nodes,
+    NodesShared,
+    NodesHot,
     Spread,
     Hot,
     Single,
@@ -115,9 +125,17 @@ async fn main() -> Outcome {
     for workload in picked(all_workloads) {
         for store in picked(all_stores) {
             let store = if store == Pick::Sqlite { Store::Sqlite } else { Store::Postgres };
+            let has_nodes = matches!(workload, Pick::Nodes | Pick::NodesShared | Pick::NodesHot);
+            if has_nodes && store == Store::Sqlite {
+                continue;
+            }
             eprint!("{} on {} ", workload.name(), store.name());
             let started = std::time::Instant::now();
             let row = match workload {
+                Pick::Whole | Pick::WholeSingle | Pick::WholeSql | Pick::Keyed => {
+                    deployed::run(workload, store).await?
+                }
+                _ if has_nodes => nodes::run(workload).await?,
                 Pick::View => views::against_table(store).await?,
                 Pick::ViewScale => views::scale(store).await?,
                 Pick::Http => http::spread(store).await?,

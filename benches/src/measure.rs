@@ -17,7 +17,7 @@ pub const LONG_HISTORY: usize = 10_000;
 
 /// A round ends after this long, or after its number of commands.
 pub const ROUND_TIME: Duration = Duration::from_millis(1500);
-const LOAD_COMMANDS: usize = 40_000;
+pub const LOAD_COMMANDS: usize = 40_000;
 pub const LATENCY_COMMANDS: usize = 1000;
 
 /// Pads an event to about 120 bytes.
@@ -30,6 +30,8 @@ pub struct Load {
     pub rate: f64,
     pub failed: usize,
     pub deposits: Deposits,
+    /// The seconds that each call took, by caller.
+    pub latencies: Vec<Vec<f64>>,
 }
 
 pub fn is_over(started: Instant, commands: usize) -> bool {
@@ -50,28 +52,42 @@ pub async fn load_up_to<F: Future<Output = bool> + Send>(
     accounts: &[Uuid],
     deposit: impl Fn(Uuid) -> F + Clone + Send + 'static,
 ) -> Outcome<Load> {
-    let (accounts, sent, started) =
-        (Arc::<[Uuid]>::from(accounts), Arc::new(AtomicUsize::new(0)), Instant::now());
-    let tasks = (0..TASKS).map(|_| {
-        let (accounts, sent, deposit) = (accounts.clone(), sent.clone(), deposit.clone());
+    load_by(vec![(accounts, deposit); TASKS], commands).await
+}
+
+/// A task for each caller, which deposits to random ones of its accounts.
+pub async fn load_by<F: Future<Output = bool> + Send>(
+    callers: Vec<(&[Uuid], impl Fn(Uuid) -> F + Send + 'static)>,
+    commands: usize,
+) -> Outcome<Load> {
+    let callers: Vec<_> =
+        callers.into_iter().map(|(accounts, deposit)| (accounts.to_vec(), deposit)).collect();
+    let (sent, started) = (Arc::new(AtomicUsize::new(0)), Instant::now());
+    let tasks = callers.into_iter().map(|(accounts, deposit)| {
+        let sent = sent.clone();
         tokio::spawn(async move {
             let mut outcomes = Vec::new();
-            while sent.fetch_add(1, Ordering::Relaxed) < commands && started.elapsed() < ROUND_TIME
-            {
+            let mut began = started.elapsed();
+            while sent.fetch_add(1, Ordering::Relaxed) < commands && began < ROUND_TIME {
                 let account = accounts[fastrand::usize(..accounts.len())];
-                outcomes.push((account, deposit(account).await));
+                let is_stored = deposit(account).await;
+                let ended = started.elapsed();
+                outcomes.push((account, is_stored, (ended - began).as_secs_f64()));
+                began = ended;
             }
             outcomes
         })
     });
-    let outcomes = futures_util::future::try_join_all(tasks).await?.concat();
+    let by_caller = futures_util::future::try_join_all(tasks).await?;
     let seconds = started.elapsed().as_secs_f64();
-    let mut deposits = Deposits::new();
-    outcomes.iter().for_each(|&(account, is_stored)| {
-        *deposits.entry(account).or_default() += i64::from(is_stored)
-    });
-    let failed = outcomes.iter().filter(|(_, is_stored)| !is_stored).count();
-    Ok(Load { rate: (outcomes.len() - failed) as f64 / seconds, failed, deposits })
+    let mut load = Load { rate: 0.0, failed: 0, deposits: Deposits::new(), latencies: Vec::new() };
+    for &(account, is_stored, _) in by_caller.iter().flatten() {
+        *load.deposits.entry(account).or_default() += i64::from(is_stored);
+        load.failed += usize::from(!is_stored);
+    }
+    load.rate = load.deposits.values().sum::<i64>() as f64 / seconds;
+    load.latencies = by_caller.iter().map(|own| own.iter().map(|one| one.2).collect()).collect();
+    Ok(load)
 }
 
 /// One over the median time of `call`, made for each account in turn by one task.

@@ -8,7 +8,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use crate::Outcome;
 use crate::bank::accounts::{Account, Deposit, Open};
 use crate::bank::balances::{Balance, Total};
-use crate::measure::{self, Deposits, Load, PRELOADED_ACCOUNTS, PRELOADED_EVENTS, check};
+use crate::measure::{
+    self, Deposits, LOAD_COMMANDS, Load, PRELOADED_ACCOUNTS, PRELOADED_EVENTS, TASKS, check,
+};
 use crate::place::{Place, Store};
 
 /// An application with these modules of `bank`.
@@ -43,16 +45,26 @@ pub async fn preload(store: Store) -> Outcome<Place> {
 }
 
 pub async fn load(app: &Dewdrop, accounts: &[Uuid]) -> Outcome<Load> {
+    load_by(app, accounts, TASKS).await
+}
+
+pub async fn load_by(app: &Dewdrop, accounts: &[Uuid], callers: usize) -> Outcome<Load> {
     open_all(app, accounts.iter().copied(), 0).await?;
     let caller = app.clone();
-    let load = measure::load(accounts, move |account_id| {
-        let call = caller.execute_command(Deposit { account_id, amount: 1 });
-        async { call.await.is_ok() }
-    })
-    .await?;
+    let callers = vec![(accounts, move |account| deposit(&caller, account)); callers];
+    let load = measure::load_by(callers, LOAD_COMMANDS).await?;
+    check_load(app, &load).await.map(|()| load)
+}
+
+/// Deposits 1, and gives whether that was stored.
+pub fn deposit(app: &Dewdrop, account_id: Uuid) -> impl Future<Output = bool> + use<> {
+    let call = app.execute_command(Deposit { account_id, amount: 1 });
+    async { call.await.is_ok() }
+}
+
+pub async fn check_load(app: &Dewdrop, load: &Load) -> Outcome {
     check("the number of failed commands", 0, load.failed as i64)?;
-    check_balances(app, &load.deposits).await?;
-    Ok(load)
+    check_balances(app, &load.deposits).await
 }
 
 pub async fn single(app: &Dewdrop, accounts: &[Uuid]) -> Outcome<f64> {

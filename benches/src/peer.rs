@@ -9,9 +9,11 @@ use std::time::Instant;
 use cqrs_es::event_sink::EventSink;
 use cqrs_es::persist::{
     GenericQuery, PersistedEventRepository, PersistedEventStore, QueryReplay, SerializedEvent,
+    ViewRepository,
 };
 use cqrs_es::{Aggregate, CqrsFramework, DomainEvent, EventEnvelope, EventStore, Query, View};
 use dewdrop::Uuid;
+use futures_util::future::BoxFuture;
 use postgres_es::{PostgresEventRepository, PostgresViewRepository};
 use serde::{Deserialize, Serialize};
 use sqlite_es::{SqliteEventRepository, SqliteViewRepository};
@@ -19,9 +21,9 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 
 use crate::Outcome;
 use crate::measure::{
-    self, Deposits, Load, PRELOADED_ACCOUNTS, PRELOADED_EVENTS, REFERENCE, check,
+    self, Deposits, LOAD_COMMANDS, Load, PRELOADED_ACCOUNTS, PRELOADED_EVENTS, REFERENCE, check,
 };
-use crate::place::{Place, server_url};
+use crate::place::{self, Place, server_url};
 
 const SNAPSHOT_EVERY: usize = 100;
 
@@ -114,47 +116,45 @@ pub async fn on_sqlite(place: &Place) -> Outcome<Peer<SqliteEventRepository>> {
     let options = options.journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
     let pool = SqlitePoolOptions::new().max_connections(10).connect_with(options).await?;
     sqlx::raw_sql(&tables("text")).execute(&pool).await?;
-    let shared = pool.clone();
     sqlx::raw_sql(&view_table("text")).execute(&pool).await?;
-    let table =
-        GenericQuery::new(Arc::new(SqliteViewRepository::<Row, _>::new("balances", pool.clone())));
-    let peer = Peer {
-        repository: Box::new(move || SqliteEventRepository::new(shared.clone())),
-        table: Arc::new(table),
-    };
+    let shared = pool.clone();
+    let peer = Peer::new(
+        move || SqliteEventRepository::new(shared.clone()),
+        SqliteViewRepository::new("balances", pool.clone()),
+    );
     peer.open_all(&measure::new_accounts(PRELOADED_ACCOUNTS)).await?;
     sqlx::raw_sql(&repeat_events()).execute(&pool).await?;
     Ok(peer)
 }
 
 pub async fn on_postgres(place: &Place) -> Outcome<Peer<PostgresEventRepository>> {
-    let pool = postgres_es::default_postgress_pool(&format!(
-        "{}?options=-csearch_path%3D{}",
-        server_url()?,
-        place.name
-    ))
-    .await;
-    sqlx::raw_sql(&format!("CREATE SCHEMA {}; {}", place.name, tables("json")))
-        .execute(&pool)
+    let client = place::connect().await?;
+    let schema = &place.name;
+    let tables = format!("{}; {}", tables("json"), view_table("json"));
+    client
+        .batch_execute(&format!("CREATE SCHEMA {schema}; SET search_path = {schema}; {tables}"))
         .await?;
-    let shared = pool.clone();
-    sqlx::raw_sql(&view_table("json")).execute(&pool).await?;
-    let table = GenericQuery::new(Arc::new(PostgresViewRepository::<Row, _>::new(
-        "balances",
-        pool.clone(),
-    )));
-    let peer = Peer {
-        repository: Box::new(move || PostgresEventRepository::new(shared.clone())),
-        table: Arc::new(table),
-    };
+    let peer = node_on_postgres(place).await?;
     peer.open_all(&measure::new_accounts(PRELOADED_ACCOUNTS)).await?;
-    sqlx::raw_sql(&repeat_events()).execute(&pool).await?;
+    client.batch_execute(&repeat_events()).await?;
     Ok(peer)
 }
+
+/// One more node, with a pool of its own, on the tables that [`on_postgres`] has made.
+pub async fn node_on_postgres(place: &Place) -> Outcome<Peer<PostgresEventRepository>> {
+    let url = format!("{}?options=-csearch_path%3D{}", server_url()?, place.name);
+    let pool = postgres_es::default_postgress_pool(&url).await;
+    let rows = PostgresViewRepository::new("balances", pool.clone());
+    Ok(Peer::new(move || PostgresEventRepository::new(pool.clone()), rows))
+}
+
+/// Reads an account's balance from the view table.
+type ReadBalance = Arc<dyn Fn(Uuid) -> BoxFuture<'static, Outcome<i64>> + Send + Sync>;
 
 pub struct Peer<R> {
     repository: Box<dyn Fn() -> R>,
     table: Arc<dyn Query<Account>>,
+    read_balance: ReadBalance,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -198,8 +198,23 @@ async fn deposit<R: PersistedEventRepository>(
 }
 
 impl<R: PersistedEventRepository + 'static> Peer<R> {
+    fn new(
+        repository: impl Fn() -> R + 'static,
+        rows: impl ViewRepository<Row, Account> + 'static,
+    ) -> Self {
+        let rows = Arc::new(rows);
+        let table = Arc::new(GenericQuery::new(rows.clone()));
+        let read_balance: ReadBalance = Arc::new(move |account| {
+            let rows = rows.clone();
+            Box::pin(async move {
+                Ok(rows.load(&account.to_string()).await?.map_or(0, |row| row.balance))
+            })
+        });
+        Self { repository: Box::new(repository), table, read_balance }
+    }
+
     /// Opens accounts with a deposit of 1 each, in one transaction.
-    async fn open_all(&self, accounts: &[Uuid]) -> Outcome {
+    pub async fn open_all(&self, accounts: &[Uuid]) -> Outcome {
         let mut events = Vec::new();
         for &account in accounts {
             let (payload, metadata) = (
@@ -227,19 +242,42 @@ impl<R: PersistedEventRepository + 'static> Peer<R> {
         ))
     }
 
+    /// A caller's deposit of 1, which gives whether it was stored.
+    pub fn depositor(&self) -> impl Fn(Uuid) -> BoxFuture<'static, bool> + Clone + use<R> {
+        let framework = self.framework();
+        move |account| {
+            let call = deposit(framework.clone(), account, 1, 1);
+            Box::pin(async { call.await.is_ok() })
+        }
+    }
+
     pub async fn load(&self, accounts: &[Uuid]) -> Outcome<Load> {
         self.open_all(accounts).await?;
-        let framework = self.framework();
-        let load = measure::load(accounts, move |account| {
-            let call = deposit(framework.clone(), account, 1, 1);
-            async { call.await.is_ok() }
-        })
-        .await?;
-        self.check_balances(
-            &load.deposits.iter().map(|(&account, sum)| (account, sum + 1)).collect(),
-        )
-        .await?;
-        Ok(load)
+        let load = measure::load(accounts, self.depositor()).await?;
+        self.check_load(&load).await.map(|()| load)
+    }
+
+    /// Each command updates the view table, and its caller then reads the account from there.
+    /// cqrs-es has no idempotency keys, and what the read shows is not checked.
+    pub async fn whole(&self, accounts: &[Uuid], callers: usize) -> Outcome<Load> {
+        self.open_all(accounts).await?;
+        let store = PersistedEventStore::new_event_store((self.repository)());
+        let table = Box::new(Counted(self.table.clone(), Arc::default()));
+        let framework = Arc::new(CqrsFramework::new(store, vec![table], ()));
+        let read_balance = self.read_balance.clone();
+        let write_and_read = move |account| {
+            let (write, read) = (deposit(framework.clone(), account, 1, 1), read_balance(account));
+            async { write.await.is_ok() && read.await.is_ok() }
+        };
+        let load =
+            measure::load_by(vec![(accounts, write_and_read); callers], LOAD_COMMANDS).await?;
+        self.check_load(&load).await.map(|()| load)
+    }
+
+    /// For accounts that [`Self::open_all`] has opened.
+    pub async fn check_load(&self, load: &Load) -> Outcome {
+        let balances = load.deposits.iter().map(|(&account, sum)| (account, sum + 1));
+        self.check_balances(&balances.collect()).await
     }
 
     pub async fn single(&self, accounts: &[Uuid]) -> Outcome<f64> {

@@ -29,7 +29,7 @@ impl Row {
 
 pub fn table(rows: &[Row]) -> String {
     let line = |[workload, store, dewdrop, peer, limit, times, share, note]: [&str; 8]| {
-        format!("{workload:<12}{store:<10}{dewdrop:>11}{peer:>11}{limit:>11}{times:>9}{share:>10}  {note}").trim_end().to_owned() + "\n"
+        format!("{workload:<14}{store:<10}{dewdrop:>11}{peer:>11}{limit:>11}{times:>9}{share:>10}  {note}").trim_end().to_owned() + "\n"
     };
     let mut table = line([
         "workload",

@@ -14,13 +14,15 @@ const TABLE: &str =
 const ADD: &str = "INSERT INTO balances VALUES ($1, $2) \
     ON CONFLICT (id) DO UPDATE SET balance = balances.balance + excluded.balance";
 const TOTAL: &str = "SELECT CAST(sum(balance) AS bigint) FROM balances";
+const ONE: &str = "SELECT balance FROM balances WHERE id = $1";
 
-mod sqlite {
+pub mod sqlite {
     use dewdrop::sql::{SqliteConnection, SqliteTransaction, rusqlite::Result};
 
     use super::*;
 
     pub struct Total;
+    pub struct One(pub Uuid);
 
     #[read_model]
     #[stream(Account)]
@@ -49,15 +51,21 @@ mod sqlite {
         fn total(&self, _: &Total, sql: &SqliteConnection) -> Result<i64> {
             sql.query_row(TOTAL, [], |row| row.get(0))
         }
+
+        #[query_handler]
+        fn one(&self, query: &One, sql: &SqliteConnection) -> Result<i64> {
+            sql.query_row(ONE, [query.0.to_string()], |row| row.get(0))
+        }
     }
 }
 
-mod postgres {
+pub mod postgres {
     use dewdrop::sql::{PostgresConnection, PostgresTransaction, tokio_postgres::Error};
 
     use super::*;
 
     pub struct Total;
+    pub struct One(pub Uuid);
 
     #[read_model]
     #[stream(Account)]
@@ -89,6 +97,11 @@ mod postgres {
         #[query_handler]
         async fn total(&self, _: &Total, sql: &PostgresConnection) -> Result<i64, Error> {
             sql.query_one(TOTAL, &[]).await?.try_get(0)
+        }
+
+        #[query_handler]
+        async fn one(&self, query: &One, sql: &PostgresConnection) -> Result<i64, Error> {
+            sql.query_one(ONE, &[&query.0.to_string()]).await?.try_get(0)
         }
     }
 }
