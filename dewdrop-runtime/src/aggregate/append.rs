@@ -1,7 +1,7 @@
 //! Appends exactly once, even when the store's reply is lost.
 
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
 
@@ -21,20 +21,33 @@ const SEARCHES: usize = 7;
 /// No search begins after this long, because each one is slow if the store does not answer.
 const SEARCH_TIME: Duration = Duration::from_secs(30);
 
-/// Stores `events` with `keys` and `slots`, sets their revisions and positions, and hands them to
-/// the feed.
+/// What an append has besides its events. The fields are those of [`Append`].
+#[derive(Default)]
+pub(crate) struct Extras {
+    pub keys: Vec<KeyRecord>,
+    pub unused_keys: Vec<(String, SystemTime)>,
+    pub slots: Vec<SlotChange>,
+}
+
+impl From<KeyRecord> for Extras {
+    fn from(key: KeyRecord) -> Self {
+        Self { keys: vec![key], ..Self::default() }
+    }
+}
+
+/// Stores `events`, sets their revisions and positions, and hands them to the feed.
 pub(crate) async fn commit(
     services: &Services,
     stream: &Arc<str>,
     expected: ExpectedRevision,
     events: &[AnyEvent],
-    keys: Vec<KeyRecord>,
-    slots: Vec<SlotChange>,
+    Extras { keys, unused_keys, slots }: Extras,
 ) -> Result<(), StoreError> {
     let stream = Arc::clone(stream);
     let data = events.iter().map(|event| event.data().clone()).collect();
     let is_shared = services.shares_with_java(&stream);
-    let append = Arc::new(Append { stream, expected, events: data, keys, slots, is_shared });
+    let append =
+        Arc::new(Append { stream, expected, events: data, keys, unused_keys, slots, is_shared });
     let head_before = services.feed.acknowledged();
     let appended = match send(services, &append).await {
         Err(StoreError::OutcomeUnknown(cause)) => {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::append;
+use super::append::{self, Extras};
 use super::job::{Answer, Job, Refusal};
 use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::State;
@@ -23,6 +23,8 @@ pub(super) struct Accepted {
     pub reply: Box<dyn Any + Send>,
     pub events: Vec<AnyEvent>,
     pub key: Option<KeyRecord>,
+    /// The other name that the key may be stored under, if that has not been looked up.
+    pub unused_key: Option<String>,
     pub follow_ups: Vec<Effect>,
     /// Whether an inline read model follows the events. It may refuse them, which must not fail
     /// other commands, so the command shares its append with none.
@@ -65,6 +67,7 @@ pub(super) enum FlushError {
     Outdated {
         jobs: VecDeque<Box<Job>>,
         expected: Option<u64>,
+        /// The same as `expected` if it was a key that the store had already.
         actual: Option<u64>,
         /// The state holds no unstored events, so it can catch up instead of being loaded again.
         is_state_clean: bool,
@@ -81,7 +84,7 @@ pub(super) struct CommandBatch {
     is_confirmed: bool,
     decided: Vec<(Box<Job>, Outcome)>,
     events: Vec<AnyEvent>,
-    keys: Vec<KeyRecord>,
+    extras: Extras,
     follow_ups: Vec<Effect>,
     size: usize,
 }
@@ -94,7 +97,7 @@ impl CommandBatch {
             is_confirmed,
             decided: Vec::new(),
             events: Vec::new(),
-            keys: Vec::new(),
+            extras: Extras::default(),
             follow_ups: Vec::new(),
             size: 0,
         }
@@ -115,7 +118,9 @@ impl CommandBatch {
         self.size += accepted.size();
         let first = self.events.len();
         self.events.extend(accepted.events);
-        self.keys.extend(accepted.key);
+        let now = accepted.key.as_ref().map(|key| key.stored_at);
+        self.extras.unused_keys.extend(accepted.unused_key.zip(now));
+        self.extras.keys.extend(accepted.key);
         let events = first..self.events.len();
         let has_follow_ups = !accepted.follow_ups.is_empty();
         self.follow_ups.extend(accepted.follow_ups);
@@ -129,7 +134,7 @@ impl CommandBatch {
         let key = job.key.as_ref().filter(|key| key.is_for_effect());
         let refusal = match key.and_then(|key| Some((key, rejection_in(&refusal)?))) {
             Some((key, rejection)) => {
-                self.keys.push(key.effect_record(services, Some(&rejection)));
+                self.extras.keys.push(key.effect_record(services, Some(&rejection)));
                 CommandError::Rejected(Box::new(rejection) as _)
             }
             None => refusal,
@@ -160,15 +165,15 @@ impl CommandBatch {
             return Ok(());
         }
         let events = std::mem::take(&mut self.events);
-        let keys = std::mem::take(&mut self.keys);
+        let extras = std::mem::take(&mut self.extras);
         self.size = 0;
         let outcome = if !self.follow_ups.is_empty() {
-            Box::pin(self.commit_with_follow_ups(services, stream, &events, keys)).await
-        } else if events.is_empty() && keys.is_empty() {
+            Box::pin(self.commit_with_follow_ups(services, stream, &events, extras)).await
+        } else if events.is_empty() && extras.keys.is_empty() {
             self.confirm(services, stream).await
         } else {
             let expected = ExpectedRevision::at(self.revision);
-            append::commit(services, stream, expected, &events, keys, Vec::new()).await
+            append::commit(services, stream, expected, &events, extras).await
         };
         let actual = match outcome {
             Ok(()) => {
@@ -197,7 +202,7 @@ impl CommandBatch {
         services: &Services,
         stream: &Arc<str>,
         events: &[AnyEvent],
-        mut keys: Vec<KeyRecord>,
+        mut extras: Extras,
     ) -> Result<(), StoreError> {
         let effects = std::mem::take(&mut self.follow_ups);
         let now = services.settings.clock.micros();
@@ -211,16 +216,15 @@ impl CommandBatch {
             let guard = services.shared_guard.get(&*services.store, now).await;
             timer.guard = Some(guard.map_err(|error| failed(error.into()))?);
             // With no event, only a key can show whether an append with a lost reply was stored.
-            keys.extend(events.is_empty().then_some(key));
-            let slot = outbox.slots.writing(timer.key(), None, &timer).map_err(failed)?;
-            let outcome =
-                append::commit(services, stream, expected, events, keys, vec![slot]).await;
+            extras.keys.extend(events.is_empty().then_some(key));
+            extras.slots.push(outbox.slots.writing(timer.key(), None, &timer).map_err(failed)?);
+            let outcome = append::commit(services, stream, expected, events, extras).await;
             outbox.added.notify_one();
             return outcome;
         }
-        keys.push(key);
+        extras.keys.push(key);
         let outcome = match outbox.put(&timer).await {
-            Ok(()) => append::commit(services, stream, expected, events, keys, Vec::new()).await,
+            Ok(()) => append::commit(services, stream, expected, events, extras).await,
             Err(error) => Err(failed(error)),
         };
         if !matches!(outcome, Ok(()) | Err(StoreError::OutcomeUnknown(_))) {

@@ -8,11 +8,15 @@ use foldhash::HashMap;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{self, error::TrySendError};
+use tokio::time::Instant;
 
 use super::backlog::Backlog;
 use super::cell::Cell;
 use super::job::Job;
 use super::repository::{Repository, State};
+use super::round::KeyHistory;
+use super::staleness::Staleness;
+use super::turns::Turns;
 
 /// The most commands that are decided and stored together.
 const BATCH_COMMANDS: usize = 256;
@@ -21,6 +25,8 @@ pub(super) type Queue = mpsc::Receiver<Box<Job>>;
 
 pub(crate) struct Cells {
     pub repository: Repository,
+    pub(super) turns: Option<Arc<Turns>>,
+    pub(super) staleness: Staleness,
     table: Mutex<CellMap>,
 }
 
@@ -41,6 +47,15 @@ pub(crate) struct CachedState {
     pub state: State,
     /// The store is known or likely to have later events, so they are read before the next command.
     pub is_behind: bool,
+    pub(super) keys: KeyHistory,
+    /// When commands were last stored with this state.
+    pub(super) last_round: Option<Instant>,
+}
+
+impl CachedState {
+    pub(crate) fn new(state: State, is_behind: bool) -> Self {
+        Self { state, is_behind, keys: KeyHistory::default(), last_round: None }
+    }
 }
 
 impl Cells {
@@ -49,7 +64,12 @@ impl Cells {
             .unwrap_or(NonZeroUsize::MIN);
         let mut idle = LruCache::unbounded();
         idle.resize(capacity);
-        Arc::new(Self { repository, table: Mutex::new(CellMap { busy: HashMap::default(), idle }) })
+        Arc::new(Self {
+            turns: Turns::new(&repository.services),
+            staleness: Staleness::default(),
+            repository,
+            table: Mutex::new(CellMap { busy: HashMap::default(), idle }),
+        })
     }
 
     /// The backlog of an aggregate's commands from outside, or `None` if the aggregate has no cell.

@@ -23,7 +23,7 @@ use crate::message::naming::check_identifier;
 use crate::message::{AnyEvent, Cause, readable};
 use crate::panics;
 use crate::store::keys::RESERVED_PREFIX;
-use crate::store::{KeyLookup, KeyRecord};
+use crate::store::{KeyLookup, KeyRecord, Store};
 use crate::work::{Effect, Rejection};
 
 const GONE: &str = "its events are gone";
@@ -34,6 +34,7 @@ pub(crate) struct IdempotencyKey {
     key: String,
     /// The name to store the key under, set once another owner is found to have the plain name.
     private_name: Option<String>,
+    was_looked_up: bool,
     kind: KeyKind,
 }
 
@@ -103,12 +104,35 @@ impl StoredReceipt<'_> {
 impl IdempotencyKey {
     pub(crate) fn of_effect(effect: &Effect) -> Self {
         let kind = KeyKind::Framework { decided_at: from_micros(effect.decided_at) };
-        Self { key: format!("{RESERVED_PREFIX}{}", effect.id), private_name: None, kind }
+        Self {
+            key: format!("{RESERVED_PREFIX}{}", effect.id),
+            private_name: None,
+            was_looked_up: false,
+            kind,
+        }
     }
 
     /// The name under which the key is stored.
     pub(crate) fn stored_name(&self) -> &str {
         self.private_name.as_ref().unwrap_or(&self.key)
+    }
+
+    pub(super) fn was_looked_up(&self) -> bool {
+        self.was_looked_up
+    }
+
+    /// Whether the store's own check, in an append, would find an earlier use of this key.
+    pub(super) fn is_checked_by(&self, store: &dyn Store) -> bool {
+        match &self.kind {
+            KeyKind::Caller { owner, .. } if owner.has_rivals() => store.database().is_some(),
+            _ => store.is_transactional(),
+        }
+    }
+
+    /// The private name, if a record may be there that no lookup has ruled out.
+    pub(super) fn unchecked_name(&self) -> Option<String> {
+        let KeyKind::Caller { owner, .. } = &self.kind else { return None };
+        (owner.has_rivals() && !self.was_looked_up).then(|| owner.private_name(&self.key))
     }
 
     /// Whether Dewdrop sent the command, as an effect.
@@ -143,7 +167,7 @@ impl IdempotencyKey {
             Error::encoding(format!("`{name}` cannot carry an idempotency key: {cause}"))
         })?;
         let kind = KeyKind::Caller { fingerprint, reply, owner };
-        Ok(Self { key, private_name: None, kind })
+        Ok(Self { key, private_name: None, was_looked_up: false, kind })
     }
 
     /// The key record to store with the command's events.
@@ -276,6 +300,7 @@ impl IdempotencyKey {
         stream: &Arc<str>,
         context: &MessageContext,
     ) -> Result<Option<Answer>, Error> {
+        self.was_looked_up = true;
         let Some(record) = self.find_own(services, stream, context).await? else { return Ok(None) };
         let damaged = |cause: &dyn std::fmt::Display| self.damaged(stream, cause);
         let KeyKind::Caller { fingerprint, reply: format, .. } = self.kind else {

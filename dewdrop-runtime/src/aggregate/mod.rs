@@ -3,9 +3,9 @@
 //! Invariant: no command is answered before the events that its answer rests on are stored, and
 //! every append of a cell expects the revision that its state was built from.
 //!
-//! A command goes from [`cells`] (queues and cache) to [`cell`] (decide, append, retry), which
-//! loads through [`repository`], answers a repeated key through [`idempotency`], and stores through
-//! [`append`].
+//! A command goes from [`cells`] (queues and cache) to [`cell`] (load, retry), which loads through
+//! [`repository`] and shares a contended aggregate through [`turns`]. A [`round`] decides it, answers
+//! a repeated key through [`idempotency`], and stores through [`append`].
 
 pub(crate) mod append;
 #[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "for the gateway"))]
@@ -24,7 +24,10 @@ pub(crate) mod job;
 pub(crate) mod key_owner;
 pub(crate) mod outcome;
 pub(crate) mod repository;
+mod round;
 pub(crate) mod snapshot;
+mod staleness;
+mod turns;
 
 pub(crate) use self::cells::{CachedState, Cells};
 pub(crate) use self::command::{AnyCommand, Command, CommandHandler, CommandType};

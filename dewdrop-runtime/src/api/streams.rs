@@ -116,7 +116,7 @@ pub(crate) async fn commit(
     // gives up.
     let task = handle.engine.services.writers.spawn(async move {
         let outcome =
-            append::commit(&services, &stream, expected, &events, Vec::new(), Vec::new()).await;
+            append::commit(&services, &stream, expected, &events, append::Extras::default()).await;
         drop(permit);
         cells.inspect(|cells| cells.mark_behind(&stream));
         outcome.map_err(|error| explain(error, &stream, expected))

@@ -52,16 +52,9 @@ impl Edge {
                 (None, None) => (FIRST, None),
             };
             let claim = serde_json::json!(Claim { caller: caller.to_owned(), stand_in });
-            let keys = vec![KeyRecord::new(name, claim.to_string(), now, expiry(services, now))];
-            match append::commit(
-                services,
-                &stream,
-                ExpectedRevision::NoStream,
-                &[],
-                keys,
-                Vec::new(),
-            )
-            .await
+            let key = KeyRecord::new(name, claim.to_string(), now, expiry(services, now));
+            match append::commit(services, &stream, ExpectedRevision::NoStream, &[], key.into())
+                .await
             {
                 Ok(()) => return Ok(stand_in),
                 Err(StoreError::DuplicateKey | StoreError::WrongRevision { .. }) => {}

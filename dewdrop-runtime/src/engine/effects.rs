@@ -101,8 +101,8 @@ async fn publish(
     let checks_keys = services.store.is_transactional();
     let mut expected = if checks_keys { ExpectedRevision::Any } else { ExpectedRevision::NoStream };
     for _ in 0..ATTEMPTS {
-        let keys = vec![key.effect_record(services, None)];
-        match append::commit(services, stream, expected, &events, keys, Vec::new()).await {
+        let record = key.effect_record(services, None);
+        match append::commit(services, stream, expected, &events, record.into()).await {
             Ok(()) => return Ok(None),
             Err(StoreError::DuplicateKey) => return confirm(&*services.store).await.map(|()| None),
             Err(StoreError::WrongRevision { actual }) => expected = ExpectedRevision::at(actual),

@@ -21,6 +21,9 @@ use crate::message::{AnyEvent, Position};
 use crate::store::{LogPages, LogRead};
 use crate::work::timers::AT_ONCE;
 
+/// How long a query waits for this node's own workers before it looks into what holds them up.
+const LOCAL_WAIT: Duration = Duration::from_millis(100);
+
 /// Paces a wait for a processor, and fails the wait once the processor cannot make progress.
 pub(crate) struct Waiter<'a> {
     runner: &'a Runner,
@@ -194,6 +197,13 @@ impl Runner {
         self.local_workers().iter().map(position).min()
     }
 
+    /// Whether this node's workers have got to `target`. `None` unless they have every segment.
+    fn has_reached_here(&self, target: Position) -> Option<bool> {
+        let is_here = self.has_every_segment.load(Ordering::Acquire)
+            && *self.leased_until.borrow() > self.services.settings.clock.micros();
+        is_here.then(|| self.local_position() >= Some(target))
+    }
+
     /// Returns once the events up to `target`, and the timers due by `now`, are handled or parked,
     /// and the checkpoint says so.
     pub(crate) async fn catch_up(
@@ -325,12 +335,21 @@ impl Runner {
         if self.owes_letters.load(Ordering::Acquire) {
             self.wait_for_owed_letters().await?;
         }
-        let is_here = self.has_every_segment.load(Ordering::Acquire)
-            && *self.leased_until.borrow() > settings.clock.micros();
-        if is_here && self.local_position() >= Some(target) {
+        if self.has_reached_here(target) == Some(true) {
             return Ok(());
         }
         let mut waiter = Waiter::new(self, "query")?;
+        // This node's workers say when they have committed, so the store is asked only if they are
+        // slow, or if there are others.
+        let began = Instant::now();
+        while let Some(has_reached) = self.has_reached_here(target)
+            && (has_reached || began.elapsed() < LOCAL_WAIT)
+        {
+            if has_reached {
+                return Ok(());
+            }
+            waiter.pause().await;
+        }
         let mut reached = None;
         let mut reached_at = Instant::now();
         loop {

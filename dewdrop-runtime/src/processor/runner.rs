@@ -100,7 +100,7 @@ pub(crate) struct RunnerParts {
 pub(crate) struct Reached {
     /// Rows that are stored with this checkpoint, or a later one, reflect that position. It may be
     /// before the position, since a checkpoint is not saved for events that no handler takes.
-    pub(super) checkpoint: Position,
+    pub checkpoint: Position,
     /// Where the replay ends that the wait has seen out, if there was one.
     pub(super) replay_end: Position,
     /// Whether this comes from an earlier wait, since when the view may have begun to fail.

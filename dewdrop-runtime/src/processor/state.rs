@@ -387,3 +387,9 @@ impl ProcessorState {
 pub(super) fn even_starts(segments: u32) -> Vec<u32> {
     (0..segments).map(|index| index * POINTS / segments).collect()
 }
+
+/// How far a view had got before its reset, until it has got there again.
+pub(super) fn replay_end(segment: Option<&Segment>) -> Position {
+    let replays = segment.into_iter().flat_map(|segment| &segment.replays);
+    replays.map(|part| part.checkpoint.position).max().unwrap_or_default()
+}

@@ -8,7 +8,7 @@ use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
 use crate::store::kinds::PROCESSOR;
 use crate::store::tables::Purpose;
-use crate::store::{Slots, Store, Stored, TailGuard, Transaction};
+use crate::store::{SlotVersion, Slots, Store, Stored, TailGuard, Transaction};
 
 /// A write that keeps losing to other nodes gives up after this many tries.
 const ATTEMPTS: usize = 100;
@@ -45,7 +45,7 @@ impl StateSlot {
     }
 
     /// The state after `change`, with `last_seen` renewed if the furthest checkpoint has advanced.
-    fn changed(
+    pub(super) fn changed(
         &self,
         before: &ProcessorState,
         change: impl FnOnce(&mut ProcessorState),
@@ -73,7 +73,12 @@ impl StateSlot {
     }
 
     pub(crate) async fn read(&self) -> Result<ProcessorState, Error> {
-        Ok(self.checked(self.slots.read(&self.key).await?)?.value)
+        Ok(self.read_with_version().await?.1)
+    }
+
+    pub(super) async fn read_with_version(&self) -> Result<(SlotVersion, ProcessorState), Error> {
+        let Stored { version, value, .. } = self.checked(self.slots.read(&self.key).await?)?;
+        Ok((version, value))
     }
 
     /// Applies `change`, perhaps more than once, and gives the state as it is then stored.

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::progress::Waiter;
 use super::runner::{Reached, Runner};
-use super::state::{Problem, ProcessorState, Segment};
+use super::state::{Problem, ProcessorState, replay_end};
 use super::worker::{Progress, Worker};
 use crate::error::{Error, ErrorKind};
 use crate::message::Position;
@@ -16,12 +16,6 @@ use crate::store::Transaction;
 
 /// Queries make a failing view try again, but no more often than this.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
-
-/// How far a view had got before its reset, until it has got there again.
-fn replay_end(segment: Option<&Segment>) -> Position {
-    let replays = segment.into_iter().flat_map(|segment| &segment.replays);
-    replays.map(|part| part.checkpoint.position).max().unwrap_or_default()
-}
 
 impl Runner {
     /// This node's worker, if it holds the lease.
@@ -103,7 +97,7 @@ impl Runner {
             self.source.feed.check_intact()?;
             let is_late = deadline.is_some_and(|deadline| Instant::now() >= deadline);
             let position = if let Some(worker) = self.live_worker() {
-                let replay_end = replay_end(Some(&worker.segment));
+                let replay_end = worker.replay_end();
                 target = target.max(self.within_log(replay_end).await?);
                 let Progress { checkpoint, saved, health, .. } = worker.progress();
                 let is_failing = matches!(health.problem, Some(Problem::Retrying(_)));

@@ -30,6 +30,8 @@ pub(crate) const VIEW: &str = "view";
 pub(crate) const VIEW_SEQUENCE: &str = "viewSequence";
 /// One for each router of sagas, which keeps out the commits of the router before it.
 pub(crate) const FENCE: &str = "fence";
+/// A node's place in the queue for an aggregate that several nodes write.
+pub(crate) const TURN: &str = "turn";
 
 pub(crate) const LETTER: &str = "letter";
 pub(crate) const TIMER: &str = "timer";

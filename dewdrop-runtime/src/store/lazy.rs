@@ -13,7 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockReadGuard, Semaphore};
 use tokio::time::Instant;
 
 use super::session::{Access, Database, Dialect, NameColumn, Session};
-use super::tables::{Purpose, TableSession, Tables};
+use super::tables::{Purpose, RowWrite, TableSession, Tables};
 use super::tail::TailGuard;
 use super::url::{Opener, is_in_memory};
 use super::{
@@ -366,6 +366,10 @@ impl Tables for LazyStore {
     ) -> Result<Box<dyn TableSession>, StoreError> {
         let store = self.store().await?;
         store.tables().ok_or_else(no_database)?.begin_on_tables(purpose, patience).await
+    }
+
+    async fn write_rows(&self, write: RowWrite) -> Result<SlotVersion, StoreError> {
+        self.store().await?.tables().ok_or_else(no_database)?.write_rows(write).await
     }
 }
 

@@ -56,6 +56,13 @@ pub struct Append {
     /// exists stays as it is. Only a [transactional](super::Store::is_transactional) store gets
     /// any.
     pub slots: Vec<SlotChange>,
+    /// More keys that the stream must not have, each with the time that judges its expiry. They are
+    /// not stored. Only a SQL store gets any.
+    #[cfg_attr(
+        not(any(feature = "sqlite", feature = "postgres")),
+        allow(dead_code, reason = "no other store checks them")
+    )]
+    pub(crate) unused_keys: Vec<(String, SystemTime)>,
     /// Whether the stream belongs to an aggregate that Java Dewdrop writes too.
     #[cfg_attr(
         not(feature = "eventstore"),
@@ -72,7 +79,15 @@ impl Append {
         events: Vec<EventData>,
     ) -> Self {
         let stream = stream.into();
-        Self { stream, expected, events, keys: Vec::new(), slots: Vec::new(), is_shared: false }
+        Self {
+            stream,
+            expected,
+            events,
+            keys: Vec::new(),
+            slots: Vec::new(),
+            unused_keys: Vec::new(),
+            is_shared: false,
+        }
     }
 
     /// This append with one more key.

@@ -51,6 +51,7 @@ impl StoreLayout {
                 )));
             }
         };
+        let mut contexts_by_model = HashMap::default();
         for registry in registries {
             for model in registry.models_with_rows() {
                 let name = model.sql.spec.name;
@@ -60,11 +61,19 @@ impl StoreLayout {
                     Some(url) => is_own(url),
                     None => !matches!(placement, Placement::Shared(..)),
                 };
-                if !is_apart && registry.context.is_none() {
-                    return Err(Error::configuration(format!(
-                        "the tenants would share the tables of `{name}`; give it a `database` with `{PLACEHOLDER}` in its URL"
-                    )));
+                if is_apart {
+                    continue;
                 }
+                let sharers = match registry.context.as_deref() {
+                    None => "the tenants".to_owned(),
+                    Some(own) => match contexts_by_model.insert(name, own) {
+                        Some(other) => format!("the contexts {other:?} and {own:?}"),
+                        None => continue,
+                    },
+                };
+                return Err(Error::configuration(format!(
+                    "{sharers} would share the tables of `{name}`; give it a `database` with `{PLACEHOLDER}` in its URL"
+                )));
             }
         }
         // Each active tenant keeps its stores open. The extra quarter is for calls to idle tenants.

@@ -26,17 +26,46 @@ const CHECKS_AT_ONCE: usize = 4;
 /// Limits how many tenants are active at once on this node.
 pub(crate) struct ActivePermits {
     free: Semaphore,
-    /// How many tenants wait for a permit that no active tenant has yet agreed to release.
-    demand: watch::Sender<usize>,
+    demand: watch::Sender<Demand>,
     /// Limits how many idle tenants are opened or visited in the background at once.
     checks: Semaphore,
+}
+
+#[derive(Default)]
+struct Demand {
+    /// How many tenants wait for a permit.
+    waiting: usize,
+    /// For how many of those an active tenant has agreed to release its own.
+    promised: usize,
+}
+
+impl Demand {
+    fn is_unmet(&self) -> bool {
+        self.waiting > self.promised
+    }
+}
+
+/// One tenant's part in the demand, which ends with its wait even if that is cancelled.
+struct Waiting<'a> {
+    demand: &'a watch::Sender<Demand>,
+    has_permit: bool,
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.demand.send_modify(|demand| {
+            demand.waiting -= 1;
+            let promised = demand.promised.saturating_sub(self.has_permit.into());
+            demand.promised = promised.min(demand.waiting);
+        });
+    }
 }
 
 impl ActivePermits {
     pub(crate) fn new(permits: usize) -> Self {
         Self {
             free: Semaphore::new(permits),
-            demand: watch::Sender::new(0),
+            demand: watch::Sender::default(),
             checks: Semaphore::new(CHECKS_AT_ONCE),
         }
     }
@@ -45,16 +74,19 @@ impl ActivePermits {
         if let Ok(permit) = self.free.try_acquire() {
             return Ok(permit);
         }
-        self.demand.send_modify(|demand| *demand += 1);
-        self.free.acquire().await.map_err(|_| Error::shut_down())
+        self.demand.send_modify(|demand| demand.waiting += 1);
+        let mut waiting = Waiting { demand: &self.demand, has_permit: false };
+        let permit = self.free.acquire().await;
+        waiting.has_permit = true;
+        permit.map_err(|_| Error::shut_down())
     }
 
     /// Takes on one waiting tenant's demand, if any, so that only one permit is released for it.
     fn agree_to_release(&self) -> bool {
         let mut has_agreed = false;
         self.demand.send_if_modified(|demand| {
-            has_agreed = *demand > 0;
-            *demand = demand.saturating_sub(1);
+            has_agreed = demand.is_unmet();
+            demand.promised += usize::from(has_agreed);
             false
         });
         has_agreed
@@ -136,7 +168,7 @@ impl Tenant {
         loop {
             tokio::time::sleep(QUIET / 4).await;
             // The sender outlives this loop, so the wait cannot fail.
-            let _ = demand.wait_for(|&demand| demand > 0).await;
+            let _ = demand.wait_for(Demand::is_unmet).await;
             let is_quiet = self.last_used.lock().elapsed() >= QUIET;
             let is_done = async || {
                 let wake_conditions =

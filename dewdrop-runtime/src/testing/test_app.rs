@@ -140,7 +140,7 @@ impl TestApp {
             .take_cached(&stream)
             .map_or_else(|| repository.blank(target), |cached| Ok(cached.state))?;
         repository.catch_up(&self.host(), &stream, &mut state, UpTo::default()).await?;
-        cells.put_cached(stream, CachedState { state, is_behind: false });
+        cells.put_cached(stream, CachedState::new(state, false));
         Ok(())
     }
 
@@ -194,7 +194,7 @@ impl TestApp {
         {
             state.reach(last.revision, last.position);
         }
-        cells.put_cached(Arc::clone(&stream), CachedState { state, is_behind: true });
+        cells.put_cached(Arc::clone(&stream), CachedState::new(state, true));
         self.given_states.push(stream);
         Ok(())
     }
@@ -343,7 +343,7 @@ impl<A: Aggregate> Inspected<A> {
 impl<A> Drop for Inspected<A> {
     fn drop(&mut self) {
         if let Some(state) = self.state.take().filter(|state| state.is_seeded) {
-            self.cells.put_cached(Arc::clone(&self.stream), CachedState { state, is_behind: true });
+            self.cells.put_cached(Arc::clone(&self.stream), CachedState::new(state, true));
         }
     }
 }

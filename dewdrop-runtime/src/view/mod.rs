@@ -16,6 +16,7 @@ mod link;
 pub(crate) mod model;
 mod query;
 mod reading;
+mod recent_rows;
 pub(crate) mod sum;
 pub(crate) mod table;
 mod upkeep;

@@ -8,6 +8,7 @@ use async_trait::async_trait;
 use super::generation::generation_of;
 use super::layout::{TableName, TableType};
 use super::link::Requests;
+use super::recent_rows::RecentRows;
 use super::window::Window;
 use crate::clock::Micros;
 use crate::error::Error;
@@ -21,7 +22,7 @@ use crate::read_model::cache::CachePlace;
 use crate::read_model::definition::ReadModelDefinition;
 use crate::read_model::state::ModelHandlers;
 use crate::store::kinds::VIEW_SEQUENCE;
-use crate::store::tables::{Layout, Purpose, TableSession};
+use crate::store::tables::{Layout, Purpose, TableSession, Tables};
 use crate::store::{Slots, Store};
 
 pub(crate) struct View {
@@ -35,6 +36,7 @@ pub(crate) struct View {
     pub(super) key: String,
     pub(super) sequences: Slots<u64>,
     pub(super) has_several_logs: bool,
+    pub(super) recent_rows: RecentRows,
     /// Held by the one worker of this node that has a window open, if there are several logs.
     pub(super) turn: tokio::sync::Mutex<()>,
     /// The name of its query handlers in `Waits`. Unlike its event handlers, they hold up nothing.
@@ -87,6 +89,7 @@ impl View {
             key,
             sequences: Slots::new(store, VIEW_SEQUENCE),
             has_several_logs,
+            recent_rows: RecentRows::new(),
             turn: tokio::sync::Mutex::default(),
             query_actor: format!("a query of `{view}`").into(),
             kept_at: Micros::MIN.into(),
@@ -105,8 +108,11 @@ impl View {
             Purpose::Write => settings.lease,
             Purpose::Query { .. } | Purpose::Read => settings.handler_timeout,
         };
-        let tables = self.store.tables().ok_or_else(Error::mismatch::<Self>)?;
-        Ok(tables.begin_on_tables(purpose, patience).await?)
+        Ok(self.database()?.begin_on_tables(purpose, patience).await?)
+    }
+
+    pub(super) fn database(&self) -> Result<&dyn Tables, Error> {
+        self.store.tables().ok_or_else(Error::mismatch::<Self>)
     }
 
     /// The user's struct for one run of a handler, with the other end of its tables' links.

@@ -28,6 +28,21 @@ struct Reading<'a> {
     deadline: Instant,
     is_nested: bool,
     session: Option<Box<dyn TableSession>>,
+    /// How often the handler has asked for rows.
+    reads: usize,
+    source: RowSource,
+}
+
+/// Where a query's rows come from.
+#[derive(Clone, Copy, PartialEq)]
+enum RowSource {
+    Snapshot,
+    /// The view's recent rows, if they have had more than this many commits, and else a snapshot.
+    RecentAfter(u64),
+    /// Recent rows have answered the first read.
+    Recent,
+    /// The handler has then read again, and no snapshot is known to fit that first answer.
+    Mixed,
 }
 
 impl View {
@@ -40,17 +55,25 @@ impl View {
         after: Position,
     ) -> Result<A, Error> {
         let answer = downcast::<TypedQueryHandler<Q, A>>(&*handler.typed)?.answer;
-        let mut reading = Reading::new(self, runners, after).await?;
-        let (model, requests) = self.connected_model()?;
+        let source = self
+            .recent_rows
+            .begin(handler.query)
+            .map_or(RowSource::Snapshot, RowSource::RecentAfter);
+        let mut reading = Reading { source, ..Reading::new(self, runners, after).await? };
         let name = handler.info.name;
-        let call = match panics::catch(name, || answer(&*model, query, context, &()))?? {
-            MaybeAsync::Ready(answer) => return Ok(answer),
-            MaybeAsync::Pending(call) => call,
+        let outcome = loop {
+            let (model, requests) = self.connected_model()?;
+            let call = match panics::catch(name, || answer(&*model, query, context, &()))?? {
+                MaybeAsync::Ready(answer) => return Ok(answer),
+                MaybeAsync::Pending(call) => call,
+            };
+            let call = requests.drive(call, &mut reading);
+            let outcome = self.services.run_handler(&self.query_actor, name, call).await;
+            self.recent_rows.note_reads(handler.query, reading.reads);
+            if std::mem::replace(&mut reading.source, RowSource::Snapshot) != RowSource::Mixed {
+                break outcome;
+            }
         };
-        let outcome = self
-            .services
-            .run_handler(&self.query_actor, name, requests.drive(call, &mut reading))
-            .await;
         // After a time limit, a statement may still be running, and ending cleanly would wait for it.
         let is_clean = !matches!(&outcome, Err(error) if error.kind() == ErrorKind::TimedOut);
         if let Some(session) = reading.session.filter(|_| is_clean)
@@ -86,8 +109,16 @@ impl<'a> Reading<'a> {
         let now = Instant::now();
         let deadline = now.checked_add(patience).unwrap_or(now + UNUSED_LIFETIME);
         let is_nested = services.waits.is_in_handler();
-        let mut reading =
-            Self { view, targets, reached: Vec::new(), deadline, is_nested, session: None };
+        let mut reading = Self {
+            view,
+            targets,
+            reached: Vec::new(),
+            deadline,
+            is_nested,
+            session: None,
+            reads: 0,
+            source: RowSource::Snapshot,
+        };
         reading.reach().await.map(|()| reading)
     }
 
@@ -129,6 +160,12 @@ impl<'a> Reading<'a> {
 #[async_trait]
 impl Rows for Reading<'_> {
     async fn session(&mut self, _: &TableType) -> Result<&mut dyn TableSession, Error> {
+        self.reads += 1;
+        if self.source == RowSource::Recent {
+            self.source = RowSource::Mixed;
+            return Err(Error::conflict("the query has to start over on a snapshot"));
+        }
+        self.source = RowSource::Snapshot;
         let session = match self.session.take() {
             Some(session) => session,
             None => self.begin().await?,
@@ -141,6 +178,17 @@ impl Rows for Reading<'_> {
         table: &TableType,
         keys: Vec<Key>,
     ) -> Result<Vec<(Key, Box<Erased>)>, Error> {
+        if let (RowSource::RecentAfter(commits), [reached]) = (self.source, &*self.reached)
+            && let Some(rows) = self.view.recent_rows.get(commits, reached.checkpoint, table, &keys)
+        {
+            self.reads += 1;
+            self.source = RowSource::Recent;
+            return keys
+                .into_iter()
+                .zip(rows)
+                .map(|(key, json)| Ok((key, table.decode(&json)?)))
+                .collect();
+        }
         rows_with(self.session(table).await?, table, keys).await
     }
 

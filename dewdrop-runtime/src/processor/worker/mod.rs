@@ -26,14 +26,14 @@ use self::reader::Reader;
 use super::consumer::{Dispatcher, WorkError};
 use super::parked::Parked;
 use super::runner::Runner;
-use super::state::{Checkpoint, Health, Owner, Problem, ProcessorState, Segment};
+use super::state::{Checkpoint, Health, Owner, Problem, ProcessorState, Segment, replay_end};
 use crate::backoff::Backoff;
 use crate::clock::Micros;
 use crate::error::Error;
 use crate::handler::Host;
 use crate::message::Position;
 use crate::panics;
-use crate::store::Transaction;
+use crate::store::{SlotChange, SlotVersion, Transaction};
 use crate::work::effect::storable_text;
 use crate::work::timers::AT_ONCE;
 
@@ -311,20 +311,53 @@ impl Worker {
         transaction: &mut dyn Transaction,
         checkpoint: Option<&Checkpoint>,
     ) -> Result<Result<(), WorkError>, Error> {
-        let Progress { checkpoint: known, saved, .. } = self.progress();
         let mut outcome = Err(WorkError::Stopped);
-        let advance = |state: &mut ProcessorState| {
-            let Some(segment) = self.segment_in(state, &saved) else { return };
-            outcome = if known.is_before(&segment.checkpoint) {
-                let message = "a commit whose reply was lost has been stored";
-                Err(WorkError::Outage(Error::conflict(message)))
-            } else {
-                Ok(())
-            };
-            segment.advance(checkpoint.unwrap_or(&known));
-        };
+        let progress = self.progress();
+        let advance = |state: &mut _| outcome = self.advance_in(state, &progress, checkpoint);
         self.runner.state.update_in(transaction, advance).await?;
         Ok(outcome)
+    }
+
+    /// The change that advances the checkpoint, to be stored with the work's rows, and the state that
+    /// it leaves. `known` spares a read; if the slot has moved on since, the change fails.
+    pub(crate) async fn saving(
+        &self,
+        known: Option<(SlotVersion, ProcessorState)>,
+        checkpoint: &Checkpoint,
+    ) -> Result<(SlotChange, ProcessorState), WorkError> {
+        let slot = &self.runner.state;
+        let progress = self.progress();
+        let (version, before) = match known {
+            Some(known) => known,
+            None => slot.read_with_version().await?,
+        };
+        let mut outcome = Err(WorkError::Stopped);
+        let state = slot.changed(&before, |state| {
+            outcome = self.advance_in(state, &progress, Some(checkpoint))
+        });
+        outcome?;
+        Ok((slot.slots.writing(slot.key.clone(), Some(version), &state)?, state))
+    }
+
+    /// `progress` is from before `state` was read.
+    fn advance_in(
+        &self,
+        state: &mut ProcessorState,
+        progress: &Progress,
+        checkpoint: Option<&Checkpoint>,
+    ) -> Result<(), WorkError> {
+        let segment = self.segment_in(state, &progress.saved).ok_or(WorkError::Stopped)?;
+        if progress.checkpoint.is_before(&segment.checkpoint) {
+            let message = "a commit whose reply was lost has been stored";
+            return Err(WorkError::Outage(Error::conflict(message)));
+        }
+        segment.advance(checkpoint.unwrap_or(&progress.checkpoint));
+        Ok(())
+    }
+
+    /// How far the processor had got before its reset, or the log's start if there was none.
+    pub(crate) fn replay_end(&self) -> Position {
+        replay_end(Some(&self.segment))
     }
 
     /// Whether the store may have lost rows, saga steps or letters that this worker's checkpoint in

@@ -9,9 +9,9 @@ use tokio::sync::OwnedMutexGuard;
 use super::MemoryStore;
 use crate::store::session::Transaction;
 use crate::store::tables::{
-    Layout, MemoryTables, Purpose, Select, Sink, TableChange, TableSession, Tables,
+    Layout, MemoryTables, Purpose, RowWrite, Select, Sink, TableChange, TableSession, Tables,
 };
-use crate::store::{Slot, SlotChange, StoreError};
+use crate::store::{Slot, SlotChange, SlotVersion, StoreError};
 
 struct MemorySession {
     store: MemoryStore,
@@ -34,6 +34,16 @@ impl Tables for MemoryStore {
         };
         let store = self.clone();
         Ok(Box::new(MemorySession { store, tables: None, slot_changes: Vec::new(), _turn }))
+    }
+
+    async fn write_rows(&self, write: RowWrite) -> Result<SlotVersion, StoreError> {
+        let _turn = self.table_writer.lock().await;
+        let mut data = self.data.write();
+        let mut tables = data.tables.clone();
+        write.changes.iter().try_for_each(|change| tables.write(change.clone()))?;
+        let versions = data.change_all(write.slots())?;
+        data.tables = tables;
+        versions.first().copied().ok_or(StoreError::SlotChanged)
     }
 }
 

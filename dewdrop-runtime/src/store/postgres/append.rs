@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
+use uuid::Uuid;
 
+use super::database::Database;
+use super::schema::log_lock;
 use super::statement::{Parameter, Statements, column};
 use crate::clock::to_micros;
 use crate::store::sql::signed;
@@ -14,30 +17,93 @@ use crate::store::{
 };
 
 const WRONG_REVISION: i64 = -1;
+/// An expected revision that no stream is ever at.
+const NO_REVISION: i64 = -2;
 
-pub(super) type Outcome = Result<Appended, StoreError>;
+pub(super) type AppendResult = Result<Appended, StoreError>;
 
-/// Stores appends to different streams in one statement.
+/// What a statement does if another transaction has the log's lock.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum IfLocked {
+    Wait,
+    GiveUp,
+}
+
+/// Stores appends to different streams in one statement, which waits for the log's lock.
 pub(super) async fn store(
     on: &mut impl Statements,
     appends: &[Arc<Append>],
-) -> Result<Vec<Outcome>, StoreError> {
+) -> Result<Vec<AppendResult>, StoreError> {
+    try_store(on, appends, IfLocked::Wait).await?.ok_or_else(|| strange_result(on.database()))
+}
+
+/// `None` if the statement has given up.
+pub(super) async fn try_store(
+    on: &mut impl Statements,
+    appends: &[Arc<Append>],
+    if_locked: IfLocked,
+) -> Result<Option<Vec<AppendResult>>, StoreError> {
+    let schema = on.database().schema.clone();
+    let lock = log_lock(on.database());
+    let select = |call: String| match if_locked {
+        IfLocked::Wait => format!("SELECT {schema}.{call}"),
+        IfLocked::GiveUp => {
+            format!("SELECT CASE WHEN pg_try_advisory_xact_lock({lock}) THEN {schema}.{call} END")
+        }
+    };
     let rows = match appends {
         [only] if only.keys.is_empty() && only.slots.is_empty() && only.events.len() == 1 => {
-            store_one(on, only, &only.events[0]).await?
+            let sql = select("append_one($1, $2, $3, $4, $5, $6, $7, $8)".to_owned());
+            run_with_one(on, &sql, only, &only.events[0]).await?
         }
-        _ => store_many(on, appends).await?,
+        _ => {
+            let mut sql = select(format!("append({})", arguments(&schema, appends)));
+            if appends.iter().any(|append| !append.slots.is_empty()) {
+                // The slots go in beside the function, so that a schema of format 1 needs no change.
+                sql = format!(
+                    "WITH appended(result) AS ({sql}), created AS (\
+                       INSERT INTO {schema}.dewdrop_slots SELECT kind, key, version, data \
+                       FROM appended, unnest({SLOTS}) AS slot(n, kind, key, version, data) \
+                       WHERE result[cardinality($1) + n] >= 0 ON CONFLICT DO NOTHING) \
+                     SELECT result FROM appended"
+                );
+            }
+            run_with_group(on, &sql, appends, None).await?
+        }
     };
-    let numbers = rows.first().and_then(|row| row.try_get::<_, Vec<i64>>(0).ok());
-    let numbers = numbers.filter(|numbers| numbers.len() == 2 * appends.len());
-    let numbers = numbers.ok_or_else(|| {
-        StoreError::OutcomeUnknown(format!(
-            "the append function on {} gave a strange result",
-            on.database().place()
-        ))
-    })?;
+    results(on.database(), appends, &rows)
+}
+
+/// Puts the appends in `dewdrop_staged`, as the group `id`.
+pub(super) async fn stage(
+    on: &mut impl Statements,
+    appends: &[Arc<Append>],
+    id: Uuid,
+) -> Result<(), StoreError> {
+    let schema = &on.database().schema;
+    let arguments = arguments(schema, appends);
+    let sql = format!("INSERT INTO {schema}.dewdrop_staged VALUES ({arguments}, {SLOTS}, $25)");
+    run_with_group(on, &sql, appends, Some(id)).await.map(drop)
+}
+
+fn strange_result(database: &Database) -> StoreError {
+    let place = database.place();
+    StoreError::OutcomeUnknown(format!("the append function on {place} gave a strange result"))
+}
+
+/// Reads what an append function gave, in the first column. `None` for a null.
+pub(super) fn results(
+    database: &Database,
+    appends: &[Arc<Append>],
+    rows: &[Row],
+) -> Result<Option<Vec<AppendResult>>, StoreError> {
+    let numbers = match rows.first().map(|row| row.try_get::<_, Option<Vec<i64>>>(0)) {
+        Some(Ok(None)) => return Ok(None),
+        Some(Ok(Some(numbers))) if numbers.len() == 2 * appends.len() => numbers,
+        _ => return Err(strange_result(database)),
+    };
     let (revisions, heads) = numbers.split_at(appends.len());
-    let outcome = |(append, (&revision, &head)): (&Arc<Append>, (&i64, &i64))| {
+    let result = |(append, (&revision, &head)): (&Arc<Append>, (&i64, &i64))| {
         let actual = u64::try_from(revision).ok();
         match u64::try_from(head) {
             Ok(head) => Ok(Appended::following(
@@ -45,11 +111,14 @@ pub(super) async fn store(
                 actual.map_or(0, |actual| actual + 1),
                 append.events.len(),
             )),
-            Err(_) if head == WRONG_REVISION => Err(StoreError::WrongRevision { actual }),
+            // If the revision was right, `arguments` has found a key.
+            Err(_) if head == WRONG_REVISION && append.expected.check(actual).is_err() => {
+                Err(StoreError::WrongRevision { actual })
+            }
             Err(_) => Err(StoreError::DuplicateKey),
         }
     };
-    Ok(appends.iter().zip(revisions.iter().zip(heads)).map(outcome).collect())
+    Ok(Some(appends.iter().zip(revisions.iter().zip(heads)).map(result).collect()))
 }
 
 /// The last event of an append that was stored, if it had any.
@@ -65,8 +134,9 @@ fn expected(append: &Append) -> Option<i64> {
     }
 }
 
-async fn store_one(
+async fn run_with_one(
     on: &mut impl Statements,
+    sql: &str,
     append: &Append,
     event: &EventData,
 ) -> Result<Vec<Row>, StoreError> {
@@ -80,14 +150,32 @@ async fn store_one(
         (&event.payload(), Type::BYTEA),
         (&event.metadata(), Type::BYTEA),
     ];
-    let schema = &on.database().schema;
-    let sql = format!("SELECT {schema}.append_one($1, $2, $3, $4, $5, $6, $7, $8)");
-    on.run(&sql, &parameters).await
+    on.run(sql, &parameters).await
 }
 
-async fn store_many(
+/// The parameters of [`run_with_group`] that have the slots.
+const SLOTS: &str = "$17, $18, $19, $20, $21";
+
+/// The arguments of the function `append`, from the parameters of [`run_with_group`].
+fn arguments(schema: &str, appends: &[Arc<Append>]) -> String {
+    let mut expected = "$3".to_owned();
+    // The function knows only keys that it stores, so an append with a used one is made to fail.
+    if appends.iter().any(|append| !append.unused_keys.is_empty()) {
+        expected = format!(
+            "ARRAY(SELECT CASE WHEN n = ANY (ARRAY(\
+               SELECT k.n FROM unnest($22, $23, $24) AS k(n, name, now) WHERE (\
+                 SELECT expires_at FROM {schema}.dewdrop_keys WHERE stream = $1[k.n] AND key = k.name) > k.now)) \
+             THEN {NO_REVISION} ELSE revision END FROM unnest($3) WITH ORDINALITY AS e(revision, n))"
+        );
+    }
+    format!("$1, $2, {expected}, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16")
+}
+
+async fn run_with_group(
     on: &mut impl Statements,
+    sql: &str,
     appends: &[Arc<Append>],
+    id: Option<Uuid>,
 ) -> Result<Vec<Row>, StoreError> {
     let appends: Vec<&Append> = appends.iter().map(AsRef::as_ref).collect();
     let numbered = || appends.iter().zip(1_i32..);
@@ -100,7 +188,10 @@ async fn store_many(
         numbered().flat_map(|(append, n)| append.keys.iter().map(move |key| (n, key))).collect();
     let slots: Vec<_> =
         numbered().flat_map(|(append, n)| append.slots.iter().map(move |slot| (n, slot))).collect();
-    let parameters: [Parameter<'_>; 21] = [
+    let unused: Vec<_> = numbered()
+        .flat_map(|(append, n)| append.unused_keys.iter().map(move |key| (n, key)))
+        .collect();
+    let parameters: [Parameter<'_>; 25] = [
         (&column(&appends, |&append| &*append.stream), Type::TEXT_ARRAY),
         (&column(&appends, |&append| category_of(&append.stream)), Type::TEXT_ARRAY),
         (&column(&appends, |append| expected(append)), Type::INT8_ARRAY),
@@ -122,20 +213,10 @@ async fn store_many(
         (&column(&slots, |&(_, slot)| &slot.key), Type::TEXT_ARRAY),
         (&column(&slots, |_| signed(u64::from(SlotVersion::random()))), Type::INT8_ARRAY),
         (&column(&slots, |&(_, slot)| slot.data.as_deref()), Type::BYTEA_ARRAY),
+        (&column(&unused, |&(n, _)| n), Type::INT4_ARRAY),
+        (&column(&unused, |&(_, (key, _))| key), Type::TEXT_ARRAY),
+        (&column(&unused, |&(_, (_, now))| to_micros(*now)), Type::INT8_ARRAY),
+        (&id, Type::UUID),
     ];
-    let arguments = "$1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16";
-    let schema = &on.database().schema;
-    let call = format!("SELECT {schema}.append({arguments})");
-    if slots.is_empty() {
-        return on.run(&call, &parameters[..16]).await;
-    }
-    // The slots go in beside the function, so that a schema of format 1 needs no change.
-    let sql = format!(
-        "WITH appended(result) AS ({call}), created AS (\
-           INSERT INTO {schema}.dewdrop_slots SELECT kind, key, version, data \
-           FROM appended, unnest($17, $18, $19, $20, $21) AS slot(n, kind, key, version, data) \
-           WHERE result[cardinality($1) + n] >= 0 ON CONFLICT DO NOTHING) \
-         SELECT result FROM appended"
-    );
-    on.run(&sql, &parameters).await
+    on.run(sql, &parameters).await
 }

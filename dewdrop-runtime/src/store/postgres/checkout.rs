@@ -8,6 +8,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio_postgres::Client;
 
 use super::connect::Connector;
+use super::prepared::Prepared;
 use super::server::Server;
 use crate::store::StoreError;
 
@@ -26,6 +27,7 @@ pub(super) struct Checkout {
     /// Absent only while it is dropped.
     connection: Option<Object<Connector>>,
     pub client: Arc<Client>,
+    pub prepared: Arc<Prepared>,
     /// As it was when the connection was made; behind a pooler, at its last check.
     pub server: Server,
     pub is_pooled: bool,
@@ -37,6 +39,7 @@ impl Checkout {
     pub(super) fn new(connection: Object<Connector>, turn: Option<OwnedSemaphorePermit>) -> Self {
         Self {
             client: Arc::clone(&connection.client),
+            prepared: Arc::clone(&connection.prepared),
             server: connection.server,
             is_pooled: connection.is_pooled,
             connection: Some(connection),

@@ -15,6 +15,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::failure::advice;
 use super::pooler;
+use super::prepared::Prepared;
 use super::server::{self, Server, last_row};
 use crate::error::causes;
 use crate::store::StoreError;
@@ -51,6 +52,7 @@ pub(super) struct Connector {
 
 pub(super) struct Connection {
     pub client: Arc<Client>,
+    pub prepared: Arc<Prepared>,
     /// As it was when the connection was made. Behind a pooler, the next answer may be another's.
     pub server: Server,
     pub is_pooled: bool,
@@ -189,10 +191,8 @@ impl Connector {
         }));
         let answer = client.simple_query(&format!("SELECT {}", server::COLUMNS)).await?;
         let Some(server) = last_row(&answer).and_then(Server::read) else { return Ok(None) };
-        let is_pooled = match self.is_pooled {
-            Some(is_pooled) => is_pooled,
-            None => pooler::is_between(&client, server.backend).await,
-        };
+        let seems_pooled = pooler::is_between(&client, server.backend).await;
+        let is_pooled = self.is_pooled.unwrap_or(seems_pooled);
         if !is_pooled {
             // The append function reads the log's head after it has the lock, which needs a fresh
             // snapshot.
@@ -201,8 +201,10 @@ impl Connector {
         }
         // With jitter, so that a pool's connections are not all made again at once.
         let lifetime = if server.is_read_only { READ_ONLY_LIFETIME } else { LIFETIME };
+        let client = Arc::new(client);
         Ok(Some(Connection {
-            client: Arc::new(client),
+            prepared: Arc::new(Prepared::new(Arc::clone(&client), !is_pooled && !seems_pooled)),
+            client,
             server,
             is_pooled,
             expires_at: Instant::now() + lifetime.mul_f64(0.75 + fastrand::f64() / 4.0),

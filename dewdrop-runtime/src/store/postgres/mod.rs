@@ -1,6 +1,6 @@
 //! PostgreSQL: appends are grouped into one statement, and reads share a pool.
 //!
-//! Invariant: no statement is prepared by name, and behind a pooler no state is kept in a session.
+//! Invariant: behind a pooler, no statement is prepared by name and no state is kept in a session.
 //! So a pooler in transaction mode works, and its other clients find their backends as they left
 //! them.
 
@@ -15,6 +15,7 @@ mod hints;
 mod pages;
 mod parameters;
 mod pooler;
+mod prepared;
 mod read;
 mod replication;
 mod schema;
@@ -23,6 +24,7 @@ mod server;
 pub(crate) mod session;
 mod shared_pools;
 mod slots;
+mod staging;
 mod statement;
 mod tables;
 mod tls;
@@ -65,13 +67,19 @@ impl PostgresStore {
         shared_pools: Option<SharedPools>,
     ) -> Result<Self, Error> {
         let location = location.to_owned();
+        let is_one_of_many = shared_pools.is_some();
         // Certificates are read from files.
         let database = tokio::task::spawn_blocking(move || {
-            Database::new(url::parse(&location, shared_pools.is_some())?, shared_pools, guard)
+            Database::new(url::parse(&location, is_one_of_many)?, shared_pools, guard)
         })
         .await;
         let database = Arc::new(database.map_err(|error| Error::store(error.to_string()))??);
         schema::prepare(&database, mode).await?;
+        // Now, so that one start with a role that may create it is enough. A tenant gets it when its
+        // nodes first meet.
+        if mode == OpenMode::Create && !is_one_of_many {
+            staging::prepare(&database).await;
+        }
         let (hints, announcer) = Hints::start(&database);
         Ok(Self {
             writer: Writer::start(Arc::clone(&database), announcer.clone()),

@@ -21,6 +21,19 @@ const SHARED_SCHEMA: &str = "The schema held other objects before this table.";
 const FUNCTION_SETTINGS: &str = "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off \
     SET plan_cache_mode = force_generic_plan SET lock_timeout = '20s'";
 
+/// The number of the advisory lock that the schema's function `lock_log` takes.
+pub(super) fn log_lock(database: &Database) -> u64 {
+    hash(format!("dewdrop {}", database.schema_name).as_bytes()) >> 1
+}
+
+/// Fills in a file of definitions.
+pub(super) fn with_names(sql: &str, database: &Database) -> String {
+    sql.replace("{settings}", FUNCTION_SETTINGS)
+        .replace("{schema}", &database.schema)
+        .replace("{lock}", &log_lock(database).to_string())
+        .replace("{purged_per_key}", &PURGED_PER_KEY.to_string())
+}
+
 pub(super) async fn prepare(database: &Database, mode: OpenMode) -> Result<(), Error> {
     let named = database.named();
     if database.shares_connections()
@@ -106,7 +119,7 @@ async fn find_or_create(
         return Ok(Found::Nothing);
     }
     if !has_tables {
-        let lock = hash(format!("dewdrop {name}").as_bytes()) >> 1;
+        let lock = log_lock(database);
         // Nodes that start together take turns, and all but the first find the work done.
         let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '20s'";
         client.batch_execute(&format!("{begin}; SELECT pg_advisory_xact_lock({lock})")).await?;
@@ -119,13 +132,7 @@ async fn find_or_create(
                            AND refobjid = to_regnamespace($1) AND classid <> 'pg_default_acl'::regclass LIMIT 1";
             let was_used = name == "public"
                 || !client.query_typed(is_used, &[(schema, Type::TEXT)]).await?.is_empty();
-            let sql = include_str!("schema.sql")
-                .replace("{settings}", FUNCTION_SETTINGS)
-                .replace("{schema}", schema)
-                .replace("{lock}", &lock.to_string());
-            client
-                .batch_execute(&sql.replace("{purged_per_key}", &PURGED_PER_KEY.to_string()))
-                .await?;
+            client.batch_execute(&with_names(include_str!("schema.sql"), database)).await?;
             if was_used {
                 let note = format!("COMMENT ON TABLE {schema}.dewdrop_schema IS '{SHARED_SCHEMA}'");
                 client.batch_execute(&note).await?;

@@ -18,6 +18,7 @@ use super::check::Purpose;
 use super::checkout::{Checkout, OnDrop};
 use super::database::Database;
 use super::failure::{is_servers_fault, undone};
+use super::prepared::Prepared;
 use super::search_path::{self, SearchPath};
 use super::server::Server;
 use super::statement::{Parameter, Statements};
@@ -101,6 +102,7 @@ impl fmt::Debug for PostgresConnection {
 pub(super) struct PostgresSession {
     database: Arc<Database>,
     lent: PostgresTransaction,
+    prepared: Arc<Prepared>,
     access: Access,
     /// Whether the transaction has the cursor of [`GUARD`].
     has_guard: bool,
@@ -173,6 +175,7 @@ impl PostgresStore {
         Ok(PostgresSession {
             database,
             lent: PostgresTransaction(PostgresConnection { client, prepared: Mutex::default() }),
+            prepared: Arc::clone(&checkout.prepared),
             access,
             has_guard: false,
             may_sort: true,
@@ -220,7 +223,7 @@ impl Statements for PostgresSession {
         sql: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>, StoreError> {
-        let outcome = self.database.in_time(self.lent.query_typed(sql, parameters)).await;
+        let outcome = self.database.in_time(self.prepared.rows(sql, parameters)).await;
         self.after_statement(outcome)
     }
 }

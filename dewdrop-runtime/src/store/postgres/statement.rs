@@ -113,8 +113,8 @@ impl Statements for Single<'_> {
         sql: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>, StoreError> {
-        let client = self.checkout.client.clone();
-        self.commit(client.query_typed(sql, parameters)).await
+        let prepared = self.checkout.prepared.clone();
+        self.commit(prepared.rows(sql, parameters)).await
     }
 }
 

@@ -13,11 +13,12 @@ use tokio_postgres::{Error as DriverError, Row};
 use super::PostgresStore;
 use super::session::PostgresSession;
 use super::statement::{self, Statements, column};
+use crate::store::sql::signed;
 use crate::store::tables::sql::{Parameter, Statement};
 use crate::store::tables::{
-    Found, KEY, Layout, Output, Purpose, Select, Sink, TableChange, TableSession, Tables,
+    Found, KEY, Layout, Output, Purpose, RowWrite, Select, Sink, TableChange, TableSession, Tables,
 };
-use crate::store::{Access, Dialect, StoreError};
+use crate::store::{Access, Dialect, ExpectedVersion, SlotVersion, StoreError};
 
 const DELETED_AT_ONCE: usize = 50_000;
 
@@ -34,6 +35,87 @@ impl Tables for PostgresStore {
             Purpose::Write => (Access::Write, false),
         };
         Ok(Box::new(self.session(access, patience, "", is_queued).await?))
+    }
+
+    async fn write_rows(&self, write: RowWrite) -> Result<SlotVersion, StoreError> {
+        let RowWrite { changes, checkpoint, other_slot } = &write;
+        let schema = &self.database.schema;
+        let version = SlotVersion::random();
+        let ExpectedVersion::Exact(expected) = checkpoint.expected else {
+            return Err(StoreError::SlotChanged);
+        };
+        let [new, old] = [version, expected].map(|version| signed(u64::from(version)));
+        let kind = &*checkpoint.kind;
+        let other = other_slot.as_ref();
+        let other_kind = other.map(|slot| &*slot.kind);
+        let other_key = other.map(|slot| &slot.key);
+        let other_data = other.map(|slot| &slot.data);
+        let mut parameters: Vec<statement::Parameter<'_>> = vec![
+            (&kind, Type::TEXT),
+            (&checkpoint.key, Type::TEXT),
+            (&new, Type::INT8),
+            (&checkpoint.data, Type::BYTEA),
+            (&old, Type::INT8),
+            (&other_kind, Type::TEXT),
+            (&other_key, Type::TEXT),
+            (&other_data, Type::BYTEA),
+        ];
+        let mut sql = format!(
+            "WITH saved AS (UPDATE {schema}.dewdrop_slots SET version = $3, data = $4 \
+             WHERE kind = $1 AND key = $2 AND version = $5 RETURNING version)"
+        );
+        if other.is_some() {
+            sql += &format!(
+                ", other AS (INSERT INTO {schema}.dewdrop_slots SELECT $6, $7, $3, $8 FROM saved \
+                 ON CONFLICT (kind, key) DO UPDATE SET version = excluded.version, data = excluded.data)"
+            );
+        }
+        let all_columns: Vec<_> = changes.iter().map(Columns::of).collect();
+        for (number, (change, columns)) in changes.iter().zip(&all_columns).enumerate() {
+            let TableChange { table, deleted: (by, values), records } = change;
+            let first = parameters.len() + 1;
+            parameters.extend(columns.parameters());
+            if !records.is_empty() {
+                let statement = Statement::new(Dialect::Postgres, Some(schema));
+                let upsert = statement.upsert_where(table, first, "EXISTS (SELECT FROM saved)");
+                sql += &format!(", written_{number} AS ({upsert})");
+            }
+            if !values.is_empty() {
+                parameters.push((values, Type::BYTEA_ARRAY));
+                // One statement cannot change a record twice, and the upsert replaces its own anyway.
+                sql += &format!(
+                    ", deleted_{number} AS (DELETE FROM {schema}.{} WHERE {} = ANY (${}) \
+                     AND {} <> ALL (${}) AND EXISTS (SELECT FROM saved))",
+                    table.name,
+                    table.columns[*by],
+                    parameters.len(),
+                    table.columns[KEY],
+                    first + KEY,
+                );
+            }
+        }
+        sql += " SELECT FROM saved";
+        let saved = self.database.for_write().await?.run(&sql, &parameters).await?;
+        if saved.is_empty() { Err(StoreError::SlotChanged) } else { Ok(version) }
+    }
+}
+
+/// A change's records, as an array for each column and one of their texts.
+struct Columns<'a> {
+    cells: Vec<Vec<&'a [u8]>>,
+    data: Vec<&'a str>,
+}
+
+impl<'a> Columns<'a> {
+    fn of(TableChange { table, records, .. }: &'a TableChange) -> Self {
+        let cells = (0..table.columns.len()).map(|at| column(records, |one| &*one.cells[at]));
+        Self { cells: cells.collect(), data: column(records, |one| &*one.data) }
+    }
+
+    fn parameters(&self) -> Vec<statement::Parameter<'_>> {
+        let cells =
+            self.cells.iter().map(|cells| (cells as &(dyn ToSql + Sync), Type::BYTEA_ARRAY));
+        cells.chain([(&self.data as _, Type::TEXT_ARRAY)]).collect()
     }
 }
 
@@ -127,21 +209,14 @@ impl TableSession for PostgresSession {
     }
 
     async fn write(&mut self, changes: Vec<TableChange>) -> Result<(), StoreError> {
-        for TableChange { table, deleted, records } in &changes {
+        for change @ TableChange { table, deleted, records } in &changes {
             if !deleted.1.is_empty() {
                 let Statement { sql, parameters, .. } = self.statement().delete(table, deleted);
                 self.run(&sql, &parameters.iter().map(bound).collect::<Vec<_>>()).await?;
             }
             if !records.is_empty() {
-                let cells =
-                    (0..table.columns.len()).map(|at| column(records, |one| &*one.cells[at]));
-                let cells: Vec<_> = cells.collect();
-                let data = column(records, |one| &*one.data);
-                let arrays =
-                    cells.iter().map(|cells| (cells as &(dyn ToSql + Sync), Type::BYTEA_ARRAY));
-                let mut parameters: Vec<_> = arrays.collect();
-                parameters.push((&data, Type::TEXT_ARRAY));
-                self.run(&self.statement().upsert(table), &parameters).await?;
+                let columns = Columns::of(change);
+                self.run(&self.statement().upsert(table), &columns.parameters()).await?;
             }
         }
         Ok(())

@@ -2,21 +2,28 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashSet;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::append::{self, Outcome};
+use super::append::{self, AppendResult, IfLocked};
 use super::database::Database;
+use super::staging::Staging;
+use crate::store::tail::ServerId;
 use crate::store::{Append, StoreError};
 
 const QUEUE: usize = 4096;
 const GROUP_APPENDS: usize = 512;
 const GROUP_BYTES: usize = 8 << 20;
+/// A few callers would otherwise fall into two groups that take turns, with a flush for each. Many
+/// do better that way, since the node prepares one group while the server stores the other.
+const SMALL_GROUP: usize = 16;
+const LONGEST_GATHERING: Duration = Duration::from_micros(400);
 
-type Job = (Arc<Append>, oneshot::Sender<Outcome>);
+type Job = (Arc<Append>, oneshot::Sender<AppendResult>);
 
 pub(super) struct Writer {
     jobs: mpsc::Sender<Job>,
@@ -39,7 +46,7 @@ impl Writer {
         writer
     }
 
-    pub(super) async fn append(&self, append: Arc<Append>) -> Outcome {
+    pub(super) async fn append(&self, append: Arc<Append>) -> AppendResult {
         let (caller, outcome) = oneshot::channel();
         let sent = self.jobs.send((append, caller)).await;
         sent.map_err(|_| StoreError::Failed("the PostgreSQL store is closed".to_owned()))?;
@@ -61,6 +68,10 @@ async fn serve(
     closing: &CancellationToken,
 ) {
     let mut waiting = VecDeque::new();
+    let mut staging = Staging::default();
+    // How many appends there are if each caller of the last group comes back, and until when that
+    // is waited for. The clock is the real one, which runs even where a test has paused Tokio's.
+    let mut expected = (0, std::time::Instant::now());
     loop {
         if waiting.is_empty() {
             let first = closing.run_until_cancelled(queue.recv()).await.unwrap_or_else(|| {
@@ -70,15 +81,26 @@ async fn serve(
             let Some(first) = first else { return };
             waiting.push_back(first);
         }
-        while waiting.len() < GROUP_APPENDS
-            && let Ok(job) = queue.try_recv()
-        {
-            waiting.push_back(job);
+        loop {
+            while waiting.len() < GROUP_APPENDS
+                && let Ok(job) = queue.try_recv()
+            {
+                waiting.push_back(job);
+            }
+            if waiting.len() >= expected.0 || std::time::Instant::now() >= expected.1 {
+                break;
+            }
+            tokio::task::yield_now().await;
         }
         let (appends, callers): (Vec<_>, Vec<_>) = take_group(&mut waiting).into_iter().unzip();
-        let outcomes = store_group(database, &appends, announcer)
+        let began = std::time::Instant::now();
+        let outcomes = store_group(database, &mut staging, &appends, announcer)
             .await
             .unwrap_or_else(|error| vec![Err(error); appends.len()]);
+        let count = appends.len() + waiting.len() + queue.len();
+        let patience = (began.elapsed() / 8).min(LONGEST_GATHERING);
+        expected =
+            (if count <= SMALL_GROUP { count } else { 0 }, std::time::Instant::now() + patience);
         for (caller, outcome) in callers.into_iter().zip(outcomes) {
             // The caller may have given up.
             let _ = caller.send(outcome);
@@ -86,16 +108,35 @@ async fn serve(
     }
 }
 
+/// Gives the appends' results, with the server that has them.
+async fn send(
+    database: &Database,
+    staging: &mut Staging,
+    appends: &[Arc<Append>],
+) -> Result<(Vec<AppendResult>, ServerId), StoreError> {
+    if !staging.has_rivals && !staging.is_off() {
+        let mut single = database.for_append().await?;
+        if let Some(results) = append::try_store(&mut single, appends, IfLocked::GiveUp).await? {
+            return Ok((results, single.checked.server.id));
+        }
+    }
+    if let Some(stored) = staging.store(database, appends).await? {
+        return Ok(stored);
+    }
+    let mut single = database.for_append().await?;
+    Ok((append::store(&mut single, appends).await?, single.checked.server.id))
+}
+
 async fn store_group(
     database: &Database,
+    staging: &mut Staging,
     appends: &[Arc<Append>],
     announcer: &watch::Sender<u64>,
-) -> Result<Vec<Outcome>, StoreError> {
-    let mut single = database.for_append().await?;
+) -> Result<Vec<AppendResult>, StoreError> {
     let seen_before = database.guard.newest();
     let sent = Instant::now();
-    let outcomes = append::store(&mut single, appends).await?;
-    let last_of = |(append, outcome): (&Arc<Append>, &Outcome)| {
+    let (outcomes, server) = send(database, staging, appends).await?;
+    let last_of = |(append, outcome): (&Arc<Append>, &AppendResult)| {
         append::last_event(append, outcome.as_ref().ok()?)
     };
     let mut stored = appends.iter().zip(&outcomes).filter_map(last_of);
@@ -106,8 +147,8 @@ async fn store_group(
         database.guard.missed(&database.named()).map_err(unknown)?;
     }
     let last = stored.next_back().unwrap_or(first);
-    database.note_stored(single.checked.server.id, last);
-    database.renew_check(single.checked.server.id, sent);
+    database.note_stored(server, last);
+    database.renew_check(server, sent);
     announcer.send_replace(last.position.into());
     Ok(outcomes)
 }

@@ -10,9 +10,9 @@ use super::session::SqliteSession;
 use super::{SqliteStore, read};
 use crate::store::tables::sql::{Parameter, Statement};
 use crate::store::tables::{
-    Found, Layout, Output, Purpose, Select, Sink, TableChange, TableSession, Tables,
+    Found, Layout, Output, Purpose, RowWrite, Select, Sink, TableChange, TableSession, Tables,
 };
-use crate::store::{Access, Dialect, StoreError};
+use crate::store::{Access, Dialect, SlotVersion, StoreError};
 
 #[async_trait]
 impl Tables for SqliteStore {
@@ -27,6 +27,20 @@ impl Tables for SqliteStore {
             Purpose::Read => self.session(Access::Read, false).await?,
             Purpose::Write => self.session(Access::Write, false).await?,
         }))
+    }
+
+    /// This shares its commit with the appends that wait.
+    async fn write_rows(&self, rows: RowWrite) -> Result<SlotVersion, StoreError> {
+        let size = rows.changes.iter().flat_map(|change| &change.records).map(|one| one.data.len());
+        let size = size.sum();
+        let write_all = move |connection: &Connection| {
+            let versions = super::write::change_slots(connection, &rows.slots())?;
+            if versions.is_ok() {
+                rows.changes.iter().try_for_each(|change| write(connection, change))?;
+            }
+            Ok(versions.and_then(|all| all.first().copied().ok_or(StoreError::SlotChanged)))
+        };
+        self.writer.write(size, write_all).await
     }
 
     fn has_one_connection(&self) -> bool {

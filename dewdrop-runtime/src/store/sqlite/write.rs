@@ -18,8 +18,9 @@ pub(super) fn append(connection: &Connection, append: &Append) -> Outcome<Append
         Ok(revision) => revision,
         Err(conflict) => return Ok(Err(conflict)),
     };
-    for record in &append.keys {
-        if read::key(connection, stream, &record.key, record.stored_at)?.is_some() {
+    let new_keys = append.keys.iter().map(|record| (&record.key, record.stored_at));
+    for (key, now) in new_keys.chain(append.unused_keys.iter().map(|(key, now)| (key, *now))) {
+        if read::key(connection, stream, key, now)?.is_some() {
             return Ok(Err(StoreError::DuplicateKey));
         }
     }

@@ -198,23 +198,40 @@ fn commit_group(
     queue: &mut Queue,
     group: &mut Vec<Box<dyn Write>>,
 ) -> Result<(), StoreError> {
-    begin(connection, file, queue)?;
-    let mut run_all = || {
-        let mut size = 0;
-        while let Some(write) = group.last_mut() {
-            write.run(connection)?;
-            size += write.size();
-            let has_room = size < GROUP_BYTES && group.len() < GROUP_WRITES;
-            let Some(next) = has_room.then(|| queue.take()).flatten() else { break };
-            group.push(next);
+    while !group.is_empty() {
+        begin(connection, file, queue)?;
+        let Err((index, error)) = run_group(connection, queue, group) else {
+            return commit(connection, file, |_| false)
+                .inspect_err(|_| roll_back(connection, file));
+        };
+        roll_back(connection, file);
+        // A missing table or a trigger, say, is the fault of one write, so the others run again.
+        let code = error.sqlite_error_code();
+        if !matches!(code, None | Some(ErrorCode::Unknown | ErrorCode::ConstraintViolation)) {
+            return Err(file.failure(&error));
         }
-        Ok(())
-    };
-    let outcome = run_all()
-        .map_err(|error| file.failure(&error))
-        .and_then(|()| commit(connection, file, |_| false));
-    roll_back(connection, file);
-    outcome
+        group.remove(index).finish(Some(&file.failure(&error)));
+    }
+    Ok(())
+}
+
+/// Fails with the index of the write that has failed.
+fn run_group(
+    connection: &Connection,
+    queue: &mut Queue,
+    group: &mut Vec<Box<dyn Write>>,
+) -> Result<(), (usize, rusqlite::Error)> {
+    let mut size = 0;
+    let mut index = 0;
+    while let Some(write) = group.get_mut(index) {
+        write.run(connection).map_err(|error| (index, error))?;
+        size += write.size();
+        index += 1;
+        if index == group.len() && size < GROUP_BYTES && index < GROUP_WRITES {
+            group.extend(queue.take());
+        }
+    }
+    Ok(())
 }
 
 #[allow(clippy::useless_conversion, reason = "the field's type differs between rusqlite versions")]

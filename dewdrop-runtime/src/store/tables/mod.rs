@@ -13,8 +13,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 pub(super) use self::memory::MemoryTables;
-use super::StoreError;
 use super::session::Transaction;
+use super::{SlotChange, SlotVersion, StoreError};
 
 /// The column that is a table's primary key.
 pub(crate) const KEY: usize = 0;
@@ -36,12 +36,29 @@ pub struct Record {
 }
 
 /// Deletions from one table, and then records that replace those with the same keys.
+#[derive(Clone)]
 pub struct TableChange {
     pub(crate) table: Arc<Layout>,
     /// A column that an index starts with, and the values in it of the records to delete.
     pub(crate) deleted: (usize, Vec<Vec<u8>>),
     /// No two have the same key.
     pub(crate) records: Vec<Record>,
+}
+
+/// Changes to tables, with the slot that says how far they have got.
+pub struct RowWrite {
+    pub(crate) changes: Arc<[TableChange]>,
+    /// A write that expects an exact version.
+    pub(crate) checkpoint: SlotChange,
+    /// A write that expects any version.
+    pub(crate) other_slot: Option<SlotChange>,
+}
+
+impl RowWrite {
+    /// The checkpoint, and then the other slot.
+    pub(super) fn slots(&self) -> Vec<SlotChange> {
+        std::iter::once(&self.checkpoint).chain(&self.other_slot).cloned().collect()
+    }
 }
 
 /// A column of one of a [`Select`]'s tables.
@@ -126,6 +143,10 @@ pub trait Tables: Send + Sync {
         purpose: Purpose,
         patience: Duration,
     ) -> Result<Box<dyn TableSession>, StoreError>;
+
+    /// Commits a small write with no session, and gives the checkpoint's new version. It fails with
+    /// [`StoreError::SlotChanged`], and stores nothing, unless the checkpoint is as expected.
+    async fn write_rows(&self, write: RowWrite) -> Result<SlotVersion, StoreError>;
 
     /// Whether any open transaction keeps all others out, as in a SQLite database in memory.
     fn has_one_connection(&self) -> bool {

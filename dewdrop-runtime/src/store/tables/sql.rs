@@ -65,11 +65,22 @@ impl<'a> Statement<'a> {
 
     /// Takes each column and then the text: one record's on SQLite, and arrays on PostgreSQL.
     pub(in crate::store) fn upsert(self, table: &Layout) -> String {
-        let numbers = 1..=table.columns.len() + 1;
+        self.upsert_where(table, 1, "true")
+    }
+
+    /// As [`Self::upsert`], with parameters from the number `first` on. PostgreSQL writes nothing
+    /// unless `condition` holds.
+    pub(in crate::store) fn upsert_where(
+        self,
+        table: &Layout,
+        first: usize,
+        condition: &str,
+    ) -> String {
+        let numbers = first..=first + table.columns.len();
         let list = |sigil| numbers.map(|at| format!("{sigil}{at}")).collect::<Vec<_>>().join(", ");
         let records = match self.dialect {
             Dialect::Sqlite => format!("VALUES ({})", list('?')),
-            Dialect::Postgres => format!("SELECT * FROM unnest({})", list('$')),
+            Dialect::Postgres => format!("SELECT * FROM unnest({}) WHERE {condition}", list('$')),
         };
         let others = table.columns[KEY + 1..].iter();
         let others: String = others.map(|name| format!("{name} = excluded.{name}, ")).collect();

@@ -35,13 +35,18 @@ use crate::handler::{Delivery, MaybeAsync, MessageContext, MessageKind, Subject}
 use crate::message::{AnyEvent, Erased, Position};
 use crate::panics;
 use crate::processor::worker::Worker;
-use crate::processor::{Checkpoint, Dispatcher, WorkError};
-use crate::store::tables::TableSession;
+use crate::processor::{Checkpoint, Dispatcher, ProcessorState, WorkError};
+use crate::store::tables::{RowWrite, TableChange, TableSession};
+use crate::store::{SlotChange, SlotVersion, StoreError};
 use crate::telemetry::{ActiveHandler, EVENTS};
 
 /// While it catches up, a window takes events for this long, so that a row which many of them change
 /// is written once.
 const WINDOW_TIME: Duration = Duration::from_millis(250);
+/// Up to this many records are committed with one call. More need a session, which has no limit.
+const SMALL_WRITE: usize = 512;
+/// After this many lost races for the processor's state, a commit locks it instead.
+const ATTEMPTS: usize = 3;
 const REPORT_GAP: Duration = Duration::from_secs(5);
 
 pub(super) struct Window<'a> {
@@ -57,6 +62,8 @@ pub(super) struct Window<'a> {
     /// When the window took its first event. `None` while it is empty.
     opened: Option<Instant>,
     reported: Instant,
+    /// The processor's state as the last commit left it, if that is known.
+    last_saved: Option<(SlotVersion, ProcessorState)>,
 }
 
 impl<'a> Window<'a> {
@@ -73,6 +80,7 @@ impl<'a> Window<'a> {
             reached: worker.checkpoint().whole(),
             opened: None,
             reported: Instant::now(),
+            last_saved: None,
         })
     }
 
@@ -236,17 +244,20 @@ impl<'a> Window<'a> {
             for buffer in &mut self.buffers {
                 changes.extend(buffer.take_changes(true)?);
             }
-            let session = self.connection.writer().await?;
-            session.write(changes).await?;
             let has_numbered =
                 std::mem::replace(&mut self.stored_sequence, self.sequence) != self.sequence;
-            if has_numbered || view.has_several_logs {
-                session
-                    .change_slots(vec![view.sequences.putting(view.key.clone(), &self.sequence)?])
-                    .await?;
+            let sequence = (has_numbered || view.has_several_logs)
+                .then(|| view.sequences.putting(view.key.clone(), &self.sequence));
+            let sequence = sequence.transpose()?;
+            let size = changes.iter().map(|change| change.records.len() + change.deleted.1.len());
+            if self.connection.is_writing()
+                || view.has_several_logs
+                || size.sum::<usize>() > SMALL_WRITE
+            {
+                self.commit_in_session(changes, sequence, &checkpoint).await?;
+            } else {
+                self.commit_at_once(changes, sequence, &checkpoint).await?;
             }
-            worker.save_in(session, Some(&checkpoint)).await??;
-            self.connection.commit().await?;
             self.buffers.iter_mut().for_each(Buffer::note_committed);
             worker.note_saved(&checkpoint);
             worker.report(None);
@@ -255,6 +266,61 @@ impl<'a> Window<'a> {
         worker.pass(&checkpoint, Position::START);
         worker.runner.changed.send_replace(());
         Ok(())
+    }
+
+    async fn commit_in_session(
+        &mut self,
+        changes: Vec<TableChange>,
+        sequence: Option<SlotChange>,
+        checkpoint: &Checkpoint,
+    ) -> Result<(), WorkError> {
+        self.view.recent_rows.clear();
+        self.last_saved = None;
+        let session = self.connection.writer().await?;
+        session.write(changes).await?;
+        if let Some(sequence) = sequence {
+            session.change_slots(vec![sequence]).await?;
+        }
+        self.worker.save_in(session, Some(checkpoint)).await??;
+        Ok(self.connection.commit().await?)
+    }
+
+    /// Commits with one call to the store, which expects the processor's state as this window last
+    /// saved it. The call is repeated if something else, such as a lease renewal, has changed that.
+    async fn commit_at_once(
+        &mut self,
+        changes: Vec<TableChange>,
+        sequence: Option<SlotChange>,
+        checkpoint: &Checkpoint,
+    ) -> Result<(), WorkError> {
+        let Self { view, worker, .. } = *self;
+        self.connection.release().await?;
+        let changes: Arc<[_]> = changes.into();
+        for _ in 0..ATTEMPTS {
+            let (change, state) = worker.saving(self.last_saved.take(), checkpoint).await?;
+            let write = RowWrite {
+                changes: Arc::clone(&changes),
+                checkpoint: change,
+                other_slot: sequence.clone(),
+            };
+            match view.database()?.write_rows(write).await {
+                Ok(version) => self.last_saved = Some((version, state)),
+                Err(StoreError::SlotChanged) => continue,
+                Err(error) => return Err(error.into()),
+            }
+            // Rows from the middle of a replay would go back in time.
+            if self.reached >= worker.replay_end() {
+                view.recent_rows.add(&view.tables, &changes, self.reached);
+            }
+            return Ok(());
+        }
+        self.commit_in_session(changes.to_vec(), sequence, checkpoint).await
+    }
+}
+
+impl Drop for Window<'_> {
+    fn drop(&mut self) {
+        self.view.recent_rows.clear();
     }
 }
 
