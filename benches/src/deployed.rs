@@ -25,7 +25,7 @@ mod follower {
     }
 }
 
-mod view {
+pub mod view {
     use dewdrop::Table;
 
     use super::*;
@@ -70,11 +70,11 @@ mod view {
     }
 }
 
-async fn start(workload: Pick, place: &Place) -> Outcome<Dewdrop> {
-    let builder = Dewdrop::builder().scan("benches::bank::accounts").store(place.url()?);
+pub async fn start(workload: Pick, store: Store, url: &str) -> Outcome<Dewdrop> {
+    let builder = Dewdrop::builder().scan("benches::bank::accounts").store(url);
     let model = match workload {
         Pick::Keyed => return Ok(builder.start().await?),
-        Pick::WholeSql => format!("benches::tables::{}", place.store.name()),
+        Pick::WholeSql => format!("benches::tables::{}", store.name()),
         _ => format!("{}::view", module_path!()),
     };
     let app = builder.scan(model).scan(format!("{}::follower", module_path!())).start().await?;
@@ -127,7 +127,7 @@ async fn against<R: PersistedEventRepository + 'static>(
     let callers = if workload == Pick::WholeSingle { 1 } else { TASKS };
     let (bare_place, place) = (ours::preload(store).await?, ours::preload(store).await?);
     let bare = ours::start(&bare_place.url()?, &["accounts"]).await?;
-    let app = start(workload, &place).await?;
+    let app = start(workload, store, &place.url()?).await?;
     place.settle().await?;
     let (mut bare_rates, mut rates, mut peer_rates) = (Vec::new(), Vec::new(), Vec::new());
     for _ in 0..ROUNDS {

@@ -13,6 +13,7 @@ mod limit;
 mod measure;
 mod nodes;
 mod ours;
+mod overload;
 mod peer;
 mod place;
 mod report;
@@ -35,6 +36,7 @@ enum Pick {
     WholeSingle,
     WholeSql,
     Keyed,
+    Overload,
     Nodes,
     NodesShared,
     NodesHot,
@@ -92,6 +94,9 @@ struct Arguments {
     /// Brings the view in the store at a URL up to date, in a process whose memory is its own
     #[arg(long, hide = true)]
     view: Option<String>,
+    /// Overloads the store at a URL for some seconds, in a process whose memory is its own
+    #[arg(long, hide = true, num_args = 3)]
+    overload: Vec<String>,
     /// Serves the tenants at a URL, in a process of their own
     #[arg(long, hide = true)]
     tenants: Option<String>,
@@ -108,6 +113,9 @@ async fn main() -> Outcome {
     }
     if let [url, count] = arguments.open_sagas.as_slice() {
         return batches::fill(url, count.parse()?).await;
+    }
+    if let [url, rate, seconds] = arguments.overload.as_slice() {
+        return overload::alone(url, rate.parse()?, seconds.parse()?).await;
     }
     if let Some(url) = &arguments.view {
         return views::alone(url).await;
@@ -135,6 +143,7 @@ async fn main() -> Outcome {
                 Pick::Whole | Pick::WholeSingle | Pick::WholeSql | Pick::Keyed => {
                     deployed::run(workload, store).await?
                 }
+                Pick::Overload => overload::run(store).await?,
                 _ if has_nodes => nodes::run(workload).await?,
                 Pick::View => views::against_table(store).await?,
                 Pick::ViewScale => views::scale(store).await?,

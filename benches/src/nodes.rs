@@ -18,7 +18,7 @@ const CALLERS: usize = NODES * CALLERS_PER_NODE;
 struct Rounds(Vec<f64>, Vec<f64>);
 
 impl Rounds {
-    /// The percentile is the slowest node's, since one that starves adds few calls to the total.
+    /// With several `nodes`, the percentile is that of the slowest one's callers.
     fn add(&mut self, load: &Load, nodes: usize) {
         let by_node = load.latencies.chunks(load.latencies.len() / nodes);
         let slowest = by_node.map(|own| percentile(own.concat(), 99)).fold(0.0, f64::max);
@@ -83,7 +83,7 @@ async fn many_aggregates(workload: Pick, apps: &[Dewdrop]) -> Outcome<Row> {
         eprint!(".");
         lone.add(&round(&apps[..1], 1, 1000, are_shared).await?, 1);
         one.add(&round(&apps[..1], CALLERS_PER_NODE, 1000, are_shared).await?, 1);
-        all.add(&round(apps, CALLERS, 1000, are_shared).await?, NODES);
+        all.add(&round(apps, CALLERS, 1000, are_shared).await?, 1);
 
         let accounts = new_accounts(1000);
         peers[0].open_all(&accounts).await?;
@@ -91,7 +91,7 @@ async fn many_aggregates(workload: Pick, apps: &[Dewdrop]) -> Outcome<Row> {
         let callers = callers.map(|(peer, accounts)| (accounts, peer.depositor()));
         let load = measure::load_by(callers.collect(), LOAD_COMMANDS).await?;
         peers[0].check_load(&load).await?;
-        theirs.add(&load, NODES);
+        theirs.add(&load, 1);
     }
     drop(peers);
     peer_place.remove().await?;
@@ -113,6 +113,7 @@ async fn one_aggregate(place: &Place, apps: &[Dewdrop]) -> Outcome<Row> {
     for _ in 0..ROUNDS {
         eprint!(".");
         one.add(&round(&apps[..1], CALLERS, 1, true).await?, 1);
+        // A node that starves adds too few calls to show among all.
         four.add(&round(&apps[..4], CALLERS, 1, true).await?, 4);
     }
     let [(one, one_tail), (rate, tail)] = [one, four].map(Rounds::medians);

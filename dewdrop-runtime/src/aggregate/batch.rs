@@ -39,7 +39,7 @@ impl Accepted {
     }
 }
 
-enum Outcome {
+enum Decided {
     Accepted { reply: Box<dyn Any + Send>, events: Range<usize>, has_follow_ups: bool },
     Other(Answer),
 }
@@ -82,7 +82,7 @@ pub(super) struct CommandBatch {
     position: Position,
     /// Whether the store has confirmed that revision since these jobs were queued.
     is_confirmed: bool,
-    decided: Vec<(Box<Job>, Outcome)>,
+    decided: Vec<(Box<Job>, Decided)>,
     events: Vec<AnyEvent>,
     extras: Extras,
     follow_ups: Vec<Effect>,
@@ -125,7 +125,7 @@ impl CommandBatch {
         let has_follow_ups = !accepted.follow_ups.is_empty();
         self.follow_ups.extend(accepted.follow_ups);
         self.decided
-            .push((job, Outcome::Accepted { reply: accepted.reply, events, has_follow_ups }));
+            .push((job, Decided::Accepted { reply: accepted.reply, events, has_follow_ups }));
     }
 
     /// Holds a refusal. If Dewdrop sent the command, the refusal is stored too, so that a late copy
@@ -145,7 +145,7 @@ impl CommandBatch {
     /// Holds an answer that stores nothing. It waits for the batch, because it may depend on the
     /// batch's events.
     pub(super) fn hold(&mut self, job: Box<Job>, answer: Answer) {
-        self.decided.push((job, Outcome::Other(answer)));
+        self.decided.push((job, Decided::Other(answer)));
     }
 
     /// Sets the revision and position of `state` to those of the last stored event.
@@ -250,8 +250,8 @@ impl CommandBatch {
     fn acknowledge(&mut self, services: &Services, stored: &[AnyEvent]) {
         for (job, outcome) in self.decided.drain(..) {
             let answer = match outcome {
-                Outcome::Other(answer) => answer,
-                Outcome::Accepted { reply, events, .. } => {
+                Decided::Other(answer) => answer,
+                Decided::Accepted { reply, events, .. } => {
                     let events = stored[events].to_vec();
                     match events.last() {
                         Some(last) => {
@@ -278,13 +278,13 @@ impl CommandBatch {
     fn fail(&mut self, error: Error) {
         for (job, outcome) in self.decided.drain(..) {
             let answer: Result<_, Refusal> = match outcome {
-                Outcome::Accepted { events, has_follow_ups, .. }
+                Decided::Accepted { events, has_follow_ups, .. }
                     if has_follow_ups || !events.is_empty() =>
                 {
                     Err(CommandError::failed(error.clone()))
                 }
                 // An earlier receipt, or the job's own failure, does not depend on this append.
-                Outcome::Other(
+                Decided::Other(
                     answer @ (Ok(_)
                     | Err(CommandError::Failed(_) | CommandError::OutcomeUnknown { .. })),
                 ) => answer,

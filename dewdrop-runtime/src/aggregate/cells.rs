@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{self, error::TrySendError};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
 use super::backlog::Backlog;
@@ -20,6 +21,9 @@ use super::turns::Turns;
 
 /// The most commands that are decided and stored together.
 const BATCH_COMMANDS: usize = 256;
+/// The most aggregates of one type that have commands under way. A cell outlives a caller who gives
+/// up, so with no limit an overload would leave ever more of them waiting for the store.
+const BUSY_AGGREGATES: usize = 8192;
 
 pub(super) type Queue = mpsc::Receiver<Box<Job>>;
 
@@ -28,6 +32,7 @@ pub(crate) struct Cells {
     pub(super) turns: Option<Arc<Turns>>,
     pub(super) staleness: Staleness,
     table: Mutex<CellMap>,
+    cell_permits: Arc<Semaphore>,
 }
 
 struct CellMap {
@@ -40,6 +45,13 @@ struct CellMap {
 struct Inbox {
     queue: mpsc::Sender<Box<Job>>,
     backlog: Option<Arc<Backlog>>,
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+/// What a job that could not be queued has to wait for.
+enum Lack {
+    RoomIn(mpsc::Sender<Box<Job>>),
+    CellPermit,
 }
 
 /// An aggregate's state, correct up to its revision. The store may have later events.
@@ -67,6 +79,7 @@ impl Cells {
         Arc::new(Self {
             turns: Turns::new(&repository.services),
             staleness: Staleness::default(),
+            cell_permits: Arc::new(Semaphore::new(BUSY_AGGREGATES)),
             repository,
             table: Mutex::new(CellMap { busy: HashMap::default(), idle }),
         })
@@ -77,38 +90,51 @@ impl Cells {
         Some(Arc::clone(self.table.lock().busy.get_mut(stream)?.backlog.get_or_insert_default()))
     }
 
-    /// Queues a command, waiting for room if its aggregate's queue is full.
+    /// Queues a command, waiting if its aggregate's queue is full, or if too many aggregates are busy.
     pub(crate) async fn submit(self: &Arc<Self>, stream: &Arc<str>, job: Box<Job>) {
-        let mut waiting = self.try_submit(stream, job);
-        while let Some((queue, job)) = waiting {
-            let room = queue.reserve().await;
-            let table = self.table.lock();
-            match room {
-                Ok(room) if !queue.is_closed() => return room.send(job),
-                _ => drop(table),
+        let mut waiting = self.try_submit(stream, job, None);
+        while let Some((lack, job)) = waiting {
+            let mut permit = None;
+            match lack {
+                Lack::CellPermit => {
+                    permit = Arc::clone(&self.cell_permits).acquire_owned().await.ok()
+                }
+                Lack::RoomIn(queue) => {
+                    let room = queue.reserve().await;
+                    let _table = self.table.lock();
+                    if let Some(room) = room.ok().filter(|_| !queue.is_closed()) {
+                        return room.send(job);
+                    }
+                }
             }
-            waiting = self.try_submit(stream, job);
+            waiting = self.try_submit(stream, job, permit);
         }
     }
 
-    /// Queues the job, starting a cell if there is none. A full queue is returned with the job.
+    /// Queues the job, starting a cell if there is none, or else gives it back.
     fn try_submit(
         self: &Arc<Self>,
         stream: &Arc<str>,
         mut job: Box<Job>,
-    ) -> Option<(mpsc::Sender<Box<Job>>, Box<Job>)> {
+        permit: Option<OwnedSemaphorePermit>,
+    ) -> Option<(Lack, Box<Job>)> {
         let mut table = self.table.lock();
         if let Some(Inbox { queue, .. }) = table.busy.get(stream) {
             match queue.try_send(job) {
                 Ok(()) => return None,
-                Err(TrySendError::Full(job)) => return Some((queue.clone(), job)),
+                Err(TrySendError::Full(job)) => return Some((Lack::RoomIn(queue.clone()), job)),
                 // The Tokio runtime that ran the cell has gone, so a new cell is started.
                 Err(TrySendError::Closed(returned)) => job = returned,
             }
         }
         let services = &self.repository.services;
+        let _permit = permit.or_else(|| Arc::clone(&self.cell_permits).try_acquire_owned().ok());
+        // A handler's command does not wait, since the busy cells may be waiting for it.
+        if _permit.is_none() && !services.waits.is_in_handler() {
+            return Some((Lack::CellPermit, job));
+        }
         let (sender, queue) = mpsc::channel(services.settings.command_queue);
-        table.busy.insert(Arc::clone(stream), Inbox { queue: sender, backlog: None });
+        table.busy.insert(Arc::clone(stream), Inbox { queue: sender, backlog: None, _permit });
         let cell = Cell::new(Arc::clone(self), Arc::clone(stream), table.idle.pop(stream), job);
         drop(table);
         services.writers.spawn(cell.run(queue));

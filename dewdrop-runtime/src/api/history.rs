@@ -17,7 +17,7 @@ use crate::message::paged::{Cursor, DEFAULT_LIMIT, Paged, check_limit};
 use crate::message::{AnyEvent, IntoId, Metadata, Target};
 use crate::tenant::addressed::Addressed;
 
-type Outcome = Result<Paged<(AnyEvent, EventContext)>, Error>;
+type HistoryPage = Result<Paged<(AnyEvent, EventContext)>, Error>;
 
 impl Dewdrop {
     /// Reads a page of an aggregate's events, oldest first. An aggregate with no events gives an
@@ -38,7 +38,7 @@ impl Dewdrop {
 
 /// A read of an aggregate's events, which is made once this is awaited.
 #[must_use = "nothing is read until this is awaited"]
-pub struct HistoryCall<A>(Deferred<Request, Outcome>, PhantomData<fn() -> A>);
+pub struct HistoryCall<A>(Deferred<Request, HistoryPage>, PhantomData<fn() -> A>);
 
 struct Request {
     access: TenantAccess,
@@ -86,7 +86,7 @@ impl<A: Aggregate> Future for HistoryCall<A> {
 }
 
 impl Request {
-    async fn read(self, host: Arc<dyn Host>, stream: &str) -> Outcome {
+    async fn read(self, host: Arc<dyn Host>, stream: &str) -> HistoryPage {
         let services = host.services();
         let order = if self.is_newest_first { "newest" } else { "oldest" };
         let ordering =

@@ -19,7 +19,7 @@ use self::keys::{AGGREGATE_KEYS, KEYS, Key, PROCESSOR_KEYS, Value};
 use crate::error::{Error, ErrorKind};
 
 /// One key and its value, as a source gives it.
-struct Entry {
+struct GivenSetting {
     path: Vec<String>,
     value: Value,
     /// Where it stands, for errors.
@@ -35,7 +35,7 @@ pub(crate) struct Names {
 }
 
 pub(crate) struct Config {
-    entries: Vec<Entry>,
+    entries: Vec<GivenSetting>,
     has_file: bool,
 }
 
@@ -89,7 +89,7 @@ enum Mistake {
     Wrong(String),
 }
 
-impl Entry {
+impl GivenSetting {
     fn apply(
         &self,
         settings: &mut Settings,

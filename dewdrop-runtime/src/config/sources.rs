@@ -5,7 +5,7 @@ use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
-use super::Entry;
+use super::GivenSetting;
 use super::keys::Value;
 use crate::error::Error;
 use crate::text::Decoded;
@@ -17,7 +17,7 @@ const TEST_PREFIX: &str = "TEST_";
 /// The variable of the testkit's lock file, which is not a setting either.
 const LOCK: &str = "LOCK";
 
-pub(super) fn file(path: &Path) -> Result<Vec<Entry>, Error> {
+pub(super) fn file(path: &Path) -> Result<Vec<GivenSetting>, Error> {
     let unreadable = |cause: &dyn std::fmt::Display| {
         Error::configuration(format!("cannot read the settings in {path:?}: {cause}"))
     };
@@ -63,7 +63,7 @@ fn flatten(
     table: &DeTable<'_>,
     parent: &[String],
     place: &dyn Fn(usize) -> String,
-    entries: &mut Vec<Entry>,
+    entries: &mut Vec<GivenSetting>,
 ) {
     for (key, value) in table {
         let path = [parent, &[key.get_ref().to_string()]].concat();
@@ -71,7 +71,12 @@ fn flatten(
             DeValue::Table(inner) => flatten(inner, &path, place, entries),
             value => {
                 let place = place(key.span().start);
-                entries.push(Entry { path, value: value_of(value), place, is_variable: false });
+                entries.push(GivenSetting {
+                    path,
+                    value: value_of(value),
+                    place,
+                    is_variable: false,
+                });
             }
         }
     }
@@ -90,7 +95,7 @@ fn value_of(value: &DeValue<'_>) -> Value {
     }
 }
 
-pub(super) fn variables() -> Result<Vec<Entry>, Error> {
+pub(super) fn variables() -> Result<Vec<GivenSetting>, Error> {
     let mut entries = Vec::new();
     for (name, value) in std::env::vars_os() {
         let place = name.to_string_lossy().into_owned();
@@ -100,7 +105,7 @@ pub(super) fn variables() -> Result<Vec<Entry>, Error> {
         let value = value.to_str().ok_or_else(not_text)?.trim();
         if !value.is_empty() {
             let path = key.split("__").map(str::to_owned).collect();
-            entries.push(Entry {
+            entries.push(GivenSetting {
                 path,
                 value: Value::Text(value.to_owned()),
                 place,

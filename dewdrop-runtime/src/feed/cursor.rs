@@ -12,6 +12,8 @@ use crate::store::{Filter, Page};
 
 /// The first pause after a read that finds nothing.
 const LAG_PAUSE: Duration = Duration::from_millis(20);
+/// How often other tasks get to fill a gap in the recent events before the store is read.
+const GAP_YIELDS: u32 = 8;
 
 /// Consecutive events. They may include some that the consumer did not ask for.
 #[derive(Default)]
@@ -119,6 +121,13 @@ impl Cursor {
     }
 
     async fn read(&mut self) -> Result<Arc<EventBatch>, Error> {
+        // The cells of one commit hand over their events in any order, so a gap is likely to close.
+        for _ in 0..GAP_YIELDS {
+            if self.scan.is_some() || !self.feed.recent.lock().has_gap_after(self.read_to) {
+                break;
+            }
+            tokio::task::yield_now().await;
+        }
         let events = self.feed.recent_after(self.read_to, usize::MAX);
         if let Some(next) = events.last().map(AnyEvent::position) {
             self.scan = None;

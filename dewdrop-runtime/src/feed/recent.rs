@@ -33,6 +33,12 @@ impl Recent {
         }
     }
 
+    /// Whether some event after `position` is missing, though a later one is here.
+    pub(super) fn has_gap_after(&self, position: Position) -> bool {
+        let first = u64::from(position).saturating_add(1);
+        self.events.range(first..).zip(first..).any(|((found, _), wanted)| *found != wanted)
+    }
+
     /// Up to `limit` events that directly follow `position`. Only consecutive positions prove that
     /// no other node wrote in between.
     pub(super) fn following(&self, position: Position, limit: usize) -> Vec<AnyEvent> {

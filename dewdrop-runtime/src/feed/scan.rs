@@ -33,7 +33,7 @@ impl Scan {
         self: &Arc<Self>,
         after: Position,
     ) -> Result<Arc<EventBatch>, Error> {
-        let page = self.request(after).await;
+        let page = self.request(after, false).await;
         let is_alone = Arc::strong_count(self) == 1;
         if page.is_err() || is_alone {
             self.pages
@@ -44,13 +44,14 @@ impl Scan {
     }
 
     /// Starts the read of a page, unless it has started already.
-    fn request(self: &Arc<Self>, after: Position) -> SharedPage {
+    fn request(self: &Arc<Self>, after: Position, is_dense: bool) -> SharedPage {
         let mut pages = self.pages.lock();
         if let Some((_, page)) = pages.iter().find(|(start, _)| *start == after) {
             return page.clone();
         }
         let store = Arc::clone(&self.feed.store);
         let read = LogRead::forward(after, Arc::clone(&self.filter), PAGE_EVENTS);
+        let read = LogRead { is_dense, ..read };
         let read = tokio::spawn(async move { store.read_log(&read).await });
         let scan = Arc::downgrade(self);
         let feed = Arc::clone(&self.feed);
@@ -62,7 +63,8 @@ impl Scan {
             if !page.is_last
                 && let Some(scan) = scan.upgrade()
             {
-                drop(scan.request(page.next));
+                let passed = u64::from(page.next).saturating_sub(after.into());
+                drop(scan.request(page.next, page.events.len() as u64 >= passed * 3 / 4));
                 drop(scan);
                 // The next page's read was spawned on this thread, which is about to be busy with
                 // this page. Yielding lets the read start first.

@@ -132,6 +132,14 @@ impl AnyEvent {
         }))
     }
 
+    /// A copy that shares no memory with the other events of its page.
+    pub(crate) fn detached(&self) -> Self {
+        let Shared { stream, data, catalog, .. } = &*self.0;
+        let stream = Arc::clone(stream);
+        let copy = RecordedEvent::new(stream, self.revision(), self.position(), data.detached());
+        Self::read(copy, catalog)
+    }
+
     pub(crate) fn set_place(&self, revision: u64, position: Position) {
         self.0.revision.store(revision, Ordering::Relaxed);
         self.0.position.store(position.into(), Ordering::Relaxed);

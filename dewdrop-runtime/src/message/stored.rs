@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use uuid::Uuid;
 
 use super::position::Position;
@@ -62,6 +62,11 @@ impl EventData {
         &self.body[self.payload_length..]
     }
 
+    /// A copy that keeps no [`SharedBuffer`] alive.
+    pub(crate) fn detached(&self) -> Self {
+        Self { body: Bytes::copy_from_slice(&self.body), ..self.clone() }
+    }
+
     pub(crate) fn size(&self) -> usize {
         self.body.len()
     }
@@ -74,6 +79,44 @@ impl EventData {
             payload if payload.len() <= 256 => self.size(),
             payload => self.size() + 64 * memchr::memchr_iter(b'{', payload).count(),
         }
+    }
+}
+
+/// Lets neighbours in a page share one allocation, since a replay would spend much of its time on
+/// one for each event. Whoever keeps few events for long should [detach](EventData::detached) them.
+#[derive(Default)]
+#[cfg_attr(
+    not(any(feature = "sqlite", feature = "postgres")),
+    allow(dead_code, reason = "for the SQL stores")
+)]
+pub(crate) struct SharedBuffer {
+    rest: BytesMut,
+    /// How many bytes have been handed out. A short page takes no more than it needs.
+    used: usize,
+}
+
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+impl SharedBuffer {
+    const BYTES: usize = 8 << 10;
+
+    /// As [`EventData::new`].
+    pub(crate) fn event(
+        &mut self,
+        id: Uuid,
+        event_type: Arc<str>,
+        time: SystemTime,
+        payload: &[u8],
+        metadata: &[u8],
+    ) -> EventData {
+        let size = payload.len() + metadata.len();
+        if self.rest.capacity() < size {
+            self.rest = BytesMut::with_capacity(size.max(self.used.min(Self::BYTES)));
+        }
+        self.used += size;
+        self.rest.extend_from_slice(payload);
+        self.rest.extend_from_slice(metadata);
+        let body = self.rest.split().freeze();
+        EventData { id, event_type, time, body, payload_length: payload.len() }
     }
 }
 

@@ -21,11 +21,11 @@ pub(super) struct Instance {
     /// The furthest position that a query waits for.
     demand: AtomicU64,
     pub demanded: Notify,
-    progress: watch::Sender<Progress>,
+    progress: watch::Sender<InstanceStatus>,
 }
 
 #[derive(Default)]
-struct Progress {
+struct InstanceStatus {
     failure: Option<ApplyError>,
     failures: u64,
 }
@@ -86,10 +86,10 @@ impl Instance {
         loop {
             match &*progress.borrow_and_update() {
                 _ if self.has_reached(position) => break,
-                Progress { failure: Some(ApplyError::Final(error)), .. } => {
+                InstanceStatus { failure: Some(ApplyError::Final(error)), .. } => {
                     return Err(error.clone());
                 }
-                Progress { failure: Some(ApplyError::Transient(error)), failures }
+                InstanceStatus { failure: Some(ApplyError::Transient(error)), failures }
                     if *failures > old_failures =>
                 {
                     return Err(error.clone());
@@ -104,7 +104,7 @@ impl Instance {
 
     /// Returns once the instance has applied an event after `position`, or is failing.
     pub(super) async fn changed_after(&self, position: Position) {
-        let has_changed = |progress: &Progress| {
+        let has_changed = |progress: &InstanceStatus| {
             progress.failure.is_some()
                 || self.last_applied.load(Ordering::Acquire) > position.into()
         };
@@ -131,7 +131,7 @@ impl Instance {
 
     pub(super) fn report_failure(&self, failure: ApplyError) {
         self.progress.send_modify(|progress| {
-            *progress = Progress { failure: Some(failure), failures: progress.failures + 1 }
+            *progress = InstanceStatus { failure: Some(failure), failures: progress.failures + 1 }
         });
     }
 }

@@ -86,7 +86,7 @@ impl<K: CacheKey, V: Cached> State<K, V> {
     fn keep(&mut self, Step { index, delivery, .. }: Step<'_>) -> KeptEvent {
         self.sequence += 1;
         let Delivery { event, is_replay, .. } = delivery;
-        KeptEvent { sequence: self.sequence, event: event.clone(), group: index, is_replay }
+        KeptEvent { sequence: self.sequence, event: event.detached(), group: index, is_replay }
     }
 
     fn by_foreign_keys(&mut self, map: &mut impl Map<K, V>, step: Step<'_>) -> Result<(), Error> {

@@ -11,8 +11,8 @@ use uuid::Uuid;
 
 use super::plan::{Origin, Plan};
 use super::router::{Basis, Input, Others, Router, Source, WINDOW_TIME};
-use super::step::{Outcome, Step, Task, Tries};
-use super::window::Entry;
+use super::step::{Step, StepResult, Task, Tries};
+use super::window::OpenRecord;
 use crate::error::Error;
 use crate::processor::WorkError;
 use crate::work::Work;
@@ -29,7 +29,7 @@ impl<'a> Router<'a> {
         attempts: Option<u32>,
         others: Option<Others<'_>>,
         ahead: &[Input],
-    ) -> Result<Option<Outcome>, WorkError> {
+    ) -> Result<Option<StepResult>, WorkError> {
         if let Some(attempts) = attempts {
             return step.run(Tries::OnceAfter(attempts)).await.map(Some);
         }
@@ -101,7 +101,7 @@ impl<'a> Router<'a> {
             let is_free = |key: &String| {
                 let entry = self.window.entries.get(key);
                 !busy.contains(key)
-                    && entry.is_some_and(|Entry { record, .. }| {
+                    && entry.is_some_and(|OpenRecord { record, .. }| {
                         record.outbox.is_empty() && self.overdue(record, &input.work).is_empty()
                     })
             };
@@ -129,9 +129,9 @@ impl<'a> Router<'a> {
     }
 }
 
-type Early = (Uuid, (Basis, Result<Outcome, WorkError>));
+type Early = (Uuid, (Basis, Result<StepResult, WorkError>));
 
-fn labelled_as(id: Uuid, basis: Basis) -> impl FnOnce(Result<Outcome, WorkError>) -> Early {
+fn labelled_as(id: Uuid, basis: Basis) -> impl FnOnce(Result<StepResult, WorkError>) -> Early {
     move |outcome| (id, (basis, outcome))
 }
 

@@ -13,7 +13,7 @@ use super::plan::{Origin, Start};
 use super::route::Route;
 use super::saga_type::SagaType;
 use super::sending::Sending;
-use super::step::{Outcome, Takers, moment_of};
+use super::step::{StepResult, Takers, moment_of};
 use super::window::{Window, distinct};
 use crate::clock::Micros;
 use crate::error::Error;
@@ -104,7 +104,7 @@ pub(super) struct Router<'a> {
     pub first_step_at: Option<Instant>,
     /// The outcomes of steps that ran ahead of their turn, by the ids that their letters would
     /// have.
-    pub early: HashMap<Uuid, (Basis, Result<Outcome, WorkError>)>,
+    pub early: HashMap<Uuid, (Basis, Result<StepResult, WorkError>)>,
     pub event_index: EventIndex,
     /// The key in the index from which tidying goes on.
     pub tidy_from: String,

@@ -66,7 +66,7 @@ pub(super) struct Failure {
     pub next: Next,
 }
 
-pub(super) type Outcome = Result<Draft, Failure>;
+pub(super) type StepResult = Result<Draft, Failure>;
 
 /// A step has its own handle on the record, so that it can run while others are stored.
 pub(super) struct Step<'a> {
@@ -80,7 +80,7 @@ pub(super) struct Step<'a> {
 }
 
 impl Step<'_> {
-    pub(super) async fn run(self, tries: Tries) -> Result<Outcome, WorkError> {
+    pub(super) async fn run(self, tries: Tries) -> Result<StepResult, WorkError> {
         let mut attempts = if let Tries::OnceAfter(before) = tries { before } else { 0 };
         loop {
             attempts = attempts.saturating_add(1);

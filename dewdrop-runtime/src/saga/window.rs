@@ -31,7 +31,7 @@ const WINDOW_BYTES: usize = 16 << 20;
 const OVERHEAD: usize = 512;
 
 /// A record in memory. One that is not stored is empty.
-pub(super) struct Entry {
+pub(super) struct OpenRecord {
     pub record: Arc<SagaRecord>,
     pub version: Option<SlotVersion>,
     /// About how many bytes the record has.
@@ -72,7 +72,7 @@ pub(super) struct Window<'a> {
     pub reached: Position,
     /// The same, from when this router took over.
     pub reached_before: Position,
-    pub entries: HashMap<String, Entry>,
+    pub entries: HashMap<String, OpenRecord>,
     /// The keys of the entries that have changed.
     pub changed: Vec<String>,
     /// The other changes, by kind and key.
@@ -166,7 +166,7 @@ impl<'a> Window<'a> {
         self.retain(|_| false);
     }
 
-    fn retain(&mut self, mut keeps: impl FnMut(&mut Entry) -> bool) {
+    fn retain(&mut self, mut keeps: impl FnMut(&mut OpenRecord) -> bool) {
         self.entries.retain(|_, entry| keeps(entry) || entry.is_changed);
         self.bytes = self.entries.values().map(|entry| entry.size + OVERHEAD).sum();
     }
@@ -199,7 +199,7 @@ impl<'a> Window<'a> {
             };
             self.bytes += size + OVERHEAD;
             self.stamps += 1;
-            let entry = Entry {
+            let entry = OpenRecord {
                 record: Arc::new(record),
                 version,
                 size,
@@ -214,7 +214,7 @@ impl<'a> Window<'a> {
     }
 
     /// A record, which is read together with the upcoming ones if it is not in memory.
-    pub(super) async fn load(&mut self, key: &str) -> Result<&Entry, Error> {
+    pub(super) async fn load(&mut self, key: &str) -> Result<&OpenRecord, Error> {
         if !self.entries.contains_key(key) {
             let keys = self.take_upcoming(Some(key));
             let slots = self.sagas.records.read_some(&keys).await?;
@@ -228,8 +228,8 @@ impl<'a> Window<'a> {
         keys.rev().for_each(|key| self.upcoming.push_front(key));
     }
 
-    pub(super) fn entry(&self, key: &str) -> Result<&Entry, Error> {
-        self.entries.get(key).ok_or_else(Error::mismatch::<Entry>)
+    pub(super) fn entry(&self, key: &str) -> Result<&OpenRecord, Error> {
+        self.entries.get(key).ok_or_else(Error::mismatch::<OpenRecord>)
     }
 
     /// Reads the rest of the index for an association key that many sagas share.
@@ -255,7 +255,7 @@ impl<'a> Window<'a> {
 
     /// A record to change, which the next commit writes.
     pub(super) fn edit(&mut self, key: &str) -> Result<&mut SagaRecord, Error> {
-        let entry = self.entries.get_mut(key).ok_or_else(Error::mismatch::<Entry>)?;
+        let entry = self.entries.get_mut(key).ok_or_else(Error::mismatch::<OpenRecord>)?;
         entry.damage.clone().map_or(Ok(()), Err)?;
         if !std::mem::replace(&mut entry.is_changed, true) {
             self.changed.push(key.to_owned());

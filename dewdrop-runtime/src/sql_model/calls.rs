@@ -21,7 +21,7 @@ pub(super) struct Call<A, T> {
 }
 
 /// The last call's result, or the index and the error of the call that failed.
-pub(super) type Outcome<T> = Result<Option<T>, (usize, Error)>;
+pub(super) type CallsResult<T> = Result<Option<T>, (usize, Error)>;
 
 impl SqlModel {
     /// Makes the calls in order, up to the first failure. The outer error is the database's.
@@ -30,7 +30,7 @@ impl SqlModel {
         services: &Services,
         session: &mut dyn Session,
         calls: &Arc<[Call<A, T>]>,
-    ) -> Result<Outcome<T>, Error> {
+    ) -> Result<CallsResult<T>, Error> {
         let outcome = self.call_with_connection(services, session, calls).await?;
         session.review(outcome.as_ref().err().map(|(_, error)| error)).await?;
         Ok(outcome)
@@ -41,7 +41,7 @@ impl SqlModel {
         services: &Services,
         session: &mut dyn Session,
         calls: &Arc<[Call<A, T>]>,
-    ) -> Result<Outcome<T>, Error> {
+    ) -> Result<CallsResult<T>, Error> {
         let handlers = &self.handlers;
         let blocking = match session.for_handlers() {
             HandlerConnection::Blocking(blocking) => blocking,

@@ -285,18 +285,36 @@ pub struct LogRead {
     pub filter: Arc<Filter>,
     /// The most events wanted; at least 1.
     pub limit: usize,
+    /// For a forward read: most events of the page before matched, so a scan may beat an index.
+    #[cfg_attr(
+        not(any(feature = "sqlite", feature = "postgres")),
+        allow(dead_code, reason = "no other store has indexes")
+    )]
+    pub(crate) is_dense: bool,
 }
 
 impl LogRead {
     /// Events after `after`, oldest first.
     pub fn forward(after: Position, filter: impl Into<Arc<Filter>>, limit: usize) -> Self {
-        Self { direction: Direction::Forward, from: after, filter: filter.into(), limit }
+        Self {
+            direction: Direction::Forward,
+            from: after,
+            filter: filter.into(),
+            limit,
+            is_dense: false,
+        }
     }
 
     /// Events at or before `newest`, newest first. `newest` comes from [`super::Store::head`] or
     /// from an earlier backward page.
     pub fn backward(newest: Position, filter: impl Into<Arc<Filter>>, limit: usize) -> Self {
-        Self { direction: Direction::Backward, from: newest, filter: filter.into(), limit }
+        Self {
+            direction: Direction::Backward,
+            from: newest,
+            filter: filter.into(),
+            limit,
+            is_dense: false,
+        }
     }
 }
 

@@ -84,16 +84,20 @@ impl<'a> LogQuery<'a> {
             ),
             _ => in_order(&format!("{column} = {name} AND {range}")),
         };
+        let unindexed = |column| match sigil {
+            '?' => format!("+{column}"),
+            _ => format!("{column} || ''"),
+        };
         let selection = match selectors.as_slice() {
             [] => in_order(&format!("{} AND {range}", filter.everything)),
-            [only] => selected(only),
-            many if many.len() > MOST_SELECTORS => {
+            many if many.len() > MOST_SELECTORS || (read.is_dense && sigil == '?') => {
                 let lists = many.chunk_by(|a, b| a.0 == b.0).map(|same| {
                     let names: Vec<_> = same.iter().map(|(_, name)| name.as_str()).collect();
-                    format!("{} || '' IN ({})", same[0].0, names.join(", "))
+                    format!("{} IN ({})", unindexed(same[0].0), names.join(", "))
                 });
                 in_order(&format!("({}) AND {range}", lists.collect::<Vec<_>>().join(" OR ")))
             }
+            [only] => selected(only),
             several => {
                 let part = |selector| {
                     format!(

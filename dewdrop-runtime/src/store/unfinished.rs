@@ -12,14 +12,15 @@ pub(crate) const IMPORT: &str = "import";
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Progress {
+struct TransferState {
     is_done: bool,
 }
 
 /// [`COPY`] or [`IMPORT`], if one into `store` has begun and not ended.
 pub(crate) async fn transfer_into(store: &dyn Store) -> Result<Option<&'static str>, Error> {
     let slots = store.list_slots(TRANSFER, "", 2).await?;
-    let is_done = |data| serde_json::from_slice(data).is_ok_and(|found: Progress| found.is_done);
+    let is_done =
+        |data| serde_json::from_slice(data).is_ok_and(|found: TransferState| found.is_done);
     let is_open = |key: &&str| slots.iter().any(|slot| slot.key == *key && !is_done(&slot.data));
     Ok([COPY, IMPORT].into_iter().find(is_open))
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use dewdrop_runtime::__private::schema::{Shape, StoredKind, Struct};
 
 use super::compare;
-use super::lock::{Entry, Key, Lock};
+use super::lock::{Key, Lock, LockEntry};
 use super::problem::{Kind, Problem};
 use super::program::{Current, Program};
 
@@ -28,7 +28,7 @@ pub(super) fn apply(
         shapes.sort_by_key(|(version, _)| *version);
         lock.insert(
             key.clone(),
-            Entry { shapes, dropped: earlier.dropped, ..current.entry.clone() },
+            LockEntry { shapes, dropped: earlier.dropped, ..current.entry.clone() },
         );
     }
     (lock, problems)
@@ -44,7 +44,7 @@ struct Changes<'a> {
 }
 
 impl<'a> Changes<'a> {
-    fn follow(&mut self, key: &Key, entry: &Entry) {
+    fn follow(&mut self, key: &Key, entry: &LockEntry) {
         let mut followed = BTreeSet::new();
         for name in [&key.name].into_iter().chain(&entry.aliases) {
             let readers = self.readers_of(key, name);
@@ -74,7 +74,7 @@ impl<'a> Changes<'a> {
         self.program.iter().filter(reads).collect()
     }
 
-    fn keep(&mut self, key: &Key, outcome: Outcome) {
+    fn keep(&mut self, key: &Key, outcome: Findings) {
         self.problems.extend(outcome.problems);
         let history = self.history.entry(key.clone()).or_default();
         history.dropped.extend(outcome.earlier.dropped);
@@ -86,9 +86,9 @@ impl<'a> Changes<'a> {
     }
 
     /// Nothing reads what is stored under `name`, which is that of `key` or one of its aliases.
-    fn lose(&mut self, key: &Key, entry: &Entry, name: &String) {
+    fn lose(&mut self, key: &Key, entry: &LockEntry, name: &String) {
         if self.retired.contains(name) {
-            let retired = Entry { is_retired: true, aliases: BTreeSet::new(), ..entry.clone() };
+            let retired = LockEntry { is_retired: true, aliases: BTreeSet::new(), ..entry.clone() };
             self.history.insert(Key { name: name.clone(), ..key.clone() }, retired);
             return;
         }
@@ -140,7 +140,7 @@ impl<'a> Changes<'a> {
         ));
     }
 
-    fn check_saga_names(&mut self, key: &Key, old: &Entry, new: &Entry) {
+    fn check_saga_names(&mut self, key: &Key, old: &LockEntry, new: &LockEntry) {
         let title = title(key);
         let is_lost = |name: &&String| !self.retired.contains(*name);
         let if_on_purpose =
@@ -171,22 +171,22 @@ fn title(key: &Key) -> String {
 }
 
 #[derive(Default)]
-struct Outcome {
+struct Findings {
     problems: Vec<String>,
     /// The locked shapes that upcasters now read, and the fields that they drop.
-    earlier: Entry,
+    earlier: LockEntry,
 }
 
 /// Compares each locked shape with the code that now reads its version.
-fn check(key: &Key, old: &Entry, current: &Current<'_>) -> Outcome {
+fn check(key: &Key, old: &LockEntry, current: &Current<'_>) -> Findings {
     let (new, stored) = (&current.entry, current.stored);
     let mut title = title(key);
     if stored.rust_name.rsplit("::").next() != Some(&key.name) {
         title += &format!(" (`{}`)", stored.rust_name);
     }
-    let mut outcome = Outcome::default();
+    let mut outcome = Findings::default();
     if old.ids != new.ids {
-        let written = |entry: &Entry| {
+        let written = |entry: &LockEntry| {
             entry.ids.first().map_or("as they are".to_owned(), |id| format!("like `{id}`"))
         };
         outcome.problems.push(format!(

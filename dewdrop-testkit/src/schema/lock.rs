@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use dewdrop_runtime::__private::schema::{Shape, StoredKind};
 
-pub(super) type Lock = BTreeMap<Key, Entry>;
+pub(super) type Lock = BTreeMap<Key, LockEntry>;
 
 /// Each kind with its word in the file.
 pub(super) const KINDS: [(StoredKind, &str); 6] = [
@@ -44,7 +44,7 @@ impl Key {
 
 /// What may be stored under one key.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Entry {
+pub(super) struct LockEntry {
     /// It was removed on purpose. The entry stays, so that its name is not reused for other data.
     pub is_retired: bool,
     pub aliases: BTreeSet<String>,
@@ -59,7 +59,7 @@ pub(super) struct Entry {
     pub dropped: BTreeSet<(u32, String)>,
 }
 
-impl Entry {
+impl LockEntry {
     pub(super) fn version(&self) -> u32 {
         self.shapes.last().map_or(1, |(version, _)| *version)
     }

@@ -8,7 +8,7 @@ use dewdrop_runtime::__private::schema::{
 };
 
 use super::lines::{self, Line, MOST_DEPTH, Words};
-use super::lock::{Entry, KINDS, Key, Lock};
+use super::lock::{KINDS, Key, Lock, LockEntry};
 use super::words::{FORMAT, LISTS, OTHERS, all_samples, named_shapes};
 
 /// `array 32 of ..` is read as that many shapes, so a short line could otherwise fill the memory.
@@ -66,9 +66,9 @@ struct Parser {
 }
 
 impl Parser {
-    fn entry(&mut self, key: &Key, title: &Line) -> Result<Entry, String> {
+    fn entry(&mut self, key: &Key, title: &Line) -> Result<LockEntry, String> {
         let (is_event, is_saga) = (key.kind == StoredKind::Event, key.kind == StoredKind::Saga);
-        let mut entry = Entry::default();
+        let mut entry = LockEntry::default();
         for line in &title.below {
             let mut words = Words::of(line);
             if key.shape_word().is_some_and(|word| words.take(word)) {

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use dewdrop_runtime::__private::schema::{Shape, Stored, StoredProgram, Traceable};
 
-use super::lock::{Entry, Key, Lock};
+use super::lock::{Key, Lock, LockEntry};
 
 /// One stored thing of the program. The shape of an earlier version is what its upcaster reads.
 pub(super) struct Current<'a> {
     pub stored: &'a Stored,
-    pub entry: Entry,
+    pub entry: LockEntry,
 }
 
 pub(super) type Program<'a> = BTreeMap<Key, Current<'a>>;
@@ -29,13 +29,13 @@ pub(super) fn trace<'a>(program: &'a StoredProgram, locked: &Lock) -> Program<'a
         }
         let readers =
             stored.upcasters.iter().map(|(_, reader)| reader).chain(&stored.code).collect();
-        let entry = Entry {
+        let entry = LockEntry {
             aliases: owned(&mut stored.aliases.iter()),
             associations: owned(&mut stored.associations.iter()),
             deadlines: owned(&mut stored.deadlines.iter()),
             ids: stored.ids.clone(),
             shapes: (1..).zip(shapes(readers, names)).collect(),
-            ..Entry::default()
+            ..LockEntry::default()
         };
         (key_of(stored, program), Current { stored, entry })
     };

@@ -4,7 +4,7 @@ use dewdrop_runtime::__private::schema::{
     Enum, Field, Others, Presence, Rest, Shape, StoredKind, Struct,
 };
 
-use super::lock::{Entry, Key, Lock};
+use super::lock::{Key, Lock, LockEntry};
 use super::words::{FORMAT, LISTS, OTHERS, all_samples, is_bare, named_shapes};
 
 const HEADER: &str = "\
@@ -33,7 +33,7 @@ fn line(text: &mut String, depth: usize, content: &str) {
     text.extend([&"  ".repeat(depth), content, "\n"]);
 }
 
-fn write_entry(text: &mut String, key: &Key, entry: &Entry) {
+fn write_entry(text: &mut String, key: &Key, entry: &LockEntry) {
     let mut title = format!("{} {}", key.kind_word(), name(&key.name));
     title.extend(key.context.iter().map(|context| format!(" in {}", name(context))));
     title.extend(key.module.iter().map(|module| format!(" from {}", name(module))));

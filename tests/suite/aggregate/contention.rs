@@ -1,13 +1,14 @@
 //! Many callers, and several nodes, on one aggregate.
 
 use std::task::Poll;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use dewdrop::prelude::*;
 use dewdrop_testkit::{Call, Fault, FaultyStore, Gate};
 use futures_util::future::{join_all, poll_immediate};
 
 use crate::bank::*;
-use crate::support::{Backend, scan};
+use crate::support::{Backend, eventually, scan};
 
 on_every_store!(
     stored_events_equal_reported_successes,
@@ -104,6 +105,88 @@ async fn a_dropped_command_is_whole_or_absent(backend: Backend) {
             "{id}"
         );
     }
+}
+
+/// The slow node's state is always out of date by the time that its append arrives.
+#[tokio::test(start_paused = true)]
+async fn a_slow_node_gets_its_turn_beside_a_busy_one() {
+    let backend = Backend::memory().await;
+    let (busy, busy_store) = backend.start_faulty("bank").await;
+    let (slow, slow_store) = backend.start_faulty("bank").await;
+    open_with(&busy, "a", 1).await;
+    busy_store.inject_always(Call::Append, Fault::Delay(Duration::from_millis(2)));
+    slow_store.inject_always(Call::Append, Fault::Delay(Duration::from_millis(10)));
+    let mut total = 1;
+    let hog = async {
+        loop {
+            busy.execute_command(deposit("a", 1)).await.unwrap();
+            total += 1;
+        }
+    };
+    let rival = async {
+        for _ in 0..5 {
+            slow.execute_command(deposit("a", 1000)).await.unwrap();
+        }
+    };
+    tokio::select! { () = hog => {}, () = rival => {} }
+    assert!(slow_store.calls(Call::Append) < 40 && total > 5, "both have got through");
+    busy.shutdown().await.unwrap();
+    assert_eq!(stored_balance(&slow, "a").await / 1000, 5);
+    let store = backend.open().await;
+    eventually(async || store.list_slots("turn", "", 1).await.unwrap().is_empty()).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn tickets_that_dead_nodes_have_left_hold_up_nobody_for_long() {
+    let backend = Backend::memory().await;
+    let store = backend.open().await;
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_micros().to_string();
+    let hash = "Account-a".bytes().fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
+    });
+    let waiting = format!("{hash:016x}-0000000000-dead");
+    for (key, data) in [(&*waiting, &*now), ("old", "1"), ("damaged", "{")] {
+        store.write_slot("turn", key, None, data.as_bytes()).await.unwrap();
+    }
+    let app = backend.start("bank").await;
+    open_with(&app, "a", 1).await;
+    eventually(async || {
+        app.execute_command(deposit("a", 1)).await.unwrap();
+        store.list_slots("turn", "", 1).await.unwrap().is_empty()
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_node_that_keeps_finding_its_states_behind_reads_before_it_decides() {
+    let backend = Backend::memory().await;
+    let (app, store) = backend.start_faulty("bank").await;
+    let other = backend.start("bank").await;
+    let ids: Vec<_> = (0..50).map(|number| number.to_string()).collect();
+    for id in &ids {
+        app.execute_command(open(id)).await.unwrap();
+        other.execute_command(deposit(id, 1)).await.unwrap();
+    }
+    for id in &ids {
+        assert_eq!(*app.execute_command(deposit(id, 1)).await.unwrap().reply(), 2);
+    }
+    assert!(store.calls(Call::Append) < 105, "only the first few meet a conflict");
+}
+
+#[tokio::test]
+async fn callers_who_give_up_leave_a_bounded_number_of_commands_behind() {
+    let (app, store, gate) = held_app(scan("bank")).await;
+    store.inject_always(Call::Append, Fault::Hold(gate.clone()));
+    for number in 0..9000 {
+        let mut call = app.execute_command(open(&number.to_string()));
+        assert!(poll_immediate(&mut call).await.is_none());
+        tokio::task::yield_now().await;
+    }
+    assert_eq!(store.calls(Call::Append), 1 + 8192);
+    let mut patient = app.execute_command(open("b"));
+    assert!(poll_immediate(&mut patient).await.is_none());
+    gate.open();
+    patient.await.unwrap();
 }
 
 async fn held_app(builder: dewdrop::Builder) -> (Dewdrop, FaultyStore, Gate) {

@@ -12,7 +12,8 @@ use crate::support::{Backend, assert_mentions, eventually, scan};
 on_every_store!(
     a_repeat_gets_the_first_receipt_anywhere,
     rivals_with_one_key_have_one_effect,
-    a_key_expires
+    a_key_expires,
+    an_older_key_is_a_repeat_whatever_its_handler_says_now
 );
 
 async fn a_repeat_gets_the_first_receipt_anywhere(backend: Backend) {
@@ -71,6 +72,33 @@ async fn rivals_with_one_key_have_one_effect(backend: Backend) {
     assert_eq!(stored_balance(&nodes[1], "a").await, 6);
 }
 
+/// The cell expects none of these keys to be a repeat, since it has seen another one since.
+async fn an_older_key_is_a_repeat_whatever_its_handler_says_now(backend: Backend) {
+    let app = backend.start("bank").await;
+    // The handler would refuse the first repeat, and accept the second.
+    for (id, start, end) in [("refused", 5, 3), ("accepted", 50, 48)] {
+        open_with(&app, id, start).await;
+        let first = app.execute_command(withdraw(id, 5)).idempotency_key("old").await.unwrap();
+        app.execute_command(deposit(id, 1)).idempotency_key("new").await.unwrap();
+        let (before, again, after) = tokio::join!(
+            app.execute_command(deposit(id, 1)).idempotency_key("before"),
+            app.execute_command(withdraw(id, 5)).idempotency_key("old"),
+            app.execute_command(deposit(id, 1)).idempotency_key("after"),
+        );
+        let again = again.unwrap();
+        assert!(again.is_duplicate() && again.position() == first.position());
+        let mut replies = [before, after].map(|receipt| receipt.unwrap().into_reply());
+        replies.sort_unstable();
+        assert_eq!((replies, stored_balance(&app, id).await), ([end - 1, end], end));
+    }
+    open_with(&app, "quiet", 5).await;
+    for key in ["old", "new"] {
+        app.execute_command(deposit("quiet", 1)).idempotency_key(key).await.unwrap();
+    }
+    let stores_nothing = app.execute_command(withdraw("quiet", 0)).idempotency_key("old").await;
+    assert_mentions(stores_nothing.unwrap_err(), &["different command"]);
+}
+
 async fn a_key_expires(backend: Backend) {
     let app = backend
         .builder("bank")
@@ -104,8 +132,11 @@ async fn a_command_that_stored_nothing_is_decided_again() {
 }
 
 #[tokio::test]
-async fn commands_without_a_key_look_for_none() {
+async fn commands_with_no_key_or_a_new_one_look_for_none() {
     let (app, store) = Backend::memory().await.start_faulty("bank").await;
     open_with(&app, "a", 1).await;
+    for key in ["1", "2", "3"] {
+        app.execute_command(deposit("a", 1)).idempotency_key(key).await.unwrap();
+    }
     assert_eq!(store.calls(Call::FindKey), 0);
 }

@@ -87,11 +87,16 @@ async fn a_key_holds_after_the_one_that_took_its_name_has_expired(backend: Backe
     pay_as(&brief, ADA, "1").await;
     pay_as(&served, BOB, "1").await;
     app.execute_command(pay()).idempotency_key("1").await.unwrap();
+    // This node does not expect a repeat, so only the store's check of the private name shows one.
+    let (_, unsuspecting) = start_club(backend.builder(club::MODULE)).await;
+    pay_as(&unsuspecting, BOB, "2").await;
     eventually(async || {
         let lookup = KeyLookup::new("Wallet-w", "1", UNIX_EPOCH, SystemTime::now());
         store.find_key(&lookup).await.unwrap().is_none()
     })
     .await;
-    assert_eq!(pay_as(&served, BOB, "1").await, ("the code of bob".into(), true));
+    for node in [&unsuspecting, &served] {
+        assert_eq!(pay_as(node, BOB, "1").await, ("the code of bob".into(), true));
+    }
     assert!(app.execute_command(pay()).idempotency_key("1").await.unwrap().is_duplicate());
 }

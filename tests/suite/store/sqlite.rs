@@ -1,6 +1,10 @@
 //! The SQLite file itself, and other processes on it.
 
+use std::sync::Arc;
+use std::time::SystemTime;
+
 use dewdrop::prelude::*;
+use dewdrop::store::{Append, EventData};
 use futures_util::future::join_all;
 
 use crate::bank::*;
@@ -146,4 +150,23 @@ async fn a_full_disk_is_a_clear_error_until_there_is_room() {
     worker.wait_for(100).await;
     crate::support::process::assert_stored_once(&backend, &worker.finish().await.acknowledged)
         .await;
+}
+
+/// Where most events match, a replay scans the table instead of an index, a stretch at a time.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replay_finds_every_event_whether_they_are_dense_or_rare() {
+    let backend = Backend::sqlite_file().await;
+    let app = backend.start("bank").await;
+    open_with(&app, "a", 1).await;
+    let store = backend.open().await;
+    let foreign = |_| EventData::new(Uuid::new_v4(), "Other", SystemTime::now(), b"{}", b"{}");
+    for (own, others) in [(4200, 9000), (3, 100), (4200, 4096)] {
+        let deposits = vec![deposited("a", 1); own];
+        app.append::<Account>("a", ExpectedRevision::Any, deposits).await.unwrap();
+        let others =
+            Append::new("Other-1", ExpectedRevision::Any, (0..others).map(foreign).collect());
+        store.append(Arc::new(others)).await.unwrap();
+    }
+    app.execute_command(deposit("a", 1)).await.unwrap();
+    assert_eq!(balance(&backend.start("bank").await, "a").await, Some(8405));
 }

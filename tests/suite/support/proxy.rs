@@ -1,7 +1,7 @@
 //! A TCP proxy in front of one of the tests' own servers, which can lose what passes through it.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -18,6 +18,37 @@ pub struct Switches {
     pub connections: AtomicUsize,
     /// Where new connections go, as when a name is pointed at another server.
     pub server_port: AtomicU16,
+    /// Where the next connection that gets there stops, as that of a frozen client does.
+    pub pauses_at: Mutex<Option<Pause>>,
+    /// That connection goes on once this is unset.
+    pub is_paused: tokio::sync::watch::Sender<bool>,
+}
+
+/// A moment, by a text that a request has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "for PostgreSQL's tests"))]
+pub enum Pause {
+    Before(&'static str),
+    /// The request reaches the server, and the reply is held.
+    After(&'static str),
+}
+
+impl Switches {
+    fn pause_for(&self, request: &[u8]) -> Option<Pause> {
+        self.pauses_at.lock().unwrap().take_if(|(Pause::Before(text) | Pause::After(text))| {
+            request.windows(text.len()).any(|word| word == text.as_bytes())
+        })
+    }
+
+    /// Gives whether the connection is still up when it goes on.
+    async fn pause(&self) -> bool {
+        self.is_paused.send_replace(true);
+        let (mut is_paused, mut is_down) = (self.is_paused.subscribe(), self.is_down.subscribe());
+        tokio::select! {
+            () = async { drop(is_paused.wait_for(|&is_paused| !is_paused).await) } => true,
+            () = async { drop(is_down.wait_for(|&is_down| is_down).await) } => false,
+        }
+    }
 }
 
 pub struct Proxy {
@@ -53,21 +84,27 @@ async fn relay(mut client: TcpStream, switches: Arc<Switches>) -> std::io::Resul
     let mut is_doomed = false;
     let mut is_down = switches.is_down.subscribe();
     loop {
+        let mut pause = None;
         let (bytes, to) = tokio::select! {
             biased;
             () = async { drop(is_down.wait_for(|&is_down| is_down).await) } => return Ok(()),
             length = client.read(&mut request) => {
                 let bytes = &request[..length?];
                 is_doomed |= bytes.windows(9).any(|word| word == b"accountId") && switches.loses_reply.swap(false, SeqCst);
+                pause = switches.pause_for(bytes);
                 (bytes, &mut server)
             }
             length = server.read(&mut reply) => (&reply[..if is_doomed { 0 } else { length? }], &mut client),
         };
-        if bytes.is_empty() {
+        if bytes.is_empty() || (matches!(pause, Some(Pause::Before(_))) && !switches.pause().await)
+        {
             return Ok(());
         }
         if !switches.is_silent.load(SeqCst) {
             to.write_all(bytes).await?;
+        }
+        if matches!(pause, Some(Pause::After(_))) && !switches.pause().await {
+            return Ok(());
         }
     }
 }

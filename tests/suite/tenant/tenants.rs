@@ -285,6 +285,12 @@ async fn tenants_never_share_a_store_by_mistake() {
                 .processor("ledger", ProcessorOptions::new().database(&url)),
             "would share the tables",
         ),
+        (
+            tables(scan("bank").store(&url).stream_prefix("{tenant}"))
+                .context("a", ["suite"])
+                .context("b", ["suite::sql_model"]),
+            "the contexts \"a\" and \"b\" would share the tables",
+        ),
         (tables(two().store("memory://")), "needs a `sqlite://` database"),
         (two().store("memory://").tenants(["A"]), "only in case"),
         (two().tenant_stores(move |_| url.clone()), "the same URL"),

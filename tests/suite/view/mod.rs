@@ -31,6 +31,7 @@ mod conduit;
 mod failures;
 mod generations;
 mod handlers;
+mod just_written;
 mod kills;
 mod like_a_map;
 mod like_a_vec;

@@ -42,6 +42,8 @@ const SAVE_GAP: Duration = Duration::from_millis(50);
 /// A worker lists its dead letters again after this many lease periods. The gap is long because
 /// there may be thousands of letters.
 const LEASES_PER_LISTING: u32 = 10;
+/// How often a worker lets other tasks run before it takes new events.
+const YIELDS: u32 = 2;
 
 pub(crate) struct Worker {
     pub runner: Arc<Runner>,
@@ -240,7 +242,11 @@ impl Worker {
                 () = settings.clock.wait_until(due) => {}
                 () = tokio::time::sleep(until_listing) => {}
             }
-            tokio::task::coop::consume_budget().await;
+            // The first cell of a commit has woken this worker. Once the others have run too, their
+            // events share its next transaction.
+            for _ in 0..YIELDS {
+                tokio::task::yield_now().await;
+            }
         }
     }
 

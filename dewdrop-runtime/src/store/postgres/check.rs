@@ -18,7 +18,7 @@ use crate::store::tail::{SeenEvent, ServerId};
 
 /// No log is restored and written to again in less than this.
 const CHECK_HOLDS: Duration = Duration::from_millis(25);
-/// While appends keep a check fresh, the server's settings are still read this often.
+/// On direct connections, a check reads the server's settings only this often.
 const SETTINGS_HOLD: Duration = Duration::from_millis(500);
 
 /// The start of a transaction for one statement behind a pooler, where a session keeps no settings.
@@ -86,12 +86,13 @@ impl Database {
             Purpose::Transaction { begin, .. } => (self.own_connection().await?, Some(begin)),
             _ => (self.connection().await?, None),
         };
-        let recent = self.last_check.lock().filter(|checked| {
+        let known = self.last_check.lock().filter(|checked| {
             !checkout.is_pooled
-                && !matches!(purpose, Purpose::Head)
                 && checked.server.id == checkout.server.id
-                && checked.held_at.elapsed() < CHECK_HOLDS
                 && checked.began.elapsed() < SETTINGS_HOLD
+        });
+        let recent = known.filter(|checked| {
+            !matches!(purpose, Purpose::Head) && checked.held_at.elapsed() < CHECK_HOLDS
         });
         let begin = match begin {
             _ if checkout.is_pooled => {
@@ -112,7 +113,7 @@ impl Database {
             (Some(checked), Some(begin)) => {
                 self.in_time(checkout.client.batch_execute(&begin)).await.map(|()| checked)
             }
-            (None, begin) => self.check(&checkout, &begin.unwrap_or_default()).boxed().await,
+            (None, begin) => self.check(&checkout, &begin.unwrap_or_default(), known).boxed().await,
         };
         let mut checked = checked.inspect_err(|_| checkout.on_drop = OnDrop::Cancel)?;
         if checkout.is_pooled {
@@ -131,7 +132,13 @@ impl Database {
         Ok((checkout, checked))
     }
 
-    async fn check(&self, checkout: &Checkout, begin: &str) -> Result<Checked, StoreError> {
+    /// With a `known` check of the same server, only the log is looked at.
+    async fn check(
+        &self,
+        checkout: &Checkout,
+        begin: &str,
+        known: Option<Checked>,
+    ) -> Result<Checked, StoreError> {
         let seen = self.guard.seen();
         let began = Instant::now();
         let schema = &self.schema;
@@ -140,11 +147,16 @@ impl Database {
                 " AND (SELECT id FROM {schema}.dewdrop_events WHERE position = {position}) = '{id}'"
             )
         };
+        let settings = match known {
+            Some(_) => String::new(),
+            None => format!(
+                "{}, has_table_privilege('{schema}.dewdrop_slots', 'INSERT')::text AS may_insert,",
+                server::COLUMNS
+            ),
+        };
         let sql = format!(
-            "{begin}; SELECT {}, coalesce(true{}, false)::text AS has_seen, \
-             has_table_privilege('{schema}.dewdrop_slots', 'INSERT')::text AS may_insert, \
+            "{begin}; SELECT {settings} coalesce(true{}, false)::text AS has_seen, \
              (SELECT position || ' ' || id FROM {schema}.dewdrop_events ORDER BY position DESC LIMIT 1) AS newest",
-            server::COLUMNS,
             seen.iter().map(has).collect::<String>()
         );
         let answer = self.in_time(checkout.client.simple_query(&sql)).await?;
@@ -157,9 +169,14 @@ impl Database {
                 }
                 None => None,
             };
-            let server = Server::read(row)?;
-            let may_write = value::<bool>(row, "may_insert")? && !server.is_read_only;
-            let checked = Checked { server, newest, may_write, began, held_at: began };
+            let checked = match known {
+                Some(known) => Checked { newest, held_at: began, ..known },
+                None => {
+                    let server = Server::read(row)?;
+                    let may_write = value::<bool>(row, "may_insert")? && !server.is_read_only;
+                    Checked { server, newest, may_write, began, held_at: began }
+                }
+            };
             Some((checked, value::<bool>(row, "has_seen")?))
         };
         let (checked, has_seen) = last_row(&answer)

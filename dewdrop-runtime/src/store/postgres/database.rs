@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use deadpool::managed::{Object, Pool, PoolError};
+use deadpool::managed::{Object, Pool, PoolError, QueueMode};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
@@ -59,7 +59,9 @@ impl Database {
             generation: Arc::default(),
         };
         let build = |size| {
-            let builder = Pool::builder(connector.clone()).max_size(size);
+            // The connection that was used last has its statements prepared and its plans made.
+            let builder =
+                Pool::builder(connector.clone()).max_size(size).queue_mode(QueueMode::Lifo);
             builder.build().map_err(|error| unusable(error.to_string()))
         };
         let shared = shared_pools

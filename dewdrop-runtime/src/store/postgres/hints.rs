@@ -4,7 +4,9 @@ use std::ops::ControlFlow;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::Instant;
 use tokio_postgres::types::Type;
 use tokio_util::sync::CancellationToken;
 
@@ -22,6 +24,8 @@ pub(super) struct Hints {
     /// The furthest position in any notification. Those of different nodes come in any order.
     heard: watch::Sender<u64>,
     listener: Once,
+    /// The earliest time at which a notification makes this node read the head again.
+    next_look: Mutex<Instant>,
     /// Ends the listener, and the announcer too, which otherwise ends after its last position.
     stop: CancellationToken,
     stop_listening: CancellationToken,
@@ -36,6 +40,7 @@ impl Hints {
             database: Arc::clone(database),
             heard: watch::Sender::new(0),
             listener: Once::new(),
+            next_look: Mutex::new(Instant::now()),
             stop_listening: stop.child_token(),
             stop,
         };
@@ -54,6 +59,12 @@ impl Hints {
         loop {
             // Anyone may notify, so the position is only a reason to look.
             if *heard.borrow_and_update() > after.into() {
+                // Each node notifies, so many nodes would otherwise keep one another reading.
+                let earliest = *self.next_look.lock();
+                if Instant::now() < earliest {
+                    tokio::time::sleep_until(earliest).await;
+                }
+                *self.next_look.lock() = Instant::now() + NOTIFY_GAP;
                 match read::head(&self.database).await {
                     Ok(head) if head > after => return head,
                     Ok(_) => {}

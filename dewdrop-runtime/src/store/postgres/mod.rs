@@ -12,6 +12,7 @@ mod connect;
 mod database;
 mod failure;
 mod hints;
+mod inbox;
 mod pages;
 mod parameters;
 mod pooler;

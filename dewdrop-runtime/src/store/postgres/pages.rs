@@ -15,10 +15,11 @@ use super::read::{Damage, unsigned};
 use super::statement::{Parameter, Statements, once_more};
 use crate::limits::PAGE_BYTES;
 use crate::message::Position;
+use crate::message::stored::SharedBuffer;
 use crate::store::log::PageBuilder;
 use crate::store::sql::{EVENT_COLUMNS, LogQuery, Repeated, signed};
 use crate::store::tail::SeenEvent;
-use crate::store::{EventData, LogRead, Page, RecordedEvent, StoreError};
+use crate::store::{LogRead, Page, RecordedEvent, StoreError};
 
 /// The server cannot cheaply stop at a number of bytes, so the number of rows follows their size.
 #[derive(Default)]
@@ -39,6 +40,7 @@ struct Filling {
     head: Option<Position>,
     /// The id of the event there.
     head_id: Option<Uuid>,
+    buffer: SharedBuffer,
     streams: Repeated,
     types: Repeated,
     rows: usize,
@@ -171,6 +173,7 @@ impl Filling {
             page: PageBuilder::new(limit),
             head: None,
             head_id: None,
+            buffer: SharedBuffer::default(),
             streams: Repeated::default(),
             types: Repeated::default(),
             rows: 0,
@@ -190,7 +193,7 @@ impl Filling {
             self.head_id = row.try_get(4)?;
             return Ok(());
         };
-        let data = EventData::new(
+        let data = self.buffer.event(
             row.try_get(4)?,
             self.types.share(row.try_get(3)?),
             row.try_get(5)?,

@@ -44,6 +44,7 @@ impl Staging {
     ) -> Result<Option<(Vec<AppendResult>, ServerId)>, StoreError> {
         let size = appends.iter().map(|append| append.size()).sum::<usize>();
         if size > STAGED_BYTES || !self.review(database).await {
+            self.has_rivals = false;
             return Ok(None);
         }
         let id = crate::random::id();

@@ -40,14 +40,28 @@ CREATE FUNCTION {schema}.append_staged(
 LANGUAGE plpgsql {settings}
 AS $append_staged$
 DECLARE
-    g         {schema}.dewdrop_staged;
-    is_locked boolean;
-    fresh     timestamptz;
-    outcome   bigint[];
+    g       {schema}.dewdrop_staged;
+    is_done boolean;
+    fresh   timestamptz;
+    tried   uuid[] := '{}';
+    before  int;
+    outcome bigint[];
 BEGIN
     has_rivals := NOT pg_try_advisory_xact_lock({lock});
-    is_locked := {schema}.lock_log();
-    DELETE FROM {schema}.dewdrop_staged WHERE id = own RETURNING * INTO g;
+    -- A shared wait ends for all nodes at once. Rolling its block back is what releases that lock.
+    IF has_rivals THEN
+        BEGIN
+            PERFORM pg_advisory_xact_lock_shared({lock});
+            RAISE SQLSTATE 'DD000';
+        EXCEPTION WHEN SQLSTATE 'DD000' THEN
+            NULL;
+        END;
+    END IF;
+    DELETE FROM {schema}.dewdrop_staged WHERE id = own AND result IS NOT NULL RETURNING * INTO g;
+    IF NOT FOUND THEN
+        is_done := {schema}.lock_log();
+        DELETE FROM {schema}.dewdrop_staged WHERE id = own RETURNING * INTO g;
+    END IF;
     is_own_commit := g.result IS NULL;
     IF g.id IS NULL OR NOT is_own_commit THEN
         appended := g.result;
@@ -56,23 +70,29 @@ BEGIN
     END IF;
     appended := {schema}.append_group(g);
 
-    -- An older group is left to its own node, which may have given it up. The limit keeps the
-    -- subtransactions within the 64 that the server tracks in memory.
-    fresh := clock_timestamp() - interval '250 ms';
-    FOR g IN SELECT * FROM {schema}.dewdrop_staged
-             WHERE staged_at > fresh AND staged_at < fresh + interval '500 ms' AND result IS NULL
-             ORDER BY staged_at LIMIT 48 LOOP
+    -- An older group is left to its own node, which may have given it up. Groups that come meanwhile
+    -- are taken too, within the 64 subtransactions that the server tracks in memory.
+    LOOP
+        before := cardinality(tried);
+        fresh := clock_timestamp() - interval '250 ms';
+        FOR g IN SELECT * FROM {schema}.dewdrop_staged
+                 WHERE staged_at > fresh AND staged_at < fresh + interval '500 ms'
+                   AND result IS NULL AND id <> ALL (tried)
+                 ORDER BY staged_at LIMIT 48 - before LOOP
+            tried := tried || g.id;
+            BEGIN
+                outcome := {schema}.append_group(g);
+                -- STRICT undoes the append if its node has withdrawn the group meanwhile.
+                UPDATE {schema}.dewdrop_staged
+                SET result = outcome, payloads = NULL, metadatas = NULL, outcomes = NULL, slot_data = NULL
+                WHERE id = g.id RETURNING true INTO STRICT is_done;
+            EXCEPTION WHEN OTHERS THEN
+                -- The group's own node appends it next, and so meets the error itself.
+                NULL;
+            END;
+        END LOOP;
+        EXIT WHEN cardinality(tried) = before;
         has_rivals := true;
-        BEGIN
-            outcome := {schema}.append_group(g);
-            -- STRICT undoes the append if its node has withdrawn the group meanwhile.
-            UPDATE {schema}.dewdrop_staged
-            SET result = outcome, payloads = NULL, metadatas = NULL, outcomes = NULL, slot_data = NULL
-            WHERE id = g.id RETURNING true INTO STRICT is_locked;
-        EXCEPTION WHEN OTHERS THEN
-            -- The group's own node appends it next, and so meets the error itself.
-            NULL;
-        END;
     END LOOP;
 END
 $append_staged$;

@@ -1,29 +1,19 @@
 //! The task that stores whatever appends are waiting with one statement.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
-use foldhash::HashSet;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::append::{self, AppendResult, IfLocked};
 use super::database::Database;
+use super::inbox::{Inbox, Job};
 use super::staging::Staging;
 use crate::store::tail::ServerId;
 use crate::store::{Append, StoreError};
 
 const QUEUE: usize = 4096;
-const GROUP_APPENDS: usize = 512;
-const GROUP_BYTES: usize = 8 << 20;
-/// A few callers would otherwise fall into two groups that take turns, with a flush for each. Many
-/// do better that way, since the node prepares one group while the server stores the other.
-const SMALL_GROUP: usize = 16;
-const LONGEST_GATHERING: Duration = Duration::from_micros(400);
-
-type Job = (Arc<Append>, oneshot::Sender<AppendResult>);
 
 pub(super) struct Writer {
     jobs: mpsc::Sender<Job>,
@@ -63,47 +53,21 @@ impl Writer {
 
 async fn serve(
     database: &Database,
-    mut queue: mpsc::Receiver<Job>,
+    queue: mpsc::Receiver<Job>,
     announcer: &watch::Sender<u64>,
     closing: &CancellationToken,
 ) {
-    let mut waiting = VecDeque::new();
     let mut staging = Staging::default();
-    // How many appends there are if each caller of the last group comes back, and until when that
-    // is waited for. The clock is the real one, which runs even where a test has paused Tokio's.
-    let mut expected = (0, std::time::Instant::now());
-    loop {
-        if waiting.is_empty() {
-            let first = closing.run_until_cancelled(queue.recv()).await.unwrap_or_else(|| {
-                queue.close();
-                queue.try_recv().ok()
-            });
-            let Some(first) = first else { return };
-            waiting.push_back(first);
-        }
-        loop {
-            while waiting.len() < GROUP_APPENDS
-                && let Ok(job) = queue.try_recv()
-            {
-                waiting.push_back(job);
-            }
-            if waiting.len() >= expected.0 || std::time::Instant::now() >= expected.1 {
-                break;
-            }
-            tokio::task::yield_now().await;
-        }
-        let (appends, callers): (Vec<_>, Vec<_>) = take_group(&mut waiting).into_iter().unzip();
-        let began = std::time::Instant::now();
-        let outcomes = store_group(database, &mut staging, &appends, announcer)
+    let mut inbox = Inbox::new(queue);
+    while let Some(group) = inbox.next_group(closing).await {
+        let (appends, callers): (Vec<_>, Vec<_>) = group.into_iter().unzip();
+        let results = store_group(database, &mut staging, &appends, announcer)
             .await
             .unwrap_or_else(|error| vec![Err(error); appends.len()]);
-        let count = appends.len() + waiting.len() + queue.len();
-        let patience = (began.elapsed() / 8).min(LONGEST_GATHERING);
-        expected =
-            (if count <= SMALL_GROUP { count } else { 0 }, std::time::Instant::now() + patience);
-        for (caller, outcome) in callers.into_iter().zip(outcomes) {
+        inbox.note_stored(appends.len());
+        for (caller, result) in callers.into_iter().zip(results) {
             // The caller may have given up.
-            let _ = caller.send(outcome);
+            let _ = caller.send(result);
         }
     }
 }
@@ -151,20 +115,4 @@ async fn store_group(
     database.renew_check(server, sent);
     announcer.send_replace(last.position.into());
     Ok(outcomes)
-}
-
-/// Takes the first append of each stream, up to the size of a group.
-fn take_group(waiting: &mut VecDeque<Job>) -> Vec<Job> {
-    let mut streams = HashSet::default();
-    let mut size = 0;
-    let mut group = Vec::with_capacity(waiting.len());
-    for job in std::mem::take(waiting) {
-        if size < GROUP_BYTES && streams.insert(Arc::clone(&job.0.stream)) {
-            size += job.0.size();
-            group.push(job);
-        } else {
-            waiting.push_back(job);
-        }
-    }
-    group
 }

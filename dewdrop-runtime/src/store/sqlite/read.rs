@@ -10,10 +10,11 @@ use uuid::Uuid;
 use crate::clock::{from_micros, to_micros};
 use crate::limits::PAGE_BYTES;
 use crate::message::Position;
+use crate::message::stored::SharedBuffer;
 use crate::store::listing::PAGE_KEYS;
 use crate::store::log::PageBuilder;
 use crate::store::sql::{EVENT_COLUMNS, LogQuery, Repeated, signed};
-use crate::store::{EventData, KeyPage, KeyRecord, LogRead, Page, RecordedEvent, Slot};
+use crate::store::{KeyPage, KeyRecord, LogRead, Page, RecordedEvent, Slot};
 
 pub(super) fn head(connection: &Connection) -> rusqlite::Result<Position> {
     let mut statement =
@@ -47,16 +48,21 @@ pub(super) fn log(connection: &Connection, read: &LogRead) -> rusqlite::Result<P
     // Read first and used as a bound, so that the page covers the log exactly up to it.
     let head = head(connection)?;
     let query = LogQuery::new(read, "dewdrop_events", '?');
-    let up_to = query.up_to.min(signed(u64::from(head)));
     let limit = signed(read.limit.max(1));
+    // A scan ends soon, in case the filter's events have become rare.
+    let scan_end = read.is_dense.then(|| query.after.saturating_add(limit.saturating_mul(2)));
+    let end = scan_end.map_or(head, |end| head.min(end.unsigned_abs().into()));
+    let up_to = query.up_to.min(signed(u64::from(end)));
     let mut values: Vec<&dyn ToSql> = vec![&query.after, &up_to, &limit];
     values.extend(query.names.iter().map(|name| name as &dyn ToSql));
-    Ok(fill(connection.prepare_cached(&query.sql)?.query(&*values)?, read.limit)?
-        .finish_log(read, head))
+    let page = fill(connection.prepare_cached(&query.sql)?.query(&*values)?, read.limit)?
+        .finish_log(read, end);
+    Ok(Page { is_last: page.is_last && end == head, ..page })
 }
 
 fn fill(mut rows: Rows<'_>, limit: usize) -> rusqlite::Result<PageBuilder> {
     let mut page = PageBuilder::new(limit);
+    let mut buffer = SharedBuffer::default();
     let mut streams = Repeated::default();
     let mut types = Repeated::default();
     while !page.is_full()
@@ -68,7 +74,7 @@ fn fill(mut rows: Rows<'_>, limit: usize) -> rusqlite::Result<PageBuilder> {
             .map_err(|error| FromSqlError::Other(error.into()))?;
         let payload = row.get_ref(6)?.as_bytes()?;
         let metadata = row.get_ref(7)?.as_bytes()?;
-        let data = EventData::new(id, event_type, from_micros(row.get(5)?), payload, metadata);
+        let data = buffer.event(id, event_type, from_micros(row.get(5)?), payload, metadata);
         page.push(RecordedEvent::new(stream, unsigned(row, 2)?, unsigned(row, 0)?.into(), data));
     }
     Ok(page)

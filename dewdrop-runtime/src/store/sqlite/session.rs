@@ -10,7 +10,7 @@ use rusqlite::{Connection, ErrorCode, InterruptHandle, Params};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::file::File;
-use super::writer::{Outcome, commit, execute};
+use super::writer::{WriteResult, commit, execute};
 use super::{SqliteStore, blocking, closed, read, write};
 use crate::error::Error;
 use crate::store::session::{
@@ -214,7 +214,7 @@ impl SqliteSession {
 
     pub(super) async fn statements<T: Send + 'static>(
         &mut self,
-        work: impl FnOnce(&Connection) -> Outcome<T> + Send + 'static,
+        work: impl FnOnce(&Connection) -> WriteResult<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         let file = Arc::clone(&self.file);
         let access = self.access;

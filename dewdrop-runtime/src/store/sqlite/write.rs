@@ -4,7 +4,7 @@
 use rusqlite::{Connection, OptionalExtension, Statement, ToSql, params};
 
 use super::read;
-use super::writer::Outcome;
+use super::writer::WriteResult;
 use crate::clock::{Micros, to_micros};
 use crate::message::Position;
 use crate::store::sql::{PURGED_PER_KEY, signed};
@@ -12,7 +12,7 @@ use crate::store::{
     Append, Appended, ExpectedVersion, SlotChange, SlotVersion, StoreError, category_of,
 };
 
-pub(super) fn append(connection: &Connection, append: &Append) -> Outcome<Appended> {
+pub(super) fn append(connection: &Connection, append: &Append) -> WriteResult<Appended> {
     let stream = &*append.stream;
     let first_revision = match append.expected.check(read::last_revision(connection, stream)?) {
         Ok(revision) => revision,
@@ -76,7 +76,7 @@ fn text_if_utf8(bytes: &[u8]) -> Box<dyn ToSql + '_> {
 pub(super) fn change_slots(
     connection: &Connection,
     changes: &[SlotChange],
-) -> Outcome<Vec<SlotVersion>> {
+) -> WriteResult<Vec<SlotVersion>> {
     let mut find = connection
         .prepare_cached("SELECT version FROM dewdrop_slots WHERE kind = ?1 AND key = ?2")?;
     for change in changes.iter().filter(|change| change.expected != ExpectedVersion::Any) {

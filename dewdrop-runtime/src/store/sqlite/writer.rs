@@ -18,7 +18,7 @@ const GROUP_WRITES: usize = 1024;
 const GROUP_BYTES: usize = 8 << 20;
 
 /// The outer error fails the whole transaction; the inner one refuses this write alone.
-pub(super) type Outcome<T> = rusqlite::Result<Result<T, StoreError>>;
+pub(super) type WriteResult<T> = rusqlite::Result<Result<T, StoreError>>;
 
 struct Pending<F, T> {
     size: usize,
@@ -27,7 +27,7 @@ struct Pending<F, T> {
     caller: oneshot::Sender<Result<T, StoreError>>,
 }
 
-impl<F: Fn(&Connection) -> Outcome<T> + Send, T: Send> Write for Pending<F, T> {
+impl<F: Fn(&Connection) -> WriteResult<T> + Send, T: Send> Write for Pending<F, T> {
     fn size(&self) -> usize {
         self.size
     }
@@ -63,7 +63,7 @@ impl Writer {
     pub(super) async fn write<T: Send + 'static>(
         &self,
         size: usize,
-        write: impl Fn(&Connection) -> Outcome<T> + Send + 'static,
+        write: impl Fn(&Connection) -> WriteResult<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         let (caller, outcome) = oneshot::channel();
         let job = Job::Write(Box::new(Pending { size, write, outcome: None, caller }));

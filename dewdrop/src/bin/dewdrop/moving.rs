@@ -11,7 +11,7 @@ use dewdrop::{Error, ErrorKind, Position};
 
 use crate::Invocation;
 use crate::failure::Failure;
-use crate::progress::Progress;
+use crate::progress::ProgressLine;
 use crate::repeats::{Repeat, Repeats};
 
 /// Where positions have no gaps, the head is the number of events.
@@ -23,7 +23,8 @@ pub fn export(invocation: &mut Invocation, url: &str) -> Result<(), Failure> {
     let store = invocation.open(url)?;
     // It ends here, however busy the application is.
     let head = invocation.runtime.block_on(store.head())?;
-    let progress = if io::stdout().is_terminal() { Progress::default() } else { Progress::start() };
+    let progress =
+        if io::stdout().is_terminal() { ProgressLine::default() } else { ProgressLine::start() };
     let mut log = LogReader::new(&*store, Position::START, Filter::all());
     let mut done = 0;
     while let Some(page) = invocation.runtime.block_on(log.page())? {
@@ -43,7 +44,7 @@ pub fn import(invocation: &mut Invocation, url: &str, path: &Path) -> Result<(),
     let name = if path == "-" { "standard input".to_owned() } else { path.display().to_string() };
     let unreadable = |error| Failure::Message(format!("cannot read {name}: {error}"));
     let mut file = rereadable(path).map_err(unreadable)?;
-    let progress = Progress::start();
+    let progress = ProgressLine::start();
 
     let bad = |error| Failure::Message(format!("{name}, {error}; nothing was written"));
     let mut lines = Lines::new(&file).map_err(bad)?;
@@ -122,7 +123,7 @@ pub fn copy(invocation: &mut Invocation, url: &str, to_url: &str) -> Result<(), 
     let source = invocation.open(url).map_err(side("source"))?;
     let target = invocation.open_or_create(to_url).map_err(side("target"))?;
     let total = total(&*source, invocation.runtime.block_on(source.head())?);
-    let progress = Progress::start();
+    let progress = ProgressLine::start();
     let show = |stage, done| match stage {
         Stage::Events => progress.show("Copying events", done, total),
         Stage::Keys => progress.show("Copying keys", done, None),

@@ -12,9 +12,9 @@ type Step = (&'static str, u64, Option<u64>);
 
 /// A thread draws the line, so that a paused terminal holds nothing up. Dropping this erases it.
 #[derive(Default)]
-pub struct Progress(Option<(SyncSender<Step>, JoinHandle<io::Result<()>>)>);
+pub struct ProgressLine(Option<(SyncSender<Step>, JoinHandle<io::Result<()>>)>);
 
-impl Progress {
+impl ProgressLine {
     pub fn start() -> Self {
         if !io::stderr().is_terminal() {
             return Self::default();
@@ -32,7 +32,7 @@ impl Progress {
     }
 }
 
-impl Drop for Progress {
+impl Drop for ProgressLine {
     fn drop(&mut self) {
         if let Some((steps, drawer)) = self.0.take() {
             drop(steps);

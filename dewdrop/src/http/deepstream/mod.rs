@@ -53,10 +53,10 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
 }
 
 /// An answer's memory reservation, and its JSON.
-type Outcome = Result<(Reservation, Vec<u8>), Failure>;
+type BodyResult = Result<(Reservation, Vec<u8>), Failure>;
 
 /// This protocol gives a request's failure as text.
-fn respond(outcome: Outcome) -> Response {
+fn respond(outcome: BodyResult) -> Response {
     match outcome {
         Ok((reservation, mut json)) => {
             json.extend_from_slice(END.as_bytes());
@@ -130,7 +130,7 @@ async fn auth_data(
     Ok((Value::Object(json::parse(json)?), permit))
 }
 
-async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome {
+async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> BodyResult {
     let holder = holder_so_far(shared, headers, is_small(&body)).await?;
     let body = receive(shared, holder, headers, body).await?;
     let (data, _permit) = auth_data(shared, holder, json::parse(&body.bytes)?).await?;
@@ -141,7 +141,7 @@ async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outco
     Ok((caller.reservation(), answer.to_string().into_bytes()))
 }
 
-async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> Outcome {
+async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> BodyResult {
     let holder = holder_so_far(shared, headers, is_small(&body)).await?;
     let body = receive(shared, holder, headers, body).await?;
     let bytes = body.bytes.clone();

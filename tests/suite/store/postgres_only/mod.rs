@@ -18,4 +18,5 @@ mod locks;
 mod pooling;
 mod schemas;
 mod sharing;
+mod staging;
 mod standby;

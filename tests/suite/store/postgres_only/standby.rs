@@ -17,7 +17,7 @@ const CONNECTIONS: &str =
     "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'dewdrop'";
 
 /// Runs `test` while every commit's wait for the standby is cancelled, as an operator might.
-async fn while_cancelling_waits<T>(primary: &Cluster, test: impl Future<Output = T>) -> T {
+pub async fn while_cancelling_waits<T>(primary: &Cluster, test: impl Future<Output = T>) -> T {
     let admin = primary.connect().await;
     let cancel = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
     tokio::select! {
