@@ -91,6 +91,7 @@ async fn resolve_unknown(
 ) -> Result<Appended, StoreError> {
     let mut backoff = Backoff::for_outage();
     let started = Instant::now();
+    let mut has_taken_key = false;
     let is_worth_it =
         |_: &usize| started.elapsed() < SEARCH_TIME && services.feed.check_intact().is_ok();
     for search in (0..SEARCHES).take_while(is_worth_it) {
@@ -108,6 +109,8 @@ async fn resolve_unknown(
             Err(lost @ (StoreError::WrongRevision { .. } | StoreError::DuplicateKey)) => {
                 return Err(lost);
             }
+            // The key was there before this search, which has not found the append, so it is another's.
+            Ok(None) if has_taken_key => return Err(StoreError::DuplicateKey),
             // The first attempt may still be on its way. Both attempts expect the same revision, so
             // only one can be stored.
             Ok(None) if append.expected != ExpectedRevision::Any => send(services, append).await,
@@ -117,7 +120,7 @@ async fn resolve_unknown(
         match outcome {
             Ok(appended) => return Ok(appended),
             Err(StoreError::Failed(latest) | StoreError::OutcomeUnknown(latest)) => cause = latest,
-            Err(_taken_meanwhile) => {}
+            Err(taken) => has_taken_key = taken == StoreError::DuplicateKey,
         }
     }
     Err(StoreError::OutcomeUnknown(format!(

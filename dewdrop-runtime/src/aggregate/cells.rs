@@ -11,9 +11,10 @@ use tokio::sync::mpsc::{self, error::TrySendError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
-use super::backlog::Backlog;
+use super::backlog::{Backlog, Busy};
 use super::cell::Cell;
 use super::job::Job;
+use super::outcome::CommandError;
 use super::repository::{Repository, State};
 use super::round::KeyHistory;
 use super::staleness::Staleness;
@@ -91,11 +92,16 @@ impl Cells {
     }
 
     /// Queues a command, waiting if its aggregate's queue is full, or if too many aggregates are busy.
+    /// In the second case, a command from outside is refused instead.
     pub(crate) async fn submit(self: &Arc<Self>, stream: &Arc<str>, job: Box<Job>) {
         let mut waiting = self.try_submit(stream, job, None);
         while let Some((lack, job)) = waiting {
             let mut permit = None;
             match lack {
+                Lack::CellPermit if job.permit.is_some() => {
+                    let busy = Busy("too many aggregates have commands under way");
+                    return job.answer(Err(CommandError::Failed(busy.into())));
+                }
                 Lack::CellPermit => {
                     permit = Arc::clone(&self.cell_permits).acquire_owned().await.ok()
                 }

@@ -35,7 +35,7 @@ pub(crate) struct Job {
     /// The command's place in the backlog, if it came from outside and found its aggregate busy.
     pub ticket: Option<Arc<Ticket>>,
     /// The gateway's permit for the command's memory, held here in case the caller hangs up.
-    pub _permit: Option<Arc<Erased>>,
+    pub permit: Option<Arc<Erased>>,
 }
 
 impl Job {

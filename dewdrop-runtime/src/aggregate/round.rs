@@ -59,7 +59,8 @@ impl Round<'_> {
     ) -> Result<Condition, FlushError> {
         jobs.retain(|job| !job.caller.is_closed());
         let mut earlier = Vec::new().into_iter();
-        if jobs.iter().any(|job| self.needs_lookup(job)) {
+        let has_keys = jobs.iter().any(|job| job.key.is_some());
+        if has_keys && jobs.iter().any(|job| self.needs_lookup(job)) {
             earlier = self.earlier_answers(jobs.iter_mut()).await.into_iter();
         }
         let mut keys: Vec<String> = Vec::new();
@@ -156,11 +157,12 @@ impl Round<'_> {
         join_all(lookups.collect::<Vec<_>>()).await
     }
 
-    /// Few keys are repeats, so most are left to the store's own check: a repeat then fails its
-    /// append, and is looked up in the retry. An `async` handler may have side effects, so it is
-    /// never run on that guess.
+    /// Whether this job makes the round look its keys up. Few keys are repeats, so most are left to
+    /// the store's own check: a repeat then fails its append, and is looked up in the retry. An
+    /// `async` handler may have side effects, so it never runs on a state that rests on that guess.
     fn needs_lookup(&self, job: &Job) -> bool {
-        let Some(key) = &job.key else { return false };
+        let is_async = self.repository.definition.command_handlers[job.handler].is_async;
+        let Some(key) = &job.key else { return is_async };
         let may_repeat = || {
             self.is_loaded
                 || self.keys.has_repeats
@@ -168,7 +170,7 @@ impl Round<'_> {
         };
         self.is_retry
             || key.was_looked_up()
-            || self.repository.definition.command_handlers[job.handler].is_async
+            || is_async
             || !key.is_checked_by(&*self.repository.services.store)
             || (!key.is_for_effect() && may_repeat())
     }

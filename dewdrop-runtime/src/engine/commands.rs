@@ -118,7 +118,7 @@ pub(super) async fn enqueue(
         caller,
         span: tracing::Span::current(),
         ticket: ticket.clone(),
-        _permit: outside.map(|outside| outside.permit),
+        permit: outside.map(|outside| outside.permit),
     });
     let answer = async {
         cells.submit(&stream, job).await;

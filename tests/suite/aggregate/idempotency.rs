@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use dewdrop::prelude::*;
-use dewdrop_testkit::Call;
+use dewdrop_testkit::{Call, Fault};
 use futures_util::future::join_all;
 
 use crate::bank::*;
-use crate::support::{Backend, assert_mentions, eventually, scan};
+use crate::support::{Backend, Journal, assert_mentions, eventually, scan};
 
 on_every_store!(
     a_repeat_gets_the_first_receipt_anywhere,
@@ -139,4 +139,61 @@ async fn commands_with_no_key_or_a_new_one_look_for_none() {
         app.execute_command(deposit("a", 1)).idempotency_key(key).await.unwrap();
     }
     assert_eq!(store.calls(Call::FindKey), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_repeat_whose_refusal_is_lost_on_the_way_still_gets_its_receipt() {
+    let (app, store) = Backend::memory().await.start_faulty("bank").await;
+    open_with(&app, "a", 1).await;
+    let send = |key| app.execute_command(deposit("a", 1)).idempotency_key(key);
+    send("old").await.unwrap();
+    send("new").await.unwrap();
+    store.inject(Call::Append, 1, Fault::LoseRequest);
+    let (repeat, other) = tokio::join!(send("old"), app.execute_command(deposit("a", 10)));
+    assert!(repeat.unwrap().is_duplicate());
+    assert_eq!((other.unwrap().into_reply(), stored_balance(&app, "a").await), (13, 13));
+}
+
+#[command]
+struct Add(#[aggregate_id] u32);
+
+#[command]
+struct Report(#[aggregate_id] u32);
+
+#[event]
+struct Added;
+
+#[aggregate]
+#[derive(Default)]
+struct Tally(#[aggregate_id] u32, u32);
+
+#[aggregate]
+impl Tally {
+    #[command_handler]
+    fn add(&self, _: &Add) -> Added {
+        Added
+    }
+
+    #[command_handler]
+    async fn report(&self, _: &Report, journal: Inject<Journal>) -> Option<Added> {
+        journal.note(self.1);
+        None
+    }
+
+    #[event_handler]
+    fn added(&mut self, _: &Added) {
+        self.1 += 1;
+    }
+}
+
+#[tokio::test]
+async fn an_async_handler_never_sees_a_repeat_applied() {
+    let journal = Journal::default();
+    let app = scan("aggregate::idempotency").provide(journal.clone()).start().await.unwrap();
+    let send = |key| app.execute_command(Add(1)).idempotency_key(key);
+    send("old").await.unwrap();
+    send("new").await.unwrap();
+    let (repeat, report) = tokio::join!(send("old"), app.execute_command(Report(1)));
+    assert!(repeat.unwrap().is_duplicate() && report.is_ok());
+    assert_eq!(journal.entries(), ["2"]);
 }

@@ -165,7 +165,7 @@ async fn keys_that_are_needed_together_are_looked_up_together() {
         for receipt in join_all((0..50).map(send)).await {
             assert_eq!(receipt.unwrap().is_duplicate(), is_repeat);
         }
-        assert_eq!(faulty.calls(Call::FindKey) - before, 2);
+        assert_eq!(faulty.calls(Call::FindKey) - before, if is_repeat { 2 } else { 0 });
     }
 }
 

@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use dewdrop::prelude::*;
+use dewdrop::store::{Append, EventData};
 use dewdrop::{CheckProblem, CheckReport, ErrorKind};
 use dewdrop_testkit::{Call, Fault, FaultyStore};
 
@@ -319,7 +320,9 @@ async fn a_sqlite_store_keeps_its_bytes_and_a_missing_one_is_not_made() {
 
     // A crash leaves events in the write-ahead log, as a copy of a running store's files does.
     let running = backend.open().await;
-    backend.write_raw("_published-x", "Gone", "{}", "{}").await;
+    let gone = EventData::new(Uuid::new_v4(), "Gone", SystemTime::now(), b"{}", b"{}");
+    let append = Append::new("_published-x", ExpectedRevision::Any, vec![gone]);
+    running.append(append.into()).await.unwrap();
     let crashed = files();
     running.close().await.unwrap();
     crashed.iter().for_each(|(path, bytes)| std::fs::write(path, bytes).unwrap());

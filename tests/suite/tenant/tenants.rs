@@ -287,8 +287,8 @@ async fn tenants_never_share_a_store_by_mistake() {
         ),
         (
             tables(scan("bank").store(&url).stream_prefix("{tenant}"))
-                .context("a", ["suite"])
-                .context("b", ["suite::sql_model"]),
+                .context("a", ["suite::bank", "suite::sql_model::tables::lite"])
+                .context("b", ["suite::sql_model::tables::lite::ledger"]),
             "the contexts \"a\" and \"b\" would share the tables",
         ),
         (tables(two().store("memory://")), "needs a `sqlite://` database"),

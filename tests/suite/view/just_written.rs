@@ -8,7 +8,8 @@ use dewdrop::prelude::*;
 use futures_util::future::join_all;
 
 use super::{sql, tables_in};
-use crate::support::{Backend, eventually};
+use crate::processor::brisk;
+use crate::support::{Backend, Log as Captured, eventually};
 
 on_table_stores!(each_caller_reads_its_own_write, a_handler_that_reads_again_sees_one_state);
 
@@ -137,4 +138,25 @@ async fn rows_that_cannot_be_written_fail_no_command_of_the_same_commit() {
     eventually(async || app.execute_query(Counts(vec![1])).await.ok() == Some(vec![Some(50)]))
         .await;
     assert_eq!(backend.log().await.len(), 801);
+}
+
+#[tokio::test]
+async fn a_checkpoint_that_a_lease_renewal_has_moved_is_no_lost_write() {
+    let log = Captured::capture();
+    let backend = Backend::memory().await;
+    let builder = brisk(backend.builder("view::just_written"));
+    let app = builder.provide(Arc::<AtomicUsize>::default()).start().await.unwrap();
+    store(&app, Counted { counter: 1, count: 1 }).await;
+    app.execute_query(Counts(vec![1])).await.unwrap();
+    let passed = backend.write_raw("Other-1", "Other", "{}", "{}").await;
+    let slots = backend.open().await;
+    let mark = format!(r#""mark":{{"position":{passed}}}"#);
+    eventually(async || {
+        let states = slots.list_slots("processor", "Counters", 1).await.unwrap();
+        String::from_utf8_lossy(&states[0].data).contains(&mark)
+    })
+    .await;
+    store(&app, Counted { counter: 1, count: 2 }).await;
+    assert_eq!(app.execute_query(Counts(vec![1])).await.unwrap(), [Some(2)]);
+    assert!(!log.text().contains("gone back"), "{}", log.text());
 }

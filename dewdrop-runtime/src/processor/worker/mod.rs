@@ -333,7 +333,11 @@ impl Worker {
     ) -> Result<(SlotChange, ProcessorState), WorkError> {
         let slot = &self.runner.state;
         let progress = self.progress();
-        let (version, before) = match known {
+        // The coordinator may have saved since, which must not look like a lost write.
+        let is_latest = |(_, state): &(_, ProcessorState)| {
+            state.segments.iter().all(|segment| !segment.checkpoint.is_before(&progress.saved))
+        };
+        let (version, before) = match known.filter(is_latest) {
             Some(known) => known,
             None => slot.read_with_version().await?,
         };

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use deadpool::managed::{Object, Pool, PoolError, QueueMode};
 use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use tokio_postgres::error::SqlState;
@@ -17,8 +18,8 @@ use super::search_path::SearchPath;
 use super::shared_pools::SharedPools;
 use super::url::Options;
 use crate::error::Error;
-use crate::store::StoreError;
 use crate::store::tail::TailGuard;
+use crate::store::{Access, StoreError};
 
 pub(super) struct Database {
     pool: Pool<Connector>,
@@ -28,6 +29,8 @@ pub(super) struct Database {
     turns: Arc<Semaphore>,
     /// Open transactions leave part of the pool free, since their handlers may need it.
     sessions: Arc<Semaphore>,
+    /// Queries queue here first, so that a write waits for one of them, and not for all.
+    query_queue: tokio::sync::Mutex<()>,
     /// Quoted for SQL.
     pub schema: String,
     pub schema_name: String,
@@ -71,6 +74,7 @@ impl Database {
             turns: Arc::new(Semaphore::new(options.pool_size)),
             pool: build(options.pool_size)?,
             sessions: Arc::new(Semaphore::new((options.pool_size * 3 / 4).max(1))),
+            query_queue: tokio::sync::Mutex::default(),
             schema: format!("\"{}\"", options.schema),
             schema_name: options.schema,
             guard,
@@ -134,9 +138,17 @@ impl Database {
         }
     }
 
-    pub(super) async fn session_permit(&self) -> Result<OwnedSemaphorePermit, StoreError> {
-        let permit = tokio::time::timeout(self.timeout, Arc::clone(&self.sessions).acquire_owned());
-        permit.await.ok().and_then(Result::ok).ok_or_else(|| self.exhausted())
+    pub(super) async fn session_permit(
+        &self,
+        access: Access,
+    ) -> Result<OwnedSemaphorePermit, StoreError> {
+        let permit = async {
+            let _first =
+                OptionFuture::from((access == Access::Read).then(|| self.query_queue.lock())).await;
+            Arc::clone(&self.sessions).acquire_owned().await
+        };
+        let permit = tokio::time::timeout(self.timeout, permit).await;
+        permit.ok().and_then(Result::ok).ok_or_else(|| self.exhausted())
     }
 
     fn exhausted(&self) -> StoreError {

@@ -158,7 +158,7 @@ impl PostgresStore {
         is_queued: bool,
     ) -> Result<PostgresSession, StoreError> {
         let database = Arc::clone(&self.database);
-        let _permit = if is_queued { Some(database.session_permit().await?) } else { None };
+        let _permit = if is_queued { Some(database.session_permit(access).await?) } else { None };
         let mode = match access {
             Access::Read => "REPEATABLE READ READ ONLY",
             Access::Write => "READ COMMITTED",

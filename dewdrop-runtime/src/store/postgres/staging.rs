@@ -71,6 +71,13 @@ impl Staging {
         self.reviewed.is_some_and(|(at, is_usable)| !is_usable && at.elapsed() < REVIEW_GAP)
     }
 
+    /// Removes dead nodes' rows from time to time, even if this node no longer meets any other.
+    pub(super) async fn tidy(&mut self, database: &Database) {
+        if self.reviewed.is_some() {
+            self.review(database).await;
+        }
+    }
+
     async fn review(&mut self, database: &Database) -> bool {
         if self.reviewed.is_none_or(|(at, _)| at.elapsed() >= REVIEW_GAP) {
             self.reviewed = Some((Instant::now(), prepare(database).await));

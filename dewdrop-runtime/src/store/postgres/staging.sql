@@ -13,7 +13,7 @@ CREATE UNLOGGED TABLE {schema}.dewdrop_staged (
 CREATE INDEX ON {schema}.dewdrop_staged (staged_at);
 
 -- Only `append_staged` calls this, under its own settings.
-CREATE FUNCTION {schema}.append_group(g {schema}.dewdrop_staged) RETURNS bigint[]
+CREATE OR REPLACE FUNCTION {schema}.append_group(g {schema}.dewdrop_staged) RETURNS bigint[]
 LANGUAGE plpgsql
 AS $append_group$
 DECLARE
@@ -34,7 +34,7 @@ $append_group$;
 -- Waits for the log's lock, and takes the caller's group out of the table. Unless another node has
 -- appended it, this appends it and the others that wait. `appended` is what `append` gave for the
 -- caller's group, or null if that is not there.
-CREATE FUNCTION {schema}.append_staged(
+CREATE OR REPLACE FUNCTION {schema}.append_staged(
     own uuid, OUT appended bigint[], OUT is_own_commit boolean, OUT has_rivals boolean
 )
 LANGUAGE plpgsql {settings}
@@ -69,6 +69,8 @@ BEGIN
         RETURN;
     END IF;
     appended := {schema}.append_group(g);
+    -- A deferred trigger would otherwise fail the whole commit for one group.
+    SET CONSTRAINTS ALL IMMEDIATE;
 
     -- An older group is left to its own node, which may have given it up. Groups that come meanwhile
     -- are taken too, within the 64 subtransactions that the server tracks in memory.

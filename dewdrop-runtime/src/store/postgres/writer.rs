@@ -69,6 +69,9 @@ async fn serve(
             // The caller may have given up.
             let _ = caller.send(result);
         }
+        if !closing.is_cancelled() {
+            staging.tidy(database).await;
+        }
     }
 }
 

@@ -96,12 +96,12 @@ impl Pair {
         assert!(log.iter().map(|event| u64::from(event.position)).eq(1..=6));
     }
 
-    /// Has an insert of an event of `account` run this statement first.
-    async fn before_insert(&self, account: &str, statement: &str) {
+    /// Has an insert of an event of `account` run this statement, as late as it can.
+    async fn on_insert(&self, account: &str, statement: &str) {
         let sql = format!(
             "CREATE FUNCTION meddle() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {statement}; RETURN NEW; END $$; \
-             CREATE TRIGGER meddle BEFORE INSERT ON dewdrop_events FOR EACH ROW \
-             WHEN (NEW.stream = 'Account-{account}') EXECUTE FUNCTION meddle()"
+             CREATE CONSTRAINT TRIGGER meddle AFTER INSERT ON dewdrop_events INITIALLY DEFERRED \
+             FOR EACH ROW WHEN (NEW.stream = 'Account-{account}') EXECUTE FUNCTION meddle()"
         );
         self.watcher.batch_execute(&sql).await.unwrap();
     }
@@ -159,7 +159,7 @@ async fn check_failures(cluster: &Cluster) {
 
     // A group that the server refuses fails alone, and for certain.
     let pair = Pair::start(cluster).await;
-    pair.before_insert("v", "RAISE 'not today'").await;
+    pair.on_insert("v", "RAISE 'not today'").await;
     let sending = pair.stage_and_pass(FRESH).await;
     pair.wake();
     assert_mentions(sending.await.unwrap().unwrap_err(), &["nothing was stored", "not today"]);
@@ -169,7 +169,7 @@ async fn check_failures(cluster: &Cluster) {
 
     // The node with the lock dies while it appends the victim's group.
     let pair = Pair::start(cluster).await;
-    pair.before_insert("v", "PERFORM pg_advisory_xact_lock(7)").await;
+    pair.on_insert("v", "PERFORM pg_advisory_xact_lock(7)").await;
     pair.watcher.batch_execute("SELECT pg_advisory_lock(7)").await.unwrap();
     let sending = pair.send_until(Pause::Before(COLLECT)).await;
     let other = pair.send_other(FRESH).await;
