@@ -289,7 +289,7 @@ impl CommandBatch {
                     | Err(CommandError::Failed(_) | CommandError::OutcomeUnknown { .. })),
                 ) => answer,
                 _ => Err(CommandError::Failed(Error::store(format!(
-                    "the command stored nothing: {error}"
+                    "the command stored nothing, and its answer rested on a call that failed: {error}"
                 )))),
             };
             job.answer(answer);

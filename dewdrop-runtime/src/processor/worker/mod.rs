@@ -42,7 +42,7 @@ const SAVE_GAP: Duration = Duration::from_millis(50);
 /// A worker lists its dead letters again after this many lease periods. The gap is long because
 /// there may be thousands of letters.
 const LEASES_PER_LISTING: u32 = 10;
-/// How often a worker lets other tasks run before it takes new events.
+/// How often the worker of a model with rows lets other tasks run before it takes new events.
 const YIELDS: u32 = 2;
 
 pub(crate) struct Worker {
@@ -243,10 +243,13 @@ impl Worker {
                 () = tokio::time::sleep(until_listing) => {}
             }
             // The first cell of a commit has woken this worker. Once the others have run too, their
-            // events share its next transaction.
-            for _ in 0..YIELDS {
-                tokio::task::yield_now().await;
+            // events share its next transaction on the rows.
+            if runner.consumer.row_store().is_some() {
+                for _ in 0..YIELDS {
+                    tokio::task::yield_now().await;
+                }
             }
+            tokio::task::coop::consume_budget().await;
         }
     }
 

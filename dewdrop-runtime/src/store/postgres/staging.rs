@@ -3,7 +3,7 @@
 //!
 //! Invariant: a group's result is written in the transaction that appends it, under the log's lock.
 //! So a group is appended once, and commits stay in the order of their positions. No lock is held
-//! between statements, so a node that dies or freezes holds up nobody.
+//! between steps, so a node that dies or freezes holds up nobody.
 
 use std::sync::Arc;
 use std::time::Duration;
