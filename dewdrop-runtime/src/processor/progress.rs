@@ -197,11 +197,10 @@ impl Runner {
         self.local_workers().iter().map(position).min()
     }
 
-    /// Whether this node's workers have got to `target`. `None` unless they have every segment.
-    fn has_reached_here(&self, target: Position) -> Option<bool> {
-        let is_here = self.has_every_segment.load(Ordering::Acquire)
-            && *self.leased_until.borrow() > self.services.settings.clock.micros();
-        is_here.then(|| self.local_position() >= Some(target))
+    /// Whether this node has every segment, under a lease that still holds.
+    pub(super) fn is_all_here(&self) -> bool {
+        self.has_every_segment.load(Ordering::Acquire)
+            && *self.leased_until.borrow() > self.services.settings.clock.micros()
     }
 
     /// Returns once the events up to `target`, and the timers due by `now`, are handled or parked,
@@ -335,18 +334,19 @@ impl Runner {
         if self.owes_letters.load(Ordering::Acquire) {
             self.wait_for_owed_letters().await?;
         }
-        if self.has_reached_here(target) == Some(true) {
+        if self.is_all_here() && self.local_position() >= Some(target) {
             return Ok(());
         }
         let mut waiter = Waiter::new(self, "query")?;
         // This node's workers say when they have committed, so the store is asked only if they are
         // slow, or if there are others.
         let began = Instant::now();
-        while let Some(has_reached) = self.has_reached_here(target)
-            && (has_reached || began.elapsed() < LOCAL_WAIT)
-        {
-            if has_reached {
+        while self.is_all_here() {
+            if self.local_position() >= Some(target) {
                 return Ok(());
+            }
+            if began.elapsed() >= LOCAL_WAIT {
+                break;
             }
             waiter.pause().await;
         }

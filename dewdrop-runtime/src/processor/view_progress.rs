@@ -1,7 +1,6 @@
 //! Waits for a stored view's rows, on whichever node it runs.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -20,8 +19,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 impl Runner {
     /// This node's worker, if it holds the lease.
     fn live_worker(&self) -> Option<Arc<Worker>> {
-        let is_here = self.has_every_segment.load(Ordering::Acquire)
-            && *self.leased_until.borrow() > self.services.settings.clock.micros();
+        let is_here = self.is_all_here();
         let worker = self.local_workers().pop().filter(|_| is_here)?;
         (!worker.is_outdated() && !worker.stop.is_cancelled()).then_some(worker)
     }

@@ -46,12 +46,12 @@ impl Demand {
 }
 
 /// One tenant's part in the demand, which ends with its wait even if that is cancelled.
-struct Waiting<'a> {
+struct PermitWait<'a> {
     demand: &'a watch::Sender<Demand>,
     has_permit: bool,
 }
 
-impl Drop for Waiting<'_> {
+impl Drop for PermitWait<'_> {
     fn drop(&mut self) {
         self.demand.send_modify(|demand| {
             demand.waiting -= 1;
@@ -75,7 +75,7 @@ impl ActivePermits {
             return Ok(permit);
         }
         self.demand.send_modify(|demand| demand.waiting += 1);
-        let mut waiting = Waiting { demand: &self.demand, has_permit: false };
+        let mut waiting = PermitWait { demand: &self.demand, has_permit: false };
         let permit = self.free.acquire().await;
         waiting.has_permit = true;
         permit.map_err(|_| Error::shut_down())

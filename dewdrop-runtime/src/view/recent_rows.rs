@@ -18,9 +18,9 @@ const MOST_BYTES: usize = 1 << 20;
 /// What a row costs in memory, besides its key and its JSON.
 const OVERHEAD: usize = 100;
 
-pub(super) struct RecentRows(Mutex<Rows>);
+pub(super) struct RecentRows(Mutex<CommittedRows>);
 
-struct Rows {
+struct CommittedRows {
     /// How many commits have been added.
     commits: u64,
     checkpoint: Position,
@@ -31,7 +31,7 @@ struct Rows {
     reads_once: HashMap<TypeId, bool>,
 }
 
-impl Rows {
+impl CommittedRows {
     fn forget(&mut self, row: Option<((usize, Key), Arc<str>)>) {
         self.bytes -= row.map_or(0, |((_, key), json)| OVERHEAD + key.len() + json.len());
     }
@@ -39,7 +39,7 @@ impl Rows {
 
 impl RecentRows {
     pub(super) fn new() -> Self {
-        Self(Mutex::new(Rows {
+        Self(Mutex::new(CommittedRows {
             commits: 0,
             checkpoint: Position::START,
             json: LruCache::unbounded(),

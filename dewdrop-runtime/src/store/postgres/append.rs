@@ -7,7 +7,6 @@ use tokio_postgres::types::Type;
 use uuid::Uuid;
 
 use super::database::Database;
-use super::schema::log_lock;
 use super::statement::{Parameter, Statements, column};
 use crate::clock::to_micros;
 use crate::store::sql::signed;
@@ -44,7 +43,7 @@ pub(super) async fn try_store(
     if_locked: IfLocked,
 ) -> Result<Option<Vec<AppendResult>>, StoreError> {
     let schema = on.database().schema.clone();
-    let lock = log_lock(on.database());
+    let lock = on.database().log_lock;
     let select = |call: String| match if_locked {
         IfLocked::Wait => format!("SELECT {schema}.{call}"),
         IfLocked::GiveUp => {

@@ -8,7 +8,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio_postgres::Client;
 
 use super::connect::Connector;
-use super::prepared::Prepared;
+use super::prepared::PreparedStatements;
 use super::server::Server;
 use crate::store::StoreError;
 
@@ -27,7 +27,7 @@ pub(super) struct Checkout {
     /// Absent only while it is dropped.
     connection: Option<Object<Connector>>,
     pub client: Arc<Client>,
-    pub prepared: Arc<Prepared>,
+    pub prepared: Arc<PreparedStatements>,
     /// As it was when the connection was made; behind a pooler, at its last check.
     pub server: Server,
     pub is_pooled: bool,

@@ -15,7 +15,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::failure::advice;
 use super::pooler;
-use super::prepared::Prepared;
+use super::prepared::PreparedStatements;
 use super::server::{self, Server, last_row};
 use crate::error::causes;
 use crate::store::StoreError;
@@ -52,7 +52,7 @@ pub(super) struct Connector {
 
 pub(super) struct Connection {
     pub client: Arc<Client>,
-    pub prepared: Arc<Prepared>,
+    pub prepared: Arc<PreparedStatements>,
     /// As it was when the connection was made. Behind a pooler, the next answer may be another's.
     pub server: Server,
     pub is_pooled: bool,
@@ -203,7 +203,10 @@ impl Connector {
         let lifetime = if server.is_read_only { READ_ONLY_LIFETIME } else { LIFETIME };
         let client = Arc::new(client);
         Ok(Some(Connection {
-            prepared: Arc::new(Prepared::new(Arc::clone(&client), !is_pooled && !seems_pooled)),
+            prepared: Arc::new(PreparedStatements::new(
+                Arc::clone(&client),
+                !is_pooled && !seems_pooled,
+            )),
             client,
             server,
             is_pooled,

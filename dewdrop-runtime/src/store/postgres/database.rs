@@ -18,6 +18,7 @@ use super::search_path::SearchPath;
 use super::shared_pools::SharedPools;
 use super::url::Options;
 use crate::error::Error;
+use crate::message::fields::hash;
 use crate::store::tail::TailGuard;
 use crate::store::{Access, StoreError};
 
@@ -34,6 +35,8 @@ pub(super) struct Database {
     /// Quoted for SQL.
     pub schema: String,
     pub schema_name: String,
+    /// The number of the advisory lock that the schema's function `lock_log` takes.
+    pub log_lock: u64,
     pub guard: Arc<TailGuard>,
     pub last_check: Mutex<Option<Checked>>,
     pub search_path: OnceCell<SearchPath>,
@@ -76,6 +79,7 @@ impl Database {
             sessions: Arc::new(Semaphore::new((options.pool_size * 3 / 4).max(1))),
             query_queue: tokio::sync::Mutex::default(),
             schema: format!("\"{}\"", options.schema),
+            log_lock: hash(format!("dewdrop {}", options.schema).as_bytes()) >> 1,
             schema_name: options.schema,
             guard,
             last_check: Mutex::default(),

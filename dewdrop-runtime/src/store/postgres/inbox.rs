@@ -25,7 +25,7 @@ const SHORTEST_SLEEP: Duration = Duration::from_micros(600);
 
 pub(super) type Job = (Arc<Append>, oneshot::Sender<AppendResult>);
 
-pub(super) struct Inbox {
+pub(super) struct WriterInbox {
     queue: mpsc::Receiver<Job>,
     waiting: VecDeque<Job>,
     taken_at: Instant,
@@ -34,7 +34,7 @@ pub(super) struct Inbox {
     may_sleep: bool,
 }
 
-impl Inbox {
+impl WriterInbox {
     pub(super) fn new(queue: mpsc::Receiver<Job>) -> Self {
         let now = Instant::now();
         Self {

@@ -29,7 +29,7 @@ pub(super) struct Pages {
 
 /// The best index for a read of the log depends on how rare its names are, so it is planned each time.
 #[derive(Clone, Copy)]
-enum Plan {
+enum Planning {
     Kept,
     Fresh,
 }
@@ -63,7 +63,7 @@ impl Pages {
         let parameters: [Parameter<'_>; 3] =
             [(&stream, Type::TEXT), (&signed(from), Type::INT8), (&signed(limit), Type::INT8)];
         let (filling, checked) =
-            once_more(|| self.fill(database, &sql, &parameters, limit, Plan::Kept)).await?;
+            once_more(|| self.fill(database, &sql, &parameters, limit, Planning::Kept)).await?;
         let page = filling.page.finish_stream();
         database.before_showing(&checked, page.events.last().map(SeenEvent::from)).await?;
         Ok(page)
@@ -79,7 +79,8 @@ impl Pages {
         let signed_limit = signed(limit);
         let parameters = log_parameters(&query, &signed_limit);
         let (filling, checked) =
-            once_more(|| self.fill(database, &query.sql, &parameters, limit, Plan::Fresh)).await?;
+            once_more(|| self.fill(database, &query.sql, &parameters, limit, Planning::Fresh))
+                .await?;
         let head =
             filling.head.zip(filling.head_id).map(|(position, id)| SeenEvent { position, id });
         let page = filling.finish(read);
@@ -100,7 +101,7 @@ impl Pages {
         sql: &str,
         parameters: &[Parameter<'_>],
         limit: usize,
-        plan: Plan,
+        plan: Planning,
     ) -> Result<(Filling, Checked), StoreError> {
         let mut single = database.for_read(Purpose::Read).await?;
         let client = single.checkout.client.clone();
@@ -109,8 +110,8 @@ impl Pages {
         let mut is_drained = false;
         let read = async {
             let mut rows = pin!(match plan {
-                Plan::Kept => prepared.stream(sql, parameters).await?,
-                Plan::Fresh => client.query_typed_raw(sql, parameters.to_vec()).await?,
+                Planning::Kept => prepared.stream(sql, parameters).await?,
+                Planning::Fresh => client.query_typed_raw(sql, parameters.to_vec()).await?,
             });
             while let Some(row) = rows.try_next().await? {
                 // Past this much, a new connection is cheaper than the remaining rows.

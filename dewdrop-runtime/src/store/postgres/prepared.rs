@@ -19,7 +19,7 @@ const RUNS_PER_PLAN: usize = 128;
 const LIFETIME: Duration = Duration::from_secs(2);
 const MOST_STATEMENTS: usize = 64;
 
-pub(super) struct Prepared {
+pub(super) struct PreparedStatements {
     client: Arc<Client>,
     /// `None` if the next statement may reach another backend, as behind a pooler.
     recent: Option<Mutex<RecentStatements>>,
@@ -50,7 +50,7 @@ impl RecentStatements {
     }
 }
 
-impl Prepared {
+impl PreparedStatements {
     pub(super) fn new(client: Arc<Client>, has_own_backend: bool) -> Self {
         let recent = RecentStatements { since: Instant::now(), statements: HashMap::default() };
         Self { client, recent: has_own_backend.then(|| Mutex::new(recent)) }

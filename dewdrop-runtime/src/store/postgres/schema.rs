@@ -7,7 +7,6 @@ use super::checkout::OnDrop;
 use super::database::Database;
 use super::statement::{Statements, once_more};
 use crate::error::Error;
-use crate::message::fields::hash;
 use crate::store::sql::{PURGED_PER_KEY, check_schema_version, no_store};
 use crate::store::{OpenMode, StoreError};
 
@@ -21,16 +20,11 @@ const SHARED_SCHEMA: &str = "The schema held other objects before this table.";
 const FUNCTION_SETTINGS: &str = "SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off \
     SET plan_cache_mode = force_generic_plan SET lock_timeout = '20s'";
 
-/// The number of the advisory lock that the schema's function `lock_log` takes.
-pub(super) fn log_lock(database: &Database) -> u64 {
-    hash(format!("dewdrop {}", database.schema_name).as_bytes()) >> 1
-}
-
 /// Fills in a file of definitions.
 pub(super) fn with_names(sql: &str, database: &Database) -> String {
     sql.replace("{settings}", FUNCTION_SETTINGS)
         .replace("{schema}", &database.schema)
-        .replace("{lock}", &log_lock(database).to_string())
+        .replace("{lock}", &database.log_lock.to_string())
         .replace("{purged_per_key}", &PURGED_PER_KEY.to_string())
 }
 
@@ -119,7 +113,7 @@ async fn find_or_create(
         return Ok(Found::Nothing);
     }
     if !has_tables {
-        let lock = log_lock(database);
+        let lock = database.log_lock;
         // Nodes that start together take turns, and all but the first find the work done.
         let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '20s'";
         client.batch_execute(&format!("{begin}; SELECT pg_advisory_xact_lock({lock})")).await?;

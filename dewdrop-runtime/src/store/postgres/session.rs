@@ -18,7 +18,7 @@ use super::check::Purpose;
 use super::checkout::{Checkout, OnDrop};
 use super::database::Database;
 use super::failure::{is_servers_fault, undone};
-use super::prepared::Prepared;
+use super::prepared::PreparedStatements;
 use super::search_path::{self, SearchPath};
 use super::server::Server;
 use super::statement::{Parameter, Statements};
@@ -102,7 +102,7 @@ impl fmt::Debug for PostgresConnection {
 pub(super) struct PostgresSession {
     database: Arc<Database>,
     lent: PostgresTransaction,
-    prepared: Arc<Prepared>,
+    prepared: Arc<PreparedStatements>,
     access: Access,
     /// Whether the transaction has the cursor of [`GUARD`].
     has_guard: bool,

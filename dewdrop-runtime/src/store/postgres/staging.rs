@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::append::{self, AppendResult};
 use super::check::Purpose;
 use super::database::Database;
-use super::schema::{log_lock, with_names};
+use super::schema::with_names;
 use super::statement::Statements;
 use crate::store::tail::ServerId;
 use crate::store::{Append, StoreError};
@@ -167,7 +167,7 @@ async fn try_prepare(database: &Database) -> Result<bool, StoreError> {
 
 /// Nodes that come together take turns, by a lock of their own, so that no append waits.
 async fn create(database: &Database) -> Result<(), StoreError> {
-    let lock = log_lock(database) ^ 1;
+    let lock = database.log_lock ^ 1;
     let definitions = with_names(include_str!("staging.sql"), database);
     let sql = format!(
         "SELECT pg_advisory_xact_lock({lock}); DO $create$ BEGIN IF NOT EXISTS (SELECT FROM pg_class \

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::append::{self, AppendResult, IfLocked};
 use super::database::Database;
-use super::inbox::{Inbox, Job};
+use super::inbox::{Job, WriterInbox};
 use super::staging::Staging;
 use crate::store::tail::ServerId;
 use crate::store::{Append, StoreError};
@@ -58,7 +58,7 @@ async fn serve(
     closing: &CancellationToken,
 ) {
     let mut staging = Staging::default();
-    let mut inbox = Inbox::new(queue);
+    let mut inbox = WriterInbox::new(queue);
     while let Some(group) = inbox.next_group(closing).await {
         let (appends, callers): (Vec<_>, Vec<_>) = group.into_iter().unzip();
         let results = store_group(database, &mut staging, &appends, announcer)
