@@ -17,6 +17,19 @@ type Sending = JoinHandle<Result<Committed<i64>, CommandError<std::convert::Infa
 const STAGE: &str = "dewdrop_staged VALUES";
 const COLLECT: &str = "append_staged($1)";
 
+/// Withdraws 1, and has a follow-up deposit it in the account `o`.
+#[command]
+struct Tip(#[aggregate_id] String);
+
+#[command_handler]
+fn tip(account: &Account, _: &Tip, context: &CommandContext) -> Result<Withdrawn, Overdrawn> {
+    if account.balance < 1 {
+        return Err(Overdrawn { short_by: 1 });
+    }
+    context.send(deposit("o", 1));
+    Ok(withdrawn(&account.account_id, 1))
+}
+
 /// Two nodes on a schema of their own. The victim writes to the account `v`, and the other to `o`.
 struct Pair {
     victim: Dewdrop,
@@ -33,8 +46,9 @@ impl Pair {
         let schema = format!("s{}", Uuid::new_v4().simple());
         let backend = Backend::at(format!("{}?schema={schema}", cluster.url), ());
         let (proxy, url) = cluster.behind_proxy().await;
-        let other = backend.start("bank").await;
-        let victim = scan("bank").store(format!("{url}?schema={schema}")).start().await.unwrap();
+        let other = backend.builder("bank").scan(module_path!()).start().await.unwrap();
+        let victim = scan("bank").scan(module_path!()).store(format!("{url}?schema={schema}"));
+        let victim = victim.start().await.unwrap();
         open_with(&victim, "v", 1).await;
         open_with(&other, "o", 1).await;
         let [holder, watcher] = [cluster.connect().await, cluster.connect().await];
@@ -55,9 +69,17 @@ impl Pair {
 
     /// Locks the log, and sends the victim's deposit as far as `pause`.
     async fn send_until(&self, pause: Pause) -> Sending {
+        self.call_until(pause, send(&self.victim, "v")).await
+    }
+
+    async fn call_until<T: Send + 'static>(
+        &self,
+        pause: Pause,
+        call: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<T> {
         self.holder.batch_execute("BEGIN; SELECT lock_log()").await.unwrap();
         *self.proxy.switches.pauses_at.lock().unwrap() = Some(pause);
-        let sending = tokio::spawn(send(&self.victim, "v"));
+        let sending = tokio::spawn(call);
         eventually(async || *self.proxy.switches.is_paused.borrow()).await;
         sending
     }
@@ -65,8 +87,16 @@ impl Pair {
     /// Sends the other node's deposit, and unlocks the log once that waits. By then the staged groups
     /// have the age `age`, however slow the test has been.
     async fn send_other(&self, age: &str) -> Sending {
+        self.call_other(age, send(&self.other, "o")).await
+    }
+
+    async fn call_other<T: Send + 'static>(
+        &self,
+        age: &str,
+        call: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<T> {
         let before = self.count("pg_locks WHERE NOT granted").await;
-        let sending = tokio::spawn(send(&self.other, "o"));
+        let sending = tokio::spawn(call);
         self.wait_for_waiters(before + 1).await;
         let aged =
             format!("UPDATE dewdrop_staged SET staged_at = clock_timestamp() - interval '{age}'");
@@ -207,6 +237,24 @@ async fn check_failures(cluster: &Cluster) {
     assert!(pair.proxy.switches.connections.load(SeqCst) < 10, "it does not spin");
 }
 
+/// A follow-up is staged with its command, and exists only if the other node stores that command.
+async fn check_follow_ups(cluster: &Cluster) {
+    for (emptied, is_accepted) in [("o", true), ("v", false)] {
+        let pair = Pair::start(cluster).await;
+        let tip = pair.victim.execute_command(Tip("v".into()));
+        let tipping = pair.call_until(Pause::Before(COLLECT), tip).await;
+        let withdrawal = pair.other.execute_command(withdraw(emptied, 1));
+        pair.call_other(FRESH, withdrawal).await.await.unwrap().unwrap();
+        assert_eq!(pair.count("dewdrop_staged WHERE result IS NOT NULL").await, 1);
+        pair.wake();
+        assert_eq!(tipping.await.unwrap().is_ok(), is_accepted);
+        pair.victim.processor("dewdrop-outbox").unwrap().caught_up().await.unwrap();
+        let balances =
+            [stored_balance(&pair.other, "v").await, stored_balance(&pair.other, "o").await];
+        assert_eq!(balances, [0, 1], "after emptying {emptied}");
+    }
+}
+
 /// The victim's group is appended by a node whose wait for the standby is cancelled.
 async fn check_standby(primary: &Cluster) {
     let standby = primary.standby(true).await;
@@ -232,6 +280,7 @@ server_tests! {
         let cluster = Cluster::start();
         in_time(check_each_step(&cluster)).await;
         in_time(check_failures(&cluster)).await;
+        in_time(check_follow_ups(&cluster)).await;
         in_time(check_standby(&cluster)).await;
     }
 }
