@@ -241,14 +241,22 @@ async fn check_failures(cluster: &Cluster) {
 async fn check_follow_ups(cluster: &Cluster) {
     for (emptied, is_accepted) in [("o", true), ("v", false)] {
         let pair = Pair::start(cluster).await;
+        let outbox = pair.victim.processor("dewdrop-outbox").unwrap();
+        // A node's first follow-up makes an append of its own for a key, which the pause would catch.
+        open_with(&pair.victim, "w", 1).await;
+        pair.victim.execute_command(Tip("w".into())).await.unwrap();
+        outbox.caught_up().await.unwrap();
+        pair.other.execute_command(withdraw("o", 1)).await.unwrap();
+
         let tip = pair.victim.execute_command(Tip("v".into()));
         let tipping = pair.call_until(Pause::Before(COLLECT), tip).await;
         let withdrawal = pair.other.execute_command(withdraw(emptied, 1));
         pair.call_other(FRESH, withdrawal).await.await.unwrap().unwrap();
-        assert_eq!(pair.count("dewdrop_staged WHERE result IS NOT NULL").await, 1);
+        let taken = "dewdrop_staged WHERE result IS NOT NULL AND cardinality(slot_keys) = 1";
+        assert_eq!(pair.count(taken).await, 1);
         pair.wake();
         assert_eq!(tipping.await.unwrap().is_ok(), is_accepted);
-        pair.victim.processor("dewdrop-outbox").unwrap().caught_up().await.unwrap();
+        outbox.caught_up().await.unwrap();
         let balances =
             [stored_balance(&pair.other, "v").await, stored_balance(&pair.other, "o").await];
         assert_eq!(balances, [0, 1], "after emptying {emptied}");
