@@ -5,6 +5,7 @@ mod aggregate;
 mod api;
 mod backoff;
 mod clock;
+mod commit;
 mod component;
 mod config;
 #[cfg(feature = "edge")]
@@ -37,9 +38,7 @@ mod work;
 #[path = "private.rs"]
 pub mod __private;
 
-pub use crate::aggregate::command::{Command, TargetResolver};
 pub use crate::aggregate::definition::Aggregate;
-pub use crate::aggregate::outcome::{CommandError, Committed};
 pub use crate::api::answers::Answers;
 pub use crate::api::builder::Builder;
 pub use crate::api::command_call::{CommandCall, HandledBy};
@@ -49,6 +48,8 @@ pub use crate::api::processor::Processor;
 pub use crate::api::query_call::{AnsweredBy, QueryCall};
 pub use crate::api::streams::{LoadCall, Loaded};
 pub use crate::api::subscription::Subscription;
+pub use crate::commit::command::{Command, TargetResolver};
+pub use crate::commit::outcome::{CommandError, Committed};
 pub use crate::component::registry::{Component, Exposed};
 pub use crate::config::processor::{Failure, FailureAction, ProcessorOptions};
 pub use crate::error::{Error, ErrorKind};

@@ -4,16 +4,14 @@
 pub use validator;
 pub use {linkme, serde, serde_json, uuid};
 
-pub use crate::aggregate::command::{
-    CommandHandler, CommandId, CommandType, Precondition, Resolves,
-};
-pub use crate::aggregate::command_list::IntoCommands;
 pub use crate::aggregate::definition::{AggregateDefinition, EqualityProbe, NoEquality};
 pub use crate::aggregate::entity::{Entity, HasEntity, Holds, Members};
+pub use crate::commit::command::{CommandHandler, CommandId, CommandType, Precondition, Resolves};
+pub use crate::commit::command_list::IntoCommands;
 /// For the HTTP gateway and AMQP.
 #[cfg(feature = "edge")]
 pub mod edge {
-    pub use crate::aggregate::backlog::{Backlog, Busy, Ticket, WaitLimits};
+    pub use crate::commit::backlog::{Backlog, Busy, Ticket, WaitLimits};
     pub use crate::component::map::MapNode;
     pub use crate::component::metered::DECODED_BYTES;
     pub use crate::edge::*;

@@ -5,15 +5,15 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::append::{self, Extras};
-use super::job::{Answer, Job, Refusal};
-use super::outcome::{CommandError, Committed, Receipt};
 use super::repository::State;
-use crate::error::{Error, ErrorKind};
+use crate::commit::append::{self, Extras};
+use crate::commit::job::{Answer, Job, Refusal, rejection_in};
+use crate::commit::outcome::{CommandError, Committed, Receipt};
+use crate::error::Error;
 use crate::handler::Services;
 use crate::message::{AnyEvent, Position};
 use crate::store::{ExpectedRevision, KeyRecord, StoreError};
-use crate::work::{Effect, Rejection, follow_up};
+use crate::work::{Effect, follow_up};
 
 /// Commands share an append up to this size, so a command too large for the store fails alone.
 const SHARED_BYTES: usize = 512 << 10;
@@ -42,23 +42,6 @@ impl Accepted {
 enum Decided {
     Accepted { reply: Box<dyn Any + Send>, events: Range<usize>, has_follow_ups: bool },
     Other(Answer),
-}
-
-/// The refusal in its stored form, or `None` for a failure that a retry might not meet.
-pub(crate) fn rejection_in(refusal: &Refusal) -> Option<Rejection> {
-    let CommandError::Rejected(error) = refusal else {
-        return Rejection::of(refusal.kind(), refusal);
-    };
-    let error: &dyn Any = &**error;
-    if let Some(rejection) = error.downcast_ref::<Rejection>() {
-        return Some(rejection.clone());
-    }
-    // A handler that passes on a failure of the store has not refused anything.
-    if error.downcast_ref::<Error>().is_some_and(Error::is_outage) {
-        return None;
-    }
-    let is_invalid = crate::message::validation::errors_in(error).is_some();
-    Rejection::of(if is_invalid { ErrorKind::Invalid } else { refusal.kind() }, refusal)
 }
 
 /// Why a batch was not stored.

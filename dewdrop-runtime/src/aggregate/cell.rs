@@ -8,13 +8,13 @@ use tokio::time::Instant;
 
 use super::batch::{CommandBatch, FlushError};
 use super::cells::{CachedState, Cells, Queue};
-use super::command::Precondition;
-use super::job::{Job, Refusal};
-use super::outcome::CommandError;
 use super::repository::{State, UpTo};
 use super::round::{Condition, KeyHistory, Round};
 use super::turns::Turn;
 use crate::backoff::Backoff;
+use crate::commit::command::Precondition;
+use crate::commit::job::{Job, Refusal};
+use crate::commit::outcome::CommandError;
 use crate::error::Error;
 use crate::telemetry::ActiveHandler;
 

@@ -11,14 +11,14 @@ use tokio::sync::mpsc::{self, error::TrySendError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
-use super::backlog::{Backlog, Busy};
 use super::cell::Cell;
-use super::job::Job;
-use super::outcome::CommandError;
 use super::repository::{Repository, State};
 use super::round::KeyHistory;
 use super::staleness::Staleness;
 use super::turns::Turns;
+use crate::commit::backlog::{Backlog, Busy};
+use crate::commit::job::Job;
+use crate::commit::outcome::CommandError;
 
 /// The most commands that are decided and stored together.
 const BATCH_COMMANDS: usize = 256;

@@ -5,7 +5,7 @@ use std::any::{Any, TypeId, type_name};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::command::CommandHandler;
+use crate::commit::command::CommandHandler;
 use crate::error::Error;
 use crate::handler::{EventHandler, HandlerInfo};
 use crate::message::{Erased, EventType, Id, JsonFormat, Target};

@@ -5,16 +5,16 @@ use std::time::SystemTime;
 
 use uuid::Uuid;
 
-use super::command::Precondition;
 use super::definition::AggregateDefinition;
 use super::snapshot::Snapshots;
+use crate::commit::command::Precondition;
 use crate::error::Error;
 use crate::handler::{Delivery, EventHandler, Host, MessageContext, Services};
 use crate::limits::PAGE_EVENTS;
 use crate::message::metadata::{AGGREGATE_CLASS, CAUSED_BY};
 use crate::message::{AnyEvent, ByKind, Erased, EventType, Events, Position, Stamp, Target};
 use crate::panics;
-use crate::store::{RecordedEvent, Store, StoreError};
+use crate::store::RecordedEvent;
 
 /// An aggregate after some of its events.
 pub(crate) struct State {
@@ -245,23 +245,4 @@ pub(crate) fn encode(
         encoded.map_err(|error| error.during(format_args!("cannot write to {stream:?}")))?;
     let place = |(event, revision)| AnyEvent::written(Arc::clone(stream), revision, event, catalog);
     Ok(encoded.into_iter().zip(first_revision..).map(place).collect())
-}
-
-/// Up to `count` events from revision `from` on, however many pages they take.
-pub(crate) async fn read_events(
-    store: &dyn Store,
-    stream: &str,
-    mut from: u64,
-    count: usize,
-) -> Result<Vec<RecordedEvent>, StoreError> {
-    let mut events = Vec::new();
-    while events.len() < count {
-        let page = store.read_stream(stream, from, PAGE_EVENTS.min(count - events.len())).await?;
-        events.extend(page.events);
-        match events.last() {
-            Some(last) if !page.is_last => from = last.revision.saturating_add(1),
-            _ => break,
-        }
-    }
-    Ok(events)
 }

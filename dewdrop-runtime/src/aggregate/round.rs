@@ -9,11 +9,11 @@ use futures_util::future::{join_all, poll_immediate};
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::batch::{Accepted, CommandBatch, FlushError, rejection_in};
-use super::command::Precondition;
-use super::job::{Answer, Job, Refusal};
-use super::outcome::CommandError;
+use super::batch::{Accepted, CommandBatch, FlushError};
 use super::repository::{Repository, State};
+use crate::commit::command::Precondition;
+use crate::commit::job::{Answer, Job, Refusal, rejection_in};
+use crate::commit::outcome::CommandError;
 use crate::error::ErrorKind;
 use crate::handler::MaybeAsync;
 use crate::message::Verdict;

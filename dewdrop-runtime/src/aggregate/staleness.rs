@@ -10,11 +10,11 @@ const WORTH_A_READ: u32 = ALWAYS / 8;
 
 /// The recent share of one aggregate type's cached states that were behind the store when used.
 #[derive(Default)]
-pub(super) struct Staleness(AtomicU32);
+pub(crate) struct Staleness(AtomicU32);
 
 impl Staleness {
     /// An observation that races with another may be lost, which an estimate can bear.
-    pub(super) fn note(&self, was_behind: bool) {
+    pub(crate) fn note(&self, was_behind: bool) {
         let share = self.0.load(Ordering::Relaxed);
         let next = share - share.div_ceil(SMOOTHING) + u32::from(was_behind) * (ALWAYS / SMOOTHING);
         if next != share {
@@ -23,7 +23,7 @@ impl Staleness {
     }
 
     /// Whether it pays to read a stream before each use of its cached state.
-    pub(super) fn is_common(&self) -> bool {
+    pub(crate) fn is_common(&self) -> bool {
         self.0.load(Ordering::Relaxed) > WORTH_A_READ
     }
 }

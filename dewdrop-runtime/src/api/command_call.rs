@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::call::{Deferred, Envelope};
 use super::tenant_access::TenantAccess;
-use crate::aggregate::{Answer, AnyCommand, Command, CommandError, Committed, ReplyFormat};
+use crate::commit::{Answer, AnyCommand, Command, CommandError, Committed, ReplyFormat};
 use crate::engine::commands::{Key, Options, dispatch};
 use crate::error::Error;
 use crate::message::validation::errors_in;

@@ -8,7 +8,7 @@ use super::builder::Builder;
 use super::command_call::{CommandCall, HandledBy};
 use super::query_call::{AnsweredBy, QueryCall};
 use super::tenant_access::TenantAccess;
-use crate::aggregate::Committed;
+use crate::commit::Committed;
 use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::MessageContext;

@@ -4,7 +4,8 @@ use std::time::SystemTime;
 
 use super::command_call::HandledBy;
 use super::dewdrop::Dewdrop;
-use crate::aggregate::{Command, repository};
+use crate::aggregate::repository;
+use crate::commit::Command;
 use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::outgoing::due_time;

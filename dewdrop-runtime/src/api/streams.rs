@@ -10,9 +10,8 @@ use std::time::SystemTime;
 use super::call::Deferred;
 use super::dewdrop::Dewdrop;
 use super::tenant_access::TenantAccess;
-use crate::aggregate::{
-    Aggregate, Cells, CommandError, Committed, Receipt, UpTo, append, repository,
-};
+use crate::aggregate::{Aggregate, Cells, UpTo, repository};
+use crate::commit::{CommandError, Committed, Receipt, append};
 use crate::engine::handle::Handle;
 use crate::error::{Error, ErrorKind};
 use crate::message::naming::PUBLISHED;

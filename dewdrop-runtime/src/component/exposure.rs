@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::metered;
-use crate::aggregate::{Command, CommandType};
+use crate::commit::{Command, CommandType};
 use crate::error::{Error, ErrorKind};
 use crate::handler::MessageKind;
 use crate::message::codec::Encoder;

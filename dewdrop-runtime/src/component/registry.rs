@@ -2,7 +2,8 @@
 
 use std::any::TypeId;
 
-use crate::aggregate::{AggregateDefinition, CommandHandler};
+use crate::aggregate::AggregateDefinition;
+use crate::commit::CommandHandler;
 use crate::handler::{QueryHandler, StreamSpec};
 use crate::message::EventType;
 use crate::message::upcast::Upcaster;

@@ -12,8 +12,8 @@ use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use super::Edge;
-use crate::aggregate::{CommandError, ReplyFormat};
 use crate::api::answers::{self, Asker};
+use crate::commit::{CommandError, ReplyFormat};
 use crate::component::exposure::{ExposedKind, Exposure, plural};
 use crate::engine::QueryRoute;
 use crate::engine::commands::{Key, Options, OutsideCaller, dispatch};

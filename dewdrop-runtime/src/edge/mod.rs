@@ -26,7 +26,7 @@ use crate::store::Store;
 use crate::tenant::addressed::Addressed;
 
 /// The metadata key for the name under which the gateway knows a message's sender.
-pub const CALLER: &str = crate::aggregate::key_owner::CALLER;
+pub const CALLER: &str = crate::commit::key_owner::CALLER;
 
 /// The most bytes that the keys and values of one message's metadata may take.
 pub const METADATA_BYTES: usize = crate::limits::METADATA_BYTES;

@@ -3,7 +3,7 @@
 use tokio::time::Instant;
 
 use super::Edge;
-use crate::aggregate::backlog::Busy;
+use crate::commit::backlog::Busy;
 use crate::component::exposure::{ExposedEvent, ExposedKind};
 use crate::engine::exposed::Search;
 use crate::error::Error;

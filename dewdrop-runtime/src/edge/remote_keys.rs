@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Edge;
-use crate::aggregate::append;
-use crate::aggregate::backlog::Busy;
-use crate::aggregate::idempotency::expiry;
+use crate::commit::append;
+use crate::commit::backlog::Busy;
+use crate::commit::idempotency::expiry;
 use crate::error::Error;
 use crate::store::{ExpectedRevision, KeyLookup, KeyRecord, StoreError};
 

@@ -7,9 +7,9 @@ use tokio::sync::oneshot;
 use tracing::Instrument;
 
 use super::Engine;
-use crate::aggregate::backlog::WaitLimits;
-use crate::aggregate::key_owner::KeyOwner;
-use crate::aggregate::{Answer, AnyCommand, CommandError, IdempotencyKey, Job, ReplyFormat};
+use crate::commit::backlog::WaitLimits;
+use crate::commit::key_owner::KeyOwner;
+use crate::commit::{Answer, AnyCommand, CommandError, IdempotencyKey, Job, ReplyFormat};
 use crate::error::{Error, ErrorKind};
 use crate::handler::{CommandContext, MessageContext, MessageKind, Outgoing, Subject};
 use crate::message::{Erased, ValidationErrors};

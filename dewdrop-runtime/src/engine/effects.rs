@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::commands::{Key, Options, dispatch, enqueue};
 use super::handle::Handle;
-use crate::aggregate::batch::rejection_in;
-use crate::aggregate::{Answer, CommandError, IdempotencyKey, append};
+use crate::commit::job::rejection_in;
+use crate::commit::{Answer, CommandError, IdempotencyKey, append};
 use crate::error::{Error, ErrorKind};
 use crate::handler::{MessageContext, Services};
 use crate::message::{AnyEvent, Position};

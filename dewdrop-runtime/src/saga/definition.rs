@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::context::SagaContext;
-use crate::aggregate::{AnyCommand, CommandType};
+use crate::commit::{AnyCommand, CommandType};
 use crate::config::Retry;
 use crate::error::Error;
 use crate::handler::parameter::Parameter;

@@ -1,6 +1,7 @@
 //! Reads the log page after page, to its end or its start.
 
 use super::{LogRead, Page, RecordedEvent, Store, StoreError};
+use crate::limits::PAGE_EVENTS;
 
 /// Any page may be empty, since a store bounds how far it looks for events that match.
 pub(crate) struct LogPages<'a, S: ?Sized = dyn Store> {
@@ -37,4 +38,23 @@ impl<'a, S: Store + ?Sized> LogPages<'a, S> {
         }
         Ok(None)
     }
+}
+
+/// Up to `count` events from revision `from` on, however many pages they take.
+pub(crate) async fn read_events(
+    store: &dyn Store,
+    stream: &str,
+    mut from: u64,
+    count: usize,
+) -> Result<Vec<RecordedEvent>, StoreError> {
+    let mut events = Vec::new();
+    while events.len() < count {
+        let page = store.read_stream(stream, from, PAGE_EVENTS.min(count - events.len())).await?;
+        events.extend(page.events);
+        match events.last() {
+            Some(last) if !page.is_last => from = last.revision.saturating_add(1),
+            _ => break,
+        }
+    }
+    Ok(events)
 }

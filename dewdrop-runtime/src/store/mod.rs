@@ -39,7 +39,7 @@ pub(crate) mod unfinished;
 pub(crate) mod url;
 
 pub(crate) use self::lazy::OpenStores;
-pub(crate) use self::log_pages::LogPages;
+pub(crate) use self::log_pages::{LogPages, read_events};
 pub(crate) use self::probe::Probe;
 pub(crate) use self::session::{Access, Dialect, HandlerConnection, Session, Transaction};
 pub(crate) use self::slots::{Slots, Stored};

@@ -3,7 +3,7 @@
 use std::any::TypeId;
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::aggregate::CommandType;
+use crate::commit::CommandType;
 use crate::component::Registry;
 use crate::config::settings::DEFAULT_TENANT;
 use crate::engine::config::EngineConfig;

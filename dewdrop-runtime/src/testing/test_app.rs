@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use super::recorder::{Recorded, TestRecorder};
-use crate::aggregate::repository::read_events;
 use crate::aggregate::{Aggregate, CachedState, Cells, State, UpTo};
 use crate::api::builder::Builder;
 use crate::api::dewdrop::Dewdrop;
@@ -23,6 +22,7 @@ use crate::handler::Host;
 use crate::limits::PAGE_EVENTS;
 use crate::message::metadata::EVENT_VERSION;
 use crate::message::{AnyEvent, DynEvent, Events, Position, Target, downcast};
+use crate::store::read_events;
 use crate::store::{
     Append, Dialect, EventData, ExpectedRevision, Filter, LogPages, LogRead, MemoryStore,
 };

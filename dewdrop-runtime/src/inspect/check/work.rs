@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use super::decode::{Decoder, Stored, Subject};
 use super::report::Findings;
 use super::{Owner, Program};
-use crate::aggregate::CommandType;
+use crate::commit::CommandType;
 use crate::component::remedies::{unhandled_command, unhandled_deadline, unknown_event_type};
 use crate::engine::orphans::StoredProcessor;
 use crate::error::Error;

@@ -14,7 +14,6 @@ use super::fingerprint::Fingerprint;
 use super::job::Answer;
 use super::key_owner::{CALLER, KeyOwner};
 use super::outcome::{CommandError, Committed, Receipt};
-use super::repository::read_events;
 use crate::clock::from_micros;
 use crate::error::Error;
 use crate::handler::{MessageContext, Services};
@@ -23,6 +22,7 @@ use crate::message::naming::check_identifier;
 use crate::message::{AnyEvent, Cause, readable};
 use crate::panics;
 use crate::store::keys::RESERVED_PREFIX;
+use crate::store::read_events;
 use crate::store::{KeyLookup, KeyRecord, Store};
 use crate::work::{Effect, Rejection};
 
@@ -117,12 +117,12 @@ impl IdempotencyKey {
         self.private_name.as_ref().unwrap_or(&self.key)
     }
 
-    pub(super) fn was_looked_up(&self) -> bool {
+    pub(crate) fn was_looked_up(&self) -> bool {
         self.was_looked_up
     }
 
     /// Whether the store's own check, in an append, would find an earlier use of this key.
-    pub(super) fn is_checked_by(&self, store: &dyn Store) -> bool {
+    pub(crate) fn is_checked_by(&self, store: &dyn Store) -> bool {
         match &self.kind {
             KeyKind::Caller { owner, .. } if owner.has_rivals() => store.database().is_some(),
             _ => store.is_transactional(),
@@ -130,7 +130,7 @@ impl IdempotencyKey {
     }
 
     /// The private name, if a record may be there that no lookup has ruled out.
-    pub(super) fn unchecked_name(&self) -> Option<String> {
+    pub(crate) fn unchecked_name(&self) -> Option<String> {
         let KeyKind::Caller { owner, .. } = &self.kind else { return None };
         (owner.has_rivals() && !self.was_looked_up).then(|| owner.private_name(&self.key))
     }

@@ -5,11 +5,11 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
 
-use super::repository::read_events;
 use crate::backoff::Backoff;
 use crate::handler::{Inline, Services};
 use crate::limits::PAGE_EVENTS;
 use crate::message::{AnyEvent, Position};
+use crate::store::read_events;
 use crate::store::{
     Append, Appended, EventData, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogPages, LogRead,
     RecordedEvent, SlotChange, Store, StoreError,

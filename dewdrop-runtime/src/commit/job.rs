@@ -8,6 +8,7 @@ use tokio::sync::oneshot;
 use super::backlog::Ticket;
 use super::idempotency::IdempotencyKey;
 use super::outcome::{CommandError, Committed};
+use crate::error::{Error, ErrorKind};
 use crate::handler::CommandContext;
 use crate::message::{Erased, HandlerError, Target};
 use crate::work::Rejection;
@@ -40,7 +41,7 @@ pub(crate) struct Job {
 
 impl Job {
     /// Returns `false` if the job must not run: its caller has gone, or its ticket was withdrawn.
-    pub(super) fn start(&self) -> bool {
+    pub(crate) fn start(&self) -> bool {
         !self.caller.is_closed() && self.ticket.as_ref().is_none_or(|ticket| ticket.start())
     }
 
@@ -48,4 +49,21 @@ impl Job {
         // The caller may have given up.
         let _ = self.caller.send(answer);
     }
+}
+
+/// The refusal in its stored form, or `None` for a failure that a retry might not meet.
+pub(crate) fn rejection_in(refusal: &Refusal) -> Option<Rejection> {
+    let CommandError::Rejected(error) = refusal else {
+        return Rejection::of(refusal.kind(), refusal);
+    };
+    let error: &dyn Any = &**error;
+    if let Some(rejection) = error.downcast_ref::<Rejection>() {
+        return Some(rejection.clone());
+    }
+    // A handler that passes on a failure of the store has not refused anything.
+    if error.downcast_ref::<Error>().is_some_and(Error::is_outage) {
+        return None;
+    }
+    let is_invalid = crate::message::validation::errors_in(error).is_some();
+    Rejection::of(if is_invalid { ErrorKind::Invalid } else { refusal.kind() }, refusal)
 }

@@ -131,7 +131,7 @@ impl Backlog {
 
 impl Ticket {
     /// Gives `false` if the command has been withdrawn, and so must not run.
-    pub(super) fn start(&self) -> bool {
+    pub(crate) fn start(&self) -> bool {
         let mut state = self.backlog.0.lock();
         let was_waiting = state.remove(self.number);
         self.is_started.fetch_or(was_waiting, Ordering::Relaxed) || was_waiting
