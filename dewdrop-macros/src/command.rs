@@ -12,7 +12,7 @@ use crate::event::validate_name;
 use crate::expose::{self, Expose};
 use crate::message::{Derives, Rules};
 use crate::support::fields::{self, Field, IdField};
-use crate::support::{Model, Parsed, Report, placeholder};
+use crate::support::{Model, Parsed, Report};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -116,11 +116,8 @@ impl Command {
                 id_impl: quote!(impl<__I> __p::CommandId<__I> for #command where #resolver: __p::Resolves<__I> {}),
             },
             (None, None) => Target {
-                value: placeholder(
-                    command.span(),
-                    "a command needs `#[aggregate_id]` on the field that names its aggregate",
-                ),
-                id_impl: quote!(impl __p::CommandId<__p::NoId> for #command {}),
+                value: quote!(__p::no_target()?),
+                id_impl: quote!(impl<__I> __p::CommandId<__I> for #command where #command: __p::NamesAggregate<__I> {}),
             },
         }
     }

@@ -46,6 +46,12 @@ pub fn validate(handlers: &mut Vec<CommandHandler>, owner: Owner, report: &mut R
     for handler in handlers {
         handler.options.validate(report);
         validate_precondition(&handler.options, owner, report);
+        if let Some(param) = handler.model_using_self().filter(|_| owner == Owner::Entity) {
+            let advice =
+                "an entity's `#[model(..)]` cannot use `self`; handle the command in the aggregate";
+            report.error(param, advice);
+            handler.is_valid = false;
+        }
     }
 }
 
@@ -74,6 +80,27 @@ pub fn generate(
     Code { items: generate_handled_by(handler), statements: statements.unwrap_or_default() }
 }
 
+/// The code for a `#[decision]`, whose statements change `__registry`.
+pub fn generate_decision(handler: &CommandHandler) -> Code {
+    let Handler { message, output, .. } = handler;
+    let (info, is_async) = (handler.info(), handler.is_async());
+    let step = generate_step(handler, quote!(__command));
+    let new = quote! {
+        __p::CommandHandler::of_decision::<#message>(
+            #info,
+            #is_async,
+            <#output as __p::HandlerOutput>::add_types,
+            |_, __command, __context, __models| {
+                let __command = __p::downcast::<#message>(__command)?;
+                #step
+            },
+        )
+    };
+    let statements =
+        handler.is_valid.then(|| generate_push(handler, quote!(__registry.decisions), new));
+    Code { items: generate_handled_by(handler), statements: statements.unwrap_or_default() }
+}
+
 /// Types the calls that send the command. An invalid handler gets this impl too, or each of its
 /// callers would get an error.
 fn generate_handled_by(
@@ -94,7 +121,7 @@ fn generate_registration(
     aggregate: &Type,
     find_owner: Option<TokenStream>,
 ) -> TokenStream {
-    let Handler { options, message, output, conditions, .. } = handler;
+    let Handler { options, message, output, .. } = handler;
     let precondition = match (options.init.is_present(), options.create_if_missing.is_present()) {
         (true, _) => quote!(New),
         (false, true) => quote!(Either),
@@ -103,30 +130,46 @@ fn generate_registration(
     let inferred = quote_spanned!(message.span()=> _);
     let info = handler.info();
     let is_async = handler.is_async();
-    let decision = quote!(<#output as __p::HandlerOutput>);
-    let call = handler.call(quote!(__state, __command));
-    let step = handler.step(quote!(::core::result::Result::Ok(#decision::into_verdict(#call))));
-    let encoder = expose::encoder(&quote!(#decision::Reply));
-    let wire = cfg!(feature = "edge").then(|| quote! {
-        #conditions
-        if let ::core::option::Option::Some(__added) = __definition.command_handlers.last_mut() {
-            __added.encoder = #encoder;
-        }
-    });
-    quote! {
-        #conditions
-        __definition.command_handlers.push(__p::CommandHandler::new::<#message, #inferred, <#aggregate as __d::Aggregate>::Id>(
+    let step = generate_step(handler, quote!(__state, __command));
+    let new = quote! {
+        __p::CommandHandler::new::<#message, #inferred, <#aggregate as __d::Aggregate>::Id>(
             #info,
             __p::Precondition::#precondition,
             #is_async,
-            #decision::add_types,
-            |__state, __command, __context| {
+            <#output as __p::HandlerOutput>::add_types,
+            |__state, __command, __context, __models| {
                 let __state = __p::downcast::<#aggregate>(__state)?;
                 let __command = __p::downcast::<#message>(__command)?;
                 #find_owner
                 #step
             },
-        ));
-        #wire
+        )
+    };
+    generate_push(handler, quote!(__definition.command_handlers), new)
+}
+
+/// The call with these `leading` arguments, as a `Result<MaybeAsync<Verdict>>`.
+fn generate_step(handler: &CommandHandler, leading: TokenStream) -> TokenStream {
+    let (output, call) = (&handler.output, handler.call(leading));
+    handler.step(
+        quote!(::core::result::Result::Ok(<#output as __p::HandlerOutput>::into_verdict(#call))),
+    )
+}
+
+/// Completes the `new` handler, and adds it to `list`.
+fn generate_push(handler: &CommandHandler, list: TokenStream, new: TokenStream) -> TokenStream {
+    let Handler { output, conditions, .. } = handler;
+    let models = handler.model_parameters();
+    let encoder = expose::encoder(&quote!(<#output as __p::HandlerOutput>::Reply));
+    let wire = cfg!(feature = "edge").then(|| quote!(__handler.encoder = #encoder;));
+    quote! {
+        #conditions
+        {
+            #[allow(unused_mut)]
+            let mut __handler = #new;
+            #(__handler.models.push(#models);)*
+            #wire
+            #list.push(__handler);
+        }
     }
 }

@@ -12,6 +12,7 @@ use crate::expose::{self, Expose};
 use crate::message::{self, Derives};
 use crate::support::fields::{self, Field, IdField};
 use crate::support::{Model, Parsed, Report, optional, register, source_hash, token_hash};
+use crate::tag::{self, Tag};
 
 const NAME_BYTES: usize = 255;
 const LAST_VERSION: u32 = 10_000;
@@ -34,6 +35,7 @@ pub struct Event<const IS_CREATION: bool> {
     token_hash: TokenStream,
     options: Parsed<Options>,
     id: IdField,
+    tags: Vec<Tag>,
 }
 
 impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
@@ -43,11 +45,12 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
             token_hash: token_hash(quote!(#IS_CREATION (#options) #item)),
             options: Parsed::from_tokens(options),
             id: IdField::parse(item, "aggregate_id"),
+            tags: tag::parse(item),
         }
     }
 
     fn validate(&mut self, report: &mut Report) {
-        let Self { options, id, .. } = self;
+        let Self { options, id, tags, .. } = self;
         options.validate(report);
         for name in options.name.iter().chain(&options.alias) {
             validate_name("an event", name, report);
@@ -65,6 +68,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
             );
         }
         id.validate(report);
+        tag::validate_on_event(tags, report);
         Derives::Message.validate(&options.skip_derive, report);
         expose::validate(&options.expose, report);
     }
@@ -86,6 +90,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
         let id_field = optional(id.map(|id| &id.name));
         let id_type = id.map_or_else(|| quote!(__p::NoId), |Field { ty, .. }| quote!(#ty));
         let target = optional(id.map(|Field { member, ty, .. }| quote_spanned!(ty.span()=> <#ty as __d::Id>::__target(&self.#member))));
+        let tags = tag::generate_on_event(&self.tags, item);
         let accessors = fields::accessors(item);
         let is_publishable = optional(options.publishable.map(|publishable| *publishable));
         let kind = quote!(event::<#event>(#is_publishable));
@@ -108,6 +113,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
                     renamed_fields: #renamed,
                     adapted_fields: #adapted,
                     id_field: #id_field,
+                    tags: #tags,
                 };
 
                 fn __target(&self) -> ::core::option::Option<__p::Target> {
@@ -152,6 +158,8 @@ pub struct EventShape {
 
 impl Model<ItemStruct> for EventShape {
     fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
+        // Tags are read from the upcast event, so an old shape's mean nothing.
+        tag::parse(item);
         Self { options: Parsed::from_tokens(options), id: IdField::parse(item, "aggregate_id") }
     }
 

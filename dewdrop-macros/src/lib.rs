@@ -10,6 +10,7 @@ mod aggregate;
 mod cache;
 mod command;
 mod command_handler;
+mod decision;
 mod entity;
 mod event;
 mod event_handler;
@@ -23,6 +24,7 @@ mod retry;
 mod saga;
 mod stream;
 mod support;
+mod tag;
 mod upcaster;
 
 use proc_macro::TokenStream;
@@ -88,6 +90,18 @@ pub fn query(options: TokenStream, item: TokenStream) -> TokenStream {
 pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
     let as_method = "`#[command_handler]` on a method needs `#[aggregate]` on its `impl` block";
     on_function::<aggregate::Function>(as_method, options, item)
+}
+
+#[proc_macro_attribute]
+pub fn decision(options: TokenStream, item: TokenStream) -> TokenStream {
+    let advice = "`#[decision]` goes on a free function; an aggregate's `#[command_handler]` can take models too";
+    on_function::<decision::Decision>(advice, options, item)
+}
+
+#[proc_macro_attribute]
+pub fn decision_model(options: TokenStream, item: TokenStream) -> TokenStream {
+    use decision::model::{Block, DecisionModel};
+    on_struct_or_block::<DecisionModel, Block>("decision_model", options, item)
 }
 
 #[proc_macro_attribute]

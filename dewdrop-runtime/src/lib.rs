@@ -8,6 +8,7 @@ mod clock;
 mod commit;
 mod component;
 mod config;
+mod decision;
 #[cfg(feature = "edge")]
 mod edge;
 mod engine;

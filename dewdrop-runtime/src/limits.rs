@@ -10,6 +10,12 @@ pub(crate) const APPEND_EVENTS: usize = 100_000;
 pub(crate) const APPEND_BYTES: usize = 64 << 20;
 /// An aggregate id as text, or an idempotency key. PostgreSQL indexes hold 2,700 bytes.
 pub(crate) const ID_BYTES: usize = 1024;
+/// The tags of one event.
+pub(crate) const EVENT_TAGS: usize = 10_000;
+/// The text of one tag.
+pub(crate) const TAG_BYTES: usize = 4096;
+/// The models that one command reads.
+pub(crate) const DECISION_MODELS: usize = 10_000;
 /// A stream prefix.
 pub(crate) const PREFIX_BYTES: usize = 128;
 /// The keys and values of one message's metadata.

@@ -6,7 +6,9 @@ pub use {linkme, serde, serde_json, uuid};
 
 pub use crate::aggregate::definition::{AggregateDefinition, EqualityProbe, NoEquality};
 pub use crate::aggregate::entity::{Entity, HasEntity, Holds, Members};
-pub use crate::commit::command::{CommandHandler, CommandId, CommandType, Precondition, Resolves};
+pub use crate::commit::command::{
+    CommandHandler, CommandId, CommandType, NamesAggregate, Precondition, Resolves, no_target,
+};
 pub use crate::commit::command_list::IntoCommands;
 /// For the HTTP gateway and AMQP.
 #[cfg(feature = "edge")]
@@ -29,9 +31,14 @@ pub mod edge {
 pub use crate::clock::Clock;
 pub use crate::component::registry::{REGISTRATIONS, Registration, Registry, Role};
 pub use crate::config::processor::Retry;
+pub use crate::decision::kind::ModelHandlers;
 pub use crate::handler::call::{
     Delivery, EventHandler, Fallible, HandlerInfo, MaybeAsync, Nothing,
 };
+pub use crate::handler::model::blanks::{
+    Blanks, FromCommand, Given, ModelText, Supply, TagAt, given_tags,
+};
+pub use crate::handler::model::{DecisionModel, Model, ModelParameter, ModelTag, check_tags};
 pub use crate::handler::parameter::{Need, Parameter};
 pub use crate::handler::query::{NoQueryTarget, QueryHandler, QueryProbe, QueryTarget};
 pub use crate::handler::streams::{EventProbe, NoEvent, StreamSource, StreamSpec, StreamType};
@@ -39,6 +46,7 @@ pub use crate::message::Erased;
 pub use crate::message::event::{EventId, EventOptions, EventType};
 pub use crate::message::fields::{Field, HoldsKey, NoId, Target, contains, field, name_hash};
 pub use crate::message::reply::{HandlerError, HandlerOutput, OutputOf};
+pub use crate::message::tag::{NoSample, SampleProbe, TagField, TagTexts, tag_text};
 pub use crate::message::upcast::{PlainUpcast, Upcast, Upcaster};
 pub use crate::message::validation::Rules;
 #[cfg(feature = "validation")]
@@ -66,6 +74,10 @@ pub use crate::saga::definition::{
 };
 pub use crate::store::session::{Database, Dialect};
 pub use crate::store::tables::Tables;
+/// For the conformance suite, and for stores that wrap another.
+pub mod tags {
+    pub use crate::store::tags::*;
+}
 pub use crate::store::tail::TailGuard;
 pub use crate::store::url::open_existing;
 pub use crate::testing::recorder::Recorded;

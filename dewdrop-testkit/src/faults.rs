@@ -297,6 +297,10 @@ impl Store for FaultyStore {
         self.inner.database()
     }
 
+    fn tags(&self) -> Option<&dyn dewdrop_runtime::__private::tags::Tags> {
+        self.inner.tags()
+    }
+
     fn tables(&self) -> Option<&dyn dewdrop_runtime::__private::Tables> {
         self.inner.tables()
     }

@@ -91,5 +91,5 @@ attributes! {
     entity_member event event_handler event_shape foreign_cache_key primary_cache_key query
     query_handler read_model stream stream_start_position upcaster
     deadline_handler event_processor rejection_handler reset_handler saga saga_event_handler
-    setup_handler
+    setup_handler decision decision_model
 }

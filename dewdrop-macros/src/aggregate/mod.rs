@@ -21,6 +21,7 @@ pub use self::function::Function;
 use self::members::Member;
 use crate::message::{self, Derives};
 use crate::support::fields::{Field, IdField};
+use crate::support::model_impls::{self, KeyField};
 use crate::support::{Code, Model, Parsed, Report, optional, placeholder, register, source_hash};
 
 const NAME_BYTES: usize = 128;
@@ -79,6 +80,12 @@ impl Model<ItemStruct> for Aggregate {
                 "an aggregate needs `#[aggregate_id]` on the field that holds its id",
             ),
         };
+        let keys = self.id.get().map(|field| KeyField {
+            field,
+            tag: field.name.clone(),
+            with: optional(None::<bool>),
+        });
+        let model_impls = model_impls::generate(aggregate, keys.as_slice(), true);
         let java_class = optional(self.options.java_class.as_ref());
         let ignores_unknown = self.options.ignore_unknown_events.is_present();
         let Code { items: members, statements: member_hashes } =
@@ -100,7 +107,7 @@ impl Model<ItemStruct> for Aggregate {
                 const NAME: &'static str = #name;
 
                 fn with_id(__id: Self::Id) -> Self {
-                    let mut __state = <#aggregate as ::core::default::Default>::default();
+                    let mut __state = <Self as __p::Model>::blank();
                     #id_place = __id;
                     __state
                 }
@@ -114,6 +121,7 @@ impl Model<ItemStruct> for Aggregate {
                 const STREAM: (&'static str, __p::StreamType) = (#name, __p::StreamType::Category);
             }
             impl __d::Component for #aggregate {}
+            #model_impls
             #members
             #registration
         }

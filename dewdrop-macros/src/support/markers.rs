@@ -27,7 +27,7 @@ macro_rules! table {
             entity_member: "a field of an `#[aggregate]`",
                 alone: "a field of an `#[aggregate]`";
             event_handler: "a method of a component's `impl` block; a saga has `#[saga_event_handler]`",
-                alone: "a method whose `impl` block has `#[aggregate]`, `#[entity]`, `#[read_model]`, `#[dewdrop_cache]` or `#[event_processor]`";
+                alone: "a method whose `impl` block has `#[aggregate]`, `#[entity]`, `#[decision_model]`, `#[read_model]`, `#[dewdrop_cache]` or `#[event_processor]`";
             foreign_cache_key: "a field of a `#[dewdrop_cache]` struct",
                 alone: "a field of a `#[dewdrop_cache]` struct";
             primary_cache_key: "a field of a `#[dewdrop_cache]` struct",

@@ -9,6 +9,7 @@ pub mod handler;
 pub mod item;
 pub mod markers;
 mod model;
+pub mod model_impls;
 mod options;
 mod report;
 mod source_hash;

@@ -1,48 +1,18 @@
 //! Decided commands that wait to be stored in one append. None is answered until the append ends.
 
-use std::any::Any;
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::repository::State;
 use crate::commit::append::{self, Extras};
-use crate::commit::job::{Answer, Job, Refusal, rejection_in};
-use crate::commit::outcome::{CommandError, Committed, Receipt};
+use crate::commit::decided::{Accepted, Decided};
+use crate::commit::job::{Answer, Job, Refusal};
+use crate::commit::outcome::{Committed, Receipt};
 use crate::error::Error;
 use crate::handler::Services;
 use crate::message::{AnyEvent, Position};
-use crate::store::{ExpectedRevision, KeyRecord, StoreError};
+use crate::store::{ExpectedRevision, StoreError};
 use crate::work::{Effect, follow_up};
-
-/// Commands share an append up to this size, so a command too large for the store fails alone.
-const SHARED_BYTES: usize = 512 << 10;
-
-/// A command that its handler accepted.
-pub(super) struct Accepted {
-    pub reply: Box<dyn Any + Send>,
-    pub events: Vec<AnyEvent>,
-    pub key: Option<KeyRecord>,
-    /// The other name that the key may be stored under, if that has not been looked up.
-    pub unused_key: Option<String>,
-    pub follow_ups: Vec<Effect>,
-    /// Whether an inline read model follows the events. It may refuse them, which must not fail
-    /// other commands, so the command shares its append with none.
-    pub stands_alone: bool,
-}
-
-impl Accepted {
-    fn size(&self) -> usize {
-        self.events.iter().map(|event| event.data().size()).sum::<usize>()
-            + self.follow_ups.iter().map(|effect| effect.action.size()).sum::<usize>()
-            + self.key.as_ref().map_or(0, |key| key.outcome.len())
-    }
-}
-
-enum Decided {
-    Accepted { reply: Box<dyn Any + Send>, events: Range<usize>, has_follow_ups: bool },
-    Other(Answer),
-}
 
 /// Why a batch was not stored.
 pub(super) enum FlushError {
@@ -91,10 +61,7 @@ impl CommandBatch {
     }
 
     pub(super) fn has_room_for(&self, accepted: &Accepted) -> bool {
-        if accepted.stands_alone {
-            return self.is_empty();
-        }
-        self.size == 0 || self.size + accepted.size() <= SHARED_BYTES
+        self.is_empty() || accepted.can_join(self.size)
     }
 
     pub(super) fn accept(&mut self, job: Box<Job>, accepted: Accepted) {
@@ -111,18 +78,10 @@ impl CommandBatch {
             .push((job, Decided::Accepted { reply: accepted.reply, events, has_follow_ups }));
     }
 
-    /// Holds a refusal. If Dewdrop sent the command, the refusal is stored too, so that a late copy
-    /// of the command is never accepted.
     pub(super) fn refuse(&mut self, services: &Services, job: Box<Job>, refusal: Refusal) {
-        let key = job.key.as_ref().filter(|key| key.is_for_effect());
-        let refusal = match key.and_then(|key| Some((key, rejection_in(&refusal)?))) {
-            Some((key, rejection)) => {
-                self.extras.keys.push(key.effect_record(services, Some(&rejection)));
-                CommandError::Rejected(Box::new(rejection) as _)
-            }
-            None => refusal,
-        };
-        self.hold(job, Err(refusal));
+        let (decided, key) = Decided::refused(services, &job, refusal);
+        self.extras.keys.extend(key);
+        self.decided.push((job, decided));
     }
 
     /// Holds an answer that stores nothing. It waits for the batch, because it may depend on the
@@ -188,27 +147,26 @@ impl CommandBatch {
         mut extras: Extras,
     ) -> Result<(), StoreError> {
         let effects = std::mem::take(&mut self.follow_ups);
-        let now = services.settings.clock.micros();
         let Services { outbox, feed, .. } = services;
         let expected = ExpectedRevision::at(self.revision);
-        let failed =
-            |error: Error| StoreError::Failed(format!("nothing was stored in {stream:?}: {error}"));
-        let (mut timer, key) =
-            follow_up::prepare(outbox, now, feed.head(), stream, self.revision, effects);
         if services.store.is_transactional() {
-            let guard = services.shared_guard.get(&*services.store, now).await;
-            timer.guard = Some(guard.map_err(|error| failed(error.into()))?);
+            let (slot, key) = services.follow_up_slot(stream, self.revision, effects).await?;
             // With no event, only a key can show whether an append with a lost reply was stored.
             extras.keys.extend(events.is_empty().then_some(key));
-            extras.slots.push(outbox.slots.writing(timer.key(), None, &timer).map_err(failed)?);
+            extras.slots.push(slot);
             let outcome = append::commit(services, stream, expected, events, extras).await;
             outbox.added.notify_one();
             return outcome;
         }
+        let now = services.settings.clock.micros();
+        let (timer, key) =
+            follow_up::prepare(outbox, now, feed.head(), stream, self.revision, effects);
         extras.keys.push(key);
         let outcome = match outbox.put(&timer).await {
             Ok(()) => append::commit(services, stream, expected, events, extras).await,
-            Err(error) => Err(failed(error)),
+            Err(error) => {
+                Err(StoreError::Failed(format!("nothing was stored in {stream:?}: {error}")))
+            }
         };
         if !matches!(outcome, Ok(()) | Err(StoreError::OutcomeUnknown(_))) {
             follow_up::withdraw(outbox, &timer).await;
@@ -260,22 +218,7 @@ impl CommandBatch {
 
     fn fail(&mut self, error: Error) {
         for (job, outcome) in self.decided.drain(..) {
-            let answer: Result<_, Refusal> = match outcome {
-                Decided::Accepted { events, has_follow_ups, .. }
-                    if has_follow_ups || !events.is_empty() =>
-                {
-                    Err(CommandError::failed(error.clone()))
-                }
-                // An earlier receipt, or the job's own failure, does not depend on this append.
-                Decided::Other(
-                    answer @ (Ok(_)
-                    | Err(CommandError::Failed(_) | CommandError::OutcomeUnknown { .. })),
-                ) => answer,
-                _ => Err(CommandError::Failed(Error::store(format!(
-                    "the command stored nothing, and its answer rested on a call that failed: {error}"
-                )))),
-            };
-            job.answer(answer);
+            job.answer(outcome.after_failure(&error));
         }
     }
 }

@@ -182,10 +182,11 @@ impl Cell {
                 && self.jobs.len() == 1
                 && !handler.is_async =>
             {
-                Ok((repository.blank(&job.target)?, StateOrigin::Guess))
+                Ok((repository.blank(job.target()?)?, StateOrigin::Guess))
             }
             None => Ok((
-                Box::pin(repository.load(host, &self.stream, &job.target, UpTo::default())).await?,
+                Box::pin(repository.load(host, &self.stream, job.target()?, UpTo::default()))
+                    .await?,
                 StateOrigin::Loaded,
             )),
         }

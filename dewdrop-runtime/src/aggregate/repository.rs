@@ -8,13 +8,16 @@ use uuid::Uuid;
 use super::definition::AggregateDefinition;
 use super::snapshot::Snapshots;
 use crate::commit::command::Precondition;
+use crate::commit::job::Refusal;
+use crate::commit::{CommandError, Job};
 use crate::error::Error;
 use crate::handler::{Delivery, EventHandler, Host, MessageContext, Services};
 use crate::limits::PAGE_EVENTS;
 use crate::message::metadata::{AGGREGATE_CLASS, CAUSED_BY};
 use crate::message::{AnyEvent, ByKind, Erased, EventType, Events, Position, Stamp, Target};
 use crate::panics;
-use crate::store::RecordedEvent;
+use crate::store::{Page, RecordedEvent};
+use crate::work::Rejection;
 
 /// An aggregate after some of its events.
 pub(crate) struct State {
@@ -117,12 +120,23 @@ impl Repository {
         target: &Target,
         up_to: UpTo,
     ) -> Result<State, Error> {
+        self.load_or(host, stream, || self.blank(target), up_to).await
+    }
+
+    /// As [`Self::load`], from `blank` unless there is a snapshot.
+    pub(crate) async fn load_or(
+        &self,
+        host: &Arc<dyn Host>,
+        stream: &Arc<str>,
+        blank: impl FnOnce() -> Result<State, Error>,
+        up_to: UpTo,
+    ) -> Result<State, Error> {
         let snapshot = match &self.snapshots {
             // Clocks differ between nodes, so only a replay finds the first event after a time.
             Some(snapshots) if up_to.time.is_none() => snapshots.restore(stream, up_to).await,
             _ => None,
         };
-        let mut state = snapshot.map_or_else(|| self.blank(target), Ok)?;
+        let mut state = snapshot.map_or_else(blank, Ok)?;
         self.catch_up(host, stream, &mut state, up_to).await?;
         if up_to.revision.is_none() && up_to.time.is_none() {
             self.snapshot_if_due(stream, &mut state);
@@ -144,37 +158,49 @@ impl Repository {
             let page = page.map_err(|error| {
                 Error::from(error).during(format_args!("cannot load {stream:?}"))
             })?;
-            for event in page.events {
-                if !up_to.includes(&event) {
-                    return Ok(());
-                }
-                // A stream may start above 0, where a store truncates streams. It has no holes.
-                if state.next_revision != 0 && event.revision != state.next_revision {
-                    let message = format!(
-                        "the stream {stream:?} lacks revision {}; restore it from a backup",
-                        state.next_revision
-                    );
-                    return Err(Error::decoding(message));
-                }
-                let event = AnyEvent::read(event, &self.services.catalog);
-                if event.kind().is_some() || !self.definition.ignores_unknown_events {
-                    event.value()?;
-                }
-                self.apply(host, state, &event, true)?;
-                state.position = event.position();
-            }
-            if let Some(revision) = page.truncated_at {
-                state.reach(revision, state.position);
-                state.exists = true;
-            }
-            if page.is_last {
+            if self.apply_page(host, stream, state, page, up_to)? {
                 return Ok(());
             }
         }
     }
 
+    /// Applies a page of the stream, and gives whether that was the last.
+    pub(crate) fn apply_page(
+        &self,
+        host: &Arc<dyn Host>,
+        stream: &str,
+        state: &mut State,
+        page: Page,
+        up_to: UpTo,
+    ) -> Result<bool, Error> {
+        for event in page.events {
+            if !up_to.includes(&event) {
+                return Ok(true);
+            }
+            // A stream may start above 0, where a store truncates streams. It has no holes.
+            if state.next_revision != 0 && event.revision != state.next_revision {
+                let message = format!(
+                    "the stream {stream:?} lacks revision {}; restore it from a backup",
+                    state.next_revision
+                );
+                return Err(Error::decoding(message));
+            }
+            let event = AnyEvent::read(event, &self.services.catalog);
+            if event.kind().is_some() || !self.definition.ignores_unknown_events {
+                event.value()?;
+            }
+            self.apply(host, state, &event, true)?;
+            state.position = event.position();
+        }
+        if let Some(revision) = page.truncated_at {
+            state.reach(revision, state.position);
+            state.exists = true;
+        }
+        Ok(page.is_last)
+    }
+
     /// Runs the aggregate's event handlers for `event`. After an error, `state` must be dropped.
-    pub(super) fn apply(
+    pub(crate) fn apply(
         &self,
         host: &Arc<dyn Host>,
         state: &mut State,
@@ -184,15 +210,38 @@ impl Repository {
         let delivery =
             Delivery { event, host, added_metadata: None, position: Position::START, is_replay };
         for handler in self.event_handlers.get(event.kind()).into_iter().flatten() {
-            panics::catch(handler.info.name, || handler.call_now(&mut *state.value, delivery))
-                .flatten()
-                .map_err(|error| error.during(format_args!("cannot apply the {event}")))?;
+            handler.apply(&mut *state.value, delivery)?;
             state.is_deleted |= handler.removes;
         }
         state.next_revision = event.revision().saturating_add(1);
         state.last_event = event.id();
         state.exists = true;
         state.events_since_snapshot += 1;
+        Ok(())
+    }
+
+    /// Checks the command's precondition and expected revision against the state.
+    pub(crate) fn admit(&self, stream: &str, state: &State, job: &Job) -> Result<(), Refusal> {
+        if let Some(refusal) = &job.refusal {
+            return Err(CommandError::Rejected(Box::<Rejection>::clone(refusal)));
+        }
+        let is_missing = match self.definition.command_handlers[job.handler].precondition {
+            Precondition::New if state.exists => {
+                return Err(CommandError::AlreadyExists { stream: stream.to_owned() });
+            }
+            Precondition::Existing => self.has_init && !state.exists,
+            Precondition::New | Precondition::Either => false,
+        };
+        if is_missing || state.is_deleted {
+            return Err(CommandError::NotFound { stream: stream.to_owned(), entity: None });
+        }
+        if job.expected_revision.is_some() && job.expected_revision != state.revision() {
+            return Err(CommandError::Conflict {
+                stream: stream.to_owned(),
+                expected: job.expected_revision,
+                actual: state.revision(),
+            });
+        }
         Ok(())
     }
 
@@ -213,7 +262,7 @@ impl Repository {
     }
 
     /// `state` must hold stored events only.
-    pub(super) fn snapshot_if_due(&self, stream: &Arc<str>, state: &mut State) {
+    pub(crate) fn snapshot_if_due(&self, stream: &Arc<str>, state: &mut State) {
         if let Some(snapshots) = &self.snapshots {
             snapshots.save_if_due(stream, state);
         }

@@ -2,24 +2,23 @@
 
 use std::collections::VecDeque;
 use std::pin::pin;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{join_all, poll_immediate};
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::batch::{Accepted, CommandBatch, FlushError};
+use super::batch::{CommandBatch, FlushError};
 use super::repository::{Repository, State};
-use crate::commit::command::Precondition;
+use crate::commit::decided::Accepted;
 use crate::commit::job::{Answer, Job, Refusal, rejection_in};
 use crate::commit::outcome::CommandError;
 use crate::error::ErrorKind;
 use crate::handler::MaybeAsync;
-use crate::message::Verdict;
+use crate::handler::model::NO_MODELS;
 use crate::message::fields::hash;
 use crate::panics;
-use crate::work::Rejection;
 
 /// A batch is stored after about this long even if more commands are queued, so that a slow handler
 /// does not hold back the answers to commands that are already decided.
@@ -153,7 +152,7 @@ impl Round<'_> {
         jobs: impl Iterator<Item = &mut Box<Job>>,
     ) -> Vec<Option<Answer>> {
         let repository = self.repository;
-        let lookups = jobs.map(|job| earlier_answer(repository, self.stream, job));
+        let lookups = jobs.map(|job| job.earlier_answer(&repository.services, self.stream));
         join_all(lookups.collect::<Vec<_>>()).await
     }
 
@@ -196,13 +195,13 @@ impl Round<'_> {
     ) -> Result<Result<Accepted, Refusal>, FlushError> {
         let repository = self.repository;
         let stream = self.stream;
-        if let Err(refusal) = admit(repository, stream, state, job) {
+        if let Err(refusal) = repository.admit(stream, state, job) {
             return Ok(Err(refusal));
         }
         let handler = &repository.definition.command_handlers[job.handler];
         let name = handler.info.name;
         job.context.outgoing.reopen();
-        let decide = || (handler.decide)(&*state.value, &*job.command, &job.context);
+        let decide = || (handler.decide)(&*state.value, &*job.command, &job.context, &NO_MODELS);
         let verdict = match panics::catch(name, decide).flatten() {
             Err(error) => Err(error),
             Ok(MaybeAsync::Ready(verdict)) => Ok(verdict),
@@ -218,9 +217,11 @@ impl Round<'_> {
                 }
             }
         };
-        let decision = verdict
-            .map_err(CommandError::Failed)
-            .and_then(|verdict| prepare(repository, stream, state, job, verdict));
+        let revision = state.next_revision;
+        let encode = |events| repository.encode(stream, revision, &events, &job.context);
+        let decision = verdict.map_err(CommandError::Failed).and_then(|verdict| {
+            Accepted::of(&repository.services, job, Some((stream, revision)), verdict, encode)
+        });
         if decision.as_ref().is_ok_and(|accepted| !self.batch.has_room_for(accepted)) {
             self.flush().await?;
         }
@@ -239,74 +240,4 @@ fn is_key_unchecked(job: &Job, decision: &Result<Accepted, Refusal>) -> bool {
         Ok(accepted) => accepted.key.is_none(),
         Err(refusal) => !key.is_for_effect() || rejection_in(refusal).is_none(),
     })
-}
-
-/// The stored answer to the job's idempotency key, if it has one.
-async fn earlier_answer(
-    repository: &Repository,
-    stream: &Arc<str>,
-    job: &mut Job,
-) -> Option<Answer> {
-    let earlier =
-        job.key.as_mut()?.earlier_answer(&repository.services, stream, &job.context).await;
-    earlier.unwrap_or_else(|error| Some(Err(CommandError::failed(error))))
-}
-
-/// Checks the command's precondition and expected revision against the state.
-fn admit(repository: &Repository, stream: &str, state: &State, job: &Job) -> Result<(), Refusal> {
-    if let Some(refusal) = &job.refusal {
-        return Err(CommandError::Rejected(Box::<Rejection>::clone(refusal)));
-    }
-    let is_missing = match repository.definition.command_handlers[job.handler].precondition {
-        Precondition::New if state.exists => {
-            return Err(CommandError::AlreadyExists { stream: stream.to_owned() });
-        }
-        Precondition::Existing => repository.has_init && !state.exists,
-        Precondition::New | Precondition::Either => false,
-    };
-    if is_missing || state.is_deleted {
-        return Err(CommandError::NotFound { stream: stream.to_owned(), entity: None });
-    }
-    if job.expected_revision.is_some() && job.expected_revision != state.revision() {
-        return Err(CommandError::Conflict {
-            stream: stream.to_owned(),
-            expected: job.expected_revision,
-            actual: state.revision(),
-        });
-    }
-    Ok(())
-}
-
-/// Encodes what a handler decided.
-fn prepare(
-    repository: &Repository,
-    stream: &Arc<str>,
-    state: &State,
-    job: &Job,
-    verdict: Verdict,
-) -> Result<Accepted, Refusal> {
-    let follow_ups = job.context.outgoing.close();
-    let (reply, events) = match verdict {
-        Verdict::Accepted(reply, events) => (reply, events),
-        Verdict::Rejected(error) => return Err(CommandError::Rejected(error)),
-        Verdict::NoEntity(entity) => {
-            let stream = stream.to_string();
-            return Err(CommandError::NotFound { stream, entity: Some(entity) });
-        }
-    };
-    let events = repository.encode(stream, state.next_revision, &events, &job.context);
-    let events = events.map_err(CommandError::Failed)?;
-    let follow_ups = follow_ups.map_err(CommandError::Failed)?;
-    let stores_nothing = events.is_empty() && follow_ups.is_empty();
-    let key = job.key.as_ref().filter(|key| !stores_nothing || key.is_for_effect());
-    let unused_key = key.and_then(|key| key.unchecked_name());
-    let key = key.map(|key| {
-        key.record(&repository.services, &job.context, state.next_revision, events.len(), &*reply)
-    });
-    let key = key.transpose().map_err(CommandError::Failed)?;
-    let inline = repository.services.inline.get().and_then(Weak::upgrade);
-    let stands_alone = inline.is_some_and(|inline| {
-        events.iter().any(|event| inline.follows(stream, event.event_type()))
-    });
-    Ok(Accepted { key, unused_key, reply, events, follow_ups, stands_alone })
 }

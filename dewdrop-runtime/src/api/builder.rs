@@ -196,6 +196,11 @@ impl Builder {
         self.set("aggregate_cache", |settings| settings.aggregate_cache = aggregates)
     }
 
+    /// How many idle decision models stay in memory, of all types together. The default is 50,000.
+    pub fn decision_cache(self, models: usize) -> Self {
+        self.set("decision_cache", |settings| settings.decision_cache = models)
+    }
+
     /// How many commands queue for one aggregate before callers wait for room. The default is
     /// 1,024.
     pub fn command_queue(self, commands: usize) -> Self {

@@ -9,7 +9,8 @@ use crate::tenant::set::TENANTS_AT_ONCE;
 
 impl Dewdrop {
     /// Returns once every stored view of this program has caught up with the log, in every tenant
-    /// that this handle reaches, and so has every read model that is built in memory at start.
+    /// that this handle reaches, and so has every read model that is built in memory at start, and
+    /// every index of tags that a decision needs.
     ///
     /// It has no time limit, since a changed view reads the whole log. Progress shows in the view's
     /// status and in the program's log.
@@ -20,6 +21,9 @@ impl Dewdrop {
         let ready = |destination: Destination| async move {
             let handle = destination.peek().await?;
             handle.engine.views_caught_up().await?;
+            if let Some(decider) = &handle.engine.decider {
+                decider.indexer.ready().await?;
+            }
             for model in &handle.engine.models {
                 model.caught_up().await?;
             }

@@ -188,6 +188,7 @@ fn check_processors(
 fn check_settings(settings: &Settings) -> Result<(), Error> {
     let sizes = [
         ("aggregate_cache", settings.aggregate_cache),
+        ("decision_cache", settings.decision_cache),
         ("command_queue", settings.command_queue),
         ("model_instances", settings.model_instances),
         ("active_tenants", settings.active_tenants),

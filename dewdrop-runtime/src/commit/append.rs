@@ -10,6 +10,7 @@ use crate::handler::{Inline, Services};
 use crate::limits::PAGE_EVENTS;
 use crate::message::{AnyEvent, Position};
 use crate::store::read_events;
+use crate::store::tags::{Boundary, EventTags, LockedLog};
 use crate::store::{
     Append, Appended, EventData, ExpectedRevision, Filter, KeyLookup, KeyRecord, LogPages, LogRead,
     RecordedEvent, SlotChange, Store, StoreError,
@@ -35,23 +36,65 @@ impl From<KeyRecord> for Extras {
     }
 }
 
-/// Stores `events`, sets their revisions and positions, and hands them to the feed.
-pub(crate) async fn commit(
+/// An append to one stream, with its events' tags.
+pub(crate) fn part_of(
     services: &Services,
     stream: &Arc<str>,
     expected: ExpectedRevision,
     events: &[AnyEvent],
     Extras { keys, unused_keys, slots }: Extras,
-) -> Result<(), StoreError> {
+) -> Append {
     let stream = Arc::clone(stream);
     let data = events.iter().map(|event| event.data().clone()).collect();
     let is_shared = services.shares_with_java(&stream);
-    let append =
-        Arc::new(Append { stream, expected, events: data, keys, unused_keys, slots, is_shared });
+    let mut boundary = Boundary::default();
+    if services.tag_indexes.get().is_some() {
+        boundary.tags.extend(events.iter().map(|event| tags_of(services, event)));
+        boundary
+            .tags
+            .truncate(boundary.tags.iter().rposition(Option::is_some).map_or(0, |at| at + 1));
+    }
+    Append { stream, expected, events: data, keys, unused_keys, slots, is_shared, boundary }
+}
+
+/// An event that this program cannot read, such as one that another release has scheduled, is stored
+/// without tags. It then counts as unindexed, so no decision overlooks it.
+fn tags_of(services: &Services, event: &AnyEvent) -> Option<EventTags> {
+    let has_tags = |&kind: &usize| !services.catalog.event_type(kind).options.tags.is_empty();
+    let index = Arc::clone(services.tag_index(event.kind().filter(has_tags))?);
+    Some(EventTags { tags: index.row_tags(event.tags().ok()?), index })
+}
+
+/// Stores `events` in one stream, as [`store`] does.
+pub(crate) async fn commit(
+    services: &Services,
+    stream: &Arc<str>,
+    expected: ExpectedRevision,
+    events: &[AnyEvent],
+    extras: Extras,
+) -> Result<(), StoreError> {
+    let append = Arc::new(part_of(services, stream, expected, events, extras));
+    store(services, &append, events, None).await
+}
+
+/// Stores `append`, sets the revisions and positions of its `events`, and hands them to the feed.
+///
+/// The first part has to show whether the append was stored: it has events, or if no part has any,
+/// keys of its own.
+pub(crate) async fn store(
+    services: &Services,
+    append: &Arc<Append>,
+    events: &[AnyEvent],
+    lock: Option<Box<dyn LockedLog>>,
+) -> Result<(), StoreError> {
     let head_before = services.feed.acknowledged();
-    let appended = match send(services, &append).await {
+    let appended = match send(services, append, lock).await {
+        // It only checks its conditions, so it has left nothing to find.
+        Err(StoreError::OutcomeUnknown(cause)) if events.is_empty() && append.keys.is_empty() => {
+            Err(StoreError::Failed(cause))
+        }
         Err(StoreError::OutcomeUnknown(cause)) => {
-            Box::pin(resolve_unknown(services, &append, head_before, cause)).await
+            Box::pin(resolve_unknown(services, append, head_before, cause)).await
         }
         Err(StoreError::Failed(cause)) => {
             Err(StoreError::Failed(format!("nothing was stored in {:?}: {cause}", append.stream)))
@@ -62,8 +105,10 @@ pub(crate) async fn commit(
         services.probe.note_failed_append(append.events.iter().map(EventData::size).sum());
     }
     let appended = appended?;
+    let first_part = (appended.first_revision..).take(append.events.len());
+    let later_parts = events.iter().skip(append.events.len()).map(AnyEvent::revision);
     for ((event, position), revision) in
-        events.iter().zip(appended.positions).zip(appended.first_revision..)
+        events.iter().zip(appended.positions).zip(first_part.chain(later_parts))
     {
         event.set_place(revision, position);
     }
@@ -71,14 +116,21 @@ pub(crate) async fn commit(
     Ok(())
 }
 
-async fn send(services: &Services, append: &Arc<Append>) -> Result<Appended, StoreError> {
+async fn send(
+    services: &Services,
+    append: &Arc<Append>,
+    lock: Option<Box<dyn LockedLog>>,
+) -> Result<Appended, StoreError> {
     let is_followed = |inline: &dyn Inline| {
-        append.events.iter().any(|event| inline.follows(&append.stream, event.event_type()))
+        append.all_events().any(|(stream, event, _)| inline.follows(stream, event.event_type()))
     };
-    match services.inline.get().map(Weak::upgrade) {
-        Some(None) => Err(StoreError::Failed("the application has shut down".to_owned())),
-        Some(Some(inline)) if is_followed(&*inline) => inline.append(Arc::clone(append)).await,
-        _ => services.store.append(Arc::clone(append)).await,
+    match (services.inline.get().map(Weak::upgrade), lock) {
+        (Some(None), _) => Err(StoreError::Failed("the application has shut down".to_owned())),
+        (Some(Some(inline)), lock) if is_followed(&*inline) => {
+            inline.append(Arc::clone(append), lock.and_then(LockedLog::into_session)).await
+        }
+        (_, Some(lock)) => lock.append_and_unlock(Arc::clone(append)).await,
+        (_, None) => services.store.append(Arc::clone(append)).await,
     }
 }
 
@@ -91,7 +143,8 @@ async fn resolve_unknown(
 ) -> Result<Appended, StoreError> {
     let mut backoff = Backoff::for_outage();
     let started = Instant::now();
-    let mut has_taken_key = false;
+    // Why the store has refused a second try, where it would refuse the first one too.
+    let mut refusal: Option<StoreError> = None;
     let is_worth_it =
         |_: &usize| started.elapsed() < SEARCH_TIME && services.feed.check_intact().is_ok();
     for search in (0..SEARCHES).take_while(is_worth_it) {
@@ -109,18 +162,23 @@ async fn resolve_unknown(
             Err(lost @ (StoreError::WrongRevision { .. } | StoreError::DuplicateKey)) => {
                 return Err(lost);
             }
-            // The key was there before this search, which has not found the append, so it is another's.
-            Ok(None) if has_taken_key => return Err(StoreError::DuplicateKey),
+            // The cause was there before this search, which has not found the append, so it is another's.
+            Ok(None) if let Some(refusal) = refusal => return Err(refusal),
             // The first attempt may still be on its way. Both attempts expect the same revision, so
             // only one can be stored.
-            Ok(None) if append.expected != ExpectedRevision::Any => send(services, append).await,
+            Ok(None) if append.expected != ExpectedRevision::Any => {
+                send(services, append, None).await
+            }
             Ok(None) => continue,
             Err(error) => Err(error),
         };
         match outcome {
             Ok(appended) => return Ok(appended),
             Err(StoreError::Failed(latest) | StoreError::OutcomeUnknown(latest)) => cause = latest,
-            Err(taken) => has_taken_key = taken == StoreError::DuplicateKey,
+            Err(lasting @ (StoreError::DuplicateKey | StoreError::ConditionFailed)) => {
+                refusal = Some(lasting)
+            }
+            Err(_) => refusal = None,
         }
     }
     Err(StoreError::OutcomeUnknown(format!(
@@ -174,6 +232,11 @@ async fn find(
     let stored = read_events(store, &append.stream, from, append.events.len()).await?;
     match stored.first() {
         None => Ok(None),
+        // A store with tags gives all parts of an append the positions that follow one another.
+        Some(first) if is_first(first) && !append.boundary.rest.is_empty() => {
+            let before = u64::from(first.position).saturating_sub(1);
+            Ok(Some(Appended::following(before, first.revision, append.all_events().count())))
+        }
         Some(first) if is_first(first) => {
             Ok(Some(Appended::new(first.revision, stored.iter().map(|event| event.position))))
         }

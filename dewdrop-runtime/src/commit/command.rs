@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::Error;
+use crate::handler::model::{ModelParameter, Models};
 use crate::handler::{CommandContext, HandlerInfo, MaybeAsync};
 use crate::message::canonical::canonical;
 use crate::message::{
@@ -14,7 +15,7 @@ use crate::message::{
 };
 use crate::work::SentCommand;
 
-/// A request to change one aggregate. `#[command]` implements this.
+/// A request for a change, to one aggregate or through a decision. `#[command]` implements this.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a command",
     label = "put `#[command]` on its struct"
@@ -125,6 +126,19 @@ impl CommandType {
 )]
 pub trait CommandId<I>: Command {}
 
+/// The command `C` names an aggregate whose id is an `I`. Nothing implements this: a command with
+/// no id has it as a bound, so that only an aggregate's handler of that command fails to compile.
+#[diagnostic::on_unimplemented(
+    message = "a command needs `#[aggregate_id]` on the field that names its aggregate",
+    label = "mark that field of `{Self}`, or handle the command in a `#[decision]`"
+)]
+pub trait NamesAggregate<I> {}
+
+/// The target of a command that has no id, and so is never asked for one.
+pub fn no_target() -> Result<Target, Error> {
+    Err(Error::mismatch::<Target>())
+}
+
 /// Finds the aggregate of a command that has no `#[aggregate_id]` field. Name the resolver in
 /// `#[command(target = ..)]`.
 #[diagnostic::on_unimplemented(
@@ -168,16 +182,19 @@ type Decide = for<'a> fn(
     &'a Erased,
     &'a Erased,
     &'a CommandContext,
+    &'a Models,
 ) -> Result<MaybeAsync<'a, Verdict>, Error>;
 
-/// One `#[command_handler]`.
+/// One `#[command_handler]` or `#[decision]`.
 pub struct CommandHandler {
     pub(crate) info: HandlerInfo,
     pub(crate) command: CommandType,
     pub(crate) returns: Vec<EventType>,
     pub(crate) precondition: Precondition,
     pub(crate) is_async: bool,
-    /// Calls the handler with the aggregate and the command.
+    /// Its `#[model]` parameters.
+    pub models: Vec<ModelParameter>,
+    /// Calls the handler with the aggregate, or `()` if it has none, and the command.
     pub(crate) decide: Decide,
     /// Writes the handler's reply as JSON, if the reply's type allows that.
     #[cfg(feature = "edge")]
@@ -193,14 +210,25 @@ impl CommandHandler {
         add_returned_types: fn(&mut Vec<EventType>),
         decide: Decide,
     ) -> Self {
+        Self { precondition, ..Self::of_decision::<C>(info, is_async, add_returned_types, decide) }
+    }
+
+    /// A handler of `C` that belongs to no aggregate.
+    pub fn of_decision<C: Command>(
+        info: HandlerInfo,
+        is_async: bool,
+        add_returned_types: fn(&mut Vec<EventType>),
+        decide: Decide,
+    ) -> Self {
         let mut returns = Vec::new();
         add_returned_types(&mut returns);
         Self {
             info,
             command: CommandType::of::<C>(),
             returns,
-            precondition,
+            precondition: Precondition::Either,
             is_async,
+            models: Vec::new(),
             decide,
             #[cfg(feature = "edge")]
             encoder: None,

@@ -18,7 +18,8 @@ use crate::clock::from_micros;
 use crate::error::Error;
 use crate::handler::{MessageContext, Services};
 use crate::limits::EVENT_BYTES;
-use crate::message::naming::check_identifier;
+use crate::message::fields::hash;
+use crate::message::naming::{DECIDED, check_identifier};
 use crate::message::{AnyEvent, Cause, readable};
 use crate::panics;
 use crate::store::keys::RESERVED_PREFIX;
@@ -89,6 +90,9 @@ struct StoredReceipt<'a> {
     correlation_id: Uuid,
     first_revision: u64,
     events: usize,
+    /// For a decision, each run of its events: the stream, the first revision and the count.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    places: Vec<(String, u64, usize)>,
     #[serde(borrow)]
     reply: &'a RawValue,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -98,6 +102,14 @@ struct StoredReceipt<'a> {
 impl StoredReceipt<'_> {
     fn is_for(&self, command: Fingerprint) -> bool {
         command.matches(Fingerprint { command: self.command, exact: self.exact })
+    }
+
+    /// Where the command's events are, in the form of `places`.
+    fn runs(&self, own_stream: &str) -> Vec<(String, u64, usize)> {
+        if self.places.is_empty() {
+            return vec![(own_stream.to_owned(), self.first_revision, self.events)];
+        }
+        self.places.clone()
     }
 }
 
@@ -170,18 +182,20 @@ impl IdempotencyKey {
         Ok(Self { key, private_name: None, was_looked_up: false, kind })
     }
 
-    /// The key record to store with the command's events.
+    /// The key record to store with the command's events. A decision has no `first_revision`.
     pub(crate) fn record(
         &self,
         services: &Services,
         context: &MessageContext,
-        first_revision: u64,
-        events: usize,
+        first_revision: Option<u64>,
+        events: &[AnyEvent],
         reply: &dyn Any,
     ) -> Result<KeyRecord, Error> {
         let KeyKind::Caller { fingerprint, reply: format, ref owner } = self.kind else {
             return Ok(self.effect_record(services, None));
         };
+        let runs = events.chunk_by(|one, other| one.stream() == other.stream());
+        let place = |run: &[AnyEvent]| (run[0].stream().to_owned(), run[0].revision(), run.len());
         let encode = || {
             let reply = (format.encode)(reply).map_err(|cause| cause.to_string())?;
             let outcome = StoredReceipt {
@@ -189,8 +203,13 @@ impl IdempotencyKey {
                 exact: fingerprint.exact,
                 message_id: context.message_id(),
                 correlation_id: context.correlation_id(),
-                first_revision,
-                events,
+                first_revision: first_revision.unwrap_or(0),
+                events: events.len(),
+                places: if first_revision.is_none() {
+                    runs.map(place).collect()
+                } else {
+                    Vec::new()
+                },
                 reply: &readable::storable(&reply, EVENT_BYTES, &format.encode_again)?,
                 caller: owner.name().map(str::to_owned),
             };
@@ -265,8 +284,8 @@ impl IdempotencyKey {
             (Some(first), None) => Some(first) == caller,
             // Format 1 names the caller only in the command's events.
             (None, Some(_)) if outcome.events > 0 => {
-                let first =
-                    read_events(&*services.store, stream, outcome.first_revision, 1).await?;
+                let (own_stream, from, _) = outcome.runs(stream).swap_remove(0);
+                let first = read_events(&*services.store, &own_stream, from, 1).await?;
                 let first = first.into_iter().next().ok_or_else(|| self.damaged(stream, GONE))?;
                 AnyEvent::read(first, &services.catalog).metadata(CALLER) == caller
             }
@@ -329,19 +348,22 @@ impl IdempotencyKey {
         }
         // A command that stored only follow-ups reports the revision and position of the stream's
         // previous event.
-        let (from, count) = match outcome.events {
+        let runs = match outcome.events {
             0 => {
-                (outcome.first_revision.saturating_sub(1), usize::from(outcome.first_revision > 0))
+                let count = usize::from(outcome.first_revision > 0);
+                vec![(stream.to_string(), outcome.first_revision.saturating_sub(1), count)]
             }
-            count => (outcome.first_revision, count),
+            _ => outcome.runs(stream),
         };
-        let stored = read_events(&*services.store, stream, from, count).await?;
-        let mut events: Vec<_> =
-            stored.into_iter().map(|event| AnyEvent::read(event, &services.catalog)).collect();
-        let last = events.last().cloned();
-        if last.is_none() && count > 0 {
-            return Err(damaged(&GONE));
+        let mut events = Vec::new();
+        for (stream, from, count) in runs {
+            let stored = read_events(&*services.store, &stream, from, count).await?;
+            if stored.is_empty() && count > 0 {
+                return Err(damaged(&GONE));
+            }
+            events.extend(stored.into_iter().map(|event| AnyEvent::read(event, &services.catalog)));
         }
+        let last = events.last().cloned();
         events.truncate(outcome.events);
         let metadata = events.last().map_or(&context.metadata, AnyEvent::all_metadata);
         let metadata = metadata.only(&services.settings.correlated_keys);
@@ -353,7 +375,7 @@ impl IdempotencyKey {
         };
         let receipt = Receipt {
             position: last.as_ref().map(AnyEvent::position).unwrap_or_default(),
-            revision: last.as_ref().map(AnyEvent::revision),
+            revision: last.as_ref().map(AnyEvent::revision).filter(|_| outcome.places.is_empty()),
             events,
             message,
             is_duplicate: true,
@@ -364,6 +386,18 @@ impl IdempotencyKey {
         })?;
         Ok(Some(Ok(Committed { receipt, reply: reply.map_err(|cause| damaged(&cause))? })))
     }
+}
+
+/// The stream that holds a decision's key. It has no events. Each key has its own, so that appends
+/// with different keys can share a statement.
+pub(crate) fn decision_stream(
+    services: &Services,
+    command: &str,
+    key: Option<&IdempotencyKey>,
+) -> Arc<str> {
+    let Some(key) = key else { return Arc::default() };
+    format!("{}-{command}-{:016x}", services.naming.category(DECIDED), hash(key.key.as_bytes()))
+        .into()
 }
 
 /// When a caller's key that is stored `now` expires.

@@ -1,4 +1,4 @@
-//! A command while it waits in its aggregate's queue.
+//! A command while it waits in a queue.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use super::backlog::Ticket;
 use super::idempotency::IdempotencyKey;
 use super::outcome::{CommandError, Committed};
 use crate::error::{Error, ErrorKind};
-use crate::handler::CommandContext;
+use crate::handler::{CommandContext, Services};
 use crate::message::{Erased, HandlerError, Target};
 use crate::work::Rejection;
 
@@ -21,9 +21,10 @@ pub(crate) type Answer = Result<Committed<Box<dyn Any + Send>>, Refusal>;
 
 pub(crate) struct Job {
     pub command: Arc<Erased>,
-    /// An index into the aggregate's command handlers.
+    /// An index into the aggregate's command handlers, or into the decisions.
     pub handler: usize,
-    pub target: Target,
+    /// `None` for a decision.
+    pub target: Option<Target>,
     pub context: CommandContext,
     pub expected_revision: Option<u64>,
     pub key: Option<Box<IdempotencyKey>>,
@@ -43,6 +44,20 @@ impl Job {
     /// Returns `false` if the job must not run: its caller has gone, or its ticket was withdrawn.
     pub(crate) fn start(&self) -> bool {
         !self.caller.is_closed() && self.ticket.as_ref().is_none_or(|ticket| ticket.start())
+    }
+
+    pub(crate) fn target(&self) -> Result<&Target, Error> {
+        self.target.as_ref().ok_or_else(Error::mismatch::<Target>)
+    }
+
+    /// The stored answer to the job's idempotency key, if it has one.
+    pub(crate) async fn earlier_answer(
+        &mut self,
+        services: &Services,
+        stream: &Arc<str>,
+    ) -> Option<Answer> {
+        let earlier = self.key.as_mut()?.earlier_answer(services, stream, &self.context).await;
+        earlier.unwrap_or_else(|error| Some(Err(CommandError::failed(error))))
     }
 
     pub(crate) fn answer(self, answer: Answer) {

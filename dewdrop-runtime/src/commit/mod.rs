@@ -9,6 +9,7 @@ pub(crate) mod append;
 pub(crate) mod backlog;
 pub(crate) mod command;
 pub(crate) mod command_list;
+pub(crate) mod decided;
 mod fingerprint;
 pub(crate) mod idempotency;
 pub(crate) mod job;

@@ -31,7 +31,8 @@ impl<R> Committed<R> {
         self.receipt.position
     }
 
-    /// The aggregate's revision after the command, or `None` if it still has no events.
+    /// The aggregate's revision after the command, or `None` if it still has no events. A decision
+    /// has no aggregate of its own, so it gives `None`, and each of its events has a revision.
     #[must_use]
     pub fn revision(&self) -> Option<u64> {
         self.receipt.revision
@@ -99,7 +100,7 @@ pub enum CommandError<E = std::convert::Infallible> {
     /// The aggregate is not at the expected revision, or other nodes kept changing it.
     #[non_exhaustive]
     Conflict {
-        /// The aggregate's stream.
+        /// The aggregate's stream, or the name of a decision's command.
         stream: String,
         /// The revision that was expected.
         expected: Option<u64>,
@@ -170,6 +171,9 @@ impl<E: fmt::Display> fmt::Display for CommandError<E> {
             }
             Self::AlreadyExists { stream } => {
                 write!(f, "the aggregate {stream:?} already exists; use a new id")
+            }
+            Self::Conflict { stream, expected: None, actual: None } => {
+                write!(f, "other writers kept changing what {stream:?} rests on; retry")
             }
             Self::Conflict { stream, expected, actual } => write!(
                 f,

@@ -6,6 +6,7 @@ use std::hash::Hash;
 use foldhash::HashMap;
 
 use super::registry::Registry;
+use crate::decision::ModelHandlers;
 use crate::error::Error;
 
 pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
@@ -34,6 +35,34 @@ pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
     }
 }
 
+/// Checks that each `#[model]` parameter has its aggregate, or its model's handlers.
+pub(super) fn check_models(registry: &Registry) -> Result<(), Error> {
+    for handler in registry.command_handlers() {
+        for model in handler.models.iter().map(|parameter| parameter.model) {
+            let has_handlers = |block: &&ModelHandlers| !block.handlers.is_empty();
+            let problem = if model.is_aggregate {
+                let is_missing = registry.aggregates.iter().all(|one| one.aggregate != model.id);
+                is_missing.then_some(
+                    "is not part of this application or context; check `.scan(..)` and `.exclude(..)`, or `.register` it",
+                )
+            } else {
+                let is_empty =
+                    registry.models.iter().filter(has_handlers).all(|one| one.model != model.id);
+                is_empty.then_some(
+                    "handles no event; give it an `impl` block with `#[decision_model]` and an `#[event_handler]`",
+                )
+            };
+            if let Some(problem) = problem {
+                let (name, model) = (handler.info.name, model.rust_name);
+                return Err(Error::configuration(format!(
+                    "`{name}` takes `{model}`, which {problem}"
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
 /// Finds a key that occurs twice among `(key, name, owner)`, and gives its name and both owners.
 fn repeated<'a, K: Eq + Hash>(
     claims: impl Iterator<Item = (K, &'a str, &'a str)>,
@@ -53,7 +82,9 @@ pub(crate) fn check_needs(
     let processors = registry.processors.iter().flat_map(|processor| processor.handlers());
     let sagas = registry.sagas.iter().flat_map(|saga| &saga.handlers).map(|handler| &handler.info);
     let models = registry.read_models.iter().flat_map(|model| model.handlers());
-    for handler in aggregates.chain(processors).chain(sagas).chain(models) {
+    let decisions = registry.decisions.iter().map(|decision| &decision.info);
+    let decisions = decisions.chain(registry.model_handlers().map(|handler| &handler.info));
+    for handler in aggregates.chain(decisions).chain(processors).chain(sagas).chain(models) {
         if let Some(need) = handler.needs.iter().flatten().find(|need| !is_provided(need.value)) {
             return Err(need.unmet_in(&format!("`{}`", handler.name)));
         }

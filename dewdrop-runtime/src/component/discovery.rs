@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashSet;
 
-use super::checks::check_names;
+use super::checks::{check_models, check_names};
 use super::registry::{REGISTRATIONS, Registration, Registry, Role};
 use crate::error::Error;
 use crate::message::Catalog;
@@ -71,6 +71,7 @@ impl Selection {
         parts.into_iter().for_each(|install| install(&mut registry));
         registry.read_models.iter_mut().try_for_each(|model| model.classify())?;
         check_names(&registry)?;
+        check_models(&registry)?;
         Ok(registry)
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::registry::Registry;
+use crate::commit::CommandHandler;
 use crate::handler::HandlerInfo;
 use crate::message::EventType;
 
@@ -43,10 +44,29 @@ pub(crate) fn map_of(registry: &Registry) -> Map {
     for aggregate in &registry.aggregates {
         component(("aggregate", aggregate.name), Vec::new(), aggregate.handlers().collect());
     }
+    let node_of = |decision: &CommandHandler| ("decision", decision.info.method());
+    for decision in &registry.decisions {
+        component(node_of(decision), Vec::new(), vec![&decision.info]);
+    }
+    let decisions = registry.decisions.iter().map(|decision| (node_of(decision), decision));
+    let handlers = registry.aggregates.iter().flat_map(|aggregate| {
+        aggregate.command_handlers.iter().map(|handler| (("aggregate", aggregate.name), handler))
+    });
+    for (node, handler) in decisions.chain(handlers) {
+        link(("command", handler.command.name), node);
+        handler.returns.iter().for_each(|event| link(node, ("event", event.name)));
+        for model in handler.models.iter().map(|parameter| parameter.model) {
+            let aggregate = registry.aggregates.iter().find(|one| one.aggregate == model.id);
+            let model_node =
+                aggregate.map_or(("decision model", model.name()), |one| ("aggregate", one.name));
+            link(model_node, node);
+            let blocks = registry.models.iter().filter(|block| block.model == model.id);
+            let folded = blocks.flat_map(|block| &block.handlers);
+            folded.for_each(|handler| link(("event", handler.event.name), model_node));
+        }
+    }
     for aggregate in &registry.aggregates {
         let node = ("aggregate", aggregate.name);
-        let commands = aggregate.command_handlers.iter();
-        commands.for_each(|handler| link(("command", handler.command.name), node));
         aggregate.event_types().for_each(|event| link(node, ("event", event.name)));
     }
     map

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::registry::Registry;
 use crate::handler::StreamType;
-use crate::message::naming::{OUTSIDE, PUBLISHED};
+use crate::message::naming::{DECIDED, OUTSIDE, PUBLISHED};
 
 #[derive(Default)]
 pub(crate) struct ProgramNames {
@@ -53,7 +53,7 @@ impl ProgramNames {
     /// Whether the program should know the type of each event in this category. The types in any
     /// other are another program's, or ones that an aggregate ignores.
     pub(crate) fn needs_types_in(&self, category: &str) -> bool {
-        category == PUBLISHED || self.aggregates.get(category) == Some(&false)
+        [PUBLISHED, DECIDED].contains(&category) || self.aggregates.get(category) == Some(&false)
     }
 
     /// Whether events of this type need no Rust type.

@@ -10,6 +10,7 @@ use crate::message::Catalog;
 pub(crate) fn note_origins(catalog: &mut Catalog, selection: &Selection, registries: &[Registry]) {
     let aggregates = registries.iter().flat_map(|registry| &registry.aggregates);
     let stored = aggregates.flat_map(|aggregate| aggregate.event_types());
+    let stored = stored.chain(registries.iter().flat_map(Registry::decided_event_types));
     stored.filter_map(|event| catalog.kind_of(event.id)).for_each(|kind| {
         catalog.origins[kind].note_aggregate();
     });

@@ -4,7 +4,8 @@ use std::any::TypeId;
 
 use crate::aggregate::AggregateDefinition;
 use crate::commit::CommandHandler;
-use crate::handler::{QueryHandler, StreamSpec};
+use crate::decision::ModelHandlers;
+use crate::handler::{EventHandler, QueryHandler, StreamSpec};
 use crate::message::EventType;
 use crate::message::upcast::Upcaster;
 use crate::processor::input::Handled;
@@ -53,7 +54,7 @@ pub enum Role {
     /// A message with `expose`.
     #[cfg(feature = "edge")]
     Exposed(fn() -> super::exposure::Exposure),
-    /// A component's struct, which the scan selects.
+    /// A component's struct or a decision, which the scan selects.
     Component(fn(&mut Registry)),
     /// An `impl` block, which goes wherever its struct goes.
     Block(fn(&mut Registry)),
@@ -69,6 +70,9 @@ pub struct Registry {
     pub read_models: Vec<ReadModelDefinition>,
     pub processors: Vec<ProcessorDefinition>,
     pub sagas: Vec<SagaDefinition>,
+    pub decisions: Vec<CommandHandler>,
+    /// The blocks of every linked decision model, whether or not a handler takes it.
+    pub models: Vec<ModelHandlers>,
     pub upcasters: Vec<Upcaster>,
     /// The bounded context whose components these are.
     pub(crate) context: Option<String>,
@@ -91,7 +95,11 @@ impl Registry {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.aggregates.len() + self.read_models.len() + self.processors.len() + self.sagas.len()
+        self.aggregates.len()
+            + self.read_models.len()
+            + self.processors.len()
+            + self.sagas.len()
+            + self.decisions.len()
             == 0
     }
 
@@ -100,7 +108,22 @@ impl Registry {
         let used = self.aggregates.iter().flat_map(AggregateDefinition::event_types);
         let used = used.chain(self.read_models.iter().flat_map(ReadModelDefinition::event_types));
         let used = used.chain(self.processors.iter().flat_map(ProcessorDefinition::event_types));
+        let used = used.chain(self.decided_event_types());
+        let used = used.chain(self.model_handlers().map(|handler| handler.event));
         used.chain(self.sagas.iter().flat_map(SagaDefinition::event_types))
+    }
+
+    /// The events that decisions' return types name.
+    pub(crate) fn decided_event_types(&self) -> impl Iterator<Item = EventType> {
+        self.decisions.iter().flat_map(|decision| decision.returns.iter().copied())
+    }
+
+    /// The event handlers of the decision models that some handler takes.
+    pub(crate) fn model_handlers(&self) -> impl Iterator<Item = &EventHandler> {
+        let parameters = || self.command_handlers().flat_map(|handler| &handler.models);
+        let is_taken =
+            move |block: &&ModelHandlers| parameters().any(|one| one.model.id == block.model);
+        self.models.iter().filter(is_taken).flat_map(|block| &block.handlers)
     }
 
     /// The contexts that `#[stream]`s name.
@@ -115,7 +138,10 @@ impl Registry {
     }
 
     pub(crate) fn command_handlers(&self) -> impl Iterator<Item = &CommandHandler> {
-        self.aggregates.iter().flat_map(|aggregate| &aggregate.command_handlers)
+        self.aggregates
+            .iter()
+            .flat_map(|aggregate| &aggregate.command_handlers)
+            .chain(&self.decisions)
     }
 
     pub(crate) fn query_handlers(&self) -> impl Iterator<Item = &QueryHandler> {

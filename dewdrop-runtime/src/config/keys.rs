@@ -153,6 +153,7 @@ pub(super) const KEYS: &[Key<Settings>] = keys! {
     "tenants" => tenants,
     "active_tenants" => active_tenants up to MOST_ITEMS,
     "aggregate_cache" => aggregate_cache up to MOST_ITEMS,
+    "decision_cache" => decision_cache up to MOST_ITEMS,
     "command_queue" => command_queue up to MOST_ITEMS,
     "model_instances" => model_instances up to MOST_ITEMS,
     "poll_interval" => poll_interval,

@@ -59,6 +59,7 @@ pub(crate) struct Settings {
     /// By aggregate.
     pub snapshot_every: BTreeMap<String, u64>,
     pub aggregate_cache: usize,
+    pub decision_cache: usize,
     pub command_queue: usize,
     pub model_instances: usize,
     pub poll_interval: Duration,
@@ -90,6 +91,7 @@ impl Default for Settings {
             active_tenants: 20,
             snapshot_every: BTreeMap::new(),
             aggregate_cache: 10_000,
+            decision_cache: 50_000,
             command_queue: 1024,
             model_instances: 1000,
             poll_interval: Duration::from_millis(200),

@@ -144,8 +144,7 @@ impl Edge {
             return Err(not_exposed(call.name));
         };
         let command = call.decode(command.decode)?;
-        let (cells, handler) = engine.route_of(&*command)?;
-        let encoder = cells.repository.definition.command_handlers[*handler].encoder;
+        let encoder = engine.route_of(&*command)?.handler().and_then(|handler| handler.encoder);
         let encode = encoder.ok_or_else(Error::mismatch::<Encoder>)?;
         let key = key.map(|key| Key::Given(key.to_owned(), ReplyFormat::as_json(encode)));
         let context = self.handle.context(None, call.metadata());

@@ -9,6 +9,7 @@ use crate::engine::exposed::Search;
 use crate::error::Error;
 use crate::handler::MessageKind;
 use crate::limits::PAGE_EVENTS;
+use crate::message::naming::DECIDED;
 use crate::message::origin::Origin;
 use crate::store::{Filter, LogPages, LogRead};
 
@@ -48,7 +49,7 @@ impl Edge {
         Ok(exposed)
     }
 
-    /// Notes in `origin` if an aggregate has stored the event, on any node and at any time.
+    /// Notes in `origin` if an aggregate or a decision has stored the event, on any node and at any time.
     async fn search_log(&self, exposed: &ExposedEvent, origin: &Origin) -> Result<(), Error> {
         let search = self.handle.engine.exposed.searches.get(&exposed.event.id);
         let asked = Instant::now();
@@ -59,6 +60,9 @@ impl Edge {
         }
         let began = Instant::now();
         let ours = self.prefixed("_");
+        let decided = self.prefixed(DECIDED);
+        let is_published =
+            |stream: &str| stream.starts_with(&ours) && !stream.starts_with(&decided);
         let filter = Filter::of_type(&exposed.event);
         let mut pages =
             LogPages::new(self.store(), LogRead::forward(progress.position, filter, PAGE_EVENTS));
@@ -66,7 +70,7 @@ impl Edge {
             && let Some(page) = pages.next().await?
         {
             let mut streams = page.events.iter().map(|event| &*event.stream);
-            if streams.any(|stream| self.owns(stream) && !stream.starts_with(&ours)) {
+            if streams.any(|stream| self.owns(stream) && !is_published(stream)) {
                 origin.note_aggregate();
             }
             progress.position = page.next;

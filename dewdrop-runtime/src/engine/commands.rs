@@ -1,13 +1,15 @@
-//! A command's way through the interceptors to its aggregate's queue.
+//! A command's way through the interceptors to its aggregate's queue, or to the decider.
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::future::Either;
 use tokio::sync::oneshot;
 use tracing::Instrument;
 
 use super::Engine;
-use crate::commit::backlog::WaitLimits;
+use crate::commit::backlog::{Backlog, WaitLimits};
+use crate::commit::idempotency::decision_stream;
 use crate::commit::key_owner::KeyOwner;
 use crate::commit::{Answer, AnyCommand, CommandError, IdempotencyKey, Job, ReplyFormat};
 use crate::error::{Error, ErrorKind};
@@ -73,7 +75,7 @@ pub(super) async fn enqueue(
     message: MessageContext,
     Options { expected_revision, key, refusal, outside }: Options,
 ) -> Answer {
-    let (cells, handler) = engine.route_of(&*command).map_err(CommandError::Failed)?;
+    let route = engine.route_of(&*command).map_err(CommandError::Failed)?;
     message.metadata.check().map_err(CommandError::Failed)?;
     let context =
         CommandContext { outgoing: Outgoing::of(message.message_id(), ["", ""]), message };
@@ -81,35 +83,44 @@ pub(super) async fn enqueue(
         if refusal.is_none() {
             command.check().map_err(CommandError::Invalid)?;
         }
-        let target = command.find_target(&context).map_err(CommandError::Failed)?;
-        let stream = cells.repository.stream(&target);
-        let stream = stream.map_err(|problem| {
-            CommandError::Invalid(ValidationErrors::single(command.id_field(), problem))
-        })?;
+        let target = route.aggregate.as_ref().map(|cells| {
+            let target = command.find_target(&context).map_err(CommandError::Failed)?;
+            let stream = cells.repository.stream(&target).map_err(|problem| {
+                CommandError::Invalid(ValidationErrors::single(command.id_field(), problem))
+            })?;
+            Ok((target, stream))
+        });
+        let target = target.transpose()?;
+        if target.is_none() && expected_revision.is_some() {
+            return Err(CommandError::Failed(Error::invalid(format!(
+                "`{}` goes to a decision, which has no revision; leave out `expected_revision`",
+                command.name()
+            ))));
+        }
         let key = key.map(|key| match key {
             Key::Given(key, reply) => {
                 let owner = match &outside {
                     Some(outside) => KeyOwner::Outside(outside.name.clone()),
-                    None => KeyOwner::Program { has_rivals: engine.is_exposed(cells) },
+                    None => KeyOwner::Program { has_rivals: engine.is_exposed(route) },
                 };
                 IdempotencyKey::new(key, &*command, reply, owner).map(Box::new)
             }
             Key::Ready(key) => Ok(key),
         });
-        Ok((target, stream, key.transpose().map_err(CommandError::Failed)?))
+        Ok((target, key.transpose().map_err(CommandError::Failed)?))
     };
-    let (target, stream, key) =
-        panics::catch(command.name(), check).map_err(CommandError::Failed)??;
+    let name = command.name();
+    let (target, key) = panics::catch(name, check).map_err(CommandError::Failed)??;
+    let (target, stream) = target.unzip();
 
-    let _waiting = engine.services.waits.begin(&stream).map_err(CommandError::Failed)?;
-    let ticket = outside
-        .as_ref()
-        .and_then(|outside| Some(cells.backlog(&stream)?.join(&outside.name, outside.limits)));
-    let ticket = ticket.transpose().map_err(CommandError::Failed)?;
+    let services = &*engine.services;
+    let _waiting = stream.as_ref().map(|stream| services.waits.begin(stream));
+    let _waiting = _waiting.transpose().map_err(CommandError::Failed)?;
+    let stream = stream.unwrap_or_else(|| decision_stream(services, name, key.as_deref()));
     let (caller, answer) = oneshot::channel();
-    let job = Box::new(Job {
+    let mut job = Box::new(Job {
         command,
-        handler: *handler,
+        handler: route.index,
         target,
         context,
         expected_revision,
@@ -117,11 +128,28 @@ pub(super) async fn enqueue(
         refusal,
         caller,
         span: tracing::Span::current(),
-        ticket: ticket.clone(),
-        permit: outside.map(|outside| outside.permit),
+        ticket: None,
+        permit: outside.as_ref().map(|outside| Arc::clone(&outside.permit)),
     });
+    let join = |backlog: &dyn Fn() -> Option<Arc<Backlog>>| {
+        let ticket = outside.as_ref().and_then(|own| Some(backlog()?.join(&own.name, own.limits)));
+        ticket.transpose().map_err(CommandError::Failed)
+    };
+    let (ticket, submit) = match (&route.decider, &route.aggregate) {
+        (Some(decider), aggregate) => {
+            let mut prepared = decider.prepare(aggregate.clone(), Arc::clone(&stream), job);
+            let ticket = join(&|| decider.backlog(&prepared))?;
+            prepared.job().ticket.clone_from(&ticket);
+            (ticket, Either::Left(Box::pin(decider.submit(prepared))))
+        }
+        (None, Some(cells)) => {
+            job.ticket = join(&|| cells.backlog(&stream))?;
+            (job.ticket.clone(), Either::Right(cells.submit(&stream, job)))
+        }
+        (None, None) => return Err(CommandError::Failed(Error::mismatch::<Job>())),
+    };
     let answer = async {
-        cells.submit(&stream, job).await;
+        submit.await;
         answer.await
     };
     let answer = match ticket {
@@ -129,8 +157,9 @@ pub(super) async fn enqueue(
         None => answer.await,
     };
     answer.unwrap_or_else(|_| {
+        let owner = if route.aggregate.is_some() { &stream } else { name };
         let message = format!(
-            "the task of {stream:?} ended with the command under way, so it may have been stored"
+            "the task of {owner:?} ended with the command under way, so it may have been stored"
         );
         Err(CommandError::failed(Error::new(ErrorKind::OutcomeUnknown, message)))
     })

@@ -128,6 +128,7 @@ impl EngineConfig {
             followers: TaskTracker::new(),
             stop,
             inline: OnceLock::new(),
+            tag_indexes: OnceLock::new(),
             node_id: self.node_id.clone(),
         };
         Ok(Storage { services: Arc::new(services), stores })

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::handle::Handle;
 use super::queries;
+use crate::commit::CommandHandler;
 use crate::component::Registry;
 use crate::component::exposure::{ExposedEvent, ExposedKind, Exposure, plural};
 use crate::component::registry::{REGISTRATIONS, Role};
@@ -65,8 +66,8 @@ pub(crate) struct ExposedMessages {
     pub(crate) events: foldhash::HashMap<TypeId, &'static str>,
     /// For each event, the search for it in aggregates' streams.
     pub(crate) searches: foldhash::HashMap<TypeId, Search>,
-    /// The aggregates that handle an exposed command.
-    pub(crate) aggregates: foldhash::HashSet<TypeId>,
+    /// The aggregates that handle an exposed command, and the exposed commands of decisions.
+    pub(crate) key_scopes: foldhash::HashSet<TypeId>,
 }
 
 impl ExposedMessages {
@@ -76,12 +77,17 @@ impl ExposedMessages {
             let Role::Exposed(exposure) = registration.role else { continue };
             let exposure = exposure();
             let has_encoder = match exposure.kind {
-                ExposedKind::Command(command) => registry.aggregates.iter().find_map(|aggregate| {
-                    let mut handlers = aggregate.command_handlers.iter();
-                    let handler = handlers.find(|handler| handler.command.id == command.id)?;
-                    exposed.aggregates.insert(aggregate.aggregate);
-                    Some(handler.encoder.is_some())
-                }),
+                ExposedKind::Command(command) => {
+                    let is_its = |handler: &&CommandHandler| handler.command.id == command.id;
+                    let mut aggregates = registry.aggregates.iter();
+                    let owner =
+                        aggregates.find(|one| one.command_handlers.iter().any(|own| is_its(&own)));
+                    exposed.key_scopes.insert(owner.map_or(command.id, |owner| owner.aggregate));
+                    registry
+                        .command_handlers()
+                        .find(is_its)
+                        .map(|handler| handler.encoder.is_some())
+                }
                 ExposedKind::Query(query, _) => {
                     let handler = registry.query_handlers().find(|handler| handler.query == query);
                     handler.map(|handler| {

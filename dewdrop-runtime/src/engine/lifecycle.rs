@@ -57,6 +57,7 @@ impl Engine {
         }
         try_join_all(preparations).await?;
         self.stop_if_a_log_goes_back();
+        self.decider.iter().for_each(|decider| decider.indexer.start());
         Model::start_all(&self.models, &self.services, host)?;
         let models: Vec<_> =
             self.declared.iter().filter_map(|group| group.inline_model()).collect();

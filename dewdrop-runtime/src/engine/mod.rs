@@ -10,6 +10,7 @@
 mod attached;
 pub(crate) mod commands;
 pub(crate) mod config;
+mod decisions;
 mod effects;
 #[cfg(feature = "edge")]
 pub(crate) mod exposed;
@@ -39,8 +40,9 @@ use self::processors::ProcessorGroup;
 use self::router::ContextRouter;
 use self::stores::Stores;
 use crate::aggregate::Cells;
-use crate::commit::{AnyCommand, CommandType};
+use crate::commit::{AnyCommand, CommandHandler, CommandType};
 use crate::component::remedies::unhandled_command;
+use crate::decision::Decider;
 use crate::error::Error;
 use crate::handler::{Services, Sources};
 use crate::message::{Erased, Position};
@@ -51,6 +53,24 @@ use crate::work::SentCommand;
 
 /// A component, and the index of one of its handlers.
 type Route<T> = (Arc<T>, usize);
+
+/// Where a command goes.
+pub(crate) struct CommandRoute {
+    /// The aggregate whose handler takes it. A `#[decision]` has none.
+    aggregate: Option<Arc<Cells>>,
+    /// Set if the command goes there, and not to the aggregate's cell.
+    decider: Option<Arc<Decider>>,
+    /// An index into the aggregate's handlers, or into the decisions.
+    index: usize,
+}
+
+impl CommandRoute {
+    pub(crate) fn handler(&self) -> Option<&CommandHandler> {
+        let own =
+            self.aggregate.as_ref().map(|cells| &cells.repository.definition.command_handlers);
+        own.or(self.decider.as_ref().map(|decider| &decider.decisions))?.get(self.index)
+    }
+}
 
 /// The read model that answers a query.
 pub(crate) enum QueryRoute {
@@ -70,6 +90,7 @@ struct ActivePeriod {
 pub(crate) struct Engine {
     pub services: Arc<Services>,
     pub aggregates: Vec<Arc<Cells>>,
+    pub decider: Option<Arc<Decider>>,
     pub models: Vec<Arc<Model>>,
     /// The processors of the engine's components, and the outbox.
     pub declared: Vec<Arc<ProcessorGroup>>,
@@ -84,7 +105,7 @@ pub(crate) struct Engine {
     /// The values for `Inject<T>`, by type.
     pub provided: HashMap<TypeId, Arc<Erased>>,
     pub provide_app: ProvideApp,
-    commands: HashMap<TypeId, Route<Cells>>,
+    commands: HashMap<TypeId, CommandRoute>,
     queries: HashMap<TypeId, QueryRoute>,
     router: Option<Weak<dyn ContextRouter>>,
     /// The services of the other contexts whose logs this engine follows.
@@ -134,11 +155,15 @@ impl Engine {
         self.queries.get(&query)
     }
 
-    /// Whether callers from outside can send commands to these aggregates.
+    /// Whether callers from outside can use the idempotency keys of this aggregate or decision.
     #[cfg_attr(not(feature = "edge"), allow(unused_variables, reason = "nothing is exposed"))]
-    fn is_exposed(&self, cells: &Cells) -> bool {
+    fn is_exposed(&self, route: &CommandRoute) -> bool {
         #[cfg(feature = "edge")]
-        return self.exposed.aggregates.contains(&cells.repository.definition.aggregate);
+        return match &route.aggregate {
+            Some(cells) => Some(cells.repository.definition.aggregate),
+            None => route.handler().map(|decision| decision.command.id),
+        }
+        .is_some_and(|scope| self.exposed.key_scopes.contains(&scope));
         #[cfg(not(feature = "edge"))]
         false
     }
@@ -147,18 +172,17 @@ impl Engine {
         self.router.as_ref()?.upgrade()
     }
 
-    pub(crate) fn command_route<C: 'static>(&self) -> Result<&Route<Cells>, Error> {
+    pub(crate) fn command_route<C: 'static>(&self) -> Result<&CommandRoute, Error> {
         self.commands.get(&TypeId::of::<C>()).ok_or_else(|| left_out::<C>("the handler of "))
     }
 
-    pub(crate) fn route_of(&self, command: &dyn AnyCommand) -> Result<&Route<Cells>, Error> {
+    pub(crate) fn route_of(&self, command: &dyn AnyCommand) -> Result<&CommandRoute, Error> {
         let route = self.commands.get(&(command as &dyn Any).type_id());
         route.ok_or_else(|| name_left_out("the handler of ", command.rust_name()))
     }
 
     fn command_type(&self, sent: &SentCommand) -> Result<&CommandType, Error> {
-        let handlers =
-            self.aggregates.iter().flat_map(|cells| &cells.repository.definition.command_handlers);
+        let handlers = self.commands.values().filter_map(CommandRoute::handler);
         CommandType::stored_as(sent, handlers.map(|handler| &handler.command))
             .ok_or_else(|| Error::configuration(unhandled_command(&sent.name)))
     }

@@ -13,7 +13,7 @@ use super::orphans::Survey;
 use super::processors::GroupBuilder;
 use super::router::ContextRouter;
 use super::stores::Storage;
-use super::{Engine, QueryRoute};
+use super::{CommandRoute, Engine, QueryRoute, decisions};
 use crate::aggregate::{Cells, Repository};
 use crate::component::Registry;
 use crate::component::names::ProgramNames;
@@ -58,12 +58,27 @@ impl Engine {
         let model_of = |definition| Model::new(Arc::clone(&services), sources.clone(), definition);
         let models: Vec<_> = registry.read_models.into_iter().map(model_of).collect();
 
+        let closing = services.stop.child_token();
+        let decider =
+            decisions::open(&services, &closing, registry.decisions, registry.models, &aggregates)
+                .await?;
         let mut commands = HashMap::default();
         for cells in &aggregates {
-            for (index, handler) in cells.repository.definition.command_handlers.iter().enumerate()
-            {
-                commands.insert(handler.command.id, (Arc::clone(cells), index));
+            let definition = &cells.repository.definition;
+            let decider = decider.as_ref().filter(|decider| decider.has(definition.aggregate));
+            for (index, handler) in definition.command_handlers.iter().enumerate() {
+                let aggregate = Some(Arc::clone(cells));
+                commands.insert(
+                    handler.command.id,
+                    CommandRoute { aggregate, decider: decider.cloned(), index },
+                );
             }
+        }
+        for (index, decision) in decider.iter().flat_map(|decider| &decider.decisions).enumerate() {
+            commands.insert(
+                decision.command.id,
+                CommandRoute { aggregate: None, decider: decider.clone(), index },
+            );
         }
         let mut queries = HashMap::default();
         for model in &models {
@@ -88,10 +103,11 @@ impl Engine {
             period: Mutex::default(),
             periods_ended: 0.into(),
             coordinators: TaskTracker::new(),
-            closing: services.stop.child_token(),
+            closing,
             head_at_start: services.feed.head(),
             services,
             aggregates,
+            decider,
             models,
             provided,
             provide_app: config.provide_app,

@@ -84,6 +84,13 @@ pub struct EventHandler {
 }
 
 impl EventHandler {
+    /// Calls the handler of an aggregate or a decision model. After an error, `state` must be dropped.
+    pub(crate) fn apply(&self, state: &mut Erased, delivery: Delivery<'_>) -> Result<(), Error> {
+        crate::panics::catch(self.info.name, || self.call_now(state, delivery))
+            .flatten()
+            .map_err(|error| error.during(format_args!("cannot apply the {}", delivery.event)))
+    }
+
     /// Calls a handler that its macro has checked to be synchronous.
     pub(crate) fn call_now(&self, state: &mut Erased, delivery: Delivery<'_>) -> Result<(), Error> {
         match (self.call)(state, delivery)? {

@@ -7,6 +7,7 @@
 pub(crate) mod call;
 pub(crate) mod context;
 pub(crate) mod intercept;
+pub(crate) mod model;
 pub(crate) mod observer;
 pub(crate) mod outgoing;
 pub(crate) mod parameter;

@@ -82,7 +82,8 @@ impl Need {
 /// A parameter of a handler whose context is a `C`.
 #[diagnostic::on_unimplemented(
     message = "this handler cannot take a `{Self}`",
-    label = "expected `&{C}`, `Inject<T>`, or a type that implements `FromContext`"
+    label = "expected `&{C}`, `Inject<T>`, or a type that implements `FromContext`",
+    note = "in a command handler or a decision, a model has `#[model]` before it"
 )]
 pub trait Parameter<'a, C>: Sized {
     /// Reads the argument from the context.

@@ -14,12 +14,17 @@ use crate::config::Settings;
 use crate::config::settings::DEFAULT_TENANT;
 use crate::error::{Error, ErrorKind};
 use crate::feed::Feed;
-use crate::message::{Catalog, Naming};
+use crate::message::catalog::Kind;
+use crate::message::{ByKind, Catalog, Naming};
 use crate::panics;
 use crate::store::keys::KeyFinder;
-use crate::store::{Append, Appended, KeyLookup, KeyRecord, Probe, Store, StoreError, category_of};
-use crate::work::Timers;
-use crate::work::follow_up::SharedGuard;
+use crate::store::tags::{TagIndex, Tags};
+use crate::store::{
+    Append, Appended, KeyLookup, KeyRecord, Probe, Session, SlotChange, Store, StoreError,
+    category_of,
+};
+use crate::work::follow_up::{self, SharedGuard};
+use crate::work::{Effect, Timers};
 
 /// The other contexts whose logs a tenant follows, by name.
 pub(crate) type Sources = std::collections::BTreeMap<&'static str, Arc<Services>>;
@@ -29,8 +34,13 @@ pub(crate) type Sources = std::collections::BTreeMap<&'static str, Arc<Services>
 pub(crate) trait Inline: Send + Sync {
     /// Whether an inline model reads events of this type in this stream.
     fn follows(&self, stream: &str, event_type: &str) -> bool;
-    /// Stores the events and applies them to the inline models, in one transaction.
-    async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError>;
+    /// Stores the events and applies them to the inline models, in one transaction, which is
+    /// `begun` if that is given.
+    async fn append(
+        &self,
+        append: Arc<Append>,
+        begun: Option<Box<dyn Session>>,
+    ) -> Result<Appended, StoreError>;
 }
 
 pub(crate) struct Services {
@@ -56,6 +66,8 @@ pub(crate) struct Services {
     pub shared_guard: SharedGuard,
     /// Set if there are inline read models.
     pub inline: OnceLock<Weak<dyn Inline>>,
+    /// The index of each event type. Set if the program writes tags or has decisions.
+    pub tag_indexes: OnceLock<ByKind<Arc<TagIndex>>>,
     /// The categories of the aggregates that have a `java_class`.
     pub java_categories: Vec<String>,
     /// This node's name in leases.
@@ -71,6 +83,32 @@ impl Services {
     pub(crate) async fn find_key(&self, lookup: KeyLookup) -> Result<Option<KeyRecord>, Error> {
         let is_shared = self.shares_with_java(&lookup.stream);
         self.key_finder.find_durable(&*self.store, &KeyLookup { is_shared, ..lookup }).await
+    }
+
+    pub(crate) fn tags(&self) -> Result<&dyn Tags, StoreError> {
+        self.store.tags().ok_or_else(|| StoreError::Failed("the store has no tags".to_owned()))
+    }
+
+    pub(crate) fn tag_index(&self, kind: Option<Kind>) -> Option<&Arc<TagIndex>> {
+        self.tag_indexes.get()?.get(kind)
+    }
+
+    /// The slot in which an append to a transactional store brings its follow-ups, and a key that can
+    /// show that the append was stored.
+    pub(crate) async fn follow_up_slot(
+        &self,
+        stream: &str,
+        revision: Option<u64>,
+        effects: Vec<Effect>,
+    ) -> Result<(SlotChange, KeyRecord), StoreError> {
+        let now = self.settings.clock.micros();
+        let failed =
+            |error: Error| StoreError::Failed(format!("nothing was stored in {stream:?}: {error}"));
+        let (mut timer, key) =
+            follow_up::prepare(&self.outbox, now, self.feed.head(), stream, revision, effects);
+        let guard = self.shared_guard.get(&*self.store, now).await;
+        timer.guard = Some(guard.map_err(|error| failed(error.into()))?);
+        Ok((self.outbox.slots.writing(timer.key(), None, &timer).map_err(failed)?, key))
     }
 
     pub(crate) fn shares_with_java(&self, stream: &str) -> bool {

@@ -42,9 +42,15 @@ impl Waits {
     /// Records, until the guard drops, that the running handler waits for `target`.
     pub(crate) fn begin(&self, target: &Actor) -> Result<Option<Waiting<'_>>, Error> {
         let Some(waiter) = self.running() else { return Ok(None) };
+        self.add(&waiter, target)?;
+        Ok(Some(Waiting { waits: self, waiter, target: Arc::clone(target) }))
+    }
+
+    /// Records that a handler of `waiter` waits for `target`, until [`Self::remove`].
+    pub(crate) fn add(&self, waiter: &Actor, target: &Actor) -> Result<(), Error> {
         let mut edges = self.edges.lock();
-        if reaches(&edges, target, &waiter) {
-            let cycle = if *target == waiter {
+        if reaches(&edges, target, waiter) {
+            let cycle = if target == waiter {
                 "itself".to_owned()
             } else {
                 format!("{target:?}, which is waiting for it")
@@ -57,11 +63,23 @@ impl Waits {
                 ),
             ));
         }
-        edges.entry(Arc::clone(&waiter)).or_default().push(Arc::clone(target));
-        Ok(Some(Waiting { waits: self, waiter, target: Arc::clone(target) }))
+        edges.entry(Arc::clone(waiter)).or_default().push(Arc::clone(target));
+        Ok(())
     }
 
-    fn running(&self) -> Option<Actor> {
+    pub(crate) fn remove(&self, waiter: &Actor, target: &Actor) {
+        let mut edges = self.edges.lock();
+        let Some(targets) = edges.get_mut(waiter) else { return };
+        if let Some(index) = targets.iter().position(|other| other == target) {
+            targets.swap_remove(index);
+        }
+        if targets.is_empty() {
+            edges.remove(waiter);
+        }
+    }
+
+    /// The actor whose handler is the caller.
+    pub(crate) fn running(&self) -> Option<Actor> {
         RUNNING
             .try_with(|(address, actor)| (*address == self.address()).then(|| Arc::clone(actor)))
             .ok()?
@@ -94,13 +112,6 @@ pub(crate) struct Waiting<'a> {
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        let mut edges = self.waits.edges.lock();
-        let Some(targets) = edges.get_mut(&self.waiter) else { return };
-        if let Some(index) = targets.iter().position(|target| *target == self.target) {
-            targets.swap_remove(index);
-        }
-        if targets.is_empty() {
-            edges.remove(&self.waiter);
-        }
+        self.waits.remove(&self.waiter, &self.target);
     }
 }

@@ -11,8 +11,10 @@ use super::Erased;
 use super::catalog::{Catalog, Encoded, Kind};
 use super::event::{Event, EventType};
 use super::metadata::{COMMIT_ID, Metadata};
+use super::naming::{DECIDED, category_of};
 use super::position::Position;
 use super::stored::{EventData, RecordedEvent};
+use super::tag::Tag;
 use crate::error::Error;
 use crate::panics;
 
@@ -31,6 +33,7 @@ struct Shared {
     kind: Option<Kind>,
     value: OnceLock<Result<Box<Erased>, Error>>,
     metadata: OnceLock<Metadata>,
+    tags: OnceLock<Box<[Tag]>>,
 }
 
 impl AnyEvent {
@@ -112,7 +115,11 @@ impl AnyEvent {
         catalog: &Arc<Catalog>,
     ) -> Self {
         let recorded = RecordedEvent::new(stream, revision, Position::START, event.data);
-        Self::new(recorded, catalog, OnceLock::from(Ok(event.value)))
+        let written = Self::new(recorded, catalog, OnceLock::from(Ok(event.value)));
+        if !event.tags.is_empty() {
+            written.0.tags.get_or_init(|| event.tags);
+        }
+        written
     }
 
     fn new(
@@ -129,6 +136,7 @@ impl AnyEvent {
             catalog: Arc::clone(catalog),
             value,
             metadata: OnceLock::new(),
+            tags: OnceLock::new(),
         }))
     }
 
@@ -143,6 +151,31 @@ impl AnyEvent {
     pub(crate) fn set_place(&self, revision: u64, position: Position) {
         self.0.revision.store(revision, Ordering::Relaxed);
         self.0.position.store(position.into(), Ordering::Relaxed);
+    }
+
+    pub(crate) fn shared_stream(&self) -> &Arc<str> {
+        &self.0.stream
+    }
+
+    /// The name of what processors keep it in order with, unless they choose a field: its stream,
+    /// but for decisions' own events, which all have one order.
+    pub(crate) fn sequence(&self) -> &str {
+        let category = category_of(self.stream());
+        let name = category.rsplit('.').next();
+        if name == Some(DECIDED) { category } else { self.stream() }
+    }
+
+    /// Its sorted tags, as this program reads it.
+    pub(crate) fn tags(&self) -> Result<&[Tag], Error> {
+        if let Some(tags) = self.0.tags.get() {
+            return Ok(tags);
+        }
+        let fields =
+            self.0.kind.map_or(&[][..], |kind| self.0.catalog.event_type(kind).options.tags);
+        let value = self.value()?;
+        let tags = panics::catch(self.event_type(), || Tag::all_of(fields, value))
+            .map_err(|panic| self.undecodable(panic))?;
+        Ok(self.0.tags.get_or_init(|| tags))
     }
 
     pub(crate) fn data(&self) -> &EventData {

@@ -11,9 +11,11 @@ use memchr::memmem::Finder;
 use super::Erased;
 use super::codec::{self, Codec};
 use super::event::{DynEvent, EventType, Events};
+use super::fields::hash;
 use super::metadata::{CONTENT_TYPE, EVENT_CLASS, EVENT_VERSION, Metadata, Stamp};
 use super::origin::Origin;
 use super::stored::EventData;
+use super::tag::{Tag, TagField};
 use super::upcast::{Chain, Upcaster};
 use crate::error::Error;
 use crate::limits::{APPEND_BYTES, APPEND_EVENTS, EVENT_BYTES};
@@ -38,6 +40,17 @@ pub(crate) struct Encoded {
     pub data: EventData,
     /// As read back from `data`, so that live state equals replayed state.
     pub value: Box<Erased>,
+    pub tags: Box<[Tag]>,
+}
+
+/// Checks the limits on one commit.
+pub(crate) fn check_commit_size(events: usize, bytes: usize) -> Result<(), Error> {
+    if events > APPEND_EVENTS || bytes > APPEND_BYTES {
+        return Err(Error::invalid(format!(
+            "one commit holds at most {APPEND_EVENTS} events and {APPEND_BYTES} bytes; split the work"
+        )));
+    }
+    Ok(())
 }
 
 impl Catalog {
@@ -109,6 +122,21 @@ impl Catalog {
         chain.0.iter().map(|step| step.token_hash).chain([event.options.token_hash])
     }
 
+    /// Changes whenever a stored event of this type might get other tags. Stores keep it as the id
+    /// of the type's index.
+    pub(crate) fn tags_hash(&self, kind: Kind, stream_prefix: &str) -> u64 {
+        let (event, chain) = &self.types[kind];
+        let mut names: Vec<_> = event.stored_names().collect();
+        names.sort_unstable();
+        let mut fields: Vec<_> = event.options.tags.iter().map(TagField::fingerprint).collect();
+        fields.sort_unstable();
+        let upcasters = chain.0.iter().map(|step| step.token_hash);
+        let numbers = [event.options.version.into()].into_iter().chain(upcasters).chain(fields);
+        let mut bytes = [stream_prefix, &names.join("\0"), ""].join("\n").into_bytes();
+        bytes.extend(numbers.flat_map(u64::to_le_bytes));
+        hash(&bytes)
+    }
+
     /// Encodes the events of one commit, refusing any that would not read back.
     pub(crate) fn encode(
         &self,
@@ -116,23 +144,20 @@ impl Catalog {
         stamp: &Stamp,
         time: SystemTime,
     ) -> Result<Vec<Encoded>, Error> {
-        let too_large = || {
-            Error::invalid(format!(
-                "one commit holds at most {APPEND_EVENTS} events and {APPEND_BYTES} bytes; split the work"
-            ))
-        };
-        if events.len() > APPEND_EVENTS {
-            return Err(too_large());
-        }
+        check_commit_size(events.len(), 0)?;
         let mut size = 0;
         let encode = |event: &dyn DynEvent| {
             let name = event.event_type().name;
+            let not_stored = |cause| format!("the event `{name}` was not stored: {cause}");
+            if event.is_directed() {
+                let cause = "only a `#[decision]` may use `.on(..)`; return the event itself";
+                return Err(Error::configuration(not_stored(cause.to_owned())));
+            }
             let encoded = panics::catch(name, || self.encode_one(event, stamp.clone(), time))?
-                .map_err(|cause| {
-                    Error::encoding(format!("the event `{name}` was not stored: {cause}"))
-                })?;
+                .map_err(|cause| Error::encoding(not_stored(cause)))?;
+            Tag::check_all(&encoded.tags).map_err(|cause| Error::invalid(not_stored(cause)))?;
             size += encoded.data.size();
-            if size > APPEND_BYTES { Err(too_large()) } else { Ok(encoded) }
+            check_commit_size(0, size).map(|()| encoded)
         };
         events.0.iter().map(AsRef::as_ref).map(encode).collect()
     }
@@ -173,7 +198,7 @@ impl Catalog {
         }
         let id = crate::random::id();
         let data = EventData::new(id, event_type.name, time, &payload, &stamp.into_json());
-        Ok(Encoded { data, value })
+        Ok(Encoded { data, tags: Tag::all_of(event_type.options.tags, &*value), value })
     }
 
     /// The payload as JSON at the current version of `event`.

@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::fields::{SameId, Target};
+use super::tag::TagField;
 use super::{JsonFormat, readable};
 
 /// A fact that is stored. `#[event]` and `#[creation_event]` implement this.
@@ -52,6 +53,7 @@ pub struct EventOptions {
     /// The fields whose stored form is not their value, such as those with `#[serde(with)]`.
     pub adapted_fields: &'static [&'static str],
     pub id_field: Option<&'static str>,
+    pub tags: &'static [TagField],
 }
 
 /// An event's type, as a value.
@@ -104,6 +106,10 @@ pub(crate) trait DynEvent: Debug + Send + Sync {
     fn event_type(&self) -> EventType;
     fn target(&self) -> Option<Target>;
     fn to_json(&self) -> Result<Vec<u8>, String>;
+    /// Whether `Events::on` has given it an aggregate.
+    fn is_directed(&self) -> bool;
+    /// That aggregate, and the event itself.
+    fn undirected(self: Box<Self>) -> (Option<Destination>, Box<dyn DynEvent>);
 }
 
 impl<E: Event> DynEvent for E {
@@ -117,6 +123,51 @@ impl<E: Event> DynEvent for E {
 
     fn to_json(&self) -> Result<Vec<u8>, String> {
         readable::to_json(self)
+    }
+
+    fn is_directed(&self) -> bool {
+        false
+    }
+
+    fn undirected(self: Box<Self>) -> (Option<Destination>, Box<dyn DynEvent>) {
+        (None, self)
+    }
+}
+
+/// The aggregate that a decision's event is for.
+#[derive(Debug)]
+pub(crate) struct Destination {
+    pub aggregate: TypeId,
+    pub name: &'static str,
+    pub id: String,
+}
+
+/// An event that `Events::on` has added.
+#[derive(Debug)]
+pub(crate) struct Directed {
+    pub destination: Destination,
+    pub event: Box<dyn DynEvent>,
+}
+
+impl DynEvent for Directed {
+    fn event_type(&self) -> EventType {
+        self.event.event_type()
+    }
+
+    fn target(&self) -> Option<Target> {
+        self.event.target()
+    }
+
+    fn to_json(&self) -> Result<Vec<u8>, String> {
+        self.event.to_json()
+    }
+
+    fn is_directed(&self) -> bool {
+        true
+    }
+
+    fn undirected(self: Box<Self>) -> (Option<Destination>, Box<dyn DynEvent>) {
+        (Some(self.destination), self.event)
     }
 }
 

@@ -24,6 +24,7 @@ pub(crate) mod round_trip;
 pub(crate) mod shape;
 pub(crate) mod sort_key;
 pub(crate) mod stored;
+pub(crate) mod tag;
 pub(crate) mod unknown_fields;
 pub(crate) mod upcast;
 pub(crate) mod validation;

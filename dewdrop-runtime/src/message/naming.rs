@@ -9,6 +9,9 @@ use crate::limits::{ID_BYTES, PREFIX_BYTES};
 /// The category of events that belong to no aggregate. An aggregate's name starts with a letter.
 pub(crate) const PUBLISHED: &str = "_published";
 
+/// The category of decisions' own events. Each commit has a stream of its own.
+pub(crate) const DECIDED: &str = "_decided";
+
 /// The prefix of an outside event's stored type, so that the event never passes for one of the
 /// application's own.
 pub(crate) const OUTSIDE: &str = "outside:";
@@ -60,8 +63,13 @@ impl Naming {
 
     /// The name in a category or in a processor's key, if that has this prefix.
     pub(crate) fn name_in<'a>(&self, prefixed: &'a str) -> Option<&'a str> {
-        prefixed.strip_prefix(&self.prefix).filter(|name| !name.contains('.'))
+        name_in(&self.prefix, prefixed)
     }
+}
+
+/// As [`Naming::name_in`], for a prefix that is empty or ends with a dot.
+pub(crate) fn name_in<'a>(prefix: &str, prefixed: &'a str) -> Option<&'a str> {
+    prefixed.strip_prefix(prefix).filter(|name| !name.contains('.'))
 }
 
 /// Checks text that every store has to hold in an index.

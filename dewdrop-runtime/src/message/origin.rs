@@ -12,7 +12,7 @@ pub(crate) struct Origin {
 }
 
 impl Origin {
-    /// Whether an aggregate, in any tenant, is known to store it.
+    /// Whether an aggregate or a decision, in any tenant, is known to store it.
     pub(crate) fn is_aggregates(&self) -> bool {
         self.is_aggregates.load(Ordering::Relaxed)
     }

@@ -68,7 +68,7 @@ pub(crate) trait Consumer: Send + Sync + 'static {
 
     /// The sequence that an event belongs to; if there are several, the likeliest.
     fn sequence(&self, event: &AnyEvent) -> String {
-        event.stream().to_owned()
+        event.sequence().to_owned()
     }
 
     /// How many deadline names the consumer has a handler for.

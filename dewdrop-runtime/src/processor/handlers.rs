@@ -142,7 +142,7 @@ impl Consumer for HandlerSet {
             let stored_name = || handler.event.map_or(name, |event| event.stored_name_of(name));
             decoded.and_then(read).unwrap_or_else(|| stored_field(event, stored_name()))
         });
-        field.unwrap_or_else(|| event.stream().to_owned())
+        field.unwrap_or_else(|| event.sequence().to_owned())
     }
 
     async fn handle(&self, worker: &Worker, work: &mut Work) -> Result<(), WorkError> {

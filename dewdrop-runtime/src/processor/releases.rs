@@ -196,7 +196,9 @@ impl Runner {
     /// field that the other release has named.
     pub(crate) fn sequence_of(&self, event: &AnyEvent) -> String {
         match self.inputs_of_unknown(event).into_iter().find_map(|input| input.field) {
-            Some(field) => stored_field(event, &field).unwrap_or_else(|| event.stream().to_owned()),
+            Some(field) => {
+                stored_field(event, &field).unwrap_or_else(|| event.sequence().to_owned())
+            }
             None => self.consumer.sequence(event),
         }
     }

@@ -44,14 +44,18 @@ impl Inline for InlineModels {
         self.models.iter().any(|(_, runner)| runner.filter.matches(stream, event_type))
     }
 
-    async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
+    async fn append(
+        &self,
+        append: Arc<Append>,
+        mut begun: Option<Box<dyn Session>>,
+    ) -> Result<Appended, StoreError> {
         let models: Vec<_> = self.models.iter().filter(|one| one.1.reads_any_of(&append)).collect();
         for (_, runner) in &models {
             runner.recent_other_inputs().await.map_err(to_store_error)?;
         }
         let mut attempts = 1;
         let appended = loop {
-            match self.try_append(&models, &append).await {
+            match self.try_append(&models, &append, begun.take()).await {
                 Err(failure) if failure.may_be_earlier && attempts < ATTEMPTS => attempts += 1,
                 outcome => break outcome.map_err(|failure| failure.error)?,
             }
@@ -71,11 +75,15 @@ impl InlineModels {
         &self,
         models: &[&Model],
         append: &Arc<Append>,
+        begun: Option<Box<dyn Session>>,
     ) -> Result<Appended, Failure> {
         let services = self.host.services();
         let missing = || StoreError::Failed("the store has no SQL database".to_owned());
         let database = services.store.database().ok_or_else(missing)?;
-        let mut session = database.begin(Access::Write, services.settings.lease).await?;
+        let mut session = match begun {
+            Some(session) => session,
+            None => database.begin(Access::Write, services.settings.lease).await?,
+        };
         match self.apply_in(&mut *session, models, append).await {
             Ok((appended, pages)) => {
                 if let Err(error) = session.commit().await {
@@ -143,6 +151,8 @@ fn to_store_error(error: Error) -> StoreError {
 
 impl Runner {
     fn reads_any_of(&self, append: &Append) -> bool {
-        append.events.iter().any(|event| self.filter.matches(&append.stream, event.event_type()))
+        append
+            .all_events()
+            .any(|(stream, event, _)| self.filter.matches(stream, event.event_type()))
     }
 }

@@ -17,6 +17,13 @@ pub enum StoreError {
     DuplicateKey,
     /// The slot is not at the expected version. Nothing was written.
     SlotChanged,
+    /// An event that a decision's models would have read has got in between. Nothing was written.
+    #[doc(hidden)]
+    ConditionFailed,
+    /// An event that is not yet indexed may be such an event. Nothing was written, but the same
+    /// append may succeed once it is indexed.
+    #[doc(hidden)]
+    Unindexed,
     /// A SQL read model, or one of its constraints, refused the write. Nothing was written.
     Refused(String),
     /// The write may have been stored, or may yet be.
@@ -34,6 +41,8 @@ impl fmt::Display for StoreError {
             Self::WrongRevision { actual: None } => f.write_str("the stream has no events"),
             Self::DuplicateKey => f.write_str("the idempotency key is stored already"),
             Self::SlotChanged => f.write_str("another writer changed the slot"),
+            Self::ConditionFailed => f.write_str("another writer stored an event that matches"),
+            Self::Unindexed => f.write_str("another writer stored an event without its tags"),
             Self::Refused(cause) | Self::OutcomeUnknown(cause) | Self::Failed(cause) => {
                 f.write_str(cause)
             }
@@ -48,6 +57,8 @@ impl From<StoreError> for Error {
         let kind = match error {
             StoreError::WrongRevision { .. }
             | StoreError::DuplicateKey
+            | StoreError::ConditionFailed
+            | StoreError::Unindexed
             | StoreError::SlotChanged => ErrorKind::Conflict,
             StoreError::OutcomeUnknown(_) => ErrorKind::OutcomeUnknown,
             StoreError::Refused(_) => ErrorKind::Refused,

@@ -243,6 +243,10 @@ impl Store for Guarded {
         self.store.database()
     }
 
+    fn tags(&self) -> Option<&dyn super::tags::Tags> {
+        self.store.tags()
+    }
+
     fn tables(&self) -> Option<&dyn super::tables::Tables> {
         self.store.tables()
     }

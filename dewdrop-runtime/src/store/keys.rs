@@ -1,8 +1,8 @@
 //! Looks up the idempotency keys that are stored with appends.
 
-use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use futures_util::future::BoxFuture;
 
+use super::shared_calls::SharedCalls;
 use super::slots::confirm;
 use super::{KeyLookup, KeyRecord, Store, StoreError};
 use crate::error::Error;
@@ -14,11 +14,7 @@ type Answer = Result<Option<KeyRecord>, StoreError>;
 
 /// Finds keys for many callers. Lookups that arrive during one call to the store share the next.
 #[derive(Default)]
-pub(crate) struct KeyFinder {
-    waiting: Mutex<Vec<(KeyLookup, oneshot::Sender<Answer>)>>,
-    /// Held by the caller that is asking the store for everyone.
-    asking: tokio::sync::Mutex<()>,
-}
+pub(crate) struct KeyFinder(SharedCalls<KeyLookup, Option<KeyRecord>>);
 
 impl KeyFinder {
     /// Finds a key, and confirms that it is durable, since a found key is reported as a success.
@@ -42,41 +38,16 @@ impl KeyFinder {
         if !store.is_transactional() {
             return store.find_key(lookup).await;
         }
-        loop {
-            let (caller, mut answer) = oneshot::channel();
-            self.waiting.lock().push((lookup.clone(), caller));
-            let answer = tokio::select! {
-                biased;
-                answer = &mut answer => answer,
-                _asking = self.asking.lock() => {
-                    self.ask(store).await;
-                    answer.await
+        let ask = |lookups: Vec<KeyLookup>| -> BoxFuture<'_, _> {
+            Box::pin(async move {
+                let records = store.find_keys(&lookups).await?;
+                if records.is_empty() {
+                    let problem = "the store's `find_keys` gave no answer; it must give one";
+                    return Err(StoreError::Failed(problem.into()));
                 }
-            };
-            // No answer comes if the store's ended early, or if the caller that asked was dropped.
-            if let Ok(answer) = answer {
-                return answer;
-            }
-        }
-    }
-
-    async fn ask(&self, store: &dyn Store) {
-        let waiting = std::mem::take(&mut *self.waiting.lock());
-        let (lookups, callers): (Vec<_>, Vec<_>) = waiting.into_iter().unzip();
-        if lookups.is_empty() {
-            return;
-        }
-        let answers = match store.find_keys(&lookups).await {
-            Ok(records) if records.is_empty() => {
-                let problem = "the store's `find_keys` gave no answer; it must give one";
-                vec![Err(StoreError::Failed(problem.into())); lookups.len()]
-            }
-            Ok(records) => records.into_iter().map(Ok).collect(),
-            Err(error) => vec![Err(error); lookups.len()],
+                Ok(records)
+            })
         };
-        for (caller, answer) in callers.into_iter().zip(answers) {
-            // The caller may have given up.
-            let _ = caller.send(answer);
-        }
+        self.0.call(lookup, ask).await
     }
 }

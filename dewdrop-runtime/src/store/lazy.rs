@@ -14,11 +14,12 @@ use tokio::time::Instant;
 
 use super::session::{Access, Database, Dialect, NameColumn, Session};
 use super::tables::{Purpose, RowWrite, TableSession, Tables};
+use super::tags::{Backfill, Found, LockedLog, TagQuery, Tags};
 use super::tail::TailGuard;
 use super::url::{Opener, is_in_memory};
 use super::{
-    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, OpenMode, Page, Slot, SlotChange,
-    SlotVersion, Store, StoreError,
+    Append, Appended, KeyLookup, KeyPage, KeyRecord, LogRead, OpenMode, Page, RecordedEvent, Slot,
+    SlotChange, SlotVersion, Store, StoreError,
 };
 use crate::error::{Error, ErrorKind};
 use crate::message::Position;
@@ -309,6 +310,10 @@ impl Store for LazyStore {
         self.dialect.map(|_| self as _)
     }
 
+    fn tags(&self) -> Option<&dyn Tags> {
+        self.dialect.map(|_| self as _)
+    }
+
     async fn close(&self) -> Result<(), StoreError> {
         self.is_closed.store(true, Ordering::Release);
         self.open_stores.open.lock().retain(|store| !store.ptr_eq(&self.this));
@@ -370,6 +375,33 @@ impl Tables for LazyStore {
 
     async fn write_rows(&self, write: RowWrite) -> Result<SlotVersion, StoreError> {
         self.store().await?.tables().ok_or_else(no_database)?.write_rows(write).await
+    }
+}
+
+#[async_trait]
+impl Tags for LazyStore {
+    async fn prepare_tags(&self) -> Result<(), StoreError> {
+        self.store().await?.tags().ok_or_else(no_database)?.prepare_tags().await
+    }
+
+    async fn find_tagged(&self, queries: Vec<TagQuery>) -> Result<Found, StoreError> {
+        self.store().await?.tags().ok_or_else(no_database)?.find_tagged(queries).await
+    }
+
+    async fn read_at(&self, positions: &[Position]) -> Result<Vec<RecordedEvent>, StoreError> {
+        self.store().await?.tags().ok_or_else(no_database)?.read_at(positions).await
+    }
+
+    async fn indexed_to(&self, index: i64) -> Result<Position, StoreError> {
+        self.store().await?.tags().ok_or_else(no_database)?.indexed_to(index).await
+    }
+
+    async fn backfill(&self, backfill: Backfill) -> Result<(), StoreError> {
+        self.store().await?.tags().ok_or_else(no_database)?.backfill(backfill).await
+    }
+
+    async fn lock_log(&self, patience: Duration) -> Result<Option<Box<dyn LockedLog>>, StoreError> {
+        self.store().await?.tags().ok_or_else(no_database)?.lock_log(patience).await
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::tags::{Boundary, EventTags};
 use super::{SlotChange, StoreError};
 use crate::limits::PAGE_BYTES;
 use crate::message::naming::category_of;
@@ -57,11 +58,7 @@ pub struct Append {
     /// any.
     pub slots: Vec<SlotChange>,
     /// More keys that the stream must not have, each with the time that judges its expiry. They are
-    /// not stored. Only a SQL store gets any.
-    #[cfg_attr(
-        not(any(feature = "sqlite", feature = "postgres")),
-        allow(dead_code, reason = "no other store checks them")
-    )]
+    /// not stored. Only a SQL store or a store with tags gets any.
     pub(crate) unused_keys: Vec<(String, SystemTime)>,
     /// Whether the stream belongs to an aggregate that Java Dewdrop writes too.
     #[cfg_attr(
@@ -69,6 +66,9 @@ pub struct Append {
         allow(dead_code, reason = "Java uses only that store")
     )]
     pub(crate) is_shared: bool,
+    /// Tags, conditions and further streams.
+    #[doc(hidden)]
+    pub boundary: Boundary,
 }
 
 impl Append {
@@ -87,6 +87,7 @@ impl Append {
             slots: Vec::new(),
             unused_keys: Vec::new(),
             is_shared: false,
+            boundary: Boundary::default(),
         }
     }
 
@@ -97,11 +98,38 @@ impl Append {
         self
     }
 
+    /// This append, and those that are stored with it.
+    pub(crate) fn parts(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(&self.boundary.rest)
+    }
+
+    /// The events of this part, each with its stream and its tags.
+    pub(crate) fn own_events(
+        &self,
+    ) -> impl Iterator<Item = (&str, &EventData, Option<&EventTags>)> {
+        let tags = self.boundary.tags.iter().map(Option::as_ref).chain(std::iter::repeat(None));
+        self.events.iter().zip(tags).map(|(event, tags)| (&*self.stream, event, tags))
+    }
+
+    /// The same for all parts, in the order in which they are stored.
+    pub(crate) fn all_events(
+        &self,
+    ) -> impl Iterator<Item = (&str, &EventData, Option<&EventTags>)> {
+        self.parts().flat_map(Self::own_events)
+    }
+
+    /// The keys that this part's stream must not have, each with the time that judges its expiry.
+    pub(crate) fn checked_keys(&self) -> impl Iterator<Item = (&str, SystemTime)> {
+        let new = self.keys.iter().map(|record| (&*record.key, record.stored_at));
+        new.chain(self.unused_keys.iter().map(|(key, now)| (&**key, *now)))
+    }
+
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn size(&self) -> usize {
         self.events.iter().map(EventData::size).sum::<usize>()
             + self.keys.iter().map(|key| key.outcome.len()).sum::<usize>()
             + self.slots.iter().map(SlotChange::size).sum::<usize>()
+            + self.boundary.rest.iter().map(Self::size).sum::<usize>()
     }
 }
 

@@ -26,6 +26,7 @@ pub(crate) mod probe;
 #[cfg(any(feature = "eventstore", feature = "postgres"))]
 mod roots;
 pub(crate) mod session;
+pub(crate) mod shared_calls;
 pub(crate) mod singly;
 mod slot;
 pub(crate) mod slots;
@@ -34,6 +35,7 @@ mod sql;
 #[cfg(feature = "sqlite")]
 pub(crate) mod sqlite;
 pub(crate) mod tables;
+pub(crate) mod tags;
 pub(crate) mod tail;
 pub(crate) mod unfinished;
 pub(crate) mod url;
@@ -219,6 +221,13 @@ pub trait Store: Send + Sync + 'static {
     #[doc(hidden)]
     fn tables(&self) -> Option<&dyn tables::Tables> {
         self.database().map(|database| database as _)
+    }
+
+    /// The index of tags, which decisions need. A store that wraps another passes this on, together
+    /// with each [`Append`] as it gets it.
+    #[doc(hidden)]
+    fn tags(&self) -> Option<&dyn tags::Tags> {
+        None
     }
 
     /// Closes the store and removes all its data, for `Dewdrop::destroy_tenant`.

@@ -165,7 +165,10 @@ impl TestApp {
             // An aggregate may return the event in an `Events` list, which no macro can see into.
             // Then only the event's id field shows which aggregate it belongs to.
             owners.extend(engine.aggregates.iter().filter(has_same_id));
-            let is_followed = engine.models.iter().any(|model| model.follows_type(event_type.name))
+            let is_decided = !event_type.options.tags.is_empty()
+                || engine.decider.as_ref().is_some_and(|decider| decider.knows(&event_type));
+            let is_followed = is_decided
+                || engine.models.iter().any(|model| model.follows_type(event_type.name))
                 || engine.runners().any(|runner| runner.reads_type(event_type.name));
             if owners.is_empty() && is_followed {
                 return Ok(None);

@@ -37,18 +37,23 @@ impl<O> Handler<O> {
         let Self { owner, params, .. } = self;
         let name = &self.signature.ident;
         let path = if self.is_method { quote!(<#owner>::#name) } else { quote!(#name) };
-        let context = self.context_type();
         let names: Vec<_> =
             (0..params.len()).map(|index| format_ident!("__argument{index}")).collect();
-        let values = params.iter().map(|Param { ty, kind, .. }| match kind {
-            ParamKind::Borrowed { .. } => quote!(__lent),
-            ParamKind::Extracted => quote!(<#ty as __p::Parameter<#context>>::extract(__context)?),
-        });
+        let values = params.iter().map(|param| self.argument(param));
         let wait = self.is_async().then(|| quote!(.await));
         quote!({
             #(let #names = #values;)*
             #path(#leading #(, #names)*) #wait
         })
+    }
+
+    pub(super) fn argument(&self, param: &Param) -> TokenStream {
+        let (ty, context) = (&param.ty, self.context_type());
+        match param.kind {
+            ParamKind::Borrowed { .. } => quote!(__lent),
+            ParamKind::Extracted => quote!(<#ty as __p::Parameter<#context>>::extract(__context)?),
+            ParamKind::Model { index, .. } => param.model_argument(index).unwrap_or_default(),
+        }
     }
 
     /// A `Result<MaybeAsync>` from `body`, which gives a `Result` and may hold [`Handler::call`].

@@ -4,6 +4,7 @@
 //! stands outside the handler's `impl` block.
 
 mod generate;
+mod models;
 mod validate;
 
 use proc_macro2::{TokenStream, TokenTree};
@@ -14,6 +15,7 @@ use syn::{
     parse_quote, parse_quote_spanned,
 };
 
+use self::models::ModelMarker;
 pub use self::validate::{reject_duplicates, validate_signatures};
 use super::item::{conditions, name_of, take};
 use super::options::Parsed;
@@ -66,6 +68,8 @@ pub struct Handler<O> {
     pub is_valid: bool,
     signature: Signature,
     is_method: bool,
+    /// False for a decision, whose `owner` is `()`.
+    has_owner: bool,
     repeated_markers: Vec<Attribute>,
     message_param: Option<Param>,
     /// An `impl Trait` anywhere in the signature.
@@ -89,12 +93,14 @@ enum ParamKind {
     Extracted,
     /// The runtime's `__lent` argument.
     Borrowed { what: Borrowed, dialect: Option<&'static str> },
+    /// The runtime's `__models`, of which it is number `index`.
+    Model { marker: ModelMarker, index: usize },
 }
 
 /// The parts that a method and a free function have in common.
 struct Source<'a> {
     attrs: &'a mut Vec<Attribute>,
-    sig: &'a Signature,
+    sig: &'a mut Signature,
     body: &'a syn::Block,
     is_method: bool,
 }
@@ -112,7 +118,7 @@ pub fn parse_methods<O>(
         let Some(marker) = markers.next() else { continue };
         let options = parse_options(&marker);
         let source = Source { attrs, sig, body, is_method: true };
-        let handler = Handler::parse(source, &block.self_ty, shape, marker, options);
+        let handler = Handler::parse(source, Some(&block.self_ty), shape, marker, options);
         handlers.push(Handler { repeated_markers: markers.collect(), ..handler });
     }
     handlers
@@ -126,17 +132,25 @@ pub fn parse_function<O>(
 ) -> Option<Handler<O>> {
     let ItemFn { attrs, sig, block: body, .. } = item;
     let first = typed(sig).next().filter(|_| sig.inputs.len() >= 2)?;
-    let owner = shared_referent(&first.ty)?;
+    let owner = shared_referent(&first.ty)?.clone();
     let source = Source { attrs, sig, body, is_method: false };
     // The compiler has taken the function's attribute off already, so the marker is rebuilt.
     let name = format_ident!("{}", shape.marker);
-    Some(Handler::parse(source, owner, shape, parse_quote!(#[#name]), options))
+    Some(Handler::parse(source, Some(&owner), shape, parse_quote!(#[#name]), options))
+}
+
+/// A free function that takes its message first.
+pub fn parse_ownerless<O>(item: &mut ItemFn, shape: Shape, options: Parsed<O>) -> Handler<O> {
+    let ItemFn { attrs, sig, block: body, .. } = item;
+    let source = Source { attrs, sig, body, is_method: false };
+    let name = format_ident!("{}", shape.marker);
+    Handler::parse(source, None, shape, parse_quote!(#[#name]), options)
 }
 
 impl<O> Handler<O> {
     fn parse(
         source: Source,
-        owner: &Type,
+        owner: Option<&Type>,
         shape: Shape,
         marker: Attribute,
         options: Parsed<O>,
@@ -147,7 +161,10 @@ impl<O> Handler<O> {
             #[allow(clippy::unused_self, clippy::needless_pass_by_value, clippy::trivially_copy_pass_by_ref)]
         });
         // A free function's first parameter is its owner.
-        let mut params = typed(signature).skip(usize::from(!is_method)).map(Param::parse);
+        let has_owner = owner.is_some();
+        let owner = &owner.cloned().unwrap_or_else(|| parse_quote!(()));
+        let params = Param::parse_all(signature, shape.message == Some("command"));
+        let mut params = params.into_iter().skip(usize::from(has_owner && !is_method));
         let message_param = shape.message.and_then(|_| params.next());
         let mut params: Vec<_> = params.collect();
         let mut message = message_param
@@ -175,6 +192,7 @@ impl<O> Handler<O> {
             is_valid: true,
             signature: signature.clone(),
             is_method,
+            has_owner,
             repeated_markers: Vec::new(),
             message_param,
             opaque_type: replacer.opaque,
@@ -189,6 +207,23 @@ impl<O> Handler<O> {
 }
 
 impl Param {
+    /// The parameters other than `self`. With `takes_models`, their `#[model]` is taken off.
+    fn parse_all(signature: &mut Signature, takes_models: bool) -> Vec<Self> {
+        let mut params = Vec::new();
+        let mut index = 0;
+        for argument in &mut signature.inputs {
+            let FnArg::Typed(declared) = argument else { continue };
+            let marker = takes_models.then(|| ModelMarker::take(declared)).flatten();
+            let mut param = Self::parse(declared);
+            if let Some(marker) = marker {
+                param.kind = ParamKind::Model { marker, index };
+                index += 1;
+            }
+            params.push(param);
+        }
+        params
+    }
+
     fn parse(declared: &PatType) -> Self {
         let kind = match BORROWED_TYPES.iter().find(|(name, ..)| is_named(&declared.ty, name)) {
             Some(&(_, what, dialect)) => ParamKind::Borrowed { what, dialect },
@@ -204,7 +239,7 @@ impl Param {
     fn dialect(&self) -> Option<&'static str> {
         match self.kind {
             ParamKind::Borrowed { dialect, .. } => dialect,
-            ParamKind::Extracted => None,
+            ParamKind::Extracted | ParamKind::Model { .. } => None,
         }
     }
 }

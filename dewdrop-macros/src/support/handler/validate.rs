@@ -81,6 +81,7 @@ impl<O> Handler<O> {
             return false;
         }
         self.validate_borrowed_params(report);
+        self.validate_models(report);
         if let Some(opaque) = &self.opaque_type {
             report.error(
                 opaque,
@@ -111,6 +112,10 @@ impl<O> Handler<O> {
         let contexts = ["CommandContext", "EventContext", "QueryContext", "Inject"];
         if contexts.iter().any(|name| is_named(ty, name)) || param.is_borrowed() {
             report.error(ty, format!("the {kind} comes first, and this after it"));
+            return false;
+        }
+        if matches!(param.kind, ParamKind::Model { .. }) {
+            report.error(ty, format!("the {kind} comes first, and models after it"));
             return false;
         }
         if shared_referent(ty).is_none() {

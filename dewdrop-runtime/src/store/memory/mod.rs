@@ -1,6 +1,7 @@
 //! A store that lives as long as the process.
 
 mod session;
+mod tags;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -10,9 +11,12 @@ use async_trait::async_trait;
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
+use self::tags::MemoryTags;
 use super::listing::PAGE_KEYS;
 use super::log::PageBuilder;
 use super::tables::{MemoryTables, Tables};
+use super::tags::Tags;
+use super::tags::local::{ReadTags, rows_of};
 use super::tail::TailGuard;
 use super::{
     Append, Appended, Direction, KeyLookup, KeyPage, KeyRecord, LogRead, Page, RecordedEvent, Slot,
@@ -29,6 +33,8 @@ pub struct MemoryStore {
     guard: Arc<TailGuard>,
     /// Held by the one transaction that may change tables.
     table_writer: Arc<tokio::sync::Mutex<()>>,
+    /// Held by whoever may append.
+    log_writer: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Default)]
@@ -38,6 +44,7 @@ struct Data {
     streams: HashMap<Arc<str>, Stream>,
     slots: HashMap<Arc<str>, BTreeMap<String, Slot>>,
     tables: MemoryTables,
+    tags: MemoryTags,
 }
 
 #[derive(Default)]
@@ -52,9 +59,69 @@ impl MemoryStore {
     pub fn new() -> Self {
         Self::default()
     }
+
+    fn append_now(&self, append: &Append) -> Result<Appended, StoreError> {
+        let data = &mut *self.data.write();
+        let first_revision = data.check_append(append)?;
+        let head = data.log.len() as u64;
+        let Ok(coverages) = data.coverages_after(append, head.into());
+        data.tags.coverages.extend(coverages);
+        data.tags.rows.extend(rows_of(append, head.into()));
+        append.parts().for_each(|part| data.add(part));
+        self.head.send_replace((data.log.len() as u64).into());
+        for change in &append.slots {
+            if data.slot(&change.kind, &change.key).is_none() {
+                data.change(change.clone());
+            }
+        }
+        Ok(Appended::following(head, first_revision, append.all_events().count()))
+    }
 }
 
 impl Data {
+    /// Gives the revision of the first event.
+    fn check_append(&self, append: &Append) -> Result<u64, StoreError> {
+        let stream = |part: &Append| self.streams.get(&part.stream);
+        let next_revision = |part: &Append| {
+            let length = stream(part).map_or(0, |stream| stream.log_indexes.len() as u64);
+            part.expected.check(length.checked_sub(1))
+        };
+        let first_revision = next_revision(append)?;
+        let has_taken_key = |part: &Append| {
+            let stored = |key| stream(part)?.keys.get(key);
+            part.checked_keys()
+                .any(|(key, now)| stored(key).is_some_and(|old| old.expires_at > now))
+        };
+        if append.parts().any(has_taken_key) {
+            return Err(StoreError::DuplicateKey);
+        }
+        if append.boundary.rest.iter().any(|part| next_revision(part).is_err()) {
+            return Err(StoreError::ConditionFailed);
+        }
+        let Ok(conditions) = self.check(&append.boundary.conditions);
+        conditions.map(|()| first_revision)
+    }
+
+    /// Adds the events and the keys of one part of an append.
+    fn add(&mut self, part: &Append) {
+        if part.events.is_empty() && part.keys.is_empty() {
+            return;
+        }
+        let stream = self.streams.entry(Arc::clone(&part.stream)).or_default();
+        stream.keys.extend(part.keys.iter().map(|record| (record.key.clone(), record.clone())));
+        for data in &part.events {
+            let revision = stream.log_indexes.len() as u64;
+            stream.log_indexes.push(self.log.len());
+            let position = (self.log.len() as u64 + 1).into();
+            self.log.push(RecordedEvent::new(
+                Arc::clone(&part.stream),
+                revision,
+                position,
+                data.clone(),
+            ));
+        }
+    }
+
     fn slot(&self, kind: &str, key: &str) -> Option<&Slot> {
         self.slots.get(kind)?.get(key)
     }
@@ -105,33 +172,8 @@ fn fill<'a>(events: impl Iterator<Item = &'a RecordedEvent>, limit: usize) -> Pa
 #[async_trait]
 impl Store for MemoryStore {
     async fn append(&self, append: Arc<Append>) -> Result<Appended, StoreError> {
-        let data = &mut *self.data.write();
-        let Data { log, streams, .. } = data;
-        let stream = streams.entry(Arc::clone(&append.stream)).or_default();
-        let first_revision =
-            append.expected.check((stream.log_indexes.len() as u64).checked_sub(1))?;
-        let is_taken = |new: &KeyRecord| {
-            stream.keys.get(&new.key).is_some_and(|old| old.expires_at > new.stored_at)
-        };
-        if append.keys.iter().any(is_taken) {
-            return Err(StoreError::DuplicateKey);
-        }
-        stream.keys.extend(append.keys.iter().map(|record| (record.key.clone(), record.clone())));
-        let appended = Appended::following(log.len() as u64, first_revision, append.events.len());
-        for ((data, &position), revision) in
-            append.events.iter().zip(&appended.positions).zip(first_revision..)
-        {
-            stream.log_indexes.push(log.len());
-            let stream = Arc::clone(&append.stream);
-            log.push(RecordedEvent::new(stream, revision, position, data.clone()));
-        }
-        self.head.send_replace((log.len() as u64).into());
-        for change in &append.slots {
-            if data.slot(&change.kind, &change.key).is_none() {
-                data.change(change.clone());
-            }
-        }
-        Ok(appended)
+        let _writer = self.log_writer.lock().await;
+        self.append_now(&append)
     }
 
     async fn read_stream(&self, stream: &str, from: u64, limit: usize) -> Result<Page, StoreError> {
@@ -195,6 +237,10 @@ impl Store for MemoryStore {
 
     fn tail_guard(&self) -> Option<&Arc<TailGuard>> {
         Some(&self.guard)
+    }
+
+    fn tags(&self) -> Option<&dyn Tags> {
+        Some(self)
     }
 
     fn tables(&self) -> Option<&dyn Tables> {

@@ -16,6 +16,8 @@ use crate::store::{
 };
 
 const WRONG_REVISION: i64 = -1;
+const CONDITION_FAILED: i64 = -3;
+const UNINDEXED: i64 = -4;
 /// An expected revision that no stream is ever at.
 const NO_REVISION: i64 = -2;
 
@@ -36,7 +38,7 @@ pub(super) async fn store(
     try_store(on, appends, IfLocked::Wait).await?.ok_or_else(|| strange_result(on.database()))
 }
 
-/// `None` if the statement has given up.
+/// `None` if the statement has given up. One with tags or conditions never does.
 pub(super) async fn try_store(
     on: &mut impl Statements,
     appends: &[Arc<Append>],
@@ -51,7 +53,14 @@ pub(super) async fn try_store(
         }
     };
     let rows = match appends {
-        [only] if only.keys.is_empty() && only.slots.is_empty() && only.events.len() == 1 => {
+        _ if appends.iter().any(|append| !append.boundary.is_empty()) => {
+            Box::pin(super::tagged_append::run(on, appends)).await?
+        }
+        [only]
+            if only.checked_keys().next().is_none()
+                && only.slots.is_empty()
+                && only.events.len() == 1 =>
+        {
             let sql = select("append_one($1, $2, $3, $4, $5, $6, $7, $8)".to_owned());
             run_with_one(on, &sql, only, &only.events[0]).await?
         }
@@ -108,8 +117,10 @@ pub(super) fn results(
             Ok(head) => Ok(Appended::following(
                 head,
                 actual.map_or(0, |actual| actual + 1),
-                append.events.len(),
+                append.all_events().count(),
             )),
+            Err(_) if head == CONDITION_FAILED => Err(StoreError::ConditionFailed),
+            Err(_) if head == UNINDEXED => Err(StoreError::Unindexed),
             // If the revision was right, `arguments` has found a key.
             Err(_) if head == WRONG_REVISION && append.expected.check(actual).is_err() => {
                 Err(StoreError::WrongRevision { actual })
@@ -122,10 +133,11 @@ pub(super) fn results(
 
 /// The last event of an append that was stored, if it had any.
 pub(super) fn last_event(append: &Append, appended: &Appended) -> Option<SeenEvent> {
-    Some(SeenEvent { position: *appended.positions.last()?, id: append.events.last()?.id() })
+    let id = append.parts().filter_map(|part| part.events.last()).last()?.id();
+    Some(SeenEvent { position: *appended.positions.last()?, id })
 }
 
-fn expected(append: &Append) -> Option<i64> {
+pub(super) fn expected(append: &Append) -> Option<i64> {
     match append.expected {
         ExpectedRevision::Any => None,
         ExpectedRevision::NoStream => Some(-1),

@@ -5,11 +5,11 @@ use std::sync::Arc;
 // The real clock, which runs even where a test has paused Tokio's.
 use std::time::{Duration, Instant};
 
-use foldhash::HashSet;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::append::AppendResult;
+use super::group::Group;
 use crate::store::Append;
 
 const GROUP_APPENDS: usize = 512;
@@ -89,19 +89,20 @@ impl WriterInbox {
         self.waiting.len()
     }
 
-    /// Takes the first append of each stream, up to the size of a group.
+    /// Takes the first appends that can share a statement, up to the size of a group.
     fn take_group(&mut self) -> Vec<Job> {
-        let mut streams = HashSet::default();
+        let mut group = Group::default();
         let mut size = 0;
-        let mut group = Vec::with_capacity(self.waiting.len());
-        for job in std::mem::take(&mut self.waiting) {
-            if size < GROUP_BYTES && streams.insert(Arc::clone(&job.0.stream)) {
-                size += job.0.size();
-                group.push(job);
-            } else {
-                self.waiting.push_back(job);
-            }
+        let mut is_taken = Vec::with_capacity(self.waiting.len());
+        for (append, _) in &self.waiting {
+            let fits = size < GROUP_BYTES && group.try_add(append);
+            size += if fits { append.size() } else { 0 };
+            is_taken.push(fits);
         }
-        group
+        let mut jobs = Vec::with_capacity(self.waiting.len());
+        for (job, is_taken) in std::mem::take(&mut self.waiting).into_iter().zip(is_taken) {
+            if is_taken { jobs.push(job) } else { self.waiting.push_back(job) }
+        }
+        jobs
     }
 }

@@ -11,6 +11,7 @@ mod checkout;
 mod connect;
 mod database;
 mod failure;
+mod group;
 mod hints;
 mod inbox;
 mod pages;
@@ -28,6 +29,8 @@ mod slots;
 mod staging;
 mod statement;
 mod tables;
+mod tagged_append;
+mod tags;
 mod tls;
 mod url;
 mod writer;
@@ -214,6 +217,10 @@ impl Store for PostgresStore {
     }
 
     fn database(&self) -> Option<&dyn super::session::Database> {
+        Some(self)
+    }
+
+    fn tags(&self) -> Option<&dyn super::tags::Tags> {
         Some(self)
     }
 

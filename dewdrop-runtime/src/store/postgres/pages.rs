@@ -21,6 +21,9 @@ use crate::store::sql::{EVENT_COLUMNS, LogQuery, Repeated, signed};
 use crate::store::tail::SeenEvent;
 use crate::store::{LogRead, Page, RecordedEvent, StoreError};
 
+/// A transaction gets all rows of a statement at once, so it asks for few.
+const ROWS_WITHIN: usize = 256;
+
 /// The server cannot cheaply stop at a number of bytes, so the number of rows follows their size.
 #[derive(Default)]
 pub(super) struct Pages {
@@ -55,10 +58,7 @@ impl Pages {
         from: u64,
         limit: usize,
     ) -> Result<Page, StoreError> {
-        let sql = format!(
-            "SELECT {EVENT_COLUMNS} FROM {}.dewdrop_events WHERE stream = $1 AND revision >= $2 ORDER BY revision LIMIT (SELECT $3)",
-            database.schema
-        );
+        let sql = stream_query(database);
         let limit = self.rows_for(limit);
         let parameters: [Parameter<'_>; 3] =
             [(&stream, Type::TEXT), (&signed(from), Type::INT8), (&signed(limit), Type::INT8)];
@@ -89,6 +89,21 @@ impl Pages {
         let ends = page.events.first().into_iter().chain(page.events.last()).map(SeenEvent::from);
         database.before_showing(&checked, ends.chain(passed).max()).await?;
         Ok(page)
+    }
+
+    /// The events at positions that a query has found, and so has confirmed.
+    pub(super) async fn at(
+        &self,
+        database: &Database,
+        positions: &[Position],
+    ) -> Result<Vec<RecordedEvent>, StoreError> {
+        let limit = self.rows_for(positions.len());
+        let numbers = numbers(positions, limit);
+        let sql = positions_query(database);
+        let parameters: [Parameter<'_>; 1] = [(&numbers, Type::INT8_ARRAY)];
+        let (filling, _) =
+            once_more(|| self.fill(database, &sql, &parameters, limit, Planning::Kept)).await?;
+        Ok(filling.page.finish_stream().events)
     }
 
     fn rows_for(&self, limit: usize) -> usize {
@@ -142,11 +157,63 @@ pub(super) async fn log_within(
 ) -> Result<Page, StoreError> {
     let query = log_query(on.database(), read);
     let limit = signed(read.limit);
-    let mut filling = Filling::new(read.limit);
-    for row in on.run(&query.sql, &log_parameters(&query, &limit)).await? {
+    let parameters = log_parameters(&query, &limit);
+    Ok(fill_within(on, &query.sql, &parameters, read.limit).await?.finish(read))
+}
+
+/// A page of a stream as an open transaction sees it.
+pub(super) async fn stream_within(
+    on: &mut impl Statements,
+    stream: &str,
+    from: u64,
+) -> Result<Page, StoreError> {
+    let sql = stream_query(on.database());
+    let parameters: [Parameter<'_>; 3] =
+        [(&stream, Type::TEXT), (&signed(from), Type::INT8), (&signed(ROWS_WITHIN), Type::INT8)];
+    Ok(fill_within(on, &sql, &parameters, ROWS_WITHIN).await?.page.finish_stream())
+}
+
+/// As [`Pages::at`], in an open transaction.
+pub(super) async fn at_within(
+    on: &mut impl Statements,
+    positions: &[Position],
+) -> Result<Vec<RecordedEvent>, StoreError> {
+    let sql = positions_query(on.database());
+    let parameters: [Parameter<'_>; 1] = [(&numbers(positions, ROWS_WITHIN), Type::INT8_ARRAY)];
+    Ok(fill_within(on, &sql, &parameters, ROWS_WITHIN).await?.page.finish_stream().events)
+}
+
+async fn fill_within(
+    on: &mut impl Statements,
+    sql: &str,
+    parameters: &[Parameter<'_>],
+    limit: usize,
+) -> Result<Filling, StoreError> {
+    let mut filling = Filling::new(limit);
+    for row in on.run(sql, parameters).await? {
         filling.add(&row).map_err(|cause| on.database().damaged(cause))?;
     }
-    Ok(filling.finish(read))
+    Ok(filling)
+}
+
+fn stream_query(database: &Database) -> String {
+    format!(
+        "SELECT {EVENT_COLUMNS} FROM {}.dewdrop_events WHERE stream = $1 AND revision >= $2 ORDER BY revision LIMIT (SELECT $3)",
+        database.schema
+    )
+}
+
+/// OFFSET keeps the lookups from becoming a join, which could scan the table.
+fn positions_query(database: &Database) -> String {
+    format!(
+        "SELECT found.* FROM unnest($1) WITH ORDINALITY wanted(place, n), LATERAL (\
+           SELECT {EVENT_COLUMNS} FROM {}.dewdrop_events WHERE position = place OFFSET 0) found ORDER BY n",
+        database.schema
+    )
+}
+
+fn numbers(positions: &[Position], limit: usize) -> Vec<i64> {
+    positions.iter().take(limit).map(|&position| signed(u64::from(position))).collect()
 }
 
 fn log_query<'a>(database: &Database, read: &'a LogRead) -> LogQuery<'a> {

@@ -1,5 +1,7 @@
 //! Creates or checks the schema.
 
+use std::sync::Arc;
+
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error as DriverError};
 
@@ -21,7 +23,7 @@ const FUNCTION_SETTINGS: &str = "SET enable_seqscan = off SET enable_bitmapscan 
     SET plan_cache_mode = force_generic_plan SET lock_timeout = '20s'";
 
 /// Fills in a file of definitions.
-pub(super) fn with_names(sql: &str, database: &Database) -> String {
+fn with_names(sql: &str, database: &Database) -> String {
     sql.replace("{settings}", FUNCTION_SETTINGS)
         .replace("{schema}", &database.schema)
         .replace("{lock}", &database.log_lock.to_string())
@@ -56,6 +58,21 @@ pub(super) async fn prepare(database: &Database, mode: OpenMode) -> Result<(), E
         Found::Nothing => Err(no_store(&named)),
         Found::Version(version) => check_schema_version(&named, Some(version)),
     }
+}
+
+/// Runs a file of definitions, unless its `table` is there. Nodes that come together take turns, by
+/// a lock of their own, so that no append waits.
+pub(super) async fn add(database: &Database, table: &str, file: &str) -> Result<(), StoreError> {
+    let lock = database.log_lock ^ 1;
+    let definitions = with_names(file, database);
+    let sql = format!(
+        "SELECT pg_advisory_xact_lock({lock}); DO $create$ BEGIN IF NOT EXISTS (SELECT FROM pg_class \
+           WHERE relname = '{table}' AND relnamespace = '{}'::regnamespace) THEN {definitions} END IF; END $create$",
+        database.schema
+    );
+    let mut single = database.for_write().await?;
+    let client = Arc::clone(&single.checkout.client);
+    single.commit(client.batch_execute(&sql)).await
 }
 
 /// Needs no connection of the store's own.

@@ -14,13 +14,13 @@ use tokio::time::Instant;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Error as DriverError, Row, Statement};
 
-use super::check::Purpose;
+use super::check::{Checked, Purpose};
 use super::checkout::{Checkout, OnDrop};
 use super::database::Database;
 use super::failure::{is_servers_fault, undone};
+use super::group::Group;
 use super::prepared::PreparedStatements;
 use super::search_path::{self, SearchPath};
-use super::server::Server;
 use super::statement::{Parameter, Statements};
 use super::{PostgresStore, append, blame, pages, slots};
 use crate::error::{Error, ErrorKind};
@@ -110,7 +110,7 @@ pub(super) struct PostgresSession {
     pub may_sort: bool,
     /// It is closed, which rolls back, unless the transaction ends cleanly. `None` once it is closed.
     checkout: Option<Checkout>,
-    server: Server,
+    pub checked: Checked,
     began: Instant,
     announcer: tokio::sync::watch::Sender<u64>,
     last_appended: Option<SeenEvent>,
@@ -137,17 +137,25 @@ impl session::Database for PostgresStore {
         access: Access,
         patience: Duration,
     ) -> Result<Box<dyn Session>, StoreError> {
+        Ok(Box::new(self.session_for_handlers(access, patience).await?))
+    }
+}
+
+impl PostgresStore {
+    pub(super) async fn session_for_handlers(
+        &self,
+        access: Access,
+        patience: Duration,
+    ) -> Result<PostgresSession, StoreError> {
         let database = &self.database;
         let search_path = database.search_path.get_or_try_init(|| SearchPath::of(database));
         let SearchPath(search_path) = search_path.await?;
         let has_guard = access == Access::Write;
         let opening = format!("{search_path}; {}", if has_guard { GUARD } else { "" });
         let session = self.session(access, patience, &opening, true).await?;
-        Ok(Box::new(PostgresSession { has_guard, ..session }))
+        Ok(PostgresSession { has_guard, ..session })
     }
-}
 
-impl PostgresStore {
     /// Begins a transaction with the statements in `opening`. One that `is_queued` waits for its turn
     /// among those that run users' handlers.
     pub(super) async fn session(
@@ -180,7 +188,7 @@ impl PostgresStore {
             has_guard: false,
             may_sort: true,
             checkout: Some(checkout),
-            server: checked.server,
+            checked,
             began: Instant::now(),
             announcer: self.announcer.clone(),
             last_appended: None,
@@ -205,7 +213,7 @@ impl PostgresSession {
         // The statement may still be running, and a ROLLBACK would wait behind it.
         self.checkout = None;
         // What holds it up may be an earlier try of the same write, which waits for the standby.
-        if self.server.waits_for_standby { outcome } else { outcome.map_err(undone) }
+        if self.checked.server.waits_for_standby { outcome } else { outcome.map_err(undone) }
     }
 
     fn set_on_drop(&mut self, on_drop: OnDrop) {
@@ -246,7 +254,8 @@ impl Session for PostgresSession {
             return Ok(());
         };
         let verdict =
-            blame::clear_server(&self.database, self.server, self.began.elapsed(), failure).await;
+            blame::clear_server(&self.database, self.checked.server, self.began.elapsed(), failure)
+                .await;
         // Its statement may still be running, and a ROLLBACK would wait behind that.
         self.checkout.take_if(|_| failure.kind() == ErrorKind::TimedOut);
         verdict
@@ -277,9 +286,8 @@ impl Session for PostgresSession {
         let mut rest = appends.as_slice();
         let mut all = Vec::with_capacity(appends.len());
         while !rest.is_empty() {
-            // One statement takes each stream once.
-            let mut streams = foldhash::HashSet::default();
-            let count = rest.iter().take_while(|append| streams.insert(&*append.stream)).count();
+            let mut group = Group::default();
+            let count = rest.iter().take_while(|append| group.try_add(append)).count();
             let (group, later) = rest.split_at(count);
             for outcome in append::store(self, group).await? {
                 all.push(outcome?);
@@ -329,7 +337,7 @@ impl Transaction for PostgresSession {
         let place = self.database.place();
         self.checkout.iter().try_for_each(|checkout| checkout.check_replicated(place))?;
         if let Some(last) = self.last_appended {
-            self.database.note_stored(self.server.id, last);
+            self.database.note_stored(self.checked.server.id, last);
             self.announcer.send_replace(last.position.into());
         }
         Ok(())

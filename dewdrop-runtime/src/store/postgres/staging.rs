@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::append::{self, AppendResult};
 use super::check::Purpose;
 use super::database::Database;
-use super::schema::with_names;
+use super::schema;
 use super::statement::Statements;
 use crate::store::tail::ServerId;
 use crate::store::{Append, StoreError};
@@ -43,7 +43,9 @@ impl Staging {
         appends: &[Arc<Append>],
     ) -> Result<Option<(Vec<AppendResult>, ServerId)>, StoreError> {
         let size = appends.iter().map(|append| append.size()).sum::<usize>();
-        if size > STAGED_BYTES || !self.review(database).await {
+        // The table has no columns for tags and conditions.
+        let is_plain = appends.iter().all(|append| append.boundary.is_empty());
+        if size > STAGED_BYTES || !is_plain || !self.review(database).await {
             self.has_rivals = false;
             return Ok(None);
         }
@@ -153,7 +155,9 @@ async fn try_prepare(database: &Database) -> Result<bool, StoreError> {
         may_write && rows.first().is_some_and(|row| row.try_get(column).unwrap_or(false))
     };
     if is_set(0) {
-        return create(database).await.map(|()| true);
+        return schema::add(database, "dewdrop_staged", include_str!("staging.sql"))
+            .await
+            .map(|()| true);
     }
     if is_set(1) {
         let purge = format!(
@@ -163,18 +167,4 @@ async fn try_prepare(database: &Database) -> Result<bool, StoreError> {
         database.for_write().await?.run(&purge, &[]).await?;
     }
     Ok(is_set(1))
-}
-
-/// Nodes that come together take turns, by a lock of their own, so that no append waits.
-async fn create(database: &Database) -> Result<(), StoreError> {
-    let lock = database.log_lock ^ 1;
-    let definitions = with_names(include_str!("staging.sql"), database);
-    let sql = format!(
-        "SELECT pg_advisory_xact_lock({lock}); DO $create$ BEGIN IF NOT EXISTS (SELECT FROM pg_class \
-           WHERE relname = 'dewdrop_staged' AND relnamespace = '{}'::regnamespace) THEN {definitions} END IF; END $create$",
-        database.schema
-    );
-    let mut single = database.for_write().await?;
-    let client = Arc::clone(&single.checkout.client);
-    single.commit(client.batch_execute(&sql)).await
 }

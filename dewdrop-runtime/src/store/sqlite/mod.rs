@@ -11,6 +11,7 @@ mod queue;
 mod read;
 pub(crate) mod session;
 mod tables;
+mod tags;
 mod url;
 mod wal;
 mod write;
@@ -301,6 +302,10 @@ impl Store for SqliteStore {
     }
 
     fn database(&self) -> Option<&dyn super::session::Database> {
+        Some(self)
+    }
+
+    fn tags(&self) -> Option<&dyn super::tags::Tags> {
         Some(self)
     }
 

@@ -60,7 +60,7 @@ pub(super) fn log(connection: &Connection, read: &LogRead) -> rusqlite::Result<P
     Ok(Page { is_last: page.is_last && end == head, ..page })
 }
 
-fn fill(mut rows: Rows<'_>, limit: usize) -> rusqlite::Result<PageBuilder> {
+pub(super) fn fill(mut rows: Rows<'_>, limit: usize) -> rusqlite::Result<PageBuilder> {
     let mut page = PageBuilder::new(limit);
     let mut buffer = SharedBuffer::default();
     let mut streams = Repeated::default();

@@ -227,6 +227,19 @@ impl SqliteSession {
         })
         .await
     }
+
+    /// Reads events or positions, which the log must have from then on.
+    pub(super) async fn noted_statements<T: Send + 'static>(
+        &mut self,
+        query: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let file = Arc::clone(&self.file);
+        self.statements(move |connection| {
+            let answer = query(connection)?;
+            Ok(file.newest(connection).map(|newest| file.note(newest)).map(|()| answer))
+        })
+        .await
+    }
 }
 
 #[async_trait]

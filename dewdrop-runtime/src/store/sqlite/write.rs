@@ -3,13 +3,16 @@
 
 use rusqlite::{Connection, OptionalExtension, Statement, ToSql, params};
 
-use super::read;
 use super::writer::WriteResult;
+use super::{read, tags};
 use crate::clock::{Micros, to_micros};
 use crate::message::Position;
 use crate::store::sql::{PURGED_PER_KEY, signed};
+use crate::store::tags::Boundary;
+use crate::store::tags::local::{ReadTags, rows_of};
 use crate::store::{
-    Append, Appended, ExpectedVersion, SlotChange, SlotVersion, StoreError, category_of,
+    Append, Appended, ExpectedRevision, ExpectedVersion, SlotChange, SlotVersion, StoreError,
+    category_of,
 };
 
 pub(super) fn append(connection: &Connection, append: &Append) -> WriteResult<Appended> {
@@ -18,14 +21,45 @@ pub(super) fn append(connection: &Connection, append: &Append) -> WriteResult<Ap
         Ok(revision) => revision,
         Err(conflict) => return Ok(Err(conflict)),
     };
-    let new_keys = append.keys.iter().map(|record| (&record.key, record.stored_at));
-    for (key, now) in new_keys.chain(append.unused_keys.iter().map(|(key, now)| (key, *now))) {
-        if read::key(connection, stream, key, now)?.is_some() {
-            return Ok(Err(StoreError::DuplicateKey));
+    for part in append.parts() {
+        for (key, now) in part.checked_keys() {
+            if read::key(connection, &part.stream, key, now)?.is_some() {
+                return Ok(Err(StoreError::DuplicateKey));
+            }
         }
     }
-    store_keys(connection, append)?;
+    let Boundary { conditions, rest, .. } = &append.boundary;
+    for part in rest.iter().filter(|part| part.expected != ExpectedRevision::Any) {
+        if part.expected.check(read::last_revision(connection, &part.stream)?).is_err() {
+            return Ok(Err(StoreError::ConditionFailed));
+        }
+    }
+    if let Err(broken) = connection.check(conditions)? {
+        return Ok(Err(broken));
+    }
+    if !conditions.is_empty() || append.parts().any(|part| !part.boundary.tags.is_empty()) {
+        let head = read::head(connection)?;
+        tags::store(connection, rows_of(append, head), &connection.coverages_after(append, head)?)?;
+    }
     create_slots(connection, append)?;
+    store_keys(connection, append)?;
+    let mut positions = store_events(connection, append, first_revision)?;
+    for part in rest {
+        store_keys(connection, part)?;
+        if !part.events.is_empty() {
+            let next = read::last_revision(connection, &part.stream)?.map_or(0, |last| last + 1);
+            positions.extend(store_events(connection, part, next)?);
+        }
+    }
+    Ok(Ok(Appended { first_revision, positions }))
+}
+
+fn store_events(
+    connection: &Connection,
+    append: &Append,
+    first_revision: u64,
+) -> rusqlite::Result<Vec<Position>> {
+    let stream = &*append.stream;
     // OR ROLLBACK spares SQLite a journal for each statement; any failure ends the transaction anyway.
     let mut insert = connection.prepare_cached(
         "INSERT OR ROLLBACK INTO dewdrop_events (stream, revision, category, type, id, time, data, metadata) \
@@ -45,7 +79,7 @@ pub(super) fn append(connection: &Connection, append: &Append) -> WriteResult<Ap
         ])?;
         positions.push(Position::from(connection.last_insert_rowid().unsigned_abs()));
     }
-    Ok(Ok(Appended { first_revision, positions }))
+    Ok(positions)
 }
 
 fn store_keys(connection: &Connection, append: &Append) -> rusqlite::Result<()> {
