@@ -1,4 +1,4 @@
-//! Dewdrop against cqrs-es and the bare driver. Start it with `benches/run`.
+//! Dewdrop against cqrs-es, disintegrate and the bare driver. Start it with `benches/run`.
 
 mod alone;
 mod bank;
@@ -6,6 +6,9 @@ mod batches;
 mod check;
 mod compare;
 mod compile;
+mod courses;
+mod decisions;
+mod decisions_peer;
 mod deployed;
 mod embedded;
 mod http;
@@ -36,6 +39,9 @@ enum Pick {
     WholeSingle,
     WholeSql,
     Keyed,
+    Decide,
+    DecideHot,
+    DecideScale,
     Overload,
     Nodes,
     NodesShared,
@@ -143,6 +149,10 @@ async fn main() -> Outcome {
                 Pick::Whole | Pick::WholeSingle | Pick::WholeSql | Pick::Keyed => {
                     deployed::run(workload, store).await?
                 }
+                Pick::Decide | Pick::DecideHot => {
+                    decisions::against_spread(workload, store).await?
+                }
+                Pick::DecideScale => decisions::scale(store).await?,
                 Pick::Overload => overload::run(store).await?,
                 _ if has_nodes => nodes::run(workload).await?,
                 Pick::View => views::against_table(store).await?,

@@ -63,14 +63,11 @@ impl Tag {
         self.options.validate(report);
         let is_wrong = |name: &&LitStr| {
             let name = name.value();
-            name.is_empty()
-                || name.len() > NAME_BYTES
-                || name.contains(|c: char| c.is_control() || c == ',')
+            name.is_empty() || name.len() > NAME_BYTES || name.contains(char::is_control)
         };
         if let Some(name) = self.options.name.as_ref().filter(is_wrong) {
-            let rule = format!(
-                "a tag's name has 1 to {NAME_BYTES} bytes, and no comma or control character"
-            );
+            let rule =
+                format!("a tag's name has 1 to {NAME_BYTES} bytes, and no control characters");
             report.error(name, rule);
         }
     }

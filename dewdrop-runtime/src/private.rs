@@ -76,6 +76,7 @@ pub use crate::store::session::{Database, Dialect};
 pub use crate::store::tables::Tables;
 /// For the conformance suite, and for stores that wrap another.
 pub mod tags {
+    pub use crate::store::session::Session;
     pub use crate::store::tags::*;
 }
 pub use crate::store::tail::TailGuard;

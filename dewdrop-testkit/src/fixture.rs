@@ -41,6 +41,7 @@ impl Fixture {
     }
 
     /// Stores events. Each goes to the aggregate that handles or returns it, by its `#[aggregate_id]`.
+    /// One of no aggregate, such as a decision's own, is published.
     #[track_caller]
     pub fn given(self, events: impl IntoEvents) -> Self {
         require(

@@ -112,13 +112,16 @@ impl<T, F: Display> Then<T, F> {
     }
 
     #[track_caller]
-    fn compare_events(&self, expected: &Events) {
+    fn compare_events(&self, expected: &Events, stream: Option<&str>) {
         let expected = require("an expected event cannot be stored", TestApp::describe(expected));
-        let actual: Result<Vec<_>, _> = self.events.iter().map(TestApp::describe_stored).collect();
+        let events =
+            self.events.iter().filter(|event| stream.is_none_or(|own| own == event.stream()));
+        let actual: Result<Vec<_>, _> = events.map(TestApp::describe_stored).collect();
         let actual = require("a stored event cannot be read", actual);
         if let Some(differences) = diff::lists(&expected, &actual, &self.under_test.ignored_fields)
         {
-            panic!("the events are not as expected:\n{differences}");
+            let place = stream.map(|stream| format!(" of {stream:?}")).unwrap_or_default();
+            panic!("the events{place} are not as expected:\n{differences}");
         }
     }
 }
@@ -193,12 +196,19 @@ steps! {
     /// The `when` step succeeded, and exactly these events were stored, in this order.
     fn then_events[][](then, events: impl IntoEvents) {
         then.success("events");
-        then.compare_events(&Events::new().with(events));
+        then.compare_events(&Events::new().with(events), None);
+    }
+
+    /// The `when` step succeeded, and this aggregate got exactly these events, in this order.
+    fn then_events_in[A: Aggregate][A](then, id: impl IntoId<A::Id>, events: impl IntoEvents) {
+        then.success("events");
+        let stream = require("cannot find the aggregate", then.under_test.test_app.stream_of::<A>(id.into_id()));
+        then.compare_events(&Events::new().with(events), Some(&stream));
     }
 
     /// No event was stored.
     fn then_no_events[][](then) {
-        then.compare_events(&Events::new());
+        then.compare_events(&Events::new(), None);
     }
 
     /// The `when` step succeeded, and `check` does not panic on the stored events.

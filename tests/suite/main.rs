@@ -12,6 +12,7 @@ mod bank;
 mod cli;
 mod component;
 mod config;
+mod decision;
 mod handler;
 #[cfg(feature = "http")]
 mod http;

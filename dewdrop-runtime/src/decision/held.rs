@@ -207,7 +207,7 @@ impl<'a> HeldModels<'a> {
                 }
                 None => {
                     // The append's conditions have shown that nothing else matches up to its end.
-                    if let Some(event) = events.last().filter(|_| !held.needs_read) {
+                    if let Some(event) = events.last().filter(|_| held.seen >= events.len()) {
                         model.state.position = event.position();
                     }
                     let evicted = self.decider.cache.lock().push(key, model);

@@ -73,7 +73,7 @@ impl Log<'_> {
 type OnMatch<'a> = &'a (dyn Fn(&mut Held<'_>, &AnyEvent) -> Result<(), Error> + Sync);
 
 impl HeldModels<'_> {
-    /// Reads the models that need it, and then gives them the round's `new_events`. A model that
+    /// Reads the models that need it, and then gives all the round's `new_events`. A model that
     /// cannot be read gets a `failure`, so that only its own commands fail.
     pub(super) async fn read(
         &mut self,
@@ -103,9 +103,10 @@ impl HeldModels<'_> {
             held.origin = Origin::Store;
             held.needs_read = false;
             held.revision = held.model.state.revision();
-            if held.failure.is_none() {
-                held.failure = held.follow(host, new_events).err();
-            }
+        }
+        // One that has come from the cache during the round lacks the new events too.
+        for held in self.all.iter_mut().filter(|held| held.failure.is_none()) {
+            held.failure = held.follow(host, new_events).err();
         }
         Ok(())
     }

@@ -134,6 +134,7 @@ pub trait Transaction: Send {
 /// A transaction that handlers' statements and appends are part of.
 #[async_trait]
 pub trait Session: Transaction {
+    /// What a handler borrows of this transaction.
     fn for_handlers(&mut self) -> HandlerConnection<'_>;
 
     /// Checks the transaction after handlers have used it. `failure` is the last handler's error.
@@ -156,5 +157,6 @@ pub trait Session: Transaction {
     /// Stores `appends` in order. After a failure, the transaction must not be committed.
     async fn append_all(&mut self, appends: Vec<Arc<Append>>) -> Result<Vec<Appended>, StoreError>;
 
+    /// A page of the log, with what this transaction has appended.
     async fn read_log(&mut self, read: LogRead) -> Result<Page, StoreError>;
 }

@@ -9,6 +9,7 @@ use crate::api::builder::Builder;
 use crate::component::Registry;
 use crate::error::Error;
 use crate::message::shape::Traceable;
+use crate::message::tag::TagField;
 use crate::message::upcast::Chain;
 use crate::message::{EventType, JsonFormat};
 use crate::panics;
@@ -66,6 +67,8 @@ pub struct Stored {
     pub associations: BTreeSet<&'static str>,
     /// The sample ids that an aggregate's streams are not simply named after, each as `7 as no-7`.
     pub ids: BTreeSet<String>,
+    /// An event's tags, each as `name`, or as in `account from payer with str::trim`.
+    pub tags: BTreeSet<String>,
 }
 
 impl Stored {
@@ -82,6 +85,7 @@ impl Stored {
             deadlines: BTreeSet::new(),
             associations: BTreeSet::new(),
             ids: BTreeSet::new(),
+            tags: BTreeSet::new(),
         }
     }
 }
@@ -118,6 +122,7 @@ fn stored_event(event: &EventType, chain: &Chain) -> Stored {
         |read| Traceable { read, encode: None, describe: None, fields: &[], defaulted_fields: &[] };
     Stored {
         aliases: event.options.aliases,
+        tags: event.options.tags.iter().map(described).collect(),
         code: Some(Traceable {
             describe: Some(event.describe),
             fields: event.options.fields,
@@ -127,6 +132,13 @@ fn stored_event(event: &EventType, chain: &Chain) -> Stored {
         upcasters: chain.0.iter().map(|step| (step.name, reader(step.old_shape))).collect(),
         ..Stored::named(StoredKind::Event, event.name, event.rust_name)
     }
+}
+
+fn described(tag: &TagField) -> String {
+    let mut text = tag.name.to_owned();
+    text.extend((tag.field != tag.name).then(|| format!(" from {}", tag.field)));
+    text.extend(tag.with_name.map(|function| format!(" with {function}")));
+    text
 }
 
 /// An id's `Display` text names its stream, so it is stored data too.

@@ -110,6 +110,16 @@ impl TestApp {
         self.apply_stored(self.handle.engine.aggregate::<A>()?, &Target::new(id)).await
     }
 
+    /// The stream of an aggregate.
+    pub fn stream_of<A: Aggregate>(&self, id: A::Id) -> Result<Arc<str>, Error> {
+        self.handle
+            .engine
+            .aggregate::<A>()?
+            .repository
+            .stream(&Target::new(id))
+            .map_err(Error::invalid)
+    }
+
     /// Stores an event that has no Rust type.
     pub async fn store_json<A: Aggregate>(
         &self,

@@ -7,6 +7,7 @@ mod keys;
 mod log;
 mod slots;
 mod streams;
+mod tags;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -28,6 +29,7 @@ pub async fn check(store: Arc<dyn Store>) {
     keys::check(&subject).await;
     slots::check(&subject).await;
     batches::check(&subject).await;
+    tags::check(&subject).await;
 }
 
 struct Subject {

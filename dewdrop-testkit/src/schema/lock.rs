@@ -52,6 +52,8 @@ pub(super) struct LockEntry {
     pub deadlines: BTreeSet<String>,
     /// The sample ids whose text in a stream's name is not their JSON.
     pub ids: BTreeSet<String>,
+    /// An event's tags. Any change to them is safe, since stored events are indexed again.
+    pub tags: BTreeSet<String>,
     /// The stored shapes by version, the current one last. Only events have a version other than 1.
     /// An earlier version has several shapes if events were merged under one name.
     pub shapes: Vec<(u32, Shape)>,

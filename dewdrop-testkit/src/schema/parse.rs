@@ -87,6 +87,8 @@ impl Parser {
                 entry.is_retired = true;
             } else if is_event && words.take("alias") {
                 entry.aliases.insert(words.name()?);
+            } else if is_event && words.take("tag") {
+                entry.tags.insert(words.name()?);
             } else if is_event && words.take("upcaster") {
                 let version = words.number()?;
                 words.expect("drops")?;

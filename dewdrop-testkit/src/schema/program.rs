@@ -34,6 +34,7 @@ pub(super) fn trace<'a>(program: &'a StoredProgram, locked: &Lock) -> Program<'a
             associations: owned(&mut stored.associations.iter()),
             deadlines: owned(&mut stored.deadlines.iter()),
             ids: stored.ids.clone(),
+            tags: stored.tags.clone(),
             shapes: (1..).zip(shapes(readers, names)).collect(),
             ..LockEntry::default()
         };

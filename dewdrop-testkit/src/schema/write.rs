@@ -46,6 +46,7 @@ fn write_entry(text: &mut String, key: &Key, entry: &LockEntry) {
         ("association", &entry.associations),
         ("deadline", &entry.deadlines),
         ("id", &entry.ids),
+        ("tag", &entry.tags),
     ];
     for (word, names) in lists {
         names.iter().for_each(|one| line(text, 1, &format!("{word} {}", name(one))));

@@ -14,6 +14,7 @@ macro_rules! on_every_url {
 mod copying;
 mod files;
 mod reading;
+mod tags;
 
 use std::process::Stdio;
 

@@ -3,6 +3,7 @@
 mod access;
 mod admin;
 mod club;
+mod decisions;
 mod deepstream;
 mod example;
 mod health;

@@ -3,6 +3,7 @@
 //! `.ci/run` runs these under a cap on memory and time. The macros' limits are in `ui-tests`.
 
 mod aggregates;
+mod decisions;
 mod sagas;
 mod settings;
 

@@ -221,6 +221,14 @@ impl Param {
             }
             params.push(param);
         }
+        for argument in &mut signature.inputs {
+            let FnArg::Typed(declared) = argument else { continue };
+            // An expression in `#[model(..)]` is a use that the compiler does not see there.
+            if params.iter().filter_map(Self::marker).any(|marker| marker.uses_parameter(declared))
+            {
+                declared.attrs.push(parse_quote!(#[allow(unused_variables)]));
+            }
+        }
         params
     }
 

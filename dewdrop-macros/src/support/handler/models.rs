@@ -75,7 +75,7 @@ impl ModelMarker {
     }
 
     /// Whether an expression uses a name that this parameter binds.
-    fn uses_parameter(&self, declared: &PatType) -> bool {
+    pub(super) fn uses_parameter(&self, declared: &PatType) -> bool {
         names_in(declared.pat.to_token_stream()).iter().any(|name| self.uses(name))
     }
 }
@@ -146,7 +146,7 @@ fn without_self(tokens: TokenStream) -> TokenStream {
 }
 
 impl Param {
-    fn marker(&self) -> Option<&ModelMarker> {
+    pub(super) fn marker(&self) -> Option<&ModelMarker> {
         match &self.kind {
             ParamKind::Model { marker, .. } => Some(marker),
             _ => None,

@@ -1,5 +1,7 @@
 //! A store that fails on request.
 
+mod tags;
+
 use std::collections::HashMap;
 use std::fmt;
 use std::ops::Range;
@@ -22,15 +24,15 @@ pub enum Call {
     Append,
     /// A read of one stream.
     ReadStream,
-    /// A read of the whole log, or a listing of its streams.
+    /// A read of the whole log, a listing of its streams, or a search for tagged events.
     ReadLog,
     /// A request for the log's head.
     Head,
     /// A search for one or many idempotency keys, or a listing of them.
     FindKey,
-    /// A read or a listing of slots.
+    /// A read or a listing of slots, or a read of how far an index of tags has got.
     ReadSlot,
-    /// A write or a deletion of a slot, or a change of many together.
+    /// A write or a deletion of a slot, a change of many together, or a page added to an index of tags.
     WriteSlot,
 }
 
@@ -298,7 +300,7 @@ impl Store for FaultyStore {
     }
 
     fn tags(&self) -> Option<&dyn dewdrop_runtime::__private::tags::Tags> {
-        self.inner.tags()
+        self.inner.tags().map(|_| self as _)
     }
 
     fn tables(&self) -> Option<&dyn dewdrop_runtime::__private::Tables> {

@@ -1,0 +1,135 @@
+//! Many callers on several nodes, all after the same thing. Nobody is refused for that.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use dewdrop::prelude::*;
+use dewdrop_testkit::Call;
+use futures_util::future::join_all;
+
+use super::school::*;
+use crate::support::Backend;
+
+on_tag_stores!(
+    decisions_that_overlap_commit_together,
+    a_full_course_refuses_no_one_with_a_conflict,
+    an_address_is_given_once,
+    transfers_and_commands_keep_the_total,
+    a_writer_that_knows_no_tags_starves_no_decision,
+);
+
+async fn three_nodes(backend: &Backend) -> Vec<Dewdrop> {
+    join_all([(); 3].map(|()| backend.start(MODULE))).await
+}
+
+/// Runs `call` for each number below `count`, from 48 tasks that are spread over the nodes.
+async fn from_many<T: Send + 'static, F: Future<Output = T> + Send>(
+    nodes: &[Dewdrop],
+    count: u32,
+    call: fn(Dewdrop, u32) -> F,
+) -> Vec<T>
+where
+    F: 'static,
+{
+    let tasks = (0..48).map(|task| {
+        let app = nodes[task as usize % nodes.len()].clone();
+        tokio::spawn(async move {
+            let mut outcomes = Vec::new();
+            for number in (task..count).step_by(48) {
+                outcomes.push(call(app.clone(), number).await);
+            }
+            outcomes
+        })
+    });
+    join_all(tasks).await.into_iter().flat_map(Result::unwrap).collect()
+}
+
+async fn decisions_that_overlap_commit_together(backend: Backend) {
+    let (app, store) = backend.start_faulty(MODULE).await;
+    define(&app, "a", 150).await;
+    let gate = dewdrop_testkit::Gate::new();
+    store.inject(Call::Append, 1, dewdrop_testkit::Fault::Hold(gate.clone()));
+    let calls = join_all((0..200).map(|student| app.execute_command(enrol("a", student))));
+    let (outcomes, ()) = tokio::join!(calls, async {
+        gate.reached().await;
+        gate.open();
+    });
+    assert_eq!(outcomes.iter().flatten().count(), 150);
+    assert!(store.calls(Call::Append) < 100, "{} appends", store.calls(Call::Append));
+}
+
+async fn a_full_course_refuses_no_one_with_a_conflict(backend: Backend) {
+    let nodes = three_nodes(&backend).await;
+    define(&nodes[0], "a", 700).await;
+    let outcomes = from_many(&nodes, 1000, |app, n| app.execute_command(enrol("a", n))).await;
+    let (stored, refused): (Vec<_>, Vec<_>) = outcomes.into_iter().partition(Result::is_ok);
+    assert!(refused.into_iter().all(|outcome| refusal(outcome) == "full"));
+    let mut seats: Vec<_> = stored.into_iter().flatten().map(Committed::into_reply).collect();
+    seats.sort_unstable();
+    assert_eq!(seats, (1..=700).collect::<Vec<_>>());
+}
+
+async fn an_address_is_given_once(backend: Backend) {
+    let nodes = three_nodes(&backend).await;
+    let outcomes = from_many(&nodes, 240, |app, user| {
+        let email =
+            format!("{}{}@x.org", ["ann", "ANN", "Ann", "aNN"][user as usize % 4], user / 12);
+        app.execute_command(SignUp { user, email })
+    });
+    let refused = outcomes.await.into_iter().filter(Result::is_err).map(refusal);
+    assert_eq!(refused.collect::<Vec<_>>(), ["taken"; 220]);
+    assert_eq!(backend.log().await.len(), 20);
+}
+
+async fn transfers_and_commands_keep_the_total(backend: Backend) {
+    const WALLETS: [&str; 4] = ["w", "x", "y", "z"];
+    let nodes = three_nodes(&backend).await;
+    join_all(WALLETS.map(|wallet| post(&nodes[0], wallet, 20))).await;
+    let outcomes = from_many(&nodes, 900, |app, n| async move {
+        let [from, to] = [n % 4, n / 7 % 4].map(|at| WALLETS[at as usize]);
+        if n % 5 == 0 {
+            post(&app, from, 1).await;
+        } else if let Err(error) = app.execute_command(transfer(from, to, i64::from(n % 30))).await
+        {
+            assert_eq!(refusal::<(), _>(Err(error)), "overdrawn");
+        }
+    });
+    outcomes.await;
+    let mut balances = std::collections::HashMap::<_, i64>::new();
+    for event in backend.log().await.iter().filter(|event| event.data.event_type() == "Posted") {
+        let Posted { wallet, amount } = serde_json::from_slice(event.data.payload()).unwrap();
+        let balance = balances.entry(wallet).or_default();
+        *balance += amount;
+        assert!(*balance >= 0, "overdrawn at {}", event.position);
+    }
+    assert_eq!(balances.values().sum::<i64>(), 80 + 180);
+    for wallet in WALLETS {
+        assert_eq!(balance(&nodes[1], wallet).await, balances[wallet], "also from its snapshot");
+        assert_eq!(post(&nodes[2], wallet, 0).await, balances[wallet], "and in the cache");
+    }
+}
+
+async fn a_writer_that_knows_no_tags_starves_no_decision(backend: Backend) {
+    let old = Backend::of(dewdrop_testkit::FaultyStore::around(backend.open().await));
+    let app = backend.start(MODULE).await;
+    define(&app, "a", u32::MAX).await;
+    let is_done = AtomicBool::new(false);
+    let write = async |course: &str| {
+        while !is_done.load(Ordering::Relaxed) {
+            let event = format!(r#"{{"course":"{course}","student":9999}}"#);
+            old.write_raw(&format!("Old-{course}"), "Enrolled", &event, "{}").await;
+            tokio::task::yield_now().await;
+        }
+    };
+    let decide = async {
+        let outcomes = from_many(&[app], 96, |app, n| app.execute_command(enrol("a", n))).await;
+        is_done.store(true, Ordering::Relaxed);
+        outcomes
+    };
+    let (outcomes, ..) = tokio::join!(decide, write("a"), write("b"));
+    let log = backend.log().await;
+    for receipt in outcomes.into_iter().map(Result::unwrap) {
+        let earlier = log.iter().filter(|event| event.position <= receipt.position());
+        let count = earlier.skip(1).filter(|event| &*event.stream != "Old-b").count();
+        assert_eq!(*receipt.reply() as usize, count);
+    }
+}
