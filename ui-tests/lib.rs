@@ -6,6 +6,8 @@
 #![deny(warnings, missing_docs, missing_debug_implementations, unreachable_pub, clippy::pedantic)]
 #![forbid(unsafe_code)]
 
+#[path = "pass/decisions.rs"]
+pub mod decisions;
 #[path = "pass/hygiene.rs"]
 pub mod hygiene;
 #[path = "pass/limits.rs"]

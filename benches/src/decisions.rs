@@ -1,13 +1,18 @@
 //! Decisions with two models, against bare commands and against disintegrate.
 
 use std::sync::Arc;
+use std::time::{Instant, SystemTime};
 
 use dewdrop::prelude::*;
+use dewdrop::store::{Append, EventData};
 use futures_util::{StreamExt, TryStreamExt, stream};
+use serde_json::json;
 
 use crate::courses::{CountSeats, Define, Enrol, Preload};
 use crate::decisions_peer::Peer;
-use crate::measure::{self, Load, PRELOADED_EVENTS, ROUNDS, check, median, new_accounts};
+use crate::measure::{
+    self, Load, PRELOADED_EVENTS, REFERENCE, ROUNDS, check, median, new_accounts,
+};
 use crate::place::{Place, Store};
 use crate::report::Row;
 use crate::{Outcome, Pick, alone, ours};
@@ -152,4 +157,70 @@ pub async fn scale(store: Store) -> Outcome<Row> {
         large / small
     );
     Ok(alone::row(Pick::DecideScale, store, rates[1], note))
+}
+
+/// Stores enrolments as a release that knows no tags would.
+async fn write_untagged(place: &Place, school: &School) -> Outcome {
+    let store = dewdrop::store::open(&place.url()?).await?;
+    let metadata = serde_json::to_vec(&measure::metadata())?;
+    for course in &school.courses {
+        let event = |student: Uuid| {
+            let payload = json!({"courseId": course, "studentId": student, "reference": REFERENCE});
+            EventData::new(
+                Uuid::new_v4(),
+                "Enrolled",
+                SystemTime::now(),
+                payload.to_string().as_bytes(),
+                &metadata,
+            )
+        };
+        let events =
+            std::iter::repeat_with(school.students()).take(COURSE_EVENTS).map(event).collect();
+        store
+            .append(Arc::new(Append::new(
+                format!("Course-{course}"),
+                ExpectedRevision::Any,
+                events,
+            )))
+            .await?;
+    }
+    store.close().await?;
+    place.settle().await
+}
+
+/// Indexes two new tags of 1,000,000 events, while one caller sends other commands.
+pub async fn index(store: Store) -> Outcome<Row> {
+    const EVENTS: usize = 1_000_000;
+    let (place, school) = (Place::new(store)?, School::with_events(EVENTS));
+    write_untagged(&place, &school).await?;
+    let started = Instant::now();
+    let builder = Dewdrop::builder().scan("benches::courses").scan("benches::bank::accounts");
+    let app = builder.store(place.url()?).start().await?;
+    let account = Uuid::new_v4();
+    ours::open_all(&app, [account], 0).await?;
+    let mut waits = Vec::new();
+    let deposits = async {
+        loop {
+            let began = Instant::now();
+            if !ours::deposit(&app, account).await {
+                return Err("a deposit has failed".into());
+            }
+            waits.push(began.elapsed().as_secs_f64() * 1000.0);
+        }
+    };
+    let outcome: Outcome =
+        tokio::select! { ready = app.ready() => Ok(ready?), failed = deposits => failed };
+    let seconds = outcome.map(|()| started.elapsed().as_secs_f64())?;
+    for &course_id in school.courses.iter().step_by(100) {
+        let taken = app.execute_command(CountSeats { course_id }).await?.into_reply();
+        check("a course's seats", COURSE_EVENTS as i64, taken.into())?;
+    }
+    app.shutdown().await?;
+    place.remove().await?;
+    let [usual, slow] = [50, 99].map(|percent| measure::percentile(waits.clone(), percent));
+    let longest = waits.into_iter().fold(0.0, f64::max);
+    let note = format!(
+        "{seconds:.0} s; other commands take {usual:.1} ms, {slow:.0} at the 99th percentile, {longest:.0} at most"
+    );
+    Ok(alone::row(Pick::TagIndex, store, EVENTS as f64 / seconds, note))
 }

@@ -117,7 +117,10 @@ impl Peer {
         let place = Place::new(Store::Postgres)?;
         place::connect().await?.batch_execute(&format!("CREATE SCHEMA {}", place.name)).await?;
         let options = server_url()?.parse::<PgConnectOptions>()?;
-        let pool = PgPool::connect_with(options.options([("search_path", &*place.name), ("check_function_bodies", "off")])).await?;
+        let pool = PgPool::connect_with(
+            options.options([("search_path", &*place.name), ("check_function_bodies", "off")]),
+        )
+        .await?;
         let store = PgEventStore::try_new(pool.clone(), Json::default()).await?;
         // Its functions write a constant in hexadecimal, which needs PostgreSQL 16.
         let in_decimal = "SELECT replace(pg_get_functiondef(oid), '0xFFFFFFFF', '4294967295') \

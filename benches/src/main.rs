@@ -42,6 +42,7 @@ enum Pick {
     Decide,
     DecideHot,
     DecideScale,
+    TagIndex,
     Overload,
     Nodes,
     NodesShared,
@@ -153,6 +154,7 @@ async fn main() -> Outcome {
                     decisions::against_spread(workload, store).await?
                 }
                 Pick::DecideScale => decisions::scale(store).await?,
+                Pick::TagIndex => decisions::index(store).await?,
                 Pick::Overload => overload::run(store).await?,
                 _ if has_nodes => nodes::run(workload).await?,
                 Pick::View => views::against_table(store).await?,

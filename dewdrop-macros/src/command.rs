@@ -117,7 +117,7 @@ impl Command {
             },
             (None, None) => Target {
                 value: quote!(__p::no_target()?),
-                id_impl: quote!(impl<__I> __p::CommandId<__I> for #command where #command: __p::NamesAggregate<__I> {}),
+                id_impl: quote!(impl __p::CommandId<__p::NoId> for #command {}),
             },
         }
     }

@@ -7,7 +7,7 @@ pub use {linkme, serde, serde_json, uuid};
 pub use crate::aggregate::definition::{AggregateDefinition, EqualityProbe, NoEquality};
 pub use crate::aggregate::entity::{Entity, HasEntity, Holds, Members};
 pub use crate::commit::command::{
-    CommandHandler, CommandId, CommandType, NamesAggregate, Precondition, Resolves, no_target,
+    CommandHandler, CommandId, CommandType, Precondition, Resolves, no_target,
 };
 pub use crate::commit::command_list::IntoCommands;
 /// For the HTTP gateway and AMQP.

@@ -51,6 +51,7 @@ pub fn generate(model: &Ident, keys: &[KeyField], is_aggregate: bool) -> TokenSt
     }
     quote! {
         impl __p::Model for #model {
+            type Itself = Self;
             const TAGS: &'static [__p::ModelTag] = &[#(#tags),*];
             const IS_AGGREGATE: bool = #is_aggregate;
 

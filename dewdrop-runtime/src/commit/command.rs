@@ -126,13 +126,15 @@ impl CommandType {
 )]
 pub trait CommandId<I>: Command {}
 
-/// The command `C` names an aggregate whose id is an `I`. Nothing implements this: a command with
-/// no id has it as a bound, so that only an aggregate's handler of that command fails to compile.
+/// The type of the id in the command `C`, unless that has none and so is only for a decision.
 #[diagnostic::on_unimplemented(
     message = "a command needs `#[aggregate_id]` on the field that names its aggregate",
-    label = "mark that field of `{Self}`, or handle the command in a `#[decision]`"
+    label = "mark that field of `{C}`, or handle the command in a `#[decision]`"
 )]
-pub trait NamesAggregate<I> {}
+pub trait NamesAggregate<C> {}
+
+#[diagnostic::do_not_recommend]
+impl<C, I: Id> NamesAggregate<C> for I {}
 
 /// The target of a command that has no id, and so is never asked for one.
 pub fn no_target() -> Result<Target, Error> {
@@ -203,7 +205,7 @@ pub struct CommandHandler {
 
 impl CommandHandler {
     /// A handler of `C`, in an aggregate whose id is an `I`.
-    pub fn new<C: CommandId<T>, T: SameId<I>, I>(
+    pub fn new<C: CommandId<T>, T: SameId<I> + NamesAggregate<C>, I>(
         info: HandlerInfo,
         precondition: Precondition,
         is_async: bool,

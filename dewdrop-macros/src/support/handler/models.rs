@@ -213,6 +213,10 @@ impl<O> Handler<O> {
     fn model_parameter(&self, at: usize, param: &Param) -> Option<TokenStream> {
         let marker = param.marker()?;
         let (arity, model) = model_in(&param.ty)?;
+        // These have the type's span, so that the compiler's errors point there.
+        let span = model.span();
+        let (blanks, command) = (Ident::new("__blanks", span), Ident::new("__source", span));
+        let model = &quote_spanned!(span=> <#model as __p::Model>::Itself);
         let (bindings, is_dependent) = self.bindings(marker, at);
         let setters = marker.values.iter().map(|(name, value)| {
             let field = name.unraw().to_string();
@@ -223,25 +227,30 @@ impl<O> Handler<O> {
                 _ => tokens,
             };
             match arity {
-                Arity::One => quote_spanned!(name.span()=> __p::Blanks::<#model>::one::<{ __p::name_hash(#field) }, _>(&mut __blanks, #owned);),
-                _ => quote_spanned!(name.span()=> __p::Blanks::<#model>::each::<{ __p::name_hash(#field) }, _, _>(&mut __blanks, #owned);),
+                Arity::One => quote_spanned!(name.span()=> __p::Blanks::<#model>::one::<{ __p::name_hash(#field) }, _>(&mut #blanks, #owned);),
+                _ => quote_spanned!(name.span()=> __p::Blanks::<#model>::each::<{ __p::name_hash(#field) }, _, _>(&mut #blanks, #owned);),
             }
         });
         let names = marker.values.iter().map(|(name, _)| name.unraw().to_string());
-        let flags = (0..MODEL_TAGS).map(|bit| quote!(__p::Given<{ __GIVEN >> #bit & 1 == 1 }>));
+        let flags = (0..MODEL_TAGS)
+            .map(|bit| quote_spanned!(span=> __p::Given<{ __GIVEN >> #bit & 1 == 1 }>));
         let (message, function) = (&self.message, arity.function());
         let is_slice = arity == Arity::Slice;
-        let build =
-            quote_spanned!(model.span()=> __p::Blanks::<#model>::build::<#message, __Given>);
+        let select = quote_spanned! {span=>
+            const __GIVEN: u8 = __p::given_tags::<#model>(&[#(#names),*]);
+            #[allow(unused_mut)]
+            let mut #blanks = <__p::Blanks<#model> as ::core::default::Default>::default();
+            #(#setters)*
+            __p::Blanks::<#model>::build::<#message, (#(#flags),*)>(#blanks, #command, #is_slice)
+        };
+        let new = Ident::new(&function.to_string(), span);
+        let new = quote_spanned!(span=> __p::ModelParameter::#new::<#model>);
         Some(quote! {
-            __p::ModelParameter::#function::<#model>(#is_dependent, |__state, __command, __context, __models| {
-                const __GIVEN: u8 = __p::given_tags::<#model>(&[#(#names),*]);
-                type __Given = (#(#flags),*);
+            #new(#is_dependent, |__state, __command, __context, __models| {
                 let __command = __p::downcast::<#message>(__command)?;
+                let #command = __command;
                 #(#bindings)*
-                let mut __blanks = <__p::Blanks<#model> as ::core::default::Default>::default();
-                #(#setters)*
-                #build(__blanks, __command, #is_slice)
+                #select
             })
         })
     }

@@ -15,6 +15,8 @@ use crate::message::{Erased, downcast};
     label = "put `#[decision_model]` or `#[aggregate]` on its struct"
 )]
 pub trait Model: Sized + Send + Sync + 'static {
+    /// `Self`. Generated code names a model through this, so that a wrong type gets one error.
+    type Itself;
     /// The fields that say which events it folds: those with `#[tag]`, or an aggregate's id.
     const TAGS: &'static [ModelTag];
     /// Whether it is an aggregate.

@@ -1,0 +1,28 @@
+use dewdrop::prelude::*;
+
+#[event]
+struct Enrolled {
+    #[tag]
+    course: u32,
+}
+
+#[decision_model]
+#[derive(Default)]
+struct Seats {
+    #[tag]
+    course: u32,
+}
+
+#[command]
+struct Enrol {
+    course: u32,
+    others: Vec<u32>,
+}
+
+#[decision_model]
+impl Seats {
+    #[event_handler]
+    async fn enrolled(&mut self, _: &Enrolled) {}
+}
+
+fn main() {}

@@ -1,0 +1,30 @@
+use dewdrop::prelude::*;
+
+#[event]
+struct Enrolled {
+    #[tag]
+    course: u32,
+}
+
+#[decision_model]
+#[derive(Default)]
+struct Seats {
+    #[tag]
+    course: u32,
+}
+
+#[command]
+struct Enrol {
+    course: u32,
+    others: Vec<u32>,
+}
+
+struct Load;
+
+#[decision_model]
+impl Load {
+    #[event_handler]
+    fn enrolled(&mut self, _: &Enrolled) {}
+}
+
+fn main() {}

@@ -1,0 +1,9 @@
+use dewdrop::prelude::*;
+
+#[event]
+struct Moved {
+    #[tag]
+    place: (u32, u32),
+}
+
+fn main() {}

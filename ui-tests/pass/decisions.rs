@@ -1,0 +1,90 @@
+//! Tags, models and decisions in their less usual forms.
+
+use dewdrop::prelude::*;
+
+/// A private type with no `Deserialize`, which its field reads by other means.
+#[derive(Clone, Debug, Default)]
+struct Code(u8);
+
+impl std::fmt::Display for Code {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// An event with a raw name, a field under a condition, and two tags on one field.
+#[event]
+pub struct Filed {
+    #[tag]
+    #[tag(name = "kind", with = str::trim, version = 2)]
+    r#type: String,
+    #[tag]
+    #[serde(skip)]
+    code: Code,
+    #[cfg(any())]
+    #[tag]
+    absent: Missing,
+}
+
+/// A model with the most tags, in a tuple.
+#[decision_model]
+#[derive(Debug, Default)]
+pub struct Wide(
+    #[tag] u8,
+    #[tag] u8,
+    #[tag] u8,
+    #[tag] u8,
+    #[tag] u8,
+    #[tag] u8,
+    #[tag] u8,
+    #[tag] u8,
+);
+
+/// A public model with a private tag.
+#[decision_model]
+#[derive(Debug, Default)]
+pub struct Drawer {
+    #[tag]
+    r#type: String,
+    #[tag]
+    code: Code,
+}
+
+#[decision_model]
+impl Drawer {
+    #[event_handler]
+    fn filed(&mut self, _: &Filed) {}
+
+    #[cfg(any())]
+    #[event_handler]
+    fn absent(&mut self, _: &Missing) {}
+}
+
+/// A command that gives one of the model's tags.
+#[command]
+pub struct File {
+    r#type: String,
+    codes: Vec<u8>,
+}
+
+#[decision]
+async fn file<'a>(
+    File { codes, .. }: &'a File,
+    #[model(code = Code(1))] first: &'a Drawer,
+    #[model(r#type = first.r#type, code = codes.iter().map(|&code| Code(code)))] all: &[Drawer],
+) -> Reply<usize, ()> {
+    std::future::ready(()).await;
+    Reply::new(all.len(), ())
+}
+
+/// The names `tag` and `model` stay free for other crates.
+pub mod free_names {
+    #[allow(unused_imports, reason = "it would make the names below ambiguous")]
+    use dewdrop::prelude::*;
+    use {derive as tag, derive as model};
+
+    /// Stands for a type with another crate's attributes.
+    #[tag(Debug)]
+    #[model(Clone)]
+    pub struct Other;
+}
