@@ -16,6 +16,8 @@ pub(crate) const EVENT_TAGS: usize = 10_000;
 pub(crate) const TAG_BYTES: usize = 4096;
 /// The models that one command reads.
 pub(crate) const DECISION_MODELS: usize = 10_000;
+/// How often one command names the same model. Each time after the first reads all its events.
+pub(crate) const MODEL_REPEATS: usize = 100;
 /// A stream prefix.
 pub(crate) const PREFIX_BYTES: usize = 128;
 /// The keys and values of one message's metadata.

@@ -7,6 +7,7 @@ mod enums;
 mod fields;
 mod file;
 mod support;
+mod tags;
 mod types;
 mod values;
 mod versions;

@@ -123,7 +123,7 @@ impl Repository {
         self.load_or(host, stream, || self.blank(target), up_to).await
     }
 
-    /// As [`Self::load`], from `blank` unless there is a snapshot.
+    /// As [`Self::load`], from the state that `blank` gives unless there is a snapshot.
     pub(crate) async fn load_or(
         &self,
         host: &Arc<dyn Host>,

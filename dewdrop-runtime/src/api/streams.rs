@@ -94,6 +94,7 @@ pub(crate) async fn write(
         return Err(Error::invalid(format!("an append to {stream:?} needs at least one event")));
     };
     commit(&handle, cells, stream, expected, events.clone(), ()).await?;
+    services.waits.note_stored(&events);
     let position = last.position();
     let revision = Some(last.revision());
     let receipt =

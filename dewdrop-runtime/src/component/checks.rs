@@ -23,6 +23,9 @@ pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
             "`{first}` and `{second}` would share the checkpoint `{name}`; give one another `name`, or {leave_out}"
         )));
     }
+    let decisions =
+        registry.decisions.iter().map(|one| (one.command.name, one.command.name, one.info.name));
+    let namesakes = repeated(decisions);
     let commands = registry
         .command_handlers()
         .map(|one| (one.command.id, one.command.rust_name, one.info.name));
@@ -31,7 +34,12 @@ pub(super) fn check_names(registry: &Registry) -> Result<(), Error> {
         Some((message, first, second)) => Err(Error::configuration(format!(
             "`{first}` and `{second}` both handle `{message}`; remove one"
         ))),
-        None => Ok(()),
+        None => namesakes.map_or(Ok(()), |(name, first, second)| {
+            Err(Error::configuration(format!(
+                "`{first}` and `{second}` both decide a command named `{name}`, and so would share \
+                 idempotency keys; give one `#[command(name = \"..\")]`, or {leave_out}"
+            )))
+        }),
     }
 }
 

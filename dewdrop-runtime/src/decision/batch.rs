@@ -120,8 +120,8 @@ impl Batch {
         !self.follow_ups.is_empty()
     }
 
-    /// The batch as one append, which checks every held model.
-    pub(super) async fn to_append(
+    /// Makes the one append, which checks every held model. The keys and follow-ups move into it.
+    pub(super) async fn take_append(
         &mut self,
         services: &Services,
         held: &HeldModels<'_>,

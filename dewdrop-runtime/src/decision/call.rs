@@ -8,7 +8,7 @@ use foldhash::HashMap;
 
 use super::batch::Basis;
 use super::destination::Streams;
-use super::held::HeldModels;
+use super::held::{Held, HeldModels};
 use super::kind::{ModelKey, Wanted};
 use super::lanes::LaneId;
 use super::reading::Log;
@@ -19,6 +19,7 @@ use crate::commit::{CommandError, CommandHandler};
 use crate::error::{Error, ErrorKind};
 use crate::handler::MaybeAsync;
 use crate::handler::model::{Arity, Models};
+use crate::limits::MODEL_REPEATS;
 use crate::message::{AnyEvent, Erased, Verdict};
 use crate::panics;
 use crate::work::Rejection;
@@ -31,7 +32,9 @@ pub(super) enum Stop {
     Refused(Refusal),
     /// Another lane has this model.
     Blocked(u64),
-    /// The store has failed the whole round.
+    /// The round has given up the log's lock for a long read, so the command had better start again.
+    Unlocked,
+    /// The whole round has failed. Unlike a refusal, that is not checked against the store.
     Failed(Error),
 }
 
@@ -97,6 +100,12 @@ impl Uses {
             }
             let count = self.counts.entry(key.clone()).or_default();
             *count += 1;
+            if *count > MODEL_REPEATS {
+                return Err(failed(Error::invalid(format!(
+                    "`{}` would take the same model more than {MODEL_REPEATS} times; remove the repeats",
+                    request.name
+                ))));
+            }
             held.hold(key, *count - 1, || Ok(blank)).map_err(failed)
         };
         wanted.into_iter().map(hold).collect()
@@ -176,7 +185,11 @@ impl Call<'_, '_> {
                 let indexes = self.uses.add(self.held, self.lane, self.request, wanted)?;
                 self.uses.parameters[number] = Some(indexes);
                 let host = &job.context.message.host;
+                let was_locked = self.log.lock.is_some();
                 self.held.read(self.log, host, new_events).await.map_err(Stop::Failed)?;
+                if was_locked && self.log.lock.is_none() && !self.request.has_restarted {
+                    return Err(Stop::Unlocked);
+                }
             }
             let indexes = self.uses.parameters[number].as_deref().unwrap_or_default();
             models.0.push(lend(self.held, parameter.arity, indexes)?);
@@ -190,14 +203,21 @@ impl Call<'_, '_> {
             MaybeAsync::Pending(call) => call,
         };
         let actor = self.request.actor();
-        let mut call = pin!(self.held.decider.services.run_handler(&actor, name, call));
-        if self.log.lock.is_some() {
-            if let Ok(verdict) = tokio::time::timeout(LOCKED_HANDLER, &mut call).await {
-                return verdict.map_err(failed);
+        let services = &self.held.decider.services;
+        let mut call = pin!(services.waits.noting_stored(services.run_handler(&actor, name, call)));
+        let early = match self.log.lock {
+            Some(_) => tokio::time::timeout(LOCKED_HANDLER, &mut call).await.ok(),
+            None => None,
+        };
+        let (verdict, stored) = match early {
+            Some(outcome) => outcome,
+            None => {
+                self.log.lock = None;
+                call.await
             }
-            self.log.lock = None;
-        }
-        call.await.map_err(failed)
+        };
+        check_stored(self.held, self.uses, name, &stored).map_err(Stop::Failed)?;
+        verdict.map_err(failed)
     }
 
     fn encode(
@@ -222,6 +242,31 @@ impl Call<'_, '_> {
         let encode = |events| streams.encode(services, handler.info.name, events, &job.context);
         Accepted::of(services, job, None, verdict, encode)
     }
+}
+
+/// Fails if a handler has itself stored an event that one of its models folds. Its append would
+/// conflict with that event, and each further run would store another.
+fn check_stored(
+    held: &HeldModels<'_>,
+    uses: &Uses,
+    name: &str,
+    stored: &[AnyEvent],
+) -> Result<(), Error> {
+    for event in stored {
+        for Held { kind, key, model, .. } in uses.all().map(|at| &held.all[at]) {
+            if kind.matches(key, model, event)? {
+                return Err(Error::new(
+                    ErrorKind::Cycle,
+                    format!(
+                        "`{name}` has stored the {event} through another call, and its own model `{}` \
+                         folds that, so nothing more was stored; return the event instead",
+                        kind.name
+                    ),
+                ));
+            }
+        }
+    }
+    Ok(())
 }
 
 fn own_state<'a>(held: &'a HeldModels<'_>, uses: &Uses) -> &'a Erased {

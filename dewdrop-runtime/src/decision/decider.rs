@@ -31,6 +31,8 @@ use crate::store::tags::{Found, TagQuery};
 /// The most commands under way. A request outlives a caller who gives up, so with no limit an
 /// overload would leave ever more of them waiting for the store.
 const COMMANDS: usize = 8192;
+/// A command counts once more for each this many models, which take memory too.
+const MODELS_PER_COMMAND: usize = 16;
 
 pub(crate) struct Decider {
     pub(super) services: Arc<Services>,
@@ -184,16 +186,19 @@ impl Decider {
             job,
             aggregate,
             stream,
+            name: "",
             is_async: false,
             number: 0,
             locks: Vec::new(),
             selection: None,
             conflicts: 0,
+            has_restarted: false,
             waiter: self.services.waits.running(),
             wait: None,
             _permit: None,
         };
-        request.is_async = self.handler_of(&request).is_async;
+        let handler = self.handler_of(&request);
+        (request.name, request.is_async) = (handler.info.name, handler.is_async);
         // The round meets any error again, and answers a repeated key first.
         request.selection = self.select_independent(&request).ok();
         let own = self.own_key(&request).ok().flatten();
@@ -210,14 +215,22 @@ impl Decider {
 
     /// Queues a command, waiting if too many are under way. One from outside is refused instead.
     pub(crate) async fn submit(self: &Arc<Self>, Prepared(mut request): Prepared) {
-        request._permit = Arc::clone(&self.permits).try_acquire_owned().ok();
+        // Waiting for a long backfill here, a command keeps no permit and no model from others.
+        if self.indexer.is_any_building() {
+            let parameters = self.handler_of(&request).models.iter();
+            let kinds = parameters.filter_map(|one| self.kind_numbers.get(&one.model.id));
+            let indexes = kinds.flat_map(|&number| self.kinds[number].indexes());
+            self.indexer.wait_while_building(indexes.map(|(_, index)| index.id).collect()).await;
+        }
+        let weight = 1 + (request.locks.len() / MODELS_PER_COMMAND) as u32;
+        request._permit = Arc::clone(&self.permits).try_acquire_many_owned(weight).ok();
         // A handler's command does not wait, since the others may be waiting for it.
         if request._permit.is_none() && request.waiter.is_none() {
             if request.job.permit.is_some() {
                 let busy = Busy("too many decisions are under way");
                 return request.job.answer(Err(CommandError::Failed(busy.into())));
             }
-            request._permit = Arc::clone(&self.permits).acquire_owned().await.ok();
+            request._permit = Arc::clone(&self.permits).acquire_many_owned(weight).await.ok();
         }
         let placed = self.lanes.lock().submit(request);
         self.start(placed);

@@ -16,6 +16,9 @@ use crate::store::tags::TagQuery;
 /// deciding under the log's lock.
 const LARGE_MODEL: u64 = 256;
 
+/// A model with longer tags is not cached, since callers choose those and the cache only counts.
+const CACHED_KEY_BYTES: usize = 512;
+
 /// Where a held state has come from.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Origin {
@@ -205,6 +208,7 @@ impl<'a> HeldModels<'a> {
                     let is_behind = is_conflict || held.needs_read;
                     cells.put_cached(key.1, CachedState::new(model.state, is_behind));
                 }
+                None if key.1.len() > CACHED_KEY_BYTES => {}
                 None => {
                     // The append's conditions have shown that nothing else matches up to its end.
                     if let Some(event) = events.last().filter(|_| held.seen >= events.len()) {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use foldhash::HashMap;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -50,8 +50,19 @@ struct Entry {
     /// Whether it has been checked, and has reached the log's end once.
     is_ready: AtomicBool,
     is_queued: AtomicBool,
+    /// Whether a run is under way that takes more than one page.
+    is_building: watch::Sender<bool>,
     /// When the last run that succeeded began. One task at a time has the lock.
     last_run: Mutex<Option<Instant>>,
+}
+
+/// Ends `is_building`, also when a run is dropped.
+struct Building<'a>(&'a watch::Sender<bool>);
+
+impl Drop for Building<'_> {
+    fn drop(&mut self) {
+        self.0.send_replace(false);
+    }
 }
 
 impl Indexer {
@@ -68,6 +79,7 @@ impl Indexer {
                 filter: Arc::new(Filter::of_type(event)),
                 is_ready: false.into(),
                 is_queued: false.into(),
+                is_building: watch::Sender::new(false),
                 last_run: Mutex::default(),
             };
             (index.id, entry)
@@ -78,6 +90,18 @@ impl Indexer {
 
     pub(super) fn is_ready(&self, id: i64) -> bool {
         self.entries.get(&id).is_none_or(|entry| entry.is_ready.load(Ordering::Acquire))
+    }
+
+    pub(super) fn is_any_building(&self) -> bool {
+        self.entries.values().any(|entry| *entry.is_building.borrow())
+    }
+
+    /// Returns once the long runs on these indexes have ended, in whatever way.
+    pub(super) async fn wait_while_building(&self, ids: Vec<i64>) {
+        for entry in ids.iter().filter_map(|id| self.entries.get(id)).collect::<Vec<_>>() {
+            // The sender is the entry's, so the wait cannot fail.
+            let _ = entry.is_building.subscribe().wait_for(|&is_building| !is_building).await;
+        }
     }
 
     /// Starts on every index in the background.
@@ -146,6 +170,7 @@ impl Indexer {
         let head = store.head().await?;
         let lag = metrics::gauge!("dewdrop_tag_index_lag", "event" => event, "tenant" => self.services.tenant_name().to_owned());
         let mut reported: Option<Instant> = None;
+        let _building = Building(&entry.is_building);
         loop {
             let after = tags.indexed_to(entry.index.id).await?;
             lag.set(u64::from(head).saturating_sub(after.into()) as f64);
@@ -154,10 +179,16 @@ impl Indexer {
             }
             let read = LogRead::forward(after, Arc::clone(&entry.filter), PAGE_EVENTS);
             let page = store.read_log(&read).await?;
+            // With nothing to index, a node that may only read gets ready too.
+            if page.is_last && page.events.is_empty() && reported.is_none() {
+                lag.set(0.0);
+                break;
+            }
             if !page.is_last && reported.is_none_or(|at| at.elapsed() >= PROGRESS_GAP) {
                 let percent = u64::from(after).saturating_mul(100) / u64::from(head);
                 tracing::info!(tenant, event, %after, %head, "indexing tags: {percent}% done");
                 reported = Some(Instant::now());
+                entry.is_building.send_replace(true);
             }
             let to = page.next;
             let mut rows = Vec::new();

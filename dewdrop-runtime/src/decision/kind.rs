@@ -12,8 +12,8 @@ use crate::error::Error;
 use crate::handler::model::{ModelTag, ModelType};
 use crate::handler::{Delivery, EventHandler, Host, Services};
 use crate::message::catalog::Kind;
-use crate::message::tag::{Tag, TagFunction, results_of};
-use crate::message::{AnyEvent, Erased, EventType, Position};
+use crate::message::tag::{Tag, TagFunction};
+use crate::message::{AnyEvent, Erased, Position};
 use crate::panics;
 use crate::store::tags::{TagIndex, TagQuery};
 
@@ -40,8 +40,8 @@ pub(super) struct Input {
     kind: Kind,
     pub index: Arc<TagIndex>,
     handlers: Vec<EventHandler>,
-    /// For each of the model's tags, what its text passes through.
-    functions: Vec<Vec<TagFunction>>,
+    /// For each of the model's tags, the event's function.
+    functions: Vec<Option<TagFunction>>,
 }
 
 /// Which model: its kind's number, and an aggregate's stream or the texts of its tags.
@@ -69,13 +69,13 @@ pub(super) struct ModelState {
     pub tags: Vec<Vec<Tag>>,
 }
 
-/// A function that the model and the event share is applied once.
-fn functions_of(tag: &ModelTag, event: &EventType) -> Vec<TagFunction> {
-    let field = event.options.tags.iter().find(|field| field.name == tag.name);
-    match (tag.with, field.and_then(|field| field.with)) {
-        (Some(own), Some(events)) if results_of(own) == results_of(events) => vec![events],
-        (own, events) => own.into_iter().chain(events).collect(),
-    }
+/// A model's text, after its own function and then the event's. Where the two agree it is taken to be
+/// one function, which a second call might not leave alone, as with a hash.
+fn text_for(tag: &ModelTag, events_function: Option<TagFunction>, text: &str) -> String {
+    let own = tag.with.map(|with| with(text));
+    let Some(with) = events_function else { return own.unwrap_or_else(|| text.to_owned()) };
+    let direct = with(text);
+    own.filter(|own| *own != direct).map_or(direct, |own| with(&own))
 }
 
 impl ModelKind {
@@ -95,11 +95,14 @@ impl ModelKind {
             let kind = services.catalog.kind_of(event.id);
             let (kind, index) =
                 kind.zip(services.tag_index(kind)).ok_or_else(Error::mismatch::<TagIndex>)?;
+            let function_of = |tag: &ModelTag| {
+                event.options.tags.iter().find(|field| field.name == tag.name)?.with
+            };
             inputs.push(Input {
                 kind,
                 index: Arc::clone(index),
                 handlers: handlers.extract_if(.., |handler| handler.event.id == event.id).collect(),
-                functions: model.tags.iter().map(|tag| functions_of(tag, &event)).collect(),
+                functions: model.tags.iter().map(function_of).collect(),
             });
         }
         let source = Source::Tagged(model, inputs);
@@ -146,12 +149,8 @@ impl ModelKind {
             let texts = (model.texts)(&*value)?;
             let tags_of = |input: &Input| {
                 let fields = model.tags.iter().zip(&texts).zip(&input.functions);
-                let tags = fields.map(|((tag, text), functions)| {
-                    Tag::new(
-                        tag.name,
-                        functions.iter().fold(text.clone(), |text, with| with(&text)),
-                    )
-                });
+                let tags = fields
+                    .map(|((tag, text), &with)| Tag::new(tag.name, text_for(tag, with, text)));
                 tags.collect::<Vec<_>>()
             };
             Ok::<Vec<_>, Error>(inputs.iter().map(tags_of).collect())

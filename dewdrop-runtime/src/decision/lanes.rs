@@ -33,6 +33,8 @@ struct Owner {
     lane: LaneId,
     /// The lane does not use the model, but keeps it for a request that waits behind it.
     is_reserved: bool,
+    /// The lane whose reservation a handler's command has taken, which gets it back.
+    displaced: Option<LaneId>,
 }
 
 #[derive(Default)]
@@ -156,9 +158,10 @@ impl Lanes {
     fn take(&mut self, id: LaneId, locks: &[u64], is_reserved: bool) {
         let lane = self.lanes.entry(id).or_default();
         for &lock in locks {
-            let is_new = |owner: &Owner| owner.is_reserved && !is_reserved;
-            if self.owners.get(&lock).is_none_or(is_new) {
-                self.owners.insert(lock, Owner { lane: id, is_reserved });
+            let old = self.owners.get(&lock).copied();
+            if old.is_none_or(|old| old.is_reserved && !is_reserved) {
+                let displaced = old.map(|old| old.lane).filter(|&old| old != id);
+                self.owners.insert(lock, Owner { lane: id, is_reserved, displaced });
                 lane.locks.push(lock);
             }
         }
@@ -167,9 +170,15 @@ impl Lanes {
     fn remove(&mut self, id: LaneId) -> Lane {
         let lane = self.lanes.remove(&id).unwrap_or_default();
         for lock in &lane.locks {
-            if self.owners.get(lock).is_some_and(|owner| owner.lane == id) {
-                self.owners.remove(lock);
-            }
+            let Some(owner) = self.owners.get(lock).filter(|owner| owner.lane == id) else {
+                continue;
+            };
+            match owner.displaced.filter(|earlier| self.lanes.contains_key(earlier)) {
+                Some(lane) => {
+                    self.owners.insert(*lock, Owner { lane, is_reserved: true, displaced: None })
+                }
+                None => self.owners.remove(lock),
+            };
         }
         lane
     }

@@ -17,6 +17,8 @@ use crate::store::{RecordedEvent, StoreError};
 
 /// About the most positions that one round asks for at once.
 const POSITIONS: usize = 1 << 16;
+/// A model with more pages to read gives up the log's lock, which keeps every writer waiting.
+const LOCKED_PAGES: usize = 2;
 const AGGREGATES_AT_ONCE: usize = 32;
 
 /// The log, read through its lock while a round has that.
@@ -139,25 +141,28 @@ impl HeldModels<'_> {
         host: &Arc<dyn Host>,
     ) -> Result<(), Error> {
         let due = self.all.iter_mut().filter(|held| held.needs_read && held.failure.is_none());
-        let due = due.filter_map(|held| Some((&held.kind.cells()?.repository, held)));
-        if let Some(lock) = &mut log.lock {
-            for (repository, held) in due.collect::<Vec<_>>() {
-                let state = &mut held.model.state;
-                let mut is_done = Ok(false);
-                while matches!(is_done, Ok(false)) {
-                    let page = lock.read_stream(&held.key.1, state.next_revision).await?;
-                    is_done =
-                        repository.apply_page(host, &held.key.1, state, page, UpTo::default());
+        let mut due: Vec<_> =
+            due.filter_map(|held| Some((&held.kind.cells()?.repository, held))).collect();
+        let mut pages = 0;
+        while let Some((lock, (repository, held))) = log.lock.as_mut().zip(due.last_mut()) {
+            let (stream, state) = (&held.key.1, &mut held.model.state);
+            let page = lock.read_stream(stream, state.next_revision).await?;
+            pages += 1;
+            match repository.apply_page(host, stream, state, page, UpTo::default()) {
+                Ok(false) => drop(log.lock.take_if(|_| pages == LOCKED_PAGES)),
+                done => {
+                    held.failure = done.err();
+                    due.pop();
+                    pages = 0;
                 }
-                held.failure = is_done.err();
             }
-            return Ok(());
         }
         let mut loads: Vec<BoxFuture<'_, ()>> = Vec::new();
         for (repository, held) in due {
             loads.push(Box::pin(async move {
                 let (stream, state) = (&held.key.1, &mut held.model.state);
                 let outcome = if held.origin == Origin::Blank {
+                    // It may have had some pages under the lock, and goes on from those.
                     let blank = std::mem::replace(state, State::new(Box::new(())));
                     let loaded = repository.load_or(host, stream, || Ok(blank), UpTo::default());
                     loaded.await.map(|loaded| *state = loaded)
@@ -181,6 +186,7 @@ impl HeldModels<'_> {
         let indexes = due.iter().flat_map(|&at| self.all[at].kind.indexes());
         let mut behind: Vec<_> =
             indexes.map(|(_, index)| index.id).filter(|&id| !indexer.is_ready(id)).collect();
+        let mut pages = 0;
         loop {
             if !behind.is_empty() {
                 // Indexing writes, and may take long.
@@ -191,6 +197,8 @@ impl HeldModels<'_> {
             if due.is_empty() {
                 return Ok(());
             }
+            log.lock.take_if(|_| pages == LOCKED_PAGES);
+            pages += 1;
             (due, behind) = self.read_page(log, &due, on_match).await?;
         }
     }

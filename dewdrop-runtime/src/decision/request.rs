@@ -19,6 +19,8 @@ pub(super) struct Request {
     pub aggregate: Option<Arc<Cells>>,
     /// That aggregate's stream, or for a `#[decision]` the stream of its idempotency key.
     pub stream: Arc<str>,
+    /// The name of the handler.
+    pub name: &'static str,
     pub is_async: bool,
     /// The order of arrival.
     pub number: u64,
@@ -27,6 +29,8 @@ pub(super) struct Request {
     /// The selection that `locks` came from, until a round uses it.
     pub selection: Option<Selection>,
     pub conflicts: usize,
+    /// Whether it has started again since its last conflict, after a read that was too long for the lock.
+    pub has_restarted: bool,
     /// The handler that awaits the answer, if one does.
     pub waiter: Option<Arc<str>>,
     pub wait: Option<Wait>,
@@ -38,7 +42,7 @@ impl Request {
     pub(super) fn actor(&self) -> Arc<str> {
         match self.aggregate {
             Some(_) => Arc::clone(&self.stream),
-            None => format!("decision {}", self.number).into(),
+            None => format!("{} #{}", self.name, self.number).into(),
         }
     }
 

@@ -138,6 +138,16 @@ impl<'a> Round<'a> {
         }
     }
 
+    /// A large decision model is read before it is used, since a conflict would cost all its events.
+    /// Only a busy one that has had the log to itself is not.
+    fn doubt_large_models(&mut self) {
+        let head = self.decider.services.feed.head();
+        let large = self.held.all.iter_mut().filter(|held| held.is_large());
+        for held in large.filter(|held| held.kind.cells().is_none()) {
+            held.needs_read |= self.waiting.len() == 1 || held.model.state.position < head;
+        }
+    }
+
     fn needs_lock(&self) -> bool {
         if self.is_async {
             return self.conflicts >= ASYNC_CONFLICTS_BEFORE_LOCK;
@@ -149,6 +159,7 @@ impl<'a> Round<'a> {
 
     async fn decide_all(&mut self) -> Result<(), Error> {
         self.guess_new_aggregate();
+        self.doubt_large_models();
         self.held.read(&mut self.log, &self.host, &[]).await?;
         if self.needs_lock() {
             Box::pin(self.log.take_lock()).await?;
@@ -183,6 +194,11 @@ impl<'a> Round<'a> {
                 Err(Stop::Blocked(lock)) => {
                     request.locks.push(lock);
                     self.waiting.push_front((request, Err(Stop::Blocked(lock))));
+                    false
+                }
+                Err(Stop::Unlocked) => {
+                    request.has_restarted = true;
+                    self.waiting.push_front((request, Err(Stop::Unlocked)));
                     false
                 }
                 Err(Stop::Failed(error)) => {
@@ -233,7 +249,7 @@ impl<'a> Round<'a> {
             return Ok(());
         }
         let services = &*self.decider.services;
-        let mut append = Arc::new(self.batch.to_append(services, &self.held).await?);
+        let mut append = Arc::new(self.batch.take_append(services, &self.held).await?);
         let events = &self.batch.events;
         let mut outcome = append::store(services, &append, events, self.log.lock.take()).await;
         // Events without tags most likely do not match, and then the commands need not run again.
@@ -270,6 +286,7 @@ impl<'a> Round<'a> {
         }
         for mut request in batch.into_requests() {
             request.conflicts += 1;
+            request.has_restarted = false;
             if request.conflicts < ATTEMPTS {
                 outcome.returned.push(request);
                 continue;
@@ -296,17 +313,12 @@ impl<'a> Round<'a> {
 
 /// Answers the commands whose idempotency keys are stored, and gives the others.
 ///
-/// The append checks every key, so a lone command's is looked up only after that has objected. A
-/// repeat among several would cost the others their round, and an `async` handler may have side
-/// effects.
+/// The append checks every key too, but a repeat that only it notices costs the models their states.
 async fn answer_repeats(
     decider: &Decider,
     mut requests: Vec<Request>,
     outcome: &mut Outcome,
 ) -> Vec<Request> {
-    if matches!(&requests[..], [only] if only.conflicts == 0 && !only.is_async) {
-        return requests;
-    }
     let services = &*decider.services;
     let lookups = requests.iter_mut().map(|one| one.job.earlier_answer(services, &one.stream));
     let answers = join_all(lookups.collect::<Vec<_>>()).await;

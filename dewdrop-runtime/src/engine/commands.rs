@@ -156,6 +156,11 @@ pub(super) async fn enqueue(
         Some(ticket) => Box::pin(ticket.wait(answer)).await.map_err(CommandError::Failed)?,
         None => answer.await,
     };
+    if let Ok(Ok(committed)) = &answer
+        && !committed.is_duplicate()
+    {
+        services.waits.note_stored(committed.events());
+    }
     answer.unwrap_or_else(|_| {
         let owner = if route.aggregate.is_some() { &stream } else { name };
         let message = format!(

@@ -11,12 +11,15 @@ use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use crate::error::{Error, ErrorKind};
+use crate::message::AnyEvent;
 
 type Actor = Arc<str>;
 
 tokio::task_local! {
     /// The address of the engine's `Waits`, and the actor whose handler is running.
     static RUNNING: (usize, Actor);
+    /// The same address, and the events that a decision's handler has stored through its calls.
+    static STORED: (usize, Arc<Mutex<Vec<AnyEvent>>>);
 }
 
 #[derive(Default)]
@@ -32,6 +35,23 @@ impl Waits {
         handler: F,
     ) -> impl Future<Output = F::Output> + use<F> {
         RUNNING.scope((self.address(), Arc::clone(actor)), handler)
+    }
+
+    /// Runs a handler, and gives the events that the calls which it awaited have stored.
+    pub(crate) async fn noting_stored<F: Future>(&self, handler: F) -> (F::Output, Vec<AnyEvent>) {
+        let stored = Arc::<Mutex<_>>::default();
+        let output = STORED.scope((self.address(), Arc::clone(&stored)), handler).await;
+        (output, std::mem::take(&mut stored.lock()))
+    }
+
+    /// Notes events that a call has stored, if its caller runs in [`Self::noting_stored`].
+    pub(crate) fn note_stored(&self, events: &[AnyEvent]) {
+        // Most callers are no such handler.
+        let _ = STORED.try_with(|(address, stored)| {
+            if *address == self.address() {
+                stored.lock().extend_from_slice(events);
+            }
+        });
     }
 
     /// Whether the caller is one of this engine's handlers.

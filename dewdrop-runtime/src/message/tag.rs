@@ -57,7 +57,7 @@ impl TagField {
 }
 
 /// What a function makes of some samples.
-pub(crate) fn results_of(function: TagFunction) -> String {
+fn results_of(function: TagFunction) -> String {
     let result = |text| panics::catch("a tag's function", || function(text)).unwrap_or_default();
     TEXT_SAMPLES.map(result).join("\0")
 }

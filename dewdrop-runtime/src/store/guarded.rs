@@ -123,7 +123,8 @@ impl Store for Guarded {
         // A position at or before the known head need not mean lost events: a server may recognise
         // a repeated append by its ids and return the first one's positions. `head` checks which it
         // is.
-        if let Some((event, &position)) = append.events.last().zip(appended.positions.last()) {
+        if let Some((event, &position)) = append.events.iter().zip(&appended.positions).next_back()
+        {
             if position <= head {
                 self.head().await.map_err(|error| StoreError::OutcomeUnknown(error.to_string()))?;
             }

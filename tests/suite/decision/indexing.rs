@@ -130,18 +130,20 @@ async fn two_releases_see_each_others_events(backend: Backend) {
 }
 
 async fn indexing_resumes_and_holds_up_no_other_command(backend: Backend) {
-    write_past(&backend, 9000).await;
     let store = FaultyStore::around(backend.open().await);
+    // A node with no processors writes no slot but the index's pages, once its store is set up.
+    let builder = || scan(school::MODULE).store(store.clone()).run_processors(false);
+    builder().start().await.unwrap().ready().await.unwrap();
+    write_past(&backend, 9000).await;
+    let writes_before = store.calls(Call::WriteSlot);
     let gate = Gate::new();
-    // The first pages are stored, and the node never gets further.
-    let start = async || scan(school::MODULE).store(store.clone()).start().await.unwrap();
-    (6..12).for_each(|nth| store.inject(Call::ReadLog, nth, Fault::Hold(gate.clone())));
-    let app = start().await;
+    store.inject(Call::WriteSlot, 4, Fault::Hold(gate.clone()));
+    let app = builder().start().await.unwrap();
     gate.reached().await;
-    store.heal();
+    let waiting = futures_util::future::join_all((0..9000).map(|_| taken(&app, "c3")));
     tokio::select! {
         biased;
-        _ = taken(&app, "c3") => panic!("a decision has used an incomplete index"),
+        _ = waiting => panic!("a decision has used an incomplete index"),
         () = async {
             post(&app, "x", 5).await;
             app.execute_command(school::transfer("x", "x", 1)).await.unwrap();
@@ -150,12 +152,13 @@ async fn indexing_resumes_and_holds_up_no_other_command(backend: Backend) {
     }
     drop(app);
 
-    let before = store.calls(Call::ReadLog);
-    let app = start().await;
+    let app = builder().start().await.unwrap();
     app.ready().await.unwrap();
-    // Each of the three indexes takes up to two reads for its check.
-    let pages = store.calls(Call::ReadLog) - before;
-    assert!(pages < 5 + 3 * 3 + 2, "{pages} reads, as if nothing had been indexed");
+    assert_eq!(
+        store.calls(Call::WriteSlot) - writes_before,
+        5 + 1,
+        "only the lost page is written again"
+    );
     assert_eq!(taken(&app, "c3").await, 901);
 
     // An older release goes on writing, more than a query reads past.

@@ -12,6 +12,7 @@ use crate::support::Backend;
 on_tag_stores!(
     decisions_that_overlap_commit_together,
     a_full_course_refuses_no_one_with_a_conflict,
+    large_models_that_others_choose_starve_no_decision,
     an_address_is_given_once,
     transfers_and_commands_keep_the_total,
     a_writer_that_knows_no_tags_starves_no_decision,
@@ -22,16 +23,14 @@ async fn three_nodes(backend: &Backend) -> Vec<Dewdrop> {
 }
 
 /// Runs `call` for each number below `count`, from 48 tasks that are spread over the nodes.
-async fn from_many<T: Send + 'static, F: Future<Output = T> + Send>(
+pub async fn from_many<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
     nodes: &[Dewdrop],
     count: u32,
-    call: fn(Dewdrop, u32) -> F,
-) -> Vec<T>
-where
-    F: 'static,
-{
+    call: impl Fn(Dewdrop, u32) -> F + Clone + Send + 'static,
+) -> Vec<T> {
     let tasks = (0..48).map(|task| {
         let app = nodes[task as usize % nodes.len()].clone();
+        let call = call.clone();
         tokio::spawn(async move {
             let mut outcomes = Vec::new();
             for number in (task..count).step_by(48) {
@@ -66,6 +65,38 @@ async fn a_full_course_refuses_no_one_with_a_conflict(backend: Backend) {
     let mut seats: Vec<_> = stored.into_iter().flatten().map(Committed::into_reply).collect();
     seats.sort_unstable();
     assert_eq!(seats, (1..=700).collect::<Vec<_>>());
+}
+
+/// Its models depend on the address, so a round learns of them only once it has the log's lock.
+#[command]
+struct Follow {
+    email: String,
+}
+
+#[decision]
+fn follow(
+    _: &Follow,
+    #[model] address: &Address,
+    #[model(course = format!("{:?}", address.holder))] seats: &Seats,
+    #[model(id = seats.course)] wallet: &Wallet,
+) -> Reply<(u32, i64), Events> {
+    let events =
+        Events::new().with(enrolled(&seats.course, 0)).on(wallet, posted(&wallet.wallet, 1));
+    Reply::new((seats.taken, wallet.balance), events)
+}
+
+async fn large_models_that_others_choose_starve_no_decision(backend: Backend) {
+    const PAST: u32 = 4200;
+    let start = async || backend.builder(MODULE).scan(module_path!()).start().await.unwrap();
+    let nodes = [start().await, start().await];
+    let past = (vec![enrolled("None", 0); PAST as usize], vec![posted("None", 1); PAST as usize]);
+    nodes[0].append::<Wallet>("None", ExpectedRevision::Any, past).await.unwrap();
+    let outcomes =
+        from_many(&nodes, 192, |app, _| app.execute_command(Follow { email: "a".into() }));
+    let mut seen: Vec<_> =
+        outcomes.await.into_iter().map(|one| one.unwrap().into_reply()).collect();
+    seen.sort_unstable();
+    assert_eq!(seen, (PAST..PAST + 192).map(|n| (n, n.into())).collect::<Vec<_>>());
 }
 
 async fn an_address_is_given_once(backend: Backend) {

@@ -14,7 +14,7 @@ mod aggregates;
 mod commands;
 mod indexing;
 mod inline;
-mod load;
+pub mod load;
 mod model;
 mod parameters;
 mod races;

@@ -69,6 +69,7 @@ counter!(Labelled CountLabel count_label #[tag(name = "label")] text);
 counter!(Plain CountPlain count_plain #[tag] wrapped);
 counter!(Same CountSame count_same #[tag(with = |text| format!("<{}>", text.to_lowercase()))] wrapped);
 counter!(Trimmed CountTrimmed count_trimmed #[tag(with = str::trim)] wrapped);
+counter!(Aliased CountAliased count_aliased #[tag(with = |text| text.replace("Robert", "Ab"))] wrapped);
 counter!(All CountAll count_all);
 
 #[command]
@@ -195,9 +196,10 @@ async fn a_function_applies_to_the_event_and_to_the_model(backend: Backend) {
         app.execute_command(CountPlain { wrapped: "aB".into() }).await,
         app.execute_command(CountSame { wrapped: "aB".into() }).await,
         app.execute_command(CountTrimmed { wrapped: " aB ".into() }).await,
+        app.execute_command(CountAliased { wrapped: "Robert".into() }).await,
         app.execute_command(CountPlain { wrapped: " aB ".into() }).await,
     ];
-    assert_eq!(counts.map(|one| one.unwrap().into_reply()), [1, 1, 1, 0]);
+    assert_eq!(counts.map(|one| one.unwrap().into_reply()), [1, 1, 1, 1, 0]);
 }
 
 async fn a_slice_has_a_model_for_each_value(backend: Backend) {

@@ -14,8 +14,10 @@ on_tag_stores!(
     an_event_that_a_decision_writes_and_does_not_read_reaches_other_models,
     a_refusal_is_checked_against_the_store,
     a_cached_model_is_not_read_again,
+    a_large_model_is_not_folded_again_after_another_writer_or_a_repeat,
     a_slow_handler_holds_up_only_what_it_overlaps,
     a_handler_that_waits_for_its_own_model_is_refused,
+    a_handler_that_writes_behind_its_own_model_runs_once,
 );
 
 #[command]
@@ -75,6 +77,26 @@ struct Nest {
 async fn nest(command: &Nest, #[model] _seats: &Seats, app: Inject<Dewdrop>) -> Reply<String, ()> {
     let outcome = app.execute_command(enrol(&command.other, 1)).await;
     Reply::new(outcome.map_or_else(|error| error.to_string(), |_| "done".into()), ())
+}
+
+/// Stores an event in one of four ways, of which only the last leaves its models alone.
+#[command]
+struct WriteBehind(u8);
+
+#[decision]
+async fn write_behind(
+    command: &WriteBehind,
+    #[model(course = "a")] _seats: &Seats,
+    #[model(id = "x")] _wallet: &Wallet,
+    app: Inject<Dewdrop>,
+) -> Result<Renamed, dewdrop::Error> {
+    match command.0 {
+        0 => app.publish(enrolled("a", 1)).await?,
+        1 => app.append::<Wallet>("x", ExpectedRevision::Any, posted("x", 1)).await?,
+        2 => app.execute_command(Admit("a".into(), 1)).await?,
+        _ => app.publish(enrolled("b", 1)).await?,
+    };
+    Ok(Renamed { course: "a".into() })
 }
 
 async fn start(backend: &Backend) -> (Dewdrop, Gate, Journal) {
@@ -190,6 +212,41 @@ async fn a_cached_model_is_not_read_again(backend: Backend) {
     assert_eq!(taken(&app, "a").await, 1);
 }
 
+#[decision_model]
+#[derive(Default)]
+struct Brands(u32);
+
+#[decision_model]
+impl Brands {
+    #[event_handler]
+    fn rebranded(&mut self, _: &Rebranded, folds: Inject<Journal>) {
+        folds.note(self.0);
+        self.0 += 1;
+    }
+}
+
+#[event]
+struct Rebranded;
+
+#[command]
+struct Rebrand(usize);
+
+#[decision]
+fn rebrand(command: &Rebrand, #[model] _all: &Brands) -> Vec<Rebranded> {
+    vec![Rebranded; command.0]
+}
+
+async fn a_large_model_is_not_folded_again_after_another_writer_or_a_repeat(backend: Backend) {
+    let ((app, _, folds), (other, ..)) = (start(&backend).await, start(&backend).await);
+    app.execute_command(Rebrand(300)).await.unwrap();
+    other.publish(Rebranded).await.unwrap();
+    for _ in 0..2 {
+        app.execute_command(Rebrand(1)).idempotency_key("k").await.unwrap();
+    }
+    app.execute_command(Rebrand(1)).await.unwrap();
+    assert_eq!(folds.entries().len(), 303);
+}
+
 async fn a_slow_handler_holds_up_only_what_it_overlaps(backend: Backend) {
     let (app, gate, runs) = start(&backend).await;
     define(&app, "b", 5).await;
@@ -213,4 +270,15 @@ async fn a_handler_that_waits_for_its_own_model_is_refused(backend: Backend) {
     };
     assert_eq!(nest("b").await, "done");
     crate::support::assert_mentions(nest("a").await, &["would wait for itself"]);
+}
+
+async fn a_handler_that_writes_behind_its_own_model_runs_once(backend: Backend) {
+    let (app, ..) = start(&backend).await;
+    post(&app, "x", 1).await;
+    for way in 0..3 {
+        let error = failure(app.execute_command(WriteBehind(way)).await);
+        assert_eq!(error.kind(), dewdrop::ErrorKind::Cycle, "{error}");
+    }
+    app.execute_command(WriteBehind(3)).await.unwrap();
+    assert_eq!(backend.log().await.len(), 6);
 }

@@ -78,6 +78,8 @@ async fn a_decision_needs_its_aggregates_its_handlers_and_its_values() {
     .await;
     refused(scan("decision::start::empty"), &["empty::Nothing", "handles no event"]).await;
     refused(scan("decision::start::needy"), &["needy::look", "Inject<u32>"]).await;
+    let namesakes = scan("decision::start::needy").scan("suite::decision::start::stray");
+    refused(namesakes, &["needy::look", "stray::look", "would share idempotency keys"]).await;
     refused(scan(school::MODULE).decision_cache(0), &["decision_cache"]).await;
 }
 

@@ -49,5 +49,6 @@ async fn tags_and_models(backend: Backend) {
     holds(10_000, "tags, and the limit is 10000", async |tags| reserve(many(tags)).await).await;
     holds(4096, "bytes, and the limit is 4096", async |bytes| reserve(long(bytes)).await).await;
     holds(10_000, "more than 10000 models", async |models| count(many(models)).await).await;
+    holds(100, "more than 100 times", async |times| count(vec!["7".into(); times]).await).await;
     holds(4096, "bytes, and the limit is 4096", async |bytes| count(long(bytes)).await).await;
 }

@@ -30,6 +30,7 @@ pub(super) struct Database {
     turns: Arc<Semaphore>,
     /// Open transactions leave part of the pool free, since their handlers may need it.
     sessions: Arc<Semaphore>,
+    pub most_sessions: usize,
     /// Queries queue here first, so that a write waits for one of them, and not for all.
     query_queue: tokio::sync::Mutex<()>,
     /// Quoted for SQL.
@@ -72,11 +73,13 @@ impl Database {
         };
         let shared = shared_pools
             .map(|shared_pools| shared_pools.pool_for(options.database, &options.schema, build));
+        let most_sessions = (options.pool_size * 3 / 4).max(1);
         Ok(Self {
+            most_sessions,
             shared: shared.transpose()?.flatten(),
             turns: Arc::new(Semaphore::new(options.pool_size)),
             pool: build(options.pool_size)?,
-            sessions: Arc::new(Semaphore::new((options.pool_size * 3 / 4).max(1))),
+            sessions: Arc::new(Semaphore::new(most_sessions)),
             query_queue: tokio::sync::Mutex::default(),
             schema: format!("\"{}\"", options.schema),
             log_lock: hash(format!("dewdrop {}", options.schema).as_bytes()) >> 1,
@@ -145,11 +148,12 @@ impl Database {
     pub(super) async fn session_permit(
         &self,
         access: Access,
+        count: u32,
     ) -> Result<OwnedSemaphorePermit, StoreError> {
         let permit = async {
             let _first =
                 OptionFuture::from((access == Access::Read).then(|| self.query_queue.lock())).await;
-            Arc::clone(&self.sessions).acquire_owned().await
+            Arc::clone(&self.sessions).acquire_many_owned(count).await
         };
         let permit = tokio::time::timeout(self.timeout, permit).await;
         permit.ok().and_then(Result::ok).ok_or_else(|| self.exhausted())

@@ -137,23 +137,26 @@ impl session::Database for PostgresStore {
         access: Access,
         patience: Duration,
     ) -> Result<Box<dyn Session>, StoreError> {
-        Ok(Box::new(self.session_for_handlers(access, patience).await?))
+        Ok(Box::new(self.session_for_handlers(access, patience, 1).await?))
     }
 }
 
 impl PostgresStore {
+    /// Waits for its turn among the transactions that run users' handlers, and counts as `permits` of them.
     pub(super) async fn session_for_handlers(
         &self,
         access: Access,
         patience: Duration,
+        permits: u32,
     ) -> Result<PostgresSession, StoreError> {
         let database = &self.database;
         let search_path = database.search_path.get_or_try_init(|| SearchPath::of(database));
         let SearchPath(search_path) = search_path.await?;
         let has_guard = access == Access::Write;
         let opening = format!("{search_path}; {}", if has_guard { GUARD } else { "" });
-        let session = self.session(access, patience, &opening, true).await?;
-        Ok(PostgresSession { has_guard, ..session })
+        let _permit = Some(database.session_permit(access, permits).await?);
+        let session = self.session(access, patience, &opening, false).await?;
+        Ok(PostgresSession { has_guard, _permit, ..session })
     }
 
     /// Begins a transaction with the statements in `opening`. One that `is_queued` waits for its turn
@@ -166,7 +169,8 @@ impl PostgresStore {
         is_queued: bool,
     ) -> Result<PostgresSession, StoreError> {
         let database = Arc::clone(&self.database);
-        let _permit = if is_queued { Some(database.session_permit(access).await?) } else { None };
+        let _permit =
+            if is_queued { Some(database.session_permit(access, 1).await?) } else { None };
         let mode = match access {
             Access::Read => "REPEATABLE READ READ ONLY",
             Access::Write => "READ COMMITTED",

@@ -58,8 +58,8 @@ async fn find(
 async fn prepare(database: &Database) -> Result<(), StoreError> {
     let look = "SELECT to_regclass($1) IS NULL AND has_schema_privilege($3, 'CREATE'), coalesce(\
                   has_table_privilege(to_regclass($1), 'SELECT') AND has_table_privilege(to_regclass($1), 'INSERT') \
-                  AND bool_and(has_table_privilege(to_regclass($2), wanted)), false) \
-                FROM unnest('{SELECT,INSERT,UPDATE}'::text[]) wanted";
+                  AND bool_and(has_table_privilege(to_regclass($2), wanted)), false), \
+                  to_regclass($1) IS NOT NULL FROM unnest('{SELECT,INSERT,UPDATE}'::text[]) wanted";
     let parameters: [Parameter<'_>; 3] = [
         (&format!("{}.dewdrop_tags", database.schema), Type::TEXT),
         (&format!("{}.dewdrop_tag_indexes", database.schema), Type::TEXT),
@@ -72,9 +72,9 @@ async fn prepare(database: &Database) -> Result<(), StoreError> {
     let (rows, may_write) = once_more(look).await?;
     let is_set =
         |column: usize| rows.first().is_some_and(|row| row.try_get(column).unwrap_or(false));
-    if !may_write || is_set(1) {
+    if is_set(1) || (is_set(2) && !may_write) {
         Ok(())
-    } else if is_set(0) {
+    } else if is_set(0) && may_write {
         schema::add(database, "dewdrop_tags", include_str!("tags.sql")).await
     } else {
         Err(StoreError::Refused(format!(
@@ -136,8 +136,13 @@ impl Tags for PostgresStore {
 
     async fn lock_log(&self, patience: Duration) -> Result<Option<Box<dyn LockedLog>>, StoreError> {
         let database = &self.database;
+        // The holder may need a second connection, as to wait for a standby, while the writer and
+        // every other transaction keep theirs waiting for this lock.
+        if database.most_sessions < 2 {
+            return Ok(None);
+        }
         // An inline read model may go on in this transaction.
-        let mut session = self.session_for_handlers(Access::Write, patience).await?;
+        let mut session = self.session_for_handlers(Access::Write, patience, 2).await?;
         let sql = format!(
             "SELECT CASE WHEN set_config('lock_timeout', '20s', true) <> '' THEN {}.lock_log() END",
             database.schema

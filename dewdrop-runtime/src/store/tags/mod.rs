@@ -158,8 +158,8 @@ pub(super) fn kept_indexes<'a>(appends: &[&'a Append]) -> Vec<(&'a Arc<TagIndex>
 /// A store that keeps the [`Boundary`] of an append.
 #[async_trait]
 pub trait Tags: Send + Sync {
-    /// Makes the index's tables, if they are missing. Fails with [`StoreError::Refused`] if this
-    /// node may write events and not tags.
+    /// Makes the index's tables, if they are missing. Fails with [`StoreError::Refused`] if they
+    /// cannot be made, or if this node may write events and not tags.
     async fn prepare_tags(&self) -> Result<(), StoreError>;
 
     /// The positions that match each query.
@@ -175,7 +175,7 @@ pub trait Tags: Send + Sync {
     async fn backfill(&self, backfill: Backfill) -> Result<(), StoreError>;
 
     /// Keeps all other writers out of the log. The store may end that once the lock has been idle
-    /// for `patience`. `None` if the lock would stop the store's reads too.
+    /// for `patience`. `None` if the store has no connection to spare for reads meanwhile.
     async fn lock_log(&self, patience: Duration) -> Result<Option<Box<dyn LockedLog>>, StoreError>;
 }
 

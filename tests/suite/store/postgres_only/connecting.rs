@@ -167,8 +167,10 @@ server_tests! {
         assert_mentions(refusal(&plain).await, &["permission denied", "grant"]);
         let nodes = join_all((0..8).map(async |_| scan("bank").store(&url).start().await.unwrap())).await;
         join_all(nodes.iter().zip(0..).map(async |(node, n)| open_with(node, &format!("a{n}"), 1).await)).await;
+        join_all((0..8).map(async |_| scan("decision::school").store(&url).start().await.unwrap())).await;
         cluster.sql(
             r#"GRANT USAGE ON SCHEMA "Bank-1" TO app;
+               GRANT SELECT, INSERT, UPDATE ON "Bank-1".dewdrop_tags, "Bank-1".dewdrop_tag_indexes TO app;
                GRANT SELECT ON "Bank-1".dewdrop_schema TO app;
                GRANT SELECT, INSERT ON "Bank-1".dewdrop_events TO app;
                GRANT SELECT, INSERT, UPDATE, DELETE ON "Bank-1".dewdrop_keys, "Bank-1".dewdrop_slots TO app"#,

@@ -12,6 +12,7 @@ macro_rules! server_tests {
 mod chaos;
 mod cluster;
 mod connecting;
+mod decisions;
 mod failover;
 mod faults;
 mod locks;
