@@ -230,7 +230,7 @@ fn serde_text(attributes: &[Attribute], key: &str) -> Option<String> {
 }
 
 /// Whether some `#[attribute(..)]` has `word` at its top level.
-fn mentions(attributes: &[Attribute], attribute: &str, word: &str) -> bool {
+pub fn mentions(attributes: &[Attribute], attribute: &str, word: &str) -> bool {
     attributes.iter().any(|candidate| match &candidate.meta {
         Meta::List(list) if item::is_named(candidate, attribute) => {
             list.tokens.clone().into_iter().any(|token| has_word(&token, word))

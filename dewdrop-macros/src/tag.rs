@@ -6,6 +6,7 @@ use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Attribute, Expr, ItemStruct, LitStr};
 
+use crate::message;
 use crate::support::fields::{self, Field};
 use crate::support::{Parsed, Report, optional, token_hash, written};
 
@@ -26,6 +27,8 @@ pub struct Tag {
     pub options: Parsed<Options>,
     /// The source that the tag's texts depend on.
     source: TokenStream,
+    /// Whether serde leaves the field out, when it writes or when it reads.
+    is_skipped: bool,
 }
 
 /// Takes `#[tag]` off the fields. A longer path is another crate's attribute.
@@ -36,6 +39,8 @@ pub fn parse(item: &mut ItemStruct) -> Vec<Tag> {
         let markers: Vec<_> = declared.attrs.extract_if(.., is_tag).collect();
         let serde: Vec<_> =
             declared.attrs.iter().filter(|one| one.path().is_ident("serde")).collect();
+        let is_skipped =
+            message::SKIPS.iter().any(|word| message::mentions(&declared.attrs, "serde", word));
         for marker in markers {
             let Field { member, ty, .. } = &field;
             let source = quote!(#marker #(#serde)* #member: #ty);
@@ -44,6 +49,7 @@ pub fn parse(item: &mut ItemStruct) -> Vec<Tag> {
                 options: Parsed::from_marker(&marker),
                 marker,
                 source,
+                is_skipped,
             });
         }
     }
@@ -83,6 +89,10 @@ impl Tag {
 pub fn validate_on_event(tags: &[Tag], report: &mut Report) {
     for (index, tag) in tags.iter().enumerate() {
         tag.validate(report);
+        if tag.is_skipped {
+            let advice = "a tag is read from the stored event, which lacks this field; stop serde from skipping it";
+            report.error(&tag.marker, advice);
+        }
         let differs = |other: &&Tag| {
             other.name() == tag.name()
                 && other.with_name() != tag.with_name()

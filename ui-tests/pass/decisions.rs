@@ -12,6 +12,20 @@ impl std::fmt::Display for Code {
     }
 }
 
+mod as_number {
+    use dewdrop::serde::{Deserialize, Deserializer, Serializer};
+
+    use super::Code;
+
+    pub(super) fn serialize<S: Serializer>(code: &Code, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_u8(code.0)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Code, D::Error> {
+        u8::deserialize(from).map(Code)
+    }
+}
+
 /// An event with a raw name, a field under a condition, and two tags on one field.
 #[event]
 pub struct Filed {
@@ -19,7 +33,7 @@ pub struct Filed {
     #[tag(name = "kind", with = str::trim, version = 2)]
     r#type: String,
     #[tag]
-    #[serde(skip)]
+    #[serde(with = "as_number")]
     code: Code,
     #[cfg(any())]
     #[tag]
@@ -76,6 +90,29 @@ async fn file<'a>(
     std::future::ready(()).await;
     Reply::new(all.len(), ())
 }
+
+macro_rules! from_a_macro {
+    ($id:ident $model:ident $command:ident) => {
+        #[aggregate]
+        #[derive(Default)]
+        struct Cabinet(#[aggregate_id] $id);
+
+        #[decision_model]
+        #[derive(Default)]
+        struct $model {
+            #[tag]
+            name: $id,
+        }
+
+        #[command]
+        struct Open($id);
+
+        #[decision]
+        fn open($command: &Open, #[model(name = $command.0)] _label: &$model) {}
+    };
+}
+
+from_a_macro!(String Label cmd);
 
 /// The names `tag` and `model` stay free for other crates.
 pub mod free_names {

@@ -26,11 +26,12 @@ pub fn generate(model: &Ident, keys: &[KeyField], is_aggregate: bool) -> TokenSt
         keys.iter().zip(&flags)
     {
         tags.push(quote!(__p::ModelTag { field: #name, name: #tag, with: #with }));
-        texts.push(if is_aggregate {
-            quote_spanned!(ty.span()=> <#ty as __d::Id>::__text(&self.#member))
+        let text = if is_aggregate {
+            quote_spanned!(ty.span()=> <#ty as __d::Id>::__text)
         } else {
-            quote_spanned!(ty.span()=> <#ty as __p::ModelText>::text(&self.#member))
-        });
+            quote_spanned!(ty.span()=> <#ty as __p::ModelText>::text)
+        };
+        texts.push(quote!(#text(&self.#member)));
         let alias = (is_aggregate && name != "id").then_some("id");
         setters.extend([&**name].into_iter().chain(alias).map(|name| {
             quote! {

@@ -17,7 +17,7 @@ pub(crate) mod repository;
 mod round;
 pub(crate) mod snapshot;
 pub(crate) mod staleness;
-mod turns;
+pub(crate) mod turns;
 
 pub(crate) use self::cells::{CachedState, Cells};
 pub(crate) use self::definition::{Aggregate, AggregateDefinition};

@@ -1,4 +1,4 @@
-//! Makes nodes take turns at an aggregate that several of them write.
+//! Makes nodes take turns at an aggregate or a decision model that several of them write.
 //!
 //! A node that loses a race has to read before it tries again, and by then the winner's next append
 //! is on its way, so the loser would starve. It stores a ticket instead. Nodes that see a ticket for
@@ -29,7 +29,7 @@ const TICKET_LIFETIME: Duration = Duration::from_secs(10);
 const MOST_TICKETS: usize = 1024;
 const POLL_GAP: Duration = Duration::from_millis(1);
 
-pub(super) struct Turns {
+pub(crate) struct Turns {
     services: Arc<Services>,
     /// Each holds the time of its making.
     tickets: Slots<Micros>,
@@ -44,7 +44,7 @@ struct Look {
 }
 
 /// The key of a ticket that has to be given back.
-pub(super) struct Turn(String);
+pub(crate) struct Turn(String);
 
 /// What the keys of a stream's tickets start with. Streams that share it only share their turns.
 fn prefix_of(stream: &str) -> String {
@@ -53,7 +53,7 @@ fn prefix_of(stream: &str) -> String {
 
 impl Turns {
     /// `None` for a store whose slots are too slow for this.
-    pub(super) fn new(services: &Arc<Services>) -> Option<Arc<Self>> {
+    pub(crate) fn new(services: &Arc<Services>) -> Option<Arc<Self>> {
         let tickets = Slots::new(&services.store, TURN);
         let turns = Self { services: Arc::clone(services), tickets, last_look: Mutex::default() };
         services.store.is_transactional().then(|| Arc::new(turns))
@@ -61,7 +61,7 @@ impl Turns {
 
     /// Whether another node was lately seen to wait for a stream. `last_round` is when this node last
     /// worked on the stream; if that was just now, an old look is renewed in the background.
-    pub(super) fn is_wanted(self: &Arc<Self>, stream: &str, last_round: Option<Instant>) -> bool {
+    pub(crate) fn is_wanted(self: &Arc<Self>, stream: &str, last_round: Option<Instant>) -> bool {
         let now = Instant::now();
         let is_within = |gap, since: Option<Instant>| since.is_some_and(|since| now - since < gap);
         let mut look = self.last_look.lock();
@@ -98,7 +98,7 @@ impl Turns {
     }
 
     /// Waits until the nodes that asked for the stream earlier have had it.
-    pub(super) async fn take(&self, stream: &str) -> Turn {
+    pub(crate) async fn take(&self, stream: &str) -> Turn {
         let prefix = prefix_of(stream);
         // Tickets are numbered, since the nodes' clocks may differ.
         let number = |key: &String| key.strip_prefix(&prefix)?.split('-').next()?.parse().ok();
@@ -106,7 +106,7 @@ impl Turns {
         let next = last.map_or(0, |last| last.wrapping_add(1));
         let own = format!("{prefix}{next:010}-{}", crate::random::id().simple());
         if let Err(error) = self.wait(&prefix, &own).await {
-            tracing::debug!(stream, %error, "a command goes on without its turn");
+            tracing::debug!(%error, "a command goes on without its turn");
         }
         Turn(own)
     }
@@ -130,7 +130,7 @@ impl Turns {
         }
     }
 
-    pub(super) async fn give_back(&self, Turn(key): Turn) {
+    pub(crate) async fn give_back(&self, Turn(key): Turn) {
         if let Err(error) = self.tickets.remove(&key).await {
             tracing::debug!(%error, "a ticket is left for the next node to remove");
         }

@@ -16,6 +16,7 @@ use super::lanes::{Lanes, Placed};
 use super::request::{Request, Selection};
 use super::round;
 use crate::aggregate::Cells;
+use crate::aggregate::turns::Turns;
 use crate::commit::backlog::{Backlog, Busy};
 use crate::commit::job::Refusal;
 use crate::commit::{CommandError, CommandHandler, Job};
@@ -45,6 +46,8 @@ pub(crate) struct Decider {
     /// Decision models that no round has. An idle aggregate is in the cache of its [`Cells`].
     pub(super) cache: Mutex<LruCache<ModelKey, ModelState>>,
     pub(super) finder: SharedCalls<Vec<TagQuery>, Found>,
+    /// Set if a handler is `async`. Any other is quick enough to run under the log's lock instead.
+    pub(super) turns: Option<Arc<Turns>>,
     permits: Arc<Semaphore>,
 }
 
@@ -83,6 +86,9 @@ impl Decider {
                 kinds.push(ModelKind::of_model(services, model, handlers)?);
             }
         }
+        let taken_over = kinds.iter().filter_map(ModelKind::cells);
+        let handlers = taken_over.flat_map(|cells| &cells.repository.definition.command_handlers);
+        let has_async = handlers.chain(&decisions).any(|handler| handler.is_async);
         let mut cache = LruCache::unbounded();
         cache.resize(
             NonZeroUsize::new(services.settings.decision_cache).unwrap_or(NonZeroUsize::MIN),
@@ -96,6 +102,7 @@ impl Decider {
             lanes: Mutex::default(),
             cache: Mutex::new(cache),
             finder: SharedCalls::default(),
+            turns: Turns::new(services).filter(|_| has_async),
             permits: Arc::new(Semaphore::new(COMMANDS)),
         }))
     }

@@ -62,6 +62,14 @@ impl Held<'_> {
         self.kind.cells().is_some() && (!exists || is_deleted)
     }
 
+    /// The name under which nodes take turns at it. An aggregate's is that which cells use too.
+    pub(super) fn turn_name(&self) -> String {
+        match self.kind.cells() {
+            Some(_) => self.key.1.to_string(),
+            None => format!("{} {}", self.kind.name, self.key.1),
+        }
+    }
+
     pub(super) fn is_large(&self) -> bool {
         self.model.state.next_revision > LARGE_MODEL
     }
@@ -76,6 +84,8 @@ impl Held<'_> {
             if self.kind.matches(&self.key, &self.model, event)? {
                 self.last_applied = Some(index);
                 self.kind.apply(host, &mut self.model.state, event, false)?;
+            } else {
+                self.kind.check_spelling(&self.model, event)?;
             }
         }
         self.seen = events.len();
@@ -155,6 +165,12 @@ impl<'a> HeldModels<'a> {
             failure: None,
         });
         Ok(self.all.len() - 1)
+    }
+
+    /// Has every model read before it is next used, also those that are held later.
+    pub(super) fn read_all_again(&mut self) {
+        self.reads_first = true;
+        self.all.iter_mut().for_each(|held| held.needs_read = true);
     }
 
     /// The models that the round's answers may rest on.

@@ -194,6 +194,34 @@ impl ModelKind {
         Ok(wanted.iter().all(|tag| tags.binary_search(tag).is_ok()))
     }
 
+    /// Fails for a new event that the model misses only because a function of its own is not the
+    /// event's too. The model would never find such an event, so its rule would not hold.
+    pub(super) fn check_spelling(&self, model: &ModelState, event: &AnyEvent) -> Result<(), Error> {
+        let Source::Tagged(own, inputs) = &self.source else { return Ok(()) };
+        let input =
+            inputs.iter().zip(&model.tags).find(|(input, _)| Some(input.kind) == event.kind());
+        let has_function = own.tags.iter().any(|tag| tag.with.is_some());
+        let Some((input, wanted)) = input.filter(|_| has_function) else { return Ok(()) };
+        let tags = event.tags()?;
+        let is_meant = |((tag, &with), wanted): ((&ModelTag, &Option<TagFunction>), &Tag)| {
+            let mut texts = tags.iter().filter_map(|one| one.text_of(tag.name));
+            tags.contains(wanted)
+                || (tag.with.is_some()
+                    && texts.any(|text| Tag::new(tag.name, text_for(tag, with, text)) == *wanted))
+        };
+        if panics::catch(own.rust_name, || {
+            own.tags.iter().zip(&input.functions).zip(wanted).all(is_meant)
+        })? {
+            return Err(Error::configuration(format!(
+                "`{}` would never find this `{}`, whose tag has not passed through the model's \
+                 function; put that `#[tag(with = ..)]` on the event's field",
+                self.name,
+                event.event_type()
+            )));
+        }
+        Ok(())
+    }
+
     /// Runs the handlers for an event that matches. After an error, `state` must be dropped.
     pub(super) fn apply(
         &self,

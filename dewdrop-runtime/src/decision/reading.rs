@@ -1,6 +1,7 @@
 //! Brings held models up to date with the store.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, StreamExt};
@@ -19,7 +20,14 @@ use crate::store::{RecordedEvent, StoreError};
 const POSITIONS: usize = 1 << 16;
 /// A model with more pages to read gives up the log's lock, which keeps every writer waiting.
 const LOCKED_PAGES: usize = 2;
+/// A node that freezes while it has the log's lock keeps all others from writing for this long.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 const AGGREGATES_AT_ONCE: usize = 32;
+
+/// The error of a call before the append. Its own outcome may be unknown, but no command's is.
+pub(super) fn unread(cause: impl std::fmt::Display) -> Error {
+    Error::store(format!("cannot read a command's models, so nothing was stored: {cause}"))
+}
 
 /// The log, read through its lock while a round has that.
 pub(super) struct Log<'a> {
@@ -32,7 +40,7 @@ impl Log<'_> {
         let services = &*self.decider.services;
         // Storing this key is an append, which would wait for the lock.
         services.shared_guard.get(&*services.store, services.settings.clock.micros()).await?;
-        self.lock = services.tags()?.lock_log(services.settings.lease).await?;
+        self.lock = services.tags()?.lock_log(LOCK_PATIENCE).await?;
         Ok(())
     }
 
@@ -92,10 +100,10 @@ impl HeldModels<'_> {
             held.kind.apply(host, &mut held.model.state, event, true)
         };
         if !models.is_empty() {
-            Box::pin(self.read_tagged(log, models, &apply)).await?;
+            Box::pin(self.read_tagged(log, models, &apply)).await.map_err(unread)?;
         }
         if !aggregates.is_empty() {
-            Box::pin(self.read_aggregates(log, host)).await?;
+            Box::pin(self.read_aggregates(log, host)).await.map_err(unread)?;
         }
         for (index, before) in due.into_iter().zip(before) {
             let held = &mut self.all[index];

@@ -11,10 +11,11 @@ use tracing::Instrument;
 use super::batch::Batch;
 use super::call::{Call, Stop, Uses};
 use super::decider::Decider;
-use super::held::{Ending, HeldModels, Origin};
+use super::held::{Ending, Held, HeldModels, Origin};
 use super::lanes::LaneId;
-use super::reading::Log;
+use super::reading::{Log, unread};
 use super::request::Request;
+use crate::aggregate::turns::Turn;
 use crate::commit::command::Precondition;
 use crate::commit::decided::Accepted;
 use crate::commit::{Answer, CommandError, append};
@@ -29,6 +30,8 @@ const ATTEMPTS: usize = 200;
 const CONFLICTS_BEFORE_LOCK: usize = 2;
 /// The same for an `async` handler, which may keep other writers waiting for longer.
 const ASYNC_CONFLICTS_BEFORE_LOCK: usize = 8;
+/// The most models that one round takes turns at.
+const TURNS: usize = 8;
 /// A batch is stored after about this long, so that a slow handler does not hold back the answers
 /// to commands that are already decided.
 const BATCH_TIME: Duration = Duration::from_millis(50);
@@ -114,6 +117,7 @@ impl<'a> Round<'a> {
             log: Log { decider, lock: None },
             batch: Batch::new(&decider.services),
         };
+        let turns = round.take_turns().await;
         match round.decide_all().await {
             Ok(()) => {
                 let stored = round.store().await;
@@ -121,7 +125,30 @@ impl<'a> Round<'a> {
             }
             Err(error) => round.fail(&error, &mut outcome),
         }
+        for (turns, turn) in decider.turns.iter().cycle().zip(turns) {
+            Box::pin(turns.give_back(turn)).await;
+        }
         outcome
+    }
+
+    /// An `async` handler that keeps losing asks other nodes for a turn at its models, since it may
+    /// be too slow for the log's lock. Any round waits for such turns.
+    async fn take_turns(&mut self) -> Vec<Turn> {
+        let Some(turns) = &self.decider.turns else { return Vec::new() };
+        let is_losing = self.is_async && self.conflicts >= CONFLICTS_BEFORE_LOCK;
+        let now = Some(Instant::now());
+        let names = self.held.all.iter().map(Held::turn_name);
+        let mut names: Vec<_> =
+            names.filter(|name| turns.is_wanted(name, now) || is_losing).take(TURNS).collect();
+        // With one order on all nodes, none waits for a node that waits for it.
+        names.sort_unstable();
+        names.dedup();
+        let mut taken = Vec::new();
+        for name in names {
+            taken.push(Box::pin(turns.take(&name)).await);
+            self.held.read_all_again();
+        }
+        taken
     }
 
     /// An `init` command's id is nearly always unused, so the load is skipped and the append checks
@@ -162,9 +189,8 @@ impl<'a> Round<'a> {
         self.doubt_large_models();
         self.held.read(&mut self.log, &self.host, &[]).await?;
         if self.needs_lock() {
-            Box::pin(self.log.take_lock()).await?;
-            self.held.reads_first = true;
-            self.held.all.iter_mut().for_each(|held| held.needs_read = true);
+            Box::pin(self.log.take_lock()).await.map_err(unread)?;
+            self.held.read_all_again();
             self.held.read(&mut self.log, &self.host, &[]).await?;
         }
         let opened = Instant::now();
@@ -298,11 +324,9 @@ impl<'a> Round<'a> {
         }
     }
 
-    /// Fails every command, after a read that has failed.
+    /// Fails every command, before anything is appended.
     fn fail(self, error: &Error, outcome: &mut Outcome) {
         self.held.put_back(Ending::Failed);
-        let error =
-            Error::store(format!("cannot read a command's models, so nothing was stored: {error}"));
         let undecided = self.waiting.into_iter().map(|(request, _)| request);
         let requests = self.batch.into_requests().chain(undecided);
         outcome

@@ -94,6 +94,11 @@ impl Tag {
         Self { hash: hash(name.as_bytes()).rotate_left(32) ^ hash(text.as_bytes()), name, text }
     }
 
+    /// Its text, if it has this name.
+    pub(crate) fn text_of(&self, name: &str) -> Option<&str> {
+        (self.name == name).then_some(&self.text)
+    }
+
     /// The sorted tags of an event. This runs users' code.
     pub(crate) fn all_of(fields: &[TagField], event: &Erased) -> Box<[Self]> {
         let mut tags = Vec::with_capacity(fields.len());

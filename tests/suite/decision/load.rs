@@ -7,12 +7,13 @@ use dewdrop_testkit::Call;
 use futures_util::future::join_all;
 
 use super::school::*;
-use crate::support::Backend;
+use crate::support::{Backend, Journal};
 
 on_tag_stores!(
     decisions_that_overlap_commit_together,
     a_full_course_refuses_no_one_with_a_conflict,
     large_models_that_others_choose_starve_no_decision,
+    a_handler_that_is_too_slow_for_the_lock_gets_its_turn,
     an_address_is_given_once,
     transfers_and_commands_keep_the_total,
     a_writer_that_knows_no_tags_starves_no_decision,
@@ -87,8 +88,8 @@ fn follow(
 
 async fn large_models_that_others_choose_starve_no_decision(backend: Backend) {
     const PAST: u32 = 4200;
-    let start = async || backend.builder(MODULE).scan(module_path!()).start().await.unwrap();
-    let nodes = [start().await, start().await];
+    let runs = Journal::default();
+    let nodes = [start_with(&backend, &runs).await, start_with(&backend, &runs).await];
     let past = (vec![enrolled("None", 0); PAST as usize], vec![posted("None", 1); PAST as usize]);
     nodes[0].append::<Wallet>("None", ExpectedRevision::Any, past).await.unwrap();
     let outcomes =
@@ -97,6 +98,43 @@ async fn large_models_that_others_choose_starve_no_decision(backend: Backend) {
         outcomes.await.into_iter().map(|one| one.unwrap().into_reply()).collect();
     seen.sort_unstable();
     assert_eq!(seen, (PAST..PAST + 192).map(|n| (n, n.into())).collect::<Vec<_>>());
+}
+
+#[command]
+struct PostSlowly(String);
+
+#[decision]
+async fn post_slowly(
+    cmd: &PostSlowly,
+    #[model(id = cmd.0)] wallet: &Wallet,
+    runs: Inject<Journal>,
+) -> Events {
+    runs.note(wallet.balance);
+    // This stands for a call to another service.
+    tokio::time::sleep(std::time::Duration::from_millis(70)).await;
+    Events::new().on(wallet, posted(&wallet.wallet, 1_000_000))
+}
+
+async fn start_with(backend: &Backend, runs: &Journal) -> Dewdrop {
+    backend.builder(MODULE).scan(module_path!()).provide(runs.clone()).start().await.unwrap()
+}
+
+async fn a_handler_that_is_too_slow_for_the_lock_gets_its_turn(backend: Backend) {
+    let runs = Journal::default();
+    let (slow, quick) = (start_with(&backend, &runs).await, start_with(&backend, &runs).await);
+    post(&quick, "x", 1).await;
+    let keep_posting = async {
+        loop {
+            post(&quick, "x", 1).await;
+            tokio::task::yield_now().await;
+        }
+    };
+    tokio::select! {
+        biased;
+        () = keep_posting => {}
+        receipt = slow.execute_command(PostSlowly("x".into())) => drop(receipt.unwrap()),
+    }
+    assert!(runs.entries().len() < 50, "it ran {} times", runs.entries().len());
 }
 
 async fn an_address_is_given_once(backend: Backend) {

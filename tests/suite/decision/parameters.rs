@@ -72,6 +72,30 @@ counter!(Trimmed CountTrimmed count_trimmed #[tag(with = str::trim)] wrapped);
 counter!(Aliased CountAliased count_aliased #[tag(with = |text| text.replace("Robert", "Ab"))] wrapped);
 counter!(All CountAll count_all);
 
+counter!(Lowered CountLowered count_lowered #[tag(name = "label", with = str::to_lowercase)] text);
+
+#[command]
+struct Label {
+    text: String,
+}
+
+#[decision]
+fn label(command: &Label, #[model] _earlier: &Lowered) -> Marked {
+    Marked { from: command.text.clone(), ..Marked::default() }
+}
+
+#[tokio::test]
+async fn a_function_that_only_the_model_has_cannot_hide_its_own_events() {
+    let app = start(&Backend::memory().await).await;
+    app.execute_command(Label { text: "ann".into() }).await.unwrap();
+    let error = failure(app.execute_command(Label { text: "Ann".into() }).await);
+    assert_mentions(error, &["`Lowered` would never find this `Marked`", "on the event's field"]);
+    assert_eq!(
+        app.execute_command(CountLowered { text: "ANN".into() }).await.unwrap().into_reply(),
+        1
+    );
+}
+
 #[command]
 struct Number;
 

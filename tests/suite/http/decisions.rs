@@ -29,7 +29,7 @@ fn book(
 #[tokio::test]
 async fn a_decision_has_the_route_keys_and_errors_of_a_command() {
     let app = scan("http::decisions").start().await.unwrap();
-    let served = Served::new(gateway(&app).router()).await;
+    let served = Served::new(gateway(&app).prometheus().router()).await;
     school::define(&app, "a", 3).await;
     let body = json!({"course": "a"});
     for is_duplicate in ["false", "true"] {
@@ -52,6 +52,15 @@ async fn a_decision_has_the_route_keys_and_errors_of_a_command() {
     assert_eq!(long.status, 400, "{}", long.text);
     let forged = served.call("POST ~/events/Booked", &body).await;
     assert_eq!(forged.status, 403, "{}", forged.text);
+
+    let metrics = served.admin("GET /metrics", "").await.ok().text;
+    let names = [
+        "dewdrop_commands_total{type=\"Book\",outcome=\"rejected\"}",
+        "dewdrop_command_batch_size_count{aggregate=\"Book\"}",
+        "dewdrop_model_cache_total{model=\"Seats\",outcome=\"hit\"}",
+        "dewdrop_tag_index_lag{event=\"Enrolled\"",
+    ];
+    assert_mentions(metrics, &names);
 
     let map = served.admin("GET /admin/tenants/default/map.mmd", "").await.ok().text;
     let node = |label: &str| {

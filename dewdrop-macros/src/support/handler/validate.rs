@@ -115,7 +115,12 @@ impl<O> Handler<O> {
             return false;
         }
         if matches!(param.kind, ParamKind::Model { .. }) {
-            report.error(ty, format!("the {kind} comes first, and models after it"));
+            let advice = if self.has_owner && !self.is_method {
+                "this takes its aggregate, its command, and then models; with no aggregate, use `#[decision]`"
+            } else {
+                "the command comes first, and models after it"
+            };
+            report.error(ty, advice);
             return false;
         }
         if shared_referent(ty).is_none() {

@@ -39,7 +39,7 @@ impl<T: std::fmt::Display + Clone> ModelText for T {
 /// A value for a tag field of the type `T`.
 #[diagnostic::on_unimplemented(
     message = "expected a `{T}` for this field of the model, found `{Self}`",
-    label = "an `Option` needs a parameter `Option<&Model>`, and a list needs `&[Model]`"
+    label = "convert it; or for an `Option` take `Option<&Model>`, and for a list `&[Model]`"
 )]
 pub trait TagValue<T> {
     /// The value, owned.
@@ -111,7 +111,7 @@ pub struct Given<const IS_GIVEN: bool>;
 /// Sets a tag field from the command `C`, unless it is given. `F` is a type with the field's name.
 #[diagnostic::on_unimplemented(
     message = "this model needs a value for `{F}`, and `{C}` has no such field of the type `{T}`",
-    label = "add that field to the command, or write `#[model({F} = ..)]`"
+    label = "give the command such a field, or write `#[model({F} = ..)]`"
 )]
 pub trait Supply<C, const NAME: u64, T, F> {
     /// Sets `field`, if it comes from the command.

@@ -1,0 +1,10 @@
+use dewdrop::prelude::*;
+
+#[event]
+struct Moved {
+    #[tag]
+    #[serde(skip)]
+    place: String,
+}
+
+fn main() {}
