@@ -183,10 +183,12 @@ async fn a_writer_that_knows_no_tags_starves_no_decision(backend: Backend) {
     define(&app, "a", u32::MAX).await;
     let is_done = AtomicBool::new(false);
     let write = async |course: &str| {
+        // About as often as a store on a disk could commit.
+        let mut commits = tokio::time::interval(std::time::Duration::from_micros(500));
         while !is_done.load(Ordering::Relaxed) {
             let event = format!(r#"{{"course":"{course}","student":9999}}"#);
             old.write_raw(&format!("Old-{course}"), "Enrolled", &event, "{}").await;
-            tokio::task::yield_now().await;
+            commits.tick().await;
         }
     };
     let decide = async {

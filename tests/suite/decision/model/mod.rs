@@ -2,7 +2,7 @@
 //! and crash. The log has to equal a serial run.
 //!
 //! Each event and each refusal says what its handler saw. A replay of the log, one event at a time,
-//! has to give the same at that place.
+//! has to give the same at that place. `DEWDROP_TEST_SEED` names the first of the two seeds.
 
 mod processes;
 mod program;
@@ -27,10 +27,10 @@ const LIVES: u64 = 2;
 const ACTS: usize = 25;
 
 async fn the_log_equals_a_serial_run(backend: Backend) {
-    let seeds = std::env::var("DEWDROP_TEST_SEEDS").map_or(2, |count| count.parse().unwrap());
+    let first = std::env::var("DEWDROP_TEST_SEED").map_or(0, |seed| seed.parse().unwrap());
     let outcomes = Arc::<Mutex<Vec<Outcome>>>::default();
     let plain = backend.open().await;
-    for seed in 0..seeds {
+    for seed in first..first + 2 {
         open_accounts(&backend.start(MODULE).await, seed).await;
         let nodes = (0..NODES as u64).map(|node| run_node(&backend, &plain, seed, node, &outcomes));
         join_all(nodes).await;
