@@ -56,6 +56,16 @@ impl Held<'_> {
         std::mem::replace(&mut self.model.state.value, value)
     }
 
+    /// Whether the round's answers may rest on it.
+    pub(super) fn is_usable(&self) -> bool {
+        self.failure.is_none() && !self.needs_read
+    }
+
+    /// Whether it is to be read now. One that has failed is not tried again in this round.
+    pub(super) fn is_due(&self) -> bool {
+        self.failure.is_none() && self.needs_read
+    }
+
     /// Whether it is an aggregate with no events, or a deleted one.
     pub(super) fn is_missing(&self) -> bool {
         let State { exists, is_deleted, .. } = self.model.state;
@@ -173,9 +183,8 @@ impl<'a> HeldModels<'a> {
         self.all.iter_mut().for_each(|held| held.needs_read = true);
     }
 
-    /// The models that the round's answers may rest on.
     pub(super) fn usable(&self) -> impl Iterator<Item = &Held<'a>> {
-        self.all.iter().filter(|held| held.failure.is_none() && !held.needs_read)
+        self.all.iter().filter(|held| held.is_usable())
     }
 
     /// Applies the round's new events. After an error, the round must take no more commands.
@@ -184,8 +193,8 @@ impl<'a> HeldModels<'a> {
         host: &Arc<dyn Host>,
         events: &[AnyEvent],
     ) -> Result<(), Error> {
-        let usable = self.all.iter_mut().filter(|held| held.failure.is_none() && !held.needs_read);
-        usable.into_iter().try_for_each(|held| held.follow(host, events))
+        let mut usable = self.all.iter_mut().filter(|held| held.is_usable());
+        usable.try_for_each(|held| held.follow(host, events))
     }
 
     /// Marks the models that have had an event from `first` on, which will not be stored.

@@ -175,6 +175,15 @@ impl ModelKind {
         })
     }
 
+    /// The input that takes this event's type, with the tags that `model` wants of it.
+    fn input_for<'a>(
+        &'a self,
+        model: &'a ModelState,
+        event: &AnyEvent,
+    ) -> Option<(&'a Input, &'a Vec<Tag>)> {
+        self.inputs().iter().zip(&model.tags).find(|(input, _)| Some(input.kind) == event.kind())
+    }
+
     /// Whether the model with this key folds an event. A store's answer is never taken on trust,
     /// since it knows only hashes, and gives the events that it has not indexed too.
     pub(super) fn matches(
@@ -186,10 +195,7 @@ impl ModelKind {
         if self.cells().is_some() {
             return Ok(*key.1 == *event.stream());
         }
-        let mut inputs = self.inputs().iter().zip(&model.tags);
-        let Some((_, wanted)) = inputs.find(|(input, _)| Some(input.kind) == event.kind()) else {
-            return Ok(false);
-        };
+        let Some((_, wanted)) = self.input_for(model, event) else { return Ok(false) };
         let tags = event.tags()?;
         Ok(wanted.iter().all(|tag| tags.binary_search(tag).is_ok()))
     }
@@ -197,9 +203,8 @@ impl ModelKind {
     /// Fails for a new event that the model misses only because a function of its own is not the
     /// event's too. The model would never find such an event, so its rule would not hold.
     pub(super) fn check_spelling(&self, model: &ModelState, event: &AnyEvent) -> Result<(), Error> {
-        let Source::Tagged(own, inputs) = &self.source else { return Ok(()) };
-        let input =
-            inputs.iter().zip(&model.tags).find(|(input, _)| Some(input.kind) == event.kind());
+        let Source::Tagged(own, _) = &self.source else { return Ok(()) };
+        let input = self.input_for(model, event);
         let has_function = own.tags.iter().any(|tag| tag.with.is_some());
         let Some((input, wanted)) = input.filter(|_| has_function) else { return Ok(()) };
         let tags = event.tags()?;

@@ -91,8 +91,7 @@ impl HeldModels<'_> {
         host: &Arc<dyn Host>,
         new_events: &[AnyEvent],
     ) -> Result<(), Error> {
-        let is_due = |held: &Held<'_>| held.needs_read && held.failure.is_none();
-        let due: Vec<_> = (0..self.all.len()).filter(|&index| is_due(&self.all[index])).collect();
+        let due: Vec<_> = (0..self.all.len()).filter(|&index| self.all[index].is_due()).collect();
         let before: Vec<_> = due.iter().map(|&at| self.all[at].model.state.next_revision).collect();
         let (aggregates, models): (Vec<_>, Vec<_>) =
             due.iter().partition(|&&index| self.all[index].kind.cells().is_some());
@@ -124,9 +123,7 @@ impl HeldModels<'_> {
     /// Takes the log's lock, and gives whether no decision model lacks a stored event. Their
     /// conditions then start at the log's end.
     pub(super) async fn are_current(&mut self, log: &mut Log<'_>) -> Result<bool, Error> {
-        let is_read = |held: &Held<'_>| {
-            held.failure.is_none() && !held.needs_read && held.kind.cells().is_none()
-        };
+        let is_read = |held: &Held<'_>| held.is_usable() && held.kind.cells().is_none();
         let models: Vec<_> =
             (0..self.all.len()).filter(|&index| is_read(&self.all[index])).collect();
         let outdate = |_: &mut Held<'_>, _: &AnyEvent| Err(StoreError::ConditionFailed.into());
@@ -148,7 +145,7 @@ impl HeldModels<'_> {
         log: &mut Log<'_>,
         host: &Arc<dyn Host>,
     ) -> Result<(), Error> {
-        let due = self.all.iter_mut().filter(|held| held.needs_read && held.failure.is_none());
+        let due = self.all.iter_mut().filter(|held| held.is_due());
         let mut due: Vec<_> =
             due.filter_map(|held| Some((&held.kind.cells()?.repository, held))).collect();
         let mut pages = 0;
