@@ -119,26 +119,27 @@ pub fn generate_on_event(tags: &[Tag], item: &ItemStruct) -> TokenStream {
         let with_name = optional(tag.with_name());
         let hash = token_hash(&tag.source);
         // One use of the trait, so that a wrong type gets one error.
-        let add = quote_spanned!(ty.span()=> <#ty as __p::TagTexts<_>>::add_texts);
+        let parts = quote_spanned!(ty.span()=> <#ty as __p::TagTexts<_>>::PARTS);
         quote! {
             #conditions
             {
-                const ADD: fn(&#ty, &mut ::std::vec::Vec<::std::string::String>) = #add;
+                const PARTS: (fn(&#ty, &mut __p::Texts), bool) = #parts;
                 __p::TagField {
                     name: #name,
                     field: #field,
                     with: #with,
                     with_name: #with_name,
                     token_hash: #hash,
+                    is_personal: PARTS.1,
                     texts: |__event, __texts| {
                         if let ::core::option::Option::Some(__event) = __event.downcast_ref::<#event>() {
-                            ADD(&__event.#member, __texts);
+                            PARTS.0(&__event.#member, __texts);
                         }
                     },
                     sample_texts: |__json, __texts| {
                         use __p::NoSample as _;
                         if let ::core::option::Option::Some(__value) = __p::SampleProbe::<#ty>::sample(__json) {
-                            ADD(&__value, __texts);
+                            PARTS.0(&__value, __texts);
                         }
                     },
                 }

@@ -16,6 +16,7 @@ mod error;
 mod feed;
 mod handler;
 mod inspect;
+mod keyring;
 mod limits;
 mod message;
 mod panics;
@@ -63,6 +64,8 @@ pub use crate::message::codec::Codec;
 pub use crate::message::event::{Event, Events, IntoEvents};
 pub use crate::message::fields::{Id, IntoId};
 pub use crate::message::paged::{Cursor, Paged};
+#[cfg(feature = "personal")]
+pub use crate::message::personal::value::Personal;
 pub use crate::message::position::Position;
 pub use crate::message::reply::Reply;
 pub use crate::message::sort_key::{Ordered, SortKey};

@@ -48,3 +48,5 @@ pub(crate) const TABLE_OFFSET: usize = 100_000;
 pub(crate) const FILTERS: usize = 50;
 /// The values of one `any_of`.
 pub(crate) const FILTER_VALUES: usize = 10_000;
+/// The subjects whose values one state is known to hold. Past this, any erasure drops the state.
+pub(crate) const TRACKED_SUBJECTS: usize = 10_000;

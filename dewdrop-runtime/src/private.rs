@@ -45,8 +45,9 @@ pub use crate::handler::streams::{EventProbe, NoEvent, StreamSource, StreamSpec,
 pub use crate::message::Erased;
 pub use crate::message::event::{EventId, EventOptions, EventType};
 pub use crate::message::fields::{Field, HoldsKey, NoId, Target, contains, field, name_hash};
+pub use crate::message::personal::scope::{Form, in_form};
 pub use crate::message::reply::{HandlerError, HandlerOutput, OutputOf};
-pub use crate::message::tag::{NoSample, SampleProbe, TagField, TagTexts, tag_text};
+pub use crate::message::tag::{NoSample, SampleProbe, TagField, TagTexts, Texts, tag_text};
 pub use crate::message::upcast::{PlainUpcast, Upcast, Upcaster};
 pub use crate::message::validation::Rules;
 #[cfg(feature = "validation")]

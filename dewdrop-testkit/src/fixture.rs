@@ -103,6 +103,15 @@ impl Fixture {
         self
     }
 
+    /// Erases a subject, as `Dewdrop::erase` does, once what is given so far has taken effect.
+    #[track_caller]
+    pub fn given_erased(self, subject: impl Display) -> Self {
+        let test_app = &self.under_test.test_app;
+        require("what was given made a handler fail", self.under_test.run(test_app.settle()));
+        require("`given_erased` failed", self.under_test.run(test_app.erase(subject.to_string())));
+        self
+    }
+
     /// Sets the clock, which stamps messages and events, and which deadlines count from.
     #[track_caller]
     pub fn given_time(self, time: SystemTime) -> Self {
@@ -169,6 +178,14 @@ impl Fixture {
         let before = self.under_test.settle_given();
         let outcome = self.under_test.run(self.under_test.test_app.app.execute_query(query));
         self.conclude(before, outcome.map(Answer), |error| error)
+    }
+
+    /// Erases a subject as the step under test.
+    #[track_caller]
+    pub fn when_erased(self, subject: impl Display) -> When<(), Error> {
+        let before = self.under_test.settle_given();
+        let outcome = self.under_test.run(self.under_test.test_app.erase(subject.to_string()));
+        self.conclude(before, outcome, |error| error)
     }
 
     /// Lets time pass, with no real waiting. Each deadline and schedule fires at its own moment.

@@ -158,6 +158,10 @@ impl Cell {
         let job = self.jobs.front().ok_or_else(Error::mismatch::<Job>)?;
         let handler = &repository.definition.command_handlers[job.handler];
         let host = &job.context.message.host;
+        if self.cached.as_ref().is_some_and(|cached| !cached.state.keys_read.is_empty()) {
+            repository.services.keyring.refresh().await?;
+            self.cached.take_if(|cached| cached.state.has_erased());
+        }
         let outcome = if self.cached.is_some() { "hit" } else { "miss" };
         metrics::counter!("dewdrop_aggregate_cache_total", "aggregate" => repository.definition.name, "outcome" => outcome).increment(1);
         match self.cached.take() {

@@ -14,7 +14,10 @@ use crate::error::Error;
 use crate::handler::{Delivery, EventHandler, Host, MessageContext, Services};
 use crate::limits::PAGE_EVENTS;
 use crate::message::metadata::{AGGREGATE_CLASS, CAUSED_BY};
-use crate::message::{AnyEvent, ByKind, Erased, EventType, Events, Position, Stamp, Target};
+use crate::message::personal::KeysRead;
+use crate::message::{
+    AnyEvent, ByKind, DynEvent, Erased, EventType, Events, Position, Stamp, Target,
+};
 use crate::panics;
 use crate::store::{Page, RecordedEvent};
 use crate::work::Rejection;
@@ -31,6 +34,7 @@ pub(crate) struct State {
     /// A test supplied the state, so replaying the stream would not rebuild it.
     pub is_seeded: bool,
     pub events_since_snapshot: u64,
+    pub keys_read: KeysRead,
 }
 
 impl State {
@@ -44,11 +48,18 @@ impl State {
             is_deleted: false,
             is_seeded: false,
             events_since_snapshot: 0,
+            keys_read: KeysRead::default(),
         }
     }
 
     pub(crate) fn revision(&self) -> Option<u64> {
         self.next_revision.checked_sub(1)
+    }
+
+    /// Whether it has to be built again, since a handler may have copied a value that is erased. Call
+    /// `Keyring::refresh` first.
+    pub(crate) fn has_erased(&mut self) -> bool {
+        !self.is_seeded && self.keys_read.has_erased()
     }
 
     /// Notes the revision and position of an event that is applied and stored.
@@ -158,14 +169,14 @@ impl Repository {
             let page = page.map_err(|error| {
                 Error::from(error).during(format_args!("cannot load {stream:?}"))
             })?;
-            if self.apply_page(host, stream, state, page, up_to)? {
+            if self.apply_page(host, stream, state, page, up_to).await? {
                 return Ok(());
             }
         }
     }
 
     /// Applies a page of the stream, and gives whether that was the last.
-    pub(crate) fn apply_page(
+    pub(crate) async fn apply_page(
         &self,
         host: &Arc<dyn Host>,
         stream: &str,
@@ -173,24 +184,30 @@ impl Repository {
         page: Page,
         up_to: UpTo,
     ) -> Result<bool, Error> {
-        for event in page.events {
-            if !up_to.includes(&event) {
-                return Ok(true);
-            }
+        let count = page.events.len();
+        let wanted = page.events.into_iter().take_while(|event| up_to.includes(event));
+        let events: Vec<_> =
+            wanted.map(|one| AnyEvent::read(one, &self.services.catalog)).collect();
+        let failed = |error: Error| error.during(format_args!("cannot load {stream:?}"));
+        self.services.keyring.attach(&events).await.map_err(failed)?;
+        let is_cut = events.len() < count;
+        for event in events {
             // A stream may start above 0, where a store truncates streams. It has no holes.
-            if state.next_revision != 0 && event.revision != state.next_revision {
+            if state.next_revision != 0 && event.revision() != state.next_revision {
                 let message = format!(
                     "the stream {stream:?} lacks revision {}; restore it from a backup",
                     state.next_revision
                 );
                 return Err(Error::decoding(message));
             }
-            let event = AnyEvent::read(event, &self.services.catalog);
             if event.kind().is_some() || !self.definition.ignores_unknown_events {
                 event.value()?;
             }
             self.apply(host, state, &event, true)?;
             state.position = event.position();
+        }
+        if is_cut {
+            return Ok(true);
         }
         if let Some(revision) = page.truncated_at {
             state.reach(revision, state.position);
@@ -209,6 +226,7 @@ impl Repository {
     ) -> Result<(), Error> {
         let delivery =
             Delivery { event, host, added_metadata: None, position: Position::START, is_replay };
+        state.keys_read.add(event.keys());
         for handler in self.event_handlers.get(event.kind()).into_iter().flatten() {
             handler.apply(&mut *state.value, delivery)?;
             state.is_deleted |= handler.removes;
@@ -254,7 +272,7 @@ impl Repository {
     ) -> Result<Vec<AnyEvent>, Error> {
         let services = &*self.services;
         let java_class = self.definition.java_class;
-        let events = encode(services, stream, first_revision, events, cause, java_class)?;
+        let events = encode(services, stream, first_revision, &events.0, cause, java_class)?;
         for kind in events.iter().filter_map(AnyEvent::kind) {
             services.catalog.origins[kind].note_aggregate();
         }
@@ -274,7 +292,7 @@ pub(crate) fn encode(
     services: &Services,
     stream: &Arc<str>,
     first_revision: u64,
-    events: &Events,
+    events: &[Box<dyn DynEvent>],
     cause: &MessageContext,
     java_class: Option<&str>,
 ) -> Result<Vec<AnyEvent>, Error> {

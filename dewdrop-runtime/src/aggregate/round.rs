@@ -17,6 +17,7 @@ use crate::commit::outcome::CommandError;
 use crate::error::ErrorKind;
 use crate::handler::MaybeAsync;
 use crate::handler::model::NO_MODELS;
+use crate::message::Events;
 use crate::message::fields::hash;
 use crate::panics;
 
@@ -218,10 +219,14 @@ impl Round<'_> {
             }
         };
         let revision = state.next_revision;
-        let encode = |events| repository.encode(stream, revision, &events, &job.context);
-        let decision = verdict.map_err(CommandError::Failed).and_then(|verdict| {
-            Accepted::of(&repository.services, job, Some((stream, revision)), verdict, encode)
-        });
+        let encode = |events: &Events| repository.encode(stream, revision, events, &job.context);
+        let decision = match verdict {
+            Ok(verdict) => {
+                let aggregate = Some((&**stream, revision));
+                Accepted::of(&repository.services, job, aggregate, verdict, encode, || ()).await
+            }
+            Err(error) => Err(CommandError::Failed(error)),
+        };
         if decision.as_ref().is_ok_and(|accepted| !self.batch.has_room_for(accepted)) {
             self.flush().await?;
         }

@@ -1,5 +1,6 @@
 //! Snapshots: a cache of aggregate state, in slots. If one cannot be used, the stream is replayed.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -10,10 +11,13 @@ use uuid::Uuid;
 
 use super::definition::SnapshotFormat;
 use super::repository::{State, UpTo};
+use crate::error::Error;
 use crate::handler::Services;
-use crate::limits::SNAPSHOT_BYTES;
+use crate::limits::{SNAPSHOT_BYTES, TRACKED_SUBJECTS};
 use crate::message::Erased;
 use crate::message::fields::hash;
+use crate::message::personal::sealed::JointlySealed;
+use crate::message::personal::{Keys, KeysRead, scope};
 use crate::panics;
 use crate::store::StoreError;
 use crate::store::kinds::SNAPSHOT;
@@ -35,6 +39,10 @@ struct Snapshot<'a> {
     checksum: u64,
     #[serde(borrow)]
     state: &'a RawValue,
+    /// Whether `state` is [`JointlySealed`] with the keys of all personal values that the aggregate
+    /// has been shown, since its handlers may have copied any.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_sealed: bool,
 }
 
 pub(super) struct Snapshots {
@@ -91,9 +99,22 @@ impl Snapshots {
         if !up_to.includes(last) {
             return Ok(None);
         }
+        let mut keys_read = KeysRead::default();
+        let mut keys = Keys::None;
+        let mut json = Cow::Borrowed(json);
+        if snapshot.is_sealed {
+            let sealed: JointlySealed =
+                serde_json::from_slice(&json).map_err(|error| error.to_string())?;
+            let found = self.services.keyring.keys(sealed.keys.iter().copied()).await;
+            keys = found.map_err(|error| error.to_string())?;
+            keys_read.add(&keys);
+            let Some(opened) = sealed.open(&keys)? else { return Ok(None) };
+            json = opened.into();
+        }
         // Format 1 stored snapshots that do not read back whole.
-        let value = panics::catch(stream, || self.read_back(json));
-        let mut state = State::new(value.map_err(|panic| panic.to_string())??);
+        let value = panics::catch(stream, || scope::opening(&keys, || self.read_back(&json)));
+        let mut state =
+            State { keys_read, ..State::new(value.map_err(|panic| panic.to_string())??) };
         state.reach(last.revision, last.position);
         state.last_event = snapshot.event_id;
         state.exists = true;
@@ -113,12 +134,17 @@ impl Snapshots {
     pub(super) fn save_if_due(self: &Arc<Self>, stream: &Arc<str>, state: &mut State) {
         if state.events_since_snapshot < self.format.every
             || state.is_deleted
+            || state.has_erased()
             || self.waiting.lock().size > MOST_WAITING_BYTES
         {
             return;
         }
+        let encoded = match self.services.keyring.with_cached_keys(|| self.encode(stream, state)) {
+            Ok(encoded) => encoded,
+            Err(lack) => return self.fetch_keys(stream, lack),
+        };
         state.events_since_snapshot = 0;
-        let data = match self.encode(stream, state) {
+        let data = match encoded {
             Ok(data) => data,
             Err(cause) => {
                 return tracing::warn!(
@@ -137,6 +163,18 @@ impl Snapshots {
         }
     }
 
+    /// An event handler has made a personal value whose key is not in memory, so the snapshot is left
+    /// to the next command or load.
+    fn fetch_keys(&self, stream: &Arc<str>, lack: Error) {
+        let keyring = Arc::clone(&self.services.keyring);
+        let stream = Arc::clone(stream);
+        self.services.writers.spawn(async move {
+            if let Err(error) = keyring.supply(&lack).await {
+                tracing::warn!(stream = &*stream, %error, "the aggregate cannot be snapshotted");
+            }
+        });
+    }
+
     fn encode(&self, stream: &str, state: &State) -> Result<Vec<u8>, String> {
         let encode = || {
             let json = (self.format.json.encode)(&*state.value)?;
@@ -150,13 +188,25 @@ impl Snapshots {
             let is_equal = self.format.equals.is_none_or(|equals| equals(&*state.value, &*again));
             if is_equal { Ok(json) } else { Err(CHANGED.to_owned()) }
         };
-        let json = panics::catch(stream, encode).map_err(|panic| panic.to_string())??;
+        let mut json = panics::catch(stream, encode).map_err(|panic| panic.to_string())??;
+        let read = state
+            .keys_read
+            .list()
+            .ok_or_else(|| format!("it has values of over {TRACKED_SUBJECTS} subjects"))?;
+        let keys: Keys =
+            read.into_iter().chain(scope::keys_in(&json).as_slice().iter().cloned()).collect();
+        let is_sealed = !keys.as_slice().is_empty();
+        if is_sealed {
+            json = serde_json::to_vec(&JointlySealed::seal(&keys, &json)?)
+                .map_err(|error| error.to_string())?;
+        }
         let snapshot = Snapshot {
             fingerprint: self.fingerprint,
             revision: state.revision().unwrap_or_default(),
             event_id: state.last_event,
             checksum: hash(&json),
             state: serde_json::from_slice(&json).map_err(|error| error.to_string())?,
+            is_sealed,
         };
         serde_json::to_vec(&snapshot).map_err(|error| error.to_string())
     }

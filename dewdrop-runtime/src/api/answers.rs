@@ -17,6 +17,7 @@ use crate::backoff::Backoff;
 use crate::engine::handle::Handle;
 use crate::engine::{QueryRoute, queries};
 use crate::error::Error;
+use crate::message::personal::{Form, in_form};
 use crate::message::{Metadata, Position};
 use crate::tenant::addressed::Addressed;
 
@@ -81,7 +82,16 @@ pub(crate) fn answers<A: Clone + PartialEq + Send + 'static>(
         let _listening = Listening::to(access, &destination);
         let handle = destination.enter().await?;
         let backoff = Backoff::for_outage();
-        let watcher = Watcher { handle, query, ask, last: None, seen: None, backoff, _listening };
+        let watcher = Watcher {
+            handle,
+            query,
+            ask,
+            last: None,
+            seen: None,
+            erasures: 0,
+            backoff,
+            _listening,
+        };
         let handle = Arc::clone(&watcher.handle);
         let answers =
             stream::unfold(watcher, async |mut watcher| Some((watcher.next().await?, watcher)));
@@ -99,6 +109,8 @@ struct Watcher<A> {
     last: Option<Result<A, String>>,
     /// How far the log reached when the query was last answered.
     seen: Option<Position>,
+    /// How many erasures were known then.
+    erasures: u64,
     backoff: Backoff,
     _listening: Listening,
 }
@@ -128,7 +140,13 @@ impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
                     _ => {}
                 }
             };
+            // An erasure changes answers with no event that a model handles.
+            let erasure = services.keyring.wait_for_erasure(self.erasures);
+            let change = async {
+                tokio::select! { biased; () = change => {}, () = erasure => {} }
+            };
             services.stop.run_until_cancelled(change).await?;
+            self.erasures = services.keyring.erasures();
             engine.admit().ok()?;
             // The query runs in a task of its own, so that a reader who stops polling holds no lock
             // on the model.
@@ -142,7 +160,7 @@ impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
                 (self.seen, self.backoff) = (Some(head), Backoff::for_outage());
             }
             let latest = Some(answer.clone().map_err(|error| error.to_string()));
-            if latest != self.last {
+            if in_form(Form::Compared, || latest != self.last) {
                 self.last = latest;
                 return Some(answer);
             }

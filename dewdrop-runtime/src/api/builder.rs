@@ -33,6 +33,7 @@ pub struct Builder {
     pub(crate) settings: Settings,
     /// The settings that the builder's methods have set, which the file and variables leave alone.
     pub(crate) explicit: BTreeSet<&'static str>,
+    pub(super) key_store: Option<Arc<dyn store::Store>>,
     pub(super) config_file: Option<PathBuf>,
     pub(crate) tenancy: Tenancy,
 }
@@ -255,7 +256,7 @@ impl Builder {
 
     /// Changes a setting and marks it as explicit, so that the file and the variables leave it
     /// alone.
-    fn set(mut self, key: &'static str, change: impl FnOnce(&mut Settings)) -> Self {
+    pub(super) fn set(mut self, key: &'static str, change: impl FnOnce(&mut Settings)) -> Self {
         self.explicit.insert(key);
         change(&mut self.settings);
         self

@@ -108,8 +108,8 @@ impl Request {
         services.feed.acknowledge(events.iter().map(|one| one.position).max().unwrap_or_default());
         let last = events.last().filter(|_| has_more);
         let next = last.map(|last| Cursor::new(&ordering, &last.revision.to_be_bytes()));
-        let with_context = |event| {
-            let event = AnyEvent::read(event, &services.catalog);
+        let events = services.readable(events).await?;
+        let with_context = |event: AnyEvent| {
             let message =
                 MessageContext::of_event(Arc::clone(&host), event.clone(), Metadata::default());
             let position = event.position();

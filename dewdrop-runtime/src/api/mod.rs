@@ -9,6 +9,8 @@ pub(crate) mod builder;
 mod call;
 pub(crate) mod command_call;
 pub(crate) mod dewdrop;
+#[cfg(feature = "personal")]
+pub(crate) mod erasure;
 pub(crate) mod history;
 pub(crate) mod processor;
 pub(crate) mod query_call;

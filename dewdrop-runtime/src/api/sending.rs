@@ -8,7 +8,7 @@ use crate::aggregate::repository;
 use crate::commit::Command;
 use crate::engine::handle::Handle;
 use crate::error::Error;
-use crate::handler::outgoing::due_time;
+use crate::handler::outgoing::{EncodeAction, due_time};
 use crate::handler::{CommandContext, EventContext, MessageContext, Outgoing};
 use crate::limits::EVENT_BYTES;
 use crate::message::naming::PUBLISHED;
@@ -32,7 +32,7 @@ impl Dewdrop {
         async move {
             let handle = access.enter(Addressed::of(&command)).await?;
             handle.engine.command_route::<C>()?;
-            schedule(&handle, at, sending(&command, None)?).await
+            schedule(&handle, at, sending(command, None)).await
         }
     }
 
@@ -48,8 +48,8 @@ impl Dewdrop {
         let access = self.access.clone();
         async move {
             let handle = access.enter(Addressed::of(&event)).await?;
-            let action = publishing(event, &handle.context(None, Metadata::default()))?;
-            schedule(&handle, at, action).await
+            schedule(&handle, at, publishing(event, handle.context(None, Metadata::default())))
+                .await
         }
     }
 
@@ -65,8 +65,13 @@ impl Dewdrop {
     }
 }
 
-async fn schedule(handle: &Handle, at: SystemTime, action: Action) -> Result<ScheduleToken, Error> {
+async fn schedule(
+    handle: &Handle,
+    at: SystemTime,
+    encode: impl EncodeAction,
+) -> Result<ScheduleToken, Error> {
     let services = &handle.engine.services;
+    let action = services.keyring.with_keys(encode).await??;
     let now = services.settings.clock.micros();
     // These ids sort in the order of their creation, so schedules for the same moment do too.
     let token = ScheduleToken { due: due_time(at), id: crate::random::ordered_id() };
@@ -74,14 +79,19 @@ async fn schedule(handle: &Handle, at: SystemTime, action: Action) -> Result<Sch
 }
 
 /// Encodes a command as the stored action that sends it.
-fn sending<C: Command>(command: &C, cause: Option<Cause>) -> Result<Action, Error> {
-    let encode_again = |json: &[u8]| JsonFormat::of::<C>().encode_again(json);
-    let encode = || readable::storable(&readable::to_json(command)?, EVENT_BYTES, &encode_again);
-    let payload = encode().map_err(|cause| {
-        let message = format!("the command `{}` cannot be stored for sending: {cause}", C::NAME);
-        Error::encoding(message)
-    })?;
-    Ok(Action::Send(SentCommand { name: C::NAME.into(), module: C::MODULE.into(), payload, cause }))
+fn sending<C: Command>(command: C, cause: Option<Cause>) -> impl EncodeAction {
+    move || {
+        let encode_again = |json: &[u8]| JsonFormat::of::<C>().encode_again(json);
+        let encode =
+            || readable::storable(&readable::to_json(&command)?, EVENT_BYTES, &encode_again);
+        let payload = encode().map_err(|cause| {
+            let message =
+                format!("the command `{}` cannot be stored for sending: {cause}", C::NAME);
+            Error::encoding(message)
+        })?;
+        let (name, module) = (C::NAME.into(), C::MODULE.into());
+        Ok(Action::Send(SentCommand { name, module, payload, cause: cause.clone() }))
+    }
 }
 
 /// Encodes one event that belongs to no aggregate, with the correlation and the metadata of
@@ -90,19 +100,22 @@ pub(crate) fn encode_published(events: &Events, cause: &MessageContext) -> Resul
     let services = cause.host.services();
     let stream =
         services.naming.stream(PUBLISHED, &events.published_id()).map_err(Error::invalid)?;
-    let encoded = repository::encode(services, &stream, 0, events, cause, None)?.pop();
+    let encoded = repository::encode(services, &stream, 0, &events.0, cause, None)?.pop();
     encoded.ok_or_else(Error::mismatch::<Events>)
 }
 
 /// Encodes an event as the stored action that publishes it.
-fn publishing(event: impl Event, cause: &MessageContext) -> Result<Action, Error> {
-    let event = encode_published(&Events::new().with(event), cause)?;
-    Ok(Action::Publish {
-        stream: event.stream().to_owned(),
-        event_type: event.event_type().to_owned(),
-        payload: Blob::of(event.payload()),
-        metadata: Blob::of(event.data().metadata()),
-    })
+fn publishing(event: impl Event, cause: MessageContext) -> impl EncodeAction {
+    let events = Events::new().with(event);
+    move || {
+        let event = encode_published(&events, &cause)?;
+        Ok(Action::Publish {
+            stream: event.stream().to_owned(),
+            event_type: event.event_type().to_owned(),
+            payload: Blob::of(event.payload()),
+            metadata: Blob::of(event.data().metadata()),
+        })
+    }
 }
 
 impl CommandContext {
@@ -137,13 +150,13 @@ macro_rules! senders {
             #[doc = $panics]
             #[track_caller]
             pub fn send<C: Command + HandledBy<H, R, E>, H, R, E>(&self, command: C) {
-                self.outgoing().push(self, sending(&command, Some(self.cause())));
+                self.outgoing().push(self, sending(command, Some(self.cause())));
             }
 
             /// As [`Self::send`], for an event that belongs to no aggregate.
             #[track_caller]
             pub fn publish(&self, event: impl Event) {
-                self.outgoing().push(self, publishing(event, &self.correlated()));
+                self.outgoing().push(self, publishing(event, self.correlated()));
             }
 
             /// As [`Self::send`], but not before `at`.
@@ -153,14 +166,14 @@ macro_rules! senders {
                 at: SystemTime,
                 command: C,
             ) -> ScheduleToken {
-                let action = sending(&command, Some(self.cause()));
+                let action = sending(command, Some(self.cause()));
                 self.outgoing().schedule(self, at, action)
             }
 
             /// As [`Self::publish`], but not before `at`.
             #[track_caller]
             pub fn schedule_event(&self, at: SystemTime, event: impl Event) -> ScheduleToken {
-                let action = publishing(event, &self.correlated());
+                let action = publishing(event, self.correlated());
                 self.outgoing().schedule(self, at, action)
             }
 
@@ -168,7 +181,7 @@ macro_rules! senders {
             /// happens.
             #[track_caller]
             pub fn cancel_schedule(&self, token: ScheduleToken) {
-                self.outgoing().push(self, Ok(Action::Cancel(token)));
+                self.outgoing().push(self, move || Ok(Action::Cancel(token)));
             }
         }
     )*};

@@ -24,7 +24,8 @@ use crate::error::Error;
 use crate::handler::{Observer, Sources, Unobserved};
 use crate::message::metadata::{TRACE_PARENT, is_reserved};
 use crate::processor::dead_nodes::KEEPS_OPEN;
-use crate::store::{OpenMode, StoreSource};
+use crate::store::url::is_in_memory;
+use crate::store::{OpenMode, Store, StoreSource};
 use crate::tenant::set::{Tenancy, Tenants};
 
 /// A builder whose components and settings fit together. No store is open yet.
@@ -78,6 +79,7 @@ impl Builder {
             let url = settings.store_url.get_or_insert_with(|| Secret(DEFAULT_STORE.to_owned()));
             StoreSource::Url(url.0.clone())
         });
+        let key_store = key_store_of(self.key_store, &settings, &source)?;
         settings.correlated_keys.extend([TRACE_PARENT, "tracestate"].map(str::to_owned));
         check_settings(&settings)?;
         check_processors(&settings, &names, &registries)?;
@@ -96,6 +98,7 @@ impl Builder {
             interceptors: Arc::new(self.interceptors),
             observer,
             settings,
+            key_store,
             providers: self.providers,
             provide_app,
             node_id: node_id(),
@@ -133,6 +136,7 @@ impl Checked {
         }
         let databases = config.databases(DEFAULT_TENANT, &registry);
         let stores = Stores::open(source, OpenMode::Create, databases, None).await?;
+        let stores = stores.with_key_store(config.key_store_of(DEFAULT_TENANT), None).await?;
         start_single(&config, registry, stores).await
     }
 }
@@ -147,6 +151,27 @@ pub(crate) async fn start_single(
     let handle = Engine::open(config, registry, storage, Sources::new(), None).await?;
     handle.engine.run_until_shutdown(&(handle.without_owner() as _));
     Ok(Dewdrop { access: TenantAccess::Single(handle) })
+}
+
+/// `None` if the keys are in the application's store.
+fn key_store_of(
+    given: Option<Arc<dyn Store>>,
+    settings: &Settings,
+    main: &StoreSource,
+) -> Result<Option<StoreSource>, Error> {
+    let Some(Secret(url)) = &settings.key_store_url else {
+        return Ok(given.map(StoreSource::Value));
+    };
+    match main {
+        StoreSource::Url(main) if main == url => Ok(None),
+        StoreSource::Url(main) if is_in_memory(url) && !is_in_memory(main) => {
+            Err(Error::configuration(
+                "`key_store` is in memory and the store is not, so every personal value would be lost at \
+             the next start; name a file or a database",
+            ))
+        }
+        _ => Ok(Some(StoreSource::Url(url.clone()))),
+    }
 }
 
 /// An id that tells an operator the machine and the process, and differs at each start.

@@ -89,7 +89,8 @@ pub(crate) async fn write(
     drop(services.waits.begin(&stream)?);
     let context = handle.context(None, Metadata::default());
     let java_class = definition.and_then(|definition| definition.java_class);
-    let events = repository::encode(&services, &stream, 0, &events, &context, java_class)?;
+    let encode = || repository::encode(&services, &stream, 0, &events.0, &context, java_class);
+    let events = services.keyring.with_keys(encode).await??;
     let Some(last) = events.last().cloned() else {
         return Err(Error::invalid(format!("an append to {stream:?} needs at least one event")));
     };
@@ -193,7 +194,11 @@ impl<A: Aggregate> Future for LoadCall<A> {
             let repository = &handle.engine.aggregate::<A>()?.repository;
             let stream = repository.stream(&target).map_err(Error::invalid)?;
             let host = Arc::clone(&handle) as _;
-            let state = repository.load(&host, &stream, &target, up_to).await?;
+            let mut state = repository.load(&host, &stream, &target, up_to).await?;
+            // A subject may have been erased during the load.
+            if state.has_erased() {
+                state = repository.load(&host, &stream, &target, up_to).await?;
+            }
             let Some(revision) = state.revision().filter(|_| state.exists && !state.is_deleted)
             else {
                 return Ok(None);

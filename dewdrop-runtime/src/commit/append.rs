@@ -113,6 +113,7 @@ pub(crate) async fn store(
         event.set_place(revision, position);
     }
     services.feed.committed(events);
+    services.remove_erased_tags(events).await;
     Ok(())
 }
 

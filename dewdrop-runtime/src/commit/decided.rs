@@ -30,16 +30,17 @@ pub(crate) struct Accepted {
 
 impl Accepted {
     /// Encodes what a handler decided. `aggregate` is the stream of the handler's aggregate, with its
-    /// next revision.
-    pub(crate) fn of(
+    /// next revision. `unlock` is called before a new subject's key is stored.
+    pub(crate) async fn of(
         services: &Services,
         job: &Job,
         aggregate: Option<(&str, u64)>,
         verdict: Verdict,
-        encode: impl FnOnce(Events) -> Result<Vec<AnyEvent>, Error>,
+        encode: impl Fn(&Events) -> Result<Vec<AnyEvent>, Error> + Sync,
+        mut unlock: impl FnMut(),
     ) -> Result<Self, Refusal> {
-        let follow_ups = job.context.outgoing.close();
-        let (reply, events) = match verdict {
+        let mut sent = job.context.outgoing.close();
+        let (mut reply, events) = match verdict {
             Verdict::Accepted(reply, events) => (reply, events),
             Verdict::Rejected(error) => return Err(CommandError::Rejected(error)),
             Verdict::NoEntity(entity) => {
@@ -47,15 +48,26 @@ impl Accepted {
                 return Err(CommandError::NotFound { stream, entity: Some(entity) });
             }
         };
-        let events = encode(events).map_err(CommandError::Failed)?;
-        let follow_ups = follow_ups.map_err(CommandError::Failed)?;
-        let stores_nothing = events.is_empty() && follow_ups.is_empty();
+        let stores_nothing = events.is_empty() && sent.is_empty();
         let key = job.key.as_ref().filter(|key| !stores_nothing || key.is_for_effect());
         let unused_key = key.and_then(|key| key.unchecked_name());
         let first_revision = aggregate.map(|(_, revision)| revision);
-        let key =
-            key.map(|key| key.record(services, &job.context, first_revision, &events, &*reply));
-        let key = key.transpose().map_err(CommandError::Failed)?;
+        let encode_all = || {
+            // A reply need not be `Sync`, so only a unique borrow of it may cross an `await`.
+            let reply = &mut *reply;
+            let events = encode(&events)?;
+            sent.encode()?;
+            let record =
+                key.map(|key| key.record(services, &job.context, first_revision, &events, reply));
+            Ok((record.transpose()?, events))
+        };
+        let may_write = || {
+            unlock();
+            true
+        };
+        let encoded = services.keyring.with_keys_asking(encode_all, may_write).await;
+        let (key, events) = encoded.flatten().map_err(CommandError::Failed)?;
+        let follow_ups = sent.into_effects();
         let inline = services.inline.get().and_then(Weak::upgrade);
         let stands_alone = inline.is_some_and(|inline| {
             events.iter().any(|event| inline.follows(event.stream(), event.event_type()))

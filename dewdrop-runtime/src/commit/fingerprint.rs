@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
@@ -9,7 +10,7 @@ use super::command::AnyCommand;
 use crate::limits::NESTING;
 
 /// Hashes that are the same for equal commands.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Fingerprint {
     /// Of the command's JSON, in whatever order a `HashMap` gives its items. Format 1 has only this.
     pub command: Uuid,
@@ -17,9 +18,18 @@ pub(super) struct Fingerprint {
     pub exact: Option<Uuid>,
 }
 
+fn hash(text: &str) -> Uuid {
+    Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes())
+}
+
 impl Fingerprint {
+    /// What is stored in the open for a command with personal values. A hash of its content would
+    /// confirm a guess at them, even after their erasure.
+    pub(super) fn of_name(name: &str) -> Self {
+        Self { command: hash(name), exact: None }
+    }
+
     pub(super) fn of(command: &dyn AnyCommand) -> serde_json::Result<Self> {
-        let hash = |text: &str| Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes());
         let json = command.to_json()?;
         let mut text = command.name().to_owned();
         write_sorted(&json, NESTING, &mut text);

@@ -1,6 +1,7 @@
 //! Idempotency keys: a repeated command gets the first one's receipt.
 
 use std::any::Any;
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -20,6 +21,8 @@ use crate::handler::{MessageContext, Services};
 use crate::limits::EVENT_BYTES;
 use crate::message::fields::hash;
 use crate::message::naming::{DECIDED, check_identifier};
+use crate::message::personal::sealed::{self, JointlySealed};
+use crate::message::personal::{IS_ENABLED, Keys, scope};
 use crate::message::{AnyEvent, Cause, readable};
 use crate::panics;
 use crate::store::keys::RESERVED_PREFIX;
@@ -41,9 +44,17 @@ pub(crate) struct IdempotencyKey {
 
 enum KeyKind {
     /// A caller chose the key. The fingerprint tells a repeat from a different command.
-    Caller { fingerprint: Fingerprint, reply: ReplyFormat, owner: KeyOwner },
+    Caller { command: Content, reply: ReplyFormat, owner: KeyOwner },
     /// Dewdrop sends the command. The key never expires, and records a refusal too.
     Framework { decided_at: SystemTime },
+}
+
+/// What a key remembers of its command.
+struct Content {
+    name: &'static str,
+    fingerprint: Fingerprint,
+    /// The subjects of its personal values.
+    subjects: Vec<Arc<str>>,
 }
 
 /// How a reply is stored with its key, and read back for a repeated command.
@@ -52,13 +63,15 @@ pub(crate) struct ReplyFormat {
     encode: fn(&dyn Any) -> Result<Vec<u8>, Error>,
     decode: fn(&[u8]) -> serde_json::Result<AnyReply>,
     encode_again: fn(&[u8]) -> Result<Vec<u8>, String>,
+    /// Whether `decode` has no type to go by, so that personal values are opened in the text.
+    is_json: bool,
 }
 
 impl ReplyFormat {
     /// A repeat gets the first reply as raw JSON.
     #[cfg(feature = "edge")]
     pub(crate) fn as_json(encode: fn(&dyn Any) -> Result<Vec<u8>, Error>) -> Self {
-        Self { encode, ..Self::of::<Box<RawValue>>() }
+        Self { encode, is_json: true, ..Self::of::<Box<RawValue>>() }
     }
 
     pub(crate) fn of<R: Serialize + DeserializeOwned + Send + 'static>() -> Self {
@@ -74,6 +87,7 @@ impl ReplyFormat {
                     serde_json::from_slice::<R>(json).and_then(|reply| serde_json::to_vec(&reply));
                 again.map_err(|cause| cause.to_string())
             },
+            is_json: false,
         }
     }
 }
@@ -86,6 +100,9 @@ struct StoredReceipt<'a> {
     command: Uuid,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     exact: Option<Uuid>,
+    /// The whole fingerprint, if the command has to do with personal values.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sealed: Option<JointlySealed>,
     message_id: Uuid,
     correlation_id: Uuid,
     first_revision: u64,
@@ -100,8 +117,18 @@ struct StoredReceipt<'a> {
 }
 
 impl StoredReceipt<'_> {
-    fn is_for(&self, command: Fingerprint) -> bool {
-        command.matches(Fingerprint { command: self.command, exact: self.exact })
+    /// Once a subject of the first command is erased, only its name is left to compare.
+    async fn is_for(&self, services: &Services, command: &Content) -> Result<bool, Error> {
+        let stored = Fingerprint { command: self.command, exact: self.exact };
+        let Some(sealed) = &self.sealed else { return Ok(command.fingerprint.matches(stored)) };
+        let keys = services.keyring.keys(sealed.keys.iter().copied()).await?;
+        let damaged = |cause| Error::decoding(format!("cannot read an idempotency key: {cause}"));
+        Ok(match sealed.open(&keys).map_err(damaged)? {
+            Some(json) => command.fingerprint.matches(
+                serde_json::from_slice(&json).map_err(|cause| damaged(cause.to_string()))?,
+            ),
+            None => Fingerprint::of_name(command.name).matches(stored),
+        })
     }
 
     /// Where the command's events are, in the form of `places`.
@@ -163,6 +190,7 @@ impl IdempotencyKey {
     }
 
     pub(crate) fn new(
+        services: &Services,
         key: String,
         command: &dyn AnyCommand,
         reply: ReplyFormat,
@@ -175,14 +203,17 @@ impl IdempotencyKey {
             )));
         }
         let name = command.name();
-        let fingerprint = Fingerprint::of(command).map_err(|cause| {
+        let (fingerprint, subjects) = services.keyring.noting_subjects(|| Fingerprint::of(command));
+        let fingerprint = fingerprint.map_err(|cause| {
             Error::encoding(format!("`{name}` cannot carry an idempotency key: {cause}"))
         })?;
-        let kind = KeyKind::Caller { fingerprint, reply, owner };
+        let kind =
+            KeyKind::Caller { command: Content { name, fingerprint, subjects }, reply, owner };
         Ok(Self { key, private_name: None, was_looked_up: false, kind })
     }
 
-    /// The key record to store with the command's events. A decision has no `first_revision`.
+    /// The key record to store with the command's events. A decision has no `first_revision`. To be
+    /// called within the `Keyring::with_keys` that has encoded them.
     pub(crate) fn record(
         &self,
         services: &Services,
@@ -191,16 +222,31 @@ impl IdempotencyKey {
         events: &[AnyEvent],
         reply: &dyn Any,
     ) -> Result<KeyRecord, Error> {
-        let KeyKind::Caller { fingerprint, reply: format, ref owner } = self.kind else {
+        let KeyKind::Caller { ref command, reply: format, ref owner } = self.kind else {
             return Ok(self.effect_record(services, None));
         };
         let runs = events.chunk_by(|one, other| one.stream() == other.stream());
         let place = |run: &[AnyEvent]| (run[0].stream().to_owned(), run[0].revision(), run.len());
         let encode = || {
-            let reply = (format.encode)(reply).map_err(|cause| cause.to_string())?;
+            let reply = scope::refusing_imitations(|| {
+                (format.encode)(reply).map_err(|cause| cause.to_string())
+            })?;
+            // Even a plain field of the command may be one that its handler has wrapped.
+            let keys = scope::keys_so_far(&command.subjects);
+            let live: Keys =
+                keys.as_slice().iter().filter(|key| !key.is_erased()).cloned().collect();
+            let (fingerprint, sealed) = match live.as_slice() {
+                [] => (command.fingerprint, None),
+                _ => {
+                    let json = serde_json::to_vec(&command.fingerprint)
+                        .map_err(|cause| cause.to_string())?;
+                    (Fingerprint::of_name(command.name), Some(JointlySealed::seal(&live, &json)?))
+                }
+            };
             let outcome = StoredReceipt {
                 command: fingerprint.command,
                 exact: fingerprint.exact,
+                sealed,
                 message_id: context.message_id(),
                 correlation_id: context.correlation_id(),
                 first_revision: first_revision.unwrap_or(0),
@@ -255,7 +301,7 @@ impl IdempotencyKey {
         stream: &Arc<str>,
         context: &MessageContext,
     ) -> Result<Option<KeyRecord>, Error> {
-        let KeyKind::Caller { fingerprint, ref owner, .. } = self.kind else {
+        let KeyKind::Caller { ref command, ref owner, .. } = self.kind else {
             return self.find(services, stream).await;
         };
         self.private_name = None;
@@ -280,7 +326,7 @@ impl IdempotencyKey {
             // Only one of the record and the key names a caller. The record is then this owner's
             // only for a retry of the same command, such as one that spans an upgrade from format
             // 1.
-            _ if !outcome.is_for(fingerprint) => false,
+            _ if !outcome.is_for(services, command).await? => false,
             (Some(first), None) => Some(first) == caller,
             // Format 1 names the caller only in the command's events.
             (None, Some(_)) if outcome.events > 0 => {
@@ -322,7 +368,7 @@ impl IdempotencyKey {
         self.was_looked_up = true;
         let Some(record) = self.find_own(services, stream, context).await? else { return Ok(None) };
         let damaged = |cause: &dyn std::fmt::Display| self.damaged(stream, cause);
-        let KeyKind::Caller { fingerprint, reply: format, .. } = self.kind else {
+        let KeyKind::Caller { ref command, reply: format, .. } = self.kind else {
             let refusal: Option<Rejection> =
                 serde_json::from_str(&record.outcome).map_err(|cause| damaged(&cause))?;
             // Nobody reads this receipt.
@@ -340,7 +386,7 @@ impl IdempotencyKey {
         };
         let outcome: StoredReceipt<'_> =
             serde_json::from_str(&record.outcome).map_err(|cause| damaged(&cause))?;
-        if !outcome.is_for(fingerprint) {
+        if !outcome.is_for(services, command).await? {
             return Err(Error::invalid(format!(
                 "{} was used for a different command; give each command its own key",
                 self.describe(stream)
@@ -361,7 +407,7 @@ impl IdempotencyKey {
             if stored.is_empty() && count > 0 {
                 return Err(damaged(&GONE));
             }
-            events.extend(stored.into_iter().map(|event| AnyEvent::read(event, &services.catalog)));
+            events.extend(services.readable(stored).await?);
         }
         let last = events.last().cloned();
         events.truncate(outcome.events);
@@ -381,9 +427,13 @@ impl IdempotencyKey {
             is_duplicate: true,
         };
         services.feed.acknowledge(receipt.position);
-        let reply = panics::catch("the reply's serde code", || {
-            (format.decode)(outcome.reply.get().as_bytes())
-        })?;
+        let mut json = Cow::Borrowed(outcome.reply.get().as_bytes());
+        let keys = services.keyring.keys(sealed::key_ids(&json).collect::<Vec<_>>()).await?;
+        if format.is_json && IS_ENABLED {
+            json = sealed::unsealed(&json, &keys, "null").map_err(|cause| damaged(&cause))?.into();
+        }
+        let decode = || scope::opening(&keys, || (format.decode)(&json));
+        let reply = panics::catch("the reply's serde code", decode)?;
         Ok(Some(Ok(Committed { receipt, reply: reply.map_err(|cause| damaged(&cause))? })))
     }
 }

@@ -12,6 +12,8 @@ use serde::de::{
     VariantAccess, Visitor,
 };
 
+use crate::message::personal::{Form, in_form};
+
 /// About the most memory that one message from outside may take once it is decoded.
 pub const DECODED_BYTES: usize = 32 << 20;
 /// The least that a map allocates, beyond its entries.
@@ -22,12 +24,9 @@ const LIST_BYTES: usize = 32;
 pub(crate) fn decode<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
     let mut inner = serde_json::Deserializer::from_slice(json);
     let left = Cell::new(DECODED_BYTES);
-    let value = T::deserialize(Metered {
-        inner: &mut inner,
-        left: &left,
-        is_counted: false,
-        place: size_of::<T>(),
-    })?;
+    let metered =
+        Metered { inner: &mut inner, left: &left, is_counted: false, place: size_of::<T>() };
+    let value = in_form(Form::Request, || T::deserialize(metered))?;
     inner.end().map(|()| value)
 }
 

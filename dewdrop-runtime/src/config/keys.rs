@@ -149,6 +149,7 @@ macro_rules! keys {
 
 pub(super) const KEYS: &[Key<Settings>] = keys! {
     "store" => store_url,
+    "key_store" => key_store_url,
     "stream_prefix" => stream_prefix,
     "tenants" => tenants,
     "active_tenants" => active_tenants up to MOST_ITEMS,

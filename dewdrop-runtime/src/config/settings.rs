@@ -53,6 +53,7 @@ impl std::fmt::Debug for Secret {
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub store_url: Option<Secret>,
+    pub key_store_url: Option<Secret>,
     pub stream_prefix: String,
     pub tenants: Option<Vec<String>>,
     pub active_tenants: usize,
@@ -86,6 +87,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             store_url: None,
+            key_store_url: None,
             stream_prefix: String::new(),
             tenants: None,
             active_tenants: 20,

@@ -20,7 +20,7 @@ use crate::error::{Error, ErrorKind};
 use crate::handler::MaybeAsync;
 use crate::handler::model::{Arity, Models};
 use crate::limits::MODEL_REPEATS;
-use crate::message::{AnyEvent, Erased, Verdict};
+use crate::message::{AnyEvent, Erased, Events, Verdict};
 use crate::panics;
 use crate::work::Rejection;
 
@@ -160,7 +160,7 @@ impl Call<'_, '_> {
         {
             self.uses.all().for_each(|at| self.held.all[at].is_torn = true);
         }
-        Ok(self.encode(handler, verdict?, own)?)
+        Ok(self.encode(handler, verdict?, own).await?)
     }
 
     async fn lend_and_run(
@@ -220,18 +220,21 @@ impl Call<'_, '_> {
         verdict.map_err(failed)
     }
 
-    fn encode(
-        &self,
+    async fn encode(
+        &mut self,
         handler: &CommandHandler,
         verdict: Verdict,
         own: (Arc<str>, u64),
     ) -> Result<Accepted, Refusal> {
         let Request { job, aggregate, stream, .. } = self.request;
         let services = &*self.held.decider.services;
+        let unlock = || self.log.lock = None;
         if let Some((own, cells)) = self.uses.own.zip(aggregate.as_ref()) {
             let revision = self.held.all[own].model.state.next_revision;
-            let encode = |events| cells.repository.encode(stream, revision, &events, &job.context);
-            return Accepted::of(services, job, Some((stream, revision)), verdict, encode);
+            let encode =
+                |events: &Events| cells.repository.encode(stream, revision, events, &job.context);
+            return Accepted::of(services, job, Some((stream, revision)), verdict, encode, unlock)
+                .await;
         }
         let models = self.uses.all().map(|at| &self.held.all[at]).filter(|held| !held.is_missing());
         let aggregates = models.filter_map(|held| {
@@ -239,8 +242,9 @@ impl Call<'_, '_> {
             Some((Arc::clone(&held.key.1), next))
         });
         let streams = Streams { own, aggregates: aggregates.collect() };
-        let encode = |events| streams.encode(services, handler.info.name, events, &job.context);
-        Accepted::of(services, job, None, verdict, encode)
+        let encode =
+            |events: &Events| streams.encode(services, handler.info.name, events, &job.context);
+        Accepted::of(services, job, None, verdict, encode, unlock).await
     }
 }
 

@@ -21,10 +21,12 @@ impl Events {
     pub fn on<A: Aggregate>(mut self, aggregate: &A, events: impl IntoEvents) -> Self {
         let id = aggregate.aggregate_id().to_string();
         for event in Self::new().with(events).0 {
-            let (inner, event) = event.undirected();
-            let own =
-                || Destination { aggregate: TypeId::of::<A>(), name: A::NAME, id: id.clone() };
-            self.0.push(Box::new(Directed { destination: inner.unwrap_or_else(own), event }));
+            let destination =
+                Destination { aggregate: TypeId::of::<A>(), name: A::NAME, id: id.clone() };
+            self.0.push(match event.directed() {
+                Some(_) => event,
+                None => Box::new(Directed { destination, event }),
+            });
         }
         self
     }
@@ -40,36 +42,39 @@ pub(super) struct Streams<'a> {
 
 impl Streams<'_> {
     pub(super) fn encode(
-        mut self,
+        &self,
         services: &Services,
         decision: &str,
-        events: Events,
+        events: &Events,
         cause: &MessageContext,
     ) -> Result<Vec<AnyEvent>, Error> {
         check_commit_size(events.len(), 0)?;
         let mut encoded = Vec::with_capacity(events.len());
         let mut size = 0;
-        for event in events.0 {
-            let (destination, event) = event.undirected();
-            let (stream, revision, java_class) = match destination {
-                None => (Arc::clone(&self.own.0), &mut self.own.1, None),
+        let mut added = HashMap::<Arc<str>, u64>::default();
+        for event in &events.0 {
+            let destination = event.directed().map(|directed| &directed.destination);
+            let event = event.directed().map_or(event, |directed| &directed.event);
+            let (stream, first, java_class) = match destination {
+                None => (Arc::clone(&self.own.0), self.own.1, None),
                 Some(Destination { aggregate, name, id }) => {
                     let stream = services.naming.stream(name, &id).unwrap_or_default();
-                    let model = self.aggregates.get_mut(&stream);
-                    let model = model.filter(|(own, _)| own.definition.aggregate == aggregate);
+                    let model = self.aggregates.get(&stream);
+                    let model = model.filter(|(own, _)| own.definition.aggregate == *aggregate);
                     let (repository, revision) = model.ok_or_else(|| {
                         Error::configuration(format!(
                             "`{decision}` returned events `.on(..)` a `{name}` that is not among \
                              its models; take that aggregate as a `#[model]` parameter"
                         ))
                     })?;
-                    (stream, revision, repository.definition.java_class)
+                    (stream, *revision, repository.definition.java_class)
                 }
             };
-            let events = Events(vec![event]);
+            let added = added.entry(Arc::clone(&stream)).or_default();
+            let events = std::slice::from_ref(event);
             let events =
-                repository::encode(services, &stream, *revision, &events, cause, java_class)?;
-            *revision += 1;
+                repository::encode(services, &stream, first + *added, events, cause, java_class)?;
+            *added += 1;
             size += events.iter().map(|event| event.data().size()).sum::<usize>();
             check_commit_size(0, size)?;
             encoded.extend(events);

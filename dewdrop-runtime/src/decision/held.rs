@@ -76,6 +76,9 @@ impl Held<'_> {
     pub(super) fn turn_name(&self) -> String {
         match self.kind.cells() {
             Some(_) => self.key.1.to_string(),
+            None if self.kind.inputs().iter().any(|input| input.index.personal.is_some()) => {
+                format!("{} {:?}", self.kind.name, self.kind.stored_tags(&self.model))
+            }
             None => format!("{} {}", self.kind.name, self.key.1),
         }
     }
@@ -141,7 +144,7 @@ impl<'a> HeldModels<'a> {
             return Ok(index);
         }
         let kind = &self.decider.kinds[key.0];
-        let cached = match kind.cells() {
+        let mut cached = match kind.cells() {
             _ if copy > 0 => None,
             Some(cells) => {
                 cells.take_cached(&key.1).map(|CachedState { state, is_behind, .. }| {
@@ -150,6 +153,7 @@ impl<'a> HeldModels<'a> {
             }
             None => self.decider.cache.lock().pop(&key).map(|model| (model, false)),
         };
+        cached.take_if(|(model, _)| model.state.has_erased());
         let outcome = if cached.is_some() { "hit" } else { "miss" };
         match kind.cells() {
             Some(_) => metrics::counter!("dewdrop_aggregate_cache_total", "aggregate" => kind.name, "outcome" => outcome),

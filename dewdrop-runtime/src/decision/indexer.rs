@@ -17,7 +17,7 @@ use crate::handler::Services;
 use crate::limits::PAGE_EVENTS;
 use crate::message::catalog::Kind;
 use crate::message::{AnyEvent, ByKind, Position};
-use crate::store::tags::{Backfill, TagIndex, TagQuery};
+use crate::store::tags::{Backfill, PersonalTags, TagIndex, TagQuery};
 use crate::store::{Filter, LogRead, Page};
 
 const PROGRESS_GAP: Duration = Duration::from_secs(2);
@@ -31,7 +31,9 @@ pub(crate) fn indexes_of(services: &Services) -> ByKind<Arc<TagIndex>> {
     for (kind, (event, _)) in services.catalog.types().enumerate() {
         let id = services.catalog.tags_hash(kind, &prefix).cast_signed();
         let types = event.stored_names().map(str::to_owned).collect();
-        *indexes.entry(kind) = Some(Arc::new(TagIndex { id, prefix: prefix.clone(), types }));
+        let personal = PersonalTags::of(event.options.tags, services.keyring.known_ring());
+        *indexes.entry(kind) =
+            Some(Arc::new(TagIndex { id, prefix: prefix.clone(), types, personal }));
     }
     indexes
 }
@@ -192,7 +194,8 @@ impl Indexer {
             }
             let to = page.next;
             let mut rows = Vec::new();
-            for event in self.own_events(entry, page) {
+            let events = self.own_events(entry, page).await?;
+            for event in &events {
                 rows.extend(
                     entry
                         .index
@@ -203,6 +206,7 @@ impl Indexer {
             }
             rows.sort_unstable();
             tags.backfill(Backfill { index: entry.index.id, rows, after, to }).await?;
+            self.services.remove_erased_tags(&events).await;
             tokio::task::yield_now().await;
         }
         if reported.is_some() {
@@ -224,10 +228,10 @@ impl Indexer {
             LogRead::backward(indexed_to, Arc::clone(&entry.filter), CHECKED_EVENTS),
         ] {
             let page = self.services.store.read_log(&read).await?;
-            for event in self.own_events(entry, page).filter(|event| event.position() <= indexed_to)
-            {
+            let events = self.own_events(entry, page).await?;
+            for event in events.iter().filter(|event| event.position() <= indexed_to) {
                 let after = (u64::from(event.position()) - 1).into();
-                let tags = entry.index.row_tags(event.tags()?);
+                let tags = event.tags()?.iter().map(|tag| entry.index.row_tag(tag)).collect();
                 let query = TagQuery { index: Arc::clone(&entry.index), tags, after, limit: 1 };
                 queries.push(query);
             }
@@ -246,9 +250,9 @@ impl Indexer {
         ))
     }
 
-    fn own_events(&self, entry: &Entry, page: Page) -> impl Iterator<Item = AnyEvent> {
+    async fn own_events(&self, entry: &Entry, page: Page) -> Result<Vec<AnyEvent>, Error> {
         let events = page.events.into_iter();
         let own = events.filter(|event| entry.index.has(&event.stream, event.data.event_type()));
-        own.map(|event| AnyEvent::read(event, &self.services.catalog))
+        self.services.readable(own).await
     }
 }

@@ -169,10 +169,16 @@ impl ModelKind {
     ) -> impl Iterator<Item = TagQuery> {
         self.inputs().iter().zip(&model.tags).map(move |(input, tags)| TagQuery {
             index: Arc::clone(&input.index),
-            tags: tags.iter().map(|tag| input.index.row_tag(tag.hash)).collect(),
+            tags: tags.iter().map(|tag| input.index.row_tag(tag)).collect(),
             after: model.state.position,
             limit,
         })
+    }
+
+    /// The numbers under which a store knows the model's tags. Unlike their texts, they give no
+    /// personal value away.
+    pub(super) fn stored_tags(&self, model: &ModelState) -> Vec<Vec<i64>> {
+        self.queries(model, 1).map(|query| query.tags).collect()
     }
 
     /// The input that takes this event's type, with the tags that `model` wants of it.
@@ -240,6 +246,7 @@ impl ModelKind {
         }
         let delivery =
             Delivery { event, host, added_metadata: None, position: Position::START, is_replay };
+        state.keys_read.add(event.keys());
         let inputs = self.inputs().iter().filter(|input| Some(input.kind) == event.kind());
         inputs
             .flat_map(|input| &input.handlers)

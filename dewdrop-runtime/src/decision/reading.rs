@@ -153,7 +153,7 @@ impl HeldModels<'_> {
             let (stream, state) = (&held.key.1, &mut held.model.state);
             let page = lock.read_stream(stream, state.next_revision).await?;
             pages += 1;
-            match repository.apply_page(host, stream, state, page, UpTo::default()) {
+            match repository.apply_page(host, stream, state, page, UpTo::default()).await {
                 Ok(false) => drop(log.lock.take_if(|_| pages == LOCKED_PAGES)),
                 done => {
                     held.failure = done.err();
@@ -277,8 +277,9 @@ impl HeldModels<'_> {
         let positions: Vec<_> = takers.iter().map(|same| same[0].0).collect();
         let mut done = 0;
         while done < positions.len() {
-            for event in log.read_at(&positions[done..]).await? {
-                let event = AnyEvent::read(event, &self.decider.services.catalog);
+            for event in
+                self.decider.services.readable(log.read_at(&positions[done..]).await?).await?
+            {
                 for &(_, at) in takers[done] {
                     let held = &mut self.all[at];
                     if held.failure.is_none() {

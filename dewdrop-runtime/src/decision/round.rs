@@ -89,6 +89,11 @@ impl<'a> Round<'a> {
         if requests.iter().any(|request| request.job.key.is_some()) {
             requests = Box::pin(answer_repeats(decider, requests, &mut outcome)).await;
         }
+        // A cached model may hold a value that another node has erased.
+        if let Err(error) = decider.services.keyring.refresh().await {
+            let failed = |request| (request, Err(CommandError::Failed(error.clone())));
+            outcome.answers.extend(requests.drain(..).map(failed));
+        }
         let Some(first) = requests.first() else { return outcome };
         let name = match &first.aggregate {
             Some(cells) => cells.repository.definition.name,

@@ -79,7 +79,7 @@ impl Follower {
             self.outage.get_or_insert_with(Backoff::for_outage);
         }
         let page = page?;
-        let events = page.events.into_iter().map(|event| self.edge.event(event)).collect();
+        let events = self.edge.handle.engine.services.readable(page.events).await?;
         Ok(self.matching(events, page.next.max(position)))
     }
 

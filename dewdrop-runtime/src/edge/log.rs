@@ -10,6 +10,7 @@ use crate::error::Error;
 use crate::handler::MessageKind;
 use crate::limits::EVENT_BYTES;
 use crate::message::naming::OUTSIDE;
+use crate::message::personal::Form;
 use crate::message::{AnyEvent, Position, Stamp};
 use crate::store::{EventData, ExpectedRevision, Filter, RecordedEvent};
 
@@ -55,10 +56,13 @@ impl Edge {
         let events = call.decode(self.publishable(call.name).await?.decode)?;
         let context = self.handle.context(None, call.metadata());
         context.metadata.check()?;
-        let event = encode_published(&events, &context)?;
+        let keyring = &self.handle.engine.services.keyring;
+        let event = keyring.with_keys(|| encode_published(&events, &context)).await??;
         // The draft leaves out the decoded value, since a list of drafts would hold a thousand such
         // values.
-        Ok(self.draft(event.stream().into(), event.data().clone()))
+        let draft = self.draft(event.stream().into(), event.data().clone());
+        draft.event.carry(event.keys().clone());
+        Ok(draft)
     }
 
     /// The draft of an outside event, whose payload is stored as it is.
@@ -118,10 +122,10 @@ impl Edge {
     ) -> Result<(Vec<AnyEvent>, bool), Error> {
         let page = self.store().read_stream(&self.stream_named(category, id)?, from, count).await?;
         let is_last = page.is_last || page.events.is_empty();
-        Ok((page.events.into_iter().map(|event| self.event(event)).collect(), is_last))
+        Ok((self.handle.engine.services.readable(page.events).await?, is_last))
     }
 
-    /// A stored event, with the application's types.
+    /// A stored event, with the application's types. Its personal values stay sealed.
     #[must_use]
     pub fn event(&self, recorded: RecordedEvent) -> AnyEvent {
         AnyEvent::read(recorded, &self.handle.engine.services.catalog)
@@ -149,6 +153,11 @@ impl Edge {
             Some(_) => event.current_json(),
             None => Ok(event.payload().to_vec()),
         }
+    }
+
+    /// As [`Edge::wire_payload`], for a caller who has asked: personal values are plain, or `null`.
+    pub fn answer_payload(&self, event: &AnyEvent) -> Result<Vec<u8>, Error> {
+        event.with_opened_values(self.wire_payload(event)?, Form::Answer)
     }
 
     /// An event's metadata, the framework's own keys included.

@@ -86,6 +86,14 @@ impl Edge {
         self.handle.engine.services.tenant_name()
     }
 
+    /// As [`Dewdrop::erase`]. The erasure's event names `caller`.
+    #[cfg(feature = "personal")]
+    pub async fn erase(&self, subject: String, caller: &str) -> Result<(), Error> {
+        let mut metadata = crate::message::Metadata::default();
+        metadata.insert(CALLER.to_owned(), caller.to_owned());
+        crate::api::erasure::erase(self.access.clone(), subject, metadata).await
+    }
+
     /// The tenant's store.
     #[must_use]
     pub fn store(&self) -> &dyn Store {

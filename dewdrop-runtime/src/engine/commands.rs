@@ -103,7 +103,7 @@ pub(super) async fn enqueue(
                     Some(outside) => KeyOwner::Outside(outside.name.clone()),
                     None => KeyOwner::Program { has_rivals: engine.is_exposed(route) },
                 };
-                IdempotencyKey::new(key, &*command, reply, owner).map(Box::new)
+                IdempotencyKey::new(&engine.services, key, &*command, reply, owner).map(Box::new)
             }
             Key::Ready(key) => Ok(key),
         });

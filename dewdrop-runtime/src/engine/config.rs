@@ -17,11 +17,12 @@ use crate::config::settings::DEFAULT_TENANT;
 use crate::error::Error;
 use crate::feed::Feed;
 use crate::handler::{Interceptors, Observer, Services, Waits};
+use crate::keyring::Keyring;
 use crate::message::{Catalog, Erased, Naming};
 use crate::panics;
 use crate::store::guarded::Guarded;
 use crate::store::keys::KeyFinder;
-use crate::store::unfinished;
+use crate::store::{StoreSource, unfinished};
 use crate::work::Timers;
 use crate::work::follow_up::SharedGuard;
 use crate::work::timers::OUTBOX;
@@ -38,6 +39,8 @@ pub(crate) struct EngineConfig {
     pub interceptors: Arc<Interceptors>,
     pub observer: Arc<dyn Observer>,
     pub settings: Settings,
+    /// `None` if each tenant's keys are in its own store.
+    pub key_store: Option<StoreSource>,
     pub providers: HashMap<TypeId, Provider>,
     pub provide_app: ProvideApp,
     /// The names of the aggregates that have a `java_class`.
@@ -94,6 +97,13 @@ impl EngineConfig {
         registry.models_with_rows().filter_map(|model| database(model.sql.spec.name)).collect()
     }
 
+    pub(crate) fn key_store_of(&self, tenant: &str) -> Option<StoreSource> {
+        self.key_store.clone().map(|source| match source {
+            StoreSource::Url(url) => StoreSource::Url(url.replace(PLACEHOLDER, tenant)),
+            given => given,
+        })
+    }
+
     pub(crate) async fn storage(
         &self,
         tenant: Option<Arc<str>>,
@@ -104,10 +114,18 @@ impl EngineConfig {
         let (store, guard) = Guarded::around(Arc::clone(&stores.main));
         unfinished::refuse(&*store).await?;
         let head = store.head().await?;
+        let clock = self.settings.clock.clone();
+        let keyring = Keyring::open(&store, stores.keys.as_ref(), naming.clone(), clock).await?;
         // The guard is armed only after the head is read, so that a stalled standby does not keep
         // the engine from starting.
         guard.arm();
-        let feed = Feed::new(Arc::clone(&store), guard, Arc::clone(&self.catalog), head);
+        let feed = Feed::new(
+            Arc::clone(&store),
+            guard,
+            Arc::clone(&self.catalog),
+            Arc::clone(&keyring),
+            head,
+        );
         let java_categories = self.java_aggregates.iter().map(|name| naming.category(name));
         let services = Services {
             tenant,
@@ -115,6 +133,7 @@ impl EngineConfig {
             shared_guard: SharedGuard::new(&naming),
             java_categories: java_categories.collect(),
             store,
+            keyring,
             key_finder: KeyFinder::default(),
             probe: Arc::default(),
             catalog: Arc::clone(&self.catalog),

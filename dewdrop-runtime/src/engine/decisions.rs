@@ -35,7 +35,17 @@ pub(super) async fn open(
         )),
     };
     match (prepared, first) {
-        (Ok(()), _) => drop(services.tag_indexes.get_or_init(|| indexes_of(services))),
+        (Ok(()), _) => {
+            if services
+                .catalog
+                .types()
+                .flat_map(|(event, _)| event.options.tags)
+                .any(|tag| tag.is_personal)
+            {
+                services.keyring.ring().await?;
+            }
+            services.tag_indexes.get_or_init(|| indexes_of(services));
+        }
         (Err(StoreError::Refused(why)), Some(name)) => {
             return Err(Error::configuration(format!("the decision `{name}` cannot run: {why}")));
         }

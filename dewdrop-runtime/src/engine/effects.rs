@@ -10,7 +10,7 @@ use crate::commit::job::rejection_in;
 use crate::commit::{Answer, CommandError, IdempotencyKey, append};
 use crate::error::{Error, ErrorKind};
 use crate::handler::{MessageContext, Services};
-use crate::message::{AnyEvent, Position};
+use crate::message::Position;
 use crate::store::slots::confirm;
 use crate::store::{EventData, ExpectedRevision, RecordedEvent, StoreError};
 use crate::work::{Action, Effect, Rejection, ScheduleToken, SentCommand};
@@ -48,6 +48,8 @@ async fn send(
     effect: &Effect,
     sent: &SentCommand,
 ) -> Result<Option<Rejection>, Error> {
+    // The command is sealed with the keys of the tenant that has stored it.
+    let keyring = &handle.engine.services.keyring;
     let routed = match handle.engine.router() {
         Some(router) => router.engine_for(sent).await?,
         None => None,
@@ -55,8 +57,10 @@ async fn send(
     let handle = routed.as_ref().unwrap_or(handle);
     let engine = &*handle.engine;
     let json = sent.payload.get().as_bytes();
-    engine.services.observer.command_sent(&sent.name, &|| Some(json.to_vec()));
-    let command = engine.command_type(sent)?.decode(json)?;
+    let command_type = engine.command_type(sent)?;
+    let command = keyring.with_keys(|| command_type.decode(json)).await??;
+    let plain = || command.to_json().ok().map(String::into_bytes);
+    engine.services.observer.command_sent(&sent.name, &plain);
     let context =
         || MessageContext::of_stored(effect.id, Arc::clone(handle) as _, sent.cause.as_ref());
     let options = |refusal| {
@@ -94,7 +98,7 @@ async fn publish(
     data: EventData,
 ) -> Result<Option<Rejection>, Error> {
     let recorded = RecordedEvent::new(Arc::clone(stream), 0, Position::START, data);
-    let events = [AnyEvent::read(recorded, &services.catalog)];
+    let events = services.readable([recorded]).await?;
     let key = IdempotencyKey::of_effect(effect);
     // A store with no transactions may not check keys by itself, so there the append expects the
     // revision up to which the key has been looked for.

@@ -12,6 +12,7 @@ pub(crate) mod commands;
 pub(crate) mod config;
 mod decisions;
 mod effects;
+mod erasure;
 #[cfg(feature = "edge")]
 pub(crate) mod exposed;
 pub(crate) mod followers;

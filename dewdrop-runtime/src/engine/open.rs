@@ -19,6 +19,7 @@ use crate::component::Registry;
 use crate::component::names::ProgramNames;
 use crate::error::Error;
 use crate::handler::Sources;
+use crate::read_model::definition::ReadModelDefinition;
 use crate::read_model::model::Model;
 
 impl Engine {
@@ -52,6 +53,9 @@ impl Engine {
         let context = context.as_deref();
         let builder =
             GroupBuilder { services: &services, sources: &sources, stores: &stores, context };
+        if registry.read_models.iter().any(ReadModelDefinition::has_personal_column) {
+            services.keyring.ring().await?;
+        }
         let declared = builder.build_all(&mut registry)?;
         let cells_of = |definition| Cells::new(Repository::new(Arc::clone(&services), definition));
         let aggregates: Vec<_> = registry.aggregates.into_iter().map(cells_of).collect();
@@ -123,6 +127,7 @@ impl Engine {
         });
         let handle = if is_owned { Handle::owning(engine) } else { Handle::around(engine) };
         handle.engine.prepare(&(handle.without_owner() as _), &orphaned_models).await?;
+        handle.engine.follow_erasures().await;
         Ok(handle)
     }
 }

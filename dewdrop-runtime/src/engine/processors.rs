@@ -133,8 +133,11 @@ impl GroupBuilder<'_> {
         let store = &if in_memory { Arc::new(MemoryStore::new()) } else { Arc::clone(store) };
         let logs =
             spec.streams.iter().map(|stream| stream.source(self.sources).map(|(name, _)| name));
+        // The erasures that concern its rows are in its own tenant's log.
+        let logs = logs.chain(model.has_personal_column().then_some(None));
         let has_several_logs = logs.collect::<BTreeSet<_>>().len() > 1;
-        let view = Arc::new(View::new(self.services, store, model, has_several_logs)?);
+        let view =
+            Arc::new(View::new(self.services, self.sources, store, model, has_several_logs)?);
         let group = self.group(spec, Arc::clone(&view) as _, &[], None)?;
         Ok(ProcessorGroup { view: Some(view), query_handlers, ..group })
     }
@@ -159,6 +162,10 @@ impl GroupBuilder<'_> {
             let log = source.map_or(self.services, |(_, services)| services);
             let filter = stream.filter(log, "").map_err(Error::configuration)?;
             filters.entry(source.map(|(context, _)| context)).or_default().push(filter);
+        }
+        if consumer.follows_erasures() {
+            let erasures = Filter::default().or_stream(self.services.keyring.erasure_stream());
+            filters.entry(None).or_default().push(erasures);
         }
         if spec.is_inline && filters.keys().any(Option::is_some) {
             return Err(Error::configuration(format!(

@@ -17,6 +17,8 @@ pub(crate) struct Stores {
     pub main: Arc<dyn Store>,
     /// The databases of the models that have their own, by the model's name.
     pub databases: BTreeMap<String, Arc<dyn Store>>,
+    /// The key store, if that is not `main`.
+    pub keys: Option<Arc<dyn Store>>,
     /// The stores that the engine must close. A store that was given as a value is left open, since
     /// it may serve other applications too.
     pub owned: Vec<Arc<dyn Store>>,
@@ -77,6 +79,23 @@ impl Stores {
             let database = open(url, OpenMode::Create).await.map_err(failed)?;
             own.insert(name, database);
         }
-        Ok(Self { main, databases: own, owned: opened.into_values().collect() })
+        Ok(Self { main, databases: own, keys: None, owned: opened.into_values().collect() })
+    }
+
+    /// These stores with a key store. They are closed if that cannot be opened.
+    pub(crate) async fn with_key_store(
+        mut self,
+        source: Option<StoreSource>,
+        open_stores: Option<&Arc<OpenStores>>,
+    ) -> Result<Self, Error> {
+        let Some(source) = source else { return Ok(self) };
+        match Self::open(source, OpenMode::Create, Vec::new(), open_stores).await {
+            Ok(Self { main, owned, .. }) => {
+                self.keys = Some(main).filter(|keys| !Arc::ptr_eq(keys, &self.main));
+                self.owned.extend(owned);
+                Ok(self)
+            }
+            Err(error) => self.close().await.and(Err(error.during("cannot open the key store"))),
+        }
     }
 }

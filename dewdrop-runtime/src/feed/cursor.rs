@@ -27,6 +27,7 @@ pub(crate) struct EventBatch {
 }
 
 impl EventBatch {
+    /// Its events lack their keys; see [`Feed::batch_of`].
     pub(crate) fn of(page: Page, catalog: &Arc<Catalog>) -> Self {
         let events = page.events.into_iter().map(|event| AnyEvent::read(event, catalog)).collect();
         Self { events, next: page.next, is_last: page.is_last, is_local: false }

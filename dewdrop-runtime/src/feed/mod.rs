@@ -23,12 +23,14 @@ use self::recent::Recent;
 pub(crate) use self::scan::Scan;
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
+use crate::keyring::Keyring;
 use crate::message::{AnyEvent, Catalog, Position};
-use crate::store::{Store, TailGuard};
+use crate::store::{Page, Store, TailGuard};
 
 pub(crate) struct Feed {
     store: Arc<dyn Store>,
     catalog: Arc<Catalog>,
+    keyring: Arc<Keyring>,
     /// How far the log is known to reach.
     head: watch::Sender<Position>,
     /// The position that a query must reflect: the log's end at start-up, or the furthest position
@@ -44,17 +46,25 @@ impl Feed {
         store: Arc<dyn Store>,
         guard: Arc<TailGuard>,
         catalog: Arc<Catalog>,
+        keyring: Arc<Keyring>,
         head: Position,
     ) -> Self {
         Self {
             store,
             catalog,
+            keyring,
             head: watch::Sender::new(head),
             acknowledged: AtomicU64::new(head.into()),
             recent: Mutex::default(),
             guard,
             outage: Outage::default(),
         }
+    }
+
+    /// A page of the log, with this program's types and the keys of its personal values.
+    pub(crate) async fn batch_of(&self, page: Page) -> Result<EventBatch, Error> {
+        let batch = EventBatch::of(page, &self.catalog);
+        self.keyring.attach(&batch.events).await.map(|()| batch)
     }
 
     /// Fails once the log has gone back, and so no longer has what this application remembers.

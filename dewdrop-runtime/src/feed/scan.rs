@@ -70,7 +70,7 @@ impl Scan {
                 // this page. Yielding lets the read start first.
                 tokio::task::yield_now().await;
             }
-            Ok(Arc::new(EventBatch::of(page, &feed.catalog)))
+            feed.batch_of(page).await.map(Arc::new)
         };
         let page = page.boxed().shared();
         if pages.len() == KEPT_PAGES {

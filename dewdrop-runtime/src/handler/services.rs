@@ -14,14 +14,15 @@ use crate::config::Settings;
 use crate::config::settings::DEFAULT_TENANT;
 use crate::error::{Error, ErrorKind};
 use crate::feed::Feed;
+use crate::keyring::Keyring;
 use crate::message::catalog::Kind;
-use crate::message::{ByKind, Catalog, Naming};
+use crate::message::{AnyEvent, ByKind, Catalog, Naming};
 use crate::panics;
 use crate::store::keys::KeyFinder;
 use crate::store::tags::{TagIndex, Tags};
 use crate::store::{
-    Append, Appended, KeyLookup, KeyRecord, Probe, Session, SlotChange, Store, StoreError,
-    category_of,
+    Append, Appended, KeyLookup, KeyRecord, Probe, RecordedEvent, Session, SlotChange, Store,
+    StoreError, category_of,
 };
 use crate::work::follow_up::{self, SharedGuard};
 use crate::work::{Effect, Timers};
@@ -47,6 +48,7 @@ pub(crate) struct Services {
     /// `None` in an application with no tenants.
     pub tenant: Option<Arc<str>>,
     pub store: Arc<dyn Store>,
+    pub keyring: Arc<Keyring>,
     pub key_finder: KeyFinder,
     pub probe: Arc<Probe>,
     pub catalog: Arc<Catalog>,
@@ -83,6 +85,41 @@ impl Services {
     pub(crate) async fn find_key(&self, lookup: KeyLookup) -> Result<Option<KeyRecord>, Error> {
         let is_shared = self.shares_with_java(&lookup.stream);
         self.key_finder.find_durable(&*self.store, &KeyLookup { is_shared, ..lookup }).await
+    }
+
+    /// Stored events, with this program's types and the keys of their personal values.
+    pub(crate) async fn readable(
+        &self,
+        events: impl IntoIterator<Item = RecordedEvent>,
+    ) -> Result<Vec<AnyEvent>, Error> {
+        let events: Vec<_> =
+            events.into_iter().map(|one| AnyEvent::read(one, &self.catalog)).collect();
+        self.keyring.attach(&events).await.map(|()| events)
+    }
+
+    /// For events whose tags have just been stored. An erasure may have removed their subjects' other
+    /// tags while these were on their way.
+    pub(crate) async fn remove_erased_tags(&self, events: &[AnyEvent]) {
+        if !self.keyring.is_in_use() {
+            return;
+        }
+        let is_tagged = |event: &&AnyEvent| {
+            self.tag_index(event.kind()).is_some_and(|index| index.personal.is_some())
+        };
+        let keys: Vec<_> =
+            events.iter().filter(is_tagged).flat_map(|event| event.keys().as_slice()).collect();
+        if keys.is_empty() {
+            return;
+        }
+        let remove = async {
+            self.keyring.refresh().await?;
+            let erased: Vec<_> =
+                keys.iter().filter(|key| key.is_erased()).map(|key| key.id).collect();
+            Ok::<_, Error>(self.keyring.remove_tags(&erased).await?)
+        };
+        if let Err(error) = Box::pin(remove).await {
+            tracing::warn!(%error, "if a subject has just been erased, the hash of a tag may be left");
+        }
     }
 
     pub(crate) fn tags(&self) -> Result<&dyn Tags, StoreError> {

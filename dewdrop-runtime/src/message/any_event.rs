@@ -12,6 +12,7 @@ use super::catalog::{Catalog, Encoded, Kind};
 use super::event::{Event, EventType};
 use super::metadata::{COMMIT_ID, Metadata};
 use super::naming::{DECIDED, category_of};
+use super::personal::{Form, IS_ENABLED, KeyId, Keys, UNSEALED_FIELDS, in_form, scope, sealed};
 use super::position::Position;
 use super::stored::{EventData, RecordedEvent};
 use super::tag::Tag;
@@ -34,6 +35,8 @@ struct Shared {
     value: OnceLock<Result<Box<Erased>, Error>>,
     metadata: OnceLock<Metadata>,
     tags: OnceLock<Box<[Tag]>>,
+    /// The keys of its personal values.
+    keys: OnceLock<Keys>,
 }
 
 impl AnyEvent {
@@ -43,7 +46,8 @@ impl AnyEvent {
         self.0.data.event_type()
     }
 
-    /// The payload as it is stored: JSON, unless the application has a codec.
+    /// The payload as it is stored: JSON, unless the application has a codec. Personal values in it
+    /// are sealed.
     #[must_use]
     pub fn payload(&self) -> &[u8] {
         self.0.data.payload()
@@ -103,6 +107,7 @@ impl AnyEvent {
         self.all_metadata().get(key)
     }
 
+    /// A stored event. It cannot open its personal values until `Keyring::attach` has had it.
     pub(crate) fn read(event: RecordedEvent, catalog: &Arc<Catalog>) -> Self {
         Self::new(event, catalog, OnceLock::new())
     }
@@ -119,6 +124,7 @@ impl AnyEvent {
         if !event.tags.is_empty() {
             written.0.tags.get_or_init(|| event.tags);
         }
+        written.carry(event.keys);
         written
     }
 
@@ -137,6 +143,7 @@ impl AnyEvent {
             value,
             metadata: OnceLock::new(),
             tags: OnceLock::new(),
+            keys: OnceLock::new(),
         }))
     }
 
@@ -145,7 +152,24 @@ impl AnyEvent {
         let Shared { stream, data, catalog, .. } = &*self.0;
         let stream = Arc::clone(stream);
         let copy = RecordedEvent::new(stream, self.revision(), self.position(), data.detached());
-        Self::read(copy, catalog)
+        let copy = Self::read(copy, catalog);
+        copy.carry(self.keys().clone());
+        copy
+    }
+
+    /// Calls `visit` with the id of each key that its payload may need.
+    pub(crate) fn for_each_key_id(&self, visit: impl FnMut(KeyId)) {
+        self.0.catalog.for_each_key_id(self.data(), visit);
+    }
+
+    pub(crate) fn carry(&self, keys: Keys) {
+        if !keys.as_slice().is_empty() {
+            self.0.keys.get_or_init(|| keys);
+        }
+    }
+
+    pub(crate) fn keys(&self) -> &Keys {
+        self.0.keys.get().unwrap_or(&Keys::None)
     }
 
     pub(crate) fn set_place(&self, revision: u64, position: Position) {
@@ -218,9 +242,20 @@ impl AnyEvent {
         let Some(kind) = self.0.kind else { return self.json() };
         let catalog = &self.0.catalog;
         let name = self.event_type();
-        let json =
-            panics::catch(name, || catalog.current_json(catalog.event_type(kind), self.data()))?;
+        let upcast = || catalog.current_json(catalog.event_type(kind), self.data());
+        let json = panics::catch(name, || scope::opening(self.keys(), upcast))?;
         Ok(json.map_err(|cause| self.undecodable(cause))?.into_owned())
+    }
+
+    /// Its `json`, with any personal values in `form` instead of sealed. Only the event's type can
+    /// tell which those are.
+    pub(crate) fn with_opened_values(&self, json: Vec<u8>, form: Form) -> Result<Vec<u8>, Error> {
+        let has = |field: &str| memchr::memmem::find(&json, field.as_bytes()).is_some();
+        let is_personal = IS_ENABLED && (has(sealed::FIELD) || has(UNSEALED_FIELDS[0]));
+        let Some(kind) = self.0.kind.filter(|_| is_personal) else { return Ok(json) };
+        let (value, format) = (self.value()?, &self.0.catalog.event_type(kind).format);
+        let encode = || in_form(form, || (format.encode_unchecked)(value));
+        panics::catch(self.event_type(), encode)?.map_err(|cause| self.undecodable(cause))
     }
 
     pub(crate) fn all_metadata(&self) -> &Metadata {
@@ -236,13 +271,14 @@ impl AnyEvent {
     fn decode_as(&self, event_type: &EventType) -> Result<Box<Erased>, Error> {
         let decode = || {
             let json = self.0.catalog.current_json(event_type, self.data())?;
-            (event_type.format.decode)(&json).map_err(|cause| {
-                format!(
+            (event_type.format.decode)(&json).map_err(|cause| match cause.to_string() {
+                cause if sealed::is_about_key(&cause) => cause,
+                cause => format!(
                     "{cause}; if its shape has changed, raise its version and add an `#[upcaster]`"
-                )
+                ),
             })
         };
-        panics::catch(event_type.name, decode)
+        panics::catch(event_type.name, || scope::opening(self.keys(), decode))
             .unwrap_or_else(|panic| Err(panic.to_string()))
             .map_err(|cause| self.undecodable(cause))
     }

@@ -10,10 +10,11 @@ use memchr::memmem::Finder;
 
 use super::Erased;
 use super::codec::{self, Codec};
-use super::event::{DynEvent, EventType, Events};
+use super::event::{DynEvent, EventType};
 use super::fields::hash;
 use super::metadata::{CONTENT_TYPE, EVENT_CLASS, EVENT_VERSION, Metadata, Stamp};
 use super::origin::Origin;
+use super::personal::{IS_ENABLED, KeyId, Keys, scope, sealed};
 use super::stored::EventData;
 use super::tag::{Tag, TagField};
 use super::upcast::{Chain, Upcaster};
@@ -41,6 +42,7 @@ pub(crate) struct Encoded {
     /// As read back from `data`, so that live state equals replayed state.
     pub value: Box<Erased>,
     pub tags: Box<[Tag]>,
+    pub keys: Keys,
 }
 
 /// Checks the limits on one commit.
@@ -138,9 +140,10 @@ impl Catalog {
     }
 
     /// Encodes the events of one commit, refusing any that would not read back.
+    /// Personal values are sealed only within `Keyring::with_keys`.
     pub(crate) fn encode(
         &self,
-        events: &Events,
+        events: &[Box<dyn DynEvent>],
         stamp: &Stamp,
         time: SystemTime,
     ) -> Result<Vec<Encoded>, Error> {
@@ -149,7 +152,7 @@ impl Catalog {
         let encode = |event: &dyn DynEvent| {
             let name = event.event_type().name;
             let not_stored = |cause| format!("the event `{name}` was not stored: {cause}");
-            if event.is_directed() {
+            if event.directed().is_some() {
                 let cause = "only a `#[decision]` may use `.on(..)`; return the event itself";
                 return Err(Error::configuration(not_stored(cause.to_owned())));
             }
@@ -159,7 +162,7 @@ impl Catalog {
             size += encoded.data.size();
             check_commit_size(0, size).map(|()| encoded)
         };
-        events.0.iter().map(AsRef::as_ref).map(encode).collect()
+        events.iter().map(AsRef::as_ref).map(encode).collect()
     }
 
     fn encode_one(
@@ -198,7 +201,8 @@ impl Catalog {
         }
         let id = crate::random::id();
         let data = EventData::new(id, event_type.name, time, &payload, &stamp.into_json());
-        Ok(Encoded { data, tags: Tag::all_of(event_type.options.tags, &*value), value })
+        let tags = Tag::all_of(event_type.options.tags, &*value);
+        Ok(Encoded { data, tags, keys: scope::keys_in(json), value })
     }
 
     /// The payload as JSON at the current version of `event`.
@@ -220,6 +224,17 @@ impl Catalog {
         let kind =
             self.kind_of(event.id).ok_or("its upcasters are not part of this application")?;
         self.types[kind].1.run(version, &json).map(Cow::Owned)
+    }
+
+    /// Calls `visit` with the id of each key that a payload may need.
+    pub(crate) fn for_each_key_id(&self, data: &EventData, visit: impl FnMut(KeyId)) {
+        if self.readers.is_empty() || !IS_ENABLED {
+            return sealed::key_ids(data.payload()).for_each(visit);
+        }
+        // What a codec cannot read is reported when the event is decoded.
+        if let Ok(Ok((_, json))) = panics::catch("the codec", || self.stored_json(data)) {
+            sealed::key_ids(&json).for_each(visit);
+        }
     }
 
     /// The stored version, and the payload as JSON.

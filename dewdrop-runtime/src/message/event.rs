@@ -106,10 +106,8 @@ pub(crate) trait DynEvent: Debug + Send + Sync {
     fn event_type(&self) -> EventType;
     fn target(&self) -> Option<Target>;
     fn to_json(&self) -> Result<Vec<u8>, String>;
-    /// Whether `Events::on` has given it an aggregate.
-    fn is_directed(&self) -> bool;
-    /// That aggregate, and the event itself.
-    fn undirected(self: Box<Self>) -> (Option<Destination>, Box<dyn DynEvent>);
+    /// The aggregate that `Events::on` has given it, and the event itself.
+    fn directed(&self) -> Option<&Directed>;
 }
 
 impl<E: Event> DynEvent for E {
@@ -125,12 +123,8 @@ impl<E: Event> DynEvent for E {
         readable::to_json(self)
     }
 
-    fn is_directed(&self) -> bool {
-        false
-    }
-
-    fn undirected(self: Box<Self>) -> (Option<Destination>, Box<dyn DynEvent>) {
-        (None, self)
+    fn directed(&self) -> Option<&Directed> {
+        None
     }
 }
 
@@ -162,12 +156,8 @@ impl DynEvent for Directed {
         self.event.to_json()
     }
 
-    fn is_directed(&self) -> bool {
-        true
-    }
-
-    fn undirected(self: Box<Self>) -> (Option<Destination>, Box<dyn DynEvent>) {
-        (Some(self.destination), self.event)
+    fn directed(&self) -> Option<&Directed> {
+        Some(self)
     }
 }
 

@@ -16,10 +16,12 @@ pub(crate) mod metadata;
 pub(crate) mod naming;
 pub(crate) mod origin;
 pub(crate) mod paged;
+pub(crate) mod personal;
 pub(crate) mod position;
 pub(crate) mod readable;
 pub(crate) mod reply;
 pub(crate) mod round_trip;
+pub(crate) mod safe_cause;
 #[cfg(feature = "schema")]
 pub(crate) mod shape;
 pub(crate) mod sort_key;

@@ -11,8 +11,12 @@ use super::round_trip::{EncodeAgain, RoundTrip};
 use crate::limits::NESTING;
 
 pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, String> {
-    let checked = value.serialize(Check { depth: 0, is_in_some: false });
-    checked.and_then(|()| serde_json::to_vec(value)).map_err(|error| error.to_string())
+    check(value)?;
+    serde_json::to_vec(value).map_err(|error| error.to_string())
+}
+
+pub(super) fn check<T: Serialize + ?Sized>(value: &T) -> Result<(), String> {
+    value.serialize(Check { depth: 0, is_in_some: false }).map_err(|error| error.to_string())
 }
 
 /// Takes encoded JSON for storing, if it is within `limit` and reads back with all its fields.
@@ -25,11 +29,13 @@ pub(crate) fn storable(
     if json.len() > limit {
         return Err(format!("it has {} bytes, and the limit is {limit}", json.len()));
     }
-    let again = encode_again(json).map_err(would_not_read_back)?;
-    if let Some(trip) = RoundTrip::between(json, &again, encode_again)? {
-        trip.refuse_loss(&[])?;
-    }
+    check_reads_back(json, encode_again)?;
     serde_json::from_slice(json).map_err(would_not_read_back)
+}
+
+pub(super) fn check_reads_back(json: &[u8], encode_again: EncodeAgain<'_>) -> Result<(), String> {
+    let again = encode_again(json).map_err(would_not_read_back)?;
+    RoundTrip::between(json, &again, encode_again)?.map_or(Ok(()), |trip| trip.refuse_loss(&[]))
 }
 
 pub(super) fn would_not_read_back(cause: impl std::fmt::Display) -> String {

@@ -1,5 +1,6 @@
 //! Tags: the names and texts by which a decision model finds its events.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::fmt::Display;
 
@@ -7,6 +8,7 @@ use serde::de::DeserializeOwned;
 
 use super::Erased;
 use super::fields::hash;
+use super::personal::KeyId;
 use crate::limits::{EVENT_TAGS, TAG_BYTES};
 use crate::panics;
 
@@ -34,11 +36,17 @@ pub struct TagField {
     pub with_name: Option<&'static str>,
     /// A hash of the field's source.
     pub token_hash: u64,
+    /// Whether its type is or holds `Personal`.
+    pub is_personal: bool,
     /// Adds the texts of the field in this event.
-    pub texts: fn(&Erased, &mut Vec<String>),
+    pub texts: fn(&Erased, &mut Texts),
     /// Adds the texts of a value of the field's type, if this JSON is one.
-    pub sample_texts: fn(&str, &mut Vec<String>),
+    pub sample_texts: fn(&str, &mut Texts),
 }
+
+/// The texts of a field's tags. A personal value's comes with its key.
+#[derive(Default)]
+pub struct Texts(Vec<(String, Option<KeyId>)>);
 
 impl TagField {
     /// Changes with the field's source, and with what its code makes of some samples. No macro can
@@ -47,10 +55,12 @@ impl TagField {
         let mut texts = vec![self.name.to_owned(), self.token_hash.to_string()];
         for json in JSON_SAMPLES.into_iter().flat_map(|json| [json.to_owned(), format!("[{json}]")])
         {
-            if panics::catch(self.name, || (self.sample_texts)(&json, &mut texts)).is_err() {
-                texts.push(json);
-            }
+            let mut found = Texts::default();
+            let outcome = panics::catch(self.name, || (self.sample_texts)(&json, &mut found));
+            texts.extend(found.0.into_iter().map(|(text, _)| text));
+            texts.extend(outcome.is_err().then_some(json));
         }
+        texts.extend(self.is_personal.then(|| "personal".to_owned()));
         texts.extend(self.with.map(results_of));
         hash(texts.join("\0").as_bytes())
     }
@@ -81,17 +91,41 @@ pub const fn has_tag(fields: &[TagField], name: &str) -> bool {
 }
 
 /// A name and a text. Tags sort by their hash first.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone)]
 pub(crate) struct Tag {
     /// What a store knows of the tag. Tags that share one only cost each other reads.
     pub hash: u64,
-    name: &'static str,
-    text: String,
+    pub name: &'static str,
+    pub text: String,
+    /// The key of the personal value that gives it, unless its event has it from elsewhere too.
+    /// Comparisons leave this out.
+    pub key: Option<KeyId>,
 }
+
+impl Ord for Tag {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.hash, self.name, &self.text).cmp(&(other.hash, other.name, &other.text))
+    }
+}
+
+impl PartialOrd for Tag {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Tag {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Tag {}
 
 impl Tag {
     pub(crate) fn new(name: &'static str, text: String) -> Self {
-        Self { hash: hash(name.as_bytes()).rotate_left(32) ^ hash(text.as_bytes()), name, text }
+        let hash = hash(name.as_bytes()).rotate_left(32) ^ hash(text.as_bytes());
+        Self { hash, name, text, key: None }
     }
 
     /// Its text, if it has this name.
@@ -102,15 +136,20 @@ impl Tag {
     /// The sorted tags of an event. This runs users' code.
     pub(crate) fn all_of(fields: &[TagField], event: &Erased) -> Box<[Self]> {
         let mut tags = Vec::with_capacity(fields.len());
-        let mut texts = Vec::new();
+        let mut texts = Texts::default();
         for field in fields {
             (field.texts)(event, &mut texts);
-            tags.extend(texts.drain(..).map(|text| {
-                Self::new(field.name, field.with.map(|with| with(&text)).unwrap_or(text))
+            tags.extend(texts.0.drain(..).map(|(text, key)| Self {
+                key,
+                ..Self::new(field.name, field.with.map(|with| with(&text)).unwrap_or(text))
             }));
         }
         tags.sort_unstable();
-        tags.dedup();
+        tags.dedup_by(|repeat, first| {
+            let is_repeat = repeat == first;
+            first.key.take_if(|key| is_repeat && repeat.key != Some(*key));
+            is_repeat
+        });
         tags.into()
     }
 
@@ -136,14 +175,32 @@ impl Tag {
     label = "a tag needs `Display`, or is an `Option`, a `Vec` or a set of such values"
 )]
 pub trait TagTexts<How> {
+    /// Whether it is or holds `Personal`.
+    const IS_PERSONAL: bool = false;
+    /// Both members, for generated code, which names the trait once so that a wrong type gets one error.
+    const PARTS: (fn(&Self, &mut Texts), bool) = (Self::add_texts, Self::IS_PERSONAL);
+
     /// Adds the text of each tag.
-    fn add_texts(&self, texts: &mut Vec<String>);
+    fn add_texts(&self, texts: &mut Texts);
+}
+
+/// An erased value has no tag.
+#[cfg(feature = "personal")]
+#[diagnostic::do_not_recommend]
+impl<How, T: TagTexts<How>> TagTexts<(How,)> for super::personal::value::Personal<T> {
+    const IS_PERSONAL: bool = true;
+
+    fn add_texts(&self, texts: &mut Texts) {
+        let first = texts.0.len();
+        self.get().inspect(|value| value.add_texts(texts));
+        texts.0[first..].iter_mut().for_each(|(_, key)| *key = key.or(self.key_id()));
+    }
 }
 
 #[diagnostic::do_not_recommend]
 impl<T: Display> TagTexts<()> for T {
-    fn add_texts(&self, texts: &mut Vec<String>) {
-        texts.push(self.to_string());
+    fn add_texts(&self, texts: &mut Texts) {
+        texts.0.push((self.to_string(), None));
     }
 }
 
@@ -151,7 +208,9 @@ macro_rules! collections {
     ($([$($generics:tt)*] $collection:ty;)*) => {$(
         #[diagnostic::do_not_recommend]
         impl<How, T: TagTexts<How>, $($generics)*> TagTexts<(How,)> for $collection {
-            fn add_texts(&self, texts: &mut Vec<String>) {
+            const IS_PERSONAL: bool = T::IS_PERSONAL;
+
+            fn add_texts(&self, texts: &mut Texts) {
                 self.iter().for_each(|item| item.add_texts(texts));
             }
         }

@@ -71,6 +71,11 @@ pub(crate) trait Consumer: Send + Sync + 'static {
         event.sequence().to_owned()
     }
 
+    /// Whether the consumer takes the events of its tenant's erasures, whatever its streams.
+    fn follows_erasures(&self) -> bool {
+        false
+    }
+
     /// How many deadline names the consumer has a handler for.
     fn deadline_handlers(&self) -> usize {
         0

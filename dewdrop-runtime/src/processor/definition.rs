@@ -7,6 +7,7 @@ use serde::Serialize;
 use crate::config::Retry;
 use crate::error::Error;
 use crate::handler::{EventContext, HandlerInfo, MaybeAsync, QueryContext, StreamSpec};
+use crate::message::personal::{Form, in_form};
 use crate::message::{AnyEvent, Erased, EventType, downcast};
 use crate::store::Dialect;
 
@@ -128,7 +129,7 @@ pub fn lent<T: Any>(lent: &dyn Any) -> Result<&T, Error> {
 
 /// A value as the text by which sequences and associations are compared; `None` for null.
 pub fn text_of<T: Serialize + ?Sized>(value: &T) -> Result<Option<String>, Error> {
-    let json = serde_json::to_string(value)
+    let json = in_form(Form::Refused, || serde_json::to_string(value))
         .map_err(|cause| Error::encoding(format!("a key cannot be written as text: {cause}")))?;
     Ok(text_in(json))
 }

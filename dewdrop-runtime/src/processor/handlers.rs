@@ -14,9 +14,11 @@ use super::runner::{Runner, actor_named};
 use super::worker::Worker;
 use crate::config::Retry;
 use crate::error::{Error, ErrorKind};
+use crate::handler::outgoing::Sent;
 use crate::handler::{
     EventContext, Host, MessageContext, MessageKind, Outgoing, QueryContext, Services, Subject,
 };
+use crate::message::personal::NOT_A_KEY;
 use crate::message::{AnyEvent, ByKind, Catalog, Erased, Metadata};
 use crate::work::effect::derived_id;
 use crate::work::timers::AT_ONCE;
@@ -115,9 +117,9 @@ impl HandlerSet {
             let outcome = services.call_handler(&self.actor, name, start).await;
             outcome.map_err(|error| blame(failed(name, &error)))?;
             let id = || derived_id(event.id(), method);
-            if let Some(timer) =
-                timer_for_effects(&context, &work.sequence, rank, id).map_err(blame)?
-            {
+            let mut sent = sent_by(&context);
+            services.keyring.with_keys(|| sent.encode()).await?.map_err(blame)?;
+            if let Some(timer) = timer_for_effects(&context, sent, &work.sequence, rank, id) {
                 worker.hold_lease().await?;
                 worker.put_timer(&timer).await?;
             }
@@ -137,7 +139,11 @@ impl Consumer for HandlerSet {
         let field = self.of(event, false).find_map(|handler| {
             let name = handler.sequence_by?;
             let decoded = handler.event.and_then(|_| event.value().ok());
-            let read = |value| panics::catch(name, || (handler.sequence)(value)).flatten().ok();
+            let read = |value| match panics::catch(name, || (handler.sequence)(value)).flatten() {
+                // A sequence is stored as it is, so events that go by a personal value all share one.
+                Err(error) if error.to_string().contains(NOT_A_KEY) => Some(Some(name.to_owned())),
+                outcome => outcome.ok(),
+            };
             // An event that does not decode must still hold up its own sequence.
             let stored_name = || handler.event.map_or(name, |event| event.stored_name_of(name));
             decoded.and_then(read).unwrap_or_else(|| stored_field(event, stored_name()))
@@ -189,21 +195,27 @@ pub(crate) fn lifecycle_context(host: &Arc<dyn Host>) -> QueryContext {
     QueryContext { message: MessageContext::of_stored(crate::random::id(), Arc::clone(host), None) }
 }
 
+/// What a handler that has returned has sent.
+pub(crate) fn sent_by(context: &EventContext) -> Sent {
+    context.outgoing.as_ref().map(|outgoing| outgoing.close()).unwrap_or_default()
+}
+
 /// The timer that delivers a handler's effects, if it sent any. `rank` leads the timer's id, so
 /// that the timers of one event fire in the order of their handlers.
 pub(crate) fn timer_for_effects(
     context: &EventContext,
+    sent: Sent,
     sequence: &str,
     rank: usize,
     id: impl FnOnce() -> Uuid,
-) -> Result<Option<Timer>, Error> {
-    let effects = context.outgoing.as_ref().map_or(Ok(Vec::new()), |outgoing| outgoing.close())?;
+) -> Option<Timer> {
+    let effects = sent.into_effects();
     let is_history = context.host.services().observer.is_history(context.position);
-    Ok((!effects.is_empty() && !is_history).then(|| {
+    (!effects.is_empty() && !is_history).then(|| {
         let id = Uuid::from_u128((rank as u128) << 112 | id().as_u128() >> 16);
         let work = Work::new(id, sequence.to_owned(), context.position, Item::Effects(effects));
         Timer::new(AT_ONCE, context.position.into(), work)
-    }))
+    })
 }
 
 /// Delivers `event` inside the interceptors, whose refusal counts as a failed attempt.

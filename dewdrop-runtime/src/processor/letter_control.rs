@@ -34,7 +34,9 @@ impl Runner {
     pub(crate) async fn dead_letters(&self) -> Result<Vec<DeadLetter>, Error> {
         let mut letters = self.letters.list("").all().await?;
         letters.sort_by_key(|letter| (letter.value.work.position, letter.value.order));
-        letters.iter_mut().for_each(|letter| letter.value.work.bind(&self.source.catalog));
+        for letter in &mut letters {
+            self.bind(&mut letter.value.work).await?;
+        }
         Ok(letters.into_iter().map(|letter| DeadLetter(letter.value)).collect())
     }
 
@@ -47,7 +49,7 @@ impl Runner {
         let mut listing = self.letters.list("");
         let mut entries = Vec::new();
         while let Some(Stored { key, version, mut value }) = listing.next().await? {
-            value.work.bind(&self.source.catalog);
+            self.bind(&mut value.work).await?;
             let order = value.order;
             let position = value.work.position;
             let queue = value.queue();
@@ -66,7 +68,9 @@ impl Runner {
         entry: &LetterEntry,
     ) -> Result<Option<Stored<Letter>>, Error> {
         let mut letter = self.letters.read(&entry.key).await?;
-        letter.iter_mut().for_each(|letter| letter.value.work.bind(&self.source.catalog));
+        if let Some(letter) = &mut letter {
+            self.bind(&mut letter.value.work).await?;
+        }
         Ok(letter)
     }
 

@@ -242,6 +242,12 @@ impl Runner {
         Work::of_event(event, sequence, is_replay)
     }
 
+    /// Makes the event of a letter or a timer readable, with its personal values.
+    pub(crate) async fn bind(&self, work: &mut Work) -> Result<(), Error> {
+        work.bind(&self.source.catalog);
+        self.source.keyring.attach(work.event().map_or(&[], std::slice::from_ref)).await
+    }
+
     /// Delivers an effect, and gives its rejection if it was refused.
     pub(crate) async fn deliver(
         &self,

@@ -3,7 +3,7 @@
 use std::any::{TypeId, type_name};
 use std::time::Duration;
 
-use super::cache::{CacheHandler, CacheType};
+use super::cache::{CacheHandler, CachePlace, CacheType};
 use crate::error::{Error, ErrorKind};
 use crate::handler::{
     EventHandler, HandlerInfo, MaybeAsync, QueryContext, QueryHandler, StreamSpec, StreamType,
@@ -100,6 +100,13 @@ impl ReadModelDefinition {
     }
 
     /// Whether its caches are `Table`s. The macro lets no other field stand beside one.
+    /// Whether it is a stored view with an index on a personal field.
+    pub(crate) fn has_personal_column(&self) -> bool {
+        self.caches.iter().any(|cache| {
+            matches!(cache.field_type.place, CachePlace::Table { row: Some(row), .. } if row.has_personal_column())
+        })
+    }
+
     pub(crate) fn is_view(&self) -> bool {
         self.caches.iter().any(|cache| cache.field_type.is_table())
     }

@@ -1,15 +1,17 @@
 //! One instance of a read model, as its queries see it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::lock::{ReadGuard, ShardedLock};
 use super::state::{ApplyError, ModelState};
 use crate::error::{Error, ErrorKind};
 use crate::message::Position;
+use crate::message::personal::{IS_ENABLED, Keys, KeysRead};
 
 pub(super) struct Instance {
     /// The instance's name in errors and among waiting handlers.
@@ -22,6 +24,9 @@ pub(super) struct Instance {
     demand: AtomicU64,
     pub demanded: Notify,
     progress: watch::Sender<InstanceStatus>,
+    keys_read: Mutex<KeysRead>,
+    /// Whether `keys_read` has any, so that other models' queries take no lock for it.
+    has_read_keys: AtomicBool,
 }
 
 #[derive(Default)]
@@ -40,7 +45,25 @@ impl Instance {
             demand: AtomicU64::new(0),
             demanded: Notify::new(),
             progress: watch::Sender::default(),
+            keys_read: Mutex::default(),
+            has_read_keys: false.into(),
         }
+    }
+
+    /// Call this before a handler gets the event that has these keys.
+    pub(super) fn note_keys(&self, keys: &Keys) {
+        if !keys.as_slice().is_empty() {
+            self.keys_read.lock().add(keys);
+            self.has_read_keys.store(true, Ordering::Release);
+        }
+    }
+
+    pub(super) fn has_read_keys(&self) -> bool {
+        IS_ENABLED && self.has_read_keys.load(Ordering::Acquire)
+    }
+
+    pub(super) fn has_erased(&self) -> bool {
+        self.has_read_keys() && self.keys_read.lock().has_erased()
     }
 
     pub(super) fn has_reached(&self, position: Position) -> bool {

@@ -19,5 +19,6 @@ mod projection;
 pub(crate) mod route;
 pub(crate) mod routing;
 pub(crate) mod row;
+mod running;
 pub(crate) mod state;
 mod streams;

@@ -1,18 +1,19 @@
 //! One read model type: its instances, and the way from a query to its answer.
 
 use std::num::NonZeroUsize;
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
-use tokio_util::sync::DropGuard;
 
 use super::definition::{Lifetime, ReadModelDefinition};
 use super::instance::Instance;
 use super::lock::ShardedLock;
 use super::projection::{Projection, ProjectionSetup};
+use super::running::Running;
 use super::state::{ApplyError, ModelState, ModelType};
 use super::streams::{Stream, union};
 use crate::error::Error;
@@ -21,6 +22,7 @@ use crate::handler::{
     Host, MaybeAsync, QueryContext, QueryHandler, Services, Sources, StreamSpec, StreamType,
     TypedQueryHandler,
 };
+use crate::message::personal::IS_ENABLED;
 use crate::message::{Position, downcast};
 use crate::panics;
 
@@ -32,18 +34,11 @@ pub(crate) struct Model {
     /// Whether some stream is read only for queries: the model is per id, or a stream is not
     /// subscribed.
     reads_on_demand: bool,
-    permanent: OnceLock<Running>,
+    /// It is replaced once it may hold a copy of an erased value.
+    permanent: ArcSwapOption<Running>,
     /// The instances that queries have built, each with its last use. The key is the aggregate id,
     /// or empty if the model is not per id.
     on_demand: Mutex<LruCache<String, (Arc<Running>, Instant)>>,
-}
-
-/// An instance whose projection tasks stop once this is dropped.
-struct Running {
-    instance: Arc<Instance>,
-    /// One `Instance` for each other context whose log the model follows. All share one state.
-    others: Vec<(Arc<Instance>, Arc<Services>)>,
-    _stop: DropGuard,
 }
 
 /// Why a read model in memory is not applying events.
@@ -76,7 +71,7 @@ impl Model {
             lifetime,
             is_per_id,
             reads_on_demand: is_per_id || streams.iter().any(|stream| !stream.is_subscribed),
-            permanent: OnceLock::new(),
+            permanent: ArcSwapOption::empty(),
             on_demand: Mutex::new(on_demand),
             model_type: Arc::new(ModelType::new(services, sources, definition)),
         })
@@ -114,7 +109,7 @@ impl Model {
         for (model, streams) in permanent {
             let scan = is_eager(&streams).then(|| Arc::clone(&scan));
             let (running, built) = model.build("", streams, Arc::clone(host), scan)?;
-            model.permanent.get_or_init(|| running);
+            model.permanent.store(Some(Arc::new(running)));
             projections.extend(built);
         }
         drop(scan);
@@ -122,6 +117,9 @@ impl Model {
             services.followers.spawn(projection.run());
         }
         for model in models {
+            if IS_ENABLED {
+                services.follow(Arc::clone(model).follow_erasures(Arc::clone(host)));
+            }
             if let Lifetime::WhileUsed(unused) = model.lifetime {
                 services.follow(Arc::clone(model).drop_unused(unused));
             }
@@ -134,7 +132,7 @@ impl Model {
     pub(crate) async fn drain(&self, head_at_start: Position) -> Result<(), Error> {
         let services = &self.model_type.services;
         let is_live = self.model_type.definition.streams.iter().any(|stream| stream.is_subscribed);
-        match self.permanent.get() {
+        match self.permanent.load_full().as_deref() {
             Some(Running { instance, .. })
                 if is_live
                     && (head_at_start == Position::START
@@ -152,9 +150,9 @@ impl Model {
     pub(crate) async fn caught_up(&self) -> Result<(), Error> {
         let ModelType { services, definition, .. } = &*self.model_type;
         let is_live = definition.streams.iter().any(|stream| stream.is_subscribed);
-        let Some(running) = self.permanent.get().filter(|_| is_live) else { return Ok(()) };
-        let mut heads = vec![(&running.instance, services.feed.head())];
-        heads.extend(running.others.iter().map(|(other, source)| (other, source.feed.head())));
+        let Some(running) = self.permanent.load_full().filter(|_| is_live) else { return Ok(()) };
+        let heads: Vec<_> =
+            running.logs(services).map(|(one, log)| (one, log.feed.head())).collect();
         for (instance, head) in heads {
             instance.read(head, services.settings.wait_timeout).await?;
         }
@@ -165,11 +163,12 @@ impl Model {
     /// since the next query replaces an instance that has stopped.
     pub(crate) fn health(&self) -> Option<(&'static str, Option<ModelFailure>)> {
         let ModelType { services, definition, .. } = &*self.model_type;
-        let Running { instance, others, .. } = self.permanent.get()?;
-        let instances = others.iter().map(|(other, _)| other).chain([instance]);
-        let failures = instances.filter_map(|one| one.failure()).map(|failure| ModelFailure {
-            is_stopped: matches!(failure, ApplyError::Final(_)),
-            error: failure.error().clone(),
+        let running = self.permanent.load_full()?;
+        let failures = running.logs(services).filter_map(|(one, _)| one.failure()).map(|failure| {
+            ModelFailure {
+                is_stopped: matches!(failure, ApplyError::Final(_)),
+                error: failure.error().clone(),
+            }
         });
         let worst = failures.max_by_key(|failure| failure.is_stopped);
         // A shutdown stops every model, which is no failure of theirs.
@@ -192,27 +191,37 @@ impl Model {
         if after > position || self.may_be_stale() {
             position = Box::pin(self.position_to_reach(position, after)).await?;
         }
-        let built;
-        let Running { instance, others, .. } = match self.permanent.get() {
+        let host = &context.message.host;
+        let id = || {
+            typed.target.filter(|_| self.is_per_id).map(|target| target(query)).unwrap_or_default()
+        };
+        let permanent = self.permanent.load();
+        let (built, rebuilt);
+        let mut running = match &*permanent {
             Some(running) => running,
             None => {
-                let id = typed.target.filter(|_| self.is_per_id).map(|target| target(query));
-                built = self.instance_for(id.unwrap_or_default(), &context.message.host)?;
-                &*built
+                built = self.instance_for(id(), host, None)?;
+                &built
             }
         };
-        let _waiting = services.waits.begin(&instance.name)?;
-        for (other, source) in others {
-            source.feed.check_after_outage().await?;
-            let head = if self.may_be_stale() {
-                Box::pin(source.feed.refresh_head()).await?
-            } else {
-                source.feed.head()
-            };
-            if !other.has_reached(head) {
-                Box::pin(other.read(head, services.settings.wait_timeout)).await?;
+        let _waiting = services.waits.begin(&running.instance.name)?;
+        if !running.others.is_empty() || !running.instance.has_reached(position) {
+            Box::pin(self.reach(running, position)).await?;
+        }
+        if running.has_read_keys() {
+            running.refresh_keys(services).await?;
+            // The new instance has begun after this query, so it needs no such check. A run of
+            // erasures would otherwise keep the query from ever being answered.
+            if running.has_erased() {
+                rebuilt = match self.lifetime {
+                    Lifetime::Permanent => self.replace_permanent(running, host)?,
+                    _ => self.instance_for(id(), host, Some(running))?,
+                };
+                running = &rebuilt;
+                Box::pin(self.reach(running, position)).await?;
             }
         }
+        let instance = &running.instance;
         let guard = match instance.try_read(position) {
             Some(guard) => guard,
             None => Box::pin(instance.read(position, services.settings.wait_timeout)).await?,
@@ -231,16 +240,39 @@ impl Model {
         Box::pin(services.run_handler(&instance.name, name, call)).await
     }
 
+    /// Waits until the model has its own log up to `position`, and each other up to its head.
+    async fn reach(&self, running: &Running, position: Position) -> Result<(), Error> {
+        let patience = self.model_type.services.settings.wait_timeout;
+        for (other, source) in &running.others {
+            source.feed.check_after_outage().await?;
+            let head = if self.may_be_stale() {
+                source.feed.refresh_head().await?
+            } else {
+                source.feed.head()
+            };
+            if !other.has_reached(head) {
+                other.read(head, patience).await?;
+            }
+        }
+        if !running.instance.has_reached(position) {
+            running.instance.read(position, patience).await?;
+        }
+        Ok(())
+    }
+
     /// Returns once an answer that reflects the log up to `position` may be out of date.
     pub(crate) async fn changed_after(&self, position: Position) {
         let ModelType { services, sources, definition, .. } = &*self.model_type;
-        match self.permanent.get() {
+        match self.permanent.load_full() {
             // `position` says nothing about other contexts' logs, so such a model is polled.
             _ if definition.streams.iter().any(|stream| stream.source(sources).is_some()) => {
                 tokio::time::sleep(services.settings.poll_interval).await;
             }
             Some(running) if !self.reads_on_demand => {
-                running.instance.changed_after(position).await
+                // An instance that has been replaced has to stop, which also ends this wait.
+                let instance = Arc::clone(&running.instance);
+                drop(running);
+                instance.changed_after(position).await
             }
             // Nothing but a query brings such a model up to date.
             _ => services.feed.wait_past(position).await,
@@ -260,21 +292,85 @@ impl Model {
         Ok(acknowledged.max(after))
     }
 
-    fn instance_for(&self, id: String, host: &Arc<dyn Host>) -> Result<Arc<Running>, Error> {
+    /// The instance to answer from in place of `stale`, which may hold a copy of an erased value.
+    fn replace_permanent(
+        &self,
+        stale: &Arc<Running>,
+        host: &Arc<dyn Host>,
+    ) -> Result<Arc<Running>, Error> {
+        // A permanent model has no instances there, so the lock only keeps two from being built.
+        let _one_at_a_time = self.on_demand.lock();
+        if let Some(newer) = self.permanent.load_full().filter(|now| !Arc::ptr_eq(now, stale)) {
+            return Ok(newer);
+        }
+        let running = self.start("", host)?;
+        self.permanent.store(Some(Arc::clone(&running)));
+        Ok(running)
+    }
+
+    fn start(&self, id: &str, host: &Arc<dyn Host>) -> Result<Arc<Running>, Error> {
+        let (running, projections) =
+            self.build(id, self.streams(id, None)?, host.detached(), None)?;
+        for projection in projections {
+            self.model_type.services.followers.spawn(projection.run());
+        }
+        Ok(Arc::new(running))
+    }
+
+    /// After each erasure, drops or replaces the instances that may hold a copy, with no query to
+    /// prompt it.
+    async fn follow_erasures(self: Arc<Self>, host: Arc<dyn Host>) {
+        let ModelType { services, sources, definition, .. } = &*self.model_type;
+        let keyrings: Vec<_> =
+            [services].into_iter().chain(sources.values()).map(|log| &log.keyring).collect();
+        let mut seen: Vec<_> = keyrings.iter().map(|keyring| keyring.erasures()).collect();
+        loop {
+            let waits =
+                keyrings.iter().zip(&seen).map(|(one, &seen)| Box::pin(one.wait_for_erasure(seen)));
+            futures_util::future::select_all(waits.collect::<Vec<_>>()).await;
+            seen = keyrings.iter().map(|keyring| keyring.erasures()).collect();
+            self.drop_stale_instances();
+            let Some(stale) = self.permanent.load_full().filter(|running| running.has_erased())
+            else {
+                continue;
+            };
+            // A build is seen to its end, or a run of erasures would start one each.
+            let rebuilt = async {
+                self.replace_permanent(&{ stale }, &host)?;
+                self.caught_up().await
+            };
+            if let Err(error) = rebuilt.await {
+                tracing::warn!(model = definition.rust_name, %error, "a read model is not rebuilt after an erasure");
+            }
+        }
+    }
+
+    fn drop_stale_instances(&self) {
+        let mut instances = self.on_demand.lock();
+        let stale = instances.iter().filter(|(_, (running, _))| running.has_erased());
+        let ids: Vec<_> = stale.map(|(id, _)| id.clone()).collect();
+        let dropped: Vec<_> = ids.iter().map(|id| instances.pop(id)).collect();
+        // A user's `Drop` must not run under the lock.
+        drop(instances);
+        drop(dropped);
+    }
+
+    fn instance_for(
+        &self,
+        id: String,
+        host: &Arc<dyn Host>,
+        stale: Option<&Arc<Running>>,
+    ) -> Result<Arc<Running>, Error> {
         let mut instances = self.on_demand.lock();
         if let Some((running, used)) = instances.get_mut(&id)
             && !running.instance.is_broken()
+            && stale.is_none_or(|stale| !Arc::ptr_eq(stale, running))
             && !matches!(self.lifetime, Lifetime::WhileUsed(unused) if used.elapsed() >= unused)
         {
             *used = Instant::now();
             return Ok(Arc::clone(running));
         }
-        let (running, projections) =
-            self.build(&id, self.streams(&id, None)?, host.detached(), None)?;
-        for projection in projections {
-            self.model_type.services.followers.spawn(projection.run());
-        }
-        let running = Arc::new(running);
+        let running = self.start(&id, host)?;
         if self.lifetime != Lifetime::OneQuery {
             let replaced = instances.push(id, (Arc::clone(&running), Instant::now()));
             // A user's `Drop` must not run under the lock.

@@ -286,6 +286,7 @@ impl Projection {
         event: &AnyEvent,
     ) -> Result<bool, ApplyError> {
         let state = state.ok_or_else(|| ApplyError::Final(Error::mismatch::<ModelState>()))?;
+        self.instance.note_keys(event.keys());
         let position = event.position();
         let delivery = Delivery {
             event,
@@ -327,7 +328,7 @@ impl Projection {
             let read = LogRead::backward(newest, filter, limit.min(PAGE_EVENTS));
             let page = services.store.read_log(&read).await;
             let page = page.map_err(|error| ApplyError::Transient(error.into()))?;
-            let batch = EventBatch::of(page, &services.catalog);
+            let batch = services.feed.batch_of(page).await.map_err(ApplyError::Transient)?;
             for event in &batch.events {
                 let mut is_wanted = false;
                 let mut is_applied = false;

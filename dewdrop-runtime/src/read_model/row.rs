@@ -9,6 +9,9 @@ use serde::de::DeserializeOwned;
 
 use super::cache::{CacheHandler, CacheHandlers, Cached};
 use super::key_field::{KeyFields, Visit, keys_in};
+#[cfg(feature = "personal")]
+use crate::message::personal::value::Personal;
+use crate::message::personal::{Form, in_form};
 use crate::message::sort_key::{Ordered, SortKey};
 use crate::message::{Erased, JsonFormat};
 
@@ -64,6 +67,8 @@ pub struct ColumnType {
 #[derive(Clone, Copy)]
 pub struct ValueType {
     pub(crate) is_ordered: bool,
+    /// Whether a store gets only a keyed hash of what `write` gives.
+    pub(crate) is_personal: bool,
     pub(crate) write: fn(&dyn Any, &mut SortKey),
     pub(crate) clone: fn(&dyn Any) -> Option<Box<Erased>>,
 }
@@ -88,6 +93,10 @@ impl RowType {
             },
             each_primary_key: V::each_primary_key,
         }
+    }
+
+    pub(crate) fn has_personal_column(&self) -> bool {
+        self.shape.columns.iter().any(|column| column.value_type.is_personal)
     }
 
     /// Adds a value of one column to a sort key.
@@ -127,6 +136,7 @@ impl<T: Ordered + Any + Clone + Send + Sync> RowProbe<T> {
     /// Values that are compared by their own order.
     pub const VALUE_TYPE: ValueType = ValueType {
         is_ordered: true,
+        is_personal: false,
         write: |value, key| match value.downcast_ref::<T>() {
             Some(value) => value.sort_key(key),
             None => key.fail("it has another type"),
@@ -134,6 +144,51 @@ impl<T: Ordered + Any + Clone + Send + Sync> RowProbe<T> {
         clone: clone_as::<T>,
     };
 }
+
+/// The type of a field whose index has keyed hashes.
+#[cfg(feature = "personal")]
+trait PersonalColumn: Any + Clone + Send + Sync {
+    /// Adds the plain value. All that are erased count as equal.
+    fn write(&self, key: &mut SortKey);
+}
+
+#[cfg(feature = "personal")]
+impl<T: Serialize + Send + Sync + 'static> PersonalColumn for Personal<T> {
+    fn write(&self, key: &mut SortKey) {
+        let value = self.get();
+        key.push(&value.is_some());
+        value.inspect(|value| in_form(Form::Refused, || key.push_serialized(value)));
+    }
+}
+
+#[cfg(feature = "personal")]
+impl<T: PersonalColumn> PersonalColumn for Option<T> {
+    fn write(&self, key: &mut SortKey) {
+        key.push(&self.is_some());
+        self.as_ref().inspect(|value| value.write(key));
+    }
+}
+
+#[cfg(feature = "personal")]
+macro_rules! personal_columns {
+    ($($column:ty),*) => {$(
+        impl<T: Serialize + Send + Sync + 'static> RowProbe<$column> {
+            /// Values that are compared by a keyed hash.
+            pub const VALUE_TYPE: ValueType = ValueType {
+                is_ordered: false,
+                is_personal: true,
+                write: |value, key| match value.downcast_ref::<$column>() {
+                    Some(value) => value.write(key),
+                    None => key.fail("it has another type"),
+                },
+                clone: clone_as::<$column>,
+            };
+        }
+    )*};
+}
+
+#[cfg(feature = "personal")]
+personal_columns!(Personal<T>, Option<Personal<T>>);
 
 /// See [`RowProbe`].
 pub trait Unordered {
@@ -144,8 +199,9 @@ pub trait Unordered {
 impl<T: Serialize + Any + Clone + Send + Sync> Unordered for RowProbe<T> {
     const VALUE_TYPE: ValueType = ValueType {
         is_ordered: false,
+        is_personal: false,
         write: |value, key| match value.downcast_ref::<T>() {
-            Some(value) => key.push_serialized(value),
+            Some(value) => in_form(Form::Refused, || key.push_serialized(value)),
             None => key.fail("it has another type"),
         },
         clone: clone_as::<T>,

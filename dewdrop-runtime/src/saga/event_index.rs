@@ -72,7 +72,7 @@ pub(super) async fn read_after(
     let source = &worker.runner.source;
     let read = LogRead::forward(position, Arc::clone(&worker.runner.other_inputs().filter), limit);
     let page = worker.stop.run_until_cancelled(source.store.read_log(&read)).await;
-    let mut batch = EventBatch::of(page.ok_or(WorkError::Stopped)??, &source.catalog);
+    let mut batch = source.feed.batch_of(page.ok_or(WorkError::Stopped)??).await?;
     if batch.next <= position {
         let problem = format!("the log ends at position {position}, though it has reached further");
         return Err(Error::store(problem).into());

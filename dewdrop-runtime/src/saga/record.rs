@@ -11,6 +11,9 @@ use uuid::Uuid;
 use super::associations::{Association, Associations, Held};
 use crate::clock::{Micros, from_micros};
 use crate::error::Error;
+use crate::keyring::Keyring;
+use crate::message::personal::sealed::key_ids;
+use crate::message::personal::{Keys, scope};
 use crate::message::{AnyEvent, Cause, Position};
 use crate::processor::Checkpoint;
 use crate::work::{Effect, Item, Timer, Work, timers};
@@ -114,6 +117,7 @@ impl SagaRecord {
 pub struct RunningSaga {
     id: String,
     state: String,
+    keys: Keys,
     started_at: SystemTime,
     associations: Vec<(String, String)>,
     deadlines: Vec<(String, SystemTime)>,
@@ -127,10 +131,22 @@ impl RunningSaga {
         sagas.into_iter().filter(|saga| !saga.has_ended).map(move |saga| Self {
             id: format!("{key}.{}", saga.id.simple()),
             state: saga.state.get().to_owned(),
+            keys: Keys::None,
             started_at: from_micros(saga.started_at),
             associations: saga.associations.pairs(),
             deadlines: saga.deadlines.into_iter().map(deadline).collect(),
         })
+    }
+
+    /// Gives each saga the keys of the personal values in its state.
+    pub(super) async fn attach_keys(sagas: &mut [Self], keyring: &Keyring) -> Result<(), Error> {
+        let ids: Vec<_> = sagas.iter().flat_map(|saga| key_ids(saga.state.as_bytes())).collect();
+        let all = keyring.keys(ids).await?;
+        for saga in sagas {
+            saga.keys =
+                key_ids(saga.state.as_bytes()).filter_map(|id| all.find(id).cloned()).collect();
+        }
+        Ok(())
     }
 
     /// The saga's id, which begins with the sequence of its dead letters.
@@ -139,12 +155,12 @@ impl RunningSaga {
         &self.id
     }
 
-    /// The saga's state, as its struct or as a JSON value.
+    /// The saga's state, as its struct or as a JSON value. In the latter, personal values stay sealed.
     ///
     /// # Errors
     /// If the state is not an `S`.
     pub fn state<S: DeserializeOwned>(&self) -> Result<S, Error> {
-        serde_json::from_str(&self.state)
+        scope::opening(&self.keys, || serde_json::from_str(&self.state))
             .map_err(|cause| Error::decoding(format!("cannot read the saga {}: {cause}", self.id)))
     }
 

@@ -10,6 +10,7 @@ use super::route::{Match, Route};
 use crate::config::Retry;
 use crate::error::Error;
 use crate::handler::Services;
+use crate::keyring::Keyring;
 use crate::message::{AnyEvent, ByKind};
 use crate::panics;
 use crate::processor::Runner;
@@ -19,6 +20,7 @@ use crate::store::kinds::{ASSOCIATION, ENDED_ASSOCIATION, SAGA, of_processor};
 use crate::work::{Action, Effect, Timers};
 
 pub(crate) struct SagaType {
+    keyring: Arc<Keyring>,
     pub definition: Arc<SagaDefinition>,
     pub timers: Arc<Timers>,
     pub(super) records: Slots<SagaRecord>,
@@ -53,6 +55,7 @@ impl SagaType {
             records: Slots::new(store, of_processor(SAGA, &name)),
             index: Slots::new(store, of_processor(ASSOCIATION, &name)),
             turn: reads_several_logs.then(Default::default),
+            keyring: Arc::clone(&services.keyring),
             unknown_fields_met: Once::new(),
             by_kind,
         }
@@ -70,7 +73,7 @@ impl SagaType {
             sagas.extend(running.filter(|saga| saga.id() > after));
         }
         sagas.truncate(limit);
-        Ok(sagas)
+        RunningSaga::attach_keys(&mut sagas, &self.keyring).await.map(|()| sagas)
     }
 
     /// How many sagas are running. Counting stops once it reaches `most`.
@@ -99,7 +102,7 @@ impl SagaType {
             record.value.sagas.retain(|saga| saga.associations.get(&association).is_some());
             sagas.extend(RunningSaga::all_in(&key, record.value));
         }
-        Ok(sagas)
+        RunningSaga::attach_keys(&mut sagas, &self.keyring).await.map(|()| sagas)
     }
 
     pub(super) fn has_handler_for(&self, event: &AnyEvent) -> bool {

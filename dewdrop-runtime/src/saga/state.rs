@@ -6,6 +6,7 @@ use super::saga_type::SagaType;
 use crate::error::Error;
 use crate::limits::SLOT_BYTES;
 use crate::message::Erased;
+use crate::message::personal::sealed;
 use crate::message::readable::storable;
 use crate::message::round_trip::RoundTrip;
 use crate::message::unknown_fields::UnknownFields;
@@ -33,6 +34,11 @@ impl SagaType {
             Ok(DecodedState { value, as_read })
         };
         panics::catch(self.definition.rust_name, decode)?.map_err(|cause: String| {
+            if sealed::is_about_key(&cause) {
+                return Error::decoding(format!(
+                    "cannot read the state of the saga {key}: {cause}"
+                ));
+            }
             let remedy = match cause.starts_with("duplicate field") {
                 true => {
                     "two releases have each stored it under their own name, so replace its \

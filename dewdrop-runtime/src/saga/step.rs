@@ -14,6 +14,7 @@ use super::saga_type::SagaType;
 use crate::config::Retry;
 use crate::error::Error;
 use crate::handler::{EventContext, MessageContext, Outgoing, Services};
+use crate::keyring::is_key_outage;
 use crate::limits::SLOT_BYTES;
 use crate::message::{AnyEvent, Cause};
 use crate::processor::WorkError;
@@ -132,8 +133,9 @@ impl Step<'_> {
                 else {
                     return Err(Error::mismatch::<Rejection>().into());
                 };
+                let decode = || taken.decode(sent.payload.get().as_bytes());
                 let refused =
-                    Some((taken.decode(sent.payload.get().as_bytes())?, rejection.clone()));
+                    Some((self.services().keyring.with_keys(decode).await??, rejection.clone()));
                 let message =
                     MessageContext::of_stored(effect.id, Arc::clone(host), sent.cause.as_ref());
                 self.call(&mut draft, *saga, handler, SagaCall { message, event: None, refused })
@@ -167,7 +169,7 @@ impl Step<'_> {
             if sagas.is_empty() && takers.may_start {
                 let name = definition.spec.name;
                 let id = derived_id(event.id(), format_args!("{name} {}", association.property));
-                let state = self.sagas.new_state()?;
+                let state = self.services().keyring.with_keys(|| self.sagas.new_state()).await??;
                 draft.start(
                     id,
                     self.services().settings.clock.micros(),
@@ -193,8 +195,9 @@ impl Step<'_> {
         call: SagaCall,
     ) -> Result<(), WorkError> {
         let outcome = self.try_call(draft, saga, handler, call).await;
-        outcome.map_err(|error| {
-            WorkError::of_handler(failed(handler.info.name, &error), handler.retry)
+        outcome.map_err(|error| match is_key_outage(&error) {
+            true => WorkError::Outage(error),
+            false => WorkError::of_handler(failed(handler.info.name, &error), handler.retry),
         })
     }
 
@@ -206,7 +209,9 @@ impl Step<'_> {
         mut call: SagaCall,
     ) -> Result<(), Error> {
         let saga = draft.saga(&self.record, id)?;
-        let mut state = self.sagas.decode_state(&saga.state, &self.work.sequence)?;
+        let keyring = &self.services().keyring;
+        let decode = || self.sagas.decode_state(&saga.state, &self.work.sequence);
+        let mut state = keyring.with_keys(decode).await??;
 
         let seed = derived_id(id, format_args!("{} {}", call.message_id(), handler.info.method()));
         let outgoing = Outgoing::of(seed, ["", ""]);
@@ -220,8 +225,9 @@ impl Step<'_> {
             })
             .await?;
 
-        let effects = context.outgoing.close()?;
-        saga.state = self.sagas.encode_state(&state, &saga.state)?;
+        let mut sent = context.outgoing.close();
+        let encode = || sent.encode().and_then(|()| self.sagas.encode_state(&state, &saga.state));
+        saga.state = keyring.with_keys(encode).await??;
         let changes = context.changes.into_iter().chain(handler.ends.then_some(Change::End));
         for (number, change) in changes.enumerate() {
             // A saga that has ended has no use for a change, and so no fault with it.
@@ -238,7 +244,7 @@ impl Step<'_> {
         // does.
         let position = self.work.event().map_or(u64::MAX.into(), AnyEvent::position);
         if !self.services().observer.is_history(position) {
-            draft.effects.extend(effects.into_iter().map(|effect| (id, effect)));
+            draft.effects.extend(sent.into_effects().into_iter().map(|effect| (id, effect)));
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ use super::model::SqlModel;
 use crate::error::{Error, ErrorKind};
 use crate::feed::EventBatch;
 use crate::handler::Host;
+use crate::keyring::Keyring;
 use crate::message::{AnyEvent, Position};
 use crate::processor::letters::Letter;
 use crate::processor::{Checkpoint, Runner, Segment, WorkError};
@@ -95,6 +96,9 @@ impl SqlModel {
                     left_out.insert(work.id, Some(letter_for(runner, *work, &error)));
                 }
                 Err(PageError::Event { before, .. }) => limit = before.max(1),
+                Err(PageError::Store(error)) if Keyring::can_supply(&error) => {
+                    runner.services.keyring.supply(&error).await?;
+                }
                 Err(PageError::Store(error)) => return Err(error),
             }
         }
@@ -156,6 +160,7 @@ impl SqlModel {
         let read = LogRead::forward(from, Arc::clone(&others.filter), PAGE_EVENTS);
         let found = session.read_log(read).await.map_err(Error::from)?;
         let mut batch = EventBatch::of(found, &runner.services.catalog);
+        runner.services.keyring.attach_within(&*self.store, &batch.events).await?;
         let wanted = batch.events.iter().filter(|event| runner.wants(event));
         let works = wanted.map(|one| runner.work_for(segment, one, runner.sequence_of(one)));
         let is_new =

@@ -11,6 +11,7 @@ use super::catch_up::{LeftOut, Page, PageError};
 use super::model::SqlModel;
 use crate::error::{Error, ErrorKind};
 use crate::handler::{Host, Inline};
+use crate::keyring::Keyring;
 use crate::processor::Runner;
 use crate::store::{Access, Append, Appended, Session, StoreError};
 
@@ -128,7 +129,12 @@ impl InlineModels {
 /// A failure at one of the append's own events refuses the append.
 fn blame(error: PageError, runner: &Runner, appended: &Appended) -> Failure {
     let (work, error) = match error {
-        PageError::Store(error) => return to_store_error(error).into(),
+        PageError::Store(error) => {
+            return Failure {
+                may_be_earlier: Keyring::can_supply(&error),
+                error: to_store_error(error),
+            };
+        }
         PageError::Event { work, error, .. } => (work, error),
     };
     let name = &runner.name;

@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 use super::calls::Call;
 use crate::config::Retry;
 use crate::error::{Error, ErrorKind};
+use crate::handler::outgoing::Sent;
 use crate::handler::{
     Answer, EventContext, Host, MessageContext, QueryContext, QueryHandler, Services,
     TypedQueryHandler,
 };
 use crate::message::{AnyEvent, Metadata, downcast};
-use crate::processor::handlers::{intercepted, lifecycle_context, timer_for_effects};
+use crate::processor::handlers::{intercepted, lifecycle_context, sent_by, timer_for_effects};
 use crate::processor::{
     HandlerSet, LifecycleHandler, ProcessorDefinition, ProcessorHandler, WorkError,
 };
@@ -151,13 +152,24 @@ impl SqlModel {
         outcome
             .map_err(|error| classify_failure(works, error))?
             .map_err(|(at, error)| blame(at, error))?;
-        let mut timers = Vec::new();
-        for (rank, (call, &(work, _))) in calls.iter().zip(&origins).enumerate() {
-            let sent =
-                timer_for_effects(&call.arguments, &works[work].sequence, rank, crate::random::id);
-            timers.extend(sent.map_err(|error| blame(rank, error))?);
-        }
-        Ok(timers)
+        let mut sent: Vec<_> = calls.iter().map(|call| sent_by(&call.arguments)).collect();
+        let encode = || {
+            // Each is tried, so that one run finds every key that is needed.
+            let outcomes: Vec<_> = sent.iter_mut().map(Sent::encode).collect();
+            outcomes
+                .into_iter()
+                .enumerate()
+                .try_for_each(|(rank, one)| one.map_err(|error| blame(rank, error)))
+        };
+        services.keyring.with_keys_within(&*self.store, encode).await??;
+        let timer = |(rank, (sent, (call, &(work, _)))): (
+            usize,
+            (Sent, (&Call<_, _>, &(usize, Retry))),
+        )| {
+            let sequence = &works[work].sequence;
+            timer_for_effects(&call.arguments, sent, sequence, rank, crate::random::id)
+        };
+        Ok(sent.into_iter().zip(calls.iter().zip(&origins)).enumerate().filter_map(timer).collect())
     }
 }
 

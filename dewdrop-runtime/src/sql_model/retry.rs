@@ -41,6 +41,7 @@ impl Applied {
         while self.read_to < checkpoint {
             let read = LogRead::forward(self.read_to, Arc::clone(&runner.filter), PAGE_EVENTS);
             let batch = EventBatch::of(session.read_log(read).await?, &runner.services.catalog);
+            runner.services.keyring.attach_within(&*runner.services.store, &batch.events).await?;
             for event in batch.events.iter().filter(|event| event.position() <= checkpoint) {
                 if runner.wants(event)
                     && !self.parked.contains(&event.id())

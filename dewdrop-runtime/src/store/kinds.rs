@@ -32,6 +32,16 @@ pub(crate) const VIEW_SEQUENCE: &str = "viewSequence";
 pub(crate) const FENCE: &str = "fence";
 /// A node's place in the queue for an aggregate that several nodes write.
 pub(crate) const TURN: &str = "turn";
+/// Which keyring the log's personal values are sealed with.
+pub(crate) const KEYRING: &str = "keyring";
+/// In the key store: a keyring's key for hashes.
+pub(crate) const HASH_KEY: &str = "hashKey";
+/// In the key store: a subject's key, or its tombstone.
+pub(crate) const PERSONAL_KEY: &str = "personalKey";
+/// In the key store: which key seals a subject's new values.
+pub(crate) const PERSONAL_SUBJECT: &str = "personalSubject";
+/// In the key store: how many of the log's erasures are finished.
+pub(crate) const ERASURES: &str = "erasures";
 
 pub(crate) const LETTER: &str = "letter";
 pub(crate) const TIMER: &str = "timer";

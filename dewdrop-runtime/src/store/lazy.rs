@@ -356,6 +356,16 @@ impl Database for LazyStore {
         (self.dialect == Some(Dialect::Sqlite)).then(|| Arc::clone(&self.keepers))
     }
 
+    async fn wipe_overwritten(&self) -> Result<(), StoreError> {
+        let store = self.store().await?;
+        store.database().ok_or_else(no_database)?.wipe_overwritten().await
+    }
+
+    async fn raise_schema_version(&self) -> Result<(), StoreError> {
+        let store = self.store().await?;
+        store.database().ok_or_else(no_database)?.raise_schema_version().await
+    }
+
     async fn check_for_damage(&self) -> Result<(), StoreError> {
         let store = self.store().await?;
         store.database().ok_or_else(no_database)?.check_for_damage().await
@@ -398,6 +408,10 @@ impl Tags for LazyStore {
 
     async fn backfill(&self, backfill: Backfill) -> Result<(), StoreError> {
         self.store().await?.tags().ok_or_else(no_database)?.backfill(backfill).await
+    }
+
+    async fn remove_personal(&self, key_tags: Vec<i64>) -> Result<(), StoreError> {
+        self.store().await?.tags().ok_or_else(no_database)?.remove_personal(key_tags).await
     }
 
     async fn lock_log(&self, patience: Duration) -> Result<Option<Box<dyn LockedLog>>, StoreError> {

@@ -85,6 +85,15 @@ pub trait Database: Tables {
         None
     }
 
+    /// Clears the database's files of the keys that tombstones have replaced. A database server does
+    /// that in its own time.
+    async fn wipe_overwritten(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// Sets the schema's version to that of a store with personal values.
+    async fn raise_schema_version(&self) -> Result<(), StoreError>;
+
     /// Fails if the database's files are found to be damaged. A database server checks its own.
     async fn check_for_damage(&self) -> Result<(), StoreError> {
         Ok(())

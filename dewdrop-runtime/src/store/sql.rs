@@ -6,14 +6,15 @@ use super::session::NameColumn;
 use super::{Direction, LogRead};
 use crate::error::{Error, ErrorKind};
 
-const SCHEMA_VERSION: i64 = 1;
+/// A store is made at version 1, and is raised to this when it gets keys for personal values.
+pub(super) const SCHEMA_VERSION: i64 = 2;
 
 /// Each append with keys also removes up to this many expired ones for each key that it adds.
 pub(super) const PURGED_PER_KEY: i64 = 2;
 
 pub(super) fn check_schema_version(place: &str, found: Option<i64>) -> Result<(), Error> {
     match found {
-        None | Some(SCHEMA_VERSION) => Ok(()),
+        None | Some(1..=SCHEMA_VERSION) => Ok(()),
         Some(found) => Err(Error::configuration(format!(
             "{place} has schema version {found}, and this program knows version {SCHEMA_VERSION}; \
              upgrade Dewdrop to open a newer store"

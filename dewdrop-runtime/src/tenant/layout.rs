@@ -77,8 +77,8 @@ impl StoreLayout {
             }
         }
         // Each active tenant keeps its stores open. The extra quarter is for calls to idle tenants.
-        let each =
-            1 + settings.processors.values().filter(|options| options.database.is_some()).count();
+        let databases = settings.processors.values().filter(|options| options.database.is_some());
+        let each = 1 + databases.count() + usize::from(settings.key_store_url.is_some());
         let active = settings.active_tenants;
         let most_open = active.saturating_mul(each).saturating_add(active / 4 + 2);
         Ok(Self {

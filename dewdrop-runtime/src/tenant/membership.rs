@@ -8,10 +8,11 @@ use super::set::{Tenants, unknown};
 use crate::backoff::Backoff;
 use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
+use crate::keyring::slots::{marker_key, markers, remove_ring};
 use crate::panics;
-use crate::store::OpenMode;
 use crate::store::kinds::TENANTS;
 use crate::store::slots::unless_changed;
+use crate::store::{OpenMode, Store};
 
 const MOST_TENANTS: usize = 100_000;
 
@@ -184,11 +185,21 @@ impl Tenants {
             return self.forget_store(name).await;
         }
         let stores = opened?;
+        self.remove_keys(name, &stores.main).await?;
         let others = stores.owned.iter().filter(|other| !Arc::ptr_eq(other, &stores.main));
         for store in others.chain([&stores.main]).collect::<Vec<_>>() {
             store.destroy().await?;
         }
         self.forget_store(name).await
+    }
+
+    /// Takes a tenant's keys out of the key store, which may have other tenants' too.
+    async fn remove_keys(&self, name: &str, log: &Arc<dyn Store>) -> Result<(), Error> {
+        let Some(source) = self.config.key_store_of(name) else { return Ok(()) };
+        let key = marker_key(&self.config.naming(name)?);
+        let Some(marker) = markers(log).read(&key).await? else { return Ok(()) };
+        let keys = Stores::open(source, OpenMode::Existing, Vec::new(), None).await?;
+        remove_ring(&*keys.main, &marker.value.ring).await.and(keys.close().await)
     }
 
     /// Learns of the tenants that other nodes create and delete.

@@ -21,6 +21,9 @@ pub(crate) struct ContextRoutes {
     /// The bounded contexts, and the tenants that a `#[stream]` follows. Code relies on them, so
     /// they cannot be deleted.
     pub undeletable: Vec<String>,
+    #[cfg_attr(not(feature = "personal"), allow(dead_code, reason = "only erasure asks"))]
+    /// Whether there are tenants besides the contexts and the default tenant that they leave.
+    pub has_ordinary_tenants: bool,
 }
 
 pub(crate) struct ContextContents {
@@ -83,6 +86,7 @@ impl ContextRoutes {
             contents: contents.collect(),
             routes,
             listed,
+            has_ordinary_tenants: has_others,
             undeletable: contexts.chain(followed).collect(),
         })
     }

@@ -162,6 +162,24 @@ impl Tenants {
         }
     }
 
+    /// Every tenant, if there are only bounded contexts.
+    #[cfg(feature = "personal")]
+    pub(crate) fn only_contexts(&self) -> Option<Vec<Arc<Tenant>>> {
+        let listed = self.contexts.listed.iter().filter_map(|name| self.named(name).ok());
+        (!self.contexts.has_ordinary_tenants).then(|| listed.collect())
+    }
+
+    /// The tenants in which a subject means the same person as in `own`.
+    #[cfg(feature = "personal")]
+    pub(crate) fn sharing_people_with(&self, own: Arc<Tenant>) -> Vec<Arc<Tenant>> {
+        let is_context = |tenant: &Arc<Tenant>| self.contexts.context_named(&tenant.name).is_some();
+        match self.only_contexts().filter(|all| all.iter().any(|one| one.name == own.name)) {
+            Some(all) => all,
+            None if is_context(&own) => self.all().into_iter().filter(is_context).collect(),
+            None => vec![own],
+        }
+    }
+
     pub(crate) fn admit(&self) -> Result<(), Error> {
         if self.is_closing.load(Ordering::Acquire) { Err(Error::shut_down()) } else { Ok(()) }
     }

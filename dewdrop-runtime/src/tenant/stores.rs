@@ -68,6 +68,8 @@ impl Tenant {
             let name = &self.name;
             let registry = config.registry(tenants.contexts.context_named(name))?;
             let stores = tenants.open_stores(name, config.databases(name, &registry)).await?;
+            let open_stores = Some(&tenants.layout.open_stores);
+            let stores = stores.with_key_store(config.key_store_of(name), open_stores).await?;
             config.storage(Some(Arc::clone(name)), stores, tenants.stop.child_token()).await
         };
         self.storage.get_or_try_init(open).await

@@ -17,11 +17,12 @@ use crate::engine::Engine;
 use crate::engine::handle::Handle;
 use crate::engine::stores::Stores;
 use crate::error::{Error, ErrorKind};
-use crate::feed::EventBatch;
 use crate::handler::Host;
+use crate::keyring::ERASED_TYPE;
 use crate::limits::PAGE_EVENTS;
 use crate::message::metadata::EVENT_VERSION;
-use crate::message::{AnyEvent, DynEvent, Events, Position, Target, downcast};
+use crate::message::personal::{Form, in_form};
+use crate::message::{AnyEvent, DynEvent, Events, Metadata, Position, Target, downcast};
 use crate::store::read_events;
 use crate::store::{
     Append, Dialect, EventData, ExpectedRevision, Filter, LogPages, LogRead, MemoryStore,
@@ -43,7 +44,7 @@ pub struct TestApp {
 fn stores_for(registry: &mut Registry) -> Result<Stores, Error> {
     registry.read_models.retain(|model| model.dialect != Some(Dialect::Postgres));
     let main = Arc::new(MemoryStore::new());
-    let mut stores = Stores { main, databases: BTreeMap::new(), owned: Vec::new() };
+    let mut stores = Stores { main, databases: BTreeMap::new(), keys: None, owned: Vec::new() };
     #[cfg(feature = "sqlite")]
     if registry.sql_models().next().is_some() {
         let database = Arc::new(crate::store::sqlite::SqliteStore::in_memory()?);
@@ -139,6 +140,11 @@ impl TestApp {
         let appended = services.store.append(Arc::new(append)).await?;
         appended.positions.into_iter().for_each(|position| services.feed.acknowledge(position));
         self.apply_stored(cells, &target).await
+    }
+
+    /// As `Dewdrop::erase`, which the testkit may be built without.
+    pub async fn erase(&self, subject: String) -> Result<(), Error> {
+        self.handle.engine.erase(subject, Metadata::default()).await.map(drop)
     }
 
     /// Brings the cached aggregate up to date, so that a history which it cannot apply fails at
@@ -312,27 +318,38 @@ impl TestApp {
         Ok(deadlines)
     }
 
-    /// Every event after `position`.
+    /// Every event after `position`, but for those of erasures.
     pub async fn events_after(&self, position: Position) -> Result<Vec<AnyEvent>, Error> {
         let services = &self.handle.engine.services;
         let read = LogRead::forward(position, Filter::all(), PAGE_EVENTS);
         let mut pages = LogPages::new(&*services.store, read);
         let mut events = Vec::new();
         while let Some(page) = pages.next().await? {
-            events.extend(EventBatch::of(page, &services.catalog).events);
+            events.extend(services.feed.batch_of(page).await?.events);
         }
+        events.retain(|event| event.event_type() != ERASED_TYPE);
         Ok(events)
     }
 
-    /// Each event's type and JSON, as they would be stored.
+    /// Each event's type and JSON, as they would be stored, but with personal values plain.
     pub fn describe(events: &Events) -> Result<Vec<(String, Vec<u8>)>, String> {
         let events = events.0.iter();
-        events.map(|event| Ok((event.event_type().name.to_owned(), event.to_json()?))).collect()
+        events
+            .map(|event| {
+                Ok((
+                    event.event_type().name.to_owned(),
+                    in_form(Form::Compared, || event.to_json())?,
+                ))
+            })
+            .collect()
     }
 
     /// A stored event's type and JSON, whichever codec wrote it.
     pub fn describe_stored(event: &AnyEvent) -> Result<(String, Vec<u8>), Error> {
-        Ok((event.event_type().to_owned(), event.json()?))
+        Ok((
+            event.event_type().to_owned(),
+            event.with_opened_values(event.json()?, Form::Compared)?,
+        ))
     }
 }
 

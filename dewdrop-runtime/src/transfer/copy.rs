@@ -1,6 +1,6 @@
 //! Moves a stopped application to another store: its log, then its keys, then its slots.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -10,8 +10,10 @@ use super::keys;
 use super::line::LogLine;
 use super::log_reader::{LogReader, last_event};
 use super::log_writer::LogWriter;
+use super::personal::{CopiedKeys, FINGERPRINTED, copy_keyrings};
 use super::positions::Positions;
 use super::processors::{SlotCopier, encode};
+use super::seal::{Sealer, Sealing};
 use super::slots::{self, PLAIN, kinds_of_work};
 use crate::clock::Clock;
 use crate::error::Error;
@@ -70,6 +72,11 @@ pub struct Copied {
     pub following_contexts: Vec<String>,
     /// Whether the source lists tenants, which have stores of their own.
     pub has_tenants: bool,
+    /// What has become of the keys of personal values.
+    #[serde(flatten)]
+    pub keyrings: CopiedKeys,
+    /// Each rule for sealing, with how many events this run has changed by it.
+    pub sealed: BTreeMap<String, u64>,
 }
 
 /// How far a copy has got, stored in the target. Without it, a second run would undo what the
@@ -84,6 +91,12 @@ struct Marker {
     keys_from: Option<String>,
     keys: u64,
     is_done: bool,
+    /// Set once the keys of personal values are copied.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    keyrings: Option<CopiedKeys>,
+    /// The rules by which events are sealed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    sealed: Vec<String>,
 }
 
 /// Copies `source` to a `target` that is empty, or that holds an unfinished copy of it.
@@ -95,6 +108,7 @@ struct Marker {
 pub async fn copy(
     source: &Arc<dyn Store>,
     target: &Arc<dyn Store>,
+    sealing: &Sealing,
     progress: &(dyn Fn(Stage, u64) + Sync),
 ) -> Result<Copied, Error> {
     if let Some(command) = unfinished::transfer_into(&**source).await? {
@@ -105,7 +119,18 @@ pub async fn copy(
     check_is_idle(source, "source").await?;
     keys::page(&**source, None).await?;
     let before = fingerprint(&**source).await?;
+    let mut sealer = Sealer::new(sealing, target);
+    let sealed: Vec<_> = sealer.counts().into_keys().collect();
     let mut marker = match read_marker(target).await? {
+        // The target has keys of its own by now, which a new start would mix up with the source's.
+        Some(marker)
+            if marker.sealed != sealed || (marker.source != before && !sealed.is_empty()) =>
+        {
+            return Err(Error::conflict(
+                "the target holds a copy with other `--seal` rules, or a sealed one of the source as it \
+                 was then; copy to an empty store",
+            ));
+        }
         Some(Marker { is_done: true, source, .. }) if source == before => {
             return Ok(Copied { was_complete: true, ..Copied::default() });
         }
@@ -119,14 +144,16 @@ pub async fn copy(
         Some(_) => Marker { source: before, ..Marker::default() },
         None => {
             check_unused(&**target).await?;
-            Marker { source: before, ..Marker::default() }
+            Marker { source: before, sealed, ..Marker::default() }
         }
     };
     check_is_idle(target, "target").await?;
 
     let mut report = Copied::default();
     let (positions, java_categories) =
-        copy_log(source, target, &marker, progress, &mut report).await?;
+        copy_log(source, target, &mut marker, &mut sealer, progress, &mut report).await?;
+    report.keyrings = marker.keyrings.unwrap_or_default();
+    report.sealed = sealer.counts();
     loop {
         let page = keys::page(&**source, marker.keys_from.as_deref()).await?;
         let count = keys::store(&**target, page.keys, &java_categories).await?;
@@ -142,8 +169,14 @@ pub async fn copy(
     for kind in kinds_of_work(&**source).await? {
         Slots::<()>::new(target, kind).clear().await?;
     }
-    let mut copier =
-        SlotCopier { source, target: &**target, positions: &positions, progress, seen: 0 };
+    let mut copier = SlotCopier {
+        source,
+        target: &**target,
+        positions: &positions,
+        progress,
+        seen: 0,
+        keeps_snapshots: sealing.rules.is_empty(),
+    };
     copier.copy_all(&mut report).await?;
     if fingerprint(&**source).await? != before {
         return Err(Error::conflict(
@@ -160,11 +193,13 @@ pub async fn copy(
 async fn copy_log<'a>(
     source: &'a Arc<dyn Store>,
     target: &'a Arc<dyn Store>,
-    marker: &Marker,
+    marker: &mut Marker,
+    sealer: &mut Sealer<'_>,
     progress: &(dyn Fn(Stage, u64) + Sync),
     report: &mut Copied,
 ) -> Result<(Positions<'a>, BTreeSet<String>), Error> {
     let mut writer = LogWriter::new(&**target);
+    writer.goes_by_id = !marker.sealed.is_empty();
     let mut has_begun = false;
     let mut positions = Positions::new(&**source, &**target);
     let mut log = LogReader::new(&**source, Position::START, Filter::all());
@@ -174,11 +209,12 @@ async fn copy_log<'a>(
         let for_java =
             events.iter().filter(|event| class_key.find(event.data.metadata()).is_some());
         java_categories.extend(for_java.map(|event| category_of(&event.stream).to_owned()));
-        let entries: Vec<_> = events.iter().map(LogLine::from).collect();
+        let mut entries: Vec<_> = events.iter().map(LogLine::from).collect();
         let mut new = writer.pass_over(&entries).await?;
         if new.len() < entries.len() && !std::mem::replace(&mut has_begun, true) {
-            begin(source, &**target, marker).await?;
+            begin(source, target, marker).await?;
         }
+        sealer.seal(&mut entries[new.len()..]).await?;
         new.extend(writer.write(&entries[new.len()..]).await?);
         for (event, (position, revision)) in events.iter().zip(new) {
             positions.note(event.position, position);
@@ -193,21 +229,29 @@ async fn copy_log<'a>(
         ));
     }
     if !has_begun {
-        begin(source, &**target, marker).await?;
+        begin(source, target, marker).await?;
     }
     report.positions_changed = !positions.are_same;
     Ok((positions, java_categories))
 }
 
-/// Marks the target as an unfinished copy. If the marker then shows in the source, the two URLs
-/// name the same store.
-async fn begin(source: &Arc<dyn Store>, target: &dyn Store, marker: &Marker) -> Result<(), Error> {
-    write_marker(target, marker).await?;
+/// Marks the target as an unfinished copy, and gives it the keys of personal values, which sealing
+/// needs. If the marker shows in the source, the two URLs name the same store.
+async fn begin(
+    source: &Arc<dyn Store>,
+    target: &Arc<dyn Store>,
+    marker: &mut Marker,
+) -> Result<(), Error> {
+    write_marker(&**target, marker).await?;
     if unfinished::transfer_into(&**source).await? == Some(COPY) {
         Slots::<Marker>::new(source, TRANSFER).remove(COPY).await?;
         return Err(Error::conflict(
             "the source and the target are the same store; name another target",
         ));
+    }
+    if marker.keyrings.is_none() {
+        marker.keyrings = Some(copy_keyrings(source, target).await?);
+        write_marker(&**target, marker).await?;
     }
     Ok(())
 }
@@ -220,7 +264,7 @@ async fn write_marker(store: &dyn Store, marker: &Marker) -> Result<(), Error> {
     slots::put(store, TRANSFER, COPY, &encode(marker)?).await
 }
 
-async fn check_is_idle(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> {
+pub(super) async fn check_is_idle(store: &Arc<dyn Store>, role: &str) -> Result<(), Error> {
     let states = Slots::<ProcessorState>::new(store, PROCESSOR);
     let now = Clock::default().micros();
     let mut listing = states.list("");
@@ -258,7 +302,8 @@ async fn check_unused(target: &dyn Store) -> Result<(), Error> {
 async fn fingerprint(store: &dyn Store) -> Result<Uuid, Error> {
     let mut print = last_event(store).await?.map(|event| event.data.id()).unwrap_or_default();
     let work = kinds_of_work(store).await?;
-    for kind in work.iter().map(String::as_str).chain(PLAIN).chain([PROCESSOR]) {
+    for kind in work.iter().map(String::as_str).chain(PLAIN).chain([PROCESSOR]).chain(FINGERPRINTED)
+    {
         let mut pages = slots::pages(store, kind);
         while let Some(page) = pages.next().await? {
             for slot in page {

@@ -63,6 +63,11 @@ impl From<&RecordedEvent> for LogLine {
 }
 
 impl LogLine {
+    /// The prefix of its stream, without the dot.
+    pub(super) fn stream_prefix(&self) -> &str {
+        crate::store::category_of(&self.stream).rsplit_once('.').map_or("", |(prefix, _)| prefix)
+    }
+
     /// The event's id.
     #[must_use]
     pub fn id(&self) -> Uuid {

@@ -29,6 +29,8 @@ pub struct LogWriter<'a> {
     store: &'a dyn Store,
     /// Reads the store's events that have not yet been matched with the sequence.
     stored: LogReader<'a>,
+    /// Whether the store's events may have other payloads than the sequence's, which are sealed on their way.
+    pub(super) goes_by_id: bool,
     last: Position,
     present: u64,
     written: u64,
@@ -38,7 +40,7 @@ impl<'a> LogWriter<'a> {
     /// A writer at the start of the sequence.
     pub fn new(store: &'a dyn Store) -> Self {
         let stored = LogReader::new(store, Position::START, Filter::all());
-        Self { store, stored, last: Position::START, present: 0, written: 0 }
+        Self { store, stored, goes_by_id: false, last: Position::START, present: 0, written: 0 }
     }
 
     /// How many events the store had already, and how many this writer has written.
@@ -77,7 +79,7 @@ impl<'a> LogWriter<'a> {
         let mut places = Vec::new();
         for entry in entries {
             let Some(stored) = self.stored.event().await? else { break };
-            if !entry.is(&stored) {
+            if !(entry.is(&stored) || self.goes_by_id && entry.data.id() == stored.data.id()) {
                 return Err(Error::conflict(format!(
                     "the target holds other events, so nothing was written: its event number \
                          {} is {} in {:?}, which differs from {} in {:?}; use an empty store",

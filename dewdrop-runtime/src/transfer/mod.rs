@@ -10,8 +10,10 @@ mod line;
 mod lines;
 mod log_reader;
 mod log_writer;
+mod personal;
 mod positions;
 mod processors;
+mod seal;
 mod slots;
 mod status;
 mod time;
@@ -21,6 +23,10 @@ pub use self::line::{LogLine, escape_json, is_unprintable};
 pub use self::lines::Lines;
 pub use self::log_reader::LogReader;
 pub use self::log_writer::LogWriter;
+pub use self::personal::{
+    CopiedKeys, ImportedRings, accept_missing_keys, copy_keys, erase, has_sealed_value,
+};
+pub use self::seal::{SealRule, Sealing};
 pub use self::status::{Count, LetterSummary, ProcessorSummary, Status, status};
 pub use self::time::time_text;
 pub use crate::store::unfinished::accept;

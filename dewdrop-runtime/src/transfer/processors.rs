@@ -29,6 +29,8 @@ pub(super) struct SlotCopier<'a> {
     pub positions: &'a Positions<'a>,
     pub progress: &'a (dyn Fn(Stage, u64) + Sync),
     pub seen: u64,
+    /// False if events are being sealed, since a snapshot would keep their plain values.
+    pub keeps_snapshots: bool,
 }
 
 impl SlotCopier<'_> {
@@ -44,7 +46,9 @@ impl SlotCopier<'_> {
         }
         // A snapshot is only a cache, so one that KurrentDB might refuse as too large is skipped.
         let largest = if self.target.database().is_some() { usize::MAX } else { APPEND_BYTES };
-        report.snapshots = self.copy_plain(SNAPSHOT, largest).await?;
+        if self.keeps_snapshots {
+            report.snapshots = self.copy_plain(SNAPSHOT, largest).await?;
+        }
         Ok(())
     }
 

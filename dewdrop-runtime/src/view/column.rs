@@ -3,6 +3,9 @@
 use std::fmt;
 use std::marker::PhantomData;
 
+#[cfg(feature = "personal")]
+use crate::message::personal::value::Personal;
+
 /// A field of the row type `R`, whose values are `T`s. For a list with `#[index(each)]`, `T` is the
 /// type of an item.
 ///
@@ -75,7 +78,7 @@ impl IsIndexed for Whole {}
 impl IsIndexed for Each {}
 
 /// A value for a key or a field of type `T`: a `T`, a reference to one, a `&str` for a `String`, or
-/// any of those for an `Option`.
+/// any of those for an `Option` or a `Personal`.
 #[diagnostic::on_unimplemented(
     message = "expected a value of type `{T}`, found `{Self}`",
     label = "pass a `{T}`, as the row has, or a reference to one"
@@ -106,6 +109,17 @@ into_value! {
     [] &str => String: |text| text.to_owned();
     [] &&str => String: |text| (*text).to_owned();
     [] &str => Option<String>: |text| Some(text.to_owned());
+}
+
+#[cfg(feature = "personal")]
+into_value! {
+    [T] T => Personal<T>: |value| Personal::plain(value);
+    [T: Clone] &T => Personal<T>: |value| Personal::plain(value.clone());
+    [T] T => Option<Personal<T>>: |value| Some(Personal::plain(value));
+    [T: Clone] &T => Option<Personal<T>>: |value| Some(Personal::plain(value.clone()));
+    [] &str => Personal<String>: |text| Personal::plain(text.to_owned());
+    [] &&str => Personal<String>: |text| Personal::plain((*text).to_owned());
+    [] &str => Option<Personal<String>>: |text| Some(Personal::plain(text.to_owned()));
 }
 
 /// The type of a field that `starts_with` takes.

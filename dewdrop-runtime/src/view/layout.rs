@@ -11,7 +11,9 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 use crate::error::Error;
+use crate::keyring::Keyring;
 use crate::limits::ROW_BYTES;
+use crate::message::personal::{Form, in_form, sealed};
 use crate::message::sort_key::SortKey;
 use crate::message::{Erased, JsonFormat};
 use crate::read_model::routing::Handlers;
@@ -76,6 +78,7 @@ pub(super) struct TableType {
     pub row: &'static RowType,
     format: JsonFormat,
     pub handlers: Arc<Handlers>,
+    pub keyring: Arc<Keyring>,
     pub rows: Arc<Layout>,
     /// The tables of items, each with its field's index among the row's columns.
     pub items: Vec<(usize, Arc<Layout>)>,
@@ -101,6 +104,14 @@ pub(super) struct Image {
     pub items: Vec<Vec<Record>>,
 }
 
+/// A row's JSON.
+pub(super) struct Encoded {
+    pub json: String,
+    /// What that reads back as, if the row has a personal column. Cells are made from this, since a
+    /// value that the row still shows may have been stored as erased.
+    pub as_stored: Option<Box<Erased>>,
+}
+
 /// The part of a name that SQL takes without quotes.
 fn plain(name: &str, length: usize) -> String {
     let kept = name.chars().filter(|letter| letter.is_ascii_alphanumeric() || *letter == '_');
@@ -118,6 +129,7 @@ impl TableType {
         TableName { view, field, tenant, generation }: TableName<'_>,
         row: &'static RowType,
         handlers: Arc<Handlers>,
+        keyring: Arc<Keyring>,
     ) -> Self {
         // With the longest suffix, this fits PostgreSQL's 63 bytes.
         let hash = short_hash(&format!("{generation} {field}"));
@@ -167,6 +179,7 @@ impl TableType {
             row,
             format: (row.format)(),
             handlers,
+            keyring,
             rows: Arc::new(rows),
             items,
             events: Arc::new(events),
@@ -185,18 +198,35 @@ impl TableType {
 
     /// The cell that a row has for a field which is no list.
     pub(super) fn cell(&self, row: &Erased, column: usize) -> Result<Key, Error> {
-        self.row.sort_key_in(row, &[column]).into_bytes().map(shortened)
+        self.stored_cell(column, shortened(self.row.sort_key_in(row, &[column]).into_bytes()?))
     }
 
     /// The cell for one value of a field.
     pub(super) fn cell_of(&self, column: usize, value: &dyn Any) -> Result<Key, Error> {
         let mut key = SortKey::new();
         self.row.write_value(column, value, &mut key);
-        key.into_bytes().map(shortened)
+        self.stored_cell(column, shortened(key.into_bytes()?))
     }
 
+    /// Decodes rows, with the keys of their personal values.
+    pub(super) async fn decode_all(
+        &self,
+        rows: impl Iterator<Item = &str> + Clone,
+    ) -> Result<Vec<Box<Erased>>, Error> {
+        self.keyring.with_keys(move || rows.clone().map(|json| self.decode(json)).collect()).await?
+    }
+
+    /// Decodes a row for its sort keys alone. Its personal values read as erased.
+    pub(super) fn decode_unopened(&self, json: &str) -> Result<Box<Erased>, Error> {
+        in_form(Form::Unopened, || self.decode(json))
+    }
+
+    /// To be called within `Keyring::with_keys`.
     pub(super) fn decode(&self, json: &str) -> Result<Box<Erased>, Error> {
         (self.format.decode)(json.as_bytes()).map_err(|cause| {
+            if sealed::is_about_key(&cause.to_string()) {
+                return Error::decoding(format!("cannot read a row of {self}: {cause}"));
+            }
             // Serde's own text may quote a value.
             self.damaged(format_args!(
                 "is no `{}` at column {}",
@@ -213,8 +243,9 @@ impl TableType {
         ))
     }
 
-    /// A row's JSON, if that is within the limit and reads back.
-    pub(super) fn encode(&self, row: &Erased) -> Result<String, Error> {
+    /// A row's JSON, if that is within the limit and reads back. To be called within
+    /// `Keyring::with_keys`.
+    pub(super) fn encode(&self, row: &Erased) -> Result<Encoded, Error> {
         let encode = || {
             let json = (self.format.encode)(row)?;
             if json.len() > ROW_BYTES {
@@ -224,8 +255,12 @@ impl TableType {
                     json.len()
                 ));
             }
-            self.format.read_back(&json, &[])?;
-            String::from_utf8(json).map_err(|cause| cause.to_string())
+            let as_stored =
+                Some(self.format.read_back(&json, &[])?).filter(|_| self.row.has_personal_column());
+            Ok(Encoded {
+                json: String::from_utf8(json).map_err(|cause| cause.to_string())?,
+                as_stored,
+            })
         };
         encode().map_err(|cause| Error::encoding(format!("cannot store a row of {self}: {cause}")))
     }

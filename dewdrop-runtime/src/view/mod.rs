@@ -14,6 +14,7 @@ pub(crate) mod generation;
 mod layout;
 mod link;
 pub(crate) mod model;
+mod personal;
 mod query;
 mod reading;
 mod recent_rows;

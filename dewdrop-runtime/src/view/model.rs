@@ -12,7 +12,8 @@ use super::recent_rows::RecentRows;
 use super::window::Window;
 use crate::clock::Micros;
 use crate::error::Error;
-use crate::handler::{Host, Services};
+use crate::handler::{Host, Services, Sources};
+use crate::keyring::{ERASED_TYPE, Keyring};
 use crate::message::{AnyEvent, Erased, Position};
 use crate::panics;
 use crate::processor::control::rewind_to;
@@ -36,6 +37,9 @@ pub(crate) struct View {
     pub(super) key: String,
     pub(super) sequences: Slots<u64>,
     pub(super) has_several_logs: bool,
+    /// Its tenant's, and those of the contexts whose events it keeps.
+    pub(super) keyrings: Vec<Arc<Keyring>>,
+    pub(super) has_personal_column: bool,
     pub(super) recent_rows: RecentRows,
     /// Held by the one worker of this node that has a window open, if there are several logs.
     pub(super) turn: tokio::sync::Mutex<()>,
@@ -52,6 +56,7 @@ pub(crate) struct View {
 impl View {
     pub(crate) fn new(
         services: &Arc<Services>,
+        sources: &Sources,
         store: &Arc<dyn Store>,
         mut definition: ReadModelDefinition,
         has_several_logs: bool,
@@ -78,10 +83,17 @@ impl View {
                 tenant: services.tenant_name(),
                 generation: &key,
             };
-            tables.push(Arc::new(TableType::new(tables.len(), name, row, Arc::clone(handlers))));
+            let (handlers, keyring) = (Arc::clone(handlers), Arc::clone(&services.keyring));
+            tables.push(Arc::new(TableType::new(tables.len(), name, row, handlers, keyring)));
         }
         Ok(Self {
             services: Arc::clone(services),
+            keyrings: [services]
+                .into_iter()
+                .chain(sources.values())
+                .map(|log| Arc::clone(&log.keyring))
+                .collect(),
+            has_personal_column: definition.has_personal_column(),
             definition,
             handlers,
             tables,
@@ -137,6 +149,11 @@ impl View {
 impl Consumer for View {
     fn handles(&self, event: &AnyEvent) -> bool {
         self.handlers.handles(event)
+            || (self.has_personal_column && event.event_type() == ERASED_TYPE)
+    }
+
+    fn follows_erasures(&self) -> bool {
+        self.has_personal_column
     }
 
     async fn dispatcher<'a>(

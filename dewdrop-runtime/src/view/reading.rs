@@ -94,6 +94,11 @@ impl<'a> Reading<'a> {
         let services = &view.services;
         let patience = services.settings.wait_timeout;
         services.feed.reach(after, patience).await?;
+        if view.has_personal_column {
+            // An index has an erased value's hash until the view has had the erasure's event.
+            services.keyring.refresh().await?;
+            services.feed.acknowledge(services.keyring.last_erasure());
+        }
         // An idle tenant's generation may have been dropped.
         view.keep(runners, UNUSED_LIFETIME / 2).await?;
         let mut targets = Vec::new();
@@ -183,11 +188,8 @@ impl Rows for Reading<'_> {
         {
             self.reads += 1;
             self.source = RowSource::Recent;
-            return keys
-                .into_iter()
-                .zip(rows)
-                .map(|(key, json)| Ok((key, table.decode(&json)?)))
-                .collect();
+            let rows = table.decode_all(rows.iter().map(Arc::as_ref)).await?;
+            return Ok(keys.into_iter().zip(rows).collect());
         }
         rows_with(self.session(table).await?, table, keys).await
     }

@@ -35,7 +35,8 @@ struct Indexed<'a> {
 impl<'a> Indexed<'a> {
     fn new(subject: &'a Subject, tags: &'a dyn Tags) -> Self {
         let id = Uuid::new_v4().as_u64_pair().1.cast_signed();
-        let index = TagIndex { id, prefix: String::new(), types: vec![unique(), unique()] };
+        let index =
+            TagIndex { id, prefix: String::new(), personal: None, types: vec![unique(), unique()] };
         Self { subject, tags, index: Arc::new(index) }
     }
 

@@ -38,6 +38,10 @@ impl Tags for FaultyStore {
         self.spoil(Call::WriteSlot, self.inner_tags()?.backfill(backfill)).await
     }
 
+    async fn remove_personal(&self, key_tags: Vec<i64>) -> Result<(), StoreError> {
+        self.spoil(Call::WriteSlot, self.inner_tags()?.remove_personal(key_tags)).await
+    }
+
     async fn lock_log(&self, patience: Duration) -> Result<Option<Box<dyn LockedLog>>, StoreError> {
         let lock = self.inner_tags()?.lock_log(patience).await?;
         Ok(lock.map(|inner| Box::new(FaultyLock { store: self.clone(), inner }) as _))

@@ -98,7 +98,9 @@ impl<'a> Comparison<'a> {
 
     fn compare_plain(&mut self, stored: &'a Shape, reader: &'a Shape) {
         match (stored, reader) {
-            (_, Shape::Any | Shape::TooLarge) | (Shape::TooLarge, _) => {}
+            (_, Shape::TooLarge) | (Shape::TooLarge, _) => {}
+            (Shape::Personal(stored), Shape::Personal(reader)) => self.compare(stored, reader),
+            (_, Shape::Any) if !is_personal(stored) => {}
             (Shape::OneOf(choices), _) => {
                 let before = self.problems.len();
                 for choice in choices {
@@ -111,6 +113,8 @@ impl<'a> Comparison<'a> {
                 self.join_changes(before, stored, reader);
             }
             (_, Shape::OneOf(choices)) => self.compare_with_choices(stored, choices, reader),
+            (_, Shape::Personal(reader)) => self.compare(stored, reader),
+            (Shape::Personal(_), _) | (_, Shape::Any) => self.report(Kind::NoLongerPersonal),
             (Shape::List(old, stored_item), Shape::List(new, item)) => {
                 match new {
                     ListKind::Set if old != new => self.report(Kind::NowSet),
@@ -304,6 +308,10 @@ fn unread(field: &Field, name: &str, old: &Struct, new: &Struct) -> Kind {
     }
     let added = new.fields.iter().filter(|field| source_of(field, &old.fields).is_none());
     Kind::FieldDropped { added: added.map(|field| field.name.clone()).collect() }
+}
+
+fn is_personal(shape: &Shape) -> bool {
+    matches!(shape, Shape::Personal(_)) || shape.parts().into_iter().any(is_personal)
 }
 
 fn is_any_text(shape: &Shape) -> bool {

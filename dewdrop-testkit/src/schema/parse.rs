@@ -141,6 +141,9 @@ impl Parser {
         if let Some((kind, _)) = LISTS.iter().find(|(_, word)| words.take(&format!("{word} of"))) {
             return Ok(Shape::List(*kind, Box::new(self.shape(words)?)));
         }
+        if words.take("personal") {
+            return Ok(Shape::Personal(Box::new(self.shape(words)?)));
+        }
         if words.take("option of") {
             return Ok(match self.shape(words)? {
                 Shape::OneOf(choices) => Shape::one_of(true, choices),

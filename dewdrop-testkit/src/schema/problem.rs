@@ -28,6 +28,7 @@ pub(super) enum Kind {
     OtherVariantRemoved,
     NullRefused,
     NowSet,
+    NoLongerPersonal,
     Changed {
         from: String,
         to: String,
@@ -118,6 +119,10 @@ impl Problem {
             Kind::NowSet => (
                 "was a list and is now a set, which would drop repeated items silently".to_owned(),
                 keep(),
+            ),
+            Kind::NoLongerPersonal => (
+                "is stored sealed, and only a `Personal` opens it".to_owned(),
+                "Keep it a `Personal`".to_owned(),
             ),
             Kind::Changed { from, to } => (
                 format!("was `{from}` and is now `{to}`, which does not read every stored value"),

@@ -172,6 +172,7 @@ fn describe(shape: &Shape) -> (String, Parts<'_>) {
             [Shape::Null, rest @ ..] => after("option of", describe_choices(rest)),
             all => describe_choices(all),
         },
+        Shape::Personal(inner) => after("personal", describe(inner)),
         Shape::Labelled(label, inner) => after(&format!("#{label} ="), describe(inner)),
         Shape::Repeat(label) => alone(format!("#{label}")),
         Shape::Opaque(opaque) => {

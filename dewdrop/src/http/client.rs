@@ -12,6 +12,7 @@ use tokio::sync::OnceCell;
 use super::input::header;
 use super::synapse::message::RECEIPT_HEADERS;
 use crate::__private::edge::exposure::plural;
+use crate::__private::{Form, in_form};
 use crate::{Command, Error, ErrorKind, Exposed, MessageKind, Position, Validator};
 
 const REPLY_BYTES: usize = 64 << 20;
@@ -197,8 +198,8 @@ impl Client {
             plural(kind),
             name,
         ]);
-        let body =
-            serde_json::to_vec(message).map_err(|cause| error(ErrorKind::Encoding, &cause))?;
+        let body = in_form(Form::Request, || serde_json::to_vec(message))
+            .map_err(|cause| error(ErrorKind::Encoding, &cause))?;
         let mut request = self
             .transport
             .get_or_try_init(transport)

@@ -62,6 +62,7 @@ const ROUTES: &[(&str, &str, For)] = &[
     ("GET", "@/sagas/{name}", For::Admins),
     ("GET", "@/timers", For::Admins),
     ("GET", "@/read-models", For::Admins),
+    ("POST", "@/erasures", For::Admins),
     ("DELETE PUT", "@", For::Admins),
 ];
 

@@ -36,6 +36,15 @@ impl<T: std::fmt::Display + Clone> ModelText for T {
     }
 }
 
+/// An erased value finds what the empty text finds.
+#[cfg(feature = "personal")]
+#[diagnostic::do_not_recommend]
+impl<T: std::fmt::Display> ModelText for crate::message::personal::value::Personal<T> {
+    fn text(&self) -> String {
+        self.get().map(T::to_string).unwrap_or_default()
+    }
+}
+
 /// A value for a tag field of the type `T`.
 #[diagnostic::on_unimplemented(
     message = "expected a `{T}` for this field of the model, found `{Self}`",

@@ -5,8 +5,9 @@ use std::hash::{BuildHasher, Hash, Hasher};
 
 use foldhash::HashMap;
 
-use super::cause::without_values;
 use super::report::Findings;
+use crate::message::personal::{Keys, scope, sealed};
+use crate::message::safe_cause::without_values;
 use crate::message::{Catalog, EventType, JsonFormat};
 use crate::panics;
 use crate::store::EventData;
@@ -36,6 +37,8 @@ pub(super) struct Decoder {
     /// Finding the dropped fields takes several decodings, and old values of one type mostly have
     /// the same fields.
     dropped_by_outline: HashMap<u64, Vec<String>>,
+    /// The keys of the personal values in what is checked next.
+    pub keys: Keys,
 }
 
 impl Decoder {
@@ -52,7 +55,9 @@ impl Decoder {
             name: event.name,
             format: &event.format,
         };
-        let json = panics::catch(event.name, || catalog.current_json(event, data));
+        let json = panics::catch(event.name, || {
+            scope::opening(&self.keys, || catalog.current_json(event, data))
+        });
         match json.unwrap_or_else(|panic| Err(panic.to_string())) {
             Ok(json) => self.check(findings, subject, &json, example),
             Err(cause) => subject.add_unreadable(findings, &cause, example),
@@ -66,7 +71,18 @@ impl Decoder {
         json: &[u8],
         example: &dyn Fn() -> String,
     ) {
-        let outline = panics::catch(subject.name, || self.decode(subject, json));
+        let keys = self.keys.clone();
+        let decode = || {
+            let outline = self.decode(subject, json)?;
+            if sealed::key_ids(json).next().is_none() {
+                return Ok(outline);
+            }
+            // A sealed value is written again as it was read, so only its plain form shows what its
+            // type drops. What does not open in that form is no personal value, since it has decoded.
+            let plain = sealed::unsealed(json, &keys, sealed::ERASED).ok();
+            Ok(plain.and_then(|plain| self.decode(subject, &plain).ok()).unwrap_or(outline))
+        };
+        let outline = panics::catch(subject.name, || scope::opening(&keys, decode));
         match outline.unwrap_or_else(|panic| Err(panic.to_string())) {
             Ok(None) => {}
             Ok(Some(outline)) => {
@@ -148,6 +164,12 @@ impl Subject<'_> {
     }
 
     fn add_unreadable(&self, findings: &mut Findings, cause: &str, example: &dyn Fn() -> String) {
+        if let Some(problem) = sealed::problem_in(cause) {
+            let subject = self.described();
+            return findings.add((&subject, problem), 1, || {
+                (format!("{subject} cannot be opened: {problem}. Check `key_store`, or restore what is lost"), example())
+            });
+        }
         let cause = without_values(cause);
         let remedy = match self.stored {
             Stored::Event => ", or raise the event's version and add an `#[upcaster]`",

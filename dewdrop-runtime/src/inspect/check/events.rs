@@ -13,6 +13,7 @@ use crate::error::Error;
 use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
 use crate::message::naming::category_of;
+use crate::message::personal::{KeyId, Keys};
 use crate::store::{Filter, LogPages, LogRead, RecordedEvent, Store};
 
 const PROGRESS_GAP: Duration = Duration::from_secs(2);
@@ -48,6 +49,7 @@ pub(super) async fn check_log(
     while let Some(page) = next {
         let position = page.next;
         pages.is_at_end |= position >= end;
+        check.decoder.keys = check.keys_for(&page.events).await?;
         // One page is decoded while the next is read.
         let decoding = tokio::task::spawn_blocking(move || {
             page.events.iter().for_each(|event| check.check(event));
@@ -65,11 +67,31 @@ pub(super) async fn check_log(
     Ok(check.findings)
 }
 
+/// The stream prefix with its dot, and the rest of the category.
+fn prefix_and_name(stream: &str) -> (&str, &str) {
+    let category = category_of(stream);
+    category.split_at(category.rfind('.').map_or(0, |dot| dot + 1))
+}
+
 impl LogCheck {
+    /// The keys of these events' personal values, each from its own tenant.
+    async fn keys_for(&mut self, events: &[RecordedEvent]) -> Result<Keys, Error> {
+        let mut by_prefix = HashMap::<&str, Vec<KeyId>>::default();
+        for RecordedEvent { stream, data, .. } in events {
+            let add = |id| by_prefix.entry(prefix_and_name(stream).0).or_default().push(id);
+            self.program.config.catalog.for_each_key_id(data, add);
+        }
+        let mut keys = Vec::new();
+        for (prefix, ids) in by_prefix {
+            let Some(owner) = self.owners.get(prefix) else { continue };
+            keys.extend_from_slice(owner.keys(ids).await?.as_slice());
+        }
+        Ok(keys.into_iter().collect())
+    }
+
     fn check(&mut self, event: &RecordedEvent) {
         let Self { program, owners, decoder, findings } = self;
-        let category = category_of(&event.stream);
-        let (prefix, name) = category.split_at(category.rfind('.').map_or(0, |dot| dot + 1));
+        let (prefix, name) = prefix_and_name(&event.stream);
         let Some(owner) = owners.get(prefix) else {
             findings.counts.foreign_events += 1;
             return;

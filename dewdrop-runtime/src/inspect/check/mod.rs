@@ -2,12 +2,12 @@
 //!
 //! Invariant: it opens stores only to read them, calls no handler, and holds a few pages at a time.
 
-mod cause;
 mod decode;
 mod events;
 pub(crate) mod report;
 mod work;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -22,9 +22,11 @@ use crate::config::settings::DEFAULT_TENANT;
 use crate::engine::config::EngineConfig;
 use crate::error::{Error, ErrorKind};
 use crate::handler::Unobserved;
+use crate::keyring::Keyring;
 use crate::message::Naming;
+use crate::message::personal::{KeyId, Keys};
 use crate::store::url::is_in_memory;
-use crate::store::{OpenMode, Opener, Store, StoreSource, unfinished};
+use crate::store::{MemoryStore, OpenMode, Opener, Store, StoreSource, unfinished};
 use crate::tenant::listing::{ListedTenant, list_tenants};
 
 /// The program that a store is checked against.
@@ -42,9 +44,17 @@ struct Owner {
     naming: Naming,
     /// An index into the program's contexts.
     context: usize,
+    /// Set once the tenant's store is open.
+    keyring: Option<Arc<Keyring>>,
 }
 
 impl Owner {
+    /// Those of these keys that the tenant has.
+    async fn keys(&self, ids: Vec<KeyId>) -> Result<Keys, Error> {
+        let Some(keyring) = &self.keyring else { return Ok(Keys::None) };
+        keyring.keys(ids).await
+    }
+
     /// The words that end an example, if there are tenants.
     fn described(&self) -> String {
         self.tenant.as_ref().map(|name| format!(", in the tenant {name:?}")).unwrap_or_default()
@@ -86,7 +96,7 @@ async fn check(checked: Checked) -> Result<CheckReport, Error> {
         let context = registries.iter().position(|one| one.context.as_ref() == Some(&name));
         let naming = config.naming(&name)?;
         let tenant = has_tenants.then_some(name);
-        let owner = Owner { tenant, naming, context: context.unwrap_or(0) };
+        let owner = Owner { tenant, naming, context: context.unwrap_or(0), keyring: None };
         // Tenants that share a store are checked in one reading of its log.
         match targets.last_mut().filter(|last| is_same_store(&last.source, &source)) {
             Some(shared) => shared.owners.push(owner),
@@ -155,12 +165,62 @@ async fn open(url: &str, must_exist: bool) -> Result<Option<Arc<dyn Store>>, Err
 async fn check_store(
     program: &Arc<Program>,
     store: &Arc<dyn Store>,
-    owners: Vec<Owner>,
+    mut owners: Vec<Owner>,
     findings: Findings,
 ) -> Result<Findings, Error> {
     unfinished::refuse(&**store).await?;
-    let mut findings = events::check_log(program, store, &owners, findings).await?;
-    for owner in &owners {
+    let mut key_stores = BTreeMap::new();
+    let check = async {
+        for owner in &mut owners {
+            owner.keyring = Some(open_keyring(program, store, owner, &mut key_stores).await?);
+        }
+        check_owners(program, store, &owners, findings).await
+    };
+    let outcome = check.await;
+    for key_store in key_stores.into_values().flatten() {
+        key_store.close().await?;
+    }
+    outcome
+}
+
+/// `opened` has the key stores by their URLs. One that is missing has no keys.
+async fn open_keyring(
+    program: &Program,
+    store: &Arc<dyn Store>,
+    owner: &Owner,
+    opened: &mut BTreeMap<String, Option<Arc<dyn Store>>>,
+) -> Result<Arc<Keyring>, Error> {
+    let key_store =
+        match program.config.key_store_of(owner.tenant.as_deref().unwrap_or(DEFAULT_TENANT)) {
+            None => None,
+            Some(StoreSource::Value(given)) => Some(given),
+            Some(StoreSource::Url(url)) => {
+                if !opened.contains_key(&url) {
+                    let found = open(&url, false)
+                        .await
+                        .map_err(|error| error.during("cannot open the key store"))?;
+                    opened.insert(url.clone(), found);
+                }
+                Some(opened[&url].clone().unwrap_or_else(|| Arc::new(MemoryStore::new())))
+            }
+        };
+    Keyring::open(
+        store,
+        key_store.as_ref(),
+        owner.naming.clone(),
+        program.config.settings.clock.clone(),
+    )
+    .await
+}
+
+async fn check_owners(
+    program: &Arc<Program>,
+    store: &Arc<dyn Store>,
+    owners: &[Owner],
+    findings: Findings,
+) -> Result<Findings, Error> {
+    let mut findings = events::check_log(program, store, owners, findings).await?;
+    for owner in owners {
         WorkCheck::new(program, owner, &mut findings).check_all(store).await?;
         let tenant = owner.tenant.as_deref().unwrap_or(DEFAULT_TENANT);
         let mut databases = program.config.databases(tenant, &program.contexts[owner.context].0);

@@ -12,6 +12,7 @@ use crate::commit::CommandType;
 use crate::component::remedies::{unhandled_command, unhandled_deadline, unknown_event_type};
 use crate::engine::orphans::StoredProcessor;
 use crate::error::Error;
+use crate::message::personal::sealed::key_ids;
 use crate::processor::letters::Letter;
 use crate::saga::definition::SagaDefinition;
 use crate::saga::record::SagaRecord;
@@ -83,6 +84,7 @@ impl<'a> WorkCheck<'a> {
         let slots = Slots::<T>::new(store, of_processor(kind, processor));
         let mut listing = slots.list("");
         while let Some(slot) = listing.next_undecoded().await? {
+            self.decoder.keys = self.owner.keys(key_ids(&slot.data).collect()).await?;
             match serde_json::from_slice(&slot.data) {
                 Ok(value) => visit(self, &slot.key, value),
                 Err(_) => self.findings.add((slots.kind(), "damaged"), 1, || {
@@ -197,6 +199,13 @@ impl<'a> WorkCheck<'a> {
         let catalog = &*config.catalog;
         let name = data.event_type();
         if let Some(kind) = catalog.kind_named(name) {
+            // It may be another context's event, or have its keys' ids in a codec's bytes. The check
+            // of the log covers the events of letters.
+            let mut lacks_key = false;
+            catalog.for_each_key_id(data, |id| lacks_key |= self.decoder.keys.find(id).is_none());
+            if lacks_key {
+                return;
+            }
             let known = (catalog, catalog.event_type(kind));
             self.decoder.check_event(self.findings, known, data, example);
         } else if !config.names.needs_no_type(name) && !self.is_retired(name) {

@@ -31,6 +31,7 @@ use self::refusal::Refusal;
 pub use self::scalars::TEXT_SAMPLES;
 use self::tracer::Tracer;
 use super::Erased;
+use super::personal::{Form, in_form};
 use super::round_trip::is_same_field;
 
 /// Each pass uses the names and examples that the one before it found. Two or three are usual.
@@ -69,6 +70,10 @@ impl Traceable {
     /// are tried too.
     #[must_use]
     pub fn shape(&self, known_names: &BTreeSet<String>) -> Shape {
+        in_form(Form::Traced, || self.trace(known_names))
+    }
+
+    fn trace(&self, known_names: &BTreeSet<String>) -> Shape {
         let mut tracer = Tracer::new(self.read, known_names.clone());
         tracer.names.extend(self.fields.iter().flat_map(|field| names::spellings(field)));
         let mut passes = 1;

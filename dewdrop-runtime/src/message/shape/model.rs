@@ -29,6 +29,8 @@ pub enum Shape {
     Enum(Enum),
     /// The first of these that fits: an untagged enum, or an `Option`, which starts with `Null`.
     OneOf(Vec<Shape>),
+    /// A `Personal`: a sealed value of this shape, or a plain one.
+    Personal(Box<Shape>),
     /// A recursive type, with the number by which its parts refer to it.
     Labelled(u32, Box<Shape>),
     /// The enclosing type that has this number.
@@ -178,7 +180,7 @@ impl Shape {
     #[must_use]
     pub fn parts(&self) -> Vec<&Self> {
         match self {
-            Self::List(_, item) | Self::Labelled(_, item) => vec![item],
+            Self::List(_, item) | Self::Labelled(_, item) | Self::Personal(item) => vec![item],
             Self::Tuple(items) | Self::OneOf(items) => items.iter().collect(),
             Self::Map(key, value) => vec![key, value],
             Self::Struct(object) => {

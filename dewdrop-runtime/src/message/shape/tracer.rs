@@ -7,6 +7,8 @@ use super::place::{Place, Trace};
 use super::refusal::{Names, Refusal, Request};
 use super::sample::{Sample, UNKNOWN_NAME};
 use super::scalars;
+use crate::message::personal::scope::{PROBE, tallied};
+use crate::message::personal::{Form, IS_ENABLED, in_form};
 
 /// Shapes are written out in place, so types that contain each other can multiply.
 const MOST_PARTS: usize = 5_000;
@@ -145,6 +147,27 @@ impl Tracer {
     }
 
     pub(super) fn trace(&mut self, place: &Place) -> Traced {
+        let probe = |sample| tallied(|| in_form(Form::Probed, || drop(place.run_plain(sample)))).1;
+        let mut traced = self.trace_plain(place);
+        let Some(with_value) =
+            IS_ENABLED.then(|| probe(Sample::text(PROBE))).filter(|one| one.has_read_probe)
+        else {
+            return traced;
+        };
+        // `null` reaches a `Personal<Option<_>>`, and not an `Option<Personal<_>>`.
+        let is_optional = probe(Sample::Null).values < with_value.values;
+        let personal = |shape| Shape::Personal(Box::new(shape));
+        traced.shape = match traced.shape {
+            Shape::OneOf(mut choices) if is_optional && choices[0] == Shape::Null => {
+                Shape::one_of(true, vec![personal(Shape::one_of(false, choices.split_off(1)))])
+            }
+            shape => personal(shape),
+        };
+        traced
+    }
+
+    /// Traces a place at which a `Personal` reads as the type within it.
+    fn trace_plain(&mut self, place: &Place) -> Traced {
         if !self.has_room(place) {
             let simple = [Sample::Null, Sample::List(Vec::new()), Sample::Object(Vec::new())];
             let example = simple.into_iter().find(|sample| place.accepts(sample));

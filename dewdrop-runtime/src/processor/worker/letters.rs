@@ -193,7 +193,7 @@ impl Worker {
         let mut letter = self.runner.letters.read(&id.to_string()).await?;
         match &mut letter {
             Some(letter) => {
-                letter.value.work.bind(&self.runner.source.catalog);
+                self.runner.bind(&mut letter.value.work).await?;
                 self.runner.pass_over_letter(&letter.value).await?;
             }
             None => self.parked.lock().remove(id),

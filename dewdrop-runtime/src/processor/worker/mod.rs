@@ -31,6 +31,7 @@ use crate::backoff::Backoff;
 use crate::clock::Micros;
 use crate::error::Error;
 use crate::handler::Host;
+use crate::keyring::Keyring;
 use crate::message::Position;
 use crate::panics;
 use crate::store::{SlotChange, SlotVersion, Transaction};
@@ -125,17 +126,27 @@ impl Worker {
     pub(crate) async fn run(self: Arc<Self>) {
         let name = &*self.runner.name;
         let mut backoff = Backoff::for_outage();
+        let mut was_supplied = false;
         loop {
             let before = self.checkpoint();
-            let (error, is_outage) = match panics::catch_async(name, self.serve()).await {
+            let (mut error, is_outage) = match panics::catch_async(name, self.serve()).await {
                 Ok(Err(WorkError::Stopped)) => break,
                 Ok(Err(WorkError::Outage(error))) => (error, true),
                 Ok(Err(WorkError::Failed { error, .. })) | Err(error) => (error, false),
             };
-            tracing::warn!(processor = name, %error, "a segment starts over from its checkpoint");
             if before.is_before(&self.checkpoint()) {
                 backoff = Backoff::for_outage();
+                was_supplied = false;
             }
+            if Keyring::can_supply(&error) {
+                match self.runner.services.keyring.supply(&error).await {
+                    // It is a fault only if the same work wants yet other keys.
+                    Ok(()) if !std::mem::replace(&mut was_supplied, true) => continue,
+                    Ok(()) => {}
+                    Err(cause) => error = cause,
+                }
+            }
+            tracing::warn!(processor = name, %error, "a segment starts over from its checkpoint");
             // A stored view parks nothing, so this is also how it retries a handler.
             let is_retry = !is_outage && self.runner.consumer.view().is_some();
             let text = storable_text(&error);

@@ -153,7 +153,7 @@ impl Worker {
             };
         }
         let mut work = timer.work;
-        work.bind(&self.runner.source.catalog);
+        self.runner.bind(&mut work).await?;
         let is_sent = matches!(work.item, Item::Effects(_));
         if !is_sent {
             work.position = self.checkpoint().whole();

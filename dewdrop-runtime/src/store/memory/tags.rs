@@ -14,6 +14,7 @@ use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
 use crate::store::session::Session;
 use crate::store::tags::local::{Coverage, ReadTags};
+use crate::store::tags::personal::LOWER_HALF;
 use crate::store::tags::{Backfill, Found, LockedLog, TagIndex, TagQuery, Tags};
 use crate::store::{Append, Appended, Page, RecordedEvent, Store, StoreError};
 
@@ -75,6 +76,21 @@ impl Tags for MemoryStore {
         let Ok(coverage) = data.coverage_with(&backfill);
         data.tags.coverages.insert(backfill.index, coverage);
         data.tags.rows.extend(backfill.rows);
+        Ok(())
+    }
+
+    async fn remove_personal(&self, key_tags: Vec<i64>) -> Result<(), StoreError> {
+        let rows = &mut self.data.write().tags.rows;
+        for key_tag in key_tags {
+            let range =
+                (key_tag & !LOWER_HALF, Position::START)..=(key_tag | LOWER_HALF, u64::MAX.into());
+            let traces =
+                rows.range(range).filter(|&&(_, position)| rows.contains(&(key_tag, position)));
+            for (tag, position) in traces.copied().collect::<Vec<_>>() {
+                rows.remove(&(tag, position));
+                rows.remove(&(tag & LOWER_HALF, position));
+            }
+        }
         Ok(())
     }
 

@@ -157,7 +157,7 @@ async fn find_or_create(
 /// `None` unless each table has its key.
 async fn read_version(client: &Client, schema: &str) -> Result<Option<i64>, DriverError> {
     let sql = format!(
-        "SELECT version FROM {schema}.dewdrop_schema WHERE version <> 1 OR 3 = (\
+        "SELECT version FROM {schema}.dewdrop_schema WHERE version NOT IN (1, 2) OR 3 = (\
            SELECT count(DISTINCT indrelid) FROM pg_index JOIN pg_class c ON c.oid = indrelid \
            WHERE indisunique AND c.relnamespace = to_regnamespace($1) \
            AND c.relname IN ('dewdrop_events', 'dewdrop_keys', 'dewdrop_slots'))"

@@ -25,6 +25,7 @@ use super::statement::{Parameter, Statements};
 use super::{PostgresStore, append, blame, pages, slots};
 use crate::error::{Error, ErrorKind};
 use crate::store::session::{self, Access, Dialect, HandlerConnection, Session, Transaction};
+use crate::store::sql::SCHEMA_VERSION;
 use crate::store::tail::SeenEvent;
 use crate::store::{Append, Appended, LogRead, Page, Slot, SlotChange, StoreError};
 
@@ -130,6 +131,14 @@ impl session::Database for PostgresStore {
         limit: usize,
     ) -> Result<Vec<String>, StoreError> {
         super::read::names(&self.database, column, prefix, limit).await
+    }
+
+    async fn raise_schema_version(&self) -> Result<(), StoreError> {
+        let schema = &self.database.schema;
+        let sql = format!(
+            "UPDATE {schema}.dewdrop_schema SET version = {SCHEMA_VERSION} WHERE version = 1"
+        );
+        self.database.for_write().await?.run(&sql, &[]).await.map(drop)
     }
 
     async fn begin(

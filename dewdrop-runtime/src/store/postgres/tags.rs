@@ -17,6 +17,7 @@ use super::{PostgresStore, schema};
 use crate::message::Position;
 use crate::store::session::{Access, Session};
 use crate::store::sql::signed;
+use crate::store::tags::personal::removal_sql;
 use crate::store::tags::{Backfill, Found, LockedLog, Matches, TagQuery, Tags, append_and_commit};
 use crate::store::tail::SeenEvent;
 use crate::store::{Append, Appended, Page, RecordedEvent, StoreError};
@@ -132,6 +133,25 @@ impl Tags for PostgresStore {
             (&number(backfill.to), Type::INT8),
         ];
         self.database.for_write().await?.run(&sql, &parameters).await.map(drop)
+    }
+
+    async fn remove_personal(&self, key_tags: Vec<i64>) -> Result<(), StoreError> {
+        let database = &self.database;
+        let table = format!("{}.dewdrop_tags", database.schema);
+        let exists = "SELECT WHERE to_regclass($1) IS NOT NULL";
+        if database.read(exists, &[(&table, Type::TEXT)]).await?.is_empty() {
+            return Ok(());
+        }
+        // A role needs the right to delete only if the program has personal tags.
+        let used = format!(
+            "SELECT one FROM unnest($1) one WHERE EXISTS (SELECT FROM {table} WHERE tag = one)"
+        );
+        let sql = removal_sql(&table, "$1");
+        for row in database.read(&used, &[(&key_tags, Type::INT8_ARRAY)]).await? {
+            let tag: i64 = row.try_get(0).map_err(|cause| database.damaged(cause))?;
+            database.for_write().await?.run(&sql, &[(&tag, Type::INT8)]).await?;
+        }
+        Ok(())
     }
 
     async fn lock_log(&self, patience: Duration) -> Result<Option<Box<dyn LockedLog>>, StoreError> {

@@ -7,6 +7,7 @@ mod alone;
 mod connect;
 mod damage;
 mod file;
+mod keys;
 mod queue;
 mod read;
 pub(crate) mod session;
@@ -14,6 +15,7 @@ mod tables;
 mod tags;
 mod url;
 mod wal;
+mod wipe;
 mod write;
 mod writer;
 

@@ -7,6 +7,7 @@ use rusqlite::types::{FromSqlError, ToSql};
 use rusqlite::{Connection, OptionalExtension, Row, Rows, Transaction, params};
 use uuid::Uuid;
 
+use super::keys::{for_kind, lacks_table_for};
 use crate::clock::{from_micros, to_micros};
 use crate::limits::PAGE_BYTES;
 use crate::message::Position;
@@ -147,8 +148,11 @@ pub(super) fn slot(
     kind: &str,
     key: &str,
 ) -> rusqlite::Result<Option<Slot>> {
-    let sql = "SELECT key, version, data FROM dewdrop_slots WHERE kind = ?1 AND key = ?2";
-    connection.prepare_cached(sql)?.query_row([kind, key], slot_in).optional()
+    let sql = for_kind!(kind, "SELECT key, version, data FROM", "WHERE kind = ?1 AND key = ?2");
+    match connection.prepare_cached(sql) {
+        Err(_) if lacks_table_for(connection, kind)? => Ok(None),
+        statement => statement?.query_row([kind, key], slot_in).optional(),
+    }
 }
 
 pub(super) fn slots(
@@ -157,8 +161,14 @@ pub(super) fn slots(
     from: &str,
     limit: usize,
 ) -> rusqlite::Result<Vec<Slot>> {
-    let sql =
-        "SELECT key, version, data FROM dewdrop_slots WHERE kind = ?1 AND key >= ?2 ORDER BY key";
+    if lacks_table_for(connection, kind)? {
+        return Ok(Vec::new());
+    }
+    let sql = for_kind!(
+        kind,
+        "SELECT key, version, data FROM",
+        "WHERE kind = ?1 AND key >= ?2 ORDER BY key"
+    );
     connection.prepare_cached(sql)?.query_map([kind, from], slot_in)?.take(limit).collect()
 }
 
@@ -168,8 +178,14 @@ pub(super) fn ranges(
     ranges: &[Range<String>],
     limit: usize,
 ) -> rusqlite::Result<Vec<Vec<Slot>>> {
-    let sql = "SELECT key, version, data FROM dewdrop_slots \
-               WHERE kind = ?1 AND key >= ?2 AND key < ?3 ORDER BY key";
+    if lacks_table_for(connection, kind)? {
+        return Ok(vec![Vec::new(); ranges.len()]);
+    }
+    let sql = for_kind!(
+        kind,
+        "SELECT key, version, data FROM",
+        "WHERE kind = ?1 AND key >= ?2 AND key < ?3 ORDER BY key"
+    );
     let _transaction = one_transaction(connection)?;
     let mut statement = connection.prepare_cached(sql)?;
     let list = |range: &Range<String>| {

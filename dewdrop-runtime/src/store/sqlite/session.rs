@@ -17,7 +17,7 @@ use crate::store::session::{
     Access, BlockingRunner, BlockingTask, Database, Dialect, HandlerConnection, NameColumn,
     Session, Transaction, ended_by_handler,
 };
-use crate::store::sql::{names_query, signed};
+use crate::store::sql::{SCHEMA_VERSION, names_query, signed};
 use crate::store::{Append, Appended, LogRead, Page, Slot, SlotChange, StoreError};
 
 /// The transaction in which a SQL read model's handler changes its tables. It dereferences to
@@ -74,6 +74,10 @@ impl Borrowed {
 
     pub(super) fn connection(&self) -> Result<&Connection, StoreError> {
         self.connection.as_ref().ok_or_else(closed)
+    }
+
+    pub(super) fn connection_mut(&mut self) -> Result<&mut Connection, StoreError> {
+        self.connection.as_mut().ok_or_else(closed)
     }
 
     fn lend(&mut self, access: Access, task: BlockingTask) {
@@ -156,6 +160,17 @@ impl Database for SqliteStore {
         let slots = &self.slots_when_alone;
         let found = slots.binary_search_by(|slot| slot.key.as_str().cmp(key));
         Ok(found.ok().map(|index| slots[index].clone()))
+    }
+
+    async fn wipe_overwritten(&self) -> Result<(), StoreError> {
+        super::wipe::wipe(&self.writer, &self.file).await
+    }
+
+    async fn raise_schema_version(&self) -> Result<(), StoreError> {
+        let sql = "UPDATE dewdrop_schema SET version = ?1 WHERE version = 1";
+        self.writer
+            .write(0, move |connection| connection.execute(sql, [SCHEMA_VERSION]).map(|_| Ok(())))
+            .await
     }
 
     async fn check_for_damage(&self) -> Result<(), StoreError> {

@@ -7,12 +7,13 @@ use async_trait::async_trait;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::session::SqliteSession;
-use super::{SqliteStore, read};
+use super::{SqliteStore, keys, read};
 use crate::limits::PAGE_EVENTS;
 use crate::message::Position;
 use crate::store::session::{Access, Session};
 use crate::store::sql::{EVENT_COLUMNS, signed};
 use crate::store::tags::local::{Coverage, ReadTags};
+use crate::store::tags::personal::removal_sql;
 use crate::store::tags::{Backfill, Found, LockedLog, TagIndex, TagQuery, Tags, append_and_commit};
 use crate::store::{Append, Appended, Page, RecordedEvent, StoreError};
 
@@ -132,6 +133,18 @@ impl Tags for SqliteStore {
             store(connection, backfill.rows.iter().copied(), &[coverage]).map(Ok)
         };
         self.writer.write(size, write).await
+    }
+
+    async fn remove_personal(&self, key_tags: Vec<i64>) -> Result<(), StoreError> {
+        let remove = move |connection: &Connection| {
+            if keys::has_table(connection, "dewdrop_tags")? {
+                let mut statement =
+                    connection.prepare_cached(&removal_sql("dewdrop_tags", "?1"))?;
+                key_tags.iter().try_for_each(|tag| statement.execute([tag]).map(drop))?;
+            }
+            Ok(Ok(()))
+        };
+        self.writer.write(0, remove).await
     }
 
     async fn lock_log(&self, _: Duration) -> Result<Option<Box<dyn LockedLog>>, StoreError> {

@@ -19,16 +19,21 @@ pub(super) fn checkpoint(connection: &Connection, file: &File) {
 }
 
 /// Empties the log unless somebody is using it, and gives whether that is worth another try.
-#[allow(unused_mut, reason = "only newer rusqlite versions need it")]
 pub(super) fn shrink(connection: &mut Connection, file: &File) -> bool {
-    let mut attempt = || {
-        // Waiting for a reader would hold up every write.
-        connection.busy_handler(None::<fn(i32) -> bool>)?;
-        let outcome = connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0));
-        connection.busy_handler(Some(pause_while_busy)).and(outcome)
-    };
-    attempt().unwrap_or_else(|error| {
+    // Waiting for a reader would hold up every write.
+    empty(connection, None).unwrap_or_else(|error| {
         tracing::warn!(error = %file.failure(&error), "cannot shrink the write-ahead log");
         false
     })
+}
+
+/// Moves every page into the file and cuts the log off, and gives whether a reader was in the way.
+#[allow(unused_mut, reason = "only newer rusqlite versions need it")]
+pub(super) fn empty(
+    connection: &mut Connection,
+    while_busy: Option<fn(i32) -> bool>,
+) -> rusqlite::Result<bool> {
+    connection.busy_handler(while_busy)?;
+    let outcome = connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0));
+    connection.busy_handler(Some(pause_while_busy)).and(outcome)
 }

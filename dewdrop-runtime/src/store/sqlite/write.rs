@@ -3,10 +3,12 @@
 
 use rusqlite::{Connection, OptionalExtension, Statement, ToSql, params};
 
+use super::keys::{self, for_kind};
 use super::writer::WriteResult;
 use super::{read, tags};
 use crate::clock::{Micros, to_micros};
 use crate::message::Position;
+use crate::store::kinds::PERSONAL_KEY;
 use crate::store::sql::{PURGED_PER_KEY, signed};
 use crate::store::tags::Boundary;
 use crate::store::tags::local::{ReadTags, rows_of};
@@ -111,25 +113,41 @@ pub(super) fn change_slots(
     connection: &Connection,
     changes: &[SlotChange],
 ) -> WriteResult<Vec<SlotVersion>> {
-    let mut find = connection
-        .prepare_cached("SELECT version FROM dewdrop_slots WHERE kind = ?1 AND key = ?2")?;
-    for change in changes.iter().filter(|change| change.expected != ExpectedVersion::Any) {
-        let actual = find.query_row([&*change.kind, &change.key], |row| read::unsigned(row, 0));
-        if !change.expected.allows(actual.optional()?.map(SlotVersion::from)) {
-            return Ok(Err(StoreError::SlotChanged));
+    if changes.iter().any(|change| *change.kind == *PERSONAL_KEY) {
+        keys::prepare(connection)?;
+    }
+    let by_kind =
+        || changes.chunk_by(|one, other| one.kind == other.kind).map(|same| (&*same[0].kind, same));
+    for (kind, changes) in by_kind() {
+        let mut find = connection.prepare_cached(for_kind!(
+            kind,
+            "SELECT version FROM",
+            "WHERE kind = ?1 AND key = ?2"
+        ))?;
+        for change in changes.iter().filter(|change| change.expected != ExpectedVersion::Any) {
+            let actual = find.query_row([kind, &change.key], |row| read::unsigned(row, 0));
+            if !change.expected.allows(actual.optional()?.map(SlotVersion::from)) {
+                return Ok(Err(StoreError::SlotChanged));
+            }
         }
     }
-    let mut write = connection.prepare_cached(
-        "INSERT OR ROLLBACK INTO dewdrop_slots VALUES (?1, ?2, ?3, ?4) \
-         ON CONFLICT (kind, key) DO UPDATE SET version = ?3, data = ?4",
-    )?;
-    let mut delete =
-        connection.prepare_cached("DELETE FROM dewdrop_slots WHERE kind = ?1 AND key = ?2")?;
     let mut versions = Vec::new();
-    for SlotChange { kind, key, data, .. } in changes {
-        match data {
-            Some(data) => versions.push(write_slot(&mut write, kind, key, data)?),
-            None => drop(delete.execute([&**kind, key])?),
+    for (kind, changes) in by_kind() {
+        let mut write = connection.prepare_cached(for_kind!(
+            kind,
+            "INSERT OR ROLLBACK INTO",
+            "VALUES (?1, ?2, ?3, ?4) ON CONFLICT (kind, key) DO UPDATE SET version = ?3, data = ?4"
+        ))?;
+        let mut delete = connection.prepare_cached(for_kind!(
+            kind,
+            "DELETE FROM",
+            "WHERE kind = ?1 AND key = ?2"
+        ))?;
+        for SlotChange { key, data, .. } in changes {
+            match data {
+                Some(data) => versions.push(write_slot(&mut write, kind, key, data)?),
+                None => drop(delete.execute([kind, key])?),
+            }
         }
     }
     Ok(Ok(versions))
@@ -151,7 +169,8 @@ fn write_slot(
     key: &str,
     data: &[u8],
 ) -> rusqlite::Result<SlotVersion> {
-    let version = SlotVersion::random();
+    // With this bit every version takes eight bytes, so a key's row keeps its size.
+    let version = SlotVersion::from(u64::from(SlotVersion::random()) | 1 << 62);
     statement.execute(params![kind, key, signed(u64::from(version)), text_if_utf8(data)])?;
     Ok(version)
 }

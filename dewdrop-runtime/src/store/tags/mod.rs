@@ -5,12 +5,15 @@
 //! it. So a query may find too much, and never too little.
 
 pub(super) mod local;
+pub(super) mod personal;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 
+pub use self::personal::PersonalTags;
+pub(crate) use self::personal::key_tag;
 use super::session::Session;
 use super::{Append, Appended, Page, RecordedEvent, StoreError, category_of};
 use crate::message::Position;
@@ -30,17 +33,33 @@ pub struct TagIndex {
     pub prefix: String,
     /// The type's stored names.
     pub types: Vec<String>,
+    /// Set if some of the tags come from personal values.
+    pub personal: Option<PersonalTags>,
 }
 
 impl TagIndex {
     /// A tag's number in this index's rows.
-    pub(crate) fn row_tag(&self, hash: u64) -> i64 {
-        self.id ^ hash.cast_signed()
+    pub(crate) fn row_tag(&self, tag: &Tag) -> i64 {
+        let keyed = self.personal.as_ref().and_then(|personal| personal.row_tag(self.id, tag));
+        keyed.unwrap_or(self.id ^ tag.hash.cast_signed())
     }
 
-    /// The numbers of an event's sorted tags.
+    /// The numbers of an event's rows.
     pub(crate) fn row_tags(&self, tags: &[Tag]) -> Vec<i64> {
-        let mut numbers: Vec<_> = tags.iter().map(|tag| self.row_tag(tag.hash)).collect();
+        let mut numbers: Vec<_> = tags.iter().map(|tag| self.row_tag(tag)).collect();
+        if self.personal.is_some() {
+            let mut sorted = numbers.clone();
+            sorted.sort_unstable();
+            // A number that two tags share has to outlive either's erasure.
+            let is_shared = |number| {
+                sorted.get(sorted.partition_point(|&one| one < number) + 1) == Some(&number)
+            };
+            let own = tags.iter().zip(&numbers).filter(|&(_, &number)| !is_shared(number));
+            let traces: Vec<_> =
+                own.filter_map(|(tag, &number)| Some(personal::traces(tag.key?, number))).collect();
+            numbers.extend(traces.into_iter().flatten());
+            numbers.sort_unstable();
+        }
         numbers.dedup();
         numbers
     }
@@ -173,6 +192,10 @@ pub trait Tags: Send + Sync {
 
     /// Stores the rows. If the index reaches `backfill.after`, it then reaches `backfill.to`.
     async fn backfill(&self, backfill: Backfill) -> Result<(), StoreError>;
+
+    /// Removes the rows of the personal values whose keys have these key tags, as `personal.rs`
+    /// describes. A store whose tables are missing has none.
+    async fn remove_personal(&self, key_tags: Vec<i64>) -> Result<(), StoreError>;
 
     /// Keeps all other writers out of the log. The store may end that once the lock has been idle
     /// for `patience`. `None` if the store has no connection to spare for reads meanwhile.

@@ -62,7 +62,10 @@ impl Search {
         for (column, filter) in std::mem::take(&mut self.filters) {
             let cell = selection.cell(column);
             let tests = match filter {
-                Filter::AnyOf(values) => vec![Test::AnyOf(values)],
+                Filter::AnyOf(values) => {
+                    let cells = values.into_iter().map(|value| table.stored_cell(column, value));
+                    vec![Test::AnyOf(cells.collect::<Result<_, _>>()?)]
+                }
                 Filter::AtLeast(bound) if bound.len() < PREFIX_BYTES => vec![Test::AtLeast(bound)],
                 Filter::Below(bound) if bound.len() < PREFIX_BYTES => vec![Test::Below(bound)],
                 Filter::AtLeast(bound) => {
@@ -100,7 +103,8 @@ async fn beside(
     };
     let table = Arc::clone(table);
     let add = move |cells: &mut BTreeSet<Key>, found: Found<'_>| {
-        let value = table.row.sort_key_in(&*table.decode(found.data)?, &[column]).into_bytes()?;
+        let value =
+            table.row.sort_key_in(&*table.decode_unopened(found.data)?, &[column]).into_bytes()?;
         if (value < bound) == are_below {
             cells.extend(found.cells.iter().map(|cell| cell.to_vec()));
         }

@@ -79,8 +79,8 @@ impl Search {
         let is_last = found.len() <= limit;
         found.truncate(limit);
         let next = found.last().filter(|_| !is_last).map(|last| read.cursor(&ordering, last));
-        let items = found.into_iter().map(|hit| table.decode(&hit.data));
-        Ok(Paged { next: next.transpose()?, items: items.collect::<Result<_, _>>()? })
+        let next = next.transpose()?;
+        Ok(Paged { next, items: table.decode_all(found.iter().map(Hit::json)).await? })
     }
 }
 
@@ -122,7 +122,7 @@ impl PageRead<'_> {
         }
         self.table
             .row
-            .sort_key_in(&*self.table.decode(&hit.data)?, &self.columns.concat())
+            .sort_key_in(&*self.table.decode_unopened(&hit.data)?, &self.columns.concat())
             .into_bytes()
     }
 
@@ -227,7 +227,7 @@ impl PageRead<'_> {
         let (found, _) = hits(session, with_keys(&self.table.rows, vec![key]), usize::MAX).await?;
         let Some(Hit { data, .. }) = found.into_iter().next() else { return Ok(false) };
         if let [cell, _] = &after.cells[..]
-            && self.table.cell(&*self.table.decode(&data)?, self.columns[0][0])? != *cell
+            && self.table.cell(&*self.table.decode_unopened(&data)?, self.columns[0][0])? != *cell
         {
             return Ok(false);
         }

@@ -17,6 +17,10 @@ pub(in crate::view) struct Hit {
 }
 
 impl Hit {
+    pub(in crate::view) fn json(&self) -> &str {
+        &self.data
+    }
+
     pub(in crate::view) fn size(&self) -> usize {
         self.data.len() + self.cells.iter().map(Vec::len).sum::<usize>()
     }
@@ -102,7 +106,6 @@ pub(in crate::view) async fn rows_with(
     if is_cut {
         return Err(too_large(table));
     }
-    hits.into_iter()
-        .map(|mut hit| Ok((hit.cells.swap_remove(0), table.decode(&hit.data)?)))
-        .collect()
+    let rows = table.decode_all(hits.iter().map(Hit::json)).await?;
+    Ok(hits.into_iter().map(|mut hit| hit.cells.swap_remove(0)).zip(rows).collect())
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::Search;
-use super::read::{fold, too_large, with_keys};
+use super::read::{Hit, fold, hits, too_large, with_keys};
 use crate::error::Error;
-use crate::limits::TABLE_READ_BYTES;
+use crate::limits::{PAGE_BYTES, TABLE_READ_BYTES};
 use crate::message::Erased;
 use crate::message::paged::check_limit;
 use crate::message::sort_key::SortKey;
@@ -71,12 +71,19 @@ impl Search {
 
         // A cell cannot be turned back into its value, so that comes from a row which has it.
         let values = groups.iter().map(|(cell, ..)| (cell.clone(), None)).collect();
-        let select = with_keys(&table.rows, groups.iter().map(|(_, row, _)| row.clone()).collect());
-        let shared = Arc::clone(table);
-        let add = move |values: &mut Values, found: Found<'_>| {
-            values.take_from(&shared, column, found.data).map(|()| true)
-        };
-        let mut values = fold(session, select, Values { by_cell: values, bytes: 0 }, add).await?;
+        let mut values = Values { by_cell: values, bytes: 0 };
+        let mut keys: Vec<_> = groups.iter().map(|(_, row, _)| row.clone()).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        while !keys.is_empty() {
+            let (found, may_go_on) =
+                hits(session, with_keys(&table.rows, keys.clone()), PAGE_BYTES).await?;
+            let last = found.last().filter(|_| may_go_on);
+            keys.retain(|key| last.is_some_and(|last| *key > last.cells[0]));
+            for row in table.decode_all(found.iter().map(Hit::json)).await? {
+                values.take_from(table, column, &*row)?;
+            }
+        }
         let counted = |(cell, _, count): (Key, Key, u64)| {
             let value = values.by_cell.remove(&cell).flatten();
             Ok((value.ok_or_else(|| table.damaged("lacks a value that its index has"))?, count))
@@ -92,15 +99,17 @@ struct Values {
 }
 
 impl Values {
-    fn take_from(&mut self, table: &TableType, column: usize, json: &str) -> Result<(), Error> {
+    fn take_from(&mut self, table: &TableType, column: usize, row: &Erased) -> Result<(), Error> {
         let field = &table.row.shape.columns[column];
-        (field.each_value)(&*table.decode(json)?, &mut |value| {
+        (field.each_value)(row, &mut |value| {
             let mut key = SortKey::new();
             table.row.write_value(column, value, &mut key);
             // A value with no sort key was never indexed, so it has not been counted.
             let Ok(key) = key.into_bytes() else { return };
             let bytes = key.len();
-            if let Some(missing @ None) = self.by_cell.get_mut(&shortened(key)) {
+            if let Ok(cell) = table.stored_cell(column, shortened(key))
+                && let Some(missing @ None) = self.by_cell.get_mut(&cell)
+            {
                 *missing = (field.value_type.clone)(value);
                 self.bytes += bytes;
             }

@@ -7,19 +7,24 @@ use foldhash::{HashMap, HashSet};
 use super::connection::Connection;
 use super::kept::{KeptEvents, owner_of_row};
 use super::row::{Row, RowTask, RunContext, Stored};
-use super::run::{Run, cannot_apply};
+use super::run::Run;
 use crate::error::Error;
 use crate::handler::Delivery;
 use crate::limits::{PAGE_BYTES, PAGE_EVENTS};
+use crate::message::personal::KeyId;
 use crate::message::{Catalog, Erased};
 use crate::store::tables::{Cell, KEY, OWNER, Paging, Select, TableChange};
-use crate::view::layout::{APPLIED, Key, Place, TableType};
-use crate::view::query::read::{hits, with_keys, with_values};
+use crate::view::layout::{APPLIED, Encoded, Key, Place, TableType};
+use crate::view::personal::owner_of_key;
+use crate::view::query::read::{Hit, hits, with_keys, with_values};
 
 /// Past this size, rows are written in the open transaction and leave memory, even within a command.
 const SPILL_BYTES: usize = 32 << 20;
 /// Up to this size, rows stay in memory after their commit, so that the next window need not read them.
 const KEPT_BYTES: usize = 16 << 20;
+
+/// Rows by their keys. `None` is a row that has been removed.
+pub(super) type EncodedRows = Vec<(Key, Option<Encoded>)>;
 
 pub(super) struct Buffer<'a> {
     pub table: &'a Arc<TableType>,
@@ -81,7 +86,7 @@ impl<'a> Buffer<'a> {
         }
         if self.has_unwritten_rows() || !self.uncommitted.is_empty() || self.kept.changed_bytes > 0
         {
-            let changes = self.take_changes(true)?;
+            let changes = self.take_changes(connection, true).await?;
             connection.pinned_writer().await?.write(changes).await?;
         }
         self.forget();
@@ -103,12 +108,14 @@ impl<'a> Buffer<'a> {
         select.cells.push(Cell::of(APPLIED));
         let (found, may_go_on) = hits(connection.reader().await?, select, PAGE_BYTES).await?;
         let last = found.last().filter(|_| may_go_on).map(|last| last.cells[..ordered_by].to_vec());
-        let rows = found.into_iter().map(|mut hit| {
+        let values = self.table.decode_all(found.iter().map(Hit::json)).await?;
+        let rows = found.into_iter().zip(values).map(|(mut hit, value)| {
             let row = Row::read(
                 self.table,
                 &hit.cells[ordered_by - 1],
                 &hit.cells[ordered_by],
                 hit.data,
+                value,
             )?;
             Ok((hit.cells.swap_remove(ordered_by - 1), row))
         });
@@ -247,6 +254,47 @@ impl<'a> Buffer<'a> {
         Ok(())
     }
 
+    /// Has the rows that name an erased key written again, which takes their values' hashes out of the
+    /// indexes.
+    pub(super) async fn erase(
+        &mut self,
+        connection: &mut Connection<'_>,
+        id: KeyId,
+    ) -> Result<(), Error> {
+        let owner = owner_of_key(id);
+        let mut page_after = self.table.row.has_personal_column().then(Vec::new);
+        let mut has_rows = false;
+        while let Some(after) = page_after {
+            let paging = Paging { after, limit: PAGE_EVENTS, ..Paging::default() };
+            let select = with_values(&self.table.events, OWNER, vec![owner.clone()], paging);
+            let (found, may_go_on) = hits(connection.reader().await?, select, PAGE_BYTES).await?;
+            page_after = found.last().filter(|_| may_go_on).map(|last| last.cells.clone());
+            has_rows |= !found.is_empty();
+            let keys = found
+                .iter()
+                .filter_map(|hit| Some(hit.cells.get(1)?.strip_prefix(&*owner)?.to_vec()));
+            let keys: Vec<_> = keys.collect();
+            let mut missing = self.missing(keys.iter());
+            let mut rows: Vec<_> =
+                keys.iter().filter_map(|key| Some((key.clone(), self.take(key)?))).collect();
+            while !rows.is_empty() || !missing.is_empty() {
+                for (key, mut row) in
+                    rows.drain(..).filter(|(_, row)| row.value.is_some() || row.change.is_some())
+                {
+                    row.note_change(row.size(), None);
+                    self.keep(connection, key, Row { stored: Stored::Unknown, ..row }).await?;
+                }
+                if !missing.is_empty() {
+                    rows = self.read_some(connection, &mut missing).await?;
+                }
+            }
+        }
+        if has_rows {
+            self.kept.clear(owner, false);
+        }
+        Ok(())
+    }
+
     /// A copy of a row, if it is known whether there is one.
     pub(super) fn peek(&self, key: &Key) -> Option<Option<Box<Erased>>> {
         Some(self.rows.get(key)?.value.as_deref().and_then(self.table.row.clone))
@@ -275,9 +323,11 @@ impl<'a> Buffer<'a> {
             self.kept.clear(owner_of_row(&key), true);
         }
         // Encoded now, so that an error names the handler.
-        let bytes = value
-            .as_deref()
-            .map_or(Ok(0), |value| self.table.encode(value).map(|json| json.len()))?;
+        let size = |value| self.table.encode(value).map(|encoded| encoded.json.len());
+        // A value whose key is not at hand is checked when the row is written.
+        let bytes =
+            value.as_deref().and_then(|value| self.table.keyring.try_with_keys(|| size(value)));
+        let bytes = bytes.transpose()?.unwrap_or_default();
         row.set(self.table, value)?;
         row.change = Some((bytes, None));
         self.keep(connection, key, row).await
@@ -285,7 +335,36 @@ impl<'a> Buffer<'a> {
 
     /// What has to be written. A write that may be undone leaves out the kept events, which stay in
     /// memory.
-    pub(super) fn take_changes(&mut self, is_lasting: bool) -> Result<Vec<TableChange>, Error> {
+    pub(super) async fn take_changes(
+        &mut self,
+        connection: &mut Connection<'_>,
+        is_lasting: bool,
+    ) -> Result<Vec<TableChange>, Error> {
+        let encoded = self.encode_unwritten(connection).await?;
+        self.take_encoded(encoded, is_lasting)
+    }
+
+    /// The JSON of the rows that the transaction lacks, by key. It changes nothing.
+    pub(super) async fn encode_unwritten(
+        &self,
+        connection: &mut Connection<'_>,
+    ) -> Result<EncodedRows, Error> {
+        let mut rows: Vec<_> =
+            self.unwritten.iter().filter_map(|key| self.rows.get_key_value(key)).collect();
+        rows.sort_unstable_by_key(|(key, _)| *key);
+        let encode = |&(key, row): &(&Key, &Row)| {
+            let encoded = row.value.as_deref().map(|value| self.table.encode(value)).transpose();
+            Ok((key.clone(), encoded.map_err(|error| row.blame(error))?))
+        };
+        connection.with_keys(|| rows.iter().map(encode).collect()).await?
+    }
+
+    /// As [`Self::take_changes`], with what [`Self::encode_unwritten`] has just given.
+    pub(super) fn take_encoded(
+        &mut self,
+        encoded: EncodedRows,
+        is_lasting: bool,
+    ) -> Result<Vec<TableChange>, Error> {
         let table = self.table;
         let change = |table, column| TableChange {
             table: Arc::clone(table),
@@ -294,22 +373,21 @@ impl<'a> Buffer<'a> {
         };
         let mut rows = change(&table.rows, KEY);
         let mut items: Vec<_> = table.items.iter().map(|(_, table)| change(table, OWNER)).collect();
-        let mut keys: Vec<_> = self.unwritten.drain().collect();
-        keys.sort_unstable();
-        for key in keys {
+        let mut events = match is_lasting {
+            true => self.kept.take_change(table)?,
+            false => change(&table.events, OWNER),
+        };
+        for (key, encoded) in encoded {
             let Some(mut row) = self.take(&key) else { continue };
-            let event = row.change.take().and_then(|(_, event)| event);
-            let written = row.write(table, &key, &mut rows, &mut items);
-            written.map_err(|error| {
-                event.map_or_else(|| error.clone(), |event| cannot_apply(&event, &error))
-            })?;
+            let written = row.write(table, &key, encoded, &mut rows, &mut items);
+            events.records.extend(written.map_err(|error| row.blame(error))?);
+            row.change = None;
             if !is_lasting {
                 self.uncommitted.insert(key.clone());
             }
             self.insert(key, row);
         }
-        let events = is_lasting.then(|| self.kept.take_change(table)).transpose()?;
-        let mut changes: Vec<_> = items.into_iter().chain(events).chain([rows]).collect();
+        let mut changes: Vec<_> = items.into_iter().chain([events, rows]).collect();
         changes.retain(|change| !change.records.is_empty() || !change.deleted.1.is_empty());
         Ok(changes)
     }

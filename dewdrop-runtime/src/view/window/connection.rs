@@ -4,6 +4,8 @@
 use tokio::sync::MutexGuard;
 
 use crate::error::Error;
+use crate::keyring::Keyring;
+use crate::message::AnyEvent;
 use crate::store::SlotVersion;
 use crate::store::tables::{Purpose, TableSession};
 use crate::view::model::View;
@@ -34,6 +36,22 @@ impl<'a> Connection<'a> {
 
     pub(super) fn is_pinned(&self) -> bool {
         self.is_pinned
+    }
+
+    /// Runs `work`, which encodes rows. If a new key cannot be stored beside the open transaction, the
+    /// error is one for `Keyring::supply`.
+    pub(super) async fn with_keys<T>(&mut self, work: impl FnMut() -> T) -> Result<T, Error> {
+        let View { services, store, .. } = self.view;
+        match self.is_writing {
+            true => services.keyring.with_keys_within(&**store, work).await,
+            false => services.keyring.with_keys(work).await,
+        }
+    }
+
+    /// Gives kept events the keys of their personal values.
+    pub(super) async fn attach_keys(&mut self, events: &[AnyEvent]) -> Result<(), Error> {
+        let keyrings: Vec<_> = self.view.keyrings.iter().map(|keyring| &**keyring).collect();
+        Keyring::attach_from(&keyrings, events).await
     }
 
     /// Keeps the workers of the view's other logs out until the commit, and gives the stored sequence

@@ -151,6 +151,7 @@ impl KeptEvents {
         let select = with_values(&table.events, OWNER, owners.clone(), paging);
         let (found, may_go_on) = hits(connection.reader().await?, select, PAGE_BYTES).await?;
         let mut found = found.into_iter().peekable();
+        let mut pages = Vec::new();
         for owner in owners {
             let mut page = Page { after, ..Page::default() };
             while let Some(hit) = found.next_if(|hit| hit.cells[0] == owner) {
@@ -161,11 +162,14 @@ impl KeptEvents {
             // A removed row has no record besides the one that says so.
             page.is_last = is_last || page.was_removed;
             self.page_bytes += OVERHEAD;
-            self.pages.entry(owner).or_default().push(page);
+            pages.push((owner, page));
             if !is_last {
                 break;
             }
         }
+        let events = pages.iter().flat_map(|(_, page)| &page.events).map(|kept| kept.event.clone());
+        connection.attach_keys(&events.collect::<Vec<_>>()).await?;
+        pages.into_iter().for_each(|(owner, page)| self.pages.entry(owner).or_default().push(page));
         Ok(())
     }
 

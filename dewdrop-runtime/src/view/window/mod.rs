@@ -14,6 +14,7 @@ mod row;
 mod run;
 
 use std::future::poll_fn;
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
@@ -32,6 +33,7 @@ use crate::clock::Micros;
 use crate::error::Error;
 use crate::feed::EventBatch;
 use crate::handler::{Delivery, MaybeAsync, MessageContext, MessageKind, Subject};
+use crate::keyring::{ERASED_TYPE, Keyring, erased_key};
 use crate::message::{AnyEvent, Erased, Position};
 use crate::panics;
 use crate::processor::worker::Worker;
@@ -234,16 +236,53 @@ impl<'a> Window<'a> {
         Ok(())
     }
 
+    /// What these buffers have to write.
+    async fn take_changes(
+        &mut self,
+        buffers: Range<usize>,
+        is_lasting: bool,
+    ) -> Result<Vec<TableChange>, Error> {
+        let mut encoded = Vec::new();
+        while let Some(buffer) = self.buffers[buffers.clone()].get(encoded.len()) {
+            match buffer.encode_unwritten(&mut self.connection).await {
+                // A new subject's key has to wait for SQLite's one writer. Rows that the transaction
+                // had are then unwritten again, in any buffer.
+                Err(error) if Keyring::can_supply(&error) && !self.connection.is_pinned() => {
+                    self.pause().await?;
+                    encoded.clear();
+                }
+                outcome => encoded.push(outcome?),
+            }
+        }
+        let mut changes = Vec::new();
+        for (buffer, encoded) in self.buffers[buffers].iter_mut().zip(encoded) {
+            changes.extend(buffer.take_encoded(encoded, is_lasting)?);
+        }
+        Ok(changes)
+    }
+
+    /// Takes an erased subject's hashes out of the indexes.
+    async fn erase(&mut self, event: &AnyEvent) -> Result<(), WorkError> {
+        let keyring = &self.view.services.keyring;
+        if keyring.erasures() <= event.revision() {
+            keyring.check_now().await?;
+        }
+        self.hold_lease().await?;
+        self.open().await?;
+        let key = erased_key(event.data())?;
+        for buffer in &mut self.buffers {
+            buffer.erase(&mut self.connection, key).await?;
+        }
+        Ok(())
+    }
+
     /// Stores the rows and the checkpoint.
     async fn commit(&mut self) -> Result<(), WorkError> {
         let Self { view, worker, .. } = *self;
         let checkpoint = Checkpoint::at(self.reached);
         if self.opened.take().is_some() {
             self.hold_lease().await?;
-            let mut changes = Vec::new();
-            for buffer in &mut self.buffers {
-                changes.extend(buffer.take_changes(true)?);
-            }
+            let changes = self.take_changes(0..self.buffers.len(), true).await?;
             let has_numbered =
                 std::mem::replace(&mut self.stored_sequence, self.sequence) != self.sequence;
             let sequence = (has_numbered || view.has_several_logs)
@@ -336,7 +375,14 @@ impl Dispatcher for Window<'_> {
             segment.is_replay("", event) || runner.source.observer.is_history(event.position())
         };
         let events: Vec<_> = events.map(|event| (event, is_replay(event))).collect();
-        self.apply_all(&events).await?;
+        let is_erasure = |(event, _): &(&AnyEvent, bool)| event.event_type() == ERASED_TYPE;
+        for part in events.split_inclusive(is_erasure) {
+            let erasure = part.last().filter(|last| is_erasure(last));
+            self.apply_all(&part[..part.len() - erasure.iter().len()]).await?;
+            if let Some((event, _)) = erasure {
+                self.erase(event).await?;
+            }
+        }
         self.reached = self.reached.max(batch.next);
         let head = runner.source.feed.head();
         let is_at_end = batch.is_last || batch.is_local || self.reached >= head;
@@ -376,9 +422,8 @@ impl Dispatcher for Window<'_> {
 #[async_trait]
 impl Rows for Window<'_> {
     async fn session(&mut self, table: &TableType) -> Result<&mut dyn TableSession, Error> {
-        let buffer = &mut self.buffers[table.index];
-        if buffer.has_unwritten_rows() {
-            let changes = buffer.take_changes(false)?;
+        if self.buffers[table.index].has_unwritten_rows() {
+            let changes = self.take_changes(table.index..table.index + 1, false).await?;
             self.connection.writer().await?.write(changes).await?;
         }
         self.connection.reader().await

@@ -10,7 +10,7 @@ use crate::message::{AnyEvent, Erased};
 use crate::panics;
 use crate::read_model::routing::{Backlog, Entry, Held, Histories, KeptEvent, Missing};
 use crate::store::tables::{Record, TableChange};
-use crate::view::layout::{Image, Key, TableType};
+use crate::view::layout::{Encoded, Image, Key, TableType};
 
 /// What a row costs in memory, besides its JSON.
 const OVERHEAD: usize = 300;
@@ -43,9 +43,9 @@ impl Row {
         key: &[u8],
         applied: &[u8],
         json: String,
+        value: Box<Erased>,
     ) -> Result<Self, Error> {
         let applied = applied.try_into().map_err(|_| table.damaged("has no sequence number"))?;
-        let value = table.decode(&json)?;
         let stored = Stored::Row(table.image(key, &*value, json)?);
         let mut row = Self { applied: u64::from_be_bytes(applied), stored, ..Self::default() };
         row.set(table, Some(value)).map(|()| row)
@@ -70,6 +70,12 @@ impl Row {
     pub(super) fn note_change(&mut self, bytes: usize, event: Option<&AnyEvent>) {
         let before = self.change.take().map_or(0, |(bytes, _)| bytes);
         self.change = Some((before + bytes, event.cloned()));
+    }
+
+    /// Names the last event that has changed the row, in an error about its new value.
+    pub(super) fn blame(&self, error: Error) -> Error {
+        let event = self.change.as_ref().and_then(|(_, event)| event.as_ref());
+        event.map_or_else(|| error.clone(), |event| cannot_apply(event, &error))
     }
 
     /// About what it takes in memory. A row is taken to grow by the payloads of its events.
@@ -246,29 +252,34 @@ impl RowTask {
 }
 
 impl Row {
-    /// Adds what the store lacks of this row to the changes of its table and of its tables of items.
+    /// Adds what the store lacks of this row to the changes of its table and of its tables of items,
+    /// and gives the records that lead to it from its personal values' keys. `encoded` is its value's.
     pub(super) fn write(
         &mut self,
         table: &TableType,
         key: &Key,
+        encoded: Option<Encoded>,
         rows: &mut TableChange,
         items: &mut [TableChange],
-    ) -> Result<(), Error> {
-        let new = match self.value.as_deref() {
+    ) -> Result<Vec<Record>, Error> {
+        let (json, as_stored) = encoded.map(|one| (one.json, one.as_stored)).unzip();
+        let as_stored = as_stored.flatten();
+        let value = as_stored.as_deref().or(self.value.as_deref());
+        let new = match value.zip(json) {
             // It could not be found by its new key, and a `put` would store it a second time.
-            Some(value) if table.key_in(value)? != *key => {
+            Some((value, _)) if table.key_in(value)? != *key => {
                 return Err(Error::encoding(format!(
                     "a handler has changed the primary key of a row of {table}; leave that field as \
                      Dewdrop sets it"
                 )));
             }
-            Some(value) => Stored::Row(table.image(key, value, table.encode(value)?)?),
+            Some((value, json)) => Stored::Row(table.image(key, value, json)?),
             None => Stored::Nothing,
         };
         if new == self.stored {
-            return Ok(());
+            return Ok(Vec::new());
         }
-        match (&new, self.value.as_deref()) {
+        match (&new, value) {
             (Stored::Row(image), Some(value)) => {
                 rows.records.push(table.record(key, value, self.applied, image.json.clone())?);
             }
@@ -281,12 +292,18 @@ impl Row {
                 change.records.extend_from_slice(new.items(index).unwrap_or_default());
             }
         }
+        let key_records = table.key_records(key, self.stored.json(), new.json());
         self.stored = new;
-        Ok(())
+        Ok(key_records)
     }
 }
 
 impl Stored {
+    /// Empty if there is none, or it is not known.
+    fn json(&self) -> &str {
+        if let Self::Row(image) = self { &image.json } else { "" }
+    }
+
     /// The records in one table of items, if they are known.
     fn items(&self, table: usize) -> Option<&[Record]> {
         match self {

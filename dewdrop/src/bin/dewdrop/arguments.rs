@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand};
+use dewdrop::__private::transfer::SealRule;
 
 /// Looks into a Dewdrop store and moves its data, without the application's code.
 #[derive(Parser)]
@@ -59,9 +60,39 @@ pub enum Command {
     Copy {
         /// The store to copy to
         to_url: String,
+        /// Seal a field that has become personal, by its stored names: SignedUp.email=userId
+        #[arg(long, value_name = "TYPE.FIELD=SUBJECT_FIELD")]
+        seal: Vec<SealRule>,
+        #[command(flatten)]
+        key_store: KeyStore,
     },
-    /// Let applications start on a store whose copy or import has not finished, as it is
+    /// Let applications start on a store whose copy or import has not finished, or lacks its keys
     Accept,
+    /// Destroy a subject's key, so that its personal values can never be read again
+    Erase {
+        /// The text that was given to `Personal::new`
+        subject: String,
+        /// The application's or the tenant's, if it has one
+        #[arg(long, value_name = "PREFIX", env = "DEWDROP_STREAM_PREFIX", default_value = "")]
+        stream_prefix: String,
+        #[command(flatten)]
+        key_store: KeyStore,
+    },
+    /// Copy the keys of personal values, as to an imported store or to a new key store
+    CopyKeys {
+        /// The store to copy to
+        to_url: String,
+        /// Then take them out of this store, whose application must be stopped
+        #[arg(long)]
+        remove: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct KeyStore {
+    /// The store of the keys of personal values, if the application has one apart
+    #[arg(long, value_name = "URL", env = "DEWDROP_KEY_STORE", hide_env_values = true)]
+    pub key_store: Option<String>,
 }
 
 #[derive(Args)]

@@ -28,6 +28,14 @@ impl From<StoreError> for Failure {
 }
 
 impl Failure {
+    /// Says which of a command's stores could not be opened.
+    pub fn opening(role: &'static str) -> impl Fn(Self) -> Self {
+        move |failure| match failure {
+            Self::Message(cause) => Self::Message(format!("cannot open the {role}: {cause}")),
+            other => other,
+        }
+    }
+
     pub fn of_output(error: &io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::BrokenPipe => Self::ClosedPipe,

@@ -7,6 +7,7 @@ mod arguments;
 mod failure;
 mod moving;
 mod output;
+mod personal;
 mod progress;
 mod reading;
 mod repeats;
@@ -78,7 +79,15 @@ fn run(arguments: Arguments, url: &str) -> Result<(), Failure> {
         Command::Export => moving::export(&mut invocation, url),
         Command::Import { file } => moving::import(&mut invocation, url, &file),
         Command::Accept => moving::accept(&mut invocation, url),
-        Command::Copy { to_url } => moving::copy(&mut invocation, url, &to_url),
+        Command::Copy { to_url, seal, key_store } => {
+            moving::copy(&mut invocation, url, &to_url, seal, &key_store)
+        }
+        Command::Erase { subject, stream_prefix, key_store } => {
+            personal::erase(&mut invocation, url, &subject, &stream_prefix, &key_store)
+        }
+        Command::CopyKeys { to_url, remove } => {
+            personal::copy_keys(&mut invocation, url, &to_url, remove)
+        }
     };
     outcome.and(invocation.close())
 }

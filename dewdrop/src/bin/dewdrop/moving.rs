@@ -4,15 +4,18 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Read, Seek};
 use std::path::Path;
 
-use dewdrop::__private::transfer::{self, Copied, Lines, LogLine, LogReader, LogWriter, Stage};
+use dewdrop::__private::transfer::{
+    self, Copied, ImportedRings, Lines, LogLine, LogReader, LogWriter, SealRule, Sealing, Stage,
+};
 use dewdrop::serde_json::{self, json};
 use dewdrop::store::{Filter, Store};
 use dewdrop::{Error, ErrorKind, Position};
 
-use crate::Invocation;
+use crate::arguments::KeyStore;
 use crate::failure::Failure;
 use crate::progress::ProgressLine;
 use crate::repeats::{Repeat, Repeats};
+use crate::{Invocation, personal};
 
 /// Where positions have no gaps, the head is the number of events.
 fn total(store: &dyn Store, head: Position) -> Option<u64> {
@@ -27,10 +30,15 @@ pub fn export(invocation: &mut Invocation, url: &str) -> Result<(), Failure> {
         if io::stdout().is_terminal() { ProgressLine::default() } else { ProgressLine::start() };
     let mut log = LogReader::new(&*store, Position::START, Filter::all());
     let mut done = 0;
+    let mut has_warned = false;
     while let Some(page) = invocation.runtime.block_on(log.page())? {
         for event in &page {
             if event.position > head {
                 return Ok(());
+            }
+            if !has_warned && transfer::has_sealed_value(&event.data) {
+                has_warned = true;
+                invocation.output.aside(personal::NO_KEYS_IN_EXPORT);
             }
             invocation.output.escaped(&LogLine::from(event).to_line(None))?;
         }
@@ -76,8 +84,10 @@ pub fn import(invocation: &mut Invocation, url: &str, path: &Path) -> Result<(),
     let changed = |error| Failure::Message(format!("{name} changed during the import: {error}"));
     let mut lines = Lines::new(file.take(checked)).map_err(changed)?;
     let mut writer = LogWriter::new(&*store);
+    let mut rings = ImportedRings::default();
     while let Some(batch) = lines.batch().map_err(changed)? {
         invocation.runtime.block_on(writer.take(&batch)).map_err(interrupted)?;
+        invocation.runtime.block_on(rings.note(&store, &batch)).map_err(interrupted)?;
         let (present, written) = writer.counts();
         progress.show("Importing events", present + written, Some(total));
     }
@@ -85,9 +95,14 @@ pub fn import(invocation: &mut Invocation, url: &str, path: &Path) -> Result<(),
     drop(progress);
     let (present, written) = writer.counts();
     if invocation.output.is_json {
-        return invocation.output.json(&json!({ "written": written, "present": present }));
+        let mut report = json!({ "written": written, "present": present });
+        if rings.needs_keys() {
+            report["notes"] = json!([personal::NO_KEYS_IN_IMPORT]);
+        }
+        return invocation.output.json(&report);
     }
-    invocation.output.text(&format!("Imported {}.", events(written, present)))
+    invocation.output.text(&format!("Imported {}.", events(written, present)))?;
+    if rings.needs_keys() { invocation.output.text(personal::NO_KEYS_IN_IMPORT) } else { Ok(()) }
 }
 
 /// The input is read twice, so a pipe is first saved in a temporary file.
@@ -113,15 +128,18 @@ fn rereadable(path: &Path) -> io::Result<File> {
     })
 }
 
-pub fn copy(invocation: &mut Invocation, url: &str, to_url: &str) -> Result<(), Failure> {
-    let side = |role: &'static str| {
-        move |failure| match failure {
-            Failure::Message(cause) => Failure::Message(format!("cannot open the {role}: {cause}")),
-            other => other,
-        }
-    };
-    let source = invocation.open(url).map_err(side("source"))?;
-    let target = invocation.open_or_create(to_url).map_err(side("target"))?;
+pub fn copy(
+    invocation: &mut Invocation,
+    url: &str,
+    to_url: &str,
+    rules: Vec<SealRule>,
+    key_store: &KeyStore,
+) -> Result<(), Failure> {
+    let source = invocation.open(url).map_err(Failure::opening("source"))?;
+    let key_store =
+        if rules.is_empty() { None } else { personal::open_key_store(invocation, key_store)? };
+    let sealing = Sealing { rules, key_store };
+    let target = invocation.open_or_create(to_url).map_err(Failure::opening("target"))?;
     let total = total(&*source, invocation.runtime.block_on(source.head())?);
     let progress = ProgressLine::start();
     let show = |stage, done| match stage {
@@ -131,7 +149,7 @@ pub fn copy(invocation: &mut Invocation, url: &str, to_url: &str) -> Result<(), 
     };
     let copied = invocation
         .runtime
-        .block_on(transfer::copy(&source, &target, &show))
+        .block_on(transfer::copy(&source, &target, &sealing, &show))
         .map_err(interrupted)?;
     drop(progress);
     if invocation.output.is_json {
@@ -160,6 +178,12 @@ pub fn copy(invocation: &mut Invocation, url: &str, to_url: &str) -> Result<(), 
 pub fn accept(invocation: &mut Invocation, url: &str) -> Result<(), Failure> {
     let store = invocation.open(url)?;
     let accepted = invocation.runtime.block_on(transfer::accept(&*store))?;
+    if accepted.is_none() && invocation.runtime.block_on(transfer::accept_missing_keys(&store))? {
+        return match invocation.output.is_json {
+            true => invocation.output.json(&json!({ "accepted": "keys" })),
+            false => invocation.output.text("The import is accepted without its keys. Events with personal values fail to decode."),
+        };
+    }
     if invocation.output.is_json {
         return invocation.output.json(&json!({ "accepted": accepted }));
     }
@@ -229,5 +253,6 @@ fn notes(copied: &Copied) -> Vec<String> {
     if copied.has_tenants {
         notes.push("Each tenant that has a store of its own needs a copy of its own.".to_owned());
     }
+    notes.extend(personal::notes(copied));
     notes
 }

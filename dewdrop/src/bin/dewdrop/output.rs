@@ -49,6 +49,17 @@ impl Output {
         self.text(&format!("{position}  {time}  {stream}@{revision}  {event_type}  {payload}"))
     }
 
+    /// Tells the operator something on standard error, where the output is data.
+    pub fn aside(&self, note: &str) {
+        let line = if self.is_json {
+            dewdrop::serde_json::json!({ "note": note }).to_string()
+        } else {
+            note.to_owned()
+        };
+        // With standard error closed there is nobody to tell, and the data matters more.
+        let _ = writeln!(std::io::stderr(), "{line}");
+    }
+
     pub fn flush(&mut self) -> Result<(), Failure> {
         self.writer.flush().map_err(|error| Failure::of_output(&error))
     }

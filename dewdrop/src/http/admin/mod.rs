@@ -3,6 +3,8 @@
 //! Invariant: every route here takes an [`Admin`] or an [`AdminOf`], so none answers a caller
 //! without admin rights.
 
+#[cfg(feature = "personal")]
+mod erasure;
 mod log;
 mod map;
 mod page;
@@ -92,19 +94,17 @@ impl FromRequestParts<Arc<Shared>> for AdminOf {
 }
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
+    let of_tenant =
+        log::routes().merge(map::routes()).merge(processors::routes()).merge(read_models::routes());
+    #[cfg(feature = "personal")]
+    let of_tenant = of_tenant.merge(erasure::routes());
     let mut router = Router::new()
         .route(
             "/admin/tenants",
             get(async |_: Admin, shared: State| Json(json!({ "items": shared.app.tenants() }))),
         )
         .route("/admin/tenants/{context}", put(create_tenant).delete(delete_tenant))
-        .nest(
-            "/admin/tenants/{context}",
-            log::routes()
-                .merge(map::routes())
-                .merge(processors::routes())
-                .merge(read_models::routes()),
-        );
+        .nest("/admin/tenants/{context}", of_tenant);
     for (path, content_type, text) in FILES {
         let headers = [
             (header::CONTENT_TYPE, content_type),

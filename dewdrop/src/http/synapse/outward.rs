@@ -40,20 +40,29 @@ pub(in crate::http) fn aggregate_id<'a>(edge: &Edge, event: &'a AnyEvent) -> Opt
     aggregate(edge, event).map(|(_, id)| id)
 }
 
-/// As [`outward`], without the reserved metadata, which describes the event's sender.
+/// As [`outward`], with personal values opened, and without the reserved metadata, which describes
+/// the event's sender.
 pub(in crate::http) fn for_caller(
     caller: &Caller,
     event: &AnyEvent,
 ) -> Result<Option<Message>, Error> {
-    let mut message = outward(&caller.edge, event)?;
+    let mut message = message_of(&caller.edge, event, Edge::answer_payload)?;
     if let Some(message) = &mut message {
         message.metadata.retain(|key, _| !caller.shared.rules.reserved.contains(key));
     }
     Ok(message)
 }
 
-/// An event as a message, or `None` if the event is not exposed.
+/// An event as a message, or `None` if the event is not exposed. Personal values stay sealed.
 pub(in crate::http) fn outward(edge: &Edge, event: &AnyEvent) -> Result<Option<Message>, Error> {
+    message_of(edge, event, Edge::wire_payload)
+}
+
+fn message_of(
+    edge: &Edge,
+    event: &AnyEvent,
+    payload_of: fn(&Edge, &AnyEvent) -> Result<Vec<u8>, Error>,
+) -> Result<Option<Message>, Error> {
     let Some(name) = edge.wire_name(event) else { return Ok(None) };
     let place = aggregate(edge, event);
     let mut metadata = Edge::metadata_of(event);
@@ -74,7 +83,7 @@ pub(in crate::http) fn outward(edge: &Edge, event: &AnyEvent) -> Result<Option<M
         NOTES.iter().filter_map(|&(field, key)| Some((field, metadata.remove(key)?.into()))),
     );
     let payload = Payload::new(
-        edge.wire_payload(event)?,
+        payload_of(edge, event)?,
         metadata.get(CONTENT_TYPE).map_or(JSON, String::as_str),
     );
     metadata

@@ -1,6 +1,6 @@
 //! Words why a value does not decode, without the value, which may be personal.
 
-use crate::message::round_trip::looks_like_code;
+use super::round_trip::looks_like_code;
 
 /// The beginnings of the errors, serde's and ours, that quote no stored value.
 const HARMLESS: &[&str] = &[
@@ -13,11 +13,12 @@ const HARMLESS: &[&str] = &[
     "recursion limit exceeded",
     "it is at version ",
     "its content type is ",
+    "a personal value ",
 ];
 
 /// Keeps only the forms of `cause` that are known to be harmless, since a type's own code, an
 /// upcaster or a panic may quote anything. The place in the text goes too, so that causes group.
-pub(super) fn without_values(cause: &str) -> String {
+pub(crate) fn without_values(cause: &str) -> String {
     if let Some((upcaster, rest)) = cause.split_once("` failed: ")
         && upcaster.starts_with("the upcaster `")
     {
