@@ -18,6 +18,7 @@ mod nodes;
 mod ours;
 mod overload;
 mod peer;
+mod personal;
 mod place;
 mod report;
 mod sagas;
@@ -43,6 +44,9 @@ enum Pick {
     DecideHot,
     DecideScale,
     TagIndex,
+    PersonalSpread,
+    PersonalReplay,
+    Subjects,
     Overload,
     Nodes,
     NodesShared,
@@ -98,6 +102,9 @@ struct Arguments {
     /// Opens sagas in the store at a URL for `open-sagas`, in a process whose memory is its own
     #[arg(long, hide = true, num_args = 2)]
     open_sagas: Vec<String>,
+    /// Makes subjects in the store at a URL for `subjects`, in a process whose memory is its own
+    #[arg(long, hide = true, num_args = 2)]
+    subjects: Vec<String>,
     /// Brings the view in the store at a URL up to date, in a process whose memory is its own
     #[arg(long, hide = true)]
     view: Option<String>,
@@ -120,6 +127,9 @@ async fn main() -> Outcome {
     }
     if let [url, count] = arguments.open_sagas.as_slice() {
         return batches::fill(url, count.parse()?).await;
+    }
+    if let [url, count] = arguments.subjects.as_slice() {
+        return personal::fill(url, count.parse()?).await;
     }
     if let [url, rate, seconds] = arguments.overload.as_slice() {
         return overload::alone(url, rate.parse()?, seconds.parse()?).await;
@@ -155,6 +165,10 @@ async fn main() -> Outcome {
                 }
                 Pick::DecideScale => decisions::scale(store).await?,
                 Pick::TagIndex => decisions::index(store).await?,
+                Pick::PersonalSpread | Pick::PersonalReplay => {
+                    personal::against_plain(workload, store).await?
+                }
+                Pick::Subjects => personal::scale(store).await?,
                 Pick::Overload => overload::run(store).await?,
                 _ if has_nodes => nodes::run(workload).await?,
                 Pick::View => views::against_table(store).await?,

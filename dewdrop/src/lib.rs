@@ -49,6 +49,7 @@
 //! | `amqp` | `dewdrop::amqp`: events to and from a broker |
 //! | `opentelemetry` | W3C trace context in metadata |
 //! | `chrono`, `jiff`, `time`, `rust_decimal` | [`Ordered`] for that crate's types, in stored views |
+//! | `personal` | `Personal` values, and `Dewdrop::erase` |
 //! | `cli` | the `dewdrop` command |
 
 #[cfg(feature = "amqp")]

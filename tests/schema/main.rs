@@ -6,6 +6,7 @@ mod components;
 mod enums;
 mod fields;
 mod file;
+mod personal;
 mod support;
 mod tags;
 mod types;

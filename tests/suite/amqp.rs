@@ -6,12 +6,14 @@ use std::process::Command;
 use dewdrop::amqp::Broker;
 use dewdrop::prelude::*;
 use lapin::options::{
-    BasicPublishOptions, ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptions,
+    BasicGetOptions, BasicPublishOptions, ExchangeDeclareOptions, QueueBindOptions,
+    QueueDeclareOptions,
 };
 use lapin::types::FieldTable;
 use lapin::{BasicProperties, Connection, ConnectionProperties, ExchangeKind};
 
 use crate::bank::{Deposited, deposit, deposited, open, open_with};
+use crate::personal::members::{MEMBERS, name};
 use crate::processor::Script;
 use crate::sql_model::tables::{rows, with_model};
 use crate::support::{Backend, Journal, Log, assert_mentions, eventually, scan};
@@ -123,6 +125,25 @@ async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing()
         [&b"{"[..]].into()
     );
     assert!(forwarder.dead_letters().await.unwrap().is_empty());
+    personal_values_go_out_sealed(&url).await;
+}
+
+/// It is a part of another test, since a broker takes long to start.
+async fn personal_values_go_out_sealed(url: &str) {
+    let connection = Connection::connect(url, ConnectionProperties::default()).await.unwrap();
+    let channel = connection.create_channel().await.unwrap();
+    let durable = QueueDeclareOptions { durable: true, ..Default::default() };
+    channel.queue_declare("Named".into(), durable, FieldTable::default()).await.unwrap();
+    let (queue, exchange) = ("Named".into(), "amq.fanout".into());
+    let options = QueueBindOptions::default();
+    channel.queue_bind(queue, exchange, "".into(), options, FieldTable::default()).await.unwrap();
+    let app = scan(MEMBERS).start().await.unwrap();
+    Broker::new(url).unwrap().forward(&app, "out", "amq.fanout").await.unwrap();
+    app.execute_command(name("a", "MARKED")).await.unwrap();
+    app.processor("out").unwrap().caught_up().await.unwrap();
+    let message = channel.basic_get("Named".into(), BasicGetOptions::default()).await.unwrap();
+    let body = String::from_utf8(message.unwrap().delivery.data).unwrap();
+    assert!(body.contains("$sealed") && !body.contains("MARKED"), "{body}");
 }
 
 #[tokio::test]

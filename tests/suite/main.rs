@@ -18,6 +18,7 @@ mod handler;
 mod http;
 mod limits;
 mod message;
+mod personal;
 mod processor;
 mod read_model;
 mod release;

@@ -23,6 +23,7 @@ pub(super) async fn check(subject: &Subject) {
     gaps(&Indexed::new(subject, tags)).await;
     several_streams(&Indexed::new(subject, tags)).await;
     lock(&Indexed::new(subject, tags)).await;
+    erasure(&Indexed::new(subject, tags)).await;
 }
 
 /// An event type of its own, with an alias. Tags are small numbers, which this makes its own.
@@ -251,4 +252,25 @@ async fn lock(on: &Indexed<'_>) {
     };
     let (other, own) = tokio::join!(biased; on.add(&[1]), locked);
     assert!(own.expect("the holder cannot lose").positions[0] < other, "others wait for the lock");
+}
+
+/// The rows are those of two keys that have given one tag, and whose upper halves are the same.
+async fn erasure(on: &Indexed<'_>) {
+    let (upper, hash) = (on.index.id >> 32 << 32 & i64::MAX | 1 << 62, on.index.id & 0xffff_ffff);
+    let keys = [upper | hash ^ 1, upper | hash ^ 2];
+    let rows = |key| on.own(&[hash, key, upper | hash]);
+    let at = [on.add(&rows(keys[0])).await, on.add(&rows(keys[1])).await];
+    for _ in 0..2 {
+        on.tags.remove_personal(vec![keys[0]]).await.expect("a removal, also of nothing");
+    }
+    for row in rows(keys[1]) {
+        assert_eq!(
+            on.find(&[row], Position::START, 9).await.tagged,
+            [at[1]],
+            "other keys' rows stay"
+        );
+    }
+    let own = on.find(&on.own(&keys[..1]), Position::START, 9).await;
+    assert_eq!(own, Matches::default(), "the key's own row goes");
+    assert_eq!(on.find(&[], Position::START, 9).await.tagged, at, "the type's rows stay");
 }

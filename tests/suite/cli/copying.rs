@@ -120,7 +120,8 @@ async fn interrupt_copies(source: &Backend, target: &Backend) {
         let faulty = FaultyStore::around(Arc::clone(&target));
         faulty.inject(call, nth, Fault::LoseReply);
         let faulty: Arc<dyn Store> = Arc::new(faulty);
-        let error = transfer::copy(&source, &faulty, &|_, _| ()).await.unwrap_err();
+        let error =
+            transfer::copy(&source, &faulty, &Default::default(), &|_, _| ()).await.unwrap_err();
         assert_mentions(error, &["injected"]);
     }
 }

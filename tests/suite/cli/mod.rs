@@ -13,6 +13,7 @@ macro_rules! on_every_url {
 
 mod copying;
 mod files;
+mod personal;
 mod reading;
 mod tags;
 
@@ -26,7 +27,7 @@ use crate::support::{assert_mentions, program};
 /// The command, with its output piped. An empty `url` names no store.
 pub fn command(url: &str, arguments: &[&str]) -> Command {
     let mut command = Command::new(program("dewdrop"));
-    command.env_remove("DEWDROP_STORE").kill_on_drop(true);
+    command.env_remove("DEWDROP_STORE").env_remove("DEWDROP_KEY_STORE").kill_on_drop(true);
     command.args(["--store", url].into_iter().filter(|_| !url.is_empty())).args(arguments);
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command

@@ -12,6 +12,7 @@ mod keys;
 mod limits;
 mod memory;
 mod overload;
+mod personal;
 mod publishing;
 mod remote;
 mod routes;

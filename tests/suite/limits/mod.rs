@@ -4,6 +4,7 @@
 
 mod aggregates;
 mod decisions;
+mod personal;
 mod sagas;
 mod settings;
 

@@ -169,7 +169,7 @@ async fn a_gap_in_a_chain_fails_the_start() {
     );
 }
 
-struct MessagePack;
+pub struct MessagePack;
 
 impl Codec for MessagePack {
     fn content_type(&self) -> &str {
