@@ -193,8 +193,10 @@ impl Snapshots {
             .keys_read
             .list()
             .ok_or_else(|| format!("it has values of over {TRACKED_SUBJECTS} subjects"))?;
-        let keys: Keys =
-            read.into_iter().chain(scope::keys_in(&json).as_slice().iter().cloned()).collect();
+        // A value that is whole may still name the erased key of one within it.
+        let named = scope::keys_in(&json);
+        let live = named.as_slice().iter().filter(|key| !key.is_erased()).cloned();
+        let keys: Keys = read.into_iter().chain(live).collect();
         let is_sealed = !keys.as_slice().is_empty();
         if is_sealed {
             json = serde_json::to_vec(&JointlySealed::seal(&keys, &json)?)

@@ -148,6 +148,10 @@ impl Reader {
         loop {
             self.handle.engine.check_intact().ok()?;
             while let Some(event) = self.batch.events.get(self.done) {
+                if let Err(error) = event.keys().refresh().await {
+                    self.outage.get_or_insert_with(Backoff::for_outage).pause().await;
+                    return Some(Err(error));
+                }
                 self.done += 1;
                 if self.filter.matches(event.stream(), event.event_type())
                     && services.naming.owns(event.stream())

@@ -63,6 +63,9 @@ impl Follower {
     pub fn recent(&mut self, position: Position, limit: usize) -> Option<Followed> {
         let events = self.edge.handle.engine.services.feed.recent_after(position, limit);
         let next = events.last()?.position();
+        if events.iter().any(|event| event.keys().may_be_stale()) {
+            return None;
+        }
         self.outage = None;
         Some(self.matching(events, next))
     }

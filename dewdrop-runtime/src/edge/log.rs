@@ -149,6 +149,10 @@ impl Edge {
     /// An event's payload: as JSON at its current version if the application knows its type, or
     /// else as stored.
     pub fn wire_payload(&self, event: &AnyEvent) -> Result<Vec<u8>, Error> {
+        event.without_unsealed_values(Self::current_payload(event)?)
+    }
+
+    fn current_payload(event: &AnyEvent) -> Result<Vec<u8>, Error> {
         match event.kind().filter(|_| !Self::is_outside(event)) {
             Some(_) => event.current_json(),
             None => Ok(event.payload().to_vec()),
@@ -157,7 +161,13 @@ impl Edge {
 
     /// As [`Edge::wire_payload`], for a caller who has asked: personal values are plain, or `null`.
     pub fn answer_payload(&self, event: &AnyEvent) -> Result<Vec<u8>, Error> {
-        event.with_opened_values(self.wire_payload(event)?, Form::Answer)
+        event.with_opened_values(Self::current_payload(event)?, Form::Answer)
+    }
+
+    /// How many of an event's subjects are erased. Its [`Edge::answer_payload`] changes only with that.
+    #[must_use]
+    pub fn erased_subjects(event: &AnyEvent) -> usize {
+        event.keys().as_slice().iter().filter(|key| key.is_erased()).count()
     }
 
     /// An event's metadata, the framework's own keys included.

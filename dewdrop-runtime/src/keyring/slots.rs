@@ -22,6 +22,9 @@ use crate::store::{ExpectedVersion, Slot, SlotChange, SlotVersion, Slots, Store,
 pub(crate) const KINDS: [&str; 4] = [PERSONAL_KEY, PERSONAL_SUBJECT, ERASURES, HASH_KEY];
 
 const TOMBSTONE: &[u8] = br#"{"erased":true}"#;
+/// In place of a key that is on its way out of this store. Unlike a tombstone, it says nothing of the
+/// subject.
+const REMOVED: &[u8] = br#"{"removed":true}"#;
 const PAGE: usize = 512;
 
 /// In the log's store: which ring its personal values are sealed with.
@@ -132,6 +135,10 @@ pub(crate) fn is_tombstone(slot: &Slot) -> bool {
     slot.data.trim_ascii_end() == TOMBSTONE
 }
 
+pub(crate) fn is_removed(slot: &Slot) -> bool {
+    slot.data.trim_ascii_end() == REMOVED
+}
+
 /// The content of a key's slot: `Some(None)` for a tombstone, and `None` if it is damaged.
 pub(super) fn key_in(id: KeyId, slot: &Slot) -> Option<Option<KeyContent>> {
     if is_tombstone(slot) {
@@ -143,10 +150,14 @@ pub(super) fn key_in(id: KeyId, slot: &Slot) -> Option<Option<KeyContent>> {
     Some(Some(KeyContent { secret, subject: subject.into() }))
 }
 
-/// The change that puts a tombstone in a key's place. It has the key's length, so that SQLite writes
-/// it over the key.
+/// The change that puts a tombstone in a key's place.
 pub(super) fn tombstone(key: String, old: Option<&Slot>) -> SlotChange {
-    let mut data = TOMBSTONE.to_vec();
+    overwriting(key, old, TOMBSTONE)
+}
+
+/// The text gets the key's length, so that SQLite writes it over the key.
+fn overwriting(key: String, old: Option<&Slot>, text: &[u8]) -> SlotChange {
+    let mut data = text.to_vec();
     data.resize(old.map_or(0, |old| old.data.len()).max(data.len()), b' ');
     SlotChange::write(PERSONAL_KEY, key, ExpectedVersion::Any, data)
 }
@@ -205,8 +216,9 @@ impl<'a> RingPages<'a> {
 pub(crate) async fn remove_ring(keys: &dyn Store, ring: &str) -> Result<(), Error> {
     let mut pages = RingPages::new(keys, PERSONAL_KEY, ring);
     while let Some(page) = pages.next().await? {
-        let tombstones = page.iter().map(|slot| tombstone(slot.key.clone(), Some(slot)));
-        change_each(keys, tombstones.collect()).await?;
+        let live = page.iter().filter(|slot| !is_tombstone(slot));
+        let changes = live.map(|slot| overwriting(slot.key.clone(), Some(slot), REMOVED));
+        change_each(keys, changes.collect()).await?;
     }
     for kind in KINDS {
         let mut pages = RingPages::new(keys, kind, ring);

@@ -250,8 +250,23 @@ impl AnyEvent {
     /// Its `json`, with any personal values in `form` instead of sealed. Only the event's type can
     /// tell which those are.
     pub(crate) fn with_opened_values(&self, json: Vec<u8>, form: Form) -> Result<Vec<u8>, Error> {
-        let has = |field: &str| memchr::memmem::find(&json, field.as_bytes()).is_some();
-        let is_personal = IS_ENABLED && (has(sealed::FIELD) || has(UNSEALED_FIELDS[0]));
+        self.in_form_if_it_has(&[sealed::FIELD, UNSEALED_FIELDS[0]], json, form)
+    }
+
+    /// Its `json`, for forwarding. If an upcaster has made a personal value, which nothing has sealed,
+    /// they all go out as erased.
+    pub(crate) fn without_unsealed_values(&self, json: Vec<u8>) -> Result<Vec<u8>, Error> {
+        self.in_form_if_it_has(&[UNSEALED_FIELDS[0]], json, Form::Unopened)
+    }
+
+    fn in_form_if_it_has(
+        &self,
+        fields: &[&str],
+        json: Vec<u8>,
+        form: Form,
+    ) -> Result<Vec<u8>, Error> {
+        let has = |field: &&str| memchr::memmem::find(&json, field.as_bytes()).is_some();
+        let is_personal = IS_ENABLED && fields.iter().any(has);
         let Some(kind) = self.0.kind.filter(|_| is_personal) else { return Ok(json) };
         let (value, format) = (self.value()?, &self.0.catalog.event_type(kind).format);
         let encode = || in_form(form, || (format.encode_unchecked)(value));

@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::fields::{SameId, Target};
+use super::personal::scope;
 use super::tag::TagField;
 use super::{JsonFormat, readable};
 
@@ -120,7 +121,8 @@ impl<E: Event> DynEvent for E {
     }
 
     fn to_json(&self) -> Result<Vec<u8>, String> {
-        readable::to_json(self)
+        readable::check(self)?;
+        scope::refusing_imitations(|| serde_json::to_vec(self).map_err(|error| error.to_string()))
     }
 
     fn directed(&self) -> Option<&Directed> {

@@ -157,6 +157,7 @@ impl Consumer for HandlerSet {
         match first.filter(|_| !worker.runner.source.observer.is_history(event.position())) {
             None => Ok(()),
             Some(first) => {
+                event.keys().refresh().await?;
                 intercepted(&worker.host, &self.actor, &event, first.retry, |message| {
                     self.run_handlers(worker, work, &event, message)
                 })

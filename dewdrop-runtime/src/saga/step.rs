@@ -113,6 +113,7 @@ impl Step<'_> {
             }
             Task::Event(route, takers) => {
                 let event = self.work.event().ok_or_else(Error::mismatch::<AnyEvent>)?;
+                event.keys().refresh().await?;
                 let retry = self.sagas.retry_of(route);
                 let deliver = |message| self.deliver(event, route, takers, message);
                 let actor = &self.worker.runner.actor;

@@ -1,6 +1,6 @@
 //! The keys of personal values, on stores with no application: erasing, and moving them.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::line::LogLine;
@@ -9,8 +9,8 @@ use crate::clock::Clock;
 use crate::error::{Error, ErrorKind};
 use crate::keyring::Keyring;
 use crate::keyring::slots::{
-    KINDS, Marker, RingPages, is_tombstone, marker_key, markers, raise_schema_version, read_all,
-    remove_ring, ring_name,
+    KINDS, Marker, RingPages, is_removed, is_tombstone, marker_key, markers, raise_schema_version,
+    read_all, remove_ring, ring_name,
 };
 use crate::message::naming::OUTSIDE;
 use crate::message::personal::sealed;
@@ -65,29 +65,33 @@ pub fn has_sealed_value(event: &EventData) -> bool {
 /// Notes in an import's target which keys its events need, so that no application starts without.
 #[derive(Default)]
 pub struct ImportedRings {
-    /// The keys of the markers that are stored.
-    noted: BTreeSet<String>,
+    /// By its marker's key, the ring of each stream prefix's last personal value.
+    rings: BTreeMap<String, u64>,
 }
 
 impl ImportedRings {
-    /// Takes events that the target has by now.
+    /// Takes the next events of the import.
+    pub fn add(&mut self, entries: &[LogLine]) {
+        for entry in entries {
+            let Some(ring) = ring_in(&entry.data) else { continue };
+            // No application has a prefix that is not allowed.
+            let Ok(naming) = Naming::new(entry.stream_prefix()) else { continue };
+            self.rings.insert(marker_key(&naming), ring);
+        }
+    }
+
+    /// To be called before the import is finished. An application that was once started on the empty
+    /// target may have made a ring, which seals nothing and is replaced.
     ///
     /// # Errors
     /// If the store fails.
-    pub async fn note(
-        &mut self,
-        target: &Arc<dyn Store>,
-        entries: &[LogLine],
-    ) -> Result<(), Error> {
-        for entry in entries {
-            let Some(ring) = ring_in(&entry.data) else { continue };
-            let prefix = entry.stream_prefix();
-            // No application has a prefix that is not allowed.
-            let Ok(naming) = Naming::new(prefix) else { continue };
-            if self.noted.insert(marker_key(&naming)) {
-                raise_schema_version(&**target).await;
-                let marker = Marker { ring: ring_name(ring), is_imported: true };
-                markers(target).create(&marker_key(&naming), &marker).await?;
+    pub async fn store(&self, target: &Arc<dyn Store>) -> Result<(), Error> {
+        for (key, &ring) in &self.rings {
+            raise_schema_version(&**target).await;
+            let marker = Marker { ring: ring_name(ring), is_imported: true };
+            let old = markers(target).read(key).await?;
+            if old.as_ref().is_none_or(|old| old.value.ring != marker.ring) {
+                markers(target).write(key, old.map(|old| old.version), &marker).await?;
             }
         }
         Ok(())
@@ -96,7 +100,7 @@ impl ImportedRings {
     /// Whether any event had a personal value.
     #[must_use]
     pub fn needs_keys(&self) -> bool {
-        !self.noted.is_empty()
+        !self.rings.is_empty()
     }
 }
 
@@ -187,10 +191,16 @@ async fn copy_ring(
         while let Some(page) = pages.next().await? {
             let names: Vec<_> = page.iter().map(|slot| slot.key.clone()).collect();
             let present = read_all(target, kind, &names).await?;
+            if page.iter().zip(&present).any(|(slot, old)| is_removed(slot) && old.is_none()) {
+                return Err(Error::conflict(
+                    "the source's keys were being moved to another store; finish that `copy-keys --remove`",
+                ));
+            }
             count += page.iter().filter(|slot| kind == PERSONAL_KEY && !is_tombstone(slot)).count()
                 as u64;
             let is_due = |(slot, old): &(Slot, Option<Slot>)| match old {
                 None => true,
+                Some(_) if is_removed(slot) => false,
                 Some(old) => {
                     old.data != slot.data && !is_tombstone(old) && (replaces || is_tombstone(slot))
                 }

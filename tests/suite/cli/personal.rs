@@ -1,5 +1,9 @@
 //! `erase`, and what exports and copies do with keys.
 
+use std::sync::Arc;
+
+use dewdrop::__private::transfer;
+use dewdrop_testkit::{Call, Fault, FaultyStore};
 use serde_json::json;
 
 use super::{dewdrop, import};
@@ -45,6 +49,9 @@ async fn an_import_starts_no_application_until_it_has_its_keys_or_gives_them_up(
     app.erase("a").await.unwrap();
 
     let (target, keyless) = (Backend::sqlite_file().await, Backend::sqlite_file().await);
+    // A program with a personal tag makes keys as soon as it starts.
+    target.start("personal::searches").await.shutdown().await.unwrap();
+    assert_eq!(raw::slots(&target, "hashKey").await.len(), 1);
     for store in [&target, &keyless] {
         assert_mentions(import(&store.url, &exported.out).await.succeeded(), &["copy-keys"]);
         assert_mentions(store.builder(MEMBERS).start().await.unwrap_err(), &["dewdrop copy-keys"]);
@@ -64,6 +71,12 @@ async fn keys_move_to_a_store_of_their_own() {
     dewdrop(&log.url, &["copy-keys", &log.url, "--remove"]).await.failed(1, &["the same store"]);
     dewdrop(&log.url, &["copy-keys", &keys.url]).await.succeeded();
     assert_mentions(builder().start().await.unwrap_err(), &["still has a copy of the keys"]);
+    let source = FaultyStore::around(log.open().await);
+    source.inject(Call::WriteSlot, 1, Fault::LoseReply);
+    let cut_short = transfer::copy_keys(&(Arc::new(source) as _), &keys.open().await, true).await;
+    assert_mentions(cut_short.unwrap_err(), &["injected"]);
+    let other = Backend::sqlite_file().await;
+    dewdrop(&log.url, &["copy-keys", &other.url]).await.failed(1, &["being moved"]);
     dewdrop(&log.url, &["copy-keys", &keys.url, "--remove"]).await.succeeded();
     let bytes = raw::bytes_of(&log).await;
     assert!(!secrets.iter().any(|key| bytes.contains(key)));

@@ -1,10 +1,11 @@
 //! Personal values in requests and answers, and the route that erases.
 
 use serde_json::{Value, json};
+use tokio::io::AsyncReadExt;
 
 use super::{Served, gateway, until};
 use crate::personal::clinic::{CLINIC, admit};
-use crate::personal::members::MEMBERS;
+use crate::personal::members::{MEMBERS, name};
 use crate::personal::raw;
 use crate::support::{Backend, Journal, assert_mentions, scan};
 
@@ -75,4 +76,19 @@ async fn the_console_shows_no_value_and_no_key() {
     }
     assert_mentions(&text, &["$sealed", "dewdrop:SubjectErased"]);
     assert!(!text.contains("MARKED") && !keys.iter().any(|key| text.contains(key)), "{text}");
+}
+
+/// The node keeps a large event's encoding for as long as any reader has yet to take it.
+#[tokio::test]
+async fn a_stalled_reader_keeps_no_erased_value_for_others() {
+    let app = scan(MEMBERS).start().await.unwrap();
+    let served = Served::new(gateway(&app).router()).await;
+    app.execute_command(name("a", &"MARKED".repeat(200_000))).await.unwrap();
+    let mut stalled = served.send("GET ~/live/events?after=0", "user", "").await;
+    let mut start = [0; 4096];
+    stalled.read_exact(&mut start).await.unwrap();
+    assert_mentions(String::from_utf8_lossy(&start), &["MARKED"]);
+    app.erase("a").await.unwrap();
+    let mut live = served.open("GET ~/live/events?after=0", &[], "").await;
+    assert!(!until(&mut live, r#""name":null"#).await.contains("MARKED"));
 }

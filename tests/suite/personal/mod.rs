@@ -11,3 +11,4 @@ mod searches;
 mod sql;
 mod tenants;
 mod values;
+mod views;

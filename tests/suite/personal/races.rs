@@ -39,18 +39,22 @@ async fn a_value_read_before_stays_erased_and_a_new_one_gets_a_new_key(backend: 
     let (app, other) = (with_two(backend.builder(MEMBERS)).await, backend.start(MEMBERS).await);
     let read = other.load::<Member>("a").await.unwrap().unwrap().names[0].clone();
     let derived = read.map(|name| name.to_uppercase());
+    let made = name("a", "Ada");
+    app.execute_command(made.clone()).await.unwrap();
+    let made_from = made.name.map(String::clone);
     for subject in ["a", "a", "never seen"] {
         app.erase(subject).await.unwrap();
     }
     assert_eq!(raw::erasures(&backend).await.len(), 1);
 
     other.execute_command(name("a", "Anew")).await.unwrap();
-    for name in [read, derived] {
+    assert!(made.name.is_erased());
+    for name in [read, derived, made.name, made_from] {
         other.execute_command(Name { member_id: "a".into(), name }).await.unwrap();
     }
-    assert_eq!(names(&app, "a").await.unwrap(), "- Anew - -");
+    assert_eq!(names(&app, "a").await.unwrap(), "- - Anew - - - -");
     app.erase("a").await.unwrap();
-    assert_eq!(names(&other, "a").await.unwrap(), "- - - -");
+    assert_eq!(names(&other, "a").await.unwrap(), "- - - - - - -");
     assert_eq!(names(&other, "b").await.unwrap(), "Bob");
 }
 
@@ -155,4 +159,15 @@ async fn no_erased_key_stays_in_sqlites_files_after_many_were_made() {
     let found: std::collections::HashSet<_> =
         starts.filter_map(|at| bytes.get(at..at + keys[0].len())).collect();
     assert_eq!(keys.iter().filter(|key| found.contains(key.as_str())).count(), 300);
+}
+
+#[tokio::test]
+async fn a_node_that_seldom_polls_opens_nothing_that_it_had_read_ahead() {
+    let backend = Backend::sqlite_file().await;
+    let builder = backend.builder(MEMBERS).poll_interval(std::time::Duration::from_secs(600));
+    let (app, eraser) = (with_two(builder).await, backend.start(MEMBERS).await);
+    let mut events = app.subscribe::<super::members::Named>().after(dewdrop::Position::START);
+    assert_eq!(shown(&events.next().await.unwrap().unwrap().0.name), "Ann");
+    eraser.erase("b").await.unwrap();
+    assert_eq!(shown(&events.next().await.unwrap().unwrap().0.name), "-");
 }

@@ -72,10 +72,11 @@ async fn a_sealed_value_in_another_field_stays_sealed() {
     let app = with_two(backend.builder(MEMBERS).scan("suite::personal::values")).await;
     let stolen: Value = serde_json::from_slice(backend.log().await[0].data.payload()).unwrap();
     let free = Filed { contacts: BTreeMap::new(), optional: None, free: stolen.clone() };
-    let receipt = app.publish(free).await.unwrap();
-    assert_eq!(receipt.events()[0].decode::<Filed>().unwrap().free, stolen);
-    let refusal = app.publish(Noted(Personal::new("b", stolen))).await.unwrap_err();
+    assert_mentions(app.publish(free).await.unwrap_err(), &["`$sealed`, which is reserved"]);
+    let refusal = app.publish(Noted(Personal::new("b", stolen.clone()))).await.unwrap_err();
     assert_mentions(refusal, &["`$sealed`, which is reserved"]);
+    let receipt = app.execute_command(name("b", &stolen.to_string())).await.unwrap();
+    assert_eq!(receipt.reply().get(), Some(&stolen.to_string()));
 }
 
 #[test]

@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::cache::KeyCache;
 use super::cipher::Secret;
+use crate::error::Error;
 
 /// A keyring's random number, followed by a random one of the key's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -133,6 +134,24 @@ impl Keys {
             Self::None => &[],
             Self::One(key) => std::slice::from_ref(key),
             Self::Many(keys) => keys,
+        }
+    }
+
+    /// Their cache, if its lease has run out. They are all of one ring.
+    fn stale_cache(&self) -> Option<Arc<KeyCache>> {
+        self.as_slice().first()?.cache.upgrade().filter(|cache| !cache.is_fresh())
+    }
+
+    /// Whether another node may have erased one, unknown to this one.
+    pub(crate) fn may_be_stale(&self) -> bool {
+        self.stale_cache().is_some()
+    }
+
+    /// Learns of the erasures that had returned when this was called.
+    pub(crate) async fn refresh(&self) -> Result<(), Error> {
+        match self.stale_cache().and_then(|cache| cache.keyring.upgrade()) {
+            Some(keyring) => keyring.refresh().await,
+            None => Ok(()),
         }
     }
 

@@ -74,7 +74,7 @@ impl<T: DeserializeOwned> Personal<T> {
         };
         let Some(json) = sealed::open(&key, ciphertext)? else { return Ok(Self::default()) };
         let value = serde_json::from_slice(&json).map_err(unfit)?;
-        let sealed = OnceLock::from((id, text));
+        let sealed = OnceLock::from((Arc::clone(&key), text));
         Ok(Self(Some(Arc::new(Held { value, origin: Origin::Read(key), sealed }))))
     }
 

@@ -25,7 +25,7 @@ pub enum Form {
     Compared,
     /// None: the JSON is to be a sequence or an association, which is stored as it is.
     Refused,
-    /// Erased, whatever is stored: for a caller that looks only at other fields.
+    /// Erased, whatever is stored: for whoever looks only at other fields.
     Unopened,
     /// As the plain type, while a shape is traced.
     Traced,
@@ -109,8 +109,9 @@ pub(crate) fn gathering<T>(gathering: Gathering, work: impl FnOnce() -> T) -> (T
     (outcome, gathering)
 }
 
-/// Fails if `encode` writes something that looks like a sealed value and is none. Such JSON may be
-/// opened by its text alone, which would give a caller whatever ciphertext it had got hold of.
+/// Fails if `encode` writes something that looks like a sealed value and is none. A reply is
+/// opened by its text alone, which would give a caller whatever ciphertext it had got hold of. An
+/// event's text tells an import which keys it needs.
 pub(crate) fn refusing_imitations(
     encode: impl FnOnce() -> Result<Vec<u8>, String>,
 ) -> Result<Vec<u8>, String> {

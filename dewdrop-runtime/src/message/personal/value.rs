@@ -27,7 +27,17 @@ pub(super) struct Held<T> {
     pub origin: Origin,
     /// What it was first stored as, or read from. It is stored as that again, so it stays erased
     /// once that key is, and equal states have equal JSON.
-    pub sealed: OnceLock<(KeyId, Box<str>)>,
+    pub sealed: OnceLock<(Arc<Key>, Box<str>)>,
+}
+
+impl<T> Held<T> {
+    /// The key that it was read with, or else first sealed with.
+    pub(super) fn key(&self) -> Option<&Arc<Key>> {
+        match &self.origin {
+            Origin::Read(key) => Some(key),
+            _ => self.sealed.get().map(|(key, _)| key),
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -66,7 +76,10 @@ impl<T> Personal<T> {
     /// A value made from this one, which is erased with it. Prefer this to [`Personal::new`] for
     /// anything derived from a stored value, since a new one would outlive an erasure under way.
     pub fn map<U>(&self, make: impl FnOnce(&T) -> U) -> Personal<U> {
-        let derived = |held: &Held<T>| Personal::of(make(&held.value), held.origin.clone());
+        let derived = |held: &Held<T>| {
+            let origin = held.key().cloned().map_or_else(|| held.origin.clone(), Origin::Read);
+            Personal::of(make(&held.value), origin)
+        };
         self.held().map(derived).unwrap_or_default()
     }
 
@@ -80,9 +93,7 @@ impl<T> Personal<T> {
     }
 
     pub(super) fn held(&self) -> Option<&Held<T>> {
-        self.0
-            .as_deref()
-            .filter(|held| !matches!(&held.origin, Origin::Read(key) if key.is_erased()))
+        self.0.as_deref().filter(|held| !held.key().is_some_and(|key| key.is_erased()))
     }
 
     /// The id of the key that it was read with.

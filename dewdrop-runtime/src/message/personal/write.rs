@@ -27,6 +27,7 @@ impl<T: Serialize + DeserializeOwned> Serialize for Personal<T> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         match (scope::form(), self.held()) {
             (Form::Refused, _) => Err(S::Error::custom(NOT_A_KEY)),
+            (Form::Unopened, _) => Stored::<T>::Erased.serialize(to),
             (Form::Stored, held) => {
                 let stored = held.map_or(Ok(Stored::Erased), Held::stored);
                 stored.map_err(S::Error::custom)?.serialize(to)
@@ -82,22 +83,22 @@ impl<T: Serialize + DeserializeOwned> Held<T> {
 
     /// While a key is wanted, the value stands as erased in a result that is thrown away.
     fn stored(&self) -> Result<Stored<'_, T>, String> {
-        let read_with = match &self.origin {
+        match &self.origin {
             Origin::Plain => return Ok(Stored::Plain(&self.value)),
             Origin::Answer => {
                 return Err(
                     "a personal value has no subject; make it with `Personal::new`".to_owned()
                 );
             }
-            Origin::New(subject) => check_subject(subject).map(|()| None)?,
-            Origin::Read(key) => Some(key),
-        };
-        let sealed = self.sealed.get();
-        if let Some(id) = read_with.map(|key| key.id).or(sealed.map(|(id, _)| *id)) {
-            match (scope::key(id), sealed) {
+            Origin::New(subject) => check_subject(subject)?,
+            Origin::Read(_) => {}
+        }
+        let first_key = self.key();
+        if let Some(id) = first_key.map(|key| key.id) {
+            match (scope::key(id), self.sealed.get()) {
                 (Lookup::Wanted, _) => return Ok(Stored::Erased),
                 (Lookup::Found(key), _) if key.is_erased() => return Ok(Stored::Erased),
-                (Lookup::Found(_), Some((own, text))) if *own == id => {
+                (Lookup::Found(_), Some((own, text))) if own.id == id => {
                     return Ok(Stored::Sealed((**text).into()));
                 }
                 (Lookup::Found(key), _) => return self.seal_with(&key),
@@ -110,7 +111,7 @@ impl<T: Serialize + DeserializeOwned> Held<T> {
         // It is new, or has another tenant's key. Tenants share none, so it gets its subject's here.
         let Some(subject) = self.subject() else { return Ok(Stored::Erased) };
         let key = scope::with_gathering(|gathering| {
-            read_with.inspect(|key| gathering.check_other(key));
+            first_key.inspect(|key| gathering.check_other(key));
             gathering.key_of(&subject)
         });
         match key {
@@ -137,12 +138,12 @@ impl<T: Serialize + DeserializeOwned> Held<T> {
         scope::tallied(encode).0.map_err(|cause| format!("a personal value is unfit: {cause}"))
     }
 
-    fn seal_with(&self, key: &Key) -> Result<Stored<'_, T>, String> {
+    fn seal_with(&self, key: &Arc<Key>) -> Result<Stored<'_, T>, String> {
         let Some(text) = sealed::seal(key, &self.json()?)? else { return Ok(Stored::Erased) };
         // The text may hold a stand-in for a value within this one.
         if scope::with_gathering(|gathering| gathering.wants.is_empty()) != Some(false) {
-            let (id, first) = self.sealed.get_or_init(|| (key.id, text.as_str().into()));
-            if *id == key.id {
+            let (own, first) = self.sealed.get_or_init(|| (Arc::clone(key), text.as_str().into()));
+            if own.id == key.id {
                 return Ok(Stored::Sealed((**first).into()));
             }
         }

@@ -40,7 +40,8 @@ use crate::error::Error;
 use crate::message::Position;
 
 const READERS: u32 = 4;
-/// Further readers, for queries that handlers make while the others are taken.
+/// Further readers: for stored views' workers, and for queries that handlers make while the others are
+/// taken.
 const SPARE_READERS: usize = 32;
 
 pub(crate) struct SqliteStore {

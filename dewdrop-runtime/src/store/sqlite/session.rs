@@ -207,6 +207,13 @@ impl SqliteStore {
         Ok(SqliteSession { borrowed: Some(borrowed), access, file, _permit })
     }
 
+    /// A session that leaves the store's own reader free, which it may need for keys.
+    pub(super) async fn spare_session(&self) -> Result<SqliteSession, StoreError> {
+        let borrowed = Some(self.borrow_reader_with(&self.spare_permits).await?);
+        let file = Arc::clone(&self.file);
+        Ok(SqliteSession { borrowed, access: Access::Read, file, _permit: None })
+    }
+
     /// A session for a query that other queries may be waiting for, and that so must not wait for them.
     pub(super) async fn nested_session(&self) -> Result<SqliteSession, StoreError> {
         let _permit = Arc::clone(&self.query_permits).try_acquire_owned().ok();

@@ -24,7 +24,7 @@ impl Tables for SqliteStore {
         Ok(Box::new(match purpose {
             Purpose::Query { is_nested: true } => self.nested_session().await?,
             Purpose::Query { .. } => self.session(Access::Read, true).await?,
-            Purpose::Read => self.session(Access::Read, false).await?,
+            Purpose::Read => self.spare_session().await?,
             Purpose::Write => self.session(Access::Write, false).await?,
         }))
     }

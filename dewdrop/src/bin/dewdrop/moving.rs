@@ -87,10 +87,11 @@ pub fn import(invocation: &mut Invocation, url: &str, path: &Path) -> Result<(),
     let mut rings = ImportedRings::default();
     while let Some(batch) = lines.batch().map_err(changed)? {
         invocation.runtime.block_on(writer.take(&batch)).map_err(interrupted)?;
-        invocation.runtime.block_on(rings.note(&store, &batch)).map_err(interrupted)?;
+        rings.add(&batch);
         let (present, written) = writer.counts();
         progress.show("Importing events", present + written, Some(total));
     }
+    invocation.runtime.block_on(rings.store(&store)).map_err(interrupted)?;
     invocation.runtime.block_on(writer.finish()).map_err(interrupted)?;
     drop(progress);
     let (present, written) = writer.counts();

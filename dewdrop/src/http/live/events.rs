@@ -8,7 +8,7 @@ use axum::response::Response;
 
 use super::output::{FRAMING_BYTES, OWN_BYTES, Output, failure_item, respond, write_item};
 use super::permits::StreamPermit;
-use crate::__private::edge::{Busy, Followed, Follower};
+use crate::__private::edge::{Busy, Edge, Followed, Follower};
 use crate::http::access::{Action, Caller};
 use crate::http::failure::Failure;
 use crate::http::input::{self, BATCH_ITEMS, Parameters, check_name};
@@ -197,8 +197,10 @@ impl EventReader {
         items: &mut Vec<u8>,
         reservation: &mut Reservation,
     ) -> Result<Added, Large> {
+        // Counted before the encoding, so that no buffer has a value which its key says is erased.
+        let erased = Edge::erased_subjects(event);
         let key = || {
-            let place = format!("{}/{}", self.caller.edge.tenant(), event.position());
+            let place = format!("{}/{}/{erased}", self.caller.edge.tenant(), event.position());
             Uuid::new_v5(&event.id(), place.as_bytes())
         };
         // Text can grow to six times its size. A shared buffer spares each reader the encoding.
