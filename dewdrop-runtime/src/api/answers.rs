@@ -17,7 +17,8 @@ use crate::backoff::Backoff;
 use crate::engine::handle::Handle;
 use crate::engine::{QueryRoute, queries};
 use crate::error::Error;
-use crate::message::personal::{Form, in_form};
+use crate::message::personal::key::erasure_clock;
+use crate::message::personal::{Form, in_form, scope};
 use crate::message::{Metadata, Position};
 use crate::tenant::addressed::Addressed;
 
@@ -89,6 +90,7 @@ pub(crate) fn answers<A: Clone + PartialEq + Send + 'static>(
             last: None,
             seen: None,
             erasures: 0,
+            last_asked_at: 0,
             backoff,
             _listening,
         };
@@ -107,6 +109,8 @@ struct Watcher<A> {
     ask: Asker<A>,
     /// What the reader last got.
     last: Option<Result<A, String>>,
+    /// The `erasure_clock` when the query for that began.
+    last_asked_at: u64,
     /// How far the log reached when the query was last answered.
     seen: Option<Position>,
     /// How many erasures were known then.
@@ -150,7 +154,7 @@ impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
             engine.admit().ok()?;
             // The query runs in a task of its own, so that a reader who stops polling holds no lock
             // on the model.
-            let head = services.feed.head();
+            let (head, asked_at) = (services.feed.head(), erasure_clock());
             let asked = tokio::spawn((self.ask)(Arc::clone(&handle), head));
             let answer = asked.await.ok()?;
             if answer.is_err() && engine.admit().is_err() {
@@ -160,8 +164,11 @@ impl<A: Clone + PartialEq + Send + 'static> Watcher<A> {
                 (self.seen, self.backoff) = (Some(head), Backoff::for_outage());
             }
             let latest = Some(answer.clone().map_err(|error| error.to_string()));
-            if in_form(Form::Compared, || latest != self.last) {
-                self.last = latest;
+            // An erasure changes the last answer too, though the reader has seen it whole.
+            let (differs, tally) =
+                scope::tallied(|| in_form(Form::Compared, || latest != self.last));
+            if differs || tally.erased_at > self.last_asked_at {
+                (self.last, self.last_asked_at) = (latest, asked_at);
                 return Some(answer);
             }
         }

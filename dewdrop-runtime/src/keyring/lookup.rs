@@ -10,6 +10,7 @@ use crate::error::Error;
 use crate::message::AnyEvent;
 use crate::message::personal::{IS_ENABLED, Key, KeyId, Keys};
 use crate::store::kinds::PERSONAL_KEY;
+use crate::store::reserve::with_reserve;
 
 /// The most keys in one read.
 const KEYS_AT_ONCE: usize = 2048;
@@ -94,7 +95,7 @@ impl Keyring {
             let ids = due.split_off(due.len().saturating_sub(KEYS_AT_ONCE));
             let names: Vec<_> = ids.iter().map(KeyId::to_string).collect();
             let generation = self.cache.generation();
-            let stored = slots::read_all(&self.keys, PERSONAL_KEY, &names).await;
+            let stored = with_reserve(slots::read_all(&self.keys, PERSONAL_KEY, &names)).await;
             for (id, slot) in ids.into_iter().zip(stored.map_err(key_failure)?) {
                 let Some(slot) = slot else { continue };
                 let Some(content) = slots::key_in(id, &slot) else {

@@ -31,6 +31,7 @@ use crate::message::Naming;
 use crate::message::personal::IS_ENABLED;
 use crate::message::personal::cache::{KEY_LEASE, KeyCache, Refresh, Ring};
 use crate::store::kinds::HASH_KEY;
+use crate::store::reserve::with_reserve;
 use crate::store::slots::unless_changed;
 use crate::store::{Slots, Store};
 
@@ -130,7 +131,7 @@ impl Keyring {
             self.followed.send_if_modified(|old| old.replace(followed) != Some(followed));
             Ok::<_, Error>(())
         };
-        let outcome = look.await.map_err(work::key_failure);
+        let outcome = with_reserve(look).await.map_err(work::key_failure);
         match &outcome {
             Ok(()) => self.cache.note_checked(began),
             Err(error) => *failure = Some((Instant::now(), error.clone())),

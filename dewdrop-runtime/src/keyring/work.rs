@@ -9,6 +9,7 @@ use crate::error::{Error, ErrorKind};
 use crate::message::AnyEvent;
 use crate::message::personal::gathering::{Gathering, Wants};
 use crate::message::personal::{IS_ENABLED, scope};
+use crate::store::reserve::with_reserve;
 use crate::store::{Dialect, Store};
 
 /// Each run of the work finds at least one more key, and nearly always all. This ends a serde
@@ -80,7 +81,7 @@ impl Keyring {
                 (outcome, gathering) if gathering.wants.is_empty() => return Ok(outcome),
                 (_, gathering) => gathering,
             };
-            Box::pin(self.gather(&mut gathering, &mut may_write)).await?;
+            Box::pin(with_reserve(self.gather(&mut gathering, &mut may_write))).await?;
         }
         Err(Error::encoding(
             "a value names other subjects each time that it is written; give it fixed ones",
@@ -164,6 +165,17 @@ impl Keyring {
     /// Whether [`Self::supply`] can cure `error`.
     pub(crate) fn can_supply(error: &Error) -> bool {
         error.downcast_ref::<KeysNeeded>().is_some()
+    }
+
+    /// One error that needs the keys of all these, so that one more run of their work is enough.
+    pub(crate) fn needing_all(errors: &[Error]) -> Error {
+        let mut all = Wants::default();
+        for KeysNeeded(wants) in errors.iter().filter_map(Error::downcast_ref) {
+            all.ids.extend(&wants.ids);
+            all.subjects.extend(wants.subjects.iter().cloned());
+            all.others.extend(wants.others.iter().cloned());
+        }
+        needed(all)
     }
 
     /// Fetches or makes the keys that some work has failed for, so that its next run finds them.

@@ -11,6 +11,7 @@ use crate::handler::{
     Answer, EventContext, Host, MessageContext, QueryContext, QueryHandler, Services,
     TypedQueryHandler,
 };
+use crate::keyring::Keyring;
 use crate::message::{AnyEvent, Metadata, downcast};
 use crate::processor::handlers::{intercepted, lifecycle_context, sent_by, timer_for_effects};
 use crate::processor::{
@@ -116,7 +117,7 @@ impl SqlModel {
             }
             return timers;
         }
-        let mut timers = Vec::new();
+        let (mut timers, mut lacks) = (Vec::new(), Vec::new());
         for (at, event) in events {
             let retry = self.handlers.of(event, false).next().map(|first| first.retry);
             let retry = retry.unwrap_or_default();
@@ -128,10 +129,11 @@ impl SqlModel {
                 Err(WorkError::Failed { error, retry, .. }) => {
                     return Err(WorkError::Failed { error, retry, at });
                 }
+                Err(WorkError::Outage(lack)) if Keyring::can_supply(&lack) => lacks.push(lack),
                 outcome => timers.extend(outcome?),
             }
         }
-        Ok(timers)
+        if lacks.is_empty() { Ok(timers) } else { Err(Keyring::needing_all(&lacks).into()) }
     }
 
     /// Each call comes with the index of its work in `works`, and its handler's retry settings.

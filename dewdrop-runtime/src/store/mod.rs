@@ -23,6 +23,7 @@ mod memory;
 pub(crate) mod postgres;
 #[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "only the gateway asks"))]
 pub(crate) mod probe;
+pub(crate) mod reserve;
 #[cfg(any(feature = "eventstore", feature = "postgres"))]
 mod roots;
 pub(crate) mod session;

@@ -154,6 +154,15 @@ pub async fn copy(
         copy_log(source, target, &mut marker, &mut sealer, progress, &mut report).await?;
     report.keyrings = marker.keyrings.unwrap_or_default();
     report.sealed = sealer.counts();
+    // Only a run that has seen every event can tell.
+    if let Some((rule, _)) =
+        report.sealed.iter().find(|(_, count)| **count == 0 && report.present == 0)
+    {
+        return Err(Error::invalid(format!(
+            "`{rule}` has found no plain value. Check its names against `dewdrop read`, and copy to an \
+             empty store; if it is right, run the command again"
+        )));
+    }
     loop {
         let page = keys::page(&**source, marker.keys_from.as_deref()).await?;
         let count = keys::store(&**target, page.keys, &java_categories).await?;

@@ -100,6 +100,9 @@ async fn a_copy_seals_the_plain_values_from_before() {
     let wrong = Backend::sqlite_file().await;
     let failure = dewdrop(&source.url, &["copy", &wrong.url, "--seal", "Named.name=userId"]).await;
     assert!(!failure.failed(1, &["userId"]).contains("MARKED"));
+    let mistyped = Backend::sqlite_file().await;
+    let copy = ["copy", &mistyped.url, "--seal", "Named.nmae=memberId"];
+    dewdrop(&source.url, &copy).await.failed(1, &["Named.nmae", "has found no plain value"]);
     let copy = ["copy", &target.url, "--seal", "Named.name=memberId"];
     assert_mentions(dewdrop(&source.url, &copy).await.succeeded(), &["in this run: 2"]);
     assert!(!raw::bytes_of(&target).await.contains("MARKED"));

@@ -44,11 +44,14 @@ impl Member {
 #[query(expose)]
 pub struct Roll {}
 
+pub struct Newest;
+
 #[read_model]
 #[stream(Member)]
 #[derive(Default)]
 pub struct Register {
     plain_copies: BTreeMap<String, Option<String>>,
+    newest: Personal<String>,
 }
 
 #[read_model]
@@ -56,6 +59,12 @@ impl Register {
     #[event_handler]
     fn named(&mut self, event: &Named) {
         self.plain_copies.insert(event.member_id.clone(), event.name.get().cloned());
+        self.newest = event.name.clone();
+    }
+
+    #[query_handler]
+    fn newest(&self, _: &Newest) -> Personal<String> {
+        self.newest.clone()
     }
 
     #[query_handler]

@@ -6,10 +6,10 @@ use dewdrop::Personal;
 use dewdrop::prelude::*;
 use serde_json::{Value, json};
 
-use super::members::{MEMBERS, Member, Name, name, names, roll, with_two};
+use super::members::{MEMBERS, Member, Name, Newest, name, names, roll, shown, with_two};
 use super::raw;
 use crate::message::evolution::MessagePack;
-use crate::support::{Backend, assert_mentions, scan};
+use crate::support::{Backend, assert_mentions, in_time, scan};
 
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 #[serde(tag = "kind")]
@@ -150,4 +150,19 @@ async fn the_log_names_an_erased_subject_only_if_that_is_a_uuid() {
     let erasures = raw::erasures(&backend).await;
     assert_eq!((erasures.len(), &erasures[0]["subject"]), (2, &json!(id)));
     assert!(!raw::bytes_of(&backend).await.contains("MARKED"));
+}
+
+#[tokio::test]
+async fn a_subscriber_hears_once_that_its_answer_is_erased() {
+    let app = with_two(scan(MEMBERS)).await;
+    let mut answers = app.subscribe_query(Newest);
+    let mut next = async || shown(&in_time(answers.next()).await.unwrap().unwrap()).to_owned();
+    assert_eq!(next().await, "Bob");
+    app.erase("b").await.unwrap();
+    assert_eq!(next().await, "-");
+    let others = async {
+        app.erase("a").await.unwrap();
+        app.execute_command(name("c", "Cy")).await.unwrap();
+    };
+    assert_eq!(tokio::join!(next(), others).0, "Cy");
 }

@@ -1,7 +1,7 @@
 //! A subject's key in memory, and the lists of keys that events carry.
 
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::RwLock;
@@ -84,27 +84,41 @@ pub(crate) struct KeyContent {
     pub subject: Arc<str>,
 }
 
+static CLOCK: AtomicU64 = AtomicU64::new(1);
+
+/// Goes up whenever this process erases a key that it has in memory.
+pub(crate) fn erasure_clock() -> u64 {
+    CLOCK.load(Ordering::Acquire)
+}
+
 /// A node has one of these for each key, which every value that was read with the key shares. So
 /// erasing it erases them all at once, wherever they are.
 pub(crate) struct Key {
     pub id: KeyId,
-    is_erased: AtomicBool,
+    /// The [`erasure_clock`] just after it was erased, or 0.
+    erased_at: AtomicU64,
     content: RwLock<Option<KeyContent>>,
     pub(super) cache: Weak<KeyCache>,
 }
 
 impl Key {
     pub(super) fn new(id: KeyId, content: Option<KeyContent>, cache: &Arc<KeyCache>) -> Self {
-        let is_erased = content.is_none().into();
-        Self { id, is_erased, content: RwLock::new(content), cache: Arc::downgrade(cache) }
+        let erased_at = u64::from(content.is_none()).into();
+        Self { id, erased_at, content: RwLock::new(content), cache: Arc::downgrade(cache) }
     }
 
     pub(crate) fn is_erased(&self) -> bool {
-        self.is_erased.load(Ordering::Acquire)
+        self.erased_at() > 0
+    }
+
+    pub(super) fn erased_at(&self) -> u64 {
+        self.erased_at.load(Ordering::Acquire)
     }
 
     pub(super) fn erase(&self) {
-        self.is_erased.store(true, Ordering::Release);
+        if !self.is_erased() {
+            self.erased_at.store(CLOCK.fetch_add(1, Ordering::AcqRel) + 1, Ordering::Release);
+        }
         *self.content.write() = None;
     }
 

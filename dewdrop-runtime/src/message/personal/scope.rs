@@ -20,8 +20,8 @@ pub enum Form {
     Request,
     /// Sealed.
     Stored,
-    /// The plain value or a text that says it is erased, for a test to compare. In this form, a value
-    /// that was erased after it was read also differs from one that was read as erased.
+    /// The plain value or a text that says it is erased, for a test to compare. In this form, `==`
+    /// notes erasures in the [`Tally`].
     Compared,
     /// None: the JSON is to be a sequence or an association, which is stored as it is.
     Refused,
@@ -42,6 +42,8 @@ pub(crate) struct Tally {
     /// How many were written or read. Those within another do not count as written.
     pub values: usize,
     pub has_read_probe: bool,
+    /// When the last of those that were compared was erased, by the `erasure_clock`.
+    pub erased_at: u64,
 }
 
 enum Source {
@@ -52,7 +54,7 @@ enum Source {
 
 thread_local! {
     static FORM: Cell<Form> = const { Cell::new(Form::Answer) };
-    static TALLY: Cell<Tally> = const { Cell::new(Tally { values: 0, has_read_probe: false }) };
+    static TALLY: Cell<Tally> = const { Cell::new(Tally { values: 0, has_read_probe: false, erased_at: 0 }) };
     static SOURCE: RefCell<Source> = const { RefCell::new(Source::Carried(Keys::None)) };
 }
 

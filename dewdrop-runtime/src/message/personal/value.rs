@@ -116,9 +116,13 @@ impl<T> Clone for Personal<T> {
 
 impl<T: PartialEq> PartialEq for Personal<T> {
     fn eq(&self, other: &Self) -> bool {
-        // A subscription's last answer is erased together with the next, and has to differ from it.
-        let was_shown = |one: &Self| one.0.is_some() && scope::form() == Form::Compared;
-        self.get() == other.get() && was_shown(self) == was_shown(other)
+        let is_equal = self.get() == other.get();
+        if scope::form() == Form::Compared {
+            let keys = [self, other].into_iter().filter_map(|one| one.0.as_ref()?.key());
+            let erased_at = keys.map(|key| key.erased_at()).max().unwrap_or(0);
+            scope::count(|tally| tally.erased_at = tally.erased_at.max(erased_at));
+        }
+        is_equal
     }
 }
 

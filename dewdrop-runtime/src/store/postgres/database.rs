@@ -19,13 +19,19 @@ use super::shared_pools::SharedPools;
 use super::url::Options;
 use crate::error::Error;
 use crate::message::fields::hash;
+use crate::store::reserve::may_use_reserve;
 use crate::store::tail::TailGuard;
 use crate::store::{Access, StoreError};
+
+/// How long a call that may use the reserve first waits for another connection.
+const BEFORE_RESERVE: Duration = Duration::from_millis(20);
 
 pub(super) struct Database {
     pool: Pool<Connector>,
     /// Takes the place of `pool` outside transactions.
     shared: Option<Arc<Pool<Connector>>>,
+    /// The one connection for calls that [`may_use_reserve`]. It is made when it is first needed.
+    reserve: Pool<Connector>,
     /// One store that is held up must not take all of `shared`.
     turns: Arc<Semaphore>,
     /// Open transactions leave part of the pool free, since their handlers may need it.
@@ -79,6 +85,7 @@ impl Database {
             shared: shared.transpose()?.flatten(),
             turns: Arc::new(Semaphore::new(options.pool_size)),
             pool: build(options.pool_size)?,
+            reserve: build(1)?,
             sessions: Arc::new(Semaphore::new(most_sessions)),
             query_queue: tokio::sync::Mutex::default(),
             schema: format!("\"{}\"", options.schema),
@@ -101,6 +108,7 @@ impl Database {
 
     pub(super) fn close(&self) {
         self.pool.close();
+        self.reserve.close();
         self.turns.close();
     }
 
@@ -110,6 +118,17 @@ impl Database {
 
     /// For one of Dewdrop's own statements.
     pub(super) async fn connection(&self) -> Result<Checkout, StoreError> {
+        if !may_use_reserve() {
+            return self.usual_connection().await;
+        }
+        let reserve = async {
+            tokio::time::sleep(BEFORE_RESERVE).await;
+            Ok(Checkout::new(self.take_from(&self.reserve).await?, None))
+        };
+        tokio::select! { biased; usual = self.usual_connection() => usual, reserve = reserve => reserve }
+    }
+
+    async fn usual_connection(&self) -> Result<Checkout, StoreError> {
         let Some(shared) = &self.shared else { return self.own_connection().await };
         let turn = tokio::time::timeout(self.timeout, Arc::clone(&self.turns).acquire_owned())
             .await
@@ -139,7 +158,7 @@ impl Database {
 
     /// Has every later statement make a new connection, which looks the server's name up again.
     pub(super) fn empty_pools(&self) {
-        for pool in self.shared.as_deref().into_iter().chain([&self.pool]) {
+        for pool in self.shared.as_deref().into_iter().chain([&self.pool, &self.reserve]) {
             pool.manager().retire_connections();
             pool.retain(|_, _| false);
         }

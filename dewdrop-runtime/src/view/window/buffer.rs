@@ -108,14 +108,7 @@ impl<'a> Buffer<'a> {
         select.cells.push(Cell::of(APPLIED));
         let (found, may_go_on) = hits(connection.reader().await?, select, PAGE_BYTES).await?;
         let last = found.last().filter(|_| may_go_on).map(|last| last.cells[..ordered_by].to_vec());
-        let decode = || found.iter().map(|hit| self.table.decode(hit.json())).collect();
-        let values = match self.table.keyring.try_with_keys(decode) {
-            Some(values) => values,
-            None => {
-                connection.make_way_for_keys().await?;
-                self.table.decode_all(found.iter().map(Hit::json)).await
-            }
-        }?;
+        let values = self.table.decode_all(found.iter().map(Hit::json)).await?;
         let rows = found.into_iter().zip(values).map(|(mut hit, value)| {
             let row = Row::read(
                 self.table,

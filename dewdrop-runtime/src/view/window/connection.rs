@@ -40,30 +40,18 @@ impl<'a> Connection<'a> {
 
     /// Runs `work`, which encodes rows. If a new key cannot be stored beside the open transaction, the
     /// error is one for `Keyring::supply`.
-    pub(super) async fn with_keys<T>(&mut self, mut work: impl FnMut() -> T) -> Result<T, Error> {
+    pub(super) async fn with_keys<T>(&mut self, work: impl FnMut() -> T) -> Result<T, Error> {
         let View { services, store, .. } = self.view;
-        if self.is_writing {
-            return services.keyring.with_keys_within(&**store, work).await;
+        match self.is_writing {
+            true => services.keyring.with_keys_within(&**store, work).await,
+            false => services.keyring.with_keys(work).await,
         }
-        if let Some(outcome) = services.keyring.try_with_keys(&mut work) {
-            return Ok(outcome);
-        }
-        self.make_way_for_keys().await?;
-        services.keyring.with_keys(work).await
     }
 
     /// Gives kept events the keys of their personal values.
     pub(super) async fn attach_keys(&mut self, events: &[AnyEvent]) -> Result<(), Error> {
         let keyrings: Vec<_> = self.view.keyrings.iter().map(|keyring| &**keyring).collect();
-        if keyrings.iter().any(|keyring| keyring.is_in_use()) {
-            self.make_way_for_keys().await?;
-        }
         Keyring::attach_from(&keyrings, events).await
-    }
-
-    /// Reading keys takes a connection, and the views' windows together may hold all of a pool's.
-    pub(super) async fn make_way_for_keys(&mut self) -> Result<(), Error> {
-        if self.is_writing { Ok(()) } else { self.release().await.map(drop) }
     }
 
     /// Keeps the workers of the view's other logs out until the commit, and gives the stored sequence

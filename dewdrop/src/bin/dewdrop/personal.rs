@@ -80,7 +80,7 @@ pub fn notes(copied: &Copied) -> Vec<String> {
     if copied.keyrings.needs_key_store {
         notes.push(
             "The keys of personal values are in another store, and are not copied. The target's \
-             application needs the same `key_store`."
+             application needs the same `key_store`, and the source's must then no longer use it."
                 .to_owned(),
         );
     }
@@ -93,7 +93,8 @@ pub fn notes(copied: &Copied) -> Vec<String> {
     if !copied.sealed.is_empty() {
         notes.push(
             "Only events are sealed, and snapshots are left out. The source keeps its plain values, \
-             and so do the target's running sagas, timers and dead letters."
+             and so do the target's running sagas, timers and dead letters. Erase again each subject \
+             that was erased while it had plain values."
                 .to_owned(),
         );
     }
