@@ -135,6 +135,7 @@ pub(crate) fn is_tombstone(slot: &Slot) -> bool {
     slot.data.trim_ascii_end() == TOMBSTONE
 }
 
+#[cfg(feature = "transfer")]
 pub(crate) fn is_removed(slot: &Slot) -> bool {
     slot.data.trim_ascii_end() == REMOVED
 }
