@@ -255,6 +255,7 @@ impl AnyEvent {
 
     /// Its `json`, for forwarding. If an upcaster has made a personal value, which nothing has sealed,
     /// they all go out as erased.
+    #[cfg(feature = "edge")]
     pub(crate) fn without_unsealed_values(&self, json: Vec<u8>) -> Result<Vec<u8>, Error> {
         self.in_form_if_it_has(&[UNSEALED_FIELDS[0]], json, Form::Unopened)
     }

@@ -164,14 +164,12 @@ impl SqlModel {
                 .try_for_each(|(rank, one)| one.map_err(|error| blame(rank, error)))
         };
         services.keyring.with_keys_within(&*self.store, encode).await??;
-        let timer = |(rank, (sent, (call, &(work, _)))): (
-            usize,
-            (Sent, (&Call<_, _>, &(usize, Retry))),
-        )| {
+        let ranked = sent.into_iter().zip(calls.iter().zip(&origins)).enumerate();
+        let timers = ranked.filter_map(|(rank, (sent, (call, &(work, _))))| {
             let sequence = &works[work].sequence;
             timer_for_effects(&call.arguments, sent, sequence, rank, crate::random::id)
-        };
-        Ok(sent.into_iter().zip(calls.iter().zip(&origins)).enumerate().filter_map(timer).collect())
+        });
+        Ok(timers.collect())
     }
 }
 

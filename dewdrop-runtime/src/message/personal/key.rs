@@ -157,6 +157,7 @@ impl Keys {
     }
 
     /// Whether another node may have erased one, unknown to this one.
+    #[cfg(feature = "edge")]
     pub(crate) fn may_be_stale(&self) -> bool {
         self.stale_cache().is_some()
     }

@@ -21,7 +21,7 @@ pub enum Form {
     /// Sealed.
     Stored,
     /// The plain value or a text that says it is erased, for a test to compare. In this form, `==`
-    /// notes erasures in the [`Tally`].
+    /// notes erasures in the `Tally`.
     Compared,
     /// None: the JSON is to be a sequence or an association, which is stored as it is.
     Refused,
@@ -29,7 +29,7 @@ pub enum Form {
     Unopened,
     /// As the plain type, while a shape is traced.
     Traced,
-    /// As `Traced`, but a value that reads [`PROBE`] says so in the [`Tally`].
+    /// As `Traced`, but a value that reads `PROBE` says so in the `Tally`.
     Probed,
 }
 
@@ -46,6 +46,7 @@ pub(crate) struct Tally {
     pub erased_at: u64,
 }
 
+#[expect(clippy::large_enum_variant, reason = "a box would cost each encoding an allocation")]
 enum Source {
     /// The keys that came with some stored bytes.
     Carried(Keys),
