@@ -171,6 +171,7 @@ server_tests! {
         cluster.sql(
             r#"GRANT USAGE ON SCHEMA "Bank-1" TO app;
                GRANT SELECT, INSERT, UPDATE ON "Bank-1".dewdrop_tags, "Bank-1".dewdrop_tag_indexes TO app;
+               GRANT DELETE ON "Bank-1".dewdrop_tags TO app;
                GRANT SELECT ON "Bank-1".dewdrop_schema TO app;
                GRANT SELECT, INSERT ON "Bank-1".dewdrop_events TO app;
                GRANT SELECT, INSERT, UPDATE, DELETE ON "Bank-1".dewdrop_keys, "Bank-1".dewdrop_slots TO app"#,
