@@ -186,10 +186,8 @@ impl Repository {
     ) -> Result<bool, Error> {
         let count = page.events.len();
         let wanted = page.events.into_iter().take_while(|event| up_to.includes(event));
-        let events: Vec<_> =
-            wanted.map(|one| AnyEvent::read(one, &self.services.catalog)).collect();
         let failed = |error: Error| error.during(format_args!("cannot load {stream:?}"));
-        self.services.keyring.attach(&events).await.map_err(failed)?;
+        let events = self.services.readable(wanted).await.map_err(failed)?;
         let is_cut = events.len() < count;
         for event in events {
             // A stream may start above 0, where a store truncates streams. It has no holes.

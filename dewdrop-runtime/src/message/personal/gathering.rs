@@ -92,7 +92,7 @@ impl Gathering {
 
     /// Has the keyring of another tenant's key look for erasures, before its value is copied here.
     pub(super) fn check_other(&mut self, key: &Key) {
-        let Some(other) = key.cache.upgrade().filter(|other| !other.is_fresh()) else { return };
+        let Some(other) = key.stale_cache() else { return };
         let mut known = self.checked_others.iter().chain(&self.wants.others);
         if !known.any(|known| Arc::ptr_eq(known, &other)) {
             self.wants.others.push(other);

@@ -115,6 +115,11 @@ impl Key {
         self.erased_at.load(Ordering::Acquire)
     }
 
+    /// Its cache, if the lease of that has run out.
+    pub(super) fn stale_cache(&self) -> Option<Arc<KeyCache>> {
+        self.cache.upgrade().filter(|cache| !cache.is_fresh())
+    }
+
     pub(super) fn erase(&self) {
         if !self.is_erased() {
             self.erased_at.store(CLOCK.fetch_add(1, Ordering::AcqRel) + 1, Ordering::Release);
@@ -151,9 +156,9 @@ impl Keys {
         }
     }
 
-    /// Their cache, if its lease has run out. They are all of one ring.
+    /// They are all of one ring, so the first speaks for the others.
     fn stale_cache(&self) -> Option<Arc<KeyCache>> {
-        self.as_slice().first()?.cache.upgrade().filter(|cache| !cache.is_fresh())
+        self.as_slice().first()?.stale_cache()
     }
 
     /// Whether another node may have erased one, unknown to this one.

@@ -216,10 +216,12 @@ impl SqliteStore {
 
     /// A session for a query that other queries may be waiting for, and that so must not wait for them.
     pub(super) async fn nested_session(&self) -> Result<SqliteSession, StoreError> {
-        let _permit = Arc::clone(&self.query_permits).try_acquire_owned().ok();
-        let permits = if _permit.is_some() { &self.reader_permits } else { &self.spare_permits };
-        let borrowed = Some(self.borrow_reader_with(permits).await?);
-        Ok(SqliteSession { borrowed, access: Access::Read, file: Arc::clone(&self.file), _permit })
+        let Ok(permit) = Arc::clone(&self.query_permits).try_acquire_owned() else {
+            return self.spare_session().await;
+        };
+        let mut session = self.session(Access::Read, false).await?;
+        session._permit = Some(permit);
+        Ok(session)
     }
 }
 
