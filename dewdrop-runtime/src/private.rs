@@ -18,12 +18,14 @@ pub mod edge {
     pub use crate::component::metered::DECODED_BYTES;
     pub use crate::edge::*;
     pub use crate::engine::commands::OutsideCaller;
-    pub use crate::inspect::console::{ParkedLetter, PendingTimer};
+    pub use crate::inspect::console::{Letters, ParkedLetter, Tagged, Timeline, iso};
     pub use crate::read_model::model::ModelFailure;
     pub use crate::store::kinds::{HANDLERS, ROUTING, TOKENS};
+    pub use crate::telemetry::traffic::Counts;
 
-    /// For the code that `expose` generates.
+    /// For generated code.
     pub mod exposure {
+        pub use crate::aggregate::definition::{NoStateJson, StateProbe};
         pub use crate::component::exposure::*;
         pub use crate::engine::exposed::WireQuery;
     }

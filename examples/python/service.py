@@ -2,7 +2,7 @@
 """Handles a command and receives events for the bank example, with the standard library alone.
 
     export BANK_ADMIN_KEY=choose-one
-    cargo run -p bank -- serve
+    cargo run -p bank --features http -- serve
     python3 examples/python/service.py [GATEWAY [PORT]]
 """
 

@@ -90,6 +90,10 @@ impl Model<ItemStruct> for Aggregate {
         let ignores_unknown = self.options.ignore_unknown_events.is_present();
         let Code { items: members, statements: member_hashes } =
             self.members.iter().map(|member| members::generate(member, aggregate)).collect();
+        let state_json = cfg!(feature = "edge").then(|| quote! {
+            use __p::edge::exposure::NoStateJson as _;
+            __definition.state_json = __p::edge::exposure::StateProbe::<#aggregate>::state_json();
+        });
         let registration = register(
             aggregate,
             quote!(Component(|__registry| {
@@ -97,6 +101,7 @@ impl Model<ItemStruct> for Aggregate {
                 __definition.java_class = #java_class;
                 __definition.ignores_unknown_events = #ignores_unknown;
                 #snapshots
+                #state_json
                 #member_hashes
                 __registry.aggregates.push(__definition);
             })),

@@ -34,9 +34,12 @@ pub struct AggregateDefinition {
     pub(crate) name: &'static str,
     pub(crate) id_field: &'static str,
     pub(crate) new: fn(&Target) -> Result<Box<Erased>, Error>,
-    /// The text in a stream's name of the id with this JSON, if that is an id.
-    #[cfg(feature = "schema")]
-    pub(crate) id_text: fn(&str) -> Option<String>,
+    /// The id with this JSON, if that is an id.
+    #[cfg(any(feature = "edge", feature = "schema"))]
+    pub(crate) id_from: fn(&str) -> Option<Target>,
+    /// Set if the aggregate has `Serialize`, so that the console can show its state.
+    #[cfg(feature = "edge")]
+    pub state_json: Option<StateJson>,
     pub(crate) snapshots: Option<SnapshotFormat>,
     /// A hash of the source code that builds the state. Changing it invalidates snapshots.
     pub(crate) source_hash: u64,
@@ -86,6 +89,38 @@ pub trait NoEquality {
 
 impl<T> NoEquality for EqualityProbe<T> {}
 
+#[cfg(feature = "edge")]
+pub(crate) type StateJson = fn(&Erased) -> Result<String, String>;
+
+/// Finds out whether `T` has `Serialize`: the inherent function wins over [`NoStateJson`]'s.
+#[cfg(feature = "edge")]
+pub struct StateProbe<T>(T);
+
+#[cfg(feature = "edge")]
+impl<T: Serialize + 'static> StateProbe<T> {
+    /// Writes a `T` as JSON.
+    #[must_use]
+    pub fn state_json() -> Option<StateJson> {
+        Some(|state| {
+            let state = crate::message::downcast::<T>(state).map_err(|error| error.to_string())?;
+            serde_json::to_string(state).map_err(|cause| cause.to_string())
+        })
+    }
+}
+
+/// See [`StateProbe`].
+#[cfg(feature = "edge")]
+pub trait NoStateJson {
+    /// `None`, for a type with no `Serialize`.
+    #[must_use]
+    fn state_json() -> Option<StateJson> {
+        None
+    }
+}
+
+#[cfg(feature = "edge")]
+impl<T> NoStateJson for StateProbe<T> {}
+
 impl AggregateDefinition {
     /// The aggregate `A`, with no handlers yet.
     #[must_use]
@@ -101,8 +136,10 @@ impl AggregateDefinition {
                     .ok_or_else(Error::mismatch::<A::Id>)?;
                 Ok(Box::new(A::with_id(id.clone())))
             },
-            #[cfg(feature = "schema")]
-            id_text: |json| Some(serde_json::from_str::<A::Id>(json).ok()?.to_string()),
+            #[cfg(any(feature = "edge", feature = "schema"))]
+            id_from: |json| serde_json::from_str::<A::Id>(json).ok().map(Target::new),
+            #[cfg(feature = "edge")]
+            state_json: None,
             snapshots: None,
             source_hash: 0,
             skipped_fields: Vec::new(),

@@ -70,7 +70,7 @@ impl History<'_> {
 
     /// The revision after the stream's last. A store reads streams only forwards, so this takes
     /// growing steps and then halves them.
-    async fn next_revision(&self) -> Result<u64, StoreError> {
+    pub(crate) async fn next_revision(&self) -> Result<u64, StoreError> {
         // The revision is at least `least`, and at most `most` once that is known.
         let mut least = 0_u64;
         let mut most = None;

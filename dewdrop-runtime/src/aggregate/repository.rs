@@ -190,19 +190,7 @@ impl Repository {
         let events = self.services.readable(wanted).await.map_err(failed)?;
         let is_cut = events.len() < count;
         for event in events {
-            // A stream may start above 0, where a store truncates streams. It has no holes.
-            if state.next_revision != 0 && event.revision() != state.next_revision {
-                let message = format!(
-                    "the stream {stream:?} lacks revision {}; restore it from a backup",
-                    state.next_revision
-                );
-                return Err(Error::decoding(message));
-            }
-            if event.kind().is_some() || !self.definition.ignores_unknown_events {
-                event.value()?;
-            }
-            self.apply(host, state, &event, true)?;
-            state.position = event.position();
+            self.apply_stored(host, stream, state, &event)?;
         }
         if is_cut {
             return Ok(true);
@@ -212,6 +200,30 @@ impl Repository {
             state.exists = true;
         }
         Ok(page.is_last)
+    }
+
+    /// Applies the stream's next event. After an error, `state` must be dropped.
+    pub(crate) fn apply_stored(
+        &self,
+        host: &Arc<dyn Host>,
+        stream: &str,
+        state: &mut State,
+        event: &AnyEvent,
+    ) -> Result<(), Error> {
+        // A stream may start above 0, where a store truncates streams. It has no holes.
+        if state.next_revision != 0 && event.revision() != state.next_revision {
+            let message = format!(
+                "the stream {stream:?} lacks revision {}; restore it from a backup",
+                state.next_revision
+            );
+            return Err(Error::decoding(message));
+        }
+        if event.kind().is_some() || !self.definition.ignores_unknown_events {
+            event.value()?;
+        }
+        self.apply(host, state, event, true)?;
+        state.position = event.position();
+        Ok(())
     }
 
     /// Runs the aggregate's event handlers for `event`. After an error, `state` must be dropped.

@@ -156,6 +156,11 @@ impl Builder {
         self.set("stream_prefix", |settings| settings.stream_prefix = prefix.into())
     }
 
+    /// What the console calls this node's program, such as a version or a commit, in up to 200 bytes.
+    pub fn release(self, release: impl Into<String>) -> Self {
+        self.set("release", |settings| settings.release = Some(release.into()))
+    }
+
     /// Stored names that no component of this program has on purpose: those of aggregates, event
     /// types, processors, sagas and commands that were removed, or that another program owns.
     ///

@@ -14,7 +14,9 @@ use crate::component::checks::check_needs;
 use crate::component::names::ProgramNames;
 use crate::component::route_warnings::warn_of_doubtful_routes;
 use crate::component::warnings::{warn_of_unreached_handlers, warn_of_unused_snapshots};
-use crate::config::settings::{DEFAULT_STORE, DEFAULT_TENANT, LONGEST_TIME, MOST_ITEMS};
+use crate::config::settings::{
+    DEFAULT_STORE, DEFAULT_TENANT, LONGEST_TIME, MOST_ITEMS, RELEASE_BYTES,
+};
 use crate::config::{Config, Names, Secret, Settings};
 use crate::engine::Engine;
 use crate::engine::config::{EngineConfig, PLACEHOLDER};
@@ -86,7 +88,14 @@ impl Builder {
         #[cfg(feature = "edge")]
         crate::component::origins::note_origins(&mut self.catalog, &self.selection, &registries);
         let java_aggregates = aggregates().filter(|aggregate| aggregate.java_class.is_some());
+        let node_id = node_id();
         let config = EngineConfig {
+            #[cfg(feature = "edge")]
+            node: crate::telemetry::node::Node::new(
+                node_id.clone(),
+                crate::component::map::fingerprint_of(&registries, &self.catalog),
+                &settings,
+            ),
             followers: registries
                 .iter()
                 .flat_map(|one| Follower::all_in(one, &self.catalog))
@@ -101,7 +110,7 @@ impl Builder {
             key_store,
             providers: self.providers,
             provide_app,
-            node_id: node_id(),
+            node_id,
         };
         config.naming(DEFAULT_TENANT)?;
         for registry in &mut registries {
@@ -232,6 +241,9 @@ fn check_settings(settings: &Settings) -> Result<(), Error> {
     ];
     if let Some((name, _)) = times.iter().find(|(_, time)| time.is_zero()) {
         return Err(Error::configuration(format!("`.{name}(..)` must be longer than zero")));
+    }
+    if settings.release.as_ref().is_some_and(|release| release.len() > RELEASE_BYTES) {
+        return Err(Error::configuration(format!("`release` has at most {RELEASE_BYTES} bytes")));
     }
     if settings.lease > LONGEST_TIME {
         return Err(Error::configuration("`.lease(..)` must be under a century"));

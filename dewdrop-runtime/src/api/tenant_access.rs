@@ -104,6 +104,15 @@ impl TenantAccess {
         }
     }
 
+    #[cfg(feature = "edge")]
+    pub(crate) fn node(&self) -> &crate::telemetry::node::Node {
+        match self {
+            Self::Single(handle) | Self::Handler(handle) => &handle.engine.node,
+            Self::Tenant(tenant, _) => &tenant.config.node,
+            Self::All(owner) => &owner.0.config.node,
+        }
+    }
+
     /// Every engine or tenant that this handle reaches.
     pub(crate) fn destinations(&self) -> Vec<Destination> {
         match self {

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::registry::Registry;
 use crate::commit::CommandHandler;
 use crate::handler::HandlerInfo;
-use crate::message::EventType;
+use crate::message::fields::hash;
+use crate::message::{Catalog, EventType};
 
 /// A message or a component: its kind and its name.
 pub type MapNode = (&'static str, &'static str);
@@ -31,7 +32,8 @@ pub(crate) fn map_of(registry: &Registry) -> Map {
     };
     for model in &registry.read_models {
         let name = model.rust_name.rsplit(':').next().unwrap_or(model.rust_name);
-        component(("read model", name), model.event_types().collect(), model.handlers().collect());
+        let kind = if model.is_view() { "stored view" } else { "read model" };
+        component((kind, name), model.event_types().collect(), model.handlers().collect());
     }
     for processor in &registry.processors {
         let node = ("processor", processor.spec.name);
@@ -70,4 +72,13 @@ pub(crate) fn map_of(registry: &Registry) -> Map {
         aggregate.event_types().for_each(|event| link(node, ("event", event.name)));
     }
     map
+}
+
+/// A short hash of how a program's components connect, and of its events' shapes. It does not see
+/// into handlers.
+pub(crate) fn fingerprint_of(registries: &[Registry], catalog: &Catalog) -> String {
+    let maps: Vec<_> = registries.iter().map(map_of).collect();
+    let shapes = (0..catalog.types().count()).flat_map(|kind| catalog.token_hashes(kind));
+    let hash = shapes.fold(hash(format!("{maps:?}").as_bytes()), u64::wrapping_add);
+    format!("{:08x}", hash >> 32)
 }

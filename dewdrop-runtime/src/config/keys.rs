@@ -151,6 +151,7 @@ pub(super) const KEYS: &[Key<Settings>] = keys! {
     "store" => store_url,
     "key_store" => key_store_url,
     "stream_prefix" => stream_prefix,
+    "release" => release,
     "tenants" => tenants,
     "active_tenants" => active_tenants up to MOST_ITEMS,
     "aggregate_cache" => aggregate_cache up to MOST_ITEMS,

@@ -11,6 +11,7 @@ pub(crate) const DEFAULT_TENANT: &str = "default";
 pub(crate) const DEFAULT_STORE: &str = "sqlite://dewdrop.db";
 /// The greatest size of a cache or a queue.
 pub(crate) const MOST_ITEMS: usize = 1 << 28;
+pub(crate) const RELEASE_BYTES: usize = 200;
 pub(crate) const LONGEST_TIME: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 /// A URL, which may hold a password.
@@ -55,6 +56,7 @@ pub(crate) struct Settings {
     pub store_url: Option<Secret>,
     pub key_store_url: Option<Secret>,
     pub stream_prefix: String,
+    pub release: Option<String>,
     pub tenants: Option<Vec<String>>,
     pub active_tenants: usize,
     /// By aggregate.
@@ -89,6 +91,7 @@ impl Default for Settings {
             store_url: None,
             key_store_url: None,
             stream_prefix: String::new(),
+            release: None,
             tenants: None,
             active_tenants: 20,
             snapshot_every: BTreeMap::new(),

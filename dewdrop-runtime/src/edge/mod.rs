@@ -58,6 +58,12 @@ impl Edge {
         matches!(&app.access, TenantAccess::Tenant(tenant, _) if !tenant.is_active())
     }
 
+    /// Whether `app` has a set of tenants, which it can add to and delete from.
+    #[must_use]
+    pub fn has_tenants(app: &Dewdrop) -> bool {
+        matches!(app.access, TenantAccess::All(_))
+    }
+
     /// How often the store is polled.
     #[must_use]
     pub fn poll_interval(app: &Dewdrop) -> std::time::Duration {

@@ -64,7 +64,8 @@ pub(crate) async fn dispatch(
         Box::pin(interceptors.wrap(subject, context, send)).await.map_err(CommandError::failed)?
     };
     let answer = answer.instrument(span).await;
-    telemetry::COMMANDS.record(name, started, answer.as_ref().err().map(CommandError::kind));
+    let error = answer.as_ref().err().map(|error| (error.kind(), error as _));
+    engine.record((MessageKind::Command, name), started, error);
     answer
 }
 

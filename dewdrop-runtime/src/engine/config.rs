@@ -46,6 +46,8 @@ pub(crate) struct EngineConfig {
     /// The names of the aggregates that have a `java_class`.
     pub java_aggregates: Vec<&'static str>,
     pub node_id: String,
+    #[cfg(feature = "edge")]
+    pub node: Arc<crate::telemetry::node::Node>,
     pub followers: Vec<Follower>,
     /// The stored names that the components of all contexts have.
     pub names: ProgramNames,

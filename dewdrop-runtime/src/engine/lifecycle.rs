@@ -127,6 +127,15 @@ impl Engine {
         if !self.models.is_empty() || self.runners().any(|runner| runner.reads_log()) {
             self.watch_store();
         }
+        #[cfg(feature = "edge")]
+        {
+            let Services { store, naming, stop, .. } = &*self.services;
+            let heartbeat = self.node.heartbeat(store, naming, self.closing.clone(), stop.clone());
+            self.coordinators.spawn(heartbeat);
+            if self.runners().any(|runner| runner.reads_log()) {
+                self.node.list();
+            }
+        }
     }
 
     /// Starts polling the store for other nodes' events; call it once something follows the log. It

@@ -27,8 +27,10 @@ mod stored_names;
 pub(crate) mod stores;
 
 use std::any::{Any, TypeId};
+use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Once, Weak};
+use std::time::Instant;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -44,11 +46,12 @@ use crate::aggregate::Cells;
 use crate::commit::{AnyCommand, CommandHandler, CommandType};
 use crate::component::remedies::unhandled_command;
 use crate::decision::Decider;
-use crate::error::Error;
-use crate::handler::{Services, Sources};
+use crate::error::{Error, ErrorKind};
+use crate::handler::{MessageKind, Services, Sources};
 use crate::message::{Erased, Position};
 use crate::processor::Runner;
 use crate::read_model::model::Model;
+use crate::telemetry::{COMMANDS, QUERIES};
 use crate::view::model::View;
 use crate::work::SentCommand;
 
@@ -103,6 +106,8 @@ pub(crate) struct Engine {
     pub exposed: self::exposed::ExposedMessages,
     #[cfg(feature = "edge")]
     pub map: crate::component::map::Map,
+    #[cfg(feature = "edge")]
+    pub node: Arc<crate::telemetry::node::Node>,
     /// The values for `Inject<T>`, by type.
     pub provided: HashMap<TypeId, Arc<Erased>>,
     pub provide_app: ProvideApp,
@@ -182,9 +187,26 @@ impl Engine {
         route.ok_or_else(|| name_left_out("the handler of ", command.rust_name()))
     }
 
+    pub(crate) fn command_handlers(&self) -> impl Iterator<Item = &CommandHandler> + Clone {
+        self.commands.values().filter_map(CommandRoute::handler)
+    }
+
+    /// Counts a command or a query that has ended.
+    fn record(
+        &self,
+        message: (MessageKind, &'static str),
+        started: Instant,
+        error: Option<(ErrorKind, &dyn Display)>,
+    ) {
+        let time = started.elapsed();
+        let series = if message.0 == MessageKind::Query { QUERIES } else { COMMANDS };
+        series.record_time(message.1, time, error.map(|(kind, _)| kind));
+        #[cfg(feature = "edge")]
+        self.node.traffic.record(message, self.services.tenant.as_deref(), time, error);
+    }
+
     fn command_type(&self, sent: &SentCommand) -> Result<&CommandType, Error> {
-        let handlers = self.commands.values().filter_map(CommandRoute::handler);
-        CommandType::stored_as(sent, handlers.map(|handler| &handler.command))
+        CommandType::stored_as(sent, self.command_handlers().map(|handler| &handler.command))
             .ok_or_else(|| Error::configuration(unhandled_command(&sent.name)))
     }
 

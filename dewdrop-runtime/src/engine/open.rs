@@ -104,6 +104,8 @@ impl Engine {
             exposed,
             #[cfg(feature = "edge")]
             map,
+            #[cfg(feature = "edge")]
+            node: Arc::clone(&config.node),
             period: Mutex::default(),
             periods_ended: 0.into(),
             coordinators: TaskTracker::new(),

@@ -49,7 +49,8 @@ pub(crate) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
         Box::pin(interceptors.wrap(subject, context, ask)).await?
     };
     let answer = answer.instrument(span).await;
-    telemetry::QUERIES.record(name, started, answer.as_ref().err().map(Error::kind));
+    let error = answer.as_ref().err().map(|error| (error.kind(), error as _));
+    engine.record((MessageKind::Query, name), started, error);
     answer
 }
 

@@ -157,6 +157,19 @@ impl AnyEvent {
         copy
     }
 
+    /// A copy in which every personal value reads as erased. It needs no keys.
+    #[cfg(feature = "edge")]
+    pub(crate) fn as_if_erased(&self) -> Self {
+        let Shared { stream, data, catalog, .. } = &*self.0;
+        let stream = Arc::clone(stream);
+        let copy = RecordedEvent::new(stream, self.revision(), self.position(), data.clone());
+        let copy = Self::read(copy, catalog);
+        let mut keys = Vec::new();
+        self.for_each_key_id(|id| keys.push(Arc::new(super::personal::Key::erased(id))));
+        copy.carry(keys.into_iter().collect());
+        copy
+    }
+
     /// Calls `visit` with the id of each key that its payload may need.
     pub(crate) fn for_each_key_id(&self, visit: impl FnMut(KeyId)) {
         self.0.catalog.for_each_key_id(self.data(), visit);

@@ -15,14 +15,14 @@ use serde_json::value::RawValue;
 const LEVELS: usize = 128;
 
 #[derive(Clone)]
-pub(super) enum Json<'a> {
+pub(crate) enum Json<'a> {
     Scalar(&'a RawValue),
     Array(Vec<Json<'a>>),
     Object(Vec<Member<'a>>),
 }
 
 #[derive(Clone)]
-pub(super) struct Member<'a> {
+pub(crate) struct Member<'a> {
     pub name: Cow<'a, str>,
     pub value: Json<'a>,
     /// Set for a field that decoding ignores. It does not count in a digest.
@@ -33,7 +33,7 @@ pub(super) struct Member<'a> {
 pub(super) type Path = Vec<usize>;
 
 impl<'a> Json<'a> {
-    pub(super) fn parse(json: &'a [u8]) -> Result<Self, String> {
+    pub(crate) fn parse(json: &'a [u8]) -> Result<Self, String> {
         let raw = serde_json::from_slice(json).and_then(|raw| Self::of(raw, LEVELS));
         raw.map_err(|cause| cause.to_string())
     }
@@ -58,7 +58,7 @@ impl<'a> Json<'a> {
     }
 
     /// A hash that the order of fields and items does not change, since a set has no order.
-    pub(super) fn digest(&self) -> u64 {
+    pub(crate) fn digest(&self) -> u64 {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
         match self {
             Self::Scalar(raw) => HASHER.hash_one(raw.get()),

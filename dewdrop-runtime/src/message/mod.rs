@@ -11,7 +11,7 @@ pub(crate) mod codec;
 pub(crate) mod event;
 pub(crate) mod fields;
 pub(crate) mod format;
-mod json_tree;
+pub(crate) mod json_tree;
 pub(crate) mod metadata;
 pub(crate) mod naming;
 pub(crate) mod origin;

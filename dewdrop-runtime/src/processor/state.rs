@@ -389,7 +389,7 @@ pub(super) fn even_starts(segments: u32) -> Vec<u32> {
 }
 
 /// How far a view had got before its reset, until it has got there again.
-pub(super) fn replay_end(segment: Option<&Segment>) -> Position {
+pub(crate) fn replay_end(segment: Option<&Segment>) -> Position {
     let replays = segment.into_iter().flat_map(|segment| &segment.replays);
     replays.map(|part| part.checkpoint.position).max().unwrap_or_default()
 }

@@ -8,7 +8,7 @@ use crate::error::Error;
 use crate::message::{AnyEvent, Position};
 
 /// Counting a processor's backlog stops at this many events.
-const MOST_COUNTED: usize = 10_000;
+pub(crate) const MOST_COUNTED: usize = 10_000;
 
 /// A processor's state on all nodes.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -70,6 +70,12 @@ impl Instance {
         self.serves_below.load(Ordering::Acquire) > position.into()
     }
 
+    #[cfg(feature = "edge")]
+    pub(super) fn position(&self) -> Position {
+        let served = self.serves_below.load(Ordering::Acquire).saturating_sub(1);
+        served.max(self.last_applied.load(Ordering::Acquire)).into()
+    }
+
     pub(super) fn is_broken(&self) -> bool {
         matches!(self.progress.borrow().failure, Some(ApplyError::Final(_)))
     }

@@ -159,6 +159,24 @@ impl Model {
         Ok(())
     }
 
+    #[cfg(feature = "edge")]
+    pub(crate) fn rust_name(&self) -> &'static str {
+        self.model_type.definition.rust_name
+    }
+
+    /// How far the model has read its tenant's log, if it follows that from start-up on.
+    #[cfg(feature = "edge")]
+    pub(crate) fn position(&self) -> Option<Position> {
+        let running = self.permanent.load_full().filter(|_| !self.reads_on_demand)?;
+        Some(running.instance.position())
+    }
+
+    /// How many instances queries have built and left in memory.
+    #[cfg(feature = "edge")]
+    pub(crate) fn instances(&self) -> usize {
+        self.on_demand.lock().len()
+    }
+
     /// The name of a permanent model, and its failure if it has one. Any other model gives `None`,
     /// since the next query replaces an instance that has stopped.
     pub(crate) fn health(&self) -> Option<(&'static str, Option<ModelFailure>)> {

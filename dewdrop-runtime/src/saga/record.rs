@@ -124,7 +124,7 @@ pub struct RunningSaga {
 }
 
 impl RunningSaga {
-    pub(super) fn all_in(key: &str, record: SagaRecord) -> impl Iterator<Item = Self> {
+    pub(crate) fn all_in(key: &str, record: SagaRecord) -> impl Iterator<Item = Self> {
         let mut sagas = record.sagas;
         sagas.sort_by_key(|saga| saga.id);
         let deadline = |held: Deadline| (held.name, from_micros(held.due));

@@ -23,7 +23,7 @@ pub(crate) struct SagaType {
     keyring: Arc<Keyring>,
     pub definition: Arc<SagaDefinition>,
     pub timers: Arc<Timers>,
-    pub(super) records: Slots<SagaRecord>,
+    pub(crate) records: Slots<SagaRecord>,
     /// For each association that did not start its saga, the key of that saga's record.
     pub(super) index: Slots<String>,
     /// Set if the type reads several logs. Each has a router, and those on one node take turns.
@@ -93,16 +93,40 @@ impl SagaType {
         property: &str,
         value: &str,
     ) -> Result<Vec<RunningSaga>, Error> {
-        let association = Association { property: property.to_owned(), value: value.to_owned() };
-        let own = association.key();
-        let hinted = self.index.list(&own).all().await?.into_iter().map(|hint| hint.value);
         let mut sagas = Vec::new();
-        for key in hinted.chain([own]).collect::<BTreeSet<_>>() {
-            let Some(mut record) = self.records.read(&key).await? else { continue };
-            record.value.sagas.retain(|saga| saga.associations.get(&association).is_some());
-            sagas.extend(RunningSaga::all_in(&key, record.value));
-        }
+        let mut keep = |saga| {
+            sagas.push(saga);
+            true
+        };
+        self.visit_holders(property, value, &mut keep).await?;
+        sagas.sort_by(|a, b| a.id().cmp(b.id()));
         RunningSaga::attach_keys(&mut sagas, &self.keyring).await.map(|()| sagas)
+    }
+
+    /// Calls `visit` with each running saga that has this association, until it gives `false`. The
+    /// result is whether it never did.
+    pub(crate) async fn visit_holders(
+        &self,
+        property: &str,
+        value: &str,
+        visit: &mut (dyn FnMut(RunningSaga) -> bool + Send),
+    ) -> Result<bool, Error> {
+        let association = Association { property: property.to_owned(), value: value.to_owned() };
+        let mut hints = self.index.list(&association.key());
+        let mut next = Some(association.key());
+        let mut seen = BTreeSet::new();
+        while let Some(key) = next {
+            if seen.insert(key.clone())
+                && let Some(mut record) = self.records.read(&key).await?
+            {
+                record.value.sagas.retain(|saga| saga.associations.get(&association).is_some());
+                if !RunningSaga::all_in(&key, record.value).all(&mut *visit) {
+                    return Ok(false);
+                }
+            }
+            next = hints.next().await?.map(|hint| hint.value);
+        }
+        Ok(true)
     }
 
     pub(super) fn has_handler_for(&self, event: &AnyEvent) -> bool {

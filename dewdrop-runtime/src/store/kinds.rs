@@ -32,6 +32,8 @@ pub(crate) const VIEW_SEQUENCE: &str = "viewSequence";
 pub(crate) const FENCE: &str = "fence";
 /// A node's place in the queue for an aggregate that several nodes write.
 pub(crate) const TURN: &str = "turn";
+/// One for each running node, which only the console reads.
+pub(crate) const NODE: &str = "node";
 /// Which keyring the log's personal values are sealed with.
 pub(crate) const KEYRING: &str = "keyring";
 /// In the key store: a keyring's key for hashes.

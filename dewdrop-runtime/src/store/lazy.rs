@@ -347,6 +347,10 @@ impl Database for LazyStore {
         store.database().ok_or_else(no_database)?.names(column, prefix, limit).await
     }
 
+    async fn size(&self) -> Result<u64, StoreError> {
+        self.store().await?.database().ok_or_else(no_database)?.size().await
+    }
+
     async fn processor_when_alone(&self, key: &str) -> Result<Option<Slot>, StoreError> {
         let store = self.store().await?;
         store.database().ok_or_else(no_database)?.processor_when_alone(key).await

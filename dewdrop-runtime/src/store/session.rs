@@ -73,6 +73,9 @@ pub trait Database: Tables {
         limit: usize,
     ) -> Result<Vec<String>, StoreError>;
 
+    /// The bytes that the store takes: a whole file, or a schema's tables with their indexes.
+    async fn size(&self) -> Result<u64, StoreError>;
+
     /// A processor's slot as it was when the database was opened, if nothing else had it open then.
     async fn processor_when_alone(&self, key: &str) -> Result<Option<Slot>, StoreError> {
         let _ = key;

@@ -3,8 +3,8 @@
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::{ExpectedVersion, Slot, SlotChange, SlotVersion, Store, StoreError, singly};
 use crate::error::{Error, ErrorKind};
@@ -36,14 +36,18 @@ impl<T: Serialize + DeserializeOwned> Slots<T> {
     }
 
     pub(crate) fn decode(&self, slot: Slot) -> Result<Stored<T>, Error> {
-        let Slot { key, version, data } = slot;
-        match serde_json::from_slice(&data) {
-            Ok(value) => Ok(Stored { key, version, value }),
-            Err(cause) => Err(Error::decoding(format!(
-                "the slot {key:?} of the kind {:?} is damaged: {cause}; restore it from a backup",
-                self.kind
-            ))),
-        }
+        let value = self.decode_part(&slot)?;
+        Ok(Stored { key: slot.key, version: slot.version, value })
+    }
+
+    /// Decodes a slot as a type that may have only some of its fields.
+    pub(crate) fn decode_part<'a, P: Deserialize<'a>>(&self, slot: &'a Slot) -> Result<P, Error> {
+        serde_json::from_slice(&slot.data).map_err(|cause| {
+            Error::decoding(format!(
+                "the slot {:?} of the kind {:?} is damaged: {cause}; restore it from a backup",
+                slot.key, self.kind
+            ))
+        })
     }
 
     fn encode(&self, key: &str, value: &T, limit: usize) -> Result<Vec<u8>, Error> {

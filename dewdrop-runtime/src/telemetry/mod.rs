@@ -1,7 +1,11 @@
-//! Metrics and spans. `docs/production.md` lists them.
+//! Metrics and spans, which `docs/production.md` lists, and what a node tells the console of itself.
 //!
 //! Invariant: no label holds an id, so the number of series stays bounded.
 
+#[cfg(feature = "edge")]
+pub(crate) mod node;
+#[cfg(feature = "edge")]
+pub(crate) mod traffic;
 #[cfg(feature = "opentelemetry")]
 mod w3c;
 

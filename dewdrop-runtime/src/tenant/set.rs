@@ -10,6 +10,7 @@ use parking_lot::RwLock;
 use tokio::sync::OnceCell;
 use tokio::task::unconstrained;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use super::Tenant;
 use super::addressed::Addressed;
@@ -59,6 +60,8 @@ pub(crate) struct Tenants {
     pub(super) stop: CancellationToken,
     /// Whether the stored views of the tenants that were there at the start have caught up.
     has_built_views: AtomicBool,
+    /// The task of this node's heartbeat, and the token that ends it.
+    heartbeat: (TaskTracker, CancellationToken),
     is_closing: AtomicBool,
     closed: OnceCell<Result<(), Error>>,
 }
@@ -76,6 +79,7 @@ impl Tenants {
         let listed: Vec<_> = contexts.listed.iter().cloned().collect();
         listed.iter().try_for_each(|name| directory::check_name(name))?;
         let layout = layout.open().await?;
+        let stop = CancellationToken::new();
         let tenants = Arc::new(Self {
             directory: Directory::open(&config, &layout).await?,
             permits: ActivePermits::new(config.settings.active_tenants),
@@ -85,7 +89,8 @@ impl Tenants {
             layout,
             contexts,
             known: RwLock::default(),
-            stop: CancellationToken::new(),
+            heartbeat: (TaskTracker::new(), stop.child_token()),
+            stop,
             has_built_views: registries.iter().all(|one| one.views().next().is_none()).into(),
             is_closing: false.into(),
             closed: OnceCell::new(),
@@ -95,6 +100,18 @@ impl Tenants {
         let follower =
             tenants.stop.clone().run_until_cancelled_owned(Arc::clone(&tenants).follow_directory());
         tokio::spawn(follower);
+        #[cfg(feature = "edge")]
+        {
+            let Self { config, directory, heartbeat: (task, closing), stop, .. } = &*tenants;
+            let naming = config.naming(directory::SYSTEM)?;
+            task.spawn(config.node.heartbeat(
+                &directory.store,
+                &naming,
+                closing.clone(),
+                stop.clone(),
+            ));
+            config.node.list();
+        }
         if !tenants.has_built_views() {
             tokio::spawn(
                 tenants
@@ -193,6 +210,10 @@ impl Tenants {
             // which each wake-up would poll every tenant's future again.
             join_all(tenants.iter().map(|tenant| unconstrained(tenant.stop_working()))).await;
             let closed = join_all(tenants.iter().map(|tenant| unconstrained(tenant.close()))).await;
+            let (heartbeat, closing) = &self.heartbeat;
+            closing.cancel();
+            heartbeat.close();
+            heartbeat.wait().await;
             self.stop.cancel();
             let shared = self.directory.close().await.and(self.layout.close().await);
             closed.into_iter().collect::<Result<(), _>>().and(shared)

@@ -144,7 +144,10 @@ fn described(tag: &TagField) -> String {
 /// An id's `Display` text names its stream, so it is stored data too.
 fn reworded_ids(aggregate: &AggregateDefinition) -> BTreeSet<String> {
     let reworded = |json: &str| {
-        let text = panics::catch(aggregate.rust_name, || (aggregate.id_text)(json)).ok()??;
+        let text = panics::catch(aggregate.rust_name, || {
+            (aggregate.id_from)(json).map(|id| id.0.to_string())
+        })
+        .ok()??;
         let plain = json.trim_matches('"');
         (text != plain).then(|| format!("{plain} as {text}"))
     };

@@ -40,6 +40,26 @@ pub(crate) struct Generation {
     pub last_run: Micros,
 }
 
+impl Generation {
+    /// When it is dropped, unless a node runs it again.
+    fn ends(&self) -> Micros {
+        later(self.last_run, UNUSED_LIFETIME + KEEP_GAP)
+    }
+}
+
+/// A generation, as the console shows it.
+#[cfg(feature = "edge")]
+pub(crate) struct GenerationStatus {
+    pub id: String,
+    /// Whether it is this program's.
+    pub is_own: bool,
+    pub tables: Vec<String>,
+    pub last_run: Micros,
+    pub dropped_after: Micros,
+    /// Its reading of the tenant's own log, or of the first that it follows.
+    pub state: ProcessorState,
+}
+
 /// A hash of all that decides what the rows of a view are.
 pub(super) fn generation_of(definition: &ReadModelDefinition, catalog: &Catalog) -> String {
     // Sorted, since moving a stream or an `impl` block changes nothing.
@@ -83,6 +103,27 @@ impl View {
         }
         self.kept_at.store(now, Ordering::Release);
         Ok(())
+    }
+
+    /// Every stored generation of this view, with this program's first.
+    #[cfg(feature = "edge")]
+    pub(crate) async fn generations(&self) -> Result<Vec<GenerationStatus>, Error> {
+        let prefix = format!("{}#", self.services.naming.category(self.name()));
+        let states = Slots::<ProcessorState>::new(&self.store, PROCESSOR);
+        let stored = Slots::<Generation>::new(&self.store, VIEW).list(&prefix).all().await?;
+        let mut all = Vec::new();
+        for Stored { key, value, .. } in stored {
+            all.push(GenerationStatus {
+                id: key[prefix.len()..].to_owned(),
+                is_own: key == self.key,
+                last_run: value.last_run,
+                dropped_after: value.ends(),
+                tables: value.tables,
+                state: states.list(&key).next().await?.map(|state| state.value).unwrap_or_default(),
+            });
+        }
+        all.sort_by_key(|generation| (!generation.is_own, std::cmp::Reverse(generation.last_run)));
+        Ok(all)
     }
 
     async fn store_generation(&self, runners: &[Arc<Runner>], now: Micros) -> Result<(), Error> {
@@ -136,8 +177,7 @@ pub(crate) async fn drop_unused(
     let generations = Slots::<Generation>::new(store, VIEW);
     let prefix = format!("{}#", services.naming.category(name));
     for Stored { key, version, value } in generations.list(&prefix).all().await? {
-        let ends = later(value.last_run, UNUSED_LIFETIME + KEEP_GAP);
-        if running == Some(&key) || ends > services.settings.clock.micros() {
+        if running == Some(&key) || value.ends() > services.settings.clock.micros() {
             continue;
         }
         if !value.tables.iter().all(|table| is_table_name(table)) {

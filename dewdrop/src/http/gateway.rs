@@ -20,7 +20,7 @@ use super::prometheus::Prometheus;
 use super::remote::{self, Remote};
 use super::shared::{Shared, State};
 use super::{admin, deepstream, monitoring, openapi, synapse};
-use crate::__private::edge::WaitLimits;
+use crate::__private::edge::{Edge, WaitLimits};
 use crate::{AnyEvent, Dewdrop};
 
 const LONGEST_TIME: Duration = Duration::from_secs(24 * 3600);
@@ -169,6 +169,7 @@ impl Gateway {
         let Self { app, rules, endpoints, origins, timeout, wait, memory, streams, has_prometheus } =
             self;
         rules.warn_of_open_metadata();
+        Edge::list_node(&app);
         let shared = Arc::new(Shared {
             app,
             remote: Remote::new(&endpoints, rules.reserved.clone(), timeout),
@@ -178,14 +179,16 @@ impl Gateway {
             memory: Memory::new(memory, timeout),
             timeout,
             wait: WaitLimits { usual: wait, longest: wait.max(timeout) },
+            samples: admin::Samples::default(),
             prometheus: has_prometheus.then(Prometheus::install),
         });
         match tokio::runtime::Handle::try_current() {
             Ok(runtime) => {
-                drop(runtime.spawn(remote::follow_registrations(Arc::downgrade(&shared))))
+                runtime.spawn(remote::follow_registrations(Arc::downgrade(&shared)));
+                runtime.spawn(admin::sample_traffic(Arc::downgrade(&shared)));
             }
             Err(_) => tracing::warn!(
-                "the router was built outside a runtime, so this node feeds no remote event handler"
+                "the router was built outside a runtime, so this node feeds no remote event handler, and has no charts"
             ),
         }
         let context = || {

@@ -8,6 +8,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, header};
 
 use super::failure::Failure;
+pub(super) use crate::__private::edge::iso;
 
 /// The most items that a list in one request may have.
 pub(super) const BATCH_ITEMS: usize = 1000;
@@ -71,6 +72,13 @@ impl Parameters {
     pub(super) fn parsed<T: std::str::FromStr>(&self, name: &str) -> Result<Option<T>, Failure> {
         parse(name, self.get(name))
     }
+
+    /// A time in UTC, as RFC 3339 has it.
+    pub(super) fn time(&self, name: &str) -> Result<Option<SystemTime>, Failure> {
+        let malformed =
+            |_| Failure::invalid(format!("`{name}` is a time such as 2027-01-31T12:00:00Z"));
+        self.get(name).map(|text| humantime::parse_rfc3339(text).map_err(malformed)).transpose()
+    }
 }
 
 pub(super) fn parse<T: std::str::FromStr>(
@@ -105,12 +113,6 @@ pub(super) fn check_name(what: &str, name: &str) -> Result<(), Failure> {
         return Ok(());
     }
     Err(Failure::invalid(format!("{what} has 1 to {NAME_BYTES} bytes, and no control characters")))
-}
-
-/// Formats a time as ISO 8601, clamped to the years 1970 to 9999.
-pub(super) fn iso(time: SystemTime) -> String {
-    let last = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
-    humantime::format_rfc3339_micros(time.clamp(SystemTime::UNIX_EPOCH, last)).to_string()
 }
 
 /// The Unix time, in seconds, at which `span` from now will have passed.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::access::AccessRules;
+use super::admin::Samples;
 use super::browsers::Origins;
 use super::live::Streams;
 use super::memory::Memory;
@@ -24,6 +25,7 @@ pub(super) struct Shared {
     pub timeout: Duration,
     /// How long a command may wait for a busy aggregate of this application.
     pub wait: WaitLimits,
+    pub samples: Samples,
     pub prometheus: Option<Prometheus>,
 }
 

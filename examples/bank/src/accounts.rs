@@ -62,8 +62,9 @@ impl fmt::Display for Overdrawn {
     }
 }
 
+/// `Serialize` lets the console show its state.
 #[aggregate]
-#[derive(Default)]
+#[derive(Default, serde::Serialize)]
 pub struct Account {
     #[aggregate_id]
     account_id: Uuid,

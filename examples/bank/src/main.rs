@@ -1,8 +1,13 @@
-//! A small bank: `cargo run -p bank`, or `cargo run -p bank -- serve [ADDRESS]` for its HTTP gateway.
-//! It keeps its data in `DEWDROP_STORE`, or else in `dewdrop.db`.
+//! A small bank: `cargo run -p bank`. It keeps its data in `DEWDROP_STORE`, or else in `dewdrop.db`.
+//!
+//! With `--features http`, `-- serve [ADDRESS]` serves its gateway, and `-- demo [ADDRESS]` shows the
+//! console with live traffic.
 
 mod accounts;
+#[cfg(feature = "http")]
+mod demo;
 mod mail;
+#[cfg(feature = "http")]
 mod serve;
 mod statements;
 #[cfg(test)]
@@ -26,12 +31,20 @@ use crate::views::{GetTotals, ListAccounts};
 #[tokio::main]
 async fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
-    let outcome = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [] => run().await,
-        ["serve"] => serve::serve(builder(), "127.0.0.1:8080").await,
-        ["serve", address] => serve::serve(builder(), address).await,
-        _ => Err("usage: bank [serve [ADDRESS]]".into()),
-    };
+    let outcome =
+        match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+            [] => run().await,
+            #[cfg(feature = "http")]
+            [mode @ ("serve" | "demo"), ref address @ ..] if address.len() < 2 => {
+                let address = address.first().unwrap_or(&"127.0.0.1:8080");
+                match mode {
+                    "serve" => serve::serve(builder(), address).await,
+                    _ => demo::demo(builder_with_demo(), address).await,
+                }
+            }
+            _ => Err("usage: bank [serve [ADDRESS] | demo [ADDRESS]]; both take `--features http`"
+                .into()),
+        };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -41,8 +54,12 @@ async fn main() -> ExitCode {
     }
 }
 
-/// Mail goes to the folder in `BANK_MAIL`, if that is set.
 fn builder() -> Builder {
+    builder_with_demo().exclude("bank::demo")
+}
+
+/// Mail goes to the folder in `BANK_MAIL`, if that is set.
+fn builder_with_demo() -> Builder {
     let mailer = Mailer { folder: std::env::var_os("BANK_MAIL").map(Into::into) };
     let builder = Dewdrop::builder().provide(mailer);
     let store = std::env::var("DEWDROP_STORE").unwrap_or_default();

@@ -3,11 +3,14 @@
 use dewdrop::Builder;
 use dewdrop::http::{Access, Gateway, axum};
 use dewdrop::prelude::*;
+use tokio::net::TcpListener;
+
+pub async fn listen(address: &str) -> Result<TcpListener, String> {
+    TcpListener::bind(address).await.map_err(|error| format!("cannot listen on {address}: {error}"))
+}
 
 pub async fn serve(builder: Builder, address: &str) -> Result<(), Box<dyn std::error::Error>> {
-    let listener = tokio::net::TcpListener::bind(address)
-        .await
-        .map_err(|error| format!("cannot listen on {address}: {error}"))?;
+    let listener = listen(address).await?;
     let (app, given_key) = (builder.start().await?, std::env::var("BANK_ADMIN_KEY").ok());
     let key = given_key.clone().unwrap_or_else(|| Uuid::new_v4().to_string());
     let service =

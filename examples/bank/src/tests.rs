@@ -99,5 +99,5 @@ fn a_large_transfer_is_refunded_unless_it_is_approved_in_time() {
 
 #[test]
 fn stored_shapes_stay_readable() {
-    dewdrop_testkit::assert_schema(Dewdrop::builder(), "dewdrop.lock");
+    dewdrop_testkit::assert_schema(crate::builder(), "dewdrop.lock");
 }

@@ -107,6 +107,12 @@ impl Key {
         Self { id, erased_at, content: RwLock::new(content), cache: Arc::downgrade(cache) }
     }
 
+    /// A stand-in that belongs to no cache, with which values read as erased.
+    #[cfg(feature = "edge")]
+    pub(crate) fn erased(id: KeyId) -> Self {
+        Self { id, erased_at: 1.into(), content: RwLock::new(None), cache: Weak::new() }
+    }
+
     pub(crate) fn is_erased(&self) -> bool {
         self.erased_at() > 0
     }

@@ -132,6 +132,14 @@ pub(super) async fn streams(
     rows.iter().map(stream).collect::<Result<_, _>>().map_err(|cause| database.damaged(cause))
 }
 
+pub(super) async fn size(database: &Database) -> Result<u64, StoreError> {
+    let sql = "SELECT coalesce(sum(pg_total_relation_size(c.oid)), 0)::bigint \
+               FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace \
+               WHERE n.nspname = $1 AND c.relkind = 'r'";
+    let rows = database.read(sql, &[(&database.schema_name, Type::TEXT)]).await?;
+    rows.first().map_or(Ok(0), |row| unsigned(row, 0)).map_err(|cause| database.damaged(cause))
+}
+
 pub(super) async fn names(
     database: &Database,
     column: NameColumn,

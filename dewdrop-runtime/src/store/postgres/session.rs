@@ -133,6 +133,10 @@ impl session::Database for PostgresStore {
         super::read::names(&self.database, column, prefix, limit).await
     }
 
+    async fn size(&self) -> Result<u64, StoreError> {
+        super::read::size(&self.database).await
+    }
+
     async fn raise_schema_version(&self) -> Result<(), StoreError> {
         let schema = &self.database.schema;
         let sql = format!(

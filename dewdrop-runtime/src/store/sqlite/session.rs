@@ -156,6 +156,12 @@ impl Database for SqliteStore {
         .await
     }
 
+    async fn size(&self) -> Result<u64, StoreError> {
+        let sql = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
+        self.read(|connection| connection.query_row(sql, [], |row| super::read::unsigned(row, 0)))
+            .await
+    }
+
     async fn processor_when_alone(&self, key: &str) -> Result<Option<Slot>, StoreError> {
         let slots = &self.slots_when_alone;
         let found = slots.binary_search_by(|slot| slot.key.as_str().cmp(key));

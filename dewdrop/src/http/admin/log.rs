@@ -1,36 +1,34 @@
-//! Browsing the log. One request reads a bounded part of it, and says where the next should start.
+//! Browsing the log: events by their filters, and streams.
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use axum::Router;
 use axum::response::Response;
 use axum::routing::get;
+use axum::{Json, Router};
 use serde_json::{Value, json};
 
 use super::AdminOf;
 use super::page::Page;
+use super::scan::{READ_EVENTS, Scan, Step, position};
 use crate::__private::edge::Edge;
-use crate::http::access::Caller;
+use crate::AnyEvent;
 use crate::http::failure::Failure;
 use crate::http::input::{Parameters, iso};
-use crate::http::json;
 use crate::http::shared::Shared;
-use crate::store::{Filter, LogRead};
-use crate::{AnyEvent, Position};
+use crate::store::{Filter, LogRead, RecordedEvent};
 
 const PAGE_ITEMS: usize = 50;
-const TREE_ITEMS: usize = 500;
-/// One request reads at most this many pages of the store, in each direction.
-const READS: usize = 20;
-const READ_EVENTS: usize = 1000;
 const SHOWN_BYTES: usize = 16 << 10;
+/// A search by time takes the log to be in the order of time, give or take this much.
+const CLOCK_SKEW: Duration = Duration::from_secs(2);
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new()
         .route("/events", get(events))
         .route("/streams", get(streams))
-        .route("/correlations/{id}", get(correlation))
+        .route("/names", get(async |AdminOf(caller)| Json(caller.edge.names())))
 }
 
 /// An event as the console shows it, with a long payload cut short.
@@ -49,110 +47,80 @@ pub(super) fn shown(event: &AnyEvent) -> Value {
     })
 }
 
-/// Fills `page` with what `show` makes of events, and gives the position to go on from unless the
-/// log has ended.
-async fn scan(
-    edge: &Edge,
-    mut read: LogRead,
-    page: &mut Page,
-    mut show: impl FnMut(&AnyEvent) -> Option<Value>,
-) -> Result<Option<Position>, Failure> {
-    for _ in 0..READS {
-        let stored =
-            edge.store().read_log(&read).await.map_err(|error| Failure::in_full(error.into()))?;
-        let events = stored.events.into_iter().filter(|event| edge.owns(&event.stream));
-        for event in events.map(|event| edge.event(event)) {
-            if page.is_full() {
-                return Ok(Some(event.position()));
-            }
-            show(&event).inspect(|item| page.push(item));
-        }
-        if stored.is_last {
-            return Ok(None);
-        }
-        read.from = stored.next;
-    }
-    Ok(Some(read.from))
+/// Whether `bytes` hold `text`, which is in lower case, in any case.
+fn mentions(bytes: &[u8], text: &str) -> bool {
+    String::from_utf8_lossy(bytes).to_lowercase().contains(text)
 }
 
-/// The position in the parameter `name`, but at most the log's head, which is also the default.
-async fn position(edge: &Edge, parameters: &Parameters, name: &str) -> Result<Position, Failure> {
-    let head = edge.store().head().await.map_err(|error| Failure::in_full(error.into()))?;
-    Ok(parameters.parsed::<u64>(name)?.map_or(head, |given| head.min(given.into())))
-}
-
-async fn list(
-    caller: &Caller,
-    read: LogRead,
-    show: impl FnMut(&AnyEvent) -> Option<Value>,
-) -> Result<Response, Failure> {
-    let mut page = Page::new(caller, PAGE_ITEMS).await?;
-    let next = scan(&caller.edge, read, &mut page, show).await?;
-    Ok(page.respond("next", next.map(|next| next.to_string())))
-}
-
-/// Lists the events that match the `stream` and `search` parameters, newest first.
+/// Lists the events that match all of the request's filters, newest first.
 async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let edge = &caller.edge;
+    let mut page = Page::new(&caller, PAGE_ITEMS).await?;
     let text = parameters.text("search").to_lowercase();
-    let filter = parameters
-        .get("stream")
-        .map_or_else(Filter::all, |stream| Filter::default().or_stream(stream));
-    let count = if text.is_empty() { PAGE_ITEMS + 1 } else { READ_EVENTS };
-    let read = LogRead::backward(position(edge, &parameters, "from").await?, filter, count);
-    let is_wanted = |event: &AnyEvent| {
-        let parts = [event.stream().as_bytes(), event.event_type().as_bytes(), event.payload()];
-        text.is_empty()
-            || parts.iter().any(|part| String::from_utf8_lossy(part).to_lowercase().contains(&text))
+    let (since, until) = (parameters.time("since")?, parameters.time("until")?);
+    let after = parameters.parsed::<u64>("after")?;
+    let start = position(edge, &parameters, "from").await?;
+    let from = match until.and_then(|until| until.checked_add(CLOCK_SKEW)) {
+        Some(until) => edge.position_at(until, start).await.map_err(Failure::in_full)?,
+        None => start,
     };
-    list(&caller, read, |event| is_wanted(event).then(|| shown(event))).await
+    let tagged = match parameters.get("tag").map(|tag| tag.split_once(':')) {
+        Some(Some((name, text))) => Some(edge.tagged(name, text).await.map_err(Failure::in_full)?),
+        Some(None) => return Err(Failure::invalid("`tag` is a name, a colon and a text")),
+        None => None,
+    };
+    // The store takes one filter, so it gets the first, which is likely to be the narrowest.
+    let filters: Vec<_> = [
+        parameters.get("stream").map(|stream| Filter::default().or_stream(stream)),
+        parameters.get("type").map(|name| edge.filter_of_type(name)),
+        tagged.as_ref().map(|tagged| tagged.filter.clone()),
+        parameters.get("category").map(|category| Filter::default().or_category(category)),
+    ]
+    .into_iter()
+    .flatten()
+    .collect();
+    let is_sifted = filters.len() > 1 || tagged.is_some() || until.is_some() || !text.is_empty();
+    let count = if is_sifted { READ_EVENTS } else { PAGE_ITEMS + 1 };
+    let read = LogRead::backward(from, filters.first().cloned().unwrap_or_else(Filter::all), count);
+    let look = |event: RecordedEvent| {
+        let (data, time) = (&event.data, event.data.timestamp());
+        let too_old = since.and_then(|since| since.duration_since(time).ok());
+        if after.is_some_and(|after| event.position <= after.into()) || too_old > Some(CLOCK_SKEW) {
+            return Step::End;
+        }
+        let parts = [event.stream.as_bytes(), data.event_type().as_bytes(), data.payload()];
+        let is_wanted =
+            filters.iter().all(|filter| filter.matches(&event.stream, data.event_type()))
+                && since.is_none_or(|since| since <= time)
+                && until.is_none_or(|until| time <= until)
+                && (text.is_empty() || parts.iter().any(|part| mentions(part, &text)));
+        let event = is_wanted.then(|| edge.event(event));
+        let has_tag = |event: &_| tagged.as_ref().is_none_or(|tag| Edge::has_tag(event, tag));
+        event.filter(has_tag).map_or(Step::Skip, |event| Step::Show(shown(&event)))
+    };
+    let candidates = tagged.as_ref().and_then(|tagged| tagged.positions.as_deref());
+    let next = Scan { candidates, ..Scan::new(edge, read) }.fill(&mut page, look).await?;
+    let next = next.map(|next| next.to_string());
+    Ok(page.respond(json!({ "next": next, "start": start.to_string() })))
 }
 
 /// Lists the streams that were written last. A stream may appear again on a later page.
 async fn streams(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let edge = &caller.edge;
+    let mut page = Page::new(&caller, PAGE_ITEMS).await?;
     let text = parameters.text("search").to_lowercase();
+    let category = parameters.get("category");
+    let filter = category.map_or_else(Filter::all, |name| Filter::default().or_category(name));
+    let read = LogRead::backward(position(edge, &parameters, "from").await?, filter, READ_EVENTS);
     let mut seen = HashSet::new();
-    let read =
-        LogRead::backward(position(edge, &parameters, "from").await?, Filter::all(), READ_EVENTS);
-    let show = |event: &AnyEvent| {
-        let stream = event.stream();
-        let time = iso(event.timestamp());
-        (stream.to_lowercase().contains(&text) && seen.insert(stream.to_owned()))
-            .then(|| json!({ "stream": stream, "revision": event.revision(), "time": time }))
+    let look = |RecordedEvent { stream, revision, data, .. }| {
+        let is_wanted = mentions(stream.as_bytes(), &text) && seen.insert(Arc::clone(&stream));
+        if !is_wanted {
+            return Step::Skip;
+        }
+        let (name, time) = (data.event_type(), iso(data.timestamp()));
+        Step::Show(json!({ "stream": &*stream, "revision": revision, "time": time, "type": name }))
     };
-    list(&caller, read, show).await
-}
-
-/// One correlation's events on both sides of a position, oldest first, each with its cause's id.
-async fn correlation(
-    AdminOf(caller): AdminOf,
-    parameters: Parameters,
-) -> Result<Response, Failure> {
-    let edge = &caller.edge;
-    let around = position(&caller.edge, &parameters, "around").await?;
-    let show = |event: &AnyEvent| {
-        (event.metadata("correlationId") == Some(parameters.text("id"))).then(|| shown(event))
-    };
-    let mut page = Page::new(&caller, TREE_ITEMS).await?;
-    let all = Filter::all;
-    let before = scan(edge, LogRead::backward(around, all(), READ_EVENTS), &mut page, show).await?;
-    let earlier = page.take();
-    let after = scan(edge, LogRead::forward(around, all(), READ_EVENTS), &mut page, show).await?;
-    // The event id and the commit id of each earlier event.
-    let mut seen: Vec<(Value, Value)> = Vec::new();
-    for item in earlier.into_iter().rev().chain(page.take()) {
-        let mut event: Value = json::parse(item.as_bytes())?;
-        let [caused_by, causation, commit] = ["dewdropCausedBy", "causationId", "commitId"]
-            .map(|key| event["metadata"][key].clone());
-        // The events of one command share a commit id, and are not causes of each other.
-        let is_cause = |(id, other_commit): &&(Value, Value)| {
-            [&caused_by, &causation].contains(&id)
-                || (*other_commit != commit && !causation.is_null() && causation == *other_commit)
-        };
-        event["cause"] = seen.iter().rfind(is_cause).map_or(Value::Null, |(id, _)| id.clone());
-        seen.push((event["id"].clone(), commit));
-        page.push(&event);
-    }
-    Ok(page.respond("isComplete", before.is_none() && after.is_none()))
+    let next = Scan::new(edge, read).fill(&mut page, look).await?;
+    Ok(page.respond(json!({ "next": next.map(|next| next.to_string()) })))
 }

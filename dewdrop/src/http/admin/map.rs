@@ -31,7 +31,9 @@ fn graph(edge: &Edge) -> (Vec<&MapNode>, Vec<(usize, usize)>) {
 
 fn as_json(edge: &Edge) -> Value {
     let (nodes, links) = graph(edge);
-    json!({ "nodes": nodes.iter().map(|(kind, name)| json!({ "kind": kind, "name": name })).collect::<Value>(), "links": links })
+    let nodes: Value =
+        nodes.iter().map(|(kind, name)| json!({ "kind": kind, "name": name })).collect();
+    json!({ "nodes": nodes, "links": links, "outcomes": edge.outcomes() })
 }
 
 fn as_mermaid(edge: &Edge) -> String {

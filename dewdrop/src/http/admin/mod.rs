@@ -3,13 +3,21 @@
 //! Invariant: every route here takes an [`Admin`] or an [`AdminOf`], so none answers a caller
 //! without admin rights.
 
-#[cfg(feature = "personal")]
-mod erasure;
+mod correlation;
+mod files;
+mod letters;
 mod log;
 mod map;
+mod overview;
 mod page;
+#[cfg(feature = "personal")]
+mod personal;
 mod processors;
 mod read_models;
+mod sagas;
+mod scan;
+mod stream;
+mod traffic;
 
 use std::sync::Arc;
 
@@ -22,20 +30,11 @@ use axum::{Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
+pub(super) use self::traffic::{Samples, sample_traffic};
 use super::access::{Access, Caller, credential};
 use super::failure::Failure;
 use super::input::{Parameters, context_in};
 use super::shared::{Shared, State};
-
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
-                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
-const FILES: [(&str, &str, &str); 5] = [
-    ("/console", "text/html; charset=utf-8", include_str!("console/index.html")),
-    ("/console/style.css", "text/css", include_str!("console/style.css")),
-    ("/console/page.js", "text/javascript", include_str!("console/page.js")),
-    ("/console/log.js", "text/javascript", include_str!("console/log.js")),
-    ("/console/views.js", "text/javascript", include_str!("console/views.js")),
-];
 
 type Answer = Result<Json<Value>, Failure>;
 
@@ -94,26 +93,29 @@ impl FromRequestParts<Arc<Shared>> for AdminOf {
 }
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
-    let of_tenant =
-        log::routes().merge(map::routes()).merge(processors::routes()).merge(read_models::routes());
-    #[cfg(feature = "personal")]
-    let of_tenant = of_tenant.merge(erasure::routes());
-    let mut router = Router::new()
+    let of_tenant = [
+        correlation::routes(),
+        letters::routes(),
+        log::routes(),
+        map::routes(),
+        overview::routes(),
+        #[cfg(feature = "personal")]
+        personal::routes(),
+        processors::routes(),
+        read_models::routes(),
+        sagas::routes(),
+        stream::routes(),
+    ];
+    Router::new()
         .route(
             "/admin/tenants",
             get(async |_: Admin, shared: State| Json(json!({ "items": shared.app.tenants() }))),
         )
         .route("/admin/tenants/{context}", put(create_tenant).delete(delete_tenant))
-        .nest("/admin/tenants/{context}", of_tenant);
-    for (path, content_type, text) in FILES {
-        let headers = [
-            (header::CONTENT_TYPE, content_type),
-            (header::CONTENT_SECURITY_POLICY, POLICY),
-            (header::CACHE_CONTROL, "no-cache"),
-        ];
-        router = router.route(path, get(async move |_: Admin| (headers, text)));
-    }
-    router
+        .nest("/admin/tenants/{context}", of_tenant.into_iter().fold(Router::new(), Router::merge))
+        .merge(files::routes())
+        .merge(overview::global_routes())
+        .merge(traffic::routes())
 }
 
 async fn create_tenant(_: Admin, shared: State, parameters: Parameters) -> Answer {
@@ -122,6 +124,12 @@ async fn create_tenant(_: Admin, shared: State, parameters: Parameters) -> Answe
 
 async fn delete_tenant(_: Admin, shared: State, parameters: Parameters) -> Answer {
     done(shared.app.delete_tenant(parameters.text("context")).await)
+}
+
+/// Logs who has asked to see personal values.
+fn note_reveal(caller: &Caller) {
+    let (admin, tenant) = (caller.name(), caller.edge.tenant());
+    tracing::info!(admin, tenant, "an admin has asked to see personal values");
 }
 
 fn done(outcome: Result<(), crate::Error>) -> Answer {

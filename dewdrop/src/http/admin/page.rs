@@ -45,9 +45,28 @@ impl Page {
         std::mem::take(&mut self.items)
     }
 
-    /// The response: `items`, and one more field.
-    pub(super) fn respond(self, field: &str, value: impl Into<Value>) -> Response {
-        let json = format!(r#"{{"items":[{}],"{field}":{}}}"#, self.items.join(","), value.into());
+    /// The response: `items`, and the `fields` of an object.
+    pub(super) fn respond(self, fields: Value) -> Response {
+        let fields = fields.to_string();
+        let fields = fields.strip_prefix('{').unwrap_or_default();
+        let json = format!(r#"{{"items":[{}],{fields}"#, self.items.join(","));
+        self.send(json)
+    }
+
+    /// The response for one value in place of a list.
+    pub(super) fn respond_with(self, value: &Value) -> Response {
+        self.send(value.to_string())
+    }
+
+    fn send(self, json: String) -> Response {
         ([(header::CONTENT_TYPE, JSON)], self.reservation.respond(json)).into_response()
     }
+}
+
+/// An object with the fields of another added.
+pub(super) fn with_fields(mut object: Value, more: Value) -> Value {
+    if let (Some(fields), Value::Object(more)) = (object.as_object_mut(), more) {
+        fields.extend(more);
+    }
+    object
 }

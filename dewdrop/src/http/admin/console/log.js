@@ -1,69 +1,56 @@
-// The views of the log, and the map.
+// The log, newest first: filtered, or followed live.
 
-import { address, admin, element, field, form, link, onward, segment, table } from "./page.js";
+import { read, readSome } from "./api.js";
+import { localText, number } from "./format.js";
+import { element } from "./page.js";
+import { badge, choice, empty, eventRow, field, filters, heading, link, note, pager } from "./parts.js";
 
-export function details(event) {
-  const cut = event.payloadBytes > 16384 ? `The first 16 KiB of ${event.payloadBytes} bytes:` : null;
-  const id = event.metadata.correlationId;
-  return element("details", {}, element("summary", {}, event.type), cut,
-    element("pre", {}, event.payload),
-    element("pre", {}, JSON.stringify(event.metadata, null, 2)),
-    id ? link("Causes and effects", "correlation", { id, around: event.position }) : null);
+const TAIL_EVENTS = 100;
+
+function filterForm(query, names) {
+  const [, tagName, tagText] = query.tag?.match(/^([^:]*):(.*)$/s) ?? [];
+  const moment = (text, name) => field(text, { name, type: "datetime-local", step: 1, value: query[name] && localText(query[name]) });
+  const fields = [
+    choice("Type", "type", [["", "Any"], ...names.types], query.type),
+    field("Stream or aggregate", { name: "stream", value: query.stream ?? query.category, list: "categories", autocomplete: "off" }),
+    element("datalist", { id: "categories" }, names.categories.map((value) => element("option", { value }))),
+    (names.tags.length > 0 || tagName) && element("div.pair", {}, choice("Tag", "tagName", names.tags, tagName), field("is", { name: "tagText", value: tagText })),
+    moment("From", "since"), moment("Until", "until"),
+    field("Containing", { name: "search", type: "search", value: query.search }),
+  ];
+  return filters("events", query, fields, ({ type, stream, tagName, tagText, since, until, search }) => ({
+    type, search, [stream.includes("-") ? "stream" : "category"]: stream.trim(), tag: tagText && `${tagName}:${tagText}`, live: until ? null : query.live,
+    since: since && new Date(since).toISOString(), until: until && new Date(until).toISOString().replace(".000Z", ".999999Z"),
+  }));
 }
 
-const streamLink = (stream) => link(stream, "events", { stream });
-
-function searching(view, query) {
-  const fields = [field("Search", { name: "search", type: "search", value: query.search ?? "" })];
-  if (view === "events") fields.push(field("Follow live", { name: "live", type: "checkbox", checked: !!query.live }));
-  return form(fields, "Show", (given) => (location.hash = address(view, { stream: query.stream ?? "", ...given })));
+// Adds what has been stored since the last look. If that is more than a page, the tail starts afresh.
+async function follow(old, wanted) {
+  const page = await read("events", { ...wanted, after: old.start });
+  if (page.next !== null) return page;
+  const items = [...page.items, ...old.items];
+  return { start: page.start, items: items.slice(0, TAIL_EVENTS), next: items[TAIL_EVENTS]?.position ?? old.next };
 }
 
-export async function events(query) {
-  const { items, next } = await admin("GET", "events", query);
-  const rows = items.map((event) => [event.position, event.time, streamLink(event.stream), event.revision, details(event)]);
-  return [query.stream || "Events", searching("events", query), table(["Position", "Time", "Stream", "Revision", "Event"], rows),
-    onward("Older", "events", { ...query, live: "" }, next)];
-}
-
-export async function streams(query) {
-  const { items, next } = await admin("GET", "streams", query);
-  const rows = items.map(({ stream, revision, time }) => [streamLink(stream), revision, time]);
-  return ["Streams", searching("streams", query), table(["Stream", "Revision", "Written"], rows), onward("Older", "streams", query, next)];
-}
-
-export async function correlation({ id, around = "" }) {
-  const { items, isComplete } = await admin("GET", `correlations/${segment(id)}`, { around });
-  const effects = (cause) => element("ul", {}, items.filter((event) => event.cause === cause)
-    .map((event) => element("li", {}, streamLink(event.stream), details(event), effects(event.id))));
-  return [`Correlation ${id}`, effects(null), isComplete ? null : element("p", {}, "Only the log near this event was searched.")];
-}
-
-function shape(tag, attributes, ...children) {
-  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  Object.entries(attributes).forEach(([name, value]) => node.setAttribute(name, value));
-  node.append(...children);
-  return node;
-}
-
-export async function map() {
-  const [{ nodes, links }, mermaid] = await Promise.all([admin("GET", "map"), admin("GET", "map.mmd")]);
-  const [width, height, gap, counts] = [230, 26, 90, [0, 0, 0, 0]];
-  for (const node of nodes) {
-    const column = { command: 0, aggregate: 1, event: 2 }[node.kind] ?? 3;
-    Object.assign(node, { column, x: 2 + column * (width + gap), y: 30 + counts[column]++ * (height + 12) });
-  }
-  const lines = links.map(([from, to]) => {
-    const [a, b] = [nodes[from], nodes[to]];
-    const side = a.x < b.x ? 1 : -1;
-    const [x1, x2, y1, y2] = [a.x + (side > 0) * width, b.x + (side < 0) * width, a.y + height / 2, b.y + height / 2];
-    const d = `M${x1} ${y1} C${x1 + side * 45} ${y1} ${x2 - side * 45} ${y2} ${x2} ${y2}`;
-    return shape("path", { d, "stroke-dasharray": side > 0 ? "none" : "4 4" });
-  });
-  const boxes = nodes.map(({ kind, name, column, x, y }) => shape("g", {}, shape("rect", { x, y, width, height, rx: 5 }),
-    shape("text", { x: x + 8, y: y + 17 }, column === 3 ? `${name} (${kind})` : name)));
-  const headings = ["Commands", "Aggregates", "Events", "Reactions"].map((text, column) => shape("text", { x: 2 + column * (width + gap), y: 16 }, text));
-  const viewBox = `0 0 ${4 * width + 3 * gap + 4} ${40 + Math.max(...counts) * (height + 12)}`;
-  return ["Map", shape("svg", { viewBox, role: "img", "aria-label": "The map; the Mermaid text says the same" }, ...headings, ...lines, ...boxes),
-    element("details", {}, element("summary", {}, "Mermaid text"), element("pre", {}, mermaid))];
+// `shown` is what the last call gave, if this one only refreshes it.
+export async function events(query, shown) {
+  const { live, ...wanted } = query;
+  // New rows would push an open one out of sight.
+  const isPaused = shown && document.querySelector("details.row[open]");
+  const load = () => (!shown ? readSome("events", wanted) : isPaused ? shown.page : follow(shown.page, wanted));
+  const [page, names] = await Promise.all([load(), shown?.names ?? read("names")]);
+  const isFiltered = Object.keys(wanted).some((name) => name !== "from");
+  const toggle = link(live ? "Stop following" : "Follow live", "events", { ...query, from: null, live: live ? null : 1 }, { class: "button" });
+  const nothing = page.next !== null ? empty("No match so far.", `The search has got back to position ${number(page.next)}.`)
+    : isFiltered ? empty("No event matches.", link("Clear the filters", "events")) : empty("The log is empty.", "Events appear here once a command has stored some.");
+  const isUnfinished = page.next !== null && page.items.length < 50;
+  return {
+    title: "Events", every: live && 1000, page, names,
+    body: [heading("Events", { beside: live && (isPaused ? badge("unknown", "Paused while a row is open") : badge("ok", "Live")),
+      actions: [isFiltered && link("Clear the filters", "events", { live }, { class: "button" }), !query.until && toggle] }),
+    filterForm(query, names),
+    element("section.card.rows", {}, page.items.length ? page.items.map(eventRow) : nothing),
+    isUnfinished && page.items.length > 0 && note(`The search has got back to position ${number(page.next)}.`),
+    pager("events", query, page.next, ["Newest", isUnfinished ? "Search further back" : "Older"])],
+  };
 }

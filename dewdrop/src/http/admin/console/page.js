@@ -1,65 +1,69 @@
-// What every view uses. Text reaches the page only as text nodes.
+// Builds elements, and brings a page up to date in place. Text reaches the page only as text nodes.
 
-const base = location.origin + location.pathname.replace(/console$/, "");
-export const tenantChoice = document.getElementById("tenant");
-export const segment = encodeURIComponent;
+const SVG = "http://www.w3.org/2000/svg";
 
-export function element(tag, properties, ...children) {
-  const node = Object.assign(document.createElement(tag), properties);
-  node.append(...children.flat().filter((child) => child !== null && child !== undefined));
-  return node;
-}
-
-export function report(error) {
-  Object.assign(document.getElementById("problem"), { hidden: !error, textContent: error?.message ?? "" });
-}
-
-export async function request(method, path, body) {
-  const headers = { "X-Requested-With": "console", "Content-Type": "application/json" };
-  const response = await fetch(base + path, { method, headers, body: body && JSON.stringify(body) });
-  const text = await response.text();
-  const answer = response.headers.get("Content-Type")?.includes("json") ? JSON.parse(text) : text;
-  if (!response.ok) throw new Error(answer.message ?? `The gateway answered ${response.status}.`);
-  return answer;
-}
-
-export const admin = (method, path, query = {}) =>
-  request(method, `admin/tenants/${segment(tenantChoice.value)}/${path}?${new URLSearchParams(query)}`);
-
-export const address = (view, query) => `#${view}?${new URLSearchParams(query)}`;
-export const link = (text, view, query) => element("a", { href: address(view, query) }, text);
-export const refresh = () => dispatchEvent(new Event("refresh"));
-
-async function attempt(action) {
-  try {
-    report(null);
-    await action();
-  } catch (error) {
-    report(error);
+function fill(node, attributes, children) {
+  node.handlers = {};
+  for (const [name, value] of Object.entries(attributes ?? {})) {
+    if (name.startsWith("on")) node.handlers[name] = value;
+    else if (value !== null && value !== undefined && value !== false) node.setAttribute(name, value === true ? "" : value);
   }
-  refresh();
+  const shown = children.flat(Infinity).filter((child) => child !== null && child !== undefined && child !== false);
+  shown.forEach((child) => node.append(child));
+  return Object.assign(node, node.handlers);
 }
 
-// With a question, the step is taken only once that is confirmed.
-export function button(text, subject, action, question) {
-  const onclick = () => (!question || confirm(question)) && attempt(action);
-  return element("button", { ariaLabel: `${text} ${subject}`, onclick }, text);
-}
-
-export function form(fields, text, action) {
-  const onsubmit = (event) => {
-    event.preventDefault();
-    attempt(() => action(Object.fromEntries(new FormData(event.target))));
+// `name` is a tag with any classes, as in "p.muted.small".
+function builder(create) {
+  return (name, attributes, ...children) => {
+    const [tag, ...classes] = name.split(".");
+    const all = [...classes, attributes?.class].filter(Boolean).join(" ");
+    return fill(create(tag), { ...attributes, class: all || null }, children);
   };
-  return element("form", { onsubmit }, fields, element("button", {}, text));
 }
 
-export const field = (text, properties) => element("label", {}, `${text} `, element("input", properties));
+export const element = builder((tag) => document.createElement(tag));
+export const shape = builder((tag) => document.createElementNS(SVG, tag));
 
-export function table(headings, rows) {
-  if (!rows.length) return element("p", {}, "None.");
-  const row = (tag, cells) => element("tr", {}, cells.map((cell) => element(tag, {}, cell)));
-  return element("table", {}, element("thead", {}, row("th", headings)), element("tbody", {}, rows.map((cells) => row("td", cells))));
+const keyOf = (node) => node.dataset?.key;
+
+// Makes the children of `old` those of `fresh`, and keeps the nodes that it can. So a refresh leaves
+// focus, selected text and open rows alone. An element with `data-key` is only ever matched with one
+// of that key, and one that also has `data-kept` is left as its user has made it.
+export function update(old, fresh) {
+  const wanted = [...fresh.childNodes];
+  const keys = new Set(wanted.map(keyOf));
+  [...old.children].filter((node) => keyOf(node) !== undefined && !keys.has(keyOf(node))).forEach((node) => node.remove());
+  const keyed = new Map([...old.children].map((node) => [keyOf(node), node]));
+  let place = old.firstChild;
+  for (const node of wanted) {
+    const key = keyOf(node);
+    const match = key === undefined ? (place && keyOf(place) === undefined ? place : null) : keyed.get(key);
+    keyed.delete(key);
+    const kept = match?.nodeName === node.nodeName ? match : null;
+    if (kept) copy(kept, node);
+    if (kept && kept === place) place = place.nextSibling;
+    else old.insertBefore(kept ?? node, place);
+  }
+  while (place) {
+    const next = place.nextSibling;
+    place.remove();
+    place = next;
+  }
 }
 
-export const onward = (text, view, query, next) => (next === null ? null : link(text, view, { ...query, from: next }));
+function copy(old, fresh) {
+  if (old.nodeType === Node.TEXT_NODE) {
+    if (old.data !== fresh.data) old.data = fresh.data;
+    return;
+  }
+  if (fresh.hasAttribute("data-kept")) return;
+  old.getAttributeNames().filter((name) => name !== "open" && !fresh.hasAttribute(name)).forEach((name) => old.removeAttribute(name));
+  for (const { name, value } of fresh.attributes) {
+    if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+  }
+  Object.keys(old.handlers).forEach((name) => (old[name] = null));
+  Object.assign(old, fresh.handlers, { handlers: fresh.handlers });
+  if (old.type === "range" && old !== document.activeElement) old.value = fresh.value;
+  update(old, fresh);
+}

@@ -1,107 +1,140 @@
-// The views that control the application, and the choice among all views. A view gives its title,
-// then its parts.
+// Shows the view that the address names, and keeps it fresh.
+//
+// A view takes the address's query, and gives `{ title, body, every }`. With `every`, it is called again
+// after that many milliseconds, and then also gets what it gave last.
 
-import { correlation, details, events, map, streams } from "./log.js";
-import { admin, button, element, field, form, link, onward, report, request, segment, table, tenantChoice } from "./page.js";
+import { stream } from "./aggregate.js";
+import { address, go, loadOverview, loadTenants, refresh, route, session } from "./api.js";
+import { correlation } from "./correlation.js";
+import { capital, clock } from "./format.js";
+import { handlers } from "./handlers.js";
+import { letters } from "./letters.js";
+import { events } from "./log.js";
+import { map } from "./map.js";
+import { overview } from "./overview.js";
+import { element, update } from "./page.js";
+import { badge, icon, link, VERDICTS } from "./parts.js";
+import { processor, processors } from "./processors.js";
+import { saga, sagas, timers } from "./sagas.js";
+import { streams } from "./streams.js";
+import { tenants } from "./tenants.js";
 
-const bad = (text) => (text ? element("span", { className: "bad" }, text) : null);
+// Each entry of the navigation, with the view that it opens and then the others under it.
+const SECTIONS = [
+  ["Overview", { overview }], ["Processors", { processors, processor, letters }], ["Events", { events, correlation }], ["Aggregates", { streams, stream }],
+  ["Sagas", { sagas, saga }], ["Timers", { timers }], ["Map", { map }], ["Remote handlers", { handlers }], ["Tenants", { tenants }],
+];
+const VIEWS = new Map(SECTIONS.flatMap(([, views]) => Object.entries(views)));
+const [RETRY_GAP, VERDICT_GAP] = [3000, 10_000];
 
-async function processors() {
-  const row = ({ name, isStopped, isReplaying, lag, deadLetters, error, segments }) => {
-    const step = (text, question) => button(text, name, () => admin("POST", `processors/${segment(name)}/${text.toLowerCase()}`), question);
-    const replays = segments.filter((one) => one.replayUntil !== null);
-    const sum = (key) => replays.reduce((total, one) => total + Number(one[key]), 0);
-    const progress = replays.length ? element("progress", { value: sum("position"), max: sum("replayUntil"), ariaLabel: "Replayed" }) : null;
-    const owners = new Set(segments.map((one) => one.owner).filter(Boolean)).size;
-    return [name, [isStopped ? "stopped " : isReplaying ? "replaying " : "running ", progress, bad(error)], lag,
-      `${segments.length} on ${owners} ${owners === 1 ? "node" : "nodes"}`,
-      deadLetters ? link(`${deadLetters} parked`, "letters", { name }) : "0",
-      [step(isStopped ? "Start" : "Stop"), step("Reset", `Reset ${name}? It handles every event again.`)]];
-  };
-  const model = ({ name, isStopped, error }) => [name, [isStopped ? "stopped " : error ? "retrying " : "running ", bad(error)]];
-  const [{ items }, models] = await Promise.all([admin("GET", "processors"), admin("GET", "read-models")]);
-  return ["Processors", table(["Name", "State", "Lag", "Segments", "Dead letters", "Control"], items.map(row)),
-    element("h2", {}, "Read models in this node's memory"), table(["Name", "State"], models.items.map(model))];
-}
-
-async function letters(query) {
-  const path = `dead-letters/${segment(query.name)}`;
-  const { items, next } = await admin("GET", path, query);
-  const row = ({ id, type, error, attempts, sequence, parkedAt, event }) => [event ? details(event) : type, bad(error), attempts, sequence, parkedAt,
-    [button("Retry", id, () => admin("POST", `${path}/${id}/retry`)),
-      button("Discard", id, () => admin("DELETE", `${path}/${id}`), `Discard this ${type}? It will never be handled.`)]];
-  return [`Dead letters of ${query.name}`, table(["Message", "Cause", "Attempts", "Sequence", "Parked", "Repair"], items.map(row)),
-    items.length ? button("Retry all", "letters", () => admin("POST", `${path}/retry`)) : null, onward("More", "letters", query, next)];
-}
-
-async function sagas(query) {
-  const [{ nodes }, timers] = await Promise.all([admin("GET", "map"), admin("GET", "timers")]);
-  const parts = ["Sagas and timers"];
-  const pairs = (all) => all.map((pair) => element("div", {}, pair.join(": ")));
-  for (const { name } of nodes.filter((node) => node.kind === "saga")) {
-    const { items, next } = await admin("GET", `sagas/${segment(name)}`, name === query.name ? query : {});
-    const rows = items.map((saga) => [saga.startedAt, pairs(saga.associations), pairs(saga.deadlines), element("pre", {}, saga.state)]);
-    parts.push(element("h2", {}, name), table(["Started", "Associations", "Deadlines", "State"], rows), onward("More", "sagas", { name }, next));
-  }
-  return [...parts, element("h2", {}, "Timers that fall due next"), table(["Due", "Name", "Owner"], timers.items.map((timer) => [timer.due, timer.name, timer.processor]))];
-}
-
-async function handlers() {
-  const [path, kinds, rows] = [`v1/contexts/${segment(tenantChoice.value)}/handlers`, ["commands", "queries", "events"], []];
-  for (const kind of kinds) {
-    for (const { id, names, endpoint } of (await request("GET", `${path}/${kind}`)).items) {
-      rows.push([kind, names.join(", "), endpoint, button("Remove", id, () => request("DELETE", `${path}/${kind}/${id}`), `Remove the handler at ${endpoint}?`)]);
-    }
-  }
-  const choice = (text, name, values) => element("label", {}, `${text} `, element("select", { name }, values.map((value) => new Option(value))));
-  const fields = [choice("Kind", "kind", kinds), field("Names, with commas", { name: "names" }),
-    field("Endpoint", { name: "endpoint", type: "url", required: true }), choice("Form", "endpointType", ["http-raw", "http-message"])];
-  const register = ({ kind, names, ...rest }) => request("POST", `${path}/${kind}`, { ...rest, names: names.split(",").map((name) => name.trim()).filter(Boolean) });
-  return ["Remote handlers", table(["Kind", "Names", "Endpoint", "Control"], rows), form(fields, "Register", register)];
-}
-
-async function listTenants() {
-  const [{ items }, chosen] = [await request("GET", "admin/tenants"), tenantChoice.value];
-  tenantChoice.replaceChildren(...items.map((name) => new Option(name, name, false, name === chosen)));
-  return items;
-}
-
-async function tenants() {
-  const change = (method, name) => request(method, `admin/tenants/${segment(name)}`);
-  const rows = (await listTenants()).map((name) => [name, button("Delete", name, () => change("DELETE", name), `Delete ${name}? Its calls are refused from now on, and its data is kept.`)]);
-  return ["Tenants", table(["Name", "Control"], rows), form([field("Name", { name: "name", required: true })], "Create", ({ name }) => change("PUT", name))];
-}
-
-const views = new Map(Object.entries({ processors, letters, events, streams, correlation, sagas, map, handlers, tenants }));
-const main = document.querySelector("main");
-const controls = () => [...main.querySelectorAll("a, button, input, select, summary")];
+const [main, problem] = [document.querySelector("main"), document.getElementById("problem")];
+const [tenantChoice, themeChoice] = ["tenant", "theme"].map((id) => document.querySelector(`#${id} select`));
+// What `main` has: its address, its subject, the view's result, and when that was read.
+let shown = {};
 let turn = 0;
 let timer;
 
-async function show(isPoll) {
-  const [name, search] = (location.hash.slice(1) || "processors").split("?");
-  const [query, own] = [Object.fromEntries(new URLSearchParams(search)), ++turn];
-  clearTimeout(timer);
-  // A poll leaves alone what someone is reading or typing.
-  const isInUse = () => isPoll && (document.hidden || main.querySelector("details[open], input[type=search]:focus"));
-  try {
-    const [title, ...parts] = isInUse() ? [] : await (views.get(name) ?? processors)(query);
-    if (own !== turn) return;
-    const fresh = element("main", {}, element("h1", {}, title), parts);
-    if (title && !isInUse() && !(isPoll && fresh.innerHTML === main.innerHTML)) {
-      const focused = controls().indexOf(document.activeElement);
-      main.replaceChildren(...fresh.childNodes);
-      if (focused >= 0) (controls()[focused] ?? main).focus();
-      document.title = `${title} · Dewdrop`;
-    }
-  } catch (error) {
-    report(error);
-  }
-  document.querySelectorAll("nav a").forEach((one) => (one.ariaCurrent = one.hash === `#${name}` ? "page" : null));
-  if (own === turn && (query.live || name === "processors" || name === "letters")) timer = setTimeout(show, 1000, true);
+function showFrame() {
+  const { view, tenant } = route();
+  const entry = ([text, views]) => link(text, Object.keys(views)[0], {}, { "aria-current": Object.hasOwn(views, view) && "page" });
+  update(document.querySelector("nav"), element("nav", {}, SECTIONS.map(entry)));
+  update(tenantChoice, element("select", {}, session.tenants.map((name) => element("option", { "data-key": name }, name))));
+  if (tenantChoice.value !== tenant) tenantChoice.value = tenant;
+  tenantChoice.parentElement.hidden = session.tenants.length < 2;
+  const verdict = session.overview?.tenant === tenant && session.overview?.verdict;
+  update(document.getElementById("verdict"), element("div", {}, verdict && element("a", { href: address("overview") }, badge(verdict, VERDICTS[verdict]))));
 }
 
+function failure(error) {
+  return element("div.card.failure", { role: "alert" }, icon("critical"), element("h1", {}, "This page cannot be shown"),
+    element("p", {}, capital(error.message)), element("button", { onclick: refresh }, "Try again"));
+}
+
+async function load(isPoll) {
+  const { view, query } = route();
+  if (!VIEWS.has(view)) throw new Error("The console has no such page.");
+  return VIEWS.get(view)(query, isPoll ? shown.page : undefined);
+}
+
+async function show(isPoll) {
+  clearTimeout(timer);
+  const own = ++turn;
+  const hash = location.hash;
+  let page;
+  try {
+    if (!session.tenants.length) await loadTenants();
+    const { view, tenant, query } = route();
+    // Another subject's buttons must not stay on the screen while this one loads.
+    const subject = JSON.stringify([view, tenant, query.name, query.id, view === "stream" && query.stream]);
+    if (subject !== shown.subject) {
+      main.replaceChildren(element("div.loading", { role: "status" }, "Loading…"));
+      if (shown.subject) main.focus({ preventScroll: true });
+      scrollTo(0, 0);
+      shown = { subject };
+    }
+    main.ariaBusy = !isPoll;
+    showFrame();
+    page = await load(isPoll && shown.hash === hash);
+    if (own !== turn) return;
+    const hadFocus = main.contains(document.activeElement);
+    update(main, element("main", {}, page.body));
+    if (hadFocus && !main.contains(document.activeElement)) main.focus({ preventScroll: true });
+    if (shown.hash && shown.from !== query.from && view !== "stream") scrollTo(0, 0);
+    document.title = `${page.title} · Dewdrop`;
+    shown = { subject, hash, page, from: query.from, readAt: Date.now() };
+    problem.hidden = true;
+  } catch (error) {
+    if (own !== turn) return;
+    // What was read before is still of use, so long as nobody takes it for the present.
+    const isStale = shown.hash === hash;
+    problem.hidden = !isStale;
+    if (isStale) problem.replaceChildren(icon("critical"), `${capital(error.message)} This page is as it was at ${clock(shown.readAt)}.`);
+    else update(main, element("main", {}, failure(error)));
+    if (!isStale) shown = { subject: shown.subject };
+    page = { every: (error.status ?? 500) >= 500 && RETRY_GAP };
+    document.title = "Error · Dewdrop";
+  }
+  main.ariaBusy = false;
+  showFrame();
+  if (page.every) timer = setTimeout(poll, page.every);
+}
+
+function poll() {
+  if (document.hidden) timer = setTimeout(poll, 500);
+  else show(true);
+}
+
+async function watchVerdict() {
+  const { tenant } = route();
+  const isFresh = session.overview?.tenant === tenant && Date.now() - session.overview?.readAt < VERDICT_GAP;
+  // A failure shows as the verdict "No answer".
+  if (tenant && !isFresh && !document.hidden && main.ariaBusy !== "true") await loadOverview().catch(() => {});
+  setTimeout(watchVerdict, 500);
+}
+
+function setTheme(theme) {
+  document.documentElement.dataset.theme = themeChoice.value = theme;
+}
+
+themeChoice.onchange = () => {
+  setTheme(themeChoice.value);
+  localStorage.setItem("dewdrop-theme", themeChoice.value);
+};
+tenantChoice.onchange = () => {
+  const [, views] = SECTIONS.find(([, views]) => Object.hasOwn(views, route().view)) ?? SECTIONS[0];
+  go(Object.keys(views)[0], { tenant: tenantChoice.value });
+};
+document.getElementById("skip").onclick = () => main.focus();
+addEventListener("keydown", (event) => {
+  const search = event.key === "/" && !event.target.closest("input, select") && main.querySelector("input[type=search]");
+  if (!search) return;
+  event.preventDefault();
+  search.focus();
+});
+addEventListener("verdict", showFrame);
 addEventListener("refresh", () => show(false));
-addEventListener("hashchange", () => (report(null), main.focus(), show(false)));
-tenantChoice.onchange = () => (report(null), show(false));
-listTenants().then(() => show(false), report);
+addEventListener("hashchange", () => show(false));
+showFrame();
+show(false);
+watchVerdict();
+setTheme(localStorage.getItem("dewdrop-theme") ?? "");

@@ -1,0 +1,97 @@
+//! The admin routes for dead letters.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use axum::response::Response;
+use axum::routing::{delete, get, post};
+use axum::{Json, Router};
+use serde_json::json;
+
+use super::page::{Page, with_fields};
+use super::processors::named;
+use super::{AdminOf, Answer, done, log};
+use crate::__private::edge::{Letters, ParkedLetter};
+use crate::http::access::Caller;
+use crate::http::failure::Failure;
+use crate::http::input::{Parameters, iso};
+use crate::http::shared::Shared;
+use crate::{DeadLetter, Processor, Uuid};
+
+const PAGE_ITEMS: usize = 100;
+
+pub(super) fn routes() -> Router<Arc<Shared>> {
+    Router::new()
+        .route("/dead-letters/{name}", get(list))
+        .route("/dead-letters/{name}/retry", post(retry))
+        .route("/dead-letters/{name}/{id}/retry", post(retry))
+        .route("/dead-letters/{name}/{id}", delete(discard))
+}
+
+async fn letters_of(caller: &Caller, processor: &Processor) -> Result<Letters, Failure> {
+    caller.edge.dead_letters(processor.name()).await.map_err(Failure::in_full)
+}
+
+/// Whether a letter has the request's `cause` and `sequence`, where those are given.
+fn is_chosen(letter: &ParkedLetter, parameters: &Parameters) -> bool {
+    parameters.get("cause").is_none_or(|cause| cause == letter.cause)
+        && parameters.get("sequence").is_none_or(|sequence| sequence == letter.sequence)
+}
+
+async fn list(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
+    let processor = named(&caller, &parameters)?;
+    let mut page = Page::new(&caller, PAGE_ITEMS).await?;
+    let Letters { mut all, causes } = letters_of(&caller, &processor).await?;
+    let total = all.len();
+    all.retain(|letter| is_chosen(letter, &parameters));
+    let mut next = parameters.parsed::<usize>("from")?.unwrap_or(0);
+    while let Some(parked) = all.get(next).filter(|_| !page.is_full()) {
+        next += 1;
+        let Some((letter, details)) = parked.read().await.map_err(Failure::in_full)? else {
+            continue;
+        };
+        let item = json!({
+            "id": letter.id(),
+            "type": letter.command().unwrap_or(letter.event_type()),
+            "error": letter.error(),
+            "attempts": letter.attempts(),
+            "sequence": letter.sequence(),
+            "parkedAt": iso(letter.parked_at()),
+            "event": letter.event().map(log::shown),
+        });
+        page.push(&with_fields(item, details));
+    }
+    let next = Some(next).filter(|&next| next < all.len());
+    Ok(page.respond(json!({ "next": next, "count": all.len(), "total": total, "causes": causes })))
+}
+
+/// Retries one letter, or all that are chosen. The answer says how many of those are parked again.
+async fn retry(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {
+    let processor = named(&caller, &parameters)?;
+    let id = parameters.parsed::<Uuid>("id")?;
+    let before = letters_of(&caller, &processor).await?.all;
+    let chosen = before.iter().filter(|letter| is_chosen(letter, &parameters));
+    let chosen: HashSet<_> =
+        id.map_or_else(|| chosen.map(|one| one.id.clone()).collect(), |id| [id.to_string()].into());
+    let is_wanted = |letter: &DeadLetter| chosen.contains(&letter.id().to_string());
+    let retried = match id {
+        Some(id) => processor.retry_dead_letter(id).await,
+        None => processor.retry_dead_letters_matching(is_wanted).await,
+    };
+    retried.map_err(Failure::in_full)?;
+    // A retry may put other letters in the place of one: a refused command is sent under a new id.
+    let others: HashSet<_> =
+        before.iter().map(|one| &one.id).filter(|id| !chosen.contains(*id)).collect();
+    let sequences: HashSet<_> =
+        before.iter().filter(|one| chosen.contains(&one.id)).map(|one| &one.sequence).collect();
+    let after = letters_of(&caller, &processor).await?.all;
+    let again =
+        after.iter().filter(|one| sequences.contains(&one.sequence) && !others.contains(&one.id));
+    let again = again.count().min(chosen.len());
+    Ok(Json(json!({ "handled": chosen.len() - again, "parked": again })))
+}
+
+async fn discard(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {
+    let id = parameters.parsed("id")?.ok_or_else(|| Failure::invalid("name a letter"))?;
+    done(named(&caller, &parameters)?.discard_dead_letter(id).await)
+}

@@ -1,0 +1,58 @@
+//! The admin routes that say whether anything is wrong: in one tenant, and in each.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::routing::get;
+use axum::{Json, Router};
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+
+use super::{Admin, AdminOf, Answer};
+use crate::__private::edge::Edge;
+use crate::Dewdrop;
+use crate::http::input::Parameters;
+use crate::http::shared::{Shared, State};
+
+/// A store that has not answered by then counts as down, so that the overview can say so.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// As many as are active by default. Looking at an idle tenant opens its store.
+const PAGE_TENANTS: usize = 20;
+
+pub(super) fn routes() -> Router<Arc<Shared>> {
+    let overview = async |AdminOf(caller)| Json(caller.edge.overview(PATIENCE).await);
+    Router::new().route("/overview", get(overview))
+}
+
+pub(super) fn global_routes() -> Router<Arc<Shared>> {
+    Router::new().route("/admin/verdicts", get(verdicts))
+}
+
+/// The verdict on each tenant, with those that are active on this node first. None is made active.
+async fn verdicts(_: Admin, shared: State, parameters: Parameters) -> Answer {
+    let named = |name: String| {
+        let app = shared.app.tenant(&name).ok()?;
+        Some((Edge::is_idle(&app), name, app))
+    };
+    let mut all: Vec<_> = shared.app.tenants().into_iter().filter_map(named).collect();
+    all.sort_by_key(|(is_idle, ..)| *is_idle);
+    let from = parameters.parsed::<usize>("from")?.unwrap_or(0).min(all.len());
+    let page = all[from..].iter().take(PAGE_TENANTS);
+    let items = join_all(page.map(|(is_idle, name, app)| verdict_on(name, *is_idle, app))).await;
+    let next = Some(from + items.len()).filter(|&next| next < all.len());
+    let can_change = Edge::has_tenants(&shared.app);
+    Ok(Json(json!({ "items": items, "next": next, "total": all.len(), "canChange": can_change })))
+}
+
+async fn verdict_on(name: &str, is_idle: bool, app: &Dewdrop) -> Value {
+    let opened = tokio::time::timeout(PATIENCE, Edge::peek(app)).await;
+    let opened = opened
+        .map_or_else(|late| Err(late.to_string()), |edge| edge.map_err(|error| error.to_string()));
+    let mut item = match opened {
+        Ok(edge) => edge.verdict(PATIENCE).await,
+        Err(error) => Edge::verdict_of_failure(&error),
+    };
+    item["name"] = name.into();
+    item["isIdle"] = is_idle.into();
+    item
+}
