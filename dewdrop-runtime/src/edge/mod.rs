@@ -64,6 +64,12 @@ impl Edge {
         matches!(app.access, TenantAccess::All(_))
     }
 
+    /// Whether `app` could delete the tenant of this name.
+    #[must_use]
+    pub fn can_delete(app: &Dewdrop, name: &str) -> bool {
+        matches!(&app.access, TenantAccess::All(owner) if !owner.0.is_context(name))
+    }
+
     /// How often the store is polled.
     #[must_use]
     pub fn poll_interval(app: &Dewdrop) -> std::time::Duration {

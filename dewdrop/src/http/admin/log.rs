@@ -10,7 +10,7 @@ use axum::{Json, Router};
 use serde_json::{Value, json};
 
 use super::AdminOf;
-use super::page::Page;
+use super::page::{Page, with_fields};
 use super::scan::{READ_EVENTS, Scan, Step, position};
 use crate::__private::edge::Edge;
 use crate::AnyEvent;
@@ -28,7 +28,13 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new()
         .route("/events", get(events))
         .route("/streams", get(streams))
-        .route("/names", get(async |AdminOf(caller)| Json(caller.edge.names())))
+        .route("/program", get(program))
+}
+
+/// What the console's forms can offer.
+async fn program(AdminOf(caller): AdminOf) -> Json<Value> {
+    let endpoints = json!({ "allowsEndpoints": caller.shared.remote.allows_any() });
+    Json(with_fields(caller.edge.names(), endpoints))
 }
 
 /// An event as the console shows it, with a long payload cut short.

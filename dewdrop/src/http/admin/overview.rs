@@ -8,6 +8,7 @@ use axum::{Json, Router};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
+use super::page::with_fields;
 use super::{Admin, AdminOf, Answer};
 use crate::__private::edge::Edge;
 use crate::Dewdrop;
@@ -38,21 +39,21 @@ async fn verdicts(_: Admin, shared: State, parameters: Parameters) -> Answer {
     all.sort_by_key(|(is_idle, ..)| *is_idle);
     let from = parameters.parsed::<usize>("from")?.unwrap_or(0).min(all.len());
     let page = all[from..].iter().take(PAGE_TENANTS);
-    let items = join_all(page.map(|(is_idle, name, app)| verdict_on(name, *is_idle, app))).await;
+    let item = async |(is_idle, name, app): &(bool, String, Dewdrop)| {
+        let can_delete = Edge::can_delete(&shared.app, name);
+        let own = json!({ "name": name, "isIdle": is_idle, "canDelete": can_delete });
+        with_fields(verdict_on(app).await, own)
+    };
+    let items = join_all(page.map(item).collect::<Vec<_>>()).await;
     let next = Some(from + items.len()).filter(|&next| next < all.len());
     let can_change = Edge::has_tenants(&shared.app);
     Ok(Json(json!({ "items": items, "next": next, "total": all.len(), "canChange": can_change })))
 }
 
-async fn verdict_on(name: &str, is_idle: bool, app: &Dewdrop) -> Value {
-    let opened = tokio::time::timeout(PATIENCE, Edge::peek(app)).await;
-    let opened = opened
-        .map_or_else(|late| Err(late.to_string()), |edge| edge.map_err(|error| error.to_string()));
-    let mut item = match opened {
-        Ok(edge) => edge.verdict(PATIENCE).await,
-        Err(error) => Edge::verdict_of_failure(&error),
-    };
-    item["name"] = name.into();
-    item["isIdle"] = is_idle.into();
-    item
+async fn verdict_on(app: &Dewdrop) -> Value {
+    match tokio::time::timeout(PATIENCE, Edge::peek(app)).await {
+        Ok(Ok(edge)) => edge.verdict(PATIENCE).await,
+        Ok(Err(error)) => Edge::verdict_of_failure(&error.to_string()),
+        Err(_) => Edge::verdict_of_failure(&format!("the store did not open in {PATIENCE:?}")),
+    }
 }

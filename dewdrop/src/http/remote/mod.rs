@@ -62,6 +62,11 @@ impl Remote {
             attached: Mutex::default(),
         }
     }
+
+    /// Whether any handler can be registered.
+    pub(super) fn allows_any(&self) -> bool {
+        !self.transport.allowed.is_empty()
+    }
 }
 
 impl Transport {

@@ -28,7 +28,14 @@ function timeline(items, stream, chosen) {
       element("span.entry-head", {}, element("span.revision", {}, revision), element("strong", {}, type), time(at)),
       changes?.count ? element("ul.changes", {}, changes.items.map(changeLine), changes.count > changes.items.length && element("li.muted", {}, `and ${number(changes.count - changes.items.length)} more`))
         : changes ? muted("No change to the state") : jsonLine(payload)));
-  return element("ol.timeline", {}, items.map(entry));
+  return element("ol.timeline", { "data-key": "timeline" }, items.map(entry));
+}
+
+// Scrolls the timeline alone, so that the slider stays where it is.
+function showChosen() {
+  const [list, entry] = [".timeline", ".timeline [aria-current]"].map((selector) => document.querySelector(selector));
+  const [outer, inner] = [list, entry].map((node) => node?.getBoundingClientRect());
+  if (inner && (inner.top < outer.top || inner.bottom > outer.bottom)) list.scrollTop += inner.top - outer.top - outer.height / 3;
 }
 
 function slider(stream, chosen, last, from) {
@@ -43,13 +50,13 @@ function slider(stream, chosen, last, from) {
     element("span", {}, "Revision ", element("strong", {}, number(chosen)), ` of ${number(last)}`));
 }
 
-function stateCards({ state, changes, isDeleted, error }, revision) {
+function stateCards({ state, changes, isDeleted, error }, { revision, type }) {
   if (error) return card("State", {}, empty("The state cannot be shown.", capital(error.message), "."));
   const value = (json, tag) => (json === null ? muted("–") : element(tag, {}, jsonBlock(json)));
   const row = ({ path, before, after }, index) => [index, element("bdi.path", {}, pathText(path)), value(before, "del"), value(after, "ins")];
   const changed = new Set(changes.items.filter(({ after }) => after !== null).map(({ path }) => JSON.stringify(path)));
   return [
-    card("What it changed", { scope: changes.count > changes.items.length && `The first ${changes.items.length} of ${number(changes.count)}` },
+    card(`What ${type} changed`, { scope: changes.count > changes.items.length && `The first ${changes.items.length} of ${number(changes.count)}` },
       changes.count ? table(["Field", "Before", "After"], changes.items.map(row)) : element("p.padded.muted", {}, "Nothing in the state.")),
     card("State", { scope: `After revision ${revision}, as this program builds it`, actions: isDeleted && badge("warning", "Deleted") }, element("div.padded", {}, jsonBlock(state, { changed }))),
   ];
@@ -85,7 +92,7 @@ export async function stream(query) {
   const isFollowing = asked === null && from === null && !reveal;
   const page = (text, from) => link(text, "stream", { stream, from }, { class: "button" });
   return {
-    title: short(stream), every: isFollowing && 3000,
+    title: short(stream), every: isFollowing && 3000, onShown: showChosen,
     body: [heading(stream, { above, below: `${count(last + 1, "event")}. ${isFollowing ? "Following the latest." : ""}`, actions: [
       (reveal || state.hasPersonalValues) && element("button", { onclick: toggle, "data-key": "reveal" }, reveal ? "Hide personal values" : "Reveal personal values"),
       (asked !== null || from !== null) && page("Latest", null)] }),
@@ -93,6 +100,6 @@ export async function stream(query) {
     element("div.history", {},
       card("History", { scope: "Newest first" }, top < last && element("div.pager", { "data-key": "newer" }, page("Newer", Math.min(last, top + PAGE_EVENTS))),
         timeline(history.items, stream, chosen), history.next !== null && element("div.pager", { "data-key": "older" }, page("Older", history.next))),
-      element("div.chosen", {}, history.aggregate && stateCards(state, chosen), eventCard(event, reveal)))],
+      element("div.chosen", {}, history.aggregate && stateCards(state, event), eventCard(event, reveal)))],
   };
 }

@@ -9,7 +9,7 @@ const rough = new Intl.NumberFormat("en", { maximumSignificantDigits: 3, notatio
 
 // A position comes as text, and may be too large for a `Number`.
 export const number = (value) => whole.format(typeof value === "string" ? BigInt(value) : value);
-export const roughly = (value) => rough.format(value);
+export const roughly = (value) => rough.format(value < 10 ? Number(value.toPrecision(value < 1 ? 1 : 2)) : Math.round(value));
 export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const short = (text) => text.replace(UUID, "$1…$2");
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);

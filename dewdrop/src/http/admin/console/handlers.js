@@ -1,15 +1,15 @@
 // The handlers that other services have registered.
 
 import { action, perform } from "./actions.js";
-import { request, route, segment } from "./api.js";
+import { read, request, route, segment } from "./api.js";
 import { element } from "./page.js";
-import { card, choice, empty, field, form, heading, muted, table } from "./parts.js";
+import { card, choice, empty, field, form, heading, muted, note, table } from "./parts.js";
 
 const KINDS = ["commands", "queries", "events"];
 
 export async function handlers() {
   const path = `v1/contexts/${segment(route().tenant)}/handlers`;
-  const lists = await Promise.all(KINDS.map((kind) => request("GET", `${path}/${kind}`)));
+  const [{ allowsEndpoints }, ...lists] = await Promise.all([read("program"), ...KINDS.map((kind) => request("GET", `${path}/${kind}`))]);
   const row = (kind, { id, names, endpoint }) => [id, kind, names.length ? names.join(", ") : muted("All"), element("span.code", {}, endpoint),
     action("Remove", endpoint, () => request("DELETE", `${path}/${kind}/${segment(id)}`).then(() => `The handler at ${endpoint} is removed.`),
       { title: "Remove this handler?", isDestructive: true, text: `${endpoint} gets no more ${kind}.${kind === "events" ? " Its checkpoint and its dead letters are deleted." : ""}` })];
@@ -25,6 +25,7 @@ export async function handlers() {
     title: "Remote handlers",
     body: [heading("Remote handlers", { below: "Services in any language that take commands, queries or events over HTTP." }),
       element("section.card", {}, rows.length ? table(["Kind", "Names", "Endpoint", "Actions"], rows) : empty("None is registered.")),
-      card("Register one", { scope: "At an endpoint that the program allows" }, element("div.padded", {}, form("register", fields, register)))],
+      allowsEndpoints ? card("Register one", { scope: "At an endpoint that the program allows" }, element("div.padded", {}, form("register", fields, register)))
+        : note("None can be registered until the program calls Gateway::allow_endpoint.")],
   };
 }

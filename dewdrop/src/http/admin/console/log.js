@@ -38,7 +38,7 @@ export async function events(query, shown) {
   // New rows would push an open one out of sight.
   const isPaused = shown && document.querySelector("details.row[open]");
   const load = () => (!shown ? readSome("events", wanted) : isPaused ? shown.page : follow(shown.page, wanted));
-  const [page, names] = await Promise.all([load(), shown?.names ?? read("names")]);
+  const [page, names] = await Promise.all([load(), shown?.names ?? read("program")]);
   const isFiltered = Object.keys(wanted).some((name) => name !== "from");
   const toggle = link(live ? "Stop following" : "Follow live", "events", { ...query, from: null, live: live ? null : 1 }, { class: "button" });
   const nothing = page.next !== null ? empty("No match so far.", `The search has got back to position ${number(page.next)}.`)

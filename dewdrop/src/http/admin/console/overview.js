@@ -72,7 +72,7 @@ function charts({ time, points }, seconds) {
   return element("div.charts", {},
     chart({ ...rates, title: "Commands a second", series: [rate("all", "first", ({ commands }) => commands.count), rate("refused", "second", ({ commands }) => commands.refused)] }),
     chart({ ...rates, title: "Queries a second", series: [rate("all", "first", ({ queries }) => queries.count), rate("refused", "second", ({ queries }) => queries.refused)] }),
-    chart({ ...rates, title: "Errors a second", series: [rate("commands", "bad", ({ commands }) => commands.failed), rate("queries", "third", ({ queries }) => queries.failed)] }),
+    chart({ ...rates, title: "Errors a second", series: [rate("commands", points.some(({ commands }) => commands.failed) ? "bad" : "first", ({ commands }) => commands.failed), rate("queries", "third", ({ queries }) => queries.failed)] }),
     chart({ points, from, until, format: span, least: 1e-5, title: "Command latency", series: [latency("99%", "first", "commands", "p99"), latency("median", "second", "commands", "median")] }),
     chart({ points, from, until, format: span, least: 1e-5, title: "Query latency", series: [latency("99%", "first", "queries", "p99"), latency("median", "second", "queries", "median")] }));
 }

@@ -14,7 +14,7 @@ async function exactMatches({ search, category, from }, categories) {
 }
 
 export async function streams(query) {
-  const { categories } = await read("names");
+  const { categories } = await read("program");
   const exact = await exactMatches(query, categories);
   const { items, next } = exact.length ? { items: exact, next: null } : await readSome("streams", query);
   const row = ({ stream, revision, type, time: at }) => [stream, link(stream, "stream", { stream }, { class: "code" }), number(revision + 1), type, time(at)];

@@ -9,9 +9,9 @@ import { badge, card, empty, field, form, heading, link, muted, note, pager, tab
 export async function tenants(query) {
   const [{ items, next, total, canChange }] = await Promise.all([request("GET", "admin/verdicts", { query }), loadTenants()]);
   const change = (method, name) => request(method, `admin/tenants/${segment(name)}`);
-  const row = ({ name, isIdle, verdict, findings }) => [name, link(name, "overview", { tenant: name }, { class: "name" }), badge(verdict, VERDICTS[verdict]),
+  const row = ({ name, isIdle, canDelete, verdict, findings }) => [name, link(name, "overview", { tenant: name }, { class: "name" }), badge(verdict, VERDICTS[verdict]),
     findings.length ? [findings[0].text, findings.length > 1 && muted(`, and ${findings.length - 1} more`)] : muted("–"), isIdle ? muted("Idle") : "Active",
-    ...(canChange ? [action("Delete", name, () => change("DELETE", name).then(() => `${name} is deleted.`),
+    ...(canChange ? [canDelete && action("Delete", name, () => change("DELETE", name).then(() => `${name} is deleted.`),
       { title: `Delete ${name}?`, tenant: name, isDestructive: true, text: "Every node refuses its calls from now on. Its data is kept." })] : [])];
   const create = ({ name }, filled) => perform(`Create ${name}`, async () => {
     await change("PUT", name);

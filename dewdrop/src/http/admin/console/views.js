@@ -1,7 +1,7 @@
 // Shows the view that the address names, and keeps it fresh.
 //
-// A view takes the address's query, and gives `{ title, body, every }`. With `every`, it is called again
-// after that many milliseconds, and then also gets what it gave last.
+// A view takes the address's query, and gives `{ title, body, every, onShown }`. With `every`, it is called
+// again after that many milliseconds, and then also gets what it gave last. Such a refresh does not call `onShown`.
 
 import { stream } from "./aggregate.js";
 import { address, go, loadOverview, loadTenants, refresh, route, session } from "./api.js";
@@ -80,6 +80,7 @@ async function show(isPoll) {
     update(main, element("main", {}, page.body));
     if (hadFocus && !main.contains(document.activeElement)) main.focus({ preventScroll: true });
     if (shown.hash && shown.from !== query.from && view !== "stream") scrollTo(0, 0);
+    if (!isPoll) page.onShown?.();
     document.title = `${page.title} · Dewdrop`;
     shown = { subject, hash, page, from: query.from, readAt: Date.now() };
     problem.hidden = true;
