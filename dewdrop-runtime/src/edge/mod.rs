@@ -67,7 +67,7 @@ impl Edge {
     /// Whether `app` could delete the tenant of this name.
     #[must_use]
     pub fn can_delete(app: &Dewdrop, name: &str) -> bool {
-        matches!(&app.access, TenantAccess::All(owner) if !owner.0.is_context(name))
+        matches!(&app.access, TenantAccess::All(owner) if owner.0.can_delete(name))
     }
 
     /// How often the store is polled.

@@ -115,13 +115,18 @@ impl Tenants {
         Err(error)
     }
 
+    /// A context that the program names has to stay.
+    pub(crate) fn can_delete(&self, name: &str) -> bool {
+        self.contexts.undeletable.iter().all(|context| context != name)
+    }
+
     pub(crate) async fn delete(
         self: &Arc<Self>,
         name: &str,
         removes_data: bool,
     ) -> Result<(), Error> {
         self.admit()?;
-        if self.contexts.undeletable.iter().any(|context| context == name) {
+        if !self.can_delete(name) {
             return Err(Error::refused(format!(
                 "{name:?} is a context that the program names, so it cannot be deleted"
             )));

@@ -189,17 +189,12 @@ impl Tenants {
     /// The tenants in which a subject means the same person as in `own`.
     #[cfg(feature = "personal")]
     pub(crate) fn sharing_people_with(&self, own: Arc<Tenant>) -> Vec<Arc<Tenant>> {
-        let is_context = |tenant: &Arc<Tenant>| self.is_context(&tenant.name);
+        let is_context = |tenant: &Arc<Tenant>| self.contexts.context_named(&tenant.name).is_some();
         match self.only_contexts().filter(|all| all.iter().any(|one| one.name == own.name)) {
             Some(all) => all,
             None if is_context(&own) => self.all().into_iter().filter(is_context).collect(),
             None => vec![own],
         }
-    }
-
-    /// Whether the tenant of this name is a bounded context.
-    pub(crate) fn is_context(&self, name: &str) -> bool {
-        self.contexts.context_named(name).is_some()
     }
 
     pub(crate) fn admit(&self) -> Result<(), Error> {

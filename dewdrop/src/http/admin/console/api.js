@@ -77,7 +77,7 @@ export async function loadOverview() {
 export async function readSome(path, query) {
   const started = performance.now();
   let page = await read(path, query);
-  while (!page.items.length && page.next !== null && performance.now() - started < 300) {
+  while (!page.items.length && page.next !== null && performance.now() - started < 150) {
     page = { ...(await read(path, { ...query, from: page.next })), start: page.start };
   }
   return page;
