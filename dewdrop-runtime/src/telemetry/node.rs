@@ -92,22 +92,36 @@ impl Node {
         async move {
             let Some((slots, prefix)) = node.place.get() else { return };
             let key = format!("{prefix}{}", node.id);
-            closing.run_until_cancelled(node.beat(slots, &key)).await;
-            if node.listed.is_cancelled() && !stop.is_cancelled() {
-                let left = tokio::time::timeout(LEAVING_TIME, slots.remove(&key)).await;
-                if !matches!(left, Ok(Ok(()))) {
-                    tracing::info!(outcome = ?left, "the console will show this node as silent");
-                }
+            if closing.run_until_cancelled(node.listed.cancelled()).await.is_none() {
+                return;
+            }
+            // A write that is under way has to end first, or it could land after the deletion.
+            let beat_and_leave = async {
+                node.beat(slots, &key, &closing).await;
+                slots.remove(&key).await.map_err(|error| error.to_string())
+            };
+            let give_up = async {
+                closing.cancelled().await;
+                tokio::time::sleep(LEAVING_TIME).await;
+                Err("the store did not answer".to_owned())
+            };
+            let left = tokio::select! {
+                biased;
+                () = stop.cancelled() => Ok(()),
+                left = beat_and_leave => left,
+                left = give_up => left,
+            };
+            if let Err(cause) = left {
+                tracing::info!(cause, "the console will show this node as silent");
             }
         }
     }
 
-    async fn beat(&self, slots: &Slots<NodeRecord>, key: &str) {
-        self.listed.cancelled().await;
+    async fn beat(&self, slots: &Slots<NodeRecord>, key: &str, closing: &CancellationToken) {
         let mut before: Option<(Micros, [Counts; 2])> = None;
         let mut next_sweep = Micros::MIN;
         let mut is_failing = false;
-        loop {
+        while !closing.is_cancelled() {
             let now = self.clock.micros();
             let counts = self.traffic.counts();
             self.record.lock().rates = before.filter(|(at, _)| *at < now).map(|(at, before)| {
@@ -129,7 +143,7 @@ impl Node {
                 tracing::info!(%error, "cannot store this node's heartbeat, for the console");
             }
             is_failing = outcome.is_err();
-            tokio::time::sleep(HEARTBEAT).await;
+            closing.run_until_cancelled(tokio::time::sleep(HEARTBEAT)).await;
         }
     }
 

@@ -20,8 +20,9 @@ const FIRST_POWER: u32 = 8;
 const BUCKETS: usize = 28 * 4;
 /// In a flood of one failure, its text is made no more often than this.
 const TEXT_GAP: Micros = 1_000_000;
-/// A failure that has not recurred for this long is forgotten.
-const FAILURE_LIFETIME: Micros = 3600 * 1_000_000;
+/// Failures are counted by the minute, and forgotten after this many.
+pub(crate) const KEPT_MINUTES: i64 = 60;
+const MINUTE: Micros = 60_000_000;
 
 /// How many commands, or how many queries, have ended.
 #[derive(Clone, Default)]
@@ -102,10 +103,12 @@ impl Default for Counters {
 }
 
 /// The failures of one type of message with one kind of error.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Failures {
+    /// In the minutes that were asked for.
     pub count: u64,
-    pub first_at: Micros,
+    /// By the minute since 1970.
+    counts: BTreeMap<i64, u64>,
     pub last_at: Micros,
     /// The text of a recent one, its tenant, and when it happened.
     pub example: (String, Option<String>, Micros),
@@ -144,16 +147,15 @@ impl Traffic {
         }
         counters.failed.fetch_add(1, Ordering::Relaxed);
         let now = self.clock.micros();
-        let first = || Failures { count: 0, first_at: now, last_at: now, example: <_>::default() };
         let mut all = self.failures.lock();
-        let failures = all.entry((name, kind.code())).or_insert_with(first);
-        if now - failures.last_at > FAILURE_LIFETIME {
-            *failures = first();
-        }
-        if failures.count == 0 || now - failures.example.2 > TEXT_GAP {
+        let failures = all.entry((name, kind.code())).or_default();
+        if failures.counts.is_empty() || now - failures.example.2 > TEXT_GAP {
             failures.example = (storable_text(text), tenant.map(str::to_owned), now);
         }
-        failures.count += 1;
+        *failures.counts.entry(now / MINUTE).or_default() += 1;
+        if failures.counts.len() > KEPT_MINUTES as usize + 1 {
+            failures.counts.pop_first();
+        }
         failures.last_at = now;
     }
 
@@ -172,13 +174,15 @@ impl Traffic {
         })
     }
 
-    /// The failures that have recurred within the last hour, each with its message's name and its
-    /// error's code.
-    pub(crate) fn failures(&self) -> Vec<((&'static str, &'static str), Failures)> {
-        let now = self.clock.micros();
-        let mut all = self.failures.lock();
-        all.retain(|_, failures| now - failures.last_at <= FAILURE_LIFETIME);
-        all.clone().into_iter().collect()
+    /// The failures of this minute and of the `minutes` before it, each with its message's name and
+    /// its error's code.
+    pub(crate) fn failures(&self, minutes: i64) -> Vec<((&'static str, &'static str), Failures)> {
+        let first = self.clock.micros() / MINUTE - minutes;
+        let recent = |(key, failures): (&(_, _), &Failures)| {
+            let count = failures.counts.range(first..).map(|(_, count)| count).sum();
+            (count > 0).then(|| (*key, Failures { count, ..failures.clone() }))
+        };
+        self.failures.lock().iter().filter_map(recent).collect()
     }
 }
 

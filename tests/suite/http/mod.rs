@@ -1,8 +1,9 @@
 //! The gateway, over loopback.
 
 mod access;
-mod admin;
+mod browser;
 mod club;
+mod console;
 mod decisions;
 mod deepstream;
 mod example;

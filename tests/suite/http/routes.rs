@@ -18,7 +18,8 @@ enum For {
     Admins,
 }
 
-/// `~` stands for both spellings of a context's prefix, and `@` for a tenant's admin prefix.
+/// `~` stands for both spellings of a context's prefix, `@` for a tenant's admin prefix, and
+/// `/console/*` for each of the console's files.
 const ROUTES: &[(&str, &str, For)] = &[
     ("POST", "~/commands", For::Users),
     ("POST", "~/commands/{name}", For::Users),
@@ -43,11 +44,16 @@ const ROUTES: &[(&str, &str, For)] = &[
     ("GET", "/v1/handlers/{kind}/endpointTypes", For::Admins),
     ("GET", "/metrics", For::Admins),
     ("GET", "/console", For::Admins),
-    ("GET", "/console/style.css", For::Admins),
-    ("GET", "/console/page.js", For::Admins),
-    ("GET", "/console/log.js", For::Admins),
-    ("GET", "/console/views.js", For::Admins),
+    ("GET", "/console/*", For::Admins),
+    ("GET", "/admin/traffic", For::Admins),
+    ("GET", "/admin/verdicts", For::Admins),
     ("GET", "/admin/tenants", For::Admins),
+    ("GET", "@/overview", For::Admins),
+    ("GET", "@/program", For::Admins),
+    ("GET", "@/history", For::Admins),
+    ("GET", "@/event", For::Admins),
+    ("GET", "@/state", For::Admins),
+    ("GET", "@/sagas/{name}/{id}", For::Admins),
     ("GET", "@/events", For::Admins),
     ("GET", "@/streams", For::Admins),
     ("GET", "@/correlations/{id}", For::Admins),
@@ -62,6 +68,7 @@ const ROUTES: &[(&str, &str, For)] = &[
     ("GET", "@/sagas/{name}", For::Admins),
     ("GET", "@/timers", For::Admins),
     ("GET", "@/read-models", For::Admins),
+    ("POST", "@/reveal", For::Admins),
     ("POST", "@/erasures", For::Admins),
     ("DELETE PUT", "@", For::Admins),
 ];
@@ -73,10 +80,18 @@ fn listed() -> impl Iterator<Item = (&'static str, String, For)> {
         let path = path.replace('@', "/admin/tenants/{context}");
         let paths =
             ["/v1/contexts/{context}", "/v1/context/{context}"].map(|to| path.replace('~', to));
-        BTreeSet::from(paths).into_iter().flat_map(move |path| {
+        let paths = if path == "/console/*" { console_files() } else { BTreeSet::from(paths) };
+        paths.into_iter().flat_map(move |path| {
             methods.split(' ').map(move |method| (method, path.clone(), audience))
         })
     })
+}
+
+fn console_files() -> BTreeSet<String> {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../dewdrop/src/http/admin/console");
+    let names = std::fs::read_dir(folder).unwrap().map(|file| file.unwrap().file_name());
+    let names = names.filter(|name| name != "index.html");
+    names.map(|name| format!("/console/{}", name.display())).collect()
 }
 
 /// A request's line, in the tenant `acme`.

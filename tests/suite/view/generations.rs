@@ -18,7 +18,7 @@ on_table_stores!(
 /// One release of the view `Scores`. Each part is given as tokens, so that two can differ in one.
 macro_rules! release {
     ($module:ident, [$($option:tt)*] [$($event:tt)*] [$($stream:tt)*] [$($field:tt)*] [$($factor:tt)*] [$($item:tt)*] [$($query:tt)*]) => {
-        mod $module {
+        pub mod $module {
             use super::*;
 
             #[creation_event($($event)*)]
@@ -117,7 +117,7 @@ release!(formatted, [] [] [] [
     }).sum::<i64>()
 ] [] []);
 
-fn builder(backend: &Backend, release: &str, journal: &Journal) -> Builder {
+pub fn builder(backend: &Backend, release: &str, journal: &Journal) -> Builder {
     brisk(backend.builder(&format!("view::generations::{release}"))).provide(journal.clone())
 }
 

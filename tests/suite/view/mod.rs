@@ -29,7 +29,7 @@ macro_rules! log {
 pub mod balances;
 mod conduit;
 mod failures;
-mod generations;
+pub mod generations;
 mod handlers;
 mod just_written;
 mod kills;

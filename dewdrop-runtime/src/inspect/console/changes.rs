@@ -1,6 +1,6 @@
 //! Compares states as JSON: what an event has changed, and which parts come from personal values.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -10,6 +10,8 @@ use crate::message::json_tree::{Json, Member};
 const HIDDEN: &str = "$hidden";
 /// A changed value is cut to this size.
 const VALUE_BYTES: usize = 4 << 10;
+/// The most pairs of items that are compared in one list.
+const COMPARED_PAIRS: usize = 1 << 18;
 
 /// The hidden parts that have been met, by digest. Equal parts get equal numbers, so a change to one
 /// shows though its value does not.
@@ -21,7 +23,8 @@ impl Hidden {
     /// built with every personal value erased. So a plain copy that a handler has made is hidden too.
     pub(super) fn mask(&mut self, real: &Json<'_>, blind: Option<&Json<'_>>) -> String {
         match (real, blind) {
-            (_, Some(blind)) if real.digest() == blind.digest() => text_of(blind),
+            // Order does not count, since two hash sets of the same items differ in theirs.
+            (_, Some(blind)) if real.digest() == blind.digest() => text_of(real),
             (Json::Array(items), Some(Json::Array(others))) if items.len() == others.len() => {
                 let items =
                     items.iter().zip(others).map(|(one, other)| self.mask(one, Some(other)));
@@ -45,6 +48,7 @@ impl Hidden {
     }
 }
 
+/// With neither `before` nor `after`, the items of the list at `path` have changed places.
 #[derive(Serialize)]
 struct Change {
     /// Field names and indexes. The index of a removed item is the one that it had.
@@ -88,11 +92,7 @@ impl Changes {
                     self.compare_at(json!(gone.name), Some(&gone.value), None);
                 }
             }
-            (Some(Json::Array(old)), Some(Json::Array(new))) => {
-                if !self.compare_items(old, new) {
-                    self.note(before, after);
-                }
-            }
+            (Some(Json::Array(old)), Some(Json::Array(new))) => self.compare_items(old, new),
             _ if before.map(Json::digest) == after.map(Json::digest) => {}
             _ => self.note(before, after),
         }
@@ -104,33 +104,42 @@ impl Changes {
         self.path.pop();
     }
 
-    /// Matches items by content, so that taking one from the front is one change. Gives `false` if
-    /// the items are the same, in another order.
-    fn compare_items(&mut self, old: &[Json<'_>], new: &[Json<'_>]) -> bool {
-        let mut unmatched = HashMap::<u64, Vec<usize>>::default();
-        for (index, item) in old.iter().enumerate().rev() {
-            unmatched.entry(item.digest()).or_default().push(index);
-        }
-        let mut added = Vec::new();
-        let mut is_in_order = true;
-        for (index, item) in new.iter().enumerate() {
-            let Some(own) = unmatched.get_mut(&item.digest()).and_then(Vec::pop) else {
-                added.push(index);
-                continue;
-            };
-            is_in_order &= own == index;
+    /// Matches items by content, so that taking one from the front is one change. Items that have only
+    /// moved, as a hash set's do when it grows, are one change together.
+    fn compare_items(&mut self, old: &[Json<'_>], new: &[Json<'_>]) {
+        let [old_digests, new_digests] =
+            [old, new].map(|items| items.iter().map(Json::digest).collect::<Vec<_>>());
+        let mut gaps = Vec::new();
+        let mut start = (0, 0);
+        for (at, to) in
+            common_items(&old_digests, &new_digests).into_iter().chain([(old.len(), new.len())])
+        {
+            gaps.push((start.0..at, start.1..to));
             // A digest ignores order, so a list within the item may still have changed.
-            self.compare_at(index.into(), old.get(own), Some(item));
+            self.compare_at(to.into(), old.get(at), new.get(to));
+            start = (at + 1, to + 1);
         }
-        let mut removed: Vec<_> = unmatched.into_values().flatten().collect();
-        removed.sort_unstable();
-        if added == removed {
-            added.iter().for_each(|&at| self.compare_at(at.into(), old.get(at), new.get(at)));
-        } else {
-            removed.iter().for_each(|&at| self.compare_at(at.into(), old.get(at), None));
-            added.iter().for_each(|&at| self.compare_at(at.into(), None, new.get(at)));
+        let mut left = HashMap::<u64, Vec<usize>>::default();
+        for at in gaps.iter().flat_map(|(removed, _)| removed.clone()) {
+            left.entry(old_digests[at]).or_default().push(at);
         }
-        is_in_order || !added.is_empty() || !removed.is_empty()
+        let arrivals = gaps.iter().flat_map(|(_, added)| added.clone());
+        let (moved_from, moved_to): (HashSet<_>, HashSet<_>) =
+            arrivals.filter_map(|to| Some((left.get_mut(&new_digests[to])?.pop()?, to))).unzip();
+        for (removed, added) in gaps {
+            let removed: Vec<_> = removed.filter(|at| !moved_from.contains(at)).collect();
+            let added: Vec<_> = added.filter(|to| !moved_to.contains(to)).collect();
+            if removed.len() == added.len() {
+                let pairs = removed.into_iter().zip(added);
+                pairs.for_each(|(at, to)| self.compare_at(to.into(), old.get(at), new.get(to)));
+            } else {
+                removed.into_iter().for_each(|at| self.compare_at(at.into(), old.get(at), None));
+                added.into_iter().for_each(|to| self.compare_at(to.into(), None, new.get(to)));
+            }
+        }
+        if !moved_to.is_empty() {
+            self.note(None, None);
+        }
     }
 
     fn note(&mut self, before: Option<&Json<'_>>, after: Option<&Json<'_>>) {
@@ -144,6 +153,41 @@ impl Changes {
             self.items.push(Change { path, before: before.map(cut), after: after.map(cut) });
         }
     }
+}
+
+/// The indexes in `old` and in `new` of a longest sequence of items that both have. If long lists differ
+/// in too many places, it has only their equal starts and ends.
+fn common_items(old: &[u64], new: &[u64]) -> Vec<(usize, usize)> {
+    let start = old.iter().zip(new).take_while(|(a, b)| a == b).count();
+    let ends = old[start..].iter().rev().zip(new[start..].iter().rev());
+    let end = ends.take_while(|(a, b)| a == b).count();
+    let (old_end, new_end) = (old.len() - end, new.len() - end);
+    let mut common: Vec<_> = (0..start).zip(0..start).collect();
+    let (rows, columns) = (&old[start..old_end], &new[start..new_end]);
+    if rows.len().saturating_mul(columns.len()) <= COMPARED_PAIRS {
+        // The length of the longest common sequence from each pair of indexes on.
+        let mut lengths = vec![vec![0_u32; columns.len() + 1]; rows.len() + 1];
+        for (at, row) in rows.iter().enumerate().rev() {
+            for (to, column) in columns.iter().enumerate().rev() {
+                let skipping = lengths[at + 1][to].max(lengths[at][to + 1]);
+                lengths[at][to] =
+                    if row == column { lengths[at + 1][to + 1] + 1 } else { skipping };
+            }
+        }
+        let (mut at, mut to) = (0, 0);
+        while at < rows.len() && to < columns.len() {
+            if rows[at] == columns[to] {
+                common.push((start + at, start + to));
+                (at, to) = (at + 1, to + 1);
+            } else if lengths[at + 1][to] >= lengths[at][to + 1] {
+                at += 1;
+            } else {
+                to += 1;
+            }
+        }
+    }
+    common.extend((old_end..old.len()).zip(new_end..));
+    common
 }
 
 fn is_hidden(members: &[Member<'_>]) -> bool {

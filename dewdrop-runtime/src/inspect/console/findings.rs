@@ -17,7 +17,7 @@ const FAR_BEHIND_SECONDS: f64 = 600.0;
 /// Commands or queries count as failing now if one has within this time.
 const FAILING_SECONDS: f64 = 30.0;
 /// For this long after a failure, it is still worth a warning.
-const FAILED_SECONDS: f64 = 300.0;
+const FAILED_MINUTES: i64 = 5;
 /// Fewer failures than this, of one type and error, are never critical.
 const MANY_FAILURES: u64 = 10;
 /// A node's silence is a finding for this long.
@@ -75,8 +75,7 @@ impl Findings {
     }
 
     pub(super) fn of_traffic(&mut self, traffic: &Traffic, now: Micros) {
-        let mut recent = traffic.failures();
-        recent.retain(|(_, one)| seconds_between(one.last_at, now) <= FAILED_SECONDS);
+        let mut recent = traffic.failures(FAILED_MINUTES);
         recent.sort_by_key(|(_, one)| std::cmp::Reverse(one.count));
         let Some(((name, _), most)) = recent.first() else { return };
         let is_urgent = recent.iter().any(|(_, one)| {
@@ -85,7 +84,7 @@ impl Findings {
         let others: BTreeSet<_> =
             recent.iter().map(|((other, _), _)| other).filter(|other| *other != name).collect();
         let text = format!(
-            "{name} has failed {} on this node, last {} ago{}",
+            "{name} has failed {} in {FAILED_MINUTES} min on this node, last {} ago{}",
             count_of(most.count, "time"),
             span(seconds_between(most.last_at, now)),
             match others.len() as u64 {
@@ -96,8 +95,14 @@ impl Findings {
         self.add(critical_if(is_urgent), ("traffic", name), text, Some(&most.example.0));
     }
 
-    /// If `is_store_down`, that says why statuses cannot be read, once for all.
-    pub(super) fn of_processors(&mut self, processors: &[ProcessorReport], is_store_down: bool) {
+    /// If `is_store_down`, that says why statuses cannot be read, once for all. `uptime` is this
+    /// node's, in seconds: a processor that a release has just added starts far behind.
+    pub(super) fn of_processors(
+        &mut self,
+        processors: &[ProcessorReport],
+        is_store_down: bool,
+        uptime: f64,
+    ) {
         for processor in processors {
             let ProcessorReport { name, kind, state, error, .. } = processor;
             let subject = ("processor", name.as_str());
@@ -147,9 +152,11 @@ impl Findings {
                     answers_queries.then_some("Its queries wait until it has caught up."),
                 )),
                 State::Behind => Some((
-                    critical_if(waited > FAR_BEHIND_SECONDS),
+                    critical_if(waited.min(uptime) > FAR_BEHIND_SECONDS),
                     format!("{name} is behind{backlog}"),
-                    Some("It reports no error, so its handlers are slow, or one hangs."),
+                    Some(
+                        "It reports no error. It may be catching up, or have a handler that is slow or hangs.",
+                    ),
                 )),
                 State::Running | State::Unknown => None,
             };

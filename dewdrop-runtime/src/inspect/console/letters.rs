@@ -31,6 +31,10 @@ pub struct ParkedLetter {
     pub cause: String,
     /// See [`DeadLetter::sequence`].
     pub sequence: String,
+    /// Whether it holds up no other letter of its sequence.
+    pub is_aside: bool,
+    /// Whether it has failed, and does not only wait behind another.
+    pub has_failed: bool,
 }
 
 impl ParkedLetter {
@@ -62,9 +66,12 @@ pub struct Letters {
 
 /// The few fields of a stored letter that order and group it.
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
 struct Outline<'a> {
     work: WorkOutline,
     order: u64,
+    attempts: u32,
+    is_aside: bool,
     #[serde(borrow)]
     error: Cow<'a, str>,
 }
@@ -104,7 +111,8 @@ impl Edge {
             let mut own = Vec::new();
             let mut listing = runner.letters.list("");
             while let Some(slot) = listing.next_undecoded().await? {
-                let Outline { work, order, error } = runner.letters.decode_part(&slot)?;
+                let Outline { work, order, error, attempts, is_aside } =
+                    runner.letters.decode_part(&slot)?;
                 let cause = cause_id(&error);
                 if let Some((count, _)) = causes.get_mut(&cause) {
                     *count += 1;
@@ -112,7 +120,14 @@ impl Edge {
                     causes.insert(cause.clone(), (1, error.into_owned()));
                 }
                 let runner = Arc::clone(runner);
-                let letter = ParkedLetter { runner, id: slot.key, cause, sequence: work.sequence };
+                let letter = ParkedLetter {
+                    runner,
+                    id: slot.key,
+                    cause,
+                    sequence: work.sequence,
+                    is_aside,
+                    has_failed: attempts > 0,
+                };
                 own.push(((work.position, order), letter));
             }
             own.sort_by_key(|(place, _)| *place);

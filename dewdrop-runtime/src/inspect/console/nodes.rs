@@ -11,7 +11,7 @@ use crate::api::dewdrop::Dewdrop;
 use crate::clock::{Micros, later};
 use crate::edge::Edge;
 use crate::telemetry::node::{NodeRecord, SILENCE};
-use crate::telemetry::traffic::Counts;
+use crate::telemetry::traffic::{Counts, KEPT_MINUTES};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -51,18 +51,17 @@ impl Edge {
         app.access.node().traffic.counts()
     }
 
-    /// This node's failed commands and queries by type and error, if they have recurred within the
-    /// last hour. The latest come first.
+    /// This node's failed commands and queries of the last hour, by type and error. The latest come
+    /// first.
     #[must_use]
     pub fn failures(app: &Dewdrop) -> Value {
-        let mut all = app.access.node().traffic.failures();
+        let mut all = app.access.node().traffic.failures(KEPT_MINUTES);
         all.sort_by_key(|(_, failures)| std::cmp::Reverse(failures.last_at));
         let items = all.into_iter().map(|((name, code), failures)| {
             json!({
                 "name": name,
                 "code": code,
                 "count": failures.count,
-                "firstAt": iso_of(failures.first_at),
                 "lastAt": iso_of(failures.last_at),
                 "error": failures.example.0,
                 "tenant": failures.example.1,

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::findings::Findings;
-use super::{AsText, iso_of, within};
+use super::{AsText, iso_of, seconds_between, within};
 use crate::edge::Edge;
 use crate::error::Error;
 use crate::store::Dialect;
@@ -41,7 +41,7 @@ impl Edge {
         let mut findings = Findings::default();
         findings.of_store(store.error.as_deref());
         findings.of_traffic(&engine.node.traffic, now);
-        findings.of_processors(&processors, store.error.is_some());
+        findings.of_processors(&processors, store.error.is_some(), self.uptime());
         findings.of_models(&models);
         findings.of_nodes(&nodes);
         let verdict = findings.finish();
@@ -60,7 +60,7 @@ impl Edge {
     /// The verdict on the tenant's own processors and models, which writes nothing to its store.
     pub async fn verdict(&self, patience: Duration) -> Value {
         let mut findings = Findings::default();
-        findings.of_processors(&self.processor_reports(patience).await, false);
+        findings.of_processors(&self.processor_reports(patience).await, false, self.uptime());
         findings.of_models(&self.model_reports());
         findings.finish()
     }
@@ -71,6 +71,11 @@ impl Edge {
         let mut findings = Findings::default();
         findings.of_store(Some(error));
         findings.finish()
+    }
+
+    fn uptime(&self) -> f64 {
+        let record = self.handle.engine.node.own_record();
+        seconds_between(record.started_at, record.seen_at)
     }
 
     async fn store_report(&self, patience: Duration) -> StoreReport {

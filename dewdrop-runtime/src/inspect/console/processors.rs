@@ -155,6 +155,8 @@ struct Reading {
     nodes: BTreeSet<String>,
     has_node: bool,
     generations: Vec<Value>,
+    /// Why its timers or its generations cannot be read, which must not hide its status.
+    error: Option<Error>,
 }
 
 async fn read(group: &ProcessorGroup, now: Micros) -> Result<Reading, Error> {
@@ -164,19 +166,22 @@ async fn read(group: &ProcessorGroup, now: Micros) -> Result<Reading, Error> {
         nodes: BTreeSet::new(),
         has_node: false,
         generations: Vec::new(),
+        error: None,
     };
     for runner in &group.runners {
         let status = runner.status().await?;
         reading.status.is_stopped &= status.is_stopped;
         reading.status.segments.extend(status.segments);
-        reading.due_since =
-            reading.due_since.into_iter().chain(due_since(runner, now).await?).min();
+        match due_since(runner, now).await {
+            Ok(since) => reading.due_since = reading.due_since.into_iter().chain(since).min(),
+            Err(error) => reading.error = Some(error),
+        }
         let state = runner.state.read().await?;
         reading.nodes.extend(live_nodes(&state, now));
         reading.has_node |= runner.runs_here || runner.is_inline || !reading.nodes.is_empty();
     }
     if let Some(view) = &group.view {
-        reading.add_generations(view, now).await?;
+        reading.error = reading.add_generations(view, now).await.err().or(reading.error);
     }
     Ok(reading)
 }
@@ -223,7 +228,8 @@ impl Reading {
         blank: ProcessorReport,
         now: Micros,
     ) -> ProcessorReport {
-        let Self { status, due_since, nodes, has_node, generations } = self;
+        let Self { status, due_since, nodes, has_node, generations, error } = self;
+        let error = status.error().map(str::to_owned).or(error.map(|error| error.to_string()));
         let waited = |since: Option<Micros>| since.map_or(0.0, |since| seconds_between(since, now));
         let segment = |segment: &SegmentStatus| SegmentReport {
             index: segment.index(),
@@ -241,13 +247,16 @@ impl Reading {
         let replays = segments.iter().filter_map(|segment| {
             Some(u64::from(segment.position.0) as f64 / u64::from(segment.replay_until?.0) as f64)
         });
-        // The outbox has a node only while it has work, and an inline model catches up when it is used.
-        let is_waiting_for_node = *group.name != *OUTBOX || lag_seconds > BEHIND_SECONDS;
+        // The outbox, and a tenant's processors, have a node only while they have work.
+        let has_tenants = group.runners.iter().any(|runner| runner.services.tenant.is_some());
+        let is_waiting_for_node =
+            !(has_tenants || *group.name == *OUTBOX) || lag_seconds > BEHIND_SECONDS;
         let state = match &status {
             status if status.is_stopped() => State::Stopped,
             _ if !has_node && is_waiting_for_node => State::Unowned,
-            status if status.error().is_some() => State::Failing,
+            _ if error.is_some() => State::Failing,
             status if status.is_replaying() => State::Rebuilding,
+            // An inline model, which cannot be stopped, catches up when it is next used.
             _ if lag_seconds > BEHIND_SECONDS && blank.can_stop => State::Behind,
             _ => State::Running,
         };
@@ -259,11 +268,10 @@ impl Reading {
             lag_seconds,
             progress: replays.reduce(f64::min),
             dead_letters: status.dead_letters(),
-            can_retry: has_node && !status.is_stopped(),
+            can_retry: ![State::Stopped, State::Unowned].contains(&state),
             nodes,
             generations,
         };
-        let error = status.error().map(str::to_owned);
         ProcessorReport { state, error, segments, figures: Some(figures), ..blank }
     }
 }

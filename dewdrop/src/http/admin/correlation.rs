@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::AdminOf;
 use super::log::shown;
 use super::page::Page;
-use super::scan::{READ_EVENTS, READS, Scan, Step, position};
+use super::scan::{READ_EVENTS, READS, Scan, position};
 use crate::http::failure::Failure;
 use crate::http::input::Parameters;
 use crate::http::json;
@@ -45,7 +45,7 @@ async fn correlation(
     let look = |event: RecordedEvent| {
         let event = start_of_id.find(event.data.metadata()).map(|_| edge.event(event));
         let event = event.filter(|event| event.metadata("correlationId") == Some(id));
-        event.map_or(Step::Skip, |event| Step::Show(shown(&event)))
+        event.map(|event| shown(&event))
     };
     let mut page = Page::new(&caller, TREE_ITEMS).await?;
     let scan = |read| Scan { reads, ..Scan::new(edge, read) };

@@ -1,6 +1,6 @@
 //! The admin routes for dead letters.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use axum::response::Response;
@@ -65,30 +65,42 @@ async fn list(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Respon
     Ok(page.respond(json!({ "next": next, "count": all.len(), "total": total, "causes": causes })))
 }
 
-/// Retries one letter, or all that are chosen. The answer says how many of those are parked again.
+/// Retries one letter, or all that are chosen. The others of their sequences run too, so the answer
+/// counts those as well.
 async fn retry(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {
     let processor = named(&caller, &parameters)?;
     let id = parameters.parsed::<Uuid>("id")?;
     let before = letters_of(&caller, &processor).await?.all;
-    let chosen = before.iter().filter(|letter| is_chosen(letter, &parameters));
-    let chosen: HashSet<_> =
-        id.map_or_else(|| chosen.map(|one| one.id.clone()).collect(), |id| [id.to_string()].into());
-    let is_wanted = |letter: &DeadLetter| chosen.contains(&letter.id().to_string());
+    let is_wanted = |letter: &&ParkedLetter| match id {
+        Some(id) => letter.id == id.to_string(),
+        None => is_chosen(letter, &parameters),
+    };
+    let chosen: Vec<_> = before.iter().filter(is_wanted).collect();
+    let ids: HashSet<_> = chosen.iter().map(|letter| &letter.id).collect();
+    let has_id = |letter: &DeadLetter| ids.contains(&letter.id().to_string());
     let retried = match id {
         Some(id) => processor.retry_dead_letter(id).await,
-        None => processor.retry_dead_letters_matching(is_wanted).await,
+        None => processor.retry_dead_letters_matching(has_id).await,
     };
     retried.map_err(Failure::in_full)?;
-    // A retry may put other letters in the place of one: a refused command is sent under a new id.
-    let others: HashSet<_> =
-        before.iter().map(|one| &one.id).filter(|id| !chosen.contains(*id)).collect();
-    let sequences: HashSet<_> =
-        before.iter().filter(|one| chosen.contains(&one.id)).map(|one| &one.sequence).collect();
-    let after = letters_of(&caller, &processor).await?.all;
-    let again =
-        after.iter().filter(|one| sequences.contains(&one.sequence) && !others.contains(&one.id));
-    let again = again.count().min(chosen.len());
-    Ok(Json(json!({ "handled": chosen.len() - again, "parked": again })))
+
+    let queues: HashSet<_> = chosen.iter().map(|letter| queue_of(letter)).collect();
+    let sequences: HashSet<_> = chosen.iter().map(|letter| &letter.sequence).collect();
+    let has_run: HashMap<_, _> =
+        before.iter().map(|letter| (&letter.id, queues.contains(&queue_of(letter)))).collect();
+    // A command that is refused again is parked under a new id.
+    let is_parked_again = |letter: &&ParkedLetter| match has_run.get(&letter.id) {
+        Some(&has_run) => has_run,
+        None => letter.has_failed && sequences.contains(&letter.sequence),
+    };
+    let parked = letters_of(&caller, &processor).await?.all.iter().filter(is_parked_again).count();
+    let handled = has_run.values().filter(|&&has_run| has_run).count().saturating_sub(parked);
+    Ok(Json(json!({ "handled": handled, "parked": parked })))
+}
+
+/// Letters with the same queue run in order.
+fn queue_of(letter: &ParkedLetter) -> &str {
+    if letter.is_aside { &letter.id } else { &letter.sequence }
 }
 
 async fn discard(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::AdminOf;
 use super::page::{Page, with_fields};
-use super::scan::{READ_EVENTS, Scan, Step, position};
+use super::scan::{READ_EVENTS, Scan, position};
 use crate::__private::edge::Edge;
 use crate::AnyEvent;
 use crate::http::failure::Failure;
@@ -85,15 +85,13 @@ async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Resp
     .into_iter()
     .flatten()
     .collect();
-    let is_sifted = filters.len() > 1 || tagged.is_some() || until.is_some() || !text.is_empty();
-    let count = if is_sifted { READ_EVENTS } else { PAGE_ITEMS + 1 };
-    let read = LogRead::backward(from, filters.first().cloned().unwrap_or_else(Filter::all), count);
+    let read = LogRead::backward(
+        from,
+        filters.first().cloned().unwrap_or_else(Filter::all),
+        PAGE_ITEMS + 1,
+    );
     let look = |event: RecordedEvent| {
         let (data, time) = (&event.data, event.data.timestamp());
-        let too_old = since.and_then(|since| since.duration_since(time).ok());
-        if after.is_some_and(|after| event.position <= after.into()) || too_old > Some(CLOCK_SKEW) {
-            return Step::End;
-        }
         let parts = [event.stream.as_bytes(), data.event_type().as_bytes(), data.payload()];
         let is_wanted =
             filters.iter().all(|filter| filter.matches(&event.stream, data.event_type()))
@@ -102,10 +100,11 @@ async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Resp
                 && (text.is_empty() || parts.iter().any(|part| mentions(part, &text)));
         let event = is_wanted.then(|| edge.event(event));
         let has_tag = |event: &_| tagged.as_ref().is_none_or(|tag| Edge::has_tag(event, tag));
-        event.filter(has_tag).map_or(Step::Skip, |event| Step::Show(shown(&event)))
+        event.filter(has_tag).map(|event| shown(&event))
     };
     let candidates = tagged.as_ref().and_then(|tagged| tagged.positions.as_deref());
-    let next = Scan { candidates, ..Scan::new(edge, read) }.fill(&mut page, look).await?;
+    let end = (after.map(Into::into), since.and_then(|since| since.checked_sub(CLOCK_SKEW)));
+    let next = Scan { candidates, end, ..Scan::new(edge, read) }.fill(&mut page, look).await?;
     let next = next.map(|next| next.to_string());
     Ok(page.respond(json!({ "next": next, "start": start.to_string() })))
 }
@@ -121,11 +120,10 @@ async fn streams(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Res
     let mut seen = HashSet::new();
     let look = |RecordedEvent { stream, revision, data, .. }| {
         let is_wanted = mentions(stream.as_bytes(), &text) && seen.insert(Arc::clone(&stream));
-        if !is_wanted {
-            return Step::Skip;
-        }
-        let (name, time) = (data.event_type(), iso(data.timestamp()));
-        Step::Show(json!({ "stream": &*stream, "revision": revision, "time": time, "type": name }))
+        is_wanted.then(|| {
+            let (name, time) = (data.event_type(), iso(data.timestamp()));
+            json!({ "stream": &*stream, "revision": revision, "time": time, "type": name })
+        })
     };
     let next = Scan::new(edge, read).fill(&mut page, look).await?;
     Ok(page.respond(json!({ "next": next.map(|next| next.to_string()) })))

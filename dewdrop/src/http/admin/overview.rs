@@ -29,25 +29,28 @@ pub(super) fn global_routes() -> Router<Arc<Shared>> {
     Router::new().route("/admin/verdicts", get(verdicts))
 }
 
-/// The verdict on each tenant, with those that are active on this node first. None is made active.
+/// The verdict on each tenant, by name. None is made active.
 async fn verdicts(_: Admin, shared: State, parameters: Parameters) -> Answer {
     let named = |name: String| {
         let app = shared.app.tenant(&name).ok()?;
         Some((Edge::is_idle(&app), name, app))
     };
     let mut all: Vec<_> = shared.app.tenants().into_iter().filter_map(named).collect();
-    all.sort_by_key(|(is_idle, ..)| *is_idle);
-    let from = parameters.parsed::<usize>("from")?.unwrap_or(0).min(all.len());
-    let page = all[from..].iter().take(PAGE_TENANTS);
+    let total = all.len();
+    // Which tenants are active keeps changing, so that order has no second page.
+    let is_sample = parameters.parsed("activeFirst")?.unwrap_or(false);
+    all.retain(|(_, name, _)| **name >= *parameters.text("from"));
+    all.sort_by_key(|(is_idle, ..)| is_sample && *is_idle);
+    let page = all.iter().take(PAGE_TENANTS);
     let item = async |(is_idle, name, app): &(bool, String, Dewdrop)| {
         let can_delete = Edge::can_delete(&shared.app, name);
         let own = json!({ "name": name, "isIdle": is_idle, "canDelete": can_delete });
         with_fields(verdict_on(app).await, own)
     };
     let items = join_all(page.map(item).collect::<Vec<_>>()).await;
-    let next = Some(from + items.len()).filter(|&next| next < all.len());
+    let next = all.get(PAGE_TENANTS).filter(|_| !is_sample).map(|(_, name, _)| name);
     let can_change = Edge::has_tenants(&shared.app);
-    Ok(Json(json!({ "items": items, "next": next, "total": all.len(), "canChange": can_change })))
+    Ok(Json(json!({ "items": items, "next": next, "total": total, "canChange": can_change })))
 }
 
 async fn verdict_on(app: &Dewdrop) -> Value {

@@ -1,5 +1,7 @@
 //! Reads a bounded part of the log for one request, and says where the next should start.
 
+use std::time::SystemTime;
+
 use super::page::Page;
 use crate::__private::edge::Edge;
 use crate::http::failure::Failure;
@@ -14,25 +16,19 @@ pub(super) const READS: usize = 20;
 /// How many events are fetched at once by their positions.
 const FETCHED_EVENTS: usize = 64;
 
-/// What a request makes of one event.
-pub(super) enum Step {
-    Show(serde_json::Value),
-    Skip,
-    /// Neither this event nor any beyond it is wanted.
-    End,
-}
-
 pub(super) struct Scan<'a> {
     pub edge: &'a Edge,
     pub read: LogRead,
     pub reads: usize,
     /// For a backward read: the ascending positions of the only events that may be wanted.
     pub candidates: Option<&'a [Position]>,
+    /// A backward read ends at this position, or at an event that is stamped before this time.
+    pub end: (Option<Position>, Option<SystemTime>),
 }
 
 impl<'a> Scan<'a> {
     pub(super) fn new(edge: &'a Edge, read: LogRead) -> Self {
-        Self { edge, read, reads: READS, candidates: None }
+        Self { edge, read, reads: READS, candidates: None, end: (None, None) }
     }
 
     /// Fills `page` with what `look` makes of the tenant's events, and gives the position to go on
@@ -40,24 +36,27 @@ impl<'a> Scan<'a> {
     pub(super) async fn fill(
         mut self,
         page: &mut Page,
-        mut look: impl FnMut(RecordedEvent) -> Step,
+        mut look: impl FnMut(RecordedEvent) -> Option<serde_json::Value>,
     ) -> Result<Option<Position>, Failure> {
         for _ in 0..self.reads {
             let stored = self.next_page().await.map_err(Failure::in_full)?;
-            for event in stored.events.into_iter().filter(|event| self.edge.owns(&event.stream)) {
-                if page.is_full() {
-                    return Ok(Some(event.position));
+            for event in stored.events {
+                // Another tenant's event shows the end as well, and a quiet tenant may have none.
+                let (position, time) = self.end;
+                if Some(event.position) <= position || time > Some(event.data.timestamp()) {
+                    return Ok(None);
                 }
-                match look(event) {
-                    Step::Show(item) => page.push(&item),
-                    Step::Skip => {}
-                    Step::End => return Ok(None),
+                if self.edge.owns(&event.stream) {
+                    if page.is_full() {
+                        return Ok(Some(event.position));
+                    }
+                    look(event).inspect(|item| page.push(item));
                 }
             }
             if stored.is_last {
                 return Ok(None);
             }
-            self.read.from = stored.next;
+            (self.read.from, self.read.limit) = (stored.next, READ_EVENTS);
         }
         Ok(Some(self.read.from))
     }

@@ -3,8 +3,8 @@
 use dewdrop::Uuid;
 use serde_json::json;
 
-use super::browser::Browser;
 use super::{Bank, KEY, eventually};
+use crate::http::browser::{Browser, ENTER};
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>";
 
@@ -25,26 +25,33 @@ async fn a_broken_processor_is_found_and_repaired_in_the_browser() {
     bank.send("SignUp", json!({ "userId": id, "name": MARKUP })).await;
     gauge("dewdrop_dead_letters", "1").await;
 
-    browser.post("/url", json!({ "url": format!("{}/console", bank.url.replace("://", &format!("://admin:{KEY}@"))) })).await;
-    browser.shows("1 parked").await;
-    browser.picture("processors").await;
-    browser.press("1 parked").await;
+    browser
+        .open(&format!("{}/console", bank.url.replace("://", &format!("://admin:{KEY}@"))))
+        .await;
+    browser.shows("1 problem needs attention").await;
+    browser.press("See the letters").await;
     browser.shows("No such file or directory").await;
-    browser.press("UserSignedUp").await;
     browser.shows(MARKUP).await;
-    assert_eq!(browser.script("return document.images.length").await, 0);
-    browser.picture("letters").await;
-
+    browser.press_labelled("Retry UserSignedUp").await;
+    browser.shows("0 letters handled, and 1 parked again.").await;
     browser.press("Discard").await;
-    browser.post("/alert/dismiss", json!({})).await;
+    browser.press("Cancel").await;
     std::fs::create_dir(bank.folder.path().join("mail")).unwrap();
-    browser.press("Retry").await;
+    browser.press_labelled("Retry UserSignedUp").await;
+    browser.shows("1 letter handled.").await;
     gauge("dewdrop_dead_letters", "0").await;
     assert_eq!(bank.folder.path().join("mail").read_dir().unwrap().count(), 1);
+    browser.press("Overview").await;
+    browser.shows("Everything is working").await;
 
     browser.press("Processors").await;
-    browser.type_in("//button[@aria-label='Stop welcome-mail']", "\u{E007}").await;
-    browser.shows("stopped").await;
+    browser.press_labelled("Reset welcome-mail").await;
+    browser.type_in("//input[@value='position']", " ").await;
+    browser.type_in("//input[@name='position']", &format!("1{ENTER}")).await;
+    browser.shows("welcome-mail is reset, and goes on after position 1.").await;
+    browser.press_labelled("Stop welcome-mail").await;
+    browser.press("Stop").await;
+    browser.shows("welcome-mail is stopped on every node.").await;
     bank.send("SignUp", json!({ "userId": Uuid::new_v4(), "name": "Grace" })).await;
     gauge("dewdrop_processor_lag_events", "1").await;
     browser.press("Start").await;
@@ -69,27 +76,25 @@ async fn a_broken_processor_is_found_and_repaired_in_the_browser() {
     assert!(!metrics.contains(&id.to_string()), "a label holds an id");
 
     browser.press("Events").await;
-    browser.type_in("//input[@name='live']", " ").await;
-    browser.press("Show").await;
+    browser.type_in("//select[@name='type']", "AccountOpened").await;
+    browser.press("Search").await;
+    browser.shows("No event matches.").await;
+    browser.press("Follow live").await;
+    browser.shows("Stop following").await;
     bank.send("OpenAccount", json!({ "accountId": id, "userId": id, "name": "Savings" })).await;
-    browser.press("AccountOpened").await;
-    browser.picture("events").await;
-    browser.press("Causes and effects").await;
-    browser.shows("Correlation").await;
-    for (page, text) in [
-        ("Streams", format!("User-{id}")),
-        ("Sagas and timers", "Timers that".into()),
-        ("Tenants", "Create".into()),
-        ("Map", "Mermaid text".into()),
-    ] {
-        browser.press(page).await;
-        browser.shows(&text).await;
-    }
-    browser.picture("map").await;
+    bank.send("Deposit", json!({ "accountId": id, "amount": 250 })).await;
+    browser.type_in("//summary", ENTER).await;
+    browser.shows("Paused while a row is open").await;
+    browser.press("Open in its stream").await;
+    browser.press_labelled("Later event").await;
+    browser.shows("What FundsAdded changed").await;
+
     browser.press("Remote handlers").await;
     browser.type_in("//input[@name='names']", "QuoteFee").await;
-    browser.type_in("//input[@name='endpoint']", "http://127.0.0.1:8090/fees\u{E007}").await;
+    browser
+        .type_in("//input[@name='endpoint']", &format!("http://127.0.0.1:8090/fees{ENTER}"))
+        .await;
     browser.shows("Remove").await;
-    assert_eq!(browser.script("return document.getElementById('problem').hidden").await, true);
+    browser.assert_no_complaints().await;
     browser.close().await;
 }

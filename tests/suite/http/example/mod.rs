@@ -1,7 +1,7 @@
-//! The bank example's `bank serve` and its companions, as processes that end with the test.
+//! The bank example's `bank serve`, `bank demo` and their companions, as processes that end with the test.
 
-mod browser;
 mod console;
+mod demo;
 mod gateway;
 
 use std::io::{BufRead, BufReader, Lines};
@@ -46,12 +46,20 @@ pub struct Bank {
 impl Bank {
     /// Starts `bank serve`. It writes mail to `mail` in its folder, and `mail` does not exist yet.
     pub fn serve(service: &str) -> Self {
+        Self::start("serve", "Listening on ", [("BANK_MAIL", "mail"), ("BANK_SERVICE", service)])
+    }
+
+    pub fn demo() -> Self {
+        // It is killed, so its temporary folder has to be within one that the test removes.
+        Self::start("demo", "The console is at ", [("TMPDIR", ".")])
+    }
+
+    fn start<const N: usize>(mode: &str, greeting: &str, variables: [(&str, &str); N]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut command = Command::new(program("bank"));
-        command.args(["serve", "127.0.0.1:0"]).current_dir(&folder).env_remove("DEWDROP_STORE");
-        let mut process =
-            Process::start(command.env("BANK_MAIL", "mail").env("BANK_SERVICE", service));
-        Self { url: process.after("Listening on "), _process: process, folder }
+        command.args([mode, "127.0.0.1:0"]).current_dir(&folder).env_remove("DEWDROP_STORE");
+        let mut process = Process::start(command.envs(variables));
+        Self { url: process.after(greeting).replace("/console", ""), _process: process, folder }
     }
 
     pub async fn send(&self, command: &str, payload: Value) -> String {

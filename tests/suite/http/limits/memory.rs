@@ -230,9 +230,14 @@ async fn answers_for_admins() {
             == 40
     };
     eventually(failing).await;
-    for route in
-        ["events", "events?search=rang", "streams", "correlations/x", "dead-letters/Failing"]
-    {
+    for route in [
+        "events",
+        "events?search=rang",
+        "streams",
+        "correlations/x",
+        "dead-letters/Failing",
+        "overview",
+    ] {
         check(&server, &format!("GET {admin}/{route}"), JSON, "", 200, 64, 6).await;
     }
     let page = served.admin(&format!("GET {admin}/events?search=rang"), "").await.json();

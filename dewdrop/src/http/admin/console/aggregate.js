@@ -17,6 +17,7 @@ const pathText = (path) => path.map((step, index) => (typeof step === "number" ?
 
 function changeLine({ path, before, after }) {
   const name = element("bdi.path", {}, pathText(path));
+  if (before === null && after === null) return element("li", {}, name, "reordered");
   if (before === null) return element("li", {}, name, element("ins", {}, "added"));
   if (after === null) return element("li", {}, name, element("del.word", {}, "removed"));
   return element("li", {}, name, element("del", {}, jsonLine(before)), "→", element("ins", {}, jsonLine(after)));
@@ -53,7 +54,7 @@ function slider(stream, chosen, last, from) {
 function stateCards({ state, changes, isDeleted, error }, { revision, type }) {
   if (error) return card("State", {}, empty("The state cannot be shown.", capital(error.message), "."));
   const value = (json, tag) => (json === null ? muted("–") : element(tag, {}, jsonBlock(json)));
-  const row = ({ path, before, after }, index) => [index, element("bdi.path", {}, pathText(path)), value(before, "del"), value(after, "ins")];
+  const row = ({ path, before, after }, index) => [index, element("bdi.path", {}, pathText(path)), value(before, "del"), before === null && after === null ? "In another order" : value(after, "ins")];
   const changed = new Set(changes.items.filter(({ after }) => after !== null).map(({ path }) => JSON.stringify(path)));
   return [
     card(`What ${type} changed`, { scope: changes.count > changes.items.length && `The first ${changes.items.length} of ${number(changes.count)}` },

@@ -18,7 +18,8 @@ export function route() {
 
 // An address names its tenant where there are several, so that it can be sent to a colleague.
 export function address(view, query = {}) {
-  const text = search({ tenant: session.tenants.length > 1 ? route().tenant : null, ...query });
+  const { tenant } = route();
+  const text = search({ tenant: session.tenants.some((name) => name !== tenant) ? tenant : null, ...query });
   return `#${view}${text && "?"}${text}`;
 }
 
@@ -42,8 +43,7 @@ export async function request(method, path, { query = {}, body, timeout = READ_T
   throw Object.assign(new Error(answer.message ?? `The gateway answered ${response.status}.`), { status: response.status });
 }
 
-export function admin(method, path, query, options) {
-  const { tenant } = route();
+export function admin(method, path, query, { tenant = route().tenant, ...options } = {}) {
   if (!tenant) throw new Error("There is no tenant yet. Create one under Tenants.");
   return request(method, `admin/tenants/${segment(tenant)}/${path}`, { query, ...options });
 }

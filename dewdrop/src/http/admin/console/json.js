@@ -7,6 +7,9 @@ import { element } from "./page.js";
 const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|[{}[\]]|[^\s{}[\],:"]+/g;
 // A longer list or object shows the rest when it is asked to.
 const FIRST_ITEMS = 100;
+// The paths of those that have been asked to, so that a refresh does not close them.
+const expanded = new Set();
+addEventListener("hashchange", () => expanded.clear());
 
 // Gives `{ text }` for a scalar, `{ isList, entries }` for the rest, and null if this is not JSON.
 function parse(json) {
@@ -39,7 +42,7 @@ function sealed(token, options) {
   const place = element("span", { "data-key": `${token} ${!!options.isRevealed}`, "data-kept": true, tabindex: -1 });
   const reveal = async () => {
     try {
-      const { json, isErased } = await admin("POST", "reveal", {}, { body: { $sealed: JSON.parse(token) } });
+      const { json, isErased } = await admin("POST", "reveal", {}, { tenant: options.tenant, body: { $sealed: JSON.parse(token) } });
       const hadFocus = place.contains(document.activeElement);
       place.replaceChildren(isErased ? chip("erased") : element("span.revealed", {}, tree(parse(json) ?? { text: json }, {}, [])));
       if (hadFocus) place.focus();
@@ -71,14 +74,20 @@ function tree(node, options, path) {
     return element("div.line", { class: isChanged && "changed" }, !node.isList && [element("bdi.name", {}, name), ": "],
       tree(value, options, own), isChanged && element("span.visually-hidden", {}, " (changed)"));
   };
-  const rest = node.entries.slice(FIRST_ITEMS);
-  const showRest = ({ currentTarget }) => currentTarget.replaceWith(element("div", {}, rest.map(line)));
+  const shown = expanded.has(String(path)) ? Infinity : FIRST_ITEMS;
+  const rest = node.entries.slice(shown);
+  const showRest = ({ currentTarget }) => {
+    expanded.add(String(path));
+    rest.forEach((entry) => currentTarget.before(line(entry)));
+    currentTarget.remove();
+  };
   return [node.isList ? "[" : "{",
-    element("div.nested", {}, node.entries.slice(0, FIRST_ITEMS).map(line), rest.length > 0 && element("button.chip", { onclick: showRest }, `${number(rest.length)} more`)),
+    element("div.nested", {}, node.entries.slice(0, shown).map(line), rest.length > 0 && element("button.chip", { onclick: showRest }, `${number(rest.length)} more`)),
     node.isList ? "]" : "}"];
 }
 
-// `options.changed` has the paths to mark, each as JSON. With `options.isRevealed`, sealed values open.
+// `options.changed` has the paths to mark, each as JSON. With `options.isRevealed`, sealed values open at once.
+// `options.tenant` is the one that has their keys, if that is another.
 export function jsonBlock(json, options = {}) {
   const node = parse(json);
   return element("div.json", { tabindex: 0 }, node ? tree(node, options, []) : element("bdi.raw", {}, json));

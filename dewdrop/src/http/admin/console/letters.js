@@ -21,7 +21,7 @@ function row(letter, processor, path) {
     facts([["Sequence", [link(sequence, "letters", { name: processor.name, sequence }), processor.kind === "saga" && [" · ", link("its saga", "saga", { name: processor.name, id: sequence })]]],
       retryAt && ["Retried by itself", relative(retryAt)], context && ["From the log of", context]]),
     // The links of an event would lead into this tenant's log.
-    event && (context ? payload(event) : eventDetails(event)), effects.map((effect) => [element("h3", {}, `${effect.name} (${effect.kind})`), payload(effect)])];
+    event && (context ? payload(event, context) : eventDetails(event)), effects.map((effect) => [element("h3", {}, `${effect.name} (${effect.kind})`), payload(effect)])];
   const discard = () => admin("DELETE", `${path}/${id}`).then(() => `${subject} is discarded.`);
   return element("div.letter", { "data-key": id }, expandable(`${attempts} ${error}`, summary, details), element("div.actions", {},
     processor.canRetry && action("Retry", subject, () => admin("POST", `${path}/${id}/retry`).then(outcome)),

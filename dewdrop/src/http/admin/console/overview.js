@@ -50,7 +50,7 @@ function otherTenants() {
   if (session.tenants.length < 2) return [];
   if (Date.now() - elsewhere.askedAt > OTHER_TENANTS_GAP) {
     elsewhere.askedAt = Date.now();
-    request("GET", "admin/verdicts").then((page) => Object.assign(elsewhere, page, { error: null }), (error) => (elsewhere.error = error.message));
+    request("GET", "admin/verdicts", { query: { activeFirst: true } }).then((page) => Object.assign(elsewhere, page, { error: null }), (error) => (elsewhere.error = error.message));
   }
   const finding = (severity, text, detail) => ({ severity, about: "tenants", name: severity, text, detail });
   const unwell = elsewhere.items.filter(({ name, verdict }) => name !== route().tenant && verdict !== "ok");
@@ -79,7 +79,7 @@ function charts({ time, points }, seconds) {
 
 function failures(items) {
   const row = ({ name, code, count, lastAt, error, tenant }) =>
-    [`${name} ${code}`, [element("strong", {}, name), tenant && muted(` in ${tenant}`)], errorText(error), number(count), relative(lastAt)];
+    [`${name} ${code}`, element("strong", {}, name), [tenant && muted(`In ${tenant}:`), errorText(error)], number(count), relative(lastAt)];
   return element("div", { id: "failures", tabindex: -1, "data-key": "failures" },
     card("Failed commands and queries", { scope: "This node only, last hour" }, table(["Type", "A recent error", ">Times", ">Last"], items.map(row))));
 }

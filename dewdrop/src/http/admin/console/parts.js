@@ -85,8 +85,8 @@ export function expandable(key, summary, content) {
 }
 
 // The payload of an event or of a command, which the gateway may have cut short.
-export function payload({ payload, payloadBytes }) {
-  return [payloadBytes > 16_384 && note(`The first 16 KiB of ${bytes(payloadBytes)}.`), jsonBlock(payload)];
+export function payload({ payload, payloadBytes }, tenant) {
+  return [payloadBytes > 16_384 && note(`The first 16 KiB of ${bytes(payloadBytes)}.`), jsonBlock(payload, { tenant })];
 }
 
 export const causesLink = ({ metadata, position, id }) =>

@@ -1,7 +1,7 @@
 // Processors, sagas, views and models: their list, one of them, and what can be done to each.
 
 import { action } from "./actions.js";
-import { admin, loadOverview, segment } from "./api.js";
+import { admin, loadOverview, segment, session } from "./api.js";
 import { capital, count, localText, number, relative, span, time } from "./format.js";
 import { findingList } from "./overview.js";
 import { element } from "./page.js";
@@ -40,7 +40,9 @@ function resetFields({ reset }) {
 
 function controls(processor) {
   const { name, kind, isStopped, canStop, reset } = processor;
-  if (processor.state === "unknown") return null;
+  // With a working store, a status may only have been slow to read. It is then not known which of the two applies.
+  const isUnknown = processor.state === "unknown";
+  if (isUnknown && session.overview.store?.error !== null) return null;
   const step = (step, query) => admin("POST", `processors/${segment(name)}/${step}`, query);
   const hasRows = kind !== "processor";
   const start = () => step("start").then(() => `${name} is started.`);
@@ -51,10 +53,11 @@ function controls(processor) {
     return `${name} is reset, and goes on ${from}${isStopped ? " once it is started" : ""}.`;
   };
   return element("div.actions", {},
-    canStop && (isStopped ? action("Start", name, start) : action("Stop", name, stop, {
+    canStop && (isStopped || isUnknown) && action("Start", name, start),
+    canStop && !isStopped && action("Stop", name, stop, {
       title: `Stop ${name}?`,
       text: `It stops on every node until someone starts it, even after a restart.${/view|model/.test(kind) ? " Its queries fail once it is behind." : ""}`,
-    })),
+    }),
     reset && action("Reset", name, rewind, {
       title: `Reset ${name}?`, isDestructive: true, fields: () => resetFields(processor),
       text: hasRows ? "Its rows are deleted and built again. Its queries wait meanwhile."

@@ -20,7 +20,7 @@ export async function tenants(query) {
   });
   return {
     title: "Tenants",
-    body: [heading("Tenants", { below: `${count(total, "tenant")}, the active ones first.` }),
+    body: [heading("Tenants", { below: `${count(total, "tenant")}, each with the verdict on its processors and models.` }),
       element("section.card", {}, items.length ? table(["Name", "Verdict", "Finding", "On this node", ...(canChange ? ["Actions"] : [])], items.map(row)) : empty("There is none yet.")),
       pager("tenants", query, next, ["First page", "Next page"]),
       canChange ? card("Create one", {}, element("div.padded", {}, form("create", [field("Name", { name: "name", required: true }), element("button.primary", {}, "Create")], create)))

@@ -62,7 +62,8 @@ async function show(isPoll) {
   const hash = location.hash;
   let page;
   try {
-    if (!session.tenants.length) await loadTenants();
+    if (!session.tenants.includes(route().tenant)) await loadTenants();
+    if (own !== turn) return;
     const { view, tenant, query } = route();
     // Another subject's buttons must not stay on the screen while this one loads.
     const subject = JSON.stringify([view, tenant, query.name, query.id, view === "stream" && query.stream]);

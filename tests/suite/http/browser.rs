@@ -1,10 +1,12 @@
-//! Chromium, through the few WebDriver calls that the test needs.
+//! Chromium, through the few WebDriver calls that the tests need.
 
 use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::{Process, client, eventually};
+use super::example::{Process, client, eventually};
+
+pub const ENTER: &str = "\u{E007}";
 
 pub struct Browser {
     session: String,
@@ -30,7 +32,7 @@ impl Browser {
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
             "--window-size=1280,760",
         ];
-        let started = browser.post("", json!({ "capabilities": { "alwaysMatch": { "goog:chromeOptions": { "args": args } } } })).await;
+        let started = browser.post("", json!({ "capabilities": { "alwaysMatch": { "goog:chromeOptions": { "args": args }, "goog:loggingPrefs": { "browser": "SEVERE" } } } })).await;
         browser.session += &format!("/{}", started["sessionId"].as_str().unwrap());
         browser
     }
@@ -54,11 +56,19 @@ impl Browser {
         self.post("/execute/sync", json!({ "script": script, "args": [] })).await
     }
 
+    pub async fn open(&self, url: &str) {
+        self.post("/url", json!({ "url": url })).await;
+    }
+
+    /// The page's text, or none while it loads.
+    pub async fn text(&self) -> String {
+        let text =
+            "return document.querySelector('main[aria-busy=false]') ? document.body.innerText : ''";
+        self.script(text).await.as_str().unwrap().to_owned()
+    }
+
     pub async fn shows(&self, text: &str) {
-        eventually(text, async || {
-            self.script("return document.body.innerText").await.as_str().unwrap().contains(text)
-        })
-        .await;
+        eventually(text, async || self.text().await.contains(text)).await;
     }
 
     /// Types into the first element that an XPath finds.
@@ -72,25 +82,19 @@ impl Browser {
         eventually(xpath, async || typed().await.is_ok()).await;
     }
 
-    /// Presses Enter on the control with this text.
+    /// Presses Enter on the first control whose text starts so. An open dialog has the only controls.
     pub async fn press(&self, text: &str) {
-        self.type_in(
-            &format!("//*[self::a or self::button or self::summary][.='{text}']"),
-            "\u{E007}",
-        )
-        .await;
+        let control = format!("*[self::a or self::button][starts-with(., '{text}')]");
+        self.type_in(&format!("//dialog//{control} | //body[not(dialog)]//{control}"), ENTER).await;
     }
 
-    /// Saves a picture, if `BANK_SCREENSHOTS` names a folder.
-    pub async fn picture(&self, name: &str) {
-        let Some(folder) = std::env::var_os("BANK_SCREENSHOTS") else { return };
-        let picture =
-            Self::answer(self.client.get(format!("{}/screenshot", self.session))).await.unwrap();
-        std::fs::write(
-            std::path::Path::new(&folder).join(format!("{name}.png.base64")),
-            picture.as_str().unwrap(),
-        )
-        .unwrap();
+    pub async fn press_labelled(&self, label: &str) {
+        self.type_in(&format!("//*[starts-with(@aria-label, '{label}')]"), ENTER).await;
+    }
+
+    /// Fails if a script has thrown, a request has failed, or the policy has blocked something.
+    pub async fn assert_no_complaints(&self) {
+        assert_eq!(self.post("/se/log", json!({ "type": "browser" })).await, json!([]));
     }
 
     pub async fn close(self) {
