@@ -74,11 +74,13 @@ pub(crate) fn map_of(registry: &Registry) -> Map {
     map
 }
 
-/// A short hash of how a program's components connect, and of its events' shapes. It does not see
-/// into handlers.
+/// A short hash of how a program's components connect, of its events' shapes and of its views'
+/// versions. It does not see into most handlers.
 pub(crate) fn fingerprint_of(registries: &[Registry], catalog: &Catalog) -> String {
     let maps: Vec<_> = registries.iter().map(map_of).collect();
     let shapes = (0..catalog.types().count()).flat_map(|kind| catalog.token_hashes(kind));
-    let hash = shapes.fold(hash(format!("{maps:?}").as_bytes()), u64::wrapping_add);
+    let models = registries.iter().flat_map(|registry| &registry.read_models);
+    let views = models.map(|model| model.token_hash.wrapping_add(u64::from(model.version) << 32));
+    let hash = shapes.chain(views).fold(hash(format!("{maps:?}").as_bytes()), u64::wrapping_add);
     format!("{:08x}", hash >> 32)
 }

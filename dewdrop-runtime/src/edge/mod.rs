@@ -106,6 +106,12 @@ impl Edge {
         crate::api::erasure::erase(self.access.clone(), subject, metadata).await
     }
 
+    /// The time by the application's clock.
+    #[must_use]
+    pub fn now(&self) -> std::time::SystemTime {
+        self.handle.engine.services.settings.clock.now()
+    }
+
     /// The tenant's store.
     #[must_use]
     pub fn store(&self) -> &dyn Store {

@@ -202,7 +202,7 @@ impl Engine {
         let series = if message.0 == MessageKind::Query { QUERIES } else { COMMANDS };
         series.record_time(message.1, time, error.map(|(kind, _)| kind));
         #[cfg(feature = "edge")]
-        self.node.traffic.record(message, self.services.tenant.as_deref(), time, error);
+        self.node.traffic.record(message, self.services.tenant.as_ref(), time, error);
     }
 
     fn command_type(&self, sent: &SentCommand) -> Result<&CommandType, Error> {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use super::traffic::{Counts, Traffic};
+use super::traffic::{Counts, RECENT_MINUTES, Traffic};
 use crate::clock::{Clock, Micros, later};
 use crate::config::Settings;
 use crate::error::Error;
@@ -37,8 +37,11 @@ pub(crate) struct NodeRecord {
     pub runs_processors: bool,
     pub started_at: Micros,
     pub seen_at: Micros,
-    /// For each second since the heartbeat before: commands, queries, and failures of either.
-    pub rates: Option<[f64; 3]>,
+    /// For each second since the heartbeat before: commands, and queries.
+    pub rates: Option<[f64; 2]>,
+    /// How many of either have failed in the last few minutes, and when the last did.
+    pub failures: u64,
+    pub failed_at: Option<Micros>,
 }
 
 pub(crate) struct Node {
@@ -125,9 +128,9 @@ impl Node {
             let now = self.clock.micros();
             let counts = self.traffic.counts();
             self.record.lock().rates = before.filter(|(at, _)| *at < now).map(|(at, before)| {
-                let [commands, queries] = [0, 1].map(|kind| counts[kind].since(&before[kind]));
-                [commands.total(), queries.total(), commands.failed() + queries.failed()]
-                    .map(|count| count as f64 * 1e6 / (now - at) as f64)
+                [0, 1].map(|kind| {
+                    counts[kind].since(&before[kind]).total() as f64 * 1e6 / (now - at) as f64
+                })
             });
             before = Some((now, counts));
             let write = async {
@@ -148,7 +151,13 @@ impl Node {
     }
 
     pub(crate) fn own_record(&self) -> NodeRecord {
-        NodeRecord { seen_at: self.clock.micros(), ..self.record.lock().clone() }
+        let recent = self.traffic.failures(RECENT_MINUTES);
+        NodeRecord {
+            seen_at: self.clock.micros(),
+            failures: recent.iter().map(|(_, failures)| failures.count).sum(),
+            failed_at: recent.iter().map(|(_, failures)| failures.last_at).max(),
+            ..self.record.lock().clone()
+        }
     }
 
     async fn delete_old_slots(&self, now: Micros) -> Result<(), Error> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
@@ -22,6 +23,10 @@ const BUCKETS: usize = 28 * 4;
 const TEXT_GAP: Micros = 1_000_000;
 /// Failures are counted by the minute, and forgotten after this many.
 pub(crate) const KEPT_MINUTES: i64 = 60;
+/// For this many minutes after a failure, it is still worth a warning.
+pub(crate) const RECENT_MINUTES: i64 = 5;
+/// Past this many kinds of failure, tenants are not told apart. The program's types bound the rest.
+const MOST_KEYS: usize = 1000;
 const MINUTE: Micros = 60_000_000;
 
 /// How many commands, or how many queries, have ended.
@@ -102,7 +107,17 @@ impl Default for Counters {
     }
 }
 
-/// The failures of one type of message with one kind of error.
+/// What tells failures apart.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct FailureKey {
+    /// The message's name.
+    pub name: &'static str,
+    /// The error's code.
+    pub code: &'static str,
+    /// `None` without tenants, and once there are too many keys.
+    pub tenant: Option<Arc<str>>,
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Failures {
     /// In the minutes that were asked for.
@@ -110,15 +125,14 @@ pub(crate) struct Failures {
     /// By the minute since 1970.
     counts: BTreeMap<i64, u64>,
     pub last_at: Micros,
-    /// The text of a recent one, its tenant, and when it happened.
-    pub example: (String, Option<String>, Micros),
+    /// The text of a recent one, and when that happened.
+    pub example: (String, Micros),
 }
 
 pub(crate) struct Traffic {
     /// Each shard's commands, and its queries.
     shards: Vec<[Counters; 2]>,
-    /// By the message's name and the error's code, so the program's types bound its size.
-    failures: Mutex<BTreeMap<(&'static str, &'static str), Failures>>,
+    failures: Mutex<BTreeMap<FailureKey, Failures>>,
     clock: Clock,
 }
 
@@ -131,7 +145,7 @@ impl Traffic {
     pub(crate) fn record(
         &self,
         (kind, name): (MessageKind, &'static str),
-        tenant: Option<&str>,
+        tenant: Option<&Arc<str>>,
         time: Duration,
         error: Option<(ErrorKind, &dyn Display)>,
     ) {
@@ -148,9 +162,13 @@ impl Traffic {
         counters.failed.fetch_add(1, Ordering::Relaxed);
         let now = self.clock.micros();
         let mut all = self.failures.lock();
-        let failures = all.entry((name, kind.code())).or_default();
-        if failures.counts.is_empty() || now - failures.example.2 > TEXT_GAP {
-            failures.example = (storable_text(text), tenant.map(str::to_owned), now);
+        let mut key = FailureKey { name, code: kind.code(), tenant: tenant.cloned() };
+        if all.len() >= MOST_KEYS && !all.contains_key(&key) {
+            key.tenant = None;
+        }
+        let failures = all.entry(key).or_default();
+        if failures.counts.is_empty() || now - failures.example.1 > TEXT_GAP {
+            failures.example = (storable_text(text), now);
         }
         *failures.counts.entry(now / MINUTE).or_default() += 1;
         if failures.counts.len() > KEPT_MINUTES as usize + 1 {
@@ -174,15 +192,16 @@ impl Traffic {
         })
     }
 
-    /// The failures of this minute and of the `minutes` before it, each with its message's name and
-    /// its error's code.
-    pub(crate) fn failures(&self, minutes: i64) -> Vec<((&'static str, &'static str), Failures)> {
-        let first = self.clock.micros() / MINUTE - minutes;
-        let recent = |(key, failures): (&(_, _), &Failures)| {
-            let count = failures.counts.range(first..).map(|(_, count)| count).sum();
-            (count > 0).then(|| (*key, Failures { count, ..failures.clone() }))
+    /// The failures of this minute and of the `minutes` before it.
+    pub(crate) fn failures(&self, minutes: i64) -> Vec<(FailureKey, Failures)> {
+        let minute = self.clock.micros() / MINUTE;
+        let recent = |(key, failures): (&FailureKey, &Failures)| {
+            let count = failures.counts.range(minute - minutes..).map(|(_, count)| count).sum();
+            (count > 0).then(|| (key.clone(), Failures { count, ..failures.clone() }))
         };
-        self.failures.lock().iter().filter_map(recent).collect()
+        let mut all = self.failures.lock();
+        all.retain(|_, failures| failures.last_at / MINUTE >= minute - KEPT_MINUTES);
+        all.iter().filter_map(recent).collect()
     }
 }
 

@@ -53,6 +53,8 @@ pub(crate) struct GenerationStatus {
     pub id: String,
     /// Whether it is this program's.
     pub is_own: bool,
+    /// Whether a node has said so lately that it may still have this generation's program.
+    pub is_kept: bool,
     pub tables: Vec<String>,
     pub last_run: Micros,
     pub dropped_after: Micros,
@@ -116,6 +118,8 @@ impl View {
             all.push(GenerationStatus {
                 id: key[prefix.len()..].to_owned(),
                 is_own: key == self.key,
+                is_kept: later(value.last_run, KEEP_GAP + KEEP_GAP / 10)
+                    > self.services.settings.clock.micros(),
                 last_run: value.last_run,
                 dropped_after: value.ends(),
                 tables: value.tables,

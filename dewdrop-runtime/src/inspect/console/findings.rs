@@ -10,15 +10,13 @@ use super::nodes::NodeReport;
 use super::processors::{BEHIND_SECONDS, ProcessorReport, State};
 use super::seconds_between;
 use crate::clock::Micros;
-use crate::telemetry::traffic::Traffic;
+use crate::telemetry::traffic::{FailureKey, RECENT_MINUTES, Traffic};
 
 /// Work that has waited for longer than this is critical.
 const FAR_BEHIND_SECONDS: f64 = 600.0;
 /// Commands or queries count as failing now if one has within this time.
 const FAILING_SECONDS: f64 = 30.0;
-/// For this long after a failure, it is still worth a warning.
-const FAILED_MINUTES: i64 = 5;
-/// Fewer failures than this, of one type and error, are never critical.
+/// Fewer recent failures than this are never critical.
 const MANY_FAILURES: u64 = 10;
 /// A node's silence is a finding for this long.
 const SILENT_SECONDS: f64 = 900.0;
@@ -74,17 +72,16 @@ impl Findings {
         }
     }
 
-    pub(super) fn of_traffic(&mut self, traffic: &Traffic, now: Micros) {
-        let mut recent = traffic.failures(FAILED_MINUTES);
+    /// The failures in `tenant`, and those whose tenant is not known.
+    pub(super) fn of_traffic(&mut self, traffic: &Traffic, tenant: Option<&str>, now: Micros) {
+        let mut recent = traffic.failures(RECENT_MINUTES);
+        recent.retain(|(key, _)| key.tenant.is_none() || key.tenant.as_deref() == tenant);
         recent.sort_by_key(|(_, one)| std::cmp::Reverse(one.count));
-        let Some(((name, _), most)) = recent.first() else { return };
-        let is_urgent = recent.iter().any(|(_, one)| {
-            one.count >= MANY_FAILURES && seconds_between(one.last_at, now) <= FAILING_SECONDS
-        });
+        let Some((FailureKey { name, .. }, most)) = recent.first() else { return };
         let others: BTreeSet<_> =
-            recent.iter().map(|((other, _), _)| other).filter(|other| *other != name).collect();
+            recent.iter().map(|(key, _)| key.name).filter(|other| other != name).collect();
         let text = format!(
-            "{name} has failed {} in {FAILED_MINUTES} min on this node, last {} ago{}",
+            "{name} has failed {} in {RECENT_MINUTES} min on this node, last {} ago{}",
             count_of(most.count, "time"),
             span(seconds_between(most.last_at, now)),
             match others.len() as u64 {
@@ -92,7 +89,10 @@ impl Findings {
                 others => format!(", and {} too", count_of(others, "other type")),
             }
         );
-        self.add(critical_if(is_urgent), ("traffic", name), text, Some(&most.example.0));
+        let count = recent.iter().map(|(_, one)| one.count).sum();
+        let last_at = recent.iter().map(|(_, one)| one.last_at).max().unwrap_or(now);
+        let severity = severity_of_failures(count, seconds_between(last_at, now));
+        self.add(severity, ("traffic", name), text, Some(&most.example.0));
     }
 
     /// If `is_store_down`, that says why statuses cannot be read, once for all. `uptime` is this
@@ -163,6 +163,19 @@ impl Findings {
             if let Some((severity, text, detail)) = found {
                 self.add(severity, subject, text, detail);
             }
+            for other in figures.generations.iter().filter(|one| !one.is_own && one.is_in_use) {
+                let trouble = if other.is_stopped { "stopped" } else { "failing" };
+                if other.is_stopped || other.error.is_some() {
+                    let text = format!("Another release's generation of {name} is {trouble}");
+                    let advice = "Only the console of a node with that release can control it.";
+                    self.add(
+                        Severity::Warning,
+                        subject,
+                        text,
+                        other.error.as_deref().or(Some(advice)),
+                    );
+                }
+            }
             if figures.dead_letters > 0 {
                 let letters = count_of(figures.dead_letters as u64, "dead letter");
                 let text = format!("{name} has {letters}");
@@ -194,11 +207,20 @@ impl Findings {
                     programs.insert((&program.name, &program.release, &program.fingerprint));
                 }
             }
-            if !node.is_own && program.failures.is_some_and(|rate| rate > 0.0) {
-                let text = format!("Commands or queries are failing on the node {}", node.id);
-                let advice = "Its own console, and its log, have the errors.";
-                let is_urgent = program.failures.is_some_and(|rate| rate >= 1.0);
-                self.add(critical_if(is_urgent), ("node", &node.id), text, Some(advice));
+            if let Some(ago) =
+                program.failed_seconds.filter(|_| !node.is_own && program.failures > 0)
+            {
+                let failed = count_of(program.failures, "call");
+                let text =
+                    format!("{failed} failed in {RECENT_MINUTES} min on the node {}", node.id);
+                let advice =
+                    "They may be of any tenant. That node's console and its log have the errors.";
+                self.add(
+                    severity_of_failures(program.failures, ago),
+                    ("node", &node.id),
+                    text,
+                    Some(advice),
+                );
             }
         }
         if let Some(first) = silent.first() {
@@ -214,6 +236,10 @@ impl Findings {
             self.add(Severity::Notice, ("node", ""), text, None);
         }
     }
+}
+
+fn severity_of_failures(count: u64, seconds_since_last: f64) -> Severity {
+    critical_if(count >= MANY_FAILURES && seconds_since_last <= FAILING_SECONDS)
 }
 
 fn critical_if(is_urgent: bool) -> Severity {

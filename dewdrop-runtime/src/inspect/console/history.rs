@@ -84,6 +84,17 @@ impl Edge {
 
     /// The state of an aggregate after `event`, as JSON text, and what the event changed.
     pub async fn state_after(&self, event: RecordedEvent, reveal: bool) -> Result<Value, Error> {
+        let is_secret = || !reveal && self.handle.engine.services.keyring.is_in_use();
+        self.read_state(event, reveal).await.map_err(|error| match error.kind() {
+            // The handler was shown the values, though the caller has not asked to be.
+            ErrorKind::Handler if is_secret() => Error::refused(
+                "a handler has failed, and its error may quote personal values; reveal those to see it",
+            ),
+            _ => error,
+        })
+    }
+
+    async fn read_state(&self, event: RecordedEvent, reveal: bool) -> Result<Value, Error> {
         let stream = Arc::clone(&event.stream);
         let mut replay = self.replay(&stream, event.revision, reveal).await?;
         let before = replay.json().await?;

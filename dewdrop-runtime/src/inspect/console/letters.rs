@@ -1,6 +1,7 @@
 //! A processor's dead letters, in order and grouped by cause.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -106,7 +107,7 @@ impl Edge {
     /// Lists a processor's dead letters without keeping their content, which may be large.
     pub async fn dead_letters(&self, processor: &str) -> Result<Letters, Error> {
         let mut all = Vec::new();
-        let mut causes = HashMap::<String, (usize, String)>::default();
+        let mut causes = HashMap::<String, (bool, usize, String)>::default();
         for runner in &self.group_named(processor)?.runners {
             let mut own = Vec::new();
             let mut listing = runner.letters.list("");
@@ -114,10 +115,10 @@ impl Edge {
                 let Outline { work, order, error, attempts, is_aside } =
                     runner.letters.decode_part(&slot)?;
                 let cause = cause_id(&error);
-                if let Some((count, _)) = causes.get_mut(&cause) {
+                if let Some((_, count, _)) = causes.get_mut(&cause) {
                     *count += 1;
                 } else if causes.len() < COUNTED_CAUSES {
-                    causes.insert(cause.clone(), (1, error.into_owned()));
+                    causes.insert(cause.clone(), (attempts > 0, 1, error.into_owned()));
                 }
                 let runner = Arc::clone(runner);
                 let letter = ParkedLetter {
@@ -134,10 +135,13 @@ impl Edge {
             all.extend(own.into_iter().map(|(_, letter)| letter));
         }
         let mut causes: Vec<_> = causes.into_iter().collect();
-        causes.sort_by(|(a, (a_count, _)), (b, (b_count, _))| (b_count, a).cmp(&(a_count, b)));
+        // Letters that only wait behind others explain nothing, however many they are.
+        causes.sort_by_cached_key(|(id, (has_failed, count, _))| {
+            (Reverse((*has_failed, *count)), id.clone())
+        });
         let listed = causes.into_iter().take(LISTED_CAUSES);
-        let causes =
-            listed.map(|(id, (count, error))| json!({ "id": id, "count": count, "error": error }));
+        let causes = listed
+            .map(|(id, (_, count, error))| json!({ "id": id, "count": count, "error": error }));
         Ok(Letters { all, causes: causes.collect() })
     }
 }

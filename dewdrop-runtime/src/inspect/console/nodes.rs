@@ -13,6 +13,8 @@ use crate::edge::Edge;
 use crate::telemetry::node::{NodeRecord, SILENCE};
 use crate::telemetry::traffic::{Counts, KEPT_MINUTES};
 
+const LISTED_FAILURES: usize = 50;
+
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct NodeReport {
@@ -36,7 +38,9 @@ pub(super) struct Program {
     pub silent_seconds: Option<f64>,
     commands: Option<f64>,
     queries: Option<f64>,
-    pub failures: Option<f64>,
+    /// Its failed commands and queries of the last few minutes, and how long ago the last was.
+    pub failures: u64,
+    pub failed_seconds: Option<f64>,
 }
 
 impl Edge {
@@ -51,20 +55,20 @@ impl Edge {
         app.access.node().traffic.counts()
     }
 
-    /// This node's failed commands and queries of the last hour, by type and error. The latest come
-    /// first.
+    /// This node's failed commands and queries of the last hour, by type, error and tenant. The
+    /// latest come first.
     #[must_use]
     pub fn failures(app: &Dewdrop) -> Value {
         let mut all = app.access.node().traffic.failures(KEPT_MINUTES);
         all.sort_by_key(|(_, failures)| std::cmp::Reverse(failures.last_at));
-        let items = all.into_iter().map(|((name, code), failures)| {
+        let items = all.into_iter().take(LISTED_FAILURES).map(|(key, failures)| {
             json!({
-                "name": name,
-                "code": code,
+                "name": key.name,
+                "code": key.code,
                 "count": failures.count,
                 "lastAt": iso_of(failures.last_at),
                 "error": failures.example.0,
-                "tenant": failures.example.1,
+                "tenant": key.tenant.as_deref(),
             })
         });
         items.collect()
@@ -105,8 +109,8 @@ impl NodeReport {
 
 fn program_of(record: NodeRecord, now: Micros) -> Program {
     let is_silent = later(record.seen_at, SILENCE) < now;
-    let [commands, queries, failures] =
-        record.rates.filter(|_| !is_silent).map_or([None; 3], |rates| rates.map(Some));
+    let [commands, queries] =
+        record.rates.filter(|_| !is_silent).map_or([None; 2], |rates| rates.map(Some));
     Program {
         name: record.program,
         release: record.release,
@@ -116,6 +120,7 @@ fn program_of(record: NodeRecord, now: Micros) -> Program {
         silent_seconds: is_silent.then(|| seconds_between(record.seen_at, now)),
         commands,
         queries,
-        failures,
+        failures: if is_silent { 0 } else { record.failures },
+        failed_seconds: record.failed_at.map(|at| seconds_between(at, now)),
     }
 }

@@ -7,10 +7,13 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::findings::Findings;
+use super::models::ModelReport;
+use super::processors::ProcessorReport;
 use super::{AsText, iso_of, seconds_between, within};
 use crate::edge::Edge;
 use crate::error::Error;
 use crate::store::Dialect;
+use crate::telemetry::node::NodeRecord;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -38,11 +41,7 @@ impl Edge {
         let nodes_error = others.as_ref().err().map(Error::to_string);
         let nodes = self.node_reports(others.unwrap_or_default(), &processors, now);
         let models = self.model_reports();
-        let mut findings = Findings::default();
-        findings.of_store(store.error.as_deref());
-        findings.of_traffic(&engine.node.traffic, now);
-        findings.of_processors(&processors, store.error.is_some(), self.uptime());
-        findings.of_models(&models);
+        let mut findings = self.findings(&store, &processors, &models);
         findings.of_nodes(&nodes);
         let verdict = findings.finish();
         json!({
@@ -57,12 +56,11 @@ impl Edge {
         })
     }
 
-    /// The verdict on the tenant's own processors and models, which writes nothing to its store.
+    /// The overview's verdict, without its findings on nodes, which are the same for every tenant.
     pub async fn verdict(&self, patience: Duration) -> Value {
-        let mut findings = Findings::default();
-        findings.of_processors(&self.processor_reports(patience).await, false, self.uptime());
-        findings.of_models(&self.model_reports());
-        findings.finish()
+        let (store, processors) =
+            tokio::join!(self.store_report(patience), self.processor_reports(patience));
+        self.findings(&store, &processors, &self.model_reports()).finish()
     }
 
     /// The verdict on a tenant whose store cannot be opened.
@@ -73,9 +71,20 @@ impl Edge {
         findings.finish()
     }
 
-    fn uptime(&self) -> f64 {
-        let record = self.handle.engine.node.own_record();
-        seconds_between(record.started_at, record.seen_at)
+    fn findings(
+        &self,
+        store: &StoreReport,
+        processors: &[ProcessorReport],
+        models: &[ModelReport],
+    ) -> Findings {
+        let engine = &self.handle.engine;
+        let NodeRecord { started_at, seen_at: now, .. } = engine.node.own_record();
+        let mut findings = Findings::default();
+        findings.of_store(store.error.as_deref());
+        findings.of_traffic(&engine.node.traffic, engine.services.tenant.as_deref(), now);
+        findings.of_processors(processors, store.error.is_some(), seconds_between(started_at, now));
+        findings.of_models(models);
+        findings
     }
 
     async fn store_report(&self, patience: Duration) -> StoreReport {

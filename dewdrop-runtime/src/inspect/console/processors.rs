@@ -70,7 +70,23 @@ pub(super) struct Figures {
     can_retry: bool,
     /// The nodes with a lease, in any generation.
     pub nodes: BTreeSet<String>,
-    generations: Vec<Value>,
+    pub generations: Vec<GenerationReport>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct GenerationReport {
+    id: String,
+    pub is_own: bool,
+    pub is_in_use: bool,
+    pub is_stopped: bool,
+    pub error: Option<String>,
+    tables: Vec<String>,
+    position: AsText,
+    replay_until: Option<AsText>,
+    nodes: Vec<String>,
+    last_run: String,
+    dropped_after: String,
 }
 
 #[derive(Serialize)]
@@ -154,7 +170,7 @@ struct Reading {
     due_since: Option<Micros>,
     nodes: BTreeSet<String>,
     has_node: bool,
-    generations: Vec<Value>,
+    generations: Vec<GenerationReport>,
     /// Why its timers or its generations cannot be read, which must not hide its status.
     error: Option<Error>,
 }
@@ -207,17 +223,21 @@ impl Reading {
             let nodes = live_nodes(state, now);
             let position = state.position();
             let built_at = crate::processor::state::replay_end(state.segments.first());
-            self.generations.push(json!({
-                "id": generation.id,
-                "isOwn": generation.is_own,
-                "tables": generation.tables,
-                "position": AsText(position),
-                "replayUntil": (position < built_at).then_some(AsText(built_at)),
-                "nodes": nodes,
-                "lastRun": iso_of(generation.last_run),
-                "droppedAfter": iso_of(generation.dropped_after),
-            }));
-            self.nodes.extend(nodes);
+            self.nodes.extend(nodes.clone());
+            let mut problems = state.segments.iter().filter_map(|one| one.health.problem.as_ref());
+            self.generations.push(GenerationReport {
+                is_own: generation.is_own,
+                is_in_use: generation.is_own || generation.is_kept || !nodes.is_empty(),
+                is_stopped: state.is_stopped,
+                error: problems.next().map(|problem| problem.text().to_owned()),
+                position: AsText(position),
+                replay_until: (position < built_at).then_some(AsText(built_at)),
+                nodes,
+                last_run: iso_of(generation.last_run),
+                dropped_after: iso_of(generation.dropped_after),
+                id: generation.id,
+                tables: generation.tables,
+            });
         }
         Ok(())
     }

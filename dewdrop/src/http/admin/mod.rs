@@ -127,9 +127,9 @@ async fn delete_tenant(_: Admin, shared: State, parameters: Parameters) -> Answe
 }
 
 /// Logs who has asked to see personal values.
-fn note_reveal(caller: &Caller) {
+fn note_reveal(caller: &Caller, stream: Option<&str>) {
     let (admin, tenant) = (caller.name(), caller.edge.tenant());
-    tracing::info!(admin, tenant, "an admin has asked to see personal values");
+    tracing::info!(admin, tenant, stream, "an admin has asked to see personal values");
 }
 
 fn done(outcome: Result<(), crate::Error>) -> Answer {

@@ -49,7 +49,7 @@ async fn reveal(AdminOf(caller): AdminOf, body: Body) -> Result<Response, Failur
     let body = caller.receive(body, SEALED_BYTES).await?;
     let Sealed { text } = json::parse(&body.bytes)?;
     let page = Page::new(&caller, 1).await?;
-    note_reveal(&caller);
+    note_reveal(&caller, None);
     let value = caller.edge.reveal(&text).await.map_err(Failure::in_full)?;
     Ok(page.respond_with(&json!({ "isErased": value.is_none(), "json": value })))
 }

@@ -35,6 +35,10 @@ async fn control(AdminOf(caller): AdminOf, parameters: Parameters) -> Answer {
         ("start", _) => processor.start().await,
         ("reset", (None, None)) => processor.reset().await,
         ("reset", (Some(position), None)) => processor.reset_to(position.into()).await,
+        // It would pass over every event that waits, and a wrong zone is all that it takes.
+        ("reset", (None, Some(time))) if time > caller.edge.now() => {
+            return Err(Failure::invalid("`time` is in the future; check its date and its zone"));
+        }
         ("reset", (None, Some(time))) => processor.reset_to_time(time).await,
         ("reset", _) => return Err(Failure::invalid("give a `position` or a `time`, not both")),
         _ => return Err(Failure::not_found("a processor can `stop`, `start` and `reset`")),

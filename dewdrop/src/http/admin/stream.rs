@@ -39,7 +39,7 @@ fn named<'a>(caller: &Caller, parameters: &'a Parameters) -> Result<&'a str, Fai
 fn is_revealed(caller: &Caller, parameters: &Parameters) -> Result<bool, Failure> {
     let reveal = parameters.parsed("reveal")?.unwrap_or(false);
     if reveal {
-        note_reveal(caller);
+        note_reveal(caller, parameters.get("stream"));
     }
     Ok(reveal)
 }

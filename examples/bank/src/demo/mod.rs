@@ -35,14 +35,14 @@ pub async fn demo(mut builder: Builder, address: &str) -> Result<(), Box<dyn Err
     let texts = TextService::default();
     let mailer = Mailer { folder: Some(folder.path().to_owned()) };
     let app = builder.provide(mailer).provide(texts.clone()).start().await?;
+    let customers = Customers::sign_up(&app).await?;
+    customers.import_statements(events).await?;
+    customers.pay_during_outage(&texts, letters).await?;
+
     let router = Gateway::new(app.clone())
         .authenticator(async |given| is_for_this_machine(&given).then(Access::admin))
         .reserve_metadata([])
         .router();
-
-    let customers = Customers::sign_up(&app).await?;
-    customers.import_statements(events).await?;
-    customers.pay_during_outage(&texts, letters).await?;
     println!("The console is at http://{address}/console");
     tokio::select! {
         served = axum::serve(listener, router) => served?,

@@ -200,3 +200,17 @@ async fn a_change_to_a_list_names_the_items_that_changed() {
         assert_eq!(found.join(", "), expected, "{before} to {after}");
     }
 }
+
+#[tokio::test]
+async fn a_handlers_panic_is_shown_only_with_the_personal_values() {
+    let backend = Backend::memory().await;
+    let console = Console::on(&backend).await;
+    console.app.execute_command(lend(1, "Emma", "ann")).await.unwrap();
+    let payload =
+        String::from_utf8_lossy(backend.log().await[0].data.payload()).replace("Emma", "fatal");
+    backend.write_raw("Shelf-no1", "Lent", &payload, "{}").await;
+    let hidden = console.send("GET state?stream=Shelf-no1&revision=1").await;
+    assert!(hidden.status == 403 && !hidden.text.contains("MARKED"), "{}", hidden.text);
+    let revealed = console.send("GET state?stream=Shelf-no1&revision=1&reveal=true").await;
+    assert_mentions(revealed.text, &["MARKED-ann cannot have it"]);
+}

@@ -108,6 +108,7 @@ impl Shelf {
         self.titles.retain(|title| *title != event.title);
         self.last_reader = event.reader.clone();
         if let Some(reader) = event.reader.get() {
+            assert!(event.title != "fatal", "{reader} cannot have it");
             self.greeting = format!("Dear {reader}");
             *self.loans_by_reader.entry(reader.clone()).or_default() += 1;
         }

@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering;
 
-use dewdrop::ProcessorOptions;
+use dewdrop::store::MemoryStore;
+use dewdrop::{Dewdrop, ProcessorOptions};
 use dewdrop_testkit::{Call, Fault, FaultyStore, Gate};
 use serde_json::{Value, json};
 
@@ -240,4 +241,34 @@ async fn verdicts_are_paged_by_name() {
     let (first, second) = (page("").await, page("from=t30").await);
     assert_eq!(json!([each(&first["items"], "name"), first["next"]]), json!([names[..20], "t30"]));
     assert_eq!(json!([each(&second["items"], "name"), second["next"]]), json!([names[20..], null]));
+}
+
+#[tokio::test]
+async fn a_failing_store_and_its_failed_commands_count_against_their_own_tenant() {
+    let broken = FaultyStore::new(MemoryStore::new());
+    let store = broken.clone();
+    let store_of = move |name: &str| {
+        if name == "acme" { store.clone() } else { FaultyStore::new(MemoryStore::new()) }
+    };
+    let builder = Dewdrop::builder().scan("suite::http::shop").tenant_stores(store_of);
+    let console = Console::start(builder.tenants(["acme", "default"])).await;
+    for call in [Call::Append, Call::WriteSlot] {
+        broken.inject_always(call, Fault::Fail);
+    }
+    console.app.tenant("acme").unwrap().execute_command(stock("a", 1)).await.unwrap_err();
+    let verdicts =
+        console.served.admin("GET /admin/verdicts", "").await.ok().json()["items"].take();
+    assert_eq!(each(&verdicts, "verdict"), json!(["critical", "ok"]));
+    assert_mentions(each(&verdicts[0]["findings"], "about"), &["store", "traffic"]);
+    assert_eq!(console.get("overview").await["verdict"], "ok");
+}
+
+#[tokio::test]
+async fn another_nodes_failures_are_a_finding_too() {
+    let backend = Backend::memory().await;
+    let (other, store) = backend.start_faulty("http::shop").await;
+    store.inject_always(Call::Append, Fault::Fail);
+    other.execute_command(stock("a", 1)).await.unwrap_err();
+    let console = Console::start(backend.builder("http::shop")).await;
+    console.finds("warning", "1 call failed in 5 min on the node").await;
 }

@@ -29,7 +29,7 @@ async fn stored_text_stays_text_and_personal_values_wait_to_be_asked_for() {
     }
     let browser = Browser::start().await;
     console.open(&browser, "").await;
-    browser.shows("acme: mail has 1 dead letter").await;
+    browser.shows("In the tenant acme: mail has 1 dead letter").await;
     let stream = "stream?stream=acme.Shelf-no1&";
     for view in ["overview?", "letters?name=mail&", "events?", "timers?", "sagas?", stream] {
         console.open(&browser, &format!("{view}tenant=acme")).await;

@@ -109,7 +109,12 @@ async fn a_reset_goes_to_a_time_or_a_position() {
         console.caught_up("mail").await;
         console.send(&format!("POST processors/mail/reset?{target}")).await.ok();
     }
-    for wrong in ["time=yesterday", "time=2030-01-01T00:00:01Z&position=1", "position=9"] {
+    for wrong in [
+        "time=yesterday",
+        "time=2030-01-01T00:00:01Z&position=1",
+        "position=9",
+        "time=2030-01-01T00:00:03Z",
+    ] {
         assert_eq!(console.send(&format!("POST processors/mail/reset?{wrong}")).await.status, 400);
     }
     console.caught_up("mail").await;
@@ -137,6 +142,8 @@ async fn a_views_generations_are_listed_with_their_progress() {
     assert_eq!(generations[1]["nodes"].as_array().unwrap().len(), 1);
     let view = console.processor("Scores").await;
     assert_eq!(json!([view["state"], view["progress"]]), json!(["unowned", 0.0]));
+    old.processor("Scores").unwrap().stop().await.unwrap();
+    console.finds("warning", "Another release's generation of Scores is stopped").await;
 }
 
 #[tokio::test]

@@ -51,9 +51,15 @@ async fn a_broken_processor_is_found_and_repaired_in_the_browser() {
     browser.shows("welcome-mail is reset, and goes on after position 1.").await;
     browser.press_labelled("Stop welcome-mail").await;
     browser.press("Stop").await;
-    browser.shows("welcome-mail is stopped on every node.").await;
+    browser.shows("welcome-mail is stopped.").await;
     bank.send("SignUp", json!({ "userId": Uuid::new_v4(), "name": "Grace" })).await;
     gauge("dewdrop_processor_lag_events", "1").await;
+    browser.press_labelled("Reset welcome-mail").await;
+    browser.type_in("//input[@value='position']", " ").await;
+    browser.type_in("//input[@name='position']", &format!("2{ENTER}")).await;
+    browser.shows("Pass over events that welcome-mail has not handled?").await;
+    browser.press("Cancel").await;
+    browser.shows("welcome-mail is left as it was.").await;
     browser.press("Start").await;
     gauge("dewdrop_processor_lag_events", "0").await;
     gauge("dewdrop_processor_lag_seconds", "0").await;
@@ -84,7 +90,7 @@ async fn a_broken_processor_is_found_and_repaired_in_the_browser() {
     bank.send("OpenAccount", json!({ "accountId": id, "userId": id, "name": "Savings" })).await;
     bank.send("Deposit", json!({ "accountId": id, "amount": 250 })).await;
     browser.type_in("//summary", ENTER).await;
-    browser.shows("Paused while a row is open").await;
+    browser.shows("Paused while a row is in use").await;
     browser.press("Open in its stream").await;
     browser.press_labelled("Later event").await;
     browser.shows("What FundsAdded changed").await;

@@ -9,7 +9,7 @@ const SUCCESS_SHOWN = 15_000;
 const running = new Set();
 
 // Gives the values of the dialog's fields, or null if it is cancelled.
-function ask({ title, text, fields, confirm, isDestructive, tenant = route().tenant }) {
+export function ask({ title, text, fields, confirm, isDestructive, tenant = route().tenant }) {
   return new Promise((resolve) => {
     let given = null;
     const onsubmit = (event) => {

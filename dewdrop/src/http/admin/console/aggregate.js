@@ -2,14 +2,15 @@
 
 import { address, read, refresh, route } from "./api.js";
 import { capital, count, number, short, time } from "./format.js";
-import { jsonBlock, jsonLine } from "./json.js";
+import { jsonBlock, jsonLine, REVEALED_TIME } from "./json.js";
 import { element } from "./page.js";
-import { badge, card, causesLink, empty, errorText, eventFacts, heading, link, muted, note, table } from "./parts.js";
+import { badge, card, causesLink, empty, errorText, eventFacts, heading, link, muted, note, prose, table } from "./parts.js";
 
 const PAGE_EVENTS = 25;
+const STATE = { isState: true };
 // The stream whose personal values are shown. It is not in the address, so a link never reveals any.
 let revealed = null;
-let sliding;
+let sliding, hiding;
 const streamKey = () => `${route().tenant} ${route().query.stream}`;
 addEventListener("hashchange", () => (route().view !== "stream" || revealed !== streamKey()) && (revealed = null));
 
@@ -20,7 +21,7 @@ function changeLine({ path, before, after }) {
   if (before === null && after === null) return element("li", {}, name, "reordered");
   if (before === null) return element("li", {}, name, element("ins", {}, "added"));
   if (after === null) return element("li", {}, name, element("del.word", {}, "removed"));
-  return element("li", {}, name, element("del", {}, jsonLine(before)), "→", element("ins", {}, jsonLine(after)));
+  return element("li", {}, name, element("del", {}, jsonLine(before, STATE)), "→", element("ins", {}, jsonLine(after, STATE)));
 }
 
 function timeline(items, stream, chosen) {
@@ -52,14 +53,14 @@ function slider(stream, chosen, last, from) {
 }
 
 function stateCards({ state, changes, isDeleted, error }, { revision, type }) {
-  if (error) return card("State", {}, empty("The state cannot be shown.", capital(error.message), "."));
-  const value = (json, tag) => (json === null ? muted("–") : element(tag, {}, jsonBlock(json)));
+  if (error) return card("State", {}, empty("The state cannot be shown.", prose(`${capital(error.message)}.`)));
+  const value = (json, tag) => (json === null ? muted("–") : element(tag, {}, jsonBlock(json, STATE)));
   const row = ({ path, before, after }, index) => [index, element("bdi.path", {}, pathText(path)), value(before, "del"), before === null && after === null ? "In another order" : value(after, "ins")];
   const changed = new Set(changes.items.filter(({ after }) => after !== null).map(({ path }) => JSON.stringify(path)));
   return [
     card(`What ${type} changed`, { scope: changes.count > changes.items.length && `The first ${changes.items.length} of ${number(changes.count)}` },
       changes.count ? table(["Field", "Before", "After"], changes.items.map(row)) : element("p.padded.muted", {}, "Nothing in the state.")),
-    card("State", { scope: `After revision ${revision}, as this program builds it`, actions: isDeleted && badge("warning", "Deleted") }, element("div.padded", {}, jsonBlock(state, { changed }))),
+    card("State", { scope: `After revision ${revision}, as this program builds it`, actions: isDeleted && badge("warning", "Deleted") }, element("div.padded", {}, jsonBlock(state, { ...STATE, changed }))),
   ];
 }
 
@@ -88,6 +89,8 @@ export async function stream(query) {
   const [event, state] = early || (await load(chosen));
   const toggle = () => {
     revealed = reveal ? null : streamKey();
+    clearTimeout(hiding);
+    if (revealed) hiding = setTimeout(() => revealed && ((revealed = null), refresh()), REVEALED_TIME);
     refresh();
   };
   const isFollowing = asked === null && from === null && !reveal;
@@ -95,7 +98,7 @@ export async function stream(query) {
   return {
     title: short(stream), every: isFollowing && 3000, onShown: showChosen,
     body: [heading(stream, { above, below: `${count(last + 1, "event")}. ${isFollowing ? "Following the latest." : ""}`, actions: [
-      (reveal || state.hasPersonalValues) && element("button", { onclick: toggle, "data-key": "reveal" }, reveal ? "Hide personal values" : "Reveal personal values"),
+      (reveal || state.hasPersonalValues || state.error?.status === 403) && element("button", { onclick: toggle, "data-key": "reveal" }, reveal ? "Hide personal values" : "Reveal personal values"),
       (asked !== null || from !== null) && page("Latest", null)] }),
     last > 0 && slider(stream, chosen, last, top),
     element("div.history", {},

@@ -3,7 +3,7 @@
 import { action, perform } from "./actions.js";
 import { read, request, route, segment } from "./api.js";
 import { element } from "./page.js";
-import { card, choice, empty, field, form, heading, muted, note, table } from "./parts.js";
+import { card, choice, empty, field, form, heading, muted, note, prose, table } from "./parts.js";
 
 const KINDS = ["commands", "queries", "events"];
 
@@ -26,6 +26,6 @@ export async function handlers() {
     body: [heading("Remote handlers", { below: "Services in any language that take commands, queries or events over HTTP." }),
       element("section.card", {}, rows.length ? table(["Kind", "Names", "Endpoint", "Actions"], rows) : empty("None is registered.")),
       allowsEndpoints ? card("Register one", { scope: "At an endpoint that the program allows" }, element("div.padded", {}, form("register", fields, register)))
-        : note("None can be registered until the program calls Gateway::allow_endpoint.")],
+        : note(prose("None can be registered until the program calls `Gateway::allow_endpoint`."))],
   };
 }

@@ -7,6 +7,8 @@ import { element } from "./page.js";
 const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|[{}[\]]|[^\s{}[\],:"]+/g;
 // A longer list or object shows the rest when it is asked to.
 const FIRST_ITEMS = 100;
+// A revealed value is hidden again after this long, so that it does not outlast an erasure on a screen.
+export const REVEALED_TIME = 60_000;
 // The paths of those that have been asked to, so that a refresh does not close them.
 const expanded = new Set();
 addEventListener("hashchange", () => expanded.clear());
@@ -46,11 +48,13 @@ function sealed(token, options) {
       const hadFocus = place.contains(document.activeElement);
       place.replaceChildren(isErased ? chip("erased") : element("span.revealed", {}, tree(parse(json) ?? { text: json }, {}, [])));
       if (hadFocus) place.focus();
+      setTimeout(() => place.replaceChildren(button), REVEALED_TIME);
     } catch (error) {
       place.replaceChildren(element("span.error-text", {}, `cannot be opened: ${error.message}`));
     }
   };
-  place.append(element("button.chip.personal", { onclick: reveal, "aria-label": "Reveal this personal value" }, "hidden · reveal"));
+  const button = element("button.chip.personal", { onclick: reveal, "aria-label": "Reveal this personal value" }, "hidden · reveal");
+  place.append(button);
   // An update may drop this element for an equal one that has already asked.
   if (options.isRevealed) setTimeout(() => place.isConnected && reveal());
   return place;
@@ -58,8 +62,8 @@ function sealed(token, options) {
 
 function scalar(node, options) {
   const token = only(node, "$sealed");
-  if (token !== undefined) return sealed(token, options);
-  if (only(node, "$hidden") !== undefined) return chip("hidden");
+  if (/^(null$|"dewdrop:1:[0-9a-f]{32}:)/.test(token)) return sealed(token, options);
+  if (options.isState && /^\d+$/.test(only(node, "$hidden"))) return chip("hidden");
   if (node.entries) return node.entries.length ? null : node.isList ? "[]" : "{}";
   const kind = node.text.startsWith('"') ? "string" : /^[-\d]/.test(node.text) ? "number" : "word";
   return element(`bdi.${kind}`, {}, options.isInline ? short(node.text.slice(0, 200)) : node.text);
@@ -87,24 +91,25 @@ function tree(node, options, path) {
 }
 
 // `options.changed` has the paths to mark, each as JSON. With `options.isRevealed`, sealed values open at once.
-// `options.tenant` is the one that has their keys, if that is another.
+// `options.tenant` is the one that has their keys, if that is another. Only an aggregate's state, which
+// `options.isState` marks, has hidden parts.
 export function jsonBlock(json, options = {}) {
   const node = parse(json);
   return element("div.json", { tabindex: 0 }, node ? tree(node, options, []) : element("bdi.raw", {}, json));
 }
 
-function inline(node, depth) {
-  const leaf = scalar(node, { isInline: true });
+function inline(node, options, depth) {
+  const leaf = scalar(node, options);
   if (leaf) return leaf;
   if (depth > 0 || node.isList) return node.isList ? `[${count(node.entries.length, "item")}]` : "{…}";
   // Ids say least at a glance, so they go last.
   const isId = ([, value]) => value.text !== undefined && short(value.text) !== value.text;
   const entries = node.entries.toSorted((a, b) => isId(a) - isId(b)).slice(0, 8);
-  return entries.map(([name, value], index) => [index > 0 && ", ", element("bdi.name", {}, name), " ", inline(value, 1)]);
+  return entries.map(([name, value], index) => [index > 0 && ", ", element("bdi.name", {}, name), " ", inline(value, options, 1)]);
 }
 
 // One line that gives the gist.
-export function jsonLine(json) {
+export function jsonLine(json, options) {
   const node = parse(json);
-  return element("span.json-line", {}, node ? node.text !== "null" && inline(node, 0) : element("bdi", {}, json.slice(0, 200)));
+  return element("span.json-line", {}, node ? node.text !== "null" && inline(node, { ...options, isInline: true }, 0) : element("bdi", {}, json.slice(0, 200)));
 }

@@ -7,6 +7,8 @@ import { jsonLine } from "./json.js";
 import { element } from "./page.js";
 import { badge, card, empty, errorText, eventDetails, expandable, facts, heading, link, muted, note, pager, payload, table } from "./parts.js";
 
+const SAGA_DISCARD = "The event is not tried again. If the saga has already taken its step, that step stands, and a command that it could not send becomes a letter of its own.";
+
 function outcome({ handled, parked }) {
   if (!parked) return `${count(handled, "letter")} handled.`;
   return ["warning", `${count(handled, "letter")} handled, and ${number(parked)} parked again.`];
@@ -25,7 +27,7 @@ function row(letter, processor, path) {
   const discard = () => admin("DELETE", `${path}/${id}`).then(() => `${subject} is discarded.`);
   return element("div.letter", { "data-key": id }, expandable(`${attempts} ${error}`, summary, details), element("div.actions", {},
     processor.canRetry && action("Retry", subject, () => admin("POST", `${path}/${id}/retry`).then(outcome)),
-    action("Discard", subject, discard, { title: `Discard this ${name}?`, isDestructive: true, text: `${processor.name} will never handle it, and this cannot be undone. Letters that wait behind it then run.` })));
+    action("Discard", subject, discard, { title: `Discard this ${name}?`, isDestructive: true, text: `${processor.kind === "saga" && event ? SAGA_DISCARD : `${processor.name} will never handle it.`} This cannot be undone. Letters that wait behind it then run.` })));
 }
 
 export async function letters(query) {
@@ -41,7 +43,7 @@ export async function letters(query) {
   const scope = page.items.length > 0 && `${number(first + 1)} to ${number(first + page.items.length)} of ${number(page.count)}, oldest event first`;
   const above = [link("Processors and views", "processors"), " / ", link(name, "processor", { name })];
   return {
-    title: `Dead letters of ${name}`,
+    title: `Dead letters of ${name}`, every: 5000,
     body: [heading(page.total ? count(page.total, "dead letter") : "Dead letters", { above, actions: page.total > 0 && retry("Retry all", `letters of ${name}`, page.total, {}) }),
       page.total === 0 ? element("section.card", {}, empty("Nothing is parked.", `${name} puts work here once it has used up its retries.`)) : [
         !processor.canRetry && note("Letters can be retried only while a node runs the processor. ", link("See why none does", "processor", { name }), "."),

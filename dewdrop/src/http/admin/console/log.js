@@ -35,8 +35,8 @@ async function follow(old, wanted) {
 // `shown` is what the last call gave, if this one only refreshes it.
 export async function events(query, shown) {
   const { live, ...wanted } = query;
-  // New rows would push an open one out of sight.
-  const isPaused = shown && document.querySelector("details.row[open]");
+  // New rows would push an open one, or the focus, out of sight.
+  const isPaused = shown && document.querySelector("details.row[open], details.row :focus-visible");
   const load = () => (!shown ? readSome("events", wanted) : isPaused ? shown.page : follow(shown.page, wanted));
   const [page, names] = await Promise.all([load(), shown?.names ?? read("program")]);
   const isFiltered = Object.keys(wanted).some((name) => name !== "from");
@@ -46,7 +46,7 @@ export async function events(query, shown) {
   const isUnfinished = page.next !== null && page.items.length < 50;
   return {
     title: "Events", every: live && 1000, page, names,
-    body: [heading("Events", { beside: live && (isPaused ? badge("unknown", "Paused while a row is open") : badge("ok", "Live")),
+    body: [heading("Events", { beside: live && (isPaused ? badge("unknown", "Paused while a row is in use") : badge("ok", "Live")),
       actions: [isFiltered && link("Clear the filters", "events", { live }, { class: "button" }), !query.until && toggle] }),
     filterForm(query, names),
     element("section.card.rows", {}, page.items.length ? page.items.map(eventRow) : nothing),

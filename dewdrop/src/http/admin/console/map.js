@@ -6,7 +6,9 @@ import { layout } from "./layout.js";
 import { element, shape } from "./page.js";
 import { choice, empty, form, heading, link, muted, note } from "./parts.js";
 
-const [WIDTH, HEIGHT, PITCH, GAP, TOP] = [172, 28, 36, 64, 34];
+const [WIDTH, HEIGHT, PITCH, TOP] = [172, 28, 36, 34];
+// Where each column starts. Links cross only between events and their followers, so those get the most room.
+const LEFTS = [2, 218, 434, 726, 934];
 const NAME_LETTERS = 22;
 const HEADINGS = ["Commands", "Handled by", "Events", "Followed by", "Leading to"];
 const KINDS = ["command", "aggregate", "decision", "event", "decision model", "stored view", "read model", "processor", "saga"];
@@ -48,10 +50,10 @@ function pathsThrough(start, { nodes, links, outcomes }) {
 
 function drawing(nodes, { boxes, links }, { chosen, paths, query }) {
   const onPath = paths && new Set([chosen, ...[...paths].flat()]);
-  const x = ({ column }) => 2 + column * (WIDTH + GAP);
+  const x = ({ column }) => LEFTS[column];
   const line = ({ from, to, pair }) => {
     const [x1, x2, y1, y2] = [x(from) + WIDTH, x(to), TOP + from.y + HEIGHT / 2, TOP + to.y + HEIGHT / 2];
-    return shape("path.link", { class: paths && (paths.has(pair) ? "on" : "off"), d: `M${x1} ${y1}C${x1 + GAP / 2} ${y1} ${x2 - GAP / 2} ${y2} ${x2} ${y2}` });
+    return shape("path.link", { class: paths && (paths.has(pair) ? "on" : "off"), d: `M${x1} ${y1}C${(x1 + x2) / 2} ${y1} ${(x1 + x2) / 2} ${y2} ${x2} ${y2}` });
   };
   const box = (box) => {
     const { kind, name } = nodes[box.node];
@@ -65,7 +67,7 @@ function drawing(nodes, { boxes, links }, { chosen, paths, query }) {
     shape("text", { x: 25, y: 18 }, name.length > NAME_LETTERS ? `${name.slice(0, 11)}…${name.slice(-10)}` : name));
   };
   const columns = Math.max(...boxes.map(({ column }) => column)) + 1;
-  const [width, height] = [columns * (WIDTH + GAP) - GAP + 4, TOP + Math.max(...boxes.map(({ y }) => y)) + PITCH];
+  const [width, height] = [LEFTS[columns - 1] + WIDTH + 2, TOP + Math.max(...boxes.map(({ y }) => y)) + PITCH];
   return shape("svg", { viewBox: `0 0 ${width} ${height}`, width, role: "group", "aria-label": "The map" },
     shape("g", {}, HEADINGS.slice(0, columns).map((text, column) => shape("text.column", { x: x({ column }), y: 14 }, text))), shape("g", {}, links.map(line)), shape("g", {}, boxes.map(box)));
 }

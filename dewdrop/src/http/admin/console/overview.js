@@ -4,12 +4,13 @@ import { loadOverview, request, route, session } from "./api.js";
 import { chart } from "./chart.js";
 import { bytes, capital, clock, count, number, relative, roughly, short, span } from "./format.js";
 import { element } from "./page.js";
-import { badge, card, errorText, facts, icon, link, muted, note, table, VERDICTS } from "./parts.js";
+import { badge, card, errorText, facts, icon, link, muted, note, prose, table, VERDICTS } from "./parts.js";
 import { processorTable } from "./processors.js";
 
 const SPANS = [[300, "5 min"], [900, "15 min"], [3600, "1 hour"]];
 const SEVERITIES = { critical: "Critical", warning: "Warning", notice: "Note" };
-const OTHER_TENANTS_GAP = 15_000;
+const OTHER_TENANTS_GAP = 10_000;
+const NAMED_TENANTS = 3;
 
 function nextStep({ about, name }) {
   const scroll = (id, text) => element("button", { onclick: () => document.getElementById(id)?.focus() }, text);
@@ -18,6 +19,7 @@ function nextStep({ about, name }) {
     case "letters": return open("See the letters", "letters", { name });
     case "processor": return open("See the processor", "processor", { name });
     case "model": return open("See the models", "processors");
+    case "tenant": return open(`See ${name}`, "overview", { tenant: name });
     case "tenants": return open("See the tenants", "tenants");
     case "traffic": return scroll("failures", "See the failures");
     case "node": return scroll("nodes", "See the nodes");
@@ -26,13 +28,13 @@ function nextStep({ about, name }) {
 }
 
 export function findingList(findings, step = nextStep) {
-  return element("ul.findings", {}, findings.map((finding) => element("li", { "data-key": `${finding.about} ${finding.name} ${finding.severity}` },
+  return element("ul.findings", {}, findings.map((finding) => element("li", { "data-key": `${finding.about} ${finding.name}` },
     badge(finding.severity, SEVERITIES[finding.severity]),
-    element("div", {}, element("strong", {}, finding.text), finding.detail && element("bdi.detail", {}, finding.detail)), step(finding))));
+    element("div", {}, element("strong", {}, finding.text), finding.detail && element("bdi.detail", {}, prose(finding.detail))), step(finding))));
 }
 
 function verdict(overview, others) {
-  const findings = [...overview.findings, ...others];
+  const findings = [...overview.findings, ...others].sort((a, b) => Object.keys(SEVERITIES).indexOf(a.severity) - Object.keys(SEVERITIES).indexOf(b.severity));
   const problems = findings.filter(({ severity }) => severity !== "notice");
   const worst = ["critical", "warning"].find((severity) => problems.some((one) => one.severity === severity)) ?? "ok";
   const title = worst === "ok" ? "Everything is working" : `${count(problems.length, "problem")} ${problems.length === 1 ? "needs" : "need"} attention${worst === "critical" ? " now" : ""}`;
@@ -53,10 +55,11 @@ function otherTenants() {
     request("GET", "admin/verdicts", { query: { activeFirst: true } }).then((page) => Object.assign(elsewhere, page, { error: null }), (error) => (elsewhere.error = error.message));
   }
   const finding = (severity, text, detail) => ({ severity, about: "tenants", name: severity, text, detail });
-  const unwell = elsewhere.items.filter(({ name, verdict }) => name !== route().tenant && verdict !== "ok");
+  const unwell = elsewhere.items.filter(({ name, verdict }) => name !== route().tenant && verdict !== "ok").sort((a, b) => a.verdict.localeCompare(b.verdict));
+  const rest = unwell.slice(NAMED_TENANTS);
   return [
-    unwell.length > 0 && finding(unwell.some((one) => one.verdict === "critical") ? "critical" : "warning", `${count(unwell.length, "other tenant")} with problems`,
-      unwell.slice(0, 3).map(({ name, findings }) => `${name}: ${findings[0].text}`).join("\n")),
+    ...unwell.slice(0, NAMED_TENANTS).map(({ name, verdict, findings }) => ({ severity: verdict, about: "tenant", name, text: `In the tenant ${name}: ${findings[0].text}` })),
+    rest.length > 0 && finding(rest[0].verdict, `${count(rest.length, "more tenant")} with problems`),
     elsewhere.error ? finding("notice", "The other tenants could not be checked", elsewhere.error)
       : elsewhere.total > elsewhere.items.length && finding("notice", `Only ${elsewhere.items.length} of ${number(elsewhere.total)} tenants are checked here, the active ones first`),
   ].filter(Boolean);
@@ -79,7 +82,7 @@ function charts({ time, points }, seconds) {
 
 function failures(items) {
   const row = ({ name, code, count, lastAt, error, tenant }) =>
-    [`${name} ${code}`, element("strong", {}, name), [tenant && muted(`In ${tenant}:`), errorText(error)], number(count), relative(lastAt)];
+    [`${name} ${code} ${tenant}`, element("strong", {}, name), [tenant && muted(`In ${tenant}:`), errorText(error)], number(count), relative(lastAt)];
   return element("div", { id: "failures", tabindex: -1, "data-key": "failures" },
     card("Failed commands and queries", { scope: "This node only, last hour" }, table(["Type", "A recent error", ">Times", ">Last"], items.map(row))));
 }

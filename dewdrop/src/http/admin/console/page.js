@@ -2,6 +2,9 @@
 
 const SVG = "http://www.w3.org/2000/svg";
 
+// A mark that changes the direction of text is shown as its escape, since it could make one id look like another.
+const visible = (text) => text.replace(/[\u202a-\u202e\u2066-\u2069]/g, (mark) => `\\u${mark.charCodeAt(0).toString(16)}`);
+
 function fill(node, attributes, children) {
   node.handlers = {};
   for (const [name, value] of Object.entries(attributes ?? {})) {
@@ -9,7 +12,7 @@ function fill(node, attributes, children) {
     else if (value !== null && value !== undefined && value !== false) node.setAttribute(name, value === true ? "" : value);
   }
   const shown = children.flat(Infinity).filter((child) => child !== null && child !== undefined && child !== false);
-  shown.forEach((child) => node.append(child));
+  shown.forEach((child) => node.append(typeof child === "string" ? visible(child) : child));
   return Object.assign(node, node.handlers);
 }
 

@@ -20,6 +20,8 @@ export const badge = (severity, text) => element(`span.badge.${severity}`, {}, i
 export const link = (text, view, query, attributes) => element("a", { href: address(view, query), ...attributes }, text);
 export const muted = (...text) => element("span.muted", {}, text);
 export const note = (...text) => element("p.note", {}, text);
+// The gateway's texts mark names with backticks.
+export const prose = (text) => text.split("`").map((part, index) => (index % 2 ? element("span.code", {}, part) : part));
 export const errorText = (text) => text && element("bdi.error-text", {}, text);
 export const empty = (title, ...advice) => element("div.empty", {}, element("strong", {}, title), advice.length > 0 && element("p", {}, advice));
 export const streamLink = (stream, revision) => link(short(stream), "stream", { stream, revision }, { class: "code", title: stream });
@@ -92,7 +94,9 @@ export function payload({ payload, payloadBytes }, tenant) {
 export const causesLink = ({ metadata, position, id }) =>
   metadata.correlationId && link("Causes and effects", "correlation", { id: metadata.correlationId, around: position, event: id }, { class: "button" });
 
-export const eventFacts = (event) => facts([["Time", event.time], ["Position", number(event.position)], ["Event id", event.id], ...Object.entries(event.metadata)]);
+export const eventFacts = (event) => facts([["Time", event.time], ["Position", number(event.position)], ["Event id", event.id],
+  // Two ids are also stored under KurrentDB's names for them.
+  ...Object.entries(event.metadata).filter(([key, value]) => !key.startsWith("$") || event.metadata[key.slice(1)] !== value)]);
 
 export function eventDetails(event) {
   const history = link("Open in its stream", "stream", { stream: event.stream, revision: event.revision }, { class: "button" });

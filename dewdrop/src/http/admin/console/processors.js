@@ -1,11 +1,11 @@
 // Processors, sagas, views and models: their list, one of them, and what can be done to each.
 
-import { action } from "./actions.js";
+import { action, ask } from "./actions.js";
 import { admin, loadOverview, segment, session } from "./api.js";
 import { capital, count, localText, number, relative, span, time } from "./format.js";
 import { findingList } from "./overview.js";
 import { element } from "./page.js";
-import { badge, card, empty, errorText, facts, heading, link, muted, note, table } from "./parts.js";
+import { badge, card, empty, errorText, facts, heading, link, muted, note, prose, table } from "./parts.js";
 
 const STATES = {
   running: ["ok", "Running"], rebuilding: ["notice", "Rebuilding"], behind: ["warning", "Behind"], stopped: ["warning", "Stopped"],
@@ -34,8 +34,16 @@ function resetFields({ reset }) {
     element("label", {}, element("input", { type: "radio", name: "to", value, checked: value === "start" }), text),
     input && element("input", { ...input, name: value, "data-for": value, "aria-label": text, required: true, disabled: true }));
   return reset !== "start" && element("fieldset", { onchange }, element("legend", {}, "Go on from"), option("start", "The first event"),
-    option("time", "A time, in your zone", { type: "datetime-local", step: 1, value: localText(Date.now() - 3600_000) }),
+    option("time", "A time, in your zone", { type: "datetime-local", step: 1, max: localText(Date.now()), value: localText(Date.now() - 3600_000) }),
     reset === "position" && option("position", "After a position", { inputmode: "numeric", pattern: "[0-9]+", title: "A whole number" }));
+}
+
+// Whether an event that waits lies before a reset's target.
+async function wouldSkip(name, position, time) {
+  const overview = await loadOverview();
+  const waiting = overview.processors.find((one) => one.name === name).segments.filter(({ lag }) => lag > 0);
+  if (position) return waiting.some((one) => BigInt(one.position) < BigInt(position));
+  return !!time && waiting.some(({ lagSeconds }) => Date.parse(overview.time) - lagSeconds * 1000 < Date.parse(time));
 }
 
 function controls(processor) {
@@ -46,8 +54,11 @@ function controls(processor) {
   const step = (step, query) => admin("POST", `processors/${segment(name)}/${step}`, query);
   const hasRows = kind !== "processor";
   const start = () => step("start").then(() => `${name} is started.`);
-  const stop = () => step("stop").then(() => `${name} is stopped on every node.`);
+  const stop = () => step("stop").then(() => `${name} is stopped.`);
   const rewind = async ({ position, time }) => {
+    const skipping = { title: `Pass over events that ${name} has not handled?`, isDestructive: true, confirm: "Pass over them",
+      text: "It has not got that far yet. It will never handle the events in between, unless it is reset to before them." };
+    if ((await wouldSkip(name, position, time)) && !(await ask(skipping))) return `${name} is left as it was.`;
     await step("reset", { position, time: time && new Date(time).toISOString() });
     const from = position ? `after position ${number(position)}` : time ? `from ${time.replace("T", " ")}` : "from the first event";
     return `${name} is reset, and goes on ${from}${isStopped ? " once it is started" : ""}.`;
@@ -56,12 +67,12 @@ function controls(processor) {
     canStop && (isStopped || isUnknown) && action("Start", name, start),
     canStop && !isStopped && action("Stop", name, stop, {
       title: `Stop ${name}?`,
-      text: `It stops on every node until someone starts it, even after a restart.${/view|model/.test(kind) ? " Its queries fail once it is behind." : ""}`,
+      text: `It stops on every node${kind === "stored view" ? " with this version of it" : ""} until someone starts it, even after a restart.${/view|model/.test(kind) ? " Its queries fail once it is behind." : ""}`,
     }),
     reset && action("Reset", name, rewind, {
       title: `Reset ${name}?`, isDestructive: true, fields: () => resetFields(processor),
       text: hasRows ? "Its rows are deleted and built again. Its queries wait meanwhile."
-        : "Its reset handler runs, and it handles events again. What its handlers did then, such as sending mail, happens again unless they have `replay = false`.",
+        : "Its reset handler runs, and it handles events again. What its handlers did then, such as sending mail, happens again unless they are left out of replays.",
     }));
 }
 
@@ -96,16 +107,17 @@ export async function processors() {
 
 function segments({ segments }, nodes) {
   const owner = (id) => [element("span.code", {}, id), nodes.some((node) => node.id === id && node.isOwn) && element("span.chip", {}, "this node")];
-  const row = (one) => [`${one.context} ${one.index}`, [one.index, one.context && muted(` of ${one.context}'s log`), errorText(one.error)],
+  const row = (one) => [`${one.context} ${one.index}`, [`Segment ${one.index}`, one.context && muted(` of ${one.context}'s log`), errorText(one.error)],
     one.owner ? owner(one.owner) : muted("None"), [number(one.position), one.replayUntil && muted(` of ${number(one.replayUntil)}`)], lag(one), waited(one)];
   return card("Segments", { scope: "All nodes" }, table(["Segment", "Owner", ">Position", ">Lag in events", ">Lag in time"], segments.map(row)));
 }
 
 function generations({ generations }) {
-  const row = ({ id, isOwn, tables, position, replayUntil, nodes, lastRun, droppedAfter }) => [id,
-    [element("span.code", {}, id), isOwn && element("span.chip", {}, "this program")],
-    replayUntil ? [badge("notice", "Building"), progress(position / replayUntil, "Built")] : nodes.length || isOwn ? badge("ok", "Built") : badge("unknown", "Unused"),
-    number(position), nodes.length ? count(nodes.length, "node") : ["Last ", relative(lastRun), !isOwn && ["; dropped after ", time(droppedAfter)]],
+  const row = ({ id, isOwn, isInUse, isStopped, error, tables, position, replayUntil, nodes, lastRun, droppedAfter }) => [id,
+    [element("span.code", {}, id), isOwn && element("span.chip", {}, "this program"), !isOwn && errorText(error)],
+    [!isInUse ? badge("unknown", "Unused") : badge(...(isStopped ? STATES.stopped : error ? STATES.failing : replayUntil ? ["notice", "Building"] : ["ok", "Built"])),
+      replayUntil && progress(position / replayUntil, "Built")],
+    number(position), nodes.length ? count(nodes.length, "node") : ["Last ", relative(lastRun), !isInUse && ["; dropped after ", time(droppedAfter)]],
     tables.map((name) => element("div.code.muted", {}, name))];
   return card("Generations", { scope: "One for each version of the view" }, table(["Generation", "State", ">Position", "Run by", "Tables"], generations.map(row)));
 }
@@ -124,6 +136,6 @@ export async function processor({ name }) {
       actions: [one.kind === "saga" && link("Running sagas", "sagas", { name }, { class: "button" }), controls(one)] }),
     findings.length > 0 && element("section.card", { "data-key": "findings" }, findingList(findings, step)),
     element("section.card.figures", {}, figures), segments(one, overview.nodes), one.generations?.length > 0 && generations(one),
-    one.whyNoReset && note(`There is no reset for it here. ${one.whyNoReset}`)],
+    one.whyNoReset && note(prose(`There is no reset for it here. ${one.whyNoReset}`))],
   };
 }

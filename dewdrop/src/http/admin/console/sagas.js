@@ -4,7 +4,7 @@ import { read, readSome, segment } from "./api.js";
 import { capital, count, number, relative, secondsUntil, short, time } from "./format.js";
 import { jsonBlock, jsonLine } from "./json.js";
 import { element } from "./page.js";
-import { badge, card, empty, expandable, field, filters, heading, link, muted, note, pager, payload, table } from "./parts.js";
+import { badge, card, empty, expandable, field, filters, heading, link, muted, note, pager, payload, prose, table } from "./parts.js";
 
 // As long as a processor may wait before it counts as behind.
 const OVERDUE_SECONDS = 30;
@@ -48,14 +48,14 @@ export async function saga({ name = "", id = "" }) {
     if (error.status !== 404) throw error;
     return { error };
   });
-  if (one.error) return { title: name, body: [heading(name, { above }), element("section.card", {}, empty("This saga is not running.", capital(one.error.message), "."))] };
+  if (one.error) return { title: name, body: [heading(name, { above }), element("section.card", {}, empty("This saga is not running.", prose(`${capital(one.error.message)}.`)))] };
   const { state, associations, deadlines, unsent, unsentCount, startedAt, hasEnded, sequence } = one;
   const command = (effect, index) => expandable(`${index} ${effect.decidedAt} ${effect.name}`,
     element("span.event-line", {}, time(effect.decidedAt), element("strong", {}, effect.name), muted(effect.kind, effect.due && [", due ", time(effect.due)]), jsonLine(effect.payload)), () => payload(effect));
   const association = ([property, value], index) => [index, property, [element("bdi.code", {}, value), " ", link("events", "events", { search: value })]];
   return {
     title: name, every: 2000,
-    body: [heading(associations[0]?.join(" ") ?? name, { above, beside: hasEnded ? badge("notice", "Ended, and still sending") : badge("ok", "Running"), below: ["Started ", time(startedAt), ", ", relative(startedAt), "."],
+    body: [heading(associations[0]?.join(" ") ?? name, { above, beside: hasEnded ? badge("notice", "Ended, and still sending") : badge("ok", "Running"), below: ["Started ", relative(startedAt), ", at ", time(startedAt), "."],
       actions: link("Its dead letters", "letters", { name, sequence }, { class: "button" }) }),
     element("div.halves", {}, card("State", {}, element("div.padded", {}, jsonBlock(state))), element("div.stack", {},
       card("Deadlines", {}, deadlines.length ? table(["Name", "Due", "At"], deadlines.map(([name, at], index) => [index, name, due(at), time(at)])) : empty("None is set.")),

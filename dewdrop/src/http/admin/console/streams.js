@@ -8,7 +8,8 @@ import { card, choice, empty, field, filters, heading, link, pager, table } from
 // A search reads the log back from its end, so a whole id is first tried as a stream's name.
 async function exactMatches({ search, category, from }, categories) {
   if (!search || from) return [];
-  const names = [search, ...(category ? [category] : categories).slice(0, 50).map((name) => `${name}-${search}`)];
+  const texts = [...new Set([search, search.trim()])];
+  const names = texts.flatMap((text) => [text, ...(category ? [category] : categories).slice(0, 50).map((name) => `${name}-${text}`)]);
   const last = async (stream) => (await read("events", { stream })).items[0];
   return (await Promise.all(names.filter((name) => name.includes("-")).map(last))).filter(Boolean);
 }
@@ -16,7 +17,7 @@ async function exactMatches({ search, category, from }, categories) {
 export async function streams(query) {
   const { categories } = await read("program");
   const exact = await exactMatches(query, categories);
-  const { items, next } = exact.length ? { items: exact, next: null } : await readSome("streams", query);
+  const { items, next } = exact.length ? { items: exact, next: null } : await readSome("streams", { ...query, search: query.search?.trim() });
   const row = ({ stream, revision, type, time: at }) => [stream, link(stream, "stream", { stream }, { class: "code" }), number(revision + 1), type, time(at)];
   const fields = [choice("Aggregate", "category", [["", "Any"], ...categories], query.category),
     element("div.grow", {}, field("Id, or part of a stream's name", { name: "search", type: "search", value: query.search }))];
@@ -25,7 +26,7 @@ export async function streams(query) {
   return {
     title: "Aggregates",
     body: [heading("Aggregates", { below: "Open one to see its history, and its state after any event." }),
-      filters("streams", query, fields, ({ category, search }) => ({ category, search: search.trim() })),
+      filters("streams", query, fields),
       card(exact.length ? "With this id" : "Written last", {}, items.length ? table(["Stream", ">Events", "Last event", "Written"], items.map(row)) : nothing),
       pager("streams", query, next, ["Newest", items.length < 50 ? "Search further back" : "Older"])],
   };

@@ -13,7 +13,7 @@ import { events } from "./log.js";
 import { map } from "./map.js";
 import { overview } from "./overview.js";
 import { element, update } from "./page.js";
-import { badge, icon, link, VERDICTS } from "./parts.js";
+import { badge, icon, link, muted, prose, VERDICTS } from "./parts.js";
 import { processor, processors } from "./processors.js";
 import { saga, sagas, timers } from "./sagas.js";
 import { streams } from "./streams.js";
@@ -42,17 +42,18 @@ function showFrame() {
   if (tenantChoice.value !== tenant) tenantChoice.value = tenant;
   tenantChoice.parentElement.hidden = session.tenants.length < 2;
   const verdict = session.overview?.tenant === tenant && session.overview?.verdict;
-  update(document.getElementById("verdict"), element("div", {}, verdict && element("a", { href: address("overview") }, badge(verdict, VERDICTS[verdict]))));
+  update(document.getElementById("verdict"), element("div", {}, verdict && element("a", { href: address("overview") }, badge(verdict, VERDICTS[verdict])),
+    verdict && session.tenants.length > 1 && muted(` in ${tenant}`)));
 }
 
 function failure(error) {
   return element("div.card.failure", { role: "alert" }, icon("critical"), element("h1", {}, "This page cannot be shown"),
-    element("p", {}, capital(error.message)), element("button", { onclick: refresh }, "Try again"));
+    element("p", {}, prose(capital(error.message))), error.status !== 404 && element("button", { onclick: refresh }, "Try again"));
 }
 
 async function load(isPoll) {
   const { view, query } = route();
-  if (!VIEWS.has(view)) throw new Error("The console has no such page.");
+  if (!VIEWS.has(view)) throw Object.assign(new Error("The console has no such page."), { status: 404 });
   return VIEWS.get(view)(query, isPoll ? shown.page : undefined);
 }
 
