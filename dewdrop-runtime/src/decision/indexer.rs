@@ -126,8 +126,10 @@ impl Indexer {
             return;
         }
         let indexer = Arc::clone(self);
+        // Taken now, so that a run which ends before this task starts is not repeated.
+        let asked = (Instant::now(), self.is_ready(id));
         self.services.follow(async move {
-            let outcome = indexer.catch_up(id).await;
+            let outcome = indexer.catch_up_as_asked(id, asked).await;
             indexer.entries[&id].is_queued.store(false, Ordering::Release);
             if let Some(error) = outcome.err().filter(|_| !indexer.closing.is_cancelled()) {
                 tracing::warn!(%error, "an index of tags is behind, until a decision needs it");
@@ -137,9 +139,16 @@ impl Indexer {
 
     /// Indexes the events that are stored by now.
     pub(super) async fn catch_up(&self, id: i64) -> Result<(), Error> {
+        self.catch_up_as_asked(id, (Instant::now(), self.is_ready(id))).await
+    }
+
+    /// As `catch_up`, for a call that was made at `asked`, when the index `was_ready` or not.
+    async fn catch_up_as_asked(
+        &self,
+        id: i64,
+        (asked, was_ready): (Instant, bool),
+    ) -> Result<(), Error> {
         let Some(entry) = self.entries.get(&id) else { return Ok(()) };
-        let asked = Instant::now();
-        let was_ready = self.is_ready(id);
         let run = async {
             let mut last_run = entry.last_run.lock().await;
             if last_run.is_some_and(|began| !was_ready || began > asked) {

@@ -129,7 +129,7 @@ async fn the_map_has_few_crossings_and_shows_the_paths_of_one_box() {
 
     let large = browser.post("/execute/async", json!({ "script": LARGE_MAP, "args": [] })).await;
     assert!(
-        large["boxes"] == 130 && large["overlaps"] == 0 && large["crossings"].as_u64() < Some(40),
+        large["boxes"] == 130 && large["overlaps"] == 0 && large["crossings"].as_u64() < Some(20),
         "{large}"
     );
     browser.close().await;

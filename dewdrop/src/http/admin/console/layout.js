@@ -1,8 +1,10 @@
 // Places the map's boxes in columns, so that few links cross.
 
 const COLUMNS = { command: 0, aggregate: 1, decision: 1, event: 2 };
-const REACTIONS = 3;
+const FOLLOWERS = 3;
 const SWEEPS = 12;
+// The search for a good order ends after this many orders, or this many comparisons of two links.
+const [MOST_TRIES, MOST_WORK] = [600, 2e7];
 
 const mean = (values, otherwise) => (values.length ? values.reduce((sum, value) => sum + value) / values.length : otherwise);
 const rows = (boxes) => boxes.map((box) => box.row);
@@ -14,30 +16,58 @@ function sort(column, ...keys) {
 }
 
 function crossings(links) {
-  const crosses = (a, b) => a.from.column === b.from.column && (a.from.row - b.from.row) * (a.to.row - b.to.row) < 0;
-  return links.reduce((sum, link, index) => sum + links.slice(0, index).filter((other) => crosses(link, other)).length, 0);
+  let count = 0;
+  links.forEach((a, index) => {
+    for (let other = 0; other < index; other++) {
+      const b = links[other];
+      if (a.from.column === b.from.column && (a.from.row - b.from.row) * (a.to.row - b.to.row) < 0) count++;
+    }
+  });
+  return count;
 }
 
-// A handler's commands and events stay beside it, so their links need not cross. The sweeps then move
-// handlers towards what reacts to them, and keep the best order that they find.
+// A handler's commands and events stay beside it, so their links need not cross, and the handlers'
+// order decides the rest. Sweeps move each handler towards its followers. Then runs of handlers are
+// reversed or moved for as long as that helps, since sweeps leave a chain of them folded.
 function order(columns, links) {
-  const [commands, handlers, events, reactions, repeats] = columns;
+  const [commands, handlers, events, followers, repeats] = columns;
   const LAST = Number.MAX_SAFE_INTEGER;
   const byInputs = (box) => mean(rows(box.inputs), LAST);
   const byOutputs = (box) => mean(rows(box.outputs), LAST);
-  let best = { count: Infinity };
+  // An event that no handler stores goes beside the others of its followers.
+  const beside = (event) => mean(event.outputs.flatMap((follower) => follower.inputs).flatMap((other) => rows(other.inputs)), LAST) + 0.01;
+  const bands = new Map();
+  const followed = links.filter(({ from }) => from.column === COLUMNS.event);
+  const arrange = (order) => {
+    order.forEach((box, row) => ((box.row = row), (handlers[row] = box)));
+    events.forEach((event) => bands.set(event, event.inputs.length ? byInputs(event) : beside(event)));
+    sort(followers, (follower) => mean(follower.inputs.map((event) => bands.get(event)), LAST), ({ node }) => node);
+    sort(events, (event) => bands.get(event), byOutputs, ({ node }) => node);
+    sort(followers, byInputs);
+    return crossings(followed);
+  };
+  let best = { order: [...handlers], count: arrange([...handlers]) };
+  let triesLeft = Math.min(MOST_TRIES, MOST_WORK / (1 + followed.length ** 2));
+  const attempt = (order) => {
+    const count = triesLeft-- > 0 ? arrange(order) : Infinity;
+    if (count < best.count) best = { order, count };
+  };
   for (let sweep = 0; sweep < SWEEPS; sweep++) {
-    sort(commands, byOutputs);
-    // An event that no handler stores goes beside the others of its reactions.
-    const beside = (event) => mean(event.outputs.flatMap((reaction) => reaction.inputs).flatMap((other) => rows(other.inputs)), LAST) + 0.01;
-    sort(events, (event) => mean(rows(event.inputs), beside(event)), byOutputs);
-    sort(reactions, byInputs);
-    sort(repeats, byInputs);
-    const count = crossings(links);
-    if (count < best.count) best = { count, columns: columns.map((column) => [...column]) };
     sort(handlers, (box) => mean(box.outputs.flatMap((event) => rows(event.outputs)), LAST));
+    attempt([...handlers]);
   }
-  return best;
+  for (let before = Infinity; best.count < before;) {
+    before = best.count;
+    for (let length = 2; length <= handlers.length && triesLeft > 0; length++) {
+      for (let start = 0; start + length <= handlers.length; start++) {
+        const changes = [(run) => run.toReversed(), (run) => [...run.slice(1), run[0]], (run) => [run.at(-1), ...run.slice(0, -1)]];
+        changes.forEach((change) => attempt(best.order.toSpliced(start, length, ...change(best.order.slice(start, start + length)))));
+      }
+    }
+  }
+  arrange(best.order);
+  sort(commands, byOutputs);
+  sort(repeats, byInputs);
 }
 
 // Moves a column's boxes as near to their wanted heights as their order and their size allow.
@@ -60,7 +90,7 @@ function settle(column, wanted, pitch) {
 // repeat of its target, in the next column. Gives boxes with `column` and `y`, and links between them.
 export function layout(nodes, pairs, pitch) {
   const box = (node, column, isRepeat) => ({ node, column, isRepeat, inputs: [], outputs: [] });
-  const own = new Map([...nodes].map(([index, { kind }]) => [index, box(index, COLUMNS[kind] ?? REACTIONS, false)]));
+  const own = new Map([...nodes].map(([index, { kind }]) => [index, box(index, COLUMNS[kind] ?? FOLLOWERS, false)]));
   const boxes = [...own.values()];
   const links = pairs.filter(([from, to]) => from !== to).map((pair) => {
     let [from, to] = pair.map((index) => own.get(index));
@@ -69,10 +99,9 @@ export function layout(nodes, pairs, pitch) {
     to.inputs.push(from);
     return { from, to, pair };
   });
-  const start = [0, 1, 2, 3, 4].map((index) => boxes.filter(({ column }) => column === index));
-  start.forEach((column) => sort(column));
-  const { columns, count } = order(start, links);
-  const [commands, handlers, events, reactions, repeats] = columns;
+  const columns = [0, 1, 2, 3, 4].map((index) => boxes.filter(({ column }) => column === index));
+  order(columns, links);
+  const [commands, handlers, events, followers, repeats] = columns;
 
   // Each handler gets a band that is tall enough for its commands and for its events.
   let top = 0;
@@ -89,9 +118,9 @@ export function layout(nodes, pairs, pitch) {
   follow(events, ({ inputs }) => inputs);
   follow(handlers, ({ outputs }) => outputs);
   follow(commands, ({ outputs }) => outputs);
-  follow(reactions, ({ inputs }) => inputs);
+  follow(followers, ({ inputs }) => inputs);
   follow(repeats, ({ inputs }) => inputs);
   const least = Math.min(...heights(boxes));
   boxes.forEach((box) => (box.y -= least));
-  return { boxes: columns.flat(), links, crossings: count };
+  return { boxes: columns.flat(), links, crossings: crossings(links) };
 }
