@@ -149,7 +149,8 @@ impl Findings {
                         "{name} is rebuilding: {:.0}% done",
                         (figures.progress.unwrap_or(0.0) * 100.0).floor()
                     ),
-                    answers_queries.then_some("Its queries wait until it has caught up."),
+                    answers_queries
+                        .then_some("Until it has caught up, its queries wait, and may time out."),
                 )),
                 State::Behind => Some((
                     critical_if(waited.min(uptime) > FAR_BEHIND_SECONDS),

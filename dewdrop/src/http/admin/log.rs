@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use axum::response::Response;
 use axum::routing::get;
@@ -13,16 +13,18 @@ use super::AdminOf;
 use super::page::{Page, with_fields};
 use super::scan::{READ_EVENTS, Scan, position};
 use crate::__private::edge::Edge;
-use crate::AnyEvent;
 use crate::http::failure::Failure;
 use crate::http::input::{Parameters, iso};
 use crate::http::shared::Shared;
 use crate::store::{Filter, LogRead, RecordedEvent};
+use crate::{AnyEvent, Error, Position};
 
 const PAGE_ITEMS: usize = 50;
 const SHOWN_BYTES: usize = 16 << 10;
-/// A search by time takes the log to be in the order of time, give or take this much.
+/// A search by time takes the log to be in the order of time, give or take this much. In a burst,
+/// that may be more events than one request reads, so their number has a limit too.
 const CLOCK_SKEW: Duration = Duration::from_secs(2);
+const SKEWED_EVENTS: u64 = 5000;
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new()
@@ -58,6 +60,13 @@ fn mentions(bytes: &[u8], text: &str) -> bool {
     String::from_utf8_lossy(bytes).to_lowercase().contains(text)
 }
 
+/// A position, up to `newest`, that no event stamped by `time` follows.
+async fn last_by(edge: &Edge, time: SystemTime, newest: Position) -> Result<Position, Error> {
+    let skewed = edge.position_at(time.checked_add(CLOCK_SKEW).unwrap_or(time), newest).await?;
+    let exact = edge.position_at(time, skewed).await?;
+    Ok(skewed.min(u64::from(exact).saturating_add(SKEWED_EVENTS).into()))
+}
+
 /// Lists the events that match all of the request's filters, newest first.
 async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Response, Failure> {
     let edge = &caller.edge;
@@ -66,8 +75,8 @@ async fn events(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Resp
     let (since, until) = (parameters.time("since")?, parameters.time("until")?);
     let after = parameters.parsed::<u64>("after")?;
     let start = position(edge, &parameters, "from").await?;
-    let from = match until.and_then(|until| until.checked_add(CLOCK_SKEW)) {
-        Some(until) => edge.position_at(until, start).await.map_err(Failure::in_full)?,
+    let from = match until {
+        Some(until) => last_by(edge, until, start).await.map_err(Failure::in_full)?,
         None => start,
     };
     let tagged = match parameters.get("tag").map(|tag| tag.split_once(':')) {

@@ -119,6 +119,11 @@ async fn far_events_are_found_by_tag_and_time_at_once_and_by_correlation_when_as
         ]);
         assert_eq!(ends, json!(["71", "21", "1", null]), "{query}");
     }
+    // The burst of events comes within the margin for clocks that differ.
+    assert_eq!(
+        console.get("events?until=2030-01-01T00:01:39Z").await["items"][0]["position"],
+        "71"
+    );
     assert_eq!(console.get("events?tag=title:common").await["items"][0]["position"], "20171");
     for (reach, count, is_complete) in [("", 1, false), ("30000", 2, true)] {
         let tree =

@@ -6,7 +6,7 @@ const READ_TIMEOUT = 20_000;
 export const segment = encodeURIComponent;
 export const session = { tenants: [], clockOffset: 0, overview: null };
 
-const search = (query) =>
+const encode = (query) =>
   String(new URLSearchParams(Object.entries(query).filter(([, value]) => value !== null && value !== undefined && value !== "")));
 
 export function route() {
@@ -19,7 +19,7 @@ export function route() {
 // An address names its tenant where there are several, so that it can be sent to a colleague.
 export function address(view, query = {}) {
   const { tenant } = route();
-  const text = search({ tenant: session.tenants.some((name) => name !== tenant) ? tenant : null, ...query });
+  const text = encode({ tenant: session.tenants.some((name) => name !== tenant) ? tenant : null, ...query });
   return `#${view}${text && "?"}${text}`;
 }
 
@@ -32,7 +32,7 @@ export async function request(method, path, { query = {}, body, timeout = READ_T
   const signal = method === "GET" ? AbortSignal.timeout(timeout) : null;
   let response, text;
   try {
-    response = await fetch(`${base}${path}?${search(query)}`, { method, headers, signal, body: body && JSON.stringify(body) });
+    response = await fetch(`${base}${path}?${encode(query)}`, { method, headers, signal, body: body && JSON.stringify(body) });
     text = await response.text();
   } catch (cause) {
     const what = cause.name === "TimeoutError" ? `The node did not answer in ${timeout / 1000} s.` : "The node cannot be reached.";
@@ -73,12 +73,11 @@ export async function loadOverview() {
   }
 }
 
-// Follows `next` until some items are found or a moment has passed, since a page may be empty.
-export async function readSome(path, query) {
-  const started = performance.now();
-  let page = await read(path, query);
-  while (!page.items.length && page.next !== null && performance.now() - started < 150) {
-    page = { ...(await read(path, { ...query, from: page.next })), start: page.start };
-  }
-  return page;
+// A page of a search may be empty and have more. Its view then asks to be refreshed at once.
+export const isSearching = ({ items, next }) => !items.length && next !== null;
+
+// Reads the first page of a search, or goes on from one that is `shown` and has found nothing yet.
+export async function readPage(path, query, shown) {
+  if (!shown || !isSearching(shown)) return read(path, query);
+  return { ...(await read(path, { ...query, from: shown.next })), start: shown.start };
 }

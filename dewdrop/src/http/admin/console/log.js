@@ -1,6 +1,6 @@
 // The log, newest first: filtered, or followed live.
 
-import { read, readSome } from "./api.js";
+import { isSearching, read, readPage } from "./api.js";
 import { localText, number } from "./format.js";
 import { element } from "./page.js";
 import { badge, choice, empty, eventRow, field, filters, heading, link, note, pager } from "./parts.js";
@@ -37,20 +37,20 @@ export async function events(query, shown) {
   const { live, ...wanted } = query;
   // New rows would push an open one, or the focus, out of sight.
   const isPaused = shown && document.querySelector("details.row[open], details.row :focus-visible");
-  const load = () => (!shown ? readSome("events", wanted) : isPaused ? shown.page : follow(shown.page, wanted));
+  const load = () => (!shown || isSearching(shown.page) ? readPage("events", wanted, shown?.page) : isPaused ? shown.page : follow(shown.page, wanted));
   const [page, names] = await Promise.all([load(), shown?.names ?? read("program")]);
   const isFiltered = Object.keys(wanted).some((name) => name !== "from");
   const toggle = link(live ? "Stop following" : "Follow live", "events", { ...query, from: null, live: live ? null : 1 }, { class: "button" });
-  const nothing = page.next !== null ? empty("No match so far.", `The search has got back to position ${number(page.next)}.`)
+  const nothing = page.next !== null ? empty("Searching…", `No match so far, back to position ${number(page.next)}.`)
     : isFiltered ? empty("No event matches.", link("Clear the filters", "events")) : empty("The log is empty.", "Events appear here once a command has stored some.");
   const isUnfinished = page.next !== null && page.items.length < 50;
   return {
-    title: "Events", every: live && 1000, page, names,
+    title: "Events", every: isSearching(page) ? 1 : live && 1000, page, names,
     body: [heading("Events", { beside: live && (isPaused ? badge("unknown", "Paused while a row is in use") : badge("ok", "Live")),
       actions: [isFiltered && link("Clear the filters", "events", { live }, { class: "button" }), !query.until && toggle] }),
     filterForm(query, names),
     element("section.card.rows", {}, page.items.length ? page.items.map(eventRow) : nothing),
     isUnfinished && page.items.length > 0 && note(`The search has got back to position ${number(page.next)}.`),
-    pager("events", query, page.next, ["Newest", isUnfinished ? "Search further back" : "Older"])],
+    !isSearching(page) && pager("events", query, page.next, ["Newest", isUnfinished ? "Search further back" : "Older"])],
   };
 }

@@ -71,7 +71,7 @@ function controls(processor) {
     }),
     reset && action("Reset", name, rewind, {
       title: `Reset ${name}?`, isDestructive: true, fields: () => resetFields(processor),
-      text: hasRows ? "Its rows are deleted and built again. Its queries wait meanwhile."
+      text: hasRows ? "Its rows are deleted and built again. Its queries wait meanwhile, and may time out."
         : "Its reset handler runs, and it handles events again. What its handlers did then, such as sending mail, happens again unless they are left out of replays.",
     }));
 }

@@ -1,6 +1,6 @@
 // Running sagas, one saga, and the timers that fall due next.
 
-import { read, readSome, segment } from "./api.js";
+import { isSearching, read, readPage, segment } from "./api.js";
 import { capital, count, number, relative, secondsUntil, short, time } from "./format.js";
 import { jsonBlock, jsonLine } from "./json.js";
 import { element } from "./page.js";
@@ -22,23 +22,23 @@ function sagaTable(name, items) {
   return table(["Saga", "Started", "Next deadline", "State"], items.map(row));
 }
 
-export async function sagas(query) {
+export async function sagas(query, shown) {
   const names = await sagaNames();
   if (!names.length) return { title: "Sagas", body: [heading("Sagas"), element("section.card", {}, empty("This program has no sagas."))] };
   const { value, property, from } = query;
   // A search with no type chosen looks in all of them.
-  const shown = query.name ? [query.name] : value ? names : names.slice(0, 1);
-  const pages = await Promise.all(shown.map((name) => readSome(`sagas/${segment(name)}`, { value, property, from })));
-  const tabs = element("div.segmented", {}, names.map((name) => link(name, "sagas", { name }, { "aria-current": !value && name === shown[0] && "true" })));
-  const list = ({ items, next, isComplete }, index) => (items.length > 0 || !value) && card(shown[index], {
+  const types = query.name ? [query.name] : value ? names : names.slice(0, 1);
+  const pages = await Promise.all(types.map((name) => readPage(`sagas/${segment(name)}`, { value, property, from }, shown?.page)));
+  const tabs = element("div.segmented", {}, names.map((name) => link(name, "sagas", { name }, { "aria-current": !value && name === types[0] && "true" })));
+  const list = ({ items, next, isComplete }, index) => (items.length > 0 || !value) && card(types[index], {
     scope: value ? (isComplete ? `${number(items.length)} found` : `The first ${number(items.length)} found`) : "Running, in no order" },
-  items.length ? sagaTable(shown[index], items) : empty(next === null ? "None is running." : "None so far: only ended sagas were passed."));
+  items.length ? sagaTable(types[index], items) : empty(next === null ? "None is running." : "Searching among ended sagas…"));
   const fields = element("div.grow", {}, field("An association's whole value, such as an order's id", { name: "value", type: "search", value }));
   return {
-    title: "Sagas",
+    title: "Sagas", every: isSearching(pages[0]) && 1, page: pages[0],
     body: [heading("Sagas", { actions: tabs }), filters("sagas", query, fields, ({ value }) => ({ value: value.trim() })),
       value && pages.every(({ items }) => !items.length) ? element("section.card", {}, empty("No running saga has this value.", "One that has ended is not found.")) : pages.map(list),
-      !value && pager("sagas", { ...query, name: shown[0] }, pages[0].next, ["First page", "Next page"])],
+      !value && !isSearching(pages[0]) && pager("sagas", { ...query, name: types[0] }, pages[0].next, ["First page", "Next page"])],
   };
 }
 

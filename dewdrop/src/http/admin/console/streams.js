@@ -1,6 +1,6 @@
 // The way to one aggregate: by its id, or among the streams that were written last.
 
-import { read, readSome } from "./api.js";
+import { isSearching, read, readPage } from "./api.js";
 import { number, time } from "./format.js";
 import { element } from "./page.js";
 import { card, choice, empty, field, filters, heading, link, pager, table } from "./parts.js";
@@ -14,20 +14,21 @@ async function exactMatches({ search, category, from }, categories) {
   return (await Promise.all(names.filter((name) => name.includes("-")).map(last))).filter(Boolean);
 }
 
-export async function streams(query) {
-  const { categories } = await read("program");
-  const exact = await exactMatches(query, categories);
-  const { items, next } = exact.length ? { items: exact, next: null } : await readSome("streams", { ...query, search: query.search?.trim() });
+export async function streams(query, shown) {
+  const { categories } = shown ?? (await read("program"));
+  const exact = shown && isSearching(shown.page) ? [] : await exactMatches(query, categories);
+  const page = exact.length ? { items: exact, next: null } : await readPage("streams", { ...query, search: query.search?.trim() }, shown?.page);
+  const { items, next } = page;
   const row = ({ stream, revision, type, time: at }) => [stream, link(stream, "stream", { stream }, { class: "code" }), number(revision + 1), type, time(at)];
   const fields = [choice("Aggregate", "category", [["", "Any"], ...categories], query.category),
     element("div.grow", {}, field("Id, or part of a stream's name", { name: "search", type: "search", value: query.search }))];
-  const nothing = next !== null ? empty("No match so far.", `The search has got back to position ${number(next)}. A whole id is found at once.`)
+  const nothing = next !== null ? empty("Searching…", `No match so far, back to position ${number(next)}. A whole id is found at once.`)
     : query.search || query.category ? empty("No stream matches.") : empty("There are no streams yet.", "An aggregate gets one with its first event.");
   return {
-    title: "Aggregates",
+    title: "Aggregates", every: isSearching(page) && 1, page, categories,
     body: [heading("Aggregates", { below: "Open one to see its history, and its state after any event." }),
       filters("streams", query, fields),
       card(exact.length ? "With this id" : "Written last", {}, items.length ? table(["Stream", ">Events", "Last event", "Written"], items.map(row)) : nothing),
-      pager("streams", query, next, ["Newest", items.length < 50 ? "Search further back" : "Older"])],
+      !isSearching(page) && pager("streams", query, next, ["Newest", items.length < 50 ? "Search further back" : "Older"])],
   };
 }
