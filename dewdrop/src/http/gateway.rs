@@ -18,6 +18,7 @@ use super::live::{self, Streams};
 use super::memory::{self, Memory};
 use super::prometheus::Prometheus;
 use super::remote::{self, Remote};
+use super::samples::Samples;
 use super::shared::{Shared, State};
 use super::{admin, deepstream, monitoring, openapi, synapse};
 use crate::__private::edge::{Edge, WaitLimits};
@@ -179,7 +180,7 @@ impl Gateway {
             memory: Memory::new(memory, timeout),
             timeout,
             wait: WaitLimits { usual: wait, longest: wait.max(timeout) },
-            samples: admin::Samples::default(),
+            samples: Samples::default(),
             prometheus: has_prometheus.then(Prometheus::install),
         });
         match tokio::runtime::Handle::try_current() {

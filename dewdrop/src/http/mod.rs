@@ -29,6 +29,7 @@ mod monitoring;
 mod openapi;
 mod prometheus;
 mod remote;
+mod samples;
 mod shared;
 mod synapse;
 

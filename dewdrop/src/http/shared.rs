@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::access::AccessRules;
-use super::admin::Samples;
 use super::browsers::Origins;
 use super::live::Streams;
 use super::memory::Memory;
 use super::prometheus::Prometheus;
 use super::remote::Remote;
+use super::samples::Samples;
 use crate::__private::edge::WaitLimits;
 use crate::Dewdrop;
 

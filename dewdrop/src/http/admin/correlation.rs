@@ -8,7 +8,7 @@ use axum::routing::get;
 use memchr::memmem::Finder;
 use serde_json::{Value, json};
 
-use super::AdminOf;
+use super::guard::AdminOf;
 use super::log::shown;
 use super::page::Page;
 use super::scan::{READ_EVENTS, READS, Scan, position};

@@ -6,7 +6,7 @@ use axum::Router;
 use axum::http::header;
 use axum::routing::get;
 
-use super::Admin;
+use super::guard::Admin;
 use crate::http::shared::Shared;
 
 /// Nothing runs or loads but these files, and no text can be turned into markup.

@@ -8,9 +8,10 @@ use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use serde_json::json;
 
-use super::page::{Page, with_fields};
+use super::guard::AdminOf;
+use super::log::shown;
+use super::page::{Answer, Page, done, with_fields};
 use super::processors::named;
-use super::{AdminOf, Answer, done, log};
 use crate::__private::edge::{Letters, ParkedLetter};
 use crate::http::access::Caller;
 use crate::http::failure::Failure;
@@ -57,7 +58,7 @@ async fn list(AdminOf(caller): AdminOf, parameters: Parameters) -> Result<Respon
             "attempts": letter.attempts(),
             "sequence": letter.sequence(),
             "parkedAt": iso(letter.parked_at()),
-            "event": letter.event().map(log::shown),
+            "event": letter.event().map(shown),
         });
         page.push(&with_fields(item, details));
     }

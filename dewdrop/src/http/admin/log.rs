@@ -9,7 +9,7 @@ use axum::routing::get;
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
-use super::AdminOf;
+use super::guard::AdminOf;
 use super::page::{Page, with_fields};
 use super::scan::{READ_EVENTS, Scan, position};
 use crate::__private::edge::Edge;

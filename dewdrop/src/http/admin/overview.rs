@@ -8,8 +8,8 @@ use axum::{Json, Router};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
-use super::page::with_fields;
-use super::{Admin, AdminOf, Answer};
+use super::guard::{Admin, AdminOf};
+use super::page::{Answer, with_fields};
 use crate::__private::edge::Edge;
 use crate::Dewdrop;
 use crate::http::input::Parameters;

@@ -1,8 +1,9 @@
-//! One page of a list, which ends early once it is large.
+//! The admin routes' answers. A page of a list ends early once it is large.
 
+use axum::Json;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::http::access::Caller;
 use crate::http::failure::Failure;
@@ -11,6 +12,13 @@ use crate::http::synapse::message::JSON;
 
 /// The encoded size at which a page is full. The item that passes this size is the page's last.
 const FULL_BYTES: usize = 4 << 20;
+
+pub(super) type Answer = Result<Json<Value>, Failure>;
+
+/// The answer of a change that has nothing to report.
+pub(super) fn done(outcome: Result<(), crate::Error>) -> Answer {
+    outcome.map(|()| Json(json!({}))).map_err(Failure::in_full)
+}
 
 pub(super) struct Page {
     items: Vec<String>,

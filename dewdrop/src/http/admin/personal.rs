@@ -11,8 +11,8 @@ use axum::routing::post;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::page::Page;
-use super::{AdminOf, Answer, done, note_reveal};
+use super::guard::{AdminOf, note_reveal};
+use super::page::{Answer, Page, done};
 use crate::http::failure::Failure;
 use crate::http::json;
 use crate::http::shared::Shared;

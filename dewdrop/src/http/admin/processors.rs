@@ -6,7 +6,8 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
-use super::{AdminOf, Answer, done};
+use super::guard::AdminOf;
+use super::page::{Answer, done};
 use crate::Processor;
 use crate::http::access::Caller;
 use crate::http::failure::Failure;

@@ -6,7 +6,7 @@ use axum::routing::get;
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
-use super::AdminOf;
+use super::guard::AdminOf;
 use crate::__private::edge::ModelFailure;
 use crate::http::shared::Shared;
 

@@ -8,9 +8,9 @@ use axum::{Json, Router};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::page::Page;
+use super::guard::AdminOf;
+use super::page::{Answer, Page};
 use super::processors::named;
-use super::{AdminOf, Answer};
 use crate::RunningSaga;
 use crate::http::failure::Failure;
 use crate::http::input::{Parameters, iso};

@@ -9,9 +9,9 @@ use axum::response::Response;
 use axum::routing::get;
 use serde_json::json;
 
+use super::guard::{AdminOf, note_reveal};
 use super::log::shown;
 use super::page::{Page, with_fields};
-use super::{AdminOf, note_reveal};
 use crate::http::access::Caller;
 use crate::http::failure::Failure;
 use crate::http::input::Parameters;

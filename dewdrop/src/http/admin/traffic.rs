@@ -1,19 +1,19 @@
 //! The last hour of this node's commands and queries, for the console's charts.
 
-use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use axum::routing::get;
 use axum::{Json, Router};
-use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::{Admin, Answer};
+use super::guard::Admin;
+use super::page::Answer;
 use crate::__private::edge::{Counts, Edge};
 use crate::http::failure::Failure;
 use crate::http::input::{Parameters, iso};
+use crate::http::samples::Sample;
 use crate::http::shared::{Shared, State};
 
 const SAMPLE_GAP: Duration = Duration::from_secs(2);
@@ -21,20 +21,6 @@ const LONGEST_SPAN: u64 = 3600;
 const DEFAULT_SPAN: u64 = 300;
 /// A longer span is given in fewer points, each of several samples.
 const MOST_POINTS: usize = 150;
-
-/// What ended in one stretch of time.
-#[derive(Clone)]
-struct Sample {
-    /// Its place among all samples, so that the same ones make up a point in every answer.
-    number: usize,
-    ended_at: SystemTime,
-    length: Duration,
-    /// Commands and queries.
-    counts: [Counts; 2],
-}
-
-#[derive(Default)]
-pub(in crate::http) struct Samples(Mutex<VecDeque<Sample>>);
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
     Router::new().route("/admin/traffic", get(traffic))
@@ -50,7 +36,7 @@ pub(in crate::http) async fn sample_traffic(shared: Weak<Shared>) {
         let (now, totals) = (Instant::now(), Edge::traffic(&shared.app));
         if let Some((then, before)) = before {
             let counts = [0, 1].map(|kind| totals[kind].since(&before[kind]));
-            let mut samples = shared.samples.0.lock();
+            let mut samples = shared.samples.lock();
             if samples.len() as u64 == LONGEST_SPAN / SAMPLE_GAP.as_secs() {
                 samples.pop_front();
             }
@@ -71,7 +57,7 @@ async fn traffic(_: Admin, shared: State, parameters: Parameters) -> Answer {
     let count = seconds.div_ceil(SAMPLE_GAP.as_secs()) as usize;
     let step = count.div_ceil(MOST_POINTS);
     let mut points = Vec::<Sample>::new();
-    let samples = shared.samples.0.lock();
+    let samples = shared.samples.lock();
     for sample in samples.range(samples.len().saturating_sub(count)..) {
         match points.last_mut().filter(|point| point.number / step == sample.number / step) {
             Some(point) => {

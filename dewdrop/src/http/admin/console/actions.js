@@ -23,10 +23,24 @@ export function ask({ title, text, fields, confirm, isDestructive, tenant = rout
       dialog.remove();
       resolve(given);
     };
-    const dialog = element("dialog", { onclose, "aria-labelledby": "question" }, element("form", { onsubmit },
-      session.tenants.length > 1 && element("p.above", {}, `Tenant ${tenant}`), element("h2", { id: "question" }, title), element("p", {}, text), fields?.(),
-      element("div.actions", {}, element("button", { type: "button", onclick: cancel, autofocus: true }, "Cancel"),
-        element("button", { class: isDestructive ? "danger" : "primary" }, confirm))));
+    const dialog = element(
+      "dialog",
+      { onclose, "aria-labelledby": "question" },
+      element(
+        "form",
+        { onsubmit },
+        session.tenants.length > 1 && element("p.above", {}, `Tenant ${tenant}`),
+        element("h2", { id: "question" }, title),
+        element("p", {}, text),
+        fields?.(),
+        element(
+          "div.actions",
+          {},
+          element("button", { type: "button", onclick: cancel, autofocus: true }, "Cancel"),
+          element("button", { class: isDestructive ? "danger" : "primary" }, confirm),
+        ),
+      ),
+    );
     // Going back may change the tenant, for which the question was not asked.
     addEventListener("hashchange", cancel);
     document.body.append(dialog);
@@ -42,7 +56,11 @@ export async function perform(label, run) {
   const result = element("div.result");
   const show = (severity, text) => {
     result.className = `result ${severity}`;
-    result.replaceChildren(icon(severity), element("span", {}, text), element("button.plain", { onclick: () => result.remove(), "aria-label": "Dismiss" }, "×"));
+    result.replaceChildren(
+      icon(severity),
+      element("span", {}, text),
+      element("button.plain", { onclick: () => result.remove(), "aria-label": "Dismiss" }, "×"),
+    );
   };
   document.getElementById("results").append(result);
   show("notice", `${label}: under way…`);

@@ -7,7 +7,11 @@ export const segment = encodeURIComponent;
 export const session = { tenants: [], clockOffset: 0, overview: null };
 
 const encode = (query) =>
-  String(new URLSearchParams(Object.entries(query).filter(([, value]) => value !== null && value !== undefined && value !== "")));
+  String(
+    new URLSearchParams(
+      Object.entries(query).filter(([, value]) => value !== null && value !== undefined && value !== ""),
+    ),
+  );
 
 export function route() {
   const [, view, text] = location.hash.match(/^#?([^?]*)\??(.*)$/s);
@@ -32,15 +36,23 @@ export async function request(method, path, { query = {}, body, timeout = READ_T
   const signal = method === "GET" ? AbortSignal.timeout(timeout) : null;
   let response, text;
   try {
-    response = await fetch(`${base}${path}?${encode(query)}`, { method, headers, signal, body: body && JSON.stringify(body) });
+    response = await fetch(`${base}${path}?${encode(query)}`, {
+      method,
+      headers,
+      signal,
+      body: body && JSON.stringify(body),
+    });
     text = await response.text();
   } catch (cause) {
-    const what = cause.name === "TimeoutError" ? `The node did not answer in ${timeout / 1000} s.` : "The node cannot be reached.";
+    const what =
+      cause.name === "TimeoutError" ? `The node did not answer in ${timeout / 1000} s.` : "The node cannot be reached.";
     throw new Error(method === "GET" ? what : `${what} It may still have done this.`);
   }
   const answer = response.headers.get("Content-Type")?.includes("json") ? JSON.parse(text) : text;
   if (response.ok) return answer;
-  throw Object.assign(new Error(answer.message ?? `The gateway answered ${response.status}.`), { status: response.status });
+  throw Object.assign(new Error(answer.message ?? `The gateway answered ${response.status}.`), {
+    status: response.status,
+  });
 }
 
 export function admin(method, path, query, { tenant = route().tenant, ...options } = {}) {

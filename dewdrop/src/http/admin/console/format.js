@@ -9,13 +9,21 @@ const rough = new Intl.NumberFormat("en", { maximumSignificantDigits: 3, notatio
 
 // A position comes as text, and may be too large for a `Number`.
 export const number = (value) => whole.format(typeof value === "string" ? BigInt(value) : value);
-export const roughly = (value) => rough.format(value < 10 ? Number(value.toPrecision(value < 1 ? 1 : 2)) : Math.round(value));
+export const roughly = (value) =>
+  rough.format(value < 10 ? Number(value.toPrecision(value < 1 ? 1 : 2)) : Math.round(value));
 export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const short = (text) => text.replace(UUID, "$1…$2");
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
 export function span(seconds) {
-  const units = [[86_400, 2, "days"], [3600, 2, "h"], [60, 2, "min"], [1, 1, "s"], [1e-3, 1, "ms"], [1e-6, 0, "µs"]];
+  const units = [
+    [86_400, 2, "days"],
+    [3600, 2, "h"],
+    [60, 2, "min"],
+    [1, 1, "s"],
+    [1e-3, 1, "ms"],
+    [1e-6, 0, "µs"],
+  ];
   const [size, , unit] = units.find(([size, least]) => seconds >= size * least);
   const value = seconds / size;
   return seconds === 0 ? "0 s" : `${value < 10 && size <= 1 ? Number(value.toFixed(1)) : Math.round(value)} ${unit}`;
@@ -29,7 +37,9 @@ export function bytes(size) {
 // The date and the time in the browser's zone, in the form that a `datetime-local` input takes.
 export function localText(time) {
   const date = new Date(time);
-  return Number.isNaN(date.getTime()) ? "" : new Date(date - date.getTimezoneOffset() * 60_000).toISOString().slice(0, 19);
+  return Number.isNaN(date.getTime())
+    ? ""
+    : new Date(date - date.getTimezoneOffset() * 60_000).toISOString().slice(0, 19);
 }
 
 export const clock = (time) => localText(time).slice(11);

@@ -24,7 +24,8 @@ function parse(json) {
       if (text !== "{" && text !== "[") return { text };
       if (depth > 128) throw new RangeError("too deep");
       const [isList, entries] = [text === "[", []];
-      while (tokens[at] !== "}" && tokens[at] !== "]") entries.push([isList ? entries.length : JSON.parse(tokens[at++]), value(depth + 1)]);
+      while (tokens[at] !== "}" && tokens[at] !== "]")
+        entries.push([isList ? entries.length : JSON.parse(tokens[at++]), value(depth + 1)]);
       at++;
       return { isList, entries };
     };
@@ -35,7 +36,8 @@ function parse(json) {
 }
 
 // The content of `{"$sealed": ..}`, a stored personal value, or of `{"$hidden": ..}`, part of a state.
-const only = (node, name) => (node.entries?.length === 1 && node.entries[0][0] === name ? node.entries[0][1].text : undefined);
+const only = (node, name) =>
+  node.entries?.length === 1 && node.entries[0][0] === name ? node.entries[0][1].text : undefined;
 const chip = (text) => element("span.chip.personal", {}, text);
 
 function sealed(token, options) {
@@ -44,16 +46,27 @@ function sealed(token, options) {
   const place = element("span", { "data-key": `${token} ${!!options.isRevealed}`, "data-kept": true, tabindex: -1 });
   const reveal = async () => {
     try {
-      const { json, isErased } = await admin("POST", "reveal", {}, { tenant: options.tenant, body: { $sealed: JSON.parse(token) } });
+      const { json, isErased } = await admin(
+        "POST",
+        "reveal",
+        {},
+        { tenant: options.tenant, body: { $sealed: JSON.parse(token) } },
+      );
       const hadFocus = place.contains(document.activeElement);
-      place.replaceChildren(isErased ? chip("erased") : element("span.revealed", {}, tree(parse(json) ?? { text: json }, {}, [])));
+      place.replaceChildren(
+        isErased ? chip("erased") : element("span.revealed", {}, tree(parse(json) ?? { text: json }, {}, [])),
+      );
       if (hadFocus) place.focus();
       setTimeout(() => place.replaceChildren(button), REVEALED_TIME);
     } catch (error) {
       place.replaceChildren(element("span.error-text", {}, `cannot be opened: ${error.message}`));
     }
   };
-  const button = element("button.chip.personal", { onclick: reveal, "aria-label": "Reveal this personal value" }, "hidden · reveal");
+  const button = element(
+    "button.chip.personal",
+    { onclick: reveal, "aria-label": "Reveal this personal value" },
+    "hidden · reveal",
+  );
   place.append(button);
   // An update may drop this element for an equal one that has already asked.
   if (options.isRevealed) setTimeout(() => place.isConnected && reveal());
@@ -75,8 +88,13 @@ function tree(node, options, path) {
   const line = ([name, value]) => {
     const own = [...path, name];
     const isChanged = options.changed?.has(JSON.stringify(own));
-    return element("div.line", { class: isChanged && "changed" }, !node.isList && [element("bdi.name", {}, name), ": "],
-      tree(value, options, own), isChanged && element("span.visually-hidden", {}, " (changed)"));
+    return element(
+      "div.line",
+      { class: isChanged && "changed" },
+      !node.isList && [element("bdi.name", {}, name), ": "],
+      tree(value, options, own),
+      isChanged && element("span.visually-hidden", {}, " (changed)"),
+    );
   };
   const shown = expanded.has(String(path)) ? Infinity : FIRST_ITEMS;
   const rest = node.entries.slice(shown);
@@ -85,9 +103,16 @@ function tree(node, options, path) {
     rest.forEach((entry) => currentTarget.before(line(entry)));
     currentTarget.remove();
   };
-  return [node.isList ? "[" : "{",
-    element("div.nested", {}, node.entries.slice(0, shown).map(line), rest.length > 0 && element("button.chip", { onclick: showRest }, `${number(rest.length)} more`)),
-    node.isList ? "]" : "}"];
+  return [
+    node.isList ? "[" : "{",
+    element(
+      "div.nested",
+      {},
+      node.entries.slice(0, shown).map(line),
+      rest.length > 0 && element("button.chip", { onclick: showRest }, `${number(rest.length)} more`),
+    ),
+    node.isList ? "]" : "}",
+  ];
 }
 
 // `options.changed` has the paths to mark, each as JSON. With `options.isRevealed`, sealed values open at once.
@@ -105,11 +130,22 @@ function inline(node, options, depth) {
   // Ids say least at a glance, so they go last.
   const isId = ([, value]) => value.text !== undefined && short(value.text) !== value.text;
   const entries = node.entries.toSorted((a, b) => isId(a) - isId(b)).slice(0, 8);
-  return entries.map(([name, value], index) => [index > 0 && ", ", element("bdi.name", {}, name), " ", inline(value, options, 1)]);
+  return entries.map(([name, value], index) => [
+    index > 0 && ", ",
+    element("bdi.name", {}, name),
+    " ",
+    inline(value, options, 1),
+  ]);
 }
 
 // One line that gives the gist.
 export function jsonLine(json, options) {
   const node = parse(json);
-  return element("span.json-line", {}, node ? node.text !== "null" && inline(node, { ...options, isInline: true }, 0) : element("bdi", {}, json.slice(0, 200)));
+  return element(
+    "span.json-line",
+    {},
+    node
+      ? node.text !== "null" && inline(node, { ...options, isInline: true }, 0)
+      : element("bdi", {}, json.slice(0, 200)),
+  );
 }

@@ -6,7 +6,8 @@ const SWEEPS = 12;
 // The search for a good order ends after this many orders, or this many comparisons of two links.
 const [MOST_TRIES, MOST_WORK] = [600, 2e7];
 
-const mean = (values, otherwise) => (values.length ? values.reduce((sum, value) => sum + value) / values.length : otherwise);
+const mean = (values, otherwise) =>
+  values.length ? values.reduce((sum, value) => sum + value) / values.length : otherwise;
 const rows = (boxes) => boxes.map((box) => box.row);
 
 function sort(column, ...keys) {
@@ -35,14 +36,31 @@ function order(columns, links) {
   const byInputs = (box) => mean(rows(box.inputs), LAST);
   const byOutputs = (box) => mean(rows(box.outputs), LAST);
   // An event that no handler stores goes beside the others of its followers.
-  const beside = (event) => mean(event.outputs.flatMap((follower) => follower.inputs).flatMap((other) => rows(other.inputs)), LAST) + 0.01;
+  const beside = (event) =>
+    mean(
+      event.outputs.flatMap((follower) => follower.inputs).flatMap((other) => rows(other.inputs)),
+      LAST,
+    ) + 0.01;
   const bands = new Map();
   const followed = links.filter(({ from }) => from.column === COLUMNS.event);
   const arrange = (order) => {
     order.forEach((box, row) => ((box.row = row), (handlers[row] = box)));
     events.forEach((event) => bands.set(event, event.inputs.length ? byInputs(event) : beside(event)));
-    sort(followers, (follower) => mean(follower.inputs.map((event) => bands.get(event)), LAST), ({ node }) => node);
-    sort(events, (event) => bands.get(event), byOutputs, ({ node }) => node);
+    sort(
+      followers,
+      (follower) =>
+        mean(
+          follower.inputs.map((event) => bands.get(event)),
+          LAST,
+        ),
+      ({ node }) => node,
+    );
+    sort(
+      events,
+      (event) => bands.get(event),
+      byOutputs,
+      ({ node }) => node,
+    );
     sort(followers, byInputs);
     return crossings(followed);
   };
@@ -53,15 +71,26 @@ function order(columns, links) {
     if (count < best.count) best = { order, count };
   };
   for (let sweep = 0; sweep < SWEEPS; sweep++) {
-    sort(handlers, (box) => mean(box.outputs.flatMap((event) => rows(event.outputs)), LAST));
+    sort(handlers, (box) =>
+      mean(
+        box.outputs.flatMap((event) => rows(event.outputs)),
+        LAST,
+      ),
+    );
     attempt([...handlers]);
   }
   for (let before = Infinity; best.count < before;) {
     before = best.count;
     for (let length = 2; length <= handlers.length && triesLeft > 0; length++) {
       for (let start = 0; start + length <= handlers.length; start++) {
-        const changes = [(run) => run.toReversed(), (run) => [...run.slice(1), run[0]], (run) => [run.at(-1), ...run.slice(0, -1)]];
-        changes.forEach((change) => attempt(best.order.toSpliced(start, length, ...change(best.order.slice(start, start + length)))));
+        const changes = [
+          (run) => run.toReversed(),
+          (run) => [...run.slice(1), run[0]],
+          (run) => [run.at(-1), ...run.slice(0, -1)],
+        ];
+        changes.forEach((change) =>
+          attempt(best.order.toSpliced(start, length, ...change(best.order.slice(start, start + length)))),
+        );
       }
     }
   }
@@ -92,13 +121,15 @@ export function layout(nodes, pairs, pitch) {
   const box = (node, column, isRepeat) => ({ node, column, isRepeat, inputs: [], outputs: [] });
   const own = new Map([...nodes].map(([index, { kind }]) => [index, box(index, COLUMNS[kind] ?? FOLLOWERS, false)]));
   const boxes = [...own.values()];
-  const links = pairs.filter(([from, to]) => from !== to).map((pair) => {
-    let [from, to] = pair.map((index) => own.get(index));
-    if (to.column !== from.column + 1) boxes.push((to = box(to.node, from.column + 1, true)));
-    from.outputs.push(to);
-    to.inputs.push(from);
-    return { from, to, pair };
-  });
+  const links = pairs
+    .filter(([from, to]) => from !== to)
+    .map((pair) => {
+      let [from, to] = pair.map((index) => own.get(index));
+      if (to.column !== from.column + 1) boxes.push((to = box(to.node, from.column + 1, true)));
+      from.outputs.push(to);
+      to.inputs.push(from);
+      return { from, to, pair };
+    });
   const columns = [0, 1, 2, 3, 4].map((index) => boxes.filter(({ column }) => column === index));
   order(columns, links);
   const [commands, handlers, events, followers, repeats] = columns;

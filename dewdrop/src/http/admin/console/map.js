@@ -11,7 +11,17 @@ const [WIDTH, HEIGHT, PITCH, TOP] = [172, 28, 36, 34];
 const LEFTS = [2, 218, 434, 726, 934];
 const NAME_LETTERS = 22;
 const HEADINGS = ["Commands", "Handled by", "Events", "Followed by", "Leading to"];
-const KINDS = ["command", "aggregate", "decision", "event", "decision model", "stored view", "read model", "processor", "saga"];
+const KINDS = [
+  "command",
+  "aggregate",
+  "decision",
+  "event",
+  "decision model",
+  "stored view",
+  "read model",
+  "processor",
+  "saga",
+];
 // A letter for each kind, so that colour is not the only sign.
 const LETTERS = ["C", "A", "D", "E", "M", "V", "R", "P", "S"];
 
@@ -29,7 +39,10 @@ function pathsThrough(start, { nodes, links, outcomes }) {
     return !own.length || own.some(([, name]) => name === nodes[event].name);
   };
   const isHandler = (index) => ["aggregate", "decision"].includes(kindOf(index));
-  for (const [near, far] of [[0, 1], [1, 0]]) {
+  for (const [near, far] of [
+    [0, 1],
+    [1, 0],
+  ]) {
     const seen = new Set();
     const walk = (node, before) => {
       const state = isHandler(node) ? `${node} ${before}` : node;
@@ -37,7 +50,14 @@ function pathsThrough(start, { nodes, links, outcomes }) {
       seen.add(state);
       for (const pair of links.filter((pair) => pair[near] === node)) {
         const [command, event] = near === 0 ? [before, pair[far]] : [pair[far], before];
-        if (before !== null && isHandler(node) && kindOf(command) === "command" && kindOf(event) === "event" && !gives(command, event)) continue;
+        if (
+          before !== null &&
+          isHandler(node) &&
+          kindOf(command) === "command" &&
+          kindOf(event) === "event" &&
+          !gives(command, event)
+        )
+          continue;
         found.add(pair);
         const informs = isHandler(pair[1]) && kindOf(pair[0]) !== "command";
         if (!informs || kindOf(start) === "decision model") walk(pair[far], node);
@@ -53,50 +73,121 @@ function drawing(nodes, { boxes, links }, { chosen, paths, query }) {
   const x = ({ column }) => LEFTS[column];
   const line = ({ from, to, pair }) => {
     const [x1, x2, y1, y2] = [x(from) + WIDTH, x(to), TOP + from.y + HEIGHT / 2, TOP + to.y + HEIGHT / 2];
-    return shape("path.link", { class: paths && (paths.has(pair) ? "on" : "off"), d: `M${x1} ${y1}C${(x1 + x2) / 2} ${y1} ${(x1 + x2) / 2} ${y2} ${x2} ${y2}` });
+    return shape("path.link", {
+      class: paths && (paths.has(pair) ? "on" : "off"),
+      d: `M${x1} ${y1}C${(x1 + x2) / 2} ${y1} ${(x1 + x2) / 2} ${y2} ${x2} ${y2}`,
+    });
   };
   const box = (box) => {
     const { kind, name } = nodes[box.node];
-    const isOn = !paths || (box.isRepeat ? links.some(({ to, pair }) => to === box && paths.has(pair)) : onPath.has(box.node));
+    const isOn =
+      !paths || (box.isRepeat ? links.some(({ to, pair }) => to === box && paths.has(pair)) : onPath.has(box.node));
     const isChosen = box.node === chosen;
-    return shape("a.box", {
-      href: address("map", isChosen ? {} : { ...query, box: idOf({ kind, name }) }), "aria-label": `${kind} ${name}`, "aria-current": isChosen && "true",
-      "data-key": `${box.node} ${box.isRepeat && box.inputs[0].node}`, transform: `translate(${x(box)} ${TOP + box.y})`,
-      class: [tone(kind), box.isRepeat && "repeat", !isOn && "off"].filter(Boolean).join(" "),
-    }, shape("title", {}, `${capital(kind)} ${name}`), shape("rect", { width: WIDTH, height: HEIGHT, rx: 6 }), shape("text.letter", { x: 13, y: 18 }, letter(kind)),
-    shape("text", { x: 25, y: 18 }, name.length > NAME_LETTERS ? `${name.slice(0, 11)}…${name.slice(-10)}` : name));
+    return shape(
+      "a.box",
+      {
+        href: address("map", isChosen ? {} : { ...query, box: idOf({ kind, name }) }),
+        "aria-label": `${kind} ${name}`,
+        "aria-current": isChosen && "true",
+        "data-key": `${box.node} ${box.isRepeat && box.inputs[0].node}`,
+        transform: `translate(${x(box)} ${TOP + box.y})`,
+        class: [tone(kind), box.isRepeat && "repeat", !isOn && "off"].filter(Boolean).join(" "),
+      },
+      shape("title", {}, `${capital(kind)} ${name}`),
+      shape("rect", { width: WIDTH, height: HEIGHT, rx: 6 }),
+      shape("text.letter", { x: 13, y: 18 }, letter(kind)),
+      shape("text", { x: 25, y: 18 }, name.length > NAME_LETTERS ? `${name.slice(0, 11)}…${name.slice(-10)}` : name),
+    );
   };
   const columns = Math.max(...boxes.map(({ column }) => column)) + 1;
   const [width, height] = [LEFTS[columns - 1] + WIDTH + 2, TOP + Math.max(...boxes.map(({ y }) => y)) + PITCH];
-  return shape("svg", { viewBox: `0 0 ${width} ${height}`, width, role: "group", "aria-label": "The map" },
-    shape("g", {}, HEADINGS.slice(0, columns).map((text, column) => shape("text.column", { x: x({ column }), y: 14 }, text))), shape("g", {}, links.map(line)), shape("g", {}, boxes.map(box)));
+  return shape(
+    "svg",
+    { viewBox: `0 0 ${width} ${height}`, width, role: "group", "aria-label": "The map" },
+    shape(
+      "g",
+      {},
+      HEADINGS.slice(0, columns).map((text, column) => shape("text.column", { x: x({ column }), y: 14 }, text)),
+    ),
+    shape("g", {}, links.map(line)),
+    shape("g", {}, boxes.map(box)),
+  );
 }
 
 function elsewhere({ kind, name }) {
-  const target = { event: ["Its events", "events", { type: name }], saga: ["Running sagas", "sagas", { name }], processor: ["Its status", "processor", { name }] }[kind];
+  const target = {
+    event: ["Its events", "events", { type: name }],
+    saga: ["Running sagas", "sagas", { name }],
+    processor: ["Its status", "processor", { name }],
+  }[kind];
   return target && link(...target, { class: "button" });
 }
 
 export async function map(query) {
   const [graph, mermaid] = await Promise.all([read("map"), read("map.mmd")]);
   const { nodes, links } = graph;
-  if (!nodes.length) return { title: "Map", body: [heading("Map"), element("section.card", {}, empty("This program has no messages yet."))] };
+  if (!nodes.length)
+    return {
+      title: "Map",
+      body: [heading("Map"), element("section.card", {}, empty("This program has no messages yet."))],
+    };
   const chosen = nodes.findIndex((node) => idOf(node) === query.box);
   const paths = chosen >= 0 ? pathsThrough(chosen, graph) : null;
   const pairs = paths && query.only ? [...paths] : links;
-  const shown = new Map([...nodes.entries()].filter(([index]) => pairs === links || index === chosen || pairs.some((pair) => pair.includes(index))));
+  const shown = new Map(
+    [...nodes.entries()].filter(
+      ([index]) => pairs === links || index === chosen || pairs.some((pair) => pair.includes(index)),
+    ),
+  );
   const placed = layout(shown, pairs, PITCH);
-  const options = [["", "The whole map"], ...nodes.toSorted((a, b) => a.name.localeCompare(b.name)).map((node) => [idOf(node), `${node.name} (${node.kind})`])];
-  const finder = form(query.box, [choice("Show the paths of", "box", options, query.box), element("button", {}, "Show")], ({ box }) => go("map", { box, only: box && 1 }));
-  const legend = KINDS.filter((kind) => nodes.some((node) => node.kind === kind)).map((kind) => element("span", { class: tone(kind) }, element("b", {}, letter(kind)), capital(kind)));
+  const options = [
+    ["", "The whole map"],
+    ...nodes
+      .toSorted((a, b) => a.name.localeCompare(b.name))
+      .map((node) => [idOf(node), `${node.name} (${node.kind})`]),
+  ];
+  const finder = form(
+    query.box,
+    [choice("Show the paths of", "box", options, query.box), element("button", {}, "Show")],
+    ({ box }) => go("map", { box, only: box && 1 }),
+  );
+  const legend = KINDS.filter((kind) => nodes.some((node) => node.kind === kind)).map((kind) =>
+    element("span", { class: tone(kind) }, element("b", {}, letter(kind)), capital(kind)),
+  );
   return {
     title: "Map",
-    body: [heading("Map", { below: "Choose a box to see what leads to it, and what follows from it.", actions: finder }),
-      element("section.card.map", { "data-crossings": placed.crossings },
-        element("div.map-bar", {}, paths ? [element("span", {}, muted(capital(nodes[chosen].kind)), " ", element("strong", {}, nodes[chosen].name)), element("div.actions", {}, elsewhere(nodes[chosen]),
-          link(query.only ? "Show the rest too" : "Show only its paths", "map", { box: query.box, only: query.only ? null : 1 }, { class: "button" }), link("Clear", "map", {}, { class: "button" }))] : legend),
-        element("div.canvas", {}, drawing(nodes, placed, { chosen, paths, query }))),
-      note("A dashed box repeats one further left. A sent command is found by its name in the handler's body, so one that is built elsewhere has no link."),
-      element("details", {}, element("summary", {}, "Mermaid text"), element("pre.json", {}, mermaid))],
+    body: [
+      heading("Map", { below: "Choose a box to see what leads to it, and what follows from it.", actions: finder }),
+      element(
+        "section.card.map",
+        { "data-crossings": placed.crossings },
+        element(
+          "div.map-bar",
+          {},
+          paths
+            ? [
+                element("span", {}, muted(capital(nodes[chosen].kind)), " ", element("strong", {}, nodes[chosen].name)),
+                element(
+                  "div.actions",
+                  {},
+                  elsewhere(nodes[chosen]),
+                  link(
+                    query.only ? "Show the rest too" : "Show only its paths",
+                    "map",
+                    { box: query.box, only: query.only ? null : 1 },
+                    { class: "button" },
+                  ),
+                  link("Clear", "map", {}, { class: "button" }),
+                ),
+              ]
+            : legend,
+        ),
+        element("div.canvas", {}, drawing(nodes, placed, { chosen, paths, query })),
+      ),
+      note(
+        "A dashed box repeats one further left. A sent command is found by its name in the handler's body, so one that is built elsewhere has no link.",
+      ),
+      element("details", {}, element("summary", {}, "Mermaid text"), element("pre.json", {}, mermaid)),
+    ],
   };
 }

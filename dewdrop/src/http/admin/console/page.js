@@ -3,13 +3,15 @@
 const SVG = "http://www.w3.org/2000/svg";
 
 // A mark that changes the direction of text is shown as its escape, since it could make one id look like another.
-const visible = (text) => text.replace(/[\u202a-\u202e\u2066-\u2069]/g, (mark) => `\\u${mark.charCodeAt(0).toString(16)}`);
+const visible = (text) =>
+  text.replace(/[\u202a-\u202e\u2066-\u2069]/g, (mark) => `\\u${mark.charCodeAt(0).toString(16)}`);
 
 function fill(node, attributes, children) {
   node.handlers = {};
   for (const [name, value] of Object.entries(attributes ?? {})) {
     if (name.startsWith("on")) node.handlers[name] = value;
-    else if (value !== null && value !== undefined && value !== false) node.setAttribute(name, value === true ? "" : value);
+    else if (value !== null && value !== undefined && value !== false)
+      node.setAttribute(name, value === true ? "" : value);
   }
   const shown = children.flat(Infinity).filter((child) => child !== null && child !== undefined && child !== false);
   shown.forEach((child) => node.append(typeof child === "string" ? visible(child) : child));
@@ -36,7 +38,9 @@ const keyOf = (node) => node.dataset?.key;
 export function update(old, fresh) {
   const wanted = [...fresh.childNodes];
   const keys = new Set(wanted.map(keyOf));
-  [...old.children].filter((node) => keyOf(node) !== undefined && !keys.has(keyOf(node))).forEach((node) => node.remove());
+  [...old.children]
+    .filter((node) => keyOf(node) !== undefined && !keys.has(keyOf(node)))
+    .forEach((node) => node.remove());
   const keyed = new Map([...old.children].map((node) => [keyOf(node), node]));
   let place = old.firstChild;
   for (const node of wanted) {
@@ -61,7 +65,10 @@ function copy(old, fresh) {
     return;
   }
   if (fresh.hasAttribute("data-kept")) return;
-  old.getAttributeNames().filter((name) => name !== "open" && !fresh.hasAttribute(name)).forEach((name) => old.removeAttribute(name));
+  old
+    .getAttributeNames()
+    .filter((name) => name !== "open" && !fresh.hasAttribute(name))
+    .forEach((name) => old.removeAttribute(name));
   for (const { name, value } of fresh.attributes) {
     if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   }

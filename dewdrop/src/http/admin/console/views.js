@@ -21,8 +21,15 @@ import { tenants } from "./tenants.js";
 
 // Each entry of the navigation, with the view that it opens and then the others under it.
 const SECTIONS = [
-  ["Overview", { overview }], ["Processors", { processors, processor, letters }], ["Events", { events, correlation }], ["Aggregates", { streams, stream }],
-  ["Sagas", { sagas, saga }], ["Timers", { timers }], ["Map", { map }], ["Remote handlers", { handlers }], ["Tenants", { tenants }],
+  ["Overview", { overview }],
+  ["Processors", { processors, processor, letters }],
+  ["Events", { events, correlation }],
+  ["Aggregates", { streams, stream }],
+  ["Sagas", { sagas, saga }],
+  ["Timers", { timers }],
+  ["Map", { map }],
+  ["Remote handlers", { handlers }],
+  ["Tenants", { tenants }],
 ];
 const VIEWS = new Map(SECTIONS.flatMap(([, views]) => Object.entries(views)));
 const [RETRY_GAP, VERDICT_GAP] = [3000, 10_000];
@@ -36,19 +43,40 @@ let timer;
 
 function showFrame() {
   const { view, tenant } = route();
-  const entry = ([text, views]) => link(text, Object.keys(views)[0], {}, { "aria-current": Object.hasOwn(views, view) && "page" });
+  const entry = ([text, views]) =>
+    link(text, Object.keys(views)[0], {}, { "aria-current": Object.hasOwn(views, view) && "page" });
   update(document.querySelector("nav"), element("nav", {}, SECTIONS.map(entry)));
-  update(tenantChoice, element("select", {}, session.tenants.map((name) => element("option", { "data-key": name }, name))));
+  update(
+    tenantChoice,
+    element(
+      "select",
+      {},
+      session.tenants.map((name) => element("option", { "data-key": name }, name)),
+    ),
+  );
   if (tenantChoice.value !== tenant) tenantChoice.value = tenant;
   tenantChoice.parentElement.hidden = session.tenants.length < 2;
   const verdict = session.overview?.tenant === tenant && session.overview?.verdict;
-  update(document.getElementById("verdict"), element("div", {}, verdict && element("a", { href: address("overview") }, badge(verdict, VERDICTS[verdict])),
-    verdict && session.tenants.length > 1 && muted(` in ${tenant}`)));
+  update(
+    document.getElementById("verdict"),
+    element(
+      "div",
+      {},
+      verdict && element("a", { href: address("overview") }, badge(verdict, VERDICTS[verdict])),
+      verdict && session.tenants.length > 1 && muted(` in ${tenant}`),
+    ),
+  );
 }
 
 function failure(error) {
-  return element("div.card.failure", { role: "alert" }, icon("critical"), element("h1", {}, "This page cannot be shown"),
-    element("p", {}, prose(capital(error.message))), error.status !== 404 && element("button", { onclick: refresh }, "Try again"));
+  return element(
+    "div.card.failure",
+    { role: "alert" },
+    icon("critical"),
+    element("h1", {}, "This page cannot be shown"),
+    element("p", {}, prose(capital(error.message))),
+    error.status !== 404 && element("button", { onclick: refresh }, "Try again"),
+  );
 }
 
 async function load(isPoll) {
@@ -91,7 +119,11 @@ async function show(isPoll) {
     // What was read before is still of use, so long as nobody takes it for the present.
     const isStale = shown.hash === hash;
     problem.hidden = !isStale;
-    if (isStale) problem.replaceChildren(icon("critical"), `${capital(error.message)} This page is as it was at ${clock(shown.readAt)}.`);
+    if (isStale)
+      problem.replaceChildren(
+        icon("critical"),
+        `${capital(error.message)} This page is as it was at ${clock(shown.readAt)}.`,
+      );
     else update(main, element("main", {}, failure(error)));
     if (!isStale) shown = { subject: shown.subject };
     page = { every: (error.status ?? 500) >= 500 && RETRY_GAP };
@@ -129,7 +161,8 @@ tenantChoice.onchange = () => {
 };
 document.getElementById("skip").onclick = () => main.focus();
 addEventListener("keydown", (event) => {
-  const search = event.key === "/" && !event.target.closest("input, select") && main.querySelector("input[type=search]");
+  const search =
+    event.key === "/" && !event.target.closest("input, select") && main.querySelector("input[type=search]");
   if (!search) return;
   event.preventDefault();
   search.focus();
