@@ -63,7 +63,8 @@ async fn filters_all_have_to_match(backend: Backend) {
         times.as_array().unwrap().iter().map(second).collect::<Vec<u32>>()
     };
     let minute = "2030-01-01T00:00";
-    let cases: [(String, fn(&u32) -> bool); _] = [
+    type IsWanted = fn(&u32) -> bool;
+    let cases: [(String, IsWanted); _] = [
         ("type=Lent".into(), |n| n % 10 == 0),
         ("type=Lent&stream=Shelf-no1".into(), |n| n % 10 == 0 && n % 3 == 1),
         ("type=Lent&category=Other".into(), |_| false),

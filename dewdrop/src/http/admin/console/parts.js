@@ -33,8 +33,6 @@ export const prose = (text) =>
 export const errorText = (text) => text && element("bdi.error-text", {}, text);
 export const empty = (title, ...advice) =>
   element("div.empty", {}, element("strong", {}, title), advice.length > 0 && element("p", {}, advice));
-export const streamLink = (stream, revision) =>
-  link(short(stream), "stream", { stream, revision }, { class: "code", title: stream });
 
 export function heading(title, { above, beside, actions, below } = {}) {
   return element(
