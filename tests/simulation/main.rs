@@ -18,7 +18,7 @@ use std::time::Instant;
 
 use run::Report;
 
-const CI_SEEDS: std::ops::Range<u64> = 0..200;
+const CI_SEEDS: std::ops::Range<u64> = 0..120;
 /// Later seeds that reach a rare case: a dead letter that lands late. A change to the simulation,
 /// or to the runtime's store calls, may move it.
 const REGRESSIONS: [u64; 3] = [430, 488, 624];

@@ -44,16 +44,14 @@ impl Hints {
             stop_listening: stop.child_token(),
             stop,
         };
-        tokio::spawn(
-            hints.stop.clone().run_until_cancelled_owned(announce(Arc::clone(database), written)),
-        );
+        spawn_until(hints.stop.clone(), announce(Arc::clone(database), written));
         (hints, announcer)
     }
 
     pub(super) async fn next(&self, after: Position) -> Position {
         self.listener.call_once(|| {
             let listening = listen(Arc::clone(&self.database), self.heard.clone());
-            tokio::spawn(self.stop_listening.clone().run_until_cancelled_owned(listening));
+            spawn_until(self.stop_listening.clone(), listening);
         });
         let mut heard = self.heard.subscribe();
         loop {
@@ -85,6 +83,13 @@ impl Drop for Hints {
     fn drop(&mut self) {
         self.stop_listening.cancel();
     }
+}
+
+/// The task is not polled again once it is stopped. It would find the pool closed, and warn of that.
+fn spawn_until(stop: CancellationToken, task: impl Future<Output = ()> + Send + 'static) {
+    tokio::spawn(async move {
+        tokio::select! { biased; () = stop.cancelled() => {}, () = task => {} }
+    });
 }
 
 /// Apart from the append, because NOTIFY takes a lock on the whole server until its commit.
