@@ -249,11 +249,7 @@ impl Processor {
     /// # Errors
     /// If the store fails.
     pub async fn status(&self) -> Result<ProcessorStatus, Error> {
-        let parts = self.each(async |runner, _| runner.status().await).await?;
-        Ok(ProcessorStatus {
-            is_stopped: parts.iter().all(|part| part.is_stopped),
-            segments: parts.into_iter().flat_map(|part| part.segments).collect(),
-        })
+        self.each(async |runner, _| runner.status().await).await.map(ProcessorStatus::joined)
     }
 
     /// The processor's status now, and again each time that it differs, as seen at each poll of the

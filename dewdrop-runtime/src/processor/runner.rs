@@ -219,7 +219,7 @@ impl Runner {
 
     /// The outbox takes a lease only while it has work, so that an application which sends nothing
     /// writes nothing.
-    pub(super) fn is_on_demand(&self) -> bool {
+    pub(crate) fn is_on_demand(&self) -> bool {
         *self.name == *OUTBOX
     }
 

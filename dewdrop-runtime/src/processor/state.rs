@@ -310,7 +310,7 @@ impl ProcessorState {
         others.any(|other| self.is_live(other, now) && !gives_way(other))
     }
 
-    pub(super) fn is_live(&self, node: &str, now: Micros) -> bool {
+    pub(crate) fn is_live(&self, node: &str, now: Micros) -> bool {
         self.nodes.get(node).is_some_and(|&until| until > now)
     }
 

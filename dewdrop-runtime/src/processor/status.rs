@@ -18,6 +18,14 @@ pub struct ProcessorStatus {
 }
 
 impl ProcessorStatus {
+    /// The status of a processor whose runners have these.
+    pub(crate) fn joined(parts: Vec<Self>) -> Self {
+        Self {
+            is_stopped: parts.iter().all(|part| part.is_stopped),
+            segments: parts.into_iter().flat_map(|part| part.segments).collect(),
+        }
+    }
+
     /// Whether the processor was stopped, and not started since.
     #[must_use]
     pub fn is_stopped(&self) -> bool {

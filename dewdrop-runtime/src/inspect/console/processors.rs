@@ -164,8 +164,9 @@ fn blank_report(group: &ProcessorGroup) -> ProcessorReport {
 }
 
 /// What the store says of a processor.
+#[derive(Default)]
 struct Reading {
-    status: ProcessorStatus,
+    statuses: Vec<ProcessorStatus>,
     /// When its first timer fell due, if one has.
     due_since: Option<Micros>,
     nodes: BTreeSet<String>,
@@ -176,18 +177,9 @@ struct Reading {
 }
 
 async fn read(group: &ProcessorGroup, now: Micros) -> Result<Reading, Error> {
-    let mut reading = Reading {
-        status: ProcessorStatus { is_stopped: true, segments: Vec::new() },
-        due_since: None,
-        nodes: BTreeSet::new(),
-        has_node: false,
-        generations: Vec::new(),
-        error: None,
-    };
+    let mut reading = Reading::default();
     for runner in &group.runners {
-        let status = runner.status().await?;
-        reading.status.is_stopped &= status.is_stopped;
-        reading.status.segments.extend(status.segments);
+        reading.statuses.push(runner.status().await?);
         match due_since(runner, now).await {
             Ok(since) => reading.due_since = reading.due_since.into_iter().chain(since).min(),
             Err(error) => reading.error = Some(error),
@@ -203,7 +195,7 @@ async fn read(group: &ProcessorGroup, now: Micros) -> Result<Reading, Error> {
 }
 
 fn live_nodes(state: &ProcessorState, now: Micros) -> Vec<String> {
-    state.nodes.iter().filter(|(_, until)| **until > now).map(|(node, _)| node.clone()).collect()
+    state.nodes.keys().filter(|node| state.is_live(node, now)).cloned().collect()
 }
 
 async fn due_since(runner: &Runner, now: Micros) -> Result<Option<Micros>, Error> {
@@ -248,7 +240,8 @@ impl Reading {
         blank: ProcessorReport,
         now: Micros,
     ) -> ProcessorReport {
-        let Self { status, due_since, nodes, has_node, generations, error } = self;
+        let Self { statuses, due_since, nodes, has_node, generations, error } = self;
+        let status = ProcessorStatus::joined(statuses);
         let error = status.error().map(str::to_owned).or(error.map(|error| error.to_string()));
         let waited = |since: Option<Micros>| since.map_or(0.0, |since| seconds_between(since, now));
         let segment = |segment: &SegmentStatus| SegmentReport {
@@ -268,9 +261,10 @@ impl Reading {
             Some(u64::from(segment.position.0) as f64 / u64::from(segment.replay_until?.0) as f64)
         });
         // The outbox, and a tenant's processors, have a node only while they have work.
-        let has_tenants = group.runners.iter().any(|runner| runner.services.tenant.is_some());
-        let is_waiting_for_node =
-            !(has_tenants || *group.name == *OUTBOX) || lag_seconds > BEHIND_SECONDS;
+        let mut runners = group.runners.iter();
+        let may_idle =
+            runners.any(|runner| runner.is_on_demand() || runner.services.tenant.is_some());
+        let is_waiting_for_node = !may_idle || lag_seconds > BEHIND_SECONDS;
         let state = match &status {
             status if status.is_stopped() => State::Stopped,
             _ if !has_node && is_waiting_for_node => State::Unowned,

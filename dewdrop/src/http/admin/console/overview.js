@@ -111,14 +111,12 @@ function otherTenants() {
     .sort((a, b) => a.verdict.localeCompare(b.verdict));
   const rest = unwell.slice(NAMED_TENANTS);
   return [
-    ...unwell
-      .slice(0, NAMED_TENANTS)
-      .map(({ name, verdict, findings }) => ({
-        severity: verdict,
-        about: "tenant",
-        name,
-        text: `In the tenant ${name}: ${findings[0].text}`,
-      })),
+    ...unwell.slice(0, NAMED_TENANTS).map(({ name, verdict, findings }) => ({
+      severity: verdict,
+      about: "tenant",
+      name,
+      text: `In the tenant ${name}: ${findings[0].text}`,
+    })),
     rest.length > 0 && finding(rest[0].verdict, `${count(rest.length, "more tenant")} with problems`),
     elsewhere.error
       ? finding("notice", "The other tenants could not be checked", elsewhere.error)
@@ -135,57 +133,31 @@ function charts({ time, points }, seconds) {
   // A node that has just started fills the width with what it has.
   const from = Math.max(until - seconds * 1000, Math.min(until - 30_000, Date.parse(points[0]?.time ?? time)));
   const rate = (name, tone, amount) => ({ name, tone, value: (point) => amount(point) / point.seconds });
-  const latency = (name, tone, kind, share) => ({ name, tone, value: (point) => point[kind][share] });
-  const rates = { points, from, until, format: roughly, least: 1 };
+  const rates = (title, series) => chart({ title, series, points, from, until, format: roughly, least: 1 });
+  const traffic = (title, kind) =>
+    rates(title, [
+      rate("all", "first", (point) => point[kind].count),
+      rate("refused", "second", (point) => point[kind].refused),
+    ]);
+  const latency = (title, kind) => {
+    const series = [
+      { name: "99%", tone: "first", value: (point) => point[kind].p99 },
+      { name: "median", tone: "second", value: (point) => point[kind].median },
+    ];
+    return chart({ title, series, points, from, until, format: span, least: 1e-5 });
+  };
+  const failedTone = points.some(({ commands }) => commands.failed) ? "bad" : "first";
   return element(
     "div.charts",
     {},
-    chart({
-      ...rates,
-      title: "Commands a second",
-      series: [
-        rate("all", "first", ({ commands }) => commands.count),
-        rate("refused", "second", ({ commands }) => commands.refused),
-      ],
-    }),
-    chart({
-      ...rates,
-      title: "Queries a second",
-      series: [
-        rate("all", "first", ({ queries }) => queries.count),
-        rate("refused", "second", ({ queries }) => queries.refused),
-      ],
-    }),
-    chart({
-      ...rates,
-      title: "Errors a second",
-      series: [
-        rate(
-          "commands",
-          points.some(({ commands }) => commands.failed) ? "bad" : "first",
-          ({ commands }) => commands.failed,
-        ),
-        rate("queries", "third", ({ queries }) => queries.failed),
-      ],
-    }),
-    chart({
-      points,
-      from,
-      until,
-      format: span,
-      least: 1e-5,
-      title: "Command latency",
-      series: [latency("99%", "first", "commands", "p99"), latency("median", "second", "commands", "median")],
-    }),
-    chart({
-      points,
-      from,
-      until,
-      format: span,
-      least: 1e-5,
-      title: "Query latency",
-      series: [latency("99%", "first", "queries", "p99"), latency("median", "second", "queries", "median")],
-    }),
+    traffic("Commands a second", "commands"),
+    traffic("Queries a second", "queries"),
+    rates("Errors a second", [
+      rate("commands", failedTone, ({ commands }) => commands.failed),
+      rate("queries", "third", ({ queries }) => queries.failed),
+    ]),
+    latency("Command latency", "commands"),
+    latency("Query latency", "queries"),
   );
 }
 
