@@ -10,8 +10,10 @@ use syn::{Ident, ItemStruct, LitStr, Path};
 
 use crate::event::validate_name;
 use crate::expose::{self, Expose};
-use crate::message::{Derives, Rules};
+use crate::message::Derives;
+use crate::message::rules::{Checks, Owner, Rules};
 use crate::support::fields::{self, Field, IdField};
+use crate::support::item::as_input;
 use crate::support::{Model, Parsed, Report};
 
 #[derive(Default, FromMeta)]
@@ -35,7 +37,7 @@ impl Model<ItemStruct> for Command {
         Self {
             options: Parsed::from_tokens(options),
             id: IdField::parse(item, "aggregate_id"),
-            rules: Rules::parse(item),
+            rules: as_input(item, |item| Rules::parse(item, Owner::Command)),
         }
     }
 
@@ -61,9 +63,8 @@ impl Model<ItemStruct> for Command {
     }
 
     fn generate(&self, item: &mut ItemStruct) -> TokenStream {
-        Derives::Message.generate(&self.options.skip_derive, item);
-        let rules = self.rules.generate(item);
-        let command = &item.ident;
+        Derives::Message.generate(&self.options.skip_derive, &mut item.attrs);
+        let command = &item.ident.clone();
         let name =
             self.options.name.as_ref().map_or_else(|| command.unraw().to_string(), LitStr::value);
         let names = fields::names(item);
@@ -72,6 +73,7 @@ impl Model<ItemStruct> for Command {
         let Target { value, id_impl } = self.generate_target(command);
         let kind = quote!(command::<#command>());
         let exposed = expose::generate(&self.options.expose, &name, item, kind);
+        let Checks { items, broken_rules } = as_input(item, |item| self.rules.generate(item));
         let accessors = fields::accessors(item);
         quote! {
             impl __d::Command for #command {
@@ -86,7 +88,10 @@ impl Model<ItemStruct> for Command {
                 }
             }
             #id_impl
-            #rules
+            impl __p::Rules for #command {
+                fn broken_rules(&self) -> __d::Validator #broken_rules
+            }
+            #items
             #exposed
             #accessors
         }

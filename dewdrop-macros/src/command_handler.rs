@@ -1,15 +1,15 @@
 //! `#[command_handler]`, on an aggregate's method, an entity's method or a free function.
 
 use darling::FromMeta;
-use darling::util::Flag;
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ItemImpl, Type};
 
 use crate::expose;
+use crate::message::wire;
 use crate::support::handler::{self, Handler, Shape};
-use crate::support::{Code, Parsed, Report};
+use crate::support::{Code, Flag, Parsed, Report};
 
 pub const SHAPE: Shape = Shape {
     marker: "command_handler",
@@ -103,12 +103,9 @@ pub fn generate_decision(handler: &CommandHandler) -> Code {
 
 /// Types the calls that send the command. An invalid handler gets this impl too, or each of its
 /// callers would get an error.
-fn generate_handled_by(
-    Handler { message, output, conditions, .. }: &CommandHandler,
-) -> TokenStream {
+fn generate_handled_by(Handler { message, output, .. }: &CommandHandler) -> TokenStream {
     // `OutputOf` is a bound, so that a wrong return type is not reported a second time here.
     quote! {
-        #conditions
         impl<__R, __E> __d::HandledBy<__Handler, __R, __E> for #message
         where
             #output: __p::OutputOf<__R, __E>,
@@ -158,12 +155,13 @@ fn generate_step(handler: &CommandHandler, leading: TokenStream) -> TokenStream 
 
 /// Completes the `new` handler, and adds it to `list`.
 fn generate_push(handler: &CommandHandler, list: TokenStream, new: TokenStream) -> TokenStream {
-    let Handler { output, conditions, .. } = handler;
+    let Handler { output, .. } = handler;
     let models = handler.model_parameters();
-    let encoder = expose::encoder(&quote!(<#output as __p::HandlerOutput>::Reply));
-    let wire = cfg!(feature = "edge").then(|| quote!(__handler.encoder = #encoder;));
+    let reply = quote!(<#output as __p::HandlerOutput>::Reply);
+    let (encoder, schema) = (expose::encoder(&reply), wire::result_schema(&reply));
+    let wire = cfg!(feature = "edge")
+        .then(|| quote!(__handler.encoder = #encoder; __handler.reply_schema = #schema;));
     quote! {
-        #conditions
         {
             #[allow(unused_mut)]
             let mut __handler = #new;

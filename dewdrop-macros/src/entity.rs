@@ -45,7 +45,7 @@ impl Model<ItemStruct> for Entity {
 
     fn generate(&self, item: &mut ItemStruct) -> TokenStream {
         // Every entity gets serde, since the macro cannot see whether its aggregate has snapshots.
-        Derives::State.generate(&self.options.skip_derive, item);
+        Derives::State.generate(&self.options.skip_derive, &mut item.attrs);
         let entity = &item.ident;
         let name = entity.unraw().to_string();
         let hash = &self.hash;
@@ -119,7 +119,7 @@ fn generate_command_handler(handler: &CommandHandler, aggregate: &Type) -> Code 
 }
 
 fn generate_event_handler(handler: &EventHandler, aggregate: &Type) -> TokenStream {
-    let Handler { options, owner, message, conditions, .. } = handler;
+    let Handler { options, owner, message, .. } = handler;
     let fields = quote!(<#message as __d::Event>::OPTIONS.fields);
     let key = generate_routing_key(aggregate, handler, fields, quote!(__event));
     let removes = options.remove.is_present();
@@ -133,7 +133,7 @@ fn generate_event_handler(handler: &EventHandler, aggregate: &Type) -> TokenStre
             <#aggregate as __p::HasEntity<#owner>>::change::<#inferred>(__root, __key, #removes, &|__state| { #outcome })
         }
     });
-    quote!(#conditions __definition.entity_event_handlers.push(#handler);)
+    quote!(__definition.entity_event_handlers.push(#handler);)
 }
 
 /// Binds `__key` to the message's routing field.
@@ -150,10 +150,10 @@ fn generate_routing_key<O>(
     );
     let fail = fail_at(message.span(), &advice);
     quote! {
-        const ROUTING_KEY: u64 = {
+        const __ROUTING_KEY: u64 = {
             let __name = <#aggregate as __p::HasEntity<#owner>>::ROUTING_KEY;
             if __p::contains(#fields, __name) { __p::name_hash(__name) } else { #fail }
         };
-        let __key = __p::field::<ROUTING_KEY, #message, _>(#value);
+        let __key = __p::field::<__ROUTING_KEY, #message, _>(#value);
     }
 }

@@ -75,7 +75,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
 
     fn generate(&self, item: &mut ItemStruct) -> TokenStream {
         let Self { hash, token_hash, options, .. } = self;
-        Derives::Message.generate(&options.skip_derive, item);
+        Derives::Message.generate(&options.skip_derive, &mut item.attrs);
         let event = &item.ident;
         let name = options.name.as_ref().map_or_else(|| event.unraw().to_string(), LitStr::value);
         let version = options.version.map_or(1, |version| *version);
@@ -170,7 +170,7 @@ impl Model<ItemStruct> for EventShape {
     }
 
     fn generate(&self, item: &mut ItemStruct) -> TokenStream {
-        Derives::Message.generate(&self.options.skip_derive, item);
+        Derives::Message.generate(&self.options.skip_derive, &mut item.attrs);
         TokenStream::new()
     }
 }

@@ -2,13 +2,12 @@
 //! read model. The event handlers of processors and SQL read models are in `processor`.
 
 use darling::FromMeta;
-use darling::util::Flag;
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{Expr, Ident, ItemImpl};
 
 use crate::support::handler::{self, Handler, Shape};
-use crate::support::{Parsed, Report};
+use crate::support::{Flag, Parsed, Report};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -55,6 +54,12 @@ pub fn validate_routed(handlers: &mut Vec<EventHandler>, report: &mut Report) {
         if takes_any_event {
             let advice = "only an `#[event_processor]` or a SQL read model takes `&AnyEvent`; name the event's type";
             report.error(&handler.message, advice);
+        }
+        if let Some(method) = &handler.first_send {
+            report.error(method, format!(
+                "this handler runs again whenever its events are replayed, so it cannot call `{method}`; \
+                 do that in a command handler, an `#[event_processor]` or a `#[saga]`"
+            ));
         }
         handler.options.validate(report);
         handler.is_valid && !takes_any_event

@@ -5,7 +5,7 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{ItemStruct, LitStr};
 
-use crate::message;
+use crate::message::wire;
 use crate::support::{Report, register};
 
 const NAME_BYTES: usize = 200;
@@ -38,8 +38,8 @@ pub fn generate(
         Override::Inherit => default_name.to_owned(),
         Override::Explicit(name) => name.value(),
     };
-    let schema = message::schema(item);
-    let exposure = quote!(Exposed(|| __p::edge::exposure::Exposure { name: #name, schema: #schema, kind: __p::edge::exposure::ExposedKind::#kind }));
+    let description = wire::describe(&item.clone().into());
+    let exposure = quote!(Exposed(|| __p::edge::exposure::Exposure { name: #name, wire_type: || #description, kind: __p::edge::exposure::ExposedKind::#kind }));
     let registration = cfg!(feature = "edge").then(|| register(message, exposure));
     Some(quote! {
         impl __d::Exposed for #message {

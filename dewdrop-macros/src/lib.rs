@@ -26,10 +26,13 @@ mod stream;
 mod support;
 mod tag;
 mod upcaster;
+mod value_object;
 
 use proc_macro::TokenStream;
 
-use crate::support::item::{misplaced, on_function, on_struct, on_struct_or_block};
+use crate::support::item::{
+    misplaced, on_function, on_struct, on_struct_or_block, on_struct_or_enum,
+};
 
 #[proc_macro_attribute]
 pub fn aggregate(options: TokenStream, item: TokenStream) -> TokenStream {
@@ -87,15 +90,20 @@ pub fn query(options: TokenStream, item: TokenStream) -> TokenStream {
 }
 
 #[proc_macro_attribute]
+pub fn value_object(options: TokenStream, item: TokenStream) -> TokenStream {
+    on_struct_or_enum::<value_object::ValueObject>("value_object", options, item)
+}
+
+#[proc_macro_attribute]
 pub fn command_handler(options: TokenStream, item: TokenStream) -> TokenStream {
     let as_method = "`#[command_handler]` on a method needs `#[aggregate]` on its `impl` block";
-    on_function::<aggregate::Function>(as_method, options, item)
+    on_function::<aggregate::Function>("command_handler", as_method, options, item)
 }
 
 #[proc_macro_attribute]
 pub fn decision(options: TokenStream, item: TokenStream) -> TokenStream {
     let advice = "`#[decision]` goes on a free function; an aggregate's `#[command_handler]` can take models too";
-    on_function::<decision::Decision>(advice, options, item)
+    on_function::<decision::Decision>("decision", advice, options, item)
 }
 
 #[proc_macro_attribute]
@@ -106,7 +114,12 @@ pub fn decision_model(options: TokenStream, item: TokenStream) -> TokenStream {
 
 #[proc_macro_attribute]
 pub fn upcaster(options: TokenStream, item: TokenStream) -> TokenStream {
-    on_function::<upcaster::Upcaster>("`#[upcaster]` goes on a free function", options, item)
+    on_function::<upcaster::Upcaster>(
+        "upcaster",
+        "`#[upcaster]` goes on a free function",
+        options,
+        item,
+    )
 }
 
 #[proc_macro_attribute]

@@ -10,7 +10,9 @@ use syn::spanned::Spanned;
 
 use crate::expose::{self, Expose};
 use crate::message::Derives;
+use crate::message::rules::{Checks, Owner, Rules};
 use crate::support::fields::{Field, IdField};
+use crate::support::item::as_input;
 use crate::support::{Model, Parsed, Report};
 
 #[derive(Default, FromMeta)]
@@ -23,11 +25,16 @@ struct Options {
 pub struct Query {
     options: Parsed<Options>,
     id: IdField,
+    rules: Rules,
 }
 
 impl Model<ItemStruct> for Query {
     fn parse(options: TokenStream, item: &mut ItemStruct) -> Self {
-        Self { options: Parsed::from_tokens(options), id: IdField::parse(item, "aggregate_id") }
+        Self {
+            options: Parsed::from_tokens(options),
+            id: IdField::parse(item, "aggregate_id"),
+            rules: as_input(item, |item| Rules::parse(item, Owner::Query)),
+        }
     }
 
     fn validate(&mut self, report: &mut Report) {
@@ -38,8 +45,8 @@ impl Model<ItemStruct> for Query {
     }
 
     fn generate(&self, item: &mut ItemStruct) -> TokenStream {
-        Derives::Message.generate(&self.options.skip_derive, item);
-        let query = &item.ident;
+        Derives::Message.generate(&self.options.skip_derive, &mut item.attrs);
+        let query = &item.ident.clone();
         let name = query.unraw().to_string();
         let exposed =
             expose::generate(&self.options.expose, &name, item, quote!(query::<#query>()));
@@ -51,6 +58,18 @@ impl Model<ItemStruct> for Query {
                 }
             }
         });
-        quote!(#exposed #target)
+        let Checks { items, broken_rules } = as_input(item, |item| self.rules.generate(item));
+        quote! {
+            impl __p::QueryRules for #query {
+                fn broken_rules(&self) -> __d::Validator #broken_rules
+            }
+            #items
+            #exposed
+            #target
+        }
+    }
+
+    fn imports(&self) -> Option<TokenStream> {
+        self.rules.imports()
     }
 }

@@ -86,8 +86,8 @@ impl Stream {
         let limit = optional(self.options.rest.limit.map(|limit| *limit));
         let context = optional(self.options.rest.context.as_ref());
         quote!({
-            let (name, stream_type) = #identity;
-            __p::StreamSpec { name, stream_type, is_subscribed: #is_subscribed, is_backward: #is_backward, limit: #limit, context: #context }
+            let (__name, __stream_type) = #identity;
+            __p::StreamSpec { name: __name, stream_type: __stream_type, is_subscribed: #is_subscribed, is_backward: #is_backward, limit: #limit, context: #context }
         })
     }
 

@@ -93,11 +93,8 @@ pub fn validate_on_event(tags: &[Tag], report: &mut Report) {
             let advice = "a tag is read from the stored event, which lacks this field; stop serde from skipping it";
             report.error(&tag.marker, advice);
         }
-        let differs = |other: &&Tag| {
-            other.name() == tag.name()
-                && other.with_name() != tag.with_name()
-                && other.field.conditions.to_string() == tag.field.conditions.to_string()
-        };
+        let differs =
+            |other: &&Tag| other.name() == tag.name() && other.with_name() != tag.with_name();
         if let Some(other) = tags[..index].iter().find(differs) {
             let advice = format!(
                 "`{}` gives the tag `{}` too, and a model's text has to match both; give them the same `with`",
@@ -113,7 +110,7 @@ pub fn validate_on_event(tags: &[Tag], report: &mut Report) {
 pub fn generate_on_event(tags: &[Tag], item: &ItemStruct) -> TokenStream {
     let event = &item.ident;
     let fields = tags.iter().map(|tag| {
-        let Field { member, ty, conditions, name: field } = &tag.field;
+        let Field { member, ty, name: field } = &tag.field;
         let name = tag.name();
         let with = tag.generate_function();
         let with_name = optional(tag.with_name());
@@ -121,25 +118,24 @@ pub fn generate_on_event(tags: &[Tag], item: &ItemStruct) -> TokenStream {
         // One use of the trait, so that a wrong type gets one error.
         let parts = quote_spanned!(ty.span()=> <#ty as __p::TagTexts<_>>::PARTS);
         quote! {
-            #conditions
             {
-                const PARTS: (fn(&#ty, &mut __p::Texts), bool) = #parts;
+                const __PARTS: (fn(&#ty, &mut __p::Texts), bool) = #parts;
                 __p::TagField {
                     name: #name,
                     field: #field,
                     with: #with,
                     with_name: #with_name,
                     token_hash: #hash,
-                    is_personal: PARTS.1,
+                    is_personal: __PARTS.1,
                     texts: |__event, __texts| {
                         if let ::core::option::Option::Some(__event) = __event.downcast_ref::<#event>() {
-                            PARTS.0(&__event.#member, __texts);
+                            __PARTS.0(&__event.#member, __texts);
                         }
                     },
                     sample_texts: |__json, __texts| {
                         use __p::NoSample as _;
                         if let ::core::option::Option::Some(__value) = __p::SampleProbe::<#ty>::sample(__json) {
-                            PARTS.0(&__value, __texts);
+                            __PARTS.0(&__value, __texts);
                         }
                     },
                 }

@@ -70,13 +70,13 @@ impl Model<ItemFn> for Upcaster {
             event,
             quote!(Function(|__registry| {
                 use __p::PlainUpcast as _;
-                const VERSIONS: (u32, u32) = match <#event as __d::Event>::OPTIONS.version {
+                const __VERSIONS: (u32, u32) = match <#event as __d::Event>::OPTIONS.version {
                     __current if #version >= 1 && #version < __current => (#version, __current),
                     _ => #fail,
                 };
                 __registry.upcasters.push(__p::Upcaster::new::<#event, #old, #inferred>(
                     ::core::concat!(::core::module_path!(), "::", #label),
-                    VERSIONS,
+                    __VERSIONS,
                     (#hash, #token_hash),
                     |__old| __p::Upcast(#name(__old)).into_result(),
                 ));

@@ -23,6 +23,11 @@ pub mod edge {
     pub use crate::store::kinds::{HANDLERS, ROUTING, TOKENS};
     pub use crate::telemetry::traffic::Counts;
 
+    /// For generated code, and for the gateway's schemas.
+    pub mod wire {
+        pub use crate::message::wire::*;
+    }
+
     /// For generated code.
     pub mod exposure {
         pub use crate::aggregate::definition::{NoStateJson, StateProbe};
@@ -34,6 +39,7 @@ pub use crate::clock::Clock;
 pub use crate::component::registry::{REGISTRATIONS, Registration, Registry, Role};
 pub use crate::config::processor::Retry;
 pub use crate::decision::kind::ModelHandlers;
+pub use crate::error::causes::{ErrorHoldsStd, ErrorIsPlain, ErrorIsStd, ErrorProbe};
 pub use crate::handler::call::{
     Delivery, EventHandler, Fallible, HandlerInfo, MaybeAsync, Nothing,
 };
@@ -42,7 +48,9 @@ pub use crate::handler::model::blanks::{
 };
 pub use crate::handler::model::{DecisionModel, Model, ModelParameter, ModelTag, check_tags};
 pub use crate::handler::parameter::{Need, Parameter};
-pub use crate::handler::query::{NoQueryTarget, QueryHandler, QueryProbe, QueryTarget};
+pub use crate::handler::query::{
+    NoQueryRules, NoQueryTarget, QueryHandler, QueryProbe, QueryTarget,
+};
 pub use crate::handler::streams::{EventProbe, NoEvent, StreamSource, StreamSpec, StreamType};
 pub use crate::message::Erased;
 pub use crate::message::event::{EventId, EventOptions, EventType};
@@ -51,9 +59,14 @@ pub use crate::message::personal::scope::{Form, in_form};
 pub use crate::message::reply::{HandlerError, HandlerOutput, OutputOf};
 pub use crate::message::tag::{NoSample, SampleProbe, TagField, TagTexts, Texts, tag_text};
 pub use crate::message::upcast::{PlainUpcast, Upcast, Upcaster};
-pub use crate::message::validation::Rules;
 #[cfg(feature = "validation")]
-pub use crate::message::validation::attributes::broken_rules;
+pub use crate::message::validation::attributes::{
+    HasNoRules, HasRules, broken_rules, check_range, validate_as,
+};
+pub use crate::message::validation::values::{
+    HoldsNoValues, HoldsValues, ValueObject, ValueProbe, add_within, in_field_order,
+};
+pub use crate::message::validation::{QueryRules, Rules};
 pub use crate::message::{downcast, downcast_mut};
 pub use crate::processor::definition::{
     EventProcessor, LifecycleHandler, ProcessorDefinition, ProcessorHandler, ProcessorSpec,

@@ -42,13 +42,13 @@
 //! | Cargo feature | Adds |
 //! |---|---|
 //! | `sqlite` (default) | `sqlite://` stores |
-//! | `validation` (default) | `#[validate]` rules on commands |
+//! | `validation` (default) | `#[validate]` rules on commands, queries and value objects |
 //! | `postgres` | `postgres://` stores |
 //! | `eventstore` | `kurrentdb://` and `esdb://` stores |
 //! | `http` | `dewdrop::http`: a gateway for other languages, and the console |
 //! | `amqp` | `dewdrop::amqp`: events to and from a broker |
 //! | `opentelemetry` | W3C trace context in metadata |
-//! | `chrono`, `jiff`, `time`, `rust_decimal` | [`Ordered`] for that crate's types, in stored views |
+//! | `chrono`, `jiff`, `time`, `rust_decimal` | [`Ordered`] for that crate's types in stored views, and their own schemas in OpenAPI |
 //! | `personal` | `Personal` values, and `Dewdrop::erase` |
 //! | `cli` | the `dewdrop` command |
 
@@ -92,5 +92,5 @@ attributes! {
     entity_member event event_handler event_shape foreign_cache_key primary_cache_key query
     query_handler read_model stream stream_start_position upcaster
     deadline_handler event_processor rejection_handler reset_handler saga saga_event_handler
-    setup_handler decision decision_model
+    setup_handler decision decision_model value_object
 }

@@ -35,8 +35,7 @@ fn generate_command_handler(handler: &CommandHandler, aggregate: &Type) -> Code 
 }
 
 fn generate_event_handler(handler: &EventHandler, aggregate: &Type) -> TokenStream {
-    let conditions = &handler.conditions;
     let event_type = definition::event_type(aggregate, &handler.message);
     let handler = event_handler::generate(handler, event_type);
-    quote!(#conditions __definition.event_handlers.push(#handler);)
+    quote!(__definition.event_handlers.push(#handler);)
 }

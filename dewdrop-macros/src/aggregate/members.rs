@@ -28,11 +28,10 @@ pub fn validate(members: &[Member], report: &mut Report) {
 
 /// The member's `HasEntity` impl, and the statement that ties snapshots to the entity's source.
 pub fn generate(Marked { field, options, .. }: &Member, aggregate: &Ident) -> Code {
-    let Field { member, ty, conditions, .. } = field;
+    let Field { member, ty, .. } = field;
     let routing_key = options.routing_key.as_ref().map(|key| key.unraw().to_string());
     let routing_key = routing_key.map_or_else(|| quote!(__E::ID_FIELD), |key| quote!(#key));
     let items = quote! {
-        #conditions
         impl<__E: __p::Entity> __p::HasEntity<__E> for #aggregate where #ty: __p::Holds<__E> {
             const ROUTING_KEY: &'static str = #routing_key;
 
@@ -40,7 +39,6 @@ pub fn generate(Marked { field, options, .. }: &Member, aggregate: &Ident) -> Co
             fn members_mut(&mut self) -> &mut dyn __p::Members<Entity = __E> { __p::Holds::members_mut(&mut self.#member) }
         }
     };
-    let statements =
-        quote!(#conditions __definition.add_member(<#ty as __p::Members>::entity_source()););
+    let statements = quote!(__definition.add_member(<#ty as __p::Members>::entity_source()););
     Code { items, statements }
 }

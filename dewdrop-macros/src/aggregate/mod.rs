@@ -10,7 +10,7 @@ mod function;
 mod members;
 
 use darling::FromMeta;
-use darling::util::{Flag, PathList, SpannedValue};
+use darling::util::{PathList, SpannedValue};
 use proc_macro2::{Span, TokenStream};
 use quote::quote;
 use syn::ext::IdentExt;
@@ -22,7 +22,9 @@ use self::members::Member;
 use crate::message::{self, Derives};
 use crate::support::fields::{Field, IdField};
 use crate::support::model_impls::{self, KeyField};
-use crate::support::{Code, Model, Parsed, Report, optional, placeholder, register, source_hash};
+use crate::support::{
+    Code, Flag, Model, Parsed, Report, optional, placeholder, register, source_hash,
+};
 
 const NAME_BYTES: usize = 128;
 
@@ -136,7 +138,7 @@ impl Model<ItemStruct> for Aggregate {
 impl Aggregate {
     fn generate_snapshots(&self, item: &mut ItemStruct) -> Option<TokenStream> {
         let every = *self.options.snapshot_every?;
-        Derives::State.generate(&self.options.skip_derive, item);
+        Derives::State.generate(&self.options.skip_derive, &mut item.attrs);
         let aggregate = &item.ident;
         let hash = &self.hash;
         let skipped = message::fields_with(item, message::SKIPS, "");

@@ -58,10 +58,9 @@ impl Model<ItemImpl> for Block {
         let mut creates = TokenStream::new();
         let mut handlers = Vec::new();
         for (index, handler) in self.handlers.iter().enumerate() {
-            let route = format_ident!("ROUTE_{index}");
-            let conditions = &handler.conditions;
+            let route = format_ident!("__ROUTE_{index}");
             routes.extend(generate_route(&route, handler));
-            creates.extend(quote!(#conditions let __creates = __creates || #route.0.creates;));
+            creates.extend(quote!(let __creates = __creates || #route.0.creates;));
             handlers.push(generate_handler(&route, handler));
         }
         quote! {
@@ -83,7 +82,7 @@ impl Model<ItemImpl> for Block {
 }
 
 fn generate_route(route: &Ident, handler: &EventHandler) -> TokenStream {
-    let Handler { owner, message, conditions, options, .. } = handler;
+    let Handler { owner, message, options, .. } = handler;
     let Options { by, key, .. } = &**options;
     let event = written(message);
     let cache = written(owner);
@@ -117,7 +116,6 @@ fn generate_route(route: &Ident, handler: &EventHandler) -> TokenStream {
     let by = names(by);
     let key = names(key);
     quote! {
-        #conditions
         const #route: (__p::Route, fn() -> __p::EventType) = match <#owner as __p::Cached>::KEYS.route::<#message>(&[#(#by),*], &[#(#key),*]) {
             (::core::result::Result::Ok(__route), __event) => (__route, __event),
             (::core::result::Result::Err(__p::NoRoute::NoMatch), _) => #no_match,
@@ -129,7 +127,7 @@ fn generate_route(route: &Ident, handler: &EventHandler) -> TokenStream {
 }
 
 fn generate_handler(route: &Ident, handler: &EventHandler) -> TokenStream {
-    let Handler { owner, message, conditions, options, .. } = handler;
+    let Handler { owner, message, options, .. } = handler;
     let is_route_stated = !options.by.is_empty() || !options.key.is_empty();
     let inferred = quote_spanned!(message.span()=> _);
     let handler = event_handler::generate(handler, quote!(#route.1()));
@@ -137,7 +135,6 @@ fn generate_handler(route: &Ident, handler: &EventHandler) -> TokenStream {
         __p::check_key::<{ #route.0.fields[#part] }, { #route.0.keys[#part] }, #message, #owner, #inferred, _>(__event)
     });
     quote! {
-        #conditions
         __p::CacheHandler {
             handler: #handler,
             route: #route.0,

@@ -4,7 +4,7 @@ mod block;
 mod row;
 
 use darling::FromMeta;
-use darling::util::{Flag, PathList};
+use darling::util::PathList;
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
@@ -13,9 +13,9 @@ use syn::{Ident, ItemStruct, Path};
 
 pub use self::block::Block;
 use self::row::Row;
-use crate::message::Derives;
+use crate::message::{self, Derives};
 use crate::support::fields::{self, Field, Marked};
-use crate::support::{Model, Parsed, Report, token_hash};
+use crate::support::{Flag, Model, Parsed, Report, token_hash};
 
 /// The runtime's `Route` has one bit for each foreign key.
 const MOST_FOREIGN_KEYS: usize = 64;
@@ -74,7 +74,7 @@ impl Model<ItemStruct> for Cache {
             Some(path) if self.row.is_none() => {
                 report.error(path, "only a `stored` cache gets derives; remove this")
             }
-            _ => Derives::Message.validate(&self.options.skip_derive, report),
+            _ => Derives::Value.validate(&self.options.skip_derive, report),
         }
         for key in std::mem::take(&mut self.primary) {
             key.options.validate(report);
@@ -94,10 +94,8 @@ impl Model<ItemStruct> for Cache {
             if self.primary.is_empty() {
                 let advice = "a foreign key needs a `#[primary_cache_key]` in the same struct";
                 report.error(key.marker, advice);
-            } else if !key.field.conditions.is_empty() || self.foreign.len() == MOST_FOREIGN_KEYS {
-                let advice = format!(
-                    "a cache has up to {MOST_FOREIGN_KEYS} foreign keys, and none under `#[cfg]`"
-                );
+            } else if self.foreign.len() == MOST_FOREIGN_KEYS {
+                let advice = format!("a cache has up to {MOST_FOREIGN_KEYS} foreign keys");
                 report.error(key.marker, advice);
             } else {
                 self.foreign.push(key);
@@ -109,9 +107,10 @@ impl Model<ItemStruct> for Cache {
     }
 
     fn generate(&self, item: &mut ItemStruct) -> TokenStream {
-        if self.row.is_some() {
-            Derives::Message.generate(&self.options.skip_derive, item);
-        }
+        let schema = self.row.as_ref().and_then(|_| {
+            Derives::Value.generate(&self.options.skip_derive, &mut item.attrs);
+            message::schema_impl(&self.options.skip_derive, &item.clone().into())
+        });
         let cache = &item.ident;
         let names = |key: &Field, in_events: Vec<String>| {
             let own = &key.name;
@@ -160,7 +159,7 @@ impl Model<ItemStruct> for Cache {
                     <#cache as ::core::default::Default>::default()
                 }
 
-                fn foreign_keys<K: __p::CacheKey>() -> ::std::vec::Vec<__p::ForeignKey<K, Self>> {
+                fn foreign_keys<__K: __p::CacheKey>() -> ::std::vec::Vec<__p::ForeignKey<__K, Self>> {
                     #type_checks
                     ::std::vec![#(#readers),*]
                 }
@@ -170,6 +169,7 @@ impl Model<ItemStruct> for Cache {
             #primary_type
             #(#key_types)*
             #row_items
+            #schema
         }
     }
 }

@@ -2,7 +2,6 @@
 //! each field.
 
 use darling::FromMeta;
-use darling::util::Flag;
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
@@ -11,7 +10,7 @@ use syn::{Fields, Ident, ItemStruct};
 
 use crate::message;
 use crate::support::fields::{self, Field, Marked};
-use crate::support::{Parsed, Report, fail_at, written};
+use crate::support::{Flag, Parsed, Report, fail_at, written};
 
 /// With the primary key's own columns, a PostgreSQL table and a SQLite statement have room for these.
 const MOST_INDEXES: usize = 100;
@@ -70,9 +69,6 @@ impl Row {
                 Some(None) => "`then` names another field of this struct, and there is no such field".to_owned(),
                 Some(Some(next)) if next.name == field.name || lists.contains(&next.name) => {
                     "`then` names another field, by which rows are ordered; it cannot be this one or a list".to_owned()
-                }
-                _ if next.flatten().into_iter().chain([field]).any(|one| !one.conditions.is_empty()) => {
-                    "an index cannot have a field under `#[cfg]`".to_owned()
                 }
                 _ => return true,
             };
@@ -197,7 +193,7 @@ fn generate_constant(
     source: &syn::Field,
     column: Option<(usize, &Column<'_>)>,
 ) -> TokenStream {
-    let Field { name, ty, conditions, .. } = field;
+    let Field { name, ty, .. } = field;
     let visibility = &source.vis;
     let Some(own) = &source.ident else { return TokenStream::new() };
     let constant = format_ident!("{}", name.to_uppercase(), span = own.span());
@@ -212,7 +208,6 @@ fn generate_constant(
         None => (usize::MAX, quote!(#[doc(hidden)]), quote!(#ty), quote!(NoIndex)),
     };
     quote! {
-        #conditions
         #attribute
         #visibility const #constant: __d::Column<Self, #value, __p::#kind> = __d::Column::__at(#index);
     }

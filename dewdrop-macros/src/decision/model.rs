@@ -98,14 +98,14 @@ impl Model<ItemImpl> for Block {
     fn generate(&self, block: &mut ItemImpl) -> TokenStream {
         let model = &block.self_ty;
         let handlers = self.handlers.iter().map(|handler| {
-            let (event, conditions) = (&handler.message, &handler.conditions);
+            let event = &handler.message;
             let check = quote_spanned! {event.span()=>
                 const _: () = if let ::core::option::Option::Some(__advice) = __p::check_tags::<#model, #event>() {
                     ::core::panic!("{}", __advice)
                 };
             };
             let handler = event_handler::generate(handler, quote!(__p::EventType::of::<#event>()));
-            quote!(#conditions { #check #handler })
+            quote!({ #check #handler })
         });
         let role = quote!(Block(|__registry| __registry.models.push(__p::ModelHandlers {
             model: ::core::any::TypeId::of::<#model>(),

@@ -43,7 +43,7 @@ pub fn validate(handlers: &mut Vec<ProcessorHandler>, report: &mut Report) {
 
 /// The statement that adds the handler to `__processor`, whose `ProcessorSpec` is `spec`.
 pub fn generate(handler: &ProcessorHandler, spec: &TokenStream) -> TokenStream {
-    let Handler { options, owner, message, output, conditions, .. } = handler;
+    let Handler { options, owner, message, output, .. } = handler;
     let info = handler.info();
     let is_any = handler::is_named(message, "AnyEvent");
     let event = optional((!is_any).then(|| quote!(__p::EventType::of::<#message>())));
@@ -66,11 +66,19 @@ pub fn generate(handler: &ProcessorHandler, spec: &TokenStream) -> TokenStream {
         let span = options.sequence_by.as_ref().map_or(message.span(), Ident::span);
         field_text(message, &sequence_by, &fail_at(span, &advice))
     };
+    let inline_check = handler.first_send.as_ref().map(|method| {
+        let advice = format!(
+            "an `inline` model runs inside its command's transaction, so it cannot call `{method}`; \
+             do that in the command handler, or in an `#[event_processor]`"
+        );
+        let fail = fail_at(method.span(), &advice);
+        quote!(const _: () = if #spec.is_inline { #fail };)
+    });
     let borrow = handler.borrow();
     let call = handler.call(quote!(__component, __event));
     let step = handler.step(quote!(<#output as __p::Fallible>::into_outcome(#call)));
     quote! {
-        #conditions
+        #inline_check
         __processor.event_handlers.push(__p::ProcessorHandler {
             info: #info,
             event: #event,
@@ -93,11 +101,11 @@ pub fn generate(handler: &ProcessorHandler, spec: &TokenStream) -> TokenStream {
 pub fn field_text(event: &Type, name: &TokenStream, if_missing: &TokenStream) -> TokenStream {
     let inferred = quote_spanned!(event.span()=> _);
     quote!(|__event| {
-        const FIELD: u64 = match #name {
+        const __FIELD: u64 = match #name {
             ::core::option::Option::None => 0,
             ::core::option::Option::Some(__name) if __p::contains(<#event as __d::Event>::OPTIONS.fields, __name) => __p::name_hash(__name),
             _ => #if_missing,
         };
-        __p::text_of(__p::field::<FIELD, #event, #inferred>(__p::downcast::<#event>(__event)?))
+        __p::text_of(__p::field::<__FIELD, #event, #inferred>(__p::downcast::<#event>(__event)?))
     })
 }

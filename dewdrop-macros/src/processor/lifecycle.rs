@@ -35,14 +35,13 @@ pub fn validate(handlers: &mut Vec<LifecycleHandler>, report: &mut Report) {
 
 /// The statement that adds the handler to `__processor`.
 pub fn generate(handler: &LifecycleHandler) -> TokenStream {
-    let Handler { shape, owner, output, conditions, .. } = handler;
+    let Handler { shape, owner, output, .. } = handler;
     let list = if shape.marker == "setup_handler" { quote!(setups) } else { quote!(resets) };
     let info = handler.info();
     let borrow = handler.borrow();
     let call = handler.call(quote!(__component));
     let step = handler.step(quote!(<#output as __p::Fallible>::into_outcome(#call)));
     quote! {
-        #conditions
         __processor.#list.push(__p::LifecycleHandler {
             info: #info,
             call: |__component, __context, __lent| {

@@ -67,10 +67,10 @@ impl Model<ItemImpl> for Block {
         let sql_events =
             self.sql_events.iter().map(|handler| sql_handler::generate(handler, &spec));
         let start_positions = self.start_positions.iter().map(start_position::generate);
-        let events = self.events.iter().map(|handler @ Handler { message, conditions, .. }| {
+        let events = self.events.iter().map(|handler @ Handler { message, .. }| {
             let handler =
                 event_handler::generate(handler, quote!(__p::EventType::of::<#message>()));
-            quote!(#conditions __definition.event_handlers.push(#handler);)
+            quote!(__definition.event_handlers.push(#handler);)
         });
         let hash = &self.hash;
         let hash = (!self.events.is_empty()).then(

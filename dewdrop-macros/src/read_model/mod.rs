@@ -7,7 +7,7 @@ mod block;
 mod start_position;
 
 use darling::FromMeta;
-use darling::util::{Flag, SpannedValue};
+use darling::util::SpannedValue;
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::spanned::Spanned;
@@ -17,7 +17,7 @@ pub use self::block::Block;
 use crate::processor::spec::Spec;
 use crate::stream::{self, Stream};
 use crate::support::fields::{self, Field, Marked};
-use crate::support::{Model, Parsed, Report, duration, fail_at, placeholder, register, written};
+use crate::support::{Flag, Model, Parsed, Report, duration, fail_at, placeholder, register};
 
 #[derive(Default, FromMeta)]
 #[darling(default)]
@@ -119,19 +119,17 @@ impl ReadModel {
         let is_table = |Field { ty, .. }: &Field| quote!(<#ty as __p::CacheField>::TYPE.is_table());
         let caches = || self.caches.iter().map(|cache| &cache.field);
         let tables = caches().map(|field| {
-            let conditions = &field.conditions;
             let is_table = is_table(field);
-            quote!(#conditions let __is_view = __is_view || #is_table;)
+            quote!(let __is_view = __is_view || #is_table;)
         });
         let others = fields::all(item).into_iter().map(|field| {
-            let is_table = caches().find(|cache| cache.name == field.name && written(&cache.conditions) == written(&field.conditions)).map_or(quote!(false), is_table);
+            let is_table = caches().find(|cache| cache.name == field.name).map_or(quote!(false), is_table);
             let fail = fail_at(
                 field.ty.span(),
                 "a model with a `Table` has no other state, which a restart would lose; make this a \
                  `Table` with `#[dewdrop_cache]`, or move it to another model",
             );
-            let conditions = field.conditions;
-            quote!(#conditions if __is_view && !#is_table { #fail })
+            quote!(if __is_view && !#is_table { #fail })
         });
         let version = self.options.version.map(|version| {
             let fail = fail_at(
@@ -179,7 +177,7 @@ fn generate_lifetime(options: &Options) -> TokenStream {
     }
 }
 
-fn generate_cache(model: &Ident, Field { member, name, ty, conditions }: &Field) -> TokenStream {
+fn generate_cache(model: &Ident, Field { member, name, ty }: &Field) -> TokenStream {
     let keyless = fail_at(
         ty.span(),
         "the entries of a map need a key; put `#[primary_cache_key]` on one of their fields",
@@ -194,15 +192,14 @@ fn generate_cache(model: &Ident, Field { member, name, ty, conditions }: &Field)
          or name a handled event in `#[primary_cache_key(creation_event = ..)]`",
     );
     quote! {
-        #conditions
         {
-            const CACHE: __p::CacheType = match <#ty as __p::CacheField>::TYPE {
+            const __CACHE: __p::CacheType = match <#ty as __p::CacheField>::TYPE {
                 __cache if __cache.lacks_primary_key => #keyless,
                 __cache if __cache.lacks_row => #unstored,
                 __cache if __cache.lacks_creation_event => #fail,
                 __cache => __cache,
             };
-            __definition.cache(#name, CACHE, |__model| ::core::result::Result::Ok(&mut __p::downcast_mut::<#model>(__model)?.#member));
+            __definition.cache(#name, __CACHE, |__model| ::core::result::Result::Ok(&mut __p::downcast_mut::<#model>(__model)?.#member));
         }
     }
 }

@@ -40,7 +40,7 @@ pub fn validate(handlers: &mut Vec<StartPosition>, report: &mut Report) {
         if !handler.options.validate(report) || !identity.validate(&handler.marker, report) {
             return false;
         }
-        let key = format!("{} {}", handler.conditions, identity.generate());
+        let key = identity.generate().to_string();
         if taken.contains(&key) {
             report.error(&handler.marker, "this stream has a start position already; keep one");
             return false;
@@ -52,7 +52,7 @@ pub fn validate(handlers: &mut Vec<StartPosition>, report: &mut Report) {
 
 /// The statement that adds the handler to `__definition`.
 pub fn generate(handler: &StartPosition) -> TokenStream {
-    let Handler { marker, owner, output, conditions, .. } = handler;
+    let Handler { marker, owner, output, .. } = handler;
     let identity = identity(handler).generate();
     let fail = fail_at(
         marker.meta.span(),
@@ -62,16 +62,15 @@ pub fn generate(handler: &StartPosition) -> TokenStream {
     let call = handler.call(quote!(__model));
     let step = handler.step(quote!(<#output as __p::StartPosition>::into_outcome(#call)));
     quote! {
-        #conditions
         {
-            const STREAM: (&str, __p::StreamType) = #identity;
-            const _: () = if !__p::StreamSpec::any_is(<#owner as __p::ReadModel>::STREAMS, ::core::option::Option::Some(STREAM.0), STREAM.1) {
+            const __STREAM: (&str, __p::StreamType) = #identity;
+            const _: () = if !__p::StreamSpec::any_is(<#owner as __p::ReadModel>::STREAMS, ::core::option::Option::Some(__STREAM.0), __STREAM.1) {
                 #fail
             };
             __definition.start_positions.push(__p::StartPositionHandler {
                 info: #info,
-                name: STREAM.0,
-                stream_type: STREAM.1,
+                name: __STREAM.0,
+                stream_type: __STREAM.1,
                 call: |__model, __context| {
                     let __model = __p::downcast::<#owner>(__model)?;
                     #step

@@ -1,7 +1,6 @@
 //! `#[saga]` on an `impl` block, with its handlers of events, deadlines and rejections.
 
 use darling::FromMeta;
-use darling::util::Flag;
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::ext::IdentExt;
@@ -10,7 +9,7 @@ use syn::{Ident, ItemImpl, LitStr};
 use crate::processor::handler::field_text;
 use crate::retry::{Retry, options_with_retry};
 use crate::support::handler::{self, Borrowed, Handler, Shape};
-use crate::support::{Model, Parsed, Report, fail_at, optional, register, written};
+use crate::support::{Flag, Model, Parsed, Report, fail_at, optional, register, written};
 
 /// The parameter types that only one kind of handler gets, each with that kind's marker.
 const RESTRICTED_PARAMS: [(&str, &str); 2] =
@@ -127,7 +126,7 @@ fn validate_events(handlers: &mut Vec<Handler<EventOptions>>, report: &mut Repor
 fn validate_deadlines(handlers: &mut Vec<Handler<DeadlineOptions>>, report: &mut Report) {
     validate_signatures(handlers, report);
     let mut taken = Vec::new();
-    for Handler { marker, options, conditions, .. } in handlers {
+    for Handler { marker, options, .. } in handlers {
         if !options.validate(report) {
             continue;
         }
@@ -135,7 +134,7 @@ fn validate_deadlines(handlers: &mut Vec<Handler<DeadlineOptions>>, report: &mut
             report.error(marker, "say which deadline: `name = \"timeout\"`");
             continue;
         };
-        let key = format!("{conditions} {}", name.value());
+        let key = name.value();
         if taken.contains(&key) {
             report.error(name, "this deadline has a handler already; keep one");
         }
@@ -194,7 +193,7 @@ fn generate_handler<O>(
     end: Flag,
     retry: Retry,
 ) -> Option<TokenStream> {
-    let Handler { owner, output, conditions, .. } = handler;
+    let Handler { owner, output, .. } = handler;
     let info = handler.info();
     let ends = end.is_present();
     let retry = retry.generate();
@@ -202,7 +201,6 @@ fn generate_handler<O>(
     let step = handler.step(quote!(<#output as __p::Fallible>::into_outcome(#call)));
     handler.is_valid.then(|| {
         quote! {
-            #conditions
             __definition.handlers.push(__p::SagaHandler {
                 info: #info,
                 trigger: __p::Trigger::#trigger,

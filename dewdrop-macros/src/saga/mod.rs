@@ -51,7 +51,7 @@ impl Model<ItemStruct> for Saga {
     }
 
     fn generate(&self, item: &mut ItemStruct) -> TokenStream {
-        Derives::State.generate(&self.options.skip_derive, item);
+        Derives::State.generate(&self.options.skip_derive, &mut item.attrs);
         let saga = &item.ident;
         let spec = self.spec.generate(saga, stream::generate_specs(&self.streams), false);
         let named_events = stream::generate_named_events(&self.streams);

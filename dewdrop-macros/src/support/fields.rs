@@ -5,7 +5,7 @@ use quote::quote;
 use syn::ext::IdentExt;
 use syn::{Attribute, ItemStruct, Member, Type};
 
-use super::item::{conditions, name_of, take};
+use super::item::{name_of, take};
 use super::options::Parsed;
 use super::report::Report;
 
@@ -14,20 +14,24 @@ pub struct Field {
     pub member: Member,
     pub name: String,
     pub ty: Type,
-    pub conditions: TokenStream,
 }
 
 pub fn all(item: &ItemStruct) -> Vec<Field> {
     let fields = item.fields.iter().zip(item.fields.members());
     fields
-        .map(|(field, member)| {
-            let name = match &member {
-                Member::Named(name) => name.unraw().to_string(),
-                Member::Unnamed(index) => index.index.to_string(),
-            };
-            Field { member, name, ty: field.ty.clone(), conditions: conditions(&field.attrs) }
+        .map(|(field, member)| Field {
+            name: name_of_member(&member),
+            member,
+            ty: field.ty.clone(),
         })
         .collect()
+}
+
+pub fn name_of_member(member: &Member) -> String {
+    match member {
+        Member::Named(name) => name.unraw().to_string(),
+        Member::Unnamed(index) => index.index.to_string(),
+    }
 }
 
 /// A field with a marker, whose options are an `O`.
@@ -93,17 +97,15 @@ impl IdField {
 
 /// The fields' names, as a slice.
 pub fn names(item: &ItemStruct) -> TokenStream {
-    let names =
-        all(item).into_iter().map(|Field { name, conditions, .. }| quote!(#conditions #name));
+    let names = all(item).into_iter().map(|field| field.name);
     quote!(&[#(#names),*])
 }
 
 /// Lets generated code elsewhere read each field by its name.
 pub fn accessors(item: &ItemStruct) -> TokenStream {
     let owner = &item.ident;
-    let accessors = all(item).into_iter().map(|Field { member, name, ty, conditions }| {
+    let accessors = all(item).into_iter().map(|Field { member, name, ty }| {
         quote! {
-            #conditions
             impl __p::Field<{ __p::name_hash(#name) }, #ty> for #owner {
                 fn field(&self) -> &#ty { &self.#member }
             }

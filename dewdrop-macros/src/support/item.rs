@@ -1,21 +1,38 @@
 //! Finds out what an attribute stands on, and always emits that item again.
 
-use proc_macro2::{Span, TokenStream};
+use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, quote};
 use syn::visit_mut::VisitMut;
-use syn::{Attribute, Item, ItemFn, ItemImpl, ItemStruct};
+use syn::{Attribute, DeriveInput, Item, ItemFn, ItemImpl, ItemStruct};
 
 use super::markers::MARKERS;
 use super::model::{Model, expand};
 use super::report::Report;
+use super::{conditions, dewdrop_name, unparsed};
 
 type Input = proc_macro::TokenStream;
 
 pub fn on_struct<S: Model<ItemStruct>>(name: &str, options: Input, item: Input) -> Input {
-    run(item, |item, report| match item {
-        Item::Struct(item) => is_concrete(name, &item.generics, report)
-            .then(|| expand::<S, _>(options.into(), item, report)),
+    run(name, options, item, |options, item, report| match item {
+        Item::Struct(item) => {
+            is_concrete(name, &item.generics, report).then(|| expand::<S, _>(options, item, report))
+        }
+        Item::Enum(_) => refuse_enum(name, report),
         _ => refuse(report, format!("`#[{name}]` goes on a struct")),
+    })
+}
+
+pub fn on_struct_or_enum<M: Model<DeriveInput>>(name: &str, options: Input, item: Input) -> Input {
+    run(name, options, item, |options, item, report| {
+        let mut input: DeriveInput = match item.clone() {
+            Item::Struct(item) => item.into(),
+            Item::Enum(item) => item.into(),
+            _ => return refuse(report, format!("`#[{name}]` goes on a struct or an enum")),
+        };
+        let generated = is_concrete(name, &input.generics, report)
+            .then(|| expand::<M, _>(options, &mut input, report));
+        *item = input.into();
+        generated
     })
 }
 
@@ -24,9 +41,10 @@ where
     S: Model<ItemStruct>,
     B: Model<ItemImpl>,
 {
-    run(item, |item, report| match item {
-        Item::Struct(item) => is_concrete(name, &item.generics, report)
-            .then(|| expand::<S, _>(options.into(), item, report)),
+    run(name, options, item, |options, item, report| match item {
+        Item::Struct(item) => {
+            is_concrete(name, &item.generics, report).then(|| expand::<S, _>(options, item, report))
+        }
         Item::Impl(ItemImpl { trait_: Some((path, _)), .. }) => {
             report.error(
                 path,
@@ -34,19 +52,36 @@ where
             );
             None
         }
-        Item::Impl(item) => is_concrete(name, &item.generics, report)
-            .then(|| expand::<B, _>(options.into(), item, report)),
+        Item::Impl(item) => {
+            is_concrete(name, &item.generics, report).then(|| expand::<B, _>(options, item, report))
+        }
+        Item::Enum(_) => refuse_enum(name, report),
         _ => refuse(report, format!("`#[{name}]` goes on a struct and on its `impl` block")),
     })
 }
 
-pub fn on_function<F: Model<ItemFn>>(advice: &str, options: Input, item: Input) -> Input {
-    run(item, |item, report| match item {
+pub fn on_function<F: Model<ItemFn>>(
+    name: &str,
+    advice: &str,
+    options: Input,
+    item: Input,
+) -> Input {
+    run(name, options, item, |options, item, report| match item {
         Item::Fn(item) if item.sig.receiver().is_none() => {
-            Some(expand::<F, _>(options.into(), item, report))
+            Some(expand::<F, _>(options, item, report))
         }
         _ => refuse(report, advice.to_owned()),
     })
+}
+
+/// Lets code that takes structs and enums alike change a struct.
+pub fn as_input<T>(item: &mut ItemStruct, change: impl FnOnce(&mut DeriveInput) -> T) -> T {
+    let mut input = item.clone().into();
+    let outcome = change(&mut input);
+    if let Item::Struct(changed) = input.into() {
+        *item = changed;
+    }
+    outcome
 }
 
 pub fn misplaced(advice: &str, item: Input) -> Input {
@@ -60,6 +95,16 @@ fn refuse(report: &mut Report, advice: String) -> Option<TokenStream> {
     None
 }
 
+fn refuse_enum(name: &str, report: &mut Report) -> Option<TokenStream> {
+    let alternative = match name {
+        "command" | "query" | "event" | "creation_event" | "event_shape" => {
+            "write a struct for each variant, or keep the enum as a `#[value_object]` in a field of one"
+        }
+        _ => "keep the enum in a field of the struct, such as `state`",
+    };
+    refuse(report, format!("`#[{name}]` goes on a struct; {alternative}"))
+}
+
 fn is_concrete(name: &str, generics: &syn::Generics, report: &mut Report) -> bool {
     if !generics.params.is_empty() {
         report.error(
@@ -70,15 +115,36 @@ fn is_concrete(name: &str, generics: &syn::Generics, report: &mut Report) -> boo
     generics.params.is_empty()
 }
 
-/// `expand_item` gives `None` if it refuses the item. Its markers then get no errors of their own.
-fn run(
-    input: Input,
-    expand_item: impl FnOnce(&mut Item, &mut Report) -> Option<TokenStream>,
-) -> Input {
-    // On a syntax error, the compiler's own message is the best one.
-    let Ok(mut item) = syn::parse::<Item>(input.clone()) else { return input };
+/// Expands an item with its options. It gives `None` if it refuses the item, whose markers then get
+/// no errors of their own.
+trait ExpandItem: FnOnce(TokenStream, &mut Item, &mut Report) -> Option<TokenStream> {}
+
+impl<F: FnOnce(TokenStream, &mut Item, &mut Report) -> Option<TokenStream>> ExpandItem for F {}
+
+fn run(name: &str, options: Input, input: Input, expand_item: impl ExpandItem) -> Input {
+    let (options, source) = (TokenStream::from(options), TokenStream::from(input));
+    let output = match syn::parse2(source.clone()) {
+        Ok(item) => run_on(name, options, item, expand_item),
+        Err(_) => match unparsed::parse_around_bodies(&source) {
+            Some(item) => unparsed::restore(run_on(name, options, item, expand_item)),
+            None => unparsed::without_markers(source),
+        },
+    };
+    output.into()
+}
+
+fn run_on(
+    name: &str,
+    options: TokenStream,
+    mut item: Item,
+    expand_item: impl ExpandItem,
+) -> TokenStream {
+    let [dewdrop, name] = [&dewdrop_name(), name].map(|name| Ident::new(name, Span::call_site()));
+    if let Some(copies) = conditions::split(&quote!(#[::#dewdrop::#name(#options)]), &item) {
+        return copies;
+    }
     let mut report = Report::default();
-    let generated = expand_item(&mut item, &mut report);
+    let generated = expand_item(options, &mut item, &mut report);
     let mut leftovers = Leftovers(Vec::new());
     leftovers.visit_item_mut(&mut item);
     if generated.is_some() {
@@ -89,7 +155,7 @@ fn run(
         }
     }
     let errors = report.into_tokens();
-    quote!(#item #generated #errors).into()
+    quote!(#item #generated #errors)
 }
 
 /// Removes the markers that no model took. Left in place, each would expand to a second error.
@@ -117,10 +183,4 @@ pub fn is_named(attribute: &Attribute, name: &str) -> bool {
 
 pub fn take(attributes: &mut Vec<Attribute>, name: &str) -> Vec<Attribute> {
     attributes.extract_if(.., |attribute| is_named(attribute, name)).collect()
-}
-
-/// The `#[cfg]`s among `attributes`, which the code generated for their item needs too.
-pub fn conditions(attributes: &[Attribute]) -> TokenStream {
-    let conditions = attributes.iter().filter(|attribute| attribute.path().is_ident("cfg"));
-    quote!(#(#conditions)*)
 }

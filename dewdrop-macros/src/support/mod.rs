@@ -3,6 +3,7 @@
 //! Generated code reaches Dewdrop through `__d` and `__p`, which [`scope`] defines, so it compiles
 //! whatever the user has imported and whatever name the user's manifest gives the crate.
 
+mod conditions;
 pub mod duration;
 pub mod fields;
 pub mod handler;
@@ -14,6 +15,7 @@ mod options;
 mod report;
 mod source_hash;
 mod token_hash;
+mod unparsed;
 
 use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Span, TokenStream};
@@ -21,9 +23,9 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::Ident;
 
 pub use self::model::{Code, Model};
-pub use self::options::Parsed;
+pub use self::options::{Flag, Parsed};
 pub use self::report::{Report, placeholder};
-pub use self::source_hash::{first_condition, source_hash};
+pub use self::source_hash::source_hash;
 pub use self::token_hash::token_hash;
 
 /// The name under which the user's manifest has `dewdrop`.
@@ -54,7 +56,7 @@ pub fn register(owner: impl ToTokens, role: TokenStream) -> TokenStream {
     quote! {
         #[__p::linkme::distributed_slice(__p::REGISTRATIONS)]
         #[linkme(crate = __p::linkme)]
-        static REGISTRATION: __p::Registration = __p::Registration {
+        static __REGISTRATION: __p::Registration = __p::Registration {
             module: ::core::module_path!(),
             line: ::core::line!(),
             owner: ::core::any::TypeId::of::<#owner>(),

@@ -4,11 +4,37 @@ use std::ops::Deref;
 
 use darling::FromMeta;
 use darling::ast::NestedMeta;
-use proc_macro2::TokenStream;
-use syn::{Attribute, Meta};
+use proc_macro2::{Span, TokenStream};
+use syn::spanned::Spanned;
+use syn::{Attribute, Expr, Meta, parse_quote};
 
 use super::item::name_of;
 use super::report::Report;
+use super::written;
+
+/// An option that is off unless it is written, as `name` or as `name = true`.
+#[derive(Clone, Copy, Default)]
+pub struct Flag(Option<Span>);
+
+impl Flag {
+    pub fn is_present(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub fn span(&self) -> Span {
+        self.0.unwrap_or_else(Span::call_site)
+    }
+}
+
+impl FromMeta for Flag {
+    fn from_none() -> Option<Self> {
+        Some(Self(None))
+    }
+
+    fn from_meta(option: &Meta) -> darling::Result<Self> {
+        Ok(Self(bool::from_meta(option)?.then(|| option.path().span())))
+    }
+}
 
 /// Options, or their defaults if they are malformed. The errors wait for [`Parsed::validate`], so
 /// that they are reported next to the other errors of the same field or method.
@@ -23,7 +49,10 @@ impl<T: FromMeta + Default> Parsed<T> {
     pub fn from_tokens(options: TokenStream) -> Self {
         let value = NestedMeta::parse_meta_list(options)
             .map_err(syn::Error::into_compile_error)
-            .and_then(|list| T::from_list(&list).map_err(darling::Error::write_errors));
+            .and_then(|list| {
+                T::from_list(&list)
+                    .map_err(|error| advise_literal::<T>(&list).unwrap_or(error).write_errors())
+            });
         match value {
             Ok(value) => Self { value, ..Self::default() },
             Err(errors) => Self { errors: errors.into(), is_malformed: true, ..Self::default() },
@@ -33,6 +62,33 @@ impl<T: FromMeta + Default> Parsed<T> {
     pub fn from_marker(marker: &Attribute) -> Self {
         parse_arguments(marker, Self::from_tokens)
     }
+}
+
+/// The error for an option that would be right with a literal for its value, or with no value.
+fn advise_literal<T: FromMeta>(list: &[NestedMeta]) -> Option<darling::Error> {
+    list.iter().find_map(|option| {
+        let NestedMeta::Meta(Meta::NameValue(pair)) = option else { return None };
+        let takes = |option: Meta| T::from_list(&[NestedMeta::Meta(option)]).is_ok();
+        let (key, name) = (&pair.path, written(&pair.path));
+        if takes(Meta::NameValue(pair.clone())) {
+            return None;
+        }
+        let samples = ["true", "1", "\"..\""];
+        let is_taken = |text: &&&str| {
+            syn::parse_str::<Expr>(text).is_ok_and(|value| takes(parse_quote!(#key = #value)))
+        };
+        let sample = samples.iter().find(is_taken)?;
+        let advice = match &pair.value {
+            Expr::Lit(_) if takes(parse_quote!(#key)) => {
+                format!("write `{name}` alone, or `{name} = {sample}`")
+            }
+            Expr::Lit(_) => return None,
+            _ => format!(
+                "a macro cannot evaluate this; write the value itself, as in `{name} = {sample}`"
+            ),
+        };
+        Some(darling::Error::custom(advice).with_span(&pair.value))
+    })
 }
 
 impl Parsed<()> {

@@ -4,8 +4,8 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::{LitBool, Meta};
 
-/// A constant that changes when the source does, and when one of its `cfg` conditions flips. A macro
-/// gets the source with its conditions unevaluated, so the text alone is the same either way.
+/// A constant that changes when the source does, and when a `cfg` condition in a function's body
+/// flips. A macro gets those conditions unevaluated, so the text alone is the same either way.
 pub fn source_hash(source: impl ToTokens) -> TokenStream {
     let source = source.into_token_stream();
     with_conditions(&source.to_string().replace('\n', ""), source)
@@ -52,7 +52,7 @@ fn add_conditions(source: TokenStream, conditions: &mut Vec<TokenStream>) {
 }
 
 /// The tokens before the first comma, unless they are part of another macro's template.
-pub fn first_condition(arguments: TokenStream) -> Option<TokenStream> {
+fn first_condition(arguments: TokenStream) -> Option<TokenStream> {
     let is_comma =
         |token: &TokenTree| matches!(token, TokenTree::Punct(punct) if punct.as_char() == ',');
     let condition: TokenStream =

@@ -35,7 +35,7 @@ pub struct AggregateDefinition {
     pub(crate) id_field: &'static str,
     pub(crate) new: fn(&Target) -> Result<Box<Erased>, Error>,
     /// The id with this JSON, if that is an id.
-    #[cfg(any(feature = "edge", feature = "schema"))]
+    #[cfg(feature = "schema")]
     pub(crate) id_from: fn(&str) -> Option<Target>,
     /// Set if the aggregate has `Serialize`, so that the console can show its state.
     #[cfg(feature = "edge")]
@@ -136,7 +136,7 @@ impl AggregateDefinition {
                     .ok_or_else(Error::mismatch::<A::Id>)?;
                 Ok(Box::new(A::with_id(id.clone())))
             },
-            #[cfg(any(feature = "edge", feature = "schema"))]
+            #[cfg(feature = "schema")]
             id_from: |json| serde_json::from_str::<A::Id>(json).ok().map(Target::new),
             #[cfg(feature = "edge")]
             state_json: None,

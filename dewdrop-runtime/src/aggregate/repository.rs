@@ -282,11 +282,22 @@ impl Repository {
     ) -> Result<Vec<AnyEvent>, Error> {
         let services = &*self.services;
         let java_class = self.definition.java_class;
-        let events = encode(services, stream, first_revision, &events.0, cause, java_class)?;
-        for kind in events.iter().filter_map(AnyEvent::kind) {
-            services.catalog.origins[kind].note_aggregate();
+        let encoded = encode(services, stream, first_revision, &events.0, cause, java_class)?;
+        let own_id = stream.split_once('-').map_or("", |(_, id)| id);
+        for (event, kind) in events.0.iter().zip(encoded.iter().filter_map(AnyEvent::kind)) {
+            let origin = &services.catalog.origins[kind];
+            origin.note_aggregate();
+            if event.target().is_some_and(|id| !id.has_text(own_id)) && origin.note_foreign_id() {
+                tracing::warn!(
+                    "`{}` stores a `{}` whose `#[aggregate_id]` is not its own id, so whatever goes \
+                     by that field takes the event for another aggregate's; set the field from \
+                     `self`, or remove the marker. This is logged once for the type",
+                    self.definition.name,
+                    event.event_type().name,
+                );
+            }
         }
-        Ok(events)
+        Ok(encoded)
     }
 
     /// `state` must hold stored events only.

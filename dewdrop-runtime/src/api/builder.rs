@@ -12,6 +12,7 @@ use foldhash::HashMap;
 use crate::component::{Component, Selection};
 use crate::config::{ProcessorOptions, Secret, Settings};
 use crate::engine::config::Provider;
+use crate::handler::parameter::provided;
 use crate::handler::{Interceptor, Interceptors};
 use crate::message::Catalog;
 use crate::message::codec::Codec;
@@ -60,8 +61,8 @@ impl Builder {
 
     /// A value for handlers that take `Inject<T>`. It replaces an earlier one of the same type.
     pub fn provide<T: Send + Sync + 'static>(mut self, value: T) -> Self {
-        let value = Arc::new(value);
-        self.providers.insert(TypeId::of::<T>(), Box::new(move |_| Arc::clone(&value) as _));
+        let value = provided(value);
+        self.providers.insert(TypeId::of::<T>(), Box::new(move |_| Arc::clone(&value)));
         self
     }
 
@@ -70,7 +71,7 @@ impl Builder {
         mut self,
         make: impl Fn(&str) -> T + Send + Sync + 'static,
     ) -> Self {
-        self.providers.insert(TypeId::of::<T>(), Box::new(move |tenant| Arc::new(make(tenant))));
+        self.providers.insert(TypeId::of::<T>(), Box::new(move |tenant| provided(make(tenant))));
         self
     }
 

@@ -23,7 +23,8 @@ use crate::tenant::addressed::Addressed;
 /// `#[command_handler]` implements this. Name it only to write code that is generic over commands.
 #[diagnostic::on_unimplemented(
     message = "no handler takes the command `{Self}`",
-    label = "add a `#[command_handler]` that takes `&{Self}` to an `#[aggregate]` block, or a `#[decision]` that does"
+    label = "add a `#[command_handler]` that takes `&{Self}` to an `#[aggregate]` block, or a `#[decision]` that does",
+    note = "for any command, write `fn f<C: Command + HandledBy<H, R, E>, H, R: Send + 'static, E: Debug + Display + Send + Sync + 'static>`"
 )]
 pub trait HandledBy<H, R, E> {}
 
@@ -56,8 +57,8 @@ impl<C, R, E> CommandCall<C, R, E> {
     }
 
     /// Makes a retry safe: a repeat of this command with this key stores nothing, and gets the
-    /// first receipt. The key belongs to the aggregate, or for a decision to the command's name. It is separate from the keys of the gateway's
-    /// callers, and holds for `Builder::idempotency_lifetime`.
+    /// first receipt. The key belongs to the aggregate, or for a decision to the command's name. It is
+    /// separate from the keys of the gateway's callers, and holds for `Builder::idempotency_lifetime`.
     pub fn idempotency_key(self, key: impl Into<String>) -> Self
     where
         R: Serialize + DeserializeOwned + Send + 'static,

@@ -12,6 +12,7 @@ use crate::commit::Committed;
 use crate::engine::handle::Handle;
 use crate::error::Error;
 use crate::handler::MessageContext;
+use crate::handler::parameter::provided;
 use crate::message::{Cause, Erased};
 use crate::store::MemoryStore;
 use crate::tenant::Tenant;
@@ -154,6 +155,6 @@ pub(super) fn provide_app(handle: &Handle, value: TypeId) -> Option<Arc<Erased>>
             Some(tenant) => TenantAccess::Tenant(tenant, None),
             None => TenantAccess::Single(handle.without_owner()),
         };
-        Arc::new(Dewdrop { access }) as _
+        provided(Dewdrop { access })
     })
 }

@@ -18,7 +18,8 @@ use crate::tenant::addressed::Addressed;
 /// `#[query_handler]` implements this. Name it only to write code that is generic over queries.
 #[diagnostic::on_unimplemented(
     message = "no handler takes the query `{Self}`",
-    label = "add a `#[query_handler]` that takes `&{Self}` to a `#[read_model]` block"
+    label = "add a `#[query_handler]` that takes `&{Self}` to a `#[read_model]` block",
+    note = "for any query, write `fn f<Q: AnsweredBy<H, A>, H, A: Send + 'static>`"
 )]
 pub trait AnsweredBy<H, A>: Send + Sync + 'static {}
 

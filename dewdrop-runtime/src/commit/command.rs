@@ -201,6 +201,9 @@ pub struct CommandHandler {
     /// Writes the handler's reply as JSON, if the reply's type allows that.
     #[cfg(feature = "edge")]
     pub encoder: Option<crate::message::codec::Encoder>,
+    /// Gives the schema of the handler's reply.
+    #[cfg(feature = "edge")]
+    pub reply_schema: crate::message::wire::SchemaOf,
 }
 
 impl CommandHandler {
@@ -234,6 +237,8 @@ impl CommandHandler {
             decide,
             #[cfg(feature = "edge")]
             encoder: None,
+            #[cfg(feature = "edge")]
+            reply_schema: crate::message::wire::anything,
         }
     }
 }

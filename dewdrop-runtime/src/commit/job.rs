@@ -80,5 +80,7 @@ pub(crate) fn rejection_in(refusal: &Refusal) -> Option<Rejection> {
         return None;
     }
     let is_invalid = crate::message::validation::errors_in(error).is_some();
-    Rejection::of(if is_invalid { ErrorKind::Invalid } else { refusal.kind() }, refusal)
+    let kind = if is_invalid { ErrorKind::Invalid } else { refusal.kind() };
+    let causes = crate::error::causes::of(error, &refusal.to_string());
+    Some(Rejection::of(kind, refusal)?.with_causes(causes))
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use uuid::Uuid;
 
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, causes};
 use crate::message::{AnyEvent, Cause, HandlerError, Position, ValidationErrors};
 
 /// The receipt for a command whose events are durable. `R` is the handler's reply.
@@ -192,6 +192,11 @@ impl<E: HandlerError> From<CommandError<E>> for Error {
     fn from(error: CommandError<E>) -> Self {
         match error {
             CommandError::OutcomeUnknown { cause: error } | CommandError::Failed(error) => error,
+            CommandError::Rejected(error) => {
+                let causes = causes::of(&error, &error.to_string());
+                Self::with_source(ErrorKind::Rejected, CommandError::Rejected(error))
+                    .with_causes(causes)
+            }
             refusal => Self::with_source(refusal.kind(), refusal),
         }
     }

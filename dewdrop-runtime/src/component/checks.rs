@@ -93,7 +93,9 @@ pub(crate) fn check_needs(
     let decisions = registry.decisions.iter().map(|decision| &decision.info);
     let decisions = decisions.chain(registry.model_handlers().map(|handler| &handler.info));
     for handler in aggregates.chain(decisions).chain(processors).chain(sagas).chain(models) {
-        if let Some(need) = handler.needs.iter().flatten().find(|need| !is_provided(need.value)) {
+        if let Some(need) =
+            handler.needs.iter().flatten().find(|need| !need.values.into_iter().any(&is_provided))
+        {
             return Err(need.unmet_in(&format!("`{}`", handler.name)));
         }
     }

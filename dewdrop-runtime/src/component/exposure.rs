@@ -4,25 +4,24 @@ use std::any::{Any, TypeId, type_name};
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use schemars::{JsonSchema, SchemaGenerator};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
 
 use super::metered;
 use crate::commit::{Command, CommandType};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::MessageKind;
 use crate::message::codec::Encoder;
-use crate::message::{Erased, Event, EventType, Events, HandlerError, downcast};
+use crate::message::wire::WireType;
+use crate::message::{Erased, Event, EventType, Events, HandlerError};
 
 /// A message with `expose`.
 #[derive(Clone, Copy)]
 pub struct Exposure {
     /// The message's name on the wire.
     pub name: &'static str,
-    /// The message's JSON schema.
-    pub schema: fn(&mut SchemaGenerator) -> Value,
+    /// Gives the description of the message's JSON.
+    pub wire_type: fn() -> WireType,
     /// The message's kind, with its decoder.
     pub kind: ExposedKind,
 }
@@ -92,7 +91,7 @@ pub fn plural(kind: MessageKind) -> &'static str {
     }
 }
 
-/// Lets generated code use `T`'s `Serialize` or `JsonSchema` only if `T` has it. By autoref, a call
+/// Lets generated code use `T`'s `Serialize` only if `T` has it. By autoref, a call
 /// on `&&&TraitProbe` takes the first of the traits below that fits.
 pub struct TraitProbe<T>(PhantomData<T>);
 
@@ -121,15 +120,7 @@ impl<T: Serialize + 'static, E: HandlerError> EncodesResult for &&TraitProbe<Res
     fn encoder(&self) -> Option<Encoder> {
         Some(|value| match erased::<Result<T, E>>(value)? {
             Ok(answer) => to_json(answer),
-            Err(error) => Err(downcast::<Error>(error).cloned().unwrap_or_else(|_| {
-                let is_databases = ["rusqlite::", "tokio_postgres::"]
-                    .iter()
-                    .any(|path| type_name::<E>().starts_with(path));
-                Error::new(
-                    if is_databases { ErrorKind::Handler } else { ErrorKind::Rejected },
-                    error.to_string(),
-                )
-            })),
+            Err(error) => Err(Error::answered(error, error.to_string())),
         })
     }
 }
@@ -146,49 +137,12 @@ impl<T: Serialize + 'static> Encodes for &TraitProbe<T> {
     }
 }
 
-/// A type with a schema of its own.
-pub trait Describes {
-    /// The type's schema.
-    fn schema(&self, generator: &mut SchemaGenerator) -> Value;
-}
-
-impl<T: JsonSchema> Describes for &TraitProbe<T> {
-    fn schema(&self, generator: &mut SchemaGenerator) -> Value {
-        generator.subschema_for::<T>().to_value()
-    }
-}
-
 /// Every other type.
 pub trait Opaque {
     /// No encoder, since the type cannot be serialized.
     fn encoder(&self) -> Option<Encoder> {
         None
     }
-
-    /// The schema that anything fits.
-    fn schema(&self, _: &mut SchemaGenerator) -> Value {
-        json!({})
-    }
 }
 
 impl<T> Opaque for TraitProbe<T> {}
-
-/// The schema of a struct, from each field's name, schema, and whether it is required. The fields
-/// of a tuple struct have no names.
-#[must_use]
-pub fn struct_schema(is_named: bool, mut fields: Vec<(&str, Value, bool)>) -> Value {
-    if is_named {
-        let required: Vec<_> = fields.iter().filter(|field| field.2).map(|field| field.0).collect();
-        let properties: serde_json::Map<_, _> =
-            fields.into_iter().map(|(name, schema, _)| (name.to_owned(), schema)).collect();
-        return json!({ "type": "object", "properties": properties, "required": required });
-    }
-    match fields.len() {
-        0 => json!({ "type": "null" }),
-        1 => fields.remove(0).1,
-        count => {
-            let items: Vec<_> = fields.into_iter().map(|field| field.1).collect();
-            json!({ "type": "array", "prefixItems": items, "minItems": count, "maxItems": count })
-        }
-    }
-}

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, TryFutureExt};
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
@@ -15,7 +15,6 @@ use super::Edge;
 use crate::api::answers::{self, Asker};
 use crate::commit::{CommandError, ReplyFormat};
 use crate::component::exposure::{ExposedKind, Exposure, plural};
-use crate::engine::QueryRoute;
 use crate::engine::commands::{Key, Options, OutsideCaller, dispatch};
 use crate::engine::exposed::WireQuery;
 use crate::engine::handle::Handle;
@@ -24,9 +23,13 @@ use crate::handler::MessageKind;
 use crate::message::codec::Encoder;
 use crate::message::metadata::TENANT_ID;
 use crate::message::validation::errors_in;
-use crate::message::{Erased, Metadata, Position};
+use crate::message::wire::{SchemaOf, WireType};
+use crate::message::{Erased, Metadata, Position, ValidationErrors};
 use crate::panics;
 use crate::tenant::addressed::Addressed;
+
+/// The most violations that a caller from outside is told of.
+pub const MOST_VIOLATIONS: usize = 1000;
 
 /// A message from outside.
 #[derive(Clone, Copy)]
@@ -138,8 +141,8 @@ impl Edge {
         outside: OutsideCaller,
     ) -> Result<CommandReceipt, Error> {
         let engine = &*self.handle.engine;
-        let Some(ExposedKind::Command(command)) =
-            self.exposure(MessageKind::Command, call.name).map(|one| one.kind)
+        let Some(Exposure { kind: ExposedKind::Command(command), wire_type, .. }) =
+            self.exposure(MessageKind::Command, call.name)
         else {
             return Err(not_exposed(call.name));
         };
@@ -152,16 +155,13 @@ impl Edge {
         let committed = match dispatch(engine, command, context, options).await {
             Ok(committed) => committed,
             Err(CommandError::Invalid(violations)) => {
-                return Err(Error::with_source(ErrorKind::Invalid, violations));
+                return Err(with_wire_names(violations.into(), wire_type));
             }
             Err(CommandError::Rejected(error)) => {
                 let any: &dyn Any = &*error;
-                return Err(match (errors_in(any), any.downcast_ref::<Error>()) {
-                    (Some(violations), _) => {
-                        Error::with_source(ErrorKind::Invalid, violations.clone())
-                    }
-                    (None, Some(passed_on)) => passed_on.clone(),
-                    (None, None) => Error::new(ErrorKind::Rejected, error.to_string()),
+                return Err(match errors_in(any) {
+                    Some(violations) => with_wire_names(violations.clone().into(), wire_type),
+                    None => Error::answered(any, error.to_string()),
                 });
             }
             Err(other) => return Err(other.into()),
@@ -186,23 +186,37 @@ impl Edge {
         })
     }
 
+    fn wire_query(&self, query: TypeId) -> Option<WireQuery> {
+        WireQuery::of(self.handle.engine.route_of_query(query)?.handler())
+    }
+
+    /// Gives the schema of a command's reply or of a query's answer. An event has neither.
+    #[must_use]
+    pub fn result_schema(&self, exposure: &Exposure) -> Option<SchemaOf> {
+        match exposure.kind {
+            ExposedKind::Command(command) => {
+                let mut handlers = self.handle.engine.command_handlers();
+                handlers.find(|one| one.command.id == command.id).map(|one| one.reply_schema)
+            }
+            ExposedKind::Query(query, _) => self.wire_query(query).map(|wire| wire.schema),
+            ExposedKind::Event(_) => None,
+        }
+    }
+
     fn asker(&self, call: Call<'_>) -> Result<(TypeId, Asker<Vec<u8>>), Error> {
-        let Some(ExposedKind::Query(id, decode)) =
-            self.exposure(MessageKind::Query, call.name).map(|one| one.kind)
+        let Some(Exposure { kind: ExposedKind::Query(id, decode), wire_type, .. }) =
+            self.exposure(MessageKind::Query, call.name)
         else {
             return Err(not_exposed(call.name));
         };
-        let wire = self.handle.engine.route_of_query(id).and_then(|route| match route {
-            QueryRoute::Memory((model, index)) => WireQuery::of(&model.query_handlers()[*index]),
-            QueryRoute::Rows((group, index)) => WireQuery::of(&group.query_handlers[*index]),
-        });
-        let Some(WireQuery { ask, encoder: Some(encode) }) = wire else {
+        let Some(WireQuery { ask, encoder: Some(encode), .. }) = self.wire_query(id) else {
             return Err(Error::mismatch::<WireQuery>());
         };
         let (query, metadata): (Arc<Erased>, _) = (call.decode(decode)?, call.metadata());
         let asker = move |handle: Arc<Handle>, after| {
             let context = handle.context(None, metadata.clone());
-            ask(handle, context, Arc::clone(&query), after, encode).boxed()
+            let answer = ask(handle, context, Arc::clone(&query), after, encode);
+            answer.map_err(move |error| with_wire_names(error, wire_type)).boxed()
         };
         Ok((id, Box::new(asker)))
     }
@@ -229,6 +243,23 @@ impl Edge {
         let destination = self.access.clone().destination(Addressed::to::<Self>());
         Ok(answers::answers(self.access.clone(), destination, query, Box::new(ask)))
     }
+}
+
+/// The path in the request of each of an error's violations, in their order.
+pub struct WireFields(pub Vec<String>);
+
+fn with_wire_names(error: Error, wire_type: fn() -> WireType) -> Error {
+    let Some(violations) = error.downcast_ref::<ValidationErrors>() else { return error };
+    let message = wire_type();
+    let paths = violations.iter().take(MOST_VIOLATIONS).map(|one| message.path_of(one.field()));
+    let paths = WireFields(paths.collect());
+    error.also(paths)
+}
+
+/// The text of a refusal, without the internals that its `Display` may have.
+#[must_use]
+pub fn public_text(error: &Error) -> &str {
+    error.public_text()
 }
 
 fn not_exposed(name: &str) -> Error {

@@ -14,7 +14,9 @@ mod remote_keys;
 use std::sync::Arc;
 
 pub use self::attach::{Fed, Sink};
-pub use self::calls::{Call, CommandReceipt, PreparedQuery, excerpt};
+pub use self::calls::{
+    Call, CommandReceipt, MOST_VIOLATIONS, PreparedQuery, WireFields, excerpt, public_text,
+};
 pub use self::follower::{Followed, Follower};
 pub use self::log::{Draft, OutsideEvent};
 use crate::api::dewdrop::Dewdrop;

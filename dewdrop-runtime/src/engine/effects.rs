@@ -8,7 +8,7 @@ use super::commands::{Key, Options, dispatch, enqueue};
 use super::handle::Handle;
 use crate::commit::job::rejection_in;
 use crate::commit::{Answer, CommandError, IdempotencyKey, append};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::{MessageContext, Services};
 use crate::message::Position;
 use crate::store::slots::confirm;
@@ -110,8 +110,10 @@ async fn publish(
             Ok(()) => return Ok(None),
             Err(StoreError::DuplicateKey) => return confirm(&*services.store).await.map(|()| None),
             Err(StoreError::WrongRevision { actual }) => expected = ExpectedRevision::at(actual),
-            Err(StoreError::Refused(why)) => return Ok(Rejection::of(ErrorKind::Refused, why)),
-            Err(error) => return Err(error.into()),
+            Err(error) => {
+                let error = Error::from(error);
+                return Rejection::of(error.kind(), &error).map(Some).ok_or(error);
+            }
         }
         if key.find(services, stream).await?.is_some() {
             return Ok(None);

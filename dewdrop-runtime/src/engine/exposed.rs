@@ -17,6 +17,7 @@ use crate::component::registry::{REGISTRATIONS, Role};
 use crate::error::Error;
 use crate::handler::{MessageContext, QueryHandler};
 use crate::message::codec::Encoder;
+use crate::message::wire::SchemaOf;
 use crate::message::{Catalog, Erased, Position};
 use crate::panics;
 
@@ -34,6 +35,7 @@ pub(crate) type Ask = fn(
 pub struct WireQuery {
     pub(crate) ask: Ask,
     pub(crate) encoder: Option<Encoder>,
+    pub(crate) schema: SchemaOf,
 }
 
 impl WireQuery {
@@ -41,6 +43,7 @@ impl WireQuery {
     #[must_use]
     pub fn boxed<Q: Send + Sync + 'static, A: Send + 'static>(
         encoder: Option<Encoder>,
+        schema: SchemaOf,
     ) -> Box<Erased> {
         let ask: Ask = |handle, context, query, after, encode| {
             Box::pin(async move {
@@ -49,7 +52,7 @@ impl WireQuery {
                 panics::catch(type_name::<A>(), || encode(&answer))?
             })
         };
-        Box::new(Self { ask, encoder })
+        Box::new(Self { ask, encoder, schema })
     }
 
     pub(crate) fn of(handler: &QueryHandler) -> Option<Self> {

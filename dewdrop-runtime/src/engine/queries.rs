@@ -9,9 +9,18 @@ use tracing::Instrument;
 use super::processors::ProcessorGroup;
 use super::{Engine, QueryRoute};
 use crate::error::Error;
-use crate::handler::{MessageContext, MessageKind, QueryContext, Subject};
+use crate::handler::{MessageContext, MessageKind, QueryContext, QueryHandler, Subject};
 use crate::message::Position;
-use crate::telemetry;
+use crate::{panics, telemetry};
+
+impl QueryRoute {
+    pub(crate) fn handler(&self) -> &QueryHandler {
+        match self {
+            Self::Memory((model, index)) => &model.query_handlers()[*index],
+            Self::Rows((group, index)) => &group.query_handlers[*index],
+        }
+    }
+}
 
 pub(crate) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
     engine: &Engine,
@@ -26,6 +35,9 @@ pub(crate) async fn ask<Q: Send + Sync + 'static, A: Send + 'static>(
         let route = engine.query_route::<Q>()?;
         let ask = |message: MessageContext| async move {
             message.metadata.check()?;
+            if let Some(broken_rules) = route.handler().rules {
+                panics::catch(name, || broken_rules(&**query))??.validate()?;
+            }
             let context = QueryContext { message };
             match route {
                 QueryRoute::Memory((model, handler)) => {

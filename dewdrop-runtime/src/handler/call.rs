@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 
 use super::context::{EventContext, Host, MessageContext};
 use super::parameter::Need;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::message::{AnyEvent, Erased, EventType, HandlerError, Metadata, Position, downcast};
 
 /// A handler's result. Synchronous handlers pay for no future.
@@ -120,7 +120,7 @@ impl Fallible for () {
 #[diagnostic::do_not_recommend]
 impl<E: HandlerError> Fallible for Result<(), E> {
     fn into_outcome(self) -> Result<(), Error> {
-        self.map_err(|error| Error::with_source(ErrorKind::Handler, error))
+        self.map_err(Error::of_handler)
     }
 }
 

@@ -6,7 +6,8 @@ use std::marker::PhantomData;
 use super::call::{HandlerInfo, MaybeAsync};
 use super::context::QueryContext;
 use crate::error::Error;
-use crate::message::Erased;
+use crate::message::validation::{QueryRules, Validator};
+use crate::message::{Erased, downcast};
 
 /// The call of a query handler. It takes the model, the query, its context, and the connection if
 /// there is one.
@@ -17,11 +18,15 @@ pub(crate) type Answer<Q, A> = for<'a> fn(
     &'a dyn std::any::Any,
 ) -> Result<MaybeAsync<'a, A>, Error>;
 
+/// Gives the `#[validate]` rules that a query breaks.
+pub(crate) type BrokenRules = fn(&Erased) -> Result<Validator, Error>;
+
 /// One `#[query_handler]`.
 pub struct QueryHandler {
     pub(crate) info: HandlerInfo,
     pub(crate) query: TypeId,
     pub(crate) query_name: &'static str,
+    pub(crate) rules: Option<BrokenRules>,
     /// How the application's edge calls this handler from outside. Only the edge knows the type.
     #[cfg(feature = "edge")]
     pub wire: Option<Box<Erased>>,
@@ -39,12 +44,14 @@ impl QueryHandler {
     pub fn new<Q: Send + Sync + 'static, A: Send + 'static>(
         info: HandlerInfo,
         target: Option<fn(&Q) -> String>,
+        rules: Option<BrokenRules>,
         answer: Answer<Q, A>,
     ) -> Self {
         Self {
             info,
             query: TypeId::of::<Q>(),
             query_name: type_name::<Q>(),
+            rules,
             #[cfg(feature = "edge")]
             wire: None,
             typed: Box::new(TypedQueryHandler { target, answer }),
@@ -58,7 +65,7 @@ pub trait QueryTarget {
     fn id_text(&self) -> String;
 }
 
-/// Finds out whether `Q` is a [`QueryTarget`]: the inherent constant wins over [`NoQueryTarget`]'s.
+/// Finds out whether `Q` has a target and rules: an inherent constant wins over a trait's.
 pub struct QueryProbe<Q>(PhantomData<Q>);
 
 impl<Q: QueryTarget> QueryProbe<Q> {
@@ -73,3 +80,16 @@ pub trait NoQueryTarget<Q> {
 }
 
 impl<Q> NoQueryTarget<Q> for QueryProbe<Q> {}
+
+impl<Q: QueryRules + 'static> QueryProbe<Q> {
+    /// Checks the query's rules.
+    pub const RULES: Option<BrokenRules> = Some(|query| Ok(downcast::<Q>(query)?.broken_rules()));
+}
+
+/// See [`QueryProbe`].
+pub trait NoQueryRules {
+    /// `None`, for a query without `#[query]`.
+    const RULES: Option<BrokenRules> = None;
+}
+
+impl<Q> NoQueryRules for QueryProbe<Q> {}

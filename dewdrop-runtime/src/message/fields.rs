@@ -1,7 +1,7 @@
 //! A message's fields as the compiler sees them, so that keys are routed at compile time.
 
 use std::any::Any;
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::hash::Hash;
 
 use serde::Serialize;
@@ -43,6 +43,21 @@ pub struct Target(pub(crate) Box<dyn AnyId>);
 impl Target {
     pub(crate) fn new(id: impl Id) -> Self {
         Self(Box::new(id))
+    }
+
+    /// Whether the id displays as `text`. Every stored event is asked, so no string is built.
+    pub(crate) fn has_text(&self, text: &str) -> bool {
+        struct Rest<'a>(&'a str);
+
+        impl fmt::Write for Rest<'_> {
+            fn write_str(&mut self, part: &str) -> fmt::Result {
+                self.0 = self.0.strip_prefix(part).ok_or(fmt::Error)?;
+                Ok(())
+            }
+        }
+
+        let mut rest = Rest(text);
+        fmt::write(&mut rest, format_args!("{}", self.0)).is_ok() && rest.0.is_empty()
     }
 }
 

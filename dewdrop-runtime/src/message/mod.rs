@@ -30,6 +30,8 @@ pub(crate) mod tag;
 pub(crate) mod unknown_fields;
 pub(crate) mod upcast;
 pub(crate) mod validation;
+#[cfg(feature = "edge")]
+pub(crate) mod wire;
 
 pub(crate) use self::any_event::AnyEvent;
 pub(crate) use self::catalog::{ByKind, Catalog};

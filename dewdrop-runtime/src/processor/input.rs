@@ -130,7 +130,7 @@ impl Input {
             && self.association == other.association
     }
 
-    pub(super) fn matches(&self, stream: &str, event_type: &str, naming: &Naming) -> bool {
+    pub(crate) fn matches(&self, stream: &str, event_type: &str, naming: &Naming) -> bool {
         let is_in = |name: &str| Some(name) == self.category.as_deref() || self.category.is_none();
         self.event_type.as_deref().is_none_or(|own| own == event_type)
             && naming.name_in(category_of(stream)).is_some_and(is_in)
@@ -147,7 +147,7 @@ impl Input {
     }
 
     /// A filter that matches at least this input's events.
-    pub(super) fn filter(&self, naming: &Naming) -> Filter {
+    pub(crate) fn filter(&self, naming: &Naming) -> Filter {
         match (&self.event_type, &self.category) {
             (Some(event_type), _) => Filter::default().or_event_type(event_type),
             (None, Some(category)) => Filter::default().or_category(naming.category(category)),

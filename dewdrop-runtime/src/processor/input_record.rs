@@ -23,7 +23,7 @@ pub(super) const COPY_LASTS: Duration = Duration::from_millis(100);
 const SEARCHED_PAGES: usize = 8;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Inputs {
+pub(crate) struct Inputs {
     pub inputs: Vec<Input>,
 }
 

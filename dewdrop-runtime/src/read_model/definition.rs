@@ -4,7 +4,7 @@ use std::any::{TypeId, type_name};
 use std::time::Duration;
 
 use super::cache::{CacheHandler, CachePlace, CacheType};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::handler::{
     EventHandler, HandlerInfo, MaybeAsync, QueryContext, QueryHandler, StreamSpec, StreamType,
 };
@@ -217,6 +217,6 @@ impl StartPosition for Option<Position> {
 #[diagnostic::do_not_recommend]
 impl<E: HandlerError> StartPosition for Result<Option<Position>, E> {
     fn into_outcome(self) -> Result<Position, Error> {
-        self.map_err(|error| Error::new(ErrorKind::Handler, error.to_string()))?.into_outcome()
+        self.map_err(Error::of_handler)?.into_outcome()
     }
 }

@@ -9,10 +9,12 @@ use async_trait::async_trait;
 
 use super::catch_up::{LeftOut, Page, PageError};
 use super::model::SqlModel;
+use super::refusal;
 use crate::error::{Error, ErrorKind};
 use crate::handler::{Host, Inline};
 use crate::keyring::Keyring;
 use crate::processor::Runner;
+use crate::store::error::InlineError;
 use crate::store::{Access, Append, Appended, Session, StoreError};
 
 /// How often an append is tried while other programs keep storing events that a model refuses.
@@ -139,8 +141,7 @@ fn blame(error: PageError, runner: &Runner, appended: &Appended) -> Failure {
     };
     let name = &runner.name;
     if appended.positions.first().is_some_and(|&own| work.position >= own) {
-        return StoreError::Refused(format!("the inline read model `{name}` refused it: {error}"))
-            .into();
+        return StoreError::Inline(InlineError(refusal::for_caller(name, &error))).into();
     }
     let problem = format!(
         "the inline read model `{name}` cannot apply what another program keeps storing: {error}"

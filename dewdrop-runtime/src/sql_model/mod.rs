@@ -12,5 +12,6 @@ mod catch_up;
 mod commit;
 pub(crate) mod inline;
 pub(crate) mod model;
+mod refusal;
 mod reset;
 mod retry;

@@ -26,11 +26,30 @@ pub enum StoreError {
     Unindexed,
     /// A SQL read model, or one of its constraints, refused the write. Nothing was written.
     Refused(String),
+    /// An inline read model refused the write, or failed on it. Nothing was written.
+    #[doc(hidden)]
+    Inline(InlineError),
     /// The write may have been stored, or may yet be.
     OutcomeUnknown(String),
     /// The call failed. Nothing was written.
     Failed(String),
 }
+
+/// What a caller from outside is told when a SQL read model or a constraint refuses its command.
+pub(crate) const REFUSED_BY_RULE: &str =
+    "a rule of the application refuses this, such as one against duplicates";
+
+/// The error for the caller of a command that an inline read model has stopped.
+#[derive(Clone, Debug)]
+pub struct InlineError(pub(crate) Error);
+
+impl PartialEq for InlineError {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.kind() == other.0.kind() && self.0.to_string() == other.0.to_string()
+    }
+}
+
+impl Eq for InlineError {}
 
 impl fmt::Display for StoreError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -43,6 +62,7 @@ impl fmt::Display for StoreError {
             Self::SlotChanged => f.write_str("another writer changed the slot"),
             Self::ConditionFailed => f.write_str("another writer stored an event that matches"),
             Self::Unindexed => f.write_str("another writer stored an event without its tags"),
+            Self::Inline(InlineError(error)) => error.fmt(f),
             Self::Refused(cause) | Self::OutcomeUnknown(cause) | Self::Failed(cause) => {
                 f.write_str(cause)
             }
@@ -61,7 +81,11 @@ impl From<StoreError> for Error {
             | StoreError::Unindexed
             | StoreError::SlotChanged => ErrorKind::Conflict,
             StoreError::OutcomeUnknown(_) => ErrorKind::OutcomeUnknown,
-            StoreError::Refused(_) => ErrorKind::Refused,
+            StoreError::Inline(InlineError(error)) => return error,
+            StoreError::Refused(_) => {
+                return Self::with_source(ErrorKind::Refused, error)
+                    .with_public_text(REFUSED_BY_RULE);
+            }
             StoreError::Failed(_) => ErrorKind::Store,
         };
         Self::with_source(kind, error)

@@ -7,7 +7,7 @@
 //! a [`MemoryStore`], for tools that read the log, and for stores of your own: implement [`Store`],
 //! and run the conformance suite in `dewdrop-testkit` on it.
 
-mod error;
+pub(crate) mod error;
 pub(crate) mod guarded;
 pub(crate) mod keys;
 #[cfg_attr(not(feature = "edge"), allow(dead_code, reason = "some are the gateway's"))]

@@ -11,12 +11,14 @@ use super::slots::{Kinds, context_of};
 use super::time::time_text;
 use crate::clock::Clock;
 use crate::error::Error;
-use crate::message::Position;
+use crate::message::{Naming, Position};
 use crate::processor::ProcessorState;
+use crate::processor::input::Input;
+use crate::processor::input_record::Inputs;
 use crate::processor::letters::Letter;
 use crate::saga::record::SagaRecord;
-use crate::store::kinds::PROCESSOR;
-use crate::store::{Filter, Slots, Store, Stored};
+use crate::store::kinds::{INPUTS, PROCESSOR};
+use crate::store::{Filter, RecordedEvent, Slots, Store, Stored};
 use crate::work::Timer;
 use crate::work::timers::OUTBOX;
 
@@ -47,7 +49,7 @@ pub struct ProcessorSummary {
     pub state: &'static str,
     /// The least checkpoint of its segments. The outbox reads no log, and has none.
     pub position: Option<Position>,
-    /// How many events of any type follow `position`, if the processor reads this store's log.
+    /// How many events that it handles follow `position`, if the processor reads this store's log.
     pub behind: Option<Count>,
     /// How many segments the processor has.
     pub segments: usize,
@@ -139,13 +141,14 @@ async fn summary(
     };
     let position = (name.rsplit('.').next() != Some(OUTBOX)).then(|| state.position());
     let behind = match position.filter(|_| context_of(&name).is_none()) {
-        Some(position) => Some(events_after(&**store, position).await?),
+        Some(position) => Some(waiting(store, &name, position).await?),
         None => None,
     };
     let kinds = Kinds::of(&name);
     let running = |record: SagaRecord| record.sagas.iter().filter(|saga| !saga.has_ended).count();
     let sagas = count(Slots::new(store, kinds.sagas), running).await?;
-    let timers = count(Slots::new(store, kinds.timers), |_: Timer| 1).await?;
+    let timers =
+        count(Slots::new(store, kinds.timers), |timer: Timer| timer.is_listed().into()).await?;
     let mut failures = Vec::new();
     let note = |Letter { work, attempts, error, .. }| {
         if attempts > 0 {
@@ -177,13 +180,24 @@ async fn summary(
     })
 }
 
-async fn events_after(store: &dyn Store, position: Position) -> Result<Count, Error> {
-    let mut log = LogReader::new(store, position, Filter::all());
+/// Counts the events after `position` that the processor `name` handles. Format 1 did not store which
+/// those are, so there every event counts.
+async fn waiting(store: &Arc<dyn Store>, name: &str, position: Position) -> Result<Count, Error> {
+    let name = name.split_once('#').map_or(name, |(name, _generation)| name);
+    let naming = Naming::new(name.rsplit_once('.').map_or("", |(prefix, _)| prefix))?;
+    let stored = Slots::<Inputs>::new(store, INPUTS).read(name).await?;
+    let mut inputs = stored.map_or_else(|| vec![Input::default()], |stored| stored.value.inputs);
+    inputs.retain(|input| !input.is_dropped);
+    let filter = Filter::union(&inputs.iter().map(|one| one.filter(&naming)).collect::<Vec<_>>());
+    let is_handled = |event: &&RecordedEvent| {
+        inputs.iter().any(|input| input.matches(&event.stream, event.data.event_type(), &naming))
+    };
+    let mut log = LogReader::new(&**store, position, filter);
     let mut count = Count::default();
     while count.has_room()
         && let Some(page) = log.page().await?
     {
-        count.add(page.len());
+        count.add(page.iter().filter(is_handled).count());
     }
     Ok(count)
 }

@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::item::Blob;
 use crate::clock::{Micros, from_micros};
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, joined};
 use crate::message::Cause;
 
 /// One thing that a handler has sent or scheduled. Its id is its idempotency key, so delivering it
@@ -103,6 +103,9 @@ impl ScheduleToken {
 pub struct Rejection {
     kind: Refusal,
     message: String,
+    /// What led to the handler's error, for the dead letter.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    causes: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -144,7 +147,11 @@ impl Rejection {
             ErrorKind::Refused => Refusal::Refused,
             _ => return None,
         };
-        Some(Self { kind, message: storable_text(message) })
+        Some(Self { kind, message: storable_text(message), causes: None })
+    }
+
+    pub(crate) fn with_causes(self, causes: Option<String>) -> Self {
+        Self { causes: causes.map(storable_text), ..self }
     }
 }
 
@@ -156,7 +163,7 @@ impl fmt::Display for Rejection {
 
 impl From<Rejection> for Error {
     fn from(rejection: Rejection) -> Self {
-        Self::new(rejection.kind(), rejection.message)
+        Self::new(rejection.kind(), joined(rejection.message, rejection.causes))
     }
 }
 

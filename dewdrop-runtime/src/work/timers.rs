@@ -36,6 +36,14 @@ pub(crate) struct Timer {
     pub is_firing: bool,
 }
 
+impl Timer {
+    /// Whether operators are shown it. The others only tidy up after a saga, or send nothing.
+    #[cfg(any(feature = "edge", feature = "transfer"))]
+    pub(crate) fn is_listed(&self) -> bool {
+        !matches!(self.work.item, Item::Sweep) && !self.work.name().is_empty()
+    }
+}
+
 /// Ties follow-ups to their command's commit: they are delivered only if `key` is stored.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -1,6 +1,7 @@
 //! The processor that publishes to an exchange.
 
 use std::collections::HashSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use lapin::Confirmation;
 use lapin::options::{BasicPublishOptions, ConfirmSelectOptions};
@@ -14,17 +15,20 @@ use crate::{AnyEvent, Error};
 
 const MOST_TYPES: usize = 10_000;
 
+type Predicate = Box<dyn Fn(&AnyEvent) -> bool + Send + Sync>;
+
 pub(super) struct Exchange {
     broker: Broker,
     name: ShortString,
+    is_wanted: Predicate,
     link: Mutex<Option<Link>>,
     /// The event types whose last event no binding matched, so that each is warned of once.
     unbound: Mutex<HashSet<String>>,
 }
 
 impl Exchange {
-    pub(super) fn new(broker: Broker, name: ShortString) -> Self {
-        Self { broker, name, link: Mutex::default(), unbound: Mutex::default() }
+    pub(super) fn new(broker: Broker, name: ShortString, is_wanted: Predicate) -> Self {
+        Self { broker, name, is_wanted, link: Mutex::default(), unbound: Mutex::default() }
     }
 
     /// A binding may be left out on purpose, or may have been lost, and only its owner can tell.
@@ -46,11 +50,15 @@ impl Exchange {
 
 #[async_trait]
 impl Sink for Exchange {
-    fn takes(&self, _: &Edge, _: &AnyEvent) -> bool {
-        true
+    fn takes(&self, _: &Edge, event: &AnyEvent) -> bool {
+        // After a panic, `deliver` asks again, and there the panic parks the event.
+        catch_unwind(AssertUnwindSafe(|| (self.is_wanted)(event))).unwrap_or(true)
     }
 
     async fn deliver(&self, _: &Edge, event: &AnyEvent) -> Result<(), Error> {
+        if !(self.is_wanted)(event) {
+            return Ok(());
+        }
         let routing_key = short("an event's type", event.event_type())?;
         let properties = message::properties(event)?;
         let broker = &self.broker;

@@ -22,7 +22,7 @@ use lapin::{Channel, Connection, ConnectionProperties};
 
 use crate::__private::edge::Edge;
 use crate::store::Filter;
-use crate::{Dewdrop, Error, ErrorKind};
+use crate::{AnyEvent, Dewdrop, Error, ErrorKind};
 
 /// For connecting, and for a publisher confirm.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -74,7 +74,24 @@ impl Broker {
         processor: &str,
         exchange: &str,
     ) -> Result<(), Error> {
-        let sink = forward::Exchange::new(self.clone(), short("an exchange's name", exchange)?);
+        self.forward_if(app, processor, exchange, |_| true).await
+    }
+
+    /// As [`Broker::forward`], for only the events that `is_wanted` accepts. The others never leave
+    /// the application. Give every node the same function: the processor passes an event for good,
+    /// until it is reset. If the function panics, the event becomes a dead letter.
+    ///
+    /// # Errors
+    /// As [`Broker::forward`].
+    pub async fn forward_if(
+        &self,
+        app: &Dewdrop,
+        processor: &str,
+        exchange: &str,
+        is_wanted: impl Fn(&AnyEvent) -> bool + Send + Sync + 'static,
+    ) -> Result<(), Error> {
+        let name = short("an exchange's name", exchange)?;
+        let sink = forward::Exchange::new(self.clone(), name, Box::new(is_wanted));
         Edge::enter(app).await?.attach(processor, Filter::all(), false, sink).await
     }
 

@@ -5,22 +5,21 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
-use crate::__private::edge::Busy;
+use crate::__private::edge::{Busy, MOST_VIOLATIONS, WireFields, public_text};
 use crate::store::StoreError;
-use crate::{Error, ErrorKind, ValidationErrors};
+use crate::{Error, ErrorKind, ValidationErrors, Violation};
 
 /// The code of a refusal for lack of memory or time.
 pub(super) const BUSY: &str = "busy";
 /// Messages are cut to this size, since one may quote a large request.
 const MESSAGE_BYTES: usize = 8 << 10;
-const MOST_DETAILS: usize = 1000;
 
 #[derive(Debug)]
 pub(super) struct Failure {
     pub status: StatusCode,
     pub code: &'static str,
     pub message: String,
-    /// Each violation's field and message.
+    /// Each violation's field, by its name in Rust and in the request, and its message.
     pub details: Vec<Value>,
 }
 
@@ -102,17 +101,22 @@ impl From<Error> for Failure {
         };
         if hidden.is_some() {
             tracing::warn!(%error, "a request failed");
+        } else if public_text(&error) != error.to_string() {
+            tracing::debug!(%error, "a request was refused");
         }
         let violations =
             error.downcast_ref::<ValidationErrors>().into_iter().flat_map(ValidationErrors::iter);
-        let details = violations
-            .take(MOST_DETAILS)
-            .map(|one| json!({ "field": one.field(), "message": shortened(one.message()) }))
-            .collect();
+        let wire_fields = error.downcast_ref::<WireFields>();
+        let detail = |(index, one): (usize, &Violation)| {
+            let wire_field = wire_fields.and_then(|fields| fields.0.get(index));
+            let wire_field = wire_field.map_or(one.field(), String::as_str);
+            json!({ "field": one.field(), "wireField": wire_field, "message": shortened(one.message()) })
+        };
+        let details = violations.take(MOST_VIOLATIONS).enumerate().map(detail).collect();
         Self {
             status,
             code: error.kind().code(),
-            message: hidden.map_or_else(|| shortened(&error.to_string()), str::to_owned),
+            message: shortened(hidden.unwrap_or(public_text(&error))),
             details,
         }
     }

@@ -10,10 +10,12 @@ use axum::http::StatusCode;
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
+use tokio::sync::watch;
 
 use super::access::{Access, AccessRules, Action, Credentials};
 use super::browsers::{Origins, make_inert};
 use super::failure::{Failure, add_retry_after};
+use super::handle::GatewayHandle;
 use super::live::{self, Streams};
 use super::memory::{self, Memory};
 use super::prometheus::Prometheus;
@@ -39,6 +41,7 @@ pub struct Gateway {
     memory: usize,
     streams: usize,
     has_prometheus: bool,
+    is_ending: watch::Sender<bool>,
 }
 
 impl Gateway {
@@ -57,6 +60,7 @@ impl Gateway {
             memory: memory::DEFAULT_BYTES,
             streams: 1000,
             has_prometheus: false,
+            is_ending: watch::Sender::new(false),
         }
     }
 
@@ -77,7 +81,8 @@ impl Gateway {
         self
     }
 
-    /// Lets anyone use what is exposed, in every tenant. It gives no admin rights.
+    /// Lets anyone use what is exposed, in every tenant. It gives no admin rights. A caller who
+    /// brings credentials that the authenticator refuses still gets a 401.
     pub fn open(mut self) -> Self {
         self.rules.is_open = true;
         self
@@ -164,18 +169,35 @@ impl Gateway {
         Self { has_prometheus: true, ..self }
     }
 
+    /// A handle that ends this gateway's live streams and revokes its tokens. Take it before
+    /// [`Gateway::router`].
+    #[must_use]
+    pub fn handle(&self) -> GatewayHandle {
+        GatewayHandle { app: self.app.clone(), is_ending: self.is_ending.clone() }
+    }
+
     /// The router, to serve or to nest in your own. Call this inside the Tokio runtime, so that
     /// remote event handlers start to get their events.
     pub fn router(self) -> Router {
-        let Self { app, rules, endpoints, origins, timeout, wait, memory, streams, has_prometheus } =
-            self;
+        let Self {
+            app,
+            rules,
+            endpoints,
+            origins,
+            timeout,
+            wait,
+            memory,
+            streams,
+            has_prometheus,
+            is_ending,
+        } = self;
         rules.warn_of_open_metadata();
         Edge::list_node(&app);
         let shared = Arc::new(Shared {
             app,
             remote: Remote::new(&endpoints, rules.reserved.clone(), timeout),
             rules,
-            streams: Streams::new(streams),
+            streams: Streams::new(streams, is_ending),
             origins: Origins::new(&origins),
             memory: Memory::new(memory, timeout),
             timeout,

@@ -9,7 +9,7 @@ use crate::support::{optional, written};
 impl<O> Handler<O> {
     /// The handler's `HandlerInfo`.
     pub fn info(&self) -> TokenStream {
-        let Self { owner, params, sends, .. } = self;
+        let Self { owner, params, sends, output, .. } = self;
         let name = &self.signature.ident;
         let label =
             if self.is_method { format!("{}::{name}", written(owner)) } else { name.to_string() };
@@ -19,9 +19,11 @@ impl<O> Handler<O> {
             extracted.map(|Param { ty, .. }| quote!(<#ty as __p::Parameter<#context>>::need()));
         let dialect = params.iter().find_map(Param::dialect).map(|name| format_ident!("{name}"));
         let database = optional(dialect.map(|dialect| quote!(__p::Dialect::#dialect)));
-        quote! {
+        quote!({
+            use __p::{ErrorHoldsStd as _, ErrorIsPlain as _, ErrorIsStd as _};
+            (&&&__p::ErrorProbe::<#output>::IT).register();
             __p::HandlerInfo { name: ::core::concat!(::core::module_path!(), "::", #label), needs: ::std::vec![#(#needs),*], database: #database, sends: &[#(#sends),*] }
-        }
+        })
     }
 
     /// Gives `__lent` the type that the handler borrows. The statement goes before

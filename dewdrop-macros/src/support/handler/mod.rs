@@ -5,19 +5,19 @@
 
 mod generate;
 mod models;
+mod sending;
 mod validate;
 
-use proc_macro2::{TokenStream, TokenTree};
 use quote::{ToTokens, format_ident};
 use syn::visit_mut::{self, VisitMut};
 use syn::{
-    Attribute, FnArg, ImplItem, ImplItemFn, ItemFn, ItemImpl, PatType, ReturnType, Signature, Type,
-    parse_quote, parse_quote_spanned,
+    Attribute, FnArg, Ident, ImplItem, ImplItemFn, ItemFn, ItemImpl, PatType, ReturnType,
+    Signature, Type, parse_quote, parse_quote_spanned,
 };
 
 use self::models::ModelMarker;
 pub use self::validate::{reject_duplicates, validate_signatures};
-use super::item::{conditions, name_of, take};
+use super::item::{name_of, take};
 use super::options::Parsed;
 
 /// What one kind of handler has to look like.
@@ -63,7 +63,6 @@ pub struct Handler<O> {
     /// The parameters after the message.
     pub params: Vec<Param>,
     pub output: Type,
-    pub conditions: TokenStream,
     /// False after an error in the signature. No call is then generated, as it would not compile.
     pub is_valid: bool,
     signature: Signature,
@@ -77,6 +76,8 @@ pub struct Handler<O> {
     /// A reference in the return type that is not `'static`.
     borrowed_output: Option<Type>,
     sends: Vec<String>,
+    /// The method's name in a call that queues a message through an `&EventContext`.
+    pub first_send: Option<Ident>,
 }
 
 pub struct Param {
@@ -181,6 +182,7 @@ impl<O> Handler<O> {
         replacer.borrowed = None;
         replacer.visit_type_mut(&mut output);
         Self {
+            first_send: sending::first_send(&params, body),
             marker,
             options,
             shape,
@@ -188,7 +190,6 @@ impl<O> Handler<O> {
             message,
             params,
             output,
-            conditions: conditions(attrs),
             is_valid: true,
             signature: signature.clone(),
             is_method,
@@ -197,7 +198,7 @@ impl<O> Handler<O> {
             message_param,
             opaque_type: replacer.opaque,
             borrowed_output: replacer.borrowed,
-            sends: sent_in(body.to_token_stream(), false),
+            sends: sending::sent_in(body.to_token_stream(), false),
         }
     }
 
@@ -267,26 +268,6 @@ fn typed(signature: &Signature) -> impl Iterator<Item = &PatType> {
         FnArg::Typed(typed) => Some(typed),
         FnArg::Receiver(_) => None,
     })
-}
-
-/// The capitalised names among the arguments of `send`, `execute` and `schedule_command`. They are
-/// the macro's guess at the commands that a handler sends.
-fn sent_in(tokens: TokenStream, is_argument: bool) -> Vec<String> {
-    let mut names = Vec::new();
-    let mut is_sending = false;
-    for token in tokens {
-        match &token {
-            TokenTree::Group(group) => names.extend(sent_in(group.stream(), is_sending)),
-            TokenTree::Ident(name)
-                if is_argument && name.to_string().starts_with(char::is_uppercase) =>
-            {
-                names.push(name.to_string())
-            }
-            _ => {}
-        }
-        is_sending = matches!(&token, TokenTree::Ident(name) if name == "send" || name == "execute" || name == "schedule_command");
-    }
-    names
 }
 
 /// Whether a type, or what it refers to, has this name.

@@ -16,14 +16,12 @@ pub fn reject_duplicates<O>(handlers: &mut Vec<Handler<O>>, report: &mut Report)
     let mut taken: Vec<(String, Ident)> = Vec::new();
     handlers.retain(|handler| {
         let message = written(&handler.message);
-        // Handlers under different `#[cfg]`s may exclude each other, so they are not duplicates.
-        let key = format!("{} {message}", handler.conditions);
-        if let Some((_, first)) = taken.iter().find(|(other, _)| *other == key) {
+        if let Some((_, first)) = taken.iter().find(|(other, _)| *other == message) {
             let advice = format!("`{first}` handles `{message}` already; keep one handler");
             report.error(&handler.message, advice);
             return false;
         }
-        taken.push((key, handler.signature.ident.clone()));
+        taken.push((message, handler.signature.ident.clone()));
         true
     });
 }

@@ -12,7 +12,7 @@ use crate::engine::processors::ProcessorGroup;
 use crate::error::{Error, ErrorKind};
 use crate::saga::SagaType;
 use crate::saga::record::{RunningSaga, SagaInstance};
-use crate::work::{Action, Effect, Item, Timer};
+use crate::work::{Action, Effect, Timer};
 
 /// One call passes over no more slots than this. Ended sagas keep a record and a timer for a day.
 const SCANNED_SLOTS: usize = 20_000;
@@ -159,8 +159,9 @@ impl Edge {
                     if group.sagas.is_some() && sweep.find(&slot.data).is_some() {
                         continue;
                     }
-                    let Timer { due: time, work, .. } = runner.timers.slots.decode(slot)?.value;
-                    if !matches!(work.item, Item::Sweep) && !work.name().is_empty() {
+                    let timer = runner.timers.slots.decode(slot)?.value;
+                    if timer.is_listed() {
+                        let Timer { due: time, work, .. } = timer;
                         let name = work.name().to_owned();
                         due.push((time, name, Arc::clone(&group), work.sequence, work.id));
                         found += 1;

@@ -159,18 +159,7 @@ impl<T: schemars::JsonSchema> schemars::JsonSchema for Personal<T> {
     }
 
     fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
-        let value = generator.subschema_for::<T>();
-        schemars::json_schema!({
-            "description": "In a request, the subject and the value. In an answer, the value, or null once it is erased.",
-            "anyOf": [
-                {
-                    "type": "object",
-                    "properties": { "subject": { "type": ["string", "integer"] }, "value": value },
-                    "required": ["subject", "value"],
-                },
-                value,
-                { "type": "null" },
-            ],
-        })
+        let value = generator.subschema_for::<T>().to_value();
+        crate::message::wire::personal(value).try_into().unwrap_or_default()
     }
 }

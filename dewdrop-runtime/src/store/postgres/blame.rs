@@ -8,7 +8,7 @@ use tokio_postgres::types::Type;
 use super::database::Database;
 use super::failure::{is_servers_fault, undone};
 use super::server::Server;
-use crate::error::{Error, ErrorKind, causes};
+use crate::error::{Error, ErrorKind, postgres_text};
 use crate::store::StoreError;
 
 /// Whether a backend waits for a lock, or its last statement failed only after `$2` milliseconds.
@@ -28,7 +28,7 @@ pub(super) async fn clear_server(
             database.empty_pools();
         }
         return match is_servers_fault(error) {
-            true => Err(StoreError::Failed(format!("{place} failed: {}", causes(error)))),
+            true => Err(StoreError::Failed(format!("{place} failed: {}", postgres_text(error)))),
             false => Ok(()),
         };
     }

@@ -17,7 +17,7 @@ use super::failure::advice;
 use super::pooler;
 use super::prepared::PreparedStatements;
 use super::server::{self, Server, last_row};
-use crate::error::causes;
+use crate::error::postgres_text;
 use crate::store::StoreError;
 
 /// A name may have come to point at another server, so no connection is used for longer than this.
@@ -129,7 +129,7 @@ impl Connector {
                 }
                 Ok(Ok(Some(connection))) => return Ok(connection),
                 Ok(Ok(None)) => problems.push("it does not answer as PostgreSQL does".to_owned()),
-                Ok(Err(error)) => problems.push(causes(&error) + advice(&error)),
+                Ok(Err(error)) => problems.push(postgres_text(&error) + advice(&error)),
                 Err(_) => problems.push(format!(
                     "no answer within {share:?}; check the address, and that the server is up"
                 )),
@@ -153,7 +153,10 @@ impl Connector {
                 if server.get_ssl_mode() == SslMode::Prefer
                     && error.to_string().contains("TLS handshake") =>
             {
-                tracing::warn!(error = causes(&error), "connecting to PostgreSQL without TLS");
+                tracing::warn!(
+                    error = postgres_text(&error),
+                    "connecting to PostgreSQL without TLS"
+                );
                 self.open(server.clone().ssl_mode(SslMode::Disable), Arc::clone(notified)).await
             }
             outcome => outcome,
@@ -182,7 +185,7 @@ impl Connector {
                     Ok(_other_notice) => {}
                     Err(error) => {
                         return tracing::warn!(
-                            error = causes(&error),
+                            error = postgres_text(&error),
                             "a connection to PostgreSQL has ended"
                         );
                     }

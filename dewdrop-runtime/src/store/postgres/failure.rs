@@ -3,7 +3,7 @@
 use tokio_postgres::Error as DriverError;
 use tokio_postgres::error::{Severity, SqlState};
 
-use crate::error::causes;
+use crate::error::postgres_text;
 use crate::store::StoreError;
 use crate::store::session::ended_by_handler;
 
@@ -12,7 +12,7 @@ pub(super) const SLOT_CHANGED: &str = "dewdrop: another writer changed a slot";
 
 /// `waits_for_standby` is whether commits on that server do.
 pub(super) fn classify(error: &DriverError, place: &str, waits_for_standby: bool) -> StoreError {
-    let message = format!("{place} failed: {}{}", causes(error), advice(error));
+    let message = format!("{place} failed: {}{}", postgres_text(error), advice(error));
     // Only the server's own ERROR says that the transaction was rolled back. A pooler reports a
     // lost server in the class 08.
     let is_rolled_back = error.as_db_error().is_some_and(|error| {
@@ -67,7 +67,7 @@ pub(super) fn advice(error: &DriverError) -> &'static str {
             "; start once with a role that may create the schema, and grant this one its use"
         }
         Some(&SqlState::READ_ONLY_SQL_TRANSACTION) => "; point the URL at the primary",
-        _ if causes(error).contains("UnsupportedCertVersion") => {
+        _ if postgres_text(error).contains("UnsupportedCertVersion") => {
             "; issue the certificate as X.509 version 3"
         }
         _ => "",

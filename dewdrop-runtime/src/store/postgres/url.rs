@@ -10,7 +10,7 @@ use tokio_postgres::config::Host;
 
 use super::parameters;
 use super::tls::TlsOptions;
-use crate::error::{Error, causes};
+use crate::error::{Error, postgres_text};
 
 pub(super) const DEFAULT_SCHEMA: &str = "dewdrop";
 const DEFAULT_POOL_SIZE: usize = 8;
@@ -188,7 +188,7 @@ fn configure(
             };
             pairs += &format!("{key}='{}' ", value.replace('\\', "\\\\").replace('\'', "\\'"));
         }
-        let mut config: Config = pairs.parse().map_err(|error| wrong(&causes(&error)))?;
+        let mut config: Config = pairs.parse().map_err(|error| wrong(&postgres_text(&error)))?;
         // Half of the server's share, so that an address which drops packets leaves time for another.
         config.connect_timeout(connect_timeout / (2 * count as u32));
         Ok(config)

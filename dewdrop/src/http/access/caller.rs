@@ -8,6 +8,7 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Uri};
 
+use super::identify::Identity;
 use super::{Access, Action};
 use crate::__private::edge::{CALLER, Edge};
 use crate::http::body::Admitted;
@@ -24,6 +25,8 @@ pub(in crate::http) struct Caller {
     pub app: Dewdrop,
     pub edge: Edge,
     pub holder: Holder,
+    /// The token from `/api/auth` that has given the access, if one has.
+    pub token: Option<String>,
 }
 
 impl Shared {
@@ -40,7 +43,7 @@ impl Shared {
         let app = self.app.tenant(name)?;
         let edge = Edge::enter(&app).await?;
         let holder = self.memory.holder(&access, name);
-        Ok(Caller { edge, app, access, holder, shared: Arc::clone(self) })
+        Ok(Caller { edge, app, access, holder, shared: Arc::clone(self), token: None })
     }
 }
 
@@ -48,8 +51,10 @@ impl FromRequestParts<Arc<Shared>> for Caller {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, Failure> {
-        let access = shared.identify(&parts.headers, token_in(&parts.uri).as_deref(), None).await?;
-        shared.enter(access, &context_in(parts).await?).await
+        let in_url = token_in(&parts.uri);
+        let Identity { access, token } =
+            shared.identify(&parts.headers, in_url.as_deref(), None).await?;
+        Ok(Self { token, ..shared.enter(access, &context_in(parts).await?).await? })
     }
 }
 

@@ -6,7 +6,7 @@
 mod caller;
 mod identify;
 mod rules;
-mod tokens;
+pub(super) mod tokens;
 
 use std::collections::BTreeMap;
 use std::fmt;

@@ -121,6 +121,10 @@ impl AccessRules {
         Ok(access)
     }
 
+    pub(super) fn has_keys(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
     pub(super) fn access_for_key(&self, secret: &str) -> Option<&Access> {
         let hash = Sha256::digest(secret);
         self.keys.iter().fold(

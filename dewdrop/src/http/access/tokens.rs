@@ -6,12 +6,47 @@ use sha2::{Digest, Sha256};
 
 use super::{Access, Caller};
 use crate::__private::edge::{Edge, TOKENS};
-use crate::Uuid;
 use crate::http::failure::Failure;
 use crate::http::input::seconds_from_now;
 use crate::http::shared::Shared;
+use crate::store::{Slot, StoreError};
+use crate::{Dewdrop, Error, Uuid};
 
 const TOKEN_BYTES: usize = 200;
+const RANDOM_DIGITS: usize = 64;
+/// What an anonymous caller's token has in place of random digits.
+const ANONYMOUS: &str = "0000000000000000000000000000000000000000000000000000000000000000";
+const PAGE_SLOTS: usize = 256;
+/// The token of a live stream is not looked up more often than this.
+const LEAST_PAUSE: Duration = Duration::from_millis(100);
+
+/// The parts of a token's text.
+struct Token<'a> {
+    tenant: &'a str,
+    expiry: u64,
+    random: &'a str,
+}
+
+impl<'a> Token<'a> {
+    fn parse(text: &'a str) -> Option<Self> {
+        let (tenant, rest) = text.split_once('.').filter(|_| text.len() <= TOKEN_BYTES)?;
+        let (expiry, random) = rest.split_once('.')?;
+        (random.len() == RANDOM_DIGITS).then_some(Self {
+            tenant,
+            expiry: expiry.parse().ok()?,
+            random,
+        })
+    }
+}
+
+/// Whether `secret` has the form of a token that was given to a known caller.
+pub(super) fn is_users(secret: &str) -> bool {
+    Token::parse(secret).is_some_and(|token| token.random != ANONYMOUS)
+}
+
+pub(super) fn is_anonymous(secret: &str) -> bool {
+    Token::parse(secret).is_some_and(|token| token.random == ANONYMOUS)
+}
 
 impl Shared {
     /// A token is `tenant.expiry.random`. Its hash is the key of a slot in that tenant's store, so
@@ -23,17 +58,13 @@ impl Shared {
     ) -> Result<String, Failure> {
         let edge = &caller.edge;
         let expiry = (seconds_from_now(self.rules.token_lifetime) * 1000.0) as u64;
-        let token = format!(
-            "{}.{expiry}.{}{}",
-            edge.tenant(),
-            Uuid::new_v4().simple(),
-            Uuid::new_v4().simple()
-        );
         // An anonymous caller gets in with no token. Its token is not stored, so that strangers
         // cannot fill the store.
         if access.tenant.is_none() && !access.is_admin {
-            return Ok(token);
+            return Ok(format!("{}.{expiry}.{ANONYMOUS}", edge.tenant()));
         }
+        let [first, second] = [Uuid::new_v4().simple(), Uuid::new_v4().simple()];
+        let token = format!("{}.{expiry}.{first}{second}", edge.tenant());
         let store = edge.store();
         let kind = edge.prefixed(TOKENS);
         let now = format!("{:020}", (seconds_from_now(Duration::ZERO) * 1000.0) as u64);
@@ -54,16 +85,66 @@ impl Shared {
     }
 
     pub(super) async fn access_for_token(&self, token: &str) -> Result<Option<Access>, Failure> {
-        let mut parts = token.split('.').filter(|_| token.len() <= TOKEN_BYTES);
-        let app = parts.next().map(|name| self.app.tenant(name));
-        let expiry = parts.next().map(str::parse::<u64>);
-        let (Some(Ok(app)), Some(Ok(expiry))) = (app, expiry) else { return Ok(None) };
-        if expiry as f64 <= seconds_from_now(Duration::ZERO) * 1000.0 {
-            return Ok(None);
+        Ok(find(&self.app, token).await?.and_then(|(_, slot)| access_in(&slot)))
+    }
+
+    /// Returns once `token` has expired or is revoked, on any node. A failing store says neither.
+    pub(in crate::http) async fn until_invalid(&self, token: &str) {
+        loop {
+            tokio::time::sleep(self.timeout.max(LEAST_PAUSE)).await;
+            match find(&self.app, token).await {
+                Ok(None) => return,
+                Ok(Some(_)) => {}
+                Err(error) => tracing::debug!(%error, "a live stream's token is checked later"),
+            }
         }
-        let edge = Edge::peek(&app).await?;
-        let slot = edge.store().read_slot(&edge.prefixed(TOKENS), &slot_of(token, expiry)).await?;
-        Ok(slot.and_then(|slot| serde_json::from_slice(&slot.data).ok()))
+    }
+}
+
+/// The slot of a token that is valid, with its tenant.
+async fn find(app: &Dewdrop, text: &str) -> Result<Option<(Edge, Slot)>, Error> {
+    let is_live = |token: &Token| token.expiry as f64 > seconds_from_now(Duration::ZERO) * 1000.0;
+    let Some(token) = Token::parse(text).filter(is_live) else { return Ok(None) };
+    let Ok(app) = app.tenant(token.tenant) else { return Ok(None) };
+    let edge = Edge::peek(&app).await?;
+    let slot = edge.store().read_slot(&edge.prefixed(TOKENS), &slot_of(text, token.expiry)).await?;
+    Ok(slot.map(|slot| (edge, slot)))
+}
+
+fn access_in(slot: &Slot) -> Option<Access> {
+    serde_json::from_slice(&slot.data).ok()
+}
+
+/// Gives whether it was this call that deleted the token's slot.
+async fn delete(edge: &Edge, slot: &Slot) -> Result<bool, Error> {
+    match edge.store().delete_slot(&edge.prefixed(TOKENS), &slot.key, slot.version).await {
+        Ok(()) => Ok(true),
+        // A token's slot is never rewritten, so another call has deleted it.
+        Err(StoreError::SlotChanged) => Ok(false),
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub(in crate::http) async fn revoke(app: &Dewdrop, token: &str) -> Result<bool, Error> {
+    match find(app, token).await? {
+        Some((edge, slot)) => delete(&edge, &slot).await,
+        None => Ok(false),
+    }
+}
+
+/// `app` is the handle of one tenant.
+pub(in crate::http) async fn revoke_all_of(app: &Dewdrop, user: &str) -> Result<usize, Error> {
+    let edge = Edge::peek(app).await?;
+    let is_users = |slot: &&Slot| access_in(slot).is_some_and(|its| its.user_name() == Some(user));
+    let (mut from, mut count) = (String::new(), 0);
+    loop {
+        let page = edge.store().list_slots(&edge.prefixed(TOKENS), &from, PAGE_SLOTS).await?;
+        let Some(last) = page.last() else { return Ok(count) };
+        // Keys have one length, so this comes right after the last.
+        from = format!("{}0", last.key);
+        for slot in page.iter().filter(is_users).collect::<Vec<_>>() {
+            count += usize::from(delete(&edge, slot).await?);
+        }
     }
 }
 

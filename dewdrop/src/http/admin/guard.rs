@@ -38,14 +38,15 @@ impl FromRequestParts<Arc<Shared>> for Admin {
         }
         let password =
             basic.as_deref().and_then(|text| text.split_once(':')).map(|(_, password)| password);
-        let failure = match shared.identify(&parts.headers, password, None).await {
-            Ok(access) if access.is_admin() => return Ok(Self(access)),
-            Ok(access) if access.tenant_name().is_some() && basic.is_none() => {
-                Failure::forbidden("this takes admin rights")
-            }
-            Ok(_) => Failure::unauthorized(),
-            Err(failure) => failure,
-        };
+        let failure =
+            match shared.identify(&parts.headers, password, None).await.map(|it| it.access) {
+                Ok(access) if access.is_admin() => return Ok(Self(access)),
+                Ok(access) if access.tenant_name().is_some() && basic.is_none() => {
+                    Failure::forbidden("this takes admin rights")
+                }
+                Ok(_) => Failure::unauthorized(),
+                Err(failure) => failure,
+            };
         let mut response = failure.into_response();
         if response.status() == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(

@@ -23,7 +23,7 @@ use serde_json::{Value, json};
 use self::batch::RequestBatch;
 use self::budget::Budget;
 use self::request::RequestBody;
-use super::access::{Access, Caller, secrets_in};
+use super::access::{Access, Caller, secrets_in, tokens};
 use super::body::{Arrived, REQUEST_BYTES, is_small};
 use super::failure::{BUSY, Failure};
 use super::input::{self, content_type, is_json};
@@ -50,6 +50,7 @@ pub(super) fn routes() -> Router<Arc<Shared>> {
         .route("/api", post(call).get(misused))
         .route("/api/", post(call))
         .route("/api/auth", post(sign_in))
+        .route("/api/auth/revoke", post(sign_out))
 }
 
 /// An answer's memory reservation, and its JSON.
@@ -105,8 +106,8 @@ async fn holder_so_far(
 ) -> Result<Holder, Failure> {
     // A small body needs no permit, so it is not worth looking up the token a second time.
     let known = shared.access_for_secret(secrets_in(headers), !is_small).await?;
-    Ok(known.map_or_else(Holder::default, |access| {
-        shared.memory.holder(&access, access.tenant_name().unwrap_or_default())
+    Ok(known.map_or_else(Holder::default, |known| {
+        shared.memory.holder(&known.access, known.access.tenant_name().unwrap_or_default())
     }))
 }
 
@@ -141,6 +142,19 @@ async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> BodyR
     Ok((caller.reservation(), answer.to_string().into_bytes()))
 }
 
+/// Revokes the token that the request is sent with. One that is not valid gets the same answer, since
+/// the caller has what it wanted.
+async fn sign_out(shared: State, headers: HeaderMap) -> Result<StatusCode, Failure> {
+    let secrets = secrets_in(&headers);
+    if secrets.iter().all(Option::is_none) {
+        return Err(Failure::invalid("send the token to revoke as `Authorization: Bearer ..`"));
+    }
+    for token in secrets.into_iter().flatten() {
+        tokens::revoke(&shared.app, token).await?;
+    }
+    Ok(StatusCode::NO_CONTENT)
+}
+
 async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> BodyResult {
     let holder = holder_so_far(shared, headers, is_small(&body)).await?;
     let body = receive(shared, holder, headers, body).await?;
@@ -152,7 +166,7 @@ async fn batch(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> BodyRes
         }
         None => (None, None),
     };
-    let access = shared.identify(headers, envelope.token.as_deref(), data).await?;
+    let access = shared.identify(headers, envelope.token.as_deref(), data).await?.access;
     drop(permit);
     let caller = enter(shared, access, headers).await?;
     let permit = Arc::new(shared.admit(caller.holder, body).await?.permit);

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use axum::http::StatusCode;
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use crate::http::access::Caller;
 use crate::http::failure::Failure;
@@ -21,6 +21,7 @@ const PLACE_BYTES: usize = 64 << 10;
 pub(in crate::http) struct Streams {
     limit: usize,
     open: Mutex<Open>,
+    is_ending: watch::Sender<bool>,
 }
 
 #[derive(Default)]
@@ -46,6 +47,8 @@ pub(super) struct StreamPermit {
     shared: Arc<Shared>,
     number: u64,
     alive: oneshot::Receiver<()>,
+    /// The token with which the stream was opened.
+    token: Option<String>,
 }
 
 impl OpenStream {
@@ -82,8 +85,8 @@ impl Open {
 }
 
 impl Streams {
-    pub(in crate::http) fn new(limit: usize) -> Self {
-        Self { limit, open: Mutex::default() }
+    pub(in crate::http) fn new(limit: usize, is_ending: watch::Sender<bool>) -> Self {
+        Self { limit, open: Mutex::default(), is_ending }
     }
 
     /// The users who have a stream open on this node, in the tenant named `tenant`.
@@ -97,7 +100,10 @@ impl Streams {
 impl StreamPermit {
     /// `bytes` is what the stream's request keeps in memory.
     pub(super) fn take(caller: &Caller, bytes: usize) -> Result<Self, Failure> {
-        let Streams { limit, open } = &caller.shared.streams;
+        let Streams { limit, open, is_ending } = &caller.shared.streams;
+        if *is_ending.borrow() {
+            return Err(Failure::busy("this node is shutting down"));
+        }
         let (_alive, alive) = oneshot::channel();
         let stream = OpenStream {
             tenant: caller.edge.tenant().to_owned(),
@@ -117,13 +123,25 @@ impl StreamPermit {
         let number = open.issued;
         (open.issued, open.taken) = (number + 1, open.taken + stream.places);
         open.streams.insert(number, stream);
-        Ok(Self { shared: Arc::clone(&caller.shared), number, alive })
+        Ok(Self { shared: Arc::clone(&caller.shared), number, alive, token: caller.token.clone() })
     }
 
-    /// Returns once the permit has been given to another stream.
+    /// Returns once the permit has been given to another stream, all streams are to end, or the
+    /// stream's token has ceased to be valid.
     pub(super) async fn lost(&mut self) {
-        // Nothing is ever sent, so the wait ends only when the sender is dropped.
-        let _ = (&mut self.alive).await;
+        let mut is_ending = self.shared.streams.is_ending.subscribe();
+        let token_ends = async {
+            match &self.token {
+                Some(token) => self.shared.until_invalid(token).await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            // Nothing is ever sent, so this wait ends only when the sender is dropped.
+            _ = &mut self.alive => {}
+            _ = is_ending.wait_for(|is_ending| *is_ending) => {}
+            () = token_ends => {}
+        }
     }
 }
 

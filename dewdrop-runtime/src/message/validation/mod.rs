@@ -1,5 +1,9 @@
 //! Validation that reports every violation together.
 
+#[cfg(feature = "validation")]
+pub(crate) mod attributes;
+pub(crate) mod values;
+
 use std::fmt;
 
 use crate::error::{Error, ErrorKind};
@@ -25,7 +29,7 @@ impl Violation {
     }
 }
 
-/// Every rule that a command breaks. It is never empty.
+/// Every rule that a command or a query breaks. It is never empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ValidationErrors(Vec<Violation>);
 
@@ -86,9 +90,13 @@ impl From<ValidationErrors> for Error {
 )]
 pub trait Rules {
     /// The rules that it breaks.
-    fn broken_rules(&self) -> Validator {
-        Validator::new()
-    }
+    fn broken_rules(&self) -> Validator;
+}
+
+/// As [`Rules`], for a `#[query]`. One struct may be both a command and a query.
+pub trait QueryRules {
+    /// The rules that it breaks.
+    fn broken_rules(&self) -> Validator;
 }
 
 /// Collects violations from rules written in code.
@@ -135,79 +143,6 @@ impl Validator {
     /// With every violation, if there is any.
     pub fn validate(self) -> Result<(), ValidationErrors> {
         if self.0.is_empty() { Ok(()) } else { Err(ValidationErrors(self.0)) }
-    }
-}
-
-#[cfg(feature = "validation")]
-pub(crate) mod attributes {
-    //! Reads the results of the `validator` crate.
-
-    use validator::{Validate, ValidationError, ValidationErrors, ValidationErrorsKind};
-
-    use super::Validator;
-
-    /// The `#[validate]` rules that `message` breaks, in the order of `fields`.
-    pub fn broken_rules(message: &impl Validate, fields: &[&str]) -> Validator {
-        match message.validate() {
-            Ok(()) => Validator::new(),
-            Err(errors) => collect(Validator::new(), "", &errors, fields),
-        }
-    }
-
-    fn collect(
-        mut found: Validator,
-        parent: &str,
-        errors: &ValidationErrors,
-        order: &[&str],
-    ) -> Validator {
-        let mut fields: Vec<_> = errors.errors().iter().collect();
-        fields.sort_by_key(|(name, _)| {
-            (order.iter().position(|field| field == name).unwrap_or(usize::MAX), *name)
-        });
-        for (name, kind) in fields {
-            let path = format!("{parent}{name}");
-            found = match kind {
-                ValidationErrorsKind::Field(errors) => errors
-                    .iter()
-                    .fold(found, |found, error| found.rule(&path, false, describe(error))),
-                ValidationErrorsKind::Struct(errors) => {
-                    collect(found, &format!("{path}."), errors, &[])
-                }
-                ValidationErrorsKind::List(items) => {
-                    items.iter().fold(found, |found, (index, errors)| {
-                        collect(found, &format!("{path}[{index}]."), errors, &[])
-                    })
-                }
-            };
-        }
-        found
-    }
-
-    const BOUNDS: [(&str, &str); 5] = [
-        ("min", "at least"),
-        ("exclusive_min", "above"),
-        ("max", "at most"),
-        ("exclusive_max", "below"),
-        ("equal", "exactly"),
-    ];
-
-    fn describe(error: &ValidationError) -> String {
-        if let Some(message) = &error.message {
-            return message.to_string();
-        }
-        // Only the rule's bounds are shown: its other parameters hold input, which may be a secret.
-        let describe = |&(bound, words)| Some(format!("{words} {}", error.params.get(bound)?));
-        let bounds: Vec<_> = BOUNDS.iter().filter_map(describe).collect();
-        match &*error.code {
-            "range" if !bounds.is_empty() => format!("must be {}", bounds.join(" and ")),
-            "length" if !bounds.is_empty() => {
-                format!("must have a length of {}", bounds.join(" and "))
-            }
-            "email" => "must be an e-mail address".to_owned(),
-            "url" => "must be a URL".to_owned(),
-            "required" => "is required".to_owned(),
-            code => format!("breaks the `{code}` rule"),
-        }
     }
 }
 

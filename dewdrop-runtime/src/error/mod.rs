@@ -1,8 +1,12 @@
 //! The error that every call returns.
 
+pub(crate) mod causes;
+
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
+
+use self::causes::Causes;
 
 /// What went wrong, to which stream or handler, and what to do about it.
 ///
@@ -10,10 +14,16 @@ use std::sync::Arc;
 #[derive(Clone)]
 pub struct Error(Arc<Details>);
 
+#[derive(Clone)]
 struct Details {
     kind: ErrorKind,
     message: String,
-    source: Option<Arc<dyn Any + Send + Sync>>,
+    /// The typed errors that this one was made from, the first being the one that `message` words.
+    sources: Vec<Arc<dyn Any + Send + Sync>>,
+    /// What led to a refusal. It is kept out of `message`, which callers are shown.
+    causes: Option<Causes>,
+    /// What a caller from outside is told, if `message` has internals.
+    public_text: Option<String>,
 }
 
 /// The class of an [`Error`].
@@ -82,7 +92,14 @@ impl ErrorKind {
 impl Error {
     /// An error of the given kind.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Arc::new(Details { kind, message: message.into(), source: None }))
+        let message = message.into();
+        Self(Arc::new(Details {
+            kind,
+            message,
+            sources: Vec::new(),
+            causes: None,
+            public_text: None,
+        }))
     }
 
     /// The error with which an interceptor or a handler parameter refuses a message.
@@ -100,8 +117,59 @@ impl Error {
         kind: ErrorKind,
         source: impl fmt::Display + Send + Sync + 'static,
     ) -> Self {
-        let message = describe(&source);
-        Self(Arc::new(Details { kind, message, source: Some(Arc::new(source)) }))
+        Self::new(kind, source.to_string()).also(source)
+    }
+
+    /// The failure of a handler that has returned `error`, with all that led to it.
+    pub(crate) fn of_handler(error: impl fmt::Display + Send + Sync + 'static) -> Self {
+        let text = error.to_string();
+        let causes = causes::of(&error, &text);
+        Self::new(ErrorKind::Handler, joined(text, causes)).also(error)
+    }
+
+    /// For a caller from outside, the error that a command or query handler has returned with `text`.
+    /// It is a refusal, unless it is Dewdrop's own or comes from a database.
+    #[cfg(feature = "edge")]
+    pub(crate) fn answered(error: &dyn Any, text: String) -> Self {
+        if let Some(own) = error.downcast_ref::<Self>() {
+            return own.clone();
+        }
+        if causes::has_driver_first(error) {
+            let causes = causes::of(error, &text);
+            return Self::new(ErrorKind::Handler, joined(text, causes));
+        }
+        Self::new(ErrorKind::Rejected, text)
+    }
+
+    fn changed(mut self, change: impl FnOnce(&mut Details)) -> Self {
+        change(Arc::make_mut(&mut self.0));
+        self
+    }
+
+    /// Lets [`Error::downcast_ref`] find `source` too.
+    pub(crate) fn also(self, source: impl Any + Send + Sync) -> Self {
+        self.changed(|details| details.sources.push(Arc::new(source)))
+    }
+
+    pub(crate) fn into_kind(self, kind: ErrorKind) -> Self {
+        self.changed(|details| details.kind = kind)
+    }
+
+    pub(crate) fn with_causes(self, causes: Option<String>) -> Self {
+        self.changed(|details| details.causes = causes.map(Causes))
+    }
+
+    pub(crate) fn with_public_text(self, text: &str) -> Self {
+        self.changed(|details| details.public_text = Some(text.to_owned()))
+    }
+
+    /// The text of a refusal, for a caller from outside.
+    pub(crate) fn public_text(&self) -> &str {
+        self.0.public_text.as_ref().unwrap_or(&self.0.message)
+    }
+
+    pub(crate) fn has_source(&self) -> bool {
+        !self.0.sources.is_empty()
     }
 
     pub(crate) fn configuration(message: impl Into<String>) -> Self {
@@ -142,9 +210,7 @@ impl Error {
 
     /// The same kind of error, saying what was under way.
     pub(crate) fn during(&self, activity: impl fmt::Display) -> Self {
-        let message = format!("{activity}: {self}");
-        let source = self.0.source.clone();
-        Self(Arc::new(Details { kind: self.kind(), message, source }))
+        self.clone().changed(|details| details.message = format!("{activity}: {self}"))
     }
 
     /// Whether it says nothing about the work that failed, so that trying again is all there is to do.
@@ -153,36 +219,32 @@ impl Error {
         matches!(self.kind(), Store | OutcomeUnknown | Conflict | ShutDown)
     }
 
-    /// A driver's error that a handler returned, bare or in a box.
+    /// A driver's error that a handler returned, bare or as a cause of its own.
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn drivers<E: std::error::Error + 'static>(&self) -> Option<&E> {
-        self.downcast_ref().or_else(|| {
-            let boxed: &dyn std::error::Error =
-                &**self.downcast_ref::<Box<dyn std::error::Error + Send + Sync>>()?;
-            std::iter::successors(Some(boxed), |error| error.source())
-                .find_map(|error| error.downcast_ref())
-        })
+        causes::chain(&**self.0.sources.first()?).find_map(|error| error.downcast_ref())
     }
 
     /// The typed error that this one was made from, such as a `CommandError<E>` or a handler's own.
     #[must_use]
     pub fn downcast_ref<E: 'static>(&self) -> Option<&E> {
-        self.0.source.as_ref()?.downcast_ref()
+        self.0.sources.iter().find_map(|source| source.downcast_ref())
     }
 }
 
-fn describe<E: fmt::Display + 'static>(error: &E) -> String {
-    // The driver's own text for a failed statement is just "db error".
-    #[cfg(feature = "postgres")]
-    if let Some(error) = (error as &dyn Any).downcast_ref() {
-        return causes(error);
+/// An error's text, and then that of its causes.
+pub(crate) fn joined(text: String, causes: Option<String>) -> String {
+    match causes {
+        // The driver's own text for a failed statement says nothing.
+        Some(causes) if text == "db error" => causes,
+        Some(causes) => format!("{text}: {causes}"),
+        None => text,
     }
-    error.to_string()
 }
 
 /// An error with what led to it. A server's detail is left out, because it may quote stored data.
 #[cfg(feature = "postgres")]
-pub(crate) fn causes(error: &tokio_postgres::Error) -> String {
+pub(crate) fn postgres_text(error: &tokio_postgres::Error) -> String {
     if let Some(error) = error.as_db_error() {
         return error.message().to_owned()
             + &error.hint().map(|hint| format!(" ({hint})")).unwrap_or_default();
@@ -207,4 +269,8 @@ impl fmt::Debug for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(self.0.causes.as_ref()?)
+    }
+}
