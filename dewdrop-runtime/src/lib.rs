@@ -4,6 +4,7 @@
 mod aggregate;
 mod api;
 mod backoff;
+mod causes;
 mod clock;
 mod commit;
 mod component;
@@ -27,6 +28,7 @@ mod saga;
 pub mod sql;
 mod sql_model;
 pub mod store;
+mod tasks;
 mod telemetry;
 mod tenant;
 mod testing;

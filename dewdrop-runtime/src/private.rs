@@ -35,11 +35,11 @@ pub mod edge {
         pub use crate::engine::exposed::WireQuery;
     }
 }
+pub use crate::causes::{ErrorHoldsStd, ErrorIsPlain, ErrorIsStd, ErrorProbe};
 pub use crate::clock::Clock;
 pub use crate::component::registry::{REGISTRATIONS, Registration, Registry, Role};
 pub use crate::config::processor::Retry;
 pub use crate::decision::kind::ModelHandlers;
-pub use crate::error::causes::{ErrorHoldsStd, ErrorIsPlain, ErrorIsStd, ErrorProbe};
 pub use crate::handler::call::{
     Delivery, EventHandler, Fallible, HandlerInfo, MaybeAsync, Nothing,
 };

@@ -11,6 +11,9 @@ fn main() -> io::Result<()> {
     for entry in fs::read_dir("../../docs")? {
         let page = entry?.path();
         let name = page.file_stem().expect("a file has a name").to_string_lossy().replace('-', "_");
+        if name == "README" || name == "SUMMARY" {
+            continue;
+        }
         if name == "testing" || name == "lock_file" {
             fs::write(output.join(name + ".rs"), code_of(&page)?)?;
         } else if page.extension().is_some_and(|extension| extension == "md") {

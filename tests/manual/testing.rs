@@ -8,5 +8,7 @@ include!(concat!(env!("OUT_DIR"), "/lock_file.rs"));
 fn the_readme_prints_its_balance() {
     let folder = tempfile::tempdir().unwrap();
     let mut readme = std::process::Command::new(env!("CARGO_BIN_EXE_readme"));
-    assert_eq!(readme.current_dir(folder.path()).output().unwrap().stdout, b"balance: 70\n");
+    let printed =
+        String::from_utf8(readme.current_dir(folder.path()).output().unwrap().stdout).unwrap();
+    assert_eq!(printed.split_once(' ').unwrap().1, "has 70\n");
 }

@@ -126,6 +126,35 @@ async fn nothing_is_lost_when_the_broker_dies_and_a_bad_message_blocks_nothing()
     );
     assert!(forwarder.dead_letters().await.unwrap().is_empty());
     personal_values_go_out_sealed(&url).await;
+    only_wanted_events_go_out(&url).await;
+}
+
+async fn only_wanted_events_go_out(url: &str) {
+    let connection = Connection::connect(url, ConnectionProperties::default()).await.unwrap();
+    let channel = connection.create_channel().await.unwrap();
+    let durable = QueueDeclareOptions { durable: true, ..Default::default() };
+    channel.queue_declare("Deposited".into(), durable, FieldTable::default()).await.unwrap();
+    let app = scan("bank").start().await.unwrap();
+    let is_large = |event: &AnyEvent| {
+        let amount = event.decode::<Deposited>().map_or(0, |deposit| deposit.amount);
+        assert_ne!(amount, 13);
+        amount > 10
+    };
+    // The nameless exchange routes to the queue that has the event's type for its name.
+    Broker::new(url).unwrap().forward_if(&app, "out", "", is_large).await.unwrap();
+    app.execute_command(open("a")).await.unwrap();
+    for amount in [5, 50, 6, 13] {
+        app.execute_command(deposit("a", amount)).await.unwrap();
+    }
+    let forwarder = app.processor("out").unwrap();
+    eventually(async || forwarder.status().await.unwrap().error().is_some()).await;
+    let mut amounts = Vec::new();
+    while let Some(message) =
+        channel.basic_get("Deposited".into(), BasicGetOptions::default()).await.unwrap()
+    {
+        amounts.push(serde_json::from_slice::<Deposited>(&message.delivery.data).unwrap().amount);
+    }
+    assert_eq!(amounts, [50]);
 }
 
 /// It is a part of another test, since a broker takes long to start.

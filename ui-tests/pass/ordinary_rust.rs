@@ -144,3 +144,39 @@ pub fn local() {
     #[event]
     struct Local;
 }
+
+/// Sends any command, with the bounds that the compiler's note gives.
+pub async fn send<C, H, R, E>(app: &Dewdrop, command: C) -> bool
+where
+    C: dewdrop::Command + dewdrop::HandledBy<H, R, E>,
+    R: Send + 'static,
+    E: std::fmt::Debug + std::fmt::Display + Send + Sync + 'static,
+{
+    app.execute_command(command).await.is_ok()
+}
+
+/// Asks any query, likewise.
+pub async fn ask<Q: dewdrop::AnsweredBy<H, A>, H, A: Send + 'static>(
+    app: &Dewdrop,
+    query: Q,
+) -> Option<A> {
+    app.execute_query(query).await.ok()
+}
+
+/// Rules on a newtype and on a variant.
+#[value_object]
+pub enum Contact {
+    /// By mail.
+    Mail(#[validate(email)] String),
+    /// Nowhere.
+    Unknown,
+}
+
+/// A query that ran its own rules before Dewdrop did.
+#[query]
+#[derive(dewdrop::validator::Validate)]
+#[validate(crate = "dewdrop::validator")]
+pub struct Paging {
+    #[validate(range(max = 10))]
+    size: u8,
+}

@@ -21,6 +21,7 @@ use crate::message::personal::{Keys, KeysRead, scope};
 use crate::panics;
 use crate::store::StoreError;
 use crate::store::kinds::SNAPSHOT;
+use crate::tasks::erased;
 
 /// While this many bytes of snapshots wait to be written, further snapshots are put off.
 const MOST_WAITING_BYTES: usize = 64 << 20;
@@ -159,7 +160,7 @@ impl Snapshots {
         waiting.size -=
             waiting.by_stream.insert(Arc::clone(stream), data).map_or(0, |older| older.len());
         if !std::mem::replace(&mut waiting.has_writer, true) {
-            self.services.writers.spawn(Arc::clone(self).write_waiting());
+            self.services.writers.spawn(erased(Arc::clone(self).write_waiting()));
         }
     }
 
@@ -168,11 +169,11 @@ impl Snapshots {
     fn fetch_keys(&self, stream: &Arc<str>, lack: Error) {
         let keyring = Arc::clone(&self.services.keyring);
         let stream = Arc::clone(stream);
-        self.services.writers.spawn(async move {
+        self.services.writers.spawn(erased(async move {
             if let Err(error) = keyring.supply(&lack).await {
                 tracing::warn!(stream = &*stream, %error, "the aggregate cannot be snapshotted");
             }
-        });
+        }));
     }
 
     fn encode(&self, stream: &str, state: &State) -> Result<Vec<u8>, String> {

@@ -4,7 +4,8 @@ use std::fmt;
 
 use uuid::Uuid;
 
-use crate::error::{Error, ErrorKind, causes};
+use crate::causes;
+use crate::error::{Error, ErrorKind};
 use crate::message::{AnyEvent, Cause, HandlerError, Position, ValidationErrors};
 
 /// The receipt for a command whose events are durable. `R` is the handler's reply.

@@ -43,7 +43,7 @@ impl Config {
     pub(crate) async fn read(file: Option<PathBuf>) -> Result<Self, Error> {
         let has_file = file.is_some();
         let mut entries = match file {
-            Some(file) => tokio::task::spawn_blocking(move || sources::file(&file))
+            Some(file) => crate::tasks::blocking(move || sources::file(&file))
                 .await
                 .map_err(|error| Error::new(ErrorKind::Configuration, error.to_string()))??,
             None => Vec::new(),

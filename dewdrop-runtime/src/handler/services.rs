@@ -24,6 +24,7 @@ use crate::store::{
     Append, Appended, KeyLookup, KeyRecord, Probe, RecordedEvent, Session, SlotChange, Store,
     StoreError, category_of,
 };
+use crate::tasks::erased;
 use crate::work::follow_up::{self, SharedGuard};
 use crate::work::{Effect, Timers};
 
@@ -154,7 +155,7 @@ impl Services {
 
     /// Spawns `task`, which runs until it ends or the engine stops.
     pub(crate) fn follow(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.followers.spawn(self.stop.clone().run_until_cancelled_owned(task));
+        self.followers.spawn(self.stop.clone().run_until_cancelled_owned(erased(task)));
     }
 
     /// Calls one of `actor`'s handlers, synchronous or `async`, and turns a panic into an error.

@@ -30,6 +30,12 @@ pub(crate) struct LetterEntry {
     order: u64,
 }
 
+impl LetterEntry {
+    fn rank(&self) -> (Position, u64) {
+        (self.position, self.order)
+    }
+}
+
 impl Runner {
     pub(crate) async fn dead_letters(&self) -> Result<Vec<DeadLetter>, Error> {
         let mut letters = self.letters.list("").all().await?;
@@ -58,7 +64,7 @@ impl Runner {
                 entries.push(LetterEntry { key, version, work, queue, position, order });
             }
         }
-        entries.sort_by_key(|entry| (entry.position, entry.order));
+        entries.sort_by_key(LetterEntry::rank);
         Ok(entries)
     }
 

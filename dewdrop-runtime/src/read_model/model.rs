@@ -25,6 +25,7 @@ use crate::handler::{
 use crate::message::personal::IS_ENABLED;
 use crate::message::{Position, downcast};
 use crate::panics;
+use crate::tasks::erased;
 
 pub(crate) struct Model {
     model_type: Arc<ModelType>,
@@ -114,7 +115,7 @@ impl Model {
         }
         drop(scan);
         for projection in projections {
-            services.followers.spawn(projection.run());
+            services.followers.spawn(erased(projection.run()));
         }
         for model in models {
             if IS_ENABLED {
@@ -330,7 +331,7 @@ impl Model {
         let (running, projections) =
             self.build(id, self.streams(id, None)?, host.detached(), None)?;
         for projection in projections {
-            self.model_type.services.followers.spawn(projection.run());
+            self.model_type.services.followers.spawn(erased(projection.run()));
         }
         Ok(Arc::new(running))
     }

@@ -23,6 +23,7 @@ use super::{
 };
 use crate::error::{Error, ErrorKind};
 use crate::message::Position;
+use crate::tasks::erased;
 
 /// Calls that queued behind a failed opening share its error for this long.
 const FAILURE_HOLDS: Duration = Duration::from_millis(200);
@@ -120,11 +121,11 @@ impl OpenStores {
         };
         let Some((at, oldest)) = stores.min_by_key(age) else { return };
         open.swap_remove(at);
-        tokio::spawn(async move {
+        tokio::spawn(erased(async move {
             if let Err(error) = oldest.make_way().await {
                 tracing::warn!(%error, "an idle tenant's store did not close cleanly");
             }
-        });
+        }));
     }
 }
 

@@ -13,6 +13,7 @@ use crate::panics;
 use crate::store::kinds::TENANTS;
 use crate::store::slots::unless_changed;
 use crate::store::{OpenMode, Store};
+use crate::tasks::erased;
 
 const MOST_TENANTS: usize = 100_000;
 
@@ -239,10 +240,10 @@ impl Tenants {
 
 fn close_in_background(tenants: Vec<Arc<Tenant>>) {
     for tenant in tenants {
-        tokio::spawn(async move {
+        tokio::spawn(erased(async move {
             if let Err(error) = tenant.close().await {
                 tracing::warn!(tenant = &*tenant.name, %error, "a deleted tenant did not close cleanly");
             }
-        });
+        }));
     }
 }

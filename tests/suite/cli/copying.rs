@@ -76,7 +76,7 @@ fn builder(backend: &Backend, script: &Script) -> Builder {
     builder.scan("suite::cli::copying::shop").stream_prefix("eu").provide(script.clone())
 }
 
-async fn status_of(backend: &Backend, processor: &str) -> Value {
+pub(super) async fn status_of(backend: &Backend, processor: &str) -> Value {
     let status = dewdrop(&backend.url, &["status", "--json"]).await.values().remove(0);
     let mut processors = status["processors"].as_array().unwrap().iter();
     processors.find(|found| found["name"] == processor).unwrap().clone()

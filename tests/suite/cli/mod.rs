@@ -15,6 +15,7 @@ mod copying;
 mod files;
 mod personal;
 mod reading;
+mod status;
 mod tags;
 
 use std::process::Stdio;

@@ -34,6 +34,8 @@ const ROUTES: &[(&str, &str, For)] = &[
     ("POST", "/api", For::Users),
     ("POST", "/api/", For::Users),
     ("POST", "/api/auth", For::SigningIn),
+    // It takes any token, since to have one is to be allowed to revoke it.
+    ("POST", "/api/auth/revoke", For::Anyone),
     // It only says to send a POST.
     ("GET", "/api", For::Anyone),
     ("GET", "/health/live", For::Anyone),
@@ -196,10 +198,16 @@ async fn every_route_takes_its_callers_and_no_others() {
         ("a stranger's token, when it is open", &open, vec![token(&open, "acme").await], user),
         ("an admin, when it is closed", &closed, vec![key("admin")], &[]),
     ];
-    let body = json!({ "body": [{ "topic": "presence", "action": "query" }] });
+    let batch = json!({ "body": [{ "topic": "presence", "action": "query" }] });
     for (method, path, audience) in listed() {
+        // Anything in the body of a sign-in would be credentials.
+        let body = if audience == SigningIn { json!({}) } else { batch.clone() };
         let line = line(method, &path);
         for (who, served, headers, admitted) in &callers {
+            // Later routes need the token.
+            if path.ends_with("/revoke") && who.contains("token") {
+                continue;
+            }
             // The last routes delete the tenant that tokens are kept in.
             if app.tenant("acme").is_err() {
                 app.create_tenant("acme").await.unwrap();

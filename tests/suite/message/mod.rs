@@ -4,3 +4,4 @@ mod conditional;
 pub mod evolution;
 mod lost_fields;
 pub mod stored_values;
+pub mod values;

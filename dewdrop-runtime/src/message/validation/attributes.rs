@@ -63,7 +63,7 @@ pub fn check_range<T: PartialOrd + Display>(
 
 fn collect(mut found: Validator, parent: &str, errors: &ValidationErrors) -> Validator {
     let mut fields: Vec<_> = errors.errors().iter().collect();
-    fields.sort_by_key(|(name, _)| *name);
+    fields.sort_unstable_by_key(|(name, _)| *name);
     for (name, kind) in fields {
         let path = join(parent, name.trim_start_matches("r#"));
         found = match kind {

@@ -160,7 +160,7 @@ impl SqliteStore {
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, StoreError> {
-    let outcome = tokio::task::spawn_blocking(work).await;
+    let outcome = crate::tasks::blocking(work).await;
     outcome.map_err(|error| StoreError::Failed(format!("a call to SQLite did not finish: {error}")))
 }
 

@@ -89,7 +89,7 @@ pub(crate) fn of(error: &dyn Any, text: &str) -> Option<String> {
 
 /// Whether the error is a database driver's, bare or in a box, so that its text may quote SQL.
 #[cfg(feature = "edge")]
-pub(super) fn has_driver_first(error: &dyn Any) -> bool {
+pub(crate) fn has_driver_first(error: &dyn Any) -> bool {
     chain(error).next().and_then(drivers_text).is_some()
 }
 
@@ -98,7 +98,7 @@ pub(super) fn has_driver_first(error: &dyn Any) -> bool {
 fn drivers_text(error: &(dyn StdError + 'static)) -> Option<String> {
     #[cfg(feature = "postgres")]
     if let Some(error) = error.downcast_ref() {
-        return Some(super::postgres_text(error));
+        return Some(crate::error::postgres_text(error));
     }
     #[cfg(feature = "sqlite")]
     if error.is::<rusqlite::Error>() {
@@ -107,9 +107,9 @@ fn drivers_text(error: &(dyn StdError + 'static)) -> Option<String> {
     None
 }
 
-/// The causes of a refusal, as the `source` of its [`Error`](super::Error).
+/// The causes of a refusal, as the `source` of its [`Error`](crate::Error).
 #[derive(Clone, Debug)]
-pub(super) struct Causes(pub String);
+pub(crate) struct Causes(pub String);
 
 impl std::fmt::Display for Causes {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

@@ -1,12 +1,10 @@
 //! The error that every call returns.
 
-pub(crate) mod causes;
-
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use self::causes::Causes;
+use crate::causes::{self, Causes};
 
 /// What went wrong, to which stream or handler, and what to do about it.
 ///

@@ -1,0 +1,9 @@
+use dewdrop::prelude::*;
+
+#[aggregate]
+enum Door {
+    Open,
+    Shut,
+}
+
+fn main() {}

@@ -1,0 +1,9 @@
+use dewdrop::prelude::*;
+
+#[event]
+enum DoorEvent {
+    Opened,
+    Shut,
+}
+
+fn main() {}

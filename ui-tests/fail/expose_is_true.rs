@@ -1,0 +1,6 @@
+use dewdrop::prelude::*;
+
+#[event(expose = true)]
+struct Opened;
+
+fn main() {}

@@ -1,0 +1,6 @@
+use dewdrop::prelude::*;
+
+#[value_object]
+fn price() {}
+
+fn main() {}
