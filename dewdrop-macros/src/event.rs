@@ -9,7 +9,7 @@ use syn::spanned::Spanned;
 use syn::{ItemStruct, LitStr};
 
 use crate::expose::{self, Expose};
-use crate::message::{self, Derives};
+use crate::message::{self, Derives, rules};
 use crate::support::fields::{self, Field, IdField};
 use crate::support::{Model, Parsed, Report, optional, register, source_hash, token_hash};
 use crate::tag::{self, Tag};
@@ -94,6 +94,10 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
         let accessors = fields::accessors(item);
         let is_publishable = optional(options.publishable.map(|publishable| *publishable));
         let kind = quote!(event::<#event>(#is_publishable));
+        let rules = (cfg!(feature = "edge") && options.expose.is_some()).then(|| {
+            let (_, inner) = rules::check_value_objects(&mut item.clone().into());
+            quote!(impl __p::edge::exposure::EventRules for #event { fn broken_rules(&self) -> __d::Validator #inner })
+        });
         let exposed = expose::generate(&options.expose, &name, item, kind);
         let registration = register(event, quote!(Event(__p::EventType::of::<#event>)));
         quote! {
@@ -124,6 +128,7 @@ impl<const IS_CREATION: bool> Model<ItemStruct> for Event<IS_CREATION> {
             impl __d::Component for #event {}
             #accessors
             #exposed
+            #rules
             #registration
         }
     }

@@ -78,7 +78,12 @@ impl Model<ItemFn> for Upcaster {
                     ::core::concat!(::core::module_path!(), "::", #label),
                     __VERSIONS,
                     (#hash, #token_hash),
-                    |__old| __p::Upcast(#name(__old)).into_result(),
+                    |__old| {
+                        use __p::{ErrorHoldsStd as _, ErrorIsPlain as _, ErrorIsStd as _};
+                        let __new = #name(__old);
+                        let __probe = __p::ErrorProbe::of(&__new);
+                        __p::Upcast(__new).into_result(|| (&&&__probe).register())
+                    },
                 ));
             })),
         )

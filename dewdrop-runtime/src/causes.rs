@@ -10,6 +10,8 @@ use std::marker::PhantomData;
 
 use parking_lot::RwLock;
 
+use crate::error::ErrorKind;
+
 type AsStd = fn(&dyn Any) -> Option<&(dyn StdError + 'static)>;
 type Boxed = dyn StdError + Send + Sync + 'static;
 
@@ -26,6 +28,11 @@ pub struct ErrorProbe<T>(PhantomData<T>);
 impl<T> ErrorProbe<T> {
     /// The probe for `T`.
     pub const IT: Self = Self(PhantomData);
+
+    /// The probe for the type of a value.
+    pub fn of(_: &T) -> Self {
+        Self::IT
+    }
 }
 
 /// A `Result` whose error implements `std::error::Error`.
@@ -71,7 +78,7 @@ pub(crate) fn chain(error: &dyn Any) -> impl Iterator<Item = &(dyn StdError + 's
 /// What led to an error whose own text is `text`, without what that text says already.
 pub(crate) fn of(error: &dyn Any, text: &str) -> Option<String> {
     let mut causes: Vec<String> = Vec::new();
-    for (depth, link) in chain(error).enumerate() {
+    for (depth, link) in chain(error).enumerate().filter(|(_, link)| !link.is::<Failure>()) {
         let drivers = drivers_text(link);
         let is_last = drivers.is_some();
         let cause = drivers.or_else(|| (depth > 0).then(|| link.to_string()));
@@ -87,10 +94,33 @@ pub(crate) fn of(error: &dyn Any, text: &str) -> Option<String> {
     (!causes.is_empty()).then(|| causes.join(": "))
 }
 
-/// Whether the error is a database driver's, bare or in a box, so that its text may quote SQL.
+/// Whether an error, whose own text is `text`, only passes on a database's. It may then quote SQL.
 #[cfg(feature = "edge")]
-pub(crate) fn has_driver_first(error: &dyn Any) -> bool {
-    chain(error).next().and_then(drivers_text).is_some()
+#[cfg_attr(not(feature = "sqlite"), expect(unused_variables))]
+pub(crate) fn is_from_database(error: &dyn Any, text: &str) -> bool {
+    // A missing row is an answer, once the handler has put it in an error of its own.
+    #[cfg(feature = "sqlite")]
+    if !error.is::<rusqlite::Error>() && text == rusqlite::Error::QueryReturnedNoRows.to_string() {
+        return false;
+    }
+    let mut links = chain(error);
+    links.next().and_then(drivers_text).is_some() || links.next().is_some_and(is_within_drivers)
+}
+
+/// Whether it is the cause that a driver's error has. It stands alone in the chain of an error that
+/// is `#[error(transparent)]`.
+#[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), expect(unused_variables))]
+#[cfg(feature = "edge")]
+fn is_within_drivers(error: &(dyn StdError + 'static)) -> bool {
+    #[cfg(feature = "postgres")]
+    if error.is::<tokio_postgres::error::DbError>() {
+        return true;
+    }
+    #[cfg(feature = "sqlite")]
+    if error.is::<rusqlite::ffi::Error>() {
+        return true;
+    }
+    false
 }
 
 /// The whole text of a database driver's error, whose own causes are not to be shown.
@@ -99,6 +129,10 @@ fn drivers_text(error: &(dyn StdError + 'static)) -> Option<String> {
     #[cfg(feature = "postgres")]
     if let Some(error) = error.downcast_ref() {
         return Some(crate::error::postgres_text(error));
+    }
+    #[cfg(feature = "postgres")]
+    if let Some(error) = error.downcast_ref() {
+        return Some(crate::error::server_text(error));
     }
     #[cfg(feature = "sqlite")]
     if error.is::<rusqlite::Error>() {
@@ -118,3 +152,21 @@ impl std::fmt::Display for Causes {
 }
 
 impl StdError for Causes {}
+
+/// The `source` of an [`Error`](crate::Error) that is a failure, and no refusal. It shows that a
+/// handler's own error holds one, even if `#[error(transparent)]` has left that out of the chain.
+#[derive(Clone, Debug)]
+pub(crate) struct Failure(pub ErrorKind);
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "a failure of the kind `{:?}`", self.0)
+    }
+}
+
+impl StdError for Failure {}
+
+/// The kind of Dewdrop's failure that a handler's error passes on, if it does.
+pub(crate) fn failure_in(error: &dyn Any) -> Option<ErrorKind> {
+    chain(error).find_map(|link| link.downcast_ref()).map(|&Failure(kind)| kind)
+}

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::causes::{self, Causes};
+use crate::causes::{self, Causes, Failure};
 
 /// What went wrong, to which stream or handler, and what to do about it.
 ///
@@ -14,7 +14,8 @@ pub struct Error(Arc<Details>);
 
 #[derive(Clone)]
 struct Details {
-    kind: ErrorKind,
+    /// It is in this form so that `source` can lend it.
+    kind: Failure,
     message: String,
     /// The typed errors that this one was made from, the first being the one that `message` words.
     sources: Vec<Arc<dyn Any + Send + Sync>>,
@@ -63,6 +64,10 @@ pub enum ErrorKind {
 }
 
 impl ErrorKind {
+    pub(crate) fn is_outage(self) -> bool {
+        matches!(self, Self::Store | Self::OutcomeUnknown | Self::Conflict | Self::ShutDown)
+    }
+
     /// Its name in snake case, as metrics and the HTTP gateway give it.
     #[must_use]
     pub fn code(self) -> &'static str {
@@ -92,7 +97,7 @@ impl Error {
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         let message = message.into();
         Self(Arc::new(Details {
-            kind,
+            kind: Failure(kind),
             message,
             sources: Vec::new(),
             causes: None,
@@ -108,7 +113,7 @@ impl Error {
     /// The class of this error.
     #[must_use]
     pub fn kind(&self) -> ErrorKind {
-        self.0.kind
+        self.0.kind.0
     }
 
     pub(crate) fn with_source(
@@ -120,21 +125,27 @@ impl Error {
 
     /// The failure of a handler that has returned `error`, with all that led to it.
     pub(crate) fn of_handler(error: impl fmt::Display + Send + Sync + 'static) -> Self {
-        let text = error.to_string();
-        let causes = causes::of(&error, &text);
-        Self::new(ErrorKind::Handler, joined(text, causes)).also(error)
+        Self::new(ErrorKind::Handler, Self::text_with_causes(&error, error.to_string())).also(error)
+    }
+
+    /// The `text` of a user's error, and then all that led to it.
+    pub(crate) fn text_with_causes(error: &dyn Any, text: String) -> String {
+        let causes = causes::of(error, &text);
+        joined(text, causes)
     }
 
     /// For a caller from outside, the error that a command or query handler has returned with `text`.
-    /// It is a refusal, unless it is Dewdrop's own or comes from a database.
+    /// It is a refusal, unless it holds a failure of Dewdrop's or of a database.
     #[cfg(feature = "edge")]
     pub(crate) fn answered(error: &dyn Any, text: String) -> Self {
         if let Some(own) = error.downcast_ref::<Self>() {
             return own.clone();
         }
-        if causes::has_driver_first(error) {
-            let causes = causes::of(error, &text);
-            return Self::new(ErrorKind::Handler, joined(text, causes));
+        if let Some(kind) = causes::failure_in(error) {
+            return Self::new(kind, Self::text_with_causes(error, text));
+        }
+        if causes::is_from_database(error, &text) {
+            return Self::new(ErrorKind::Handler, Self::text_with_causes(error, text));
         }
         Self::new(ErrorKind::Rejected, text)
     }
@@ -150,7 +161,7 @@ impl Error {
     }
 
     pub(crate) fn into_kind(self, kind: ErrorKind) -> Self {
-        self.changed(|details| details.kind = kind)
+        self.changed(|details| details.kind.0 = kind)
     }
 
     pub(crate) fn with_causes(self, causes: Option<String>) -> Self {
@@ -166,8 +177,9 @@ impl Error {
         self.0.public_text.as_ref().unwrap_or(&self.0.message)
     }
 
-    pub(crate) fn has_source(&self) -> bool {
-        !self.0.sources.is_empty()
+    /// The first typed error that this one was made from.
+    pub(crate) fn made_from(&self) -> Option<&dyn Any> {
+        Some(&**self.0.sources.first()?)
     }
 
     pub(crate) fn configuration(message: impl Into<String>) -> Self {
@@ -213,14 +225,13 @@ impl Error {
 
     /// Whether it says nothing about the work that failed, so that trying again is all there is to do.
     pub(crate) fn is_outage(&self) -> bool {
-        use ErrorKind::{Conflict, OutcomeUnknown, ShutDown, Store};
-        matches!(self.kind(), Store | OutcomeUnknown | Conflict | ShutDown)
+        self.kind().is_outage()
     }
 
     /// A driver's error that a handler returned, bare or as a cause of its own.
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn drivers<E: std::error::Error + 'static>(&self) -> Option<&E> {
-        causes::chain(&**self.0.sources.first()?).find_map(|error| error.downcast_ref())
+        causes::chain(self.made_from()?).find_map(|error| error.downcast_ref())
     }
 
     /// The typed error that this one was made from, such as a `CommandError<E>` or a handler's own.
@@ -240,12 +251,17 @@ pub(crate) fn joined(text: String, causes: Option<String>) -> String {
     }
 }
 
-/// An error with what led to it. A server's detail is left out, because it may quote stored data.
+/// A server's error. Its detail is left out, because that may quote stored data.
+#[cfg(feature = "postgres")]
+pub(crate) fn server_text(error: &tokio_postgres::error::DbError) -> String {
+    error.message().to_owned() + &error.hint().map(|hint| format!(" ({hint})")).unwrap_or_default()
+}
+
+/// A driver's error with what led to it.
 #[cfg(feature = "postgres")]
 pub(crate) fn postgres_text(error: &tokio_postgres::Error) -> String {
     if let Some(error) = error.as_db_error() {
-        return error.message().to_owned()
-            + &error.hint().map(|hint| format!(" ({hint})")).unwrap_or_default();
+        return server_text(error);
     }
     let chain =
         std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
@@ -263,12 +279,18 @@ impl fmt::Display for Error {
 // `main` prints its error with `Debug`, so that has to read well too.
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}: {}", self.0.kind, self.0.message)
+        write!(f, "{:?}: {}", self.kind(), self.0.message)
     }
 }
 
 impl std::error::Error for Error {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
-        Some(self.0.causes.as_ref()?)
+        use ErrorKind::{AlreadyExists, Invalid, NotFound, Refused, Rejected};
+        match self.kind() {
+            Rejected | Invalid | Refused | NotFound | AlreadyExists => {
+                Some(self.0.causes.as_ref()?)
+            }
+            _ => Some(&self.0.kind),
+        }
     }
 }

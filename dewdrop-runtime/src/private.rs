@@ -61,10 +61,10 @@ pub use crate::message::tag::{NoSample, SampleProbe, TagField, TagTexts, Texts, 
 pub use crate::message::upcast::{PlainUpcast, Upcast, Upcaster};
 #[cfg(feature = "validation")]
 pub use crate::message::validation::attributes::{
-    HasNoRules, HasRules, broken_rules, check_range, validate_as,
+    HasValidate, LacksValidate, NoContext, broken_rules, check_range, validate_as, with_inner,
 };
 pub use crate::message::validation::values::{
-    HoldsNoValues, HoldsValues, ValueObject, ValueProbe, add_within, in_field_order,
+    HoldsKeys, HoldsNoValues, HoldsValues, ValueObject, ValueProbe, add_within, in_field_order,
 };
 pub use crate::message::validation::{QueryRules, Rules};
 pub use crate::message::{downcast, downcast_mut};

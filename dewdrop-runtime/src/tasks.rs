@@ -1,6 +1,6 @@
 //! Starts tasks with their types erased.
 //!
-//! Tokio's machinery is compiled anew for each type of task, which would be a tenth of this crate's code.
+//! Tokio's machinery is compiled anew for each type of task, which lengthens every user's first build.
 
 use std::any::Any;
 

@@ -315,9 +315,7 @@ steps! {
             CommandError::Invalid(errors) => errors,
             other => panic!("expected an invalid command, but it failed otherwise: {other}"),
         };
-        let expected: BTreeSet<_> = fields.into_iter().map(|field| field.as_ref().to_owned()).collect();
-        let actual: BTreeSet<_> = errors.iter().map(|violation| violation.field().to_owned()).collect();
-        assert!(expected == actual, "expected violations in {expected:?}, but they are in {actual:?}: {errors}");
+        compare_fields(errors, fields);
     }
 }
 
@@ -329,10 +327,32 @@ steps! {
         compare("answer", &expected, &then.success("an answer").0);
     }
 
+    /// The query is invalid in exactly these fields, in any order.
+    fn then_invalid[][](then, fields: impl IntoIterator<Item: AsRef<str>>) {
+        let error = then.failure("an invalid query");
+        match error.downcast_ref() {
+            Some(errors) => compare_fields(errors, fields),
+            None => panic!("expected an invalid query, but it failed otherwise: {error}"),
+        }
+    }
+
     /// The query got an answer, on which `check` does not panic.
     fn then_result_satisfies[][](then, check: impl FnOnce(&A)) {
         check(&then.success("an answer").0);
     }
+}
+
+#[track_caller]
+fn compare_fields(
+    errors: &dewdrop_runtime::ValidationErrors,
+    fields: impl IntoIterator<Item: AsRef<str>>,
+) {
+    let expected: BTreeSet<_> = fields.into_iter().map(|field| field.as_ref().to_owned()).collect();
+    let actual: BTreeSet<_> = errors.iter().map(|violation| violation.field().to_owned()).collect();
+    assert!(
+        expected == actual,
+        "expected violations in {expected:?}, but they are in {actual:?}: {errors}"
+    );
 }
 
 impl<T, F> Debug for When<T, F> {

@@ -180,3 +180,21 @@ pub struct Paging {
     #[validate(range(max = 10))]
     size: u8,
 }
+
+/// Both a command and a query.
+#[query]
+#[command]
+#[derive(Clone, Debug, serde::Deserialize, serde::Serialize)]
+pub struct Both {
+    #[validate(range(max = 10))]
+    size: u8,
+}
+
+/// The same, in the other order.
+#[command]
+#[query]
+#[derive(Clone, Debug, serde::Deserialize, serde::Serialize)]
+pub struct Reversed {
+    #[validate(range(max = 10))]
+    size: u8,
+}

@@ -1,7 +1,8 @@
 //! `#[validate]` rules, which the `validator` crate implements.
 //!
 //! Its derive takes only structs with named fields. So the rules of a tuple struct or a variant move
-//! to a hidden struct of that kind, which is checked on copies of the fields.
+//! to a hidden struct of that kind, which is checked on copies of the fields. A query's rules do too,
+//! since a derive above `#[query]`, which no macro sees, may have given it `Validate` already.
 
 use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote};
@@ -10,6 +11,7 @@ use syn::spanned::Spanned;
 use syn::{Attribute, Data, DeriveInput, Field, Fields, Ident, Member, Meta, parse_quote};
 
 use super::{mentions, number_in, options_in, options_of, own_type, within_options};
+use crate::support::item::is_named;
 use crate::support::{dewdrop_name, fields, handler, placeholder};
 
 const BOUNDS: [&str; 4] = ["min", "max", "exclusive_min", "exclusive_max"];
@@ -18,7 +20,7 @@ const BOUNDS: [&str; 4] = ["min", "max", "exclusive_min", "exclusive_max"];
 #[derive(Clone, Copy, PartialEq)]
 pub enum Owner {
     Command,
-    /// A query may derive some other crate's `Validate`, whose rules are not ours to run.
+    /// A query with a `Validate` of its own leaves those rules to its handler.
     Query,
     /// A value object always implements `Validate`, so that `#[validate(nested)]` takes it.
     ValueObject,
@@ -62,8 +64,16 @@ impl Rules {
     pub fn parse(item: &mut DeriveInput, owner: Owner) -> Self {
         let mut attributes = item.attrs.clone();
         attributes.extend(all_fields(&mut item.data).flat_map(|field| field.attrs.clone()));
-        let has_own_derive = mentions(&item.attrs, "derive", "Validate");
-        if !cfg!(feature = "validation") && !has_own_derive {
+        if let Data::Enum(data) = &item.data {
+            attributes.extend(data.variants.iter().flat_map(|variant| variant.attrs.clone()));
+        }
+        let is_also_command = || {
+            mentions(&item.attrs, "validate", "crate")
+                || item.attrs.iter().any(|attribute| is_named(attribute, "command"))
+        };
+        let has_own_derive = mentions(&item.attrs, "derive", "Validate")
+            || (owner == Owner::Query && is_also_command());
+        if !cfg!(feature = "validation") && !has_own_derive && owner != Owner::Query {
             // No derive will claim the rules, so each would be an unknown attribute.
             item.attrs.retain(|attribute| !is_rule(attribute));
             all_fields(&mut item.data).for_each(|field| field.attrs.retain(|one| !is_rule(one)));
@@ -77,38 +87,76 @@ impl Rules {
     }
 
     pub fn generate(&self, item: &mut DeriveInput) -> Checks {
-        let is_anothers = self.owner == Owner::Query && self.has_own_derive;
+        let mut items = TokenStream::new();
+        if let Some(at) = self.first.filter(|_| self.owner != Owner::Query) {
+            let advice = match self.owner {
+                _ if !cfg!(feature = "validation") => {
+                    Some("`#[validate]` needs the cargo feature `validation` of `dewdrop`")
+                }
+                Owner::ValueObject if self.has_own_derive => {
+                    Some("a value object has `Validate` already; remove that derive")
+                }
+                _ => None,
+            };
+            items.extend(advice.map(|advice| placeholder(at, advice)).map(|error| quote!(#error;)));
+        }
         if !cfg!(feature = "validation") {
-            let advice = "`#[validate]` needs the cargo feature `validation` of `dewdrop`";
-            let error = self.first.filter(|_| !is_anothers).map(|at| placeholder(at, advice));
-            let items = error.map(|error| quote!(#error;)).unwrap_or_default();
             return Checks { items, broken_rules: quote!(__d::Validator::new()) };
         }
-        let ident = &item.ident.clone();
-        let (names, within) = check_value_objects(item);
-        let mut items = TokenStream::new();
-        if self.needs_derive() {
-            items.extend(replace_decimal_ranges(item));
-            items.extend(derive_validate(item));
-        } else if self.owner == Owner::ValueObject && !self.has_own_derive {
-            items.extend(validate_impl(ident, quote!(::core::result::Result::Ok(()))));
+        let (names, inner) = check_value_objects(item);
+        let own = self.check_own_rules(item, &mut items);
+        if self.owner == Owner::ValueObject && !self.has_own_derive {
+            let value = &item.ident;
+            items.extend(quote! {
+                impl __d::validator::Validate for #value {
+                    fn validate(&self) -> ::core::result::Result<(), __d::validator::ValidationErrors> {
+                        __p::with_inner(#own, #inner)
+                    }
+                }
+            });
         }
-        let own = match self.first {
-            None => quote!(__d::Validator::new()),
-            Some(_) if is_anothers => quote!({
-                use __p::{HasNoRules as _, HasRules as _};
-                (&&__p::ValueProbe::<#ident>::IT).own_rules(self)
-            }),
-            Some(_) => quote!(__p::broken_rules(self)),
-        };
-        let broken_rules = quote!({
-            use __p::{HoldsNoValues as _, HoldsValues as _};
-            #[allow(unused_mut)]
-            let mut __found = #own;
-            #within
-            __p::in_field_order(__found, &[#(#names),*])
-        });
+        let broken_rules =
+            quote!({ __p::in_field_order(__p::broken_rules(#own), #inner, &[#(#names),*]) });
         Checks { items, broken_rules }
+    }
+
+    /// An expression for the outcome of the type's own rules. What that needs is added to `items`.
+    fn check_own_rules(&self, item: &mut DeriveInput, items: &mut TokenStream) -> TokenStream {
+        let passed = quote!(::core::result::Result::Ok(()));
+        let validate = quote!(__d::validator::Validate::validate(self));
+        if !self.needs_derive() {
+            return if self.first.is_some() && self.owner == Owner::Command {
+                validate
+            } else {
+                passed
+            };
+        }
+        items.extend(replace_decimal_ranges(item));
+        let has_names =
+            matches!(&item.data, Data::Struct(data) if matches!(data.fields, Fields::Named(_)));
+        let is_query = self.owner == Owner::Query;
+        if !has_names || (is_query && !item.attrs.iter().any(is_rule)) {
+            let (copies, check) = check_copies(item);
+            items.extend(copies);
+            return if is_query {
+                quote!({
+                    use __p::{HasValidate as _, LacksValidate as _};
+                    if (&&__p::ValueProbe::<Self>::IT).has_validate() { #passed } else { #check }
+                })
+            } else {
+                check
+            };
+        }
+        let [derive, path] = derive_attributes();
+        item.attrs.insert(0, derive);
+        item.attrs.push(path);
+        if self.owner != Owner::ValueObject {
+            return validate;
+        }
+        // With a context, the derive leaves `Validate` to us, and ours covers the values inside too.
+        let context = format!("::{}::__private::NoContext", dewdrop_name());
+        item.attrs.push(parse_quote!(#[validate(context = #context)]));
+        quote!(__d::validator::ValidateArgs::validate_with_args(self, &__p::NoContext))
     }
 
     /// For `nested`, the `Validate` derive calls the trait's method without importing the trait.
@@ -140,8 +188,8 @@ fn pattern(variant: Option<&Ident>, members: &[&Member]) -> (TokenStream, Vec<Id
     (quote!(Self #variant { #(#members: ref #bound,)* .. }), bound)
 }
 
-/// The paths of all fields, and the statement that adds the violations in them to `__found`.
-fn check_value_objects(item: &mut DeriveInput) -> (Vec<String>, TokenStream) {
+/// The paths of all fields, and an expression for the violations of the value objects in them.
+pub fn check_value_objects(item: &mut DeriveInput) -> (Vec<String>, TokenStream) {
     let (mut names, mut arms) = (Vec::new(), Vec::new());
     for (variant, fields) in bodies(&mut item.data) {
         let members: Vec<_> = fields.members().collect();
@@ -149,14 +197,29 @@ fn check_value_objects(item: &mut DeriveInput) -> (Vec<String>, TokenStream) {
         let mut checks = TokenStream::new();
         for ((field, member), bound) in fields.iter().zip(&members).zip(bound) {
             let (path, ty) = (path_of(variant, member, members.len()), &field.ty);
+            let mut add = |method| {
+                checks.extend(quote!(__p::add_within(&mut __found, #path, (&&__p::ValueProbe::<#ty>::IT).#method(#bound));));
+            };
             if !mentions(&field.attrs, "validate", "skip") {
-                checks.extend(quote!(__p::add_within(&mut __found, #path, (&&__p::ValueProbe::<#ty>::IT).broken_rules(#bound));));
+                add(quote!(broken_in_keys));
+                // `nested` has the `validator` crate check the values, and twice at each level of a
+                // recursive type would take for ever.
+                if !mentions(&field.attrs, "validate", "nested") {
+                    add(quote!(broken_rules));
+                }
             }
             names.push(path);
         }
         arms.push(quote!(#[allow(unused_variables)] #pattern => { #checks }));
     }
-    (names, quote!(match *self { #(#arms)* }))
+    let check = quote!({
+        use __p::{HoldsKeys as _, HoldsNoValues as _, HoldsValues as _};
+        #[allow(unused_mut)]
+        let mut __found = __d::Validator::new();
+        match *self { #(#arms)* }
+        __found
+    });
+    (names, check)
 }
 
 fn derive_attributes() -> [Attribute; 2] {
@@ -168,26 +231,17 @@ fn derive_attributes() -> [Attribute; 2] {
     ]
 }
 
-fn validate_impl(ident: &Ident, body: TokenStream) -> TokenStream {
-    quote! {
-        impl __d::validator::Validate for #ident {
-            fn validate(&self) -> ::core::result::Result<(), __d::validator::ValidationErrors> {
-                #body
-            }
+/// Moves each body's rules to a hidden struct. Gives those structs, and the expression that checks them.
+fn check_copies(item: &mut DeriveInput) -> (TokenStream, TokenStream) {
+    let [derive, path] = derive_attributes();
+    let advice = "only a struct with named fields takes a rule as a whole; put this on a field";
+    let mut misplaced: Vec<_> = item.attrs.extract_if(.., |one| is_rule(one)).collect();
+    if let Data::Enum(data) = &mut item.data {
+        for variant in &mut data.variants {
+            misplaced.extend(variant.attrs.extract_if(.., |one| is_rule(one)));
         }
     }
-}
-
-fn derive_validate(item: &mut DeriveInput) -> TokenStream {
-    let [derive, path] = derive_attributes();
-    if matches!(&item.data, Data::Struct(data) if matches!(data.fields, Fields::Named(_))) {
-        item.attrs.insert(0, derive);
-        item.attrs.push(path);
-        return TokenStream::new();
-    }
-    let advice = "a rule on the whole type needs a struct with named fields; put it on a field";
-    let misplaced = item.attrs.extract_if(.., |one| is_rule(one));
-    let errors: Vec<_> = misplaced.map(|rule| placeholder(rule.span(), advice)).collect();
+    let errors: Vec<_> = misplaced.iter().map(|rule| placeholder(rule.span(), advice)).collect();
     let (mut copies, mut arms) = (Vec::new(), Vec::new());
     for (index, (variant, fields)) in bodies(&mut item.data).into_iter().enumerate() {
         let members: Vec<_> = fields.members().collect();
@@ -216,8 +270,8 @@ fn derive_validate(item: &mut DeriveInput) -> TokenStream {
             #pattern => __p::validate_as(&#copy { #(#names: ::core::clone::Clone::clone(#bound)),* }, &[#(#paths),*]),
         });
     }
-    let validate = validate_impl(&item.ident, quote!(match *self { #(#arms)* }));
-    quote!(use __d::validator::Validate as _; #(#errors;)* #(#copies)* #validate)
+    let items = quote!(use __d::validator::Validate as _; #(#errors;)* #(#copies)*);
+    (items, quote!(match *self { #(#arms)* }))
 }
 
 /// The `validator` crate has `range` for Rust's own numbers only. So on a decimal, the rule becomes a

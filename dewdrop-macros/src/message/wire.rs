@@ -40,11 +40,12 @@ pub fn describe(item: &DeriveInput) -> TokenStream {
             let variants = data.variants.iter().map(|variant| describe_variant(item, variant));
             quote!(Enum { tag: #tag, content: #content, variants: ::std::vec![#(#variants),*] })
         }
+        // `HasSchema` is left out, since that may be the very schema that this describes.
         _ => quote!(Own((&&__w::SchemaProbe::<#ident>::IT).schema())),
     };
     let doc = doc(attrs);
     quote!({
-        use __p::edge::wire::{self as __w, HasSchema as _, IsOpaque as _, IsReadable as _};
+        use __p::edge::wire::{self as __w, IsOpaque as _, IsReadable as _};
         use __p::{HoldsValues as _, HoldsNoValues as _};
         __w::WireType { doc: #doc, form: __w::Form::#form }
     })
@@ -146,7 +147,7 @@ fn describe_field(item: &DeriveInput, field: &Field, names: TokenStream) -> Toke
     // An adapter may take any JSON, so its field gets `fn()`, a type with no schema.
     let [read, written] = ["deserialize_with", "serialize_with"].map(|option| {
         let ty = if is_adapted(option) { quote!(fn()) } else { quote!(#ty) };
-        quote!((&&&__w::SchemaProbe::<#ty>::IT).schema())
+        quote!({ use __w::HasSchema as _; (&&&__w::SchemaProbe::<#ty>::IT).schema() })
     });
     let (doc, keywords) = (doc(attributes), keywords(attributes));
     quote!(__w::Field {

@@ -17,9 +17,8 @@ pub fn parse_around_bodies(source: &TokenStream) -> Option<Item> {
         Delimiter::Brace => map_groups(group.stream(), hold_if_broken),
         _ => group.stream(),
     });
-    syn::parse2(of_methods)
-        .or_else(|_| syn::parse2(map_groups(source.clone(), hold_if_broken)))
-        .ok()
+    let as_function = || syn::parse2(map_groups(source.clone(), hold_if_broken)).map(Item::Fn);
+    syn::parse2(of_methods).or_else(|_| as_function()).ok()
 }
 
 fn hold_if_broken(group: &Group) -> TokenStream {

@@ -76,7 +76,7 @@ pub(crate) fn rejection_in(refusal: &Refusal) -> Option<Rejection> {
         return Some(rejection.clone());
     }
     // A handler that passes on a failure of the store has not refused anything.
-    if error.downcast_ref::<Error>().is_some_and(Error::is_outage) {
+    if crate::causes::failure_in(error).is_some_and(ErrorKind::is_outage) {
         return None;
     }
     let is_invalid = crate::message::validation::errors_in(error).is_some();

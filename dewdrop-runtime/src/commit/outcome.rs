@@ -187,7 +187,14 @@ impl<E: fmt::Display> fmt::Display for CommandError<E> {
     }
 }
 
-impl<E: fmt::Debug + fmt::Display> std::error::Error for CommandError<E> {}
+impl<E: fmt::Debug + fmt::Display> std::error::Error for CommandError<E> {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        match self {
+            Self::OutcomeUnknown { cause: error } | Self::Failed(error) => error.source(),
+            _ => None,
+        }
+    }
+}
 
 impl<E: HandlerError> From<CommandError<E>> for Error {
     fn from(error: CommandError<E>) -> Self {

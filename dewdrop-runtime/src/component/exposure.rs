@@ -12,6 +12,7 @@ use crate::commit::{Command, CommandType};
 use crate::error::Error;
 use crate::handler::MessageKind;
 use crate::message::codec::Encoder;
+use crate::message::validation::Validator;
 use crate::message::wire::WireType;
 use crate::message::{Erased, Event, EventType, Events, HandlerError};
 
@@ -39,9 +40,16 @@ pub enum ExposedKind {
 #[derive(Clone, Copy)]
 pub struct ExposedEvent {
     pub(crate) event: EventType,
-    pub(crate) decode: fn(&[u8]) -> serde_json::Result<Events>,
+    /// Gives the event, and the rules that the value objects in it break.
+    pub(crate) decode: fn(&[u8]) -> serde_json::Result<(Events, Validator)>,
     /// The value of the event's option `publishable`, or `None` if the option is not given.
     pub(crate) is_publishable: Option<bool>,
+}
+
+/// An exposed event, which a caller from outside may be able to publish.
+pub trait EventRules {
+    /// The rules that the value objects in it break.
+    fn broken_rules(&self) -> Validator;
 }
 
 impl ExposedKind {
@@ -62,10 +70,14 @@ impl ExposedKind {
 
     /// The event `E`.
     #[must_use]
-    pub fn event<E: Event>(is_publishable: Option<bool>) -> Self {
+    pub fn event<E: Event + EventRules>(is_publishable: Option<bool>) -> Self {
         Self::Event(ExposedEvent {
             event: EventType::of::<E>(),
-            decode: |json| Ok(Events::new().with(metered::decode::<E>(json)?)),
+            decode: |json| {
+                let event = metered::decode::<E>(json)?;
+                let broken = event.broken_rules();
+                Ok((Events::new().with(event), broken))
+            },
             is_publishable,
         })
     }

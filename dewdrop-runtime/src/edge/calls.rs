@@ -248,7 +248,7 @@ impl Edge {
 /// The path in the request of each of an error's violations, in their order.
 pub struct WireFields(pub Vec<String>);
 
-fn with_wire_names(error: Error, wire_type: fn() -> WireType) -> Error {
+pub(super) fn with_wire_names(error: Error, wire_type: fn() -> WireType) -> Error {
     let Some(violations) = error.downcast_ref::<ValidationErrors>() else { return error };
     let message = wire_type();
     let paths = violations.iter().take(MOST_VIOLATIONS).map(|one| message.path_of(one.field()));

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::calls::with_wire_names;
 use super::{Call, Edge};
 use crate::api::sending::encode_published;
 use crate::api::streams::commit;
@@ -53,7 +54,13 @@ impl Edge {
 
     /// Checks and encodes an exposed event. Fails unless the outside may publish the event.
     pub async fn draft_exposed(&self, call: Call<'_>) -> Result<Draft, Error> {
-        let events = call.decode(self.publishable(call.name).await?.decode)?;
+        let (events, broken) = call.decode(self.publishable(call.name).await?.decode)?;
+        broken.validate().map_err(|violations| {
+            match self.exposure(MessageKind::Event, call.name) {
+                Some(exposure) => with_wire_names(violations.into(), exposure.wire_type),
+                None => violations.into(),
+            }
+        })?;
         let context = self.handle.context(None, call.metadata());
         context.metadata.check()?;
         let keyring = &self.handle.engine.services.keyring;

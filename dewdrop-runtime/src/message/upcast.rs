@@ -57,21 +57,24 @@ impl Upcaster {
 /// Wraps an upcaster's result. The inherent method takes a `Result`, and [`PlainUpcast`] the rest.
 pub struct Upcast<T>(pub T);
 
-impl<T, E: Display> Upcast<Result<T, E>> {
-    /// The new payload, or why there is none.
-    pub fn into_result(self) -> Result<T, String> {
-        self.0.map_err(|error| error.to_string())
+impl<T, E: Display + 'static> Upcast<Result<T, E>> {
+    /// The new payload, or why there is none. `register` makes the error's causes known.
+    pub fn into_result(self, register: impl FnOnce()) -> Result<T, String> {
+        self.0.map_err(|error| {
+            register();
+            Error::text_with_causes(&error, error.to_string())
+        })
     }
 }
 
 /// See [`Upcast`].
 pub trait PlainUpcast<T> {
     /// The new payload.
-    fn into_result(self) -> Result<T, String>;
+    fn into_result(self, register: impl FnOnce()) -> Result<T, String>;
 }
 
 impl<T> PlainUpcast<T> for Upcast<T> {
-    fn into_result(self) -> Result<T, String> {
+    fn into_result(self, _: impl FnOnce()) -> Result<T, String> {
         Ok(self.0)
     }
 }

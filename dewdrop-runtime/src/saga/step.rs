@@ -269,7 +269,12 @@ impl Step<'_> {
                 let order = self.sagas.timers.next_order(self.services().settings.clock.micros());
                 Some(Edit::Schedule(Deadline { id: id(), name, due, order, cause: cause() }))
             }
-            Change::Cancel(name) => Some(Edit::Cancel(name)),
+            Change::Cancel(name) => {
+                if let Err(error) = self.sagas.deadline_handler(&name) {
+                    tracing::warn!(%error, "a saga cancels a deadline that has no handler; check its name");
+                }
+                Some(Edit::Cancel(name))
+            }
             Change::End => Some(Edit::End),
         })
     }

@@ -1,5 +1,6 @@
 //! Tells an inline model that refuses a command from one that is broken.
 
+use crate::causes;
 use crate::error::{Error, ErrorKind};
 use crate::store::StoreError;
 use crate::store::error::REFUSED_BY_RULE;
@@ -11,7 +12,10 @@ pub(super) fn for_caller(name: &str, error: &Error) -> Error {
         _ if own.downcast_ref::<StoreError>().is_some() => false,
         ErrorKind::Refused | ErrorKind::Rejected | ErrorKind::Invalid => true,
         // With no source it is a panic, and not an error that the handler has returned.
-        ErrorKind::Handler => own.has_source() && !is_faulty_statement(own),
+        ErrorKind::Handler => {
+            own.made_from().is_some_and(|returned| causes::failure_in(returned).is_none())
+                && !is_faulty_statement(own)
+        }
         _ => false,
     };
     if !is_rule {
@@ -34,15 +38,23 @@ fn is_faulty_statement(error: &Error) -> bool {
         return error.sqlite_error_code() != Some(rusqlite::ErrorCode::ConstraintViolation)
             && !matches!(error, rusqlite::Error::QueryReturnedNoRows);
     }
+    // The drivers' inner errors are all that `#[error(transparent)]` leaves in the chain.
+    #[cfg(feature = "sqlite")]
+    if let Some(error) = error.drivers::<rusqlite::ffi::Error>() {
+        return error.code != rusqlite::ErrorCode::ConstraintViolation;
+    }
+    #[cfg(feature = "postgres")]
+    if let Some(error) = error.drivers::<tokio_postgres::error::DbError>() {
+        // These classes are bad data, a broken constraint, and a trigger's `RAISE`.
+        let is_data = ["22", "23", "P0"].iter().any(|class| error.code().code().starts_with(class));
+        // That is how the store stops a handler's `COMMIT`.
+        return !is_data
+            || *error.code() == tokio_postgres::error::SqlState::INVALID_TEXT_REPRESENTATION;
+    }
     #[cfg(feature = "postgres")]
     if let Some(error) = error.drivers::<tokio_postgres::Error>() {
-        // These classes are bad data, a broken constraint, and a trigger's `RAISE`.
-        let is_data = |code: &str| ["22", "23", "P0"].iter().any(|class| code.starts_with(class));
-        return match error.code() {
-            Some(code) => !is_data(code.code()),
-            // `query_one` says in this way that it has found no row.
-            None => !error.to_string().contains("unexpected number of rows"),
-        };
+        // `query_one` says in this way that it has found no row.
+        return !error.to_string().contains("unexpected number of rows");
     }
     false
 }

@@ -13,7 +13,6 @@ use crate::clock::Clock;
 use crate::error::Error;
 use crate::message::{Naming, Position};
 use crate::processor::ProcessorState;
-use crate::processor::input::Input;
 use crate::processor::input_record::Inputs;
 use crate::processor::letters::Letter;
 use crate::saga::record::SagaRecord;
@@ -180,24 +179,32 @@ async fn summary(
     })
 }
 
-/// Counts the events after `position` that the processor `name` handles. Format 1 did not store which
-/// those are, so there every event counts.
+/// Counts the events after `position` that the processor `name` handles. Which those are is not stored
+/// for an edge's processor, nor by format 1, so there every event counts.
 async fn waiting(store: &Arc<dyn Store>, name: &str, position: Position) -> Result<Count, Error> {
     let name = name.split_once('#').map_or(name, |(name, _generation)| name);
+    let Some(stored) = Slots::<Inputs>::new(store, INPUTS).read(name).await? else {
+        return count_events(LogReader::new(&**store, position, Filter::all()), |_| true).await;
+    };
     let naming = Naming::new(name.rsplit_once('.').map_or("", |(prefix, _)| prefix))?;
-    let stored = Slots::<Inputs>::new(store, INPUTS).read(name).await?;
-    let mut inputs = stored.map_or_else(|| vec![Input::default()], |stored| stored.value.inputs);
+    let mut inputs = stored.value.inputs;
     inputs.retain(|input| !input.is_dropped);
     let filter = Filter::union(&inputs.iter().map(|one| one.filter(&naming)).collect::<Vec<_>>());
-    let is_handled = |event: &&RecordedEvent| {
+    count_events(LogReader::new(&**store, position, filter), |event| {
         inputs.iter().any(|input| input.matches(&event.stream, event.data.event_type(), &naming))
-    };
-    let mut log = LogReader::new(&**store, position, filter);
+    })
+    .await
+}
+
+async fn count_events(
+    mut log: LogReader<'_>,
+    counts: impl Fn(&RecordedEvent) -> bool,
+) -> Result<Count, Error> {
     let mut count = Count::default();
     while count.has_room()
         && let Some(page) = log.page().await?
     {
-        count.add(page.iter().filter(is_handled).count());
+        count.add(page.iter().filter(|event| counts(event)).count());
     }
     Ok(count)
 }

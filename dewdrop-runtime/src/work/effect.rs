@@ -105,7 +105,7 @@ pub struct Rejection {
     message: String,
     /// What led to the handler's error, for the dead letter.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    causes: Option<String>,
+    causes: Option<Box<str>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -151,7 +151,7 @@ impl Rejection {
     }
 
     pub(crate) fn with_causes(self, causes: Option<String>) -> Self {
-        Self { causes: causes.map(storable_text), ..self }
+        Self { causes: causes.map(|text| storable_text(text).into()), ..self }
     }
 }
 
@@ -163,7 +163,7 @@ impl fmt::Display for Rejection {
 
 impl From<Rejection> for Error {
     fn from(rejection: Rejection) -> Self {
-        Self::new(rejection.kind(), joined(rejection.message, rejection.causes))
+        Self::new(rejection.kind(), joined(rejection.message, rejection.causes.map(String::from)))
     }
 }
 

@@ -67,6 +67,9 @@ fn document(caller: &Caller) -> Value {
                 "default": { "description": "A refusal or a failure", "content": content("dewdrop.Error") },
             },
         });
+        if kind == MessageKind::Event {
+            operation["responses"]["200"] = json!({ "description": "The event is stored" });
+        }
         if !message.doc.is_empty() {
             operation["description"] = message.doc.into();
         }
@@ -95,9 +98,9 @@ fn document(caller: &Caller) -> Value {
         "openapi": "3.1.0",
         "info": { "title": caller.edge.tenant(), "version": "1" },
         "servers": [{ "url": "." }],
-        "security": [{ "key": [] }],
+        "security": [{ "key": [] }, { "bearer": [] }],
         "paths": paths,
-        "components": { "schemas": schemas, "securitySchemes": { "key": { "type": "apiKey", "in": "header", "name": "X-API-KEY" } } },
+        "components": { "schemas": schemas, "securitySchemes": { "key": { "type": "apiKey", "in": "header", "name": "X-API-KEY" }, "bearer": { "type": "http", "scheme": "bearer" } } },
     })
 }
 

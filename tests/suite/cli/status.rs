@@ -68,3 +68,14 @@ async fn an_inline_model_is_not_behind_the_events_of_others() {
     backend.start("cli::status").await.publish(Unrelated).await.unwrap();
     assert_eq!(status_of(&backend, "Names").await["behind"], 0);
 }
+
+#[cfg(feature = "amqp")]
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_forwarder_with_any_name_is_behind_every_event() {
+    let backend = Backend::sqlite_file().await;
+    let app = backend.builder("cli::status").run_processors(false).start().await.unwrap();
+    let broker = dewdrop::amqp::Broker::new("amqp://127.0.0.1").unwrap();
+    broker.forward_if(&app, "to-broker.v2", "out", |_| false).await.unwrap();
+    app.publish(Unrelated).await.unwrap();
+    assert_eq!(status_of(&backend, "to-broker.v2").await["behind"], 1);
+}

@@ -3,7 +3,7 @@
 use anyhow::Context as _;
 use dewdrop::prelude::*;
 
-use crate::support::{Log, eventually, scan};
+use crate::support::{Backend, Log, assert_mentions, eventually, scan};
 
 #[derive(Debug, thiserror::Error)]
 enum Outer {
@@ -92,6 +92,22 @@ async fn the_log_and_the_dead_letter_have_every_cause_once() {
     assert_parked_with(Wrapped, "no welcome: cannot mail: port closed").await;
     assert_parked_with(Sends, "cannot charge: port closed").await;
     assert_parked_with(Executes, "cannot charge: port closed").await;
+}
+
+#[event(version = 2)]
+struct Renewed;
+
+#[upcaster(event = Renewed, from = 1)]
+fn renew(_: serde_json::Value) -> Result<Renewed, Outer> {
+    Err(Outer::Silent(root()))
+}
+
+#[tokio::test]
+async fn an_upcasters_error_has_its_causes() {
+    let backend = Backend::memory().await;
+    backend.write_raw("Strict-2", "Renewed", "{}", "{}").await;
+    let app = backend.start("handler::errors").await;
+    assert_mentions(app.load::<Strict>(2).await.err().unwrap(), &["cannot mail: port closed"]);
 }
 
 #[tokio::test]

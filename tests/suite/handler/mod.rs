@@ -3,4 +3,5 @@
 mod errors;
 pub mod interceptors;
 mod parameters;
+mod passed_on;
 pub mod waiting;

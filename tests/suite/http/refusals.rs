@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{Served, gateway};
 use crate::sql_model::inline_errors;
-use crate::support::{Backend, scan};
+use crate::support::{Backend, Journal, scan};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn an_inline_model_shows_no_internals() {
@@ -51,6 +51,11 @@ async fn a_violation_names_its_field_as_the_request_does() {
             "payment.Split.1[0].CreditCard.last_digits payment.split[1][0].creditCard.lastDigits",
         ]
     );
+    let event = json!({ "firstLine": { "stockCode": "", "unitPrice": "1" } });
+    assert_eq!(
+        fields("POST ~/events/Delivered", event).await,
+        ["first_line.stock_code firstLine.stockCode"]
+    );
     let taken =
         json!({ "cartId": 1, "orderLines": [], "gifts": [], "by": "root", "payment": "onAccount" });
     assert_eq!(fields("POST ~/commands/Buy", taken).await, ["display_name by"]);
@@ -58,4 +63,14 @@ async fn a_violation_names_its_field_as_the_request_does() {
         fields("POST ~/queries/Search", json!({ "pageSize": 51 })).await,
         ["page_size pageSize"]
     );
+}
+
+#[tokio::test]
+async fn a_failure_inside_a_handlers_own_error_stays_a_failure() {
+    let app = scan("handler::passed_on").provide(Journal::default()).start().await.unwrap();
+    let served = Served::new(gateway(&app).router()).await;
+    for (line, id) in [("POST ~/commands/InAnyhow", 1), ("POST ~/commands/InOwnError", 2)] {
+        let answer = served.call(line, id).await;
+        assert!(answer.status == 503 && !answer.text.contains("db.internal"), "{}", answer.text);
+    }
 }

@@ -163,7 +163,8 @@ async fn every_route_takes_its_callers_and_no_others() {
     let closed = Served::new(Gateway::new(app.clone()).router()).await;
     let expiring = Served::new(guarded(&app).token_lifetime(<_>::default()).router()).await;
     let token = async |served: &Served, key: &str| {
-        let headers = [("x-api-key", key), ("dewdrop-tenant", key.replace("admin", "acme").leak())];
+        let headers =
+            [("x-api-key", key), ("dewdrop-tenant", if key == "globex" { key } else { "acme" })];
         let answer = served.with("POST /api/auth", &headers, "{}").await.ok();
         ("x-api-key", &*answer.json()["token"].as_str().unwrap().to_owned().leak())
     };
@@ -195,7 +196,7 @@ async fn every_route_takes_its_callers_and_no_others() {
         ),
         ("an admin's password", &served, vec![passwords[0], scripted], &[Anyone, Admins]),
         ("a stranger, when it is open", &open, vec![key("")], user),
-        ("a stranger's token, when it is open", &open, vec![token(&open, "acme").await], user),
+        ("a stranger's token, when it is open", &open, vec![token(&open, "").await], user),
         ("an admin, when it is closed", &closed, vec![key("admin")], &[]),
     ];
     let batch = json!({ "body": [{ "topic": "presence", "action": "query" }] });

@@ -83,6 +83,8 @@ async fn a_revoked_token_is_refused_on_every_node_and_its_streams_end(backend: B
             first.with("POST /api/auth/revoke", &[("x-api-key", &tokens[0])], "").await;
         assert_eq!(signed_out.status, 204);
     }
+    let cut_off = [("x-api-key", &tokens[1][..40])];
+    assert_eq!(first.with("POST /api/auth/revoke", &cut_off, "").await.status, 400);
     assert_eq!(statuses().await, [401, 200, 200, 200, 200]);
     assert_eq!(handle.revoke_tokens_of("default", "ada").await.unwrap(), 2);
     assert!(handle.revoke_token(&tokens[3]).await.unwrap());

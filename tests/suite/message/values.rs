@@ -22,6 +22,7 @@ pub struct Line {
 }
 
 #[value_object]
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct Email(#[validate(email)] pub String);
 
 #[value_object]
@@ -34,6 +35,21 @@ pub enum Payment {
         receipt_to: Option<Email>,
     },
     Split(#[validate(range(min = 2))] u8, Vec<Self>),
+}
+
+#[value_object]
+pub struct Basket {
+    pub lines: Vec<Line>,
+    #[validate(range(min = 1))]
+    pub size: u8,
+}
+
+/// A nested struct as it was written before there were value objects.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize, dewdrop::validator::Validate)]
+#[validate(crate = "dewdrop::validator")]
+pub struct Older {
+    #[validate(nested)]
+    pub basket: Basket,
 }
 
 #[command(expose)]
@@ -50,13 +66,20 @@ pub struct Buy {
     pub display_name: String,
     pub payment: Payment,
     #[serde(default)]
-    pub copies: BTreeMap<String, Box<Email>>,
+    pub copies: BTreeMap<Email, Box<Email>>,
+    #[validate(nested)]
+    pub older: Option<Older>,
     #[serde(default)]
     pub contact: Personal<Email>,
 }
 
 #[command]
 struct Misdirect(#[aggregate_id] u32, #[validate(range(min = 1))] u32);
+
+#[event(expose, publishable)]
+pub struct Delivered {
+    pub first_line: Line,
+}
 
 #[event]
 struct Bought(#[aggregate_id] u32);
@@ -88,6 +111,20 @@ pub struct Search {
     pub of: Option<Email>,
 }
 
+/// Its handler runs its rules, as it had to before Dewdrop did that.
+#[derive(dewdrop::validator::Validate)]
+#[query]
+#[validate(crate = "dewdrop::validator")]
+struct Clamped {
+    #[validate(range(max = 50))]
+    size: u32,
+}
+
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Label {
+    text: &'static str,
+}
+
 #[read_model]
 #[stream(Cart)]
 #[derive(Default)]
@@ -98,6 +135,11 @@ impl Carts {
     #[query_handler]
     fn search(&self, query: &Search) -> u32 {
         query.page_size
+    }
+
+    #[query_handler]
+    fn clamped(&self, query: &Clamped) -> Vec<(&'static str, Label, u32)> {
+        vec![("size", Label { text: "at most 50" }, query.size.min(50))]
     }
 }
 
@@ -114,6 +156,7 @@ fn buy() -> Buy {
         display_name: "Ada".into(),
         payment: Payment::OnAccount,
         copies: BTreeMap::new(),
+        older: None,
         contact: Personal::default(),
     }
 }
@@ -150,7 +193,12 @@ async fn the_rules_of_every_value_run_once_and_in_the_order_of_the_fields() {
         gifts: vec![Line { discount: Some((-2).into()), ..line("pot", "1000") }],
         display_name: String::new(),
         payment: Payment::Split(1, vec![Payment::OnAccount, card]),
-        copies: [("a secret".into(), Box::new(wrong()))].into(),
+        copies: [
+            (Email("a@example.org".into()), Box::new(wrong())),
+            (wrong(), Box::new(Email("b@example.org".into()))),
+        ]
+        .into(),
+        older: Some(Older { basket: Basket { lines: vec![line("", "1")], size: 0 } }),
         contact: Personal::new("ada", wrong()),
         ..buy()
     };
@@ -165,7 +213,10 @@ async fn the_rules_of_every_value_run_once_and_in_the_order_of_the_fields() {
             "payment.Split.0 must be at least 2",
             "payment.Split.1[1].CreditCard.last_digits must have a length of exactly 4",
             "payment.Split.1[1].CreditCard.receipt_to must be an e-mail address",
+            "copies[1] must be an e-mail address",
             "copies[0] must be an e-mail address",
+            "older.basket.lines[0].stock_code must have a length of at least 1 and at most 8",
+            "older.basket.size must be at least 1",
             "contact must be an e-mail address",
         ]
     );
@@ -181,11 +232,14 @@ async fn a_long_list_reports_its_first_thousand_violations() {
 async fn a_query_is_validated_before_its_handler() {
     let app = scan("message::values").start().await.unwrap();
     assert_eq!(app.execute_query(Search { page_size: 50, of: None }).await.unwrap(), 50);
+    assert_eq!(app.execute_query(Clamped { size: 51 }).await.unwrap()[0].2, 50);
     let query = Search { page_size: 51, of: Some(Email("x".into())) };
     let error = app.execute_query(query).await.unwrap_err();
     let errors = error.downcast_ref::<ValidationErrors>().unwrap();
     let fields: Vec<_> = errors.iter().map(|one| one.field()).collect();
     assert_eq!((error.kind(), fields), (ErrorKind::Invalid, vec!["page_size", "of"]));
+    let fixture = dewdrop_testkit::Fixture::with(scan("message::values"));
+    fixture.when_query(Search { page_size: 51, of: None }).then_invalid(["page_size"]);
 }
 
 #[tokio::test]

@@ -16,6 +16,15 @@ on_store!(postgres [ignore = "needs a server in DEWDROP_TEST_POSTGRES_URL"]
 #[error("INSERT was not tried")]
 struct Own;
 
+#[derive(Debug, thiserror::Error)]
+enum Transparent {
+    #[error(transparent)]
+    Sqlite(#[from] rusqlite::Error),
+    #[cfg(feature = "postgres")]
+    #[error(transparent)]
+    Postgres(#[from] tokio_postgres::Error),
+}
+
 pub mod names {
     use super::*;
 
@@ -66,6 +75,15 @@ macro_rules! model {
                 }
 
                 #[event_handler]
+                $($async)? fn wrapped(&self, event: &Claimed, sql: &$transaction) -> Result<(), Transparent> {
+                    match event.0.strip_prefix("wrapped ") {
+                        Some(table) => sql.execute(&*format!("INSERT INTO {table} VALUES ('ada')"), $none) $($wait)*?,
+                        None => 0,
+                    };
+                    Ok(())
+                }
+
+                #[event_handler]
                 fn own(&self, event: &Claimed, _: &$transaction) -> Result<(), Own> {
                     assert_ne!(event.0, "panic");
                     if event.0 == "own" { Err(Own) } else { Ok(()) }
@@ -102,9 +120,12 @@ async fn a_rule_is_a_refusal_and_a_bug_is_a_failure(backend: Backend) {
     assert!(matches!(duplicate.downcast_ref(), Some(StoreError::Refused(_))));
     // PostgreSQL's detail would quote the value.
     assert!(!duplicate.to_string().contains("ada"), "{duplicate}");
+    let wrapped = failure("wrapped names").await;
+    assert_eq!(wrapped.kind(), ErrorKind::Refused);
+    assert!(!wrapped.to_string().contains("ada"), "{wrapped}");
     let own = failure("own").await;
     assert_eq!((own.kind(), own.downcast_ref()), (ErrorKind::Refused, Some(&Own)));
-    for broken in ["bug", "panic"] {
+    for broken in ["bug", "panic", "wrapped missing"] {
         assert_eq!(failure(broken).await.kind(), ErrorKind::Handler);
     }
     assert!(failure("bug").await.to_string().contains("missing"));

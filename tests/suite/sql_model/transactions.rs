@@ -96,7 +96,7 @@ async fn on_sqlite_nothing_is_committed_but_by_dewdrop() {
     let app = start(&backend, "lite", &Journal::default()).await;
     for sql in ["COMMIT", "ROLLBACK", "INSERT OR ROLLBACK INTO t VALUES (1)"] {
         let sql = format!("{QUIETLY} INSERT INTO t VALUES (2); {sql}; INSERT INTO t VALUES (3)");
-        fails(&app, &sql, ErrorKind::Refused, "ended Dewdrop's transaction").await;
+        fails(&app, &sql, ErrorKind::Handler, "ended Dewdrop's transaction").await;
     }
     let overflow = "PRAGMA max_page_count = 1; CREATE TABLE large AS SELECT zeroblob(1000000)";
     fails(&app, overflow, ErrorKind::Store, "disk has room").await;
@@ -129,15 +129,15 @@ async fn on_sqlite_endless_queries_hold_up_no_load_and_end_with_their_callers() 
 async fn on_postgres_nothing_is_committed_but_by_dewdrop() {
     let backend = Backend::postgres().await;
     let app = start(&backend, "server", &Journal::default()).await;
-    fails(&app, "INSERT INTO t VALUES (2); COMMIT", ErrorKind::Refused, "must not COMMIT").await;
+    fails(&app, "INSERT INTO t VALUES (2); COMMIT", ErrorKind::Handler, "must not COMMIT").await;
     for sql in ["COMMIT", "ROLLBACK", "ROLLBACK; BEGIN"] {
         let sql = format!("{QUIETLY} INSERT INTO t VALUES (2); {sql}");
-        fails(&app, &sql, ErrorKind::Refused, "ended Dewdrop's transaction").await;
+        fails(&app, &sql, ErrorKind::Handler, "ended Dewdrop's transaction").await;
     }
     let full = "DO $$ BEGIN RAISE disk_full; END $$";
     fails(&app, full, ErrorKind::Store, "disk_full").await;
     // Unless the statement is cancelled, it keeps the log's lock from the command that follows.
-    fails(&app, "SELECT pg_sleep(1000)", ErrorKind::Refused, "was stopped after 2s").await;
+    fails(&app, "SELECT pg_sleep(1000)", ErrorKind::Handler, "was stopped after 2s").await;
     app.execute_command(running("a", "INSERT INTO t VALUES (2)")).await.unwrap();
     assert_eq!(backend.log().await.len(), 2);
 }

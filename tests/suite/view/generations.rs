@@ -132,7 +132,7 @@ async fn only_a_change_to_what_makes_the_rows_is_a_new_generation() {
         ("new_stream", true),
         ("new_field", true),
         ("new_index", true),
-        ("unset_condition", true),
+        ("unset_condition", false),
         ("upcast", true),
         ("other_upcast", true),
         ("own_handler", true),

@@ -2,7 +2,7 @@
 
 use proc_macro2::{TokenStream, TokenTree};
 use syn::visit_mut::{self, VisitMut};
-use syn::{Block, Expr, ExprMethodCall, Ident, Pat, PatIdent};
+use syn::{Attribute, Block, Expr, ExprMethodCall, Ident, Pat, PatIdent};
 
 use super::{Param, is_named};
 
@@ -34,21 +34,26 @@ pub(super) fn sent_in(tokens: TokenStream, is_argument: bool) -> Vec<String> {
 pub(super) fn first_send(params: &[Param], body: &Block) -> Option<Ident> {
     let context = params.iter().find(|param| is_named(&param.ty, "EventContext"))?;
     let Pat::Ident(PatIdent { ident: context, .. }) = &*context.declared.pat else { return None };
-    let mut finder = Finder { context, is_shadowed: false, found: None };
+    let mut finder = Finder { context, is_unsure: false, found: None };
     finder.visit_block_mut(&mut body.clone());
-    finder.found.filter(|_| !finder.is_shadowed)
+    finder.found.filter(|_| !finder.is_unsure)
 }
 
 struct Finder<'a> {
     context: &'a Ident,
-    /// Whether the body gives the context's name to something else, which may have a `send` too.
-    is_shadowed: bool,
+    /// Whether the body gives the context's name to something else, which may have a `send` too,
+    /// or has a `#[cfg]`, which may leave the call out.
+    is_unsure: bool,
     found: Option<Ident>,
 }
 
 impl VisitMut for Finder<'_> {
     fn visit_pat_ident_mut(&mut self, pattern: &mut PatIdent) {
-        self.is_shadowed |= pattern.ident == *self.context;
+        self.is_unsure |= pattern.ident == *self.context;
+    }
+
+    fn visit_attributes_mut(&mut self, attributes: &mut Vec<Attribute>) {
+        self.is_unsure |= attributes.iter().any(|attribute| attribute.path().is_ident("cfg"));
     }
 
     fn visit_expr_method_call_mut(&mut self, call: &mut ExprMethodCall) {

@@ -160,6 +160,11 @@ impl<T: schemars::JsonSchema> schemars::JsonSchema for Personal<T> {
 
     fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
         let value = generator.subschema_for::<T>().to_value();
-        crate::message::wire::personal(value).try_into().unwrap_or_default()
+        let schema = if generator.contract().is_serialize() {
+            crate::message::wire::personal_in_answer(&value)
+        } else {
+            crate::message::wire::personal_in_request(&value)
+        };
+        schema.try_into().unwrap_or_default()
     }
 }

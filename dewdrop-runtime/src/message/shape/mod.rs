@@ -22,7 +22,7 @@ mod untagged;
 
 use std::collections::BTreeSet;
 
-use serde::de::DeserializeOwned;
+use serde::de::{Deserialize, DeserializeOwned};
 
 use self::model::{Presence, Shape};
 pub(crate) use self::place::Trace;
@@ -44,7 +44,7 @@ pub(crate) fn trace<T: DeserializeOwned + Send + Sync + 'static>(
 }
 
 /// For a type that is only read, and whose values need not be `Send`.
-pub(crate) fn trace_reader<T: DeserializeOwned>(
+pub(crate) fn trace_reader<T: Deserialize<'static>>(
     reader: Reader<'_>,
 ) -> Result<Box<Erased>, Refusal> {
     T::deserialize(reader)?;

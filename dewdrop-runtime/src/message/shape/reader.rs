@@ -4,9 +4,11 @@
 //! methods that JSON would.
 
 use std::any::type_name;
+use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::slice;
 
+use parking_lot::Mutex;
 use serde::de::{self, DeserializeSeed, Deserializer, Error, Expected, Unexpected, Visitor};
 
 use super::refusal::{LOG, Names, Refusal, Request};
@@ -41,7 +43,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn read<S: DeserializeSeed<'a>>(mut self, seed: S) -> Result<S::Value, Refusal> {
+    fn read<'de, S: DeserializeSeed<'de>>(mut self, seed: S) -> Result<S::Value, Refusal> {
         self.begin(type_name::<S::Value>());
         let value = seed.deserialize(self)?;
         if self.is_watched {
@@ -79,7 +81,7 @@ impl<'a> Reader<'a> {
         Refusal::invalid_type(found, expected)
     }
 
-    fn number<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, Refusal> {
+    fn number<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Refusal> {
         match *self.sample {
             Sample::Float(number) => visitor.visit_f64(number),
             Sample::Integer(number) => match (u64::try_from(number), i64::try_from(number)) {
@@ -91,14 +93,18 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn list<V: Visitor<'a>>(self, request: Request, visitor: V) -> Result<V::Value, Refusal> {
+    fn list<'de, V: Visitor<'de>>(self, request: Request, visitor: V) -> Result<V::Value, Refusal> {
         match self.asked(request, type_name::<V::Value>()) {
             Sample::List(items) => visitor.visit_seq(Items(items.iter())),
             _ => Err(self.refuse(&visitor)),
         }
     }
 
-    fn object<V: Visitor<'a>>(self, request: Request, visitor: V) -> Result<V::Value, Refusal> {
+    fn object<'de, V: Visitor<'de>>(
+        self,
+        request: Request,
+        visitor: V,
+    ) -> Result<V::Value, Refusal> {
         match self.asked(request, type_name::<V::Value>()) {
             Sample::Object(members) => visitor.visit_map(Members::of(members)),
             _ => Err(self.refuse(&visitor)),
@@ -118,7 +124,7 @@ macro_rules! forward {
     )*};
 }
 
-impl<'de> Deserializer<'de> for Reader<'de> {
+impl<'de> Deserializer<'de> for Reader<'_> {
     type Error = Refusal;
 
     forward!(number: deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64);
@@ -129,7 +135,7 @@ impl<'de> Deserializer<'de> for Reader<'de> {
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Refusal> {
         match self.asked(Request::Any, "") {
-            Sample::Text(text) => visitor.visit_borrowed_str(text),
+            Sample::Text(text) => visitor.visit_borrowed_str(interned(text)),
             Sample::Index(index) => visitor.visit_u64(*index),
             Sample::Nonsense if self.wrappers >= NONSENSE_DEPTH => visitor.visit_unit(),
             Sample::Nonsense => visitor.visit_newtype_struct(self.unwrapped()?),
@@ -166,7 +172,7 @@ impl<'de> Deserializer<'de> for Reader<'de> {
 
     fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Refusal> {
         match self.sample {
-            Sample::Text(text) => visitor.visit_borrowed_str(text),
+            Sample::Text(text) => visitor.visit_borrowed_str(interned(text)),
             _ => Err(self.refuse(&visitor)),
         }
     }
@@ -265,7 +271,7 @@ impl<'de> Deserializer<'de> for Reader<'de> {
 
 struct Items<'a>(slice::Iter<'a, Sample>);
 
-impl<'de> de::SeqAccess<'de> for Items<'de> {
+impl<'de> de::SeqAccess<'de> for Items<'_> {
     type Error = Refusal;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(
@@ -290,7 +296,7 @@ impl<'a> Members<'a> {
     }
 }
 
-impl<'de> de::MapAccess<'de> for Members<'de> {
+impl<'de> de::MapAccess<'de> for Members<'_> {
     type Error = Refusal;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(
@@ -320,7 +326,7 @@ impl<'a> Variant<'a> {
     }
 }
 
-impl<'de> de::EnumAccess<'de> for Variant<'de> {
+impl<'de> de::EnumAccess<'de> for Variant<'_> {
     type Error = Refusal;
     type Variant = Self;
 
@@ -329,7 +335,7 @@ impl<'de> de::EnumAccess<'de> for Variant<'de> {
     }
 }
 
-impl<'de> de::VariantAccess<'de> for Variant<'de> {
+impl<'de> de::VariantAccess<'de> for Variant<'_> {
     type Error = Refusal;
 
     fn unit_variant(self) -> Result<(), Refusal> {
@@ -352,4 +358,16 @@ impl<'de> de::VariantAccess<'de> for Variant<'de> {
     ) -> Result<V::Value, Refusal> {
         self.content()?.object(Request::Variant(Some(fields)), visitor)
     }
+}
+
+/// A sample's text, for a type that may keep it as a `&'static str`. The texts are few: the fixed
+/// samples, and the names of the program's fields and variants.
+fn interned(text: &str) -> &'static str {
+    static TEXTS: Mutex<BTreeSet<&'static str>> = Mutex::new(BTreeSet::new());
+    let mut texts = TEXTS.lock();
+    texts.get(text).copied().unwrap_or_else(|| {
+        let kept: &str = String::leak(text.to_owned());
+        texts.insert(kept);
+        kept
+    })
 }

@@ -5,8 +5,8 @@ use std::fmt::Display;
 use serde_json::Value;
 use validator::{Validate, ValidationError, ValidationErrors, ValidationErrorsKind};
 
-use super::Validator;
 use super::values::{ValueProbe, join};
+use super::{Validator, Violation};
 
 /// Each bound of a rule, with its words.
 const BOUNDS: [(&str, &str); 5] = [
@@ -17,12 +17,27 @@ const BOUNDS: [(&str, &str); 5] = [
     ("equal", "exactly"),
 ];
 
-/// The `#[validate]` rules that `value` breaks, by the names of their fields.
-pub fn broken_rules(value: &impl Validate) -> Validator {
-    match value.validate() {
-        Ok(()) => Validator::new(),
-        Err(errors) => collect(Validator::new(), "", &errors),
+/// The context of a value object's derived rules, which take none.
+pub struct NoContext;
+
+/// The violations in an outcome, by the names of their fields.
+pub fn broken_rules(outcome: Result<(), ValidationErrors>) -> Validator {
+    outcome.err().map(|errors| collect(Validator::new(), "", &errors)).unwrap_or_default()
+}
+
+/// Adds the violations of the values inside a value object to the outcome of its `own` rules.
+pub fn with_inner(
+    own: Result<(), ValidationErrors>,
+    inner: Validator,
+) -> Result<(), ValidationErrors> {
+    let mut errors = own.err().unwrap_or_default();
+    for Violation { field, message } in inner.0 {
+        let entry = errors.0.entry(field.into()).or_insert(ValidationErrorsKind::Field(Vec::new()));
+        if let ValidationErrorsKind::Field(others) = entry {
+            others.push(ValidationError::new("nested").with_message(message.into()));
+        }
     }
+    if errors.is_empty() { Ok(()) } else { Err(errors) }
 }
 
 /// Validates the copy of a variant or a tuple struct. `paths` has each of the copy's fields, with its
@@ -101,24 +116,22 @@ fn describe(error: &ValidationError) -> String {
     }
 }
 
-/// A query whose own derive is that of the `validator` crate that Dewdrop uses.
-pub trait HasRules<T> {
-    /// The rules that it breaks.
-    fn own_rules(&self, query: &T) -> Validator;
-}
-
-impl<T: Validate> HasRules<T> for &ValueProbe<T> {
-    fn own_rules(&self, query: &T) -> Validator {
-        broken_rules(query)
+/// A query that has `Validate`, from a derive that its macro cannot see.
+pub trait HasValidate {
+    /// Always `true`.
+    fn has_validate(&self) -> bool {
+        true
     }
 }
 
-/// A query that derives some other `Validate`.
-pub trait HasNoRules<T> {
-    /// No violations.
-    fn own_rules(&self, _: &T) -> Validator {
-        Validator::new()
+impl<T: Validate> HasValidate for &ValueProbe<T> {}
+
+/// Every other query.
+pub trait LacksValidate {
+    /// Always `false`.
+    fn has_validate(&self) -> bool {
+        false
     }
 }
 
-impl<T> HasNoRules<T> for ValueProbe<T> {}
+impl<T> LacksValidate for ValueProbe<T> {}

@@ -1,6 +1,6 @@
 //! Finds the value objects inside a message, so that their rules run without being asked for.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap, HashSet, LinkedList, VecDeque};
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -48,6 +48,9 @@ containers! {
     [] Vec<T>: |own| of_items(own);
     [] Box<[T]>: |own| of_items(own);
     [const N: usize] [T; N]: |own| of_items(own);
+    [] Arc<[T]>: |own| of_items(&**own);
+    [] LinkedList<T>: |own| of_items(own);
+    [] BinaryHeap<T>: |own| of_items(own);
     [] VecDeque<T>: |own| of_items(own);
     [] BTreeSet<T>: |own| of_items(own);
     [S] HashSet<T, S>: |own| of_items(own);
@@ -55,7 +58,7 @@ containers! {
     [K, S] HashMap<K, T, S>: |own| of_items(own.values());
 }
 
-/// A map's values are numbered too, since its keys are input, which may be a secret.
+/// A map's entries are numbered too, since its keys are input, which may be a secret.
 fn of_items<'a, T: ValueObject + 'a>(items: impl IntoIterator<Item = &'a T>) -> Validator {
     let mut found = Validator::new();
     for (index, item) in items.into_iter().enumerate() {
@@ -89,14 +92,12 @@ pub fn add_within(found: &mut Validator, path: &str, broken: Validator) {
     found.0.extend(broken.0.into_iter().map(moved));
 }
 
-/// Sorts violations by `fields`. Those that `#[validate(nested)]` has found a second time go.
-pub fn in_field_order(Validator(mut found): Validator, fields: &[&str]) -> Validator {
-    if found.len() > 1 {
-        let mut seen = HashSet::new();
-        found.retain(|one| seen.insert((one.field.clone(), one.message.clone())));
-        let rank = |path: &str| fields.iter().position(|field| within(path, field).is_some());
-        found.sort_by_cached_key(|one| rank(&one.field).unwrap_or(usize::MAX));
-    }
+/// Joins a type's `own` violations with those of the values inside it, in the order of `fields`.
+pub fn in_field_order(own: Validator, inner: Validator, fields: &[&str]) -> Validator {
+    let mut found = own.0;
+    found.extend(inner.0);
+    let rank = |path: &str| fields.iter().position(|field| within(path, field).is_some());
+    found.sort_by_cached_key(|one| rank(&one.field).unwrap_or(usize::MAX));
     Validator(found)
 }
 
@@ -130,8 +131,49 @@ impl<T: ValueObject> HoldsValues<T> for &ValueProbe<T> {
     }
 }
 
+/// A map whose keys are value objects.
+pub trait HoldsKeys<T> {
+    /// The rules that the keys break.
+    fn broken_in_keys(&self, map: &T) -> Validator;
+}
+
+/// What [`HoldsKeys`] takes.
+pub trait Keyed {
+    /// The rules that the keys break.
+    fn broken_in_keys(&self) -> Validator;
+}
+
+impl<K: ValueObject, V> Keyed for BTreeMap<K, V> {
+    fn broken_in_keys(&self) -> Validator {
+        of_items(self.keys())
+    }
+}
+
+impl<K: ValueObject, V, S> Keyed for HashMap<K, V, S> {
+    fn broken_in_keys(&self) -> Validator {
+        of_items(self.keys())
+    }
+}
+
+impl<T: Keyed> Keyed for Option<T> {
+    fn broken_in_keys(&self) -> Validator {
+        self.as_ref().map(T::broken_in_keys).unwrap_or_default()
+    }
+}
+
+impl<T: Keyed> HoldsKeys<T> for &ValueProbe<T> {
+    fn broken_in_keys(&self, map: &T) -> Validator {
+        map.broken_in_keys()
+    }
+}
+
 /// Every other type.
 pub trait HoldsNoValues<T> {
+    /// No violations.
+    fn broken_in_keys(&self, _: &T) -> Validator {
+        Validator::new()
+    }
+
     /// No violations.
     fn broken_rules(&self, _: &T) -> Validator {
         Validator::new()

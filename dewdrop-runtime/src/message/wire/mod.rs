@@ -12,7 +12,7 @@ use serde_json::Value;
 pub(crate) use self::probe::anything;
 pub use self::probe::{HasSchema, IsOpaque, IsReadable, OkHasSchema, OkIsReadable, SchemaProbe};
 #[cfg(feature = "personal")]
-pub(crate) use self::schema::personal;
+pub(crate) use self::schema::{personal_in_answer, personal_in_request};
 use super::validation::values::{join, within};
 
 /// Gives a type's schema, or a reference to it.
@@ -98,6 +98,8 @@ impl WireType {
     #[must_use]
     pub fn path_of(&self, path: &str) -> String {
         match &self.form {
+            // The `validator` crate has this name for a rule on the whole struct.
+            Form::Struct(_) if path == "__all__" => Some(String::new()),
             Form::Struct(body) => body.path_of(path),
             Form::Enum { tag, content, variants } => variants.iter().find_map(|variant| {
                 let rest = within(path, variant.names.rust)?;

@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use schemars::{JsonSchema, SchemaGenerator};
-use serde::de::DeserializeOwned;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{SchemaOf, traced};
@@ -45,11 +45,12 @@ sources! {
     /// A query's `Result`, whose `Ok` is the answer and has a schema of its own.
     OkHasSchema [T: JsonSchema, E] for &&&&SchemaProbe<Result<T, E>> => own::<T>;
     /// A query's `Result`, whose `Ok` can be traced.
-    OkIsReadable [T: DeserializeOwned + 'static, E] for &&&SchemaProbe<Result<T, E>> => traced::schema::<T>;
+    OkIsReadable [T: Deserialize<'static> + 'static, E] for &&&SchemaProbe<Result<T, E>> => traced::schema::<T>;
     /// A type with a schema of its own.
     HasSchema [T: JsonSchema] for &&SchemaProbe<T> => own::<T>;
-    /// A type whose `Deserialize` shows what JSON it has.
-    IsReadable [T: DeserializeOwned + 'static] for &SchemaProbe<T> => traced::schema::<T>;
+    /// A type whose `Deserialize` shows what JSON it has. With `DeserializeOwned`, the compiler would
+    /// choose this for a type that holds a `&'static str`, and then refuse it.
+    IsReadable [T: Deserialize<'static> + 'static] for &SchemaProbe<T> => traced::schema::<T>;
     /// Every other type, which gets the schema that anything fits.
     IsOpaque [T] for SchemaProbe<T> => anything;
 }

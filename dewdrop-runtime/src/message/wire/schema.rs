@@ -179,18 +179,16 @@ pub(super) fn tuple(items: Vec<Value>) -> Value {
     json!({ "type": "array", "prefixItems": items, "minItems": count, "maxItems": count })
 }
 
-/// The schema of a `Personal` whose value has this one.
-pub(crate) fn personal(value: Value) -> Value {
+/// The schema of a `Personal` in a request, whose value has this one.
+pub(crate) fn personal_in_request(value: &Value) -> Value {
     json!({
-        "description": "In a request, the subject and the value. In an answer, the value, or null once it is erased.",
-        "anyOf": [
-            {
-                "type": "object",
-                "properties": { "subject": { "type": ["string", "integer"] }, "value": value },
-                "required": ["subject", "value"],
-            },
-            value,
-            { "type": "null" },
-        ],
+        "type": "object",
+        "properties": { "subject": { "type": ["string", "integer"] }, "value": value },
+        "required": ["subject", "value"],
     })
+}
+
+/// The same, in an answer.
+pub(crate) fn personal_in_answer(value: &Value) -> Value {
+    json!({ "description": "It is null once it is erased.", "anyOf": [value, { "type": "null" }] })
 }

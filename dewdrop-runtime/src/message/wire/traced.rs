@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 use schemars::SchemaGenerator;
-use serde::de::DeserializeOwned;
+use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::schema::{object, personal, tuple, with_tag};
+use super::schema::{object, personal_in_answer, personal_in_request, tuple, with_tag};
 use crate::message::shape::model::{Enum, ListKind, Presence, Rest, Shape, Struct};
 use crate::message::shape::{Trace, Traceable, trace_reader};
 use crate::panics;
@@ -29,7 +29,7 @@ const FORMATS: [(&str, &str); 9] = [
 /// Tracing takes many calls, and any caller of the gateway may ask for the schemas.
 static SCHEMAS: Mutex<BTreeMap<TypeId, Value>> = Mutex::new(BTreeMap::new());
 
-pub(super) fn schema<T: DeserializeOwned + 'static>(_: &mut SchemaGenerator) -> Value {
+pub(super) fn schema<T: Deserialize<'static> + 'static>(_: &mut SchemaGenerator) -> Value {
     cached(TypeId::of::<T>(), type_name::<T>(), trace_reader::<T>)
 }
 
@@ -81,7 +81,11 @@ fn of(shape: &Shape) -> Value {
         Shape::Struct(fields) => of_struct(fields),
         Shape::Enum(choice) => of_enum(choice),
         Shape::OneOf(shapes) => json!({ "anyOf": shapes.iter().map(of).collect::<Vec<_>>() }),
-        Shape::Personal(value) => personal(of(value)),
+        // One traced schema serves requests and answers alike.
+        Shape::Personal(value) => {
+            let value = of(value);
+            json!({ "anyOf": [personal_in_request(&value), personal_in_answer(&value)] })
+        }
         Shape::Labelled(_, shape) => of(shape),
     }
 }

@@ -117,8 +117,8 @@ impl Shared {
         let data = data.and_then(Value::as_object).into_iter().flatten();
         let mut fields = data.filter(|(name, _)| *name != "token").map(|(name, _)| name);
         if self.rules.authenticator.is_none() {
-            return secrets.any(tokens::is_users)
-                || (self.rules.has_keys() && fields.any(|name| name == "apiKey"));
+            return self.rules.has_keys()
+                && (secrets.any(tokens::is_users) || fields.any(|name| name == "apiKey"));
         }
         secrets.any(|secret| !tokens::is_anonymous(secret))
             || fields.next().is_some()

@@ -44,6 +44,10 @@ pub(super) fn is_users(secret: &str) -> bool {
     Token::parse(secret).is_some_and(|token| token.random != ANONYMOUS)
 }
 
+pub(in crate::http) fn is_token(secret: &str) -> bool {
+    Token::parse(secret).is_some()
+}
+
 pub(super) fn is_anonymous(secret: &str) -> bool {
     Token::parse(secret).is_some_and(|token| token.random == ANONYMOUS)
 }

@@ -142,12 +142,14 @@ async fn sign_in(shared: &Arc<Shared>, headers: &HeaderMap, body: Body) -> BodyR
     Ok((caller.reservation(), answer.to_string().into_bytes()))
 }
 
-/// Revokes the token that the request is sent with. One that is not valid gets the same answer, since
+/// Revokes the token that the request is sent with. One that is no longer valid gets the same answer, since
 /// the caller has what it wanted.
 async fn sign_out(shared: State, headers: HeaderMap) -> Result<StatusCode, Failure> {
     let secrets = secrets_in(&headers);
-    if secrets.iter().all(Option::is_none) {
-        return Err(Failure::invalid("send the token to revoke as `Authorization: Bearer ..`"));
+    if !secrets.into_iter().flatten().any(tokens::is_token) {
+        return Err(Failure::invalid(
+            "send a token from `/api/auth`, as `Authorization: Bearer ..`",
+        ));
     }
     for token in secrets.into_iter().flatten() {
         tokens::revoke(&shared.app, token).await?;
