@@ -18,7 +18,7 @@ impl Bell {
     }
 
     #[event_handler]
-    fn rang(&mut self, _: &Rang, context) {}
+    fn rang(&mut self, _: , _: &EventContext) {}
 }
 
 fn main() {}

@@ -277,7 +277,10 @@ impl Router<'_> {
         };
         let moment = Moment { log, place };
         drop(record);
-        let step = self.step(&work, Task::Rejection { saga, handler, effect, rejection })?;
+        let step = self.step(
+            &work,
+            Task::Rejection { saga, handler, effect, rejection: Box::new(rejection) },
+        )?;
         let draft = match step.run(tries).await? {
             Ok(draft) => draft,
             Err(failure) => return Ok(Some(failure)),

@@ -45,7 +45,7 @@ pub(super) enum Task {
         saga: Uuid,
         handler: usize,
         effect: Effect,
-        rejection: Rejection,
+        rejection: Box<Rejection>,
     },
     /// The event or the record cannot be read.
     Unreadable(Error, Retry),
@@ -135,8 +135,10 @@ impl Step<'_> {
                     return Err(Error::mismatch::<Rejection>().into());
                 };
                 let decode = || taken.decode(sent.payload.get().as_bytes());
-                let refused =
-                    Some((self.services().keyring.with_keys(decode).await??, rejection.clone()));
+                let refused = Some((
+                    self.services().keyring.with_keys(decode).await??,
+                    Rejection::clone(rejection),
+                ));
                 let message =
                     MessageContext::of_stored(effect.id, Arc::clone(host), sent.cause.as_ref());
                 self.call(&mut draft, *saga, handler, SagaCall { message, event: None, refused })

@@ -141,8 +141,9 @@ async fn nothing_is_acknowledged_into_a_file_that_is_no_longer_there() {
     };
     for (mishap, what) in [
         (remove, "deleted"),
-        (remove_wal, "deleted"),
-        (remove_shm, "deleted"),
+        // A connection that opens meanwhile makes these anew, and they then count as replaced.
+        (remove_wal, "while it was in use"),
+        (remove_shm, "while it was in use"),
         (empty, "emptied"),
         (replace, "replaced"),
     ] {
