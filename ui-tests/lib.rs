@@ -12,6 +12,7 @@ pub mod decisions;
 pub mod hygiene;
 #[path = "pass/limits.rs"]
 pub mod limits;
+#[cfg(feature = "validation")]
 #[path = "pass/ordinary_rust.rs"]
 pub mod ordinary_rust;
 #[path = "pass/own_derives.rs"]

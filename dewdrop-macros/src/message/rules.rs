@@ -37,7 +37,7 @@ pub struct Rules {
 /// The code that checks a type.
 pub struct Checks {
     pub items: TokenStream,
-    /// A `Validator` with the rules that `self` breaks, and those that the value objects in it break.
+    /// A block that gives the rules which `self` breaks, and those which the value objects in it break.
     pub broken_rules: TokenStream,
 }
 
@@ -101,7 +101,7 @@ impl Rules {
             items.extend(advice.map(|advice| placeholder(at, advice)).map(|error| quote!(#error;)));
         }
         if !cfg!(feature = "validation") {
-            return Checks { items, broken_rules: quote!(__d::Validator::new()) };
+            return Checks { items, broken_rules: quote!({ __d::Validator::new() }) };
         }
         let (names, inner) = check_value_objects(item);
         let own = self.check_own_rules(item, &mut items);
