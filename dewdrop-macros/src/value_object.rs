@@ -43,7 +43,12 @@ impl Model<DeriveInput> for ValueObject {
         {
             item.attrs.push(parse_quote!(#[serde(rename_all_fields = "camelCase")]));
         }
-        let schema = message::schema_impl(skipped, item);
+        let schema =
+            message::schema_impl(
+                skipped,
+                item,
+                |_| quote!(<Self as __p::ValueObject>::wire_type()),
+            );
         let wire_type = cfg!(feature = "edge").then(|| {
             let description = wire::describe(item);
             quote!(fn wire_type() -> __p::edge::wire::WireType #description)

@@ -21,6 +21,7 @@ pub mod edge {
     pub use crate::inspect::console::{Letters, ParkedLetter, Tagged, Timeline, iso};
     pub use crate::read_model::model::ModelFailure;
     pub use crate::store::kinds::{HANDLERS, ROUTING, TOKENS};
+    pub use crate::store::slots::SlotPages;
     pub use crate::telemetry::traffic::Counts;
 
     /// For generated code, and for the gateway's schemas.

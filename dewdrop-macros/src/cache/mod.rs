@@ -109,7 +109,11 @@ impl Model<ItemStruct> for Cache {
     fn generate(&self, item: &mut ItemStruct) -> TokenStream {
         let schema = self.row.as_ref().and_then(|_| {
             Derives::Value.generate(&self.options.skip_derive, &mut item.attrs);
-            message::schema_impl(&self.options.skip_derive, &item.clone().into())
+            message::schema_impl(
+                &self.options.skip_derive,
+                &item.clone().into(),
+                message::wire::describe,
+            )
         });
         let cache = &item.ident;
         let names = |key: &Field, in_events: Vec<String>| {

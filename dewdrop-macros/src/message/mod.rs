@@ -48,7 +48,7 @@ impl Derives {
     }
 
     pub fn generate(self, skipped: &PathList, attributes: &mut Vec<Attribute>) {
-        let dewdrop = Ident::new(&dewdrop_name(), Span::call_site());
+        let dewdrop = dewdrop_name();
         let mut added_serde = false;
         for name in self.names() {
             if mentions(attributes, "derive", name)
@@ -89,10 +89,15 @@ pub fn derives_serde(attributes: &[Attribute]) -> bool {
 }
 
 /// The `JsonSchema` impl of a type with [`Derives::Value`], unless its author gives it one.
-pub fn schema_impl(skipped: &PathList, item: &DeriveInput) -> Option<TokenStream> {
+/// `description` gives an expression for the type's `WireType`.
+pub fn schema_impl(
+    skipped: &PathList,
+    item: &DeriveInput,
+    description: fn(&DeriveInput) -> TokenStream,
+) -> Option<TokenStream> {
     let has_own = mentions(&item.attrs, "derive", "JsonSchema")
         || skipped.iter().any(|path| path.is_ident("JsonSchema"));
-    (cfg!(feature = "edge") && !has_own).then(|| wire::schema_impl(item, &wire::describe(item)))
+    (cfg!(feature = "edge") && !has_own).then(|| wire::schema_impl(item, &description(item)))
 }
 
 /// The serde options that leave a field out of a stored state.

@@ -162,7 +162,7 @@ impl Rules {
     /// For `nested`, the `Validate` derive calls the trait's method without importing the trait.
     pub fn imports(&self) -> Option<TokenStream> {
         (self.needs_derive() && self.has_nested).then(|| {
-            let dewdrop = Ident::new(&dewdrop_name(), Span::call_site());
+            let dewdrop = dewdrop_name();
             quote!(#[allow(unused_imports)] use ::#dewdrop::validator::Validate as _;)
         })
     }
@@ -223,7 +223,7 @@ pub fn check_value_objects(item: &mut DeriveInput) -> (Vec<String>, TokenStream)
 }
 
 fn derive_attributes() -> [Attribute; 2] {
-    let dewdrop = Ident::new(&dewdrop_name(), Span::call_site());
+    let dewdrop = dewdrop_name();
     let validator = format!("::{dewdrop}::validator");
     [
         parse_quote!(#[derive(::#dewdrop::validator::Validate)]),

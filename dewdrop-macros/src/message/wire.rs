@@ -51,7 +51,7 @@ pub fn describe(item: &DeriveInput) -> TokenStream {
     })
 }
 
-/// The `JsonSchema` impl of a value object or a row. `description` is what [`describe`] gave.
+/// The `JsonSchema` impl of a value object or a row. `description` gives its `WireType`.
 pub fn schema_impl(item: &DeriveInput, description: &TokenStream) -> TokenStream {
     let ident = &item.ident;
     let name = ident.unraw().to_string();

@@ -139,7 +139,7 @@ fn run_on(
     mut item: Item,
     expand_item: impl ExpandItem,
 ) -> TokenStream {
-    let [dewdrop, name] = [&dewdrop_name(), name].map(|name| Ident::new(name, Span::call_site()));
+    let (dewdrop, name) = (dewdrop_name(), Ident::new(name, Span::call_site()));
     if let Some(copies) = conditions::split(&quote!(#[::#dewdrop::#name(#options)]), &item) {
         return copies;
     }

@@ -29,17 +29,18 @@ pub use self::source_hash::source_hash;
 pub use self::token_hash::token_hash;
 
 /// The name under which the user's manifest has `dewdrop`.
-pub fn dewdrop_name() -> String {
-    match crate_name("dewdrop") {
+pub fn dewdrop_name() -> Ident {
+    let name = match crate_name("dewdrop") {
         Ok(FoundCrate::Name(name)) => name,
         // Dewdrop's own tests, or a build with no manifest to read.
         Ok(FoundCrate::Itself) | Err(_) => "dewdrop".to_owned(),
-    }
+    };
+    Ident::new(&name, Span::call_site())
 }
 
 /// Wraps generated items in an anonymous scope, where `__d` is `dewdrop` and `__p` is `__private`.
 pub fn scope(items: TokenStream) -> TokenStream {
-    let dewdrop = Ident::new(&dewdrop_name(), Span::call_site());
+    let dewdrop = dewdrop_name();
     // Tokens that carry the user's spans would otherwise be linted as the user's.
     quote! {
         #[allow(deprecated, unreachable_pub, unused_imports, unused_qualifications, missing_debug_implementations)]

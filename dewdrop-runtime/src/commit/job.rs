@@ -81,6 +81,6 @@ pub(crate) fn rejection_in(refusal: &Refusal) -> Option<Rejection> {
     }
     let is_invalid = crate::message::validation::errors_in(error).is_some();
     let kind = if is_invalid { ErrorKind::Invalid } else { refusal.kind() };
-    let causes = crate::causes::of(error, &refusal.to_string());
-    Some(Rejection::of(kind, refusal)?.with_causes(causes))
+    let text = refusal.to_string();
+    Some(Rejection::of(kind, &text)?.with_causes(crate::causes::of(error, &text)))
 }

@@ -241,16 +241,20 @@ pub(crate) fn unless_changed<T>(outcome: Result<T, Error>) -> Result<bool, Error
 }
 
 /// The slots of one kind, undecoded, a page at a time.
-pub(crate) struct SlotPages<'a> {
+pub struct SlotPages<'a> {
+    /// Where the slots are.
     pub store: &'a dyn Store,
+    /// Their kind.
     pub kind: &'a str,
     /// The least key of the next page; `None` after the last.
     pub from: Option<String>,
+    /// The most slots in a page.
     pub size: usize,
 }
 
 impl SlotPages<'_> {
-    pub(crate) async fn next(&mut self) -> Result<Option<Vec<Slot>>, Error> {
+    /// The next page, or `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Vec<Slot>>, Error> {
         let Some(from) = self.from.take() else { return Ok(None) };
         let page = self.store.list_slots(self.kind, &from, self.size).await?;
         // No key holds a NUL, so this is the least key after the last.

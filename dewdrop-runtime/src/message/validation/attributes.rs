@@ -58,12 +58,11 @@ pub fn check_range<T: PartialOrd + Display>(
     value: &T,
     bounds: &[(&'static str, Option<T>)],
 ) -> Result<(), ValidationError> {
-    let mut error = ValidationError::new("range");
     let mut holds = true;
     for (name, bound) in bounds {
         let Some(bound) = bound else {
             let message = format!("cannot be checked: its type cannot hold the rule's `{name}`");
-            return Err(error.with_message(message.into()));
+            return Err(ValidationError::new("range").with_message(message.into()));
         };
         holds &= match *name {
             "min" => value >= bound,
@@ -71,9 +70,15 @@ pub fn check_range<T: PartialOrd + Display>(
             "exclusive_min" => value > bound,
             _ => value < bound,
         };
-        error.params.insert((*name).into(), bound.to_string().into());
     }
-    if holds { Ok(()) } else { Err(error) }
+    if holds {
+        return Ok(());
+    }
+    let param = |(name, bound): &(&'static str, Option<T>)| {
+        Some(((*name).into(), bound.as_ref()?.to_string().into()))
+    };
+    let params = bounds.iter().filter_map(param).collect();
+    Err(ValidationError { params, ..ValidationError::new("range") })
 }
 
 fn collect(mut found: Validator, parent: &str, errors: &ValidationErrors) -> Validator {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use sha2::{Digest, Sha256};
 
 use super::{Access, Caller};
-use crate::__private::edge::{Edge, TOKENS};
+use crate::__private::edge::{Edge, SlotPages, TOKENS};
 use crate::http::failure::Failure;
 use crate::http::input::seconds_from_now;
 use crate::http::shared::Shared;
@@ -139,17 +139,17 @@ pub(in crate::http) async fn revoke(app: &Dewdrop, token: &str) -> Result<bool, 
 /// `app` is the handle of one tenant.
 pub(in crate::http) async fn revoke_all_of(app: &Dewdrop, user: &str) -> Result<usize, Error> {
     let edge = Edge::peek(app).await?;
-    let is_users = |slot: &&Slot| access_in(slot).is_some_and(|its| its.user_name() == Some(user));
-    let (mut from, mut count) = (String::new(), 0);
-    loop {
-        let page = edge.store().list_slots(&edge.prefixed(TOKENS), &from, PAGE_SLOTS).await?;
-        let Some(last) = page.last() else { return Ok(count) };
-        // Keys have one length, so this comes right after the last.
-        from = format!("{}0", last.key);
-        for slot in page.iter().filter(is_users).collect::<Vec<_>>() {
-            count += usize::from(delete(&edge, slot).await?);
+    let (store, kind) = (edge.store(), &edge.prefixed(TOKENS));
+    let mut pages = SlotPages { store, kind, from: Some(String::new()), size: PAGE_SLOTS };
+    let mut count = 0;
+    while let Some(page) = pages.next().await? {
+        for slot in page {
+            if access_in(&slot).is_some_and(|access| access.user_name() == Some(user)) {
+                count += usize::from(delete(&edge, &slot).await?);
+            }
         }
     }
+    Ok(count)
 }
 
 /// The key of a token's slot. The expiry comes first, so that expired tokens are listed first.
