@@ -139,6 +139,11 @@ pub async fn check_outages(
     assert!(proxy.switches.connections.load(SeqCst) - connections < 100, "it does not spin");
     direct.start("bank").await.execute_command(deposit("a", 10)).await.unwrap();
     proxy.switches.is_down.send_replace(false);
-    eventually(async || balance(&app, "a").await == Some(12)).await;
+    eventually(async || match app.execute_query(Balance("a".into())).await {
+        // The read model may not yet have tried the store again.
+        Err(error) if error.to_string().contains("is retrying") => false,
+        answer => answer.unwrap() == Some(12),
+    })
+    .await;
     assert_eq!(*app.execute_command(deposit("a", 1)).await.unwrap().reply(), 13);
 }
