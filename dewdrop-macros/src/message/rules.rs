@@ -88,18 +88,19 @@ impl Rules {
 
     pub fn generate(&self, item: &mut DeriveInput) -> Checks {
         let mut items = TokenStream::new();
-        if let Some(at) = self.first.filter(|_| self.owner != Owner::Query) {
-            let advice = match self.owner {
-                _ if !cfg!(feature = "validation") => {
-                    Some("`#[validate]` needs the cargo feature `validation` of `dewdrop`")
-                }
-                Owner::ValueObject if self.has_own_derive => {
-                    Some("a value object has `Validate` already; remove that derive")
-                }
-                _ => None,
-            };
-            items.extend(advice.map(|advice| placeholder(at, advice)).map(|error| quote!(#error;)));
-        }
+        let mistake = match (self.owner, self.first) {
+            (Owner::Query, _) => None,
+            (_, Some(at)) if !cfg!(feature = "validation") => {
+                Some((at, "`#[validate]` needs the cargo feature `validation` of `dewdrop`"))
+            }
+            // A derived `Validate` would leave out the values inside, even with no rule of its own.
+            (Owner::ValueObject, at) if self.has_own_derive => Some((
+                at.unwrap_or_else(Span::call_site),
+                "a value object has `Validate` already; remove that derive",
+            )),
+            _ => None,
+        };
+        items.extend(mistake.map(|(at, advice)| placeholder(at, advice)).map(|it| quote!(#it;)));
         if !cfg!(feature = "validation") {
             return Checks { items, broken_rules: quote!({ __d::Validator::new() }) };
         }
